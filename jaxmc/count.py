@@ -1,0 +1,57 @@
+"""Path counts and indices beyond 2³², without needing 64-bit mode."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, UInt32
+
+from jaxmc.numerics import is_traced, working_dtype
+
+_WORD = 1 << 32
+
+
+class Count(NamedTuple):
+    """The number high × 2³² + low."""
+
+    high: UInt32[Array, ""]
+    low: UInt32[Array, ""]
+
+    @classmethod
+    def of(cls, number: int) -> Self:
+        words: Any = (np.uint32(word) for word in divmod(number, _WORD))
+        return cls(*words)
+
+    @classmethod
+    def of_word(cls, low: UInt32[Array, ""]) -> Self:
+        return cls(jnp.zeros_like(low), low)
+
+    @classmethod
+    def of_float(cls, number: Float[Array, ""]) -> Self:
+        high = jnp.floor(number / float(_WORD))
+        return cls(high.astype(jnp.uint32), (number - high * float(_WORD)).astype(jnp.uint32))
+
+    def plus(self, other: "Count") -> "Count":
+        low = jnp.add(self.low, other.low)
+        return Count(jnp.add(self.high, other.high) + (low < other.low).astype(jnp.uint32), low)
+
+    def times(self, factor: int) -> "Count":
+        """The product with a small positive integer."""
+        return self if factor == 1 else self.plus(self.times(factor - 1))
+
+    def below(self, other: "Count") -> Bool[Array, ""]:
+        return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
+
+    def where(self, condition: Bool[Array, ""], otherwise: "Count") -> "Count":
+        return Count(*(jnp.where(condition, a, b) for a, b in zip(self, otherwise, strict=True)))
+
+    def to_float(self) -> Float[Array, ""]:
+        dtype = working_dtype()
+        return jnp.asarray(self.high, dtype) * float(_WORD) + jnp.asarray(self.low, dtype)
+
+    def to_number(self) -> Any:
+        """An exact integer (an array of them for a batch), or a float where the count is traced."""
+        if is_traced(self):
+            return self.to_float()
+        exact = np.asarray(self.high, np.int64) * _WORD + np.asarray(self.low, np.int64)
+        return exact if exact.ndim else int(exact)

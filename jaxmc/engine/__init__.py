@@ -1,0 +1,1 @@
+"""Runs an integrand under a sampler: chunks, devices, moments and stopping."""

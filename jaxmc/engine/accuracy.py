@@ -1,0 +1,83 @@
+"""The error of a summary, and how many more draws a tolerance needs."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.count import Count
+from jaxmc.engine.jobs import Job
+from jaxmc.engine.summary import Summary
+from jaxmc.estimate import standard_errors
+from jaxmc.numerics import safe_ratio
+
+_HALF_WIDTH = standard_errors(0.95)
+# Roundings per path that need not average out, in units of the type's epsilon: inputs, drift, discount.
+_FIXED_ROUNDINGS = 8
+
+# A run to a tolerance looks at its error only a few times, and never on thin evidence, because stopping at
+# the first dip of a noisy variance would favour error bars that are too small.
+FIRST_LOOK = 1 << 14
+_LEAST_EFFECTIVE_SAMPLES = 200
+_LEAST_GROWTH, _MOST_GROWTH = 1.1, 16.0
+_MARGIN = 1.05
+_GRANULE = 1 << 12
+
+
+class Accuracy(NamedTuple):
+    value: Float[Array, ""]
+    sampling: Float[Array, ""]
+    """The standard error from sampling; infinite where the draws say nothing about it."""
+    rounding: Float[Array, ""]
+    """The error from the floating-point type, which more draws do not reduce."""
+    effective_samples: Float[Array, ""]
+
+    @classmethod
+    def of(cls, summary: Summary, job: Job) -> Self:
+        moments, count = summary.moments, summary.count.to_float()
+        limits = np.finfo(count.dtype)
+        hit = moments.magnitude != 0
+        sampling = jnp.where(hit & (count > 1), jnp.sqrt(moments.variance / (count - 1)) * summary.scale, jnp.inf)
+        sampling = jnp.where(job.integrand.certain & (moments.variance == 0), 0, sampling)
+        roundings = _FIXED_ROUNDINGS + job.integrand.shape[0] ** 0.5 + job.sampler.log_weight_size
+        rounding = jnp.maximum(roundings * limits.eps * moments.magnitude * summary.scale, limits.tiny)
+        effective = count * safe_ratio(moments.magnitude**2, moments.variance + moments.mean**2)
+        return cls(moments.mean * summary.scale, sampling, jnp.where(hit, rounding, 0), effective)
+
+    @property
+    def stderr(self) -> Float[Array, ""]:
+        return jnp.hypot(self.sampling, self.rounding)
+
+
+class Tolerance(NamedTuple):
+    """A bound on the 95% half-width. Meeting either part is enough."""
+
+    relative: Float[Array, ""]
+    absolute: Float[Array, ""]
+
+    def allowed_stderr(self, accuracy: Accuracy) -> Float[Array, ""]:
+        return jnp.maximum(self.absolute, self.relative * jnp.abs(accuracy.value)) / _HALF_WIDTH
+
+    def is_met(self, accuracy: Accuracy) -> Bool[Array, ""]:
+        return accuracy.stderr <= self.allowed_stderr(accuracy)
+
+    def is_reachable(self, accuracy: Accuracy) -> Bool[Array, ""]:
+        return accuracy.rounding < self.allowed_stderr(accuracy)
+
+    def next_look(self, summary: Summary, job: Job, cap: Count) -> Count:
+        """The number of draws at which to look again; the present number if the run is over."""
+        accuracy = Accuracy.of(summary, job)
+        allowed, reachable = self.allowed_stderr(accuracy), self.is_reachable(accuracy)
+        # Out of reach, the best on offer is to sample until rounding is the larger error.
+        wanted = jnp.where(reachable, allowed * jnp.sqrt(1 - (accuracy.rounding / allowed) ** 2), accuracy.rounding)
+        precise = self.is_met(accuracy) | (~reachable & (accuracy.sampling <= wanted))
+        informed = job.integrand.certain | (accuracy.effective_samples >= _LEAST_EFFECTIVE_SAMPLES)
+        over = (precise & informed) | ~jnp.isfinite(accuracy.value)
+
+        growth = jnp.maximum(
+            _MARGIN * (accuracy.sampling / wanted) ** 2, _LEAST_EFFECTIVE_SAMPLES / accuracy.effective_samples
+        )
+        draws = summary.count.to_float() * jnp.fmax(jnp.fmin(growth, _MOST_GROWTH), _LEAST_GROWTH)
+        look = Count.of_float(jnp.ceil(draws / _GRANULE) * _GRANULE)
+        return summary.count.where(over, look.where(look.below(cap), cap))

@@ -1,0 +1,89 @@
+"""An eager sweep, dealt out in short tasks to a thread per core.
+
+XLA runs a loop on one core and shares out only its largest kernels, whereas calls from separate threads run
+side by side. Short tasks also keep a long run interruptible and its progress visible.
+"""
+
+import collections
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from jaxmc import hardware
+from jaxmc.count import Count
+from jaxmc.engine.jobs import Job
+from jaxmc.engine.sweep import sweep
+
+# The size of a task, in normals. The least is a millisecond of one core: less is not worth a thread.
+_LEAST_TASK = 1 << 19
+_CPU_TASK = 1 << 23
+_ACCELERATOR_TASK = 1 << 33
+# All threads together hold at most this many normals, however many cores and dimensions there are.
+_NORMALS_IN_FLIGHT = 1 << 28
+
+merge = jax.jit(lambda total, part: total.merge(part))
+
+
+def sweep_on_host(job: Job, start: int, stop: int, mesh: Mesh | None, report: Callable[[int], Any]) -> Any:
+    """`sweep` for concrete inputs. Tasks merge in order, so timing never changes the result."""
+    threaded = mesh is None and hardware.on_cpu()
+    normals = job.chunk * job.integrand.dim
+    threads = max(min(hardware.cpu_cores(), _NORMALS_IN_FLIGHT // normals), 1) if threaded else 1
+    size = _task_size(job, stop - start, threads, 1 if mesh is None else mesh.size)
+    run = functools.partial(_run_task, job, mesh, jax.config.jax_enable_x64, jax.config.jax_default_device)
+    spans = ((first, min(first + size, stop)) for first in range(start, stop, size))
+    if threads == 1 or size >= stop - start:
+        parts: Iterator[Any] = map(run, spans)
+    else:
+        run((start, start))  # Compile once, here, rather than in every thread.
+        parts = _map_in_threads(run, spans, threads)
+
+    total = None
+    for first, part in zip(range(start, stop, size), parts, strict=True):
+        total = part if total is None else merge(total, part)
+        report(min(size, stop - first))
+    return total
+
+
+def _task_size(job: Job, draws: int, threads: int, devices: int) -> int:
+    """Draws per task: whole chunks on every device, in about as many tasks as keeps all threads busy."""
+    normals = draws * job.sampler.group * (job.integrand.dim + 1)
+    largest = (_CPU_TASK if hardware.on_cpu() else _ACCELERATOR_TASK) * devices
+    tasks = min(threads * -(-normals // (largest * threads)), max(normals // _LEAST_TASK, 1))
+    unit = job.chunk * devices
+    return unit * -(-draws // (tasks * unit))
+
+
+def _run_task(job: Job, mesh: Mesh | None, x64: bool, device: Any, span: tuple[int, int]) -> Any:
+    # JAX keeps these settings per thread, so a worker must be told the caller's.
+    with jax.enable_x64(x64), jax.default_device(device):
+        return jax.block_until_ready(_compiled_sweep()(job, Count.of(span[0]), Count.of(span[1]), mesh))
+
+
+@functools.cache
+def _compiled_sweep() -> Callable[..., Any]:
+    return jax.jit(sweep, static_argnums=3, compiler_options=hardware.compiler_options())
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="jaxmc")
+
+
+def _map_in_threads(run: Callable[[Any], Any], spans: Iterator[Any], threads: int) -> Iterator[Any]:
+    """`Executor.map` with a bounded queue, so that memory does not grow with the number of tasks."""
+    queue: collections.deque[Future[Any]] = collections.deque()
+    try:
+        for span in spans:
+            queue.append(_pool(threads).submit(run, span))
+            if len(queue) > 4 * threads:
+                yield queue.popleft().result()
+        while queue:
+            yield queue.popleft().result()
+    finally:
+        for future in queue:
+            future.cancel()

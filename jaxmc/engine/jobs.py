@@ -1,0 +1,76 @@
+"""What is added up over the paths: the moments of an estimate, or its gradient."""
+
+import abc
+from typing import Any, NamedTuple, Protocol, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, UInt32
+
+from jaxmc.count import Count
+from jaxmc.engine.sampler import Sampler
+from jaxmc.engine.summary import Summary
+from jaxmc.integrand import Integrand
+from jaxmc.numerics import Compensated
+from jaxmc.random import Stream
+
+
+class Tally(Protocol):
+    """The result of some paths."""
+
+    def merge(self, other: Any, /) -> Any: ...
+
+
+class Job(eqx.Module):
+    integrand: Integrand
+    sampler: Sampler
+    stream: Stream
+    chunk: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def empty(self) -> Tally:
+        """The tally of no paths."""
+
+    @abc.abstractmethod
+    def tally(self, first: Count, size: UInt32[Array, ""]) -> Tally:
+        """The tally of `size` draws from index `first`, where 0 < size ≤ chunk."""
+
+
+class Summarise(Job):
+    def empty(self) -> Summary:
+        return Summary.empty()
+
+    def tally(self, first: Count, size: UInt32[Array, ""]) -> Summary:
+        return Summary.of(self.sampler.draw(self.integrand, self.stream, first, self.chunk), size)
+
+
+class Sums(NamedTuple):
+    terms: list[Compensated]
+
+    def merge(self, other: Self) -> "Sums":
+        return Sums([a.plus(b.high + b.low) for a, b in zip(self.terms, other.terms, strict=True)])
+
+
+class SumGradients(Job):
+    """The sum over draws of the gradient in the integrand's leaves at `positions`, with the sampler fixed.
+
+    Each chunk is differentiated on its own, so nothing is kept for a backward pass.
+    """
+
+    positions: tuple[int, ...] = eqx.field(static=True)
+
+    def empty(self) -> Sums:
+        leaves = jax.tree.leaves(self.integrand)
+        return Sums([Compensated.of(jnp.zeros_like(leaves[i])) for i in self.positions])
+
+    def tally(self, first: Count, size: UInt32[Array, ""]) -> Sums:
+        leaves, structure = jax.tree.flatten(self.integrand)
+
+        def total(varied: dict[int, Array]) -> Array:
+            integrand = jax.tree.unflatten(structure, [varied.get(i, x) for i, x in enumerate(leaves)])
+            values = self.sampler.draw(integrand, self.stream, first, self.chunk).weighted().mean(axis=0)
+            return jnp.where(jnp.arange(self.chunk, dtype=size.dtype) < size, values, 0).sum()
+
+        gradients = jax.grad(total)({i: leaves[i] for i in self.positions})
+        return Sums([Compensated.of(gradients[i]) for i in self.positions])

@@ -1,0 +1,44 @@
+"""What the engine asks of a method once it has learned."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmc.count import Count
+from jaxmc.integrand import Integrand
+from jaxmc.random import Stream
+
+
+class Draws(NamedTuple):
+    """Independent draws, each the mean of a group of weighted paths (two for an antithetic pair)."""
+
+    payoff: Float[Array, "group draws"]
+    log_weight: Float[Array, "group draws"] | None = None
+
+    def weighted(self) -> Float[Array, "group draws"]:
+        if self.log_weight is None:
+            return self.payoff
+        # In two halves, since a weight may leave the range of the type while the product stays inside.
+        root = jnp.exp(self.log_weight / 2)
+        return self.payoff * root * root
+
+
+class Sampler(eqx.Module):
+    """Chooses each path's noise and its weight."""
+
+    @property
+    def group(self) -> int:
+        """Paths per draw."""
+        return 1
+
+    @property
+    def log_weight_size(self) -> Float[Array, ""] | float:
+        """The typical magnitude of the terms of a log weight, whose rounding the error bar must cover."""
+        return 0.0
+
+    @abc.abstractmethod
+    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+        """`size` draws from index `first`. Each depends on `stream` and its own index alone."""

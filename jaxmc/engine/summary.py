@@ -1,0 +1,101 @@
+"""A fixed-size summary of any number of draws, which merges without losing precision."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.count import Count
+from jaxmc.engine.sampler import Draws
+from jaxmc.hardware import MIN_CHUNK
+from jaxmc.numerics import Compensated, fold_rows, mix, safe_ratio, working_dtype
+
+PEAKS = MIN_CHUNK
+
+
+class Moments(NamedTuple):
+    """Averages over the draws y = f w, with y in units of the summary's `scale`."""
+
+    mean: Array
+    variance: Array
+    magnitude: Array
+    """The mean of |y|."""
+    crude_excess: Array
+    """The mean of y (f − y): by how much crude sampling's variance exceeds this one's. Only y is scaled."""
+
+
+class Summary(NamedTuple):
+    """Attributes:
+    count: the number of draws.
+    scale: a power of two near the largest |y|. Without it, squares of a rare event's weights underflow.
+    averages: the `Moments`, stacked.
+    peaks: the largest |y| among the draws whose index leaves each remainder modulo `PEAKS`.
+    """
+
+    count: Count  # type: ignore[assignment]
+    scale: Float[Array, ""]
+    averages: Compensated
+    peaks: Float[Array, " PEAKS"]
+
+    @classmethod
+    def empty(cls) -> Self:
+        dtype = working_dtype()
+        return cls(
+            Count.of_word(jnp.zeros((), jnp.uint32)),
+            jnp.asarray(np.finfo(dtype).tiny),
+            Compensated.of(jnp.zeros(len(Moments._fields), dtype)),
+            jnp.zeros(PEAKS, dtype),
+        )
+
+    @classmethod
+    def of(cls, draws: Draws, size: Array) -> Self:
+        """Summarise the first `size` draws of a chunk."""
+        weighted = draws.weighted()
+        group, chunk = weighted.shape
+        average = jnp.full(group, 1 / group, weighted.dtype)
+        wanted: Bool[Array, " chunk"] = jnp.arange(chunk, dtype=size.dtype) < size
+        values = mix(average, weighted)
+
+        peaks = fold_rows(jnp.maximum, jnp.where(wanted, jnp.abs(values), 0).reshape(-1, PEAKS))
+        scale = _floor_to_power_of_two(peaks.max())
+        unit = 1 / scale
+        # Measuring from one of the draws keeps a small variance from cancelling, and a constant exact.
+        origin = values[0] * unit
+        offsets = values * unit - origin
+        excess = mix(average, weighted * unit * (draws.payoff - values[None]))
+        offset, square, magnitude, crude_excess = (
+            jnp.where(wanted, terms, 0).sum() / size.astype(values.dtype)
+            for terms in (offsets, offsets * offsets, jnp.abs(values) * unit, excess)
+        )
+        moments = Moments(origin + offset, jnp.maximum(square - offset * offset, 0), magnitude, crude_excess)
+        return cls(Count.of_word(size), scale, Compensated.of(jnp.stack(moments)), peaks)
+
+    @property
+    def moments(self) -> Moments:
+        return Moments(*self.averages.high)
+
+    def merge(self, other: "Summary") -> "Summary":
+        """Chan, Golub and LeVeque's update, compensated so that a long run of small chunks does not stall."""
+        count, scale = self.count.plus(other.count), jnp.maximum(self.scale, other.scale)
+        ours, theirs = self._averages_at(scale), other._averages_at(scale)
+        share = safe_ratio(other.count.to_float(), count.to_float())
+        gap = (theirs.high - ours.high) + (theirs.low - ours.low)
+        between = jnp.where(_IS_VARIANCE, (1 - share) * gap[0] * gap[0], 0)
+        return Summary(count, scale, ours.plus(share * (gap + between)), jnp.maximum(self.peaks, other.peaks))
+
+    def _averages_at(self, scale: Array) -> Compensated:
+        ratio = self.scale / scale
+        return self.averages.times(jnp.where(_IS_VARIANCE, ratio * ratio, ratio))
+
+
+_IS_VARIANCE = np.array([name == "variance" for name in Moments._fields])
+
+
+def _floor_to_power_of_two(x: Array) -> Array:
+    """Clipped so that the result and its reciprocal are both normal numbers."""
+    limits = np.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(x, np.dtype(f"int{limits.bits}"))
+    power = lax.bitcast_convert_type(bits >> limits.nmant << limits.nmant, x.dtype)
+    return jnp.clip(power, limits.tiny, 1 / limits.tiny)

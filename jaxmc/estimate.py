@@ -1,0 +1,111 @@
+"""The result of `price` and `expectation`."""
+
+import math
+import numbers
+import statistics
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32
+
+from jaxmc.checks import refuse
+from jaxmc.count import Count
+from jaxmc.numerics import is_traced
+from jaxmc.status import Status
+
+
+class Diagnostics(eqx.Module):
+    """Evidence on the quality of a sample y₁ … yₙ of weighted payoffs.
+
+    Attributes:
+        effective_samples: (Σ|y|)² / Σy², the number of equal contributions that the sample is worth.
+        tail_index: the shape of a generalised Pareto fit to the largest |y|. From 0.5 up the variance is
+            infinite; a bounded payoff gives 0 or less.
+        gain: the estimated variance of crude sampling over this estimate's, at equal numbers of paths.
+    """
+
+    effective_samples: Float[Array, ""]
+    tail_index: Float[Array, ""]
+    gain: Float[Array, ""]
+
+
+class Estimate(eqx.Module):
+    """A value, and how far it can be trusted.
+
+    Attributes:
+        value: the estimate. It alone carries derivatives; to autodiff the other fields are constants.
+        stderr: its standard error: sampling and rounding, but not the bias of a time-step scheme.
+        diagnostics: effective sample size, tail index and gain.
+        history: the iterations of a method that has any, or None.
+        proposal: what was learned. Pass it back as `method=` to skip the pilot.
+    """
+
+    value: Float[Array, ""]
+    stderr: Float[Array, ""]
+    diagnostics: Diagnostics
+    history: Any
+    proposal: Any
+    _samples: Count
+    _evaluations: Count
+    _status: Int32[Array, ""]
+
+    @property
+    def samples(self) -> Any:
+        """The number of paths in the estimate: an exact integer, or a float while traced."""
+        return self._samples.to_number()
+
+    @property
+    def evaluations(self) -> Any:
+        """The number of payoff evaluations, pilots included."""
+        return self._evaluations.to_number()
+
+    @property
+    def variance(self) -> Float[Array, ""]:
+        """`samples * stderr**2`: the variance per path, which is the figure that the papers print."""
+        return self._samples.to_float() * self.stderr * self.stderr
+
+    @property
+    def status(self) -> Any:
+        """A `Status`, or an array of its codes in a batch or while traced."""
+        return self._status if is_traced(self._status) or self._status.ndim else Status(int(self._status))
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self._status == int(Status.OK)
+
+    def interval(self, level: float = 0.95) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The confidence interval (low, high) that covers the true value with probability `level`."""
+        if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+            refuse("level", "a number strictly between 0 and 1", level)
+        half_width = standard_errors(float(level)) * self.stderr
+        return self.value - half_width, self.value + half_width
+
+    def __str__(self) -> str:
+        if is_traced(self) or np.ndim(self.value):
+            return repr(self)
+        value, stderr = float(self.value), float(self.stderr)
+        low, high = (rounded(float(end), stderr) for end in self.interval())
+        lines = [
+            f"{rounded(value, stderr)} ± {rounded(stderr, stderr)}",
+            f"  95% interval    [{low}, {high}]",
+            f"  samples         {self.samples:,} in {self.value.dtype}",
+            f"  variance saved  {float(self.diagnostics.gain):.3g}× (estimated)",
+            f"  status          {self.status}" + ("" if self.ok else f": {self.status.message}"),
+        ]
+        return "\n".join(lines)
+
+
+def standard_errors(level: float) -> float:
+    """The half-width of a normal confidence interval, in standard errors."""
+    return -statistics.NormalDist().inv_cdf((1 - level) / 2)
+
+
+def rounded(number: float, error: float) -> str:
+    """`number`, down to the second significant digit of `error`."""
+    if not (math.isfinite(number) and 0 < error < math.inf):
+        return f"{number:.7g}"
+    last_digit = math.floor(math.log10(error)) - 1
+    if -9 <= last_digit <= 0 or number == 0:
+        return f"{number:.{max(-last_digit, 0)}f}"
+    return f"{number:.{max(math.floor(math.log10(abs(number))) - last_digit, 0)}e}"

@@ -1,0 +1,50 @@
+"""Every choice that depends on the machine. None of them changes a result beyond rounding."""
+
+import functools
+import os
+
+import jax
+
+MIN_CHUNK = 1 << 8
+MAX_CHUNK = 1 << 22
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def cpu_cores() -> int:
+    """The cores that this process may use, which a scheduler or a container may have narrowed."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def power_of_two(least: float) -> int:
+    """The smallest power of two that is at least `least`."""
+    return 1 << max(-int(-least // 1) - 1, 0).bit_length()
+
+
+def chunk_size(dim: int, paths: int) -> int:
+    """How many of `paths` paths, of `dim` normals each, to simulate at a time."""
+    if on_cpu():
+        # Aim at the cache, but keep rows long enough to hide the cost of starting each step's kernels.
+        size = min(max(power_of_two((1 << 17) / dim), 1 << 11), 1 << 13, power_of_two((1 << 23) / dim))
+    else:
+        # Each step is a kernel launch, so rows must fill the device.
+        size = min(power_of_two((1 << 26) / dim), MAX_CHUNK)
+    return max(min(size, power_of_two(paths)), MIN_CHUNK)
+
+
+def step_unroll() -> int:
+    """Time steps per loop iteration: unrolling saves launches on a GPU, and halves a CPU's speed."""
+    return 1 if on_cpu() else 8
+
+
+@functools.cache
+def compiler_options() -> dict[str, int]:
+    """Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases.
+        return {}
+    return options

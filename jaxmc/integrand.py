@@ -1,0 +1,74 @@
+"""What is integrated: a fold over Gaussian noise. This is all that methods and the engine know of a problem."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmc import hardware
+from jaxmc.checks import Checked
+
+MAX_DIM = 1 << 20
+
+
+class Integrand(eqx.Module):
+    """A function of `steps` × `drivers` standard normals, evaluated on a chunk of paths at once.
+
+    Paths lie along the last axis of every array, where a CPU's vector units and a GPU's warps want them.
+    """
+
+    drivers: eqx.AbstractVar[int]
+    durations: eqx.AbstractVar[Float[Array, " steps"]]
+    """The length of each step. Steps of length 0 pad the end of a grid, and their noise has no effect."""
+    schedule: eqx.AbstractVar[Any]
+    """Whatever else `step` needs, with one row per step."""
+    certain: eqx.AbstractVar[Bool[Array, ""]]
+    """Whether the noise is known to have no effect, so that a sample of zeros proves the value 0."""
+
+    @abc.abstractmethod
+    def start(self, paths: int) -> Any:
+        """The state at time 0."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, row: Any, noise: Float[Array, "drivers paths"]) -> Any:
+        """The state one step later, given that step's row of `schedule`."""
+
+    @abc.abstractmethod
+    def finish(self, state: Any) -> Float[Array, " paths"]:
+        """The value of each path."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.durations), self.drivers
+
+    @property
+    def dim(self) -> int:
+        return len(self.durations) * self.drivers
+
+    def __call__(self, noise: Float[Array, "dim paths"]) -> Float[Array, " paths"]:
+        paths = noise.shape[-1]
+        state, rows = self.start(paths), (self.schedule, noise.reshape(*self.shape, paths))
+        if len(self.durations) == 1:
+            return self.finish(self.step(state, *jax.tree.map(lambda x: x[0], rows)))
+        state, _ = lax.scan(lambda s, row: (self.step(s, *row), None), state, rows, unroll=hardware.step_unroll())
+        return self.finish(state)
+
+
+class Problem(Checked):
+    """A user's inputs, from which an integrand is built once per call."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The integrand's steps and drivers."""
+
+    @property
+    @abc.abstractmethod
+    def obstacle_to_derivatives(self) -> str | None:
+        """Why differentiating path by path may be wrong and what to do instead, or None if it is right."""
+
+    @abc.abstractmethod
+    def integrand(self) -> Integrand: ...

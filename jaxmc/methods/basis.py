@@ -1,0 +1,73 @@
+"""Directions in the space of the noise G, whose coordinates run through the drivers of each step in turn."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.checks import Check, inspectable
+from jaxmc.integrand import Integrand
+from jaxmc.numerics import matmul, mix, safe_ratio, safe_sqrt
+
+
+class Basis(NamedTuple):
+    """An orthonormal basis, held as `columns` ⊗ identity: each column applies to `width` coordinates at once.
+
+    A constant drift is one column over the steps, as wide as the drivers; a general matrix has width 1. This
+    spares the constant basis a dim × drivers product on every path. `columns=None` is the identity.
+    """
+
+    columns: Float[Array, "rows rank"] | None
+
+    def project(self, points: Float[Array, "dim paths"]) -> Float[Array, "coordinates paths"]:
+        if self.columns is None:
+            return points
+        return mix(self.columns.T, points.reshape(len(self.columns), -1)).reshape(-1, points.shape[1])
+
+    def embed(self, coordinates: Float[Array, " coordinates"]) -> Float[Array, " dim"]:
+        if self.columns is None:
+            return coordinates
+        return matmul(self.columns, coordinates.reshape(self.columns.shape[1], -1)).ravel()
+
+
+IDENTITY = Basis(None)
+
+
+def constant_drift(integrand: Integrand) -> Basis:
+    """One drift per Brownian motion: the paper's A, with √(tⱼ − tⱼ₋₁) in row j, normalised."""
+    if len(integrand.durations) == 1:
+        return IDENTITY
+    return Basis(safe_sqrt(safe_ratio(integrand.durations, integrand.durations.sum()))[:, None])
+
+
+def spanned_by(matrix: Float[Array, "rows columns"], integrand: Integrand) -> Basis:
+    """Only the span of a basis matters. A column that adds nothing to it becomes 0."""
+    vectors, lengths, _ = jnp.linalg.svd(
+        pad_rows(safe_ratio(matrix, jnp.abs(matrix).max(axis=0, keepdims=True)), integrand), full_matrices=False
+    )
+    independent = lengths > lengths[0] * len(matrix) ** 0.5 * 8 * np.finfo(matrix.dtype).eps
+    return Basis(jnp.where(independent[None], vectors, 0))
+
+
+def pad_rows(rows: Array, integrand: Integrand) -> Array:
+    """Extend an array with a row per real coordinate over the steps that pad the grid."""
+    return jnp.pad(rows, [(0, integrand.dim - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+
+
+def require_rows(name: str, rows: int, shape: tuple[int, int]) -> None:
+    steps, drivers = shape
+    if rows > steps * drivers or rows % drivers:
+        raise ValueError(f"`{name}` must have {_ROW_RULE}, here {steps} × {drivers}; got {rows}")
+
+
+def rows_cover(name: str, rows: int, integrand: Integrand) -> Iterator[Check]:
+    """Fewer rows than `integrand.dim` will do only if the rest is padding, which shows in values alone."""
+    if rows < integrand.dim:
+        library, durations = inspectable(integrand.durations)
+        needed = library.count_nonzero(durations) * integrand.drivers
+        yield Check(name, f"given {_ROW_RULE}", needed, needed <= rows, f"it has {rows} and needs")
+
+
+_ROW_RULE = "one entry for each driver at each time step"

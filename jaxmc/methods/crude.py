@@ -1,0 +1,34 @@
+"""Plain Monte Carlo."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxmc.checks import as_flag
+from jaxmc.count import Count
+from jaxmc.engine.sampler import Draws
+from jaxmc.integrand import Integrand
+from jaxmc.methods.base import Proposal
+from jaxmc.random import Stream
+
+
+class Crude(Proposal):
+    """The mean of f(G) over independent draws of G.
+
+    Args:
+        antithetic: pair each G with −G. A pair counts as two of `samples`, which is rounded up to be even.
+    """
+
+    antithetic: bool = eqx.field(static=True)
+
+    def __init__(self, antithetic: bool = False) -> None:
+        self.antithetic = as_flag("antithetic", antithetic)
+
+    @property
+    def group(self) -> int:
+        return 2 if self.antithetic else 1
+
+    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+        noise = stream.normals(first, integrand.dim, size)
+        if self.antithetic:
+            noise = jnp.concatenate([noise, -noise], axis=1)
+        return Draws(integrand(noise).reshape(self.group, size))

@@ -1,0 +1,74 @@
+"""Importance sampling by a given mean shift."""
+
+from collections.abc import Iterator
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.checks import Check, Numbers, as_numbers, finite, refuse
+from jaxmc.count import Count
+from jaxmc.engine.sampler import Draws
+from jaxmc.integrand import Integrand
+from jaxmc.methods.base import Learned, Proposal, Streams
+from jaxmc.methods.basis import pad_rows, require_rows, rows_cover
+from jaxmc.numerics import mix
+from jaxmc.random import Stream
+
+
+class Shift(Proposal):
+    """Sample X = G + θ and weight by the likelihood ratio:
+
+        E f(G) = E[f(X) exp(−θ·X + |θ|²/2)]
+
+    Any θ is unbiased; a good one cuts the variance, and a bad one ruins it.
+
+    Args:
+        shift: θ. A number shifts every coordinate. Otherwise it has shape (steps, drivers), or is that array
+            flattened; in `expectation`, (dim,).
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> beyond_six = mc.expectation(
+        ...     lambda g: g[0] > 6, 1, key=jax.random.key(0), samples=10**6, method=mc.Shift(6.0)
+        ... )
+        >>> f"{beyond_six.value:.0e}"
+        '1e-09'
+    """
+
+    shift: Float[Array, "..."]
+
+    def __init__(self, shift: Numbers) -> None:
+        self.shift = as_numbers("shift", shift, 0, 1, 2)
+
+    def checks(self) -> Iterator[Check]:
+        yield finite("shift", self.shift)
+
+    def fitted(self, shape: tuple[int, int], samples: int) -> Self:
+        if np.ndim(self.shift) > 1 and np.shape(self.shift)[1:] != shape[1:]:
+            refuse("shift", f"of shape (steps, drivers) = {shape}, or flat", np.shape(self.shift))
+        if np.ndim(self.shift):
+            require_rows("shift", np.size(self.shift), shape)
+        return self
+
+    def checks_against(self, integrand: Integrand) -> Iterator[Check]:
+        if np.ndim(self.shift):
+            yield from rows_cover("shift", np.size(self.shift), integrand)
+
+    def learn(self, integrand: Integrand, streams: Streams) -> Learned:
+        if self.shift.ndim:
+            shift = pad_rows(self.shift.ravel(), integrand)
+        else:
+            shift = jnp.repeat(jnp.where(integrand.durations > 0, self.shift, 0), integrand.drivers)
+        return Learned(eqx.tree_at(lambda method: method.shift, self, shift), Count.of(0))
+
+    @property
+    def log_weight_size(self) -> Float[Array, ""]:
+        return jnp.sum(self.shift**2)
+
+    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+        points = stream.normals(first, integrand.dim, size) + self.shift[:, None]
+        log_weight = jnp.sum(self.shift**2) / 2 - mix(self.shift, points)
+        return Draws(integrand(points)[None], log_weight[None])

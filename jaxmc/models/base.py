@@ -1,0 +1,63 @@
+"""The interface of a model."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.checks import Checked
+
+
+class Market(NamedTuple):
+    """What a payoff may see at one time. Whatever it does not read is never computed."""
+
+    spots: Float[Array, "assets paths"]
+    discount: Float[Array, "#paths"]
+    """The value at time 0 of one unit paid now."""
+
+
+class Model(Checked):
+    """A Markov state that moves by `drivers` standard normals per time step."""
+
+    default_steps: ClassVar[int | None] = None
+    """The time steps that leave its scheme little bias, or None if its transitions are exact."""
+    is_short_rate: ClassVar[bool] = False
+    """Whether its one `spot` is an interest rate rather than a price."""
+
+    @property
+    @abc.abstractmethod
+    def assets(self) -> int: ...
+
+    @property
+    def drivers(self) -> int:
+        return self.assets
+
+    @property
+    def certain(self) -> Bool[Array, ""]:
+        """Whether the noise is known to have no effect."""
+        return jnp.array(False)
+
+    @property
+    def obstacle_to_derivatives(self) -> str | None:
+        """What may make a path jump as a parameter moves, or None if nothing can."""
+        return None
+
+    def bind(self) -> Self:
+        """This model ready to run, with any user's function traced."""
+        return self
+
+    def constants(self) -> Any:
+        """Whatever `step` needs that is worth computing only once, such as a matrix root."""
+        return None
+
+    @abc.abstractmethod
+    def start(self, paths: int) -> Any:
+        """The state at time 0, with paths along the last axis of each array."""
+
+    @abc.abstractmethod
+    def step(self, constants: Any, state: Any, time: Array, dt: Array, noise: Float[Array, "drivers paths"]) -> Any:
+        """The state at `time + dt`. A step with `dt = 0` must change nothing."""
+
+    @abc.abstractmethod
+    def market(self, state: Any, time: Array) -> Market: ...

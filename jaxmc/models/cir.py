@@ -1,0 +1,72 @@
+"""The Cox-Ingersoll-Ross short rate."""
+
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.checks import Check, Numbers, as_numbers, non_negative, require_rank
+from jaxmc.models.base import Market, Model
+from jaxmc.numerics import safe_sqrt, working_dtype
+
+
+class _State(NamedTuple):
+    level: Float[Array, " paths"]
+    """The scheme's own variable. It may go below 0, where the rate is 0."""
+    area: Float[Array, " paths"]
+    """The integral of the rate, less the trapezoid's last half: `rate × last_dt / 2`."""
+    last_dt: Float[Array, ""]
+
+
+class CIR(Model):
+    """The short rate dr = kappa (theta − r) dt + vol √r dW, which also does the discounting.
+
+    It is simulated as by Douc, Guillin, Marin and Robert: Euler's scheme, and the trapezoid rule for ∫ r dt.
+    Near 0 it uses the full truncation of Lord, Koekkoek and van Dijk, "A comparison of biased simulation
+    schemes for stochastic volatility models", which converges even if 2 kappa theta < vol². The default is
+    256 steps.
+    """
+
+    r0: Float[Array, ""]
+    kappa: Float[Array, ""]
+    theta: Float[Array, ""]
+    vol: Float[Array, ""]
+
+    default_steps: ClassVar[int] = 256
+    is_short_rate: ClassVar[bool] = True
+
+    def __init__(self, r0: Numbers, kappa: Numbers, theta: Numbers, vol: Numbers) -> None:
+        self.r0, self.kappa = as_numbers("r0", r0), as_numbers("kappa", kappa)
+        self.theta, self.vol = as_numbers("theta", theta), as_numbers("vol", vol)
+
+    def checks(self) -> Iterator[Check]:
+        for name in ("r0", "kappa", "theta", "vol"):
+            require_rank(name, getattr(self, name), 0)
+            yield non_negative(name, getattr(self, name))
+
+    @property
+    def assets(self) -> int:
+        return 1
+
+    @property
+    def certain(self) -> Bool[Array, ""]:
+        return self.vol == 0
+
+    def start(self, paths: int) -> _State:
+        return _State(jnp.full(paths, self.r0), jnp.zeros(paths, working_dtype()), jnp.zeros((), working_dtype()))
+
+    def step(self, constants: None, state: _State, time: Array, dt: Array, noise: Array) -> _State:
+        rate = _rate(state)
+        move = self.kappa * dt * (self.theta - rate) + self.vol * safe_sqrt(dt) * safe_sqrt(rate) * noise[0]
+        # Adding the area one step late makes both updates read the old rate, and XLA do them in place.
+        return _State(state.level + move, state.area + rate * ((state.last_dt + dt) / 2), dt)
+
+    def market(self, state: _State, time: Array) -> Market:
+        rate = _rate(state)
+        return Market(rate[None], jnp.exp(-(state.area + rate * (state.last_dt / 2))))
+
+
+def _rate(state: _State) -> Array:
+    # Not `maximum`, whose derivative at r0 = 0 would be a half.
+    return jnp.where(state.level < 0, 0, state.level)

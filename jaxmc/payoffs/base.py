@@ -1,0 +1,72 @@
+"""The interface of a payoff."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmc.checks import Check, Checked, finite, non_negative, require_rank
+from jaxmc.grid import Dates, Grid
+from jaxmc.models.base import Market, Model
+
+AT_MATURITY = Dates("maturity", 1)
+
+
+class Payoff(Checked):
+    """A fold over the market at each grid point, from time 0 to the maturity, that keeps only what it needs."""
+
+    maturity: eqx.AbstractVar[Float[Array, ""]]
+
+    @property
+    def obstacle_to_derivatives(self) -> str | None:
+        """What may make the amount jump as a parameter moves, or None if nothing can."""
+        return None
+
+    @abc.abstractmethod
+    def bind(self, model: Model) -> Self:
+        """This payoff ready to run on `model`, with any user's function traced. Raises if it does not fit."""
+
+    def schedules(self) -> list[Dates]:
+        """The dates that the grid must contain."""
+        return [AT_MATURITY]
+
+    def calendar(self, grid: Grid) -> Any:
+        """What `observe` must know about each grid point, as arrays with a row per point."""
+        return None
+
+    def start(self, market: Market) -> Any:
+        """The memory before the first observation, given the market at time 0."""
+        return None
+
+    def observe(self, memory: Any, market: Market, today: Any) -> Any:
+        """The memory after one more grid point, given its row of the calendar."""
+        return memory
+
+    @abc.abstractmethod
+    def settle(self, memory: Any, market: Market, calendar: Any) -> Float[Array, " paths"]:
+        """All that is paid, discounted to time 0, given the market at maturity."""
+
+    def underlying(self, market: Market) -> Float[Array, " paths"]:
+        """The one number that the contract is written on."""
+        return market.spots[0]
+
+    @property
+    def reduces_assets(self) -> bool:
+        """Whether `underlying` speaks for several assets."""
+        return False
+
+
+def scalar_checks(maturity: Array, **amounts: Array | None) -> Iterator[Check]:
+    require_rank("maturity", maturity, 0)
+    yield non_negative("maturity", maturity)
+    for name, amount in amounts.items():
+        if amount is not None:
+            require_rank(name, amount, 0)
+            yield finite(name, amount)
+
+
+def intrinsic(kind: str, underlying: Array, strike: Array) -> Array:
+    return jnp.maximum(underlying - strike if kind == "call" else strike - underlying, 0)

@@ -1,0 +1,43 @@
+"""Digital options."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmc.checks import Numbers, as_choice, as_numbers
+from jaxmc.models.base import Market
+from jaxmc.payoffs.base import intrinsic
+from jaxmc.payoffs.option import Option, option_inputs
+from jaxmc.payoffs.underlyings import Underlying
+
+
+class Digital(Option):
+    """Pays at maturity if S ends above the strike (a call) or below it (a put).
+
+    Args:
+        pays: "cash" for one unit of cash, or "asset" for S.
+
+    The other arguments are those of `European`.
+    """
+
+    strike: Float[Array, ""]
+    maturity: Float[Array, ""]
+    kind: str = eqx.field(static=True)
+    on: Underlying | None
+    pays: str = eqx.field(static=True)
+
+    def __init__(
+        self, strike: Numbers, maturity: Numbers, kind: str = "call", on: Underlying | None = None, pays: str = "cash"
+    ) -> None:
+        self.strike = as_numbers("strike", strike)
+        self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
+        self.pays = as_choice("pays", pays, "cash", "asset")
+
+    @property
+    def obstacle_to_derivatives(self) -> str:
+        return "a digital jumps at its strike"
+
+    def settle(self, memory: None, market: Market, calendar: None) -> Float[Array, " paths"]:
+        underlying = self.underlying(market)
+        amount = market.discount * (underlying if self.pays == "asset" else 1)
+        return jnp.where(intrinsic(self.kind, underlying, self.strike) > 0, amount, 0)

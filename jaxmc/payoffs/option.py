@@ -1,0 +1,49 @@
+"""What calls and puts on asset prices have in common."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxmc.checks import Check, as_choice, as_numbers, require_instance
+from jaxmc.models.base import Market, Model
+from jaxmc.payoffs.base import Payoff, scalar_checks
+from jaxmc.payoffs.underlyings import Underlying
+
+_REDUCERS = "Basket(), BestOf() or WorstOf()"
+
+
+def option_inputs(maturity: Any, kind: Any, on: Any) -> tuple[Array, str, Underlying | None]:
+    if on is not None:
+        require_instance("on", on, Underlying, f"None, {_REDUCERS}")
+    return as_numbers("maturity", maturity), as_choice("kind", kind, "call", "put"), on
+
+
+class Option(Payoff):
+    strike: eqx.AbstractVar[Float[Array, ""] | None]
+    on: eqx.AbstractVar[Underlying | None]
+
+    def checks(self) -> Iterator[Check]:
+        yield from scalar_checks(self.maturity, strike=self.strike)
+        if self.on is not None:
+            yield from self.on.checks()
+
+    def bind(self, model: Model) -> Self:
+        if model.is_short_rate:
+            raise ValueError(
+                f"`payoff` {type(self).__name__} needs a `model` of asset prices; got the short-rate model "
+                f"{type(model).__name__}. Use Caplet or PathPayoff"
+            )
+        if self.on is not None:
+            self.on.require_assets(model.assets)
+        elif model.assets > 1:
+            raise ValueError(f"`on` must be {_REDUCERS} for a model of {model.assets} assets; got None")
+        return self
+
+    def underlying(self, market: Market) -> Float[Array, " paths"]:
+        return market.spots[0] if self.on is None else self.on(market.spots)
+
+    @property
+    def reduces_assets(self) -> bool:
+        return self.on is not None

@@ -1,0 +1,84 @@
+"""Any function of the path."""
+
+from collections.abc import Callable, Iterator
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from jaxmc.checks import Check, Numbers, as_flag, as_numbers, refuse
+from jaxmc.functions import Program, UserFunction
+from jaxmc.grid import Dates, Grid
+from jaxmc.models.base import Market, Model
+from jaxmc.payoffs.base import Payoff
+
+
+class PathPayoff(Payoff):
+    """Pays `fn` of the path at the last of `times`.
+
+    Args:
+        fn: maps the spots (or the short rate), of shape (len(times), assets), to the amount before discounting.
+            It is traced once, as by `jax.jit`; to change its numbers without recompiling, make it an Equinox
+            module or a `jax.tree_util.Partial`.
+        times: increasing times, which may start at 0.
+        continuous: your word that `fn` is continuous. Without it, autodiff through the price is refused.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> forward_start = mc.PathPayoff(lambda s: jnp.maximum(s[1, 0] - s[0, 0], 0), [0.5, 1.0])
+        >>> result = mc.price(mc.BlackScholes(100.0, 0.2), forward_start, key=jax.random.key(0))
+        >>> f"{result.value:.1f}"
+        '5.6'
+    """
+
+    fn: UserFunction | Program
+    times: Dates
+    continuous: bool = eqx.field(static=True)
+
+    def __init__(self, fn: Callable[[Array], ArrayLike], times: Numbers, continuous: bool = False) -> None:
+        self.fn = UserFunction("fn", fn)
+        self.times = Dates("times", as_numbers("times", times, 1))
+        self.continuous = as_flag("continuous", continuous)
+
+    @property
+    def maturity(self) -> Float[Array, ""]:  # type: ignore[override]
+        assert self.times.times is not None
+        return self.times.times[-1]
+
+    @property
+    def obstacle_to_derivatives(self) -> str | None:
+        return None if self.continuous else "a PathPayoff may jump, unless it is built with continuous=True"
+
+    def checks(self) -> Iterator[Check]:
+        yield from self.times.checks(self.maturity)
+
+    def bind(self, model: Model) -> Self:
+        assert isinstance(self.fn, UserFunction)
+        program = self.fn.trace((len(self.times), model.assets))
+        if program.shape not in ((), (1,)):
+            refuse("fn", "a function that returns one amount, of shape ()", program.shape)
+        return eqx.tree_at(lambda payoff: payoff.fn, self, program)
+
+    def schedules(self) -> list[Dates]:
+        return [self.times]
+
+    def calendar(self, grid: Grid) -> tuple[Int[Array, " points"], Int[Array, " points"]]:
+        """The row of the memory that each grid point overwrites, and (padded) the row that holds each time."""
+        slots, points = grid.slots(self.times, self.maturity), len(grid.times)
+        rows = jnp.minimum(jnp.searchsorted(slots, jnp.arange(points, dtype=slots.dtype)), len(slots))
+        return rows, jnp.pad(rows[slots], (0, points - len(slots)))
+
+    def start(self, market: Market) -> Float[Array, "rows assets paths"]:
+        # The extra row takes the points after the last time.
+        return jnp.zeros((len(self.times) + 1, *market.spots.shape), market.spots.dtype)
+
+    def observe(self, memory: Array, market: Market, today: tuple[Array, Array]) -> Array:
+        return lax.dynamic_update_index_in_dim(memory, market.spots, today[0], 0)
+
+    def settle(self, memory: Array, market: Market, calendar: tuple[Array, Array]) -> Float[Array, " paths"]:
+        assert isinstance(self.fn, Program)
+        return market.discount * jax.vmap(self.fn, in_axes=2)(memory[calendar[1][: len(self.times)]]).ravel()

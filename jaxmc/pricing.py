@@ -1,0 +1,154 @@
+"""`price`: a model and a payoff, joined into one fold over Gaussian noise."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.checks import Check, as_count, require_instance
+from jaxmc.driver import DEFAULT_METHOD, estimate
+from jaxmc.estimate import Estimate
+from jaxmc.grid import Dates, count_steps, merge_dates
+from jaxmc.integrand import MAX_DIM, Integrand, Problem
+from jaxmc.methods.base import Method
+from jaxmc.models.base import Model
+from jaxmc.numerics import fold_rows
+from jaxmc.payoffs.base import Payoff
+from jaxmc.settings import Settings
+
+
+def price(
+    model: Model,
+    payoff: Payoff,
+    *,
+    key: Array,
+    samples: int | None = None,
+    method: Method = DEFAULT_METHOD,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    steps: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    throw: bool = True,
+    chunk_size: int | None = None,
+) -> Estimate:
+    """Estimate the value at time 0 of `payoff` under `model`.
+
+    Args:
+        model: the dynamics, such as `BlackScholes`.
+        payoff: the contract, such as `European`.
+        key: a JAX key. The same key gives the same paths.
+        samples: the number of paths, or with a tolerance the cap on it. With no tolerance, the default answers
+            in about a second.
+        method: how to sample. The default learns a proposal from a small pilot.
+        rtol: sample until the 95% half-width is at most this share of the value.
+        atol: sample until the 95% half-width is at most this. With both, meeting either is enough.
+        steps: equal time steps to maturity, into which the payoff's dates are merged. A model with exact
+            transitions ignores it.
+        mesh: devices to spread the paths over.
+        progress: show a progress bar. It has no effect under `jit` or `vmap`.
+        throw: if false, a bad traced input or a non-finite payoff gives NaN and a status instead of raising.
+        chunk_size: paths to simulate at a time, a power of two. It changes speed and memory, not the result.
+
+    Raises:
+        ValueError: for bad input or a non-finite payoff. Under `jit`, JAX wraps it in a `JaxRuntimeError`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes(spot=[50.0] * 40, vol=0.2, rate=0.05, correlation=0.2)
+        >>> payoff = mc.European(strike=50.0, maturity=1.0, on=mc.Basket())
+        >>> result = mc.price(model, payoff, key=jax.random.key(0), rtol=1e-3)
+        >>> f"{result.value:.1f} {result.status}"
+        '3.3 ok'
+    """
+    require_instance("model", model, Model, "a model such as jaxmc.BlackScholes(...)")
+    require_instance("payoff", payoff, Payoff, "a payoff such as jaxmc.European(...)")
+    steps = model.default_steps if steps is None else as_count("steps", steps, 1, MAX_DIM)
+    problem = _Pricing(model.bind(), payoff.bind(model), steps if model.default_steps else None)
+    grid_steps, drivers = problem.shape
+    if grid_steps * drivers > MAX_DIM:
+        raise ValueError(
+            f"`steps` and the payoff's dates, times the model's drivers, must come to at most {MAX_DIM:,} normals "
+            f"a path; got {grid_steps:,} × {drivers:,}"
+        )
+    return estimate(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
+
+
+class _Pricing(Problem):
+    model: Model
+    payoff: Payoff
+    steps: int | None = eqx.field(static=True)
+
+    def checks(self) -> Iterator[Check]:
+        yield from self.model.checks()
+        yield from self.payoff.checks()
+
+    @property
+    def _schedules(self) -> list[Dates]:
+        return self.payoff.schedules() + ([Dates("steps", self.steps)] if self.steps else [])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return count_steps(self._schedules), self.model.drivers
+
+    @property
+    def obstacle_to_derivatives(self) -> str | None:
+        cause = self.payoff.obstacle_to_derivatives or self.model.obstacle_to_derivatives
+        return cause and (
+            f"{cause}, and a derivative taken path by path misses jumps. Take a central difference of prices "
+            "instead, with the same key on both sides."
+        )
+
+    def integrand(self) -> Integrand:
+        grid = merge_dates(self._schedules, self.payoff.maturity)
+        return _Paths(
+            self.model,
+            self.model.constants(),
+            self.payoff,
+            self.payoff.calendar(grid),
+            grid.times,
+            jnp.diff(grid.times),
+            self.model.certain | (self.payoff.maturity == 0),
+        )
+
+
+class _Paths(Integrand):
+    """The state is the model's state and the payoff's memory."""
+
+    model: Model
+    constants: Any
+    payoff: Payoff
+    calendar: Any
+    times: Float[Array, " steps+1"]
+    durations: Float[Array, " steps"]
+    certain: Bool[Array, ""]
+
+    @property
+    def drivers(self) -> int:  # type: ignore[override]
+        return self.model.drivers
+
+    @property
+    def schedule(self) -> Any:  # type: ignore[override]
+        return self.times[:-1], self.times[1:], self.durations, jax.tree.map(lambda rows: rows[1:], self.calendar)
+
+    def start(self, paths: int) -> tuple[Any, Any]:
+        state = self.model.start(paths)
+        market, today = self.model.market(state, self.times[0]), jax.tree.map(lambda rows: rows[0], self.calendar)
+        return state, self.payoff.observe(self.payoff.start(market), market, today)
+
+    def step(self, state: tuple[Any, Any], row: Any, noise: Float[Array, "drivers paths"]) -> tuple[Any, Any]:
+        (model_state, memory), (before, after, dt, today) = state, row
+        model_state = self.model.step(self.constants, model_state, before, dt, noise)
+        return model_state, self.payoff.observe(memory, self.model.market(model_state, after), today)
+
+    def finish(self, state: tuple[Any, Any]) -> Float[Array, " paths"]:
+        model_state, memory = state
+        market = self.model.market(model_state, self.payoff.maturity)
+        # A digital or a barrier would turn a broken path into an innocent 0.
+        broken = jnp.isnan(fold_rows(jnp.add, market.spots))
+        return jnp.where(broken, jnp.nan, self.payoff.settle(memory, market, self.calendar))

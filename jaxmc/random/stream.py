@@ -1,0 +1,77 @@
+"""The normals of a range of paths."""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+from jaxmc import hardware
+from jaxmc.checks import refuse
+from jaxmc.count import Count
+from jaxmc.numerics import working_dtype
+from jaxmc.random.box_muller import box_muller
+from jaxmc.random.threefry import threefry
+
+# Threefry's authors know of no statistical flaw from 13 rounds up. Keys, which users pick as 0, 1, 2 and so
+# on, first go through their conservative 20.
+_DRAW_ROUNDS = 13
+_KEY_ROUNDS = 20
+# Keeps our derived keys apart from those of `jax.random.split` and `fold_in`, whose first word is 0.
+_KEY_DOMAIN = np.uint32(0x6A61786D)
+_COORDINATE_BITS = 20
+
+
+def key_words(key: Any) -> UInt32[Array, " words"]:
+    """The raw words of one JAX key, typed or legacy."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return jax.random.key_data(key)
+    if dtype != np.uint32 or shape not in ((2,), (4,)):
+        refuse("key", "one JAX key such as jax.random.key(0); for a batch of keys use jax.vmap", key)
+    return key
+
+
+class Stream(NamedTuple):
+    """An endless table of independent normals, with a column per path and a row per coordinate."""
+
+    key: UInt32[Array, "2"]
+
+    @classmethod
+    def split(cls, words: UInt32[Array, " words"], count: int) -> list[Self]:
+        """`count` independent streams from a user's key."""
+        labels = jnp.full(count, _KEY_DOMAIN), jnp.arange(count, dtype=jnp.uint32)
+        for key in words.reshape(-1, 2):
+            labels = threefry(key, *labels, _KEY_ROUNDS)
+        return [cls(key) for key in jnp.stack(labels, axis=1)]
+
+    def normals(self, first: Count, dim: int, paths: int) -> Float[Array, "dim paths"]:
+        """The first `dim` coordinates of `paths` paths from index `first`. Both `first` and `paths` are even."""
+        return _normals(self.key, first, dim, paths, hardware.on_cpu()).astype(working_dtype())
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4), inline=True)
+def _normals(key: Array, first: Count, dim: int, paths: int, packed: bool) -> Array:
+    # Paths 2i and 2i + 1 share a counter, so that no draw is wasted whatever the dimension. Its first word is
+    # the low word of i; its second holds the rest of i above the coordinate.
+    shape = dim, paths // 2
+    first_pair = Count(first.high >> 1, (first.high << 31) | (first.low >> 1))
+    pairs = first_pair.plus(Count.of_word(jnp.arange(paths // 2, dtype=jnp.uint32)))
+
+    def draw() -> tuple[Array, Array]:
+        rows = lax.broadcasted_iota(jnp.uint32, shape, 0)
+        counter = jnp.broadcast_to(pairs.low, shape), (pairs.high << _COORDINATE_BITS)[None] | rows
+        return box_muller(*threefry(key, *counter, _DRAW_ROUNDS))
+
+    if packed:
+        # A CPU kernel has one output, so XLA would hash each counter twice. A complex number is one output
+        # with two values, and a branch that XLA cannot resolve keeps it from unpacking that again.
+        always = lax.optimization_barrier(np.True_)
+        both = lax.cond(always, lambda: lax.complex(*draw()), lambda: jnp.zeros(shape, jnp.complex64))
+        even, odd = both.real, both.imag
+    else:
+        even, odd = draw()
+    return jnp.stack([even, odd], axis=-1).reshape(dim, paths)

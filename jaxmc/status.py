@@ -1,0 +1,57 @@
+"""What can be wrong with an estimate, and the remedy for each."""
+
+import enum
+
+
+class EstimateWarning(UserWarning):
+    """Warns that an eager call returned an estimate whose `ok` is false."""
+
+
+class Status(enum.IntEnum):
+    """How far an estimate can be trusted. In a batch or under `jit`, a status is an array of these codes."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    NON_FINITE = 2
+    NO_HITS = 3
+    HEAVY_TAIL = 4
+    FEW_HITS = 5
+    TOLERANCE_NOT_MET = 6
+    PRECISION_LIMIT = 7
+
+    @property
+    def message(self) -> str:
+        """The cause and its remedy."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
+_MESSAGES = {
+    Status.OK: "The error bar can be trusted.",
+    Status.INVALID_INPUT: "An input is out of range. Call again with throw=True to learn which.",
+    Status.NON_FINITE: (
+        "The payoff was NaN or infinite on some path. Look for an overflow, the logarithm or root of a "
+        "negative number, or a local volatility that is negative or NaN."
+    ),
+    Status.NO_HITS: (
+        "Every path gave 0, so nothing is known about the error. Raise `samples`, enlarge the pilot of RIS, "
+        "or pass a Shift towards the event."
+    ),
+    Status.HEAVY_TAIL: (
+        "A few paths carry the variance, which may be infinite, so the error bar may be far too small. "
+        "Raise `samples`, or try another method or a smaller shift."
+    ),
+    Status.FEW_HITS: (
+        "Too few paths contribute for the error bar to hold. Raise `samples`, enlarge the pilot of RIS, "
+        "or pass a Shift towards the event."
+    ),
+    Status.TOLERANCE_NOT_MET: (
+        "The cap on paths came before the tolerance. Raise `samples`, or loosen `rtol` or `atol`."
+    ),
+    Status.PRECISION_LIMIT: (
+        "The tolerance is below the rounding error of the floating-point type. Loosen it, or use float64 "
+        "through jax.config.update('jax_enable_x64', True)."
+    ),
+}

@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.numerics import is_traced, working_dtype
+from jaxmc.numerics import is_traced, without_gradient, working_dtype
 
 Numbers = ArrayLike | Sequence[Any]
 """A number, an array, or nested lists of them."""
@@ -66,15 +66,19 @@ def enforce(checks: Iterable[Check]) -> list[Check]:
 
 def inspectable(*values: Any) -> tuple[Any, ...]:
     """An array library and `values` in it: NumPy unless one is traced, so that checks stay concrete."""
-    library = jnp if is_traced(values) else np
-    if library is np:
-        return np, *(np.asarray(value) for value in values)
-    return jnp, *(jnp.asarray(value, working_dtype()) for value in values)
+    values = without_gradient(values)
+    if is_traced(values):
+        return jnp, *(jnp.asarray(value, working_dtype()) for value in values)
+    return np, *(np.asarray(value) for value in values)
 
 
 def bounded(name: str, value: Any, low: float, high: float, allowed: str) -> Check:
     _, value = inspectable(value)
     return Check(name, allowed, value, (value >= low) & (value <= high))
+
+
+def _type_name() -> str:
+    return f"float{8 * working_dtype().itemsize}"
 
 
 def _limits() -> tuple[Any, Any]:
@@ -84,15 +88,15 @@ def _limits() -> tuple[Any, Any]:
 
 def finite(name: str, value: Any) -> Check:
     _, largest = _limits()
-    return bounded(name, value, -largest, largest, f"finite in {working_dtype()}")
+    return bounded(name, value, -largest, largest, f"finite in {_type_name()}")
 
 
 def non_negative(name: str, value: Any) -> Check:
-    return bounded(name, value, 0, _limits()[1], f"at least 0 and finite in {working_dtype()}")
+    return bounded(name, value, 0, _limits()[1], f"at least 0 and finite in {_type_name()}")
 
 
 def positive(name: str, value: Any) -> Check:
-    return bounded(name, value, *_limits(), f"positive and finite in {working_dtype()}")
+    return bounded(name, value, *_limits(), f"positive and finite in {_type_name()}")
 
 
 _RANKS = ("a number", "a list of numbers", "a matrix")

@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from jaxmc.numerics import is_traced, working_dtype
+from jaxmc.numerics import array_library, is_traced, working_dtype
 
 _WORD = 1 << 32
 
@@ -24,16 +23,17 @@ class Count(NamedTuple):
 
     @classmethod
     def of_word(cls, low: UInt32[Array, ""]) -> Self:
-        return cls(jnp.zeros_like(low), low)
+        return cls(Count.of(0).high, low)
 
     @classmethod
     def of_float(cls, number: Float[Array, ""]) -> Self:
-        high = jnp.floor(number / float(_WORD))
-        return cls(high.astype(jnp.uint32), (number - high * float(_WORD)).astype(jnp.uint32))
+        high = array_library(number).floor(number / float(_WORD))
+        return cls(high.astype(np.uint32), (number - high * float(_WORD)).astype(np.uint32))
 
     def plus(self, other: "Count") -> "Count":
-        low = jnp.add(self.low, other.low)
-        return Count(jnp.add(self.high, other.high) + (low < other.low).astype(jnp.uint32), low)
+        xp = array_library(self, other)
+        low = xp.add(self.low, other.low)
+        return Count(xp.add(self.high, other.high) + (low < other.low).astype(np.uint32), low)
 
     def times(self, factor: int) -> "Count":
         """The product with a small positive integer."""
@@ -43,11 +43,12 @@ class Count(NamedTuple):
         return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
 
     def where(self, condition: Bool[Array, ""], otherwise: "Count") -> "Count":
-        return Count(*(jnp.where(condition, a, b) for a, b in zip(self, otherwise, strict=True)))
+        xp = array_library(self, condition, otherwise)
+        return Count(*(xp.where(condition, a, b) for a, b in zip(self, otherwise, strict=True)))
 
     def to_float(self) -> Float[Array, ""]:
-        dtype = working_dtype()
-        return jnp.asarray(self.high, dtype) * float(_WORD) + jnp.asarray(self.low, dtype)
+        high, low = (array_library(self).asarray(word, working_dtype()) for word in self)
+        return high * float(_WORD) + low
 
     def to_number(self) -> Any:
         """An exact integer (an array of them for a batch), or a float where the count is traced."""

@@ -63,7 +63,7 @@ class Estimate(eqx.Module):
     @property
     def variance(self) -> Float[Array, ""]:
         """`samples * stderr**2`: the variance per path, which is the figure that the papers print."""
-        return self._samples.to_float() * self.stderr * self.stderr
+        return self.stderr * self._samples.to_float() * self.stderr
 
     @property
     def status(self) -> Any:

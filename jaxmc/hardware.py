@@ -2,8 +2,15 @@
 
 import functools
 import os
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmc.numerics import is_traced
 
 MIN_CHUNK = 1 << 8
 MAX_CHUNK = 1 << 22
@@ -39,8 +46,27 @@ def step_unroll() -> int:
     return 1 if on_cpu() else 8
 
 
+def materialise(compute: Callable[[], jax.Array], shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+    """`compute()`, written to memory once on a CPU, where XLA would otherwise redo it inside each consumer.
+
+    A branch that XLA cannot resolve does this on every supported JAX; `optimization_barrier` alone does not.
+    """
+    if not on_cpu():
+        return compute()
+    return lax.cond(lax.optimization_barrier(np.True_), compute, lambda: jnp.zeros(shape, dtype))
+
+
+def tuned_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
+    """`jax.jit`, with our compiler options unless it is called inside another transformation, which JAX forbids."""
+    nested = jax.jit(function, static_argnums=static_argnums)
+    outermost = functools.cache(
+        lambda: jax.jit(function, static_argnums=static_argnums, compiler_options=_compiler_options())
+    )
+    return lambda *arguments: (nested if is_traced(arguments) else outermost())(*arguments)
+
+
 @functools.cache
-def compiler_options() -> dict[str, int]:
+def _compiler_options() -> dict[str, int]:
     """Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits."""
     options = {"xla_cpu_prefer_vector_width": 512}
     try:

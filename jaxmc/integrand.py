@@ -1,6 +1,7 @@
 """What is integrated: a fold over Gaussian noise. This is all that methods and the engine know of a problem."""
 
 import abc
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc import hardware
-from jaxmc.checks import Checked
+from jaxmc.checks import Check
 
 MAX_DIM = 1 << 20
 
@@ -57,13 +58,14 @@ class Integrand(eqx.Module):
         return self.finish(state)
 
 
-class Problem(Checked):
+class Problem(eqx.Module):
     """A user's inputs, from which an integrand is built once per call."""
 
-    @property
-    @abc.abstractmethod
-    def shape(self) -> tuple[int, int]:
-        """The integrand's steps and drivers."""
+    shape: eqx.AbstractVar[tuple[int, int]]
+    """The integrand's steps and drivers."""
+
+    def checks(self) -> Iterator[Check]:
+        yield from ()
 
     @property
     @abc.abstractmethod

@@ -55,18 +55,14 @@ def expectation(
     program = UserFunction("f", f).trace((dim,))
     if program.shape != ():
         refuse("f", "a function that returns a scalar, of shape ()", program.shape)
-    problem = _Expectation(program, dim, as_flag("continuous", continuous))
+    problem = _Expectation(program, (1, dim), as_flag("continuous", continuous))
     return estimate(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
 
 
 class _Expectation(Problem):
     f: Program
-    dim: int = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
     continuous: bool = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return 1, self.dim
 
     @property
     def obstacle_to_derivatives(self) -> str | None:
@@ -78,7 +74,7 @@ class _Expectation(Problem):
         )
 
     def integrand(self) -> Integrand:
-        return _OneStep(self.f, self.dim, jnp.ones(1), jnp.array(False))
+        return _OneStep(self.f, self.shape[1], jnp.ones(1), jnp.array(False))
 
 
 class _OneStep(Integrand):

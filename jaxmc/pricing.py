@@ -17,7 +17,7 @@ from jaxmc.grid import Dates, count_steps, merge_dates
 from jaxmc.integrand import MAX_DIM, Integrand, Problem
 from jaxmc.methods.base import Method
 from jaxmc.models.base import Model
-from jaxmc.numerics import fold_rows
+from jaxmc.numerics import sum_rows
 from jaxmc.payoffs.base import Payoff
 from jaxmc.settings import Settings
 
@@ -69,20 +69,25 @@ def price(
     require_instance("model", model, Model, "a model such as jaxmc.BlackScholes(...)")
     require_instance("payoff", payoff, Payoff, "a payoff such as jaxmc.European(...)")
     steps = model.default_steps if steps is None else as_count("steps", steps, 1, MAX_DIM)
-    problem = _Pricing(model.bind(), payoff.bind(model), steps if model.default_steps else None)
-    grid_steps, drivers = problem.shape
-    if grid_steps * drivers > MAX_DIM:
-        raise ValueError(
-            f"`steps` and the payoff's dates, times the model's drivers, must come to at most {MAX_DIM:,} normals "
-            f"a path; got {grid_steps:,} × {drivers:,}"
-        )
+    problem = _Pricing(model, payoff, steps)
     return estimate(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
 
 
 class _Pricing(Problem):
     model: Model
     payoff: Payoff
-    steps: int | None = eqx.field(static=True)
+    steps: Dates | None
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def __init__(self, model: Model, payoff: Payoff, steps: int | None) -> None:
+        self.model, self.payoff = model.bind(), payoff.bind(model)
+        self.steps = Dates("steps", steps) if model.default_steps else None
+        self.shape = count_steps(self._schedules), model.drivers
+        if self.shape[0] * self.shape[1] > MAX_DIM:
+            raise ValueError(
+                f"`steps` and the payoff's dates, times the model's drivers, must come to at most {MAX_DIM:,} "
+                f"normals a path; got {self.shape[0]:,} × {self.shape[1]:,}"
+            )
 
     def checks(self) -> Iterator[Check]:
         yield from self.model.checks()
@@ -90,11 +95,7 @@ class _Pricing(Problem):
 
     @property
     def _schedules(self) -> list[Dates]:
-        return self.payoff.schedules() + ([Dates("steps", self.steps)] if self.steps else [])
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return count_steps(self._schedules), self.model.drivers
+        return self.payoff.schedules() + ([] if self.steps is None else [self.steps])
 
     @property
     def obstacle_to_derivatives(self) -> str | None:
@@ -114,6 +115,7 @@ class _Pricing(Problem):
             grid.times,
             jnp.diff(grid.times),
             self.model.certain | (self.payoff.maturity == 0),
+            self.shape[1],
         )
 
 
@@ -127,10 +129,7 @@ class _Paths(Integrand):
     times: Float[Array, " steps+1"]
     durations: Float[Array, " steps"]
     certain: Bool[Array, ""]
-
-    @property
-    def drivers(self) -> int:  # type: ignore[override]
-        return self.model.drivers
+    drivers: int = eqx.field(static=True)
 
     @property
     def schedule(self) -> Any:  # type: ignore[override]
@@ -150,5 +149,5 @@ class _Paths(Integrand):
         model_state, memory = state
         market = self.model.market(model_state, self.payoff.maturity)
         # A digital or a barrier would turn a broken path into an innocent 0.
-        broken = jnp.isnan(fold_rows(jnp.add, market.spots))
+        broken = jnp.isnan(sum_rows(market.spots))
         return jnp.where(broken, jnp.nan, self.payoff.settle(memory, market, self.calendar))

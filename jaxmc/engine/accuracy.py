@@ -2,15 +2,15 @@
 
 from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.count import Count
-from jaxmc.engine.jobs import Job
+from jaxmc.engine.sampler import Sampler
 from jaxmc.engine.summary import Summary
 from jaxmc.estimate import standard_errors
-from jaxmc.numerics import safe_ratio
+from jaxmc.integrand import Integrand
+from jaxmc.numerics import array_library, safe_ratio
 
 _HALF_WIDTH = standard_errors(0.95)
 # Roundings per path that need not average out, in units of the type's epsilon: inputs, drift, discount.
@@ -25,6 +25,20 @@ _MARGIN = 1.05
 _GRANULE = 1 << 12
 
 
+class Prior(NamedTuple):
+    """What is known of the error before any draw."""
+
+    certain: Bool[Array, ""]
+    """Whether the noise has no effect."""
+    roundings: Float[Array, ""]
+    """The relative error that rounding may leave in every path alike, in units of the type's epsilon."""
+
+    @classmethod
+    def of(cls, integrand: Integrand, sampler: Sampler) -> Self:
+        fixed = np.asarray(_FIXED_ROUNDINGS + integrand.shape[0] ** 0.5, integrand.durations.dtype)
+        return cls(integrand.certain, sampler.log_weight_size + fixed)  # type: ignore[arg-type]
+
+
 class Accuracy(NamedTuple):
     value: Float[Array, ""]
     sampling: Float[Array, ""]
@@ -34,20 +48,19 @@ class Accuracy(NamedTuple):
     effective_samples: Float[Array, ""]
 
     @classmethod
-    def of(cls, summary: Summary, job: Job) -> Self:
-        moments, count = summary.moments, summary.count.to_float()
+    def of(cls, summary: Summary, prior: Prior) -> Self:
+        xp, moments, count = array_library(summary, prior), summary.moments, summary.count.to_float()
         limits = np.finfo(count.dtype)
         hit = moments.magnitude != 0
-        sampling = jnp.where(hit & (count > 1), jnp.sqrt(moments.variance / (count - 1)) * summary.scale, jnp.inf)
-        sampling = jnp.where(job.integrand.certain & (moments.variance == 0), 0, sampling)
-        roundings = _FIXED_ROUNDINGS + job.integrand.shape[0] ** 0.5 + job.sampler.log_weight_size
-        rounding = jnp.maximum(roundings * limits.eps * moments.magnitude * summary.scale, limits.tiny)
+        sampling = xp.where(hit & (count > 1), xp.sqrt(moments.variance / (count - 1)) * summary.scale, xp.inf)
+        sampling = xp.where(prior.certain & (moments.variance == 0), 0, sampling)
+        rounding = xp.maximum(prior.roundings * limits.eps * moments.magnitude * summary.scale, limits.tiny)
         effective = count * safe_ratio(moments.magnitude**2, moments.variance + moments.mean**2)
-        return cls(moments.mean * summary.scale, sampling, jnp.where(hit, rounding, 0), effective)
+        return cls(moments.mean * summary.scale, sampling, xp.where(hit, rounding, 0), effective)
 
     @property
     def stderr(self) -> Float[Array, ""]:
-        return jnp.hypot(self.sampling, self.rounding)
+        return array_library(self).hypot(self.sampling, self.rounding)
 
 
 class Tolerance(NamedTuple):
@@ -57,7 +70,8 @@ class Tolerance(NamedTuple):
     absolute: Float[Array, ""]
 
     def allowed_stderr(self, accuracy: Accuracy) -> Float[Array, ""]:
-        return jnp.maximum(self.absolute, self.relative * jnp.abs(accuracy.value)) / _HALF_WIDTH
+        xp = array_library(self, accuracy)
+        return xp.maximum(self.absolute, self.relative * xp.abs(accuracy.value)) / _HALF_WIDTH
 
     def is_met(self, accuracy: Accuracy) -> Bool[Array, ""]:
         return accuracy.stderr <= self.allowed_stderr(accuracy)
@@ -65,19 +79,19 @@ class Tolerance(NamedTuple):
     def is_reachable(self, accuracy: Accuracy) -> Bool[Array, ""]:
         return accuracy.rounding < self.allowed_stderr(accuracy)
 
-    def next_look(self, summary: Summary, job: Job, cap: Count) -> Count:
+    def next_look(self, summary: Summary, prior: Prior, cap: Count) -> Count:
         """The number of draws at which to look again; the present number if the run is over."""
-        accuracy = Accuracy.of(summary, job)
+        xp, accuracy = array_library(self, summary, prior), Accuracy.of(summary, prior)
         allowed, reachable = self.allowed_stderr(accuracy), self.is_reachable(accuracy)
         # Out of reach, the best on offer is to sample until rounding is the larger error.
-        wanted = jnp.where(reachable, allowed * jnp.sqrt(1 - (accuracy.rounding / allowed) ** 2), accuracy.rounding)
+        wanted = xp.where(reachable, allowed * xp.sqrt(1 - (accuracy.rounding / allowed) ** 2), accuracy.rounding)
         precise = self.is_met(accuracy) | (~reachable & (accuracy.sampling <= wanted))
-        informed = job.integrand.certain | (accuracy.effective_samples >= _LEAST_EFFECTIVE_SAMPLES)
-        over = (precise & informed) | ~jnp.isfinite(accuracy.value)
+        informed = prior.certain | (accuracy.effective_samples >= _LEAST_EFFECTIVE_SAMPLES)
+        over = (precise & informed) | ~xp.isfinite(accuracy.value)
 
-        growth = jnp.maximum(
+        growth = xp.maximum(
             _MARGIN * (accuracy.sampling / wanted) ** 2, _LEAST_EFFECTIVE_SAMPLES / accuracy.effective_samples
         )
-        draws = summary.count.to_float() * jnp.fmax(jnp.fmin(growth, _MOST_GROWTH), _LEAST_GROWTH)
-        look = Count.of_float(jnp.ceil(draws / _GRANULE) * _GRANULE)
+        draws = summary.count.to_float() * xp.fmax(xp.fmin(growth, _MOST_GROWTH), _LEAST_GROWTH)
+        look = Count.of_float(xp.ceil(draws / _GRANULE) * _GRANULE)
         return summary.count.where(over, look.where(look.below(cap), cap))

@@ -17,6 +17,7 @@ from jaxmc import hardware
 from jaxmc.count import Count
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.sweep import sweep
+from jaxmc.numerics import jit_if_traced
 
 # The size of a task, in normals. The least is a millisecond of one core: less is not worth a thread.
 _LEAST_TASK = 1 << 19
@@ -25,7 +26,7 @@ _ACCELERATOR_TASK = 1 << 33
 # All threads together hold at most this many normals, however many cores and dimensions there are.
 _NORMALS_IN_FLIGHT = 1 << 28
 
-merge = jax.jit(lambda total, part: total.merge(part))
+merge = jit_if_traced(lambda total, part: total.merge(part))
 
 
 def sweep_on_host(job: Job, start: int, stop: int, mesh: Mesh | None, report: Callable[[int], Any]) -> Any:
@@ -61,12 +62,7 @@ def _task_size(job: Job, draws: int, threads: int, devices: int) -> int:
 def _run_task(job: Job, mesh: Mesh | None, x64: bool, device: Any, span: tuple[int, int]) -> Any:
     # JAX keeps these settings per thread, so a worker must be told the caller's.
     with jax.enable_x64(x64), jax.default_device(device):
-        return jax.block_until_ready(_compiled_sweep()(job, Count.of(span[0]), Count.of(span[1]), mesh))
-
-
-@functools.cache
-def _compiled_sweep() -> Callable[..., Any]:
-    return jax.jit(sweep, static_argnums=3, compiler_options=hardware.compiler_options())
+        return jax.device_get(sweep(job, Count.of(span[0]), Count.of(span[1]), mesh))
 
 
 @functools.cache

@@ -10,46 +10,45 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxmc.count import Count
-from jaxmc.engine.accuracy import FIRST_LOOK, Tolerance
+from jaxmc.engine.accuracy import FIRST_LOOK, Prior, Tolerance
 from jaxmc.engine.host import merge, sweep_on_host
 from jaxmc.engine.jobs import Job, Summarise
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.sweep import sweep
-from jaxmc.numerics import is_traced
+from jaxmc.numerics import is_traced, jit_if_traced
 
-_traced_sweep = jax.jit(sweep, static_argnums=3)
-_next_look = jax.jit(Tolerance.next_look)
+_next_look = jit_if_traced(Tolerance.next_look)
 
 
 def run(job: Job, draws: Count, mesh: Mesh | None, progress: bool) -> Any:
     """The tally of the first `draws` draws."""
     if is_traced((job, draws)):
-        return _traced_sweep(job, Count.of(0), draws, mesh)
+        return sweep(job, Count.of(0), draws, mesh)
     with _progress_bar(progress, job) as report:
         return sweep_on_host(job, 0, draws.to_number(), mesh, functools.partial(report, draws.to_number()))
 
 
-def run_to_tolerance(job: Summarise, tolerance: Tolerance, cap: int, mesh: Mesh | None, progress: bool) -> Summary:
+def run_to_tolerance(job: Summarise, prior: Prior, tolerance: Tolerance, cap: int, mesh: Mesh | None, progress: bool) -> Summary:
     """Draw until the tolerance is met, or `cap` draws are spent."""
     done, look = 0, min(FIRST_LOOK, cap)
-    if is_traced((job, tolerance)):
-        return _traced_to_tolerance(job, tolerance, Count.of(look), Count.of(cap), mesh)
+    if is_traced((job, prior, tolerance)):
+        return _traced_to_tolerance(job, prior, tolerance, Count.of(look), Count.of(cap), mesh)
     summary = None
     with _progress_bar(progress, job) as report:
         while done < look:
             part = sweep_on_host(job, done, look, mesh, functools.partial(report, look))
             summary = part if summary is None else merge(summary, part)
-            done, look = look, _next_look(tolerance, summary, job, Count.of(cap)).to_number()
+            done, look = look, _next_look(tolerance, summary, prior, Count.of(cap)).to_number()
     assert summary is not None
     return summary
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _traced_to_tolerance(job: Summarise, tolerance: Tolerance, look: Count, cap: Count, mesh: Mesh | None) -> Summary:
+@functools.partial(jax.jit, static_argnums=5)
+def _traced_to_tolerance(job: Summarise, prior: Prior, tolerance: Tolerance, look: Count, cap: Count, mesh: Mesh | None) -> Summary:
     def advance(carry: tuple[Summary, Count]) -> tuple[Summary, Count]:
         summary, look = carry
         summary = summary.merge(sweep(job, summary.count, look, mesh))
-        return summary, tolerance.next_look(summary, job, cap)
+        return summary, tolerance.next_look(summary, prior, cap)
 
     return lax.while_loop(lambda carry: carry[0].count.below(carry[1]), advance, (job.empty(), look))[0]
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.count import Count
 from jaxmc.engine.sampler import Draws
 from jaxmc.hardware import MIN_CHUNK
-from jaxmc.numerics import Compensated, fold_rows, mix, safe_ratio, working_dtype
+from jaxmc.numerics import Compensated, array_library, matmul, safe_ratio, sum_rows, working_dtype
 
 PEAKS = MIN_CHUNK
 
@@ -42,34 +42,27 @@ class Summary(NamedTuple):
     @classmethod
     def empty(cls) -> Self:
         dtype = working_dtype()
-        return cls(
-            Count.of_word(jnp.zeros((), jnp.uint32)),
-            jnp.asarray(np.finfo(dtype).tiny),
-            Compensated.of(jnp.zeros(len(Moments._fields), dtype)),
-            jnp.zeros(PEAKS, dtype),
-        )
+        averages = Compensated.of(jnp.zeros(len(Moments._fields), dtype))
+        return cls(Count.of(0), jnp.asarray(np.finfo(dtype).tiny), averages, jnp.zeros(PEAKS, dtype))
 
     @classmethod
     def of(cls, draws: Draws, size: Array) -> Self:
         """Summarise the first `size` draws of a chunk."""
         weighted = draws.weighted()
         group, chunk = weighted.shape
-        average = jnp.full(group, 1 / group, weighted.dtype)
         wanted: Bool[Array, " chunk"] = jnp.arange(chunk, dtype=size.dtype) < size
-        values = mix(average, weighted)
+        values = sum_rows(weighted) / group
 
-        peaks = fold_rows(jnp.maximum, jnp.where(wanted, jnp.abs(values), 0).reshape(-1, PEAKS))
+        peaks = jnp.where(wanted, jnp.abs(values), 0).reshape(-1, PEAKS).max(axis=0)
         scale = _floor_to_power_of_two(peaks.max())
         unit = 1 / scale
         # Measuring from one of the draws keeps a small variance from cancelling, and a constant exact.
         origin = values[0] * unit
         offsets = values * unit - origin
-        excess = mix(average, weighted * unit * (draws.payoff - values[None]))
-        offset, square, magnitude, crude_excess = (
-            jnp.where(wanted, terms, 0).sum() / size.astype(values.dtype)
-            for terms in (offsets, offsets * offsets, jnp.abs(values) * unit, excess)
-        )
-        moments = Moments(origin + offset, jnp.maximum(square - offset * offset, 0), magnitude, crude_excess)
+        excess = sum_rows(weighted * unit * (draws.payoff - values[None])) / group
+        terms = jnp.where(wanted[None], jnp.stack([offsets, offsets**2, jnp.abs(values) * unit, excess]), 0)
+        offset, square, magnitude, crude_excess = _row_totals(terms) / size.astype(values.dtype)
+        moments = Moments(origin + offset, jnp.maximum(square - offset**2, 0), magnitude, crude_excess)
         return cls(Count.of_word(size), scale, Compensated.of(jnp.stack(moments)), peaks)
 
     @property
@@ -78,19 +71,26 @@ class Summary(NamedTuple):
 
     def merge(self, other: "Summary") -> "Summary":
         """Chan, Golub and LeVeque's update, compensated so that a long run of small chunks does not stall."""
-        count, scale = self.count.plus(other.count), jnp.maximum(self.scale, other.scale)
+        xp = array_library(self, other)
+        count, scale = self.count.plus(other.count), xp.maximum(self.scale, other.scale)
         ours, theirs = self._averages_at(scale), other._averages_at(scale)
         share = safe_ratio(other.count.to_float(), count.to_float())
         gap = (theirs.high - ours.high) + (theirs.low - ours.low)
-        between = jnp.where(_IS_VARIANCE, (1 - share) * gap[0] * gap[0], 0)
-        return Summary(count, scale, ours.plus(share * (gap + between)), jnp.maximum(self.peaks, other.peaks))
+        between = xp.where(_IS_VARIANCE, (1 - share) * gap[0] * gap[0], 0)
+        return Summary(count, scale, ours.plus(share * (gap + between)), xp.maximum(self.peaks, other.peaks))
 
     def _averages_at(self, scale: Array) -> Compensated:
         ratio = self.scale / scale
-        return self.averages.times(jnp.where(_IS_VARIANCE, ratio * ratio, ratio))
+        return self.averages.times(array_library(ratio).where(_IS_VARIANCE, ratio * ratio, ratio))
 
 
 _IS_VARIANCE = np.array([name == "variance" for name in Moments._fields])
+
+
+def _row_totals(terms: Float[Array, "rows chunk"]) -> Float[Array, " rows"]:
+    """Sum runs of `PEAKS` by a product, which is fast, and those by a tree, which is accurate."""
+    runs = matmul(terms.reshape(-1, PEAKS), jnp.ones(PEAKS, terms.dtype))
+    return runs.reshape(len(terms), -1).sum(axis=1)
 
 
 def _floor_to_power_of_two(x: Array) -> Array:

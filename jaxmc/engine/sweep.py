@@ -1,5 +1,6 @@
 """The loop over chunks, on one device or across a mesh. It is pure JAX, so it runs under `jit` and `vmap`."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,12 +10,14 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, UInt32
 
+from jaxmc import hardware
 from jaxmc.count import Count
 from jaxmc.engine.jobs import Job
 
 _AXIS = "jaxmc_paths"
 
 
+@functools.partial(hardware.tuned_jit, static_argnums=(3,))
 def sweep(job: Job, start: Count, stop: Count, mesh: Mesh | None) -> Any:
     """The tally of the draws from `start` up to `stop`. The bounds are traced: new ones do not recompile."""
     if mesh is None:

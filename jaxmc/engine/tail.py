@@ -1,11 +1,9 @@
 """The Pareto tail index of the largest weighted payoffs."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.numerics import safe_ratio
+from jaxmc.numerics import array_library, safe_ratio
 
 _CANDIDATES = 32
 _LEAST_TAIL = 10
@@ -17,21 +15,16 @@ def tail_index(peaks: Float[Array, " n"]) -> Float[Array, ""]:
     This is the posterior mean of Zhang and Stephens, "A new and efficient estimation method for the
     generalized Pareto distribution". It is 0 where too few values stand above the rest to fit.
     """
-    dtype = peaks.dtype
-    descending = -jnp.sort(-peaks)[: len(peaks) // 4 + 1]
+    xp, dtype = array_library(peaks), peaks.dtype
+    descending = -xp.sort(-peaks)[: len(peaks) // 4 + 1]
     # Zeros are paths that missed, not part of a tail; if they reach this far, the threshold is 0.
-    excess = descending[:-1] - descending[-1]
-    size = jnp.count_nonzero(excess > 0)
-    excess, count = safe_ratio(excess, excess[0]), size.astype(dtype)
-    lower_quartile = excess[3 * size // 4]
+    excess = safe_ratio(descending[:-1] - descending[-1], descending[0] - descending[-1])
+    size = xp.sum(excess > 0)
+    count, lower_quartile = size.astype(dtype), excess[3 * size // 4]
 
-    ranks = np.arange(_CANDIDATES) + 0.5
-    candidates = 1 + (1 - np.sqrt(_CANDIDATES / ranks)).astype(dtype) / (3 * lower_quartile)
-
-    def shape_at(slope: Array) -> Array:
-        return jnp.log1p(-slope * excess).sum() / count
-
-    shapes = jax.vmap(shape_at)(candidates)
-    log_likelihood = count * (jnp.log(-candidates / shapes) - shapes - 1)
-    posterior = jax.nn.softmax(jnp.where(jnp.isnan(log_likelihood), -jnp.inf, log_likelihood))
-    return jnp.where(size >= _LEAST_TAIL, shape_at((posterior * candidates).sum()), 0)
+    slopes = 1 + (1 - np.sqrt(_CANDIDATES / (np.arange(_CANDIDATES) + 0.5))).astype(dtype) / (3 * lower_quartile)
+    shapes = xp.log1p(-slopes[:, None] * excess[None]).sum(axis=1) / count
+    log_likelihood = xp.fmax(count * (xp.log(-slopes / shapes) - shapes - 1), -np.inf)
+    posterior = xp.exp(log_likelihood - log_likelihood.max())
+    slope = (posterior * slopes).sum() / posterior.sum()
+    return xp.where(size >= _LEAST_TAIL, xp.log1p(-slope * excess).sum() / count, 0)

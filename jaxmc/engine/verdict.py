@@ -1,14 +1,14 @@
-"""From a summary to an estimate, with the status that it has earned."""
+"""From a summary to a value and its error, with the status that it has earned."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Int32
+from typing import NamedTuple
 
-from jaxmc.engine.accuracy import Accuracy, Tolerance
-from jaxmc.engine.jobs import Job
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32
+
+from jaxmc.engine.accuracy import Accuracy, Prior, Tolerance
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.tail import tail_index
-from jaxmc.estimate import Diagnostics
-from jaxmc.numerics import safe_ratio
+from jaxmc.numerics import array_library, jit_if_traced, safe_ratio
 from jaxmc.status import Status
 
 _LEAST_EFFECTIVE_SAMPLES = 10
@@ -18,29 +18,40 @@ _INFINITE_VARIANCE = 0.5
 _DOMINANT_SHARE = 0.1
 
 
-def judge(
-    summary: Summary, job: Job, tolerance: Tolerance | None
-) -> tuple[Accuracy, Diagnostics, Int32[Array, ""]]:
-    accuracy, moments, certain = Accuracy.of(summary, job), summary.moments, job.integrand.certain
-    tail = tail_index(summary.peaks)
-    largest_deviation = summary.peaks.max() / summary.scale - jnp.abs(moments.mean)
-    share = safe_ratio(largest_deviation**2, moments.variance * summary.count.to_float())
+class Verdict(NamedTuple):
+    value: Float[Array, ""]
+    stderr: Float[Array, ""]
+    effective_samples: Float[Array, ""]
+    tail_index: Float[Array, ""]
+    gain: Float[Array, ""]
+    """Crude sampling's variance per path over this variance per draw."""
+    status: Int32[Array, ""]
 
-    crude_over_ours = 1 + safe_ratio(moments.crude_excess, moments.variance) / summary.scale
-    all_variance_removed = (moments.variance == 0) & (moments.crude_excess > 0)
-    gain = jnp.where(all_variance_removed, jnp.inf, jnp.maximum(crude_over_ours, 0) / job.sampler.group)
+
+@jit_if_traced
+def judge(summary: Summary, prior: Prior, tolerance: Tolerance | None, valid: Bool[Array, ""]) -> Verdict:
+    """`valid` says whether the inputs passed their checks."""
+    xp, accuracy, moments = array_library(summary), Accuracy.of(summary, prior), summary.moments
+    tail = tail_index(summary.peaks)
+    largest_deviation = summary.peaks.max() / summary.scale - xp.abs(moments.mean)
+    share = safe_ratio(largest_deviation**2, moments.variance * summary.count.to_float())
+    gain = 1 + xp.where(moments.crude_excess == 0, 0, moments.crude_excess / moments.variance / summary.scale)
 
     faults = {
-        Status.NON_FINITE: ~jnp.isfinite(accuracy.value),
-        Status.NO_HITS: ~certain & (moments.magnitude == 0),
-        Status.HEAVY_TAIL: ~certain & (tail > _INFINITE_VARIANCE) & (share > _DOMINANT_SHARE),
-        Status.FEW_HITS: ~certain & (accuracy.effective_samples < _LEAST_EFFECTIVE_SAMPLES),
+        Status.INVALID_INPUT: ~valid,
+        Status.NON_FINITE: ~xp.isfinite(accuracy.value),
+        Status.NO_HITS: ~prior.certain & (moments.magnitude == 0),
+        Status.HEAVY_TAIL: ~prior.certain & (tail > _INFINITE_VARIANCE) & (share > _DOMINANT_SHARE),
+        Status.FEW_HITS: ~prior.certain & (accuracy.effective_samples < _LEAST_EFFECTIVE_SAMPLES),
     }
     if tolerance is not None:
         missed = ~tolerance.is_met(accuracy)
         faults[Status.TOLERANCE_NOT_MET] = missed & tolerance.is_reachable(accuracy)
         faults[Status.PRECISION_LIMIT] = missed
-    status = jnp.asarray(int(Status.OK), jnp.int32)
+    status = xp.asarray(int(Status.OK), np.int32)
     for code, found in reversed(faults.items()):
-        status = jnp.where(found, int(code), status)
-    return accuracy, Diagnostics(accuracy.effective_samples, tail, gain), status
+        status = xp.where(found, int(code), status)
+
+    usable = valid & xp.isfinite(accuracy.value)
+    value, stderr = (xp.where(usable, figure, np.nan) for figure in (accuracy.value, accuracy.stderr))
+    return Verdict(value, stderr, accuracy.effective_samples, tail, xp.maximum(gain, 0), status)

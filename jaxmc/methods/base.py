@@ -4,8 +4,9 @@ import abc
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
+
 from jaxmc.checks import Check, Checked
-from jaxmc.count import Count
 from jaxmc.engine.sampler import Sampler
 from jaxmc.integrand import Integrand
 from jaxmc.random import Stream
@@ -18,9 +19,9 @@ class Streams(NamedTuple):
     pilot: Stream
 
 
-class Learned(NamedTuple):
+class Learned(eqx.Module):
     proposal: "Proposal"
-    evaluations: Count
+    evaluations: int = eqx.field(static=True, default=0)
     history: Any = None
 
 
@@ -47,4 +48,4 @@ class Proposal(Method, Sampler):
     """A method with nothing left to learn."""
 
     def learn(self, integrand: Integrand, streams: Streams) -> Learned:
-        return Learned(self, Count.of(0))
+        return Learned(self)

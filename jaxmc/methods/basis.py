@@ -65,8 +65,8 @@ def require_rows(name: str, rows: int, shape: tuple[int, int]) -> None:
 def rows_cover(name: str, rows: int, integrand: Integrand) -> Iterator[Check]:
     """Fewer rows than `integrand.dim` will do only if the rest is padding, which shows in values alone."""
     if rows < integrand.dim:
-        library, durations = inspectable(integrand.durations)
-        needed = library.count_nonzero(durations) * integrand.drivers
+        xp, durations = inspectable(integrand.durations)
+        needed = xp.count_nonzero(durations) * integrand.drivers
         yield Check(name, f"given {_ROW_RULE}", needed, needed <= rows, f"it has {rows} and needs")
 
 

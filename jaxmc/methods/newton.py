@@ -9,7 +9,6 @@ Newton step in a few passes over the points, and no dim × dim matrix is ever fo
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,9 +16,8 @@ from jaxtyping import Array, Float, Int32
 
 from jaxmc.numerics import matmul, mix
 
-_MOST_STEPS = 30
+_MOST_STEPS = 60
 _MOST_CG_STEPS = 12
-_MOST_HALVINGS = 30
 _SUFFICIENT_DECREASE = 0.25
 # A step of length δ changes the second moment by about δ². The variance left at the optimum is about |θ|² of
 # the second moment where θ is small, so the search ends on a step that is short beside both θ and 1.
@@ -29,64 +27,73 @@ _STEP_TOLERANCE = 0.05
 class Minimum(NamedTuple):
     point: Float[Array, " k"]
     weights: Float[Array, " n"]
-    """The pᵢ at `point`."""
+    """The pᵢ at the last point tried, which is next to `point`."""
     steps: Int32[Array, ""]
 
 
+class _Search(NamedTuple):
+    theta: Array
+    """The best point so far."""
+    objective: Array
+    move: Array
+    """From `theta` to the next point to try."""
+    slope: Array
+    """The derivative of u along `move`."""
+    weights: Array
+    steps: Array
+
+
 def minimise(log_terms: Float[Array, " n"], points: Float[Array, "k n"], start: Float[Array, " k"]) -> Minimum:
-    """Minimise u for the aᵢ in `log_terms`, of which at least one is finite."""
+    """Minimise u for the aᵢ in `log_terms`. If they are all −∞ this stays at `start`; a NaN or +∞ gives NaN."""
+    limits = np.finfo(start.dtype)
 
-    def iterate(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        theta, log_weights, steps, _ = carry
-        weights = jnp.exp(log_weights)
+    def attempt(search: _Search) -> _Search:
+        """Try the move: go on from there if u fell enough (Armijo's rule), and otherwise halve it."""
+        theta = search.theta + search.move
+        exponents = log_terms - mix(theta, points)
+        largest = jnp.maximum(exponents.max(), limits.min)
+        terms = jnp.exp(exponents - largest)
+        total = matmul(terms, jnp.ones_like(terms))
+        weights, objective = terms / jnp.maximum(total, 1), matmul(theta, theta) / 2 + largest + jnp.log(total)
         centre = matmul(points, weights)
-        direction, along = _newton_direction(points, weights, centre, centre - theta)
-        length, log_weights = _backtrack(theta, log_weights, direction, along, _dot(theta - centre, direction))
-        theta = theta + length * direction
-        far = _dot(direction, direction) > _STEP_TOLERANCE**2 * jnp.clip(_dot(theta, theta), 1e-8, 1)
-        return theta, log_weights, steps + 1, far
+        descent = jnp.where(total == 0, 0, centre - theta)
+        move = _solve_hessian(points, weights, centre, descent)
 
-    initial = start, jax.nn.log_softmax(log_terms - mix(start, points)), jnp.int32(0), jnp.array(True)
-    theta, log_weights, steps, _ = lax.while_loop(lambda c: c[3] & (c[2] < _MOST_STEPS), iterate, initial)
-    return Minimum(theta, jnp.exp(log_weights), steps)
+        rounding = 8 * limits.eps * (1 + jnp.abs(objective))
+        too_far = objective > search.objective + _SUFFICIENT_DECREASE * search.slope + rounding
+        onward = jnp.where(jnp.isnan(total), jnp.nan, theta), objective, move, -matmul(descent, move)
+        back = search.theta, search.objective, search.move / 2, search.slope / 2
+        return _Search(*(jnp.where(too_far, *pair) for pair in zip(back, onward, strict=True)), weights, search.steps + 1)
+
+    def unfinished(search: _Search) -> Array:
+        scale = jnp.clip(matmul(search.theta, search.theta), _STEP_TOLERANCE**4, 1)
+        return (-search.slope > _STEP_TOLERANCE**2 * scale) & (search.steps < _MOST_STEPS)
+
+    # The first attempt is a move of 0 that cannot fail.
+    infinity, one = jnp.asarray([np.inf, 1], start.dtype)
+    first = _Search(start, infinity, jnp.zeros_like(start), -one, jnp.zeros_like(log_terms), jnp.int32(0))
+    search = lax.while_loop(unfinished, attempt, first)
+    converged = search.steps < _MOST_STEPS
+    return Minimum(search.theta + jnp.where(converged, search.move, 0), search.weights, search.steps)
 
 
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b)
+def _solve_hessian(points: Array, weights: Array, centre: Array, target: Array) -> Array:
+    """Solve (I + Covₚx) d = target to 10%, by conjugate gradients."""
 
+    def hessian_times(vector: Array) -> Array:
+        return vector + matmul(points, weights * mix(vector, points)) - centre * matmul(vector, centre)
 
-def _newton_direction(points: Array, weights: Array, centre: Array, descent: Array) -> tuple[Array, Array]:
-    """Solve (I + Covₚx) d = descent to 10%, and return d with every d·xᵢ, which the iteration gives for free."""
+    if len(target) == 1:
+        return target / hessian_times(jnp.ones_like(target))
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        solution, along, residual, search, steps = carry
-        projected = mix(search, points)
-        curved = search + matmul(points, weights * (projected - _dot(search, centre)))
-        length = _dot(residual, residual) / _dot(search, curved)
-        remaining = residual - length * curved
-        next_search = remaining + search * (_dot(remaining, remaining) / _dot(residual, residual))
-        return solution + length * search, along + length * projected, remaining, next_search, steps + 1
+        solution, residual, direction, error, steps = carry
+        curved = hessian_times(direction)
+        length = error / matmul(direction, curved)
+        residual = residual - length * curved
+        remaining = matmul(residual, residual)
+        return solution + length * direction, residual, residual + direction * (remaining / error), remaining, steps + 1
 
-    def unsolved(carry: tuple[Array, ...]) -> Array:
-        _, _, residual, _, steps = carry
-        return (_dot(residual, residual) > 0.01 * _dot(descent, descent)) & (steps < _MOST_CG_STEPS)
-
-    initial = jnp.zeros_like(descent), jnp.zeros_like(weights), descent, descent, jnp.int32(0)
-    solution, along, *_ = lax.while_loop(unsolved, iterate, initial)
-    return solution, along
-
-
-def _backtrack(theta: Array, log_weights: Array, direction: Array, along: Array, slope: Array) -> tuple[Array, Array]:
-    """Halve the step until u falls enough (Armijo's rule). Returns its length and the new log pᵢ."""
-    rounding = 16 * np.finfo(theta.dtype).eps
-
-    def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        length = carry[0] / 2
-        log_total = jax.nn.logsumexp(log_weights - length * along)
-        change = length * _dot(theta, direction) + length**2 * _dot(direction, direction) / 2 + log_total
-        too_long = change > _SUFFICIENT_DECREASE * length * slope + rounding
-        return length, log_total, too_long & (length > 2.0**-_MOST_HALVINGS)
-
-    initial = jnp.asarray(2, theta.dtype), jnp.zeros((), theta.dtype), jnp.array(True)
-    length, log_total, _ = lax.while_loop(lambda carry: carry[2], halve, initial)
-    return length, log_weights - length * along - log_total
+    error = matmul(target, target)
+    initial = jnp.zeros_like(target), target, target, error, jnp.int32(0)
+    return lax.while_loop(lambda c: (c[3] > 0.01 * error) & (c[4] < _MOST_CG_STEPS), iterate, initial)[0]

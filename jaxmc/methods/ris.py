@@ -20,7 +20,7 @@ from jaxmc.methods.base import Learned, Method, Streams
 from jaxmc.methods.basis import IDENTITY, Basis, constant_drift, require_rows, rows_cover, spanned_by
 from jaxmc.methods.newton import Minimum, minimise
 from jaxmc.methods.shift import Shift
-from jaxmc.numerics import mix, safe_ratio, working_dtype
+from jaxmc.numerics import matmul, mix, safe_ratio, working_dtype
 from jaxmc.random import Stream
 
 _STAGES = 3
@@ -117,7 +117,7 @@ class RIS(Method):
             history, evaluations = _learn_as_in_paper(integrand, basis, streams.main, self.pilot)
         else:
             history, evaluations = _learn_in_stages(integrand, steering, basis, streams.pilot, self.pilot)
-        return Learned(Shift(history.shift[-1]), Count.of(evaluations), history)
+        return Learned(Shift(history.shift[-1]), evaluations, history)
 
 
 def _learn_as_in_paper(integrand: Integrand, basis: Basis, stream: Stream, paths: int) -> tuple[RISHistory, int]:
@@ -128,7 +128,7 @@ def _learn_as_in_paper(integrand: Integrand, basis: Basis, stream: Stream, paths
         return _log_square(integrand(noise)), basis.project(noise)
 
     log_terms, points = map(_join, lax.map(simulate, np.arange(0, paths, chunk, dtype=np.uint32)))
-    found = _solve(log_terms[:paths], points[:, :paths], jnp.zeros(len(points), points.dtype))
+    found = minimise(log_terms[:paths], points[:, :paths], jnp.zeros(len(points), points.dtype))
     return RISHistory(basis.embed(found.point)[None], found.steps[None]), paths
 
 
@@ -154,7 +154,7 @@ def _learn_in_stages(
         fresh = jax.tree.map(_join, lax.map(lambda first: simulate(first, shift), firsts))
         pool = jax.tree.map(lambda x, new: lax.dynamic_update_slice_in_dim(x, new, stage * size, -1), pool, fresh)
         centres = centres.at[stage].set(theta)
-        found = _solve(_pooled(*pool[:2], centres, stage), pool[1], theta)
+        found = minimise(_pooled(*pool[:2], centres, stage), pool[1], theta)
         theta = _shrink(found, jnp.zeros_like(theta))
         return (pool, centres, theta), RISHistory(steering.embed(theta), found.steps)
 
@@ -168,7 +168,7 @@ def _learn_in_stages(
     (pool, centres, _), history = lax.scan(run_stage, start, np.arange(_STAGES, dtype=np.uint32))
     if refined:
         assert pool[2] is not None
-        found = _solve(_pooled(*pool[:2], centres, np.uint32(_STAGES - 1)), pool[2], history.shift[-1])
+        found = minimise(_pooled(*pool[:2], centres, np.uint32(_STAGES - 1)), pool[2], history.shift[-1])
         last = RISHistory(_shrink(found, history.shift[-1]), found.steps)
         history = jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), history, last)
     return history, _STAGES * size
@@ -189,13 +189,6 @@ def _pooled(log_squares: Array, points: Array, centres: Array, last_stage: Any) 
     return log_squares - jax.nn.logsumexp(jnp.where(drawn, log_densities, -jnp.inf), axis=0)
 
 
-def _solve(log_terms: Array, points: Array, start: Array) -> Minimum:
-    """`minimise`, staying at `start` if nothing was hit. A non-finite payoff gives NaN, and so is reported."""
-    hit = jnp.max(log_terms) != -jnp.inf
-    found = minimise(jnp.where(hit, log_terms, 0), points, start)
-    return found._replace(point=jnp.where(hit, found.point, start))
-
-
 def _shrink(found: Minimum, prior: Array) -> Array:
     """James and Stein's rule: keep the share of the move from `prior` that is not sampling noise.
 
@@ -205,6 +198,6 @@ def _shrink(found: Minimum, prior: Array) -> Array:
     """
     move, coordinates = found.point - prior, len(prior)
     plus, minus = found.weights.reshape(-1, 2).T
-    curvature = 1 + 1 / (1 + coordinates * jnp.sum(found.weights**2))
-    noise = max(coordinates - 2, 0) * jnp.sum((plus - minus) ** 2) / curvature**2
+    curvature = 1 + 1 / (1 + coordinates * matmul(found.weights, found.weights))
+    noise = max(coordinates - 2, 0) * matmul(plus - minus, plus - minus) / curvature**2
     return prior + move * jnp.maximum(1 - safe_ratio(noise, jnp.sum(move**2)), 0)

@@ -62,13 +62,13 @@ class Shift(Proposal):
             shift = pad_rows(self.shift.ravel(), integrand)
         else:
             shift = jnp.repeat(jnp.where(integrand.durations > 0, self.shift, 0), integrand.drivers)
-        return Learned(eqx.tree_at(lambda method: method.shift, self, shift), Count.of(0))
+        return Learned(eqx.tree_at(lambda method: method.shift, self, shift))
 
     @property
     def log_weight_size(self) -> Float[Array, ""]:
         return jnp.sum(self.shift**2)
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        points = stream.normals(first, integrand.dim, size) + self.shift[:, None]
+        points = stream.normals(first, integrand.dim, size, mean=self.shift)
         log_weight = jnp.sum(self.shift**2) / 2 - mix(self.shift, points)
         return Draws(integrand(points)[None], log_weight[None])

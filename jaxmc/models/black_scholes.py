@@ -35,8 +35,9 @@ class BlackScholes(EquityModel):
         self.spot, self.rate, self.dividend, self.correlation = market_inputs(spot, rate, dividend, correlation)
         self.vol = as_numbers("vol", vol, 0, 1)
 
+    @property
     def per_asset(self) -> dict[str, Any]:
-        return super().per_asset() | {"vol": self.vol}
+        return super().per_asset | {"vol": self.vol}
 
     def checks(self) -> Iterator[Check]:
         yield from super().checks()

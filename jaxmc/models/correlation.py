@@ -10,11 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.checks import Check, bounded, inspectable, refuse, require_rank
-from jaxmc.numerics import fold_rows, matmul, mix
+from jaxmc.numerics import matmul, mix, sum_rows
 
 Root = tuple[Array, Array] | Float[Array, "assets assets"] | None
 
@@ -30,12 +29,12 @@ def correlation_checks(correlation: Array | None, assets: int) -> Iterator[Check
         refuse("correlation", f"a number or a matrix of shape {(assets, assets)}", np.shape(correlation))
     # Rounding is judged in the type that the matrix came in.
     slack = _SLACK * float(np.finfo(getattr(correlation, "dtype", float)).eps)
-    library, value = inspectable(lax.stop_gradient(correlation) if isinstance(correlation, jax.Array) else correlation)
+    xp, value = inspectable(correlation)
     yield bounded("correlation", value, -1 - slack, 1 + slack, "between -1 and 1")
     if value.ndim:
         yield Check("correlation", "symmetric", value, abs(value - value.T) <= slack)
         yield bounded("correlation", value.diagonal(), 1 - slack, 1 + slack, "1 on its diagonal")
-        eigenvalues = library.linalg.eigvalsh(library.clip(library.nan_to_num(value), -1, 1))
+        eigenvalues = xp.linalg.eigvalsh(xp.clip(xp.nan_to_num(value), -1, 1))
         smallest, largest = eigenvalues[0], eigenvalues[-1]
     else:
         smallest, largest = 1 + (assets - 1) * value, 1
@@ -58,7 +57,7 @@ def correlate(root: Root, noise: Float[Array, "assets paths"]) -> Float[Array, "
         return noise
     if isinstance(root, tuple):
         own, common = root
-        return own * noise + common * fold_rows(jnp.add, noise)[None]
+        return own * noise + common * sum_rows(noise)[None]
     return mix(root, noise)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.checks import Check, as_numbers, finite, positive, require_rank
+from jaxmc.checks import Check, as_numbers, finite, positive, refuse, require_rank
 from jaxmc.models.base import Market, Model
 from jaxmc.models.correlation import Root, correlate, correlation_checks, correlation_root
 from jaxmc.numerics import safe_sqrt, working_dtype
@@ -42,29 +42,31 @@ class EquityModel(Model):
     @abc.abstractmethod
     def volatility(self, state: Array, time: Array) -> Float[Array, "#assets #paths"]: ...
 
+    @property
     def per_asset(self) -> dict[str, Any]:
         """The arguments that may have an entry per asset."""
         return {"spot": self.spot, "dividend": self.dividend}
 
     @property
     def assets(self) -> int:
-        arguments = [*self.per_asset().values(), self.correlation]
-        return next((np.shape(argument)[-1] for argument in arguments if np.ndim(argument)), 1)
+        arguments = [*self.per_asset.values(), self.correlation]
+        return next((shape[-1] for argument in arguments if (shape := getattr(argument, "shape", ()))), 1)
 
     def checks(self) -> Iterator[Check]:
+        assets, per_asset = self.assets, self.per_asset
         require_rank("rate", self.rate, 0)
-        for name, value in self.per_asset().items():
+        for name, value in per_asset.items():
             require_rank(name, value, 0, 1)
-        lengths = {name: len(value) for name, value in self.per_asset().items() if np.ndim(value)}
+        lengths = {name: len(value) for name, value in per_asset.items() if np.ndim(value)}
         if len(set(lengths.values())) > 1:
             found = ", ".join(f"`{name}` has {length}" for name, length in lengths.items())
             raise ValueError(f"Each argument must be a number or have one entry per asset, but {found}")
-        if self.assets > MAX_ASSETS:
-            raise ValueError(f"`spot` must have at most {MAX_ASSETS:,} assets; got {self.assets:,}")
+        if assets > MAX_ASSETS:
+            refuse("spot", f"for at most {MAX_ASSETS:,} assets", assets)
         yield positive("spot", self.spot)
         yield finite("rate", self.rate)
         yield finite("dividend", self.dividend)
-        yield from correlation_checks(self.correlation, self.assets)
+        yield from correlation_checks(self.correlation, assets)
 
     def constants(self) -> Root:
         return correlation_root(self.correlation, self.assets)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.checks import Check, Checked, Numbers, as_numbers, finite, require_rank
-from jaxmc.numerics import fold_rows, mix
+from jaxmc.numerics import fold_rows, mix, sum_rows
 
 
 class Underlying(Checked):
@@ -41,7 +41,7 @@ class Basket(Underlying):
             raise ValueError(f"`weights` must have one entry for each of {assets} assets; got {np.size(self.weights)}")
 
     def __call__(self, spots: Float[Array, "assets paths"]) -> Float[Array, " paths"]:
-        return fold_rows(jnp.add, spots) / len(spots) if self.weights is None else mix(self.weights, spots)
+        return sum_rows(spots) / len(spots) if self.weights is None else mix(self.weights, spots)
 
 
 class BestOf(Underlying):

@@ -1,6 +1,5 @@
 """The normals of a range of paths."""
 
-import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -48,30 +47,33 @@ class Stream(NamedTuple):
             labels = threefry(key, *labels, _KEY_ROUNDS)
         return [cls(key) for key in jnp.stack(labels, axis=1)]
 
-    def normals(self, first: Count, dim: int, paths: int) -> Float[Array, "dim paths"]:
+    def normals(
+        self, first: Count, dim: int, paths: int, mean: Float[Array, " dim"] | None = None
+    ) -> Float[Array, "dim paths"]:
         """The first `dim` coordinates of `paths` paths from index `first`. Both `first` and `paths` are even."""
-        return _normals(self.key, first, dim, paths, hardware.on_cpu()).astype(working_dtype())
 
+        def interleave() -> Array:
+            even, odd = self._pairs(first, dim, paths // 2, mean)
+            return jnp.stack([even, odd], axis=-1).reshape(dim, paths)
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4), inline=True)
-def _normals(key: Array, first: Count, dim: int, paths: int, packed: bool) -> Array:
-    # Paths 2i and 2i + 1 share a counter, so that no draw is wasted whatever the dimension. Its first word is
-    # the low word of i; its second holds the rest of i above the coordinate.
-    shape = dim, paths // 2
-    first_pair = Count(first.high >> 1, (first.high << 31) | (first.low >> 1))
-    pairs = first_pair.plus(Count.of_word(jnp.arange(paths // 2, dtype=jnp.uint32)))
+        return hardware.materialise(interleave, (dim, paths), working_dtype())
 
-    def draw() -> tuple[Array, Array]:
-        rows = lax.broadcasted_iota(jnp.uint32, shape, 0)
-        counter = jnp.broadcast_to(pairs.low, shape), (pairs.high << _COORDINATE_BITS)[None] | rows
-        return box_muller(*threefry(key, *counter, _DRAW_ROUNDS))
+    def _pairs(self, first: Count, dim: int, count: int, mean: Array | None) -> tuple[Array, Array]:
+        # Paths 2i and 2i + 1 share a counter, so that no draw is wasted whatever the dimension. Its first word
+        # is the low word of i; its second holds the rest of i above the coordinate.
+        shape, dtype = (dim, count), working_dtype()
+        first_pair = Count(first.high >> 1, (first.high << 31) | (first.low >> 1))
+        pairs = first_pair.plus(Count.of_word(jnp.arange(count, dtype=jnp.uint32)))
 
-    if packed:
-        # A CPU kernel has one output, so XLA would hash each counter twice. A complex number is one output
-        # with two values, and a branch that XLA cannot resolve keeps it from unpacking that again.
-        always = lax.optimization_barrier(np.True_)
-        both = lax.cond(always, lambda: lax.complex(*draw()), lambda: jnp.zeros(shape, jnp.complex64))
-        even, odd = both.real, both.imag
-    else:
-        even, odd = draw()
-    return jnp.stack([even, odd], axis=-1).reshape(dim, paths)
+        def draw() -> list[Array]:
+            rows = lax.broadcasted_iota(jnp.uint32, shape, 0)
+            counter = jnp.broadcast_to(pairs.low, shape), (pairs.high << _COORDINATE_BITS)[None] | rows
+            both = [z.astype(dtype) for z in box_muller(*threefry(self.key, *counter, _DRAW_ROUNDS))]
+            return both if mean is None else [z + mean[:, None] for z in both]
+
+        if not hardware.on_cpu():
+            even, odd = draw()
+            return even, odd
+        # A CPU kernel has one output, so XLA would hash each counter twice. A complex number holds both.
+        packed = hardware.materialise(lambda: lax.complex(*draw()), shape, np.result_type(dtype, np.complex64))
+        return packed.real, packed.imag

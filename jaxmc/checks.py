@@ -14,7 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.numerics import is_traced, without_gradient, working_dtype
+from jaxmc.eager import is_traced, without_gradient
+from jaxmc.numerics import working_dtype
 
 Numbers = ArrayLike | Sequence[Any]
 """A number, an array, or nested lists of them."""

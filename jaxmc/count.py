@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from jaxmc.numerics import array_library, is_traced, working_dtype
+from jaxmc.eager import array_library, is_traced
+from jaxmc.numerics import working_dtype
 
 _WORD = 1 << 32
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc import guard, hardware
+from jaxmc import guard
 from jaxmc.checks import Check, enforce, require_instance
 from jaxmc.count import Count
 from jaxmc.derivative import differentiable_value
+from jaxmc.eager import is_traced, jit_if_traced, without_gradient
 from jaxmc.engine.accuracy import Prior
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.run import run, run_to_tolerance
@@ -21,7 +22,7 @@ from jaxmc.functions import Program, UserFunction
 from jaxmc.integrand import Integrand, Problem
 from jaxmc.methods.base import Learned, Method, Streams
 from jaxmc.methods.ris import RIS
-from jaxmc.numerics import is_traced, without_gradient, working_dtype
+from jaxmc.numerics import working_dtype
 from jaxmc.random import Stream, key_words
 from jaxmc.settings import Settings
 from jaxmc.status import EstimateWarning, Status
@@ -57,7 +58,8 @@ def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> 
     verdict = judge(summary, prior, tolerance, guard.all_hold(checks) if checks else np.True_)
     verdict, spent = _report(verdict, settings.throw), summary.count.times(group)
     verdict = verdict._replace(gain=verdict.gain / group)
-    verdict, counts = _to_device((verdict, (spent, spent.plus(Count.of(learned.evaluations)))))
+    counts = spent, spent.plus(Count.of(learned.evaluations))
+    verdict, counts, learned = _to_device((verdict, counts, learned))
     value = verdict.value
     if is_traced(integrand):
         obstacle = problem.obstacle_to_derivatives
@@ -92,7 +94,7 @@ def _build(problem: Problem) -> Integrand:
     return problem.integrand()
 
 
-@hardware.tuned_jit
+@jit_if_traced
 def _learn(method: Method, integrand: Integrand, words: Array) -> tuple[Learned, Stream, Prior]:
     streams = Streams(*Stream.split(words, 2))
     learned = method.learn(integrand, streams)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.checks import refuse
 from jaxmc.count import Count
-from jaxmc.numerics import is_traced
+from jaxmc.eager import is_traced
 from jaxmc.status import Status
 
 

@@ -12,7 +12,8 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
 from jaxmc.checks import refuse
-from jaxmc.numerics import is_traced, working_dtype
+from jaxmc.eager import is_traced
+from jaxmc.numerics import working_dtype
 
 _REMEMBERED = 256
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
-from jaxmc.numerics import is_traced
+from jaxmc.eager import is_traced
 
 MIN_CHUNK = 1 << 8
 MAX_CHUNK = 1 << 22
@@ -46,7 +47,7 @@ def step_unroll() -> int:
     return 1 if on_cpu() else 8
 
 
-def materialise(compute: Callable[[], jax.Array], shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+def materialise(compute: Callable[[], jax.Array], shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
     """`compute()`, written to memory once on a CPU, where XLA would otherwise redo it inside each consumer.
 
     A branch that XLA cannot resolve does this on every supported JAX; `optimization_barrier` alone does not.

@@ -50,12 +50,20 @@ class Integrand(eqx.Module):
         return len(self.durations) * self.drivers
 
     def __call__(self, noise: Float[Array, "dim paths"]) -> Float[Array, " paths"]:
-        paths = noise.shape[-1]
+        """Noise may come in float32. It is widened a step at a time, which halves the traffic to memory."""
+        paths, dtype = noise.shape[-1], self.durations.dtype
         state, rows = self.start(paths), (self.schedule, noise.reshape(*self.shape, paths))
         if len(self.durations) == 1:
-            return self.finish(self.step(state, *jax.tree.map(lambda x: x[0], rows)))
-        state, _ = lax.scan(lambda s, row: (self.step(s, *row), None), state, rows, unroll=hardware.step_unroll())
-        return self.finish(state)
+            return self.finish(self.step(state, jax.tree.map(lambda x: x[0], self.schedule), noise.astype(dtype)))
+
+        def advance(state: Any, row: tuple[Any, Array]) -> tuple[Any, None]:
+            today, normals = row
+            if self.drivers > 1:
+                # Taking single drivers straight out of the whole array of noise can defeat vectorisation.
+                normals = hardware.materialise(lambda: row[1], normals.shape, normals.dtype)
+            return self.step(state, today, normals.astype(dtype)), None
+
+        return self.finish(lax.scan(advance, state, rows, unroll=hardware.step_unroll())[0])
 
 
 class Problem(eqx.Module):

@@ -1,8 +1,7 @@
 """Small numerical tools that several layers share."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar, cast
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
+from jaxmc.eager import array_library
+
 # Up to this many rows, XLA fuses written-out arithmetic into its neighbours; it never fuses a dot.
 _FEW_ROWS = 8
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 def working_dtype() -> np.dtype[Any]:
@@ -21,40 +20,11 @@ def working_dtype() -> np.dtype[Any]:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def without_gradient(tree: Any) -> Any:
-    """Hide `tree` from autodiff. Under an eager `jax.grad` this makes it concrete again."""
-    return lax.stop_gradient(tree) if is_traced(tree) else tree
-
-
-def array_library(*trees: Any) -> Any:
-    """`jax.numpy` if anything in `trees` is traced, and NumPy if not.
-
-    Bookkeeping on a handful of numbers is written against this, so that an eager call does it on the host: XLA
-    would spend 10 ms compiling each operation.
-    """
-    return jnp if is_traced(trees) else np
-
-
-def jit_if_traced(function: F) -> F:
-    """Run a function that is written against `array_library` in NumPy, unless an argument is traced."""
-    jitted = jax.jit(function)
-
-    @functools.wraps(function)
-    def run(*arguments: Any) -> Any:
-        if is_traced(arguments):
-            return jitted(*arguments)
-        with np.errstate(all="ignore"):  # As in JAX, a branch of `where` that is not taken may be NaN.
-            return function(*jax.tree.map(np.asarray, arguments))
-
-    return cast(F, run)
-
-
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision: by default GPUs and TPUs round float32 factors to 10 or 7 bits."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        # Not BLAS, whose idle threads would spin on the cores that the simulation needs next.
+        return np.einsum(left, [0, 1][-left.ndim :], right, [1, 2][: right.ndim])
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -78,8 +48,8 @@ def sum_rows(rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
 
 def safe_sqrt(x: Array) -> Array:
     """The square root of max(x, 0), with derivative 0 rather than NaN from 0 down."""
-    clipped = x <= 0
-    return jnp.where(clipped, 0, jnp.sqrt(jnp.where(clipped, 1, x)))
+    xp, clipped = array_library(x), x <= 0
+    return xp.where(clipped, 0, xp.sqrt(xp.where(clipped, 1, x)))
 
 
 def safe_ratio(numerator: Array, denominator: Array) -> Array:

@@ -9,7 +9,17 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxmc import hardware
-from jaxmc.checks import Check, Checked, as_count, as_flag, as_numbers, non_negative, positive, refuse, require_instance
+from jaxmc.checks import (
+    Check,
+    Checked,
+    as_count,
+    as_flag,
+    as_numbers,
+    non_negative,
+    positive,
+    refuse,
+    require_instance,
+)
 from jaxmc.engine.accuracy import Tolerance
 
 MAX_SAMPLES = 1 << 40

@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.count import Count
+from jaxmc.eager import array_library
 from jaxmc.engine.sampler import Sampler
 from jaxmc.engine.summary import Summary
 from jaxmc.estimate import standard_errors
 from jaxmc.integrand import Integrand
-from jaxmc.numerics import array_library, safe_ratio
+from jaxmc.numerics import safe_ratio
 
 _HALF_WIDTH = standard_errors(0.95)
 # Roundings per path that need not average out, in units of the type's epsilon: inputs, drift, discount.

@@ -15,9 +15,9 @@ from jax.sharding import Mesh
 
 from jaxmc import hardware
 from jaxmc.count import Count
+from jaxmc.eager import jit_if_traced
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.sweep import sweep
-from jaxmc.numerics import jit_if_traced
 
 # The size of a task, in normals. The least is a millisecond of one core: less is not worth a thread.
 _LEAST_TASK = 1 << 19

@@ -10,12 +10,12 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxmc.count import Count
+from jaxmc.eager import is_traced, jit_if_traced
 from jaxmc.engine.accuracy import FIRST_LOOK, Prior, Tolerance
 from jaxmc.engine.host import merge, sweep_on_host
 from jaxmc.engine.jobs import Job, Summarise
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.sweep import sweep
-from jaxmc.numerics import is_traced, jit_if_traced
 
 _next_look = jit_if_traced(Tolerance.next_look)
 

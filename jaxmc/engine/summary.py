@@ -8,9 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.count import Count
+from jaxmc.eager import array_library
 from jaxmc.engine.sampler import Draws
 from jaxmc.hardware import MIN_CHUNK
-from jaxmc.numerics import Compensated, array_library, matmul, safe_ratio, sum_rows, working_dtype
+from jaxmc.numerics import Compensated, matmul, safe_ratio, sum_rows, working_dtype
 
 PEAKS = MIN_CHUNK
 

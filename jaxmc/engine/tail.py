@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.numerics import array_library, safe_ratio
+from jaxmc.eager import array_library
+from jaxmc.numerics import safe_ratio
 
 _CANDIDATES = 32
 _LEAST_TAIL = 10

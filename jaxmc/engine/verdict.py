@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxmc.eager import array_library, jit_if_traced
 from jaxmc.engine.accuracy import Accuracy, Prior, Tolerance
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.tail import tail_index
-from jaxmc.numerics import array_library, jit_if_traced, safe_ratio
+from jaxmc.numerics import safe_ratio
 from jaxmc.status import Status
 
 _LEAST_EFFECTIVE_SAMPLES = 10

@@ -41,7 +41,8 @@ class Method(Checked):
         yield from ()
 
     @abc.abstractmethod
-    def learn(self, integrand: Integrand, streams: Streams) -> Learned: ...
+    def learn(self, integrand: Integrand, streams: Streams) -> Learned:
+        """In an eager call this runs on the host, with NumPy arrays: see `jaxmc.eager`."""
 
 
 class Proposal(Method, Sampler):

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.checks import Check, inspectable
+from jaxmc.eager import array_library
 from jaxmc.integrand import Integrand
 from jaxmc.numerics import matmul, mix, safe_ratio, safe_sqrt
 
@@ -20,6 +20,9 @@ class Basis(NamedTuple):
     """
 
     columns: Float[Array, "rows rank"] | None
+
+    def coordinates(self, dim: int) -> int:
+        return dim if self.columns is None else dim // len(self.columns) * self.columns.shape[1]
 
     def project(self, points: Float[Array, "dim paths"]) -> Float[Array, "coordinates paths"]:
         if self.columns is None:
@@ -44,16 +47,17 @@ def constant_drift(integrand: Integrand) -> Basis:
 
 def spanned_by(matrix: Float[Array, "rows columns"], integrand: Integrand) -> Basis:
     """Only the span of a basis matters. A column that adds nothing to it becomes 0."""
-    vectors, lengths, _ = jnp.linalg.svd(
-        pad_rows(safe_ratio(matrix, jnp.abs(matrix).max(axis=0, keepdims=True)), integrand), full_matrices=False
+    xp = array_library(matrix)
+    vectors, lengths, _ = xp.linalg.svd(
+        pad_rows(safe_ratio(matrix, xp.abs(matrix).max(axis=0, keepdims=True)), integrand), full_matrices=False
     )
     independent = lengths > lengths[0] * len(matrix) ** 0.5 * 8 * np.finfo(matrix.dtype).eps
-    return Basis(jnp.where(independent[None], vectors, 0))
+    return Basis(xp.where(independent[None], vectors, 0))
 
 
 def pad_rows(rows: Array, integrand: Integrand) -> Array:
     """Extend an array with a row per real coordinate over the steps that pad the grid."""
-    return jnp.pad(rows, [(0, integrand.dim - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+    return array_library(rows).pad(rows, [(0, integrand.dim - len(rows))] + [(0, 0)] * (rows.ndim - 1))
 
 
 def require_rows(name: str, rows: int, shape: tuple[int, int]) -> None:

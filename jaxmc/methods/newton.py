@@ -9,12 +9,11 @@ Newton step in a few passes over the points, and no dim × dim matrix is ever fo
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jaxmc.numerics import matmul, mix
+from jaxmc.eager import array_library, while_loop
+from jaxmc.numerics import matmul
 
 _MOST_STEPS = 60
 _MOST_CG_STEPS = 12
@@ -45,46 +44,47 @@ class _Search(NamedTuple):
 
 def minimise(log_terms: Float[Array, " n"], points: Float[Array, "k n"], start: Float[Array, " k"]) -> Minimum:
     """Minimise u for the aᵢ in `log_terms`. If they are all −∞ this stays at `start`; a NaN or +∞ gives NaN."""
-    limits = np.finfo(start.dtype)
+    xp, limits = array_library(log_terms, points), np.finfo(start.dtype)
 
     def attempt(search: _Search) -> _Search:
         """Try the move: go on from there if u fell enough (Armijo's rule), and otherwise halve it."""
         theta = search.theta + search.move
-        exponents = log_terms - mix(theta, points)
-        largest = jnp.maximum(exponents.max(), limits.min)
-        terms = jnp.exp(exponents - largest)
-        total = matmul(terms, jnp.ones_like(terms))
-        weights, objective = terms / jnp.maximum(total, 1), matmul(theta, theta) / 2 + largest + jnp.log(total)
+        exponents = log_terms - matmul(theta, points)
+        largest = xp.maximum(exponents.max(), limits.min)
+        terms = xp.exp(exponents - largest)
+        total = terms.sum()
+        weights, objective = terms / xp.maximum(total, 1), matmul(theta, theta) / 2 + largest + xp.log(total)
         centre = matmul(points, weights)
-        descent = jnp.where(total == 0, 0, centre - theta)
+        descent = xp.where(total == 0, 0, centre - theta)
         move = _solve_hessian(points, weights, centre, descent)
 
-        rounding = 8 * limits.eps * (1 + jnp.abs(objective))
+        rounding = 8 * limits.eps * (1 + xp.abs(objective))
         too_far = objective > search.objective + _SUFFICIENT_DECREASE * search.slope + rounding
-        onward = jnp.where(jnp.isnan(total), jnp.nan, theta), objective, move, -matmul(descent, move)
+        onward = xp.where(xp.isnan(total), xp.nan, theta), objective, move, -matmul(descent, move)
         back = search.theta, search.objective, search.move / 2, search.slope / 2
-        return _Search(*(jnp.where(too_far, *pair) for pair in zip(back, onward, strict=True)), weights, search.steps + 1)
+        return _Search(*(xp.where(too_far, *pair) for pair in zip(back, onward, strict=True)), weights, search.steps + 1)
 
     def unfinished(search: _Search) -> Array:
-        scale = jnp.clip(matmul(search.theta, search.theta), _STEP_TOLERANCE**4, 1)
+        scale = xp.clip(matmul(search.theta, search.theta), _STEP_TOLERANCE**4, 1)
         return (-search.slope > _STEP_TOLERANCE**2 * scale) & (search.steps < _MOST_STEPS)
 
     # The first attempt is a move of 0 that cannot fail.
-    infinity, one = jnp.asarray([np.inf, 1], start.dtype)
-    first = _Search(start, infinity, jnp.zeros_like(start), -one, jnp.zeros_like(log_terms), jnp.int32(0))
-    search = lax.while_loop(unfinished, attempt, first)
+    infinity, one = xp.asarray([np.inf, 1], start.dtype)
+    first = _Search(start, infinity, xp.zeros_like(start), -one, xp.zeros_like(log_terms), xp.int32(0))
+    search = while_loop(xp, unfinished, attempt, first)
     converged = search.steps < _MOST_STEPS
-    return Minimum(search.theta + jnp.where(converged, search.move, 0), search.weights, search.steps)
+    return Minimum(search.theta + xp.where(converged, search.move, 0), search.weights, search.steps)
 
 
 def _solve_hessian(points: Array, weights: Array, centre: Array, target: Array) -> Array:
     """Solve (I + Covₚx) d = target to 10%, by conjugate gradients."""
+    xp = array_library(points, weights)
 
     def hessian_times(vector: Array) -> Array:
-        return vector + matmul(points, weights * mix(vector, points)) - centre * matmul(vector, centre)
+        return vector + matmul(points, weights * matmul(vector, points)) - centre * matmul(vector, centre)
 
     if len(target) == 1:
-        return target / hessian_times(jnp.ones_like(target))
+        return target / hessian_times(xp.ones_like(target))
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         solution, residual, direction, error, steps = carry
@@ -95,5 +95,5 @@ def _solve_hessian(points: Array, weights: Array, centre: Array, target: Array) 
         return solution + length * direction, residual, residual + direction * (remaining / error), remaining, steps + 1
 
     error = matmul(target, target)
-    initial = jnp.zeros_like(target), target, target, error, jnp.int32(0)
-    return lax.while_loop(lambda c: (c[3] > 0.01 * error) & (c[4] < _MOST_CG_STEPS), iterate, initial)[0]
+    initial = xp.zeros_like(target), target, target, error, xp.int32(0)
+    return while_loop(xp, lambda c: (c[3] > 0.01 * error) & (c[4] < _MOST_CG_STEPS), iterate, initial)[0]

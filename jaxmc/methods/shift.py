@@ -3,18 +3,20 @@
 from collections.abc import Iterator
 from typing import Self
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.checks import Check, Numbers, as_numbers, finite, refuse
 from jaxmc.count import Count
+from jaxmc.eager import array_library
 from jaxmc.engine.sampler import Draws
 from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Learned, Proposal, Streams
 from jaxmc.methods.basis import pad_rows, require_rows, rows_cover
-from jaxmc.numerics import mix
+from jaxmc.numerics import matmul, mix
 from jaxmc.random import Stream
 
 
@@ -58,17 +60,28 @@ class Shift(Proposal):
             yield from rows_cover("shift", np.size(self.shift), integrand)
 
     def learn(self, integrand: Integrand, streams: Streams) -> Learned:
+        xp = array_library(self, integrand)
         if self.shift.ndim:
             shift = pad_rows(self.shift.ravel(), integrand)
         else:
-            shift = jnp.repeat(jnp.where(integrand.durations > 0, self.shift, 0), integrand.drivers)
-        return Learned(eqx.tree_at(lambda method: method.shift, self, shift))
+            shift = xp.repeat(xp.where(integrand.durations > 0, self.shift, 0), integrand.drivers)
+        return Learned(unchecked_shift(shift))
 
     @property
     def log_weight_size(self) -> Float[Array, ""]:
-        return jnp.sum(self.shift**2)
+        return matmul(self.shift, self.shift)
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        points = stream.normals(first, integrand.dim, size, mean=self.shift)
-        log_weight = jnp.sum(self.shift**2) / 2 - mix(self.shift, points)
+        # The noise is float32 in either precision, so the weight must be that of the shift rounded to float32.
+        shift = lax.reduce_precision(self.shift, exponent_bits=8, mantissa_bits=23)
+        points = stream.normals(first, integrand.dim, size, mean=shift.astype(jnp.float32))
+        log_weight = jnp.sum(shift**2) / 2 - mix(shift, points.astype(shift.dtype))
         return Draws(integrand(points)[None], log_weight[None])
+
+
+_STRUCTURE = jax.tree.structure(Shift(0.0))
+
+
+def unchecked_shift(shift: Float[Array, " dim"]) -> Shift:
+    """For a computed shift: if that is NaN, the estimate's status names the cause."""
+    return jax.tree.unflatten(_STRUCTURE, [shift])

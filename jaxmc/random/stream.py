@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float32, UInt32
 
 from jaxmc import hardware
 from jaxmc.checks import refuse
 from jaxmc.count import Count
-from jaxmc.numerics import working_dtype
+from jaxmc.eager import array_library
 from jaxmc.random.box_muller import box_muller
 from jaxmc.random.threefry import threefry
 
@@ -42,38 +42,39 @@ class Stream(NamedTuple):
     @classmethod
     def split(cls, words: UInt32[Array, " words"], count: int) -> list[Self]:
         """`count` independent streams from a user's key."""
-        labels = jnp.full(count, _KEY_DOMAIN), jnp.arange(count, dtype=jnp.uint32)
+        xp = array_library(words)
+        labels = xp.full(count, _KEY_DOMAIN), xp.arange(count, dtype=np.uint32)
         for key in words.reshape(-1, 2):
             labels = threefry(key, *labels, _KEY_ROUNDS)
-        return [cls(key) for key in jnp.stack(labels, axis=1)]
+        return [cls(key) for key in xp.stack(labels, axis=1)]
 
     def normals(
-        self, first: Count, dim: int, paths: int, mean: Float[Array, " dim"] | None = None
-    ) -> Float[Array, "dim paths"]:
+        self, first: Count, dim: int, paths: int, mean: Float32[Array, " dim"] | None = None
+    ) -> Float32[Array, "dim paths"]:
         """The first `dim` coordinates of `paths` paths from index `first`. Both `first` and `paths` are even."""
 
         def interleave() -> Array:
             even, odd = self._pairs(first, dim, paths // 2, mean)
             return jnp.stack([even, odd], axis=-1).reshape(dim, paths)
 
-        return hardware.materialise(interleave, (dim, paths), working_dtype())
+        return hardware.materialise(interleave, (dim, paths), np.float32)
 
     def _pairs(self, first: Count, dim: int, count: int, mean: Array | None) -> tuple[Array, Array]:
         # Paths 2i and 2i + 1 share a counter, so that no draw is wasted whatever the dimension. Its first word
         # is the low word of i; its second holds the rest of i above the coordinate.
-        shape, dtype = (dim, count), working_dtype()
+        shape = dim, count
         first_pair = Count(first.high >> 1, (first.high << 31) | (first.low >> 1))
         pairs = first_pair.plus(Count.of_word(jnp.arange(count, dtype=jnp.uint32)))
 
         def draw() -> list[Array]:
             rows = lax.broadcasted_iota(jnp.uint32, shape, 0)
             counter = jnp.broadcast_to(pairs.low, shape), (pairs.high << _COORDINATE_BITS)[None] | rows
-            both = [z.astype(dtype) for z in box_muller(*threefry(self.key, *counter, _DRAW_ROUNDS))]
+            both = list(box_muller(*threefry(self.key, *counter, _DRAW_ROUNDS)))
             return both if mean is None else [z + mean[:, None] for z in both]
 
         if not hardware.on_cpu():
             even, odd = draw()
             return even, odd
         # A CPU kernel has one output, so XLA would hash each counter twice. A complex number holds both.
-        packed = hardware.materialise(lambda: lax.complex(*draw()), shape, np.result_type(dtype, np.complex64))
+        packed = hardware.materialise(lambda: lax.complex(*draw()), shape, np.complex64)
         return packed.real, packed.imag

@@ -4,7 +4,6 @@ Written as plain array operations, so that XLA fuses it with what follows. JAX's
 """
 
 import numpy as np
-from jax import lax
 from jaxtyping import Array, UInt32
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -16,14 +15,13 @@ def threefry(
 ) -> tuple[UInt32[Array, "*n"], UInt32[Array, "*n"]]:
     """Encrypt the two words of a counter."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    first, second = lax.add(first, schedule[0]), lax.add(second, schedule[1])
+    first, second = first + schedule[0], second + schedule[1]
     for index in range(rounds):
-        bits = np.uint32(_ROTATIONS[index % 8])
-        first = lax.add(first, second)
-        rotated = lax.bitwise_or(lax.shift_left(second, bits), lax.shift_right_logical(second, 32 - bits))
-        second = lax.bitwise_xor(rotated, first)
+        bits = _ROTATIONS[index % 8]
+        first = first + second
+        second = ((second << bits) | (second >> (32 - bits))) ^ first
         if index % 4 == 3:
             injection = index // 4 + 1
-            first = lax.add(first, schedule[injection % 3])
-            second = lax.add(second, lax.add(schedule[(injection + 1) % 3], np.uint32(injection)))
+            first = first + schedule[injection % 3]
+            second = second + (schedule[(injection + 1) % 3] + injection)
     return first, second

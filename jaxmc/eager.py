@@ -1,0 +1,59 @@
+"""Code that is written once, and runs in NumPy when its inputs are concrete and in XLA when they are traced.
+
+XLA spends about 15 ms compiling each small operation, and the bookkeeping around a simulation has a hundred of
+them. Doing those on the host halves the time of a first eager call. Paths are always simulated by XLA.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def without_gradient(tree: T) -> T:
+    """Hide `tree` from autodiff. Under an eager `jax.grad` this makes it concrete again."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def array_library(*trees: Any) -> Any:
+    """`jax.numpy` if anything in `trees` is traced, and NumPy if not."""
+    return jnp if is_traced(trees) else np
+
+
+def to_host(tree: T) -> T:
+    """`tree` in NumPy arrays, unless it is traced."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
+def jit_if_traced(function: F) -> F:
+    """Compile a function that is written against `array_library` only if an argument is traced."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        if is_traced(arguments):
+            return jitted(*arguments)
+        with np.errstate(all="ignore"):  # As in JAX, a branch of `where` that is not taken may be NaN.
+            return function(*jax.device_get(arguments))
+
+    return cast(F, run)
+
+
+def while_loop(xp: Any, condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop` for the array library `xp`."""
+    if xp is jnp:
+        return lax.while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
+    return state

@@ -28,8 +28,7 @@ def raise_unless(checks: Sequence[Check]) -> UInt32[Array, ""]:
     """Raise at run time for the first check that fails. Use the returned 0, or the test is optimised away."""
     holds = [jnp.ravel(check.holds) for check in checks]
     values = [
-        jnp.broadcast_to(jnp.asarray(check.value, working_dtype()), jnp.shape(check.holds)).ravel()
-        for check in checks
+        jnp.broadcast_to(jnp.asarray(check.value, working_dtype()), jnp.shape(check.holds)).ravel() for check in checks
     ]
     return _raise_unless_p.bind(
         jnp.concatenate(holds),
@@ -52,9 +51,7 @@ def _raise_on_host(holds: Any, values: Any, *, complaints: tuple[tuple[str, int]
 def _raise_on_device(holds: Array, values: Array, **params: Any) -> Array:
     zero = jnp.zeros((), jnp.uint32)
     report = functools.partial(_raise_on_host, **params)
-    return lax.cond(
-        jnp.all(holds), lambda: zero, lambda: jax.pure_callback(report, jax.typeof(zero), holds, values)
-    )
+    return lax.cond(jnp.all(holds), lambda: zero, lambda: jax.pure_callback(report, jax.typeof(zero), holds, values))
 
 
 def _lower(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> Any:

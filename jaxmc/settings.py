@@ -39,7 +39,9 @@ class Settings(Checked):
     progress: bool = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
 
-    def __init__(self, samples: Any, rtol: Any, atol: Any, mesh: Any, progress: Any, throw: Any, chunk_size: Any) -> None:
+    def __init__(
+        self, samples: Any, rtol: Any, atol: Any, mesh: Any, progress: Any, throw: Any, chunk_size: Any
+    ) -> None:
         self.samples = None if samples is None else as_count("samples", samples, 1, MAX_SAMPLES)
         self.rtol = None if rtol is None else as_numbers("rtol", rtol)
         self.atol = None if atol is None else as_numbers("atol", atol)

@@ -42,7 +42,7 @@ class Summarise(Job):
         return Summary.empty()
 
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Summary:
-        return Summary.of(self.sampler.draw(self.integrand, self.stream, first, self.chunk), size)
+        return Summary.of(self.sampler.draw(self.integrand, self.stream, first, self.chunk), first, size)
 
 
 class Sums(NamedTuple):

@@ -28,7 +28,9 @@ def run(job: Job, draws: Count, mesh: Mesh | None, progress: bool) -> Any:
         return sweep_on_host(job, 0, draws.to_number(), mesh, functools.partial(report, draws.to_number()))
 
 
-def run_to_tolerance(job: Summarise, prior: Prior, tolerance: Tolerance, cap: int, mesh: Mesh | None, progress: bool) -> Summary:
+def run_to_tolerance(
+    job: Summarise, prior: Prior, tolerance: Tolerance, cap: int, mesh: Mesh | None, progress: bool
+) -> Summary:
     """Draw until the tolerance is met, or `cap` draws are spent."""
     done, look = 0, min(FIRST_LOOK, cap)
     if is_traced((job, prior, tolerance)):
@@ -44,7 +46,9 @@ def run_to_tolerance(job: Summarise, prior: Prior, tolerance: Tolerance, cap: in
 
 
 @functools.partial(jax.jit, static_argnums=5)
-def _traced_to_tolerance(job: Summarise, prior: Prior, tolerance: Tolerance, look: Count, cap: Count, mesh: Mesh | None) -> Summary:
+def _traced_to_tolerance(
+    job: Summarise, prior: Prior, tolerance: Tolerance, look: Count, cap: Count, mesh: Mesh | None
+) -> Summary:
     def advance(carry: tuple[Summary, Count]) -> tuple[Summary, Count]:
         summary, look = carry
         summary = summary.merge(sweep(job, summary.count, look, mesh))

@@ -13,7 +13,7 @@ from jaxmc.engine.sampler import Draws
 from jaxmc.hardware import MIN_CHUNK
 from jaxmc.numerics import Compensated, matmul, safe_ratio, sum_rows, working_dtype
 
-PEAKS = MIN_CHUNK
+PEAKS = 1 << 10
 
 
 class Moments(NamedTuple):
@@ -28,11 +28,13 @@ class Moments(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """Attributes:
-    count: the number of draws.
-    scale: a power of two near the largest |y|. Without it, squares of a rare event's weights underflow.
-    averages: the `Moments`, stacked.
-    peaks: the largest |y| among the draws whose index leaves each remainder modulo `PEAKS`.
+    """All that an estimate needs to know of its draws.
+
+    Attributes:
+        count: the number of draws.
+        scale: a power of two near the largest |y|. Without it, squares of a rare event's weights underflow.
+        averages: the `Moments`, stacked.
+        peaks: the largest |y| among the draws whose index leaves each remainder modulo `PEAKS`.
     """
 
     count: Count  # type: ignore[assignment]
@@ -47,14 +49,14 @@ class Summary(NamedTuple):
         return cls(Count.of(0), jnp.asarray(np.finfo(dtype).tiny), averages, jnp.zeros(PEAKS, dtype))
 
     @classmethod
-    def of(cls, draws: Draws, size: Array) -> Self:
-        """Summarise the first `size` draws of a chunk."""
+    def of(cls, draws: Draws, first: Count, size: Array) -> Self:
+        """Summarise the first `size` draws of the chunk that starts at index `first`."""
         weighted = draws.weighted()
         group, chunk = weighted.shape
         wanted: Bool[Array, " chunk"] = jnp.arange(chunk, dtype=size.dtype) < size
         values = sum_rows(weighted) / group
 
-        peaks = jnp.where(wanted, jnp.abs(values), 0).reshape(-1, PEAKS).max(axis=0)
+        peaks = _peaks(jnp.where(wanted, jnp.abs(values), 0), first)
         scale = _floor_to_power_of_two(peaks.max())
         unit = 1 / scale
         # Measuring from one of the draws keeps a small variance from cancelling, and a constant exact.
@@ -88,9 +90,15 @@ class Summary(NamedTuple):
 _IS_VARIANCE = np.array([name == "variance" for name in Moments._fields])
 
 
+def _peaks(magnitudes: Float[Array, " chunk"], first: Count) -> Float[Array, " PEAKS"]:
+    if len(magnitudes) >= PEAKS:
+        return magnitudes.reshape(-1, PEAKS).max(axis=0)
+    return lax.dynamic_update_slice(jnp.zeros(PEAKS, magnitudes.dtype), magnitudes, [first.low % PEAKS])
+
+
 def _row_totals(terms: Float[Array, "rows chunk"]) -> Float[Array, " rows"]:
-    """Sum runs of `PEAKS` by a product, which is fast, and those by a tree, which is accurate."""
-    runs = matmul(terms.reshape(-1, PEAKS), jnp.ones(PEAKS, terms.dtype))
+    """Sum short runs by a product, which is fast, and those by a tree, which is accurate."""
+    runs = matmul(terms.reshape(-1, MIN_CHUNK), jnp.ones(MIN_CHUNK, terms.dtype))
     return runs.reshape(len(terms), -1).sum(axis=1)
 
 

@@ -16,7 +16,7 @@ _LEAST_EFFECTIVE_SAMPLES = 10
 # A tail is heavy when the fit says that the variance is infinite and the sample bears it out, with one draw
 # carrying this share of the squared deviations. The fit alone is too noisy, and is fooled by discrete payoffs.
 _INFINITE_VARIANCE = 0.5
-_DOMINANT_SHARE = 0.1
+_DOMINANT_SHARE = 0.05
 
 
 class Verdict(NamedTuple):

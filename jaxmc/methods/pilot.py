@@ -70,8 +70,11 @@ def learn_in_stages(integrand: Integrand, bases: tuple[Basis, ...], stream: Stre
     chunk = hardware.chunk_size(integrand.dim, -(-paths // STAGES))
     size = chunk * -(-paths // (STAGES * chunk))
 
+    # XLA's loops need fixed shapes, so there the pool starts out full of blanks; on the host it just grows.
+    blanks = STAGES * size if xp is jnp else 0
+
     def push(rows: Array, new: Array) -> Array:
-        return xp.concatenate([rows[..., new.shape[-1] :], new], axis=-1)
+        return xp.concatenate([rows, new], axis=-1)[..., -STAGES * new.shape[-1] :]
 
     def run_stage(pool: _Pool) -> _Pool:
         starts = pool.stages * (size // 2) + np.arange(0, size // 2, chunk // 2, dtype=np.uint32)
@@ -89,8 +92,8 @@ def learn_in_stages(integrand: Integrand, bases: tuple[Basis, ...], stream: Stre
     ranks = [basis.coordinates(integrand.dim) for basis in bases]
     empty = _Pool(
         xp.uint32(0),
-        xp.full(STAGES * size, -np.inf, dtype),
-        tuple(xp.zeros((rank, STAGES * size), dtype) for rank in ranks),
+        xp.full(blanks, -np.inf, dtype),
+        tuple(xp.zeros((rank, blanks), dtype) for rank in ranks),
         xp.zeros((ranks[0], STAGES), dtype),
         xp.zeros(ranks[0], dtype),
         xp.zeros(STAGES, np.int32),

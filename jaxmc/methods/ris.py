@@ -75,18 +75,20 @@ class RIS(Method):
         else:
             require_rows("basis", len(self.matrix), shape)
             coordinates = min(self.matrix.shape)
-        pilot = self.pilot or self._default_pilot(coordinates, samples)
+        pilot = self.pilot or self._default_pilot(coordinates, steps * drivers, samples)
         if self.pilot and pilot * coordinates > _MOST_KEPT:
             refuse("pilot", f"at most {_MOST_KEPT // coordinates:,} for {coordinates:,} coordinates", pilot)
         fitted = copy.copy(self)
         object.__setattr__(fitted, "pilot", min(pilot, samples) if self.reuse else pilot)
         return fitted
 
-    def _default_pilot(self, coordinates: int, samples: int) -> int:
+    def _default_pilot(self, coordinates: int, dim: int, samples: int) -> int:
         room = _DEFAULT_KEPT // coordinates
         if self.reuse:
             return min(1 << 20, room)
-        per_stage = min(max(samples / 256, 64 * coordinates, 1 << 11), 1 << 15, room / (2 * STAGES))
+        # A few percent of the run. Newton's passes over the coordinates outweigh the simulation of short paths.
+        dearness = 32 + 512 * coordinates / dim
+        per_stage = min(max(samples / dearness, 32 * coordinates, 1 << 11), 1 << 13, room / (2 * STAGES))
         return STAGES * hardware.power_of_two(per_stage)
 
     def learn(self, integrand: Integrand, streams: Streams) -> Learned:

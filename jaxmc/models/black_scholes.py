@@ -30,7 +30,12 @@ class BlackScholes(EquityModel):
     correlation: Float[Array, "..."] | None
 
     def __init__(
-        self, spot: Numbers, vol: Numbers, rate: Numbers = 0.0, dividend: Numbers = 0.0, correlation: Numbers | None = None
+        self,
+        spot: Numbers,
+        vol: Numbers,
+        rate: Numbers = 0.0,
+        dividend: Numbers = 0.0,
+        correlation: Numbers | None = None,
     ) -> None:
         self.spot, self.rate, self.dividend, self.correlation = market_inputs(spot, rate, dividend, correlation)
         self.vol = as_numbers("vol", vol, 0, 1)

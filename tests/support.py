@@ -1,0 +1,40 @@
+"""Assertions and closed forms that the tests share."""
+
+import jax
+import numpy as np
+from scipy.stats import norm
+
+KEY = jax.random.key(0)
+
+
+def assert_agrees(result, expected, *, error, reference_stderr=0.0):
+    """`result` is trusted, within 4 combined standard errors of `expected`, with a relative error under `error`."""
+    value, stderr = float(result.value), float(result.stderr)
+    assert result.ok, result.status
+    assert abs(value - expected) <= 4 * np.hypot(stderr, reference_stderr), (value, expected, stderr)
+    assert stderr <= error * abs(expected), (stderr, expected)
+
+
+def black(forward, strike, deviation, discount=1.0, kind="call"):
+    sign = 1 if kind == "call" else -1
+    upper = np.log(forward / strike) / deviation + deviation / 2
+    return discount * sign * (forward * norm.cdf(sign * upper) - strike * norm.cdf(sign * (upper - deviation)))
+
+
+def black_scholes(spot, strike, vol, rate, maturity, dividend=0.0, kind="call"):
+    forward = spot * np.exp((rate - dividend) * maturity)
+    return black(forward, strike, vol * np.sqrt(maturity), np.exp(-rate * maturity), kind)
+
+
+def numpy_paths(spot, vol, rate, times, correlation=None, paths=400_000):
+    """Black-Scholes paths of shape (paths, times, assets) from NumPy's generator: an independent simulation."""
+    spot = np.atleast_1d(spot)
+    dt = np.diff(times, prepend=0.0)[:, None]
+    noise = np.random.default_rng(1).standard_normal((paths, len(dt), len(spot)))
+    if correlation is not None:
+        noise = noise @ np.linalg.cholesky(correlation).T
+    return spot * np.exp(np.cumsum((rate - np.square(vol) / 2) * dt + vol * np.sqrt(dt) * noise, axis=1))
+
+
+def assert_matches_sample(result, sample, *, error):
+    assert_agrees(result, sample.mean(), error=error, reference_stderr=sample.std() / np.sqrt(len(sample)))

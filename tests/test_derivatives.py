@@ -1,0 +1,138 @@
+"""Autodiff through a price is right, or is refused."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from tests.support import KEY, black, black_scholes
+
+CALL = mc.European(105.0, 1.0)
+
+
+def central_differences(function, point, step=1e-5):
+    return np.array([(function(point + d) - function(point - d)) / (2 * step) for d in step * np.eye(len(point))])
+
+
+def assert_gradient_agrees(value_at, point, expected, *, error):
+    """Over 16 keys, each entry is within 4.5 standard errors (Student's t at 0.04%), and that error is small."""
+    gradients = np.array([jax.grad(value_at)(jnp.asarray(point), key) for key in jax.random.split(KEY, 16)])
+    stderr = gradients.std(axis=0, ddof=1) / 4
+    assert np.all(np.abs(gradients.mean(axis=0) - expected) < 4.5 * stderr)
+    assert np.all(stderr < error * np.abs(expected))
+
+
+def european(inputs, key, **options):
+    spot, strike, vol, rate, maturity, dividend = inputs
+    model, payoff = mc.BlackScholes(spot, vol, rate, dividend), mc.European(strike, maturity)
+    return mc.price(model, payoff, key=key, **{"samples": 30_000} | options).value
+
+
+POINT = np.array([100.0, 105.0, 0.2, 0.05, 1.5, 0.02])
+
+
+def test_every_sensitivity_of_a_european(precision):
+    assert_gradient_agrees(european, POINT, central_differences(lambda x: black_scholes(*x), POINT), error=0.005)
+
+
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_sensitivity_to_correlation_where_eigenvalues_repeat(as_matrix):
+    def exchange(inputs, key):
+        correlation = (1 - inputs[0]) * jnp.eye(3) + inputs[0] if as_matrix else inputs[0]
+        model = mc.BlackScholes([100.0] * 3, 0.2, correlation=correlation)
+        return mc.price(model, mc.European(0.0, 1.0, on=mc.Basket([1, -1, 0])), key=key, samples=30_000).value
+
+    expected = central_differences(lambda x: black(100, 100, 0.2 * np.sqrt(2 - 2 * x[0])), np.array([0.3]))
+    assert_gradient_agrees(exchange, [0.3], expected, error=0.005)
+
+
+@pytest.mark.parametrize(
+    ("transform", "options"),
+    [
+        (jax.jacfwd, {}),
+        (lambda f: jax.jit(jax.grad(f)), {}),
+        (lambda f: jax.grad(jax.jit(f)), {}),
+        (lambda f: lambda x: jax.vmap(jax.grad(f))(x[None])[0], {}),
+        (jax.grad, {"mesh": jax.make_mesh((4,), ("x",))}),
+        (lambda f: jax.jit(jax.grad(f)), {"rtol": 1e-3}),
+    ],
+    ids=["jacfwd", "jit of grad", "grad of jit", "vmap of grad", "mesh", "to a cap"],
+)
+def test_every_route_gives_the_same_gradient(transform, options):
+    point = jnp.asarray(POINT)
+    expected = jax.grad(european)(point, KEY, method=mc.Shift(0.5))
+    found = transform(lambda x: european(x, KEY, method=mc.Shift(0.5), **options))(point)
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_gradient_memory_does_not_grow_with_paths():
+    def temporary_bytes(samples):
+        gradient = jax.jit(jax.grad(lambda x: european(x, KEY, samples=samples, method=mc.Crude())))
+        return gradient.lower(jnp.asarray(POINT)).compile().memory_analysis().temp_size_in_bytes
+
+    assert temporary_bytes(10**5) == temporary_bytes(10**10)
+
+
+def test_cir_gradients_are_finite_and_right_where_the_rate_touches_zero(float64):
+    def caplet(inputs):
+        return mc.price(mc.CIR(*inputs), mc.Caplet(0.02, 1.0), key=KEY, samples=2000, steps=8, method=mc.Crude()).value
+
+    point = np.array([0.01, 0.5, 0.04, 0.5])
+    np.testing.assert_allclose(jax.grad(caplet)(point), central_differences(caplet, point, 1e-8), rtol=1e-4)
+    assert np.isfinite(jax.grad(caplet)(np.array([0.0, 0.5, 0.04, 0.5]))).all()
+
+
+def test_moving_the_maturity_does_not_move_a_fixing_that_falls_on_it():
+    def asian(maturity):
+        return mc.price(
+            mc.BlackScholes(100.0, 0.2, 0.05), mc.Asian(100.0, maturity, [0.5, 1.0]), key=KEY, samples=5000
+        ).value
+
+    value, slope = jax.value_and_grad(asian)(1.0)
+    assert float(slope) == pytest.approx(-0.05 * float(value), rel=1e-4)
+
+
+def test_gradients_reach_what_a_function_closes_over():
+    def mean(inputs, key):
+        return mc.expectation(lambda g: jnp.cos(inputs[0] * g[0]), 1, key=key, samples=5000, continuous=True).value
+
+    assert_gradient_agrees(jax.jit(mean), [0.7], -0.7 * np.exp(-0.245), error=0.01)
+
+
+def _price(payoff, model=mc.BlackScholes):
+    return lambda x: mc.price(model(x, 0.2), payoff, key=KEY, samples=2000, method=mc.Crude(), steps=2).value
+
+
+def _stepped_vol(spot, vol):
+    return mc.LocalVol(spot, lambda t, spots: jnp.where(spots > 100, vol, 0.3), continuous=False)
+
+
+REFUSED = {
+    "digital": jax.grad(_price(mc.Digital(100.0, 1.0))),
+    "digital under jit": jax.grad(jax.jit(_price(mc.Digital(100.0, 1.0)))),
+    "digital, forward": jax.jacfwd(_price(mc.Digital(100.0, 1.0))),
+    "barrier": jax.grad(_price(mc.Barrier(CALL, 90.0, dates=2))),
+    "path payoff": jax.grad(_price(mc.PathPayoff(jnp.sum, [1.0]))),
+    "local vol": jax.grad(_price(CALL, _stepped_vol)),
+    "expectation": jax.grad(lambda x: mc.expectation(lambda g: g[0] > x / 100, 1, key=KEY, samples=2000).value),
+    "gamma": jax.grad(jax.grad(_price(CALL))),
+    "hessian under jit": jax.jit(jax.hessian(_price(CALL))),
+}
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_a_derivative_that_would_be_wrong_is_refused(case):
+    with pytest.raises(ValueError, match="central difference"):
+        REFUSED[case](100.0)
+
+
+def test_a_path_payoff_declared_continuous_is_differentiated():
+    forward = _price(mc.PathPayoff(jnp.sum, [1.0], continuous=True))
+    assert float(jax.grad(forward)(100.0)) == pytest.approx(float(forward(100.0)) / 100, rel=1e-5)
+
+
+def test_a_digital_that_is_held_fixed_does_not_block_other_gradients():
+    digital = _price(mc.Digital(100.0, 1.0))
+    gradient = jax.grad(jax.jit(lambda quantity, spot: quantity * digital(spot)))(2.0, 100.0)
+    assert float(gradient) == pytest.approx(float(digital(100.0)), rel=1e-6)

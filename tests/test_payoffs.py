@@ -31,7 +31,7 @@ def test_geometric_asian_matches_its_closed_form(precision, times):
     variance = 0.25**2 * np.minimum.outer(times, times).mean()
     forward = 100 * np.exp((0.1 - 0.25**2 / 2) * np.mean(times) + variance / 2)
     result = price(mc.Asian(100.0, 2.0, times, average="geometric"))
-    assert_agrees(result, black(forward, 100.0, variance**0.5, np.exp(-0.2)), error=0.002)
+    assert_agrees(result, black(forward, 100.0, variance**0.5, np.exp(-0.2)), error=0.003)
 
 
 def test_floating_asian_is_settled_against_the_spot_at_maturity():

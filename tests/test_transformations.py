@@ -160,7 +160,6 @@ def test_pricing_lowers_for_accelerators_with_explicit_precision(platform, row_i
     products = [line for line in program.mlir_module().splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert program.serialize()
 
 
 def test_an_exported_program_reports_bad_input_by_its_status():

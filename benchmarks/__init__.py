@@ -1,0 +1,1 @@
+"""Times jaxmc beside other ways of simulating the same options. Run `make bench`."""

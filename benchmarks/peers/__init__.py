@@ -1,0 +1,1 @@
+"""One module per peer, each with `pricer(case, dtype, variant)`, which returns a function from paths to a `Quote`."""

@@ -27,7 +27,9 @@ def main(case: str, module: str, dtype: str, variant: str) -> None:
         start = time.perf_counter()
         quote = price(int(line))
         seconds = time.perf_counter() - start
-        print(json.dumps(Timing(seconds, *quote, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit)), flush=True)
+        print(
+            json.dumps(Timing(seconds, *quote, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit)), flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         seed = as_count("--seed", arguments.seed, 0, 2**31 - 1)
     except ValueError as error:
         show.error(str(error))
-    with jax.enable_x64(arguments.float64 or jax.config.jax_enable_x64):
+    with jax.enable_x64(arguments.float64 or jax.enable_x64.value):
         for line in demo.report(samples, seed):
             print(line, flush=True)
     return 0

@@ -1,5 +1,6 @@
 """The pipeline behind every entry point: check, learn, run, judge and report."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -55,17 +56,23 @@ def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> 
     else:
         summary = run_to_tolerance(job, prior, tolerance, draws, settings.mesh, settings.progress)
 
-    verdict = judge(summary, prior, tolerance, guard.all_hold(checks) if checks else np.True_)
-    verdict, spent = _report(verdict, settings.throw), summary.count.times(group)
-    verdict = verdict._replace(gain=verdict.gain / group)
-    counts = spent, spent.plus(Count.of(learned.evaluations))
-    verdict, counts, learned = _to_device((verdict, counts, learned))
-    value = verdict.value
+    valid: Any = guard.all_hold(checks) if checks else np.True_
+    verdict = _report(judge(summary, prior, tolerance, valid), settings.throw)
+    result = _assemble(verdict, learned, summary.draws)
     if is_traced(integrand):
         obstacle = problem.obstacle_to_derivatives
-        value = differentiable_value(integrand, value, job, summary.count, settings.mesh, obstacle)
-    diagnostics = Diagnostics(verdict.effective_samples, verdict.tail_index, verdict.gain)
-    return Estimate(value, verdict.stderr, diagnostics, learned.history, learned.proposal, *counts, verdict.status)
+        value = differentiable_value(integrand, result.value, job, summary.draws, settings.mesh, obstacle)
+        result = dataclasses.replace(result, value=value)
+    return result
+
+
+def _assemble(verdict: Verdict, learned: Learned, draws: Count) -> Estimate:
+    group = learned.proposal.group
+    samples = draws.times(group)
+    evaluations = samples.plus(Count.of(learned.evaluations))
+    diagnostics = Diagnostics(verdict.effective_samples, verdict.tail_index, verdict.gain / group)
+    parts = diagnostics, learned.history, learned.proposal, samples, evaluations, verdict.status
+    return _to_device(Estimate(verdict.value, verdict.stderr, *parts))
 
 
 # For a handful of scalars this is ten times as fast as `jax.device_put`.

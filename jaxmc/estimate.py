@@ -6,7 +6,6 @@ import statistics
 from typing import Any
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.checks import refuse
@@ -81,9 +80,9 @@ class Estimate(eqx.Module):
         half_width = standard_errors(float(level)) * self.stderr
         return self.value - half_width, self.value + half_width
 
-    def __str__(self) -> str:
-        if is_traced(self) or np.ndim(self.value):
-            return repr(self)
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.value) or self.value.ndim:
+            return f"Estimate(value={self.value!r}, stderr={self.stderr!r}, status={self._status!r})"
         value, stderr = float(self.value), float(self.stderr)
         low, high = (rounded(float(end), stderr) for end in self.interval())
         lines = [

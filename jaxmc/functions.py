@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
@@ -23,8 +24,7 @@ class Program(eqx.Module):
     """A user's function, traced once. Every array that it holds or closes over is a leaf."""
 
     jaxpr: Jaxpr = eqx.field(static=True)
-    captured: list[Array]
-    parameters: list[Array]
+    arrays: list[Array]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -32,14 +32,14 @@ class Program(eqx.Module):
         return result.shape
 
     def __call__(self, *arguments: Array) -> Array:
-        (result,) = jax.core.eval_jaxpr(self.jaxpr, self.captured, *self.parameters, *arguments)
+        (result,) = eval_jaxpr(self.jaxpr, [], *self.arrays, *arguments)
         return result
 
 
 class UserFunction(eqx.Module):
     """A plain function or a callable pytree (an Equinox module, a `jax.tree_util.Partial`)."""
 
-    parameters: list[Array]
+    parameters: list[Any]
     skeleton: tuple[Any, tuple[Any, ...]] = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
@@ -52,6 +52,9 @@ class UserFunction(eqx.Module):
         self.skeleton = structure, tuple(None if eqx.is_array(leaf) else _hashable(leaf) for leaf in leaves)
         self.name = name
 
+    def __call__(self, *arguments: Array) -> Array:
+        return self._apply(*self.parameters, *arguments)
+
     def trace(self, *shapes: tuple[int, ...]) -> Program:
         """The function at float arguments of the given shapes.
 
@@ -60,15 +63,20 @@ class UserFunction(eqx.Module):
         inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in map(jax.typeof, self.parameters)]
         inputs += [jax.ShapeDtypeStruct(shape, working_dtype()) for shape in shapes]
         signature = self.skeleton, tuple(inputs)
-        traced = _programs.pop(signature, None)
-        if traced is None:
-            with jax.default_matmul_precision("highest"):
-                traced = jax.make_jaxpr(lambda *arrays: self._apply(*arrays))(*inputs)
-        if not is_traced(traced.consts):
-            _programs[signature] = traced
+        jaxpr, captured = _programs.pop(signature, None) or self._trace(inputs)
+        if not is_traced(captured):
+            _programs[signature] = jaxpr, captured
             if len(_programs) > _REMEMBERED:
                 _programs.popitem(last=False)
-        return Program(traced.jaxpr, list(traced.consts), self.parameters)
+        return Program(jaxpr, [*captured, *self.parameters])
+
+    def _trace(self, inputs: list[jax.ShapeDtypeStruct]) -> tuple[Jaxpr, list[Array]]:
+        """The function's program, whose first arguments are the arrays that it captured, and those arrays."""
+        with jax.default_matmul_precision("highest"):
+            closed = jax.make_jaxpr(lambda *arrays: self._apply(*arrays))(*inputs)
+        captured = list(closed.consts)
+        opened = jax.make_jaxpr(lambda consts, *arrays: eval_jaxpr(closed.jaxpr, consts, *arrays))(captured, *inputs)
+        return opened.jaxpr, captured
 
     def _apply(self, *arrays: Array) -> Array:
         structure, leaves = self.skeleton

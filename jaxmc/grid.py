@@ -35,7 +35,7 @@ class Dates(eqx.Module):
             self.times, self.count = None, as_count(name, dates, 1, MAX_DIM)
 
     def __len__(self) -> int:
-        return self.count or np.shape(self.times)[-1]  # type: ignore[arg-type]
+        return (self.count or 0) if self.times is None else self.times.shape[-1]
 
     def checks(self, maturity: Array) -> Iterator[Check]:
         if self.times is not None:

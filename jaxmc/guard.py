@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool, UInt32
@@ -70,6 +71,6 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], **params: Any)
 
 _raise_unless_p = Primitive("jaxmc_raise_unless")
 _raise_unless_p.def_impl(lambda *operands, **params: jnp.asarray(_raise_on_host(*operands, **params)))
-_raise_unless_p.def_abstract_eval(lambda *_, **__: jax.core.ShapedArray((), np.uint32))
+_raise_unless_p.def_abstract_eval(lambda *_, **__: ShapedArray((), np.uint32))
 mlir.register_lowering(_raise_unless_p, _lower)
 batching.primitive_batchers[_raise_unless_p] = _batch

@@ -57,17 +57,25 @@ def materialise(compute: Callable[[], jax.Array], shape: tuple[int, ...], dtype:
     return lax.cond(lax.optimization_barrier(np.True_), compute, lambda: jnp.zeros(shape, dtype))
 
 
-def tuned_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
-    """`jax.jit`, with our compiler options unless it is called inside another transformation, which JAX forbids."""
+def tuned_jit(
+    function: Callable[..., Any], static_argnums: tuple[int, ...], one_core: bool = False
+) -> Callable[..., Any]:
+    """`jax.jit`, with our compiler options unless it is called inside another transformation, which JAX forbids.
+
+    Pass `one_core` if callers bring a thread per core: XLA's own threads would then only get in their way.
+    """
     nested = jax.jit(function, static_argnums=static_argnums)
-    outermost = functools.cache(
-        lambda: jax.jit(function, static_argnums=static_argnums, compiler_options=_compiler_options())
-    )
+
+    @functools.cache
+    def outermost() -> Callable[..., Any]:
+        options = _wide_vectors() | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {})
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=options if on_cpu() else None)
+
     return lambda *arguments: (nested if is_traced(arguments) else outermost())(*arguments)
 
 
 @functools.cache
-def _compiler_options() -> dict[str, int]:
+def _wide_vectors() -> dict[str, Any]:
     """Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits."""
     options = {"xla_cpu_prefer_vector_width": 512}
     try:

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc import hardware
 from jaxmc.checks import Check
+from jaxmc.numerics import take_rows
 
 MAX_DIM = 1 << 20
 
@@ -22,12 +22,20 @@ class Integrand(eqx.Module):
     """
 
     drivers: eqx.AbstractVar[int]
-    durations: eqx.AbstractVar[Float[Array, " steps"]]
-    """The length of each step. Steps of length 0 pad the end of a grid, and their noise has no effect."""
-    schedule: eqx.AbstractVar[Any]
-    """Whatever else `step` needs, with one row per step."""
+    cancelled: eqx.AbstractVar[Float[Array, ""]]
+    """The size of the terms whose difference is the value of a path, if known. Their rounding is its error too."""
     certain: eqx.AbstractVar[Bool[Array, ""]]
     """Whether the noise is known to have no effect, so that a sample of zeros proves the value 0."""
+
+    @property
+    @abc.abstractmethod
+    def durations(self) -> Float[Array, " steps"]:
+        """The length of each step. Steps of length 0 pad the end of a grid, and their noise has no effect."""
+
+    @property
+    def schedule(self) -> Any:
+        """Whatever `step` needs to know about each step, as arrays with a row per step."""
+        return None
 
     @abc.abstractmethod
     def start(self, paths: int) -> Any:
@@ -51,19 +59,19 @@ class Integrand(eqx.Module):
 
     def __call__(self, noise: Float[Array, "dim paths"]) -> Float[Array, " paths"]:
         """Noise may come in float32. It is widened a step at a time, which halves the traffic to memory."""
-        paths, dtype = noise.shape[-1], self.durations.dtype
-        state, rows = self.start(paths), (self.schedule, noise.reshape(*self.shape, paths))
-        if len(self.durations) == 1:
-            return self.finish(self.step(state, jax.tree.map(lambda x: x[0], self.schedule), noise.astype(dtype)))
+        (steps, drivers), paths, dtype = self.shape, noise.shape[-1], self.durations.dtype
+        if steps == 1:
+            return self.finish(self.step(self.start(paths), take_rows(self.schedule, 0), noise.astype(dtype)))
 
         def advance(state: Any, row: tuple[Any, Array]) -> tuple[Any, None]:
-            today, normals = row
-            if self.drivers > 1:
+            normals = row[1].reshape(drivers, paths)
+            if drivers > 1:
                 # Taking single drivers straight out of the whole array of noise can defeat vectorisation.
-                normals = hardware.materialise(lambda: row[1], normals.shape, normals.dtype)
-            return self.step(state, today, normals.astype(dtype)), None
+                normals = hardware.materialise(lambda: normals, normals.shape, normals.dtype)
+            return self.step(state, row[0], normals.astype(dtype)), None
 
-        return self.finish(lax.scan(advance, state, rows, unroll=hardware.step_unroll())[0])
+        rows = self.schedule, noise.reshape(steps, drivers * paths)
+        return self.finish(lax.scan(advance, self.start(paths), rows, unroll=hardware.step_unroll())[0])
 
 
 class Problem(eqx.Module):

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
@@ -16,6 +17,7 @@ from jaxmc.estimate import Estimate
 from jaxmc.functions import Program, UserFunction
 from jaxmc.integrand import MAX_DIM, Integrand, Problem
 from jaxmc.methods.base import Method
+from jaxmc.numerics import working_dtype
 from jaxmc.settings import Settings
 
 
@@ -55,7 +57,7 @@ def expectation(
     program = UserFunction("f", f).trace((dim,))
     if program.shape != ():
         refuse("f", "a function that returns a scalar, of shape ()", program.shape)
-    problem = _Expectation(program, (1, dim), as_flag("continuous", continuous))
+    problem = _Expectation(f=program, shape=(1, dim), continuous=as_flag("continuous", continuous))
     return estimate(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
 
 
@@ -74,15 +76,18 @@ class _Expectation(Problem):
         )
 
     def integrand(self) -> Integrand:
-        return _OneStep(self.f, self.shape[1], jnp.ones(1), jnp.array(False))
+        return _OneStep(f=self.f, drivers=self.shape[1], cancelled=jnp.zeros(()), certain=jnp.array(False))
 
 
 class _OneStep(Integrand):
     f: Program
     drivers: int = eqx.field(static=True)
-    durations: Float[Array, "1"]
+    cancelled: Float[Array, ""]
     certain: Bool[Array, ""]
-    schedule: None = None
+
+    @property
+    def durations(self) -> Any:
+        return np.ones(1, working_dtype())
 
     def start(self, paths: int) -> None:
         return None

@@ -36,14 +36,18 @@ def mix(weights: Float[Array, "*out rows"], rows: Float[Array, "rows paths"]) ->
     return functools.reduce(jnp.add, terms)
 
 
-def fold_rows(combine: jnp.ufunc, rows: Shaped[Array, "rows paths"]) -> Shaped[Array, " paths"]:
-    """Reduce over the rows, in the form that is fastest for their number."""
+def fold_rows(combine: Any, rows: Shaped[Array, "rows paths"]) -> Shaped[Array, " paths"]:
+    """Reduce over the rows by a ufunc, in the form that is fastest for their number."""
     return functools.reduce(combine, rows) if len(rows) <= _FEW_ROWS else combine.reduce(rows, axis=0)
 
 
 def sum_rows(rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
     """On a CPU, a product with ones is four times as fast as a sum over the leading axis."""
     return mix(jnp.ones(len(rows), rows.dtype), rows)
+
+
+def take_rows(tree: Any, rows: int | slice) -> Any:
+    return jax.tree.map(lambda array: array[rows], tree)
 
 
 def safe_sqrt(x: Array) -> Array:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
@@ -16,8 +15,8 @@ from jaxmc.estimate import Estimate
 from jaxmc.grid import Dates, count_steps, merge_dates
 from jaxmc.integrand import MAX_DIM, Integrand, Problem
 from jaxmc.methods.base import Method
-from jaxmc.models.base import Model
-from jaxmc.numerics import sum_rows
+from jaxmc.models.base import Interval, Model
+from jaxmc.numerics import sum_rows, take_rows
 from jaxmc.payoffs.base import Payoff
 from jaxmc.settings import Settings
 
@@ -108,46 +107,51 @@ class _Pricing(Problem):
     def integrand(self) -> Integrand:
         grid = merge_dates(self._schedules, self.payoff.maturity)
         return _Paths(
-            self.model,
-            self.model.constants(),
-            self.payoff,
-            self.payoff.calendar(grid),
-            grid.times,
-            jnp.diff(grid.times),
-            self.model.certain | (self.payoff.maturity == 0),
-            self.shape[1],
+            model=self.model,
+            constants=self.model.constants(),
+            payoff=self.payoff,
+            calendar=self.payoff.calendar(grid),
+            intervals=Interval.between(grid.times),
+            cancelled=self.payoff.cancelled(self.model.market(self.model.start(1), Interval.empty())),
+            certain=self.model.certain | (self.payoff.maturity == 0),
+            drivers=self.shape[1],
         )
 
 
 class _Paths(Integrand):
-    """The state is the model's state and the payoff's memory."""
+    """The state is the model's state and the payoff's memory. A row is an interval and the day that ends it."""
 
     model: Model
     constants: Any
     payoff: Payoff
     calendar: Any
-    times: Float[Array, " steps+1"]
-    durations: Float[Array, " steps"]
+    intervals: Interval
+    cancelled: Float[Array, ""]
     certain: Bool[Array, ""]
     drivers: int = eqx.field(static=True)
 
     @property
-    def schedule(self) -> Any:  # type: ignore[override]
-        return self.times[:-1], self.times[1:], self.durations, jax.tree.map(lambda rows: rows[1:], self.calendar)
+    def durations(self) -> Float[Array, " steps"]:
+        return self.intervals.dt
+
+    @property
+    def schedule(self) -> tuple[Interval, Any]:
+        return self.intervals, take_rows(self.calendar, slice(1, None))
 
     def start(self, paths: int) -> tuple[Any, Any]:
         state = self.model.start(paths)
-        market, today = self.model.market(state, self.times[0]), jax.tree.map(lambda rows: rows[0], self.calendar)
-        return state, self.payoff.observe(self.payoff.start(market), market, today)
+        market = self.model.market(state, Interval.empty())
+        return state, self.payoff.observe(self.payoff.start(market), market, take_rows(self.calendar, 0))
 
     def step(self, state: tuple[Any, Any], row: Any, noise: Float[Array, "drivers paths"]) -> tuple[Any, Any]:
-        (model_state, memory), (before, after, dt, today) = state, row
-        model_state = self.model.step(self.constants, model_state, before, dt, noise)
-        return model_state, self.payoff.observe(memory, self.model.market(model_state, after), today)
+        (model_state, memory), (interval, day) = state, row
+        model_state = self.model.step(self.constants, model_state, interval, noise)
+        return model_state, self.payoff.observe(memory, self.model.market(model_state, interval), day)
 
     def finish(self, state: tuple[Any, Any]) -> Float[Array, " paths"]:
         model_state, memory = state
-        market = self.model.market(model_state, self.payoff.maturity)
+        # The grid's last time may be a listed date that coincides with the maturity but does not move with it.
+        market = self.model.market(model_state, take_rows(self.intervals, -1)._replace(end=self.payoff.maturity))
         # A digital or a barrier would turn a broken path into an innocent 0.
         broken = jnp.isnan(sum_rows(market.spots))
         return jnp.where(broken, jnp.nan, self.payoff.settle(memory, market, self.calendar))

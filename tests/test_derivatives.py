@@ -97,6 +97,8 @@ def test_gradients_reach_what_a_function_closes_over():
     def mean(inputs, key):
         return mc.expectation(lambda g: jnp.cos(inputs[0] * g[0]), 1, key=key, samples=5000, continuous=True).value
 
+    with jax.checking_leaks():
+        jax.grad(mean)(jnp.array([0.7]), KEY)
     assert_gradient_agrees(jax.jit(mean), [0.7], -0.7 * np.exp(-0.245), error=0.01)
 
 

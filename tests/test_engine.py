@@ -97,19 +97,21 @@ def test_a_billion_float32_paths_stay_within_their_error_bar():
 def test_merging_counts_past_32_bits_and_keeps_small_contributions():
     """After 2³³ draws of 1, each chunk of 2s moves a float32 mean by a quarter of its last digit."""
     ones, twos = (Summary.of(Draws(jnp.full((1, 256), x)), Count.of(0), jnp.uint32(256)) for x in (1.0, 2.0))
-    total = lax.fori_loop(0, 1 << 15, lambda _, total: total.merge(twos), ones._replace(count=Count.of(2**33 - 256)))
+    total = lax.fori_loop(0, 1 << 15, lambda _, total: total.merge(twos), ones._replace(draws=Count.of(2**33 - 256)))
     share = 2**23 / (2**33 + 2**23 - 256)
-    assert total.count.to_number() == 2**33 + 2**23 - 256
+    assert total.draws.to_number() == 2**33 + 2**23 - 256
     assert float(total.moments.mean * total.scale) == pytest.approx(1 + share, abs=1e-7)
     assert float(total.moments.variance * total.scale**2) == pytest.approx(share * (1 - share), rel=1e-5)
 
 
 def test_a_sweep_crosses_the_32_bit_boundary():
     stream = Stream(np.array([1, 2], np.uint32))
-    job = Summarise(_OneStep(jax.tree_util.Partial(jnp.sum), 1, jnp.ones(1), jnp.array(False)), mc.Crude(), stream, 256)
+    job = Summarise(
+        _OneStep(jax.tree_util.Partial(jnp.sum), 1, jnp.zeros(()), jnp.array(False)), mc.Crude(), stream, 256
+    )
     first = 2**33 - 1024
     summary = host.sweep(job, Count.of(first), Count.of(first + 2000), None)
-    assert summary.count.to_number() == 2000
+    assert summary.draws.to_number() == 2000
     expected = stream.normals(Count.of(first), 1, 2000).mean()
     assert float(summary.moments.mean * summary.scale) == pytest.approx(float(expected), abs=1e-6)
 

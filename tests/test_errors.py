@@ -101,7 +101,9 @@ BAD_INPUT = {
     r"`shift`.*\(4, 1\).*\(2, 2\)": lambda: price(ONE, ASIAN, method=mc.Shift(np.eye(2))),
     r"`basis`.*'diagonal'": lambda: mc.RIS("diagonal"),
     r"`basis`.*has 2 and needs 4": lambda: price(ONE, ASIAN, method=mc.RIS(np.eye(2))),
-    r"`pilot` must be at most": lambda: mc.expectation(jnp.sum, 1000, key=KEY, method=mc.RIS(pilot=10**7)),
+    r"`pilot` × the coordinates of `basis` must be at most": lambda: mc.expectation(
+        jnp.sum, 1000, key=KEY, method=mc.RIS(pilot=10**7)
+    ),
     r"`level`.*between 0 and 1; got 95": lambda: price().interval(95),
 }
 

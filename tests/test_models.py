@@ -65,10 +65,16 @@ def test_a_common_correlation_and_its_matrix_give_the_same_paths():
     assert float(number.value) == pytest.approx(float(matrix.value), rel=1e-5)
 
 
+@pytest.mark.parametrize("rate", [1e-4, 3e-4, 1e-3, 3e-3])
+def test_the_error_bar_covers_the_rounding_of_a_spot_that_nearly_cancels_the_strike(rate):
+    result = mc.price(mc.BlackScholes(100.0, 0.0, rate), mc.European(100.0, 1.0), key=KEY, samples=10_000)
+    assert_agrees(result, -100 * np.expm1(-rate), error=2e-7 / rate)
+
+
 @pytest.mark.parametrize("vol", [0.0, 1e-8])
 def test_vanishing_volatility_gives_the_forward(precision, vol):
     result = mc.price(mc.BlackScholes(100.0, vol, 0.05), mc.European(90.0, 2.0), key=KEY, samples=10_000)
-    assert_agrees(result, 100 - 90 * np.exp(-0.1), error=2e-6)
+    assert_agrees(result, 100 - 90 * np.exp(-0.1), error=3e-6)
 
 
 @pytest.mark.parametrize(("vol", "maturity"), [(0.0, 1.0), (0.2, 0.0)])
@@ -87,7 +93,7 @@ def test_a_worthless_option_without_randomness_is_exactly_zero(vol, maturity):
     ],
 )
 def test_zero_maturity_gives_the_intrinsic_value(model, payoff, expected):
-    assert_agrees(mc.price(model, payoff, key=KEY, samples=1000, steps=4), expected, error=2e-6)
+    assert_agrees(mc.price(model, payoff, key=KEY, samples=1000, steps=4), expected, error=3e-6)
 
 
 def test_an_exact_model_ignores_steps():
@@ -144,4 +150,4 @@ def test_cir_discounts_a_path_payoff_along_the_path(precision):
 def test_cir_without_volatility_is_eulers_method_with_the_trapezoid_rule(precision):
     result = mc.price(mc.CIR(0.02, 1.0, 0.1, 0.0), mc.Caplet(0.01, 1.0, 100.0), key=KEY, samples=1000, steps=4)
     rates = 0.1 - 0.08 * 0.75 ** np.arange(5)
-    assert_agrees(result, np.exp(-np.trapezoid(rates, dx=0.25)) * 100 * (rates[-1] - 0.01), error=2e-6)
+    assert_agrees(result, np.exp(-np.trapezoid(rates, dx=0.25)) * 100 * (rates[-1] - 0.01), error=3e-6)

@@ -31,7 +31,13 @@ def _caplet(rng: np.random.Generator, real: type, blocks: int, steps: int, numbe
 
 @numba.njit(nogil=True, fastmath=True)
 def _basket(
-    rng: np.random.Generator, real: type, blocks: int, steps: int, numbers: np.ndarray, weights: np.ndarray, levels: np.ndarray
+    rng: np.random.Generator,
+    real: type,
+    blocks: int,
+    steps: int,
+    numbers: np.ndarray,
+    weights: np.ndarray,
+    levels: np.ndarray,
 ) -> tuple[float, float]:
     drift, own, common, strike, discount = numbers
     assets, total, squares = len(weights), 0.0, 0.0

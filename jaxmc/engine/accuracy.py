@@ -11,7 +11,7 @@ from jaxmc.engine.sampler import Sampler
 from jaxmc.engine.summary import Summary
 from jaxmc.estimate import standard_errors
 from jaxmc.integrand import Integrand
-from jaxmc.numerics import safe_ratio
+from jaxmc.numerics import safe_ratio, working_dtype
 
 _HALF_WIDTH = standard_errors(0.95)
 # Roundings per path that need not average out, in units of the type's epsilon: inputs, drift, discount.
@@ -33,11 +33,12 @@ class Prior(NamedTuple):
     """Whether the noise has no effect."""
     roundings: Float[Array, ""]
     """The relative error that rounding may leave in every path alike, in units of the type's epsilon."""
+    cancelled: Float[Array, ""]
 
     @classmethod
     def of(cls, integrand: Integrand, sampler: Sampler) -> Self:
-        fixed = np.asarray(_FIXED_ROUNDINGS + integrand.shape[0] ** 0.5, integrand.durations.dtype)
-        return cls(integrand.certain, sampler.log_weight_size + fixed)  # type: ignore[arg-type]
+        fixed = array_library(integrand).asarray(_FIXED_ROUNDINGS + integrand.shape[0] ** 0.5, working_dtype())
+        return cls(integrand.certain, sampler.log_weight_size + fixed, integrand.cancelled)
 
 
 class Accuracy(NamedTuple):
@@ -50,12 +51,13 @@ class Accuracy(NamedTuple):
 
     @classmethod
     def of(cls, summary: Summary, prior: Prior) -> Self:
-        xp, moments, count = array_library(summary, prior), summary.moments, summary.count.to_float()
+        xp, moments, count = array_library(summary, prior), summary.moments, summary.draws.to_float()
         limits = np.finfo(count.dtype)
         hit = moments.magnitude != 0
         sampling = xp.where(hit & (count > 1), xp.sqrt(moments.variance / (count - 1)) * summary.scale, xp.inf)
         sampling = xp.where(prior.certain & (moments.variance == 0), 0, sampling)
-        rounding = xp.maximum(prior.roundings * limits.eps * moments.magnitude * summary.scale, limits.tiny)
+        rounding = limits.eps * prior.roundings * moments.magnitude * summary.scale
+        rounding = xp.maximum(rounding + limits.eps * prior.cancelled * moments.hit_chance, limits.tiny)
         effective = count * safe_ratio(moments.magnitude**2, moments.variance + moments.mean**2)
         return cls(moments.mean * summary.scale, sampling, xp.where(hit, rounding, 0), effective)
 
@@ -93,6 +95,6 @@ class Tolerance(NamedTuple):
         growth = xp.maximum(
             _MARGIN * (accuracy.sampling / wanted) ** 2, _LEAST_EFFECTIVE_SAMPLES / accuracy.effective_samples
         )
-        draws = summary.count.to_float() * xp.fmax(xp.fmin(growth, _MOST_GROWTH), _LEAST_GROWTH)
+        draws = summary.draws.to_float() * xp.fmax(xp.fmin(growth, _MOST_GROWTH), _LEAST_GROWTH)
         look = Count.of_float(xp.ceil(draws / _GRANULE) * _GRANULE)
-        return summary.count.where(over, look.where(look.below(cap), cap))
+        return summary.draws.where(over, look.where(look.below(cap), cap))

@@ -20,8 +20,9 @@ from jaxmc.engine.jobs import Job
 from jaxmc.engine.sweep import sweep
 
 # The size of a task, in normals. The least is a millisecond of one core: less is not worth a thread.
+# The most, a fifth of a second, hides the cost of mapping each call's working memory afresh.
 _LEAST_TASK = 1 << 19
-_CPU_TASK = 1 << 23
+_CPU_TASK = 1 << 26
 _ACCELERATOR_TASK = 1 << 33
 # All threads together hold at most this many normals, however many cores and dimensions there are.
 _NORMALS_IN_FLIGHT = 1 << 28
@@ -35,7 +36,7 @@ def sweep_on_host(job: Job, start: int, stop: int, mesh: Mesh | None, report: Ca
     normals = job.chunk * job.integrand.dim
     threads = max(min(hardware.cpu_cores(), _NORMALS_IN_FLIGHT // normals), 1) if threaded else 1
     size = _task_size(job, stop - start, threads, 1 if mesh is None else mesh.size)
-    run = functools.partial(_run_task, job, mesh, jax.config.jax_enable_x64, jax.config.jax_default_device)
+    run = functools.partial(_run_task, job, mesh, jax.enable_x64.value, jax.default_device.value)
     spans = ((first, min(first + size, stop)) for first in range(start, stop, size))
     if threads == 1 or size >= stop - start:
         parts: Iterator[Any] = map(run, spans)

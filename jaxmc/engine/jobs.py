@@ -69,7 +69,8 @@ class SumGradients(Job):
 
         def total(varied: dict[int, Array]) -> Array:
             integrand = jax.tree.unflatten(structure, [varied.get(i, x) for i, x in enumerate(leaves)])
-            values = self.sampler.draw(integrand, self.stream, first, self.chunk).weighted().mean(axis=0)
+            draws = self.sampler.draw(integrand, self.stream, first, self.chunk)
+            values = draws.weigh(draws.payoff).mean(axis=0)
             return jnp.where(jnp.arange(self.chunk, dtype=size.dtype) < size, values, 0).sum()
 
         gradients = jax.grad(total)({i: leaves[i] for i in self.positions})

@@ -51,10 +51,10 @@ def _traced_to_tolerance(
 ) -> Summary:
     def advance(carry: tuple[Summary, Count]) -> tuple[Summary, Count]:
         summary, look = carry
-        summary = summary.merge(sweep(job, summary.count, look, mesh))
+        summary = summary.merge(sweep(job, summary.draws, look, mesh))
         return summary, tolerance.next_look(summary, prior, cap)
 
-    return lax.while_loop(lambda carry: carry[0].count.below(carry[1]), advance, (job.empty(), look))[0]
+    return lax.while_loop(lambda carry: carry[0].draws.below(carry[1]), advance, (job.empty(), look))[0]
 
 
 @contextlib.contextmanager

@@ -18,12 +18,12 @@ class Draws(NamedTuple):
     payoff: Float[Array, "group draws"]
     log_weight: Float[Array, "group draws"] | None = None
 
-    def weighted(self) -> Float[Array, "group draws"]:
+    def weigh(self, values: Float[Array, "group draws"]) -> Float[Array, "group draws"]:
         if self.log_weight is None:
-            return self.payoff
+            return values
         # In two halves, since a weight may leave the range of the type while the product stays inside.
         root = jnp.exp(self.log_weight / 2)
-        return self.payoff * root * root
+        return values * root * root
 
 
 class Sampler(eqx.Module):

@@ -25,19 +25,21 @@ class Moments(NamedTuple):
     """The mean of |y|."""
     crude_excess: Array
     """The mean of y (f − y): by how much crude sampling's variance exceeds this one's. Only y is scaled."""
+    hit_chance: Array
+    """The mean of w where f is not 0, unscaled."""
 
 
 class Summary(NamedTuple):
     """All that an estimate needs to know of its draws.
 
     Attributes:
-        count: the number of draws.
+        draws: the number of draws.
         scale: a power of two near the largest |y|. Without it, squares of a rare event's weights underflow.
         averages: the `Moments`, stacked.
         peaks: the largest |y| among the draws whose index leaves each remainder modulo `PEAKS`.
     """
 
-    count: Count  # type: ignore[assignment]
+    draws: Count
     scale: Float[Array, ""]
     averages: Compensated
     peaks: Float[Array, " PEAKS"]
@@ -51,7 +53,7 @@ class Summary(NamedTuple):
     @classmethod
     def of(cls, draws: Draws, first: Count, size: Array) -> Self:
         """Summarise the first `size` draws of the chunk that starts at index `first`."""
-        weighted = draws.weighted()
+        weighted = draws.weigh(draws.payoff)
         group, chunk = weighted.shape
         wanted: Bool[Array, " chunk"] = jnp.arange(chunk, dtype=size.dtype) < size
         values = sum_rows(weighted) / group
@@ -63,9 +65,10 @@ class Summary(NamedTuple):
         origin = values[0] * unit
         offsets = values * unit - origin
         excess = sum_rows(weighted * unit * (draws.payoff - values[None])) / group
-        terms = jnp.where(wanted[None], jnp.stack([offsets, offsets**2, jnp.abs(values) * unit, excess]), 0)
-        offset, square, magnitude, crude_excess = _row_totals(terms) / size.astype(values.dtype)
-        moments = Moments(origin + offset, jnp.maximum(square - offset**2, 0), magnitude, crude_excess)
+        hits = sum_rows(draws.weigh((draws.payoff != 0).astype(values.dtype))) / group
+        terms = jnp.where(wanted[None], jnp.stack([offsets, offsets**2, jnp.abs(values) * unit, excess, hits]), 0)
+        offset, square, *others = _row_totals(terms) / size.astype(values.dtype)
+        moments = Moments(origin + offset, jnp.maximum(square - offset**2, 0), *others)
         return cls(Count.of_word(size), scale, Compensated.of(jnp.stack(moments)), peaks)
 
     @property
@@ -75,19 +78,19 @@ class Summary(NamedTuple):
     def merge(self, other: "Summary") -> "Summary":
         """Chan, Golub and LeVeque's update, compensated so that a long run of small chunks does not stall."""
         xp = array_library(self, other)
-        count, scale = self.count.plus(other.count), xp.maximum(self.scale, other.scale)
+        count, scale = self.draws.plus(other.draws), xp.maximum(self.scale, other.scale)
         ours, theirs = self._averages_at(scale), other._averages_at(scale)
-        share = safe_ratio(other.count.to_float(), count.to_float())
+        share = safe_ratio(other.draws.to_float(), count.to_float())
         gap = (theirs.high - ours.high) + (theirs.low - ours.low)
         between = xp.where(_IS_VARIANCE, (1 - share) * gap[0] * gap[0], 0)
         return Summary(count, scale, ours.plus(share * (gap + between)), xp.maximum(self.peaks, other.peaks))
 
     def _averages_at(self, scale: Array) -> Compensated:
-        ratio = self.scale / scale
-        return self.averages.times(array_library(ratio).where(_IS_VARIANCE, ratio * ratio, ratio))
+        xp, ratio = array_library(scale), self.scale / scale
+        return self.averages.times(xp.where(_IS_VARIANCE, ratio * ratio, xp.where(_IS_UNSCALED, 1, ratio)))
 
 
-_IS_VARIANCE = np.array([name == "variance" for name in Moments._fields])
+_IS_VARIANCE, _IS_UNSCALED = (np.equal(Moments._fields, name) for name in ("variance", "hit_chance"))
 
 
 def _peaks(magnitudes: Float[Array, " chunk"], first: Count) -> Float[Array, " PEAKS"]:

@@ -17,7 +17,7 @@ from jaxmc.engine.jobs import Job
 _AXIS = "jaxmc_paths"
 
 
-@functools.partial(hardware.tuned_jit, static_argnums=(3,))
+@functools.partial(hardware.tuned_jit, static_argnums=(3,), one_core=True)
 def sweep(job: Job, start: Count, stop: Count, mesh: Mesh | None) -> Any:
     """The tally of the draws from `start` up to `stop`. The bounds are traced: new ones do not recompile."""
     if mesh is None:

@@ -35,7 +35,7 @@ def judge(summary: Summary, prior: Prior, tolerance: Tolerance | None, valid: Bo
     xp, accuracy, moments = array_library(summary), Accuracy.of(summary, prior), summary.moments
     tail = tail_index(summary.peaks)
     largest_deviation = summary.peaks.max() / summary.scale - xp.abs(moments.mean)
-    share = safe_ratio(largest_deviation**2, moments.variance * summary.count.to_float())
+    share = safe_ratio(largest_deviation**2, moments.variance * summary.draws.to_float())
     gain = 1 + xp.where(moments.crude_excess == 0, 0, moments.crude_excess / moments.variance / summary.scale)
 
     faults = {

@@ -62,9 +62,8 @@ def minimise(log_terms: Float[Array, " n"], points: Float[Array, "k n"], start: 
         too_far = objective > search.objective + _SUFFICIENT_DECREASE * search.slope + rounding
         onward = xp.where(xp.isnan(total), xp.nan, theta), objective, move, -matmul(descent, move)
         back = search.theta, search.objective, search.move / 2, search.slope / 2
-        return _Search(
-            *(xp.where(too_far, *pair) for pair in zip(back, onward, strict=True)), weights, search.steps + 1
-        )
+        theta, objective, move, slope = (xp.where(too_far, *pair) for pair in zip(back, onward, strict=True))
+        return _Search(theta, objective, move, slope, weights, search.steps + 1)
 
     def unfinished(search: _Search) -> Array:
         scale = xp.clip(matmul(search.theta, search.theta), _STEP_TOLERANCE**4, 1)

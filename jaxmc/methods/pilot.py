@@ -34,14 +34,14 @@ class History(eqx.Module):
     newton_steps: Int32[Array, " solves"]
 
 
-def learn_at_once(integrand: Integrand, basis: Basis, stream: Stream, paths: int) -> tuple[History, int]:
-    """Minimise the second moment of the first `paths` paths. Returns the history and the paths spent."""
+def learn_at_once(integrand: Integrand, basis: Basis, stream: Stream, paths: int) -> History:
+    """Minimise the second moment of the first `paths` paths."""
     chunk = hardware.chunk_size(integrand.dim, paths)
     starts = np.arange(0, paths, chunk, dtype=np.uint32)
     payoffs, (points,) = to_host(_simulate(integrand, (basis,), stream, starts, None, chunk))
     origin = array_library(points).zeros(len(points), points.dtype)
     found = minimise(_log_square(payoffs[:paths]), points[:, :paths], origin)
-    return History(basis.embed(found.point)[None], found.steps[None]), paths
+    return History(basis.embed(found.point)[None], found.steps[None])
 
 
 class _Pool(NamedTuple):
@@ -64,14 +64,14 @@ class _Pool(NamedTuple):
         return self.log_squares - largest - xp.log(xp.exp(log_densities - largest[None]).sum(axis=0))
 
 
-def learn_in_stages(integrand: Integrand, bases: tuple[Basis, ...], stream: Stream, paths: int) -> tuple[History, int]:
+def learn_in_stages(integrand: Integrand, bases: tuple[Basis, ...], stream: Stream, paths: int) -> History:
     """Steer the stages within the first of `bases`, then refine in each richer one, on the whole pool."""
     xp, dtype, steering = array_library(integrand), working_dtype(), bases[0]
-    chunk = hardware.chunk_size(integrand.dim, -(-paths // STAGES))
-    size = chunk * -(-paths // (STAGES * chunk))
+    size = paths // STAGES
+    chunk = hardware.chunk_size(integrand.dim, size)
 
     # XLA's loops need fixed shapes, so there the pool starts out full of blanks; on the host it just grows.
-    blanks = STAGES * size if xp is jnp else 0
+    blanks = paths if xp is jnp else 0
 
     def push(rows: Array, new: Array) -> Array:
         return xp.concatenate([rows, new], axis=-1)[..., -STAGES * new.shape[-1] :]
@@ -105,7 +105,7 @@ def learn_in_stages(integrand: Integrand, bases: tuple[Basis, ...], stream: Stre
         found = minimise(pool.log_terms(), points, start)
         shifts.append(basis.embed(_shrink(found, start)))
         steps.append(found.steps)
-    return History(xp.stack(shifts), xp.stack(steps)), STAGES * size
+    return History(xp.stack(shifts), xp.stack(steps))
 
 
 @functools.partial(hardware.tuned_jit, static_argnums=(5,))

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc import hardware
-from jaxmc.checks import Check, as_choice, as_count, as_flag, as_numbers, finite, refuse
+from jaxmc.checks import Check, as_choice, as_count, as_flag, as_numbers, finite
 from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Learned, Method, Streams
 from jaxmc.methods.basis import IDENTITY, constant_drift, require_rows, rows_cover, spanned_by
@@ -34,7 +34,8 @@ class RIS(Method):
     Args:
         basis: where the shift may lie. "constant" is one drift per Brownian motion, "full" is every coordinate,
             and a matrix with a row per coordinate is the span of its columns.
-        pilot: about how many paths to learn from. The default grows with `samples` and the basis.
+        pilot: how many paths to learn from, rounded up to three times a power of two. The default grows
+            with `samples` and the basis, from 6,144 to 24,576.
         reuse: follow the paper: learn in one stage from the estimate's own draws of G (the first `pilot` of
             them; by default up to 2²⁰). This leaves a bias of order coordinates / samples.
 
@@ -75,28 +76,35 @@ class RIS(Method):
         else:
             require_rows("basis", len(self.matrix), shape)
             coordinates = min(self.matrix.shape)
-        pilot = self.pilot or self._default_pilot(coordinates, steps * drivers, samples)
-        if self.pilot and pilot * coordinates > _MOST_KEPT:
-            refuse("pilot", f"at most {_MOST_KEPT // coordinates:,} for {coordinates:,} coordinates", pilot)
-        fitted = copy.copy(self)
-        object.__setattr__(fitted, "pilot", min(pilot, samples) if self.reuse else pilot)
-        return fitted
-
-    def _default_pilot(self, coordinates: int, dim: int, samples: int) -> int:
-        room = _DEFAULT_KEPT // coordinates
+        pilot = self.pilot or _default_pilot(coordinates, steps * drivers, samples, self.reuse)
         if self.reuse:
-            return min(1 << 20, room)
-        # A few percent of the run. Newton's passes over the coordinates outweigh the simulation of short paths.
-        dearness = 32 + 512 * coordinates / dim
-        per_stage = min(max(samples / dearness, 32 * coordinates, 1 << 11), 1 << 13, room / (2 * STAGES))
-        return STAGES * hardware.power_of_two(per_stage)
+            pilot = min(int(pilot), samples)
+        else:
+            pilot = STAGES * max(hardware.power_of_two(pilot / STAGES), hardware.MIN_CHUNK)
+        if pilot * coordinates > _MOST_KEPT:
+            raise ValueError(
+                f"`pilot` × the coordinates of `basis` must be at most {_MOST_KEPT:,}; got {pilot:,} × "
+                f"{coordinates:,}. Shrink either, or use Crude"
+            )
+        fitted = copy.copy(self)
+        object.__setattr__(fitted, "pilot", pilot)
+        return fitted
 
     def learn(self, integrand: Integrand, streams: Streams) -> Learned:
         assert self.pilot is not None
         steering = constant_drift(integrand) if self.matrix is None else spanned_by(self.matrix, integrand)
         bases = (steering, IDENTITY) if self.basis == "full" and steering is not IDENTITY else (steering,)
         if self.reuse:
-            history, evaluations = learn_at_once(integrand, bases[-1], streams.main, self.pilot)
+            history = learn_at_once(integrand, bases[-1], streams.main, self.pilot)
         else:
-            history, evaluations = learn_in_stages(integrand, bases, streams.pilot, self.pilot)
-        return Learned(unchecked_shift(history.shift[-1]), evaluations, history)
+            history = learn_in_stages(integrand, bases, streams.pilot, self.pilot)
+        return Learned(unchecked_shift(history.shift[-1]), self.pilot, history)
+
+
+def _default_pilot(coordinates: int, dim: int, samples: int, reuse: bool) -> float:
+    room = _DEFAULT_KEPT // coordinates
+    if reuse:
+        return min(1 << 20, room)
+    # A few percent of a long run. On short paths, Newton's passes over the coordinates outweigh the simulation.
+    affordable = samples / (32 + 512 * coordinates / dim)
+    return STAGES * min(max(affordable, 32 * coordinates, 1 << 11), 1 << 13, room / (2 * STAGES))

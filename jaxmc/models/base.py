@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.checks import Checked
+from jaxmc.numerics import safe_sqrt, working_dtype
 
 
 class Market(NamedTuple):
@@ -15,6 +16,27 @@ class Market(NamedTuple):
     spots: Float[Array, "assets paths"]
     discount: Float[Array, "#paths"]
     """The value at time 0 of one unit paid now."""
+
+
+class Interval(NamedTuple):
+    """One time step. Its numbers are worked out before the loop, where each would be a kernel of its own."""
+
+    start: Array
+    end: Array
+    dt: Array
+    sqrt_dt: Array
+    previous_dt: Array
+
+    @classmethod
+    def empty(cls) -> Self:
+        """The interval that ends at time 0."""
+        return cls._make([jnp.zeros((), working_dtype())] * len(cls._fields))
+
+    @classmethod
+    def between(cls, times: Float[Array, " points"]) -> Self:
+        """The intervals between consecutive times, stacked."""
+        dt = jnp.diff(times)
+        return cls(times[:-1], times[1:], dt, safe_sqrt(dt), jnp.pad(dt[:-1], (1, 0)))
 
 
 class Model(Checked):
@@ -56,8 +78,9 @@ class Model(Checked):
         """The state at time 0, with paths along the last axis of each array."""
 
     @abc.abstractmethod
-    def step(self, constants: Any, state: Any, time: Array, dt: Array, noise: Float[Array, "drivers paths"]) -> Any:
-        """The state at `time + dt`. A step with `dt = 0` must change nothing."""
+    def step(self, constants: Any, state: Any, interval: Interval, noise: Float[Array, "drivers paths"]) -> Any:
+        """The state at the end of `interval`. An empty interval must leave the market as it is."""
 
     @abc.abstractmethod
-    def market(self, state: Any, time: Array) -> Market: ...
+    def market(self, state: Any, interval: Interval) -> Market:
+        """The market at the end of `interval`, the step that led to `state`."""

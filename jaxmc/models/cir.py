@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.checks import Check, Numbers, as_numbers, non_negative, require_rank
-from jaxmc.models.base import Market, Model
+from jaxmc.models.base import Interval, Market, Model
 from jaxmc.numerics import safe_sqrt, working_dtype
 
 
@@ -15,8 +15,7 @@ class _State(NamedTuple):
     level: Float[Array, " paths"]
     """The scheme's own variable. It may go below 0, where the rate is 0."""
     area: Float[Array, " paths"]
-    """The integral of the rate, less the trapezoid's last half: `rate × last_dt / 2`."""
-    last_dt: Float[Array, ""]
+    """The integral of the rate, less the trapezoid's last half: `rate × dt / 2`."""
 
 
 class CIR(Model):
@@ -54,17 +53,17 @@ class CIR(Model):
         return self.vol == 0
 
     def start(self, paths: int) -> _State:
-        return _State(jnp.full(paths, self.r0), jnp.zeros(paths, working_dtype()), jnp.zeros((), working_dtype()))
+        return _State(jnp.full(paths, self.r0), jnp.zeros(paths, working_dtype()))
 
-    def step(self, constants: None, state: _State, time: Array, dt: Array, noise: Array) -> _State:
+    def step(self, constants: None, state: _State, interval: Interval, noise: Array) -> _State:
         rate = _rate(state)
-        move = self.kappa * dt * (self.theta - rate) + self.vol * safe_sqrt(dt) * safe_sqrt(rate) * noise[0]
-        # Adding the area one step late makes both updates read the old rate, and XLA do them in place.
-        return _State(state.level + move, state.area + rate * ((state.last_dt + dt) / 2), dt)
+        move = self.kappa * interval.dt * (self.theta - rate) + self.vol * interval.sqrt_dt * safe_sqrt(rate) * noise[0]
+        # The area runs half a step late, so that neither update has to wait for the other.
+        return _State(state.level + move, state.area + rate * ((interval.previous_dt + interval.dt) / 2))
 
-    def market(self, state: _State, time: Array) -> Market:
+    def market(self, state: _State, interval: Interval) -> Market:
         rate = _rate(state)
-        return Market(rate[None], jnp.exp(-(state.area + rate * (state.last_dt / 2))))
+        return Market(rate[None], jnp.exp(-(state.area + rate * (interval.dt / 2))))
 
 
 def _rate(state: _State) -> Array:

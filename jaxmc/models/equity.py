@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.checks import Check, as_numbers, finite, positive, refuse, require_rank
-from jaxmc.models.base import Market, Model
+from jaxmc.models.base import Interval, Market, Model
 from jaxmc.models.correlation import Root, correlate, correlation_checks, correlation_root
-from jaxmc.numerics import safe_sqrt, working_dtype
+from jaxmc.numerics import working_dtype
 
 MAX_ASSETS = 1 << 13
 
@@ -74,10 +74,13 @@ class EquityModel(Model):
     def start(self, paths: int) -> Float[Array, "assets paths"]:
         return jnp.zeros((self.assets, paths), working_dtype())
 
-    def step(self, constants: Root, state: Array, time: Array, dt: Array, noise: Array) -> Array:
-        vol = self.volatility(state, time)
+    def step(self, constants: Root, state: Array, interval: Interval, noise: Array) -> Array:
+        vol = self.volatility(state, interval.start)
         drift = self.rate - column(self.dividend) - vol * vol / 2
-        return state + (drift * dt + vol * safe_sqrt(dt) * correlate(constants, noise))
+        return state + (drift * interval.dt + vol * interval.sqrt_dt * correlate(constants, noise))
 
-    def market(self, state: Array, time: Array) -> Market:
-        return Market(column(self.spot) * jnp.exp(state), jnp.exp(-self.rate * time))
+    def spots(self, state: Array) -> Float[Array, "assets paths"]:
+        return column(self.spot) * jnp.exp(state)
+
+    def market(self, state: Array, interval: Interval) -> Market:
+        return Market(self.spots(state), jnp.exp(-self.rate * interval.end))

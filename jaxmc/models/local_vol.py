@@ -66,5 +66,5 @@ class LocalVol(EquityModel):
     def volatility(self, state: Array, time: Array) -> Float[Array, "#assets paths"]:
         program = self.vol
         assert isinstance(program, Program)
-        vol = jax.vmap(lambda spots: program(time, spots).ravel(), 1, 1)(self.market(state, time).spots)
+        vol = jax.vmap(lambda spots: program(time, spots).ravel(), 1, 1)(self.spots(state))
         return jnp.where(vol < 0, jnp.nan, vol)

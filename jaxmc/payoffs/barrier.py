@@ -57,7 +57,7 @@ class Barrier(Payoff):
         self.rebate = as_numbers("rebate", rebate)
 
     @property
-    def maturity(self) -> Float[Array, ""]:  # type: ignore[override]
+    def maturity(self) -> Float[Array, ""]:
         return self.payoff.maturity
 
     @property
@@ -104,6 +104,9 @@ class Barrier(Payoff):
         if self.knock == "out":
             return jnp.where(untouched, amount, self.rebate * discount_at_hit)
         return jnp.where(untouched, self.rebate * market.discount, amount)
+
+    def cancelled(self, today: Market) -> Float[Array, ""]:
+        return self.payoff.cancelled(today)
 
     def underlying(self, market: Market) -> Float[Array, " paths"]:
         return self.payoff.underlying(market)

@@ -49,6 +49,10 @@ class Payoff(Checked):
     def settle(self, memory: Any, market: Market, calendar: Any) -> Float[Array, " paths"]:
         """All that is paid, discounted to time 0, given the market at maturity."""
 
+    def cancelled(self, today: Market) -> Float[Array, ""]:
+        """The size of the terms that are subtracted to give the amount, for the error bar to cover their rounding."""
+        return jnp.zeros((), today.spots.dtype)
+
     def underlying(self, market: Market) -> Float[Array, " paths"]:
         """The one number that the contract is written on."""
         return market.spots[0]

@@ -29,5 +29,8 @@ class Caplet(Payoff):
             raise ValueError(f"`payoff` Caplet needs a short-rate `model` such as CIR; got {type(model).__name__}")
         return self
 
+    def cancelled(self, today: Market) -> Float[Array, ""]:
+        return abs(self.notional * self.strike)
+
     def settle(self, memory: None, market: Market, calendar: None) -> Float[Array, " paths"]:
         return market.discount * self.notional * intrinsic("call", self.underlying(market), self.strike)

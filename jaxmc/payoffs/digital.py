@@ -37,6 +37,9 @@ class Digital(Option):
     def obstacle_to_derivatives(self) -> str:
         return "a digital jumps at its strike"
 
+    def cancelled(self, today: Market) -> Float[Array, ""]:
+        return jnp.zeros_like(self.strike)
+
     def settle(self, memory: None, market: Market, calendar: None) -> Float[Array, " paths"]:
         underlying = self.underlying(market)
         amount = market.discount * (underlying if self.pays == "asset" else 1)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.checks import Check, as_choice, as_numbers, require_instance
@@ -43,6 +44,10 @@ class Option(Payoff):
 
     def underlying(self, market: Market) -> Float[Array, " paths"]:
         return market.spots[0] if self.on is None else self.on(market.spots)
+
+    def cancelled(self, today: Market) -> Float[Array, ""]:
+        gross = (today.spots if self.on is None else self.on.gross(today.spots)).max()
+        return gross if self.strike is None else jnp.maximum(gross, jnp.abs(self.strike))
 
     @property
     def reduces_assets(self) -> bool:

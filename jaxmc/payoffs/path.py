@@ -45,7 +45,7 @@ class PathPayoff(Payoff):
         self.continuous = as_flag("continuous", continuous)
 
     @property
-    def maturity(self) -> Float[Array, ""]:  # type: ignore[override]
+    def maturity(self) -> Float[Array, ""]:
         assert self.times.times is not None
         return self.times.times[-1]
 

@@ -15,6 +15,10 @@ class Underlying(Checked):
     def require_assets(self, assets: int) -> None:
         """Raise if this cannot apply to so many assets."""
 
+    def gross(self, spots: Float[Array, "assets paths"]) -> Float[Array, " paths"]:
+        """What the result would be if nothing in it cancelled."""
+        return self(spots)
+
     @abc.abstractmethod
     def __call__(self, spots: Float[Array, "assets paths"]) -> Float[Array, " paths"]: ...
 
@@ -39,6 +43,9 @@ class Basket(Underlying):
     def require_assets(self, assets: int) -> None:
         if self.weights is not None and np.shape(self.weights) != (assets,):
             raise ValueError(f"`weights` must have one entry for each of {assets} assets; got {np.size(self.weights)}")
+
+    def gross(self, spots: Float[Array, "assets paths"]) -> Float[Array, " paths"]:
+        return self(spots) if self.weights is None else mix(jnp.abs(self.weights), spots)
 
     def __call__(self, spots: Float[Array, "assets paths"]) -> Float[Array, " paths"]:
         return sum_rows(spots) / len(spots) if self.weights is None else mix(self.weights, spots)

@@ -27,7 +27,7 @@ _COORDINATE_BITS = 20
 def key_words(key: Any) -> UInt32[Array, " words"]:
     """The raw words of one JAX key, typed or legacy."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return jax.random.key_data(key)
     if dtype != np.uint32 or shape not in ((2,), (4,)):
         refuse("key", "one JAX key such as jax.random.key(0); for a batch of keys use jax.vmap", key)

@@ -108,13 +108,11 @@ def _describe_ranks(ranks: tuple[int, ...]) -> str:
 
 
 def require_rank(name: str, value: Any, *ranks: int) -> None:
-    if np.ndim(value) not in ranks or 0 in np.shape(value):
-        raise ValueError(
-            f"`{name}` must be {_describe_ranks(ranks)}; got an array of shape {np.shape(value)}. "
-            "To run a batch, use jax.vmap"
-            if np.size(value)
-            else f"`{name}` must be {_describe_ranks(ranks)}; got an empty one"
-        )
+    shape = np.shape(value)
+    if len(shape) not in ranks or 0 in shape:
+        found = "an empty one" if 0 in shape else f"an array of shape {shape}" if shape else "a single number"
+        advice = ". To run a batch, use jax.vmap" if len(shape) > max(ranks) else ""
+        raise ValueError(f"`{name}` must be {_describe_ranks(ranks)}; got {found}{advice}")
 
 
 def as_numbers(name: str, value: Any, *ranks: int) -> Array:

@@ -3,9 +3,11 @@
 import math
 import numbers
 import statistics
+from contextlib import AbstractContextManager
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.checks import refuse
@@ -62,7 +64,8 @@ class Estimate(eqx.Module):
     @property
     def variance(self) -> Float[Array, ""]:
         """`samples * stderr**2`: the variance per path, which is the figure that the papers print."""
-        return self.stderr * self._samples.to_float() * self.stderr
+        with self._own_precision():
+            return self.stderr * self._samples.to_float() * self.stderr
 
     @property
     def status(self) -> Any:
@@ -77,8 +80,13 @@ class Estimate(eqx.Module):
         """The confidence interval (low, high) that covers the true value with probability `level`."""
         if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
             refuse("level", "a number strictly between 0 and 1", level)
-        half_width = standard_errors(float(level)) * self.stderr
-        return self.value - half_width, self.value + half_width
+        with self._own_precision():
+            half_width = standard_errors(float(level)) * self.stderr
+            return self.value - half_width, self.value + half_width
+
+    def _own_precision(self) -> AbstractContextManager[Any]:
+        """A result may outlive the `jax.enable_x64` block that made it."""
+        return jax.enable_x64(self.stderr.dtype.itemsize == 8)
 
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.value) or self.value.ndim:

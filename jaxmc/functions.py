@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,12 +12,22 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
+from jaxmc.bindings import bindings, same_bindings
 from jaxmc.checks import refuse
 from jaxmc.eager import is_traced
 from jaxmc.numerics import working_dtype
 
 _REMEMBERED = 256
-_programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_JUMPS = {"floor", "ceil", "round", "sign", "rem", "atan2"}
+
+
+class _Trace(NamedTuple):
+    jaxpr: Jaxpr
+    captured: list[Array]
+    bindings: list[Any]
+
+
+_traces: collections.OrderedDict[Hashable, _Trace] = collections.OrderedDict()
 
 
 class Program(eqx.Module):
@@ -31,6 +41,11 @@ class Program(eqx.Module):
         result: Any = self.jaxpr.outvars[0].aval
         return result.shape
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether it compares or rounds a float anywhere."""
+        return _may_jump(self.jaxpr)
+
     def __call__(self, *arguments: Array) -> Array:
         (result,) = eval_jaxpr(self.jaxpr, [], *self.arrays, *arguments)
         return result
@@ -41,6 +56,8 @@ class UserFunction(eqx.Module):
 
     parameters: list[Any]
     skeleton: tuple[Any, tuple[Any, ...]] = eqx.field(static=True)
+    call: Any = eqx.field(static=True)
+    """The `__call__` of its class, which may read globals too."""
     name: str = eqx.field(static=True)
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
@@ -50,7 +67,7 @@ class UserFunction(eqx.Module):
         leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
         self.parameters = [leaf for leaf in leaves if eqx.is_array(leaf)]
         self.skeleton = structure, tuple(None if eqx.is_array(leaf) else _hashable(leaf) for leaf in leaves)
-        self.name = name
+        self.call, self.name = type(function).__call__, name
 
     def __call__(self, *arguments: Array) -> Array:
         return self._apply(*self.parameters, *arguments)
@@ -58,17 +75,21 @@ class UserFunction(eqx.Module):
     def trace(self, *shapes: tuple[int, ...]) -> Program:
         """The function at float arguments of the given shapes.
 
-        The same function gives the same `Program` structure again, and so no new compilation.
+        The same function in the same surroundings gives the same `Program` structure, and so no compilation.
         """
         inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in map(jax.typeof, self.parameters)]
         inputs += [jax.ShapeDtypeStruct(shape, working_dtype()) for shape in shapes]
         signature = self.skeleton, tuple(inputs)
-        jaxpr, captured = _programs.pop(signature, None) or self._trace(inputs)
-        if not is_traced(captured):
-            _programs[signature] = jaxpr, captured
-            if len(_programs) > _REMEMBERED:
-                _programs.popitem(last=False)
-        return Program(jaxpr, [*captured, *self.parameters])
+        roots = [leaf.function if isinstance(leaf, _ByIdentity) else leaf for leaf in self.skeleton[1]]
+        roots.append(self.call)
+        trace = _traces.pop(signature, None)
+        if trace is None or not same_bindings(trace.bindings, bindings(roots)):
+            trace = _Trace(*self._trace(inputs), bindings(roots))
+        if not is_traced(trace.captured):
+            _traces[signature] = trace
+            if len(_traces) > _REMEMBERED:
+                _traces.popitem(last=False)
+        return Program(trace.jaxpr, [*trace.captured, *self.parameters])
 
     def _trace(self, inputs: list[jax.ShapeDtypeStruct]) -> tuple[Jaxpr, list[Array]]:
         """The function's program, whose first arguments are the arrays that it captured, and those arrays."""
@@ -97,6 +118,25 @@ class _ByIdentity:
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.function(*arguments, **keywords)
 
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.function is self.function
+
 
 def _hashable(leaf: Any) -> Any:
     return _ByIdentity(leaf) if callable(leaf) and not isinstance(leaf, Hashable) else leaf
+
+
+def _may_jump(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        inner = [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
+        reads, writes = (
+            [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in variables]
+            for variables in (equation.invars, equation.outvars)
+        )
+        discretises = any(reads) and (equation.primitive.name in _JUMPS or not all(writes))
+        if any(map(_may_jump, inner)) if inner else discretises:
+            return True
+    return False

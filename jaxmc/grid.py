@@ -43,7 +43,9 @@ class Dates(eqx.Module):
             yield non_negative(self.name, self.times)
             _, times, maturity = inspectable(self.times, maturity)
             yield Check(self.name, "strictly increasing", times[1:], times[1:] > times[:-1], "out of order is")
-            slack = _SAME_DATE * max(np.finfo(t).eps for t in (working_dtype(), times.dtype))
+            slack = _SAME_DATE * max(
+                np.finfo(t).eps for t in (working_dtype(), times.dtype, np.result_type(maturity.dtype, 0.0))
+            )
             yield Check(self.name, "no later than the maturity", times, times <= maturity * (1 + slack))
 
 

@@ -24,6 +24,8 @@ class Integrand(eqx.Module):
     drivers: eqx.AbstractVar[int]
     cancelled: eqx.AbstractVar[Float[Array, ""]]
     """The size of the terms whose difference is the value of a path, if known. Their rounding is its error too."""
+    may_jump: eqx.AbstractVar[bool]
+    """Whether the value is known to be able to jump, so that even a sample of equal values may have missed some."""
     certain: eqx.AbstractVar[Bool[Array, ""]]
     """Whether the noise is known to have no effect, so that a sample of zeros proves the value 0."""
 

@@ -39,7 +39,7 @@ def expectation(
     """Estimate E f(G), where G is a vector of `dim` independent standard normals.
 
     Args:
-        f: maps an array of shape (dim,) to a scalar. It is traced once, as by `jax.jit`. To change its numbers
+        f: maps an array of shape (dim,) to a scalar. To change its numbers
             without recompiling, make it an Equinox module or a `jax.tree_util.Partial`.
         dim: the length of G.
         continuous: your word that `f` is continuous in the parameters that you differentiate in. Without it,
@@ -76,13 +76,20 @@ class _Expectation(Problem):
         )
 
     def integrand(self) -> Integrand:
-        return _OneStep(f=self.f, drivers=self.shape[1], cancelled=jnp.zeros(()), certain=jnp.array(False))
+        return _OneStep(
+            f=self.f,
+            drivers=self.shape[1],
+            cancelled=jnp.zeros(()),
+            may_jump=self.f.may_jump and not self.continuous,
+            certain=jnp.array(False),
+        )
 
 
 class _OneStep(Integrand):
     f: Program
     drivers: int = eqx.field(static=True)
     cancelled: Float[Array, ""]
+    may_jump: bool = eqx.field(static=True)
     certain: Bool[Array, ""]
 
     @property

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.checks import Check, as_count, require_instance
+from jaxmc.checks import Check, as_count, inspectable, require_instance
 from jaxmc.driver import DEFAULT_METHOD, estimate
 from jaxmc.estimate import Estimate
 from jaxmc.grid import Dates, count_steps, merge_dates
@@ -67,8 +67,7 @@ def price(
     """
     require_instance("model", model, Model, "a model such as jaxmc.BlackScholes(...)")
     require_instance("payoff", payoff, Payoff, "a payoff such as jaxmc.European(...)")
-    steps = model.default_steps if steps is None else as_count("steps", steps, 1, MAX_DIM)
-    problem = _Pricing(model, payoff, steps)
+    problem = _Pricing(model, payoff, None if steps is None else as_count("steps", steps, 1, MAX_DIM))
     return estimate(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
 
 
@@ -76,11 +75,13 @@ class _Pricing(Problem):
     model: Model
     payoff: Payoff
     steps: Dates | None
+    steps_chosen: bool = eqx.field(static=True)
     shape: tuple[int, int] = eqx.field(static=True)
 
     def __init__(self, model: Model, payoff: Payoff, steps: int | None) -> None:
         self.model, self.payoff = model.bind(), payoff.bind(model)
-        self.steps = Dates("steps", steps) if model.default_steps else None
+        self.steps = Dates("steps", steps or model.default_steps) if model.default_steps else None
+        self.steps_chosen = steps is not None
         self.shape = count_steps(self._schedules), model.drivers
         if self.shape[0] * self.shape[1] > MAX_DIM:
             raise ValueError(
@@ -91,6 +92,13 @@ class _Pricing(Problem):
     def checks(self) -> Iterator[Check]:
         yield from self.model.checks()
         yield from self.payoff.checks()
+        if self.steps is not None and self.model.reversion is not None:
+            # Euler's scheme diverges from 2 up. Unasked, we stop well short of that, where the bias gets large.
+            most = 2 if self.steps_chosen else 0.25
+            _, reversion, maturity = inspectable(self.model.reversion, self.payoff.maturity)
+            needed = reversion * maturity / most
+            allowed = f"enough to keep mean reversion × dt under {most}"
+            yield Check("steps", allowed, needed, needed <= len(self.steps), f"it is {len(self.steps)} and needs")
 
     @property
     def _schedules(self) -> list[Dates]:
@@ -113,6 +121,7 @@ class _Pricing(Problem):
             calendar=self.payoff.calendar(grid),
             intervals=Interval.between(grid.times),
             cancelled=self.payoff.cancelled(self.model.market(self.model.start(1), Interval.empty())),
+            may_jump=self.payoff.may_jump,
             certain=self.model.certain | (self.payoff.maturity == 0),
             drivers=self.shape[1],
         )
@@ -127,6 +136,7 @@ class _Paths(Integrand):
     calendar: Any
     intervals: Interval
     cancelled: Float[Array, ""]
+    may_jump: bool = eqx.field(static=True)
     certain: Bool[Array, ""]
     drivers: int = eqx.field(static=True)
 

@@ -48,7 +48,7 @@ _MESSAGES = {
         "or pass a Shift towards the event."
     ),
     Status.TOLERANCE_NOT_MET: (
-        "The cap on paths came before the tolerance. Raise `samples`, or loosen `rtol` or `atol`."
+        "The cap on paths came before the tolerance. Raise `samples`, or loosen it; near 0, use `atol`, not `rtol`."
     ),
     Status.PRECISION_LIMIT: (
         "The tolerance is below the rounding error of the floating-point type. Loosen it, or use float64 "

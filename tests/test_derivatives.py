@@ -107,7 +107,7 @@ def _price(payoff, model=mc.BlackScholes):
 
 
 def _stepped_vol(spot, vol):
-    return mc.LocalVol(spot, lambda t, spots: jnp.where(spots > 100, vol, 0.3), continuous=False)
+    return mc.LocalVol(spot, lambda t, spots: jnp.where(spots > 100, vol, 0.3))
 
 
 REFUSED = {
@@ -138,3 +138,19 @@ def test_a_digital_that_is_held_fixed_does_not_block_other_gradients():
     digital = _price(mc.Digital(100.0, 1.0))
     gradient = jax.grad(jax.jit(lambda quantity, spot: quantity * digital(spot)))(2.0, 100.0)
     assert float(gradient) == pytest.approx(float(digital(100.0)), rel=1e-6)
+
+
+def test_a_smooth_local_volatility_is_differentiated():
+    flat = _price(CALL, lambda spot, vol: mc.LocalVol(spot, lambda t, spots: jnp.maximum(vol + 0 * spots, 0.1)))
+    value, delta = jax.value_and_grad(flat)(100.0)
+    assert float(delta) == pytest.approx(float(flat(100.01) - value) / 0.01, rel=0.01)
+
+
+def test_a_gradient_alone_still_reports_a_fault():
+    def mean(a, throw):
+        f = jax.tree_util.Partial(lambda a, g: a * g[0] ** 2 + jnp.log(g[0]), a)
+        return mc.expectation(f, 1, key=KEY, samples=300, method=mc.Crude(), continuous=True, throw=throw).value
+
+    assert np.isnan(jax.jit(jax.grad(mean), static_argnums=1)(1.0, False))
+    with pytest.raises(Exception, match="finite on every path"):
+        jax.jit(jax.grad(mean), static_argnums=1)(1.0, True).block_until_ready()

@@ -107,7 +107,7 @@ def test_merging_counts_past_32_bits_and_keeps_small_contributions():
 def test_a_sweep_crosses_the_32_bit_boundary():
     stream = Stream(np.array([1, 2], np.uint32))
     job = Summarise(
-        _OneStep(jax.tree_util.Partial(jnp.sum), 1, jnp.zeros(()), jnp.array(False)), mc.Crude(), stream, 256
+        _OneStep(jax.tree_util.Partial(jnp.sum), 1, jnp.zeros(()), False, jnp.array(False)), mc.Crude(), stream, 256
     )
     first = 2**33 - 1024
     summary = host.sweep(job, Count.of(first), Count.of(first + 2000), None)

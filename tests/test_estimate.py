@@ -12,7 +12,7 @@ import jaxmc as mc
 from jaxmc.engine.tail import tail_index
 from jaxmc.estimate import rounded
 from tests.papers import DIGITAL
-from tests.support import KEY
+from tests.support import KEY, assert_agrees
 
 
 def flagged(status, remedy, *arguments, **options):
@@ -117,3 +117,30 @@ def test_a_tolerance_that_only_float64_can_meet():
     assert result.samples < 100_000
     with jax.enable_x64(True):
         assert mc.expectation(f, 1, key=KEY, rtol=1e-7, method=mc.Crude()).ok
+
+
+@pytest.mark.parametrize("stop", [{"samples": 10_000}, {"rtol": 1e-5}], ids=["samples", "rtol"])
+def test_a_digital_deep_in_the_money_allows_for_misses_that_it_did_not_see(stop):
+    expected = np.exp(-0.05) * stats.norm.cdf((np.log(100 / 46) + 0.03) / 0.2)  # It misses once in 36,000 paths.
+    for key in jax.random.split(KEY, 10):
+        assert_agrees(mc.price(DIGITAL[0], mc.Digital(46.0, 1.0), key=key, **stop), expected, error=3e-4)
+
+
+def test_only_a_function_that_compares_gets_that_allowance():
+    jumping, smooth = (
+        mc.expectation(f, 1, key=KEY, samples=10_000) for f in (lambda g: g[0] > -9, lambda g: 1 + 0 * g[0])
+    )
+    assert float(jumping.stderr) == pytest.approx(2e-4, rel=0.01)
+    assert smooth.stderr < 2e-6
+
+
+def test_a_relative_tolerance_on_a_mean_of_zero_advises_atol():
+    flagged(mc.Status.TOLERANCE_NOT_MET, "atol", jnp.sum, 1, samples=100_000, rtol=1e-4, method=mc.Crude())
+
+
+def test_a_float64_result_keeps_its_precision_outside_the_block_that_made_it():
+    with jax.enable_x64(True):
+        result = mc.expectation(lambda g: 1 + 1e-9 * g[0], 1, key=KEY, samples=10_000, method=mc.Crude())
+    low, high = result.interval()
+    assert float(low) < float(result.value) < float(high) < float(low) + 1e-10
+    assert result.variance.dtype == np.float64

@@ -48,7 +48,8 @@ def test_reuse_minimises_the_second_moment_of_the_estimates_own_draws(float64):
     np.testing.assert_allclose(theta, scipy_minimum(np.where(draws.sum(0) > 3**0.5, 0, -np.inf), draws), atol=5e-3)
     terms = ((draws.sum(0) + theta.sum()) > 3**0.5) * np.exp(-theta @ draws - theta @ theta / 2)
     assert float(result.value) == pytest.approx(terms.mean(), rel=1e-6)
-    assert float(result.variance) == pytest.approx(terms.var(ddof=1), rel=1e-6)
+    # The second term is the allowance for two unseen paths.
+    assert float(result.variance) == pytest.approx(terms.var(ddof=1) + 4 * terms.mean() ** 2 / 3000, rel=1e-6)
 
 
 def test_each_payoff_is_evaluated_once_and_counted():
@@ -176,3 +177,28 @@ def test_the_default_method_adapts():
     result = mc.price(*DIGITAL, key=KEY)
     assert_agrees(result, DIGITAL_PRICE, error=0.001)
     assert result.diagnostics.gain > 8
+
+
+def _two_tails(upper, lower, g):
+    return (g[0] > upper) | (g[-1] < -lower)
+
+
+@pytest.mark.parametrize(("dim", "upper", "lower"), [(1, 3.3, 3.7), (2, 3.7, 3.7)])
+def test_a_rare_second_region_is_not_dropped(dim, upper, lower):
+    """A plain pilot would see one of the tails once and the other never, and the run would follow the first."""
+    f, expected = jax.tree_util.Partial(_two_tails, upper, lower), stats.norm.sf(upper) + stats.norm.sf(lower)
+
+    def run(key):
+        return mc.expectation(f, dim, key=key, samples=1 << 20).interval()
+
+    low, high = jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(KEY, 100))
+    assert np.sum((low < expected) & (expected < high)) >= 87  # 95 less 4 standard errors.
+    assert np.max(high - low) < 0.5 * expected
+
+
+def test_the_pilot_finds_a_six_sigma_event_in_few_dimensions():
+    assert_agrees(mc.expectation(beyond(6), 3, key=KEY, samples=50_000), stats.norm.sf(6), error=0.02)
+
+
+def test_the_wide_stage_does_not_trip_over_what_no_run_would_reach():
+    assert_agrees(mc.expectation(lambda g: jnp.sqrt(8 + g[0]) ** 2, 1, key=KEY, samples=50_000), 8.0, error=1e-4)

@@ -151,3 +151,22 @@ def test_cir_without_volatility_is_eulers_method_with_the_trapezoid_rule(precisi
     result = mc.price(mc.CIR(0.02, 1.0, 0.1, 0.0), mc.Caplet(0.01, 1.0, 100.0), key=KEY, samples=1000, steps=4)
     rates = 0.1 - 0.08 * 0.75 ** np.arange(5)
     assert_agrees(result, np.exp(-np.trapezoid(rates, dx=0.25)) * 100 * (rates[-1] - 0.01), error=3e-6)
+
+
+def test_small_moves_of_the_rate_do_not_round_away_in_float32():
+    result = mc.price(mc.CIR(0.08, 0.01, 0.0801, 0.0), mc.Caplet(0.07, 1.0), key=KEY, samples=1000)
+    rates = 0.0801 - 0.0001 * (1 - 0.01 / 256) ** np.arange(257)
+    assert_agrees(result, np.exp(-np.trapezoid(rates, dx=1 / 256)) * (rates[-1] - 0.07), error=4e-5)
+    assert float(result.value) == pytest.approx(np.exp(-0.0800005) * 0.010000995, rel=1e-5)
+
+
+def test_a_local_volatility_that_is_infinite_at_zero_absorbs():
+    """For dS = 3 √S dW, the law of S is known (Feller's branching diffusion): Poisson-many exponential jumps."""
+    scale = 9 * 3.0 / 2
+    counts = np.arange(1, 60)
+    calls = counts * scale * stats.gamma.sf(100, counts + 1, scale=scale) - 100 * stats.gamma.sf(
+        100, counts, scale=scale
+    )
+    model = mc.LocalVol(100.0, lambda t, spots: 3 / jnp.sqrt(spots))
+    result = mc.price(model, mc.European(100.0, 3.0), key=KEY, samples=SAMPLES)
+    assert_agrees(result, stats.poisson.pmf(counts, 100 / scale) @ calls, error=0.002)

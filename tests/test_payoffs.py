@@ -70,7 +70,7 @@ def test_barriers_with_rebates(direction, level, knock):
 
 def test_a_spot_beyond_a_barrier_that_is_watched_today():
     out, in_ = (price(mc.Barrier(mc.European(100.0, 1.0), 100.0, "down", k, [0.0, 1.0], 3.0)) for k in ("out", "in"))
-    assert_agrees(out, 3.0, error=1e-5)
+    assert out.value == 3
     assert_agrees(in_, black_scholes(100, 100, 0.25, 0.1, 1), error=0.002)
 
 

@@ -181,3 +181,51 @@ assert before == (dict(jax.config.values), dict(os.environ))
 jax.config.update("jax_num_cpu_devices", 3)  # Refused once a backend exists.
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=f"{mc.__path__[0]}/..")
+
+
+STRIKE = 0.0
+
+
+def _reads_a_global(g):
+    return STRIKE + 0 * g[0]
+
+
+def test_a_function_is_traced_again_when_what_it_reads_has_changed(monkeypatch, compilations):
+    @dataclasses.dataclass
+    class Contract:
+        strike: float
+
+        def __call__(self, g):
+            return self.strike + 0 * g[0]
+
+    contract, terms, strike = Contract(0.0), {"strike": 0.0}, 0
+    functions = [
+        lambda g: _reads_a_global(g),
+        lambda g: strike + 0 * g[0],
+        lambda g: terms["strike"] + 0 * g[0],
+        contract,
+        contract.__call__,
+    ]
+
+    def values():
+        return [float(mc.expectation(f, 1, key=KEY, samples=256, method=mc.Crude()).value) for f in functions]
+
+    for strike in (90, 110):
+        monkeypatch.setitem(globals(), "STRIKE", strike)
+        contract.strike = terms["strike"] = strike
+        assert values() == [strike] * 5
+    compilations.clear()
+    assert values() == [110] * 5
+    assert not compilations
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_mesh_may_also_be_the_ambient_one(transform):
+    mesh = jax.make_mesh((2,), ("x",))
+
+    def run(mesh=None):
+        return mc.price(MODEL, mc.European(100.0, 1.0), key=KEY, samples=50_000, mesh=mesh, method=mc.Crude()).value
+
+    expected = float(run())
+    with jax.set_mesh(mesh):
+        assert float(transform(lambda: run(mesh))()) == pytest.approx(expected, rel=1e-6)

@@ -16,11 +16,14 @@ from jaxmc.numerics import safe_ratio, working_dtype
 _HALF_WIDTH = standard_errors(0.95)
 # Roundings per path that need not average out, in units of the type's epsilon: inputs, drift, discount.
 _FIXED_ROUNDINGS = 8
+# An integrand that jumps may do so where no path went. As in Agresti and Coull's interval for a proportion, allow
+# for this many paths more. It matters only where nearly every path gave the same, as for a digital deep in the money.
+_UNSEEN_PATHS = 2
 
 # A run to a tolerance looks at its error only a few times, and never on thin evidence, because stopping at
 # the first dip of a noisy variance would favour error bars that are too small.
 FIRST_LOOK = 1 << 14
-_LEAST_EFFECTIVE_SAMPLES = 200
+_EFFECTIVE_SAMPLES_TO_STOP = 200
 _LEAST_GROWTH, _MOST_GROWTH = 1.1, 16.0
 _MARGIN = 1.05
 _GRANULE = 1 << 12
@@ -34,11 +37,15 @@ class Prior(NamedTuple):
     roundings: Float[Array, ""]
     """The relative error that rounding may leave in every path alike, in units of the type's epsilon."""
     cancelled: Float[Array, ""]
+    may_jump: Bool[Array, ""]
 
     @classmethod
     def of(cls, integrand: Integrand, sampler: Sampler) -> Self:
-        fixed = array_library(integrand).asarray(_FIXED_ROUNDINGS + integrand.shape[0] ** 0.5, working_dtype())
-        return cls(integrand.certain, sampler.log_weight_size + fixed, integrand.cancelled)
+        xp, steps = array_library(integrand), integrand.shape[0]
+        # Noise makes the roundings of successive steps independent. Without it, they can all go one way.
+        in_steps = xp.where(integrand.certain, steps, steps**0.5).astype(working_dtype())
+        roundings = _FIXED_ROUNDINGS + in_steps + sampler.log_weight_size
+        return cls(integrand.certain, roundings, integrand.cancelled, ~integrand.certain & integrand.may_jump)
 
 
 class Accuracy(NamedTuple):
@@ -54,7 +61,9 @@ class Accuracy(NamedTuple):
         xp, moments, count = array_library(summary, prior), summary.moments, summary.draws.to_float()
         limits = np.finfo(count.dtype)
         hit = moments.magnitude != 0
-        sampling = xp.where(hit & (count > 1), xp.sqrt(moments.variance / (count - 1)) * summary.scale, xp.inf)
+        unseen = xp.where(prior.may_jump, _UNSEEN_PATHS * moments.magnitude / count, 0)
+        sampling = xp.hypot(xp.sqrt(moments.variance / (count - 1)), unseen) * summary.scale
+        sampling = xp.where(hit & (count > 1), sampling, np.inf)
         sampling = xp.where(prior.certain & (moments.variance == 0), 0, sampling)
         rounding = limits.eps * prior.roundings * moments.magnitude * summary.scale
         rounding = xp.maximum(rounding + limits.eps * prior.cancelled * moments.hit_chance, limits.tiny)
@@ -89,11 +98,11 @@ class Tolerance(NamedTuple):
         # Out of reach, the best on offer is to sample until rounding is the larger error.
         wanted = xp.where(reachable, allowed * xp.sqrt(1 - (accuracy.rounding / allowed) ** 2), accuracy.rounding)
         precise = self.is_met(accuracy) | (~reachable & (accuracy.sampling <= wanted))
-        informed = prior.certain | (accuracy.effective_samples >= _LEAST_EFFECTIVE_SAMPLES)
+        informed = prior.certain | (accuracy.effective_samples >= _EFFECTIVE_SAMPLES_TO_STOP)
         over = (precise & informed) | ~xp.isfinite(accuracy.value)
 
         growth = xp.maximum(
-            _MARGIN * (accuracy.sampling / wanted) ** 2, _LEAST_EFFECTIVE_SAMPLES / accuracy.effective_samples
+            _MARGIN * (accuracy.sampling / wanted) ** 2, _EFFECTIVE_SAMPLES_TO_STOP / accuracy.effective_samples
         )
         draws = summary.draws.to_float() * xp.fmax(xp.fmin(growth, _MOST_GROWTH), _LEAST_GROWTH)
         look = Count.of_float(xp.ceil(draws / _GRANULE) * _GRANULE)

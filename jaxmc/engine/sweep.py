@@ -14,8 +14,6 @@ from jaxmc import hardware
 from jaxmc.count import Count
 from jaxmc.engine.jobs import Job
 
-_AXIS = "jaxmc_paths"
-
 
 @functools.partial(hardware.tuned_jit, static_argnums=(3,), one_core=True)
 def sweep(job: Job, start: Count, stop: Count, mesh: Mesh | None) -> Any:
@@ -23,13 +21,17 @@ def sweep(job: Job, start: Count, stop: Count, mesh: Mesh | None) -> Any:
     if mesh is None:
         return _sweep_lane(job, start, stop, jnp.zeros((), jnp.uint32), 1)
 
+    # Outside `jax.set_mesh`, a mesh with explicit axes would leave its mark on the type of the result.
+    if jax.sharding.get_abstract_mesh().empty:
+        mesh = Mesh(mesh.devices, mesh.axis_names)
+    axes, whole = mesh.axis_names, PartitionSpec()
+
     def on_each_device(job: Job, start: Count, stop: Count) -> Any:
-        lane = lax.axis_index(_AXIS).astype(jnp.uint32)
-        tallies = lax.all_gather(_sweep_lane(job, start, stop, lane, mesh.size), _AXIS)
+        lane = lax.axis_index(axes).astype(jnp.uint32)
+        tallies = lax.all_gather(_sweep_lane(job, start, stop, lane, mesh.size), axes)
         return lax.scan(lambda total, part: (total.merge(part), None), job.empty(), tallies)[0]
 
-    whole, flat = PartitionSpec(), Mesh(mesh.devices.ravel(), (_AXIS,))
-    sharded = jax.shard_map(on_each_device, mesh=flat, in_specs=whole, out_specs=whole, check_vma=False)
+    sharded = jax.shard_map(on_each_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
     return sharded(job, start, stop)
 
 

@@ -47,7 +47,9 @@ def judge(summary: Summary, prior: Prior, tolerance: Tolerance | None, valid: Bo
     }
     if tolerance is not None:
         missed = ~tolerance.is_met(accuracy)
-        faults[Status.TOLERANCE_NOT_MET] = missed & tolerance.is_reachable(accuracy)
+        # No type can meet a relative tolerance on a value of 0, so do not blame this one.
+        may_be_zero = xp.abs(accuracy.value) < 4 * accuracy.sampling
+        faults[Status.TOLERANCE_NOT_MET] = missed & (tolerance.is_reachable(accuracy) | may_be_zero)
         faults[Status.PRECISION_LIMIT] = missed
     status = xp.asarray(int(Status.OK), np.int32)
     for code, found in reversed(faults.items()):

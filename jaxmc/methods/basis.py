@@ -29,10 +29,11 @@ class Basis(NamedTuple):
             return points
         return mix(self.columns.T, points.reshape(len(self.columns), -1)).reshape(-1, points.shape[1])
 
-    def embed(self, coordinates: Float[Array, " coordinates"]) -> Float[Array, " dim"]:
+    def embed(self, coordinates: Float[Array, " coordinates *paths"]) -> Float[Array, " dim *paths"]:
         if self.columns is None:
             return coordinates
-        return matmul(self.columns, coordinates.reshape(self.columns.shape[1], -1)).ravel()
+        rows = matmul(self.columns, coordinates.reshape(self.columns.shape[1], -1))
+        return rows.reshape(-1, *coordinates.shape[1:])
 
 
 IDENTITY = Basis(None)

@@ -1,6 +1,5 @@
 """Robust importance sampling."""
 
-import copy
 from collections.abc import Iterator
 from typing import Self
 
@@ -28,8 +27,8 @@ class RIS(Method):
     under a shift θ is v(θ) = E[f(G)² exp(−θ·G + |θ|²/2)], and the logarithm of its sample version is strongly
     convex, so there is no step size to tune.
 
-    By default the sample is a small pilot in three stages. Each is drawn around the best shift so far, and all
-    are pooled, so that later stages find more hits while the first still guards every side.
+    By default the sample is a small pilot in three stages. The first is spread wide, to find every region that
+    matters, and the others are drawn around the best shift so far.
 
     Args:
         basis: where the shift may lie. "constant" is one drift per Brownian motion, "full" is every coordinate,
@@ -86,9 +85,7 @@ class RIS(Method):
                 f"`pilot` × the coordinates of `basis` must be at most {_MOST_KEPT:,}; got {pilot:,} × "
                 f"{coordinates:,}. Shrink either, or use Crude"
             )
-        fitted = copy.copy(self)
-        object.__setattr__(fitted, "pilot", pilot)
-        return fitted
+        return type(self)(self.basis if self.matrix is None else self.matrix, pilot, self.reuse)
 
     def learn(self, integrand: Integrand, streams: Streams) -> Learned:
         assert self.pilot is not None

@@ -61,6 +61,11 @@ class Model(Checked):
         return jnp.array(False)
 
     @property
+    def reversion(self) -> Float[Array, ""] | None:
+        """The speed of any mean reversion that the scheme steps explicitly, which limits the step."""
+        return None
+
+    @property
     def obstacle_to_derivatives(self) -> str | None:
         """What may make a path jump as a parameter moves, or None if nothing can."""
         return None

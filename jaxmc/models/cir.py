@@ -12,8 +12,8 @@ from jaxmc.numerics import safe_sqrt, working_dtype
 
 
 class _State(NamedTuple):
-    level: Float[Array, " paths"]
-    """The scheme's own variable. It may go below 0, where the rate is 0."""
+    change: Float[Array, " paths"]
+    """The scheme's variable less r0, which keeps small moves from rounding away. Below −r0 the rate is 0."""
     area: Float[Array, " paths"]
     """The integral of the rate, less the trapezoid's last half: `rate × dt / 2`."""
 
@@ -52,20 +52,24 @@ class CIR(Model):
     def certain(self) -> Bool[Array, ""]:
         return self.vol == 0
 
+    @property
+    def reversion(self) -> Float[Array, ""]:
+        return self.kappa
+
     def start(self, paths: int) -> _State:
-        return _State(jnp.full(paths, self.r0), jnp.zeros(paths, working_dtype()))
+        return _State(jnp.zeros(paths, working_dtype()), jnp.zeros(paths, working_dtype()))
 
     def step(self, constants: None, state: _State, interval: Interval, noise: Array) -> _State:
-        rate = _rate(state)
+        rate = self._rate(state)
         move = self.kappa * interval.dt * (self.theta - rate) + self.vol * interval.sqrt_dt * safe_sqrt(rate) * noise[0]
         # The area runs half a step late, so that neither update has to wait for the other.
-        return _State(state.level + move, state.area + rate * ((interval.previous_dt + interval.dt) / 2))
+        return _State(state.change + move, state.area + rate * ((interval.previous_dt + interval.dt) / 2))
 
     def market(self, state: _State, interval: Interval) -> Market:
-        rate = _rate(state)
+        rate = self._rate(state)
         return Market(rate[None], jnp.exp(-(state.area + rate * (interval.dt / 2))))
 
-
-def _rate(state: _State) -> Array:
-    # Not `maximum`, whose derivative at r0 = 0 would be a half.
-    return jnp.where(state.level < 0, 0, state.level)
+    def _rate(self, state: _State) -> Array:
+        # Not `maximum`, whose derivative at r0 = 0 would be a half.
+        level = self.r0 + state.change
+        return jnp.where(level < 0, 0, level)

@@ -13,6 +13,9 @@ from jaxmc.checks import Numbers, as_flag, refuse
 from jaxmc.functions import Program, UserFunction
 from jaxmc.models.equity import EquityModel, market_inputs
 
+# An asset that has lost all but 10⁻¹³ of its price stays there, so that a volatility which is infinite at 0 will do.
+_RUIN = -30.0
+
 
 class LocalVol(EquityModel):
     """Volatility as a function of time and the spots, simulated by Euler's scheme on log S.
@@ -23,9 +26,10 @@ class LocalVol(EquityModel):
 
     Args:
         vol: maps a time and spots of shape (assets,) to one volatility, or one per asset. A negative result is
-            reported as a non-finite payoff. It is traced once, as by `jax.jit`; to change its numbers without
-            recompiling, make it an Equinox module or a `jax.tree_util.Partial`.
-        continuous: whether `vol` is continuous in the spots. If it jumps, say so, and autodiff is refused.
+            reported as a non-finite payoff. To change its numbers without recompiling, make it an Equinox
+            module or a `jax.tree_util.Partial`.
+        continuous: your word that `vol` is continuous. Without it, autodiff is refused if `vol` compares or
+            rounds a number anywhere.
 
     The other arguments are those of `BlackScholes`.
     """
@@ -46,7 +50,7 @@ class LocalVol(EquityModel):
         rate: Numbers = 0.0,
         dividend: Numbers = 0.0,
         correlation: Numbers | None = None,
-        continuous: bool = True,
+        continuous: bool = False,
     ) -> None:
         self.spot, self.rate, self.dividend, self.correlation = market_inputs(spot, rate, dividend, correlation)
         self.vol = UserFunction("vol", vol)
@@ -54,7 +58,9 @@ class LocalVol(EquityModel):
 
     @property
     def obstacle_to_derivatives(self) -> str | None:
-        return None if self.continuous else "the local volatility jumps"
+        if self.continuous or (isinstance(self.vol, Program) and not self.vol.may_jump):
+            return None
+        return "the local volatility may jump, unless the model is built with continuous=True"
 
     def bind(self) -> Self:
         assert isinstance(self.vol, UserFunction)
@@ -66,5 +72,5 @@ class LocalVol(EquityModel):
     def volatility(self, state: Array, time: Array) -> Float[Array, "#assets paths"]:
         program = self.vol
         assert isinstance(program, Program)
-        vol = jax.vmap(lambda spots: program(time, spots).ravel(), 1, 1)(self.spots(state))
-        return jnp.where(vol < 0, jnp.nan, vol)
+        vol = jax.vmap(lambda spots: program(time, spots).ravel(), 1, 1)(self.spots(jnp.maximum(state, _RUIN)))
+        return jnp.where(state < _RUIN, 0, jnp.where(vol < 0, jnp.nan, vol))

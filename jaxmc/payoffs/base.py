@@ -25,6 +25,11 @@ class Payoff(Checked):
         """What may make the amount jump as a parameter moves, or None if nothing can."""
         return None
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether there is positive reason to expect jumps, which widens the error bar of a nearly equal sample."""
+        return self.obstacle_to_derivatives is not None
+
     @abc.abstractmethod
     def bind(self, model: Model) -> Self:
         """This payoff ready to run on `model`, with any user's function traced. Raises if it does not fit."""

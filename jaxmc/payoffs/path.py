@@ -22,8 +22,7 @@ class PathPayoff(Payoff):
 
     Args:
         fn: maps the spots (or the short rate), of shape (len(times), assets), to the amount before discounting.
-            It is traced once, as by `jax.jit`; to change its numbers without recompiling, make it an Equinox
-            module or a `jax.tree_util.Partial`.
+            To change its numbers without recompiling, make it an Equinox module or a `jax.tree_util.Partial`.
         times: increasing times, which may start at 0.
         continuous: your word that `fn` is continuous. Without it, autodiff through the price is refused.
 
@@ -52,6 +51,10 @@ class PathPayoff(Payoff):
     @property
     def obstacle_to_derivatives(self) -> str | None:
         return None if self.continuous else "a PathPayoff may jump, unless it is built with continuous=True"
+
+    @property
+    def may_jump(self) -> bool:
+        return not self.continuous and isinstance(self.fn, Program) and self.fn.may_jump
 
     def checks(self) -> Iterator[Check]:
         yield from self.times.checks(self.maturity)

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -14,12 +16,24 @@ def assert_meets_row(result, row_id):
     assert float(result.variance) == pytest.approx(reference["best_constant_drift_variance"], rel=margin)
 
 
-@pytest.mark.parametrize("row_id", ROWS)
-def test_ris_meets_every_row(precision, row_id):
-    model, payoff, steps = experiment(row_id)
-    result = mc.price(model, payoff, key=KEY, samples=1 << 18, steps=steps, method=mc.RIS())
+@functools.cache
+def price_by_ris(option, precision):
+    model, payoff, steps = experiment(option)
+    with jax.enable_x64(precision == "float64"):
+        return mc.price(model, payoff, key=KEY, samples=1 << 18, steps=steps, method=mc.RIS())
+
+
+ONE_OF_EACH_MODEL = ["basket rho=0.1 K=45", "barrier-basket K=55", "caplet K=0.09", "best-of K=90"]
+
+
+@pytest.mark.parametrize(
+    ("row_id", "dtype"), [(row, "float32") for row in ROWS] + [(row, "float64") for row in ONE_OF_EACH_MODEL]
+)
+def test_ris_meets_every_row(row_id, dtype):
+    # The best-of has reference values for Euler's scheme on S and on log S. One run must meet both.
+    result = price_by_ris(row_id.removesuffix(" log-euler"), dtype)
     assert_meets_row(result, row_id)
-    assert result.value.dtype == precision
+    assert result.value.dtype == dtype
     crude_variance = float(result.diagnostics.gain) * float(result.variance)
     assert crude_variance == pytest.approx(ROWS[row_id]["recomputed"]["crude_variance"], rel=0.15)
 

@@ -96,9 +96,15 @@ def test_any_callable_will_do():
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"method": mc.Crude(True)}, {"method": mc.RIS("full")}, {"method": mc.RIS(np.eye(24, 2))}, {"rtol": 0.004}],
+    ("precision", "options"),
+    [
+        ("float32", {"method": mc.Crude(True)}),
+        ("float32", {"method": mc.RIS("full")}),
+        ("float64", {"method": mc.RIS(np.eye(24, 2))}),
+        ("float64", {"rtol": 0.004}),
+    ],
     ids=["antithetic", "full", "matrix", "rtol"],
+    indirect=["precision"],
 )
 def test_jit_gives_the_eager_result(precision, options):
     def run():

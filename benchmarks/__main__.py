@@ -42,7 +42,7 @@ PEERS = {
     "tuned Numba float32": Peer("numba", "float32", "", MILLION // 4),
     "tuned Numba float64": Peer("numba", "float64", "", MILLION // 4),
     "plain JAX": Peer("jax", "float32", "plain", MILLION // 8),
-    "JAX, noise in scan": Peer("jax", "float32", "in scan", MILLION // 8),
+    "JAX, Philox in scan": Peer("jax", "float32", "in scan", MILLION // 8),
     "NumPy": Peer("numpy", "float32", "", MILLION // 8),
     "QuantLib": Peer("quantlib", "float64", "", MILLION // 256),
     "QuantLib per step": Peer("quantlib", "float64", "per step", MILLION // 128),

@@ -36,6 +36,17 @@ def mix(weights: Float[Array, "*out rows"], rows: Float[Array, "rows paths"]) ->
     return functools.reduce(jnp.add, terms)
 
 
+def mix_widening(weights: Float[Array, " rows"], rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
+    """`mix` in the type of `weights`, without first writing a wider copy of many rows to memory."""
+    band = len(rows) // _FEW_ROWS
+    if rows.dtype == weights.dtype or band <= _FEW_ROWS:
+        return mix(weights, rows.astype(weights.dtype))
+    bands = (slice(start, start + band) for start in range(0, _FEW_ROWS * band, band))
+    total = sum_rows(functools.reduce(jnp.add, (weights[b, None] * rows[b].astype(weights.dtype) for b in bands)))
+    left = len(rows) % _FEW_ROWS
+    return total + mix_widening(weights[-left:], rows[-left:]) if left else total
+
+
 def fold_rows(combine: Any, rows: Shaped[Array, "rows paths"]) -> Shaped[Array, " paths"]:
     """Reduce over the rows by a ufunc, in the form that is fastest for their number."""
     return functools.reduce(combine, rows) if len(rows) <= _FEW_ROWS else combine.reduce(rows, axis=0)

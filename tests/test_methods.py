@@ -202,3 +202,12 @@ def test_the_pilot_finds_a_six_sigma_event_in_few_dimensions():
 
 def test_the_wide_stage_does_not_trip_over_what_no_run_would_reach():
     assert_agrees(mc.expectation(lambda g: jnp.sqrt(8 + g[0]) ** 2, 1, key=KEY, samples=50_000), 8.0, error=1e-4)
+
+
+@pytest.mark.parametrize("dim", [1, 75])
+def test_a_perfect_shift_is_right_to_float64_precision(float64, dim):
+    """The noise is float32, but a weight that is any less exact than the payoff would leave a bias."""
+    slopes = np.linspace(0.3, -0.1, dim, dtype=np.float32).astype(float)
+    f = jax.tree_util.Partial(lambda slopes, g: jnp.exp(slopes @ g), slopes)
+    result = mc.expectation(f, dim, key=KEY, samples=10_000, method=mc.Shift(slopes))
+    assert_agrees(result, np.exp(slopes @ slopes / 2), error=1e-14)

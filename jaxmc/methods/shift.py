@@ -16,7 +16,7 @@ from jaxmc.engine.sampler import Draws
 from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Learned, Proposal, Streams
 from jaxmc.methods.basis import pad_rows, require_rows, rows_cover
-from jaxmc.numerics import matmul, mix
+from jaxmc.numerics import matmul, mix_widening
 from jaxmc.random import Stream
 
 
@@ -75,7 +75,7 @@ class Shift(Proposal):
         # The noise is float32 in either precision, so the weight must be that of the shift rounded to float32.
         shift = lax.reduce_precision(self.shift, exponent_bits=8, mantissa_bits=23)
         points = stream.normals(first, integrand.dim, size, mean=shift.astype(jnp.float32))
-        log_weight = jnp.sum(shift**2) / 2 - mix(shift, points.astype(shift.dtype))
+        log_weight = jnp.sum(shift**2) / 2 - mix_widening(shift, points)
         return Draws(integrand(points)[None], log_weight[None])
 
 

@@ -16,6 +16,8 @@ class Market(NamedTuple):
     spots: Float[Array, "assets paths"]
     discount: Float[Array, "#paths"]
     """The value at time 0 of one unit paid now."""
+    log_spots: Float[Array, "assets paths"] | None = None
+    """Given by a model that works in logarithms, to spare an exponential where a payoff only compares."""
 
 
 class Interval(NamedTuple):

@@ -83,4 +83,4 @@ class EquityModel(Model):
         return column(self.spot) * jnp.exp(state)
 
     def market(self, state: Array, interval: Interval) -> Market:
-        return Market(self.spots(state), jnp.exp(-self.rate * interval.end))
+        return Market(self.spots(state), jnp.exp(-self.rate * interval.end), jnp.log(column(self.spot)) + state)

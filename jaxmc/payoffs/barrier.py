@@ -6,7 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.checks import Check, Numbers, as_choice, as_numbers, finite, refuse, require_instance, require_rank
 from jaxmc.grid import Dates, Grid
@@ -91,11 +91,7 @@ class Barrier(Payoff):
 
     def observe(self, memory: tuple[Any, Array], market: Market, today: tuple[Any, Array]) -> tuple[Any, Array]:
         (inner, discount_at_hit), (inner_today, watched) = memory, today
-        if self.level.ndim:
-            hit = fold_rows(jnp.logical_or, self._beyond(market.spots, self.level[:, None]))
-        else:
-            hit = self._beyond(self.underlying(market), self.level)
-        first_hit = watched & hit & (discount_at_hit == _NOT_HIT)
+        first_hit = watched & self._is_hit(market) & (discount_at_hit == _NOT_HIT)
         return self.payoff.observe(inner, market, inner_today), jnp.where(first_hit, market.discount, discount_at_hit)
 
     def settle(self, memory: tuple[Any, Array], market: Market, calendar: tuple[Any, Array]) -> Float[Array, " paths"]:
@@ -115,5 +111,10 @@ class Barrier(Payoff):
     def reduces_assets(self) -> bool:
         return self.payoff.reduces_assets
 
-    def _beyond(self, values: Array, level: Array) -> Array:
-        return values <= level if self.direction == "down" else values >= level
+    def _is_hit(self, market: Market) -> Bool[Array, " paths"]:
+        values, level = market.spots, self.level.reshape(-1, 1)
+        if self.level.ndim == 0 and self.reduces_assets:
+            values = self.underlying(market)[None]
+        elif market.log_spots is not None:
+            values, level = market.log_spots, jnp.log(jnp.maximum(level, 0))
+        return fold_rows(jnp.logical_or, values <= level if self.direction == "down" else values >= level)

@@ -22,6 +22,8 @@ from benchmarks.cases import CASES
 from benchmarks.worker import Timing
 
 MILLION = 1 << 20
+# In seconds. A short run repeats for a whole turn, because one timing of it is mostly noise.
+TURN = 0.4
 
 
 class Peer(NamedTuple):
@@ -64,7 +66,6 @@ def worker(case: str, peer: Peer) -> Iterator[Callable[[int], Timing]]:
     with subprocess.Popen(command, text=True, cwd=Path(__file__).parent.parent, **pipes) as process:
 
         def run(paths: int) -> Timing:
-            time.sleep(0.05)  # Let the last peer's threads stop spinning.
             print(paths, file=process.stdin, flush=True)
             if not (line := process.stdout.readline()):
                 raise RuntimeError(f"{peer} failed on the {case}")
@@ -74,15 +75,20 @@ def worker(case: str, peer: Peer) -> Iterator[Callable[[int], Timing]]:
 
 
 def measure(case: str, peers: dict[str, Peer], rounds: int) -> dict[str, Result]:
-    runs, first_calls = {}, {}
+    runs, first_calls, timings = {}, {}, {name: [] for name in peers}
     with contextlib.ExitStack() as stack:
         for name, peer in peers.items():
             runs[name] = stack.enter_context(worker(case, peer))
             first_calls[name] = runs[name](peer.paths).seconds
-        timings = [{name: run(peers[name].paths) for name, run in runs.items()} for _ in range(rounds)]
+        for _ in range(rounds):
+            for name, run in runs.items():
+                time.sleep(0.05)  # Let the last peer's threads stop spinning.
+                end_of_turn = time.perf_counter() + TURN
+                while time.perf_counter() < end_of_turn:
+                    timings[name].append(run(peers[name].paths))
     results = {}
     for name, peer in peers.items():
-        best = min(each[name] for each in timings)._replace(peak_megabytes=timings[-1][name].peak_megabytes)
+        best = min(timings[name])._replace(peak_megabytes=timings[name][-1].peak_megabytes)
         results[name] = Result(first_calls[name], best, 1e9 * best.seconds / peer.paths / CASES[case].normals)
     return results
 

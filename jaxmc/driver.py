@@ -29,6 +29,7 @@ from jaxmc.settings import Settings
 from jaxmc.status import EstimateWarning, Status
 
 DEFAULT_METHOD: Method = RIS()
+_FINITE_PAYOFF = "finite on every path (look for an overflow, or a local volatility that is negative or NaN)"
 
 
 def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> Estimate:
@@ -122,6 +123,3 @@ def _report(verdict: Verdict, throw: bool) -> Verdict:
         # Whichever field the caller goes on to use, the test must run first.
         return jax.tree.map(lambda field: field + zero.astype(field.dtype), verdict)
     return verdict
-
-
-_FINITE_PAYOFF = "finite on every path (look for an overflow, or a local volatility that is negative or NaN)"

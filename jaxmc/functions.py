@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxmc.bindings import bindings, same_bindings
@@ -57,7 +58,7 @@ class UserFunction(eqx.Module):
     parameters: list[Any]
     skeleton: tuple[Any, tuple[Any, ...]] = eqx.field(static=True)
     call: Any = eqx.field(static=True)
-    """The `__call__` of its class, which may read globals too."""
+    """The code behind a callable pytree, which is not among its leaves but may read variables too."""
     name: str = eqx.field(static=True)
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
@@ -67,7 +68,8 @@ class UserFunction(eqx.Module):
         leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
         self.parameters = [leaf for leaf in leaves if eqx.is_array(leaf)]
         self.skeleton = structure, tuple(None if eqx.is_array(leaf) else _hashable(leaf) for leaf in leaves)
-        self.call, self.name = type(function).__call__, name
+        self.call = function.func if isinstance(function, Partial) else type(function).__call__
+        self.name = name
 
     def __call__(self, *arguments: Array) -> Array:
         return self._apply(*self.parameters, *arguments)

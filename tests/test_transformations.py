@@ -207,6 +207,7 @@ def test_a_function_is_traced_again_when_what_it_reads_has_changed(monkeypatch, 
     contract, terms, strike = Contract(0.0), {"strike": 0.0}, 0
     functions = [
         lambda g: _reads_a_global(g),
+        jax.tree_util.Partial(_reads_a_global),
         lambda g: strike + 0 * g[0],
         lambda g: terms["strike"] + 0 * g[0],
         contract,
@@ -219,9 +220,9 @@ def test_a_function_is_traced_again_when_what_it_reads_has_changed(monkeypatch, 
     for strike in (90, 110):
         monkeypatch.setitem(globals(), "STRIKE", strike)
         contract.strike = terms["strike"] = strike
-        assert values() == [strike] * 5
+        assert values() == [strike] * len(functions)
     compilations.clear()
-    assert values() == [110] * 5
+    assert values() == [110] * len(functions)
     assert not compilations
 
 

@@ -3,8 +3,11 @@
 The names below are the public interface. Everything in a submodule is internal, and may change.
 """
 
+from jaxmc.approximation.averaging import window_average
+from jaxmc.approximation.truncation import random_truncation
 from jaxmc.estimate import Estimate
 from jaxmc.integration import expectation
+from jaxmc.methods.adaptive import ADIS, NADIS
 from jaxmc.methods.crude import Crude
 from jaxmc.methods.ris import RIS
 from jaxmc.methods.shift import Shift
@@ -22,7 +25,9 @@ from jaxmc.pricing import price
 from jaxmc.status import EstimateWarning, Status
 
 __all__ = [
+    "ADIS",
     "CIR",
+    "NADIS",
     "RIS",
     "Asian",
     "Barrier",
@@ -42,4 +47,6 @@ __all__ = [
     "WorstOf",
     "expectation",
     "price",
+    "random_truncation",
+    "window_average",
 ]

@@ -4,9 +4,10 @@ Types and shapes are always known, so they raise at once. A condition on values 
 raises where the values are concrete, and `jaxmc.guard` applies the rest at run time.
 """
 
+import copy
 import numbers
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jaxtyping import Array
 
 from jaxmc.eager import is_traced, without_gradient
 from jaxmc.numerics import working_dtype
+
+M = TypeVar("M", bound=eqx.Module)
 
 Numbers = ArrayLike | Sequence[Any]
 """A number, an array, or nested lists of them."""
@@ -44,6 +47,14 @@ class Checked(eqx.Module):
 
     def __check_init__(self) -> None:
         enforce(self.checks())
+
+
+def replaced(module: M, **fields: Any) -> M:
+    """A copy with some fields changed, static ones too, and not checked again."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
 
 
 def refuse(name: str, allowed: str, value: object) -> NoReturn:

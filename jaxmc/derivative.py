@@ -6,18 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxmc.count import Count
 from jaxmc.engine.jobs import Job, SumGradients
-from jaxmc.engine.run import run
-from jaxmc.integrand import Integrand
+from jaxmc.engine.run import Runner
+from jaxmc.integrand import Quantity
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4, 5))
 def differentiable_value(
-    integrand: Integrand, value: Float[Array, ""], job: Job, draws: Count, mesh: Mesh | None, obstacle: str | None
+    integrand: Quantity, value: Float[Array, ""], job: Job, draws: Count, runner: Runner, obstacle: str | None
 ) -> Float[Array, ""]:
     """`value`, the mean of the first `draws` draws of `job`, as a function of the integrand.
 
@@ -26,7 +25,7 @@ def differentiable_value(
     return value
 
 
-def _value_jvp(mesh: Mesh | None, obstacle: str | None, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _value_jvp(runner: Runner, obstacle: str | None, primals: Any, tangents: Any) -> tuple[Array, Array]:
     integrand, value, job, draws = primals
     moved = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
     moved = {i: t for i, t in moved.items() if jnp.issubdtype(t.dtype, jnp.floating)}
@@ -34,7 +33,7 @@ def _value_jvp(mesh: Mesh | None, obstacle: str | None, primals: Any, tangents: 
         return value, jnp.zeros_like(value)
     if obstacle is not None:
         raise ValueError(f"Autodiff would give a wrong derivative here: {obstacle}")
-    gradients = _gradients(SumGradients(integrand, job.sampler, job.stream, job.chunk, tuple(moved)), draws, mesh)
+    gradients = _gradients(SumGradients(integrand, job.sampler, job.stream, job.chunk, tuple(moved)), draws, runner)
     # Leaning on the value passes on its NaN, and keeps its run-time checks in a program that wants only a gradient.
     gradients = [jnp.where(jnp.isnan(value), jnp.nan, gradient) for gradient in gradients]
     return value, sum((jnp.sum(g * t) for g, t in zip(gradients, moved.values(), strict=True)), jnp.zeros_like(value))
@@ -44,8 +43,8 @@ differentiable_value.defjvp(_value_jvp, symbolic_zeros=True)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _gradients(job: SumGradients, draws: Count, mesh: Mesh | None) -> list[Array]:
-    return [total.high / draws.to_float() for total in run(job, draws, mesh, progress=False).terms]
+def _gradients(job: SumGradients, draws: Count, runner: Runner) -> list[Array]:
+    return [total.high / draws.to_float() for total in runner.quietly().run(job, draws).terms]
 
 
 @_gradients.defjvp

@@ -16,12 +16,12 @@ from jaxmc.derivative import differentiable_value
 from jaxmc.eager import is_traced, jit_if_traced, without_gradient
 from jaxmc.engine.accuracy import Prior
 from jaxmc.engine.jobs import Summarise
-from jaxmc.engine.run import run, run_to_tolerance
+from jaxmc.engine.run import Runner
 from jaxmc.engine.verdict import Verdict, judge
 from jaxmc.estimate import Diagnostics, Estimate
 from jaxmc.functions import Program, UserFunction
-from jaxmc.integrand import Integrand, Problem
-from jaxmc.methods.base import Learned, Method, Streams
+from jaxmc.integrand import Problem
+from jaxmc.methods.base import Budget, Learned, Method, Streams
 from jaxmc.methods.ris import RIS
 from jaxmc.numerics import working_dtype
 from jaxmc.random import Stream, key_words
@@ -37,7 +37,7 @@ def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> 
     words = key_words(key)
     steps, drivers = problem.shape
     samples = settings.paths(steps * drivers)
-    method = method.fitted(problem.shape, samples)
+    method = method.fitted(problem.shape, Budget(samples, settings.tolerance is not None))
 
     checks = _unsettled([*problem.checks(), *method.checks(), *settings.checks()], settings.throw)
     problem, method, tolerance = _in_working_precision((problem, method, settings.tolerance))
@@ -48,31 +48,31 @@ def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> 
         words = words ^ guard.raise_unless(checks)
 
     method, tolerance = without_gradient((method, tolerance))
-    learned, stream, prior = _learn(method, fixed, words)
-    group = learned.proposal.group
-    draws = -(-samples // group)
-    job = Summarise(fixed, learned.proposal, stream, settings.chunk(integrand.dim, draws))
-    if tolerance is None:
-        summary = run(job, Count.of(draws), settings.mesh, settings.progress)
-    else:
-        summary = run_to_tolerance(job, prior, tolerance, draws, settings.mesh, settings.progress)
+    draws = -(-samples // method.group)
+    runner = Runner(settings.chunk(integrand.dim, draws), settings.mesh, settings.progress)
+    learned, stream, prior = _learn(method, fixed, words, runner)
+    job = Summarise(fixed, learned.proposal, stream, runner.chunk)
+    parts, left = [] if learned.head is None else [learned.head], draws - learned.head_draws
+    if left > 0 and tolerance is None:
+        parts.append(runner.run(job, Count.of(left)))
+    elif left > 0 and tolerance is not None:
+        parts.append(runner.run_to_tolerance(job, learned.head, prior, tolerance, left))
 
     valid: Any = guard.all_hold(checks) if checks else np.True_
-    verdict = _report(judge(summary, prior, tolerance, valid), settings.throw)
-    result = _assemble(verdict, learned, summary.draws)
+    verdict = _report(judge(parts, prior, tolerance, valid, learned.settled), settings.throw)
+    result = _assemble(verdict, learned)
     if is_traced(integrand):
         obstacle = problem.obstacle_to_derivatives
-        value = differentiable_value(integrand, result.value, job, summary.draws, settings.mesh, obstacle)
+        value = differentiable_value(integrand, result.value, job, verdict.draws, runner, obstacle)
         result = dataclasses.replace(result, value=value)
     return result
 
 
-def _assemble(verdict: Verdict, learned: Learned, draws: Count) -> Estimate:
+def _assemble(verdict: Verdict, learned: Learned) -> Estimate:
     group = learned.proposal.group
-    samples = draws.times(group)
-    evaluations = samples.plus(Count.of(learned.evaluations))
+    samples = verdict.draws.times(group)
     diagnostics = Diagnostics(verdict.effective_samples, verdict.tail_index, verdict.gain / group)
-    parts = diagnostics, learned.history, learned.proposal, samples, evaluations, verdict.status
+    parts = diagnostics, learned.history, learned.proposal, samples, samples.plus(learned.evaluations), verdict.status
     return _to_device(Estimate(verdict.value, verdict.stderr, *parts))
 
 
@@ -98,15 +98,15 @@ def _in_working_precision(tree: Any) -> Any:
 
 
 @jax.jit
-def _build(problem: Problem) -> Integrand:
+def _build(problem: Problem) -> Any:
     return problem.integrand()
 
 
 @jit_if_traced
-def _learn(method: Method, integrand: Integrand, words: Array) -> tuple[Learned, Stream, Prior]:
+def _learn(method: Method, integrand: Any, words: Array, runner: Runner) -> tuple[Learned, Stream, Prior]:
     streams = Streams(*Stream.split(words, 2))
-    learned = method.learn(integrand, streams)
-    return learned, streams.main, Prior.of(integrand, learned.proposal)
+    learned = method.learn(integrand, streams, runner)
+    return learned, streams.main, Prior.of(integrand, learned.proposal, learned.sightings)
 
 
 def _report(verdict: Verdict, throw: bool) -> Verdict:
@@ -121,5 +121,6 @@ def _report(verdict: Verdict, throw: bool) -> Verdict:
         finite = verdict.status != int(Status.NON_FINITE)
         zero = guard.raise_unless([Check("payoff", _FINITE_PAYOFF, verdict.value, finite)])
         # Whichever field the caller goes on to use, the test must run first.
-        return jax.tree.map(lambda field: field + zero.astype(field.dtype), verdict)
+        guarded = jax.tree.map(lambda field: field + zero.astype(field.dtype), verdict)
+        return guarded._replace(draws=verdict.draws)
     return verdict

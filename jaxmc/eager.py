@@ -5,6 +5,7 @@ them. Doing those on the host halves the time of a first eager call. Paths are a
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -49,6 +50,24 @@ def jit_if_traced(function: F) -> F:
             return function(*jax.device_get(arguments))
 
     return cast(F, run)
+
+
+def cond(xp: Any, condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond` for the array library `xp`."""
+    if xp is jnp:
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def scan(xp: Any, body: Callable[[T, Any], tuple[T, Any]], state: T, rows: Any) -> tuple[T, Any]:
+    """`lax.scan` for the array library `xp`."""
+    if xp is jnp:
+        return lax.scan(body, state, rows)
+    outputs = []
+    for index in range(len(jax.tree.leaves(rows)[0])):
+        state, output = body(state, jax.tree.map(operator.itemgetter(index), rows))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
 
 
 def while_loop(xp: Any, condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:

@@ -15,19 +15,33 @@ from jaxmc.numerics import take_rows
 MAX_DIM = 1 << 20
 
 
-class Integrand(eqx.Module):
-    """A function of `steps` × `drivers` standard normals, evaluated on a chunk of paths at once.
+class Quantity(eqx.Module):
+    """A random number whose mean is wanted. This is all that the engine knows of it."""
 
-    Paths lie along the last axis of every array, where a CPU's vector units and a GPU's warps want them.
-    """
-
-    drivers: eqx.AbstractVar[int]
     cancelled: eqx.AbstractVar[Float[Array, ""]]
     """The size of the terms whose difference is the value of a path, if known. Their rounding is its error too."""
     may_jump: eqx.AbstractVar[bool]
     """Whether the value is known to be able to jump, so that even a sample of equal values may have missed some."""
     certain: eqx.AbstractVar[Bool[Array, ""]]
     """Whether the noise is known to have no effect, so that a sample of zeros proves the value 0."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The steps of one draw, and the random numbers in each."""
+
+    @property
+    def dim(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+
+class Integrand(Quantity):
+    """A function of `steps` × `drivers` standard normals, evaluated on a chunk of paths at once.
+
+    Paths lie along the last axis of every array, where a CPU's vector units and a GPU's warps want them.
+    """
+
+    drivers: eqx.AbstractVar[int]
 
     @property
     @abc.abstractmethod
@@ -54,10 +68,6 @@ class Integrand(eqx.Module):
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.durations), self.drivers
-
-    @property
-    def dim(self) -> int:
-        return len(self.durations) * self.drivers
 
     def __call__(self, noise: Float[Array, "dim paths"]) -> Float[Array, " paths"]:
         """Noise may come in float32. It is widened a step at a time, which halves the traffic to memory."""
@@ -91,4 +101,4 @@ class Problem(eqx.Module):
         """Why differentiating path by path may be wrong and what to do instead, or None if it is right."""
 
     @abc.abstractmethod
-    def integrand(self) -> Integrand: ...
+    def integrand(self) -> Quantity: ...

@@ -18,6 +18,8 @@ class Status(enum.IntEnum):
     FEW_HITS = 5
     TOLERANCE_NOT_MET = 6
     PRECISION_LIMIT = 7
+    DIVERGED = 8
+    MISSED_REGION = 9
 
     @property
     def message(self) -> str:
@@ -53,5 +55,13 @@ _MESSAGES = {
     Status.PRECISION_LIMIT: (
         "The tolerance is below the rounding error of the floating-point type. Loosen it, or use float64 "
         "through jax.config.update('jax_enable_x64', True)."
+    ),
+    Status.DIVERGED: (
+        "The adaptation did not settle, so the value may be far off. Lower `gain` or leave it out, or try another "
+        "method."
+    ),
+    Status.MISSED_REGION: (
+        "The pilot saw a region that matters and that the run never reached, so the value may be far off. "
+        "Use Mixture with more components, or Crude."
     ),
 }

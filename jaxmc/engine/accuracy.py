@@ -10,7 +10,7 @@ from jaxmc.eager import array_library
 from jaxmc.engine.sampler import Sampler
 from jaxmc.engine.summary import Summary
 from jaxmc.estimate import standard_errors
-from jaxmc.integrand import Integrand
+from jaxmc.integrand import Quantity
 from jaxmc.numerics import safe_ratio, working_dtype
 
 _HALF_WIDTH = standard_errors(0.95)
@@ -29,6 +29,15 @@ _MARGIN = 1.05
 _GRANULE = 1 << 12
 
 
+class Sightings(NamedTuple):
+    """The pilot's paths that would weigh most in the run."""
+
+    log_values: Float[Array, " n"]
+    """The logarithm of each one's weighted payoff, in size, were the run to draw it."""
+    shares: Float[Array, " n"]
+    """The part of the mean size that each one stands for."""
+
+
 class Prior(NamedTuple):
     """What is known of the error before any draw."""
 
@@ -38,14 +47,16 @@ class Prior(NamedTuple):
     """The relative error that rounding may leave in every path alike, in units of the type's epsilon."""
     cancelled: Float[Array, ""]
     may_jump: Bool[Array, ""]
+    sightings: Sightings | None
 
     @classmethod
-    def of(cls, integrand: Integrand, sampler: Sampler) -> Self:
+    def of(cls, integrand: Quantity, sampler: Sampler, sightings: Sightings | None = None) -> Self:
         xp, steps = array_library(integrand), integrand.shape[0]
         # Noise makes the roundings of successive steps independent. Without it, they can all go one way.
         in_steps = xp.where(integrand.certain, steps, steps**0.5).astype(working_dtype())
         roundings = _FIXED_ROUNDINGS + in_steps + sampler.log_weight_size
-        return cls(integrand.certain, roundings, integrand.cancelled, ~integrand.certain & integrand.may_jump)
+        may_jump = ~integrand.certain & integrand.may_jump
+        return cls(integrand.certain, roundings, integrand.cancelled, may_jump, sightings)
 
 
 class Accuracy(NamedTuple):
@@ -91,9 +102,10 @@ class Tolerance(NamedTuple):
     def is_reachable(self, accuracy: Accuracy) -> Bool[Array, ""]:
         return accuracy.rounding < self.allowed_stderr(accuracy)
 
-    def next_look(self, summary: Summary, prior: Prior, cap: Count) -> Count:
-        """The number of draws at which to look again; the present number if the run is over."""
-        xp, accuracy = array_library(self, summary, prior), Accuracy.of(summary, prior)
+    def next_look(self, head: Summary | None, summary: Summary, prior: Prior, cap: Count) -> Count:
+        """The number of draws beyond `head` at which to look again; the present number if the run is over."""
+        whole = summary if head is None else head.merge(summary)
+        xp, accuracy = array_library(self, whole, prior), Accuracy.of(whole, prior)
         allowed, reachable = self.allowed_stderr(accuracy), self.is_reachable(accuracy)
         # Out of reach, the best on offer is to sample until rounding is the larger error.
         wanted = xp.where(reachable, allowed * xp.sqrt(1 - (accuracy.rounding / allowed) ** 2), accuracy.rounding)
@@ -104,6 +116,7 @@ class Tolerance(NamedTuple):
         growth = xp.maximum(
             _MARGIN * (accuracy.sampling / wanted) ** 2, _EFFECTIVE_SAMPLES_TO_STOP / accuracy.effective_samples
         )
-        draws = summary.draws.to_float() * xp.fmax(xp.fmin(growth, _MOST_GROWTH), _LEAST_GROWTH)
+        growth = xp.fmax(xp.fmin(growth, _MOST_GROWTH), _LEAST_GROWTH)
+        draws = summary.draws.to_float() + whole.draws.to_float() * (growth - 1)
         look = Count.of_float(xp.ceil(draws / _GRANULE) * _GRANULE)
         return summary.draws.where(over, look.where(look.below(cap), cap))

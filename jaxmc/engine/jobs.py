@@ -11,7 +11,7 @@ from jaxtyping import Array, UInt32
 from jaxmc.count import Count
 from jaxmc.engine.sampler import Sampler
 from jaxmc.engine.summary import Summary
-from jaxmc.integrand import Integrand
+from jaxmc.integrand import Quantity
 from jaxmc.numerics import Compensated
 from jaxmc.random import Stream
 
@@ -23,7 +23,7 @@ class Tally(Protocol):
 
 
 class Job(eqx.Module):
-    integrand: Integrand
+    integrand: Quantity
     sampler: Sampler
     stream: Stream
     chunk: int = eqx.field(static=True)

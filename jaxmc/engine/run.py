@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 from jax import lax
 from jax.sharding import Mesh
@@ -20,39 +21,50 @@ from jaxmc.engine.sweep import sweep
 _next_look = jit_if_traced(Tolerance.next_look)
 
 
-def run(job: Job, draws: Count, mesh: Mesh | None, progress: bool) -> Any:
-    """The tally of the first `draws` draws."""
-    if is_traced((job, draws)):
-        return sweep(job, Count.of(0), draws, mesh)
-    with _progress_bar(progress, job) as report:
-        return sweep_on_host(job, 0, draws.to_number(), mesh, functools.partial(report, draws.to_number()))
+class Runner(eqx.Module):
+    """Where and how jobs run."""
+
+    chunk: int = eqx.field(static=True)
+    """The draws to simulate at a time in the estimate."""
+    mesh: Mesh | None = eqx.field(static=True)
+    progress: bool = eqx.field(static=True)
+
+    def quietly(self) -> "Runner":
+        return Runner(self.chunk, self.mesh, False)
+
+    def run(self, job: Job, draws: Count) -> Any:
+        """The tally of the first `draws` draws."""
+        if is_traced((job, draws)):
+            return sweep(job, Count.of(0), draws, self.mesh)
+        total = draws.to_number()
+        with _progress_bar(self.progress, job) as report:
+            return sweep_on_host(job, 0, total, self.mesh, functools.partial(report, total))
+
+    def run_to_tolerance(
+        self, job: Summarise, head: Summary | None, prior: Prior, tolerance: Tolerance, cap: int
+    ) -> Summary:
+        """Draw until the tolerance is met, counting any draws in `head`, or until `cap` more are spent."""
+        done, look = 0, min(FIRST_LOOK, cap)
+        if is_traced((job, head, prior, tolerance)):
+            return _traced_to_tolerance(job, head, prior, tolerance, Count.of(look), Count.of(cap), self.mesh)
+        summary = None
+        with _progress_bar(self.progress, job) as report:
+            while done < look:
+                part = sweep_on_host(job, done, look, self.mesh, functools.partial(report, look))
+                summary = part if summary is None else merge(summary, part)
+                done, look = look, _next_look(tolerance, head, summary, prior, Count.of(cap)).to_number()
+        assert summary is not None
+        return summary
 
 
-def run_to_tolerance(
-    job: Summarise, prior: Prior, tolerance: Tolerance, cap: int, mesh: Mesh | None, progress: bool
-) -> Summary:
-    """Draw until the tolerance is met, or `cap` draws are spent."""
-    done, look = 0, min(FIRST_LOOK, cap)
-    if is_traced((job, prior, tolerance)):
-        return _traced_to_tolerance(job, prior, tolerance, Count.of(look), Count.of(cap), mesh)
-    summary = None
-    with _progress_bar(progress, job) as report:
-        while done < look:
-            part = sweep_on_host(job, done, look, mesh, functools.partial(report, look))
-            summary = part if summary is None else merge(summary, part)
-            done, look = look, _next_look(tolerance, summary, prior, Count.of(cap)).to_number()
-    assert summary is not None
-    return summary
-
-
-@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(jax.jit, static_argnums=6)
 def _traced_to_tolerance(
-    job: Summarise, prior: Prior, tolerance: Tolerance, look: Count, cap: Count, mesh: Mesh | None
+    job: Summarise, head: Summary | None, prior: Prior, tolerance: Tolerance, look: Count, cap: Count, mesh: Mesh | None
 ) -> Summary:
     def advance(carry: tuple[Summary, Count]) -> tuple[Summary, Count]:
         summary, look = carry
         summary = summary.merge(sweep(job, summary.draws, look, mesh))
-        return summary, tolerance.next_look(summary, prior, cap)
+        return summary, tolerance.next_look(head, summary, prior, cap)
 
     return lax.while_loop(lambda carry: carry[0].draws.below(carry[1]), advance, (job.empty(), look))[0]
 

@@ -1,14 +1,13 @@
 """What the engine asks of a method once it has learned."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.count import Count
-from jaxmc.integrand import Integrand
 from jaxmc.random import Stream
 
 
@@ -40,5 +39,5 @@ class Sampler(eqx.Module):
         return 0.0
 
     @abc.abstractmethod
-    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+    def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
         """`size` draws from index `first`. Each depends on `stream` and its own index alone."""

@@ -1,10 +1,12 @@
 """From a summary to a value and its error, with the status that it has earned."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxmc.count import Count
 from jaxmc.eager import array_library, jit_if_traced
 from jaxmc.engine.accuracy import Accuracy, Prior, Tolerance
 from jaxmc.engine.summary import Summary
@@ -17,6 +19,11 @@ _LEAST_EFFECTIVE_SAMPLES = 10
 # carrying this share of the squared deviations. The fit alone is too noisy, and is fooled by discrete payoffs.
 _INFINITE_VARIANCE = 0.5
 _DOMINANT_SHARE = 0.05
+# In standard errors: a gap between two parts of a run that chance does not explain, and a bias worth a status.
+_IRRECONCILABLE = 6
+_NOTABLE = 2
+# A pilot's path was out of the run's reach if it would have weighed this many times more than any that was drawn.
+_OUT_OF_REACH = 10
 
 
 class Verdict(NamedTuple):
@@ -27,12 +34,20 @@ class Verdict(NamedTuple):
     gain: Float[Array, ""]
     """Crude sampling's variance per path over this variance per draw."""
     status: Int32[Array, ""]
+    draws: Count
 
 
 @jit_if_traced
-def judge(summary: Summary, prior: Prior, tolerance: Tolerance | None, valid: Bool[Array, ""]) -> Verdict:
-    """`valid` says whether the inputs passed their checks."""
-    xp, accuracy, moments = array_library(summary), Accuracy.of(summary, prior), summary.moments
+def judge(
+    parts: list[Summary], prior: Prior, tolerance: Tolerance | None, valid: Bool[Array, ""], settled: Bool[Array, ""]
+) -> Verdict:
+    """Judge a run from the draws made while its method learned, and those made after.
+
+    `valid` says whether the inputs passed their checks, and `settled` whether the learning ended well.
+    """
+    summary = functools.reduce(Summary.merge, parts)
+    xp = array_library(parts, prior, tolerance, valid, settled)
+    accuracy, moments = Accuracy.of(summary, prior), summary.moments
     tail = tail_index(summary.peaks)
     largest_deviation = summary.peaks.max() / summary.scale - xp.abs(moments.mean)
     share = safe_ratio(largest_deviation**2, moments.variance * summary.draws.to_float())
@@ -41,7 +56,9 @@ def judge(summary: Summary, prior: Prior, tolerance: Tolerance | None, valid: Bo
     faults = {
         Status.INVALID_INPUT: ~valid,
         Status.NON_FINITE: ~xp.isfinite(accuracy.value),
+        Status.DIVERGED: ~settled | _disagree(parts, prior),
         Status.NO_HITS: ~prior.certain & (moments.magnitude == 0),
+        Status.MISSED_REGION: _unreached(summary, prior) > _NOTABLE * accuracy.stderr,
         Status.HEAVY_TAIL: ~prior.certain & (tail > _INFINITE_VARIANCE) & (share > _DOMINANT_SHARE),
         Status.FEW_HITS: ~prior.certain & (accuracy.effective_samples < _LEAST_EFFECTIVE_SAMPLES),
     }
@@ -57,4 +74,23 @@ def judge(summary: Summary, prior: Prior, tolerance: Tolerance | None, valid: Bo
 
     usable = valid & xp.isfinite(accuracy.value)
     value, stderr = (xp.where(usable, figure, np.nan) for figure in (accuracy.value, accuracy.stderr))
-    return Verdict(value, stderr, accuracy.effective_samples, tail, xp.maximum(gain, 0), status)
+    return Verdict(value, stderr, accuracy.effective_samples, tail, xp.maximum(gain, 0), status, summary.draws)
+
+
+def _disagree(parts: list[Summary], prior: Prior) -> Any:
+    if len(parts) == 1:
+        return np.False_
+    first, second = (Accuracy.of(part, prior) for part in parts)
+    xp = array_library(first, second)
+    # A part without a hit has no error bar of its own. Drawn like the other, it would have had this one.
+    ratio = xp.sqrt(parts[0].draws.to_float() / parts[1].draws.to_float())
+    error = xp.hypot(first.stderr, xp.where(xp.isinf(second.stderr), first.stderr * ratio, second.stderr))
+    return xp.abs(first.value - second.value) > _IRRECONCILABLE * error
+
+
+def _unreached(summary: Summary, prior: Prior) -> Any:
+    """By the pilot's account, how much of the mean lies where the run did not go."""
+    if prior.sightings is None:
+        return 0.0
+    xp, (log_values, shares) = array_library(summary, prior), prior.sightings
+    return xp.where(log_values > xp.log(_OUT_OF_REACH * summary.peaks.max()), shares, 0).sum()

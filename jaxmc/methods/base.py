@@ -5,9 +5,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import numpy as np
 
 from jaxmc.checks import Check, Checked
+from jaxmc.count import Count
+from jaxmc.engine.accuracy import Sightings
+from jaxmc.engine.run import Runner
 from jaxmc.engine.sampler import Sampler
+from jaxmc.engine.summary import Summary
 from jaxmc.integrand import Integrand
 from jaxmc.random import Stream
 
@@ -19,17 +24,40 @@ class Streams(NamedTuple):
     pilot: Stream
 
 
+class Budget(NamedTuple):
+    samples: int
+    is_cap: bool
+    """Whether a tolerance may end the run sooner."""
+
+
 class Learned(eqx.Module):
+    """What a method has learned.
+
+    Attributes:
+        evaluations: the payoff evaluations that it took, other than one for each draw in `head`.
+        head: the `head_draws` draws made while learning that count in the estimate.
+        settled: false if the learning is known to have gone astray.
+    """
+
     proposal: "Proposal"
-    evaluations: int = eqx.field(static=True, default=0)
+    evaluations: Count = eqx.field(default_factory=lambda: Count.of(0))
     history: Any = None
+    sightings: Sightings | None = None
+    head: Summary | None = None
+    head_draws: int = eqx.field(static=True, default=0)
+    settled: Any = np.True_
 
 
 class Method(Checked):
     """Learns a proposal for an integrand."""
 
-    def fitted(self, shape: tuple[int, int], samples: int) -> Self:
-        """This method with its sizes settled for `samples` paths of (steps, drivers) normals.
+    @property
+    def group(self) -> int:
+        """Paths per draw."""
+        return 1
+
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
+        """This method with its sizes settled for a budget of paths of (steps, drivers) normals.
 
         It runs before compilation, so that `learn` is compiled for a few sizes and not for every `samples`.
         Raises if the method cannot apply to that shape.
@@ -41,12 +69,12 @@ class Method(Checked):
         yield from ()
 
     @abc.abstractmethod
-    def learn(self, integrand: Integrand, streams: Streams) -> Learned:
+    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         """In an eager call this runs on the host, with NumPy arrays: see `jaxmc.eager`."""
 
 
 class Proposal(Method, Sampler):
     """A method with nothing left to learn."""
 
-    def learn(self, integrand: Integrand, streams: Streams) -> Learned:
+    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         return Learned(self)

@@ -1,17 +1,17 @@
 """Robust importance sampling."""
 
-from collections.abc import Iterator
 from typing import Self
 
 import equinox as eqx
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
 from jaxmc import hardware
-from jaxmc.checks import Check, as_choice, as_count, as_flag, as_numbers, finite
+from jaxmc.checks import as_count, as_flag, replaced
+from jaxmc.count import Count
+from jaxmc.engine.run import Runner
 from jaxmc.integrand import Integrand
-from jaxmc.methods.base import Learned, Method, Streams
-from jaxmc.methods.basis import IDENTITY, constant_drift, require_rows, rows_cover, spanned_by
+from jaxmc.methods.base import Budget, Learned, Streams
+from jaxmc.methods.basis import IDENTITY, InBasis, constant_drift
 from jaxmc.methods.pilot import STAGES, learn_at_once, learn_in_stages
 from jaxmc.methods.shift import unchecked_shift
 
@@ -20,7 +20,7 @@ _DEFAULT_KEPT = 1 << 25
 _MOST_KEPT = 1 << 29
 
 
-class RIS(Method):
+class RIS(InBasis):
     """Learn the mean shift of least variance by Newton's method, evaluating each pilot payoff once.
 
     From Jourdain and Lelong, "Robust adaptive variance reduction for normal random vectors". The second moment
@@ -46,38 +46,19 @@ class RIS(Method):
         '0.060, shift 1.8'
     """
 
-    matrix: Float[Array, "dim columns"] | None
-    basis: str = eqx.field(static=True)
     pilot: int | None = eqx.field(static=True)
     reuse: bool = eqx.field(static=True)
 
     def __init__(self, basis: str | ArrayLike = "constant", pilot: int | None = None, reuse: bool = False) -> None:
-        if isinstance(basis, str):
-            self.basis, self.matrix = as_choice("basis", basis, "constant", "full"), None
-        else:
-            matrix = as_numbers("basis", basis, 1, 2)
-            self.basis, self.matrix = "matrix", matrix.reshape(len(matrix), -1)
+        self.basis, self.matrix = self.parse_basis(basis)
         self.pilot = None if pilot is None else as_count("pilot", pilot, 1, _MOST_KEPT)
         self.reuse = as_flag("reuse", reuse)
 
-    def checks(self) -> Iterator[Check]:
-        if self.matrix is not None:
-            yield finite("basis", self.matrix)
-
-    def checks_against(self, integrand: Integrand) -> Iterator[Check]:
-        if self.matrix is not None:
-            yield from rows_cover("basis", len(self.matrix), integrand)
-
-    def fitted(self, shape: tuple[int, int], samples: int) -> Self:
-        steps, drivers = shape
-        if self.matrix is None:
-            coordinates = drivers if self.basis == "constant" else steps * drivers
-        else:
-            require_rows("basis", len(self.matrix), shape)
-            coordinates = min(self.matrix.shape)
-        pilot = self.pilot or _default_pilot(coordinates, steps * drivers, samples, self.reuse)
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
+        coordinates = self.coordinates(shape)
+        pilot = self.pilot or _default_pilot(coordinates, shape[0] * shape[1], budget.samples, self.reuse)
         if self.reuse:
-            pilot = min(int(pilot), samples)
+            pilot = min(int(pilot), budget.samples)
         else:
             pilot = STAGES * max(hardware.power_of_two(pilot / STAGES), hardware.MIN_CHUNK)
         if pilot * coordinates > _MOST_KEPT:
@@ -85,17 +66,17 @@ class RIS(Method):
                 f"`pilot` × the coordinates of `basis` must be at most {_MOST_KEPT:,}; got {pilot:,} × "
                 f"{coordinates:,}. Shrink either, or use Crude"
             )
-        return type(self)(self.basis if self.matrix is None else self.matrix, pilot, self.reuse)
+        return replaced(self, pilot=pilot)
 
-    def learn(self, integrand: Integrand, streams: Streams) -> Learned:
+    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         assert self.pilot is not None
-        steering = constant_drift(integrand) if self.matrix is None else spanned_by(self.matrix, integrand)
+        steering = constant_drift(integrand) if self.matrix is None else self.orthonormal(integrand)
         bases = (steering, IDENTITY) if self.basis == "full" and steering is not IDENTITY else (steering,)
         if self.reuse:
             history = learn_at_once(integrand, bases[-1], streams.main, self.pilot)
         else:
             history = learn_in_stages(integrand, bases, streams.pilot, self.pilot)
-        return Learned(unchecked_shift(history.shift[-1]), self.pilot, history)
+        return Learned(unchecked_shift(history.shift[-1]), Count.of(self.pilot), history)
 
 
 def _default_pilot(coordinates: int, dim: int, samples: int, reuse: bool) -> float:

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 from jaxmc.checks import Check, Numbers, as_numbers, finite, refuse
 from jaxmc.count import Count
 from jaxmc.eager import array_library
+from jaxmc.engine.run import Runner
 from jaxmc.engine.sampler import Draws
 from jaxmc.integrand import Integrand
-from jaxmc.methods.base import Learned, Proposal, Streams
+from jaxmc.methods.base import Budget, Learned, Proposal, Streams
 from jaxmc.methods.basis import pad_rows, require_rows, rows_cover
 from jaxmc.numerics import matmul, mix_widening
 from jaxmc.random import Stream
@@ -48,7 +49,7 @@ class Shift(Proposal):
     def checks(self) -> Iterator[Check]:
         yield finite("shift", self.shift)
 
-    def fitted(self, shape: tuple[int, int], samples: int) -> Self:
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
         if np.ndim(self.shift) > 1 and np.shape(self.shift)[1:] != shape[1:]:
             refuse("shift", f"of shape (steps, drivers) = {shape}, or flat", np.shape(self.shift))
         if np.ndim(self.shift):
@@ -59,7 +60,7 @@ class Shift(Proposal):
         if np.ndim(self.shift):
             yield from rows_cover("shift", np.size(self.shift), integrand)
 
-    def learn(self, integrand: Integrand, streams: Streams) -> Learned:
+    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         xp = array_library(self, integrand)
         if self.shift.ndim:
             shift = pad_rows(self.shift.ravel(), integrand)

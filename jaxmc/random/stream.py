@@ -21,6 +21,8 @@ _DRAW_ROUNDS = 13
 _KEY_ROUNDS = 20
 # Keeps our derived keys apart from those of `jax.random.split` and `fold_in`, whose first word is 0.
 _KEY_DOMAIN = np.uint32(0x6A61786D)
+_FORK_DOMAIN = np.uint32(0x666F726B)
+_WORDS_LABEL = np.uint32(0xFFFFFFFF)
 _COORDINATE_BITS = 20
 
 
@@ -47,6 +49,17 @@ class Stream(NamedTuple):
         for key in words.reshape(-1, 2):
             labels = threefry(key, *labels, _KEY_ROUNDS)
         return [cls(key) for key in xp.stack(labels, axis=1)]
+
+    def fork(self, label: Any) -> Self:
+        """An independent stream for each label."""
+        xp = array_library(self, label)
+        counter = xp.full(1, _FORK_DOMAIN), xp.asarray(label).astype(np.uint32).reshape(1)
+        return type(self)(xp.concatenate(threefry(self.key, *counter, _KEY_ROUNDS)))
+
+    def words(self, first: Count, paths: int) -> tuple[UInt32[Array, " paths"], UInt32[Array, " paths"]]:
+        """64 random bits for each of `paths` paths from index `first`, independent of their normals."""
+        indices = first.plus(Count.of_word(jnp.arange(paths, dtype=jnp.uint32)))
+        return threefry(self.fork(_WORDS_LABEL).key, indices.low, indices.high, _KEY_ROUNDS)
 
     def normals(
         self, first: Count, dim: int, paths: int, mean: Float32[Array, " dim"] | None = None

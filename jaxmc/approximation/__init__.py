@@ -1,0 +1,1 @@
+"""Stochastic approximation of the parameter that minimises a variance."""

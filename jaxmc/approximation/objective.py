@@ -1,0 +1,49 @@
+"""What stochastic approximation asks of a family H(θ, X) with constant mean."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import optax
+from jaxtyping import Array, Float
+
+from jaxmc.count import Count
+from jaxmc.engine.sampler import Draws
+from jaxmc.random import Stream
+
+
+class Probe(NamedTuple):
+    """One batch's evidence on the second moment v(θ), in units of exp(`log_unit`) so that nothing overflows.
+
+    Attributes:
+        gradient: the sum of the draws' estimates U of ∇v.
+        squares: each draw's estimate of v.
+        outer: the sum of U Uᵀ, where the geometry of θ is not known beforehand.
+        draws: H(θ, X), if the same evaluations give it.
+        paths: whatever else the objective's own gain reads.
+    """
+
+    gradient: Float[Array, " k"]
+    squares: Float[Array, " batch"]
+    log_unit: Float[Array, ""]
+    outer: Float[Array, "k k"] | None
+    draws: Draws | None
+    paths: Any = None
+
+
+class Objective(eqx.Module):
+    @property
+    def probe_gives_draws(self) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def draws(self, theta: Float[Array, " k"], stream: Stream, first: Count, size: int) -> Draws:
+        """H(θ, X) for `size` draws of X from the even index `first`."""
+
+    @abc.abstractmethod
+    def probe(self, theta: Float[Array, " k"], stream: Stream, first: Count, size: int) -> Probe:
+        """The gradient at the same draws of X."""
+
+    @abc.abstractmethod
+    def own_gain(self, batch: int) -> optax.GradientTransformation:
+        """Turns `Probe.gradient`, given the `probe` too, into a step that needs no tuning."""

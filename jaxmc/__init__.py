@@ -3,12 +3,20 @@
 The names below are the public interface. Everything in a submodule is internal, and may change.
 """
 
+from jaxmc.adaptation import adaptive_expectation
 from jaxmc.approximation.averaging import window_average
 from jaxmc.approximation.truncation import random_truncation
 from jaxmc.estimate import Estimate
+from jaxmc.families.esscher import Esscher
+from jaxmc.families.general import ControlVariates, Family
+from jaxmc.families.laws import CompoundPoisson, Exponential, Gamma, Poisson
+from jaxmc.gradients import GradientCheck, check_gradients, variance_gradient
 from jaxmc.integration import expectation
 from jaxmc.methods.adaptive import ADIS, NADIS
+from jaxmc.methods.cross_entropy import CrossEntropy
 from jaxmc.methods.crude import Crude
+from jaxmc.methods.mixture import Mixture
+from jaxmc.methods.mode_shift import ModeShift
 from jaxmc.methods.ris import RIS
 from jaxmc.methods.shift import Shift
 from jaxmc.models.black_scholes import BlackScholes
@@ -21,7 +29,7 @@ from jaxmc.payoffs.digital import Digital
 from jaxmc.payoffs.european import European
 from jaxmc.payoffs.path import PathPayoff
 from jaxmc.payoffs.underlyings import Basket, BestOf, WorstOf
-from jaxmc.pricing import price
+from jaxmc.pricing import as_function, price
 from jaxmc.status import EstimateWarning, Status
 
 __all__ = [
@@ -35,18 +43,33 @@ __all__ = [
     "BestOf",
     "BlackScholes",
     "Caplet",
+    "CompoundPoisson",
+    "ControlVariates",
+    "CrossEntropy",
     "Crude",
     "Digital",
+    "Esscher",
     "Estimate",
     "EstimateWarning",
     "European",
+    "Exponential",
+    "Family",
+    "Gamma",
+    "GradientCheck",
     "LocalVol",
+    "Mixture",
+    "ModeShift",
     "PathPayoff",
+    "Poisson",
     "Shift",
     "Status",
     "WorstOf",
+    "adaptive_expectation",
+    "as_function",
+    "check_gradients",
     "expectation",
     "price",
     "random_truncation",
+    "variance_gradient",
     "window_average",
 ]

@@ -4,7 +4,6 @@ Types and shapes are always known, so they raise at once. A condition on values 
 raises where the values are concrete, and `jaxmc.guard` applies the rest at run time.
 """
 
-import copy
 import numbers
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, NoReturn, TypeVar
@@ -51,10 +50,15 @@ class Checked(eqx.Module):
 
 def replaced(module: M, **fields: Any) -> M:
     """A copy with some fields changed, static ones too, and not checked again."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
+    changed = object.__new__(type(module))
+    for name, value in (vars(module) | fields).items():
         object.__setattr__(changed, name, value)
     return changed
+
+
+def unchecked(kind: type[M], **fields: Any) -> M:
+    """A module of computed values. If one is NaN, the estimate's status will name the cause."""
+    return replaced(object.__new__(kind), **fields)
 
 
 def refuse(name: str, allowed: str, value: object) -> NoReturn:

@@ -40,8 +40,8 @@ def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> 
     method = method.fitted(problem.shape, Budget(samples, settings.tolerance is not None))
 
     checks = _unsettled([*problem.checks(), *method.checks(), *settings.checks()], settings.throw)
-    problem, method, tolerance = _in_working_precision((problem, method, settings.tolerance))
-    integrand = _build(problem)
+    problem, method, tolerance = in_working_precision((problem, method, settings.tolerance))
+    integrand = build(problem)
     fixed = without_gradient(integrand)
     checks += _unsettled(list(method.checks_against(fixed)), settings.throw)
     if checks and settings.throw:
@@ -85,7 +85,7 @@ def _unsettled(checks: list[Check], throw: bool) -> list[Check]:
     return enforce(checks) if throw else [c for c in checks if is_traced(c.holds) or not np.all(c.holds)]
 
 
-def _in_working_precision(tree: Any) -> Any:
+def in_working_precision(tree: Any) -> Any:
     """Cast every number to one type, so that a Python float, an int and an array all compile alike."""
 
     def cast(leaf: Any) -> Any:
@@ -98,7 +98,7 @@ def _in_working_precision(tree: Any) -> Any:
 
 
 @jax.jit
-def _build(problem: Problem) -> Any:
+def build(problem: Problem) -> Any:
     return problem.integrand()
 
 

@@ -74,13 +74,13 @@ class UserFunction(eqx.Module):
     def __call__(self, *arguments: Array) -> Array:
         return self._apply(*self.parameters, *arguments)
 
-    def trace(self, *shapes: tuple[int, ...]) -> Program:
-        """The function at float arguments of the given shapes.
+    def trace(self, *shapes: tuple[int, ...] | jax.ShapeDtypeStruct) -> Program:
+        """The function at arguments of the given shapes, floats unless they say otherwise.
 
         The same function in the same surroundings gives the same `Program` structure, and so no compilation.
         """
         inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in map(jax.typeof, self.parameters)]
-        inputs += [jax.ShapeDtypeStruct(shape, working_dtype()) for shape in shapes]
+        inputs += [jax.ShapeDtypeStruct(s, working_dtype()) if isinstance(s, tuple) else s for s in shapes]
         signature = self.skeleton, tuple(inputs)
         roots = [leaf.function if isinstance(leaf, _ByIdentity) else leaf for leaf in self.skeleton[1]]
         roots.append(self.call)
@@ -92,6 +92,12 @@ class UserFunction(eqx.Module):
             if len(_traces) > _REMEMBERED:
                 _traces.popitem(last=False)
         return Program(trace.jaxpr, [*trace.captured, *self.parameters])
+
+    def trace_scalar(self, *shapes: tuple[int, ...]) -> Program:
+        program = self.trace(*shapes)
+        if program.shape != ():
+            refuse(self.name, "a function that returns a scalar, of shape ()", program.shape)
+        return program
 
     def _trace(self, inputs: list[jax.ShapeDtypeStruct]) -> tuple[Jaxpr, list[Array]]:
         """The function's program, whose first arguments are the arrays that it captured, and those arrays."""

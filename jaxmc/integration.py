@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.checks import as_count, as_flag, refuse
+from jaxmc.checks import as_count, as_flag
 from jaxmc.driver import DEFAULT_METHOD, estimate
 from jaxmc.estimate import Estimate
 from jaxmc.functions import Program, UserFunction
@@ -54,9 +54,7 @@ def expectation(
         '2.72'
     """
     dim = as_count("dim", dim, 1, MAX_DIM)
-    program = UserFunction("f", f).trace((dim,))
-    if program.shape != ():
-        refuse("f", "a function that returns a scalar, of shape ()", program.shape)
+    program = UserFunction("f", f).trace_scalar((dim,))
     problem = _Expectation(f=program, shape=(1, dim), continuous=as_flag("continuous", continuous))
     return estimate(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
 

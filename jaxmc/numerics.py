@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, Int32, Shaped
 
 from jaxmc.eager import array_library
 
 # Up to this many rows, XLA fuses written-out arithmetic into its neighbours; it never fuses a dot.
 _FEW_ROWS = 8
+# OpenBLAS keeps a product of up to this many multiplications on one thread.
+_ONE_THREAD = 1 << 18
 
 
 def working_dtype() -> np.dtype[Any]:
@@ -23,9 +25,24 @@ def working_dtype() -> np.dtype[Any]:
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision: by default GPUs and TPUs round float32 factors to 10 or 7 bits."""
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
-        # Not BLAS, whose idle threads would spin on the cores that the simulation needs next.
-        return np.einsum(left, [0, 1][-left.ndim :], right, [1, 2][: right.ndim])
+        return _host_matmul(left, right)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def _host_matmul(left: Any, right: Any) -> Any:
+    """A large product would wake BLAS's threads, which then spin on the cores that the simulation needs next."""
+    if left.ndim == 1 or right.ndim == 1:
+        return np.einsum(left, [0, 1][-left.ndim :], right, [1, 2][: right.ndim])
+    (rows, inner), columns = left.shape, right.shape[1]
+    if inner == 1:
+        return left * right
+    if rows * inner * columns <= _ONE_THREAD:
+        return left @ right
+    if inner > columns:
+        step = max(_ONE_THREAD // (rows * columns), _FEW_ROWS)
+        return sum(left[:, i : i + step] @ right[i : i + step] for i in range(0, inner, step))
+    step = max(_ONE_THREAD // (rows * inner), _FEW_ROWS)
+    return np.concatenate([left @ right[:, i : i + step] for i in range(0, columns, step)], axis=1)
 
 
 def mix(weights: Float[Array, "*out rows"], rows: Float[Array, "rows paths"]) -> Float[Array, "*out paths"]:
@@ -36,15 +53,56 @@ def mix(weights: Float[Array, "*out rows"], rows: Float[Array, "rows paths"]) ->
     return functools.reduce(jnp.add, terms)
 
 
-def mix_widening(weights: Float[Array, " rows"], rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
+def mix_widening(weights: Float[Array, "*out rows"], rows: Float[Array, "rows paths"]) -> Float[Array, "*out paths"]:
     """`mix` in the type of `weights`, without first writing a wider copy of many rows to memory."""
     band = len(rows) // _FEW_ROWS
-    if rows.dtype == weights.dtype or band <= _FEW_ROWS:
+    if rows.dtype == weights.dtype or band <= _FEW_ROWS or weights.ndim > 1:
         return mix(weights, rows.astype(weights.dtype))
     bands = (slice(start, start + band) for start in range(0, _FEW_ROWS * band, band))
     total = sum_rows(functools.reduce(jnp.add, (weights[b, None] * rows[b].astype(weights.dtype) for b in bands)))
     left = len(rows) % _FEW_ROWS
     return total + mix_widening(weights[-left:], rows[-left:]) if left else total
+
+
+def pick_rows(table: Float[Array, "rows width"], chosen: Int32[Array, " paths"]) -> Float[Array, "width paths"]:
+    """`table[chosen].T`, without the gather that would keep a CPU from using its vector units."""
+    if len(table) > _FEW_ROWS:
+        return matmul(
+            table.T, (jnp.arange(len(table), dtype=chosen.dtype)[:, None] == chosen[None]).astype(table.dtype)
+        )
+    picked = jnp.broadcast_to(table[0][:, None], (table.shape[1], len(chosen)))
+    for index in range(1, len(table)):
+        picked = jnp.where((chosen == index)[None], table[index][:, None], picked)
+    return picked
+
+
+def _shifted_exp(logs: Array) -> tuple[Array, Array]:
+    xp = array_library(logs)
+    largest = xp.maximum(
+        logs.max(axis=0) if xp is np or logs.ndim == 1 else fold_rows(jnp.maximum, logs), np.finfo(logs.dtype).min
+    )
+    return xp.exp(logs - largest[None]), largest
+
+
+def _total(rows: Array) -> Array:
+    return rows.sum(axis=0) if array_library(rows) is np or rows.ndim == 1 else sum_rows(rows)
+
+
+def log_sum_exp(logs: Float[Array, "rows *paths"]) -> Float[Array, " *paths"]:
+    if len(logs) == 1:
+        return logs[0]
+    terms, largest = _shifted_exp(logs)
+    return largest + array_library(logs).log(_total(terms))
+
+
+def normalised(logs: Float[Array, "rows *paths"]) -> Float[Array, "rows *paths"]:
+    """exp(logs), scaled to add up to 1 over the rows; or 0 where they are all 0."""
+    terms, _ = _shifted_exp(logs)
+    return terms / array_library(logs).maximum(_total(terms), 1)[None]
+
+
+def effective_size(weights: Float[Array, "rows *paths"]) -> Float[Array, " *paths"]:
+    return safe_ratio(_total(weights) ** 2, _total(weights * weights))
 
 
 def fold_rows(combine: Any, rows: Shaped[Array, "rows paths"]) -> Shaped[Array, " paths"]:

@@ -5,12 +5,13 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.checks import Check, as_count, inspectable, require_instance
-from jaxmc.driver import DEFAULT_METHOD, estimate
+from jaxmc.checks import Check, as_count, enforce, inspectable, refuse, require_instance
+from jaxmc.driver import DEFAULT_METHOD, build, estimate, in_working_precision
 from jaxmc.estimate import Estimate
 from jaxmc.grid import Dates, count_steps, merge_dates
 from jaxmc.integrand import MAX_DIM, Integrand, Problem
@@ -65,10 +66,39 @@ def price(
         >>> f"{result.value:.1f} {result.status}"
         '3.3 ok'
     """
-    require_instance("model", model, Model, "a model such as jaxmc.BlackScholes(...)")
-    require_instance("payoff", payoff, Payoff, "a payoff such as jaxmc.European(...)")
-    problem = _Pricing(model, payoff, None if steps is None else as_count("steps", steps, 1, MAX_DIM))
+    problem = _Pricing(model, payoff, steps)
     return estimate(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
+
+
+class PayoffFunction(eqx.Module):
+    """A discounted payoff as a function of its `dim` normals."""
+
+    integrand: Integrand
+
+    @property
+    def dim(self) -> int:
+        return self.integrand.dim
+
+    def __call__(self, normals: Float[Array, " dim"]) -> Float[Array, ""]:
+        if np.shape(normals) != (self.dim,):
+            refuse("normals", f"of shape ({self.dim},)", np.shape(normals))
+        return self.integrand(jnp.asarray(normals)[:, None])[0]
+
+
+def as_function(model: Model, payoff: Payoff, *, steps: int | None = None) -> PayoffFunction:
+    """The f for which the price is E f(G), to pass to `variance_gradient`, `check_gradients` or a `Family`.
+
+    Its `dim` is the length of G, which holds the normals of the first time step, then those of the second, and so on.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxmc as mc
+        >>> f = mc.as_function(mc.BlackScholes(100.0, 0.2), mc.Asian(90.0, 1.0, 4))
+        >>> f.dim, round(float(f(jnp.zeros(4))), 1)
+        (4, 8.8)
+    """
+    problem = _Pricing(model, payoff, steps)
+    enforce(problem.checks())
+    return PayoffFunction(build(in_working_precision(problem)))
 
 
 class _Pricing(Problem):
@@ -79,6 +109,9 @@ class _Pricing(Problem):
     shape: tuple[int, int] = eqx.field(static=True)
 
     def __init__(self, model: Model, payoff: Payoff, steps: int | None) -> None:
+        require_instance("model", model, Model, "a model such as jaxmc.BlackScholes(...)")
+        require_instance("payoff", payoff, Payoff, "a payoff such as jaxmc.European(...)")
+        steps = None if steps is None else as_count("steps", steps, 1, MAX_DIM)
         self.model, self.payoff = model.bind(), payoff.bind(model)
         self.steps = Dates("steps", steps or model.default_steps) if model.default_steps else None
         self.steps_chosen = steps is not None

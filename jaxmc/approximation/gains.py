@@ -15,7 +15,7 @@ from jaxmc.approximation.objective import Probe
 from jaxmc.numerics import matmul, safe_ratio
 
 # The Hessian of log v in a mean shift is I + a covariance that is typically between I / 4 and I.
-_CURVATURE = 1.4
+USUAL_CURVATURE = 1.4
 # The step is taken as if this many draws per coordinate, as heavy as the batch's own, had shown no gradient.
 # One heavy draw in many coordinates is nearly all noise, and would otherwise throw θ far off.
 _DOUBT = 0.25
@@ -23,6 +23,7 @@ _DOUBT = 0.25
 _HITS_FOR_HALF_A_STEP = 2.0
 # Evidence gathered at a distance d from the present θ counts exp(−_FORGETTING d²).
 _FORGETTING = 3.0
+_PEAK_SHARE = 0.2
 
 
 def hit_size(probe: Probe) -> Float[Array, ""]:
@@ -31,14 +32,14 @@ def hit_size(probe: Probe) -> Float[Array, ""]:
 
 
 def newton_step(
-    probe: Probe, hits: Array, log_size: Array, metric: Array | None = None, curvature: Any = 0.0
+    probe: Probe, hits: Array, log_size: Array, curvature: Any, metric: Array | None = None
 ) -> tuple[Float[Array, " k"], Float[Array, ""]]:
     """The step after `hits` effective hits of size exp(`log_size`), and the hits after it."""
     total, own_size, coordinates = probe.squares.sum(), hit_size(probe), len(probe.gradient)
     size = jnp.where(hits > 0, jnp.exp(jnp.minimum(log_size - probe.log_unit, 40)), 0)
-    weight = jnp.maximum(_CURVATURE, curvature) * (hits * size + total + _DOUBT * coordinates * own_size)
+    weight = curvature * (hits * size + total + _DOUBT * coordinates * own_size)
     slope = safe_ratio(probe.gradient, weight)
-    step = -slope if metric is None else -_solve(metric, slope)
+    step = -slope if metric is None else -solve_metric(metric, slope)
 
     square_length = jnp.maximum(-matmul(step, slope), 0)
     seen = hits + safe_ratio(total, own_size)
@@ -53,18 +54,20 @@ class _Geometry(NamedTuple):
     hits: Float[Array, ""]
     log_size: Float[Array, ""]
     metric: Float[Array, "k k"]
+    peak: Float[Array, " k"]
+    """The largest diagonal that the metric has had."""
 
 
 def family_gain() -> optax.GradientTransformationExtraArgs:
-    """For any family. The metric E[U Uᵀ] / E[H⁴] makes the step the same in any units of H and of θ.
+    """For a family with a given gradient. The metric E[U Uᵀ] / E[H⁴] makes the step the same in any units.
 
-    For importance sampling that is near the Fisher information, and for control variates it is the matrix of
-    least squares over the variance. In both, the Hessian of log v is a small multiple of it.
+    For importance sampling, the Hessian of log v is that metric plus the Fisher information. The metric starts above
+    the information and may end far below it, so a share of its peak stands in, unless the probe has its diagonal.
     """
 
     def init(params: Any) -> _Geometry:
         zero = jnp.zeros((), params.dtype)
-        return _Geometry(zero, zero, jnp.zeros((len(params),) * 2, params.dtype))
+        return _Geometry(zero, zero, jnp.zeros((len(params),) * 2, params.dtype), jnp.zeros_like(params))
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, _Geometry]:
         probe = extra["probe"]
@@ -72,15 +75,17 @@ def family_gain() -> optax.GradientTransformationExtraArgs:
         fresh = safe_ratio(probe.squares.sum(), size)
         share = jnp.minimum(2 * safe_ratio(fresh, state.hits + fresh), 1)
         metric = state.metric + share * (safe_ratio(probe.outer, jnp.sum(probe.squares**2)) - state.metric)
-        step, hits = newton_step(probe, state.hits, state.log_size, metric)
+        peak = jnp.maximum(state.peak, jnp.diagonal(metric))
+        information = _PEAK_SHARE * peak if probe.extra is None else probe.extra
+        step, hits = newton_step(probe, state.hits, state.log_size, 1.0, metric + jnp.diag(information))
         gap = jnp.where(fresh > 0, jnp.log(size) + probe.log_unit - state.log_size, 0)
-        return step, _Geometry(hits, state.log_size + share * gap, metric)
+        return step, _Geometry(hits, state.log_size + share * gap, metric, peak)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _solve(metric: Array, slope: Array) -> Array:
+def solve_metric(metric: Array, slope: Array) -> Array:
     """With a slight ridge, since parameters may be redundant or not yet seen to matter."""
     unit = safe_ratio(jnp.ones_like(slope), jnp.sqrt(jnp.diagonal(metric)))
-    ridge = float(np.finfo(slope.dtype).eps) ** 0.5 * jnp.eye(len(slope), dtype=slope.dtype)
+    ridge = float(np.finfo(slope.dtype).eps) ** 0.75 * jnp.eye(len(slope), dtype=slope.dtype)
     return unit * jnp.linalg.solve(metric * unit[:, None] * unit[None] + ridge, slope * unit)

@@ -57,7 +57,11 @@ class Recursion(eqx.Module):
             descent = self.rule
         else:
             descent = optax.sgd(self.schedule) if self.is_tuned else objective.own_gain(self.batch)
-        links = [descent, random_truncation(self.radius)]
+
+        def spoil_if_barred(move: Any, theta: Any) -> Array:
+            return jnp.where(objective.admits(theta + move), move, np.nan)
+
+        links = [optax.chain(descent, optax.stateless(spoil_if_barred)), random_truncation(self.radius)]
         if self.window is not None:
             links.append(window_average(self.schedule, self.window, max(min(self.steps, _MOST_REMEMBERED // size), 1)))
         return optax.chain(*links)

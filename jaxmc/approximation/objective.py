@@ -20,7 +20,7 @@ class Probe(NamedTuple):
         squares: each draw's estimate of v.
         outer: the sum of U Uᵀ, where the geometry of θ is not known beforehand.
         draws: H(θ, X), if the same evaluations give it.
-        paths: whatever else the objective's own gain reads.
+        extra: whatever else the objective's own gain reads.
     """
 
     gradient: Float[Array, " k"]
@@ -28,12 +28,16 @@ class Probe(NamedTuple):
     log_unit: Float[Array, ""]
     outer: Float[Array, "k k"] | None
     draws: Draws | None
-    paths: Any = None
+    extra: Any = None
 
 
 class Objective(eqx.Module):
     @property
     def probe_gives_draws(self) -> bool:
+        return True
+
+    def admits(self, theta: Float[Array, " k"]) -> Any:
+        """Whether the family has a member at `theta`."""
         return True
 
     @abc.abstractmethod

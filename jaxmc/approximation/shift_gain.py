@@ -8,7 +8,7 @@ import optax
 from jax.nn import logsumexp
 from jaxtyping import Array, Float, UInt32
 
-from jaxmc.approximation.gains import newton_step
+from jaxmc.approximation.gains import USUAL_CURVATURE, newton_step
 from jaxmc.numerics import matmul, safe_ratio
 
 # 2³² over the golden ratio and over √2: a lattice is random enough to choose what to remember.
@@ -54,9 +54,9 @@ def shift_gain(estimator: Estimator, batch: int) -> optax.GradientTransformation
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, _State]:
         probe = extra["probe"]
-        kept = _remember(state.kept, probe.paths, params, state.steps)
+        kept = _remember(state.kept, probe.extra, params, state.steps)
         log_size = _log_hit_size(state.kept, params, estimator)
-        step, hits = newton_step(probe, state.hits, log_size, curvature=_curvature(kept, params, updates))
+        step, hits = newton_step(probe, state.hits, log_size, _curvature(kept, params, updates))
         return jnp.where(_is_ruinous(kept, params, step), 0, step), _State(hits, state.steps + 1, kept)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -93,7 +93,7 @@ def _curvature(kept: Paths, theta: Array, direction: Array) -> Array:
     terms = jnp.exp(log_terms - jnp.maximum(log_terms.max(), np.finfo(theta.dtype).min))
     weights, along = terms / jnp.maximum(terms.sum(), 1), matmul(direction, kept.points)
     spread = matmul(weights, (along - matmul(weights, along)) ** 2)
-    return 1 + _SPREAD_SHARE * safe_ratio(spread, matmul(direction, direction))
+    return jnp.maximum(1 + _SPREAD_SHARE * safe_ratio(spread, matmul(direction, direction)), USUAL_CURVATURE)
 
 
 def _log_hit_size(kept: Paths, theta: Array, estimator: Estimator) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int32
@@ -13,6 +14,7 @@ from jaxmc.approximation.objective import Objective
 from jaxmc.checks import Check, as_choice, as_count, as_flag, as_numbers, positive, replaced
 from jaxmc.count import Count
 from jaxmc.eager import array_library, to_host
+from jaxmc.engine.accuracy import Sightings
 from jaxmc.engine.run import Runner
 from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Budget, Learned, Proposal, Streams
@@ -83,6 +85,10 @@ class Approximating(InBasis):
         self.radius = None if radius is None else as_numbers("radius", radius)
         self.window = as_numbers("window", window)
 
+    @property
+    def is_tuned(self) -> bool:
+        return self.gain is not None or self.rule is not None
+
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
         given = {"gain": self.gain, "radius": self.radius, "window": self.window}
@@ -101,26 +107,31 @@ class Approximating(InBasis):
         return replaced(self, batch=batch, pilot=steps * batch)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        xp, is_tuned = array_library(self, integrand), self.gain is not None or self.rule is not None
-        basis = self.as_written(integrand) if is_tuned else self.orthonormal(integrand)
+        xp = array_library(self, integrand)
+        basis = self.as_written(integrand) if self.is_tuned else self.orthonormal(integrand)
         start = xp.zeros(basis.coordinates(integrand.dim), working_dtype())
         objective = ShiftObjective(integrand, basis, ESTIMATORS[self.gradient])
-        outcome = self.approximate(
-            objective, start, streams.pilot, integrand.dim, _RADIUS if is_tuned else _WIDE_RADIUS
-        )
+        outcome = self.approximate(objective, start, streams.pilot, integrand.dim, _WIDE_RADIUS)
         shifts = basis.embed(outcome.course.parameters.T).T
         return self.learned(objective, outcome, unchecked_shift(shifts[-1]), shifts, 0)
 
-    def approximate(self, objective: Objective, start: Array, stream: Stream, width: int, radius: Any) -> Outcome:
+    def approximate(self, objective: Objective, start: Array, stream: Stream, width: int, wide: Any) -> Outcome:
+        """`wide` is the radius of the ball under our own gain."""
         assert self.pilot is not None
         assert self.batch is not None
-        radius = array_library(radius).asarray(radius, start.dtype) if self.radius is None else self.radius
+        radius = np.asarray(_RADIUS if self.is_tuned else wide, start.dtype) if self.radius is None else self.radius
         window, steps = self.window if self.averaged else None, self.pilot // self.batch
         recursion = Recursion(self.gain, self.rule, radius, window, self.batch, steps, self.counts_pilot)
         return to_host(approximate(objective, recursion, start, stream, width))
 
     def learned(
-        self, objective: Objective, outcome: Outcome, proposal: Proposal, shifts: Array | None, spent: int
+        self,
+        objective: Objective,
+        outcome: Outcome,
+        proposal: Proposal,
+        shifts: Array | None,
+        spent: int,
+        sightings: Sightings | None = None,
     ) -> Learned:
         """`spent` is the evaluations that came before the recursion."""
         assert self.pilot is not None
@@ -129,6 +140,7 @@ class Approximating(InBasis):
             proposal,
             Count.of(spent + (0 if shared else self.pilot)),
             Trajectory(outcome.course.parameters, shifts, outcome.course.resets, outcome.course.paths),
+            sightings,
             head=outcome.summary,
             head_draws=self.pilot if self.counts_pilot else 0,
             settled=outcome.settled,

@@ -23,11 +23,26 @@ _SUFFICIENT_DECREASE = 0.25
 _STEP_TOLERANCE = 0.05
 
 
+def paired_noise(weights: Float[Array, " n"]) -> Float[Array, ""]:
+    """The variance of each coordinate of a weighted mean over antithetic pairs."""
+    plus, minus = weights.reshape(-1, 2).T
+    return matmul(plus - minus, plus - minus)
+
+
 class Minimum(NamedTuple):
     point: Float[Array, " k"]
     weights: Float[Array, " n"]
     """The pᵢ at the last point tried, which is next to `point`."""
     steps: Int32[Array, ""]
+
+    @property
+    def noise(self) -> Float[Array, ""]:
+        """The sampling variance of each coordinate of `point`, for points in antithetic pairs.
+
+        The curvature that damps it rises from 1 to 2 as the effective hits come to outnumber the coordinates.
+        """
+        curvature = 1 + 1 / (1 + len(self.point) * matmul(self.weights, self.weights))
+        return paired_noise(self.weights) / curvature**2
 
 
 class _Search(NamedTuple):

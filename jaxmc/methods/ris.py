@@ -14,6 +14,7 @@ from jaxmc.methods.base import Budget, Learned, Streams
 from jaxmc.methods.basis import IDENTITY, InBasis, constant_drift
 from jaxmc.methods.pilot import STAGES, learn_at_once, learn_in_stages
 from jaxmc.methods.shift import unchecked_shift
+from jaxmc.methods.stages import Pilot
 
 # The pilot is kept in memory for Newton's method, as paths × coordinates numbers.
 _DEFAULT_KEPT = 1 << 25
@@ -73,10 +74,10 @@ class RIS(InBasis):
         steering = constant_drift(integrand) if self.matrix is None else self.orthonormal(integrand)
         bases = (steering, IDENTITY) if self.basis == "full" and steering is not IDENTITY else (steering,)
         if self.reuse:
-            history = learn_at_once(integrand, bases[-1], streams.main, self.pilot)
+            history, sightings = learn_at_once(integrand, bases[-1], streams.main, self.pilot), None
         else:
-            history = learn_in_stages(integrand, bases, streams.pilot, self.pilot)
-        return Learned(unchecked_shift(history.shift[-1]), Count.of(self.pilot), history)
+            history, sightings = learn_in_stages(Pilot(integrand, bases, streams.pilot, self.pilot // STAGES))
+        return Learned(unchecked_shift(history.shift[-1]), Count.of(self.pilot), history, sightings)
 
 
 def _default_pilot(coordinates: int, dim: int, samples: int, reuse: bool) -> float:

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.checks import Check, Numbers, as_numbers, finite, refuse
+from jaxmc.checks import Check, Numbers, as_numbers, finite, refuse, unchecked
 from jaxmc.count import Count
 from jaxmc.eager import array_library
 from jaxmc.engine.run import Runner
@@ -80,9 +79,5 @@ class Shift(Proposal):
         return Draws(integrand(points)[None], log_weight[None])
 
 
-_STRUCTURE = jax.tree.structure(Shift(0.0))
-
-
 def unchecked_shift(shift: Float[Array, " dim"]) -> Shift:
-    """For a computed shift: if that is NaN, the estimate's status names the cause."""
-    return jax.tree.unflatten(_STRUCTURE, [shift])
+    return unchecked(Shift, shift=shift)

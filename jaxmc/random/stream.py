@@ -1,5 +1,6 @@
 """The normals of a range of paths."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -61,14 +62,29 @@ class Stream(NamedTuple):
         indices = first.plus(Count.of_word(jnp.arange(paths, dtype=jnp.uint32)))
         return threefry(self.fork(_WORDS_LABEL).key, indices.low, indices.high, _KEY_ROUNDS)
 
+    def uniforms(self, count: int) -> Float32[Array, " count"]:
+        """A few numbers in [0, 1) for a method's own choices, on the host if the key is."""
+        xp = array_library(self)
+        bits, _ = threefry(self.key, xp.arange(count, dtype=np.uint32), xp.full(count, _FORK_DOMAIN), _KEY_ROUNDS)
+        return (bits >> 8).astype(np.float32) * 2.0**-24
+
     def normals(
-        self, first: Count, dim: int, paths: int, mean: Float32[Array, " dim"] | None = None
+        self,
+        first: Count,
+        dim: int,
+        paths: int,
+        mean: Float32[Array, " dim"] | None = None,
+        moved: Callable[[], Array] | None = None,
     ) -> Float32[Array, "dim paths"]:
-        """The first `dim` coordinates of `paths` paths from index `first`. Both `first` and `paths` are even."""
+        """The first `dim` coordinates of `paths` paths from index `first`. Both `first` and `paths` are even.
+
+        `mean` is added to every path, and the result of `moved` path by path, in kernels that run anyway.
+        """
 
         def interleave() -> Array:
             even, odd = self._pairs(first, dim, paths // 2, mean)
-            return jnp.stack([even, odd], axis=-1).reshape(dim, paths)
+            noise = jnp.stack([even, odd], axis=-1).reshape(dim, paths)
+            return noise if moved is None else noise + moved()
 
         return hardware.materialise(interleave, (dim, paths), np.float32)
 

@@ -1,0 +1,67 @@
+"""`adaptive_expectation`: the mean of a family H(θ, X), at the θ of least variance."""
+
+from collections.abc import Iterator
+
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from jaxmc.checks import Check, refuse, require_instance
+from jaxmc.driver import estimate
+from jaxmc.estimate import Estimate
+from jaxmc.families.base import AnyFamily, AtParameter, BoundFamily, OnFamily
+from jaxmc.integrand import Problem
+from jaxmc.methods.adaptive import ADIS, Approximating
+from jaxmc.methods.base import Method
+from jaxmc.settings import Settings
+
+_DEFAULT_METHOD = ADIS()
+
+
+def adaptive_expectation(
+    family: AnyFamily,
+    *,
+    key: Array,
+    samples: int | None = None,
+    method: Method = _DEFAULT_METHOD,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    throw: bool = True,
+    chunk_size: int | None = None,
+) -> Estimate:
+    """Estimate the mean of H(θ, X), which is the same for every θ, while moving θ to the least variance.
+
+    Args:
+        family: a `Family`, `Esscher` or `ControlVariates`.
+        method: `ADIS` or `NADIS`, without `basis` or `gradient`; or the `proposal` of an earlier result.
+
+    The other arguments are those of `price`. The result's `proposal.parameter` is the last θ.
+    """
+    require_instance("family", family, AnyFamily, "a jaxmc.Family, Esscher or ControlVariates")
+    if isinstance(method, Approximating) and (method.basis, method.gradient) == ("constant", "u2"):
+        method = OnFamily(method)
+    elif not isinstance(method, AtParameter):
+        refuse("method", "ADIS or NADIS without `basis` or `gradient`, or a family's earlier proposal", method)
+    problem = _Adaptation(family, family.bind())
+    return estimate(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
+
+
+class _Adaptation(Problem):
+    family: AnyFamily
+    bound: BoundFamily
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bound.shape
+
+    def checks(self) -> Iterator[Check]:
+        return self.family.checks()
+
+    @property
+    def obstacle_to_derivatives(self) -> str:
+        return "a family's draws may jump. Take a central difference instead, with the same key on both sides."
+
+    def integrand(self) -> BoundFamily:
+        return self.bound

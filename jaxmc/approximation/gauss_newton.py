@@ -1,0 +1,62 @@
+"""The gain for a family that autodiff can follow: recursive Gauss-Newton, which is exact where H is linear in θ."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from jaxmc.approximation.gains import solve_metric
+from jaxmc.numerics import matmul, safe_ratio
+
+# The trend is a sum of gradients that remembers a few batches and has one batch's variance.
+_MEMORY, _NOVELTY = 0.8, 0.6
+_MOST_BOOST = 16.0
+
+
+class _Sums(NamedTuple):
+    """Over the batches so far, in units of exp(`log_unit`)."""
+
+    curvature: Float[Array, "k k"]
+    noise: Float[Array, "k k"]
+    squares: Float[Array, ""]
+    trend: Float[Array, " k"]
+    batches: Float[Array, ""]
+    log_unit: Float[Array, ""]
+    boost: Float[Array, ""]
+
+
+def gauss_newton_gain() -> optax.GradientTransformationExtraArgs:
+    """Divide the gradient by Σ 2 ∇H ∇Hᵀ, which the probe gives as its `extra`.
+
+    Where θ mostly moves the draws, that overstates the curvature. So, after Kesten, whenever the gradient keeps its
+    direction for longer than noise would, the past counts half and the step doubles.
+    """
+
+    def init(params: Any) -> _Sums:
+        square, zero = jnp.zeros((len(params),) * 2, params.dtype), jnp.zeros((), params.dtype)
+        return _Sums(square, square, zero, jnp.zeros_like(params), zero, zero + np.finfo(params.dtype).min, zero + 1)
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, _Sums]:
+        probe, size = extra["probe"], len(updates)
+        log_unit = jnp.maximum(state.log_unit, probe.log_unit)
+        old, new = jnp.exp(state.log_unit - log_unit), jnp.exp(probe.log_unit - log_unit)
+        curvature, noise = old * state.curvature + new * probe.extra, old**2 * state.noise + new**2 * probe.outer
+        squares, batches = old * state.squares + new * probe.squares.sum(), state.batches + 1
+
+        step = -state.boost * solve_metric(curvature, new * updates)
+        # No step changes H by more than H itself varies.
+        change = jnp.sqrt(jnp.maximum(safe_ratio(matmul(step, matmul(curvature, step)), 2 * squares), 0))
+        trend = _MEMORY * old * state.trend + _NOVELTY * new * updates
+        drifts = batches * matmul(trend, solve_metric(noise, trend)) > size + 4 * (2 * size) ** 0.5 + 4
+        kept, boost = (
+            jnp.where(drifts, 0.5, 1),
+            jnp.where(drifts, jnp.minimum(2 * state.boost, _MOST_BOOST), state.boost),
+        )
+        sums = _Sums(
+            kept * curvature, kept * noise, kept * squares, jnp.where(drifts, 0, trend), kept * batches, log_unit, boost
+        )
+        return step / jnp.maximum(change, 1), sums
+
+    return optax.GradientTransformationExtraArgs(init, update)

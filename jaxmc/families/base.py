@@ -1,0 +1,129 @@
+"""What every family shares: how it meets the engine and the stochastic approximation."""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.approximation.objective import Objective, Probe
+from jaxmc.checks import Checked, as_count, refuse
+from jaxmc.count import Count
+from jaxmc.engine.accuracy import Sightings
+from jaxmc.engine.run import Runner
+from jaxmc.engine.sampler import Draws
+from jaxmc.functions import Program, UserFunction
+from jaxmc.integrand import MAX_DIM, Quantity
+from jaxmc.methods.adaptive import Approximating
+from jaxmc.methods.base import Budget, Learned, Method, Proposal, Streams
+from jaxmc.numerics import matmul, working_dtype
+from jaxmc.random import Stream
+
+# The default gain keeps a matrix with a row and a column per parameter.
+MOST_PARAMETERS = 1 << 10
+
+
+class Beginning(NamedTuple):
+    theta: Float[Array, " k"]
+    evaluations: int = 0
+    pilot: Any = None
+
+
+class BoundFamily(Quantity, Objective):
+    """A family with its functions traced, ready to run."""
+
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> int: ...
+
+    @property
+    def cancelled(self) -> Any:
+        return np.zeros((), working_dtype())
+
+    @property
+    def certain(self) -> Any:
+        return np.False_
+
+    @abc.abstractmethod
+    def begin(self, stream: Stream) -> Beginning: ...
+
+    def sightings(self, pilot: Any, theta: Array) -> Sightings | None:
+        """What the pilot of `begin` has to say of a run at `theta`."""
+        return None
+
+
+class AnyFamily(Checked):
+    @abc.abstractmethod
+    def bind(self) -> BoundFamily: ...
+
+
+def probe_of(gradients: Float[Array, "k n"], squares: Float[Array, " n"], log_unit: Array, draws: Draws) -> Probe:
+    return Probe(gradients.sum(axis=1), squares, log_unit, matmul(gradients, gradients.T), draws)
+
+
+def keys(stream: Stream, first: Count, size: int) -> Array:
+    """A JAX key for each draw."""
+    return jax.random.wrap_key_data(jnp.stack(stream.words(first, size), axis=1), impl="threefry2x32")
+
+
+class Source(eqx.Module):
+    """The law of X: a user's sampler, or standard normals."""
+
+    sample: UserFunction | Program | None
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, sample: Any) -> Self:
+        if callable(sample):
+            return cls(UserFunction("sample", sample), ())
+        return cls(None, (as_count("sample", sample, 1, MAX_DIM),))
+
+    def bind(self) -> Self:
+        if not isinstance(self.sample, UserFunction):
+            return self
+        program = self.sample.trace(jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")))
+        return type(self)(program, program.shape)
+
+    def draw(self, stream: Stream, first: Count, size: int) -> Float[Array, "*shape paths"]:
+        if self.sample is None:
+            return stream.normals(first, self.shape[0], size + size % 2)[:, :size].astype(working_dtype())
+        return jax.vmap(self.sample, out_axes=-1)(keys(stream, first, size))
+
+
+class AtParameter(Proposal):
+    """A family's draws at a fixed θ."""
+
+    parameter: Float[Array, " k"]
+
+    def learn(self, integrand: Any, streams: Streams, runner: Runner) -> Learned:
+        if not isinstance(integrand, BoundFamily) or self.parameter.shape != (integrand.parameters,):
+            refuse("method", "a proposal learned on a problem of the same kind and size", self)
+        return Learned(self)
+
+    def draw(self, integrand: BoundFamily, stream: Stream, first: Count, size: int) -> Draws:
+        return integrand.draws(self.parameter, stream, first, size)
+
+
+class OnFamily(Method):
+    """`ADIS` or `NADIS`, on a family's own parameter."""
+
+    method: Approximating
+
+    def checks(self) -> Any:
+        return self.method.checks()
+
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
+        return type(self)(self.method.fitted(shape, budget))
+
+    def learn(self, integrand: Any, streams: Streams, runner: Runner) -> Learned:
+        start, spent, pilot = integrand.begin(streams.pilot.fork(np.uint32(0)))
+        # The units of θ are unknown, and our own gain needs no ball to hold it.
+        widest = np.finfo(working_dtype()).max ** 0.4
+        outcome = self.method.approximate(integrand, start, streams.pilot, len(start), widest)
+        theta = outcome.course.parameters[-1]
+        return self.method.learned(
+            integrand, outcome, AtParameter(theta), None, spent, integrand.sightings(pilot, theta)
+        )

@@ -1,0 +1,35 @@
+"""A mixture of unit Gaussians in the coordinates of a basis."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.eager import array_library
+from jaxmc.numerics import log_sum_exp, matmul
+
+
+class Components(NamedTuple):
+    centres: Float[Array, "components k"]
+    weights: Float[Array, " components"]
+
+    @classmethod
+    def single(cls, centre: Float[Array, " k"], room: int = 1) -> Self:
+        """One component, among `room` of which the rest have no weight."""
+        xp = array_library(centre)
+        return cls(xp.repeat(centre[None], room, axis=0), xp.asarray(np.arange(room) == 0, centre.dtype))
+
+    @property
+    def mean(self) -> Float[Array, " k"]:
+        return matmul(self.weights, self.centres)
+
+    def log_parts(self, points: Float[Array, "k n"], precisions: Array | None = None) -> Float[Array, "components n"]:
+        """Each component's weighted density at `points` over the density about 0, in logarithms."""
+        slopes = self.centres if precisions is None else self.centres * precisions[None]
+        offsets = array_library(self).log(self.weights) - (slopes * self.centres).sum(axis=1) / 2
+        return matmul(slopes, points) + offsets[:, None]
+
+    def log_density(self, points: Float[Array, "k n"], precisions: Array | None = None) -> Float[Array, " n"]:
+        # On the host, where shapes are free, a component without weight need cost nothing.
+        live = self if array_library(self, points) is not np else Components(*(x[self.weights != 0] for x in self))
+        return log_sum_exp(live.log_parts(points, precisions))

@@ -1,0 +1,146 @@
+"""Fitting one shift or a mixture of them to a pilot's weighted points."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.eager import array_library, cond, scan
+from jaxmc.methods.components import Components
+from jaxmc.methods.explore import Target
+from jaxmc.methods.newton import minimise, paired_noise
+from jaxmc.methods.spread import is_wider_than
+from jaxmc.methods.stages import Pool
+from jaxmc.numerics import effective_size, log_sum_exp, matmul, normalised, safe_ratio
+from jaxmc.random import Stream
+
+_EM_STEPS = 12
+_DESCENT_STEPS = 12
+_LEAST_THINNED = 1 << 11
+# In standard errors: a coordinate that stands out this far is real, whatever its neighbours are.
+_CLEARLY_REAL = 4.0
+
+
+def denoised(components: Components, noise: Array, block: int) -> Components:
+    """Keep the share of each `block` coordinates that is not sampling noise, by James and Stein's rule.
+
+    `noise` is the variance of each coordinate of a centre with weight 1. Noise δ in a shift multiplies the second
+    moment by exp |δ|², so this is what chooses how rich a basis a pilot can support. The first block, the constant
+    drifts, gets the benefit of the doubt; the others must be twice the noise to count at all.
+    """
+    xp, (centres, weights) = array_library(components, noise), components
+    energy = matmul(weights, centres * centres).reshape(-1, block)
+    noise = noise * (weights > 0).sum().astype(noise.dtype)
+    doubtful = energy < _CLEARLY_REAL**2 * noise
+    count = doubtful.sum(axis=1).astype(noise.dtype)
+    expected = xp.where(np.arange(len(energy)) == 0, xp.maximum(count - 2, 0), count + 2 * xp.sqrt(2 * count)) * noise
+    kept = xp.maximum(1 - safe_ratio(expected, xp.where(doubtful, energy, 0).sum(axis=1)), 0)
+    return Components(centres * xp.where(doubtful, kept[:, None], 1).reshape(1, -1), weights)
+
+
+def mean_shift(target: Target, room: int, block: int) -> Components:
+    """The single shift of least cross-entropy."""
+    mean = Components.single(matmul(target.points, target.weights), room)
+    # Shrinking during a search would pull the next stage back from the event.
+    return denoised(mean, array_library(target).where(target.variance > 1, 0, paired_noise(target.weights)), block)
+
+
+def best_shift(pool: Pool, start: Array, room: int, block: int) -> Components:
+    """The single shift of least variance."""
+    found = minimise(pool.log_terms, pool.points[0], start)
+    return denoised(Components.single(found.point, room), found.noise, block)
+
+
+def cover(target: Target, previous: Components, stream: Stream, starts: int, block: int) -> Components:
+    """One shift if that is wide enough for the target, and otherwise as many as its points can support."""
+    xp, room = array_library(target, previous), len(previous.weights)
+    supported = xp.clip(effective_size(target.weights) / (len(target.points) / 2 + 2), 2, room)
+    return cond(
+        xp,
+        is_wider_than(*target),
+        lambda: likeliest_mixture(target, previous, stream, starts, block, supported),
+        lambda: mean_shift(target, room, block),
+    )
+
+
+def likeliest_mixture(
+    target: Target, previous: Components, stream: Stream, starts: int, block: int, count: Any
+) -> Components:
+    """Expectation-maximisation from `previous`, and from `starts` fresh seedings of `count`; the best of them."""
+    xp, room = array_library(target, previous), len(previous.weights)
+    uniforms = stream.uniforms(starts * room).reshape(starts, room).astype(target.weights.dtype)
+    points, weights = _thinned(target.points, target.weights, room)
+    noise = target.variance * (1 / effective_size(target.weights) + 1 / len(weights))
+    precisions = xp.ones(len(points), weights.dtype) / target.variance
+
+    def improve(components: Components, _: Any) -> tuple[Components, None]:
+        parts = components.log_parts(points, precisions)
+        refitted = _centroids(points, weights[None] * normalised(parts), components)
+        return denoised(refitted, xp.where(target.variance > 1, 0, noise), block), None
+
+    def climb(_: Any, start: Components) -> tuple[None, tuple[Components, Array]]:
+        found, _ = scan(xp, improve, start, np.arange(_EM_STEPS))
+        return None, (found, matmul(weights, found.log_density(points, precisions)))
+
+    seeds = scan(xp, lambda _, row: (None, _seeds(points, weights, row)), None, uniforms)[1]
+    used = xp.asarray(np.arange(1, room + 1, dtype=weights.dtype) <= count, weights.dtype)
+    even = xp.repeat(used[None] / used.sum(), starts, axis=0)
+    candidates = Components(
+        xp.concatenate([previous.centres[None], seeds]), xp.concatenate([previous.weights[None], even])
+    )
+    found, likelihoods = scan(xp, climb, None, candidates)[1]
+    best = xp.argmax(likelihoods)
+    return Components(found.centres[best], found.weights[best])
+
+
+def best_mixture(pool: Pool, start: Components, block: int) -> Components:
+    """Descend on the second moment Σ f² w / q, which is stationary where each component is the centroid of its part."""
+    xp, log_terms = array_library(pool, start), pool.log_terms
+    importance = normalised(log_terms - start.log_density(pool.points[0]))
+    rows, _ = _thinned(
+        xp.concatenate([pool.points[0], start.log_density(pool.points[0])[None]]), importance, len(start.weights)
+    )
+    points, log_terms = rows[:-1], rows[-1]
+
+    def attempt(search: Any, _: Any) -> tuple[Any, None]:
+        best, aim, least, stride = search
+        trial = Components(*(now + stride * (then - now) for now, then in zip(best, aim, strict=True)))
+        parts = trial.log_parts(points)
+        terms = log_terms - log_sum_exp(parts)
+        moment = log_sum_exp(terms)
+        onward = *trial, *_centroids(points, normalised(terms)[None] * normalised(parts), trial), moment, stride
+        back = *best, *aim, least, stride / 2
+        *found, least, stride = (xp.where(moment > least, *pair) for pair in zip(back, onward, strict=True))
+        return (Components(*found[:2]), Components(*found[2:]), least, stride), None
+
+    least, stride = xp.asarray([np.inf, 0.6], points.dtype)
+    found = scan(xp, attempt, (start, start, least, stride), np.arange(_DESCENT_STEPS))[0][0]
+    # The curvature of about 2 halves the noise of a centroid.
+    return denoised(found, (1 / effective_size(importance) + 1 / len(log_terms)) / 4, block)
+
+
+def _thinned(points: Array, weights: Array, room: int) -> tuple[Array, Array]:
+    """Equally weighted points that stand for the weighted ones, as many as a mixture of this size can use."""
+    xp, size = array_library(points, weights), max(_LEAST_THINNED, 4 * room * len(points))
+    size = min(size, 8 * _LEAST_THINNED)
+    totals = xp.cumsum(weights)
+    chosen = xp.searchsorted(totals, np.arange(0.5, size, dtype=weights.dtype) / size * totals[-1])
+    return points[:, xp.minimum(chosen, len(weights) - 1)], xp.full(size, 1 / size, weights.dtype) * totals[-1]
+
+
+def _centroids(points: Array, shares: Float[Array, "components n"], before: Components) -> Components:
+    totals = shares.sum(axis=1)
+    centres = safe_ratio(matmul(shares, points.T), totals[:, None])
+    return Components(array_library(shares).where(totals[:, None] == 0, before.centres, centres), totals / totals.sum())
+
+
+def _seeds(points: Array, weights: Array, uniforms: Array) -> Float[Array, "components k"]:
+    """Arthur and Vassilvitskii's k-means++: each seed is drawn by its squared distance from those before."""
+    xp, norms = array_library(points, uniforms), (points * points).sum(axis=0)
+
+    def choose(distances: Array, uniform: Array) -> tuple[Array, Array]:
+        totals = xp.cumsum(weights * xp.where(xp.isinf(distances), 1, distances))
+        seed = points[:, xp.minimum(xp.searchsorted(totals, uniform * totals[-1]), len(weights) - 1)]
+        return xp.minimum(distances, xp.maximum(norms - 2 * matmul(seed, points) + matmul(seed, seed), 0)), seed
+
+    return scan(xp, choose, xp.full_like(weights, np.inf), uniforms)[1]

@@ -1,0 +1,73 @@
+"""Importance sampling from a given mixture of mean shifts."""
+
+from collections.abc import Iterator
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int32, UInt32
+
+from jaxmc.checks import Check, bounded, finite, unchecked
+from jaxmc.count import Count
+from jaxmc.engine.run import Runner
+from jaxmc.engine.sampler import Draws
+from jaxmc.integrand import Integrand
+from jaxmc.methods.base import Budget, Learned, Proposal, Streams
+from jaxmc.methods.basis import pad_rows, require_rows, rows_cover
+from jaxmc.numerics import log_sum_exp, matmul, mix_widening, pick_rows
+from jaxmc.random import Stream
+
+_WEIGHT_BITS = 24
+
+
+def choose(weights: Float[Array, " c"], bits: UInt32[Array, " n"], resolution: int) -> tuple[Int32[Array, " n"], Array]:
+    """A component for each random word, and the exact chances: the weights rounded to `resolution` bits."""
+    totals = jnp.cumsum(weights)
+    edges = jnp.round(totals / totals[-1] * 2.0**resolution).astype(jnp.int32)
+    cells = (bits >> (32 - resolution)).astype(jnp.int32)
+    chosen = (cells[None] >= edges[:-1, None]).sum(axis=0, dtype=jnp.int32)
+    return chosen, jnp.diff(edges, prepend=0).astype(weights.dtype) * 2.0**-resolution
+
+
+class ShiftMixture(Proposal):
+    """Sample X = G + θⱼ with chance pⱼ, and weigh against the whole mixture:
+
+    E f(G) = E[f(X) / Σⱼ pⱼ exp(θⱼ·X − |θⱼ|²/2)]
+    """
+
+    shifts: Float[Array, "components dim"]
+    weights: Float[Array, " components"]
+
+    def checks(self) -> Iterator[Check]:
+        yield finite("shifts", self.shifts)
+        yield bounded("weights", self.weights, 0, 1 + 1e-5, "between 0 and 1")
+
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
+        require_rows("shifts", self.shifts.shape[1], shape)
+        return self
+
+    def checks_against(self, integrand: Integrand) -> Iterator[Check]:
+        return rows_cover("shifts", self.shifts.shape[1], integrand)
+
+    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
+        return Learned(unchecked(ShiftMixture, shifts=pad_rows(self.shifts.T, integrand).T, weights=self.weights))
+
+    @property
+    def log_weight_size(self) -> Float[Array, ""]:
+        return matmul(self.weights, (self.shifts**2).sum(axis=1))
+
+    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+        return self.draw_with_parts(integrand, stream, first, size)[0]
+
+    def draw_with_parts(
+        self, integrand: Integrand, stream: Stream, first: Count, size: int
+    ) -> tuple[Draws, Float[Array, "components size"]]:
+        """The draws, and the logarithm of each component's part in the density at each."""
+        # The noise is float32 in either precision, so the weight must be that of shifts rounded to float32.
+        shifts = lax.reduce_precision(self.shifts, exponent_bits=8, mantissa_bits=23)
+        chosen, chances = choose(self.weights, stream.words(first, size)[0], _WEIGHT_BITS)
+        points = stream.normals(first, integrand.dim, size, moved=lambda: pick_rows(shifts.astype(np.float32), chosen))
+        log_parts = mix_widening(shifts, points) + (jnp.log(chances) - (shifts**2).sum(axis=1) / 2)[:, None]
+        log_density = log_sum_exp(log_parts)
+        return Draws(integrand(points)[None], -log_density[None]), log_parts - log_density[None]

@@ -13,12 +13,14 @@ from jaxmc.families.laws import CompoundPoisson, Exponential, Gamma, Poisson
 from jaxmc.gradients import GradientCheck, check_gradients, variance_gradient
 from jaxmc.integration import expectation
 from jaxmc.methods.adaptive import ADIS, NADIS
+from jaxmc.methods.auto import Auto
 from jaxmc.methods.cross_entropy import CrossEntropy
 from jaxmc.methods.crude import Crude
 from jaxmc.methods.mixture import Mixture
 from jaxmc.methods.mode_shift import ModeShift
 from jaxmc.methods.ris import RIS
 from jaxmc.methods.shift import Shift
+from jaxmc.methods.sobol import Sobol
 from jaxmc.models.black_scholes import BlackScholes
 from jaxmc.models.cir import CIR
 from jaxmc.models.local_vol import LocalVol
@@ -38,6 +40,7 @@ __all__ = [
     "NADIS",
     "RIS",
     "Asian",
+    "Auto",
     "Barrier",
     "Basket",
     "BestOf",
@@ -62,6 +65,7 @@ __all__ = [
     "PathPayoff",
     "Poisson",
     "Shift",
+    "Sobol",
     "Status",
     "WorstOf",
     "adaptive_expectation",

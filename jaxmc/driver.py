@@ -21,23 +21,24 @@ from jaxmc.engine.verdict import Verdict, judge
 from jaxmc.estimate import Diagnostics, Estimate
 from jaxmc.functions import Program, UserFunction
 from jaxmc.integrand import Problem
+from jaxmc.methods.auto import Auto
 from jaxmc.methods.base import Budget, Learned, Method, Streams
-from jaxmc.methods.ris import RIS
 from jaxmc.numerics import working_dtype
 from jaxmc.random import Stream, key_words
 from jaxmc.settings import Settings
 from jaxmc.status import EstimateWarning, Status
 
-DEFAULT_METHOD: Method = RIS()
+DEFAULT_METHOD: Method = Auto()
 _FINITE_PAYOFF = "finite on every path (look for an overflow, or a local volatility that is negative or NaN)"
 
 
 def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> Estimate:
-    require_instance("method", method, Method, "a method such as jaxmc.RIS() or jaxmc.Crude()")
+    require_instance("method", method, Method, "a method such as jaxmc.Auto() or jaxmc.Crude()")
     words = key_words(key)
     steps, drivers = problem.shape
     samples = settings.paths(steps * drivers)
-    method = method.fitted(problem.shape, Budget(samples, settings.tolerance is not None))
+    budget = Budget(samples, settings.tolerance is not None)
+    method = method.fitted(problem.shape, budget)
 
     checks = _unsettled([*problem.checks(), *method.checks(), *settings.checks()], settings.throw)
     problem, method, tolerance = in_working_precision((problem, method, settings.tolerance))
@@ -48,7 +49,7 @@ def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> 
         words = words ^ guard.raise_unless(checks)
 
     method, tolerance = without_gradient((method, tolerance))
-    draws = -(-samples // method.group)
+    draws = -(-method.paths(budget) // method.group)
     runner = Runner(settings.chunk(integrand.dim, draws), settings.mesh, settings.progress)
     learned, stream, prior = _learn(method, fixed, words, runner)
     job = Summarise(fixed, learned.proposal, stream, runner.chunk)
@@ -72,7 +73,15 @@ def _assemble(verdict: Verdict, learned: Learned) -> Estimate:
     group = learned.proposal.group
     samples = verdict.draws.times(group)
     diagnostics = Diagnostics(verdict.effective_samples, verdict.tail_index, verdict.gain / group)
-    parts = diagnostics, learned.history, learned.proposal, samples, samples.plus(learned.evaluations), verdict.status
+    parts = (
+        diagnostics,
+        learned.history,
+        learned.proposal,
+        samples,
+        samples.plus(learned.evaluations),
+        verdict.status,
+        verdict.freedom,
+    )
     return _to_device(Estimate(verdict.value, verdict.stderr, *parts))
 
 

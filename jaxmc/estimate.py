@@ -1,5 +1,6 @@
 """The result of `price` and `expectation`."""
 
+import functools
 import math
 import numbers
 import statistics
@@ -8,12 +9,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.checks import refuse
 from jaxmc.count import Count
 from jaxmc.eager import is_traced
 from jaxmc.status import Status
+
+_FISHER = ((79, 776, 1482, -1920, -945), 92160), ((3, 19, 17, -15), 384), ((5, 16, 3), 96), ((1, 1), 4), ((1,), 1)
 
 
 class Diagnostics(eqx.Module):
@@ -50,6 +54,7 @@ class Estimate(eqx.Module):
     _samples: Count
     _evaluations: Count
     _status: Int32[Array, ""]
+    _freedom: Float[Array, ""]
 
     @property
     def samples(self) -> Any:
@@ -81,7 +86,7 @@ class Estimate(eqx.Module):
         if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
             refuse("level", "a number strictly between 0 and 1", level)
         with self._own_precision():
-            half_width = standard_errors(float(level)) * self.stderr
+            half_width = student_errors(float(level), self._freedom) * self.stderr
             return self.value - half_width, self.value + half_width
 
     def _own_precision(self) -> AbstractContextManager[Any]:
@@ -106,6 +111,16 @@ class Estimate(eqx.Module):
 def standard_errors(level: float) -> float:
     """The half-width of a normal confidence interval, in standard errors."""
     return -statistics.NormalDist().inv_cdf((1 - level) / 2)
+
+
+def student_errors(level: float, freedom: Array) -> Array:
+    """The same for Student's t, by Fisher's expansion in 1 / freedom.
+
+    At the 31 degrees that replicates give, it is right to 1e-6 at a level of 0.99, and to 1e-3 at 1 − 10⁻⁹.
+    """
+    z, inverse = standard_errors(level), 1 / freedom
+    terms = (z * np.polyval(coefficients, z * z) / divisor for coefficients, divisor in _FISHER)
+    return functools.reduce(lambda total, term: total * inverse + float(term), terms, 0.0)  # pyright: ignore
 
 
 def rounded(number: float, error: float) -> str:

@@ -9,16 +9,18 @@ from jaxmc.count import Count
 from jaxmc.eager import array_library
 from jaxmc.engine.sampler import Sampler
 from jaxmc.engine.summary import Summary
-from jaxmc.estimate import standard_errors
+from jaxmc.estimate import student_errors
 from jaxmc.integrand import Quantity
 from jaxmc.numerics import safe_ratio, working_dtype
 
-_HALF_WIDTH = standard_errors(0.95)
 # Roundings per path that need not average out, in units of the type's epsilon: inputs, drift, discount.
 _FIXED_ROUNDINGS = 8
 # An integrand that jumps may do so where no path went. As in Agresti and Coull's interval for a proportion, allow
 # for this many paths more. It matters only where nearly every path gave the same, as for a digital deep in the money.
 _UNSEEN_PATHS = 2
+# Stratified points cross a jump in very few strata. In one dimension each replicate tosses a single biased coin, and
+# all of them may fall alike. So the error is at least that of this many of the heaviest paths.
+_UNSEEN_STRATA = 1.5
 
 # A run to a tolerance looks at its error only a few times, and never on thin evidence, because stopping at
 # the first dip of a noisy variance would favour error bars that are too small.
@@ -47,6 +49,7 @@ class Prior(NamedTuple):
     """The relative error that rounding may leave in every path alike, in units of the type's epsilon."""
     cancelled: Float[Array, ""]
     may_jump: Bool[Array, ""]
+    stratified: Bool[Array, ""]
     sightings: Sightings | None
 
     @classmethod
@@ -56,7 +59,13 @@ class Prior(NamedTuple):
         in_steps = xp.where(integrand.certain, steps, steps**0.5).astype(working_dtype())
         roundings = _FIXED_ROUNDINGS + in_steps + sampler.log_weight_size
         may_jump = ~integrand.certain & integrand.may_jump
-        return cls(integrand.certain, roundings, integrand.cancelled, may_jump, sightings)
+        return cls(integrand.certain, roundings, integrand.cancelled, may_jump, sampler.is_stratified, sightings)
+
+
+def spread_of_replicates(summary: Summary) -> Float[Array, ""]:
+    """The standard error of their mean, in units of the summary's scale."""
+    xp, deviations = array_library(summary), summary.replicate_means - summary.replicate_means[0]
+    return xp.std(deviations, ddof=1) / len(deviations) ** 0.5
 
 
 class Accuracy(NamedTuple):
@@ -66,6 +75,8 @@ class Accuracy(NamedTuple):
     rounding: Float[Array, ""]
     """The error from the floating-point type, which more draws do not reduce."""
     effective_samples: Float[Array, ""]
+    freedom: Float[Array, ""]
+    """The degrees of freedom of the error: infinite, unless it comes from a few replicates."""
 
     @classmethod
     def of(cls, summary: Summary, prior: Prior) -> Self:
@@ -73,13 +84,17 @@ class Accuracy(NamedTuple):
         limits = np.finfo(count.dtype)
         hit = moments.magnitude != 0
         unseen = xp.where(prior.may_jump, _UNSEEN_PATHS * moments.magnitude / count, 0)
-        sampling = xp.hypot(xp.sqrt(moments.variance / (count - 1)), unseen) * summary.scale
-        sampling = xp.where(hit & (count > 1), sampling, np.inf)
+        sampling, freedom = xp.hypot(xp.sqrt(moments.variance / (count - 1)), unseen), xp.full_like(count, np.inf)
+        if replicates := len(summary.replicate_means):
+            unseen = xp.where(prior.may_jump, _UNSEEN_STRATA * summary.peaks.max() / summary.scale / count, 0)
+            sampling = xp.where(prior.stratified, xp.maximum(spread_of_replicates(summary), unseen), sampling)
+            freedom = xp.where(prior.stratified, replicates - 1, freedom)
+        sampling = xp.where(hit & (count > 1), sampling * summary.scale, np.inf)
         sampling = xp.where(prior.certain & (moments.variance == 0), 0, sampling)
         rounding = limits.eps * prior.roundings * moments.magnitude * summary.scale
         rounding = xp.maximum(rounding + limits.eps * prior.cancelled * moments.hit_chance, limits.tiny)
         effective = count * safe_ratio(moments.magnitude**2, moments.variance + moments.mean**2)
-        return cls(moments.mean * summary.scale, sampling, xp.where(hit, rounding, 0), effective)
+        return cls(moments.mean * summary.scale, sampling, xp.where(hit, rounding, 0), effective, freedom)
 
     @property
     def stderr(self) -> Float[Array, ""]:
@@ -94,7 +109,9 @@ class Tolerance(NamedTuple):
 
     def allowed_stderr(self, accuracy: Accuracy) -> Float[Array, ""]:
         xp = array_library(self, accuracy)
-        return xp.maximum(self.absolute, self.relative * xp.abs(accuracy.value)) / _HALF_WIDTH
+        return xp.maximum(self.absolute, self.relative * xp.abs(accuracy.value)) / student_errors(
+            0.95, accuracy.freedom
+        )
 
     def is_met(self, accuracy: Accuracy) -> Bool[Array, ""]:
         return accuracy.stderr <= self.allowed_stderr(accuracy)
@@ -118,5 +135,9 @@ class Tolerance(NamedTuple):
         )
         growth = xp.fmax(xp.fmin(growth, _MOST_GROWTH), _LEAST_GROWTH)
         draws = summary.draws.to_float() + whole.draws.to_float() * (growth - 1)
+        if len(summary.replicate_means):
+            # Only a power of two is balanced. Stratified points may cut the variance as fast as its cube.
+            doublings = xp.maximum(xp.ceil(xp.log2(growth) / xp.where(prior.stratified, 3, 1) - 0.25), 1)
+            draws = xp.ldexp(summary.draws.to_float(), doublings.astype(np.int32))
         look = Count.of_float(xp.ceil(draws / _GRANULE) * _GRANULE)
         return summary.draws.where(over, look.where(look.below(cap), cap))

@@ -39,10 +39,11 @@ class Job(eqx.Module):
 
 class Summarise(Job):
     def empty(self) -> Summary:
-        return Summary.empty()
+        return Summary.empty(self.sampler.replicates)
 
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Summary:
-        return Summary.of(self.sampler.draw(self.integrand, self.stream, first, self.chunk), first, size)
+        draws = self.sampler.draw(self.integrand, self.stream, first, self.chunk)
+        return Summary.of(draws, first, size, self.sampler.replicates)
 
 
 class Sums(NamedTuple):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.count import Count
@@ -32,6 +33,16 @@ class Sampler(eqx.Module):
     def group(self) -> int:
         """Paths per draw."""
         return 1
+
+    @property
+    def replicates(self) -> int:
+        """Draws whose indices differ modulo this are independent. It is 0 if all are."""
+        return 0
+
+    @property
+    def is_stratified(self) -> Any:
+        """Whether the draws within a replicate depend on each other, so that only replicates tell the error."""
+        return np.False_
 
     @property
     def log_weight_size(self) -> Float[Array, ""] | float:

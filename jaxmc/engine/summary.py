@@ -29,13 +29,16 @@ class Moments(NamedTuple):
     """The mean of w where f is not 0, unscaled."""
 
 
+_MOMENTS = len(Moments._fields)
+
+
 class Summary(NamedTuple):
     """All that an estimate needs to know of its draws.
 
     Attributes:
         draws: the number of draws.
         scale: a power of two near the largest |y|. Without it, squares of a rare event's weights underflow.
-        averages: the `Moments`, stacked.
+        averages: the `Moments`, stacked, and then the mean of each replicate if there are any.
         peaks: the largest |y| among the draws whose index leaves each remainder modulo `PEAKS`.
     """
 
@@ -45,13 +48,13 @@ class Summary(NamedTuple):
     peaks: Float[Array, " PEAKS"]
 
     @classmethod
-    def empty(cls) -> Self:
+    def empty(cls, replicates: int = 0) -> Self:
         dtype = working_dtype()
-        averages = Compensated.of(jnp.zeros(len(Moments._fields), dtype))
+        averages = Compensated.of(jnp.zeros(_MOMENTS + replicates, dtype))
         return cls(Count.of(0), jnp.asarray(np.finfo(dtype).tiny), averages, jnp.zeros(PEAKS, dtype))
 
     @classmethod
-    def of(cls, draws: Draws, first: Count, size: Array) -> Self:
+    def of(cls, draws: Draws, first: Count, size: Array, replicates: int = 0) -> Self:
         """Summarise the first `size` draws of the chunk that starts at index `first`."""
         weighted = draws.weigh(draws.payoff)
         group, chunk = weighted.shape
@@ -69,11 +72,22 @@ class Summary(NamedTuple):
         terms = jnp.where(wanted[None], jnp.stack([offsets, offsets**2, jnp.abs(values) * unit, excess, hits]), 0)
         offset, square, *others = _row_totals(terms) / size.astype(values.dtype)
         moments = Moments(origin + offset, jnp.maximum(square - offset**2, 0), *others)
-        return cls(Count.of_word(size), scale, Compensated.of(jnp.stack(moments)), peaks)
+        averages = jnp.stack(moments)
+        if replicates:
+            sums = sum_rows(jnp.where(wanted, offsets, 0).reshape(-1, replicates))
+            averages = jnp.concatenate([averages, origin + sums * (replicates / size.astype(values.dtype))])
+        return cls(Count.of_word(size), scale, Compensated.of(averages), peaks)
 
     @property
     def moments(self) -> Moments:
-        return Moments(*self.averages.high)
+        return Moments(*self.averages.high[:_MOMENTS])
+
+    @property
+    def replicate_means(self) -> Float[Array, " replicates"]:
+        return self.averages.high[_MOMENTS:]
+
+    def _is(self, name: str) -> np.ndarray:
+        return np.arange(len(self.averages.high)) == Moments._fields.index(name)
 
     def merge(self, other: "Summary") -> "Summary":
         """Chan, Golub and LeVeque's update, compensated so that a long run of small chunks does not stall."""
@@ -82,15 +96,14 @@ class Summary(NamedTuple):
         ours, theirs = self._averages_at(scale), other._averages_at(scale)
         share = safe_ratio(other.draws.to_float(), count.to_float())
         gap = (theirs.high - ours.high) + (theirs.low - ours.low)
-        between = xp.where(_IS_VARIANCE, (1 - share) * gap[0] * gap[0], 0)
+        between = xp.where(self._is("variance"), (1 - share) * gap[0] * gap[0], 0)
         return Summary(count, scale, ours.plus(share * (gap + between)), xp.maximum(self.peaks, other.peaks))
 
     def _averages_at(self, scale: Array) -> Compensated:
         xp, ratio = array_library(scale), self.scale / scale
-        return self.averages.times(xp.where(_IS_VARIANCE, ratio * ratio, xp.where(_IS_UNSCALED, 1, ratio)))
-
-
-_IS_VARIANCE, _IS_UNSCALED = (np.equal(Moments._fields, name) for name in ("variance", "hit_chance"))
+        return self.averages.times(
+            xp.where(self._is("variance"), ratio * ratio, xp.where(self._is("hit_chance"), 1, ratio))
+        )
 
 
 def _peaks(magnitudes: Float[Array, " chunk"], first: Count) -> Float[Array, " PEAKS"]:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.count import Count
 from jaxmc.eager import array_library, jit_if_traced
-from jaxmc.engine.accuracy import Accuracy, Prior, Tolerance
+from jaxmc.engine.accuracy import Accuracy, Prior, Tolerance, spread_of_replicates
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.tail import tail_index
 from jaxmc.numerics import safe_ratio
@@ -35,6 +35,7 @@ class Verdict(NamedTuple):
     """Crude sampling's variance per path over this variance per draw."""
     status: Int32[Array, ""]
     draws: Count
+    freedom: Float[Array, ""]
 
 
 @jit_if_traced
@@ -52,6 +53,10 @@ def judge(
     largest_deviation = summary.peaks.max() / summary.scale - xp.abs(moments.mean)
     share = safe_ratio(largest_deviation**2, moments.variance * summary.draws.to_float())
     gain = 1 + xp.where(moments.crude_excess == 0, 0, moments.crude_excess / moments.variance / summary.scale)
+    if len(summary.replicate_means):
+        spread = xp.maximum(spread_of_replicates(summary), np.finfo(gain.dtype).eps * moments.magnitude)
+        further = safe_ratio(moments.variance / summary.draws.to_float(), spread**2)
+        gain *= xp.where(prior.stratified & (further > 0), further, 1)
 
     faults = {
         Status.INVALID_INPUT: ~valid,
@@ -74,7 +79,9 @@ def judge(
 
     usable = valid & xp.isfinite(accuracy.value)
     value, stderr = (xp.where(usable, figure, np.nan) for figure in (accuracy.value, accuracy.stderr))
-    return Verdict(value, stderr, accuracy.effective_samples, tail, xp.maximum(gain, 0), status, summary.draws)
+    return Verdict(
+        value, stderr, accuracy.effective_samples, tail, xp.maximum(gain, 0), status, summary.draws, accuracy.freedom
+    )
 
 
 def _disagree(parts: list[Summary], prior: Prior) -> Any:

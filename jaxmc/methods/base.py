@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -56,7 +56,11 @@ class Method(Checked):
         """Paths per draw."""
         return 1
 
-    def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
+    def paths(self, budget: Budget) -> int:
+        """The budget's paths, rounded as this method needs."""
+        return budget.samples
+
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> "Method":
         """This method with its sizes settled for a budget of paths of (steps, drivers) normals.
 
         It runs before compilation, so that `learn` is compiled for a few sizes and not for every `samples`.

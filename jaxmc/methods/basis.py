@@ -13,6 +13,10 @@ from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Method
 from jaxmc.numerics import matmul, mix, safe_ratio, safe_sqrt
 
+_FEW_STEPS = 32
+_FEW_COORDINATES = 64
+_MOST_WAVES = 16
+
 
 class Basis(NamedTuple):
     """An orthonormal basis, held as `columns` ⊗ identity: each column applies to `width` coordinates at once.
@@ -46,6 +50,27 @@ def constant_drift(integrand: Integrand) -> Basis:
     if len(integrand.durations) == 1:
         return IDENTITY
     return Basis(safe_sqrt(safe_ratio(integrand.durations, integrand.durations.sum()))[:, None])
+
+
+def waves_for(shape: tuple[int, int]) -> int:
+    """How many `cosines` are worth their cost."""
+    steps, drivers = shape
+    return (
+        steps
+        if steps <= _FEW_STEPS and steps * drivers <= _FEW_COORDINATES
+        else min(max(_FEW_COORDINATES // drivers, 1), _MOST_WAVES, steps)
+    )
+
+
+def cosines(integrand: Integrand, waves: int) -> Basis:
+    """The constant drift, then cos(πt/T), cos(2πt/T) and so on: the principal components of a Brownian bridge."""
+    xp, durations = array_library(integrand), integrand.durations
+    if len(durations) == 1:
+        return IDENTITY
+    middles = safe_ratio(xp.cumsum(durations) - durations / 2, durations.sum())
+    angles = middles[:, None] * (np.pi * np.arange(waves)).astype(durations.dtype)[None]
+    columns, triangle = xp.linalg.qr(xp.cos(angles) * safe_sqrt(durations)[:, None])
+    return Basis(xp.where(xp.diagonal(triangle)[None] < 0, -columns, columns))
 
 
 def spanned_by(matrix: Float[Array, "rows columns"], integrand: Integrand) -> Basis:

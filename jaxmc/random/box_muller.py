@@ -5,6 +5,7 @@ The bits are spent as 1 for the half-plane, 39 for the radius and 24 for the ang
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +34,7 @@ def box_muller(
     radius = _view(_view(radius, jnp.uint32) | (first & _SIGN_BIT), jnp.float32)
     angle = ((spare >> 8).astype(jnp.float32) + 0.5) * (math.pi * 2.0**-24)
     square = angle * angle
-    return radius * angle * _polynomial(_SIN, square), radius * _polynomial(_COS, square)
+    return radius * angle * polynomial(_SIN, square), radius * polynomial(_COS, square)
 
 
 def _radius(scaled: Array) -> Array:
@@ -42,11 +43,12 @@ def _radius(scaled: Array) -> Array:
     exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
     excess = _view(bits - (exponent << _MANTISSA_BITS), jnp.float32) - 1
     halvings = (31 - exponent).astype(jnp.float32)
-    return jnp.sqrt(excess * _polynomial(_LOG, excess) + halvings * (2 * math.log(2)))
+    return jnp.sqrt(excess * polynomial(_LOG, excess) + halvings * (2 * math.log(2)))
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    total: Array | np.float32 = np.float32(coefficients[0])
+def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Horner's rule in the type of `x`, highest power first."""
+    total: Any = x.dtype.type(coefficients[0])
     for coefficient in coefficients[1:]:
-        total = lax.add(lax.mul(total, x), np.float32(coefficient))
+        total = lax.add(lax.mul(total, x), x.dtype.type(coefficient))
     return jnp.asarray(total)

@@ -55,17 +55,21 @@ class Stream(NamedTuple):
         """An independent stream for each label."""
         xp = array_library(self, label)
         counter = xp.full(1, _FORK_DOMAIN), xp.asarray(label).astype(np.uint32).reshape(1)
-        return type(self)(xp.concatenate(threefry(self.key, *counter, _KEY_ROUNDS)))
+        return type(self)(xp.concatenate(self.hashed(*counter)))
+
+    def hashed(self, first: UInt32[Array, "*n"], second: UInt32[Array, "*n"]) -> tuple[Array, Array]:
+        """Two random words for each pair of words."""
+        return threefry(self.key, first, second, _KEY_ROUNDS)
 
     def words(self, first: Count, paths: int) -> tuple[UInt32[Array, " paths"], UInt32[Array, " paths"]]:
         """64 random bits for each of `paths` paths from index `first`, independent of their normals."""
         indices = first.plus(Count.of_word(jnp.arange(paths, dtype=jnp.uint32)))
-        return threefry(self.fork(_WORDS_LABEL).key, indices.low, indices.high, _KEY_ROUNDS)
+        return self.fork(_WORDS_LABEL).hashed(indices.low, indices.high)
 
     def uniforms(self, count: int) -> Float32[Array, " count"]:
         """A few numbers in [0, 1) for a method's own choices, on the host if the key is."""
         xp = array_library(self)
-        bits, _ = threefry(self.key, xp.arange(count, dtype=np.uint32), xp.full(count, _FORK_DOMAIN), _KEY_ROUNDS)
+        bits, _ = self.hashed(xp.arange(count, dtype=np.uint32), xp.full(count, _FORK_DOMAIN))
         return (bits >> 8).astype(np.float32) * 2.0**-24
 
     def normals(

@@ -1,0 +1,46 @@
+"""A rotation that brings a few directions to the first axes, at a cost linear in the coordinates."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.eager import array_library
+from jaxmc.numerics import matmul, mix, safe_ratio
+
+
+class Rotation(NamedTuple):
+    """The product of the reflections in `mirrors`, as I − liftsᵀ mirrors. A mirror of 0 does nothing."""
+
+    mirrors: Float[Array, "r k"]
+    lifts: Float[Array, "r k"]
+
+    @classmethod
+    def of(cls, mirrors: Float[Array, "r k"]) -> Self:
+        xp, lifts = array_library(mirrors), []
+        for index, mirror in enumerate(mirrors):
+            earlier = sum(lift * matmul(mirrors[i], mirror) for i, lift in enumerate(lifts[:index]))
+            lifts.append(safe_ratio(2 * (mirror - earlier), matmul(mirror, mirror)))
+        return cls(mirrors, xp.stack(lifts))
+
+    def __call__(self, points: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        return points - mix(self.lifts.T, mix(self.mirrors, points))
+
+
+def mirrors_for(directions: Float[Array, "r k"], least: Float[Array, " r"]) -> Float[Array, "r k"]:
+    """Householder's reflections. A direction gets the next axis if what it adds is longer than its `least`.
+
+    They leave the other axes nearly where they were, and so keep any structure that the coordinates have.
+    """
+    xp, dtype = array_library(directions, least), directions.dtype
+    axes, used, mirrors = np.arange(directions.shape[1], dtype=np.int32), xp.zeros((), np.int32), []
+    for direction, shortest in zip(directions, least, strict=True):
+        for mirror in mirrors:
+            direction = direction - safe_ratio(2 * matmul(mirror, direction), matmul(mirror, mirror)) * mirror
+        whole, direction = matmul(direction, direction), xp.where(axes >= used, direction, 0)
+        square, axis = matmul(direction, direction), (axes == used).astype(dtype)
+        wanted = (square > shortest**2) & (square > np.finfo(dtype).eps * whole)
+        mirror = safe_ratio(direction, xp.sqrt(square)) + xp.where(matmul(direction, axis) < 0, -axis, axis)
+        mirrors.append(xp.where(wanted, mirror, 0))
+        used = used + wanted.astype(np.int32)
+    return xp.stack(mirrors)

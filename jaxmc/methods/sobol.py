@@ -1,0 +1,179 @@
+"""Randomised quasi-Monte Carlo, alone or around what `Auto` has learned."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmc import hardware
+from jaxmc.checks import Check, bounded, finite, replaced, unchecked
+from jaxmc.count import Count
+from jaxmc.engine.run import Runner
+from jaxmc.engine.sampler import Draws
+from jaxmc.integrand import Integrand
+from jaxmc.methods.base import Budget, Learned, Method, Proposal, Streams
+from jaxmc.methods.basis import Basis, cosines, waves_for
+from jaxmc.methods.components import Components
+from jaxmc.methods.rotation import Rotation
+from jaxmc.methods.shift import unchecked_shift
+from jaxmc.methods.shift_mixture import choose
+from jaxmc.numerics import matmul, mix, pick_rows, working_dtype
+from jaxmc.random import Stream, sobol
+
+# A mixture's component is chosen by this coordinate of the points, which leaves the best two to the normals.
+_CHOOSER = 2
+# Weights that are multiples of 2⁻¹⁰ cut the points into whole nets, one set for each component.
+_WEIGHT_BITS = 10
+
+
+class Replicated(Method):
+    """A method whose run is a whole net for each replicate."""
+
+    def paths(self, budget: Budget) -> int:
+        paths = hardware.power_of_two(budget.samples)
+        return max(paths // 2 if budget.is_cap and paths > budget.samples else paths, sobol.REPLICATES)
+
+
+def _normals(stream: Stream, first: Count, coordinates: int, size: int) -> Float[Array, "coordinates size"]:
+    count, dtype = min(coordinates, sobol.MAX_COORDINATES), working_dtype()
+    leading = sobol.Sobol.of(stream, first, np.delete(np.arange(count + 1), min(_CHOOSER, count)), size).normals(dtype)
+    if count == coordinates:
+        return leading
+    return jnp.concatenate([leading, stream.fork(np.uint32(0)).normals(first, coordinates - count, size).astype(dtype)])
+
+
+def _filled(
+    basis: Basis, inside: Array, integrand: Integrand, stream: Stream, first: Count
+) -> Float[Array, "dim size"]:
+    """Points with the coordinates `inside` the basis, and pseudo-random normals across it."""
+    if len(inside) == integrand.dim:
+        return basis.embed(inside)
+    noise = stream.normals(first, integrand.dim, inside.shape[1]).astype(inside.dtype)
+    return noise + basis.embed(inside - basis.project(noise))
+
+
+class Sobol(Replicated, Proposal):
+    """Scrambled Sobol points, with no shift and no pilot.
+
+    The run is 32 independently scrambled replicates, whose spread gives a Student-t interval, and `samples` is rounded
+    up to a power of two. Over time steps the points drive the end of each Brownian motion first, then the slowest
+    waves of its bridge; pseudo-random normals fill in the rest.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> result = mc.expectation(lambda g: jnp.cos(g).prod(), 2, key=jax.random.key(0), method=mc.Sobol())
+        >>> f"{result.value:.4f}"
+        '0.3679'
+    """
+
+    @property
+    def replicates(self) -> int:
+        return sobol.REPLICATES
+
+    @property
+    def is_stratified(self) -> Any:
+        return np.True_
+
+    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+        waves = waves_for(integrand.shape)
+        inside = _normals(stream, first, waves * integrand.drivers, size)
+        return Draws(integrand(_filled(cosines(integrand, waves), inside, integrand, stream, first))[None])
+
+
+class Tailored(Replicated, Proposal):
+    """What `Auto` has learned. Every choice is a number, so that one compiled program serves them all.
+
+    Coordinates run through the drivers of each wave in turn (see `cosines`), so they suit any time grid.
+
+    Attributes:
+        centres: the mean shifts, a row each.
+        weights: the chance of each. A single shift has the weights (1, 0, 0, ...).
+        mirrors: the reflections that bring the directions that matter to the first coordinates.
+        sobol: 1 for Sobol points; 0 for pseudo-random ones, around the first centre alone.
+    """
+
+    centres: Float[Array, "components k"]
+    weights: Float[Array, " components"]
+    mirrors: Float[Array, "r k"]
+    sobol: Float[Array, ""]
+    drivers: int = eqx.field(static=True)
+    _basis: Basis | None = None
+    _lifts: Float[Array, "r k"] | None = None
+
+    def checks(self) -> Iterator[Check]:
+        yield finite("centres", self.centres)
+        yield bounded("weights", self.weights, 0, 1 + 1e-5, "between 0 and 1")
+        yield finite("mirrors", self.mirrors)
+
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
+        steps, drivers = shape
+        if self.centres.ndim != 2:
+            raise ValueError("`method` is a batch of proposals: take one, or pass them through jax.vmap")
+        if drivers != self.drivers or self.centres.shape[1] > steps * drivers:
+            raise ValueError(
+                f"`method` was learned on {self.drivers} drivers and at least {self.centres.shape[1] // self.drivers} "
+                f"time steps; this problem has {drivers} and {steps}"
+            )
+        return self
+
+    def on(self, basis: Basis) -> Self:
+        """Ready to draw. What must be exact is worked out afresh, since the rest may come from another precision."""
+        return replaced(self, _basis=basis, _lifts=Rotation.of(self.mirrors).lifts)
+
+    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
+        return Learned(self.on(cosines(integrand, self.centres.shape[1] // self.drivers)))
+
+    @property
+    def shift(self) -> Float[Array, " dim"]:
+        """The mean shift of G."""
+        assert self._basis is not None
+        return self._basis.embed(matmul(self.weights, self.centres))
+
+    @property
+    def replicates(self) -> int:
+        return sobol.REPLICATES
+
+    @property
+    def is_stratified(self) -> Bool[Array, ""]:
+        return self.sobol != 0
+
+    @property
+    def log_weight_size(self) -> Float[Array, ""]:
+        return matmul(self.weights, (self.centres**2).sum(axis=1))
+
+    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+        basis, lifts = self._basis, self._lifts
+        assert basis is not None
+        assert lifts is not None
+
+        def pseudo_random() -> Draws:
+            return unchecked_shift(basis.embed(self.centres[0])).draw(integrand, stream, first, size)
+
+        def quasi_random() -> Draws:
+            turned = _normals(stream, first, self.centres.shape[1], size)
+            inside, log_weight = lax.cond(self.weights[0] == 1, shifted, mixed, turned)
+            return Draws(integrand(_filled(basis, inside, integrand, stream, first))[None], log_weight[None])
+
+        def shifted(normals: Array) -> tuple[Array, Array]:
+            centre = self.centres[0]
+            inside = Rotation(self.mirrors, lifts)(normals) + centre[:, None]
+            return inside, matmul(centre, centre) / 2 - mix(centre, inside)
+
+        def mixed(normals: Array) -> tuple[Array, Array]:
+            chooser = sobol.Sobol.of(stream, first, np.array([min(_CHOOSER, len(normals))]), size).bits()[0]
+            chosen, chances = choose(self.weights, chooser, _WEIGHT_BITS)
+            inside = Rotation(self.mirrors, lifts)(normals) + pick_rows(self.centres, chosen)
+            return inside, -Components(self.centres, chances).log_density(inside)
+
+        return lax.cond(self.is_stratified, quasi_random, pseudo_random)
+
+
+def tailored(components: Components, mirrors: Array, sobol: Array, drivers: int, basis: Basis) -> Tailored:
+    centres, weights = components
+    return unchecked(Tailored, centres=centres, weights=weights, mirrors=mirrors, sobol=sobol, drivers=drivers).on(
+        basis
+    )

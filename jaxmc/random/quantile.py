@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmc import hardware
 from jaxmc.random.box_muller import polynomial
 
 # Minimax fits of Φ⁻¹(u) / (2u − 1) in w = −log(4u(1 − u)) ≤ 33.5, as numerator and denominator, highest power first.
@@ -67,10 +68,22 @@ _MANTISSA_BITS = 23
 
 def normal_quantile(tail: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """The x with the sign of `tail` beyond which lies the chance |tail| ≤ ½. A float keeps a small chance exact."""
-    chance = jnp.abs(tail)
     numerator, denominator = _RATIOS[tail.dtype.itemsize]
-    w = -_log(4 * chance * (1 - chance))
-    return jnp.copysign(1 - 2 * chance, tail) * polynomial(numerator, w) / polynomial(denominator, w)
+
+    def depth() -> Array:
+        return -_log(4 * jnp.abs(tail) * (1 - jnp.abs(tail)))
+
+    def quantile() -> Array:
+        return jnp.copysign(1 - 2 * jnp.abs(tail), tail) * _two_chains(numerator, w) / _two_chains(denominator, w)
+
+    # In one kernel, the chain of dependent operations is too long for a CPU to overlap, and takes twice the time.
+    w = hardware.materialise(depth, tail.shape, tail.dtype)
+    return hardware.materialise(quantile, tail.shape, tail.dtype)
+
+
+def _two_chains(coefficients: tuple[float, ...], x: Array) -> Array:
+    """A polynomial by its even and odd parts."""
+    return polynomial(coefficients[::-2][::-1], x * x) + x * polynomial(coefficients[-2::-2][::-1], x * x)
 
 
 def _log(x: Array) -> Array:

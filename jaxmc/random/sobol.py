@@ -79,9 +79,6 @@ class Sobol(NamedTuple):
             hardware.materialise(seeds, (2, len(coordinates), REPLICATES), np.uint32),
         )
 
-    def rows(self, rows: slice) -> "Sobol":
-        return Sobol(self.digits[rows], self.seeds[:, rows])
-
     def _scrambled(self) -> UInt32[Array, "coordinates points REPLICATES"]:
         bits, (seed, shift) = self.digits[:, :, None], self.seeds[:, :, None]
         bits = ((bits ^ bits * _MULTIPLIERS[0]) + seed) * ((seed >> 16) | 1)
@@ -89,16 +86,18 @@ class Sobol(NamedTuple):
         return _reversed(bits ^ bits * _MULTIPLIERS[2]) ^ shift
 
     def bits(self) -> UInt32[Array, "coordinates size"]:
-        return self._scrambled().reshape(len(self.digits), -1)
+        shape = *self.digits.shape, REPLICATES
+        return hardware.materialise(self._scrambled, shape, np.uint32).reshape(len(self.digits), -1)
 
     def normals(self, dtype: DTypeLike) -> Float[Array, "coordinates size"]:
-        def compute() -> Array:
+        def tails() -> Array:
             # Read as signed, the bits count from the nearer tail. 16 more, never all 0, keep the point off its end.
             finer = lax.bitcast_convert_type((self.seeds[0] * _GOLDEN) >> 16, np.int32).astype(dtype) + 0.5
             cells = lax.bitcast_convert_type(self._scrambled(), np.int32).astype(dtype)
-            return normal_quantile((cells + finer[:, None] * 2.0**-16) * 2.0**-_BITS)
+            return (cells + finer[:, None] * 2.0**-16) * 2.0**-_BITS
 
-        return hardware.materialise(compute, (*self.digits.shape, REPLICATES), dtype).reshape(len(self.digits), -1)
+        shape = *self.digits.shape, REPLICATES
+        return normal_quantile(hardware.materialise(tails, shape, dtype).reshape(len(self.digits), -1))
 
 
 def _reversed(bits: Array | np.ndarray) -> Array:

@@ -1,0 +1,98 @@
+"""The Gaussian and Student-t laws on columns of particles: drawing, density and refitting."""
+
+import dataclasses
+import math
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import betaln
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.numerics import matmul, mix, safe_ratio, sum_rows
+from jaxmc.population import sums
+from jaxmc.population.noise import Noise, Words, normals, split, uniforms
+
+# Keeps the square of a Student-t draw finite in float32. It binds only beyond 10¹⁵ times the scale.
+_LEAST_PRECISION = 1e-30
+
+
+class Elliptical(eqx.Module):
+    """The law of loc + scale z, where z is standard normal, or Student-t if there is a `df`."""
+
+    loc: Float[Array, " dim"]
+    scale: Float[Array, " dim"] | Float[Array, "dim dim"]
+    """A diagonal, or a lower-triangular matrix."""
+    df: Float[Array, ""] | None
+
+    def draw(self, noise: Noise) -> Float[Array, "dim particles"]:
+        z = noise.normals
+        steps = mix(self.scale, z) if self.scale.ndim == 2 else self.scale[:, None] * z
+        if self.df is not None:
+            precision = _gamma(noise.words, self.df / 2, z.shape[1]) / (self.df / 2)
+            steps = steps * lax.rsqrt(jnp.maximum(precision, _LEAST_PRECISION))[None]
+        return self.loc[:, None] + steps
+
+    def log_density(self, points: Float[Array, "dim particles"]) -> Float[Array, " particles"]:
+        half_dim, squares = len(self.loc) / 2, sum_rows(self._standardise(points) ** 2)
+        log_volume = jnp.log(self.scale if self.scale.ndim == 1 else jnp.diagonal(self.scale)).sum()
+        if self.df is None:
+            return -squares / 2 - (log_volume + half_dim * math.log(2 * math.pi))
+        # As a difference of two log-gammas, this would lose its digits at a large df.
+        constant = math.lgamma(half_dim) - betaln(self.df / 2, half_dim) - half_dim * jnp.log(math.pi * self.df)
+        return constant - log_volume - (self.df / 2 + half_dim) * jnp.log1p(squares / self.df)
+
+    def refit(self, points: Float[Array, "dim particles"], shares: Float[Array, " particles"]) -> Self:
+        """One EM step towards the weighted points. The scale must be a matrix, and `df` stays as it is.
+
+        This is the update of Cappé, Douc, Guillin, Marin and Robert, "Adaptive importance sampling in general
+        mixture classes". The present law counts as dim + 1 further points, so a few cannot collapse it.
+        """
+        dim, z = len(self.loc), self._standardise(points)
+        shares = safe_ratio(shares, sums.total(shares))
+        concentration = sums.total(shares**2)
+        step = jnp.where(concentration > 0, 1 / (1 + (dim + 1) * concentration), 0)
+        if self.df is not None:
+            shares = shares * (self.df + dim) / (self.df + sum_rows(z**2))
+        # In standard coordinates the covariance is near the identity, however ill-conditioned the scale.
+        weighted = z * shares[None]
+        mass = 1 - step + step * sums.total(shares)
+        mean = step * sums.total(weighted) / mass
+        second = (1 - step) * jnp.eye(dim, dtype=z.dtype) + step * sums.products(weighted, z)
+        factor = jnp.linalg.cholesky(second - mass * jnp.outer(mean, mean))
+        loc, scale = self.loc + matmul(self.scale, mean), matmul(self.scale, factor)
+        sound = jnp.isfinite(scale).all() & (jnp.diagonal(scale) > 0).all()
+        return dataclasses.replace(self, loc=jnp.where(sound, loc, self.loc), scale=jnp.where(sound, scale, self.scale))
+
+    def _standardise(self, points: Float[Array, "dim particles"]) -> Float[Array, "dim particles"]:
+        offsets = points - self.loc[:, None]
+        if self.scale.ndim == 1:
+            return offsets * (1 / self.scale)[:, None]
+        return mix(solve_triangular(self.scale, jnp.eye(len(self.loc), dtype=points.dtype), lower=True), offsets)
+
+
+def _gamma(words: Words, shape: Float[Array, ""], count: int) -> Float[Array, " count"]:
+    """Marsaglia and Tsang, "A simple method for generating gamma variables", on all the draws at once.
+
+    `jax.random.gamma` loops over its draws on a CPU, which is GAMMA times slower.
+    """
+    small = shape < 1
+    level = jnp.where(small, shape + 1, shape) - 1 / 3
+
+    def attempt(state: tuple[Words, Array, Bool[Array, " count"]]) -> tuple[Words, Array, Array]:
+        words, draws, pending = state
+        words, gaussian, uniform = split(words, 3)
+        z = normals(gaussian, 1, count)[0]
+        excess = z * lax.rsqrt(9 * level)
+        bound = z**2 / 2 + level * (3 * jnp.log1p(excess) - excess * (3 + excess * (3 + excess)))
+        # Written so that a shape of NaN is accepted, and cannot loop for ever.
+        rejected = (excess <= -1) | (jnp.log1p(-uniforms(uniform, count)) > bound)
+        return words, jnp.where(pending, level * (1 + excess) ** 3, draws), pending & rejected
+
+    words, boost = split(words, 2)
+    start = words, jnp.zeros(count, shape.dtype), jnp.ones(count, bool)
+    _, draws, _ = jax.lax.while_loop(lambda state: sums.largest(state[2]), attempt, start)
+    return draws * jnp.where(small, (1 - uniforms(boost, count)) ** (1 / shape), 1)

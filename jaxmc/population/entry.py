@@ -1,0 +1,144 @@
+"""`pmc`: population Monte Carlo for any log density."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from jaxmc.checks import (
+    Check,
+    Numbers,
+    as_choice,
+    as_count,
+    as_flag,
+    as_numbers,
+    bounded,
+    inspectable,
+    non_negative,
+    positive,
+    refuse,
+    require_instance,
+)
+from jaxmc.eager import array_library
+from jaxmc.integrand import MAX_DIM
+from jaxmc.numerics import working_dtype
+from jaxmc.population.foreign import as_distribution
+from jaxmc.population.kernels import AbstractKernel, Independent
+from jaxmc.population.loop import Plan, Task
+from jaxmc.population.pipeline import populate
+from jaxmc.population.resampling import SCHEMES
+from jaxmc.population.result import Population
+from jaxmc.population.tracing import trace, trace_density
+from jaxmc.population.updates import UPDATES
+from jaxmc.population.weighting import WEIGHTINGS
+from jaxmc.random import key_words
+
+# Beyond this, float32 cannot tell the strata of the resampling schemes apart.
+_MOST_PARTICLES = 1 << 24
+_MOST_ITERATIONS = 1 << 20
+_A_KERNEL = "a kernel: jaxmc.Independent(distribution), jaxmc.RandomWalk(scale) or jaxmc.Kernel(sample, log_density)"
+
+
+def pmc(
+    log_target: Callable[[Any], ArrayLike],
+    kernels: Sequence[AbstractKernel],
+    h: Callable[[Any], Any] | None = None,
+    *,
+    key: Array,
+    initial: Any = None,
+    particles: int,
+    iterations: int,
+    weights: Numbers | None = None,
+    update: str = "kl",
+    weighting: str = "mixture",
+    normalised: bool = False,
+    resampling: str = "multinomial",
+    floor: ArrayLike = 0.0,
+    throw: bool = True,
+) -> Population:
+    """Estimate the mean of `h` under a target π, by importance sampling from a mixture that learns its weights.
+
+    This is the D-kernel algorithm of Douc, Guillin, Marin and Robert, "Minimum variance importance sampling via
+    Population Monte Carlo". Each iteration resamples an origin x̃ for every particle, draws x from Σ α_d q_d(x̃, ·),
+    weighs it by ω = π(x) / Σ α_d q_d(x̃, x), and gives each kernel the share of the weight that it earned.
+
+    Args:
+        log_target: log π of one particle, up to a constant; -inf outside the support.
+        kernels: a list of `Independent`, `RandomWalk` and `Kernel`, in any mix.
+        h: maps a particle to a number, an array or a pytree. By default it is the particle.
+        initial: the distribution of the first origins, whose draws set the shape of a particle. It may be left out
+            if every kernel is `Independent`.
+        particles: their number in each iteration.
+        iterations: their number, not counting the draw from `initial`. One is plain importance sampling.
+        weights: the starting α, scaled to sum to 1. By default they are equal.
+        update: what α minimises. "kl" is the Kullback-Leibler divergence from the target, "variance" is the
+            variance of the estimate, and "h-entropy" is the divergence from the proposal of least variance.
+        weighting: the density in ω. "mixture" is as above. "marginal" also averages over all possible origins, in
+            time particles². "kernel" takes the one kernel that drew x, and cannot learn α under "kl".
+        normalised: your word that π integrates to 1. The estimate is then the mean of ωh, and not Σωh / Σω.
+        resampling: "multinomial", "systematic", "stratified" or "residual".
+        floor: the least weight that an update leaves to a kernel, at most 1 / len(kernels).
+        throw: if false, a bad value gives a status rather than an error.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> kernels = [mc.RandomWalk(0.1), mc.RandomWalk(1.5), mc.Independent(mc.Normal(0.0, 10.0))]
+        >>> result = mc.pmc(
+        ...     lambda x: -((x - 1) ** 2) / 2, kernels, lambda x: x**2,
+        ...     key=jax.random.key(0), initial=mc.Normal(0.0, 5.0), particles=20_000, iterations=10,
+        ... )
+        >>> f"{result.value:.1f}", int(result.kernel_weights.argmax())
+        ('2.0', 1)
+    """
+    kernels = _as_kernels(kernels)
+    start = None if initial is None else Independent(as_distribution("initial", initial))
+    markov = not all(isinstance(kernel, Independent) for kernel in kernels)
+    if start is None and markov:
+        refuse("initial", "a distribution, unless every kernel is Independent", initial)
+    first: Any = kernels[0]
+    space = first.space("kernels[0]") if start is None else start.space("initial")
+    if space.size > MAX_DIM:
+        refuse("initial", f"a distribution of at most {MAX_DIM:,} numbers", space.size)
+    plan = Plan(
+        space,
+        as_count("particles", particles, 2, _MOST_PARTICLES),
+        as_count("iterations", iterations, 1, _MOST_ITERATIONS),
+        as_choice("update", update, *UPDATES),
+        as_choice("weighting", weighting, *WEIGHTINGS),
+        as_choice("resampling", resampling, *SCHEMES),
+        as_flag("normalised", normalised),
+    )
+
+    weights = np.ones(len(kernels)) if weights is None else as_numbers("weights", weights, 1)
+    if len(weights) != len(kernels):
+        raise ValueError(f"`weights` must have one entry for each of the {len(kernels)} kernels; got {len(weights)}")
+    floor = as_numbers("floor", floor)
+    checked = kernels if start is None else (start, *kernels)
+    checks = [*_mixture_checks(weights, floor), *(check for kernel in checked for check in kernel.checks())]
+
+    program, values = (None, space) if h is None else trace("h", h, space)
+    task = Task(
+        log_target=trace_density("log_target", log_target, space),
+        h=program,
+        initial=start.move("initial", space) if start is not None and markov else None,
+        moves=tuple(kernel.move(f"kernels[{index}]", space) for index, kernel in enumerate(kernels)),
+        weights=array_library(weights).asarray(weights, working_dtype()),
+        floor=array_library(floor).asarray(floor, working_dtype()),
+    )
+    return populate(task, plan, kernels, values.real, key_words(key), checks, as_flag("throw", throw))
+
+
+def _as_kernels(kernels: Any) -> tuple[AbstractKernel, ...]:
+    if not isinstance(kernels, Sequence) or not kernels:
+        refuse("kernels", "a list of one or more kernels, such as [jaxmc.RandomWalk(1.0)]", kernels)
+    for index, kernel in enumerate(kernels):
+        require_instance(f"kernels[{index}]", kernel, AbstractKernel, _A_KERNEL)
+    return tuple(kernels)
+
+
+def _mixture_checks(weights: Any, floor: Any) -> Iterator[Check]:
+    yield non_negative("weights", weights)
+    yield positive("weights", inspectable(weights)[1].sum())._replace(quantity="their sum is")
+    yield bounded("floor", floor, 0, 1 / len(weights), f"from 0 to 1/{len(weights)}, an equal share")

@@ -1,0 +1,152 @@
+"""The iterations: resample, move, weigh, estimate and update, in one `lax.scan`."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, UInt32
+
+from jaxmc import hardware
+from jaxmc.functions import Program
+from jaxmc.numerics import working_dtype
+from jaxmc.population import sums, updates
+from jaxmc.population.moves import Move, Points, over_particles
+from jaxmc.population.noise import Noise, Words, split, uniforms
+from jaxmc.population.resampling import SCHEMES, quantiles
+from jaxmc.population.space import Space
+from jaxmc.population.tally import Tally
+from jaxmc.population.weighting import Cloud, proposal
+from jaxmc.random import Stream
+
+
+class Plan(NamedTuple):
+    """The choices that shape the compiled program."""
+
+    space: Space
+    particles: int
+    iterations: int
+    update: str
+    weighting: str
+    resampling: str
+    normalised: bool
+
+
+class Task(eqx.Module):
+    log_target: Program
+    h: Program | None
+    initial: Move | None
+    """None if no kernel looks at the previous particles."""
+    moves: tuple[Move, ...]
+    weights: Float[Array, " kernels"]
+    floor: Float[Array, ""]
+
+
+class State(NamedTuple):
+    cloud: Cloud
+    moves: tuple[Move, ...]
+    weights: Float[Array, " kernels"]
+
+
+class Faults(NamedTuple):
+    """The number of particles at which each function gave a value that it must not."""
+
+    log_target: Float[Array, ""]
+    kernels: Float[Array, ""]
+    h: Float[Array, ""]
+
+
+class Record(NamedTuple):
+    """What is kept of an iteration."""
+
+    weights: Float[Array, " kernels"]
+    h: Tally
+    normaliser: Tally
+    effective_samples: Float[Array, ""]
+    perplexity: Float[Array, ""]
+    faults: Faults
+
+
+class Run(NamedTuple):
+    records: Record
+    faults: Faults
+    moves: tuple[Move, ...]
+    weights: Float[Array, " kernels"]
+    particles: Any
+    log_weights: Float[Array, " particles"]
+    resampled: Any
+
+
+def _run(task: Task, words: UInt32[Array, " words"], plan: Plan) -> Run:
+    first, main, last = (stream.key for stream in Stream.split(words, 3))
+    cloud, faults = _start(task, first, plan)
+    state = State(cloud, task.moves, task.weights / task.weights.sum())
+    state, records = lax.scan(lambda *step: _iterate(task, plan, *step), state, split(main, plan.iterations))
+    faults = Faults(*(early + later.sum() for early, later in zip(faults, records.faults, strict=True)))
+    cloud = state.cloud
+    particles, resampled = (plan.space.unflatten(x.T) for x in (cloud.points, _resample(cloud, last, plan)))
+    return Run(records, faults, state.moves, state.weights, particles, cloud.log_shares, resampled)
+
+
+run = hardware.tuned_jit(_run, static_argnums=(2,))
+
+
+def _start(task: Task, words: Words, plan: Plan) -> tuple[Cloud, Faults]:
+    nowhere, zero = jnp.zeros((plan.space.size, plan.particles), working_dtype()), jnp.zeros((), working_dtype())
+    if task.initial is None:
+        return Cloud(nowhere, nowhere[0], zero), Faults(zero, zero, zero)
+    points = task.initial.draw(Noise.of(words, *nowhere.shape), nowhere)
+    cloud, *faults = _weigh(task, points, task.initial.log_density(nowhere, points))
+    return cloud, Faults(*faults, h=zero)
+
+
+def _iterate(task: Task, plan: Plan, state: State, words: Words) -> tuple[State, Record]:
+    previous, moves, weights = state
+    for_origins, for_labels, for_moves = split(words, 3)
+    origins = previous.points if task.initial is None else _resample(previous, for_origins, plan)
+    labels = quantiles(weights, uniforms(for_labels, plan.particles), method="compare_all")
+    labels = jnp.minimum(labels, len(moves) - 1)
+    noise = Noise.of(for_moves, *origins.shape)
+    points = hardware.materialise(
+        lambda: lax.select_n(jnp.broadcast_to(labels, origins.shape), *(move.draw(noise, origins) for move in moves)),
+        origins.shape,
+        origins.dtype,
+    )
+
+    log_proposal, credit = proposal(plan.weighting, moves, weights, previous, origins, labels, points)
+    cloud, *faults = _weigh(task, points, log_proposal)
+
+    importance = jnp.where(cloud.empty, 0, cloud.weights)
+    values = points if task.h is None else over_particles(task.h, points)
+    # Outside the target's support, h may be anything.
+    terms = jnp.where(importance[None] > 0, importance[None] * values, 0)
+    record = Record(
+        weights,
+        Tally.of(terms, cloud.log_unit, None if plan.normalised else importance),
+        Tally.of(importance[None], cloud.log_unit),
+        cloud.effective_samples,
+        cloud.perplexity,
+        Faults(*faults, h=_count(~jnp.isfinite(terms).all(axis=0))),
+    )
+
+    for_weights, for_shapes = updates.scores(plan.update, importance, terms, plan.normalised)
+    moves = tuple(move.refit(points, part * for_shapes) for move, part in zip(moves, credit, strict=True))
+    return State(cloud, moves, updates.next_weights(weights, credit * for_weights[None], task.floor)), record
+
+
+def _weigh(task: Task, points: Points, log_proposal: Float[Array, " particles"]) -> tuple[Cloud, Array, Array]:
+    """The weighted particles, and at how many of them the target and the kernels are at fault."""
+    log_target = over_particles(task.log_target, points)[0]
+    bad_target = ~(log_target < jnp.inf)
+    bad_kernel = jnp.isnan(log_proposal) | ((log_proposal == -jnp.inf) & (log_target > -jnp.inf))
+    weightless = bad_target | bad_kernel | (log_target == -jnp.inf)
+    cloud = Cloud.of(points, jnp.where(weightless, -jnp.inf, log_target - log_proposal))
+    return cloud, _count(bad_target), _count(bad_kernel)
+
+
+def _resample(cloud: Cloud, words: Words, plan: Plan) -> Points:
+    return cloud.points[:, SCHEMES[plan.resampling](words, cloud.weights)]
+
+
+def _count(flags: Bool[Array, " particles"]) -> Float[Array, ""]:
+    return sums.total(flags.astype(working_dtype()))

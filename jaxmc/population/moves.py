@@ -1,0 +1,67 @@
+"""Kernels as the loop sees them: acting on all the particles at once, which are the columns of a matrix."""
+
+import abc
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from jaxmc.functions import Program
+from jaxmc.population.elliptical import Elliptical
+from jaxmc.population.noise import Noise
+
+Points = Float[Array, "dim particles"]
+
+
+class Move(eqx.Module):
+    markov: eqx.AbstractVar[bool]
+    """Whether a draw depends on its origin."""
+
+    @abc.abstractmethod
+    def draw(self, noise: Noise, origins: Points) -> Points: ...
+
+    @abc.abstractmethod
+    def log_density(self, origins: Points, points: Points) -> Float[Array, " particles"]: ...
+
+    def refit(self, points: Points, shares: Float[Array, " particles"]) -> Self:
+        return self
+
+
+class EllipticalMove(Move):
+    """A draw from `law`, which a Markov move adds to its origin."""
+
+    law: Elliptical
+    markov: bool = eqx.field(static=True, default=False)
+    adapt: bool = eqx.field(static=True, default=False)
+
+    def draw(self, noise: Noise, origins: Points) -> Points:
+        return origins + self.law.draw(noise) if self.markov else self.law.draw(noise)
+
+    def log_density(self, origins: Points, points: Points) -> Float[Array, " particles"]:
+        return self.law.log_density(points - origins if self.markov else points)
+
+    def refit(self, points: Points, shares: Float[Array, " particles"]) -> Self:
+        return dataclasses.replace(self, law=self.law.refit(points, shares)) if self.adapt else self
+
+
+class TracedMove(Move):
+    """A user's sampler and density, each for one particle. Only those of a Markov move take an origin."""
+
+    sampler: Program
+    density: Program
+    markov: bool = eqx.field(static=True)
+
+    def draw(self, noise: Noise, origins: Points) -> Points:
+        return over_particles(self.sampler, noise.keys.T, *self._given(origins))
+
+    def log_density(self, origins: Points, points: Points) -> Float[Array, " particles"]:
+        return over_particles(self.density, *self._given(origins), points)[0]
+
+    def _given(self, origins: Points) -> tuple[Points, ...]:
+        return (origins,) if self.markov else ()
+
+
+def over_particles(program: Program, *columns: Array) -> Float[Array, "outputs particles"]:
+    return jax.vmap(lambda *vectors: program(*vectors), in_axes=1, out_axes=1)(*columns)

@@ -1,0 +1,101 @@
+"""The steps behind `pmc`, once its arguments are understood: check, run, judge and report."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxmc import guard
+from jaxmc.checks import Check, enforce
+from jaxmc.eager import is_traced, to_host
+from jaxmc.population.kernels import AbstractKernel
+from jaxmc.population.loop import Faults, Plan, Record, Task, run
+from jaxmc.population.result import Population
+from jaxmc.population.space import Space
+from jaxmc.population.verdict import MESSAGES, judge
+from jaxmc.status import EstimateWarning, Status
+
+_ALLOWED = Faults(
+    log_target="a number or -inf, never NaN or +inf (outside the support, return -inf through jnp.where)",
+    kernels="such that each kernel, and `initial`, has a log density above -inf and not NaN at its own draws",
+    h="finite wherever the target is positive",
+)
+
+
+def populate(
+    task: Task,
+    plan: Plan,
+    kernels: tuple[AbstractKernel, ...],
+    values: Space,
+    words: Array,
+    checks: list[Check],
+    throw: bool,
+) -> Population:
+    """`values` is the layout of a value of h."""
+    if throw and (checks := enforce(checks)):
+        words = words ^ guard.raise_unless(checks)
+    valid: Any = guard.all_hold(checks) if is_traced([check.holds for check in checks]) else _all_hold(checks)
+    outcome = run(jax.tree.map(lambda leaf: _underivable(leaf) if is_traced(leaf) else leaf, task), words, plan)
+    records, faults = to_host((outcome.records, outcome.faults))
+    verdict = judge(records, faults, valid, plan.normalised, task.h is not None and task.h.may_jump)
+    history = verdict.history
+    result = Population(
+        value=values.unflatten(verdict.value),
+        stderr=values.unflatten(verdict.stderr),
+        log_normaliser=verdict.log_normaliser,
+        log_normaliser_stderr=verdict.log_normaliser_stderr,
+        history=dataclasses.replace(
+            history, value=values.unflatten(history.value), variance=values.unflatten(history.variance)
+        ),
+        particles=outcome.particles,
+        log_weights=outcome.log_weights,
+        resampled=outcome.resampled,
+        kernels=tuple(kernel.updated(move) for kernel, move in zip(kernels, to_host(outcome.moves), strict=True)),
+        kernel_weights=outcome.weights,
+        samples=plan.particles * plan.iterations,
+        _status=verdict.status,
+    )
+    if throw and (pending := enforce(_checks_on_particles(records, faults))):
+        zero = guard.raise_unless(pending)
+        # Whichever field the caller goes on to use, the test must run first.
+        result = _map_figures(lambda field: field + zero.astype(field.dtype), result)
+    if not is_traced(verdict.status) and (status := Status(int(verdict.status))) != Status.OK:
+        warnings.warn(f"{status}: {MESSAGES[status]}", EstimateWarning, stacklevel=3)
+    return _map_figures(jnp.asarray, result)
+
+
+def _all_hold(checks: list[Check]) -> Any:
+    return np.bool_(all(np.all(check.holds) for check in checks))
+
+
+def _checks_on_particles(records: Record, faults: Faults) -> list[Check]:
+    checks = [
+        Check(name, allowed, count, count == 0, "the number of particles at fault is")
+        for name, allowed, count in zip(Faults._fields, _ALLOWED, faults, strict=True)
+    ]
+    hits = records.effective_samples[-1]
+    allowed = "above -inf at some particle, so `initial` and the kernels must reach its support"
+    return [*checks, Check("log_target", allowed, hits, hits > 0, "the number of such particles is")]
+
+
+def _map_figures(function: Any, result: Population) -> Population:
+    """Leaves the kernels alone, whose leaves are the user's and need not be arrays."""
+    figures = jax.tree.map(function, dataclasses.replace(result, kernels=()))
+    return dataclasses.replace(figures, kernels=result.kernels)
+
+
+@jax.custom_jvp
+def _underivable(leaf: Array) -> Array:
+    return leaf
+
+
+@_underivable.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise ValueError(
+        "Autodiff through `pmc` would give a wrong derivative: it misses the choice of kernels and ancestors. Call "
+        "`pmc` on jax.lax.stop_gradient of the parameters, and differentiate a reweighted sum over its `particles`."
+    )

@@ -1,0 +1,121 @@
+"""The result of `pmc`."""
+
+import numbers
+from contextlib import AbstractContextManager
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32, PyTree
+
+from jaxmc.checks import refuse
+from jaxmc.eager import is_traced
+from jaxmc.estimate import rounded, standard_errors
+from jaxmc.iterations import History
+from jaxmc.population.kernels import AbstractKernel
+from jaxmc.population.verdict import MESSAGES
+from jaxmc.status import Status
+
+_MOST_SHOWN = 10
+
+
+class Population(eqx.Module):
+    """An expectation under a target, the target's integral, and particles that follow it.
+
+    Attributes:
+        value: the mean of `h` under the target, cumulated over the iterations. It is shaped like a value of `h`.
+        stderr: its standard error, entry by entry.
+        log_normaliser: the logarithm of the integral of exp(log_target), cumulated likewise.
+        log_normaliser_stderr: its standard error, which is the relative error of the integral.
+        history: each iteration's mixture weights, estimate, variance and diagnostics.
+        particles: the last iteration's, along the first axis of each leaf.
+        log_weights: the logarithms of their importance weights, which sum to 1.
+        resampled: as many particles of equal weight, resampled from those.
+        kernels: the kernels after the last update, adapted where that was asked for.
+        kernel_weights: their weights after that update. Pass both back to `pmc` to carry on.
+        samples: particles × iterations.
+    """
+
+    value: PyTree[Float[Array, "..."]]
+    stderr: PyTree[Float[Array, "..."]]
+    log_normaliser: Float[Array, ""]
+    log_normaliser_stderr: Float[Array, ""]
+    history: History
+    particles: PyTree[Array]
+    log_weights: Float[Array, " particles"]
+    resampled: PyTree[Array]
+    kernels: tuple[AbstractKernel, ...]
+    kernel_weights: Float[Array, " kernels"]
+    samples: int = eqx.field(static=True)
+    _status: Int32[Array, ""]
+
+    @property
+    def variance(self) -> PyTree[Float[Array, "..."]]:
+        """`samples * stderr**2`: the variance per particle."""
+        with self._own_precision():
+            return jax.tree.map(lambda stderr: stderr * float(self.samples) * stderr, self.stderr)
+
+    @property
+    def effective_samples(self) -> Float[Array, ""]:
+        """(Σω)² / Σω² over the weights of `particles`."""
+        return self._last(self.history.effective_samples)
+
+    @property
+    def perplexity(self) -> Float[Array, ""]:
+        """The perplexity of those weights over their number: 1 if the proposal is the target."""
+        return self._last(self.history.perplexity)
+
+    @property
+    def status(self) -> Any:
+        """A `Status`, or an array of its codes in a batch or while traced."""
+        return self._status if is_traced(self._status) or self._status.ndim else Status(int(self._status))
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self._status == int(Status.OK)
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The confidence interval (low, high) that covers each entry's true value with probability `level`."""
+        if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+            refuse("level", "a number strictly between 0 and 1", level)
+        with self._own_precision():
+            reach = jax.tree.map(lambda stderr: standard_errors(float(level)) * stderr, self.stderr)
+            return jax.tree.map(jnp.subtract, self.value, reach), jax.tree.map(jnp.add, self.value, reach)
+
+    def _last(self, column: Any) -> Float[Array, ""]:
+        with self._own_precision():
+            return column[..., -1]
+
+    def _own_precision(self) -> AbstractContextManager[Any]:
+        """A result may outlive the `jax.enable_x64` block that made it."""
+        return jax.enable_x64(self.log_normaliser.dtype.itemsize == 8)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self._status) or self._status.ndim:
+            return f"Population(value={self.value!r}, stderr={self.stderr!r}, status={self._status!r})"
+        iterations, particles = len(self.history.weights), len(self.log_weights)
+        facts = {
+            "log normaliser": _with_error(self.log_normaliser, self.log_normaliser_stderr),
+            "samples": f"{iterations:,} × {particles:,} in {self.log_normaliser.dtype}",
+            "last iteration": f"{self.effective_samples:,.0f} effective samples, perplexity {self.perplexity:.3g}",
+            "kernel weights": " ".join(f"{weight:.3f}" for weight in self.kernel_weights.tolist()),
+            "status": f"{self.status}" + ("" if self.ok else f": {MESSAGES[self.status]}"),
+        }
+        return "\n".join([*self._entries(), *(f"  {label:<16}{fact}" for label, fact in facts.items())])
+
+    def _entries(self) -> list[str]:
+        """A line for each of the first entries of `value`."""
+        lines, leaves = [], jax.tree.leaves_with_path(jax.device_get(self.value))
+        errors = jax.tree.leaves(jax.device_get(self.stderr))
+        for (path, values), stderrs in zip(leaves, errors, strict=True):
+            for index, _ in zip(np.ndindex(values.shape), range(_MOST_SHOWN), strict=False):
+                label = jax.tree_util.keystr(path, simple=True, separator=".") + (str(list(index)) if index else "")
+                lines.append(f"{label}  {_with_error(values[index], stderrs[index])}".lstrip())
+        hidden = sum(stderrs.size for stderrs in errors) - _MOST_SHOWN
+        return lines if hidden <= 0 else [*lines[:_MOST_SHOWN], f"and {hidden:,} more"]
+
+
+def _with_error(value: Any, stderr: Any) -> str:
+    return " ± ".join(rounded(float(figure), float(stderr)) for figure in (value, stderr))

@@ -1,0 +1,99 @@
+"""From the records of the iterations to the estimates and their errors, with the status that they have earned."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32
+
+from jaxmc.eager import array_library, jit_if_traced
+from jaxmc.engine.tail import tail_index
+from jaxmc.iterations import History
+from jaxmc.numerics import safe_ratio
+from jaxmc.population.loop import Faults, Record
+from jaxmc.population.tally import Pooled, cumulated, each_iteration
+from jaxmc.status import Status
+
+# The thresholds and allowances are those of `price`: see `engine.verdict` and `engine.accuracy`.
+_LEAST_EFFECTIVE_SAMPLES = 10
+_INFINITE_VARIANCE = 0.5
+_DOMINANT_SHARE = 0.05
+_ROUNDINGS = 8
+_UNSEEN_PARTICLES = 2
+
+_WIDEN = "Use more `particles`, or kernels that are wider, have heavier tails or lie nearer the target."
+MESSAGES = {
+    Status.OK: Status.OK.message,
+    Status.INVALID_INPUT: Status.INVALID_INPUT.message,
+    Status.NON_FINITE: "`log_target`, `h` or a kernel's density was NaN or infinite. Pass throw=True to learn which.",
+    Status.NO_HITS: (
+        "No particle fell where both the target and `h` are non-zero, so nothing is known about the error. "
+        "Use more `particles`, or add a kernel that reaches that region."
+    ),
+    Status.HEAVY_TAIL: (
+        "A few particles carry the variance, which may be infinite, so the error bar may be far too small. " + _WIDEN
+    ),
+    Status.FEW_HITS: "Too few particles contribute for the error bar to hold. " + _WIDEN,
+}
+
+
+class Verdict(NamedTuple):
+    value: Float[Array, " rows"]
+    stderr: Float[Array, " rows"]
+    log_normaliser: Float[Array, ""]
+    log_normaliser_stderr: Float[Array, ""]
+    history: History
+    status: Int32[Array, ""]
+
+
+@jit_if_traced
+def judge(records: Record, faults: Faults, valid: Bool[Array, ""], normalised: bool, may_jump: bool) -> Verdict:
+    """`valid` says whether the inputs passed their checks, and `may_jump` whether `h` may be discontinuous."""
+    xp, estimate, normaliser = array_library(records, valid), cumulated(records.h), cumulated(records.normaliser)
+    eps, unit = np.finfo(estimate.value.dtype).eps, xp.exp(estimate.log_unit)
+    log_normaliser = _logarithm(normaliser)[0]
+    # A log density is rounded in proportion to its size. A ratio of weights cancels the part that they all share.
+    rounding = eps * (_ROUNDINGS + xp.where(normalised, xp.abs(estimate.log_unit), 0))
+    unseen = xp.where(may_jump, _UNSEEN_PARTICLES / records.h.count.sum(), 0)
+    stderr = xp.hypot(estimate.stderr, xp.hypot(rounding, unseen) * estimate.size) * unit
+    stderr = xp.where(estimate.size > 0, xp.maximum(stderr, np.finfo(stderr.dtype).tiny), np.inf)
+    relative_error = safe_ratio(normaliser.stderr, normaliser.value)[0]
+    log_stderr = xp.hypot(relative_error, eps * (_ROUNDINGS + xp.abs(log_normaliser)))
+
+    value = estimate.value * unit
+    finite = (sum(faults) == 0) & xp.isfinite(value).all()
+    divides = xp.logical_not(normalised)
+    found = {
+        Status.INVALID_INPUT: ~valid,
+        Status.NON_FINITE: ~finite,
+        Status.NO_HITS: (estimate.size == 0).any() | (records.effective_samples[-1] == 0),
+        Status.HEAVY_TAIL: _heavy_tail(estimate) | (divides & _heavy_tail(normaliser)),
+        Status.FEW_HITS: _few_hits(estimate) | (divides & _few_hits(normaliser)),
+    }
+    status = xp.asarray(int(Status.OK), np.int32)
+    for code, applies in reversed(found.items()):
+        status = xp.where(applies, int(code), status)
+    figures = (xp.where(valid & finite, figure, np.nan) for figure in (value, stderr, log_normaliser, log_stderr))
+    return Verdict(*figures, history=_history(records), status=status)
+
+
+def _history(records: Record) -> History:
+    xp, estimates = array_library(records), each_iteration(records.h)
+    unit, particles = xp.exp(estimates.log_unit), records.h.count.sum(axis=-1)
+    variance = xp.where(estimates.size > 0, (estimates.stderr * unit * xp.sqrt(particles)) ** 2, np.inf)
+    log_normaliser = _logarithm(each_iteration(records.normaliser))[:, 0]
+    diagnostics = records.effective_samples, records.perplexity, log_normaliser
+    return History(records.weights, estimates.value * unit, variance, *diagnostics)
+
+
+def _logarithm(estimate: Pooled) -> Array:
+    return estimate.log_unit + array_library(estimate).log(estimate.value)
+
+
+def _few_hits(estimate: Pooled) -> Bool[Array, ""]:
+    return estimate.effective_samples.min() < _LEAST_EFFECTIVE_SAMPLES
+
+
+def _heavy_tail(estimate: Pooled) -> Bool[Array, ""]:
+    """Judged on the entry of h in which a single particle has the largest share of the variance."""
+    peaks = estimate.peaks[:, estimate.peaks.max(axis=(0, 2, 3)).argmax()].ravel()
+    return (tail_index(peaks) > _INFINITE_VARIANCE) & (peaks.max() ** 2 > _DOMINANT_SHARE)

@@ -1,0 +1,106 @@
+"""Importance weights, and the density that a particle is weighed against."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmc import hardware
+from jaxmc.numerics import fold_rows, safe_ratio, sum_rows
+from jaxmc.population import sums
+from jaxmc.population.moves import Move, Points
+
+WEIGHTINGS = "kernel", "mixture", "marginal"
+# Coordinates of pairs of particles to hold at a time: a CPU's cache, or enough to fill an accelerator.
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 20, 1 << 26
+
+
+class Cloud(NamedTuple):
+    """Weighted particles. The importance weight of each is exp(log_unit + log_weight), and the largest is the unit."""
+
+    points: Points
+    log_weights: Float[Array, " particles"]
+    log_unit: Float[Array, ""]
+    """-inf if every weight is 0. The particles are then of equal weight, so that they can still be moved on."""
+
+    @classmethod
+    def of(cls, points: Points, log_weights: Float[Array, " particles"]) -> Self:
+        log_unit = sums.largest(log_weights)
+        return cls(points, jnp.where(log_unit > -jnp.inf, log_weights - log_unit, 0), log_unit)
+
+    @property
+    def empty(self) -> Bool[Array, ""]:
+        return self.log_unit == -jnp.inf
+
+    @property
+    def weights(self) -> Float[Array, " particles"]:
+        return jnp.exp(self.log_weights)
+
+    @property
+    def log_shares(self) -> Float[Array, " particles"]:
+        """The logarithms of the weights, scaled to sum to 1."""
+        return self.log_weights - jnp.log(sums.total(self.weights))
+
+    @property
+    def effective_samples(self) -> Float[Array, ""]:
+        return jnp.where(self.empty, 0, sums.total(self.weights) ** 2 / sums.total(self.weights**2))
+
+    @property
+    def perplexity(self) -> Float[Array, ""]:
+        mass = sums.total(self.weights)
+        mean_log = sums.total(jnp.where(self.weights > 0, self.weights * self.log_weights, 0)) / mass
+        return jnp.where(self.empty, 0, mass * jnp.exp(-mean_log) / len(self.log_weights))
+
+
+class Proposal(NamedTuple):
+    log_density: Float[Array, " particles"]
+    """NaN where the kernel that drew a particle says so."""
+    credit: Float[Array, "kernels particles"]
+    """The chance that each kernel drew a particle, given what the weighting conditions on."""
+
+
+def proposal(
+    weighting: str,
+    moves: tuple[Move, ...],
+    weights: Float[Array, " kernels"],
+    previous: Cloud,
+    origins: Points,
+    labels: Int[Array, " particles"],
+    points: Points,
+) -> Proposal:
+    """The density of `points`, each of which the kernel in `labels` drew from its entry in `origins`."""
+    rows = [move.log_density(origins, points) for move in moves]
+    own = lax.select_n(labels, *rows)
+    if weighting == "kernel":
+        return Proposal(own, jax.nn.one_hot(labels, len(moves), dtype=own.dtype, axis=0))
+    if weighting == "marginal":
+        rows = [
+            _marginal(move, previous, points) if move.markov else row for move, row in zip(moves, rows, strict=True)
+        ]
+    joint = _nan_as_impossible(jnp.stack(rows) + jnp.log(weights)[:, None])
+    top = fold_rows(jnp.maximum, joint)
+    terms = jnp.where(joint == top[None], 1, jnp.exp(joint - top[None]))
+    total = sum_rows(terms)
+    return Proposal(jnp.where(jnp.isnan(own), own, top + jnp.log(total)), safe_ratio(terms, total[None]))
+
+
+def _marginal(move: Move, previous: Cloud, points: Points) -> Float[Array, " particles"]:
+    """log Σⱼ ω̄ⱼ q(xⱼ, x) at each x of `points`, over the previous particles as they were before resampling."""
+    log_shares = previous.log_shares
+
+    def at(point: Float[Array, " dim"]) -> Float[Array, ""]:
+        densities = move.log_density(previous.points, jnp.broadcast_to(point[:, None], points.shape))
+        return jax.nn.logsumexp(_nan_as_impossible(log_shares + densities))
+
+    particles = points.shape[1]
+    block = min(max((_CPU_BLOCK if hardware.on_cpu() else _ACCELERATOR_BLOCK) // points.size, 1), particles)
+    # Whole blocks, or the body is compiled a second time for the rest.
+    padded = jnp.pad(points.T, [(0, -particles % block), (0, 0)])
+    return lax.map(at, padded, batch_size=block)[:particles]
+
+
+def _nan_as_impossible(log_densities: Array) -> Array:
+    """Many a density is NaN outside its support, which is where the particles of other kernels may lie."""
+    return jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)

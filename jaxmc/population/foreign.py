@@ -8,11 +8,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxmc.checks import refuse
 from jaxmc.numerics import working_dtype
+from jaxmc.population.tracing import Fixed
 
 _DISTRIBUTION = "a distribution with `sample` and `log_prob` methods, such as jaxmc.Normal(0, 1), or a pytree of them"
 
@@ -20,9 +20,9 @@ _DISTRIBUTION = "a distribution with `sample` and `log_prob` methods, such as ja
 class _Methods(eqx.Module):
     """Stands for a distribution that is not a pytree, so that it can pass through `jax.jit`."""
 
-    sample: Partial
-    log_prob: Partial
-    support: Partial | None
+    sample: Fixed
+    log_prob: Fixed
+    support: Fixed | None
 
 
 def is_distribution(node: Any) -> bool:
@@ -38,7 +38,7 @@ def as_distribution(name: str, value: Any) -> Any:
         if not jax.tree_util.all_leaves([factor]):
             return factor
         support = _support(factor)
-        return _Methods(Partial(factor.sample), Partial(factor.log_prob), support and Partial(support))
+        return _Methods(Fixed(factor.sample), Fixed(factor.log_prob), support and Fixed(support))
 
     if not factors(value) or not all(map(is_distribution, factors(value))):
         refuse(name, _DISTRIBUTION, value)
@@ -59,7 +59,7 @@ def log_prob(distribution: Any, value: Any) -> Float[Array, ""]:
 
 def _draw(method: Callable[..., Any], key: Array) -> Any:
     """One draw. Distrax takes its key as `seed=`; NumPyro takes it first, and then a shape."""
-    parameters = inspect.signature(method).parameters
+    parameters = inspect.signature(method.function if isinstance(method, Fixed) else method).parameters
     if "seed" in parameters:
         return method(seed=key, **({"sample_shape": ()} if "sample_shape" in parameters else {}))
     required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]

@@ -22,11 +22,20 @@ _ANY_KEY = np.zeros(2, np.uint32)
 _results: weakref.WeakKeyDictionary[Jaxpr, Space] = weakref.WeakKeyDictionary()
 
 
+class Fixed(eqx.Module):
+    """A callable that is not a pytree, as a pytree without leaves."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
+
+
 def as_pytree(name: str, function: Any) -> Callable[..., Any]:
     """`function` in a form that can be an argument or a result of `jax.jit`."""
     if not callable(function):
         refuse(name, "a function", function)
-    return Partial(function) if jax.tree_util.all_leaves([function]) else function
+    return Fixed(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def trace(name: str, function: Any, *spaces: Space, random: bool = False) -> tuple[Program, Space]:
@@ -77,8 +86,8 @@ def _code_in(tree: Any) -> list[Any]:
     code = []
 
     def visit(node: Any) -> bool:
-        if isinstance(node, Partial):
-            code.append(node.func)
+        if isinstance(node, Fixed | Partial):
+            code.append(node.function if isinstance(node, Fixed) else node.func)
         elif not eqx.is_array(node):
             code.extend(filter(callable, (vars(type(node)).get(name) for name in ("__call__", "sample", "log_prob"))))
         return False

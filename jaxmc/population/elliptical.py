@@ -1,11 +1,11 @@
 """The Gaussian and Student-t laws on columns of particles: drawing, density and refitting."""
 
 import dataclasses
+import functools
 import math
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
@@ -18,6 +18,8 @@ from jaxmc.population.noise import Noise, Words, normals, split, uniforms
 
 # Keeps the square of a Student-t draw finite in float32. It binds only beyond 10¹⁵ times the scale.
 _LEAST_PRECISION = 1e-30
+# Up to this many coordinates, a sum of squares is written out, so that no array of differences is stored.
+_FUSED_DIM = 32
 
 
 class Elliptical(eqx.Module):
@@ -37,7 +39,7 @@ class Elliptical(eqx.Module):
         return self.loc[:, None] + steps
 
     def log_density(self, points: Float[Array, "dim particles"]) -> Float[Array, " particles"]:
-        half_dim, squares = len(self.loc) / 2, sum_rows(self._standardise(points) ** 2)
+        half_dim, squares = len(self.loc) / 2, _squared_norms(self._standardise(points))
         log_volume = jnp.log(self.scale if self.scale.ndim == 1 else jnp.diagonal(self.scale)).sum()
         if self.df is None:
             return -squares / 2 - (log_volume + half_dim * math.log(2 * math.pi))
@@ -56,7 +58,7 @@ class Elliptical(eqx.Module):
         concentration = sums.total(shares**2)
         step = jnp.where(concentration > 0, 1 / (1 + (dim + 1) * concentration), 0)
         if self.df is not None:
-            shares = shares * (self.df + dim) / (self.df + sum_rows(z**2))
+            shares = shares * (self.df + dim) / (self.df + _squared_norms(z))
         # In standard coordinates the covariance is near the identity, however ill-conditioned the scale.
         weighted = z * shares[None]
         mass = 1 - step + step * sums.total(shares)
@@ -74,10 +76,14 @@ class Elliptical(eqx.Module):
         return mix(solve_triangular(self.scale, jnp.eye(len(self.loc), dtype=points.dtype), lower=True), offsets)
 
 
+def _squared_norms(z: Float[Array, "dim particles"]) -> Float[Array, " particles"]:
+    return functools.reduce(jnp.add, z**2) if len(z) <= _FUSED_DIM else sum_rows(z**2)
+
+
 def _gamma(words: Words, shape: Float[Array, ""], count: int) -> Float[Array, " count"]:
     """Marsaglia and Tsang, "A simple method for generating gamma variables", on all the draws at once.
 
-    `jax.random.gamma` loops over its draws on a CPU, which is GAMMA times slower.
+    `jax.random.gamma` loops over its draws on a CPU, which is ten times slower.
     """
     small = shape < 1
     level = jnp.where(small, shape + 1, shape) - 1 / 3
@@ -94,5 +100,5 @@ def _gamma(words: Words, shape: Float[Array, ""], count: int) -> Float[Array, " 
 
     words, boost = split(words, 2)
     start = words, jnp.zeros(count, shape.dtype), jnp.ones(count, bool)
-    _, draws, _ = jax.lax.while_loop(lambda state: sums.largest(state[2]), attempt, start)
+    _, draws, _ = lax.while_loop(lambda state: sums.largest(state[2]), attempt, start)
     return draws * jnp.where(small, (1 - uniforms(boost, count)) ** (1 / shape), 1)

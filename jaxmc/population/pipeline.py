@@ -24,6 +24,8 @@ _ALLOWED = Faults(
     kernels="such that each kernel, and `initial`, has a log density above -inf and not NaN at its own draws",
     h="finite wherever the target is positive",
 )
+_REACHED = "above -inf at some particle, so `initial` and the kernels must reach its support"
+_IN_RANGE = "small enough for its weighted sum not to overflow (under normalised=True, the target must integrate to 1)"
 
 
 def populate(
@@ -36,8 +38,9 @@ def populate(
     throw: bool,
 ) -> Population:
     """`values` is the layout of a value of h."""
-    if throw and (checks := enforce(checks)):
-        words = words ^ guard.raise_unless(checks)
+    pending = enforce(checks) if throw else []
+    # Under the caller's `jit` this makes the words traced even if every input is a constant, as `run` must know.
+    words = jnp.bitwise_xor(words, guard.raise_unless(pending) if pending else np.uint32(0))
     valid: Any = guard.all_hold(checks) if is_traced([check.holds for check in checks]) else _all_hold(checks)
     outcome = run(jax.tree.map(lambda leaf: _underivable(leaf) if is_traced(leaf) else leaf, task), words, plan)
     records, faults = to_host((outcome.records, outcome.faults))
@@ -59,7 +62,7 @@ def populate(
         samples=plan.particles * plan.iterations,
         _status=verdict.status,
     )
-    if throw and (pending := enforce(_checks_on_particles(records, faults))):
+    if throw and (pending := enforce(_checks_on_particles(records, faults, verdict.value))):
         zero = guard.raise_unless(pending)
         # Whichever field the caller goes on to use, the test must run first.
         result = _map_figures(lambda field: field + zero.astype(field.dtype), result)
@@ -72,14 +75,17 @@ def _all_hold(checks: list[Check]) -> Any:
     return np.bool_(all(np.all(check.holds) for check in checks))
 
 
-def _checks_on_particles(records: Record, faults: Faults) -> list[Check]:
+def _checks_on_particles(records: Record, faults: Faults, value: Array) -> list[Check]:
     checks = [
         Check(name, allowed, count, count == 0, "the number of particles at fault is")
         for name, allowed, count in zip(Faults._fields, _ALLOWED, faults, strict=True)
     ]
     hits = records.effective_samples[-1]
-    allowed = "above -inf at some particle, so `initial` and the kernels must reach its support"
-    return [*checks, Check("log_target", allowed, hits, hits > 0, "the number of such particles is")]
+    return [
+        *checks,
+        Check("log_target", _REACHED, hits, hits > 0, "the number of such particles is"),
+        Check("h", _IN_RANGE, value, abs(value) < np.inf, "the estimate is"),
+    ]
 
 
 def _map_figures(function: Any, result: Population) -> Population:

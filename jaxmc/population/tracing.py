@@ -1,5 +1,6 @@
 """Users' functions of pytrees, traced into programs on flat vectors."""
 
+import inspect
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -88,8 +89,9 @@ def _code_in(tree: Any) -> list[Any]:
     def visit(node: Any) -> bool:
         if isinstance(node, Fixed | Partial):
             code.append(node.function if isinstance(node, Fixed) else node.func)
-        elif not eqx.is_array(node):
-            code.extend(filter(callable, (vars(type(node)).get(name) for name in ("__call__", "sample", "log_prob"))))
+        else:
+            methods = (getattr(type(node), name, None) for name in ("__call__", "sample", "log_prob"))
+            code.extend(filter(inspect.isfunction, methods))
         return False
 
     jax.tree.leaves(tree, is_leaf=visit)

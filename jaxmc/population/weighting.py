@@ -14,7 +14,7 @@ from jaxmc.population.moves import Move, Points
 
 WEIGHTINGS = "kernel", "mixture", "marginal"
 # Coordinates of pairs of particles to hold at a time: a CPU's cache, or enough to fill an accelerator.
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 20, 1 << 26
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 21, 1 << 26
 
 
 class Cloud(NamedTuple):
@@ -88,17 +88,21 @@ def proposal(
 
 def _marginal(move: Move, previous: Cloud, points: Points) -> Float[Array, " particles"]:
     """log Σⱼ ω̄ⱼ q(xⱼ, x) at each x of `points`, over the previous particles as they were before resampling."""
-    log_shares = previous.log_shares
+    (dim, particles), log_shares = points.shape, previous.log_shares
+    size = min(max((_CPU_BLOCK if hardware.on_cpu() else _ACCELERATOR_BLOCK) // points.size, 1), particles)
 
-    def at(point: Float[Array, " dim"]) -> Float[Array, ""]:
+    def log_terms(point: Float[Array, " dim"]) -> Float[Array, " particles"]:
         densities = move.log_density(previous.points, jnp.broadcast_to(point[:, None], points.shape))
-        return jax.nn.logsumexp(_nan_as_impossible(log_shares + densities))
+        return _nan_as_impossible(log_shares + densities)
 
-    particles = points.shape[1]
-    block = min(max((_CPU_BLOCK if hardware.on_cpu() else _ACCELERATOR_BLOCK) // points.size, 1), particles)
-    # Whole blocks, or the body is compiled a second time for the rest.
-    padded = jnp.pad(points.T, [(0, -particles % block), (0, 0)])
-    return lax.map(at, padded, batch_size=block)[:particles]
+    def in_block(block: Float[Array, "size dim"]) -> Float[Array, " size"]:
+        # Fused into the reductions, as in `logsumexp`, the densities take a CPU three times as long.
+        terms = hardware.materialise(lambda: jax.vmap(log_terms)(block), (size, particles), points.dtype)
+        top = jnp.nan_to_num(sums.largest(terms))
+        return top + jnp.log(sums.total(jnp.exp(terms - top[:, None])))
+
+    blocks = jnp.pad(points.T, [(0, -particles % size), (0, 0)]).reshape(-1, size, dim)
+    return lax.map(in_block, blocks).ravel()[:particles]
 
 
 def _nan_as_impossible(log_densities: Array) -> Array:

@@ -69,10 +69,11 @@ class Independent(AbstractKernel):
         if isinstance(self.distribution, LocationScale):
             if self.distribution.event_shape != (space.size,) or space != space.real:
                 _require_draws(name, self.space(name), space)
-            return EllipticalMove(self.distribution.law(full=self.adapt), adapt=self.adapt)
+            return EllipticalMove(self.distribution.law(full=self.adapt), adapt=self.adapt, markov=False)
         sampler, drawn = trace(name, Partial(foreign.sample, self.distribution), random=True)
         _require_draws(name, drawn, space)
-        return TracedMove(sampler, trace_density(name, Partial(foreign.log_prob, self.distribution), space), False)
+        density = trace_density(name, Partial(foreign.log_prob, self.distribution), space)
+        return TracedMove(sampler, density, markov=False)
 
     def updated(self, move: Any) -> Self:
         if not self.adapt:
@@ -128,7 +129,8 @@ class Kernel(AbstractKernel):
     def move(self, name: str, space: Space) -> Move:
         sampler, drawn = trace(f"{name}.sample", self.sample, space, random=True)
         _require_draws(name, drawn, space)
-        return TracedMove(sampler, trace_density(f"{name}.log_density", self.log_density, space, space), True)
+        density = trace_density(f"{name}.log_density", self.log_density, space, space)
+        return TracedMove(sampler, density, markov=True)
 
 
 def _require_draws(name: str, drawn: Space, space: Space) -> None:

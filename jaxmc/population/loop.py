@@ -14,7 +14,7 @@ from jaxmc.population import sums, updates
 from jaxmc.population.moves import Move, Points, over_particles
 from jaxmc.population.noise import Noise, Words, split, uniforms
 from jaxmc.population.resampling import SCHEMES, quantiles
-from jaxmc.population.space import Space
+from jaxmc.population.space import Packed, Space
 from jaxmc.population.tally import Tally
 from jaxmc.population.weighting import Cloud, proposal
 from jaxmc.random import Stream
@@ -42,18 +42,22 @@ class Task(eqx.Module):
     floor: Float[Array, ""]
 
 
-class State(NamedTuple):
-    cloud: Cloud
-    moves: tuple[Move, ...]
-    weights: Float[Array, " kernels"]
-
-
 class Faults(NamedTuple):
-    """The number of particles at which each function gave a value that it must not."""
+    """The number of particles so far at which each function gave a value that it must not."""
 
     log_target: Float[Array, ""]
     kernels: Float[Array, ""]
     h: Float[Array, ""]
+
+    def plus(self, *flags: Bool[Array, " particles"]) -> "Faults":
+        return Faults(*(jnp.stack(self) + sums.total(jnp.stack(flags).astype(working_dtype()))))
+
+
+class State(NamedTuple):
+    cloud: Cloud
+    moves: tuple[Move, ...]
+    weights: Float[Array, " kernels"]
+    faults: Faults
 
 
 class Record(NamedTuple):
@@ -68,8 +72,8 @@ class Record(NamedTuple):
 
 
 class Run(NamedTuple):
-    records: Record
-    faults: Faults
+    records: Packed
+    """A `Record` for each iteration."""
     moves: tuple[Move, ...]
     weights: Float[Array, " kernels"]
     particles: Any
@@ -80,12 +84,11 @@ class Run(NamedTuple):
 def _run(task: Task, words: UInt32[Array, " words"], plan: Plan) -> Run:
     first, main, last = (stream.key for stream in Stream.split(words, 3))
     cloud, faults = _start(task, first, plan)
-    state = State(cloud, task.moves, task.weights / task.weights.sum())
+    state = State(cloud, task.moves, task.weights / task.weights.sum(), faults)
     state, records = lax.scan(lambda *step: _iterate(task, plan, *step), state, split(main, plan.iterations))
-    faults = Faults(*(early + later.sum() for early, later in zip(faults, records.faults, strict=True)))
     cloud = state.cloud
     particles, resampled = (plan.space.unflatten(x.T) for x in (cloud.points, _resample(cloud, last, plan)))
-    return Run(records, faults, state.moves, state.weights, particles, cloud.log_shares, resampled)
+    return Run(records, state.moves, state.weights, particles, cloud.log_shares, resampled)
 
 
 run = hardware.tuned_jit(_run, static_argnums=(2,))
@@ -93,15 +96,16 @@ run = hardware.tuned_jit(_run, static_argnums=(2,))
 
 def _start(task: Task, words: Words, plan: Plan) -> tuple[Cloud, Faults]:
     nowhere, zero = jnp.zeros((plan.space.size, plan.particles), working_dtype()), jnp.zeros((), working_dtype())
+    faults = Faults(zero, zero, zero)
     if task.initial is None:
-        return Cloud(nowhere, nowhere[0], zero), Faults(zero, zero, zero)
+        return Cloud(nowhere, nowhere[0], zero), faults
     points = task.initial.draw(Noise.of(words, *nowhere.shape), nowhere)
-    cloud, *faults = _weigh(task, points, task.initial.log_density(nowhere, points))
-    return cloud, Faults(*faults, h=zero)
+    cloud, *flags = _weigh(task, points, task.initial.log_density(nowhere, points))
+    return cloud, faults.plus(*flags, jnp.zeros_like(flags[0]))
 
 
-def _iterate(task: Task, plan: Plan, state: State, words: Words) -> tuple[State, Record]:
-    previous, moves, weights = state
+def _iterate(task: Task, plan: Plan, state: State, words: Words) -> tuple[State, Packed]:
+    previous, moves, weights, earlier = state
     for_origins, for_labels, for_moves = split(words, 3)
     origins = previous.points if task.initial is None else _resample(previous, for_origins, plan)
     labels = quantiles(weights, uniforms(for_labels, plan.particles), method="compare_all")
@@ -114,39 +118,37 @@ def _iterate(task: Task, plan: Plan, state: State, words: Words) -> tuple[State,
     )
 
     log_proposal, credit = proposal(plan.weighting, moves, weights, previous, origins, labels, points)
-    cloud, *faults = _weigh(task, points, log_proposal)
+    cloud, *flags = _weigh(task, points, log_proposal)
 
     importance = jnp.where(cloud.empty, 0, cloud.weights)
     values = points if task.h is None else over_particles(task.h, points)
     # Outside the target's support, h may be anything.
     terms = jnp.where(importance[None] > 0, importance[None] * values, 0)
+    faults = earlier.plus(*flags, ~jnp.isfinite(terms).all(axis=0))
     record = Record(
         weights,
         Tally.of(terms, cloud.log_unit, None if plan.normalised else importance),
         Tally.of(importance[None], cloud.log_unit),
         cloud.effective_samples,
         cloud.perplexity,
-        Faults(*faults, h=_count(~jnp.isfinite(terms).all(axis=0))),
+        faults,
     )
 
     for_weights, for_shapes = updates.scores(plan.update, importance, terms, plan.normalised)
     moves = tuple(move.refit(points, part * for_shapes) for move, part in zip(moves, credit, strict=True))
-    return State(cloud, moves, updates.next_weights(weights, credit * for_weights[None], task.floor)), record
+    weights = updates.next_weights(weights, credit * for_weights[None], task.floor)
+    return State(cloud, moves, weights, faults), Packed.of(record)
 
 
 def _weigh(task: Task, points: Points, log_proposal: Float[Array, " particles"]) -> tuple[Cloud, Array, Array]:
-    """The weighted particles, and at how many of them the target and the kernels are at fault."""
+    """The weighted particles, and those at which the target and the kernels are at fault."""
     log_target = over_particles(task.log_target, points)[0]
-    bad_target = ~(log_target < jnp.inf)
     bad_kernel = jnp.isnan(log_proposal) | ((log_proposal == -jnp.inf) & (log_target > -jnp.inf))
+    bad_target = ~(log_target < jnp.inf) & ~bad_kernel
     weightless = bad_target | bad_kernel | (log_target == -jnp.inf)
     cloud = Cloud.of(points, jnp.where(weightless, -jnp.inf, log_target - log_proposal))
-    return cloud, _count(bad_target), _count(bad_kernel)
+    return cloud, bad_target, bad_kernel
 
 
 def _resample(cloud: Cloud, words: Words, plan: Plan) -> Points:
     return cloud.points[:, SCHEMES[plan.resampling](words, cloud.weights)]
-
-
-def _count(flags: Bool[Array, " particles"]) -> Float[Array, ""]:
-    return sums.total(flags.astype(working_dtype()))

@@ -16,7 +16,7 @@ Points = Float[Array, "dim particles"]
 
 
 class Move(eqx.Module):
-    markov: eqx.AbstractVar[bool]
+    markov: bool = eqx.field(static=True, kw_only=True)
     """Whether a draw depends on its origin."""
 
     @abc.abstractmethod
@@ -33,7 +33,6 @@ class EllipticalMove(Move):
     """A draw from `law`, which a Markov move adds to its origin."""
 
     law: Elliptical
-    markov: bool = eqx.field(static=True, default=False)
     adapt: bool = eqx.field(static=True, default=False)
 
     def draw(self, noise: Noise, origins: Points) -> Points:
@@ -51,7 +50,6 @@ class TracedMove(Move):
 
     sampler: Program
     density: Program
-    markov: bool = eqx.field(static=True)
 
     def draw(self, noise: Noise, origins: Points) -> Points:
         return over_particles(self.sampler, noise.keys.T, *self._given(origins))

@@ -12,18 +12,19 @@ from jaxtyping import Array
 from jaxmc import guard
 from jaxmc.checks import Check, enforce
 from jaxmc.eager import is_traced, to_host
+from jaxmc.numerics import take_rows
 from jaxmc.population.kernels import AbstractKernel
-from jaxmc.population.loop import Faults, Plan, Record, Task, run
+from jaxmc.population.loop import Plan, Record, Task, run
 from jaxmc.population.result import Population
 from jaxmc.population.space import Space
 from jaxmc.population.verdict import MESSAGES, judge
 from jaxmc.status import EstimateWarning, Status
 
-_ALLOWED = Faults(
-    log_target="a number or -inf, never NaN or +inf (outside the support, return -inf through jnp.where)",
-    kernels="such that each kernel, and `initial`, has a log density above -inf and not NaN at its own draws",
-    h="finite wherever the target is positive",
-)
+_ALLOWED = {
+    "log_target": "a number or -inf, never NaN or +inf (outside the support, return -inf through jnp.where)",
+    "kernels": "such that each kernel, and `initial`, has a log density above -inf and not NaN at its own draws",
+    "h": "finite wherever the target is positive",
+}
 _REACHED = "above -inf at some particle, so `initial` and the kernels must reach its support"
 _IN_RANGE = "small enough for its weighted sum not to overflow (under normalised=True, the target must integrate to 1)"
 
@@ -43,8 +44,8 @@ def populate(
     words = jnp.bitwise_xor(words, guard.raise_unless(pending) if pending else np.uint32(0))
     valid: Any = guard.all_hold(checks) if is_traced([check.holds for check in checks]) else _all_hold(checks)
     outcome = run(jax.tree.map(lambda leaf: _underivable(leaf) if is_traced(leaf) else leaf, task), words, plan)
-    records, faults = to_host((outcome.records, outcome.faults))
-    verdict = judge(records, faults, valid, plan.normalised, task.h is not None and task.h.may_jump)
+    records = to_host(outcome.records).unpack()
+    verdict = judge(records, valid, plan.space.size, plan.normalised, task.h is not None and task.h.may_jump)
     history = verdict.history
     result = Population(
         value=values.unflatten(verdict.value),
@@ -62,7 +63,7 @@ def populate(
         samples=plan.particles * plan.iterations,
         _status=verdict.status,
     )
-    if throw and (pending := enforce(_checks_on_particles(records, faults, verdict.value))):
+    if throw and (pending := enforce(_checks_on_particles(records, verdict.value))):
         zero = guard.raise_unless(pending)
         # Whichever field the caller goes on to use, the test must run first.
         result = _map_figures(lambda field: field + zero.astype(field.dtype), result)
@@ -75,10 +76,10 @@ def _all_hold(checks: list[Check]) -> Any:
     return np.bool_(all(np.all(check.holds) for check in checks))
 
 
-def _checks_on_particles(records: Record, faults: Faults, value: Array) -> list[Check]:
+def _checks_on_particles(records: Record, value: Array) -> list[Check]:
     checks = [
-        Check(name, allowed, count, count == 0, "the number of particles at fault is")
-        for name, allowed, count in zip(Faults._fields, _ALLOWED, faults, strict=True)
+        Check(name, _ALLOWED[name], count, count == 0, "the number of particles at fault is")
+        for name, count in take_rows(records.faults, -1)._asdict().items()
     ]
     hits = records.effective_samples[-1]
     return [

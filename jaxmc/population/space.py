@@ -5,6 +5,7 @@ import itertools
 import math
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +52,20 @@ class Space:
     def __str__(self) -> str:
         leaves = (f"{dtype}{list(shape)}" for shape, dtype in zip(self.shapes, self.dtypes, strict=True))
         return str(jax.tree.unflatten(self.structure, leaves))
+
+
+class Packed(eqx.Module):
+    """A pytree of small arrays as one vector. XLA compiles a kernel for each array that a loop stores."""
+
+    vector: Float[Array, "*batch size"]
+    space: Space = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, tree: Any) -> Self:
+        return cls(flatten(tree), Space.of(tree))
+
+    def unpack(self) -> Any:
+        return self.space.unflatten(self.vector)
 
 
 def flatten(tree: Any) -> Float[Array, " size"]:

@@ -24,7 +24,7 @@ class Tally(NamedTuple):
     Sums are relative to Σv or Σ|y|, so that no square leaves the range of float32.
     """
 
-    count: Figures
+    particles: Figures
     log_mass: Figures
     """The logarithm of the mean of v."""
     log_unit: Figures
@@ -64,7 +64,8 @@ class Tally(NamedTuple):
             concentration, log_mass, log_unit = sums.total(shares**2), log_mass + log_unit, jnp.zeros_like(log_unit)
         precision = 1 + absolute**2 / (squares + np.finfo(terms.dtype).eps ** 2)
         log_unit, size = jnp.broadcast_to(log_unit, count.shape), safe_ratio(magnitude, mass)
-        peaks = sums.peaks(jnp.abs(residuals), _PEAKS)
+        # Particles that missed all have much the same residual, which would distort the fit of a tail.
+        peaks = sums.peaks(jnp.where(y == 0, 0, jnp.abs(residuals)), _PEAKS)
         return cls(count, log_mass, log_unit, ratio, size, squares, tilt, concentration, precision, peaks)
 
 
@@ -83,7 +84,7 @@ class Pooled(NamedTuple):
 
 def each_iteration(tally: Tally) -> Pooled:
     """The estimator of theorem 2.1 of Douc et al., with the variance of their equation (6) or section 3.2."""
-    return _pool(tally, tally.count, (-1,))
+    return _pool(tally, tally.particles, (-1,))
 
 
 def cumulated(tally: Tally) -> Pooled:
@@ -93,7 +94,7 @@ def cumulated(tally: Tally) -> Pooled:
     by the variances of the other half. And the ratio is taken once, of the weighted sums, not at each iteration.
     """
     others = tally.precision[..., ::-1]
-    return _pool(tally, tally.count * others / others.sum(axis=0, keepdims=True), (0, -1))
+    return _pool(tally, tally.particles * others / others.sum(axis=0, keepdims=True), (0, -1))
 
 
 def _pool(tally: Tally, weights: Figures, axes: tuple[int, ...]) -> Pooled:

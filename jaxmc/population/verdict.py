@@ -9,7 +9,7 @@ from jaxmc.eager import array_library, jit_if_traced
 from jaxmc.engine.tail import tail_index
 from jaxmc.iterations import History
 from jaxmc.numerics import safe_ratio
-from jaxmc.population.loop import Faults, Record
+from jaxmc.population.loop import Record
 from jaxmc.population.tally import Pooled, cumulated, each_iteration
 from jaxmc.status import Status
 
@@ -46,21 +46,22 @@ class Verdict(NamedTuple):
 
 
 @jit_if_traced
-def judge(records: Record, faults: Faults, valid: Bool[Array, ""], normalised: bool, may_jump: bool) -> Verdict:
+def judge(records: Record, valid: Bool[Array, ""], dim: int, normalised: bool, may_jump: bool) -> Verdict:
     """`valid` says whether the inputs passed their checks, and `may_jump` whether `h` may be discontinuous."""
     xp, estimate, normaliser = array_library(records, valid), cumulated(records.h), cumulated(records.normaliser)
     eps, unit = np.finfo(estimate.value.dtype).eps, xp.exp(estimate.log_unit)
     log_normaliser = _logarithm(normaliser)[0]
-    # A log density is rounded in proportion to its size. A ratio of weights cancels the part that they all share.
-    rounding = eps * (_ROUNDINGS + xp.where(normalised, xp.abs(estimate.log_unit), 0))
-    unseen = xp.where(may_jump, _UNSEEN_PARTICLES / records.h.count.sum(), 0)
+    # A log density is rounded in proportion to its size, which grows with the dimension. A ratio of weights cancels
+    # the part that they all share.
+    rounding = eps * (_ROUNDINGS + xp.where(normalised, dim + xp.abs(estimate.log_unit), 0))
+    unseen = xp.where(may_jump, _UNSEEN_PARTICLES / records.h.particles.sum(), 0)
     stderr = xp.hypot(estimate.stderr, xp.hypot(rounding, unseen) * estimate.size) * unit
     stderr = xp.where(estimate.size > 0, xp.maximum(stderr, np.finfo(stderr.dtype).tiny), np.inf)
     relative_error = safe_ratio(normaliser.stderr, normaliser.value)[0]
-    log_stderr = xp.hypot(relative_error, eps * (_ROUNDINGS + xp.abs(log_normaliser)))
+    log_stderr = xp.hypot(relative_error, eps * (_ROUNDINGS + dim + xp.abs(log_normaliser)))
 
     value = estimate.value * unit
-    finite = (sum(faults) == 0) & xp.isfinite(value).all()
+    finite = (sum(counts[-1] for counts in records.faults) == 0) & xp.isfinite(value).all()
     divides = xp.logical_not(normalised)
     found = {
         Status.INVALID_INPUT: ~valid,
@@ -78,7 +79,7 @@ def judge(records: Record, faults: Faults, valid: Bool[Array, ""], normalised: b
 
 def _history(records: Record) -> History:
     xp, estimates = array_library(records), each_iteration(records.h)
-    unit, particles = xp.exp(estimates.log_unit), records.h.count.sum(axis=-1)
+    unit, particles = xp.exp(estimates.log_unit), records.h.particles.sum(axis=-1)
     variance = xp.where(estimates.size > 0, (estimates.stderr * unit * xp.sqrt(particles)) ** 2, np.inf)
     log_normaliser = _logarithm(each_iteration(records.normaliser))[:, 0]
     diagnostics = records.effective_samples, records.perplexity, log_normaliser

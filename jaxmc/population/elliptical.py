@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import math
+import operator
+from collections.abc import Iterable
 from typing import Self
 
 import equinox as eqx
@@ -18,8 +20,8 @@ from jaxmc.population.noise import Noise, Words, normals, split, uniforms
 
 # Keeps the square of a Student-t draw finite in float32. It binds only beyond 10¹⁵ times the scale.
 _LEAST_PRECISION = 1e-30
-# Up to this many coordinates, a sum of squares is written out, so that no array of differences is stored.
-_FUSED_DIM = 32
+# Up to this many coordinates, a distance is written out term by term, so that XLA makes one pass over the points.
+_FUSED_DIM = 16
 
 
 class Elliptical(eqx.Module):
@@ -31,15 +33,14 @@ class Elliptical(eqx.Module):
     df: Float[Array, ""] | None
 
     def draw(self, noise: Noise) -> Float[Array, "dim particles"]:
-        z = noise.normals
-        steps = mix(self.scale, z) if self.scale.ndim == 2 else self.scale[:, None] * z
+        steps = _times(self.scale, noise.normals)
         if self.df is not None:
-            precision = _gamma(noise.words, self.df / 2, z.shape[1]) / (self.df / 2)
+            precision = _gamma(noise.words, self.df / 2, steps.shape[1]) / (self.df / 2)
             steps = steps * lax.rsqrt(jnp.maximum(precision, _LEAST_PRECISION))[None]
         return self.loc[:, None] + steps
 
     def log_density(self, points: Float[Array, "dim particles"]) -> Float[Array, " particles"]:
-        half_dim, squares = len(self.loc) / 2, _squared_norms(self._standardise(points))
+        half_dim, squares = len(self.loc) / 2, self._squared_distances(points)
         log_volume = jnp.log(self.scale if self.scale.ndim == 1 else jnp.diagonal(self.scale)).sum()
         if self.df is None:
             return -squares / 2 - (log_volume + half_dim * math.log(2 * math.pi))
@@ -53,31 +54,47 @@ class Elliptical(eqx.Module):
         This is the update of Cappé, Douc, Guillin, Marin and Robert, "Adaptive importance sampling in general
         mixture classes". The present law counts as dim + 1 further points, so a few cannot collapse it.
         """
-        dim, z = len(self.loc), self._standardise(points)
-        shares = safe_ratio(shares, sums.total(shares))
+        dim, shares = len(self.loc), safe_ratio(shares, sums.total(shares))
         concentration = sums.total(shares**2)
         step = jnp.where(concentration > 0, 1 / (1 + (dim + 1) * concentration), 0)
         if self.df is not None:
-            shares = shares * (self.df + dim) / (self.df + _squared_norms(z))
+            shares = shares * (self.df + dim) / (self.df + self._squared_distances(points))
         # In standard coordinates the covariance is near the identity, however ill-conditioned the scale.
-        weighted = z * shares[None]
+        roots = jnp.sqrt(shares)[None]
+        z = _times(self._inverse_scale, (points - self.loc[:, None]) * roots)
         mass = 1 - step + step * sums.total(shares)
-        mean = step * sums.total(weighted) / mass
-        second = (1 - step) * jnp.eye(dim, dtype=z.dtype) + step * sums.products(weighted, z)
+        mean = step * sums.products(z, roots)[:, 0] / mass
+        second = (1 - step) * jnp.eye(dim, dtype=z.dtype) + step * sums.products(z, z)
         factor = jnp.linalg.cholesky(second - mass * jnp.outer(mean, mean))
         loc, scale = self.loc + matmul(self.scale, mean), matmul(self.scale, factor)
         sound = jnp.isfinite(scale).all() & (jnp.diagonal(scale) > 0).all()
         return dataclasses.replace(self, loc=jnp.where(sound, loc, self.loc), scale=jnp.where(sound, scale, self.scale))
 
-    def _standardise(self, points: Float[Array, "dim particles"]) -> Float[Array, "dim particles"]:
-        offsets = points - self.loc[:, None]
+    @property
+    def _inverse_scale(self) -> Array:
         if self.scale.ndim == 1:
-            return offsets * (1 / self.scale)[:, None]
-        return mix(solve_triangular(self.scale, jnp.eye(len(self.loc), dtype=points.dtype), lower=True), offsets)
+            return 1 / self.scale
+        return solve_triangular(self.scale, jnp.eye(len(self.loc), dtype=self.scale.dtype), lower=True)
+
+    def _squared_distances(self, points: Float[Array, "dim particles"]) -> Float[Array, " particles"]:
+        """|z|² at each point."""
+        inverse = self._inverse_scale
+        if len(points) > _FUSED_DIM:
+            return sum_rows(_times(inverse, points - self.loc[:, None]) ** 2)
+        offsets = [row - centre for row, centre in zip(points, self.loc, strict=True)]
+        if inverse.ndim == 1:
+            z = map(operator.mul, inverse, offsets)
+        else:
+            z = (_add(map(operator.mul, row[: i + 1], offsets)) for i, row in enumerate(inverse))
+        return _add(row**2 for row in z)
 
 
-def _squared_norms(z: Float[Array, "dim particles"]) -> Float[Array, " particles"]:
-    return functools.reduce(jnp.add, z**2) if len(z) <= _FUSED_DIM else sum_rows(z**2)
+def _times(scale: Array, columns: Float[Array, "dim particles"]) -> Float[Array, "dim particles"]:
+    return mix(scale, columns) if scale.ndim == 2 else scale[:, None] * columns
+
+
+def _add(rows: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, rows)
 
 
 def _gamma(words: Words, shape: Float[Array, ""], count: int) -> Float[Array, " count"]:

@@ -9,14 +9,14 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxmc import hardware
 from jaxmc.functions import Program
-from jaxmc.numerics import working_dtype
+from jaxmc.numerics import sum_rows, working_dtype
 from jaxmc.population import sums, updates
 from jaxmc.population.moves import Move, Points, over_particles
 from jaxmc.population.noise import Noise, Words, split, uniforms
 from jaxmc.population.resampling import SCHEMES, quantiles
 from jaxmc.population.space import Packed, Space
 from jaxmc.population.tally import Tally
-from jaxmc.population.weighting import Cloud, proposal
+from jaxmc.population.weighting import Cloud, proposal, stored
 from jaxmc.random import Stream
 
 
@@ -124,7 +124,7 @@ def _iterate(task: Task, plan: Plan, state: State, words: Words) -> tuple[State,
     values = points if task.h is None else over_particles(task.h, points)
     # Outside the target's support, h may be anything.
     terms = jnp.where(importance[None] > 0, importance[None] * values, 0)
-    faults = earlier.plus(*flags, ~jnp.isfinite(terms).all(axis=0))
+    faults = earlier.plus(*flags, ~jnp.isfinite(sum_rows(terms)))
     record = Record(
         weights,
         Tally.of(terms, cloud.log_unit, None if plan.normalised else importance),
@@ -142,7 +142,7 @@ def _iterate(task: Task, plan: Plan, state: State, words: Words) -> tuple[State,
 
 def _weigh(task: Task, points: Points, log_proposal: Float[Array, " particles"]) -> tuple[Cloud, Array, Array]:
     """The weighted particles, and those at which the target and the kernels are at fault."""
-    log_target = over_particles(task.log_target, points)[0]
+    log_target = stored(over_particles(task.log_target, points)[0])
     bad_kernel = jnp.isnan(log_proposal) | ((log_proposal == -jnp.inf) & (log_target > -jnp.inf))
     bad_target = ~(log_target < jnp.inf) & ~bad_kernel
     weightless = bad_target | bad_kernel | (log_target == -jnp.inf)

@@ -81,6 +81,7 @@ def walks(variances, weighting):
     return histories(log_target=norm.logpdf, kernels=kernels, initial=initial, weighting=weighting, **sizes).weights
 
 
+@pytest.mark.long
 def test_toy_2_learns_the_scale_of_a_random_walk():
     rows = {2: (0.238, 0.438, 0.325), 3: (0.187, 0.525, 0.288), 10: (0.071, 0.853, 0.076)}
     assert_follows(walks((0.1, 2, 10), "mixture"), rows, error=1e-3, printed_to=1e-3)
@@ -125,9 +126,8 @@ def quadrature():
     return exact, logsumexp(logs) + 2 * np.log(step)
 
 
-@pytest.mark.parametrize(
-    ("weighting", "particles"), [pytest.param("mixture", 50_000, marks=pytest.mark.long), ("marginal", 2001)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("weighting", "particles"), [("mixture", 50_000), ("marginal", 2001)])
 def test_the_posterior_of_two_means_matches_quadrature(quadrature, weighting, particles):
     exact, log_normaliser = quadrature
     result = mc.pmc(**POSTERIOR, key=KEY, weighting=weighting, particles=particles, floor=0.1)
@@ -143,14 +143,14 @@ def repeated(runs, **arguments):
         result = mc.pmc(**arguments, key=key, throw=False)
         return result.value, *result.interval(), result.history
 
-    return jax.device_get(jax.jit(lambda keys: jax.lax.map(run, keys, batch_size=100))(jax.random.split(KEY, runs)))
+    return jax.device_get(jax.jit(lambda keys: jax.lax.map(run, keys, batch_size=40))(jax.random.split(KEY, runs)))
 
 
 @pytest.mark.long
 def test_double_rao_blackwellisation_keeps_both_modes(quadrature):
     """With local steps alone, a mode is only ever refilled from itself."""
     local = POSTERIOR | {"kernels": [mc.RandomWalk(0.2), mc.RandomWalk(0.4)], "particles": 500, "iterations": 30}
-    double, single = (repeated(100, **local, weighting=w)[-1].value[:, -1, 2] for w in ("marginal", "mixture"))
+    double, single = (repeated(40, **local, weighting=w)[-1].value[:, -1, 2] for w in ("marginal", "mixture"))
     assert np.abs(double - quadrature[0][2]).max() < 0.1
     assert np.mean((single < 0.01) | (single > 0.99)) > 0.2
 

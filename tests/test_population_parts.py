@@ -25,6 +25,7 @@ COVARIANCE = FACTOR @ FACTOR.T
         (mc.Normal(1.0, [2.0, 3.0]), stats.multivariate_normal([1, 1], [4, 9])),
         (mc.StudentT(3.5, LOC, FACTOR), stats.multivariate_t(LOC, COVARIANCE, df=3.5)),
         (mc.StudentT(1e5, LOC, FACTOR), stats.multivariate_t(LOC, COVARIANCE, df=1e5)),
+        (mc.Normal(0.0, np.tri(20)), stats.multivariate_normal(cov=np.tri(20) @ np.tri(20).T)),
         (mc.Cauchy(1.0, 2.0), stats.cauchy(1, 2)),
     ],
 )

@@ -18,6 +18,7 @@ from jaxmc.methods.cross_entropy import CrossEntropy
 from jaxmc.methods.crude import Crude
 from jaxmc.methods.mixture import Mixture
 from jaxmc.methods.mode_shift import ModeShift
+from jaxmc.methods.pmc import PMC
 from jaxmc.methods.ris import RIS
 from jaxmc.methods.shift import Shift
 from jaxmc.methods.sobol import Sobol
@@ -31,13 +32,19 @@ from jaxmc.payoffs.digital import Digital
 from jaxmc.payoffs.european import European
 from jaxmc.payoffs.path import PathPayoff
 from jaxmc.payoffs.underlyings import Basket, BestOf, WorstOf
+from jaxmc.population.distributions import Cauchy, Normal, StudentT
+from jaxmc.population.entry import pmc
+from jaxmc.population.kernels import Independent, Kernel, RandomWalk
+from jaxmc.population.result import Population
 from jaxmc.pricing import as_function, price
 from jaxmc.status import EstimateWarning, Status
+from jaxmc.storage import load_proposal, save_proposal
 
 __all__ = [
     "ADIS",
     "CIR",
     "NADIS",
+    "PMC",
     "RIS",
     "Asian",
     "Auto",
@@ -46,6 +53,7 @@ __all__ = [
     "BestOf",
     "BlackScholes",
     "Caplet",
+    "Cauchy",
     "CompoundPoisson",
     "ControlVariates",
     "CrossEntropy",
@@ -59,21 +67,30 @@ __all__ = [
     "Family",
     "Gamma",
     "GradientCheck",
+    "Independent",
+    "Kernel",
     "LocalVol",
     "Mixture",
     "ModeShift",
+    "Normal",
     "PathPayoff",
     "Poisson",
+    "Population",
+    "RandomWalk",
     "Shift",
     "Sobol",
     "Status",
+    "StudentT",
     "WorstOf",
     "adaptive_expectation",
     "as_function",
     "check_gradients",
     "expectation",
+    "load_proposal",
+    "pmc",
     "price",
     "random_truncation",
+    "save_proposal",
     "variance_gradient",
     "window_average",
 ]

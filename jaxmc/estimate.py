@@ -35,7 +35,22 @@ class Diagnostics(eqx.Module):
     gain: Float[Array, ""]
 
 
-class Estimate(eqx.Module):
+class Judged(eqx.Module):
+    """A result with a status."""
+
+    _status: eqx.AbstractVar[Int32[Array, ""]]
+
+    @property
+    def status(self) -> Any:
+        """A `Status`, or an array of its codes in a batch or while traced."""
+        return self._status if is_traced(self._status) or self._status.ndim else Status(int(self._status))
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self._status == int(Status.OK)
+
+
+class Estimate(Judged):
     """A value, and how far it can be trusted.
 
     Attributes:
@@ -72,21 +87,10 @@ class Estimate(eqx.Module):
         with self._own_precision():
             return self.stderr * self._samples.to_float() * self.stderr
 
-    @property
-    def status(self) -> Any:
-        """A `Status`, or an array of its codes in a batch or while traced."""
-        return self._status if is_traced(self._status) or self._status.ndim else Status(int(self._status))
-
-    @property
-    def ok(self) -> Bool[Array, ""]:
-        return self._status == int(Status.OK)
-
     def interval(self, level: float = 0.95) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The confidence interval (low, high) that covers the true value with probability `level`."""
-        if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
-            refuse("level", "a number strictly between 0 and 1", level)
         with self._own_precision():
-            half_width = student_errors(float(level), self._freedom) * self.stderr
+            half_width = student_errors(level, self._freedom) * self.stderr
             return self.value - half_width, self.value + half_width
 
     def _own_precision(self) -> AbstractContextManager[Any]:
@@ -110,7 +114,9 @@ class Estimate(eqx.Module):
 
 def standard_errors(level: float) -> float:
     """The half-width of a normal confidence interval, in standard errors."""
-    return -statistics.NormalDist().inv_cdf((1 - level) / 2)
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        refuse("level", "a number strictly between 0 and 1", level)
+    return -statistics.NormalDist().inv_cdf((1 - float(level)) / 2)
 
 
 def student_errors(level: float, freedom: Array) -> Array:

@@ -57,6 +57,11 @@ def materialise(compute: Callable[[], jax.Array], shape: tuple[int, ...], dtype:
     return lax.cond(lax.optimization_barrier(np.True_), compute, lambda: jnp.zeros(shape, dtype))
 
 
+def stored(array: jax.Array) -> jax.Array:
+    """An array that is already traced, computed once rather than inside each consumer."""
+    return materialise(lambda: array, array.shape, array.dtype)
+
+
 def tuned_jit(
     function: Callable[..., Any], static_argnums: tuple[int, ...], one_core: bool = False
 ) -> Callable[..., Any]:

@@ -79,7 +79,7 @@ class Integrand(Quantity):
             normals = row[1].reshape(drivers, paths)
             if drivers > 1:
                 # Taking single drivers straight out of the whole array of noise can defeat vectorisation.
-                normals = hardware.materialise(lambda: normals, normals.shape, normals.dtype)
+                normals = hardware.stored(normals)
             return self.step(state, row[0], normals.astype(dtype)), None
 
         rows = self.schedule, noise.reshape(steps, drivers * paths)

@@ -30,25 +30,23 @@ class Status(enum.IntEnum):
         return self.name.lower()
 
 
+_REACH = (
+    "Raise `samples`, use Auto with a larger `pilot`, or pass a Shift towards the event; in pmc, use more `particles`, "
+    "or add a kernel that reaches it."
+)
 _MESSAGES = {
     Status.OK: "The error bar can be trusted.",
     Status.INVALID_INPUT: "An input is out of range. Call again with throw=True to learn which.",
     Status.NON_FINITE: (
-        "The payoff was NaN or infinite on some path. Look for an overflow, the logarithm or root of a "
+        "The payoff, or a density, was NaN or infinite on some draw. Look for an overflow, the logarithm or root of a "
         "negative number, or a local volatility that is negative or NaN."
     ),
-    Status.NO_HITS: (
-        "Every path gave 0, so nothing is known about the error. Raise `samples`, enlarge the pilot of RIS, "
-        "or pass a Shift towards the event."
-    ),
+    Status.NO_HITS: "Every draw gave 0, so nothing is known about the error. " + _REACH,
     Status.HEAVY_TAIL: (
-        "A few paths carry the variance, which may be infinite, so the error bar may be far too small. "
-        "Raise `samples`, or try another method or a smaller shift."
+        "A few draws carry the variance, which may be infinite, so the error bar may be far too small. "
+        "Raise `samples` or try another method; in pmc, use more `particles`, or kernels with heavier tails."
     ),
-    Status.FEW_HITS: (
-        "Too few paths contribute for the error bar to hold. Raise `samples`, enlarge the pilot of RIS, "
-        "or pass a Shift towards the event."
-    ),
+    Status.FEW_HITS: "Too few draws contribute for the error bar to hold. " + _REACH,
     Status.TOLERANCE_NOT_MET: (
         "The cap on paths came before the tolerance. Raise `samples`, or loosen it; near 0, use `atol`, not `rtol`."
     ),
@@ -62,6 +60,6 @@ _MESSAGES = {
     ),
     Status.MISSED_REGION: (
         "The pilot saw a region that matters and that the run never reached, so the value may be far off. "
-        "Use Mixture with more components, or Crude."
+        "Use Auto with a larger `pilot`, Mixture with more components, or Crude."
     ),
 }

@@ -14,10 +14,10 @@ from jaxmc.integrand import Quantity
 from jaxmc.numerics import safe_ratio, working_dtype
 
 # Roundings per path that need not average out, in units of the type's epsilon: inputs, drift, discount.
-_FIXED_ROUNDINGS = 8
+FIXED_ROUNDINGS = 8
 # An integrand that jumps may do so where no path went. As in Agresti and Coull's interval for a proportion, allow
 # for this many paths more. It matters only where nearly every path gave the same, as for a digital deep in the money.
-_UNSEEN_PATHS = 2
+UNSEEN_PATHS = 2
 # Stratified points cross a jump in very few strata. In one dimension each replicate tosses a single biased coin, and
 # all of them may fall alike. So the error is at least that of this many of the heaviest paths.
 _UNSEEN_STRATA = 1.5
@@ -57,7 +57,7 @@ class Prior(NamedTuple):
         xp, steps = array_library(integrand), integrand.shape[0]
         # Noise makes the roundings of successive steps independent. Without it, they can all go one way.
         in_steps = xp.where(integrand.certain, steps, steps**0.5).astype(working_dtype())
-        roundings = _FIXED_ROUNDINGS + in_steps + sampler.log_weight_size
+        roundings = FIXED_ROUNDINGS + in_steps + sampler.log_weight_size
         may_jump = ~integrand.certain & integrand.may_jump
         return cls(integrand.certain, roundings, integrand.cancelled, may_jump, sampler.is_stratified, sightings)
 
@@ -83,7 +83,7 @@ class Accuracy(NamedTuple):
         xp, moments, count = array_library(summary, prior), summary.moments, summary.draws.to_float()
         limits = np.finfo(count.dtype)
         hit = moments.magnitude != 0
-        unseen = xp.where(prior.may_jump, _UNSEEN_PATHS * moments.magnitude / count, 0)
+        unseen = xp.where(prior.may_jump, UNSEEN_PATHS * moments.magnitude / count, 0)
         sampling, freedom = xp.hypot(xp.sqrt(moments.variance / (count - 1)), unseen), xp.full_like(count, np.inf)
         if replicates := len(summary.replicate_means):
             unseen = xp.where(prior.may_jump, _UNSEEN_STRATA * summary.peaks.max() / summary.scale / count, 0)

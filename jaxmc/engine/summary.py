@@ -78,6 +78,23 @@ class Summary(NamedTuple):
             averages = jnp.concatenate([averages, origin + sums * (replicates / size.astype(values.dtype))])
         return cls(Count.of_word(size), scale, Compensated.of(averages), peaks)
 
+    @classmethod
+    def blended(cls, parts: "Summary", weights: Float[Array, " parts"], draws: Count) -> Self:
+        """The weighted mean of stacked parts of equal size, as `draws` draws with the same mean and error."""
+        xp, scale, count = array_library(parts, weights), parts.scale.max(), len(weights)
+        mean, variance, magnitude, excess, hits = parts.averages.high.T
+        ratios = parts.scale / scale
+        mean, variance = mean * ratios, variance * ratios * ratios
+        centre = mean[0] + matmul(weights, mean - mean[0])
+        variance = variance + (mean - centre) ** 2
+        blend = count * matmul(weights * weights, variance)
+        excess = (excess * ratios).mean() + (variance.mean() - blend) * scale
+        moments = xp.stack([centre, blend, matmul(weights, magnitude * ratios), excess, hits.mean()])
+        # A part's draws stand out from the mean by its weight.
+        lift = xp.abs(centre) * scale
+        peaks = xp.minimum(parts.peaks, lift) + count * weights[:, None] * xp.maximum(parts.peaks - lift, 0)
+        return cls(draws, scale, Compensated(moments, 0 * moments), peaks.max(axis=0))
+
     @property
     def moments(self) -> Moments:
         return Moments(*self.averages.high[:_MOMENTS])
@@ -114,7 +131,8 @@ def _peaks(magnitudes: Float[Array, " chunk"], first: Count) -> Float[Array, " P
 
 def _row_totals(terms: Float[Array, "rows chunk"]) -> Float[Array, " rows"]:
     """Sum short runs by a product, which is fast, and those by a tree, which is accurate."""
-    runs = matmul(terms.reshape(-1, MIN_CHUNK), jnp.ones(MIN_CHUNK, terms.dtype))
+    run = min(MIN_CHUNK, terms.shape[1])
+    runs = matmul(terms.reshape(-1, run), jnp.ones(run, terms.dtype))
     return runs.reshape(len(terms), -1).sum(axis=1)
 
 

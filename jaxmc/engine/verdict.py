@@ -14,11 +14,11 @@ from jaxmc.engine.tail import tail_index
 from jaxmc.numerics import safe_ratio
 from jaxmc.status import Status
 
-_LEAST_EFFECTIVE_SAMPLES = 10
+LEAST_EFFECTIVE_SAMPLES = 10
 # A tail is heavy when the fit says that the variance is infinite and the sample bears it out, with one draw
 # carrying this share of the squared deviations. The fit alone is too noisy, and is fooled by discrete payoffs.
-_INFINITE_VARIANCE = 0.5
-_DOMINANT_SHARE = 0.05
+INFINITE_VARIANCE = 0.5
+DOMINANT_SHARE = 0.05
 # In standard errors: a gap between two parts of a run that chance does not explain, and a bias worth a status.
 _IRRECONCILABLE = 6
 _NOTABLE = 2
@@ -64,8 +64,8 @@ def judge(
         Status.DIVERGED: ~settled | _disagree(parts, prior),
         Status.NO_HITS: ~prior.certain & (moments.magnitude == 0),
         Status.MISSED_REGION: _unreached(summary, prior) > _NOTABLE * accuracy.stderr,
-        Status.HEAVY_TAIL: ~prior.certain & (tail > _INFINITE_VARIANCE) & (share > _DOMINANT_SHARE),
-        Status.FEW_HITS: ~prior.certain & (accuracy.effective_samples < _LEAST_EFFECTIVE_SAMPLES),
+        Status.HEAVY_TAIL: ~prior.certain & (tail > INFINITE_VARIANCE) & (share > DOMINANT_SHARE),
+        Status.FEW_HITS: ~prior.certain & (accuracy.effective_samples < LEAST_EFFECTIVE_SAMPLES),
     }
     if tolerance is not None:
         missed = ~tolerance.is_met(accuracy)

@@ -1,6 +1,7 @@
 """What every family shares: how it meets the engine and the stochastic approximation."""
 
 import abc
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.approximation.objective import Objective, Probe
-from jaxmc.checks import Checked, as_count, refuse
+from jaxmc.checks import Check, Checked, as_count, finite, refuse, unchecked
 from jaxmc.count import Count
 from jaxmc.engine.accuracy import Sightings
 from jaxmc.engine.run import Runner
@@ -98,6 +99,9 @@ class AtParameter(Proposal):
 
     parameter: Float[Array, " k"]
 
+    def checks(self) -> Iterator[Check]:
+        yield finite("parameter", self.parameter)
+
     def learn(self, integrand: Any, streams: Streams, runner: Runner) -> Learned:
         if not isinstance(integrand, BoundFamily) or self.parameter.shape != (integrand.parameters,):
             refuse("method", "a proposal learned on a problem of the same kind and size", self)
@@ -112,7 +116,7 @@ class OnFamily(Method):
 
     method: Approximating
 
-    def checks(self) -> Any:
+    def checks(self) -> Iterator[Check]:
         return self.method.checks()
 
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
@@ -125,5 +129,5 @@ class OnFamily(Method):
         outcome = self.method.approximate(integrand, start, streams.pilot, len(start), widest)
         theta = outcome.course.parameters[-1]
         return self.method.learned(
-            integrand, outcome, AtParameter(theta), None, spent, integrand.sightings(pilot, theta)
+            integrand, outcome, unchecked(AtParameter, parameter=theta), None, spent, integrand.sightings(pilot, theta)
         )

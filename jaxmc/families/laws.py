@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.checks import Check, Checked, Numbers, as_numbers, finite, positive, refuse
+from jaxmc.population.distributions import Normal
 
 
 class Law(Checked):
@@ -31,7 +32,7 @@ class Law(Checked):
         """The sum of `terms` independent draws under the tilt."""
 
 
-class NormalLaw(Law):
+class _Normal(Law):
     loc: Float[Array, "*k"]
     scale: Float[Array, "*k"]
 
@@ -127,6 +128,10 @@ def _poisson(key: Array, mean: Array) -> Array:
 
 
 def as_law(name: str, law: Any) -> Law:
+    if isinstance(law, Normal):
+        if np.ndim(law.scale) > 1:
+            refuse(name, "a Normal with independent coordinates, whose `scale` is no matrix", law)
+        return _Normal(law.loc, law.scale)
     if not isinstance(law, Law):
         refuse(name, "jaxmc's Normal, Exponential, Gamma, Poisson or CompoundPoisson", law)
     return law

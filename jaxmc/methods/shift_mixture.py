@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, UInt32
 
-from jaxmc.checks import Check, bounded, finite, unchecked
+from jaxmc.checks import Check, bounded, finite, non_negative, refuse, unchecked
 from jaxmc.count import Count
 from jaxmc.engine.run import Runner
 from jaxmc.engine.sampler import Draws
@@ -30,6 +30,15 @@ def choose(weights: Float[Array, " c"], bits: UInt32[Array, " n"], resolution: i
     return chosen, jnp.diff(edges, prepend=0).astype(weights.dtype) * 2.0**-resolution
 
 
+def weight_checks(weights: Array, shifts: Array) -> Iterator[Check]:
+    if shifts.ndim != 2:
+        raise ValueError("`method` is a batch of proposals: take one, or pass them through jax.vmap")
+    if weights.shape != shifts.shape[:1]:
+        refuse("weights", f"of length {len(shifts)}, one for each shift", weights.shape)
+    yield non_negative("weights", weights)
+    yield bounded("weights", weights.sum(), 0.999, 1.001, "1 in all")
+
+
 class ShiftMixture(Proposal):
     """Sample X = G + θⱼ with chance pⱼ, and weigh against the whole mixture:
 
@@ -41,10 +50,10 @@ class ShiftMixture(Proposal):
 
     def checks(self) -> Iterator[Check]:
         yield finite("shifts", self.shifts)
-        yield bounded("weights", self.weights, 0, 1 + 1e-5, "between 0 and 1")
+        yield from weight_checks(self.weights, self.shifts)
 
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
-        require_rows("shifts", self.shifts.shape[1], shape)
+        require_rows("shifts", self.shifts.shape[-1], shape)
         return self
 
     def checks_against(self, integrand: Integrand) -> Iterator[Check]:

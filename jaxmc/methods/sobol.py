@@ -10,17 +10,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc import hardware
-from jaxmc.checks import Check, bounded, finite, replaced, unchecked
+from jaxmc.checks import Check, as_count, bounded, finite, refuse, replaced, unchecked
 from jaxmc.count import Count
 from jaxmc.engine.run import Runner
 from jaxmc.engine.sampler import Draws
-from jaxmc.integrand import Integrand
+from jaxmc.integrand import MAX_DIM, Integrand
 from jaxmc.methods.base import Budget, Learned, Method, Proposal, Streams
 from jaxmc.methods.basis import Basis, cosines, waves_for
 from jaxmc.methods.components import Components
 from jaxmc.methods.rotation import Rotation
 from jaxmc.methods.shift import unchecked_shift
-from jaxmc.methods.shift_mixture import choose
+from jaxmc.methods.shift_mixture import choose, weight_checks
 from jaxmc.numerics import matmul, mix, pick_rows, working_dtype
 from jaxmc.random import Stream, sobol
 
@@ -28,6 +28,7 @@ from jaxmc.random import Stream, sobol
 _CHOOSER = 2
 # Weights that are multiples of 2⁻¹⁰ cut the points into whole nets, one set for each component.
 _WEIGHT_BITS = 10
+_MOST_MIRRORS = 16
 
 
 class Replicated(Method):
@@ -106,16 +107,19 @@ class Tailored(Replicated, Proposal):
 
     def checks(self) -> Iterator[Check]:
         yield finite("centres", self.centres)
-        yield bounded("weights", self.weights, 0, 1 + 1e-5, "between 0 and 1")
-        yield finite("mirrors", self.mirrors)
+        yield from weight_checks(self.weights, self.centres)
+        drivers, coordinates = as_count("drivers", self.drivers, 1, MAX_DIM), self.centres.shape[1]
+        if coordinates % drivers or self.mirrors.shape[1] != coordinates or len(self.mirrors) > _MOST_MIRRORS:
+            shapes = self.centres.shape, self.mirrors.shape
+            refuse("centres", f"as wide as a few `mirrors`, and a multiple of {drivers} drivers wide", shapes)
+        yield bounded("mirrors", self.mirrors, -4, 4, "between -4 and 4")
+        yield finite("sobol", self.sobol)
 
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
         steps, drivers = shape
-        if self.centres.ndim != 2:
-            raise ValueError("`method` is a batch of proposals: take one, or pass them through jax.vmap")
-        if drivers != self.drivers or self.centres.shape[1] > steps * drivers:
+        if drivers != self.drivers or self.centres.shape[-1] > steps * drivers:
             raise ValueError(
-                f"`method` was learned on {self.drivers} drivers and at least {self.centres.shape[1] // self.drivers} "
+                f"`method` was learned on {self.drivers} drivers and at least {self.centres.shape[-1] // self.drivers} "
                 f"time steps; this problem has {drivers} and {steps}"
             )
         return self

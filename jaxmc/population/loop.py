@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxmc import hardware
 from jaxmc.functions import Program
+from jaxmc.hardware import stored
 from jaxmc.numerics import sum_rows, working_dtype
 from jaxmc.population import sums, updates
 from jaxmc.population.moves import Move, Points, over_particles
@@ -16,7 +17,7 @@ from jaxmc.population.noise import Noise, Words, split, uniforms
 from jaxmc.population.resampling import SCHEMES, quantiles
 from jaxmc.population.space import Packed, Space
 from jaxmc.population.tally import Tally
-from jaxmc.population.weighting import Cloud, proposal, stored
+from jaxmc.population.weighting import Cloud, proposal
 from jaxmc.random import Stream
 
 

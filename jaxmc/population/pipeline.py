@@ -17,7 +17,7 @@ from jaxmc.population.kernels import AbstractKernel
 from jaxmc.population.loop import Plan, Record, Task, run
 from jaxmc.population.result import Population
 from jaxmc.population.space import Space
-from jaxmc.population.verdict import MESSAGES, judge
+from jaxmc.population.verdict import judge
 from jaxmc.status import EstimateWarning, Status
 
 _ALLOWED = {
@@ -68,7 +68,7 @@ def populate(
         # Whichever field the caller goes on to use, the test must run first.
         result = _map_figures(lambda field: field + zero.astype(field.dtype), result)
     if not is_traced(verdict.status) and (status := Status(int(verdict.status))) != Status.OK:
-        warnings.warn(f"{status}: {MESSAGES[status]}", EstimateWarning, stacklevel=3)
+        warnings.warn(f"{status}: {status.message}", EstimateWarning, stacklevel=3)
     return _map_figures(jnp.asarray, result)
 
 

@@ -1,6 +1,5 @@
 """The result of `pmc`."""
 
-import numbers
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -8,20 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int32, PyTree
+from jaxtyping import Array, Float, Int32, PyTree
 
-from jaxmc.checks import refuse
 from jaxmc.eager import is_traced
-from jaxmc.estimate import rounded, standard_errors
+from jaxmc.estimate import Judged, rounded, standard_errors
 from jaxmc.iterations import History
 from jaxmc.population.kernels import AbstractKernel
-from jaxmc.population.verdict import MESSAGES
-from jaxmc.status import Status
 
 _MOST_SHOWN = 10
 
 
-class Population(eqx.Module):
+class Population(Judged):
     """An expectation under a target, the target's integral, and particles that follow it.
 
     Attributes:
@@ -67,21 +63,10 @@ class Population(eqx.Module):
         """The perplexity of those weights over their number: 1 if the proposal is the target."""
         return self._last(self.history.perplexity)
 
-    @property
-    def status(self) -> Any:
-        """A `Status`, or an array of its codes in a batch or while traced."""
-        return self._status if is_traced(self._status) or self._status.ndim else Status(int(self._status))
-
-    @property
-    def ok(self) -> Bool[Array, ""]:
-        return self._status == int(Status.OK)
-
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence interval (low, high) that covers each entry's true value with probability `level`."""
-        if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
-            refuse("level", "a number strictly between 0 and 1", level)
         with self._own_precision():
-            reach = jax.tree.map(lambda stderr: standard_errors(float(level)) * stderr, self.stderr)
+            reach = jax.tree.map(lambda stderr: standard_errors(level) * stderr, self.stderr)
             return jax.tree.map(jnp.subtract, self.value, reach), jax.tree.map(jnp.add, self.value, reach)
 
     def _last(self, column: Any) -> Float[Array, ""]:
@@ -101,7 +86,7 @@ class Population(eqx.Module):
             "samples": f"{iterations:,} × {particles:,} in {self.log_normaliser.dtype}",
             "last iteration": f"{self.effective_samples:,.0f} effective samples, perplexity {self.perplexity:.3g}",
             "kernel weights": " ".join(f"{weight:.3f}" for weight in self.kernel_weights.tolist()),
-            "status": f"{self.status}" + ("" if self.ok else f": {MESSAGES[self.status]}"),
+            "status": f"{self.status}" + ("" if self.ok else f": {self.status.message}"),
         }
         return "\n".join([*self._entries(), *(f"  {label:<16}{fact}" for label, fact in facts.items())])
 

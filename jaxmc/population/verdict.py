@@ -6,34 +6,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.eager import array_library, jit_if_traced
+from jaxmc.engine.accuracy import FIXED_ROUNDINGS, UNSEEN_PATHS
 from jaxmc.engine.tail import tail_index
+from jaxmc.engine.verdict import DOMINANT_SHARE, INFINITE_VARIANCE, LEAST_EFFECTIVE_SAMPLES
 from jaxmc.iterations import History
 from jaxmc.numerics import safe_ratio
 from jaxmc.population.loop import Record
 from jaxmc.population.tally import Pooled, cumulated, each_iteration
 from jaxmc.status import Status
-
-# The thresholds and allowances are those of `price`: see `engine.verdict` and `engine.accuracy`.
-_LEAST_EFFECTIVE_SAMPLES = 10
-_INFINITE_VARIANCE = 0.5
-_DOMINANT_SHARE = 0.05
-_ROUNDINGS = 8
-_UNSEEN_PARTICLES = 2
-
-_WIDEN = "Use more `particles`, or kernels that are wider, have heavier tails or lie nearer the target."
-MESSAGES = {
-    Status.OK: Status.OK.message,
-    Status.INVALID_INPUT: Status.INVALID_INPUT.message,
-    Status.NON_FINITE: "`log_target`, `h` or a kernel's density was NaN or infinite. Pass throw=True to learn which.",
-    Status.NO_HITS: (
-        "No particle fell where both the target and `h` are non-zero, so nothing is known about the error. "
-        "Use more `particles`, or add a kernel that reaches that region."
-    ),
-    Status.HEAVY_TAIL: (
-        "A few particles carry the variance, which may be infinite, so the error bar may be far too small. " + _WIDEN
-    ),
-    Status.FEW_HITS: "Too few particles contribute for the error bar to hold. " + _WIDEN,
-}
 
 
 class Verdict(NamedTuple):
@@ -53,12 +33,12 @@ def judge(records: Record, valid: Bool[Array, ""], dim: int, normalised: bool, m
     log_normaliser = _logarithm(normaliser)[0]
     # A log density is rounded in proportion to its size, which grows with the dimension. A ratio of weights cancels
     # the part that they all share.
-    rounding = eps * (_ROUNDINGS + xp.where(normalised, dim + xp.abs(estimate.log_unit), 0))
-    unseen = xp.where(may_jump, _UNSEEN_PARTICLES / records.h.particles.sum(), 0)
+    rounding = eps * (FIXED_ROUNDINGS + xp.where(normalised, dim + xp.abs(estimate.log_unit), 0))
+    unseen = xp.where(may_jump, UNSEEN_PATHS / records.h.particles.sum(), 0)
     stderr = xp.hypot(estimate.stderr, xp.hypot(rounding, unseen) * estimate.size) * unit
     stderr = xp.where(estimate.size > 0, xp.maximum(stderr, np.finfo(stderr.dtype).tiny), np.inf)
     relative_error = safe_ratio(normaliser.stderr, normaliser.value)[0]
-    log_stderr = xp.hypot(relative_error, eps * (_ROUNDINGS + dim + xp.abs(log_normaliser)))
+    log_stderr = xp.hypot(relative_error, eps * (FIXED_ROUNDINGS + dim + xp.abs(log_normaliser)))
 
     value = estimate.value * unit
     finite = (sum(counts[-1] for counts in records.faults) == 0) & xp.isfinite(value).all()
@@ -91,10 +71,10 @@ def _logarithm(estimate: Pooled) -> Array:
 
 
 def _few_hits(estimate: Pooled) -> Bool[Array, ""]:
-    return estimate.effective_samples.min() < _LEAST_EFFECTIVE_SAMPLES
+    return estimate.effective_samples.min() < LEAST_EFFECTIVE_SAMPLES
 
 
 def _heavy_tail(estimate: Pooled) -> Bool[Array, ""]:
     """Judged on the entry of h in which a single particle has the largest share of the variance."""
     peaks = estimate.peaks[:, estimate.peaks.max(axis=(0, 2, 3)).argmax()].ravel()
-    return (tail_index(peaks) > _INFINITE_VARIANCE) & (peaks.max() ** 2 > _DOMINANT_SHARE)
+    return (tail_index(peaks) > INFINITE_VARIANCE) & (peaks.max() ** 2 > DOMINANT_SHARE)

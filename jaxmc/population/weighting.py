@@ -71,7 +71,7 @@ def proposal(
     points: Points,
 ) -> Proposal:
     """The density of `points`, each of which the kernel in `labels` drew from its entry in `origins`."""
-    rows = list(stored(jnp.stack([move.log_density(origins, points) for move in moves])))
+    rows = list(hardware.stored(jnp.stack([move.log_density(origins, points) for move in moves])))
     own = lax.select_n(labels, *rows)
     if weighting == "kernel":
         return Proposal(own, jax.nn.one_hot(labels, len(moves), dtype=own.dtype, axis=0))
@@ -103,11 +103,6 @@ def _marginal(move: Move, previous: Cloud, points: Points) -> Float[Array, " par
 
     blocks = jnp.pad(points.T, [(0, -particles % size), (0, 0)]).reshape(-1, size, dim)
     return lax.map(in_block, blocks).ravel()[:particles]
-
-
-def stored(array: Array) -> Array:
-    """`array`, computed once. On a CPU, XLA would otherwise compute it again for each use."""
-    return hardware.materialise(lambda: array, array.shape, array.dtype)
 
 
 def _nan_as_impossible(log_densities: Array) -> Array:

@@ -1,0 +1,158 @@
+"""Population Monte Carlo over constant drifts, streaming on the engine."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from jaxmc.checks import (
+    Check,
+    Numbers,
+    as_count,
+    as_numbers,
+    finite,
+    non_negative,
+    positive,
+    refuse,
+    replaced,
+    unchecked,
+)
+from jaxmc.count import Count
+from jaxmc.eager import array_library, scan
+from jaxmc.engine.jobs import Job
+from jaxmc.engine.run import Runner
+from jaxmc.engine.summary import Summary
+from jaxmc.integrand import Integrand
+from jaxmc.iterations import History
+from jaxmc.methods.base import Budget, Learned, Method, Streams
+from jaxmc.methods.shift_mixture import ShiftMixture
+from jaxmc.numerics import matmul, normalised, safe_sqrt
+
+_MOST_DRIFTS = 1 << 10
+# The paths of an iteration in a run to a tolerance, which then goes on with the last weights.
+_OPEN_ITERATION = 1 << 13
+
+
+class PMC(Method):
+    """Sample from a mixture of drifts of the Brownian motions, and move its weights to the least variance.
+
+        αⱼ ← Σᵢ (ωᵢ fᵢ)² P(drift j | path i) / Σᵢ (ωᵢ fᵢ)²
+
+    The unnormalised update (8) of Douc, Guillin, Marin and Robert, "Minimum variance importance sampling via
+    Population Monte Carlo". The value is their cumulated estimator, and `history` has each iteration's own.
+
+    Args:
+        drifts: each is added to every Brownian motion, per year; or a matrix with a row per drift and a column per
+            Brownian motion. In `expectation` a drift shifts every coordinate.
+        iterations: `samples` is split evenly over them, rounded up to an even number each.
+        weights: the first weights, scaled to add up to 1. By default they are equal.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model, caplet = mc.CIR(0.08, 0.2, 0.08, 0.02), mc.Caplet(0.09, 1.0, 1000.0)
+        >>> result = mc.price(model, caplet, key=jax.random.key(0), samples=10**5, steps=299, method=mc.PMC())
+        >>> [round(weight, 2) for weight in result.history.weights[-1].tolist()]
+        [0.0, 0.0, 1.0]
+    """
+
+    drifts: Float[Array, "components *drivers"]
+    weights: Float[Array, " components"]
+    iterations: int = eqx.field(static=True)
+    _size: int = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self, drifts: Numbers = (0.0, 1.0, 2.0), iterations: int = 10, *, weights: Numbers | None = None
+    ) -> None:
+        self.drifts = as_numbers("drifts", drifts, 1, 2)
+        self.weights = as_numbers("weights", np.ones(len(self.drifts)) if weights is None else weights, 1)
+        self.iterations = as_count("iterations", iterations, 1, 1 << 16)
+        self._size = 0
+
+    def checks(self) -> Iterator[Check]:
+        if len(self.drifts) > _MOST_DRIFTS:
+            refuse("drifts", f"at most {_MOST_DRIFTS:,} in number", len(self.drifts))
+        if len(self.weights) != len(self.drifts):
+            refuse("weights", f"of length {len(self.drifts)}, one for each drift", len(self.weights))
+        yield finite("drifts", self.drifts)
+        yield non_negative("weights", self.weights)
+        yield positive("weights", self.weights.sum())._replace(quantity="their sum is")
+
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
+        if self.drifts.shape[1:] not in ((), shape[1:]):
+            refuse("drifts", f"a list, or a matrix with a column for each of {shape[1]} drivers", self.drifts.shape)
+        pairs = -(-budget.samples // (2 * self.iterations))
+        if budget.is_cap:
+            pairs = max(min(budget.samples // self.iterations, _OPEN_ITERATION) // 2, 1)
+        return replaced(self, _size=2 * pairs)
+
+    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
+        xp, count = array_library(self, integrand, streams), len(self.drifts)
+        drifts = xp.broadcast_to(self.drifts.reshape(count, 1, -1), (count, 1, integrand.drivers))
+        shifts = (drifts * safe_sqrt(integrand.durations)[None, :, None]).reshape(count, -1)
+
+        def iterate(weights: Array, number: Array) -> tuple[Array, Any]:
+            mixture = unchecked(ShiftMixture, shifts=shifts, weights=weights)
+            halves, log_credits = runner.run(
+                _Iteration(integrand, mixture, streams.pilot.fork(number), runner.chunk), Count.of(self._size)
+            )
+            whole, credits = halves[0].merge(halves[1]), normalised(log_credits)
+            figures = whole.moments.mean * whole.scale, whole.moments.variance * whole.scale * whole.scale
+            return xp.where(credits.sum() > 0, credits, weights), (History(weights, *figures), halves)
+
+        start = xp.asarray(self.weights / self.weights.sum())
+        weights, (history, halves) = scan(xp, iterate, start, np.arange(self.iterations, dtype=np.uint32))
+        paths, proposal = self._size * self.iterations, unchecked(ShiftMixture, shifts=shifts, weights=weights)
+        return Learned(proposal, history=history, head=_cumulated(halves, paths), head_draws=paths)
+
+
+class _Tally(NamedTuple):
+    halves: tuple[Summary, Summary]
+    """Of the even paths and of the odd."""
+    log_credits: Float[Array, " components"]
+
+    def merge(self, other: "_Tally") -> "_Tally":
+        first, second = (ours.merge(theirs) for ours, theirs in zip(self.halves, other.halves, strict=True))
+        return _Tally((first, second), array_library(self, other).logaddexp(self.log_credits, other.log_credits))
+
+
+class _Iteration(Job):
+    def empty(self) -> _Tally:
+        assert isinstance(self.sampler, ShiftMixture)
+        return _Tally((Summary.empty(), Summary.empty()), jnp.full_like(self.sampler.weights, -np.inf))
+
+    def tally(self, first: Count, size: UInt32[Array, ""]) -> _Tally:
+        assert isinstance(self.sampler, ShiftMixture)
+        assert isinstance(self.integrand, Integrand)
+        draws, log_parts = self.sampler.draw_with_parts(self.integrand, self.stream, first, self.chunk)
+        pairs = jax.tree.map(lambda row: row.reshape(1, -1, 2), draws)
+        even, odd = (
+            Summary.of(jax.tree.map(lambda x, i=i: x[..., i], pairs), Count.of_word(first.low // 2), size // 2)
+            for i in range(2)
+        )
+        scale = jnp.maximum(even.scale, odd.scale)
+        values = jnp.where(jnp.arange(self.chunk, dtype=size.dtype) < size, draws.weigh(draws.payoff)[0] / scale, 0)
+        return _Tally((even, odd), jnp.log(matmul(jnp.exp(log_parts), values * values)) + 2 * jnp.log(scale))
+
+
+def _cumulated(halves: tuple[Summary, Summary], paths: int) -> Summary:
+    """Weigh the iterations by their precisions, as section 4 of the paper does, but without its bias.
+
+    A variance rises and falls with the estimate from the same paths, so each half is weighed by the other's. And it is
+    taken relative to the mean size, lest an iteration that missed the payoff look precise.
+    """
+    xp = array_library(halves)
+
+    def weights_from(half: Summary) -> Array:
+        _, variance, magnitude, *_ = half.averages.high.T
+        precision = magnitude**2 / (
+            variance + (np.finfo(variance.dtype).eps * magnitude) ** 2 + np.finfo(variance.dtype).tiny
+        )
+        precision = precision + xp.asarray(2 * len(precision) / paths, precision.dtype)
+        return precision / precision.sum() / 2
+
+    parts = jax.tree.map(lambda even, odd: xp.concatenate([even, odd]), *halves)
+    return Summary.blended(parts, xp.concatenate([weights_from(half) for half in halves[::-1]]), Count.of(paths))

@@ -30,7 +30,10 @@ def without_gradient(tree: T) -> T:
 
 def array_library(*trees: Any) -> Any:
     """`jax.numpy` if anything in `trees` is traced, and NumPy if not."""
-    return jnp if is_traced(trees) else np
+    for tree in trees:
+        if not isinstance(tree, np.ndarray | np.generic) and is_traced(tree):
+            return jnp
+    return np
 
 
 def to_host(tree: T) -> T:

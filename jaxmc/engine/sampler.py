@@ -1,7 +1,7 @@
 """What the engine asks of a method once it has learned."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,14 +16,15 @@ class Draws(NamedTuple):
     """Independent draws, each the mean of a group of weighted paths (two for an antithetic pair)."""
 
     payoff: Float[Array, "group draws"]
-    log_weight: Float[Array, "group draws"] | None = None
+    root_weight: Float[Array, "group draws"] | None = None
+    """A weight is applied in two halves, since it may leave the range of the type while the product stays inside."""
+
+    @classmethod
+    def weighted(cls, payoff: Float[Array, " draws"], log_weight: Float[Array, " draws"]) -> Self:
+        return cls(payoff[None], jnp.exp(log_weight / 2)[None])
 
     def weigh(self, values: Float[Array, "group draws"]) -> Float[Array, "group draws"]:
-        if self.log_weight is None:
-            return values
-        # In two halves, since a weight may leave the range of the type while the product stays inside.
-        root = jnp.exp(self.log_weight / 2)
-        return values * root * root
+        return values if self.root_weight is None else values * self.root_weight * self.root_weight
 
 
 class Sampler(eqx.Module):

@@ -118,7 +118,7 @@ class _Tilted(BoundFamily):
 
     def draws(self, theta: Array, stream: Stream, first: Count, size: int) -> Draws:
         points, payoff = self.simulate(theta, keys(stream, first, size))
-        return Draws(payoff[None], self.log_weights(theta, points)[None])
+        return Draws.weighted(payoff, self.log_weights(theta, points))
 
     def probe(self, theta: Array, stream: Stream, first: Count, size: int) -> Probe:
         points, payoff = self.simulate(theta, keys(stream, first, size))
@@ -127,7 +127,7 @@ class _Tilted(BoundFamily):
         log_unit = jnp.maximum(log_squares.max(), np.finfo(theta.dtype).min)
         squares = jnp.exp(log_squares - log_unit)
         gradients = (jax.grad(self.cumulant)(theta)[:, None] - points) * squares[None]
-        probe = probe_of(gradients, squares, log_unit, Draws(payoff[None], log_weights[None]))
+        probe = probe_of(gradients, squares, log_unit, Draws.weighted(payoff, log_weights))
         return probe._replace(extra=self.variances(theta))
 
     def admits(self, theta: Array) -> Array:

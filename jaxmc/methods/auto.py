@@ -8,18 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc import hardware
 from jaxmc.checks import as_count, replaced
 from jaxmc.count import Count
 from jaxmc.eager import array_library, cond, scan, to_host
 from jaxmc.engine.accuracy import spread_of_replicates
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.run import Runner
+from jaxmc.engine.summary import Summary
 from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Budget, Learned, Method, Streams
 from jaxmc.methods.basis import cosines, waves_for
 from jaxmc.methods.components import Components
 from jaxmc.methods.costs import Costs
-from jaxmc.methods.directions import leading_mirrors
+from jaxmc.methods.directions import leading_mirrors, no_mirrors, shows_no_direction
 from jaxmc.methods.explore import explore, stage_size
 from jaxmc.methods.fitting import best_mixture, best_shift, cover
 from jaxmc.methods.sobol import Replicated, Sobol, Tailored, tailored
@@ -28,9 +30,12 @@ from jaxmc.numerics import log_sum_exp
 
 _MOST_COORDINATES = 1 << 13
 _MOST_COMPONENTS = 48
+_MOST_TOLERATED = 16
 # A candidate whose second moment on the pilot is this many times the least is not worth a trial, and a short one
 # could flatter it by missing its heavy paths.
 _HOPELESS = 30.0
+# The most by which noise alone may put the pilot's second moment above a trial's.
+_SLACK = 1.5
 # A trial is short, so what it shows of Sobol points is noisy, and understates their gain in a long run.
 _LUCK, _GROWTH = 1.25, 1.3
 # Plain Sobol points must win clearly, since their variance may hide in tails that a shift would have tamed.
@@ -57,10 +62,11 @@ class Auto(Replicated):
 
     pilot: int | None = eqx.field(static=True)
     _trial: int = eqx.field(static=True, repr=False)
+    _tolerated: int = eqx.field(static=True, repr=False)
 
     def __init__(self, *, pilot: int | None = None) -> None:
         self.pilot = None if pilot is None else as_count("pilot", pilot, 1, 1 << 24)
-        self._trial = 0
+        self._trial = self._tolerated = 0
 
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Method:
         (steps, drivers), paths = shape, self.paths(budget)
@@ -71,15 +77,20 @@ class Auto(Replicated):
         affordable = paths / (64 + 1024 * coordinates / (steps * drivers))
         stage = min(paths / 32, max(affordable, 32 * coordinates, 1 << 11), 1 << 13)
         trial = min(max(paths // 128, 1 << 10), 1 << 13)
-        return replaced(self, pilot=3 * stage_size(self.pilot or 3 * stage, coordinates), _trial=trial)
+        # A mixture is fitted only where it can repay the time that fitting takes.
+        costs = Costs.of(shape, coordinates, _room(shape))
+        tolerated = min(hardware.power_of_two(3 * (costs.mixed + costs.fitting / paths) / costs.plain), _MOST_TOLERATED)
+        return replaced(
+            self, pilot=3 * stage_size(self.pilot or 3 * stage, coordinates), _trial=trial, _tolerated=tolerated
+        )
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         assert self.pilot is not None
         drivers, basis = integrand.drivers, cosines(integrand, waves_for(integrand.shape))
-        room = min(2 * drivers + 2, _MOST_COMPONENTS)
+        room, refit = _room(integrand.shape), functools.partial(cover, block=drivers, tolerated=self._tolerated)
         pilot = Pilot(integrand, (basis,), streams.pilot, self.pilot // 3)
-        pool, covering, history, evaluations = explore(pilot, functools.partial(cover, starts=1, block=drivers), room)
-        xp, candidates = array_library(pool), _candidates(pool, covering, drivers)
+        pool, covering, history, evaluations = explore(pilot, refit, room, shows_no_direction)
+        xp, candidates = array_library(pool), _candidates(pool, covering, drivers, history.count > 1)
 
         def proposal(candidate: _Candidate, is_sobol: Any) -> Tailored:
             return tailored(
@@ -89,7 +100,7 @@ class Auto(Replicated):
         def try_out(_: None, candidate: _Candidate) -> tuple[None, Array]:
             def run() -> Array:
                 job = Summarise(integrand, proposal(candidate, 1), streams.pilot.fork(np.uint32(1 << 16)), runner.chunk)
-                return _log_variances(to_host(runner.quietly().run(job, Count.of(self._trial))))
+                return _log_variances(to_host(runner.quietly().run(job, Count.of(self._trial))), candidate.log_moment)
 
             return None, cond(xp, candidate.worth_a_trial, run, lambda: xp.full(2, np.inf, covering.weights.dtype))
 
@@ -101,32 +112,42 @@ class Auto(Replicated):
         return Learned(proposal(chosen, is_sobol), evaluations.plus(tried), history, sightings)
 
 
+def _room(shape: tuple[int, int]) -> int:
+    """Components enough for both tails of every driver, and for a few times at which a path may turn."""
+    steps, drivers = shape
+    return min(2 * drivers + (2 if steps == 1 else 6), _MOST_COMPONENTS)
+
+
 class _Candidate(NamedTuple):
     components: Components
     mirrors: Float[Array, "r k"]
+    log_moment: Float[Array, ""]
+    """The second moment, by the pilot's account."""
     worth_a_trial: Any
 
 
-def _candidates(pool: Pool, covering: Components, block: int) -> _Candidate:
+def _candidates(pool: Pool, covering: Components, block: int, promising: Array) -> _Candidate:
     """One shift, a mixture, and neither, stacked."""
     xp, room, points = array_library(pool), len(covering.weights), pool.points[0]
-    single, is_mixed = best_shift(pool, covering.mean, room, block), (covering.weights > 0).sum() > 1
-    mixture = cond(xp, is_mixed, lambda: best_mixture(pool, covering, block), lambda: single)
-    options = single, mixture, Components.single(xp.zeros_like(single.mean), room)
-    mirrors = leading_mirrors(pool, single.mean, block)
+    origin, is_mixed = Components.single(xp.zeros_like(covering.mean), room), (covering.weights > 0).sum() > 1
+    single = cond(xp, promising, lambda: best_shift(pool, covering.mean, room, block), lambda: origin)
+    mirrors = cond(xp, promising, lambda: leading_mirrors(pool, single.mean, block), lambda: no_mirrors(single.mean))
+    options = single, cond(xp, is_mixed, lambda: best_mixture(pool, covering, block), lambda: single), origin
 
     moments = xp.stack([log_sum_exp(pool.log_terms - option.log_density(points)) for option in options])
     is_new = xp.stack([xp.asarray(True), is_mixed, (mirrors != 0).any() | (single.mean != 0).any()])
     worth = is_new & ~(moments > moments.min() + float(np.log(_HOPELESS)))
     components = Components(*(xp.stack(parts) for parts in zip(*options, strict=True)))
-    return _Candidate(components, xp.stack([mirrors, mirrors, xp.zeros_like(mirrors)]), worth)
+    return _Candidate(components, xp.stack([mirrors, mirrors, xp.zeros_like(mirrors)]), moments, worth)
 
 
-def _log_variances(trial: Any) -> Float[Array, "2"]:
+def _log_variances(trial: Summary, log_moment: Array) -> Float[Array, "2"]:
     """Per path: of independent draws, and of the scrambled points."""
-    xp, moments = array_library(trial), trial.moments
+    xp, moments, log_unit = array_library(trial), trial.moments, 2 * array_library(trial).log(trial.scale)
     variances = xp.stack([moments.variance, spread_of_replicates(trial) ** 2 * trial.draws.to_float()])
-    log_variances = xp.log(variances + np.finfo(variances.dtype).tiny) + 2 * xp.log(trial.scale)
+    # The pilot looked further afield. What it saw beyond the trial lies in rare paths, which no points can balance.
+    unseen = xp.exp(xp.minimum(log_moment - log_unit, 40)) - _SLACK * (moments.variance + moments.mean**2)
+    log_variances = xp.log(variances + xp.fmax(unseen, np.finfo(variances.dtype).tiny)) + log_unit
     # A trial without a hit shows nothing.
     return xp.where(moments.magnitude > 0, log_variances, np.finfo(variances.dtype).max / 4)
 

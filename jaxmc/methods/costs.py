@@ -13,6 +13,8 @@ class Costs(NamedTuple):
     plain: float
     sobol: float
     mixed: float
+    fitting: float
+    """Of a mixture, once for the whole run."""
 
     @classmethod
     def of(cls, shape: tuple[int, int], coordinates: int, components: int) -> Self:
@@ -21,4 +23,6 @@ class Costs(NamedTuple):
         normals, path = 1.6 * dim, (12 + 1.2 * dim) * width**0.5
         waves = 0 if steps == 1 else (1 if coordinates == dim else 2) * dim * (coordinates // drivers * product + 0.3)
         sobol = path + (0 if coordinates == dim else normals) + waves + coordinates * 2.2 * width**1.5
-        return cls(path + normals, sobol, sobol + components * (2 * width + 2 * coordinates * product))
+        return cls(
+            path + normals, sobol, sobol + components * (2 * width + 2 * coordinates * product), 2e7 + 2e6 * components
+        )

@@ -6,23 +6,27 @@ target but is easy to hit. Where the weights are too uneven to fit, they are tem
 as far as the paths can vouch for.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc import hardware
+from jaxmc.checks import replaced
 from jaxmc.count import Count
 from jaxmc.eager import array_library, cond, while_loop
 from jaxmc.methods.components import Components
+from jaxmc.methods.newton import paired_noise
 from jaxmc.methods.stages import Pilot, Pool, Site, Stage, wide_spread
-from jaxmc.numerics import effective_size, normalised, working_dtype
+from jaxmc.numerics import effective_size, log_sum_exp, matmul, normalised, working_dtype
 from jaxmc.random import Stream
 
 _MOST_STAGES = 24
+_STEADY_STAGES = 3
 _WIDENING = 1.6
 _MOST_WIDENINGS = 5
 _ELITE = 0.1
@@ -32,11 +36,20 @@ _MOST_KEPT = 1 << 24
 
 
 class Target(NamedTuple):
-    """Weighted points for a mixture to fit, whose components have the given variance."""
+    """Weighted points for a mixture to fit, whose components have the given variance.
+
+    Attributes:
+        log_payoffs: log(|f| / E|f|) at each point.
+    """
 
     points: Float[Array, "k n"]
     weights: Float[Array, " n"]
     variance: Float[Array, ""]
+    log_payoffs: Float[Array, " n"]
+
+    @classmethod
+    def of(cls, pool: Pool, weights: Array, spread: Array) -> Self:
+        return cls(pool.points[0], weights, spread**2, pool.log_payoffs - log_sum_exp(pool.log_shares))
 
 
 Refit = Callable[[Target, Components, Stream], Components]
@@ -47,7 +60,7 @@ class Stages(eqx.Module):
 
     Attributes:
         shift: the mean shift of G that the stage led to.
-        spread: how many times as wide as G the stage's search was.
+        spread: how many times as wide as G the stage was.
         level: the score that its best tenth of paths reached, for `CrossEntropy(score=...)`; otherwise 0.
     """
 
@@ -81,73 +94,76 @@ def stage_size(paths: float, coordinates: int) -> int:
     return max(hardware.power_of_two(min(paths / 3, _MOST_KEPT / 3 / coordinates)), hardware.MIN_CHUNK)
 
 
-def explore(pilot: Pilot, refit: Refit, room: int = 1) -> Exploration:
-    """Stop after three stages in a row that needed no widening, level or tempering. `room` is the components."""
-    xp, dtype, size = (
-        array_library(pilot.integrand, pilot.bases, pilot.stream, pilot.score),
-        working_dtype(),
-        pilot.size,
-    )
-    coordinates = pilot.coordinates
-    leading = min(coordinates, pilot.integrand.drivers)
-    first_spreads = np.where(np.arange(coordinates) < leading, wide_spread(leading), 1).astype(dtype)
-    first_widening = int(math.log(first_spreads[0], _WIDENING)) + 1
-    enough = max(min(2 * coordinates, size // 8), 32)
+def explore(pilot: Pilot, refit: Refit, room: int = 1, is_blank: Callable[[Pool], Array] | None = None) -> Exploration:
+    """Stop after three stages in a row that needed no widening, level or tempering. `room` is the components.
 
-    def search_spread(widenings: Array) -> Array:
-        return xp.asarray(_WIDENING, dtype) ** widenings.astype(dtype)
-
-    def widenings_of(stage: Stage) -> Array:
-        spread = stage.site.spreads[0]
-        return xp.where(spread > first_spreads[0], xp.round(xp.log(spread) / math.log(_WIDENING)), 0).astype(np.int32)
-
-    def advance(walk: _Walk) -> _Walk:
-        spread, number = search_spread(walk.widenings), walk.history.count
-        spreads = xp.maximum(xp.where(walk.scouting, first_spreads, 1), spread)
-        stage = pilot.draw(number, Site(walk.components, spreads))
-        stages = cond(
-            xp,
-            walk.scouting,
-            lambda: _better_scout(walk.stages, stage),
-            lambda: (walk.stages[0], walk.stages[2], stage),
-        )
-        pool, level = Pool.of(stages), _level(stage)
-        # Plain hits are worth more than those of a wider stage.
-        scarce = stages[0].hits < xp.where(walk.widenings == 0, size // 32, size // 8)
-        widen = walk.scouting & scarce & (walk.widenings < _MOST_WIDENINGS) & (pilot.score is None)
-        reached = xp.where(walk.scouting, widenings_of(stages[0]), walk.widenings)
-
-        def refitted() -> tuple[Components, Array]:
-            log_target, exact = _log_target(pool, stage, level, search_spread(reached))
-            weights, whole = _tempered(log_target, enough)
-            target = Target(pool.points[0], weights, search_spread(reached) ** 2)
-            return refit(target, walk.components, pilot.stream.fork(number)), exact & whole & (reached == 0)
-
-        empty = (pool.log_payoffs == -np.inf).all() & (pilot.score is None)
-        components, steady = cond(xp, widen | empty, lambda: (walk.components, xp.asarray(False)), refitted)
-        later = xp.arange(_MOST_STAGES, dtype=np.int32) >= number
-        history = Stages(
-            xp.where(later[:, None], components.mean[None], walk.history.shift),
-            xp.where(later, spread, walk.history.spread),
-            xp.where(later, level, walk.history.level),
-            number + 1,
-        )
-        hopeless = (empty & ~widen) | xp.isnan(components.centres).any()
-        widenings = xp.where(widen, xp.maximum(walk.widenings + 1, first_widening), xp.maximum(reached - 1, 0))
-        steady = xp.where(hopeless, 3, xp.where(steady, walk.steady + 1, 0))
-        return _Walk(stages, pool, components, widen, widenings, steady, history)
-
-    origin, zero = Components.single(xp.zeros(coordinates, dtype), room), xp.zeros((), np.int32)
-    blanks = (pilot.blank(xp, Site(origin, xp.ones(coordinates, dtype))),) * 3
+    Given `is_blank`, stop after the first if that finds no shift and the test finds nothing else to learn.
+    """
+    xp, dtype = array_library(pilot.integrand, pilot.bases, pilot.stream, pilot.score), working_dtype()
+    origin, zero = Components.single(xp.zeros(pilot.coordinates, dtype), room), xp.zeros((), np.int32)
+    blanks = (pilot.blank(xp, Site(origin, xp.ones(pilot.coordinates, dtype))),) * 3
     rows = xp.zeros(_MOST_STAGES, dtype)
-    history = Stages(xp.zeros((_MOST_STAGES, coordinates), dtype), rows, rows, zero)
+    history = Stages(xp.zeros((_MOST_STAGES, pilot.coordinates), dtype), rows, rows, zero)
     pool: Any = None if xp is np else Pool.of(blanks)
     start = _Walk(blanks, pool, origin, xp.asarray(True), zero, zero, history)
-    end = while_loop(xp, lambda walk: (walk.steady < 3) & (walk.history.count < _MOST_STAGES), advance, start)
+
+    def unfinished(walk: _Walk) -> Array:
+        return (walk.steady < _STEADY_STAGES) & (walk.history.count < _MOST_STAGES)
+
+    end = while_loop(xp, unfinished, functools.partial(_advance, xp, pilot, refit, is_blank), start)
+    history = replaced(end.history, shift=pilot.bases[0].embed(end.history.shift.T).T)
+    return Exploration(end.pool, end.components, history, Count.of_word(history.count.astype(np.uint32) * pilot.size))
+
+
+def _advance(xp: Any, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Array] | None, walk: _Walk) -> _Walk:
+    dtype, number, leading = working_dtype(), walk.history.count, min(pilot.coordinates, pilot.integrand.drivers)
+    first_spreads = np.where(np.arange(pilot.coordinates) < leading, wide_spread(leading), 1).astype(dtype)
+    ladder = xp.asarray(_WIDENING ** np.arange(_MOST_WIDENINGS + 1), dtype)
+    spreads = xp.maximum(xp.where(walk.scouting, first_spreads, 1), ladder[walk.widenings])
+    stage = pilot.draw(number, Site(walk.components, spreads))
+    scout, _, latest = walk.stages
+    stages = cond(xp, walk.scouting, lambda: _better_scout(walk.stages, stage), lambda: (scout, latest, stage))
+    pool, level = Pool.of(stages), _level(stage)
+
+    # Plain hits are worth more than those of a wider stage.
+    scarce = stages[0].hits < xp.where(walk.widenings == 0, pilot.size // 32, pilot.size // 8)
+    widen = walk.scouting & scarce & (walk.widenings < _MOST_WIDENINGS) & (pilot.score is None)
+    scout_spread = stages[0].site.spreads[0]
+    scout_rung = xp.where(scout_spread > first_spreads[0], (ladder < scout_spread).sum(), 0)
+    rung = xp.where(walk.scouting, scout_rung, walk.widenings).astype(np.int32)
+
+    def refitted() -> tuple[Components, Array]:
+        log_target, exact = _log_target(pool, stage, level, ladder[rung])
+        weights, whole = _tempered(log_target, max(min(2 * pilot.coordinates, pilot.size // 8), 32))
+        components = refit(Target.of(pool, weights, ladder[rung]), walk.components, pilot.stream.fork(number))
+        steady = walk.steady + 1
+        if is_blank is not None:
+            blank = cond(
+                xp, (number == 0) & _is_flat(components, weights), lambda: is_blank(pool), lambda: xp.asarray(False)
+            )
+            steady = xp.where(blank, _STEADY_STAGES, steady)
+        return components, xp.where(exact & whole & (rung == 0), steady, 0)
+
+    empty = (pool.log_payoffs == -np.inf).all() & (pilot.score is None)
+    components, steady = cond(xp, widen | empty, lambda: (walk.components, 0 * walk.steady), refitted)
+    hopeless = (empty & ~widen) | xp.isnan(components.centres).any()
+    wider = xp.maximum(walk.widenings + 1, int(math.log(first_spreads[0], _WIDENING)) + 1)
+    later = xp.arange(_MOST_STAGES, dtype=np.int32) >= number
     history = Stages(
-        pilot.bases[0].embed(end.history.shift.T).T, end.history.spread, end.history.level, end.history.count
+        xp.where(later[:, None], components.mean[None], walk.history.shift),
+        xp.where(later, spreads[0], walk.history.spread),
+        xp.where(later, level, walk.history.level),
+        number + 1,
     )
-    return Exploration(end.pool, end.components, history, Count.of_word(history.count.astype(np.uint32) * size))
+    rung, steady = xp.where(widen, wider, xp.maximum(rung - 1, 0)), xp.where(hopeless, _STEADY_STAGES, steady)
+    return _Walk(stages, pool, components, widen, rung, steady, history)
+
+
+def _is_flat(components: Components, weights: Array) -> Array:
+    """Whether there is no shift to learn beyond noise."""
+    coordinates = components.centres.shape[1]
+    noise = (coordinates + 3 * (2 * coordinates) ** 0.5) * paired_noise(weights) + np.finfo(weights.dtype).eps
+    return matmul(components.weights, (components.centres**2).sum(axis=1)) <= noise
 
 
 def _better_scout(stages: tuple[Stage, Stage, Stage], stage: Stage) -> tuple[Stage, Stage, Stage]:

@@ -1,5 +1,6 @@
 """Fitting one shift or a mixture of them to a pilot's weighted points."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -51,16 +52,22 @@ def best_shift(pool: Pool, start: Array, room: int, block: int) -> Components:
     return denoised(Components.single(found.point, room), found.noise, block)
 
 
-def cover(target: Target, previous: Components, stream: Stream, starts: int, block: int) -> Components:
-    """One shift if that is wide enough for the target, and otherwise as many as its points can support."""
+def cover(target: Target, previous: Components, stream: Stream, block: int, tolerated: float = 4.0) -> Components:
+    """One shift if that will do, and otherwise as many as the target's points can support.
+
+    One will do if it is wide enough, or if it leaves a second moment under `tolerated` times the least possible.
+    """
     xp, room = array_library(target, previous), len(previous.weights)
-    supported = xp.clip(effective_size(target.weights) / (len(target.points) / 2 + 2), 2, room)
-    return cond(
-        xp,
-        is_wider_than(*target),
-        lambda: likeliest_mixture(target, previous, stream, starts, block, supported),
-        lambda: mean_shift(target, room, block),
-    )
+    single = mean_shift(target, room, block)
+    log_moment = log_sum_exp(xp.log(target.weights) + target.log_payoffs - single.log_density(target.points))
+    doubtful = (target.variance > 1) | ~(log_moment < math.log(tolerated))
+    needed = cond(xp, doubtful, lambda: is_wider_than(*target[:3]), lambda: xp.asarray(False))
+
+    def several() -> Components:
+        supported = xp.clip(effective_size(target.weights) / (len(target.points) / 2 + 2), 2, room)
+        return likeliest_mixture(target, previous, stream, 1, block, supported)
+
+    return cond(xp, needed, several, lambda: single)
 
 
 def likeliest_mixture(
@@ -79,7 +86,8 @@ def likeliest_mixture(
         return denoised(refitted, xp.where(target.variance > 1, 0, noise), block), None
 
     def climb(_: Any, start: Components) -> tuple[None, tuple[Components, Array]]:
-        found, _ = scan(xp, improve, start, np.arange(_EM_STEPS))
+        is_mixed = (start.weights > 0).sum() > min(room - 1, 1)
+        found = cond(xp, is_mixed, lambda: scan(xp, improve, start, np.arange(_EM_STEPS))[0], lambda: start)
         return None, (found, matmul(weights, found.log_density(points, precisions)))
 
     seeds = scan(xp, lambda _, row: (None, _seeds(points, weights, row)), None, uniforms)[1]

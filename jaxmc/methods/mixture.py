@@ -57,12 +57,12 @@ class Mixture(Exploring):
         pilot = self.pilot_for(integrand, streams)
         block = pilot.coordinates
         # The pilot has components to spare, so that it keeps every region in view whatever the mixture makes of them.
-        refit = functools.partial(cover, starts=1, block=block)
+        refit = functools.partial(cover, block=block)
         pool, covering, history, evaluations = explore(pilot, refit, 2 * self.components + 2)
         xp, single = array_library(pool), Components.single(covering.mean, self.components)
 
         def fit() -> Components:
-            target = Target(pool.points[0], normalised(pool.log_shares), xp.ones((), single.weights.dtype))
+            target = Target.of(pool, normalised(pool.log_shares), xp.ones((), single.weights.dtype))
             start = likeliest_mixture(target, single, streams.pilot, self.starts, block, self.components)
             return best_mixture(pool, start, block)
 

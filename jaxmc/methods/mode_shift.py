@@ -59,7 +59,7 @@ class ModeShift(Exploring):
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         pilot = self.pilot_for(integrand, streams)
         basis, block = pilot.bases[0], pilot.coordinates
-        pool, found, _, evaluations = explore(pilot, functools.partial(cover, starts=1, block=block), _REGIONS)
+        pool, found, _, evaluations = explore(pilot, functools.partial(cover, block=block), _REGIONS)
         xp, points = array_library(pool), pool.points[0]
         # The ray through the best shift is free of a single path's noise; the best path is sure to be a hit.
         ray = best_shift(pool, found.mean, 1, block).mean[:, None] * _MULTIPLES.astype(points.dtype)[None]

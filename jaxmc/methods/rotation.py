@@ -17,11 +17,11 @@ class Rotation(NamedTuple):
 
     @classmethod
     def of(cls, mirrors: Float[Array, "r k"]) -> Self:
-        xp, lifts = array_library(mirrors), []
-        for index, mirror in enumerate(mirrors):
-            earlier = sum(lift * matmul(mirrors[i], mirror) for i, lift in enumerate(lifts[:index]))
-            lifts.append(safe_ratio(2 * (mirror - earlier), matmul(mirror, mirror)))
-        return cls(mirrors, xp.stack(lifts))
+        xp, overlaps = array_library(mirrors), matmul(mirrors, mirrors.T)
+        # The lifts solve (diag / 2 + lower triangle of the overlaps) lifts = mirrors.
+        squares = xp.diagonal(overlaps)
+        triangle = xp.tril(overlaps, -1) + xp.diag(xp.where(squares > 0, squares / 2, 1))
+        return cls(mirrors, xp.linalg.solve(triangle, mirrors))
 
     def __call__(self, points: Float[Array, "k n"]) -> Float[Array, "k n"]:
         return points - mix(self.lifts.T, mix(self.mirrors, points))

@@ -6,7 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Float32
 
 from jaxmc.checks import Check, Numbers, as_numbers, finite, refuse, unchecked
 from jaxmc.count import Count
@@ -72,11 +72,16 @@ class Shift(Proposal):
         return matmul(self.shift, self.shift)
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+        points = self.points(stream, first, size)
+        return Draws.weighted(integrand(points), self.log_weights(points))
+
+    def points(self, stream: Stream, first: Count, size: int) -> Float32[Array, "dim size"]:
+        return stream.normals(first, len(self.shift), size, mean=self.shift.astype(jnp.float32))
+
+    def log_weights(self, points: Float32[Array, "dim size"]) -> Float[Array, " size"]:
         # The noise is float32 in either precision, so the weight must be that of the shift rounded to float32.
         shift = lax.reduce_precision(self.shift, exponent_bits=8, mantissa_bits=23)
-        points = stream.normals(first, integrand.dim, size, mean=shift.astype(jnp.float32))
-        log_weight = jnp.sum(shift**2) / 2 - mix_widening(shift, points)
-        return Draws(integrand(points)[None], log_weight[None])
+        return jnp.sum(shift**2) / 2 - mix_widening(shift, points)
 
 
 def unchecked_shift(shift: Float[Array, " dim"]) -> Shift:

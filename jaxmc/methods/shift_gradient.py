@@ -50,6 +50,6 @@ class ShiftObjective(Objective):
         log_unit = jnp.maximum(log_squares.max(), np.finfo(shift.dtype).min)
         squares = jnp.exp(log_squares - log_unit)
         gradient = self.basis.project(shift[:, None])[:, 0] * squares.sum() - matmul(projected, squares)
-        draws = Draws(payoff[None], (half_norm - along)[None]) if self.probe_gives_draws else None
+        draws = Draws.weighted(payoff, half_norm - along) if self.probe_gives_draws else None
         paths = Paths(projected, log_payoffs, log_payoffs + side**2 * half_norm - side * along)
         return Probe(gradient, squares, log_unit, None, draws, paths)

@@ -79,4 +79,4 @@ class ShiftMixture(Proposal):
         points = stream.normals(first, integrand.dim, size, moved=lambda: pick_rows(shifts.astype(np.float32), chosen))
         log_parts = mix_widening(shifts, points) + (jnp.log(chances) - (shifts**2).sum(axis=1) / 2)[:, None]
         log_density = log_sum_exp(log_parts)
-        return Draws(integrand(points)[None], -log_density[None]), log_parts - log_density[None]
+        return Draws.weighted(integrand(points), -log_density), log_parts - log_density[None]

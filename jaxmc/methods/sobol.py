@@ -155,12 +155,16 @@ class Tailored(Replicated, Proposal):
         assert lifts is not None
 
         def pseudo_random() -> Draws:
-            return unchecked_shift(basis.embed(self.centres[0])).draw(integrand, stream, first, size)
+            shift = unchecked_shift(basis.embed(self.centres[0]))
+            points = shift.points(stream, first, size)
+            payoff = integrand(points)
+            plain = Draws(payoff[None], jnp.ones_like(payoff)[None])
+            return lax.cond(shift.shift.any(), lambda: Draws.weighted(payoff, shift.log_weights(points)), lambda: plain)
 
         def quasi_random() -> Draws:
             turned = _normals(stream, first, self.centres.shape[1], size)
             inside, log_weight = lax.cond(self.weights[0] == 1, shifted, mixed, turned)
-            return Draws(integrand(_filled(basis, inside, integrand, stream, first))[None], log_weight[None])
+            return Draws.weighted(integrand(_filled(basis, inside, integrand, stream, first)), log_weight)
 
         def shifted(normals: Array) -> tuple[Array, Array]:
             centre = self.centres[0]

@@ -21,6 +21,7 @@ UNSEEN_PATHS = 2
 # Stratified points cross a jump in very few strata. In one dimension each replicate tosses a single biased coin, and
 # all of them may fall alike. So the error is at least that of this many of the heaviest paths.
 _UNSEEN_STRATA = 1.5
+_SKEW_ALLOWANCE = 0.25
 
 # A run to a tolerance looks at its error only a few times, and never on thin evidence, because stopping at
 # the first dip of a noisy variance would favour error bars that are too small.
@@ -63,9 +64,15 @@ class Prior(NamedTuple):
 
 
 def spread_of_replicates(summary: Summary) -> Float[Array, ""]:
-    """The standard error of their mean, in units of the summary's scale."""
+    """The standard error of their mean, in units of the summary's scale.
+
+    For an unbounded payoff a replicate's error comes from its farthest few points, and is skewed. Student's interval
+    then falls short by a point or two of coverage, in proportion to the squared skewness, which this makes up.
+    """
     xp, deviations = array_library(summary), summary.replicate_means - summary.replicate_means[0]
-    return xp.std(deviations, ddof=1) / len(deviations) ** 0.5
+    spread = xp.std(deviations, ddof=1)
+    skewness = (safe_ratio(deviations - deviations.mean(), spread) ** 3).mean()
+    return spread * xp.sqrt((1 + _SKEW_ALLOWANCE * xp.minimum(skewness**2, 2)) / len(deviations))
 
 
 class Accuracy(NamedTuple):

@@ -1,6 +1,7 @@
 """The default method: learn what a pilot can support, try it, and keep what is fastest to the precision."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -38,8 +39,8 @@ _HOPELESS = 30.0
 _SLACK = 1.5
 # A trial is short, so what it shows of Sobol points is noisy, and understates their gain in a long run.
 _LUCK, _GROWTH = 1.25, 1.3
-# Plain Sobol points must win clearly, since their variance may hide in tails that a shift would have tamed.
-_HANDICAPS = np.array([1.0, 1.0, 1.5])
+# No shift must beat a shift clearly, and so must one shift a mixture: their variance may hide in tails.
+_HANDICAP = math.log(1.5)
 
 
 class Auto(Replicated):
@@ -136,7 +137,7 @@ def _candidates(pool: Pool, covering: Components, block: int, promising: Array) 
 
     moments = xp.stack([log_sum_exp(pool.log_terms - option.log_density(points)) for option in options])
     is_new = xp.stack([xp.asarray(True), is_mixed, (mirrors != 0).any() | (single.mean != 0).any()])
-    worth = is_new & ~(moments > moments.min() + float(np.log(_HOPELESS)))
+    worth = is_new & ~(moments > moments.min() + math.log(_HOPELESS))
     components = Components(*(xp.stack(parts) for parts in zip(*options, strict=True)))
     return _Candidate(components, xp.stack([mirrors, mirrors, xp.zeros_like(mirrors)]), moments, worth)
 
@@ -155,8 +156,10 @@ def _log_variances(trial: Summary, log_moment: Array) -> Float[Array, "2"]:
 def _fastest(plain: Float[Array, "3"], stratified: Float[Array, "3"], costs: Costs) -> tuple[Array, Array]:
     """The candidate with the least variance × cost, and whether it should use Sobol points. All is in logarithms."""
     xp, dtype = array_library(plain), plain.dtype
-    gain = xp.where(plain < np.inf, xp.maximum(plain - stratified - float(np.log(_LUCK)), 0) * _GROWTH, 0)
-    with_sobol = plain - gain + np.log(_HANDICAPS * [costs.sobol, costs.mixed, costs.sobol]).astype(dtype)
+    gain = xp.where(plain < np.inf, xp.maximum(plain - stratified - math.log(_LUCK), 0) * _GROWTH, 0)
+    is_mixed = plain[1] < np.inf
+    plain = plain + xp.where(xp.stack([is_mixed, xp.asarray(False), xp.asarray(True)]), _HANDICAP, 0).astype(dtype)
+    with_sobol = plain - gain + np.log([costs.sobol, costs.mixed, costs.sobol]).astype(dtype)
     without = plain + np.log([costs.plain, np.inf, costs.plain]).astype(dtype)
     best = xp.argmin(xp.concatenate([with_sobol, without]))
     return best % 3, best < 3

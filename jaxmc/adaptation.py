@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import equinox as eqx
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array
@@ -44,17 +45,18 @@ def adaptive_expectation(
         method = OnFamily(method)
     elif not isinstance(method, AtParameter):
         refuse("method", "ADIS or NADIS without `basis` or `gradient`, or a family's earlier proposal", method)
-    problem = _Adaptation(family, family.bind())
+    problem = _Adaptation(family)
     return estimate(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
 
 
 class _Adaptation(Problem):
     family: AnyFamily
     bound: BoundFamily
+    shape: tuple[int, int] = eqx.field(static=True)
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.bound.shape
+    def __init__(self, family: AnyFamily) -> None:
+        self.family, self.bound = family, family.bind()
+        self.shape = self.bound.shape
 
     def checks(self) -> Iterator[Check]:
         return self.family.checks()

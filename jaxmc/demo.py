@@ -1,4 +1,4 @@
-"""The papers' three main options, priced by crude sampling and by robust importance sampling."""
+"""The papers' three main options, priced by crude sampling, by the papers' method and by the default."""
 
 import time
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 
 from jaxmc.estimate import Estimate, rounded
+from jaxmc.methods.auto import Auto
 from jaxmc.methods.base import Method
 from jaxmc.methods.crude import Crude
 from jaxmc.methods.ris import RIS
@@ -39,7 +40,7 @@ CASES = (
     Case("CIR caplet", CIR(0.08, 0.2, 0.08, 0.02), Caplet(0.08, 1.0, notional=1000.0), steps=299),
 )
 
-_ROW = "{:<17}{:<7}{:>10}{:>10}{:>10}{:>10}{:>7}  {}"
+_ROW = "{:<17}{:<7}{:>11}{:>11}{:>10}{:>9}{:>11}  {}"
 
 
 def report(samples: int, seed: int) -> Iterator[str]:
@@ -48,12 +49,12 @@ def report(samples: int, seed: int) -> Iterator[str]:
     yield _ROW.format("option", "method", "price", "stderr", "variance", "seconds", "gain", "status")
     for case in CASES:
         costs = []
-        for method in (Crude(), RIS()):
+        for method in (Crude(), RIS(), Auto()):
             result, seconds = _timed(case, method, samples, seed)
             value, stderr, variance = float(result.value), float(result.stderr), float(result.variance)
             costs.append(variance * seconds)
-            figures = rounded(value, stderr), rounded(stderr, stderr), f"{variance:.3f}", f"{seconds:.3f}"
-            gain = f"{costs[0] / costs[-1]:.1f}"
+            figures = rounded(value, stderr), rounded(stderr, stderr), f"{variance:.3g}", f"{seconds:.3f}"
+            gain = f"{costs[0] / costs[-1]:,.1f}"
             yield _ROW.format(case.name, type(method).__name__, *figures, gain, result.status)
     yield "\nSeconds include the pilot but not compiling. Gain is how many times sooner a given error is reached."
 

@@ -47,7 +47,7 @@ class Recursion(eqx.Module):
     def is_tuned(self) -> bool:
         return self.gain is not None or self.rule is not None
 
-    def schedule(self, count: Array) -> Array:
+    def schedule(self, count: Any) -> Array:
         if callable(self.rule):
             return jnp.asarray(self.rule(count), self.radius.dtype)
         return (1.0 if self.gain is None else self.gain) * (count + 2).astype(self.radius.dtype) ** -_DECAY

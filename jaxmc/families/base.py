@@ -36,17 +36,13 @@ class Beginning(NamedTuple):
 class BoundFamily(Quantity, Objective):
     """A family with its functions traced, ready to run."""
 
+    may_jump: bool = eqx.field(static=True)
+    cancelled: Any = eqx.field(default=0.0, kw_only=True)
+    certain: Any = eqx.field(default=np.False_, static=True, kw_only=True)
+
     @property
     @abc.abstractmethod
     def parameters(self) -> int: ...
-
-    @property
-    def cancelled(self) -> Any:
-        return np.zeros((), working_dtype())
-
-    @property
-    def certain(self) -> Any:
-        return np.False_
 
     @abc.abstractmethod
     def begin(self, stream: Stream) -> Beginning: ...

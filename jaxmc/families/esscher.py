@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,7 +92,6 @@ class _Tilted(BoundFamily):
     f: Program
     law: Law
     start: Any
-    may_jump: bool = eqx.field(static=True)
 
     @property
     def parameters(self) -> int:
@@ -146,7 +144,7 @@ class _Tilted(BoundFamily):
             entropy = matmul(move, mean) - cumulant + self.cumulant(theta)
             return jnp.where(jnp.isfinite(entropy) & (2 * entropy <= distance**2), exponent + stride, exponent), None
 
-        strides = ((_HALVINGS + doublings) * 0.5 ** np.arange(1, 15)).astype(step.dtype)
+        strides = jnp.asarray((_HALVINGS + doublings) * 0.5 ** np.arange(1, 15), step.dtype)
         return step * 2 ** lax.scan(bisect, jnp.asarray(-_HALVINGS, step.dtype), strides)[0]
 
     def begin(self, stream: Stream) -> Beginning:
@@ -170,7 +168,7 @@ def _search(family: _Tilted, stream: Stream) -> tuple[Array, _Pilot]:
     size, dtype = family.parameters, working_dtype()
     origin = jnp.zeros(size, dtype)
     rays = np.concatenate([np.ones((1, size)), np.eye(size)[: size if 1 < size <= _MOST_AXES else 0]])
-    rays = np.concatenate([rays, -rays]).astype(dtype) / jnp.sqrt(family.variances(origin))[None]
+    rays = jnp.asarray(np.concatenate([rays, -rays]), dtype) / jnp.sqrt(family.variances(origin))[None]
 
     def along(ray: Array) -> Array:
         return jax.vmap(lambda distance: family.toward(origin, ray, distance, _HALVINGS))(_DISTANCES.astype(dtype))

@@ -143,7 +143,6 @@ class _Bound(BoundFamily):
     gradient: Program | None
     source: Source
     start: Any
-    may_jump: bool = eqx.field(static=True)
 
     @property
     def parameters(self) -> int:

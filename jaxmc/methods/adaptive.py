@@ -119,7 +119,9 @@ class Approximating(InBasis):
         """`wide` is the radius of the ball under our own gain."""
         assert self.pilot is not None
         assert self.batch is not None
-        radius = np.asarray(_RADIUS if self.is_tuned else wide, start.dtype) if self.radius is None else self.radius
+        radius: Any = (
+            np.asarray(_RADIUS if self.is_tuned else wide, start.dtype) if self.radius is None else self.radius
+        )
         window, steps = self.window if self.averaged else None, self.pilot // self.batch
         recursion = Recursion(self.gain, self.rule, radius, window, self.batch, steps, self.counts_pilot)
         return to_host(approximate(objective, recursion, start, stream, width))
@@ -177,6 +179,7 @@ class ADIS(Approximating):
     """
 
     counts_pilot: ClassVar[bool] = True
+    __init__ = Approximating.__init__  # Or type checkers would make one up from the fields.
 
 
 class NADIS(Approximating):
@@ -187,3 +190,4 @@ class NADIS(Approximating):
     """
 
     counts_pilot: ClassVar[bool] = False
+    __init__ = Approximating.__init__

@@ -78,7 +78,7 @@ class Exploration(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    stages: tuple[Stage, Stage, Stage]
+    stages: tuple[Stage, ...]
     """The best of the search, and the latest two after it."""
     pool: Pool
     components: Components
@@ -137,9 +137,9 @@ def _advance(xp: Any, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Arr
         weights, whole = _tempered(log_target, max(min(2 * pilot.coordinates, pilot.size // 8), 32))
         components = refit(Target.of(pool, weights, ladder[rung]), walk.components, pilot.stream.fork(number))
         steady = walk.steady + 1
-        if is_blank is not None:
+        if (test := is_blank) is not None:
             blank = cond(
-                xp, (number == 0) & _is_flat(components, weights), lambda: is_blank(pool), lambda: xp.asarray(False)
+                xp, (number == 0) & _is_flat(components, weights), lambda: test(pool), lambda: xp.asarray(False)
             )
             steady = xp.where(blank, _STEADY_STAGES, steady)
         return components, xp.where(exact & whole & (rung == 0), steady, 0)
@@ -166,7 +166,7 @@ def _is_flat(components: Components, weights: Array) -> Array:
     return matmul(components.weights, (components.centres**2).sum(axis=1)) <= noise
 
 
-def _better_scout(stages: tuple[Stage, Stage, Stage], stage: Stage) -> tuple[Stage, Stage, Stage]:
+def _better_scout(stages: tuple[Stage, ...], stage: Stage) -> tuple[Stage, ...]:
     """A small region is hit less often as the search widens."""
     return cond(
         array_library(stages, stage), stage.hits >= stages[0].hits, lambda: (stage, *stages[1:]), lambda: stages

@@ -74,8 +74,10 @@ class Pilot(NamedTuple):
     def draw(self, number: Array, site: Site) -> Stage:
         chunk, pairs = hardware.chunk_size(self.integrand.dim, self.size), self.size // 2
         starts = number.astype(np.uint32) * pairs + np.arange(0, pairs, chunk // 2, dtype=np.uint32)
-        drawn = _draw_stage(self.integrand, self.bases, self.score, self.stream, starts, site, chunk)
-        return Stage(site, *to_host(drawn), array_library(number).asarray(True))
+        points, payoff, score = to_host(
+            _draw_stage(self.integrand, self.bases, self.score, self.stream, starts, site, chunk)
+        )
+        return Stage(site, points, payoff, score, array_library(number).asarray(True))
 
     def blank(self, xp: Any, site: Site) -> Stage:
         """A stage not yet drawn. XLA's loops need fixed shapes; on the host it is simply empty."""

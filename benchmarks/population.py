@@ -3,13 +3,12 @@
 The peers take turns and each keeps its best time. A fit that misses the exact mean raises; a speed never does.
 """
 
-import argparse
 import functools
 import multiprocessing
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ import numpy as np
 
 import jaxmc as mc
 from benchmarks.mixture import Adaptation, Fit, two_modes
+from benchmarks.targets import Target
 
 MARGINAL_PARTICLES = 50_000
 
@@ -73,25 +73,13 @@ def run_marginal() -> tuple[float, float]:
     return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
-def targets(rounds: int = 3) -> list[tuple[str, float, str, float]]:
-    """Print the tables, and return each target as (label, figure, relation, bound)."""
+def targets(rounds: int = 3) -> Iterator[Target]:
     # A process inherits its parent's peak memory, and the fork server's is small.
     with multiprocessing.get_context("forkserver").Pool(1) as pool:
         marginal_seconds, megabytes = pool.apply(run_marginal)
     seconds = time_adaptation(rounds)
     print(f'\n"marginal", 3 random walks in 2 dimensions: 1 × {MARGINAL_PARTICLES:,} particles')
     print(f"first call {marginal_seconds:.1f} s, peak {megabytes:.0f} MB")
-    return [
-        *((f"{x} speed over pypmc", seconds["pypmc"] / seconds[f"jaxmc {x}"], "≥", 10) for x in ("float32", "float64")),
-        ('peak MB of "marginal"', megabytes, "≤", 1000),
-    ]
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.population", description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
-    figures = targets(parser.parse_args().rounds)
-    print("\ntargets")
-    for label, figure, relation, bound in figures:
-        met = figure >= bound if relation == "≥" else figure <= bound
-        print(f"{label:<28}{figure:>7.1f} {relation} {bound:<6}{'met' if met else 'MISSED'}")
+    for dtype in ("float32", "float64"):
+        yield Target("pmc", f"{dtype} speed over pypmc", seconds["pypmc"] / seconds[f"jaxmc {dtype}"], "≥", 10)
+    yield Target("pmc", 'peak MB of "marginal"', megabytes, "≤", 1000)

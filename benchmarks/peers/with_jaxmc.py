@@ -16,7 +16,8 @@ def pricer(case: Case, dtype: str, variant: str) -> Pricer:
         payoff = mc.European(case.strike, case.maturity, on=mc.Basket())
         if case.levels is not None:
             payoff = mc.Barrier(payoff, case.levels, dates=case.steps)
-    method, key = mc.RIS() if "RIS" in variant else mc.Crude(), jax.random.key(0)
+    methods = {"RIS": mc.RIS(), "ADIS": mc.ADIS(), "PMC": mc.PMC(), "Auto": mc.Auto()}
+    method, key = methods.get(variant, mc.Crude()), jax.random.key(0)
     run = jax.jit(mc.price, static_argnames=("samples", "steps")) if "jit" in variant else mc.price
 
     def price(paths: int) -> Quote:

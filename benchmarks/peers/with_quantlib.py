@@ -19,25 +19,25 @@ def pricer(case: Case, dtype: str, variant: str) -> Pricer:
     exercise = ql.EuropeanExercise(TODAY + round(365 * case.maturity))
     if variant == "per step":
         option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, 50.0), exercise)
-        return _by_engine(option, ql.MCEuropeanEngine, _asset(50.0, 0.2, 0.05), case.normals)
+        return _by_engine(option, ql.MCEuropeanEngine, asset(50.0, 0.2, 0.05), case.normals)
     if isinstance(case, Caplet):
         return _caplet(case)
     size = len(case.spots)
     correlation = [[1.0 if i == j else case.correlation for j in range(size)] for i in range(size)]
-    process = ql.StochasticProcessArray([_asset(spot, case.vol, case.rate) for spot in case.spots], correlation)
+    process = ql.StochasticProcessArray([asset(spot, case.vol, case.rate) for spot in case.spots], correlation)
     if case.levels is not None:
         return _barrier_basket(case, process)
     payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, case.strike), size)
     return _by_engine(ql.BasketOption(payoff, exercise), ql.MCEuropeanBasketEngine, process, case.steps)
 
 
-def _curve(rate: float) -> ql.YieldTermStructureHandle:
+def curve(rate: float) -> ql.YieldTermStructureHandle:
     return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
 
 
-def _asset(spot: float, vol: float, rate: float) -> ql.BlackScholesProcess:
+def asset(spot: float, vol: float, rate: float) -> ql.BlackScholesProcess:
     surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS))
-    return ql.BlackScholesProcess(ql.makeQuoteHandle(spot), _curve(rate), surface)
+    return ql.BlackScholesProcess(ql.makeQuoteHandle(spot), curve(rate), surface)
 
 
 def _by_engine(option: ql.Option, engine: Callable, process: ql.StochasticProcess, steps: int) -> Pricer:
@@ -64,7 +64,7 @@ def _by_paths(
 def _caplet(case: Caplet) -> Pricer:
     # Python has no CIR process, but Heston's variance is one.
     parameters = case.r0, case.kappa, case.theta, case.vol, 0.0, ql.HestonProcess.FullTruncation
-    process = ql.HestonProcess(_curve(0.0), _curve(0.0), ql.makeQuoteHandle(1.0), *parameters)
+    process = ql.HestonProcess(curve(0.0), curve(0.0), ql.makeQuoteHandle(1.0), *parameters)
 
     def payoff(paths: ql.MultiPath) -> float:
         rates = paths[1]

@@ -1,0 +1,103 @@
+"""Time to a given precision: `Auto` against `Crude`, against QuantLib's best setting, and against SciPy's Sobol points.
+
+A method's cost is its squared error × its warm seconds, at 2²⁰ paths in float64, pilot included. The error is the spread
+of the values over the keys, and the time is their median. A gain is a ratio of two costs.
+"""
+
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jaxmc as mc
+from benchmarks.peers import best_of_quantlib, sobol_with_scipy
+from benchmarks.problems import FURTHER, HEADLINE, Problem
+from benchmarks.targets import Target
+
+PATHS = 1 << 20
+LEAST_GAIN = 0.7
+
+
+class Runs(NamedTuple):
+    values: np.ndarray
+    stderrs: np.ndarray
+    seconds: float
+    first_call: float
+    flagged: int
+
+    @property
+    def cost(self) -> float:
+        return self.values.var(ddof=1) * self.seconds
+
+    @property
+    def stated_cost(self) -> float:
+        """By the error bars, which are less noisy than the spread over a few keys."""
+        return np.mean(self.stderrs**2) * self.seconds
+
+
+def race(problem: Problem, keys: int) -> tuple[Runs, Runs]:
+    """`Crude` and `Auto` in turns, after one call each to compile."""
+    methods, rows, first_calls = (mc.Crude(), mc.Auto()), ([], []), []
+    for method in methods:
+        first_calls.append(
+            _timed(lambda method=method: problem(key=jax.random.key(keys), samples=PATHS, method=method))[1]
+        )
+    for seed in range(keys):
+        for method, row in zip(methods, rows, strict=True):
+            key = jax.random.key(seed)
+            row.append(_timed(lambda method=method, key=key: problem(key=key, samples=PATHS, method=method)))
+    crude, auto = (_runs(row, first_call) for row, first_call in zip(rows, first_calls, strict=True))
+    gap = abs(crude.values.mean() - auto.values.mean())
+    if gap > 4 * np.sqrt(np.mean(crude.stderrs**2 + auto.stderrs**2) / keys):
+        raise RuntimeError(f"Auto and Crude disagree: {auto.values.mean()} and {crude.values.mean()}")
+    return crude, auto
+
+
+def _timed(call: Callable[[], mc.Estimate]) -> tuple[mc.Estimate, float]:
+    start = time.perf_counter()
+    return jax.block_until_ready(call()), time.perf_counter() - start
+
+
+def _runs(row: list[tuple[mc.Estimate, float]], first_call: float) -> Runs:
+    values, stderrs = np.array([[float(result.value), float(result.stderr)] for result, _ in row]).T
+    flagged = sum(not result.ok for result, _ in row)
+    return Runs(values, stderrs, statistics.median(seconds for _, seconds in row), first_call, flagged)
+
+
+_ROW = "{:<30}{:>9}{:>9}{:>9}{:>11}{:>11}{:>8}{:>13}{:>10}".format
+
+
+def _print_row(name: str, crude: Runs, auto: Runs, peers: dict[str, float]) -> None:
+    times = (f"{seconds:.3f}" for seconds in (crude.seconds, auto.seconds, auto.first_call))
+    gains = (f"{gain:.3g}" for gain in (crude.cost / auto.cost, crude.stated_cost / auto.stated_cost))
+    leads = (f"{peers[peer]:.3g}" if peer in peers else "" for peer in ("QuantLib", "SciPy"))
+    print(_ROW(name, *times, *gains, auto.flagged, *leads), flush=True)
+
+
+def targets(keys: int) -> Iterator[Target]:
+    further_keys = 3 * keys
+    print(f"\nGain of Auto at 2²⁰ paths in float64, over {keys} keys ({further_keys} for the further problems)")
+    print(_ROW("", "Crude s", "Auto s", "first s", "gain", "by stderr", "not ok", "on QuantLib", "on SciPy"))
+    with jax.enable_x64(True):
+        for name, (problem, wanted) in HEADLINE.items():
+            crude, auto = race(problem, keys)
+            price, stderr = auto.values.mean(), auto.values.std(ddof=1) / keys**0.5
+            costs = {
+                "QuantLib": best_of_quantlib.cost(name, price),
+                "SciPy": sobol_with_scipy.cost(name, price, stderr),
+            }
+            leads = {peer: cost / auto.cost for peer, cost in costs.items() if cost is not None}
+            _print_row(name, crude, auto, leads)
+            yield Target(name, "gain of Auto over Crude", crude.cost / auto.cost, "≥", wanted)
+            yield from (Target(name, f"gain of Auto over {peer}", lead, "≥", 1) for peer, lead in leads.items())
+            compiling = auto.first_call - auto.seconds
+            yield Target(name, "first call of Auto less a warm one, in s", compiling, "≤", 8)
+        gains = []
+        for name, problem in FURTHER.items():
+            crude, auto = race(problem, further_keys)
+            _print_row(name, crude, auto, {})
+            gains.append(crude.cost / auto.cost)
+    yield Target("further", f"least gain of Auto on {len(gains)} problems", min(gains), "≥", LEAST_GAIN)

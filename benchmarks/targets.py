@@ -1,0 +1,15 @@
+"""A measured figure beside its target."""
+
+from typing import NamedTuple
+
+
+class Target(NamedTuple):
+    case: str
+    label: str
+    figure: float
+    relation: str
+    bound: float
+
+    def __str__(self) -> str:
+        met = self.figure >= self.bound if self.relation == "≥" else self.figure <= self.bound
+        return f"{self.case:<16}{self.label:<42}{self.figure:>12,.2f} {self.relation} {self.bound:<7}{'met' if met else 'MISSED'}"

@@ -18,3 +18,16 @@ def precision(request):
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def record(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(record)

@@ -1,7 +1,7 @@
 """Time to a given precision: `Auto` against `Crude`, against QuantLib's best setting, and against SciPy's Sobol points.
 
-A method's cost is its squared error × its warm seconds, at 2²⁰ paths in float64, pilot included. The error is the spread
-of the values over the keys, and the time is their median. A gain is a ratio of two costs.
+A method's cost is its squared error × its warm seconds, at 2²⁰ paths in float64, pilot included. The error is the
+spread of the values over the keys, and the time is their median. A gain is a ratio of two costs.
 """
 
 import statistics

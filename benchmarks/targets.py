@@ -12,4 +12,5 @@ class Target(NamedTuple):
 
     def __str__(self) -> str:
         met = self.figure >= self.bound if self.relation == "≥" else self.figure <= self.bound
-        return f"{self.case:<16}{self.label:<42}{self.figure:>12,.2f} {self.relation} {self.bound:<7}{'met' if met else 'MISSED'}"
+        figures = f"{self.figure:>12,.2f} {self.relation} {self.bound:<7}"
+        return f"{self.case:<16}{self.label:<42}{figures}{'met' if met else 'MISSED'}"

@@ -73,16 +73,18 @@ def _assemble(verdict: Verdict, learned: Learned) -> Estimate:
     group = learned.proposal.group
     samples = verdict.draws.times(group)
     diagnostics = Diagnostics(verdict.effective_samples, verdict.tail_index, verdict.gain / group)
-    parts = (
-        diagnostics,
-        learned.history,
-        learned.proposal,
-        samples,
-        samples.plus(learned.evaluations),
-        verdict.status,
-        verdict.freedom,
+    result = Estimate(
+        value=verdict.value,
+        stderr=verdict.stderr,
+        diagnostics=diagnostics,
+        history=learned.history,
+        proposal=learned.proposal,
+        _samples=samples,
+        _evaluations=samples.plus(learned.evaluations),
+        _status=verdict.status,
+        _freedom=verdict.freedom,
     )
-    return _to_device(Estimate(verdict.value, verdict.stderr, *parts))
+    return _to_device(result)
 
 
 # For a handful of scalars this is ten times as fast as `jax.device_put`.

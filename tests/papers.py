@@ -39,3 +39,12 @@ def experiment(row_id):
         case "best-of":
             model = mc.LocalVol([50.0] * 12, smile, 0.05, correlation=0.5)
             return model, mc.European(given["K"], 1.0, on=mc.BestOf()), 100
+
+
+def _strangle(path):
+    return jnp.maximum(path[0, 0] - 150, 0) + jnp.maximum(70 - path[0, 0], 0)
+
+
+# By quadrature, its variance is 9.011 crude, 5.964 under the best shift and 0.2106 under the best two.
+STRANGLE = DIGITAL[0], mc.PathPayoff(_strangle, [1.0])
+STRANGLE_PRICE = 0.4857879

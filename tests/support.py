@@ -38,3 +38,23 @@ def numpy_paths(spot, vol, rate, times, correlation=None, paths=400_000):
 
 def assert_matches_sample(result, sample, *, error):
     assert_agrees(result, sample.mean(), error=error, reference_stderr=sample.std() / np.sqrt(len(sample)))
+
+
+def over_keys(run, count):
+    """`run` on `count` keys in one compiled loop, as one batched result."""
+    return jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(KEY, count))
+
+
+def coverage(results, expected):
+    low, high = results.interval()
+    return np.mean((np.asarray(low, float) <= expected) & (expected <= np.asarray(high, float)))
+
+
+def beyond(level, both_sides=False):
+    """The event that the sum of G is `level` standard deviations out. Every level shares one compiled program."""
+    return jax.tree_util.Partial(_beyond, float(level), -float(level) if both_sides else -np.inf)
+
+
+def _beyond(upper, lower, g):
+    total = g.sum() / len(g) ** 0.5
+    return (total > upper) | (total < lower)

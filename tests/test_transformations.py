@@ -18,19 +18,6 @@ from tests.support import KEY, assert_agrees, black_scholes
 MODEL = mc.BlackScholes(100.0, 0.2, 0.05)
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def record(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(record)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(record)
-
-
 def test_new_numbers_compile_nothing(compilations):
     def run(number, seed, samples):
         model = mc.BlackScholes([number, 95], 0.2, number / 2000, correlation=number / 200)

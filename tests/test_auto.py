@@ -1,0 +1,244 @@
+"""The default method. Its gains in time are the benchmark's; here are its variances, its coverage and its reach."""
+
+import functools
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+from scipy import stats
+
+import jaxmc as mc
+from tests.papers import DIGITAL, ROWS, STRANGLE, experiment
+from tests.support import KEY, assert_agrees, beyond, black_scholes, coverage, over_keys
+
+MODEL, CALL = DIGITAL[0], mc.European(100.0, 1.0)
+CALL_PRICE = black_scholes(100, 100, 0.2, 0.05, 1)
+DIGITAL_PRICE = np.exp(-0.05) * stats.norm.cdf((np.log(100 / 140) + 0.03) / 0.2)
+STRANGLE_PRICE = black_scholes(100, 150, 0.2, 0.05, 1) + black_scholes(100, 70, 0.2, 0.05, 1, kind="put")
+ASIAN = experiment("asian K=55")[:2]
+
+
+def mean(f, dim, key=KEY, **options):
+    return mc.expectation(f, dim, key=key, **{"samples": 1 << 18} | options)
+
+
+@pytest.mark.parametrize(
+    ("row_id", "least_gain"),
+    [
+        ("basket rho=0.2 K=50", 5000),
+        ("asian K=55", 10_000),
+        pytest.param("caplet K=0.09", 100_000, marks=pytest.mark.long),
+        pytest.param("barrier L=80", 150, marks=pytest.mark.long),
+        pytest.param("barrier-basket K=50", 60, marks=pytest.mark.long),
+        pytest.param("best-of K=80 log-euler", 10, marks=pytest.mark.long),
+    ],
+)
+def test_the_variance_falls_far_below_the_papers(row_id, least_gain):
+    model, payoff, steps = experiment(row_id)
+    result, reference = mc.price(model, payoff, key=KEY, samples=1 << 18, steps=steps), ROWS[row_id]["recomputed"]
+    assert_agrees(result, reference["price"], error=0.003, reference_stderr=reference["stderr"])
+    assert reference["crude_variance"] / result.variance > least_gain
+    assert result.evaluations < 1.2 * result.samples
+
+
+@pytest.mark.parametrize(
+    ("level", "dim", "sides"), [(6, 1, 1), (5, 1, 2), (7, 100, 1), pytest.param(5, 100, 2, marks=pytest.mark.long)]
+)
+def test_a_rare_event_is_found_without_a_hint(level, dim, sides):
+    exact = sides * stats.norm.sf(level)
+    for key in jax.random.split(KEY, 5):
+        result = mean(beyond(level, sides == 2), dim, key)
+        assert_agrees(result, exact, error=0.004)
+        assert float(result.value) == pytest.approx(exact, rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize("dim", [1, 100])
+def test_what_cannot_be_found_is_not_ok(dim):
+    with pytest.warns(mc.EstimateWarning, match="Every draw gave 0"):
+        result = mean(beyond(200), dim)
+    assert (result.value, result.stderr) == (0, np.inf)
+
+
+def _wave(level, frequency, g):
+    return level + jnp.sin(frequency * g.sum())
+
+
+def wave(level, frequency):
+    return Partial(_wave, level, frequency)
+
+
+def test_a_constant_is_exact(precision):
+    result = mean(wave(0.1, 0.0), 20)
+    assert result.ok
+    assert result.value == np.asarray(0.1, precision)
+
+
+def test_it_finds_a_direction_that_no_shift_points_along():
+    result = mean(wave(0.0, 0.3), 20)
+    assert abs(result.value) < 4 * result.stderr
+    assert result.diagnostics.gain > 300
+    assert not result.proposal.centres.any()
+
+
+def test_it_falls_back_to_plain_sampling_where_nothing_helps():
+    chosen = [mean(wave(3.0, 1e3), 20, key) for key in jax.random.split(KEY, 20)]
+    plain = [result for result in chosen if not result.proposal.sobol]
+    assert len(plain) >= 16
+    for result in plain:
+        assert_agrees(result, 3.0, error=5e-4)
+        np.testing.assert_allclose(result.interval(), stats.norm.interval(0.95, result.value, result.stderr), rtol=1e-6)
+
+
+def test_a_choice_that_changes_with_the_numbers_compiles_nothing(compilations):
+    mean(beyond(0), 1)
+    compilations.clear()
+    proposals = [mean(event, 1).proposal for event in (beyond(6), beyond(4, both_sides=True))]
+    assert [np.count_nonzero(proposal.weights) > 1 for proposal in proposals] == [False, True]
+    assert not compilations
+
+
+@pytest.mark.parametrize(("stop", "expected"), [({"samples": 1}, 32), ({"samples": 200_000}, 1 << 18)])
+@pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
+def test_samples_round_up_to_a_power_of_two(stop, expected):
+    assert mean(beyond(0), 1, **stop).samples == expected
+
+
+def test_a_cap_rounds_down():
+    with pytest.warns(mc.EstimateWarning, match="The cap"):
+        assert mean(beyond(1), 1, samples=300_000, rtol=1e-5).samples == 1 << 18
+
+
+def test_only_float64_meets_a_fine_tolerance():
+    with pytest.warns(mc.EstimateWarning, match="float64"):
+        single = mc.price(MODEL, CALL, key=KEY, rtol=1e-8)
+    assert single.status is mc.Status.PRECISION_LIMIT
+    assert abs(float(single.value) - CALL_PRICE) < single.stderr
+    with jax.enable_x64(True):
+        assert_agrees(mc.price(MODEL, CALL, key=KEY, rtol=1e-8), CALL_PRICE, error=5e-9)
+
+
+COVERED = {
+    "smooth": (functools.partial(mc.price, MODEL, CALL, samples=1 << 14), CALL_PRICE),
+    "unbounded": (functools.partial(mc.price, MODEL, CALL, samples=1 << 14, method=mc.Sobol()), CALL_PRICE),
+    "digital": (functools.partial(mc.price, *DIGITAL, samples=1 << 14), DIGITAL_PRICE),
+    "barrier": (functools.partial(mc.price, *experiment("barrier L=80")[:2], samples=1 << 12), 11.24385),
+    "strangle": (functools.partial(mc.price, *STRANGLE, samples=1 << 14), STRANGLE_PRICE),
+    "rare event": (functools.partial(mc.expectation, beyond(5), 4, samples=1 << 14), stats.norm.sf(5)),
+    "rtol": (functools.partial(mc.price, *STRANGLE, samples=1 << 17, rtol=6e-4), STRANGLE_PRICE),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("run", "exact"), COVERED.values(), ids=COVERED)
+def test_intervals_cover(precision, run, exact):
+    results = over_keys(lambda key: run(key=key), 1000)
+    assert coverage(results, exact) >= 0.93
+    assert np.mean(results.ok) > 0.99
+    # Nor are they much wider than they need be.
+    assert np.median(results.stderr) < 2 * np.asarray(results.value, float).std() < 0.02 * exact
+
+
+@pytest.mark.long
+def test_jit_and_vmap_give_the_eager_result(float64):
+    def run(strike):
+        return mc.price(ASIAN[0], mc.Asian(strike, 1.0, 64), key=KEY, samples=1 << 14)
+
+    strikes = [20.0, 55.0, 120.0]
+    batch = jax.jit(jax.vmap(run))(jnp.array(strikes))
+    for index, single in enumerate(map(run, strikes)):
+        assert (batch.evaluations[index], batch.status[index]) == (single.evaluations, mc.Status.OK)
+        assert float(batch.value[index]) == pytest.approx(float(single.value), rel=1e-8)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("layout", [{"chunk_size": 256}, {"mesh": jax.make_mesh((4,), ("x",))}], ids=["chunks", "mesh"])
+def test_layout_changes_a_result_only_by_rounding(float64, layout):
+    plain, other = (mc.price(*ASIAN, key=KEY, samples=1 << 14, **options) for options in ({}, layout))
+    assert float(other.value) == pytest.approx(float(plain.value), rel=1e-12)
+    assert float(other.stderr) == pytest.approx(float(plain.stderr), rel=1e-6)
+
+
+def test_a_saved_proposal_reprices_a_moved_market_without_a_pilot(tmp_path):
+    first = mc.price(*ASIAN, key=KEY, samples=1 << 18)
+    mc.save_proposal(tmp_path / "asian.json", first.proposal)
+    loaded = mc.load_proposal(str(tmp_path / "asian.json"))
+    same, moved = (
+        mc.price(mc.BlackScholes(spot, 0.3, 0.05), ASIAN[1], key=KEY, samples=1 << 18, method=loaded)
+        for spot in (50.0, 50.5)
+    )
+    assert same.value == first.value
+    assert moved.evaluations == moved.samples
+    assert moved.value > first.value + 0.1
+    assert moved.stderr < 2 * first.stderr
+    with pytest.raises(ValueError, match="learned on 1 drivers and at least 16 time steps"):
+        mc.price(MODEL, CALL, key=KEY, method=loaded)
+
+
+def version_1(kind, **fields):
+    return {"format": "jaxmc proposal", "version": 1, "kind": kind} | fields
+
+
+SAVED = [
+    version_1("crude", antithetic=True),
+    version_1("sobol"),
+    version_1("shift", shift=[1.1]),
+    version_1("mixture", shifts=[[1.1], [0.0]], weights=[0.75, 0.25]),
+    version_1(
+        "auto",
+        centres=[[1.1], [0.0], [0.0], [0.0]],
+        weights=[0.75, 0.25, 0.0, 0.0],
+        mirrors=[[0.0]],
+        sobol=1.0,
+        drivers=1,
+    ),
+    version_1("family", parameter=[1.1]),
+]
+
+
+@pytest.mark.parametrize("record", SAVED, ids=lambda record: record["kind"])
+def test_version_1_loads_runs_and_saves_unchanged(tmp_path, record):
+    path = tmp_path / "proposal.json"
+    path.write_text(json.dumps(record))
+    proposal = mc.load_proposal(path)
+    if record["kind"] == "family":
+        result = mc.adaptive_expectation(mc.Esscher(beyond(1), mc.Normal([0.0], 1.0)), key=KEY, method=proposal)
+    else:
+        result = mean(beyond(1), 1, method=proposal)
+    assert_agrees(result, stats.norm.sf(1), error=0.005)
+    mc.save_proposal(path, proposal)
+    assert json.loads(path.read_text()) == record
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "Expecting value"),
+        ("[]", "does not say"),
+        (json.dumps(SAVED[2])[:-5], "Expecting"),
+        (json.dumps(SAVED[2] | {"version": 2}), "version 2.*Upgrade"),
+        (json.dumps(version_1("shift")), "lacks `shift`"),
+        (json.dumps(version_1("os.system")), "`kind` must be"),
+        (json.dumps(SAVED[2] | {"shift": [float("nan")]}), "`shift` must be finite"),
+        (json.dumps(SAVED[3] | {"weights": [0.5, 0.25]}), "`weights` must be 1 in all"),
+        (json.dumps(SAVED[4] | {"drivers": 2}), "multiple of 2 drivers"),
+    ],
+)
+def test_a_damaged_file_is_refused(tmp_path, text, message):
+    (tmp_path / "bad.json").write_text(text)
+    with pytest.raises(ValueError, match=f"bad.json is not a usable proposal: .*{message}"):
+        mc.load_proposal(tmp_path / "bad.json")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path):
+    path = tmp_path / "proposal.json"
+    path.write_text("before")
+    for unfit in (mc.Auto(), jax.tree.map(lambda shift: shift * np.nan, mc.Shift(1.0))):
+        with pytest.raises(ValueError, match="must be"):
+            mc.save_proposal(path, unfit)
+    with pytest.raises(FileNotFoundError, match="nowhere"):
+        mc.save_proposal(tmp_path / "nowhere" / "proposal.json", mc.Shift(1.0))
+    assert path.read_text() == "before"

@@ -44,7 +44,8 @@ _MESSAGES = {
     Status.NO_HITS: "Every draw gave 0, so nothing is known about the error. " + _REACH,
     Status.HEAVY_TAIL: (
         "A few draws carry the variance, which may be infinite, so the error bar may be far too small. "
-        "Raise `samples` or try another method; in pmc, use more `particles`, or kernels with heavier tails."
+        "Raise `samples`, or try another method or a smaller shift; in pmc, use more `particles`, or kernels with "
+        "heavier tails."
     ),
     Status.FEW_HITS: "Too few draws contribute for the error bar to hold. " + _REACH,
     Status.TOLERANCE_NOT_MET: (

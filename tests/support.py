@@ -1,10 +1,18 @@
 """Assertions and closed forms that the tests share."""
 
+import functools
+
 import jax
 import numpy as np
 from scipy.stats import norm
 
+import jaxmc as mc
+
 KEY = jax.random.key(0)
+
+# For tests of what every method shares. RIS compiles in half the time of Auto, and draws exactly the paths asked for.
+price = functools.partial(mc.price, method=mc.RIS())
+expectation = functools.partial(mc.expectation, method=mc.RIS())
 
 
 def assert_agrees(result, expected, *, error, reference_stderr=0.0):

@@ -189,6 +189,7 @@ def test_a_price_by_adis_runs_under_jit_vmap_and_grad():
     assert float(deltas[0]) == pytest.approx(0.5398, abs=4 * 0.0035)
 
 
+@jax.numpy_dtype_promotion("standard")
 def follow(transformation, gradients, start):
     def update(carry, gradient):
         updates, state = transformation.update(gradient, carry[1], carry[0])

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 
 from jaxmc.cli import main
@@ -10,15 +12,20 @@ ROW_IDS = {
 }
 
 
-def test_demo_prints_each_option_by_both_methods(capsys):
+def test_demo_prints_each_option_by_each_method(capsys):
     assert main(["demo", "--samples", "262144"]) == 0
     lines = capsys.readouterr().out.splitlines()
     for name, row_id in ROW_IDS.items():
-        crude, adaptive = (line.removeprefix(name).split() for line in lines if line.startswith(name))
-        assert (crude[0], adaptive[0], crude[-1], adaptive[-1]) == ("Crude", "RIS", "ok", "ok")
-        for _, value, stderr, *_ in (crude, adaptive):
-            assert abs(float(value) - ROWS[row_id]["recomputed"]["price"]) < 4 * float(stderr) < 0.04
-        assert float(crude[3]) > 7 * float(adaptive[3])
+        crude, adaptive, auto = (line.removeprefix(name).split() for line in lines if line.startswith(name))
+        assert [(row[0], row[-1]) for row in (crude, adaptive, auto)] == [
+            ("Crude", "ok"),
+            ("RIS", "ok"),
+            ("Auto", "ok"),
+        ]
+        reference = ROWS[row_id]["recomputed"]
+        for _, value, stderr, *_ in (crude, adaptive, auto):
+            assert abs(float(value) - reference["price"]) < 4 * math.hypot(float(stderr), reference["stderr"]) < 0.04
+        assert float(crude[3]) > 7 * float(adaptive[3]) > 28 * float(auto[3])
 
 
 @pytest.mark.parametrize("arguments", [[], ["demo", "--samples", "-5"], ["demo", "--seed", "-1"]])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.support import KEY, black, black_scholes
+from tests.support import KEY, black, black_scholes, expectation, price
 
 CALL = mc.European(105.0, 1.0)
 
@@ -26,7 +26,7 @@ def assert_gradient_agrees(value_at, point, expected, *, error):
 def european(inputs, key, **options):
     spot, strike, vol, rate, maturity, dividend = inputs
     model, payoff = mc.BlackScholes(spot, vol, rate, dividend), mc.European(strike, maturity)
-    return mc.price(model, payoff, key=key, **{"samples": 30_000} | options).value
+    return price(model, payoff, key=key, **{"samples": 30_000} | options).value
 
 
 POINT = np.array([100.0, 105.0, 0.2, 0.05, 1.5, 0.02])
@@ -36,12 +36,17 @@ def test_every_sensitivity_of_a_european(precision):
     assert_gradient_agrees(european, POINT, central_differences(lambda x: black_scholes(*x), POINT), error=0.005)
 
 
+def test_gradients_pass_through_the_default_method():
+    expected = central_differences(lambda x: black_scholes(*x), POINT)
+    assert_gradient_agrees(lambda inputs, key: european(inputs, key, method=mc.Auto()), POINT, expected, error=2e-4)
+
+
 @pytest.mark.parametrize("as_matrix", [False, True])
 def test_sensitivity_to_correlation_where_eigenvalues_repeat(as_matrix):
     def exchange(inputs, key):
         correlation = (1 - inputs[0]) * jnp.eye(3) + inputs[0] if as_matrix else inputs[0]
         model = mc.BlackScholes([100.0] * 3, 0.2, correlation=correlation)
-        return mc.price(model, mc.European(0.0, 1.0, on=mc.Basket([1, -1, 0])), key=key, samples=30_000).value
+        return price(model, mc.European(0.0, 1.0, on=mc.Basket([1, -1, 0])), key=key, samples=30_000).value
 
     expected = central_differences(lambda x: black(100, 100, 0.2 * np.sqrt(2 - 2 * x[0])), np.array([0.3]))
     assert_gradient_agrees(exchange, [0.3], expected, error=0.005)
@@ -76,7 +81,7 @@ def test_gradient_memory_does_not_grow_with_paths():
 
 def test_cir_gradients_are_finite_and_right_where_the_rate_touches_zero(float64):
     def caplet(inputs):
-        return mc.price(mc.CIR(*inputs), mc.Caplet(0.02, 1.0), key=KEY, samples=2000, steps=8, method=mc.Crude()).value
+        return price(mc.CIR(*inputs), mc.Caplet(0.02, 1.0), key=KEY, samples=2000, steps=8, method=mc.Crude()).value
 
     point = np.array([0.01, 0.5, 0.04, 0.5])
     np.testing.assert_allclose(jax.grad(caplet)(point), central_differences(caplet, point, 1e-8), rtol=1e-4)
@@ -85,7 +90,7 @@ def test_cir_gradients_are_finite_and_right_where_the_rate_touches_zero(float64)
 
 def test_moving_the_maturity_does_not_move_a_fixing_that_falls_on_it():
     def asian(maturity):
-        return mc.price(
+        return price(
             mc.BlackScholes(100.0, 0.2, 0.05), mc.Asian(100.0, maturity, [0.5, 1.0]), key=KEY, samples=5000
         ).value
 
@@ -95,7 +100,7 @@ def test_moving_the_maturity_does_not_move_a_fixing_that_falls_on_it():
 
 def test_gradients_reach_what_a_function_closes_over():
     def mean(inputs, key):
-        return mc.expectation(lambda g: jnp.cos(inputs[0] * g[0]), 1, key=key, samples=5000, continuous=True).value
+        return expectation(lambda g: jnp.cos(inputs[0] * g[0]), 1, key=key, samples=5000, continuous=True).value
 
     with jax.checking_leaks():
         jax.grad(mean)(jnp.array([0.7]), KEY)
@@ -103,7 +108,7 @@ def test_gradients_reach_what_a_function_closes_over():
 
 
 def _price(payoff, model=mc.BlackScholes):
-    return lambda x: mc.price(model(x, 0.2), payoff, key=KEY, samples=2000, method=mc.Crude(), steps=2).value
+    return lambda x: price(model(x, 0.2), payoff, key=KEY, samples=2000, method=mc.Crude(), steps=2).value
 
 
 def _stepped_vol(spot, vol):
@@ -117,7 +122,7 @@ REFUSED = {
     "barrier": jax.grad(_price(mc.Barrier(CALL, 90.0, dates=2))),
     "path payoff": jax.grad(_price(mc.PathPayoff(jnp.sum, [1.0]))),
     "local vol": jax.grad(_price(CALL, _stepped_vol)),
-    "expectation": jax.grad(lambda x: mc.expectation(lambda g: g[0] > x / 100, 1, key=KEY, samples=2000).value),
+    "expectation": jax.grad(lambda x: expectation(lambda g: g[0] > x / 100, 1, key=KEY, samples=2000).value),
     "gamma": jax.grad(jax.grad(_price(CALL))),
     "hessian under jit": jax.jit(jax.hessian(_price(CALL))),
 }
@@ -149,7 +154,7 @@ def test_a_smooth_local_volatility_is_differentiated():
 def test_a_gradient_alone_still_reports_a_fault():
     def mean(a, throw):
         f = jax.tree_util.Partial(lambda a, g: a * g[0] ** 2 + jnp.log(g[0]), a)
-        return mc.expectation(f, 1, key=KEY, samples=300, method=mc.Crude(), continuous=True, throw=throw).value
+        return expectation(f, 1, key=KEY, samples=300, method=mc.Crude(), continuous=True, throw=throw).value
 
     assert np.isnan(jax.jit(jax.grad(mean), static_argnums=1)(1.0, False))
     with pytest.raises(Exception, match="finite on every path"):

@@ -19,7 +19,7 @@ from jaxmc.engine.summary import Summary
 from jaxmc.integration import _OneStep
 from jaxmc.random import Stream
 from tests.papers import DIGITAL, DIGITAL_PRICE, experiment
-from tests.support import KEY, assert_agrees, black_scholes
+from tests.support import KEY, assert_agrees, black_scholes, expectation, price
 
 BARRIER = experiment("barrier L=90")[:2]
 CALL = mc.BlackScholes(100.0, 0.2, 0.05), mc.European(100.0, 1.0)
@@ -41,20 +41,20 @@ def assert_same_up_to_rounding(a, b):
     ids=["small chunks", "large chunks", "mesh"],
 )
 def test_layout_changes_a_result_only_by_rounding(stop, layout):
-    assert_same_up_to_rounding(mc.price(*BARRIER, key=KEY, **stop), mc.price(*BARRIER, key=KEY, **stop, **layout))
+    assert_same_up_to_rounding(price(*BARRIER, key=KEY, **stop), price(*BARRIER, key=KEY, **stop, **layout))
 
 
 def test_the_accelerator_layout_gives_the_same_result(monkeypatch):
     """Large chunks, unrolled steps, no threads and no packing: what a GPU gets, run here on the CPU."""
     problem = mc.BlackScholes([100.0, 90.0], 0.2, correlation=0.5), mc.Asian(95.0, 1.0, 11, on=mc.Basket())
-    expected = mc.price(*problem, key=KEY, samples=70_001)
+    expected = price(*problem, key=KEY, samples=70_001)
     monkeypatch.setattr(hardware, "on_cpu", lambda: False)
-    assert_same_up_to_rounding(mc.price(*problem, key=KEY, samples=70_001), expected)
+    assert_same_up_to_rounding(price(*problem, key=KEY, samples=70_001), expected)
 
 
 @pytest.mark.parametrize("cores", [1, 3])
 def test_an_eager_call_uses_a_thread_per_core_and_repeats_exactly(monkeypatch, cores):
-    expected, threads, sweep = mc.price(*BARRIER, key=KEY, samples=1 << 20), set(), host.sweep
+    expected, threads, sweep = price(*BARRIER, key=KEY, samples=1 << 20), set(), host.sweep
 
     def spy(job, start, stop, mesh):
         if start != stop:
@@ -63,7 +63,7 @@ def test_an_eager_call_uses_a_thread_per_core_and_repeats_exactly(monkeypatch, c
 
     monkeypatch.setattr(hardware, "cpu_cores", lambda: cores)
     monkeypatch.setattr(host, "sweep", spy)
-    first, second = (mc.price(*BARRIER, key=KEY, samples=1 << 20) for _ in range(2))
+    first, second = (price(*BARRIER, key=KEY, samples=1 << 20) for _ in range(2))
     assert len(threads) == cores
     assert (first.value, first.stderr) == (second.value, second.stderr)
     assert_same_up_to_rounding(first, expected)
@@ -72,12 +72,12 @@ def test_an_eager_call_uses_a_thread_per_core_and_repeats_exactly(monkeypatch, c
 def test_results_stay_on_the_default_device():
     device = jax.devices()[2]
     with jax.default_device(device):
-        assert mc.price(*CALL, key=jax.random.key(0), samples=1 << 20).value.devices() == {device}
+        assert price(*CALL, key=jax.random.key(0), samples=1 << 20).value.devices() == {device}
 
 
 @pytest.mark.parametrize("samples", [300, 1000, 8193])
 def test_the_estimate_is_the_mean_of_exactly_the_paths_asked_for(float64, samples):
-    result = mc.expectation(_cubic, 2, key=KEY, samples=samples, method=mc.Crude())
+    result = expectation(_cubic, 2, key=KEY, samples=samples, method=mc.Crude())
     stream = Stream.split(jax.random.key_data(KEY), 2)[0]
     values = _cubic(np.asarray(stream.normals(Count.of(0), 2, 8194), np.float64)[:, :samples])
     assert result.samples == result.evaluations == samples
@@ -91,7 +91,7 @@ def _cubic(g):
 
 
 def test_a_billion_float32_paths_stay_within_their_error_bar():
-    assert_agrees(mc.price(*CALL, key=KEY, samples=10**9, method=mc.Crude()), CALL_PRICE, error=5e-5)
+    assert_agrees(price(*CALL, key=KEY, samples=10**9, method=mc.Crude()), CALL_PRICE, error=5e-5)
 
 
 def test_merging_counts_past_32_bits_and_keeps_small_contributions():
@@ -117,13 +117,13 @@ def test_a_sweep_crosses_the_32_bit_boundary():
 
 
 def test_a_small_variance_beside_a_large_mean_survives_float32():
-    result = mc.expectation(lambda g: 1000 + g[0], 1, key=KEY, samples=1 << 14, method=mc.Crude())
+    result = expectation(lambda g: 1000 + g[0], 1, key=KEY, samples=1 << 14, method=mc.Crude())
     assert float(result.variance) == pytest.approx(1, rel=0.06)
 
 
 def test_compiled_memory_does_not_depend_on_the_number_of_paths():
     def temporary_bytes(samples):
-        run = jax.jit(lambda key: mc.price(*BARRIER, key=key, samples=samples).value)
+        run = jax.jit(lambda key: price(*BARRIER, key=key, samples=samples).value)
         return run.lower(KEY).compile().memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(10**7) == temporary_bytes(10**11) < 2**24
@@ -146,7 +146,7 @@ for samples in 10**7, 10**8:
 
 @pytest.mark.parametrize(("rtol", "atol"), [(1e-3, None), (None, 6e-5), (1e-9, 6e-5), (1e-3, 0.0)])
 def test_a_tolerance_is_met_without_much_to_spare(rtol, atol):
-    result = mc.price(*DIGITAL, key=KEY, rtol=rtol, atol=atol)
+    result = price(*DIGITAL, key=KEY, rtol=rtol, atol=atol)
     wanted = max((rtol or 0) * float(result.value), atol or 0)
     assert 0.9 * wanted < float(result.interval()[1] - result.value) <= wanted * 1.0001
     assert_agrees(result, DIGITAL_PRICE, error=6e-4)
@@ -154,14 +154,14 @@ def test_a_tolerance_is_met_without_much_to_spare(rtol, atol):
 
 def test_intervals_of_runs_stopped_by_a_tolerance_cover():
     def interval(key):
-        return mc.price(*DIGITAL, key=key, rtol=0.03, method=mc.Crude()).interval()
+        return price(*DIGITAL, key=key, rtol=0.03, method=mc.Crude()).interval()
 
     low, high = jax.jit(lambda keys: lax.map(interval, keys))(jax.random.split(KEY, 2000))
     assert 0.93 <= np.mean((low <= DIGITAL_PRICE) & (high >= DIGITAL_PRICE)) <= 0.97
 
 
 def test_a_progress_bar_counts_the_paths_only_if_asked(capsys):
-    mc.price(*CALL, key=KEY, samples=3_000_000)
+    price(*CALL, key=KEY, samples=3_000_000)
     assert capsys.readouterr() == ("", "")
-    mc.price(*CALL, key=KEY, samples=3_000_000, progress=True)
+    price(*CALL, key=KEY, samples=3_000_000, progress=True)
     assert "3.00M/3.00M" in capsys.readouterr().err

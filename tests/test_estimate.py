@@ -12,12 +12,12 @@ import jaxmc as mc
 from jaxmc.engine.tail import tail_index
 from jaxmc.estimate import rounded
 from tests.papers import DIGITAL
-from tests.support import KEY, assert_agrees
+from tests.support import KEY, assert_agrees, expectation, price
 
 
 def flagged(status, remedy, *arguments, **options):
     with pytest.warns(mc.EstimateWarning, match=remedy) as caught:
-        result = mc.expectation(*arguments, key=KEY, **options)
+        result = expectation(*arguments, key=KEY, **options)
     assert caught[0].filename == __file__
     assert result.status is status
     assert not result.ok
@@ -26,7 +26,7 @@ def flagged(status, remedy, *arguments, **options):
 
 
 def test_fields_agree_with_each_other():
-    result = mc.price(*DIGITAL, key=KEY, samples=10_000)
+    result = price(*DIGITAL, key=KEY, samples=10_000)
     value, stderr = float(result.value), float(result.stderr)
     assert result.status is mc.Status.OK
     assert float(result.variance) == pytest.approx(result.samples * stderr**2, rel=1e-6)
@@ -37,7 +37,7 @@ def test_fields_agree_with_each_other():
 
 
 def test_text_shows_the_error_the_precision_and_the_status(precision):
-    text = str(mc.price(*DIGITAL, key=KEY, samples=10_000))
+    text = str(price(*DIGITAL, key=KEY, samples=10_000))
     for expected in ("± 0.000", "95% interval", f"10,000 in {precision}", "variance saved  8.", "ok"):
         assert expected in text
 
@@ -85,7 +85,7 @@ def test_a_ruinous_shift_is_flagged():
 )
 def test_sound_estimates_are_not_flagged(f):
     def run(key):
-        return mc.expectation(f, 4, key=key, samples=5000, method=mc.Crude()).ok
+        return expectation(f, 4, key=key, samples=5000, method=mc.Crude()).ok
 
     assert np.all(jax.jit(jax.vmap(run))(jax.random.split(KEY, 200)))
 
@@ -104,7 +104,7 @@ def test_a_cap_that_comes_before_the_tolerance():
 
 
 def test_an_error_bar_never_claims_more_than_the_type_can_deliver(precision):
-    result = mc.expectation(lambda g: 0.1, 3, key=KEY, samples=100_000, method=mc.Crude())
+    result = expectation(lambda g: 0.1, 3, key=KEY, samples=100_000, method=mc.Crude())
     assert result.value == np.asarray(0.1, precision)
     assert np.finfo(precision).eps < result.stderr / 0.1 < 20 * np.finfo(precision).eps
 
@@ -116,19 +116,19 @@ def test_a_tolerance_that_only_float64_can_meet():
     result = flagged(mc.Status.PRECISION_LIMIT, "float64", f, 1, rtol=1e-7, method=mc.Crude())
     assert result.samples < 100_000
     with jax.enable_x64(True):
-        assert mc.expectation(f, 1, key=KEY, rtol=1e-7, method=mc.Crude()).ok
+        assert expectation(f, 1, key=KEY, rtol=1e-7, method=mc.Crude()).ok
 
 
 @pytest.mark.parametrize("stop", [{"samples": 10_000}, {"rtol": 1e-5}], ids=["samples", "rtol"])
 def test_a_digital_deep_in_the_money_allows_for_misses_that_it_did_not_see(stop):
     expected = np.exp(-0.05) * stats.norm.cdf((np.log(100 / 46) + 0.03) / 0.2)  # It misses once in 36,000 paths.
     for key in jax.random.split(KEY, 10):
-        assert_agrees(mc.price(DIGITAL[0], mc.Digital(46.0, 1.0), key=key, **stop), expected, error=3e-4)
+        assert_agrees(price(DIGITAL[0], mc.Digital(46.0, 1.0), key=key, **stop), expected, error=3e-4)
 
 
 def test_only_a_function_that_compares_gets_that_allowance():
     jumping, smooth = (
-        mc.expectation(f, 1, key=KEY, samples=10_000) for f in (lambda g: g[0] > -9, lambda g: 1 + 0 * g[0])
+        expectation(f, 1, key=KEY, samples=10_000) for f in (lambda g: g[0] > -9, lambda g: 1 + 0 * g[0])
     )
     assert float(jumping.stderr) == pytest.approx(2e-4, rel=0.01)
     assert smooth.stderr < 2e-6
@@ -140,7 +140,7 @@ def test_a_relative_tolerance_on_a_mean_of_zero_advises_atol():
 
 def test_a_float64_result_keeps_its_precision_outside_the_block_that_made_it():
     with jax.enable_x64(True):
-        result = mc.expectation(lambda g: 1 + 1e-9 * g[0], 1, key=KEY, samples=10_000, method=mc.Crude())
+        result = expectation(lambda g: 1 + 1e-9 * g[0], 1, key=KEY, samples=10_000, method=mc.Crude())
     low, high = result.interval()
     assert float(low) < float(result.value) < float(high) < float(low) + 1e-10
     assert result.variance.dtype == np.float64

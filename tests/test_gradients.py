@@ -24,7 +24,7 @@ def digital(g):
 
 
 def knock_out(g):
-    return jnp.maximum(g.sum(), 0) * (jnp.cumsum(g).min() > -0.5)
+    return jnp.where(jnp.cumsum(g).min() > -0.5, jnp.maximum(g.sum(), 0), 0)
 
 
 def gradient_by_quadrature(f, theta):
@@ -74,8 +74,9 @@ def test_a_reduced_basis_gives_the_gradient_in_its_own_coordinates():
         gradient_by_quadrature(lambda x: x - 1, 0.7), 2 * shift[1:] * moment
     )
     rows = np.asarray(mc.variance_gradient(call, [0.7, -0.2], DRAWS, estimator="u2", basis=BASIS))
-    for column, expected in zip(rows.T, BASIS.T @ full, strict=True):
-        assert_mean_is(column, expected)
+    stderr = rows.std(axis=0) / len(rows) ** 0.5
+    assert np.all(np.abs(rows.mean(axis=0) - BASIS.T @ full) < 4 * stderr)
+    assert np.all(stderr < 0.05 * np.abs(BASIS.T @ full))
 
 
 def test_the_printed_sign_fails_both_checks():

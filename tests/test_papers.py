@@ -26,6 +26,7 @@ def price_by_ris(option, precision):
 ONE_OF_EACH_MODEL = ["basket rho=0.1 K=45", "barrier-basket K=55", "caplet K=0.09", "best-of K=90"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("row_id", "dtype"), [(row, "float32") for row in ROWS] + [(row, "float64") for row in ONE_OF_EACH_MODEL]
 )
@@ -56,6 +57,7 @@ def test_crude_price_and_variance(row_id):
     assert result.diagnostics.gain == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [mc.RIS(), mc.RIS(reuse=True)], ids=["pilot", "reuse"])
 def test_intervals_for_the_digital_cover(method):
     def interval(key):

@@ -15,7 +15,7 @@ QUARTERS = np.arange(1, 5) / 4
 
 
 def price(payoff, model=MODEL, **options):
-    return mc.price(model, payoff, key=KEY, samples=1 << 18, **options)
+    return mc.price(model, payoff, key=KEY, samples=1 << 18, **{"method": mc.RIS()} | options)
 
 
 @pytest.mark.parametrize(("kind", "sign"), [("call", 1), ("put", -1)])

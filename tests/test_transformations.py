@@ -13,7 +13,7 @@ import pytest
 
 import jaxmc as mc
 from tests.papers import experiment
-from tests.support import KEY, assert_agrees, black_scholes
+from tests.support import KEY, assert_agrees, black_scholes, expectation, price
 
 MODEL = mc.BlackScholes(100.0, 0.2, 0.05)
 
@@ -22,7 +22,7 @@ def test_new_numbers_compile_nothing(compilations):
     def run(number, seed, samples):
         model = mc.BlackScholes([number, 95], 0.2, number / 2000, correlation=number / 200)
         asian = mc.Asian(number, number / 50, [0.5, number / 100], on=mc.Basket())
-        return mc.price(model, mc.Barrier(asian, 70, dates=3), key=jax.random.key(seed), samples=samples)
+        return price(model, mc.Barrier(asian, 70, dates=3), key=jax.random.key(seed), samples=samples)
 
     run(100.0, 0, 200_000)
     assert compilations
@@ -38,7 +38,7 @@ def test_new_strikes_spots_and_keys_do_not_retrace():
     @jax.jit
     @chex.assert_max_traces(n=1)
     def run(model, payoff, key):
-        return mc.price(model, payoff, key=key, samples=20_000)
+        return price(model, payoff, key=key, samples=20_000)
 
     for seed, (spot, strike) in enumerate([(100.0, 100.0), (105, 90), (np.float32(95), jnp.array(101.0))]):
         result = run(mc.BlackScholes(spot, 0.2, 0.05), mc.European(strike, 1.0), jax.random.key(seed))
@@ -54,7 +54,7 @@ def test_a_users_function_is_traced_once(compilations):
 
     for strike in (90.0, 100.0, 110.0):
         compilations.clear()
-        result = mc.price(MODEL, mc.PathPayoff(jax.tree_util.Partial(call, strike), [1.0]), key=KEY, samples=20_000)
+        result = price(MODEL, mc.PathPayoff(jax.tree_util.Partial(call, strike), [1.0]), key=KEY, samples=20_000)
         assert_agrees(result, black_scholes(100, strike, 0.2, 0.05, 1), error=0.005)
     assert not compilations
 
@@ -79,7 +79,7 @@ def test_any_callable_will_do():
         (Unhashable(7.0), 7),
         (lambda g: g[0] ** 2 * jax.random.uniform(captured), float(jax.random.uniform(captured))),
     ]:
-        assert_agrees(mc.expectation(f, 2, key=KEY, samples=50_000), expected, error=0.007)
+        assert_agrees(expectation(f, 2, key=KEY, samples=50_000), expected, error=0.007)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_any_callable_will_do():
 )
 def test_jit_gives_the_eager_result(precision, options):
     def run():
-        return mc.price(*experiment("barrier L=90")[:2], key=KEY, samples=200_000, **options)
+        return price(*experiment("barrier L=90")[:2], key=KEY, samples=200_000, **options)
 
     eager, compiled = run(), jax.jit(run)()
     assert (compiled.samples, compiled.evaluations, compiled.status) == (eager.samples, eager.evaluations, eager.status)
@@ -108,7 +108,7 @@ def test_jit_gives_the_eager_result(precision, options):
 )
 def test_vmap_gives_each_element_its_own_result(options):
     def run(strike):
-        return mc.price(MODEL, mc.European(strike, 1.0), key=KEY, **options)
+        return price(MODEL, mc.European(strike, 1.0), key=KEY, **options)
 
     strikes = [80.0, 110.0, 150.0]
     batch = jax.vmap(run)(jnp.array(strikes))
@@ -123,21 +123,21 @@ def test_vmap_gives_each_element_its_own_result(options):
 def test_functions_may_close_over_traced_values():
     def run(vol):
         model = mc.LocalVol(100.0, lambda t, spots: vol, 0.05)
-        return mc.price(model, mc.European(100.0, 1.0), key=KEY, samples=50_000, steps=2)
+        return price(model, mc.European(100.0, 1.0), key=KEY, samples=50_000, steps=2)
 
     batch = jax.vmap(run)(jnp.array([0.1, 0.3]))
     for index, vol in enumerate([0.1, 0.3]):
         assert_agrees(jax.tree.map(lambda x, i=index: x[i], batch), black_scholes(100, 100, vol, 0.05, 1), error=0.003)
 
 
-def _price_for_export(model, payoff, key):
-    result = mc.price(model, payoff, key=key, samples=20_000, steps=4)
+def _price_for_export(model, payoff, key, **options):
+    result = price(model, payoff, key=key, samples=20_000, steps=4, **options)
     return result.value, result.status
 
 
-def exported(model, payoff, platforms):
+def exported(model, payoff, platforms, **options):
     leaves, structure = jax.tree.flatten((model, payoff))
-    run = jax.jit(lambda key, *leaves: _price_for_export(*jax.tree.unflatten(structure, leaves), key))
+    run = jax.jit(lambda key, *leaves: _price_for_export(*jax.tree.unflatten(structure, leaves), key, **options))
     return jax.export.export(run, platforms=platforms)(KEY, *leaves), leaves
 
 
@@ -149,7 +149,17 @@ def test_pricing_lowers_for_accelerators_with_explicit_precision(platform, row_i
         payoff = mc.PathPayoff(lambda path: path[0] @ path[1], [0.5, 1.0])
     else:
         model, payoff, _ = experiment(row_id)
-    program, _ = exported(model, payoff, [platform])
+    assert_products_are_exact(exported(model, payoff, [platform])[0])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["Auto", "ADIS", "Mixture", "CrossEntropy", "ModeShift", "PMC"])
+def test_every_method_lowers_for_accelerators_with_explicit_precision(name):
+    problem = experiment("barrier-basket K=50")[:2]
+    assert_products_are_exact(exported(*problem, ["cuda", "tpu"], method=getattr(mc, name)())[0])
+
+
+def assert_products_are_exact(program):
     products = [line for line in program.mlir_module().splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
@@ -202,7 +212,7 @@ def test_a_function_is_traced_again_when_what_it_reads_has_changed(monkeypatch, 
     ]
 
     def values():
-        return [float(mc.expectation(f, 1, key=KEY, samples=256, method=mc.Crude()).value) for f in functions]
+        return [float(expectation(f, 1, key=KEY, samples=256, method=mc.Crude()).value) for f in functions]
 
     for strike in (90, 110):
         monkeypatch.setitem(globals(), "STRIKE", strike)
@@ -218,7 +228,7 @@ def test_a_mesh_may_also_be_the_ambient_one(transform):
     mesh = jax.make_mesh((2,), ("x",))
 
     def run(mesh=None):
-        return mc.price(MODEL, mc.European(100.0, 1.0), key=KEY, samples=50_000, mesh=mesh, method=mc.Crude()).value
+        return price(MODEL, mc.European(100.0, 1.0), key=KEY, samples=50_000, mesh=mesh, method=mc.Crude()).value
 
     expected = float(run())
     with jax.set_mesh(mesh):

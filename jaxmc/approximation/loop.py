@@ -112,7 +112,8 @@ def approximate(objective: Objective, recursion: Recursion, start: Array, stream
             draws = objective.draws(in_use(theta, state), *where) if shared is None else shared
         gradient = probe.gradient * jnp.exp(probe.log_unit) / batch if recursion.is_tuned else probe.gradient
         extra = {} if recursion.is_tuned else {"probe": probe}
-        move, state = optimiser.update(gradient, state, theta, **extra)
+        with jax.numpy_dtype_promotion("standard"):  # Optax's own optimisers and schedules need it.
+            move, state = optimiser.update(gradient, state, theta, **extra)
         theta = theta + jnp.asarray(move, theta.dtype)
         latest = Course(in_use(theta, state), state[1].resets, (step + 1) * batch)  # pyright: ignore
         course = jax.tree.map(lambda table, row: table.at[step // stride].set(row), course, latest)

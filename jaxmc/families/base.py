@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -38,7 +38,7 @@ class BoundFamily(Quantity, Objective):
 
     may_jump: bool = eqx.field(static=True)
     cancelled: Any = eqx.field(default=0.0, kw_only=True)
-    certain: Any = eqx.field(default=np.False_, static=True, kw_only=True)
+    certain: ClassVar[Any] = np.False_
 
     @property
     @abc.abstractmethod

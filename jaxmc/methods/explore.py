@@ -104,8 +104,7 @@ def explore(pilot: Pilot, refit: Refit, room: int = 1, is_blank: Callable[[Pool]
     blanks = (pilot.blank(xp, Site(origin, xp.ones(pilot.coordinates, dtype))),) * 3
     rows = xp.zeros(_MOST_STAGES, dtype)
     history = Stages(xp.zeros((_MOST_STAGES, pilot.coordinates), dtype), rows, rows, zero)
-    pool: Any = None if xp is np else Pool.of(blanks)
-    start = _Walk(blanks, pool, origin, xp.asarray(True), zero, zero, history)
+    start = _Walk(blanks, Pool.blank(xp, blanks), origin, xp.asarray(True), zero, zero, history)
 
     def unfinished(walk: _Walk) -> Array:
         return (walk.steady < _STEADY_STAGES) & (walk.history.count < _MOST_STAGES)
@@ -129,8 +128,8 @@ def _advance(xp: Any, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Arr
     scarce = stages[0].hits < xp.where(walk.widenings == 0, pilot.size // 32, pilot.size // 8)
     widen = walk.scouting & scarce & (walk.widenings < _MOST_WIDENINGS) & (pilot.score is None)
     scout_spread = stages[0].site.spreads[0]
-    scout_rung = xp.where(scout_spread > first_spreads[0], (ladder < scout_spread).sum(), 0)
-    rung = xp.where(walk.scouting, scout_rung, walk.widenings).astype(np.int32)
+    scout_rung = xp.where(scout_spread > first_spreads[0], (ladder < scout_spread).sum(dtype=np.int32), 0)
+    rung = xp.where(walk.scouting, scout_rung, walk.widenings)
 
     def refitted() -> tuple[Components, Array]:
         log_target, exact = _log_target(pool, stage, level, ladder[rung])

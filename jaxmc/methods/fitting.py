@@ -71,9 +71,18 @@ def cover(target: Target, previous: Components, stream: Stream, block: int, tole
 
 
 def likeliest_mixture(
-    target: Target, previous: Components, stream: Stream, starts: int, block: int, count: Any
+    target: Target,
+    previous: Components,
+    stream: Stream,
+    starts: int,
+    block: int,
+    count: Any,
+    guide: Components | None = None,
 ) -> Components:
-    """Expectation-maximisation from `previous`, and from `starts` fresh seedings of `count`; the best of them."""
+    """Expectation-maximisation from `previous`, and from `starts` fresh seedings of `count`; the best of them.
+
+    As many again are seeded among the centres of any `guide`, which are free of a single point's noise.
+    """
     xp, room = array_library(target, previous), len(previous.weights)
     uniforms = stream.uniforms(starts * room).reshape(starts, room).astype(target.weights.dtype)
     points, weights = _thinned(target.points, target.weights, room)
@@ -91,8 +100,11 @@ def likeliest_mixture(
         return None, (found, matmul(weights, found.log_density(points, precisions)))
 
     seeds = scan(xp, lambda _, row: (None, _seeds(points, weights, row)), None, uniforms)[1]
+    if guide is not None:
+        guided = scan(xp, lambda _, row: (None, _seeds(guide.centres.T, guide.weights, row)), None, uniforms)[1]
+        seeds = xp.concatenate([seeds, guided])
     used = xp.asarray(np.arange(1, room + 1, dtype=weights.dtype) <= count, weights.dtype)
-    even = xp.repeat(used[None] / used.sum(), starts, axis=0)
+    even = xp.repeat(used[None] / used.sum(), len(seeds), axis=0)
     candidates = Components(
         xp.concatenate([previous.centres[None], seeds]), xp.concatenate([previous.weights[None], even])
     )

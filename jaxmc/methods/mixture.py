@@ -28,7 +28,7 @@ class Mixture(Exploring):
 
     Args:
         components: the number of shifts.
-        starts: how many clusterings to try.
+        starts: how many clusterings to start among the pilot's paths, and among the regions that it followed.
         basis: where each shift may lie, as for `RIS`.
         pilot: about how many paths to learn from, if no search is needed.
 
@@ -43,7 +43,7 @@ class Mixture(Exploring):
     starts: int = eqx.field(static=True)
 
     def __init__(
-        self, components: int = 2, *, starts: int = 8, basis: object = "constant", pilot: int | None = None
+        self, components: int = 2, *, starts: int = 4, basis: object = "constant", pilot: int | None = None
     ) -> None:
         super().__init__(basis, pilot)
         self.components = as_count("components", components, 1, MOST_COMPONENTS)
@@ -63,7 +63,7 @@ class Mixture(Exploring):
 
         def fit() -> Components:
             target = Target.of(pool, normalised(pool.log_shares), xp.ones((), single.weights.dtype))
-            start = likeliest_mixture(target, single, streams.pilot, self.starts, block, self.components)
+            start = likeliest_mixture(target, single, streams.pilot, self.starts, block, self.components, covering)
             return best_mixture(pool, start, block)
 
         found = cond(xp, (pool.payoff != 0).any(), fit, lambda: single)

@@ -29,7 +29,7 @@ _MULTIPLES = np.linspace(0, 3, len(_STRIDES) - 1)
 
 
 class Ascent(eqx.Module):
-    """The shift, and log |f(θ)| − |θ|²/2 there, after each step of the ascent."""
+    """The shift, and log |f(θ)| − |θ|²/2 there, after each step. Where f is 0 that is the least float."""
 
     shift: Float[Array, "steps dim"]
     objective: Float[Array, " steps"]
@@ -81,6 +81,8 @@ def _ascend(integrand: Integrand, starts: Float[Array, "dim n"]) -> Ascent:
         best = candidates[:, jnp.argmax(heights)]
         slope = jax.grad(lambda theta: objective(theta[:, None])[0])(best)
         slope = jnp.where(jnp.isfinite(slope), slope, 0)
-        return best[:, None] + slope[:, None] * _STRIDES.astype(best.dtype)[None], Ascent(best, heights.max())
+        return best[:, None] + slope[:, None] * _STRIDES.astype(best.dtype)[None], Ascent(
+            best, jnp.maximum(heights.max(), np.finfo(best.dtype).min)
+        )
 
     return lax.scan(climb, starts, length=_STEPS)[1]

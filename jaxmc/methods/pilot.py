@@ -70,7 +70,7 @@ def learn_in_stages(pilot: Pilot) -> tuple[History, Sightings]:
         return (stages, pool, best), (best, found.steps)
 
     blanks = (pilot.blank(xp, Site(Components.single(origin), origin + 1)),) * STAGES
-    start = blanks, None if xp is np else Pool.of(blanks), origin
+    start = blanks, Pool.blank(xp, blanks), origin
     (_, pool, best), (path, counts) = scan(xp, run_stage, start, np.arange(STAGES, dtype=np.uint32))
     shifts, steps = list(pilot.bases[0].embed(path.T).T), list(counts)
     for basis, points in zip(pilot.bases[1:], pool.points[1:], strict=True):

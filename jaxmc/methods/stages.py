@@ -113,6 +113,11 @@ class Pool(NamedTuple):
         payoff, log_weights = xp.where(counted, payoff, 0), xp.where(counted, log_ratios - math.log(size), -np.inf)
         return cls(points, payoff, xp.log(abs(payoff)), log_weights, score)
 
+    @classmethod
+    def blank(cls, xp: Any, stages: Sequence[Stage]) -> Any:
+        """A placeholder for a loop to carry."""
+        return None if xp is np else jax.tree.map(jnp.zeros_like, jax.eval_shape(cls.of, stages))
+
     @property
     def log_shares(self) -> Float[Array, " n"]:
         """Each point's part of E|f|."""

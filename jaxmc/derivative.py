@@ -1,17 +1,24 @@
 """Autodiff through an estimate: pathwise where that is right, and refused where it is not."""
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxmc.count import Count
+from jaxmc.eager import array_library, to_host
+from jaxmc.engine.defence import BeyondReach, WithinReach
 from jaxmc.engine.jobs import Job, SumGradients
 from jaxmc.engine.run import Runner
+from jaxmc.engine.sampler import Weighted
 from jaxmc.integrand import Quantity
+
+_PLAIN_SHARE = 0.25
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4, 5))
@@ -44,7 +51,15 @@ differentiable_value.defjvp(_value_jvp, symbolic_zeros=True)
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _gradients(job: SumGradients, draws: Count, runner: Runner) -> list[Array]:
-    return [total.high / draws.to_float() for total in runner.quietly().run(job, draws).terms]
+    def means(job: SumGradients, draws: Count) -> list[Array]:
+        return [total.high / draws.to_float() for total in runner.quietly().run(job, draws).terms]
+
+    if not isinstance(job.sampler, Weighted):
+        return means(job, draws)
+    within = means(dataclasses.replace(job, sampler=WithinReach(job.sampler)), draws)
+    plain = dataclasses.replace(job, sampler=BeyondReach(job.sampler), stream=to_host(job.stream).fork(np.uint32(1)))
+    beyond = means(plain, Count.of_float(array_library(draws).ceil(draws.to_float() * _PLAIN_SHARE)))
+    return [near + far for near, far in zip(within, beyond, strict=True)]
 
 
 @_gradients.defjvp

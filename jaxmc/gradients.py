@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
@@ -114,7 +115,7 @@ def _problem(f: Any, shift: Any, basis: Any) -> tuple[Program, Array, Array | No
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _rows(f: Program, theta: Array, basis: Array | None, draws: Array, estimator: str) -> Array:
+def _rows(f: Any, theta: Array, basis: Array | None, draws: Array, estimator: str) -> Array:
     def embed(theta: Array) -> Array:
         return theta if basis is None else matmul(basis, theta)
 
@@ -181,14 +182,22 @@ def check_gradients(
     """
     program, theta, matrix = _problem(f, shift, basis)
     samples = as_count("samples", samples, 2, max(_MOST_NUMBERS // len(theta if matrix is None else matrix), 2))
-    return _check(program, theta, matrix, Stream.split(key_words(key), 1)[0], samples + samples % 2)
+    report = _check(program, theta, matrix, Stream.split(key_words(key), 1)[0], samples + samples % 2)
+    if not is_traced(report) and np.isnan(report.mean["u2"]).any():
+        raise ValueError("`f` must be finite, and not 0 on every shifted draw. Move `shift`, or raise `samples`")
+    return report
+
+
+def _over(size: Array, f: Program, g: Array) -> Array:
+    return f(g) / size
 
 
 @functools.partial(jax.jit, static_argnums=4)
 def _check(f: Program, theta: Array, basis: Array | None, stream: Stream, samples: int) -> GradientCheck:
     draws = stream.normals(Count.of(0), len(theta if basis is None else basis), samples).T.astype(theta.dtype)
-    rows = {name: _rows(f, theta, basis, draws, name) for name in _CHECKED}
-    # Squares are taken in this unit, so that they stay within range.
+    # f is squared, and its gradient squared again, so both are taken in units that keep them within range.
+    size = jnp.abs(jax.vmap(f)(draws + (theta if basis is None else matmul(basis, theta))[None])).max()
+    rows = {name: _rows(Partial(_over, size, f), theta, basis, draws, name) for name in _CHECKED}
     unit = jnp.maximum(jnp.abs(rows["u2"]).max(), np.finfo(theta.dtype).tiny)
     rounding = _ROUNDINGS * np.finfo(theta.dtype).eps * jnp.abs(rows["u2"] / unit).mean(axis=0)
 
@@ -203,9 +212,9 @@ def _check(f: Program, theta: Array, basis: Array | None, stream: Stream, sample
         return safe_ratio(jnp.abs(rows[f"autodiff-{name}"] - rows[name]).max(), jnp.abs(rows[name]).max())
 
     return GradientCheck(
-        {name: values.mean(axis=0) for name, values in rows.items()},
-        {name: stderr(values) * unit for name, values in rows.items()},
-        {name: values.var(axis=0, ddof=1).sum() for name, values in rows.items()},
+        {name: values.mean(axis=0) * size * size for name, values in rows.items()},
+        {name: stderr(values) * unit * size * size for name, values in rows.items()},
+        {name: values.var(axis=0, ddof=1).sum() * size**2 * size**2 for name, values in rows.items()},
         {f"autodiff-{name}": draw_gap(name) for name in ("u1", "u2")},
         {name: mean_gap(values) for name, values in rows.items()},
     )

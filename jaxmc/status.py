@@ -56,8 +56,8 @@ _MESSAGES = {
         "through jax.config.update('jax_enable_x64', True)."
     ),
     Status.DIVERGED: (
-        "The adaptation did not settle, so the value may be far off. Lower `gain` or leave it out, or try another "
-        "method."
+        "The adaptation did not settle, so the value may be far off. Lower `gain` or leave it out; or raise `radius`, "
+        "if the best parameter lies outside the ball."
     ),
     Status.MISSED_REGION: (
         "The pilot saw a region that matters and that the run never reached, so the value may be far off. "

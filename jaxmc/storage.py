@@ -1,7 +1,9 @@
 """Saving a learned proposal as versioned JSON, and loading it."""
 
+import contextlib
 import json
 import os
+import shutil
 import uuid
 from pathlib import Path
 from typing import Any
@@ -46,11 +48,14 @@ def save_proposal(path: str | os.PathLike[str], proposal: Proposal) -> None:
             json.dump(record, file)
             file.flush()
             os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
         draft.replace(target)
     except OSError as error:
         raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 def load_proposal(path: str | os.PathLike[str]) -> Proposal:

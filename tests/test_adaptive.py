@@ -132,7 +132,11 @@ def test_one_payoff_evaluation_serves_the_estimate_and_the_update():
 
 @pytest.mark.parametrize(
     "method",
-    [mc.NADIS(), mc.NADIS(gain=optax.adam(0.1), averaged=True), mc.ADIS(gain=optax.cosine_decay_schedule(0.5, 80))],
+    [
+        mc.NADIS(),
+        mc.NADIS(gain=optax.adam(0.2), averaged=True, pilot=1 << 17),
+        mc.ADIS(gain=optax.cosine_decay_schedule(0.5, 80)),
+    ],
     ids=["own gain", "adam", "schedule"],
 )
 def test_any_optimiser_finds_the_best_shift(method):
@@ -175,6 +179,18 @@ def test_the_default_gain_keeps_both_sides_of_a_strangle():
     assert coverage(results, STRANGLE_PRICE) >= 0.93
     assert np.median(results.variance) < 1.15 * 5.964
     assert np.max(np.abs(results.value - STRANGLE_PRICE) / results.stderr, where=results.ok, initial=0) < 5
+
+
+def _two_sides(upper, lower, g):
+    return (g[0] > upper) | (g[0] < lower)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", [mc.ADIS(), mc.NADIS()], ids=["ADIS", "NADIS"])
+def test_the_default_gain_does_not_run_off_after_its_first_rare_hit(method):
+    for key in jax.random.split(KEY, 20):
+        result = mc.expectation(Partial(_two_sides, 2.5, -3.0), 1, key=key, samples=100_000, method=method)
+        assert_agrees(result, (math.erfc(2.5 / 2**0.5) + math.erfc(3 / 2**0.5)) / 2, error=0.06)
 
 
 @pytest.mark.long

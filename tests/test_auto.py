@@ -173,8 +173,9 @@ def test_a_saved_proposal_reprices_a_moved_market_without_a_pilot(tmp_path):
     assert moved.evaluations == moved.samples
     assert moved.value > first.value + 0.1
     assert moved.stderr < 2 * first.stderr
-    with pytest.raises(ValueError, match="learned on 1 drivers and at least 16 time steps"):
-        mc.price(MODEL, CALL, key=KEY, method=loaded)
+    assert_agrees(mc.price(MODEL, CALL, key=KEY, samples=1 << 18, method=loaded), CALL_PRICE, error=1e-3)
+    with pytest.raises(ValueError, match="learned on 1 drivers, and this problem has 2"):
+        mean(beyond(1), 2, method=loaded)
 
 
 def version_1(kind, **fields):
@@ -239,6 +240,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
     for unfit in (mc.Auto(), jax.tree.map(lambda shift: shift * np.nan, mc.Shift(1.0))):
         with pytest.raises(ValueError, match="must be"):
             mc.save_proposal(path, unfit)
-    with pytest.raises(FileNotFoundError, match="nowhere"):
-        mc.save_proposal(tmp_path / "nowhere" / "proposal.json", mc.Shift(1.0))
+    for unwritable in (tmp_path / "nowhere" / "new.json", path / "new.json"):
+        with pytest.raises(OSError, match=r"new\.json"):
+            mc.save_proposal(unwritable, mc.Shift(1.0))
     assert path.read_text() == "before"

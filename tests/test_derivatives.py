@@ -41,6 +41,21 @@ def test_gradients_pass_through_the_default_method():
     assert_gradient_agrees(lambda inputs, key: european(inputs, key, method=mc.Auto()), POINT, expected, error=2e-4)
 
 
+def _two_legs(weight, g):
+    return jnp.maximum(g[0] - 3, 0) + weight * jnp.maximum(-g[0] - 1, 0)
+
+
+@pytest.mark.parametrize(
+    "method", [mc.Auto(), mc.RIS(), pytest.param(mc.Mixture(), marks=pytest.mark.long)], ids=["Auto", "RIS", "Mixture"]
+)
+def test_a_derivative_counts_where_the_payoff_and_so_the_proposal_do_not_go(method):
+    def value(inputs, key):
+        f = jax.tree_util.Partial(_two_legs, inputs[0])
+        return expectation(f, 1, key=key, samples=1 << 15, continuous=True, method=method).value
+
+    assert_gradient_agrees(value, [0.0], np.array([0.0833155]), error=0.015)  # φ(1) − Φ(−1)
+
+
 @pytest.mark.parametrize("as_matrix", [False, True])
 def test_sensitivity_to_correlation_where_eigenvalues_repeat(as_matrix):
     def exchange(inputs, key):

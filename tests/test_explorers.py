@@ -77,9 +77,10 @@ def test_the_mode_of_an_event_is_its_edge():
     assert float(result.proposal.shift[0]) == pytest.approx(6, abs=1e-3)
 
 
-def test_a_shift_that_serves_one_of_two_regions_says_so():
+@pytest.mark.parametrize("method", [mc.ModeShift(), mc.PMC([0.0, 2.0, 5.0])], ids=["ModeShift", "PMC"])
+def test_a_proposal_that_serves_one_of_two_regions_says_so(method):
     with pytest.warns(mc.EstimateWarning, match="never reached"):
-        assert chance(beyond(5, both_sides=True), mc.ModeShift()).status is mc.Status.MISSED_REGION
+        assert chance(beyond(5, both_sides=True), method).status is mc.Status.MISSED_REGION
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
@@ -151,7 +152,7 @@ def test_pmc_reproduces_the_caplet_tables(row_id):
     np.testing.assert_allclose(history.variance[[0, 1, 4, 9]], table[:, 3], rtol=0.05)
     assert np.all(np.abs(history.value - price) < 4 * np.sqrt(history.variance / 1e5))
     assert_agrees(result, price, error=0.0013)
-    assert result.samples == result.evaluations == 10**6
+    assert result.samples == result.evaluations - 2048 == 10**6
     assert float(result.variance) == pytest.approx(stats.hmean(history.variance), rel=0.02)
     assert float(result.diagnostics.gain * result.variance) == pytest.approx(
         ROWS[row_id]["recomputed"]["crude_variance"], rel=0.05

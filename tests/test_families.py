@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxmc as mc
+from jaxmc.families.poisson import poisson
 from tests.support import KEY, assert_agrees, coverage, over_keys
 
 JUMPS = np.arange(1, 200)
@@ -53,6 +54,21 @@ def test_each_law_reaches_a_far_tail(float64, law, event, exact):
     assert_agrees(mean(mc.Esscher(event, law), 50_000), exact, error=0.025)
 
 
+@pytest.mark.parametrize("rate", [1e-3, 3.0, 10.0, 47.5, 1e5, 3e9])
+def test_poisson_draws_follow_scipys_law_into_the_tails(float64, rate):
+    draws = np.asarray(jax.jit(poisson)(KEY, jnp.full(1 << 19, rate)))
+    edges = np.unique(stats.poisson.ppf([1e-3, 0.05, 0.3, 0.5, 0.9, 0.999], rate))
+    chances = stats.poisson.sf(edges, rate)
+    assert np.all(
+        np.abs((draws[:, None] > edges).mean(axis=0) - chances) < 4 * np.sqrt(chances * (1 - chances) / len(draws))
+    )
+
+
+def test_the_error_covers_the_rounding_of_a_law_far_from_0():
+    result = mean(mc.Esscher(tail(high=1e5 + 4), mc.Normal(1e5, 1.0)))
+    assert_agrees(result, stats.norm.sf(4), error=0.1)
+
+
 def test_a_normal_tilt_is_the_best_shift_and_can_be_passed_back():
     family = mc.Esscher(tail(high=4), mc.Normal(0.0, 1.0))
     first = mean(family)
@@ -79,6 +95,21 @@ def test_control_variates_reach_least_squares_whatever_their_scale_or_redundancy
     # The variance that a quadratic leaves of exp on [0, 1], by Legendre's polynomials.
     left = (np.e**2 - 1) / 2 - (np.e - 1) ** 2 - 3 * (3 - np.e) ** 2 - 5 * (7 * np.e - 19) ** 2
     assert float(result.variance) == pytest.approx(left, rel=0.1)
+
+
+def _scaled_exp(factor, u):
+    return factor * jnp.exp(u)
+
+
+@pytest.mark.parametrize("factor", [1e-20, 1e20])
+def test_control_variates_are_blind_to_the_scale_of_the_payoff(factor):
+    family = mc.ControlVariates(Partial(_scaled_exp, factor), jnp.abs, jax.random.uniform, 0.5)
+    assert_agrees(mean(family), factor * (np.e - 1), error=4e-4)
+
+
+def test_a_family_that_is_always_zero_has_no_hits():
+    with pytest.warns(mc.EstimateWarning, match="no_hits"):
+        mean(mc.ControlVariates(Partial(_scaled_exp, 0.0), jnp.abs, jax.random.uniform, 0.5))
 
 
 def _shifted(theta, g):

@@ -98,6 +98,17 @@ def test_the_pathwise_estimator_is_right_only_for_a_continuous_payoff():
     assert str(jumping).splitlines()[-1].endswith("DISAGREES")
 
 
+@pytest.mark.parametrize("factor", [1e-200, 1e200])
+def test_the_check_is_blind_to_the_scale_of_the_payoff(factor):
+    report = mc.check_gradients(lambda g: jnp.where(g[0] > 1, factor, 0), [0.7], key=KEY, samples=4096)
+    assert [name for name, agrees in report.agrees.items() if not agrees] == ["pathwise"]
+
+
+def test_a_check_without_a_hit_is_refused():
+    with pytest.raises(ValueError, match="not 0 on every shifted draw"):
+        mc.check_gradients(digital, [-9.0], key=KEY)
+
+
 def test_the_check_runs_on_a_priced_option():
     f = mc.as_function(mc.BlackScholes(100.0, 0.2), mc.Asian(100.0, 1.0, 4))
     assert all(mc.check_gradients(f, [0.4], key=KEY, samples=10_000, basis=np.ones(f.dim)).agrees.values())

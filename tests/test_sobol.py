@@ -20,7 +20,7 @@ POINTS, COORDINATES = 256, 300
 
 @jax.jit
 def _bits(stream, first):
-    return sobol.Sobol.of(stream, first, np.arange(COORDINATES), POINTS * sobol.REPLICATES).bits()
+    return sobol.Points.of(stream, first, np.arange(COORDINATES), POINTS * sobol.REPLICATES).bits()
 
 
 def uniforms(seed=0, first=0):
@@ -75,7 +75,7 @@ def test_the_quantile_is_scipys(precision):
 def test_a_coordinate_of_exactly_0_or_1_gives_a_finite_normal(precision):
     """With no digits and no seed, the scrambled bits are the digital shift."""
     shifts = np.resize(np.array([0, 2**31 - 1, 2**31, 2**32 - 1], np.uint32), sobol.REPLICATES)
-    points = sobol.Sobol(jnp.zeros((1, 1), np.uint32), jnp.stack([0 * shifts, shifts])[:, None])
+    points = sobol.Points(jnp.zeros((1, 1), np.uint32), jnp.stack([0 * shifts, shifts])[:, None])
     normals = np.asarray(jax.jit(lambda points: points.normals(precision))(points))
     assert np.isfinite(normals).all()
     assert normals.max() > 7.5

@@ -16,19 +16,19 @@ _MOST_BOOST = 16.0
 
 
 class _Sums(NamedTuple):
-    """Over the batches so far, in units of exp(`log_unit`)."""
+    """Over the batches so far, with H and ∇H in units of exp(`log_units`)."""
 
     curvature: Float[Array, "k k"]
     noise: Float[Array, "k k"]
     squares: Float[Array, ""]
     trend: Float[Array, " k"]
     batches: Float[Array, ""]
-    log_unit: Float[Array, ""]
+    log_units: Float[Array, "2"]
     boost: Float[Array, ""]
 
 
 def gauss_newton_gain() -> optax.GradientTransformationExtraArgs:
-    """Divide the gradient by Σ 2 ∇H ∇Hᵀ, which the probe gives as its `extra`.
+    """Divide the gradient by Σ 2 ∇H ∇Hᵀ, which is in the probe's `extra` with its units.
 
     Where θ mostly moves the draws, that overstates the curvature. So, after Kesten, whenever the gradient keeps its
     direction for longer than noise would, the past counts half and the step doubles.
@@ -36,14 +36,21 @@ def gauss_newton_gain() -> optax.GradientTransformationExtraArgs:
 
     def init(params: Any) -> _Sums:
         square, zero = jnp.zeros((len(params),) * 2, params.dtype), jnp.zeros((), params.dtype)
-        return _Sums(square, square, zero, jnp.zeros_like(params), zero, zero + np.finfo(params.dtype).min, zero + 1)
+        return _Sums(
+            square, square, zero, jnp.zeros_like(params), zero, jnp.full(2, np.finfo(params.dtype).min), zero + 1
+        )
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, _Sums]:
         probe, size = extra["probe"], len(updates)
-        log_unit = jnp.maximum(state.log_unit, probe.log_unit)
-        old, new = jnp.exp(state.log_unit - log_unit), jnp.exp(probe.log_unit - log_unit)
-        curvature, noise = old * state.curvature + new * probe.extra, old**2 * state.noise + new**2 * probe.outer
-        squares, batches = old * state.squares + new * probe.squares.sum(), state.batches + 1
+        fresh_curvature, fresh_units = probe.extra
+        log_units = jnp.maximum(state.log_units, fresh_units)
+        (old_h, old_slope), (new_h, new_slope) = (
+            jnp.exp(units - log_units) for units in (state.log_units, fresh_units)
+        )
+        old, new = old_h * old_slope, new_h * new_slope
+        curvature = old_slope**2 * state.curvature + new_slope**2 * fresh_curvature
+        noise = old**2 * state.noise + new**2 * probe.outer
+        squares, batches = old_h**2 * state.squares + new_h**2 * probe.squares.sum(), state.batches + 1
 
         step = -state.boost * solve_metric(curvature, new * updates)
         # No step changes H by more than H itself varies.
@@ -55,8 +62,14 @@ def gauss_newton_gain() -> optax.GradientTransformationExtraArgs:
             jnp.where(drifts, jnp.minimum(2 * state.boost, _MOST_BOOST), state.boost),
         )
         sums = _Sums(
-            kept * curvature, kept * noise, kept * squares, jnp.where(drifts, 0, trend), kept * batches, log_unit, boost
+            kept * curvature,
+            kept * noise,
+            kept * squares,
+            jnp.where(drifts, 0, trend),
+            kept * batches,
+            log_units,
+            boost,
         )
-        return step / jnp.maximum(change, 1), sums
+        return jnp.where(step == 0, 0, step / jnp.maximum(change, 1) * jnp.exp(log_units[0] - log_units[1])), sums
 
     return optax.GradientTransformationExtraArgs(init, update)

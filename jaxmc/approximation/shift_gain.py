@@ -17,6 +17,8 @@ _STEP_STRIDE, _SLOT_STRIDE = np.uint32(0x9E3779B9), np.uint32(0xB504F333)
 # A direction found from the paths exaggerates their spread along it, and too short a step costs more than too long.
 _SPREAD_SHARE = 0.6
 _SLACK = 0.1
+# θ waits for this many paths that pay, so that it has seen every region with a fair share before it leaves any.
+_HITS_BEFORE_MOVING = 40
 
 
 class Estimator(NamedTuple):
@@ -37,6 +39,7 @@ class Paths(NamedTuple):
 class _State(NamedTuple):
     hits: Float[Array, ""]
     steps: UInt32[Array, ""]
+    seen: Float[Array, ""]
     kept: Paths
 
 
@@ -50,14 +53,18 @@ def shift_gain(estimator: Estimator, batch: int) -> optax.GradientTransformation
     def init(params: Any) -> _State:
         nothing = jnp.full(batch, -np.inf, params.dtype)
         kept = Paths(jnp.zeros((len(params), batch), params.dtype), nothing, nothing)
-        return _State(jnp.zeros((), params.dtype), jnp.zeros((), jnp.uint32), kept)
+        return _State(jnp.zeros((), params.dtype), jnp.zeros((), jnp.uint32), jnp.zeros((), params.dtype), kept)
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, _State]:
         probe = extra["probe"]
         kept = _remember(state.kept, probe.extra, params, state.steps)
         log_size = _log_hit_size(state.kept, params, estimator)
         step, hits = newton_step(probe, state.hits, log_size, _curvature(kept, params, updates))
-        return jnp.where(_is_ruinous(kept, params, step), 0, step), _State(hits, state.steps + 1, kept)
+        seen = state.seen + (probe.extra.log_payoffs > -np.inf).sum().astype(hits.dtype)
+        held = (seen < _HITS_BEFORE_MOVING) | _is_ruinous(kept, params, step)
+        return jnp.where(held, 0, step), _State(
+            jnp.where(seen < _HITS_BEFORE_MOVING, 0, hits), state.steps + 1, seen, kept
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 

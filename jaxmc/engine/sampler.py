@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Float32
 
 from jaxmc.count import Count
 from jaxmc.random import Stream
@@ -53,3 +53,11 @@ class Sampler(eqx.Module):
     @abc.abstractmethod
     def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
         """`size` draws from index `first`. Each depends on `stream` and its own index alone."""
+
+
+class Weighted(Sampler):
+    """Draws Gaussian noise from another law than its own."""
+
+    @abc.abstractmethod
+    def log_weights(self, points: Float32[Array, "dim size"]) -> Float[Array, " size"]:
+        """The standard normal density over this sampler's, at any points."""

@@ -47,6 +47,9 @@ class BoundFamily(Quantity, Objective):
     @abc.abstractmethod
     def begin(self, stream: Stream) -> Beginning: ...
 
+    def log_weight_size(self, theta: Array) -> Any:
+        return np.zeros((), theta.dtype)
+
     def sightings(self, pilot: Any, theta: Array) -> Sightings | None:
         """What the pilot of `begin` has to say of a run at `theta`."""
         return None
@@ -94,6 +97,15 @@ class AtParameter(Proposal):
     """A family's draws at a fixed θ."""
 
     parameter: Float[Array, " k"]
+    _log_weight_size: Any = eqx.field(default=0.0, repr=False)
+
+    @classmethod
+    def of(cls, family: BoundFamily, theta: Array) -> Self:
+        return unchecked(cls, parameter=theta, _log_weight_size=family.log_weight_size(theta))
+
+    @property
+    def log_weight_size(self) -> Any:
+        return self._log_weight_size
 
     def checks(self) -> Iterator[Check]:
         yield finite("parameter", self.parameter)
@@ -101,7 +113,7 @@ class AtParameter(Proposal):
     def learn(self, integrand: Any, streams: Streams, runner: Runner) -> Learned:
         if not isinstance(integrand, BoundFamily) or self.parameter.shape != (integrand.parameters,):
             refuse("method", "a proposal learned on a problem of the same kind and size", self)
-        return Learned(self)
+        return Learned(self.of(integrand, self.parameter))
 
     def draw(self, integrand: BoundFamily, stream: Stream, first: Count, size: int) -> Draws:
         return integrand.draws(self.parameter, stream, first, size)
@@ -121,9 +133,8 @@ class OnFamily(Method):
     def learn(self, integrand: Any, streams: Streams, runner: Runner) -> Learned:
         start, spent, pilot = integrand.begin(streams.pilot.fork(np.uint32(0)))
         # The units of θ are unknown, and our own gain needs no ball to hold it.
-        widest = np.finfo(working_dtype()).max ** 0.4
-        outcome = self.method.approximate(integrand, start, streams.pilot, len(start), widest)
+        outcome = self.method.approximate(integrand, start, streams.pilot, len(start), np.inf)
         theta = outcome.course.parameters[-1]
         return self.method.learned(
-            integrand, outcome, unchecked(AtParameter, parameter=theta), None, spent, integrand.sightings(pilot, theta)
+            integrand, outcome, AtParameter.of(integrand, theta), None, spent, integrand.sightings(pilot, theta)
         )

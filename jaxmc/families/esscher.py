@@ -128,6 +128,9 @@ class _Tilted(BoundFamily):
         probe = probe_of(gradients, squares, log_unit, Draws.weighted(payoff, log_weights))
         return probe._replace(extra=self.variances(theta))
 
+    def log_weight_size(self, theta: Array) -> Array:
+        return to_host(_cumulant_size(self.law, theta))
+
     def admits(self, theta: Array) -> Array:
         return jnp.isfinite(self.cumulant(theta))
 
@@ -155,6 +158,11 @@ class _Tilted(BoundFamily):
 
     def sightings(self, pilot: _Pilot | None, theta: Array) -> Sightings | None:
         return None if pilot is None else to_host(_sightings(self, pilot, theta))
+
+
+@jax.jit
+def _cumulant_size(law: Law, theta: Array) -> Array:
+    return jnp.abs(law.cumulant(theta)).sum()
 
 
 @jax.jit

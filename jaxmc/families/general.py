@@ -170,13 +170,14 @@ class _Bound(BoundFamily):
         else:
             terms = values = self._over_draws(self.h, theta, points)
             slopes = self._over_draws(self.gradient, theta, points)
-        # Where H is all but constant, its slopes over its spread would overflow.
-        least = np.finfo(terms.dtype).eps * jnp.abs(values).max() + np.finfo(terms.dtype).tiny
-        unit = jnp.maximum(jnp.abs(terms).max(), least)
-        terms, slopes = terms / unit, slopes.reshape(len(theta), size) / unit
-        gradients = 2 * terms[None] * slopes if self.gradient is None else slopes / unit
-        probe = probe_of(gradients, terms**2, 2 * jnp.log(unit), Draws(values[None]))
-        return probe._replace(extra=2 * matmul(slopes, slopes.T)) if self.gradient is None else probe
+        tiny, slopes = np.finfo(terms.dtype).tiny, slopes.reshape(len(theta), size)
+        unit, slope_unit = (jnp.maximum(jnp.abs(x).max(), tiny) for x in (terms, slopes))
+        terms, draws = terms / unit, Draws(values[None])
+        if self.gradient is not None:
+            return probe_of(slopes / unit / unit, terms**2, 2 * jnp.log(unit), draws)
+        slopes, log_units = slopes / slope_unit, jnp.log(jnp.stack([unit, slope_unit]))
+        probe = probe_of(2 * terms[None] * slopes, terms**2, log_units.sum(), draws)
+        return probe._replace(extra=(2 * matmul(slopes, slopes.T), log_units))
 
     def own_gain(self, batch: int) -> optax.GradientTransformation:
         return gauss_newton_gain() if self.gradient is None else family_gain()

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.checks import Check, Checked, Numbers, as_numbers, finite, positive, refuse
+from jaxmc.families.poisson import poisson
 from jaxmc.population.distributions import Normal
 
 
@@ -93,7 +94,7 @@ class Poisson(Law):
         return self.rate * jnp.expm1(theta)
 
     def tilted_sum(self, key: Array, theta: Array, terms: Any) -> Array:
-        return _poisson(key, terms * self.rate * jnp.exp(theta))
+        return poisson(key, terms * self.rate * jnp.exp(theta))
 
 
 class CompoundPoisson(Law):
@@ -119,12 +120,8 @@ class CompoundPoisson(Law):
 
     def tilted_sum(self, key: Array, theta: Array, terms: Any) -> Array:
         count_key, jumps_key = jax.random.split(key)
-        count = _poisson(count_key, terms * self.rate * jnp.exp(self.jumps.cumulant(theta)))
+        count = poisson(count_key, terms * self.rate * jnp.exp(self.jumps.cumulant(theta)))
         return self.jumps.tilted_sum(jumps_key, theta, count)
-
-
-def _poisson(key: Array, mean: Array) -> Array:
-    return jax.random.poisson(key, mean).astype(mean.dtype)
 
 
 def as_law(name: str, law: Any) -> Law:

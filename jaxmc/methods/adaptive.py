@@ -30,7 +30,7 @@ _DEFAULT_BATCH = 256
 _SHORT_RUN = 1 << 17
 _DEFAULT_PILOT = 1 << 16
 _MOST_PILOT = 1 << 28
-# A given gain can throw θ anywhere, so its first ball is small. Ours takes bounded steps.
+# A plain gain can throw θ anywhere, so its first ball is small. Ours takes bounded steps, as most optimisers do.
 _RADIUS, _WIDE_RADIUS = 1.5, 40.0
 
 
@@ -116,11 +116,11 @@ class Approximating(InBasis):
         return self.learned(objective, outcome, unchecked_shift(shifts[-1]), shifts, 0)
 
     def approximate(self, objective: Objective, start: Array, stream: Stream, width: int, wide: Any) -> Outcome:
-        """`wide` is the radius of the ball under our own gain."""
+        """`wide` is the radius of the ball unless the gain is a number."""
         assert self.pilot is not None
         assert self.batch is not None
         radius: Any = (
-            np.asarray(_RADIUS if self.is_tuned else wide, start.dtype) if self.radius is None else self.radius
+            np.asarray(wide if self.gain is None else _RADIUS, start.dtype) if self.radius is None else self.radius
         )
         window, steps = self.window if self.averaged else None, self.pilot // self.batch
         recursion = Recursion(self.gain, self.rule, radius, window, self.batch, steps, self.counts_pilot)
@@ -167,8 +167,8 @@ class ADIS(Approximating):
         batch: the paths whose gradients are averaged in one update; by default 256.
         pilot: the paths to adapt on, after which θ stays put. By default that is all of them if `batch` is given
             or they are at most 2¹⁷. In a longer run, or one to a tolerance, it is 2¹⁶.
-        radius: the first radius of `random_truncation`; by default 1.5 with a given gain, and 40 without.
-        window: the τ of the average.
+        radius: the first radius of `random_truncation`; by default 1.5 if `gain` is a number, and otherwise 40.
+        window: the τ of the average. Unless `gain` is a number or a schedule, the window is that of `gain=1`.
 
     Example:
         >>> import jax, jaxmc as mc

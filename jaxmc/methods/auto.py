@@ -49,7 +49,8 @@ class Auto(Replicated):
     A pilot finds where the payoff matters, searching outward if it must. From it come a mean shift in as many waves
     of each Brownian motion as it can support, a mixture of shifts if there are several regions, and the directions
     that matter most. Scrambled Sobol points are then tried around the shift, around the mixture, and with neither.
-    The least variance × cost wins, and that may be plain sampling. `samples` is rounded up to a power of two.
+    The least variance × cost wins, and that may be plain sampling. `samples` is rounded up to a power of two, and
+    a cap down. Beyond 8,192 drivers there is no pilot, and this is `Sobol`.
 
     Args:
         pilot: about how many paths to learn from, if no search is needed. The default grows with `samples`.

@@ -1,6 +1,6 @@
 """A mixture of unit Gaussians in the coordinates of a basis."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -30,6 +30,14 @@ class Components(NamedTuple):
         return matmul(slopes, points) + offsets[:, None]
 
     def log_density(self, points: Float[Array, "k n"], precisions: Array | None = None) -> Float[Array, " n"]:
-        # On the host, where shapes are free, a component without weight need cost nothing.
-        live = self if array_library(self, points) is not np else Components(*(x[self.weights != 0] for x in self))
-        return log_sum_exp(live.log_parts(points, precisions))
+        return log_sum_exp(self.live(array_library(self, points)).log_parts(points, precisions))
+
+    def live(self, xp: Any) -> "Components":
+        """On the host, where shapes are free, a component without weight need cost nothing."""
+        return Components(*(rows[self.weights != 0] for rows in self)) if xp is np else self
+
+    def padded(self, room: int) -> "Components":
+        """Undo `live`, but for the order."""
+        if (missing := room - len(self.weights)) == 0:
+            return self
+        return Components(np.pad(self.centres, [(0, missing), (0, 0)]), np.pad(self.weights, (0, missing)))  # pyright: ignore

@@ -17,7 +17,7 @@ from jaxmc.random import Stream
 
 _EM_STEPS = 12
 _DESCENT_STEPS = 12
-_LEAST_THINNED = 1 << 11
+_LEAST_THINNED, _MOST_THINNED = 1 << 11, 1 << 12
 # In standard errors: a coordinate that stands out this far is real, whatever its neighbours are.
 _CLEARLY_REAL = 4.0
 
@@ -64,8 +64,11 @@ def cover(target: Target, previous: Components, stream: Stream, block: int, tole
     needed = cond(xp, doubtful, lambda: is_wider_than(*target[:3]), lambda: xp.asarray(False))
 
     def several() -> Components:
-        supported = xp.clip(effective_size(target.weights) / (len(target.points) / 2 + 2), 2, room)
-        return likeliest_mixture(target, previous, stream, 1, block, supported)
+        size, coordinates = xp.minimum(effective_size(target.weights), _MOST_THINNED), len(target.points)
+        # Each stage may find a few times as many regions as the last.
+        supported = xp.clip(size / (coordinates / 2 + 2), 2, 4 * (previous.weights > 0).sum().astype(size.dtype) + 12)
+        found = likeliest_mixture(target, previous, stream, 1, block, supported)
+        return _merged(found, target.variance, coordinates / size)
 
     return cond(xp, needed, several, lambda: single)
 
@@ -85,7 +88,9 @@ def likeliest_mixture(
     """
     xp, room = array_library(target, previous), len(previous.weights)
     uniforms = stream.uniforms(starts * room).reshape(starts, room).astype(target.weights.dtype)
-    points, weights = _thinned(target.points, target.weights, room)
+    points, weights = _thinned(
+        target.points, target.weights, min(_thinned_size(room, len(target.points)), _MOST_THINNED)
+    )
     noise = target.variance * (1 / effective_size(target.weights) + 1 / len(weights))
     precisions = xp.ones(len(points), weights.dtype) / target.variance
 
@@ -96,7 +101,9 @@ def likeliest_mixture(
 
     def climb(_: Any, start: Components) -> tuple[None, tuple[Components, Array]]:
         is_mixed = (start.weights > 0).sum() > min(room - 1, 1)
-        found = cond(xp, is_mixed, lambda: scan(xp, improve, start, np.arange(_EM_STEPS))[0], lambda: start)
+        found = cond(
+            xp, is_mixed, lambda: scan(xp, improve, start.live(xp), np.arange(_EM_STEPS))[0].padded(room), lambda: start
+        )
         return None, (found, matmul(weights, found.log_density(points, precisions)))
 
     seeds = scan(xp, lambda _, row: (None, _seeds(points, weights, row)), None, uniforms)[1]
@@ -115,11 +122,10 @@ def likeliest_mixture(
 
 def best_mixture(pool: Pool, start: Components, block: int) -> Components:
     """Descend on the second moment Σ f² w / q, which is stationary where each component is the centroid of its part."""
-    xp, log_terms = array_library(pool, start), pool.log_terms
-    importance = normalised(log_terms - start.log_density(pool.points[0]))
-    rows, _ = _thinned(
-        xp.concatenate([pool.points[0], start.log_density(pool.points[0])[None]]), importance, len(start.weights)
-    )
+    xp, room = array_library(pool, start), len(start.weights)
+    start, log_densities = start.live(xp), start.log_density(pool.points[0])
+    importance, size = normalised(pool.log_terms - log_densities), _thinned_size(room, len(pool.points[0]))
+    rows, _ = _thinned(xp.concatenate([pool.points[0], log_densities[None]]), importance, size)
     points, log_terms = rows[:-1], rows[-1]
 
     def attempt(search: Any, _: Any) -> tuple[Any, None]:
@@ -136,13 +142,28 @@ def best_mixture(pool: Pool, start: Components, block: int) -> Components:
     least, stride = xp.asarray([np.inf, 0.6], points.dtype)
     found = scan(xp, attempt, (start, start, least, stride), np.arange(_DESCENT_STEPS))[0][0]
     # The curvature of about 2 halves the noise of a centroid.
-    return denoised(found, (1 / effective_size(importance) + 1 / len(log_terms)) / 4, block)
+    return denoised(found, (1 / effective_size(importance) + 1 / len(log_terms)) / 4, block).padded(room)
 
 
-def _thinned(points: Array, weights: Array, room: int) -> tuple[Array, Array]:
-    """Equally weighted points that stand for the weighted ones, as many as a mixture of this size can use."""
-    xp, size = array_library(points, weights), max(_LEAST_THINNED, 4 * room * len(points))
-    size = min(size, 8 * _LEAST_THINNED)
+def _merged(components: Components, variance: Array, noise: Array) -> Components:
+    """Join components that noise could have parted. `noise` is the squared error of a centre with weight 1."""
+    xp, (centres, weights) = array_library(components), components
+    norms, errors = (centres * centres).sum(axis=1), safe_ratio(noise, weights)
+    distances = norms[:, None] + norms[None] - 2 * matmul(centres, centres.T)
+    close = (distances < variance * (1 + 2 * (errors[:, None] + errors[None]))) & (weights > 0)[:, None]
+    places = np.arange(len(weights), dtype=np.int32)
+    joined = places[:, None] == xp.argmax(xp.where(close, weights[:, None], -1), axis=0).astype(np.int32)[None]
+    return _centroids(centres.T, xp.where(joined, weights[None], 0), components)
+
+
+def _thinned_size(room: int, coordinates: int) -> int:
+    """As many points as a mixture of this size can use."""
+    return min(max(_LEAST_THINNED, 4 * room * coordinates), 4 * _MOST_THINNED)
+
+
+def _thinned(points: Array, weights: Array, size: int) -> tuple[Array, Array]:
+    """Equally weighted points that stand for the weighted ones."""
+    xp = array_library(points, weights)
     totals = xp.cumsum(weights)
     chosen = xp.searchsorted(totals, np.arange(0.5, size, dtype=weights.dtype) / size * totals[-1])
     return points[:, xp.minimum(chosen, len(weights) - 1)], xp.full(size, 1 / size, weights.dtype) * totals[-1]

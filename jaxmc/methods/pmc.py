@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from jaxmc import hardware
 from jaxmc.checks import (
     Check,
     Numbers,
@@ -23,16 +24,23 @@ from jaxmc.checks import (
 )
 from jaxmc.count import Count
 from jaxmc.eager import array_library, scan
+from jaxmc.engine.accuracy import Sightings
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.run import Runner
 from jaxmc.engine.summary import Summary
 from jaxmc.integrand import Integrand
 from jaxmc.iterations import History
 from jaxmc.methods.base import Budget, Learned, Method, Streams
+from jaxmc.methods.basis import constant_drift
+from jaxmc.methods.components import Components
 from jaxmc.methods.shift_mixture import ShiftMixture
+from jaxmc.methods.stages import Pilot, Pool, Site, wide_spread
 from jaxmc.numerics import matmul, normalised, safe_sqrt
 
 _MOST_DRIFTS = 1 << 10
+# No iteration counts this many times another, which may look imprecise only because it alone hit a rare region.
+_MOST_FAVOUR = 6
+_MOST_SCOUTS = 1 << 11
 # The paths of an iteration in a run to a tolerance, which then goes on with the last weights.
 _OPEN_ITERATION = 1 << 13
 
@@ -106,7 +114,19 @@ class PMC(Method):
         start = xp.asarray(self.weights / self.weights.sum())
         weights, (history, halves) = scan(xp, iterate, start, np.arange(self.iterations, dtype=np.uint32))
         paths, proposal = self._size * self.iterations, unchecked(ShiftMixture, shifts=shifts, weights=weights)
-        return Learned(proposal, history=history, head=_cumulated(halves, paths), head_draws=paths)
+        scouts = min(max(hardware.power_of_two(paths / 64), hardware.MIN_CHUNK), _MOST_SCOUTS)
+        pilot = Pilot(integrand, (constant_drift(integrand),), streams.pilot, scouts)
+        sightings = _scout(pilot, Components(pilot.bases[0].project(shifts.T).T, history.weights.mean(axis=0)))
+        return Learned(proposal, Count.of(scouts), history, sightings, _cumulated(halves, paths), paths)
+
+
+def _scout(pilot: Pilot, used: Components) -> Sightings:
+    """One wide stage, to tell whether the drifts have left a region out. It has no part in the estimate."""
+    xp, origin = array_library(used, pilot.stream), 0 * used.centres[0]
+    pool = Pool.of(
+        [pilot.draw(xp.zeros((), np.uint32), Site(Components.single(origin), origin + wide_spread(len(origin))))]
+    )
+    return pool.sightings(used.log_density(pool.points[0]))
 
 
 class _Tally(NamedTuple):
@@ -151,7 +171,7 @@ def _cumulated(halves: tuple[Summary, Summary], paths: int) -> Summary:
         precision = magnitude**2 / (
             variance + (np.finfo(variance.dtype).eps * magnitude) ** 2 + np.finfo(variance.dtype).tiny
         )
-        precision = precision + xp.asarray(2 * len(precision) / paths, precision.dtype)
+        precision = xp.maximum(precision, precision.max() / _MOST_FAVOUR + 1 / paths)
         return precision / precision.sum() / 2
 
     parts = jax.tree.map(lambda even, odd: xp.concatenate([even, odd]), *halves)

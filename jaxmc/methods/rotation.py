@@ -8,6 +8,9 @@ from jaxtyping import Array, Float
 from jaxmc.eager import array_library
 from jaxmc.numerics import matmul, mix, safe_ratio
 
+# A shorter mirror, as in a proposal cut down to a shorter grid, is dropped before its square can underflow.
+_SHORTEST = 1e-3
+
 
 class Rotation(NamedTuple):
     """The product of the reflections in `mirrors`, as I − liftsᵀ mirrors. A mirror of 0 does nothing."""
@@ -17,7 +20,9 @@ class Rotation(NamedTuple):
 
     @classmethod
     def of(cls, mirrors: Float[Array, "r k"]) -> Self:
-        xp, overlaps = array_library(mirrors), matmul(mirrors, mirrors.T)
+        xp = array_library(mirrors)
+        mirrors = xp.where((mirrors * mirrors).sum(axis=1, keepdims=True) > _SHORTEST**2, mirrors, 0)
+        overlaps = matmul(mirrors, mirrors.T)
         # The lifts solve (diag / 2 + lower triangle of the overlaps) lifts = mirrors.
         squares = xp.diagonal(overlaps)
         triangle = xp.tril(overlaps, -1) + xp.diag(xp.where(squares > 0, squares / 2, 1))

@@ -12,7 +12,7 @@ from jaxmc.checks import Check, Numbers, as_numbers, finite, refuse, unchecked
 from jaxmc.count import Count
 from jaxmc.eager import array_library
 from jaxmc.engine.run import Runner
-from jaxmc.engine.sampler import Draws
+from jaxmc.engine.sampler import Draws, Weighted
 from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Budget, Learned, Proposal, Streams
 from jaxmc.methods.basis import pad_rows, require_rows, rows_cover
@@ -20,7 +20,7 @@ from jaxmc.numerics import matmul, mix_widening
 from jaxmc.random import Stream
 
 
-class Shift(Proposal):
+class Shift(Proposal, Weighted):
     """Sample X = G + θ and weight by the likelihood ratio:
 
         E f(G) = E[f(X) exp(−θ·X + |θ|²/2)]

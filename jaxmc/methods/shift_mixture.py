@@ -11,23 +11,32 @@ from jaxtyping import Array, Float, Int32, UInt32
 from jaxmc.checks import Check, bounded, finite, non_negative, refuse, unchecked
 from jaxmc.count import Count
 from jaxmc.engine.run import Runner
-from jaxmc.engine.sampler import Draws
+from jaxmc.engine.sampler import Draws, Weighted
 from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Budget, Learned, Proposal, Streams
 from jaxmc.methods.basis import pad_rows, require_rows, rows_cover
+from jaxmc.methods.components import Components
 from jaxmc.numerics import log_sum_exp, matmul, mix_widening, pick_rows
 from jaxmc.random import Stream
 
 _WEIGHT_BITS = 24
 
 
-def choose(weights: Float[Array, " c"], bits: UInt32[Array, " n"], resolution: int) -> tuple[Int32[Array, " n"], Array]:
-    """A component for each random word, and the exact chances: the weights rounded to `resolution` bits."""
+def _edges(weights: Array, resolution: int) -> Array:
     totals = jnp.cumsum(weights)
-    edges = jnp.round(totals / totals[-1] * 2.0**resolution).astype(jnp.int32)
+    return jnp.round(totals / totals[-1] * 2.0**resolution).astype(jnp.int32)
+
+
+def chances_of(weights: Float[Array, " c"], resolution: int) -> Float[Array, " c"]:
+    """The weights rounded to `resolution` bits, which are the exact chances of `choose`."""
+    return jnp.diff(_edges(weights, resolution), prepend=0).astype(weights.dtype) * 2.0**-resolution
+
+
+def choose(weights: Float[Array, " c"], bits: UInt32[Array, " n"], resolution: int) -> tuple[Int32[Array, " n"], Array]:
+    """A component for each random word, and the chance of each."""
     cells = (bits >> (32 - resolution)).astype(jnp.int32)
-    chosen = (cells[None] >= edges[:-1, None]).sum(axis=0, dtype=jnp.int32)
-    return chosen, jnp.diff(edges, prepend=0).astype(weights.dtype) * 2.0**-resolution
+    chosen = (cells[None] >= _edges(weights, resolution)[:-1, None]).sum(axis=0, dtype=jnp.int32)
+    return chosen, chances_of(weights, resolution)
 
 
 def weight_checks(weights: Array, shifts: Array) -> Iterator[Check]:
@@ -39,7 +48,7 @@ def weight_checks(weights: Array, shifts: Array) -> Iterator[Check]:
     yield bounded("weights", weights.sum(), 0.999, 1.001, "1 in all")
 
 
-class ShiftMixture(Proposal):
+class ShiftMixture(Proposal, Weighted):
     """Sample X = G + θⱼ with chance pⱼ, and weigh against the whole mixture:
 
     E f(G) = E[f(X) / Σⱼ pⱼ exp(θⱼ·X − |θⱼ|²/2)]
@@ -65,6 +74,9 @@ class ShiftMixture(Proposal):
     @property
     def log_weight_size(self) -> Float[Array, ""]:
         return matmul(self.weights, (self.shifts**2).sum(axis=1))
+
+    def log_weights(self, points: Array) -> Float[Array, " size"]:
+        return -Components(self.shifts, self.weights).log_density(points.astype(self.shifts.dtype))
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         return self.draw_with_parts(integrand, stream, first, size)[0]

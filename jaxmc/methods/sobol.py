@@ -13,14 +13,14 @@ from jaxmc import hardware
 from jaxmc.checks import Check, as_count, bounded, finite, refuse, replaced, unchecked
 from jaxmc.count import Count
 from jaxmc.engine.run import Runner
-from jaxmc.engine.sampler import Draws
+from jaxmc.engine.sampler import Draws, Weighted
 from jaxmc.integrand import MAX_DIM, Integrand
 from jaxmc.methods.base import Budget, Learned, Method, Proposal, Streams
 from jaxmc.methods.basis import Basis, cosines, waves_for
 from jaxmc.methods.components import Components
 from jaxmc.methods.rotation import Rotation
 from jaxmc.methods.shift import unchecked_shift
-from jaxmc.methods.shift_mixture import choose, weight_checks
+from jaxmc.methods.shift_mixture import chances_of, choose, weight_checks
 from jaxmc.numerics import matmul, mix, pick_rows, working_dtype
 from jaxmc.random import Stream, sobol
 
@@ -41,7 +41,7 @@ class Replicated(Method):
 
 def _normals(stream: Stream, first: Count, coordinates: int, size: int) -> Float[Array, "coordinates size"]:
     count, dtype = min(coordinates, sobol.MAX_COORDINATES), working_dtype()
-    leading = sobol.Sobol.of(stream, first, np.delete(np.arange(count + 1), min(_CHOOSER, count)), size).normals(dtype)
+    leading = sobol.Points.of(stream, first, np.delete(np.arange(count + 1), min(_CHOOSER, count)), size).normals(dtype)
     if count == coordinates:
         return leading
     return jnp.concatenate([leading, stream.fork(np.uint32(0)).normals(first, coordinates - count, size).astype(dtype)])
@@ -60,9 +60,9 @@ def _filled(
 class Sobol(Replicated, Proposal):
     """Scrambled Sobol points, with no shift and no pilot.
 
-    The run is 32 independently scrambled replicates, whose spread gives a Student-t interval, and `samples` is rounded
-    up to a power of two. Over time steps the points drive the end of each Brownian motion first, then the slowest
-    waves of its bridge; pseudo-random normals fill in the rest.
+    The run is 32 independently scrambled replicates, whose spread gives a Student-t interval. `samples` is rounded up
+    to a power of two, and a cap down. Over time steps the points drive the end of each Brownian motion first, then the
+    slowest waves of its bridge; pseudo-random normals fill in the rest.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
@@ -85,7 +85,7 @@ class Sobol(Replicated, Proposal):
         return Draws(integrand(_filled(cosines(integrand, waves), inside, integrand, stream, first))[None])
 
 
-class Tailored(Replicated, Proposal):
+class Tailored(Replicated, Proposal, Weighted):
     """What `Auto` has learned. Every choice is a number, so that one compiled program serves them all.
 
     Coordinates run through the drivers of each wave in turn (see `cosines`), so they suit any time grid.
@@ -117,16 +117,18 @@ class Tailored(Replicated, Proposal):
 
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
         steps, drivers = shape
-        if drivers != self.drivers or self.centres.shape[-1] > steps * drivers:
-            raise ValueError(
-                f"`method` was learned on {self.drivers} drivers and at least {self.centres.shape[-1] // self.drivers} "
-                f"time steps; this problem has {drivers} and {steps}"
-            )
-        return self
+        if drivers != self.drivers:
+            raise ValueError(f"`method` was learned on {self.drivers} drivers, and this problem has {drivers}")
+        # A shorter grid, as when a fixing has passed, has no room for the fastest waves.
+        kept = steps * drivers
+        return replaced(
+            self, centres=self.centres[..., :kept], mirrors=self.mirrors[..., :kept], _basis=None, _lifts=None
+        )
 
     def on(self, basis: Basis) -> Self:
         """Ready to draw. What must be exact is worked out afresh, since the rest may come from another precision."""
-        return replaced(self, _basis=basis, _lifts=Rotation.of(self.mirrors).lifts)
+        mirrors, lifts = Rotation.of(self.mirrors)
+        return replaced(self, mirrors=mirrors, _basis=basis, _lifts=lifts)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         return Learned(self.on(cosines(integrand, self.centres.shape[1] // self.drivers)))
@@ -134,7 +136,10 @@ class Tailored(Replicated, Proposal):
     @property
     def shift(self) -> Float[Array, " dim"]:
         """The mean shift of G."""
-        assert self._basis is not None
+        if self._basis is None:
+            raise AttributeError(
+                "A loaded proposal has no time grid, and so no `shift`. Read `centres`, or run it first"
+            )
         return self._basis.embed(matmul(self.weights, self.centres))
 
     @property
@@ -148,6 +153,12 @@ class Tailored(Replicated, Proposal):
     @property
     def log_weight_size(self) -> Float[Array, ""]:
         return matmul(self.weights, (self.centres**2).sum(axis=1))
+
+    def log_weights(self, points: Array) -> Float[Array, " size"]:
+        assert self._basis is not None
+        first_alone = Components.single(self.centres[0], len(self.weights)).weights
+        chances = jnp.where(self.is_stratified, chances_of(self.weights, _WEIGHT_BITS), first_alone)
+        return -Components(self.centres, chances).log_density(self._basis.project(points.astype(self.centres.dtype)))
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         basis, lifts = self._basis, self._lifts
@@ -163,7 +174,7 @@ class Tailored(Replicated, Proposal):
 
         def quasi_random() -> Draws:
             turned = _normals(stream, first, self.centres.shape[1], size)
-            inside, log_weight = lax.cond(self.weights[0] == 1, shifted, mixed, turned)
+            inside, log_weight = lax.cond(self.weights[0] >= 1, shifted, mixed, turned)
             return Draws.weighted(integrand(_filled(basis, inside, integrand, stream, first)), log_weight)
 
         def shifted(normals: Array) -> tuple[Array, Array]:
@@ -172,7 +183,7 @@ class Tailored(Replicated, Proposal):
             return inside, matmul(centre, centre) / 2 - mix(centre, inside)
 
         def mixed(normals: Array) -> tuple[Array, Array]:
-            chooser = sobol.Sobol.of(stream, first, np.array([min(_CHOOSER, len(normals))]), size).bits()[0]
+            chooser = sobol.Points.of(stream, first, np.array([min(_CHOOSER, len(normals))]), size).bits()[0]
             chosen, chances = choose(self.weights, chooser, _WEIGHT_BITS)
             inside = Rotation(self.mirrors, lifts)(normals) + pick_rows(self.centres, chosen)
             return inside, -Components(self.centres, chances).log_density(inside)

@@ -34,6 +34,8 @@ def judge(records: Record, valid: Bool[Array, ""], dim: int, normalised: bool, m
     # A log density is rounded in proportion to its size, which grows with the dimension. A ratio of weights cancels
     # the part that they all share.
     rounding = eps * (FIXED_ROUNDINGS + xp.where(normalised, dim + xp.abs(estimate.log_unit), 0))
+    # What is left is random from particle to particle, and biases the estimate by about its variance.
+    rounding = rounding + xp.nan_to_num(eps * log_normaliser, neginf=0) ** 2 / 12
     unseen = xp.where(may_jump, UNSEEN_PATHS / records.h.particles.sum(), 0)
     stderr = xp.hypot(estimate.stderr, xp.hypot(rounding, unseen) * estimate.size) * unit
     stderr = xp.where(estimate.size > 0, xp.maximum(stderr, np.finfo(stderr.dtype).tiny), np.inf)

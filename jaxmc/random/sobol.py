@@ -52,14 +52,14 @@ def direction_numbers(coordinates: int) -> np.ndarray:
     return (numbers << np.arange(_BITS - 1, -1, -1)).astype(np.uint32)
 
 
-class Sobol(NamedTuple):
+class Points(NamedTuple):
     """Some coordinates of a chunk of draws, before the scramble. Bits are held in reverse, where a hash nests."""
 
     digits: UInt32[Array, "coordinates points"]
     seeds: UInt32[Array, "2 coordinates REPLICATES"]
 
     @classmethod
-    def of(cls, stream: Stream, first: Count, coordinates: np.ndarray, size: int) -> "Sobol":
+    def of(cls, stream: Stream, first: Count, coordinates: np.ndarray, size: int) -> "Points":
         """`size` draws from index `first`; both are multiples of REPLICATES."""
         numbers = _reversed(direction_numbers(int(coordinates.max()) + 1)[coordinates])
         start = (first.high << (_BITS - _REPLICATE_BITS)) | (first.low >> _REPLICATE_BITS)

@@ -78,7 +78,7 @@ def _print_row(name: str, crude: Runs, auto: Runs, peers: dict[str, float]) -> N
 
 
 def targets(keys: int) -> Iterator[Target]:
-    further_keys = 3 * keys
+    further_keys = 2 * keys
     print(f"\nGain of Auto at 2²⁰ paths in float64, over {keys} keys ({further_keys} for the further problems)")
     print(_ROW("", "Crude s", "Auto s", "first s", "gain", "by stderr", "not ok", "on QuantLib", "on SciPy"))
     with jax.enable_x64(True):

@@ -197,6 +197,7 @@ def _check(f: Program, theta: Array, basis: Array | None, stream: Stream, sample
     draws = stream.normals(Count.of(0), len(theta if basis is None else basis), samples).T.astype(theta.dtype)
     # f is squared, and its gradient squared again, so both are taken in units that keep them within range.
     size = jnp.abs(jax.vmap(f)(draws + (theta if basis is None else matmul(basis, theta))[None])).max()
+    size = jnp.where(size > 0, size, np.nan)
     rows = {name: _rows(Partial(_over, size, f), theta, basis, draws, name) for name in _CHECKED}
     unit = jnp.maximum(jnp.abs(rows["u2"]).max(), np.finfo(theta.dtype).tiny)
     rounding = _ROUNDINGS * np.finfo(theta.dtype).eps * jnp.abs(rows["u2"] / unit).mean(axis=0)

@@ -67,8 +67,8 @@ def judge(
         Status.NON_FINITE: ~xp.isfinite(accuracy.value),
         Status.DIVERGED: ~settled | _disagree(parts, prior),
         Status.NO_HITS: ~prior.certain & (moments.magnitude == 0),
-        Status.MISSED_REGION: _unreached(summary, prior) > _NOTABLE * accuracy.stderr,
         Status.HEAVY_TAIL: ~prior.certain & (tail > INFINITE_VARIANCE) & dominates,
+        Status.MISSED_REGION: _unreached(summary, prior) > _NOTABLE * accuracy.stderr,
         Status.FEW_HITS: ~prior.certain & (accuracy.effective_samples < LEAST_EFFECTIVE_SAMPLES),
     }
     if tolerance is not None:

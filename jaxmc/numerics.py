@@ -53,10 +53,10 @@ def mix(weights: Float[Array, "*out rows"], rows: Float[Array, "rows paths"]) ->
     return functools.reduce(jnp.add, terms)
 
 
-def mix_widening(weights: Float[Array, "*out rows"], rows: Float[Array, "rows paths"]) -> Float[Array, "*out paths"]:
+def mix_widening(weights: Float[Array, " rows"], rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
     """`mix` in the type of `weights`, without first writing a wider copy of many rows to memory."""
     band = len(rows) // _FEW_ROWS
-    if rows.dtype == weights.dtype or band <= _FEW_ROWS or weights.ndim > 1:
+    if rows.dtype == weights.dtype or band <= _FEW_ROWS:
         return mix(weights, rows.astype(weights.dtype))
     bands = (slice(start, start + band) for start in range(0, _FEW_ROWS * band, band))
     total = sum_rows(functools.reduce(jnp.add, (weights[b, None] * rows[b].astype(weights.dtype) for b in bands)))

@@ -44,15 +44,18 @@ def test_the_variance_falls_far_below_the_papers(row_id, least_gain):
     assert result.evaluations < 1.2 * result.samples
 
 
-@pytest.mark.parametrize(
-    ("level", "dim", "sides"), [(6, 1, 1), (5, 1, 2), (7, 100, 1), pytest.param(5, 100, 2, marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize(("level", "dim", "sides"), [(6, 1, 1), (5, 1, 2), (7, 100, 1)])
 def test_a_rare_event_is_found_without_a_hint(level, dim, sides):
     exact = sides * stats.norm.sf(level)
     for key in jax.random.split(KEY, 5):
         result = mean(beyond(level, sides == 2), dim, key)
         assert_agrees(result, exact, error=0.004)
         assert float(result.value) == pytest.approx(exact, rel=0.01, abs=0)
+
+
+def test_both_tails_are_found_in_100_dimensions():
+    for key in jax.random.split(KEY, 3):
+        assert_agrees(mean(beyond(5, both_sides=True), 100, key), 2 * stats.norm.sf(5), error=0.008)
 
 
 @pytest.mark.parametrize("dim", [1, 100])

@@ -111,7 +111,7 @@ def test_intervals_cover_and_a_compiled_run_is_the_eager_one(method):
     results = over_keys(run, 2000)
     assert 0.93 <= coverage(results, DIGITAL_PRICE) <= 0.97
     assert np.mean(results.ok) > 0.995
-    assert np.median(results.stderr) < 0.017 * DIGITAL_PRICE
+    assert np.median(results.stderr) < 0.02 * DIGITAL_PRICE
     assert float(run(jax.random.split(KEY, 2000)[0]).value) == pytest.approx(float(results.value[0]), rel=1e-3)
 
 

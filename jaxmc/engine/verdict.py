@@ -19,7 +19,6 @@ LEAST_EFFECTIVE_SAMPLES = 10
 # carrying this share of the squared deviations. The fit alone is too noisy, and is fooled by discrete payoffs.
 INFINITE_VARIANCE = 0.5
 DOMINANT_SHARE = 0.05
-_TALL_PEAK = 8
 # In standard errors: a gap between two parts of a run that chance does not explain, and a bias worth a status.
 _IRRECONCILABLE = 6
 _NOTABLE = 2
@@ -53,9 +52,6 @@ def judge(
     tail = tail_index(summary.peaks)
     largest_deviation = summary.peaks.max() / summary.scale - xp.abs(moments.mean)
     share = safe_ratio(largest_deviation**2, moments.variance * summary.draws.to_float())
-    # Stratified points remove the bulk of the variance, so there a tail dominates the error as soon as it stands out.
-    stands_out = summary.peaks.max() > _TALL_PEAK * summary.peaks.mean()
-    dominates = (share > DOMINANT_SHARE) | (prior.stratified & stands_out)
     gain = 1 + xp.where(moments.crude_excess == 0, 0, moments.crude_excess / moments.variance / summary.scale)
     if len(summary.replicate_means):
         spread = xp.maximum(spread_of_replicates(summary), np.finfo(gain.dtype).eps * moments.magnitude)
@@ -67,7 +63,7 @@ def judge(
         Status.NON_FINITE: ~xp.isfinite(accuracy.value),
         Status.DIVERGED: ~settled | _disagree(parts, prior),
         Status.NO_HITS: ~prior.certain & (moments.magnitude == 0),
-        Status.HEAVY_TAIL: ~prior.certain & (tail > INFINITE_VARIANCE) & dominates,
+        Status.HEAVY_TAIL: ~prior.certain & (tail > INFINITE_VARIANCE) & (share > DOMINANT_SHARE),
         Status.MISSED_REGION: _unreached(summary, prior) > _NOTABLE * accuracy.stderr,
         Status.FEW_HITS: ~prior.certain & (accuracy.effective_samples < LEAST_EFFECTIVE_SAMPLES),
     }

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc import hardware
 from jaxmc.checks import as_count, replaced
 from jaxmc.count import Count
 from jaxmc.eager import array_library, cond, scan, to_host
@@ -38,7 +37,7 @@ _HOPELESS = 30.0
 # The most by which noise alone may put the pilot's second moment above a trial's.
 _SLACK = 1.5
 # A trial is short, so what it shows of Sobol points is noisy, and understates their gain in a long run.
-_LUCK, _GROWTH = 1.25, 1.3
+_LUCK, _GROWTH = 1.25, 1.6
 # No shift must beat a shift clearly, and so must one shift a mixture: their variance may hide in tails.
 _HANDICAP = math.log(1.5)
 
@@ -64,26 +63,29 @@ class Auto(Replicated):
 
     pilot: int | None = eqx.field(static=True)
     _trial: int = eqx.field(static=True, repr=False)
-    _tolerated: int = eqx.field(static=True, repr=False)
+    _tolerated: float = eqx.field(static=True, repr=False)
 
     def __init__(self, *, pilot: int | None = None) -> None:
         self.pilot = None if pilot is None else as_count("pilot", pilot, 1, 1 << 24)
-        self._trial = self._tolerated = 0
+        self._trial, self._tolerated, self._brief = 0, 0.0, False
 
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Method:
         (steps, drivers), paths = shape, self.paths(budget)
         coordinates = waves_for(shape) * drivers
         if coordinates > _MOST_COORDINATES:
-            return Sobol()
+            return Sobol().fitted(shape, budget)
         # On short paths, the passes over the pilot's coordinates outweigh its simulation.
         affordable = paths / (64 + 1024 * coordinates / (steps * drivers))
         stage = min(paths / 32, max(affordable, 32 * coordinates, 1 << 11), 1 << 13)
         trial = min(max(paths // 128, 1 << 10), 1 << 13)
         # A mixture is fitted only where it can repay the time that fitting takes.
         costs = Costs.of(shape, coordinates, _room(shape))
-        tolerated = min(hardware.power_of_two(3 * (costs.mixed + costs.fitting / paths) / costs.plain), _MOST_TOLERATED)
+        tolerated = min(1 + (costs.mixed + costs.fitting / paths) / costs.plain, _MOST_TOLERATED)
         return replaced(
-            self, pilot=3 * stage_size(self.pilot or 3 * stage, coordinates), _trial=trial, _tolerated=tolerated
+            super().fitted(shape, budget),
+            pilot=3 * stage_size(self.pilot or 3 * stage, coordinates),
+            _trial=trial,
+            _tolerated=tolerated,
         )
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
@@ -96,7 +98,12 @@ class Auto(Replicated):
 
         def proposal(candidate: _Candidate, is_sobol: Any) -> Tailored:
             return tailored(
-                candidate.components, candidate.mirrors, xp.asarray(is_sobol, covering.weights.dtype), drivers, basis
+                self,
+                candidate.components,
+                candidate.mirrors,
+                xp.asarray(is_sobol, covering.weights.dtype),
+                drivers,
+                basis,
             )
 
         def try_out(_: None, candidate: _Candidate) -> tuple[None, Array]:

@@ -61,7 +61,12 @@ def cover(target: Target, previous: Components, stream: Stream, block: int, tole
     single = mean_shift(target, room, block)
     log_moment = log_sum_exp(xp.log(target.weights) + target.log_payoffs - single.log_density(target.points))
     doubtful = (target.variance > 1) | ~(log_moment < math.log(tolerated))
-    needed = cond(xp, doubtful, lambda: is_wider_than(*target[:3]), lambda: xp.asarray(False))
+    needed = cond(
+        xp,
+        doubtful,
+        lambda: is_wider_than(target.points, target.weights, target.variance, block),
+        lambda: xp.asarray(False),
+    )
 
     def several() -> Components:
         size, coordinates = xp.minimum(effective_size(target.weights), _MOST_THINNED), len(target.points)

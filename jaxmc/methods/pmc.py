@@ -27,15 +27,18 @@ from jaxmc.eager import array_library, scan
 from jaxmc.engine.accuracy import Sightings
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.run import Runner
+from jaxmc.engine.sampler import Draws, Sampler
 from jaxmc.engine.summary import Summary
 from jaxmc.integrand import Integrand
 from jaxmc.iterations import History
 from jaxmc.methods.base import Budget, Learned, Method, Streams
 from jaxmc.methods.basis import constant_drift
 from jaxmc.methods.components import Components
-from jaxmc.methods.shift_mixture import ShiftMixture
+from jaxmc.methods.shift import in_float32
+from jaxmc.methods.shift_mixture import ShiftMixture, choose_at_random
 from jaxmc.methods.stages import Pilot, Pool, Site, wide_spread
-from jaxmc.numerics import matmul, normalised, safe_sqrt
+from jaxmc.numerics import log_sum_exp, matmul, mix, mix_widening, normalised, pick_rows, safe_sqrt
+from jaxmc.random import Stream
 
 _MOST_DRIFTS = 1 << 10
 # No iteration counts this many times another, which may look imprecise only because it alone hit a rare region.
@@ -99,11 +102,14 @@ class PMC(Method):
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         xp, count = array_library(self, integrand, streams), len(self.drifts)
-        drifts = xp.broadcast_to(self.drifts.reshape(count, 1, -1), (count, 1, integrand.drivers))
-        shifts = (drifts * safe_sqrt(integrand.durations)[None, :, None]).reshape(count, -1)
+        drifts, roots = (
+            xp.broadcast_to(self.drifts.reshape(count, -1), (count, integrand.drivers)),
+            safe_sqrt(integrand.durations),
+        )
+        shifts = (drifts[:, None] * roots[None, :, None]).reshape(count, -1)
 
         def iterate(weights: Array, number: Array) -> tuple[Array, Any]:
-            mixture = unchecked(ShiftMixture, shifts=shifts, weights=weights)
+            mixture = _Drifting(roots, Components(drifts, weights))
             halves, log_credits = runner.run(
                 _Iteration(integrand, mixture, streams.pilot.fork(number), runner.chunk), Count.of(self._size)
             )
@@ -139,13 +145,39 @@ class _Tally(NamedTuple):
         return _Tally((first, second), array_library(self, other).logaddexp(self.log_credits, other.log_credits))
 
 
+class _Drifting(Sampler):
+    """A `ShiftMixture` of constant drifts. Their weights depend on a path through one sum per driver alone."""
+
+    column: Float[Array, " steps"]
+    components: Components
+
+    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+        return self.draw_with_parts(integrand, stream, first, size)[0]
+
+    def draw_with_parts(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> tuple[Draws, Array]:
+        """The draws, and the logarithm of each component's part in the density at each."""
+        column, centres = in_float32(self.column), in_float32(self.components.centres)
+        chosen, chances = choose_at_random(self.components.weights, stream, first, size)
+        drifts = [hardware.stored(pick_rows(centres.astype(np.float32), row)) for row in chosen]
+
+        def mean(parity: int) -> Array:
+            return (column.astype(np.float32)[:, None, None] * drifts[parity][None]).reshape(integrand.dim, -1)
+
+        points = stream.normals(first, integrand.dim, size, mean)
+        sums = mix_widening(column, points.reshape(len(column), -1)).reshape(-1, size)
+        offsets = jnp.log(chances) - matmul(column, column) * (centres * centres).sum(axis=1) / 2
+        log_parts = mix(centres, sums) + offsets[:, None]
+        log_density = log_sum_exp(log_parts)
+        return Draws.weighted(integrand(points), -log_density), log_parts - log_density[None]
+
+
 class _Iteration(Job):
     def empty(self) -> _Tally:
-        assert isinstance(self.sampler, ShiftMixture)
-        return _Tally((Summary.empty(), Summary.empty()), jnp.full_like(self.sampler.weights, -np.inf))
+        assert isinstance(self.sampler, _Drifting)
+        return _Tally((Summary.empty(), Summary.empty()), jnp.full_like(self.sampler.components.weights, -np.inf))
 
     def tally(self, first: Count, size: UInt32[Array, ""]) -> _Tally:
-        assert isinstance(self.sampler, ShiftMixture)
+        assert isinstance(self.sampler, _Drifting)
         assert isinstance(self.integrand, Integrand)
         draws, log_parts = self.sampler.draw_with_parts(self.integrand, self.stream, first, self.chunk)
         pairs = jax.tree.map(lambda row: row.reshape(1, -1, 2), draws)

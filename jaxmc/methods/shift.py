@@ -76,12 +76,16 @@ class Shift(Proposal, Weighted):
         return Draws.weighted(integrand(points), self.log_weights(points))
 
     def points(self, stream: Stream, first: Count, size: int) -> Float32[Array, "dim size"]:
-        return stream.normals(first, len(self.shift), size, mean=self.shift.astype(jnp.float32))
+        return stream.normals(first, len(self.shift), size, lambda _: self.shift.astype(jnp.float32)[:, None])
 
     def log_weights(self, points: Float32[Array, "dim size"]) -> Float[Array, " size"]:
-        # The noise is float32 in either precision, so the weight must be that of the shift rounded to float32.
-        shift = lax.reduce_precision(self.shift, exponent_bits=8, mantissa_bits=23)
+        shift = in_float32(self.shift)
         return jnp.sum(shift**2) / 2 - mix_widening(shift, points)
+
+
+def in_float32(shift: Array) -> Array:
+    """Pseudo-random noise is float32 in either precision, so a weight must be that of the shift rounded to float32."""
+    return lax.reduce_precision(shift, exponent_bits=8, mantissa_bits=23)
 
 
 def unchecked_shift(shift: Float[Array, " dim"]) -> Shift:

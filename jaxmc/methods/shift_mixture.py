@@ -5,9 +5,9 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int32, UInt32
 
+from jaxmc import hardware
 from jaxmc.checks import Check, bounded, finite, non_negative, refuse, unchecked
 from jaxmc.count import Count
 from jaxmc.engine.run import Runner
@@ -16,7 +16,8 @@ from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Budget, Learned, Proposal, Streams
 from jaxmc.methods.basis import pad_rows, require_rows, rows_cover
 from jaxmc.methods.components import Components
-from jaxmc.numerics import log_sum_exp, matmul, mix_widening, pick_rows
+from jaxmc.methods.shift import in_float32
+from jaxmc.numerics import matmul, pick_rows
 from jaxmc.random import Stream
 
 _WEIGHT_BITS = 24
@@ -37,6 +38,12 @@ def choose(weights: Float[Array, " c"], bits: UInt32[Array, " n"], resolution: i
     cells = (bits >> (32 - resolution)).astype(jnp.int32)
     chosen = (cells[None] >= _edges(weights, resolution)[:-1, None]).sum(axis=0, dtype=jnp.int32)
     return chosen, chances_of(weights, resolution)
+
+
+def choose_at_random(weights: Array, stream: Stream, first: Count, size: int) -> tuple[Int32[Array, "2 pairs"], Array]:
+    """`choose` for independent paths, with the even paths in one row and the odd in another."""
+    chosen, chances = choose(weights, stream.words(first, size)[0], _WEIGHT_BITS)
+    return hardware.stored(chosen.reshape(-1, 2).T), chances
 
 
 def weight_checks(weights: Array, shifts: Array) -> Iterator[Check]:
@@ -79,16 +86,9 @@ class ShiftMixture(Proposal, Weighted):
         return -Components(self.shifts, self.weights).log_density(points.astype(self.shifts.dtype))
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        return self.draw_with_parts(integrand, stream, first, size)[0]
-
-    def draw_with_parts(
-        self, integrand: Integrand, stream: Stream, first: Count, size: int
-    ) -> tuple[Draws, Float[Array, "components size"]]:
-        """The draws, and the logarithm of each component's part in the density at each."""
-        # The noise is float32 in either precision, so the weight must be that of shifts rounded to float32.
-        shifts = lax.reduce_precision(self.shifts, exponent_bits=8, mantissa_bits=23)
-        chosen, chances = choose(self.weights, stream.words(first, size)[0], _WEIGHT_BITS)
-        points = stream.normals(first, integrand.dim, size, moved=lambda: pick_rows(shifts.astype(np.float32), chosen))
-        log_parts = mix_widening(shifts, points) + (jnp.log(chances) - (shifts**2).sum(axis=1) / 2)[:, None]
-        log_density = log_sum_exp(log_parts)
-        return Draws.weighted(integrand(points), -log_density), log_parts - log_density[None]
+        shifts = in_float32(self.shifts)
+        chosen, chances = choose_at_random(self.weights, stream, first, size)
+        points = stream.normals(
+            first, integrand.dim, size, lambda parity: pick_rows(shifts.astype(np.float32), chosen[parity])
+        )
+        return Draws.weighted(integrand(points), -Components(shifts, chances).log_density(points.astype(shifts.dtype)))

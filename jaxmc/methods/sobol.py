@@ -1,9 +1,10 @@
 """Randomised quasi-Monte Carlo, alone or around what `Auto` has learned."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,33 +25,50 @@ from jaxmc.methods.shift_mixture import chances_of, choose, weight_checks
 from jaxmc.numerics import matmul, mix, pick_rows, working_dtype
 from jaxmc.random import Stream, sobol
 
+T = TypeVar("T")
+
 # A mixture's component is chosen by this coordinate of the points, which leaves the best two to the normals.
 _CHOOSER = 2
 # Weights that are multiples of 2⁻¹⁰ cut the points into whole nets, one set for each component.
 _WEIGHT_BITS = 10
 _MOST_MIRRORS = 16
+_BRIEF = 1 << 22
 
 
 class Replicated(Method):
     """A method whose run is a whole net for each replicate."""
+
+    _brief: bool = eqx.field(default=False, static=True, repr=False, kw_only=True)
+
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Any:
+        return replaced(self, _brief=budget.samples <= _BRIEF)
+
+    def noise_type(self, integrand: Integrand) -> Any:
+        """Where the payoff may jump, a brief run's error has a floor far above float32's rounding of the points."""
+        return np.float32 if self._brief and integrand.may_jump else working_dtype()
 
     def paths(self, budget: Budget) -> int:
         paths = hardware.power_of_two(budget.samples)
         return max(paths // 2 if budget.is_cap and paths > budget.samples else paths, sobol.REPLICATES)
 
 
-def _normals(stream: Stream, first: Count, coordinates: int, size: int) -> Float[Array, "coordinates size"]:
-    count, dtype = min(coordinates, sobol.MAX_COORDINATES), working_dtype()
+def _normals(stream: Stream, first: Count, coordinates: int, size: int, dtype: Any) -> Float[Array, "coordinates size"]:
+    count = min(coordinates, sobol.MAX_COORDINATES)
     leading = sobol.Points.of(stream, first, np.delete(np.arange(count + 1), min(_CHOOSER, count)), size).normals(dtype)
     if count == coordinates:
         return leading
     return jnp.concatenate([leading, stream.fork(np.uint32(0)).normals(first, coordinates - count, size).astype(dtype)])
 
 
+def _cast(tree: T, dtype: Any) -> T:
+    return jax.tree.map(lambda array: array.astype(dtype), tree)
+
+
 def _filled(
     basis: Basis, inside: Array, integrand: Integrand, stream: Stream, first: Count
 ) -> Float[Array, "dim size"]:
     """Points with the coordinates `inside` the basis, and pseudo-random normals across it."""
+    basis = _cast(basis, inside.dtype)
     if len(inside) == integrand.dim:
         return basis.embed(inside)
     noise = stream.normals(first, integrand.dim, inside.shape[1]).astype(inside.dtype)
@@ -81,7 +99,7 @@ class Sobol(Replicated, Proposal):
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         waves = waves_for(integrand.shape)
-        inside = _normals(stream, first, waves * integrand.drivers, size)
+        inside = _normals(stream, first, waves * integrand.drivers, size, self.noise_type(integrand))
         return Draws(integrand(_filled(cosines(integrand, waves), inside, integrand, stream, first))[None])
 
 
@@ -122,7 +140,11 @@ class Tailored(Replicated, Proposal, Weighted):
         # A shorter grid, as when a fixing has passed, has no room for the fastest waves.
         kept = steps * drivers
         return replaced(
-            self, centres=self.centres[..., :kept], mirrors=self.mirrors[..., :kept], _basis=None, _lifts=None
+            super().fitted(shape, budget),
+            centres=self.centres[..., :kept],
+            mirrors=self.mirrors[..., :kept],
+            _basis=None,
+            _lifts=None,
         )
 
     def on(self, basis: Basis) -> Self:
@@ -164,6 +186,8 @@ class Tailored(Replicated, Proposal, Weighted):
         basis, lifts = self._basis, self._lifts
         assert basis is not None
         assert lifts is not None
+        dtype = self.noise_type(integrand)
+        rotation, centres = _cast((Rotation(self.mirrors, lifts), self.centres), dtype)
 
         def pseudo_random() -> Draws:
             shift = unchecked_shift(basis.embed(self.centres[0]))
@@ -173,26 +197,30 @@ class Tailored(Replicated, Proposal, Weighted):
             return lax.cond(shift.shift.any(), lambda: Draws.weighted(payoff, shift.log_weights(points)), lambda: plain)
 
         def quasi_random() -> Draws:
-            turned = _normals(stream, first, self.centres.shape[1], size)
+            turned = _normals(stream, first, self.centres.shape[1], size, dtype)
             inside, log_weight = lax.cond(self.weights[0] >= 1, shifted, mixed, turned)
-            return Draws.weighted(integrand(_filled(basis, inside, integrand, stream, first)), log_weight)
+            return Draws.weighted(
+                integrand(_filled(basis, inside, integrand, stream, first)), log_weight.astype(working_dtype())
+            )
 
         def shifted(normals: Array) -> tuple[Array, Array]:
-            centre = self.centres[0]
-            inside = Rotation(self.mirrors, lifts)(normals) + centre[:, None]
+            centre = centres[0]
+            inside = rotation(normals) + centre[:, None]
             return inside, matmul(centre, centre) / 2 - mix(centre, inside)
 
         def mixed(normals: Array) -> tuple[Array, Array]:
             chooser = sobol.Points.of(stream, first, np.array([min(_CHOOSER, len(normals))]), size).bits()[0]
             chosen, chances = choose(self.weights, chooser, _WEIGHT_BITS)
-            inside = Rotation(self.mirrors, lifts)(normals) + pick_rows(self.centres, chosen)
-            return inside, -Components(self.centres, chances).log_density(inside)
+            inside = rotation(normals) + pick_rows(centres, chosen)
+            return inside, -Components(centres, chances.astype(dtype)).log_density(inside)
 
         return lax.cond(self.is_stratified, quasi_random, pseudo_random)
 
 
-def tailored(components: Components, mirrors: Array, sobol: Array, drivers: int, basis: Basis) -> Tailored:
+def tailored(
+    source: Replicated, components: Components, mirrors: Array, sobol: Array, drivers: int, basis: Basis
+) -> Tailored:
+    """What `source` has learned, for the run that it was fitted to."""
     centres, weights = components
-    return unchecked(Tailored, centres=centres, weights=weights, mirrors=mirrors, sobol=sobol, drivers=drivers).on(
-        basis
-    )
+    fields = {"centres": centres, "weights": weights, "mirrors": mirrors, "sobol": sobol, "drivers": drivers}
+    return unchecked(Tailored, _brief=source._brief, **fields).on(basis)

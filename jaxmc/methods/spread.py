@@ -33,14 +33,17 @@ def spectrum(points: Float[Array, "k n"], weights: Float[Array, " n"]) -> Spectr
     return Spectrum(values, matmul(span, directions))
 
 
-def is_wider_than(points: Float[Array, "k n"], weights: Float[Array, " n"], variance: Array) -> Bool[Array, ""]:
-    """Whether the points are too spread for one Gaussian of that variance: in one direction, or a little in many.
+def is_wider_than(
+    points: Float[Array, "k n"], weights: Float[Array, " n"], variance: Array, block: int
+) -> Bool[Array, ""]:
+    """Whether the points are too spread for one Gaussian of that variance.
 
-    The noise in the largest eigenvalue ends at Marchenko and Pastur's edge. Antithetic pairs count once.
+    That may be in one direction, where noise ends at Marchenko and Pastur's edge; or a little in each of the first
+    `block` coordinates. Antithetic pairs count once.
     """
     xp, coordinates = array_library(points, weights), len(points)
     centred, size = points - matmul(points, weights)[:, None], xp.maximum(effective_size(weights) / 2, 1)
     edge = (1 + xp.sqrt(coordinates / size) + size**-0.5) ** 2
-    overall = matmul(centred * centred, weights).mean() / variance
+    overall = matmul(centred[:block] ** 2, weights).mean() / variance
     widest = spectrum(centred, weights).values[-1] / variance
-    return (widest > _MARGIN * edge) | (overall > _MARGIN**0.5 + 4 * xp.sqrt(2 / (coordinates * size)))
+    return (widest > _MARGIN * edge) | (overall > _MARGIN**0.5 + 4 * xp.sqrt(2 / (block * size)))

@@ -26,6 +26,9 @@ _FORK_DOMAIN = np.uint32(0x666F726B)
 _WORDS_LABEL = np.uint32(0xFFFFFFFF)
 _COORDINATE_BITS = 20
 
+Mean = Callable[[int], Float32[Array, "dim #pairs"]]
+"""The mean of the even paths (0) or of the odd (1). It is a function so that it runs in the generator's own kernel."""
+
 
 def key_words(key: Any) -> UInt32[Array, " words"]:
     """The raw words of one JAX key, typed or legacy."""
@@ -72,27 +75,16 @@ class Stream(NamedTuple):
         bits, _ = self.hashed(xp.arange(count, dtype=np.uint32), xp.full(count, _FORK_DOMAIN))
         return (bits >> 8).astype(np.float32) * 2.0**-24
 
-    def normals(
-        self,
-        first: Count,
-        dim: int,
-        paths: int,
-        mean: Float32[Array, " dim"] | None = None,
-        moved: Callable[[], Array] | None = None,
-    ) -> Float32[Array, "dim paths"]:
-        """The first `dim` coordinates of `paths` paths from index `first`. Both `first` and `paths` are even.
-
-        `mean` is added to every path, and the result of `moved` path by path, in kernels that run anyway.
-        """
+    def normals(self, first: Count, dim: int, paths: int, mean: Mean | None = None) -> Float32[Array, "dim paths"]:
+        """The first `dim` coordinates of `paths` paths from index `first`. Both `first` and `paths` are even."""
 
         def interleave() -> Array:
             even, odd = self._pairs(first, dim, paths // 2, mean)
-            noise = jnp.stack([even, odd], axis=-1).reshape(dim, paths)
-            return noise if moved is None else noise + moved()
+            return jnp.stack([even, odd], axis=-1).reshape(dim, paths)
 
         return hardware.materialise(interleave, (dim, paths), np.float32)
 
-    def _pairs(self, first: Count, dim: int, count: int, mean: Array | None) -> tuple[Array, Array]:
+    def _pairs(self, first: Count, dim: int, count: int, mean: Mean | None) -> tuple[Array, Array]:
         # Paths 2i and 2i + 1 share a counter, so that no draw is wasted whatever the dimension. Its first word
         # is the low word of i; its second holds the rest of i above the coordinate.
         shape = dim, count
@@ -103,7 +95,7 @@ class Stream(NamedTuple):
             rows = lax.broadcasted_iota(jnp.uint32, shape, 0)
             counter = jnp.broadcast_to(pairs.low, shape), (pairs.high << _COORDINATE_BITS)[None] | rows
             both = list(box_muller(*threefry(self.key, *counter, _DRAW_ROUNDS)))
-            return both if mean is None else [z + mean[:, None] for z in both]
+            return both if mean is None else [z + mean(parity) for parity, z in enumerate(both)]
 
         if not hardware.on_cpu():
             even, odd = draw()

@@ -77,12 +77,14 @@ def _print_row(name: str, crude: Runs, auto: Runs, peers: dict[str, float]) -> N
     print(_ROW(name, *times, *gains, auto.flagged, *leads), flush=True)
 
 
-def targets(keys: int) -> Iterator[Target]:
+def targets(keys: int, skipped: list[str]) -> Iterator[Target]:
     further_keys = 2 * keys
     print(f"\nGain of Auto at 2²⁰ paths in float64, over {keys} keys ({further_keys} for the further problems)")
     print(_ROW("", "Crude s", "Auto s", "first s", "gain", "by stderr", "not ok", "on QuantLib", "on SciPy"))
     with jax.enable_x64(True):
         for name, (problem, wanted) in HEADLINE.items():
+            if name in skipped:
+                continue
             crude, auto = race(problem, keys)
             price, stderr = auto.values.mean(), auto.values.std(ddof=1) / keys**0.5
             costs = {

@@ -18,7 +18,8 @@ from jaxmc.methods.base import Proposal
 from jaxmc.methods.crude import Crude
 from jaxmc.methods.shift import Shift
 from jaxmc.methods.shift_mixture import ShiftMixture
-from jaxmc.methods.sobol import Sobol, Tailored
+from jaxmc.methods.sobol import Sobol
+from jaxmc.methods.tailored import Tailored
 
 _FORMAT, _VERSION = "jaxmc proposal", 1
 # Each kind's class, and its fields with the ranks that their arrays may have. A plain value has none.

@@ -53,6 +53,7 @@ def test_a_rare_event_is_found_without_a_hint(level, dim, sides):
         assert float(result.value) == pytest.approx(exact, rel=0.01, abs=0)
 
 
+@pytest.mark.long
 def test_both_tails_are_found_in_100_dimensions():
     for key in jax.random.split(KEY, 3):
         assert_agrees(mean(beyond(5, both_sides=True), 100, key), 2 * stats.norm.sf(5), error=0.008)

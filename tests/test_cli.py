@@ -12,6 +12,7 @@ ROW_IDS = {
 }
 
 
+@pytest.mark.long
 def test_demo_prints_each_option_by_each_method(capsys):
     assert main(["demo", "--samples", "262144"]) == 0
     lines = capsys.readouterr().out.splitlines()

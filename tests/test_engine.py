@@ -90,6 +90,7 @@ def _cubic(g):
     return g[0] * g[1] + g[0] + 1
 
 
+@pytest.mark.long
 def test_a_billion_float32_paths_stay_within_their_error_bar():
     assert_agrees(price(*CALL, key=KEY, samples=10**9, method=mc.Crude()), CALL_PRICE, error=5e-5)
 
@@ -130,6 +131,7 @@ def test_compiled_memory_does_not_depend_on_the_number_of_paths():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs the resource module")
+@pytest.mark.long
 def test_peak_memory_of_an_eager_call_is_flat():
     script = """
 import resource, jax, jaxmc as mc

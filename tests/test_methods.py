@@ -86,6 +86,7 @@ def test_a_constant_drift_is_constant_in_time_on_an_uneven_grid():
     assert drift[0] > 0.5
 
 
+@pytest.mark.long
 def test_a_full_basis_stays_useful_in_1200_dimensions():
     model, payoff, steps = experiment("best-of K=80 log-euler")
     reference = ROWS["best-of K=80 log-euler"]["recomputed"]
@@ -166,6 +167,7 @@ def _two_tails(upper, lower, g):
 
 
 @pytest.mark.parametrize(("dim", "upper", "lower"), [(1, 3.3, 3.7), (2, 3.7, 3.7)])
+@pytest.mark.long
 def test_a_rare_second_region_is_not_dropped(dim, upper, lower):
     """A plain pilot would see one of the tails once and the other never, and the run would follow the first."""
     f, expected = jax.tree_util.Partial(_two_tails, upper, lower), stats.norm.sf(upper) + stats.norm.sf(lower)

@@ -200,6 +200,7 @@ def test_a_derivative_is_refused():
             jax.grad(function)(1.0)
 
 
+@pytest.mark.long
 def test_adaptation_finds_the_location_and_covariance_of_each_mode(float64):
     """The target is a mixture of the kernels' own families, so two of them can match it. The third starves."""
     factor, centres = np.array([[1.0, 0, 0], [0.8, 0.6, 0], [-0.5, 0.2, 0.1]]), np.array([[-6.0, 0, 1], [6, 1, 0]])
@@ -262,6 +263,7 @@ def laplace_density(width, origin, particle):
     return -distance / width - 3 * jnp.log(2 * width)
 
 
+@pytest.mark.long
 def test_pytrees_with_kernels_of_every_kind():
     def log_target(x):
         return jnp.where(x["rate"] > 0, jnp.log(x["rate"]) - x["rate"], -jnp.inf) - jnp.sum((x["means"] - 1) ** 2) / 2

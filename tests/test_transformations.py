@@ -93,6 +93,7 @@ def test_any_callable_will_do():
     ids=["antithetic", "full", "matrix", "rtol"],
     indirect=["precision"],
 )
+@pytest.mark.long
 def test_jit_gives_the_eager_result(precision, options):
     def run():
         return price(*experiment("barrier L=90")[:2], key=KEY, samples=200_000, **options)
@@ -106,6 +107,7 @@ def test_jit_gives_the_eager_result(precision, options):
 @pytest.mark.parametrize(
     "options", [{"samples": 50_000}, {"rtol": 0.004}, {"samples": 50_000, "mesh": jax.make_mesh((2,), ("x",))}], ids=str
 )
+@pytest.mark.long
 def test_vmap_gives_each_element_its_own_result(options):
     def run(strike):
         return price(MODEL, mc.European(strike, 1.0), key=KEY, **options)
@@ -120,6 +122,7 @@ def test_vmap_gives_each_element_its_own_result(options):
         assert float(batch.value[index]) == pytest.approx(float(single.value), rel=1e-5)
 
 
+@pytest.mark.long
 def test_functions_may_close_over_traced_values():
     def run(vol):
         model = mc.LocalVol(100.0, lambda t, spots: vol, 0.05)

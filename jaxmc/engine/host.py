@@ -30,8 +30,13 @@ _NORMALS_IN_FLIGHT = 1 << 28
 merge = jit_if_traced(lambda total, part: total.merge(part))
 
 
-def sweep_on_host(job: Job, start: int, stop: int, mesh: Mesh | None, report: Callable[[int], Any]) -> Any:
-    """`sweep` for concrete inputs. Tasks merge in order, so timing never changes the result."""
+def sweep_on_host(
+    job: Job, start: int, stop: int, mesh: Mesh | None, report: Callable[[int], Any], compiled: bool = False
+) -> Any:
+    """`sweep` for concrete inputs. Tasks merge in order, so timing never changes the result.
+
+    Pass `compiled` if a job of the same kind has just run.
+    """
     threaded = mesh is None and hardware.on_cpu()
     normals = job.chunk * job.integrand.dim
     threads = max(min(hardware.cpu_cores(), _NORMALS_IN_FLIGHT // normals), 1) if threaded else 1
@@ -41,7 +46,8 @@ def sweep_on_host(job: Job, start: int, stop: int, mesh: Mesh | None, report: Ca
     if threads == 1 or size >= stop - start:
         parts: Iterator[Any] = map(run, spans)
     else:
-        run((start, start))  # Compile once, here, rather than in every thread.
+        if not compiled:
+            run((start, start))  # Compile once, here, rather than in every thread.
         parts = _map_in_threads(run, spans, threads)
 
     total = None

@@ -32,13 +32,13 @@ class Runner(eqx.Module):
     def quietly(self) -> "Runner":
         return Runner(self.chunk, self.mesh, False)
 
-    def run(self, job: Job, draws: Count) -> Any:
-        """The tally of the first `draws` draws."""
+    def run(self, job: Job, draws: Count, repeat: Any = False) -> Any:
+        """The tally of the first `draws` draws. `repeat` says that a job of the same kind has just run."""
         if is_traced((job, draws)):
             return sweep(job, Count.of(0), draws, self.mesh)
         total = draws.to_number()
         with _progress_bar(self.progress, job) as report:
-            return sweep_on_host(job, 0, total, self.mesh, functools.partial(report, total))
+            return sweep_on_host(job, 0, total, self.mesh, functools.partial(report, total), repeat)
 
     def run_to_tolerance(
         self, job: Summarise, head: Summary | None, prior: Prior, tolerance: Tolerance, cap: int
@@ -50,7 +50,7 @@ class Runner(eqx.Module):
         summary = None
         with _progress_bar(self.progress, job) as report:
             while done < look:
-                part = sweep_on_host(job, done, look, self.mesh, functools.partial(report, look))
+                part = sweep_on_host(job, done, look, self.mesh, functools.partial(report, look), done > 0)
                 summary = part if summary is None else merge(summary, part)
                 done, look = look, _next_look(tolerance, head, summary, prior, Count.of(cap)).to_number()
         assert summary is not None

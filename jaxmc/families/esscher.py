@@ -50,10 +50,9 @@ class Esscher(AnyFamily):
 
     Example:
         >>> import jax, jaxmc as mc
-        >>> claims = mc.CompoundPoisson(5.0, mc.Exponential(1.0))
-        >>> ruin = mc.adaptive_expectation(mc.Esscher(lambda x: x > 40, claims), key=jax.random.key(0), samples=10**5)
-        >>> f"{ruin.value:.0e}"
-        '2e-09'
+        >>> defaults = mc.Esscher(lambda count: count > 20, mc.Poisson(3.0))
+        >>> f"{mc.adaptive_expectation(defaults, key=jax.random.key(0), samples=10**5).value:.1e}"
+        '1.2e-11'
     """
 
     f: UserFunction

@@ -24,8 +24,9 @@ from jaxmc.methods.costs import Costs
 from jaxmc.methods.directions import leading_mirrors, no_mirrors, shows_no_direction
 from jaxmc.methods.explore import explore, stage_size
 from jaxmc.methods.fitting import best_mixture, best_shift, cover
-from jaxmc.methods.sobol import Replicated, Sobol, Tailored, tailored
+from jaxmc.methods.sobol import Replicated, Sobol
 from jaxmc.methods.stages import Pilot, Pool
+from jaxmc.methods.tailored import Tailored, tailored
 from jaxmc.numerics import log_sum_exp
 
 _MOST_COORDINATES = 1 << 13

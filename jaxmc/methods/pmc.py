@@ -111,7 +111,9 @@ class PMC(Method):
         def iterate(weights: Array, number: Array) -> tuple[Array, Any]:
             mixture = _Drifting(roots, Components(drifts, weights))
             halves, log_credits = runner.run(
-                _Iteration(integrand, mixture, streams.pilot.fork(number), runner.chunk), Count.of(self._size)
+                _Iteration(integrand, mixture, streams.pilot.fork(number), runner.chunk),
+                Count.of(self._size),
+                number > 0,
             )
             whole, credits = halves[0].merge(halves[1]), normalised(log_credits)
             figures = whole.moments.mean * whole.scale, whole.moments.variance * whole.scale * whole.scale

@@ -1,37 +1,27 @@
-"""Randomised quasi-Monte Carlo, alone or around what `Auto` has learned."""
+"""Randomised quasi-Monte Carlo."""
 
-from collections.abc import Iterator
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmc import hardware
-from jaxmc.checks import Check, as_count, bounded, finite, refuse, replaced, unchecked
+from jaxmc.checks import replaced
 from jaxmc.count import Count
-from jaxmc.engine.run import Runner
-from jaxmc.engine.sampler import Draws, Weighted
-from jaxmc.integrand import MAX_DIM, Integrand
-from jaxmc.methods.base import Budget, Learned, Method, Proposal, Streams
+from jaxmc.engine.sampler import Draws
+from jaxmc.integrand import Integrand
+from jaxmc.methods.base import Budget, Method, Proposal
 from jaxmc.methods.basis import Basis, cosines, waves_for
-from jaxmc.methods.components import Components
-from jaxmc.methods.rotation import Rotation
-from jaxmc.methods.shift import unchecked_shift
-from jaxmc.methods.shift_mixture import chances_of, choose, weight_checks
-from jaxmc.numerics import matmul, mix, pick_rows, working_dtype
+from jaxmc.numerics import working_dtype
 from jaxmc.random import Stream, sobol
 
 T = TypeVar("T")
 
 # A mixture's component is chosen by this coordinate of the points, which leaves the best two to the normals.
-_CHOOSER = 2
-# Weights that are multiples of 2⁻¹⁰ cut the points into whole nets, one set for each component.
-_WEIGHT_BITS = 10
-_MOST_MIRRORS = 16
+CHOOSER = 2
 _BRIEF = 1 << 22
 
 
@@ -52,23 +42,23 @@ class Replicated(Method):
         return max(paths // 2 if budget.is_cap and paths > budget.samples else paths, sobol.REPLICATES)
 
 
-def _normals(stream: Stream, first: Count, coordinates: int, size: int, dtype: Any) -> Float[Array, "coordinates size"]:
+def sobol_normals(
+    stream: Stream, first: Count, coordinates: int, size: int, dtype: Any
+) -> Float[Array, "coordinates size"]:
     count = min(coordinates, sobol.MAX_COORDINATES)
-    leading = sobol.Points.of(stream, first, np.delete(np.arange(count + 1), min(_CHOOSER, count)), size).normals(dtype)
+    leading = sobol.Points.of(stream, first, np.delete(np.arange(count + 1), min(CHOOSER, count)), size).normals(dtype)
     if count == coordinates:
         return leading
     return jnp.concatenate([leading, stream.fork(np.uint32(0)).normals(first, coordinates - count, size).astype(dtype)])
 
 
-def _cast(tree: T, dtype: Any) -> T:
+def cast(tree: T, dtype: Any) -> T:
     return jax.tree.map(lambda array: array.astype(dtype), tree)
 
 
-def _filled(
-    basis: Basis, inside: Array, integrand: Integrand, stream: Stream, first: Count
-) -> Float[Array, "dim size"]:
+def filled(basis: Basis, inside: Array, integrand: Integrand, stream: Stream, first: Count) -> Float[Array, "dim size"]:
     """Points with the coordinates `inside` the basis, and pseudo-random normals across it."""
-    basis = _cast(basis, inside.dtype)
+    basis = cast(basis, inside.dtype)
     if len(inside) == integrand.dim:
         return basis.embed(inside)
     noise = stream.normals(first, integrand.dim, inside.shape[1]).astype(inside.dtype)
@@ -99,128 +89,5 @@ class Sobol(Replicated, Proposal):
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         waves = waves_for(integrand.shape)
-        inside = _normals(stream, first, waves * integrand.drivers, size, self.noise_type(integrand))
-        return Draws(integrand(_filled(cosines(integrand, waves), inside, integrand, stream, first))[None])
-
-
-class Tailored(Replicated, Proposal, Weighted):
-    """What `Auto` has learned. Every choice is a number, so that one compiled program serves them all.
-
-    Coordinates run through the drivers of each wave in turn (see `cosines`), so they suit any time grid.
-
-    Attributes:
-        centres: the mean shifts, a row each.
-        weights: the chance of each. A single shift has the weights (1, 0, 0, ...).
-        mirrors: the reflections that bring the directions that matter to the first coordinates.
-        sobol: 1 for Sobol points; 0 for pseudo-random ones, around the first centre alone.
-    """
-
-    centres: Float[Array, "components k"]
-    weights: Float[Array, " components"]
-    mirrors: Float[Array, "r k"]
-    sobol: Float[Array, ""]
-    drivers: int = eqx.field(static=True)
-    _basis: Basis | None = None
-    _lifts: Float[Array, "r k"] | None = None
-
-    def checks(self) -> Iterator[Check]:
-        yield finite("centres", self.centres)
-        yield from weight_checks(self.weights, self.centres)
-        drivers, coordinates = as_count("drivers", self.drivers, 1, MAX_DIM), self.centres.shape[1]
-        if coordinates % drivers or self.mirrors.shape[1] != coordinates or len(self.mirrors) > _MOST_MIRRORS:
-            shapes = self.centres.shape, self.mirrors.shape
-            refuse("centres", f"as wide as a few `mirrors`, and a multiple of {drivers} drivers wide", shapes)
-        yield bounded("mirrors", self.mirrors, -4, 4, "between -4 and 4")
-        yield finite("sobol", self.sobol)
-
-    def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
-        steps, drivers = shape
-        if drivers != self.drivers:
-            raise ValueError(f"`method` was learned on {self.drivers} drivers, and this problem has {drivers}")
-        # A shorter grid, as when a fixing has passed, has no room for the fastest waves.
-        kept = steps * drivers
-        return replaced(
-            super().fitted(shape, budget),
-            centres=self.centres[..., :kept],
-            mirrors=self.mirrors[..., :kept],
-            _basis=None,
-            _lifts=None,
-        )
-
-    def on(self, basis: Basis) -> Self:
-        """Ready to draw. What must be exact is worked out afresh, since the rest may come from another precision."""
-        mirrors, lifts = Rotation.of(self.mirrors)
-        return replaced(self, mirrors=mirrors, _basis=basis, _lifts=lifts)
-
-    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        return Learned(self.on(cosines(integrand, self.centres.shape[1] // self.drivers)))
-
-    @property
-    def shift(self) -> Float[Array, " dim"]:
-        """The mean shift of G."""
-        if self._basis is None:
-            raise AttributeError(
-                "A loaded proposal has no time grid, and so no `shift`. Read `centres`, or run it first"
-            )
-        return self._basis.embed(matmul(self.weights, self.centres))
-
-    @property
-    def replicates(self) -> int:
-        return sobol.REPLICATES
-
-    @property
-    def is_stratified(self) -> Bool[Array, ""]:
-        return self.sobol != 0
-
-    @property
-    def log_weight_size(self) -> Float[Array, ""]:
-        return matmul(self.weights, (self.centres**2).sum(axis=1))
-
-    def log_weights(self, points: Array) -> Float[Array, " size"]:
-        assert self._basis is not None
-        first_alone = Components.single(self.centres[0], len(self.weights)).weights
-        chances = jnp.where(self.is_stratified, chances_of(self.weights, _WEIGHT_BITS), first_alone)
-        return -Components(self.centres, chances).log_density(self._basis.project(points.astype(self.centres.dtype)))
-
-    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        basis, lifts = self._basis, self._lifts
-        assert basis is not None
-        assert lifts is not None
-        dtype = self.noise_type(integrand)
-        rotation, centres = _cast((Rotation(self.mirrors, lifts), self.centres), dtype)
-
-        def pseudo_random() -> Draws:
-            shift = unchecked_shift(basis.embed(self.centres[0]))
-            points = shift.points(stream, first, size)
-            payoff = integrand(points)
-            plain = Draws(payoff[None], jnp.ones_like(payoff)[None])
-            return lax.cond(shift.shift.any(), lambda: Draws.weighted(payoff, shift.log_weights(points)), lambda: plain)
-
-        def quasi_random() -> Draws:
-            turned = _normals(stream, first, self.centres.shape[1], size, dtype)
-            inside, log_weight = lax.cond(self.weights[0] >= 1, shifted, mixed, turned)
-            return Draws.weighted(
-                integrand(_filled(basis, inside, integrand, stream, first)), log_weight.astype(working_dtype())
-            )
-
-        def shifted(normals: Array) -> tuple[Array, Array]:
-            centre = centres[0]
-            inside = rotation(normals) + centre[:, None]
-            return inside, matmul(centre, centre) / 2 - mix(centre, inside)
-
-        def mixed(normals: Array) -> tuple[Array, Array]:
-            chooser = sobol.Points.of(stream, first, np.array([min(_CHOOSER, len(normals))]), size).bits()[0]
-            chosen, chances = choose(self.weights, chooser, _WEIGHT_BITS)
-            inside = rotation(normals) + pick_rows(centres, chosen)
-            return inside, -Components(centres, chances.astype(dtype)).log_density(inside)
-
-        return lax.cond(self.is_stratified, quasi_random, pseudo_random)
-
-
-def tailored(
-    source: Replicated, components: Components, mirrors: Array, sobol: Array, drivers: int, basis: Basis
-) -> Tailored:
-    """What `source` has learned, for the run that it was fitted to."""
-    centres, weights = components
-    fields = {"centres": centres, "weights": weights, "mirrors": mirrors, "sobol": sobol, "drivers": drivers}
-    return unchecked(Tailored, _brief=source._brief, **fields).on(basis)
+        inside = sobol_normals(stream, first, waves * integrand.drivers, size, self.noise_type(integrand))
+        return Draws(integrand(filled(cosines(integrand, waves), inside, integrand, stream, first))[None])

@@ -19,9 +19,7 @@ def main() -> None:
     parser.add_argument("--case", action="append", choices=CASES, help="for speed; default: all")
     parser.add_argument("--rounds", type=int, default=7, help="for speed")
     parser.add_argument("--keys", type=int, default=20, help="for gains")
-    parser.add_argument(
-        "--skip", action="append", default=[], help="for gains: an option to leave out, such as best-of"
-    )
+    parser.add_argument("--skip", action="append", default=[], help='for gains: an option to leave out, or "further"')
     arguments = parser.parse_args()
     versions = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numba", "numpy", "QuantLib"))
     print(f"Python {platform.python_version()}", *versions, sep=", ")

@@ -97,6 +97,8 @@ def targets(keys: int, skipped: list[str]) -> Iterator[Target]:
             yield from (Target(name, f"gain of Auto over {peer}", lead, "≥", 1) for peer, lead in leads.items())
             compiling = auto.first_call - auto.seconds
             yield Target(name, "first call of Auto less a warm one, in s", compiling, "≤", 8)
+        if "further" in skipped:
+            return
         gains = []
         for name, problem in FURTHER.items():
             crude, auto = race(problem, further_keys)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmc.checks import Check, as_count, as_numbers, inspectable, non_negative, refuse, require_rank
+from jaxmc.checks import Check, as_count, as_numbers, inspectable, non_negative, refuse, replaced, require_rank
 from jaxmc.integrand import MAX_DIM
 from jaxmc.numerics import working_dtype
 
@@ -20,13 +21,15 @@ class Dates(eqx.Module):
     """A count n, for the times T/n, 2T/n … T, or a list of times."""
 
     times: Float[Array, " n"] | None
+    used: Float[Array, ""] | None
+    """How many of `times` are real, if the rest are padding."""
     count: int | None = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     def __init__(self, name: str, dates: Any) -> None:
-        self.name = name
+        self.name, self.used = name, None
         if isinstance(dates, Dates):
-            self.times, self.count = dates.times, dates.count
+            self.times, self.used, self.count = dates.times, dates.used, dates.count
         elif isinstance(dates, list | tuple | range) or np.ndim(dates):
             self.times, self.count = as_numbers(name, dates, 1), None
         elif isinstance(dates, float) or dates is None:
@@ -37,12 +40,19 @@ class Dates(eqx.Module):
     def __len__(self) -> int:
         return (self.count or 0) if self.times is None else self.times.shape[-1]
 
+    def padded(self, size: int, maturity: float) -> "Dates":
+        """The same concrete dates as a list of `size`, so that schedules of many lengths share a compiled program."""
+        times = maturity * _fractions(len(self)) if self.times is None else np.asarray(self.times)
+        times = np.concatenate([times, np.full(size - len(times), times[-1])])
+        return replaced(self, times=times, used=np.asarray(len(self), float), count=None)
+
     def checks(self, maturity: Array) -> Iterator[Check]:
         if self.times is not None:
             require_rank(self.name, self.times, 1)
             yield non_negative(self.name, self.times)
-            _, times, maturity = inspectable(self.times, maturity)
-            yield Check(self.name, "strictly increasing", times[1:], times[1:] > times[:-1], "out of order is")
+            _, times, maturity, used = inspectable(self.times, maturity, len(self) if self.used is None else self.used)
+            rises = (times[1:] > times[:-1]) | (np.arange(1, len(self), dtype=times.dtype) >= used)
+            yield Check(self.name, "strictly increasing", times[1:], rises, "out of order is")
             slack = _SAME_DATE * max(
                 np.finfo(t).eps for t in (working_dtype(), times.dtype, np.result_type(maturity.dtype, 0.0))
             )
@@ -69,7 +79,8 @@ class Grid(NamedTuple):
 
     def marks(self, dates: Dates, maturity: Array) -> Float[Array, " points"]:
         """How many of the dates fall on each grid point."""
-        return jnp.zeros_like(self.times).at[self.slots(dates, maturity)].add(1)
+        real = 1 if dates.used is None else jnp.clip(dates.used - np.arange(len(dates), dtype=maturity.dtype), 0, 1)
+        return jnp.zeros_like(self.times).at[self.slots(dates, maturity)].add(lax.stop_gradient(real))
 
 
 def count_steps(schedules: Sequence[Dates]) -> int:

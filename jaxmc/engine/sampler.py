@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Float32
 
 from jaxmc.count import Count
+from jaxmc.integrand import Integrand
+from jaxmc.numerics import working_dtype
 from jaxmc.random import Stream
 
 
@@ -52,7 +54,28 @@ class Sampler(eqx.Module):
 
     @abc.abstractmethod
     def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
-        """`size` draws from index `first`. Each depends on `stream` and its own index alone."""
+        """`size` draws from index `first`. Each depends on `stream` and its own index alone.
+
+        A sampler of Gaussian noise must pass on any axes that the integrand puts before the paths: see `noise_of`.
+        """
+
+
+def noise_of(sampler: Sampler, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+    """The draws, with each path's noise, of shape (group, dim, draws), in place of its payoff."""
+    return sampler.draw(_Noise(integrand), stream, first, size)
+
+
+class _Noise:
+    """Looks like an integrand, but returns its argument."""
+
+    def __init__(self, integrand: Integrand) -> None:
+        self._integrand = integrand
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._integrand, name)
+
+    def __call__(self, noise: Array) -> Array:
+        return noise.astype(working_dtype())
 
 
 class Weighted(Sampler):

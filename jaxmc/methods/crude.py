@@ -31,4 +31,5 @@ class Crude(Proposal):
         noise = stream.normals(first, integrand.dim, size)
         if self.antithetic:
             noise = jnp.concatenate([noise, -noise], axis=1)
-        return Draws(integrand(noise).reshape(self.group, size))
+        values = integrand(noise)
+        return Draws(jnp.moveaxis(values.reshape(*values.shape[:-1], self.group, size), -2, 0))

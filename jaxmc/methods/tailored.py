@@ -119,7 +119,7 @@ class Tailored(Replicated, Proposal, Weighted):
             shift = unchecked_shift(basis.embed(self.centres[0]))
             points = shift.points(stream, first, size)
             payoff = integrand(points)
-            plain = Draws(payoff[None], jnp.ones_like(payoff)[None])
+            plain = Draws(payoff[None], jnp.ones((1, size), working_dtype()))
             return lax.cond(shift.shift.any(), lambda: Draws.weighted(payoff, shift.log_weights(points)), lambda: plain)
 
         def quasi_random() -> Draws:

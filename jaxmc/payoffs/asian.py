@@ -67,7 +67,7 @@ class Asian(Option):
 
     def settle(self, memory: tuple[Array, Array], market: Market, calendar: Array) -> Float[Array, " paths"]:
         origin, total = memory
-        mean = origin + total / len(self.fixings)
+        mean = origin + total / calendar.sum()
         average = jnp.exp(mean) if self.average == "geometric" else mean
         if self.strike is None:
             return market.discount * intrinsic(self.kind, self.underlying(market), average)

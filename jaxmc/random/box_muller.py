@@ -5,12 +5,13 @@ The bits are spent as 1 for the half-plane, 39 for the radius and 24 for the ang
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float32, UInt32
+
+from jaxmc.special import MANTISSA_BITS, SQRT_HALF_BITS, polynomial
 
 # Minimax fits, highest power first: -2 log(1 + m) / m for 1 + m in [√½, √2]; sin(x) / x and cos(x) in x², for
 # |x| ≤ π/2. Each is off by less than float32's rounding.
@@ -18,8 +19,6 @@ _LOG = (-0.17959046, 0.28853753, -0.29767367, 0.33103576, -0.39926955, 0.5000517
 _SIN = (2.6000548e-06, -0.00019806615, 0.008333017, -0.16666657, 1)
 _COS = (-2.6077106e-07, 2.4761886e-05, -0.0013888404, 0.04166664, -0.5, 1)
 
-_SQRT_HALF_BITS = 0x3F3504F3
-_MANTISSA_BITS = 23
 _SIGN_BIT = np.uint32(1 << 31)
 _view = lax.bitcast_convert_type
 
@@ -40,15 +39,7 @@ def box_muller(
 def _radius(scaled: Array) -> Array:
     """√(-2 log u), for u = scaled / 2³¹ in (0, 1]."""
     bits = _view(scaled, jnp.int32)
-    exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
-    excess = _view(bits - (exponent << _MANTISSA_BITS), jnp.float32) - 1
+    exponent = (bits - SQRT_HALF_BITS) >> MANTISSA_BITS
+    excess = _view(bits - (exponent << MANTISSA_BITS), jnp.float32) - 1
     halvings = (31 - exponent).astype(jnp.float32)
     return jnp.sqrt(excess * polynomial(_LOG, excess) + halvings * (2 * math.log(2)))
-
-
-def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """Horner's rule in the type of `x`, highest power first."""
-    total: Any = x.dtype.type(coefficients[0])
-    for coefficient in coefficients[1:]:
-        total = lax.add(lax.mul(total, x), x.dtype.type(coefficient))
-    return jnp.asarray(total)

@@ -3,15 +3,11 @@
 Each is right to 5e-7 of itself in float32, and to 3e-14 in float64, out to 7.9σ.
 """
 
-import math
-
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc import hardware
-from jaxmc.random.box_muller import polynomial
+from jaxmc.special import fast_log, polynomial
 
 # Minimax fits of Φ⁻¹(u) / (2u − 1) in w = −log(4u(1 − u)) ≤ 33.5, as numerator and denominator, highest power first.
 _RATIOS = {
@@ -59,11 +55,6 @@ _RATIOS = {
         ),
     ),
 }
-# log((1 + z) / (1 − z)) / z in z², for |z| ≤ 0.172.
-_ATANH = tuple(2 / power for power in range(19, 0, -2))
-_SQRT_HALF_BITS = 0x3F3504F3
-_ONE_BITS = 0x3F800000
-_MANTISSA_BITS = 23
 
 
 def normal_quantile(tail: Float[Array, "*n"]) -> Float[Array, "*n"]:
@@ -71,7 +62,7 @@ def normal_quantile(tail: Float[Array, "*n"]) -> Float[Array, "*n"]:
     numerator, denominator = _RATIOS[tail.dtype.itemsize]
 
     def depth() -> Array:
-        return -_log(4 * jnp.abs(tail) * (1 - jnp.abs(tail)))
+        return -fast_log(4 * jnp.abs(tail) * (1 - jnp.abs(tail)))
 
     def quantile() -> Array:
         return jnp.copysign(1 - 2 * jnp.abs(tail), tail) * _two_chains(numerator, w) / _two_chains(denominator, w)
@@ -84,13 +75,3 @@ def normal_quantile(tail: Float[Array, "*n"]) -> Float[Array, "*n"]:
 def _two_chains(coefficients: tuple[float, ...], x: Array) -> Array:
     """A polynomial by its even and odd parts."""
     return polynomial(coefficients[::-2][::-1], x * x) + x * polynomial(coefficients[-2::-2][::-1], x * x)
-
-
-def _log(x: Array) -> Array:
-    if x.dtype == np.float32:
-        return jnp.log(x)
-    # XLA's own float64 logarithm is not vectorised. The exponent is read in 32 bits, as AVX2 needs.
-    exponent = (lax.bitcast_convert_type(x.astype(np.float32), np.int32) - _SQRT_HALF_BITS) >> _MANTISSA_BITS
-    mantissa = x * lax.bitcast_convert_type(_ONE_BITS - (exponent << _MANTISSA_BITS), np.float32).astype(x.dtype)
-    z = (mantissa - 1) / (mantissa + 1)
-    return z * polynomial(_ATANH, z * z) + exponent.astype(x.dtype) * math.log(2)

@@ -24,12 +24,18 @@ from jaxmc.methods.shift import Shift
 from jaxmc.methods.sobol import Sobol
 from jaxmc.models.black_scholes import BlackScholes
 from jaxmc.models.cir import CIR
+from jaxmc.models.curves import Piecewise
+from jaxmc.models.heston import Heston
 from jaxmc.models.local_vol import LocalVol
+from jaxmc.models.merton import Merton
+from jaxmc.models.sde import SDE
+from jaxmc.models.vol_grid import VolGrid
 from jaxmc.payoffs.asian import Asian
 from jaxmc.payoffs.barrier import Barrier
 from jaxmc.payoffs.caplet import Caplet
 from jaxmc.payoffs.digital import Digital
 from jaxmc.payoffs.european import European
+from jaxmc.payoffs.lookback import Lookback
 from jaxmc.payoffs.path import PathPayoff
 from jaxmc.payoffs.underlyings import Basket, BestOf, WorstOf
 from jaxmc.population.distributions import Cauchy, Normal, StudentT
@@ -46,6 +52,7 @@ __all__ = [
     "NADIS",
     "PMC",
     "RIS",
+    "SDE",
     "Asian",
     "Auto",
     "Barrier",
@@ -67,13 +74,17 @@ __all__ = [
     "Family",
     "Gamma",
     "GradientCheck",
+    "Heston",
     "Independent",
     "Kernel",
     "LocalVol",
+    "Lookback",
+    "Merton",
     "Mixture",
     "ModeShift",
     "Normal",
     "PathPayoff",
+    "Piecewise",
     "Poisson",
     "Population",
     "RandomWalk",
@@ -81,6 +92,7 @@ __all__ = [
     "Sobol",
     "Status",
     "StudentT",
+    "VolGrid",
     "WorstOf",
     "adaptive_expectation",
     "as_function",

@@ -115,7 +115,12 @@ def positive(name: str, value: Any) -> Check:
     return bounded(name, value, *_limits(), f"positive and finite in {_type_name()}")
 
 
-_RANKS = ("a number", "a list of numbers", "a matrix")
+def increasing(name: str, value: Any) -> Check:
+    _, value = inspectable(value)
+    return Check(name, "strictly increasing", value[1:], value[1:] > value[:-1], "out of order is")
+
+
+_RANKS = ("a number", "a list of numbers", "a matrix", "a stack of matrices")
 
 
 def _describe_ranks(ranks: tuple[int, ...]) -> str:

@@ -40,6 +40,10 @@ class Count(NamedTuple):
         """The product with a small positive integer."""
         return self if factor == 1 else self.plus(self.times(factor - 1))
 
+    def part(self, share: float, unit: int) -> "Count":
+        """That share of this number, rounded up to a multiple of `unit`."""
+        return Count.of_float(array_library(self).ceil(self.to_float() * (share / unit)) * unit)
+
     def below(self, other: "Count") -> Bool[Array, ""]:
         return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
 

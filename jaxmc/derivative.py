@@ -40,7 +40,9 @@ def _value_jvp(runner: Runner, obstacle: str | None, primals: Any, tangents: Any
         return value, jnp.zeros_like(value)
     if obstacle is not None:
         raise ValueError(f"Autodiff would give a wrong derivative here: {obstacle}")
-    gradients = _gradients(SumGradients(integrand, job.sampler, job.stream, job.chunk, tuple(moved)), draws, runner)
+    gradients = _gradients(
+        SumGradients(integrand.for_derivatives(), job.sampler, job.stream, job.chunk, tuple(moved)), draws, runner
+    )
     # Leaning on the value passes on its NaN, and keeps its run-time checks in a program that wants only a gradient.
     gradients = [jnp.where(jnp.isnan(value), jnp.nan, gradient) for gradient in gradients]
     return value, sum((jnp.sum(g * t) for g, t in zip(gradients, moved.values(), strict=True)), jnp.zeros_like(value))

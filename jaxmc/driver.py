@@ -1,8 +1,7 @@
 """The pipeline behind every entry point: check, learn, run, judge and report."""
 
 import dataclasses
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,13 +25,38 @@ from jaxmc.methods.base import Budget, Learned, Method, Streams
 from jaxmc.numerics import working_dtype
 from jaxmc.random import Stream, key_words
 from jaxmc.settings import Settings
-from jaxmc.status import EstimateWarning, Status
+from jaxmc.status import Status, warn_of
 
 DEFAULT_METHOD: Method = Auto()
 _FINITE_PAYOFF = "finite on every path (look for an overflow, or a local volatility that is negative or NaN)"
 
 
+class Run(NamedTuple):
+    """A finished estimate, with what it takes to go over its paths again."""
+
+    result: Estimate
+    problem: Any
+    """In the working precision."""
+    integrand: Any
+    """Unlike the job's, this carries the caller's derivatives."""
+    job: Summarise
+    draws: Count
+    runner: Runner
+    prior: Prior
+
+    def differentiable(self) -> Estimate:
+        if not is_traced(self.integrand):
+            return self.result
+        result, obstacle = self.result, self.problem.obstacle_to_derivatives
+        value = differentiable_value(self.integrand, result.value, self.job, self.draws, self.runner, obstacle)
+        return dataclasses.replace(result, value=value)
+
+
 def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> Estimate:
+    return run(problem, method, key, settings).differentiable()
+
+
+def run(problem: Problem, method: Method, key: Any, settings: Settings) -> Run:
     require_instance("method", method, Method, "a method such as jaxmc.Auto() or jaxmc.Crude()")
     words = key_words(key)
     steps, drivers = problem.shape
@@ -61,12 +85,7 @@ def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> 
 
     valid: Any = guard.all_hold(checks) if checks else np.True_
     verdict = _report(judge(parts, prior, tolerance, valid, learned.settled), settings.throw)
-    result = _assemble(verdict, learned)
-    if is_traced(integrand):
-        obstacle = problem.obstacle_to_derivatives
-        value = differentiable_value(integrand, result.value, job, verdict.draws, runner, obstacle)
-        result = dataclasses.replace(result, value=value)
-    return result
+    return Run(_assemble(verdict, learned), problem, integrand, job, verdict.draws, runner, prior)
 
 
 def _assemble(verdict: Verdict, learned: Learned) -> Estimate:
@@ -127,7 +146,7 @@ def _report(verdict: Verdict, throw: bool) -> Verdict:
         if throw and status == Status.NON_FINITE:
             raise ValueError(status.message)
         if status != Status.OK:
-            warnings.warn(f"{status}: {status.message}", EstimateWarning, stacklevel=4)
+            warn_of(status)
     elif throw:
         finite = verdict.status != int(Status.NON_FINITE)
         zero = guard.raise_unless([Check("payoff", _FINITE_PAYOFF, verdict.value, finite)])

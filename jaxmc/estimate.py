@@ -35,6 +35,19 @@ class Diagnostics(eqx.Module):
     gain: Float[Array, ""]
 
 
+class Figure(eqx.Module):
+    """A number, or an array of them, with its standard error."""
+
+    value: Float[Array, "..."]
+    stderr: Float[Array, "..."]
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.value) or self.value.ndim:
+            return f"Figure(value={self.value!r}, stderr={self.stderr!r})"
+        value, stderr = float(self.value), float(self.stderr)
+        return f"{rounded(value, stderr)} ± {rounded(stderr, stderr)}"
+
+
 class Judged(eqx.Module):
     """A result with a status."""
 
@@ -56,6 +69,7 @@ class Estimate(Judged):
     Attributes:
         value: the estimate. It alone carries derivatives; to autodiff the other fields are constants.
         stderr: its standard error: sampling and rounding, but not the bias of a time-step scheme.
+        bias: with `bias=True`, that bias (this value less its limit for short steps), with an error of its own.
         diagnostics: effective sample size, tail index and gain.
         history: the iterations of a method that has any, or None.
         proposal: what was learned. Pass it back as `method=` to skip the pilot.
@@ -70,6 +84,7 @@ class Estimate(Judged):
     _evaluations: Count
     _status: Int32[Array, ""]
     _freedom: Float[Array, ""]
+    bias: Figure | None = None
 
     @property
     def samples(self) -> Any:
@@ -100,11 +115,11 @@ class Estimate(Judged):
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.value) or self.value.ndim:
             return f"Estimate(value={self.value!r}, stderr={self.stderr!r}, status={self._status!r})"
-        value, stderr = float(self.value), float(self.stderr)
-        low, high = (rounded(float(end), stderr) for end in self.interval())
+        low, high = (rounded(float(end), float(self.stderr)) for end in self.interval())
         lines = [
-            f"{rounded(value, stderr)} ± {rounded(stderr, stderr)}",
+            repr(Figure(self.value, self.stderr)),
             f"  95% interval    [{low}, {high}]",
+            *([] if self.bias is None else [f"  time-step bias  {self.bias}"]),
             f"  samples         {self.samples:,} in {self.value.dtype}",
             f"  variance saved  {float(self.diagnostics.gain):.3g}× (estimated)",
             f"  status          {self.status}" + ("" if self.ok else f": {self.status.message}"),

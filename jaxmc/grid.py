@@ -9,7 +9,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmc.checks import Check, as_count, as_numbers, inspectable, non_negative, refuse, replaced, require_rank
+from jaxmc.checks import (
+    Check,
+    as_count,
+    as_numbers,
+    increasing,
+    inspectable,
+    non_negative,
+    refuse,
+    replaced,
+    require_rank,
+)
 from jaxmc.integrand import MAX_DIM
 from jaxmc.numerics import working_dtype
 
@@ -40,9 +50,12 @@ class Dates(eqx.Module):
     def __len__(self) -> int:
         return (self.count or 0) if self.times is None else self.times.shape[-1]
 
+    def values(self, maturity: Any) -> Float[Array, " n"]:
+        return maturity * _fractions(len(self)).astype(maturity.dtype) if self.times is None else self.times
+
     def padded(self, size: int, maturity: float) -> "Dates":
         """The same concrete dates as a list of `size`, so that schedules of many lengths share a compiled program."""
-        times = maturity * _fractions(len(self)) if self.times is None else np.asarray(self.times)
+        times = np.asarray(self.values(np.float64(maturity)))
         times = np.concatenate([times, np.full(size - len(times), times[-1])])
         return replaced(self, times=times, used=np.asarray(len(self), float), count=None)
 
@@ -51,8 +64,8 @@ class Dates(eqx.Module):
             require_rank(self.name, self.times, 1)
             yield non_negative(self.name, self.times)
             _, times, maturity, used = inspectable(self.times, maturity, len(self) if self.used is None else self.used)
-            rises = (times[1:] > times[:-1]) | (np.arange(1, len(self), dtype=times.dtype) >= used)
-            yield Check(self.name, "strictly increasing", times[1:], rises, "out of order is")
+            order = increasing(self.name, times)
+            yield order._replace(holds=order.holds | (np.arange(1, len(self), dtype=times.dtype) >= used))
             slack = _SAME_DATE * max(
                 np.finfo(t).eps for t in (working_dtype(), times.dtype, np.result_type(maturity.dtype, 0.0))
             )
@@ -74,13 +87,17 @@ class Grid(NamedTuple):
         """The grid point of each date."""
         if self.fractions is not None:
             return jnp.asarray(np.searchsorted(self.fractions, _fractions(len(dates))))
-        times = maturity * _fractions(len(dates)).astype(maturity.dtype) if dates.times is None else dates.times
-        return jnp.searchsorted((self.times[:-1] + self.times[1:]) / 2, times)
+        return jnp.searchsorted((self.times[:-1] + self.times[1:]) / 2, dates.values(maturity))
 
     def marks(self, dates: Dates, maturity: Array) -> Float[Array, " points"]:
         """How many of the dates fall on each grid point."""
         real = 1 if dates.used is None else jnp.clip(dates.used - np.arange(len(dates), dtype=maturity.dtype), 0, 1)
         return jnp.zeros_like(self.times).at[self.slots(dates, maturity)].add(lax.stop_gradient(real))
+
+    def bisected(self) -> "Grid":
+        """This grid with every step cut in two."""
+        halves = jnp.stack([self.times[:-1], (self.times[:-1] + self.times[1:]) / 2], axis=1)
+        return Grid(jnp.append(halves.ravel(), self.times[-1]), None)
 
 
 def count_steps(schedules: Sequence[Dates]) -> int:
@@ -94,13 +111,19 @@ def merge_dates(schedules: Sequence[Dates], maturity: Float[Array, ""]) -> Grid:
     if not listed:
         return Grid(regular, fractions)
 
-    candidates = jnp.concatenate([regular, *listed])
+    # A term structure may go on beyond the maturity.
+    listed = jnp.concatenate(listed)
+    candidates = jnp.concatenate([regular, jnp.where(listed > maturity * (1 + _slack(maturity)), maturity, listed)])
     order = jnp.argsort(candidates)
-    apart = jnp.diff(candidates[order]) > _SAME_DATE * np.finfo(maturity.dtype).eps * maturity
+    apart = jnp.diff(candidates[order]) > _slack(maturity) * maturity
     slots = jnp.concatenate([jnp.zeros(1, order.dtype), jnp.cumsum(apart, dtype=order.dtype)])
     # Of coinciding dates the listed one stands, so that a derivative in the maturity does not move it.
     chosen = jnp.zeros_like(order).at[slots].max(order)
     return Grid(candidates[chosen[jnp.minimum(jnp.arange(len(order), dtype=order.dtype), slots[-1])]], None)
+
+
+def _slack(maturity: Array) -> float:
+    return _SAME_DATE * float(np.finfo(maturity.dtype).eps)
 
 
 def _fractions(count: int) -> np.ndarray:

@@ -2,9 +2,10 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -24,6 +25,15 @@ class Quantity(eqx.Module):
     """Whether the value is known to be able to jump, so that even a sample of equal values may have missed some."""
     certain: eqx.AbstractVar[Bool[Array, ""]]
     """Whether the noise is known to have no effect, so that a sample of zeros proves the value 0."""
+
+    @property
+    def has_infinite_variance(self) -> Any:
+        """Whether that is known beforehand, since a sample may not show it."""
+        return np.False_
+
+    def for_derivatives(self) -> Self:
+        """This quantity with the same leaves and the same mean, in the form whose draws are differentiated."""
+        return self
 
     @property
     @abc.abstractmethod

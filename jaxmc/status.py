@@ -1,6 +1,8 @@
 """What can be wrong with an estimate, and the remedy for each."""
 
 import enum
+import inspect
+import warnings
 
 
 class EstimateWarning(UserWarning):
@@ -30,6 +32,14 @@ class Status(enum.IntEnum):
         return self.name.lower()
 
 
+def warn_of(status: Status) -> None:
+    """Warn at the line from which jaxmc was called."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and str(frame.f_globals.get("__package__")).partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"{status}: {status.message}", EstimateWarning, stacklevel=level)
+
+
 _REACH = (
     "Raise `samples`, use Auto with a larger `pilot`, or pass a Shift towards the event; in pmc, use more `particles`, "
     "or add a kernel that reaches it."
@@ -44,8 +54,8 @@ _MESSAGES = {
     Status.NO_HITS: "Every draw gave 0, so nothing is known about the error. " + _REACH,
     Status.HEAVY_TAIL: (
         "A few draws carry the variance, which may be infinite, so the error bar may be far too small. "
-        "Raise `samples`, or try another method or a smaller shift; in pmc, use more `particles`, or kernels with "
-        "heavier tails."
+        "Raise `samples`, or try another method or a smaller shift; for a long-dated call, price the put and use "
+        "parity; in pmc, use more `particles`, or kernels with heavier tails."
     ),
     Status.FEW_HITS: "Too few draws contribute for the error bar to hold. " + _REACH,
     Status.TOLERANCE_NOT_MET: (

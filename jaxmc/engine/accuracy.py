@@ -50,6 +50,7 @@ class Prior(NamedTuple):
     """The relative error that rounding may leave in every path alike, in units of the type's epsilon."""
     cancelled: Float[Array, ""]
     may_jump: Bool[Array, ""]
+    infinite_variance: Bool[Array, ""]
     stratified: Bool[Array, ""]
     sightings: Sightings | None
 
@@ -60,7 +61,8 @@ class Prior(NamedTuple):
         in_steps = xp.where(integrand.certain, steps, steps**0.5).astype(working_dtype())
         roundings = FIXED_ROUNDINGS + in_steps + sampler.log_weight_size
         may_jump = ~integrand.certain & integrand.may_jump
-        return cls(integrand.certain, roundings, integrand.cancelled, may_jump, sampler.is_stratified, sightings)
+        known = integrand.cancelled, may_jump, integrand.has_infinite_variance
+        return cls(integrand.certain, roundings, *known, sampler.is_stratified, sightings)
 
 
 def spread_of_replicates(summary: Summary) -> Float[Array, ""]:

@@ -57,13 +57,14 @@ def judge(
         spread = xp.maximum(spread_of_replicates(summary), np.finfo(gain.dtype).eps * moments.magnitude)
         further = safe_ratio(moments.variance / summary.draws.to_float(), spread**2)
         gain *= xp.where(prior.stratified & (further > 0), further, 1)
+    looks_heavy = (tail > INFINITE_VARIANCE) & (share > DOMINANT_SHARE)
 
     faults = {
         Status.INVALID_INPUT: ~valid,
         Status.NON_FINITE: ~xp.isfinite(accuracy.value),
         Status.DIVERGED: ~settled | _disagree(parts, prior),
         Status.NO_HITS: ~prior.certain & (moments.magnitude == 0),
-        Status.HEAVY_TAIL: ~prior.certain & (tail > INFINITE_VARIANCE) & (share > DOMINANT_SHARE),
+        Status.HEAVY_TAIL: ~prior.certain & (prior.infinite_variance | looks_heavy),
         Status.MISSED_REGION: _unreached(summary, prior) > _NOTABLE * accuracy.stderr,
         Status.FEW_HITS: ~prior.certain & (accuracy.effective_samples < LEAST_EFFECTIVE_SAMPLES),
     }

@@ -1,13 +1,14 @@
 """The Cox-Ingersoll-Ross short rate."""
 
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.checks import Check, Numbers, as_numbers, non_negative, require_rank
-from jaxmc.models.base import Interval, Market, Model
+from jaxmc.checks import Check, Numbers, as_numbers, non_negative, replaced, require_rank
+from jaxmc.models.base import Interval, Model, enough_steps
+from jaxmc.models.market import Bridge, Market
 from jaxmc.numerics import safe_sqrt, working_dtype
 
 
@@ -53,8 +54,12 @@ class CIR(Model):
         return self.vol == 0
 
     @property
-    def reversion(self) -> Float[Array, ""]:
-        return self.kappa
+    def spot(self) -> Float[Array, ""]:
+        return self.r0
+
+    def step_checks(self, steps: int, maturity: Array, chosen: bool) -> Iterator[Check]:
+        # Euler's scheme diverges from 2 up. Unasked, we stop well short of that, where the bias gets large.
+        yield enough_steps(steps, maturity, self.kappa, "mean reversion", 2 if chosen else 0.25)
 
     def start(self, paths: int) -> _State:
         return _State(jnp.zeros(paths, working_dtype()), jnp.zeros(paths, working_dtype()))
@@ -68,6 +73,16 @@ class CIR(Model):
     def market(self, state: _State, interval: Interval) -> Market:
         rate = self._rate(state)
         return Market(rate[None], jnp.exp(-(state.area + rate * (interval.dt / 2))))
+
+    def bridge(self, constants: None, before: _State, after: _State, interval: Interval, noise: Array) -> Bridge:
+        variance = self.vol**2 * interval.dt * (self._rate(before) + self._rate(after)) / 2
+        return Bridge(self.market_before(before, interval), variance[None])
+
+    def nudged(self, vol: Array, rate: Array) -> Self:
+        return replaced(self, vol=self.vol + vol, r0=self.r0 + rate)
+
+    def started_at(self, spot: Array) -> Self:
+        return replaced(self, r0=spot)
 
     def _rate(self, state: _State) -> Array:
         # Not `maximum`, whose derivative at r0 = 0 would be a half.

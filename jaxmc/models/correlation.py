@@ -12,13 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.checks import Check, bounded, inspectable, refuse, require_rank
+from jaxmc.checks import Check, as_numbers, bounded, inspectable, refuse, require_rank
 from jaxmc.numerics import matmul, mix, sum_rows
 
 Root = tuple[Array, Array] | Float[Array, "assets assets"] | None
 
 # In epsilons: how far rounding may take a valid matrix from symmetry, a unit diagonal or semi-definiteness.
 _SLACK = 8
+
+
+def as_correlation(correlation: Any) -> Array | None:
+    return None if correlation is None else as_numbers("correlation", correlation, 0, 2)
 
 
 def correlation_checks(correlation: Array | None, assets: int) -> Iterator[Check]:

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.checks import Check, Numbers, as_choice, as_numbers
+from jaxmc.checks import Check, Numbers, as_choice, as_numbers, enforce, finite, positive
+from jaxmc.eager import array_library
 from jaxmc.grid import Dates, Grid
-from jaxmc.models.base import Market
+from jaxmc.models.market import Blur, Market
 from jaxmc.payoffs.base import AT_MATURITY, intrinsic
 from jaxmc.payoffs.option import Option, option_inputs
 from jaxmc.payoffs.underlyings import Underlying
@@ -21,6 +23,7 @@ class Asian(Option):
         strike: a call pays (A − strike)₊. With None the strike floats, and a call pays (S − A)₊ at maturity.
         fixings: a count n, for the times T/n, 2T/n … T, or increasing times from 0 to the maturity.
         average: "arithmetic" or "geometric".
+        past: the values of the fixings that have already been made. They count in the average beside `fixings`.
 
     The other arguments are those of `European`.
     """
@@ -31,6 +34,8 @@ class Asian(Option):
     kind: str = eqx.field(static=True)
     on: Underlying | None
     average: str = eqx.field(static=True)
+    past_count: Float[Array, ""] | None
+    past_average: Float[Array, ""] | None
 
     def __init__(
         self,
@@ -40,15 +45,29 @@ class Asian(Option):
         kind: str = "call",
         on: Underlying | None = None,
         average: str = "arithmetic",
+        past: Numbers | None = None,
     ) -> None:
         self.strike = None if strike is None else as_numbers("strike", strike)
         self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
         self.fixings = Dates("fixings", fixings)
         self.average = as_choice("average", average, "arithmetic", "geometric")
+        self.past_count = self.past_average = None
+        if past is not None and not (hasattr(past, "__len__") and np.shape(past) == (0,)):
+            values, geometric = as_numbers("past", past, 1), self.average == "geometric"
+            enforce([(positive if geometric else finite)("past", values)])
+            xp = array_library(values)
+            self.past_count = as_numbers("past", len(values))
+            self.past_average = xp.asarray(xp.exp(xp.log(values).mean()) if geometric else values.mean())
 
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
         yield from self.fixings.checks(self.maturity)
+        if self.past_average is not None:
+            yield finite("past", self.past_average)
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.kind == "call" or self.strike is None
 
     def schedules(self) -> list[Dates]:
         return [AT_MATURITY, self.fixings]
@@ -67,11 +86,19 @@ class Asian(Option):
 
     def settle(self, memory: tuple[Array, Array], market: Market, calendar: Array) -> Float[Array, " paths"]:
         origin, total = memory
-        mean = origin + total / calendar.sum()
+        count = calendar.sum()
+        if self.past_count is not None and self.past_average is not None:
+            past = jnp.log(self.past_average) if self.average == "geometric" else self.past_average
+            total, count = total + self.past_count * (past - origin), count + self.past_count
+        mean = origin + total / count
         average = jnp.exp(mean) if self.average == "geometric" else mean
         if self.strike is None:
             return market.discount * intrinsic(self.kind, self.underlying(market), average)
         return market.discount * intrinsic(self.kind, average, self.strike)
+
+    def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
+        # The variance of an average is at least half of that at its mean time.
+        return jnp.sqrt(self.fixings.values(self.maturity).mean() / 2)
 
     def _term(self, market: Market) -> Array:
         underlying = self.underlying(market)

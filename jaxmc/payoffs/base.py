@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.checks import Check, Checked, finite, non_negative, require_rank
 from jaxmc.grid import Dates, Grid
-from jaxmc.models.base import Market, Model
+from jaxmc.models.base import Model
+from jaxmc.models.market import Blur, Market
 
 AT_MATURITY = Dates("maturity", 1)
 
@@ -22,13 +23,31 @@ class Payoff(Checked):
 
     @property
     def obstacle_to_derivatives(self) -> str | None:
-        """What may make the amount jump as a parameter moves, or None if nothing can."""
+        """What may make the amount jump as a parameter moves, or None if nothing can.
+
+        A payoff that names an obstacle must smooth it when the market has a `blur`.
+        """
         return None
 
     @property
     def may_jump(self) -> bool:
         """Whether there is positive reason to expect jumps, which widens the error bar of a nearly equal sample."""
         return self.obstacle_to_derivatives is not None
+
+    @property
+    def watches(self) -> int:
+        """How many things it watches between dates, by the market's `bridge`."""
+        return 0
+
+    @property
+    def drivers(self) -> int:
+        """How many normals it needs in each `bridge`."""
+        return 0
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the amount is known to grow in proportion to a spot."""
+        return False
 
     @abc.abstractmethod
     def bind(self, model: Model) -> Self:
@@ -58,8 +77,20 @@ class Payoff(Checked):
         """The size of the terms that are subtracted to give the amount, for the error bar to cover their rounding."""
         return jnp.zeros((), today.spots.dtype)
 
+    def is_decided(self, today: Market, calendar: Any) -> Bool[Array, ""]:
+        """Whether what is paid is known today."""
+        return jnp.array(False)
+
+    def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
+        """How far today's spots may move while the price stays smooth in them, in multiples of `unit`."""
+        return jnp.sqrt(self.maturity)
+
     def underlying(self, market: Market) -> Float[Array, " paths"]:
         """The one number that the contract is written on."""
+        return market.spots[0]
+
+    def gross(self, market: Market) -> Float[Array, " paths"]:
+        """What `underlying` would be if nothing in it cancelled."""
         return market.spots[0]
 
     @property

@@ -6,7 +6,8 @@ from typing import Self
 from jaxtyping import Array, Float
 
 from jaxmc.checks import Check, Numbers, as_numbers
-from jaxmc.models.base import Market, Model
+from jaxmc.models.base import Model
+from jaxmc.models.market import Market
 from jaxmc.payoffs.base import Payoff, intrinsic, scalar_checks
 
 

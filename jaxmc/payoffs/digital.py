@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.checks import Numbers, as_choice, as_numbers
-from jaxmc.models.base import Market
+from jaxmc.models.market import Market
 from jaxmc.payoffs.base import intrinsic
 from jaxmc.payoffs.option import Option, option_inputs
+from jaxmc.payoffs.smoothing import gap, ramp
 from jaxmc.payoffs.underlyings import Underlying
 
 
@@ -37,10 +38,18 @@ class Digital(Option):
     def obstacle_to_derivatives(self) -> str:
         return "a digital jumps at its strike"
 
+    @property
+    def is_unbounded(self) -> bool:
+        return (self.kind, self.pays) == ("call", "asset")
+
     def cancelled(self, today: Market) -> Float[Array, ""]:
         return jnp.zeros_like(self.strike)
 
     def settle(self, memory: None, market: Market, calendar: None) -> Float[Array, " paths"]:
         underlying = self.underlying(market)
         amount = market.discount * (underlying if self.pays == "asset" else 1)
-        return jnp.where(intrinsic(self.kind, underlying, self.strike) > 0, amount, 0)
+        in_the_money = intrinsic(self.kind, underlying, self.strike) > 0
+        if market.blur is None:
+            return jnp.where(in_the_money, amount, 0)
+        gaps = gap(market, underlying, self.strike, self.gross(market)) * (1 if self.kind == "call" else -1)
+        return amount * ramp(gaps, market.blur.underlying * jnp.sqrt(self.maturity), in_the_money)

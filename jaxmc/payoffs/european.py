@@ -4,7 +4,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxmc.checks import Numbers, as_numbers
-from jaxmc.models.base import Market
+from jaxmc.models.market import Market
 from jaxmc.payoffs.base import intrinsic
 from jaxmc.payoffs.option import Option, option_inputs
 from jaxmc.payoffs.underlyings import Underlying

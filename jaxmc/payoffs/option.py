@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.checks import Check, as_choice, as_numbers, require_instance
-from jaxmc.models.base import Market, Model
+from jaxmc.models.base import Model
+from jaxmc.models.market import Market
 from jaxmc.payoffs.base import Payoff, scalar_checks
 from jaxmc.payoffs.underlyings import Underlying
 
@@ -23,6 +24,7 @@ def option_inputs(maturity: Any, kind: Any, on: Any) -> tuple[Array, str, Underl
 
 class Option(Payoff):
     strike: eqx.AbstractVar[Float[Array, ""] | None]
+    kind: eqx.AbstractVar[str]
     on: eqx.AbstractVar[Underlying | None]
 
     def checks(self) -> Iterator[Check]:
@@ -45,9 +47,16 @@ class Option(Payoff):
     def underlying(self, market: Market) -> Float[Array, " paths"]:
         return market.spots[0] if self.on is None else self.on(market.spots)
 
+    def gross(self, market: Market) -> Float[Array, " paths"]:
+        return market.spots[0] if self.on is None else self.on.gross(market.spots)
+
     def cancelled(self, today: Market) -> Float[Array, ""]:
-        gross = (today.spots if self.on is None else self.on.gross(today.spots)).max()
+        gross = jnp.abs(self.gross(today)).max()
         return gross if self.strike is None else jnp.maximum(gross, jnp.abs(self.strike))
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.kind == "call"
 
     @property
     def reduces_assets(self) -> bool:

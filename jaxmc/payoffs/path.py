@@ -13,8 +13,10 @@ from jaxtyping import Array, Float, Int
 from jaxmc.checks import Check, Numbers, as_flag, as_numbers, refuse
 from jaxmc.functions import Program, UserFunction
 from jaxmc.grid import Dates, Grid
-from jaxmc.models.base import Market, Model
+from jaxmc.models.base import Model
+from jaxmc.models.market import Blur, Market
 from jaxmc.payoffs.base import Payoff
+from jaxmc.payoffs.smoothing import root_spacing, with_smoothed_slope
 
 
 class PathPayoff(Payoff):
@@ -83,5 +85,22 @@ class PathPayoff(Payoff):
         return lax.dynamic_update_index_in_dim(memory, market.spots, today[0], 0)
 
     def settle(self, memory: Array, market: Market, calendar: tuple[Array, Array]) -> Float[Array, " paths"]:
-        assert isinstance(self.fn, Program)
-        return market.discount * jax.vmap(self.fn, in_axes=2)(memory[calendar[1][: len(self.times)]]).ravel()
+        def amounts(path: Array) -> Array:
+            return jax.vmap(self.fn, in_axes=2)(path).ravel()
+
+        path = memory[calendar[1][: len(self.times)]]
+        if market.blur is None or self.continuous:
+            return market.discount * amounts(path)
+        widths = self._root_spacing[:, None, None] * market.blur.assets[None]
+        return market.discount * with_smoothed_slope(amounts, market, path, widths)
+
+    def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
+        times = self.times.values(self.maturity)
+        return jnp.sqrt(jnp.where(times > 0, times, self.maturity).min())
+
+    @property
+    def _root_spacing(self) -> Float[Array, " times"]:
+        times = self.times.values(self.maturity)
+        roots = root_spacing(times, jnp.ones(len(times), bool))
+        # Today's spots do not spread, but the amount may depend on them.
+        return jnp.where(times > 0, roots, roots[min(1, len(times) - 1)])

@@ -1,0 +1,67 @@
+"""What a model shows to a payoff."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+
+class Market(NamedTuple):
+    """One time on every path. Whatever a payoff does not read is never computed."""
+
+    spots: Float[Array, "assets paths"]
+    discount: Float[Array, "#paths"]
+    """The value at time 0 of one unit paid now."""
+    origins: Float[Array, "#assets #paths"] | None = None
+    """Today's spots, given with `log_returns` by a model that works in logarithms."""
+    log_returns: Float[Array, "assets paths"] | None = None
+    bridge: "Bridge | None" = None
+    """The step that led here. It is given after time 0, to a payoff that watches between dates."""
+    blur: "Blur | None" = None
+    """Given when a payoff must smooth its jumps, so that its paths can be differentiated."""
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.log_returns is not None
+
+    @property
+    def coordinates(self) -> Float[Array, "assets paths"]:
+        """The spots as the model holds them. A payoff that only compares is spared an exponential."""
+        return self.spots if self.log_returns is None else self.log_returns
+
+    def coordinates_of(self, levels: Float[Array, "#assets 1"]) -> Float[Array, "#assets #paths"]:
+        if self.origins is None:
+            return levels
+        return jnp.log(jnp.maximum(levels / self.origins, np.finfo(levels.dtype).tiny))
+
+    def spots_at(self, coordinates: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
+        return coordinates if self.origins is None else self.origins * jnp.exp(coordinates)
+
+
+class Bridge(NamedTuple):
+    """Over one step, the coordinates of the spots move as a Brownian motion that is tied at both ends.
+
+    Attributes:
+        start: the market from which it sets out. A model puts any jumps before that.
+        variances: of each coordinate over the step.
+        variance_of: the same for a weighted sum of the coordinates.
+        noise: independent normals for the payoff's own use.
+        steps: the number of steps in the grid.
+    """
+
+    start: Market
+    variances: Float[Array, "#assets #paths"]
+    variance_of: Callable[[Float[Array, "assets paths"]], Float[Array, " paths"]] | None = None
+    noise: Float[Array, "drivers paths"] | None = None
+    steps: int = 1
+
+
+class Blur(NamedTuple):
+    """How widely to smooth a jump, per √year since the last look: relatively, if the market is logarithmic."""
+
+    assets: Float[Array, "assets 1"]
+    underlying: Float[Array, ""]
+    seeds: UInt32[Array, " paths"] | None = None
+    """A random word for each path."""

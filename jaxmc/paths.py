@@ -1,0 +1,158 @@
+"""A model and a payoff, joined into one fold over Gaussian noise."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.checks import Check, as_count, replaced, require_instance, unchecked
+from jaxmc.grid import Dates, Grid, count_steps, merge_dates
+from jaxmc.integrand import MAX_DIM, Integrand, Problem
+from jaxmc.models.base import Interval, Model
+from jaxmc.models.market import Blur, Market
+from jaxmc.numerics import sum_rows, take_rows
+from jaxmc.payoffs.base import Payoff
+
+# For a model with exact transitions, when its bridge only approximates what the payoff watches.
+_WATCHING_STEPS = 128
+
+
+class Pricing(Problem):
+    model: Model
+    payoff: Payoff
+    steps: Dates | None
+    """None if there is no time-step bias."""
+    steps_chosen: bool = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def __init__(self, model: Model, payoff: Payoff, steps: int | None) -> None:
+        require_instance("model", model, Model, "a model such as jaxmc.BlackScholes(...)")
+        require_instance("payoff", payoff, Payoff, "a payoff such as jaxmc.European(...)")
+        steps = None if steps is None else as_count("steps", steps, 1, MAX_DIM)
+        self.model, self.payoff = model.bind(), payoff.bind(model)
+        default = model.default_steps or (None if _is_watched_exactly(model, payoff) else _WATCHING_STEPS)
+        self.steps = Dates("steps", steps or default) if default else None
+        self.steps_chosen = steps is not None
+        self.shape = count_steps(self._schedules), self.model.drivers + payoff.drivers
+        if self.shape[0] * self.shape[1] > MAX_DIM:
+            raise ValueError(
+                f"`steps` and the payoff's dates, times the model's drivers, must come to at most {MAX_DIM:,} "
+                f"normals a path; got {self.shape[0]:,} × {self.shape[1]:,}"
+            )
+
+    def checks(self) -> Iterator[Check]:
+        yield from self.model.checks()
+        yield from self.payoff.checks()
+        if self.steps is not None:
+            yield from self.model.step_checks(len(self.steps), self.payoff.maturity, self.steps_chosen)
+
+    @property
+    def _schedules(self) -> list[Dates]:
+        knots = [
+            unchecked(Dates, times=times, used=None, count=None, name="times")
+            for times in self.model.knots(self.payoff.watches > 0)
+        ]
+        return self.payoff.schedules() + ([] if self.steps is None else [self.steps]) + knots
+
+    @property
+    def obstacle_to_derivatives(self) -> str | None:
+        if cause := self.model.obstacle_to_derivatives:
+            remedy = "Take a central difference of prices instead, with the same key on both sides"
+        elif cause := self.payoff.obstacle_to_derivatives:
+            remedy = "Use jaxmc.greeks instead, or a central difference of prices with the same key on both sides"
+        else:
+            return None
+        return f"{cause}, and a derivative taken path by path misses jumps. {remedy}."
+
+    @property
+    def grid(self) -> Grid:
+        return merge_dates(self._schedules, self.payoff.maturity)
+
+    def integrand(self) -> "Paths":
+        return self.on(self.grid)
+
+    def on(self, grid: Grid) -> "Paths":
+        model, payoff = self.model, self.payoff
+        looks = sum((grid.marks(dates, payoff.maturity) for dates in payoff.schedules()), payoff.watches)
+        intervals = Interval.between(grid.times, jnp.asarray(looks > 0))
+        today, calendar = model.market(model.start(1), Interval.empty()), payoff.calendar(grid)
+        return Paths(
+            model=model,
+            constants=model.constants(),
+            payoff=payoff,
+            calendar=calendar,
+            intervals=intervals._replace(terms=model.terms(intervals)),
+            cancelled=payoff.cancelled(today),
+            may_jump=payoff.may_jump or model.has_jumps,
+            certain=model.certain | (payoff.maturity == 0) | payoff.is_decided(today, calendar),
+            explodes=model.has_infinite_variance(payoff.maturity) & payoff.is_unbounded,
+            drivers=self.shape[1],
+        )
+
+
+def _is_watched_exactly(model: Model, payoff: Payoff) -> bool:
+    alone = payoff.watches == 1 and model.assets == 1 and not payoff.reduces_assets
+    return payoff.watches == 0 or (alone and model.has_exact_bridge)
+
+
+class Paths(Integrand):
+    """The state is the model's state and the payoff's memory. A row is an interval and the day that ends it."""
+
+    model: Model
+    constants: Any
+    payoff: Payoff
+    calendar: Any
+    intervals: Interval
+    cancelled: Float[Array, ""]
+    may_jump: bool = eqx.field(static=True)
+    certain: Bool[Array, ""]
+    explodes: Bool[Array, ""]
+    drivers: int = eqx.field(static=True)
+    blur: Blur | None = None
+
+    @property
+    def has_infinite_variance(self) -> Bool[Array, ""]:
+        return self.explodes
+
+    def for_derivatives(self) -> Self:
+        return replaced(self, model=self.model.for_derivatives())
+
+    @property
+    def durations(self) -> Float[Array, " steps"]:
+        return self.intervals.dt
+
+    @property
+    def schedule(self) -> tuple[Interval, Any]:
+        return self.intervals, take_rows(self.calendar, slice(1, None))
+
+    def start(self, paths: int) -> tuple[Any, Any]:
+        state = self.model.start(paths)
+        market = self._market(state, Interval.empty())
+        return state, self.payoff.observe(self.payoff.start(market), market, take_rows(self.calendar, 0))
+
+    def step(self, state: tuple[Any, Any], row: Any, noise: Float[Array, "drivers paths"]) -> tuple[Any, Any]:
+        (before, memory), (interval, day) = state, row
+        moves, spare = jnp.split(noise, [self.model.drivers]) if self.payoff.drivers else (noise, None)
+        after = self.model.step(self.constants, before, interval, moves)
+        market = self._market(after, interval)
+        if self.payoff.watches:
+            bridge = self.model.bridge(self.constants, before, after, interval, moves)
+            market = market._replace(bridge=bridge._replace(noise=spare, steps=len(self.durations)))
+        return after, self.payoff.observe(memory, market, day)
+
+    def finish(self, state: tuple[Any, Any]) -> Float[Array, " paths"]:
+        model_state, memory = state
+        market = self.final_market(model_state)
+        amount, likelihood = self.payoff.settle(memory, market, self.calendar), self.model.likelihood(model_state)
+        # A digital or a barrier would turn a broken path into an innocent 0.
+        broken = jnp.isnan(sum_rows(market.spots))
+        return jnp.where(broken, jnp.nan, amount if likelihood is None else amount * likelihood)
+
+    def final_market(self, model_state: Any) -> Market:
+        # The grid's last time may be a listed date that coincides with the maturity but does not move with it.
+        return self._market(model_state, take_rows(self.intervals, -1)._replace(end=self.payoff.maturity))
+
+    def _market(self, model_state: Any, interval: Interval) -> Market:
+        return self.model.market(model_state, interval)._replace(blur=self.blur)

@@ -43,6 +43,8 @@ from jaxmc.population.entry import pmc
 from jaxmc.population.kernels import Independent, Kernel, RandomWalk
 from jaxmc.population.result import Population
 from jaxmc.pricing import as_function, price
+from jaxmc.risk.entry import greeks
+from jaxmc.risk.result import Greeks
 from jaxmc.status import EstimateWarning, Status
 from jaxmc.storage import load_proposal, save_proposal
 
@@ -74,6 +76,7 @@ __all__ = [
     "Family",
     "Gamma",
     "GradientCheck",
+    "Greeks",
     "Heston",
     "Independent",
     "Kernel",
@@ -98,6 +101,7 @@ __all__ = [
     "as_function",
     "check_gradients",
     "expectation",
+    "greeks",
     "load_proposal",
     "pmc",
     "price",

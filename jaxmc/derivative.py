@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,18 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxmc.count import Count
-from jaxmc.eager import array_library, to_host
-from jaxmc.engine.defence import BeyondReach, WithinReach
+from jaxmc.eager import array_library, is_traced, scan, to_host
+from jaxmc.engine.defence import Defended
 from jaxmc.engine.jobs import Job, SumGradients
 from jaxmc.engine.run import Runner
 from jaxmc.engine.sampler import Weighted
 from jaxmc.integrand import Quantity
+from jaxmc.random.sobol import REPLICATES
+
+T = TypeVar("T")
 
 _PLAIN_SHARE = 0.25
+_PLAIN = np.uint32(1)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4, 5))
@@ -53,20 +57,47 @@ differentiable_value.defjvp(_value_jvp, symbolic_zeros=True)
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _gradients(job: SumGradients, draws: Count, runner: Runner) -> list[Array]:
-    def means(job: SumGradients, draws: Count) -> list[Array]:
-        return [total.high / draws.to_float() for total in runner.quietly().run(job, draws).terms]
-
-    if not isinstance(job.sampler, Weighted):
-        return means(job, draws)
-    within = means(dataclasses.replace(job, sampler=WithinReach(job.sampler)), draws)
-    plain = dataclasses.replace(job, sampler=BeyondReach(job.sampler), stream=to_host(job.stream).fork(np.uint32(1)))
-    beyond = means(plain, Count.of_float(array_library(draws).ceil(draws.to_float() * _PLAIN_SHARE)))
-    return [near + far for near, far in zip(within, beyond, strict=True)]
+    return mean_sums(job, draws, runner.quietly())
 
 
 @_gradients.defjvp
 def _refuse_second_derivative(*_: Any) -> Any:
     raise ValueError(
         "Autodiff would give a wrong second derivative: path by path, it misses the kink in a payoff. "
-        "Take a central difference of jax.grad instead, with the same key on both sides."
+        "Use jaxmc.greeks for gamma, or take a central difference of jax.grad with the same key on both sides."
+    )
+
+
+def mean_sums(job: Job, draws: Count, runner: Runner) -> Any:
+    """The means of a job that adds up derivatives, wherever they lie: see `engine.defence`."""
+    proposal, xp = job.sampler, array_library(job, draws)
+    if not isinstance(proposal, Weighted):
+        return runner.run(job, draws).over(draws.to_float())
+    stream, draws = to_host((job.stream, draws))
+    parts = (False, stream, draws), (True, stream.fork(_PLAIN), draws.part(_PLAIN_SHARE, REPLICATES))
+
+    def run(_: None, part: Any) -> tuple[None, Any]:
+        is_plain, stream, draws = part
+        defended = dataclasses.replace(job, sampler=Defended(proposal, is_plain), stream=stream)
+        return None, runner.run(defended, draws).over(draws.to_float())
+
+    means = scan(xp, run, None, jax.tree.map(lambda *rows: xp.stack(rows), *parts))[1]
+    return jax.tree.map(lambda both: both[0] + both[1], means)
+
+
+def refuse_derivatives(result: T, inputs: Any) -> T:
+    """`result`, which was computed from `inputs` behind autodiff's back, made to raise if they are differentiated."""
+    return _underivable(result, inputs) if is_traced(inputs) else result
+
+
+@jax.custom_jvp
+def _underivable(result: Any, inputs: Any) -> Any:
+    return result
+
+
+@_underivable.defjvp
+def _refuse_any_derivative(*_: Any) -> Any:
+    raise ValueError(
+        "Autodiff cannot pass through `greeks`. Differentiate `price`, or take a central difference of Greeks with "
+        "the same key on both sides."
     )

@@ -103,11 +103,11 @@ def _assemble(verdict: Verdict, learned: Learned) -> Estimate:
         _status=verdict.status,
         _freedom=verdict.freedom,
     )
-    return _to_device(result)
+    return to_device(result)
 
 
 # For a handful of scalars this is ten times as fast as `jax.device_put`.
-_to_device = jax.jit(lambda tree: tree)
+to_device = jax.jit(lambda tree: tree)
 
 
 def _unsettled(checks: list[Check], throw: bool) -> list[Check]:

@@ -17,6 +17,7 @@ from jaxmc.count import Count
 from jaxmc.eager import is_traced
 from jaxmc.status import Status
 
+_MOST_SHOWN = 4
 _FISHER = ((79, 776, 1482, -1920, -945), 92160), ((3, 19, 17, -15), 384), ((5, 16, 3), 96), ((1, 1), 4), ((1,), 1)
 
 
@@ -42,10 +43,13 @@ class Figure(eqx.Module):
     stderr: Float[Array, "..."]
 
     def __repr__(self) -> str:
-        if is_traced(self) or not eqx.is_array(self.value) or self.value.ndim:
+        if is_traced(self) or not eqx.is_array(self.value) or self.value.ndim > 1:
             return f"Figure(value={self.value!r}, stderr={self.stderr!r})"
-        value, stderr = float(self.value), float(self.stderr)
-        return f"{rounded(value, stderr)} ± {rounded(stderr, stderr)}"
+        pairs = zip(np.ravel(self.value).tolist(), np.ravel(self.stderr).tolist(), strict=True)
+        shown = [f"{rounded(value, stderr)} ± {rounded(stderr, stderr)}" for value, stderr in pairs]
+        if len(shown) > _MOST_SHOWN:
+            shown[_MOST_SHOWN - 2 : -1] = ["…"]
+        return f"[{', '.join(shown)}]" if self.value.ndim else shown[0]
 
 
 class Judged(eqx.Module):
@@ -61,6 +65,10 @@ class Judged(eqx.Module):
     @property
     def ok(self) -> Bool[Array, ""]:
         return self._status == int(Status.OK)
+
+    @property
+    def _verdict(self) -> str:
+        return f"{self.status}" + ("" if self.ok else f": {self.status.message}")
 
 
 class Estimate(Judged):
@@ -122,7 +130,7 @@ class Estimate(Judged):
             *([] if self.bias is None else [f"  time-step bias  {self.bias}"]),
             f"  samples         {self.samples:,} in {self.value.dtype}",
             f"  variance saved  {float(self.diagnostics.gain):.3g}× (estimated)",
-            f"  status          {self.status}" + ("" if self.ok else f": {self.status.message}"),
+            f"  status          {self._verdict}",
         ]
         return "\n".join(lines)
 

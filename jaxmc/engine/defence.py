@@ -8,10 +8,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Bool
 
 from jaxmc.count import Count
-from jaxmc.engine.sampler import Draws, Sampler, Weighted
+from jaxmc.engine.sampler import Draws, Sampler, Weighted, noise_of
+from jaxmc.numerics import working_dtype
 from jaxmc.random import Stream
 
 # The plain share is w⁴ / (w⁴ + 10⁴): next to nothing wherever the proposal is any good, so it adds no noise there.
@@ -22,18 +24,22 @@ def _plain_logit(log_weight: Array) -> Array:
     return _STEEPNESS * (log_weight - _LOG_CROSSOVER)
 
 
-class WithinReach(Sampler):
+class Defended(Sampler):
+    """One of the two parts. Which is a traced choice, so that they share a compiled program."""
+
     proposal: Weighted
+    is_plain: Bool[Array, ""]
 
     def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
-        payoff, root = self.proposal.draw(integrand, stream, first, size)
-        assert root is not None
-        return Draws(payoff, root * jnp.sqrt(jax.nn.sigmoid(-_plain_logit(2 * jnp.log(root)))))
+        def within_reach() -> Draws:
+            noise, root = noise_of(self.proposal, integrand, stream, first, size)
+            assert root is not None
+            return Draws(noise, root * jnp.sqrt(jax.nn.sigmoid(-_plain_logit(2 * jnp.log(root)))))
 
+        def beyond_reach() -> Draws:
+            points = stream.normals(first, integrand.dim, size)
+            log_share = jax.nn.log_sigmoid(_plain_logit(self.proposal.log_weights(points)))
+            return Draws.weighted(points.astype(working_dtype()), log_share)
 
-class BeyondReach(Sampler):
-    proposal: Weighted
-
-    def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
-        points = stream.normals(first, integrand.dim, size)
-        return Draws.weighted(integrand(points), jax.nn.log_sigmoid(_plain_logit(self.proposal.log_weights(points))))
+        noise, root = lax.cond(self.is_plain, beyond_reach, within_reach)
+        return Draws(integrand(noise[0])[None], root)

@@ -47,10 +47,18 @@ class Summarise(Job):
 
 
 class Sums(NamedTuple):
-    terms: list[Compensated]
+    terms: Any
+    """A pytree of `Compensated` sums."""
 
     def merge(self, other: Self) -> "Sums":
-        return Sums([a.plus(b.high + b.low) for a, b in zip(self.terms, other.terms, strict=True)])
+        return Sums(jax.tree.map(lambda a, b: a.plus(b.high + b.low), self.terms, other.terms, is_leaf=_is_sum))
+
+    def over(self, count: Array) -> Any:
+        return jax.tree.map(lambda total: total.high / count, self.terms, is_leaf=_is_sum)
+
+
+def _is_sum(node: Any) -> bool:
+    return isinstance(node, Compensated)
 
 
 class SumGradients(Job):

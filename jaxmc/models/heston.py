@@ -50,8 +50,7 @@ class _Terms(NamedTuple):
     leverage: Array
     """xi times the coefficient of v′ in the logarithm of the expected growth of S."""
     ends: Array
-    """The variance of log S given v and v′ is ends × (v + v′) + middle."""
-    middle: Array
+    """The variance of log S given v and v′ is ends × (v + v′)."""
     follows_look: Array
     share: Array
     """This step's weight in the normal."""
@@ -63,8 +62,8 @@ class Heston(EquityModel):
         dS / S = (rate − dividend) dt + √v dW,    dv = kappa (theta − v) dt + xi √v dZ,    d⟨W, Z⟩ = rho dt
 
     The scheme is QE with the martingale correction, from Andersen, "Simple and efficient simulation of the Heston
-    stochastic volatility model". In place of his trapezoid rule, ∫ v dt is its mean given both ends under the linear
-    drift, which stays right however fast the mean reversion. The default is 128 steps.
+    stochastic volatility model". Where he weighs the ends of ∫ v dt by dt / 2 to recover ∫ √v dZ, this uses
+    tanh(kappa dt / 2) / kappa, which stays right however fast the mean reversion. The default is 256 steps.
 
     Args:
         v0: today's variance (0.04 for a volatility of 20%).
@@ -89,7 +88,7 @@ class Heston(EquityModel):
     rate: Curve
     dividend: Curve
 
-    default_steps: ClassVar[int] = 128
+    default_steps: ClassVar[int] = 256
 
     def __init__(
         self,
@@ -152,8 +151,7 @@ class Heston(EquityModel):
             slope=(1 - pull) * span,
             base=self.theta * pull * span / 2 + _TINY**2,
             leverage=self.rho * (1 + tanh) - self.xi * self.rho**2 * end_weight / 2,
-            ends=(1 - self.rho**2) * end_weight,
-            middle=self.theta * intervals.dt * deficit,
+            ends=intervals.dt / 2 - self.rho**2 * end_weight,
             follows_look=follows_look,
             share=jnp.sqrt(safe_ratio(dt, next_look - last_look)),
         )
@@ -173,7 +171,7 @@ class Heston(EquityModel):
             jnp.where(is_quadratic, *pair) for pair in zip(_quadratic(*inputs), _exponential(*inputs), strict=True)
         )
         variance = mean * growth
-        spread = terms.ends * (state.variance + variance) + terms.middle
+        spread = terms.ends * (state.variance + variance)
         move = terms.carry + (exponent + fast_log(norm) / 2) - spread / 2
         return _State(
             state.settled + (move + jnp.where(terms.follows_look, state.pending, 0)),

@@ -1,11 +1,14 @@
 """Barriers, watched on given dates or all the time."""
 
+import functools
+import math
 from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.checks import Check, Numbers, as_choice, as_numbers, finite, replaced, require_instance, require_rank
@@ -19,6 +22,8 @@ from jaxmc.payoffs.hits import Hits
 from jaxmc.payoffs.smoothing import gap, ramp, room_before, root_spacing
 
 _NOT_HIT = -1.0
+# For the mean discount at a hit within a single step. Shorter steps need fewer.
+_NODES, _FEW_NODES = 10, 1
 
 
 class Barrier(Payoff):
@@ -189,8 +194,14 @@ class Barrier(Payoff):
         track, before = track.above(level, 1 if self.direction == "down" else -1), _as_row(market.bridge.start.discount)
         if self.knock == "in":
             return track.chance_of_zero(), before
-        exponent = jnp.log(_as_row(market.discount) / before)
-        return track.chance_of_zero(), before * track.growth_to_zero(exponent, market.bridge.steps)
+        growth = functools.partial(track.growth_to_zero, jnp.log(_as_row(market.discount) / before))
+        nodes = math.ceil(_NODES / market.bridge.steps**0.5)
+        if nodes <= _FEW_NODES:
+            return track.chance_of_zero(), before * growth(nodes)
+        # Without a rebate, the time of the hit matters only to the derivative in the rebate.
+        return track.chance_of_zero(), before * lax.cond(
+            self.rebate == 0, lambda: growth(_FEW_NODES), lambda: growth(nodes)
+        )
 
 
 def _as_row(values: Float[Array, "#paths"]) -> Float[Array, "1 #paths"]:

@@ -82,7 +82,10 @@ class Payoff(Checked):
         return jnp.array(False)
 
     def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
-        """How far today's spots may move while the price stays smooth in them, in multiples of `unit`."""
+        """The root of the time over which the price is smoothed as a function of today's spots.
+
+        Or, if that is less, the distance in multiples of `unit` to a level at which it has a kink.
+        """
         return jnp.sqrt(self.maturity)
 
     def underlying(self, market: Market) -> Float[Array, " paths"]:

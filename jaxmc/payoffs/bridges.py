@@ -1,13 +1,13 @@
 """What happens between two dates, given both ends: the touch of a level, its time, and the extreme."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.models.market import Market
@@ -16,7 +16,6 @@ from jaxmc.special import exponential_from
 
 # A chance under exp(−this) is 0, which keeps its derivative finite in float32.
 _REMOTE = 80.0
-_MOST_NODES = 12
 
 Rows = Float[Array, "rows paths"]
 
@@ -61,28 +60,31 @@ class Track(NamedTuple):
         chance = jnp.exp(-jnp.where(is_open, product, 0) / jnp.where(is_open, self.variance, 1))
         return jnp.where(product > 0, jnp.where(is_open, chance, 0), 1)
 
-    def growth_to_zero(self, exponent: Array, steps: int) -> Rows:
+    def growth_to_zero(self, exponent: Array, nodes: int) -> Rows:
         """The mean of exp(exponent × τ), where τ is the share of the step that passes before 0 is first reached.
 
         τ / (1 − τ) is inverse Gaussian. Michael, Schucany and Haas, "Generating random variates using transformations
-        with multiple roots", draw it from a half-normal, over which this integrates. Short steps need few nodes.
+        with multiple roots", draw it from a half-normal, over which this integrates.
         """
         near, far, deviation = jnp.maximum(self.start, 0), jnp.abs(self.end), safe_sqrt(self.variance)
         unit = 1 / (near + far + deviation + 1e-12)
         near, far, deviation = 2 * near * unit, 2 * far * unit, jnp.maximum(deviation * unit, 1e-4)
-        product, total = near * far, jnp.zeros_like(near)
-        for node, weight in _half_normal_rule(math.ceil(_MOST_NODES / steps**0.5)):
-            root = (node * deviation + jnp.sqrt((node * deviation) ** 2 + product)) ** 2
+
+        def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+            node, weight = row
+            root = (node * deviation + jnp.sqrt((node * deviation) ** 2 + near * far)) ** 2
             early, late = jnp.exp(exponent * near**2 / (near**2 + root)), jnp.exp(exponent * root / (root + far**2))
-            total += weight * (early + (late - early) * product / (root + product))
-        return total
+            return total + weight * (early + (late - early) * (near * far / (root + near * far))), None
+
+        rule = tuple(column.astype(near.dtype) for column in _half_normal_rule(nodes))
+        return lax.scan(add, jnp.zeros_like(near), rule)[0]
 
 
 @functools.cache
-def _half_normal_rule(size: int) -> list[tuple[float, float]]:
+def _half_normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for |G|, by Gauss's rule in its square root, which resolves what happens near 0."""
     roots, weights = np.polynomial.legendre.leggauss(200)
     basis, roots = np.polynomial.legendre.legvander(roots, size - 1), 1.5 * (roots + 1)
     basis, _ = np.linalg.qr(basis * np.sqrt(weights * roots * np.exp(-(roots**4) / 2))[:, None])
     nodes, vectors = np.linalg.eigh(basis.T @ (roots[:, None] * basis))
-    return list(zip((nodes**2).tolist(), (vectors[0] ** 2).tolist(), strict=True))
+    return nodes**2, vectors[0] ** 2

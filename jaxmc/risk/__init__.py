@@ -1,0 +1,1 @@
+"""`greeks`: the derivatives of a price, each with an error bar."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int32, Shaped
 from jaxmc.eager import array_library
 
 # Up to this many rows, XLA fuses written-out arithmetic into its neighbours; it never fuses a dot.
-_FEW_ROWS = 8
+FEW_ROWS = 8
 # OpenBLAS keeps a product of up to this many multiplications on one thread.
 _ONE_THREAD = 1 << 18
 
@@ -39,15 +39,15 @@ def _host_matmul(left: Any, right: Any) -> Any:
     if rows * inner * columns <= _ONE_THREAD:
         return left @ right
     if inner > columns:
-        step = max(_ONE_THREAD // (rows * columns), _FEW_ROWS)
+        step = max(_ONE_THREAD // (rows * columns), FEW_ROWS)
         return sum(left[:, i : i + step] @ right[i : i + step] for i in range(0, inner, step))
-    step = max(_ONE_THREAD // (rows * inner), _FEW_ROWS)
+    step = max(_ONE_THREAD // (rows * inner), FEW_ROWS)
     return np.concatenate([left @ right[:, i : i + step] for i in range(0, columns, step)], axis=1)
 
 
 def mix(weights: Float[Array, "*out rows"], rows: Float[Array, "rows paths"]) -> Float[Array, "*out paths"]:
     """`weights @ rows`, in the form that is fastest for the number of rows."""
-    if len(rows) > _FEW_ROWS:
+    if len(rows) > FEW_ROWS:
         return matmul(weights, rows)
     terms = (weights[..., i, None] * lax.broadcast_to_rank(row, weights.ndim) for i, row in enumerate(rows))
     return functools.reduce(jnp.add, terms)
@@ -55,18 +55,18 @@ def mix(weights: Float[Array, "*out rows"], rows: Float[Array, "rows paths"]) ->
 
 def mix_widening(weights: Float[Array, " rows"], rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
     """`mix` in the type of `weights`, without first writing a wider copy of many rows to memory."""
-    band = len(rows) // _FEW_ROWS
-    if rows.dtype == weights.dtype or band <= _FEW_ROWS:
+    band = len(rows) // FEW_ROWS
+    if rows.dtype == weights.dtype or band <= FEW_ROWS:
         return mix(weights, rows.astype(weights.dtype))
-    bands = (slice(start, start + band) for start in range(0, _FEW_ROWS * band, band))
+    bands = (slice(start, start + band) for start in range(0, FEW_ROWS * band, band))
     total = sum_rows(functools.reduce(jnp.add, (weights[b, None] * rows[b].astype(weights.dtype) for b in bands)))
-    left = len(rows) % _FEW_ROWS
+    left = len(rows) % FEW_ROWS
     return total + mix_widening(weights[-left:], rows[-left:]) if left else total
 
 
 def pick_rows(table: Float[Array, "rows width"], chosen: Int32[Array, " paths"]) -> Float[Array, "width paths"]:
     """`table[chosen].T`, without the gather that would keep a CPU from using its vector units."""
-    if len(table) > _FEW_ROWS:
+    if len(table) > FEW_ROWS:
         return matmul(
             table.T, (jnp.arange(len(table), dtype=chosen.dtype)[:, None] == chosen[None]).astype(table.dtype)
         )
@@ -107,7 +107,7 @@ def effective_size(weights: Float[Array, "rows *paths"]) -> Float[Array, " *path
 
 def fold_rows(combine: Any, rows: Shaped[Array, "rows paths"]) -> Shaped[Array, " paths"]:
     """Reduce over the rows by a ufunc, in the form that is fastest for their number."""
-    return functools.reduce(combine, rows) if len(rows) <= _FEW_ROWS else combine.reduce(rows, axis=0)
+    return functools.reduce(combine, rows) if len(rows) <= FEW_ROWS else combine.reduce(rows, axis=0)
 
 
 def sum_rows(rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:

@@ -1,10 +1,12 @@
 """A model and a payoff, joined into one fold over Gaussian noise."""
 
+import functools
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.checks import Check, as_count, replaced, require_instance, unchecked
@@ -12,11 +14,13 @@ from jaxmc.grid import Dates, Grid, count_steps, merge_dates
 from jaxmc.integrand import MAX_DIM, Integrand, Problem
 from jaxmc.models.base import Interval, Model
 from jaxmc.models.market import Blur, Market
-from jaxmc.numerics import sum_rows, take_rows
+from jaxmc.numerics import mix, sum_rows, take_rows
 from jaxmc.payoffs.base import Payoff
 
 # For a model with exact transitions, when its bridge only approximates what the payoff watches.
 _WATCHING_STEPS = 128
+# Its bias is a few parts in 10⁴, and a smaller one brings back the tail.
+_ROUGH_BUMP = 0.03
 
 
 class Pricing(Problem):
@@ -116,8 +120,9 @@ class Paths(Integrand):
     def has_infinite_variance(self) -> Bool[Array, ""]:
         return self.explodes
 
-    def for_derivatives(self) -> Self:
-        return replaced(self, model=self.model.for_derivatives())
+    def for_derivatives(self) -> "Paths":
+        kind = Paths if self.model.roughness is None else _RoughPaths
+        return unchecked(kind, **vars(self) | {"model": self.model.for_derivatives()})
 
     @property
     def durations(self) -> Float[Array, " steps"]:
@@ -156,3 +161,27 @@ class Paths(Integrand):
 
     def _market(self, model_state: Any, interval: Interval) -> Market:
         return self.model.market(model_state, interval)._replace(blur=self.blur)
+
+
+class _RoughPaths(Paths):
+    """Where a model's `roughness` applies, a path's derivative in those numbers is a central difference."""
+
+    def __call__(self, noise: Float[Array, "dim paths"]) -> Float[Array, " paths"]:
+        fixed = lax.stop_gradient(self)
+        assert fixed.model.roughness is not None
+        applies, scales = fixed.model.roughness
+        numbers = jnp.stack([getattr(self.model, name) for name in scales])
+        centre, bumps = lax.stop_gradient(numbers), _ROUGH_BUMP * jnp.diag(jnp.stack(list(scales.values())))
+
+        def at(paths: Paths, numbers: Array) -> Array:
+            model = replaced(paths.model, **dict(zip(scales, numbers, strict=True)))
+            intervals = paths.intervals._replace(terms=model.terms(paths.intervals))
+            return Paths.__call__(replaced(paths, model=model, intervals=intervals), noise)
+
+        def differences() -> Array:
+            ups, downs = centre[None] + bumps, jnp.maximum(centre[None] - bumps, 0)
+            above, below = jnp.split(lax.map(functools.partial(at, fixed), jnp.concatenate([ups, downs])), 2)
+            return (above - below) / jnp.diagonal(ups - downs)[:, None]
+
+        slopes = lax.cond(applies, differences, lambda: jnp.zeros((len(scales), noise.shape[1]), centre.dtype))
+        return at(self, jnp.where(applies, centre, numbers)) + mix(numbers - centre, slopes)

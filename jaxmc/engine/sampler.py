@@ -65,14 +65,13 @@ def noise_of(sampler: Sampler, integrand: Integrand, stream: Stream, first: Coun
     return sampler.draw(_Noise(integrand), stream, first, size)
 
 
-class _Noise:
+class _Noise(eqx.Module):
     """Looks like an integrand, but returns its argument."""
 
-    def __init__(self, integrand: Integrand) -> None:
-        self._integrand = integrand
+    integrand: Integrand
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._integrand, name)
+        return getattr(object.__getattribute__(self, "integrand"), name)
 
     def __call__(self, noise: Array) -> Array:
         return noise.astype(working_dtype())

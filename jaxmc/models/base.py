@@ -39,6 +39,26 @@ class Interval(NamedTuple):
         return cls(times[:-1], times[1:], dt, safe_sqrt(dt), jnp.pad(dt[:-1], (1, 0)), seen[1:])
 
 
+class Roughness(NamedTuple):
+    """Numbers in which a path's derivative, though right on average, has too heavy a tail to use.
+
+    Attributes:
+        applies: whether that is so at the model's present values.
+        scales: for the name of each number, which is at least 0, the size of a large change in it.
+    """
+
+    applies: Bool[Array, ""]
+    scales: dict[str, Array]
+
+    @classmethod
+    def of_square_root(cls, model: Any, start: str, vol: str) -> Self:
+        """If 4 kappa theta < vol², two paths that near 0 together either merge or fly apart."""
+        least = (getattr(model, start) + model.theta) / 20 + 1e-6
+        floors = {start: least, "theta": least, "kappa": 0.1, vol: 1e-6}
+        scales = {name: jnp.maximum(getattr(model, name), floor) for name, floor in floors.items()}
+        return cls(4 * model.kappa * model.theta < getattr(model, vol) ** 2, scales)
+
+
 class Model(Checked):
     """A Markov state that moves by `drivers` standard normals per time step."""
 
@@ -114,6 +134,10 @@ class Model(Checked):
     @property
     def obstacle_to_derivatives(self) -> str | None:
         """What may make a path jump as a parameter moves, or None if nothing can."""
+        return None
+
+    @property
+    def roughness(self) -> Roughness | None:
         return None
 
     def for_derivatives(self) -> Self:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.checks import Check, Numbers, as_numbers, non_negative, replaced, require_rank
-from jaxmc.models.base import Interval, Model, enough_steps
+from jaxmc.models.base import Interval, Model, Roughness, enough_steps
 from jaxmc.models.market import Bridge, Market
 from jaxmc.numerics import safe_sqrt, working_dtype
 
@@ -77,6 +77,10 @@ class CIR(Model):
     def bridge(self, constants: None, before: _State, after: _State, interval: Interval, noise: Array) -> Bridge:
         variance = self.vol**2 * interval.dt * (self._rate(before) + self._rate(after)) / 2
         return Bridge(self.market_before(before, interval), variance[None])
+
+    @property
+    def roughness(self) -> Roughness:
+        return Roughness.of_square_root(self, "r0", "vol")
 
     def nudged(self, vol: Array, rate: Array) -> Self:
         return replaced(self, vol=self.vol + vol, r0=self.r0 + rate)

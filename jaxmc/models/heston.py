@@ -8,15 +8,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.checks import Check, Numbers, as_numbers, bounded, inspectable, non_negative, replaced, require_rank
-from jaxmc.models.base import Interval, enough_steps
+from jaxmc.models.base import Interval, Roughness, enough_steps
 from jaxmc.models.curves import Curve, Piecewise, lifted
 from jaxmc.models.equity import EquityModel
 from jaxmc.models.market import Bridge
+from jaxmc.models.quadratic_exponential import Transition
 from jaxmc.numerics import safe_ratio, safe_sqrt, working_dtype
-from jaxmc.special import exponential_from_upper, fast_log, polynomial
+from jaxmc.special import polynomial
 
-# Andersen's switch between the two laws, at ψ = (deviation / mean)² of the next variance.
-_SWITCH = 1.5
 # Keeps ratios, and their derivatives, finite in float32 where the variance is 0.
 _TINY = 1e-15
 # (1 − tanh(y) / y) / y² in y².
@@ -165,14 +164,10 @@ class Heston(EquityModel):
         mean = state.variance + terms.pull * (self.theta - state.variance)
         # Everything is written in the deviation per unit of xi, so that nothing is divided by xi.
         deviation = jnp.sqrt(terms.slope * state.variance + terms.base)
-        inputs = self.xi * deviation / (mean + _TINY), terms.leverage * deviation, noise[0]
-        is_quadratic = inputs[0] < _SWITCH**0.5
-        growth, exponent, norm = (
-            jnp.where(is_quadratic, *pair) for pair in zip(_quadratic(*inputs), _exponential(*inputs), strict=True)
-        )
-        variance = mean * growth
+        law = Transition(mean, self.xi * deviation / (mean + _TINY), terms.leverage * deviation)
+        variance, exponent = law.draw(noise[0])
         spread = terms.ends * (state.variance + variance)
-        move = terms.carry + (exponent + fast_log(norm) / 2) - spread / 2
+        move = terms.carry + exponent - spread / 2
         return _State(
             state.settled + (move + jnp.where(terms.follows_look, state.pending, 0)),
             variance,
@@ -188,34 +183,9 @@ class Heston(EquityModel):
             self.market_before(before, interval), (before.variance + after.variance)[None] * (interval.dt / 2)
         )
 
+    @property
+    def roughness(self) -> Roughness:
+        return Roughness.of_square_root(self, "v0", "xi")
+
     def nudged(self, vol: Array, rate: Array) -> Self:
         return replaced(self, v0=self.v0 + 2 * lax.stop_gradient(jnp.sqrt(self.v0)) * vol, rate=lifted(self.rate, rate))
-
-
-def _quadratic(ratio: Array, leverage: Array, normal: Array) -> tuple[Array, Array, Array]:
-    """A variance that is far from 0 is a squared normal.
-
-    Args:
-        ratio: the deviation of the next variance over its mean.
-        leverage: the move in log S for each deviation that the variance moves.
-
-    Returns:
-        The next variance over its mean; and x and n such that exp(x) √n is its part in the growth of S, with mean 1.
-    """
-    ratio = jnp.minimum(ratio, 1.3)
-    centre = jnp.sqrt(1 - ratio * ratio / 2)
-    share = 0.5 / (1 + centre)
-    linear, square = 2 * leverage * jnp.sqrt(centre * share), leverage * ratio * share
-    # Written as a sum of three terms, the square could round to less than 0.
-    growth = (centre + ratio * jnp.sqrt(centre * share) * normal) ** 2 / centre
-    norm = 1 - 2 * square
-    return growth, (linear + square * normal) * normal - linear * linear / (2 * norm), norm
-
-
-def _exponential(ratio: Array, leverage: Array, normal: Array) -> tuple[Array, Array, Array]:
-    """A variance that is near 0 is either 0 or exponential. The arguments and results are those of `_quadratic`."""
-    ratio = jnp.maximum(ratio, 1.1)
-    scale, tilt = (1 + ratio * ratio) / 2, leverage / ratio
-    growth = scale * jnp.maximum(exponential_from_upper(jnp.maximum(normal, -1)) - fast_log(scale), 0)
-    room = 1 - tilt * scale
-    return growth, tilt * growth, (room / (room + tilt)) ** 2

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxmc.checks import Check, Numbers, as_choice, as_numbers, enforce, finite, positive
 from jaxmc.eager import array_library
 from jaxmc.grid import Dates, Grid
-from jaxmc.models.market import Blur, Market
+from jaxmc.models.market import Market
 from jaxmc.payoffs.base import AT_MATURITY, intrinsic
 from jaxmc.payoffs.option import Option, option_inputs
 from jaxmc.payoffs.underlyings import Underlying
@@ -96,9 +96,10 @@ class Asian(Option):
             return market.discount * intrinsic(self.kind, self.underlying(market), average)
         return market.discount * intrinsic(self.kind, average, self.strike)
 
-    def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
+    @property
+    def _smoothing_time(self) -> Float[Array, ""]:
         # The variance of an average is at least half of that at its mean time.
-        return jnp.sqrt(self.fixings.values(self.maturity).mean() / 2)
+        return self.fixings.values(self.maturity).mean() / 2
 
     def _term(self, market: Market) -> Array:
         underlying = self.underlying(market)

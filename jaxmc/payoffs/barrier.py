@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,7 +24,7 @@ from jaxmc.payoffs.smoothing import gap, ramp, room_before, root_spacing
 
 _NOT_HIT = -1.0
 # For the mean discount at a hit within a single step. Shorter steps need fewer.
-_NODES, _FEW_NODES = 10, 1
+_NODES = 10
 
 
 class Barrier(Payoff):
@@ -196,12 +197,19 @@ class Barrier(Payoff):
             return track.chance_of_zero(), before
         growth = functools.partial(track.growth_to_zero, jnp.log(_as_row(market.discount) / before))
         nodes = math.ceil(_NODES / market.bridge.steps**0.5)
-        if nodes <= _FEW_NODES:
-            return track.chance_of_zero(), before * growth(nodes)
-        # Without a rebate, the time of the hit matters only to the derivative in the rebate.
-        return track.chance_of_zero(), before * lax.cond(
-            self.rebate == 0, lambda: growth(_FEW_NODES), lambda: growth(nodes)
+        discount = lax.cond(
+            _matters(self.rebate) > 0, lambda: before * growth(nodes), lambda: jnp.zeros_like(track.end)
         )
+        return track.chance_of_zero(), discount
+
+
+@jax.custom_jvp
+def _matters(rebate: Array) -> Array:
+    """Positive unless the rebate is 0 and is not being differentiated."""
+    return jnp.abs(rebate)
+
+
+_matters.defjvp(lambda primals, _: (jnp.ones_like(primals[0]), jnp.zeros_like(primals[0])))
 
 
 def _as_row(values: Float[Array, "#paths"]) -> Float[Array, "1 #paths"]:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxmc.checks import Check, as_choice, as_numbers, require_instance
 from jaxmc.models.base import Model
-from jaxmc.models.market import Market
+from jaxmc.models.market import Blur, Market
+from jaxmc.numerics import safe_ratio
 from jaxmc.payoffs.base import Payoff, scalar_checks
 from jaxmc.payoffs.underlyings import Underlying
 
@@ -53,6 +54,19 @@ class Option(Payoff):
     def cancelled(self, today: Market) -> Float[Array, ""]:
         gross = jnp.abs(self.gross(today)).max()
         return gross if self.strike is None else jnp.maximum(gross, jnp.abs(self.strike))
+
+    def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
+        return jnp.sqrt(self._smoothing_time) * self._dilution(today, unit)
+
+    @property
+    def _smoothing_time(self) -> Float[Array, ""]:
+        return self.maturity
+
+    def _dilution(self, today: Market, unit: Blur) -> Any:
+        """The spots of a basket may move further, since moves in random directions mostly cancel."""
+        sizes = (today.spots, self.gross(today)[0]) if today.is_logarithmic else (1, 1)
+        deviation = None if self.on is None else self.on.deviation(unit.assets * sizes[0])
+        return 1 if deviation is None else jnp.clip(safe_ratio(unit.underlying * sizes[1], deviation), 0.1, 4)
 
     @property
     def is_unbounded(self) -> bool:

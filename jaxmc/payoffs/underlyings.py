@@ -19,6 +19,10 @@ class Underlying(Checked):
         """What the result would be if nothing in it cancelled."""
         return self(spots)
 
+    def deviation(self, moves: Float[Array, "assets 1"]) -> Array | None:
+        """That of the result if the spots made independent moves of these sizes, or None if it is not linear."""
+        return None
+
     @abc.abstractmethod
     def __call__(self, spots: Float[Array, "assets paths"]) -> Float[Array, " paths"]: ...
 
@@ -46,6 +50,9 @@ class Basket(Underlying):
 
     def gross(self, spots: Float[Array, "assets paths"]) -> Float[Array, " paths"]:
         return self(spots) if self.weights is None else mix(jnp.abs(self.weights), spots)
+
+    def deviation(self, moves: Float[Array, "assets 1"]) -> Array | None:
+        return jnp.linalg.norm(moves[:, 0] * (1 / len(moves) if self.weights is None else self.weights))
 
     def __call__(self, spots: Float[Array, "assets paths"]) -> Float[Array, " paths"]:
         return sum_rows(spots) / len(spots) if self.weights is None else mix(self.weights, spots)

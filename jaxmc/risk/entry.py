@@ -99,7 +99,7 @@ def _no_nudge(paths: Paths) -> tuple[Model, Array, Array]:
 def _job(priced: Summarise, draws: Count) -> SumDerivatives:
     paths: Any = priced.integrand
     widths = Widths.of(paths, priced.sampler, priced.stream.fork(_SAMPLE), draws)
-    paths = _nudged(paths, *_no_nudge(paths)).into(paths)
+    paths = _nudged(paths, *_no_nudge(paths)).into(paths.for_derivatives())
     return SumDerivatives(paths, priced.sampler, priced.stream, priced.chunk, widths)
 
 

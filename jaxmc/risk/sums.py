@@ -1,19 +1,22 @@
 """The derivatives of a chunk of paths, added up for each of a few replicates, whose spread gives their errors."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, UInt32
 
+from jaxmc import hardware
 from jaxmc.checks import replaced
 from jaxmc.count import Count
 from jaxmc.engine.jobs import Job, Sums
 from jaxmc.engine.sampler import noise_of
 from jaxmc.models.base import Model, column
-from jaxmc.numerics import Compensated, working_dtype
+from jaxmc.numerics import FEW_ROWS, Compensated, working_dtype
 from jaxmc.paths import Paths
 from jaxmc.random.sobol import REPLICATES
 from jaxmc.risk.widths import MULTIPLES, Widths
@@ -68,7 +71,7 @@ class SumDerivatives(Job):
         weights = draws.weigh(wanted.astype(working_dtype())) / group
         seeds = [jnp.broadcast_to(x, wanted.shape) for x in self.stream.fork(_SEEDS).words(first, self.chunk)]
         batches = jax.tree.map(_by_replicate, _Batch(draws.payoff, weights, (seeds[0], seeds[1])))
-        return Sums(jax.tree.map(Compensated.of, jax.vmap(self._derivatives)(batches)))
+        return Sums(jax.tree.map(Compensated.of, self._over(self._derivatives, batches)))
 
     @property
     def _is_blurred(self) -> bool:
@@ -87,21 +90,30 @@ class SumDerivatives(Job):
         first = jax.tree.map(lambda x: shaped(widths, x.shape), varied)
         return Derivatives(first, shaped(len(MULTIPLES), self.widths.bumps.shape))
 
+    def _over(self, function: Any, rows: Any) -> Any:
+        """A batched matrix product is slow on a CPU, and with many assets one row is enough to keep it busy."""
+        if hardware.on_cpu() and self.integrand.model.assets > FEW_ROWS:
+            return lax.map(function, rows)
+        return jax.vmap(function)(rows)
+
     def _total(self, dynamics: Dynamics, batch: _Batch, multiple: Array) -> Float[Array, ""]:
         blur = self.widths.blur_at(multiple, batch.seeds[0]) if self._is_blurred else None
         return (replaced(dynamics.into(self.integrand), blur=blur)(batch.noise) * batch.weights).sum()
 
     def _derivatives(self, batch: _Batch) -> Derivatives:
         multiples = MULTIPLES.astype(working_dtype())
-        first = jax.vmap(lambda multiple: eqx.filter_grad(self._total)(self._dynamics, batch, multiple))
-        deltas = jax.vmap(lambda multiple: self._signed_deltas(batch, multiple))(
-            np.concatenate([multiples, -multiples])
+        first = functools.partial(
+            self._over, lambda multiple: eqx.filter_grad(self._total)(self._dynamics, batch, multiple)
+        )
+        signs = hardware.stored(random_signs(batch.seeds[1], len(self.widths.bumps)))
+        deltas = self._over(
+            lambda multiple: self._signed_deltas(batch, signs, multiple), np.concatenate([multiples, -multiples])
         )
         up, down = jnp.split(deltas, 2)
         second = (up - down) / (2 * multiples[:, None] * self.widths.bumps[None])
         return Derivatives(first(multiples if self._is_blurred else multiples[:1]), second)
 
-    def _signed_deltas(self, batch: _Batch, multiple: Array) -> Float[Array, " assets"]:
+    def _signed_deltas(self, batch: _Batch, signs: Array, multiple: Array) -> Float[Array, " assets"]:
         """The deltas from moved spots, times the sign of each move.
 
         All spots move at once, each path's by signs of its own, so the cross terms average to 0.
@@ -113,7 +125,6 @@ class SumDerivatives(Job):
 
         if len(bumps) == 1:
             return jax.jacfwd(total)(model.spot.reshape(()) + multiple * bumps[0])[None]
-        signs = random_signs(batch.seeds[1], len(bumps))
         return (jax.grad(total)(column(model.spot) + multiple * column(bumps) * signs) * signs).sum(axis=1)
 
 

@@ -22,9 +22,9 @@ MULTIPLES = np.array([1.0, 2.0, 3.0])
 _SECOND, _FOURTH, _SIXTH = np.array([[1, 0, 0], [4 / 3, -1 / 3, 0], [1.5, -0.6, 0.1]])
 
 # In standard deviations of the market. Noise and bias balance near here at 2²⁰ paths, and then move as a ninth root.
-_WIDTH, _LEAST_WIDTH, _MOST_WIDTH = 0.25, 0.1, 0.32
-# Stratified points in very few dimensions have so little noise that they can afford less.
-_FEW_DIMENSIONS, _STRATIFIED_SHARE = 2, 0.35
+_AT_A_JUMP, _AT_A_KINK, _MOST_WIDTH = 0.25, 0.1, 0.32
+# Stratified points in so few dimensions have as little noise at a jump as others do at a kink.
+_FEW_DIMENSIONS = 2
 # Bounds on a relative move: a ramp must fit between 0 and twice the level, and a bump must survive float32.
 _MOST_MOVE, _LEAST_MOVE = 0.7, 2e-4
 # A level closer than this share of the usual clearance is straddled, since a smaller step would give only noise.
@@ -46,9 +46,11 @@ class Widths(NamedTuple):
 
     @classmethod
     def of(cls, paths: Paths, sampler: Sampler, stream: Stream, draws: Count) -> Self:
-        size = jnp.clip(_WIDTH * (2.0**20 / draws.to_float()) ** (1 / 9), _LEAST_WIDTH, _MOST_WIDTH)
-        if paths.dim <= _FEW_DIMENSIONS:
-            size = jnp.where(sampler.is_stratified, size * _STRATIFIED_SHARE, size)
+        is_quiet = (paths.payoff.obstacle_to_derivatives is None) | (
+            sampler.is_stratified & (paths.dim <= _FEW_DIMENSIONS)
+        )
+        size = jnp.where(is_quiet, _AT_A_KINK, _AT_A_JUMP) * (2.0**20 / draws.to_float()) ** (1 / 9)
+        size = jnp.minimum(size, _MOST_WIDTH)
         model, payoff, root_time = paths.model, paths.payoff, jnp.sqrt(paths.payoff.maturity)
         today, final = model.market(model.start(1), Interval.empty()), _final_sample(paths, stream)
         underlying = payoff.underlying(final)

@@ -10,14 +10,14 @@ import platform
 
 from benchmarks.cases import CASES
 
-PARTS = "speed", "population", "gains"
+PARTS = "speed", "desk", "population", "gains"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--part", action="append", choices=PARTS, help="default: all")
     parser.add_argument("--case", action="append", choices=CASES, help="for speed; default: all")
-    parser.add_argument("--rounds", type=int, default=7, help="for speed")
+    parser.add_argument("--rounds", type=int, default=7, help="for speed and desk")
     parser.add_argument("--keys", type=int, default=20, help="for gains")
     parser.add_argument("--skip", action="append", default=[], help='for gains: an option to leave out, or "further"')
     arguments = parser.parse_args()
@@ -26,6 +26,7 @@ def main() -> None:
 
     options = {
         "speed": (arguments.case or CASES, arguments.rounds),
+        "desk": (arguments.rounds,),
         "population": (),
         "gains": (arguments.keys, arguments.skip),
     }

@@ -10,7 +10,10 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
+from jax.tree_util import PyTreeDef
+
 _MOST_BINDINGS = 512
+_COMPARED_BY_VALUE = numbers.Number, str, types.MethodType, PyTreeDef
 
 
 def bindings(roots: list[Any]) -> list[Any]:
@@ -28,7 +31,7 @@ def bindings(roots: list[Any]) -> list[Any]:
 
 def same_bindings(before: list[Any], now: list[Any]) -> bool:
     def same(a: Any, b: Any) -> bool:
-        return a is b or (type(a) is type(b) and isinstance(a, numbers.Number | str | types.MethodType) and a == b)
+        return a is b or (type(a) is type(b) and isinstance(a, _COMPARED_BY_VALUE) and a == b)
 
     return len(before) == len(now) and all(map(same, before, now))
 

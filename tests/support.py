@@ -4,11 +4,13 @@ import functools
 
 import jax
 import numpy as np
+from hypothesis import settings
 from scipy.stats import norm
 
 import jaxmc as mc
 
 KEY = jax.random.key(0)
+at_random = settings(max_examples=8, deadline=None, derandomize=True, database=None)
 
 # For tests of what every method shares. RIS compiles in half the time of Auto, and draws exactly the paths asked for.
 price = functools.partial(mc.price, method=mc.RIS())
@@ -21,6 +23,13 @@ def assert_agrees(result, expected, *, error, reference_stderr=0.0):
     assert result.ok, result.status
     assert abs(value - expected) <= 4 * np.hypot(stderr, reference_stderr), (value, expected, stderr)
     assert stderr <= error * abs(expected), (stderr, expected)
+
+
+def assert_sums_to(results, signs, expected, *, error):
+    """Results from one key are not independent, so their errors add."""
+    stderr = sum(float(result.stderr) for result in results if result.status != mc.Status.NO_HITS)
+    assert abs(sum(sign * float(r.value) for sign, r in zip(signs, results, strict=True)) - expected) <= 4 * stderr
+    assert stderr < error
 
 
 def black(forward, strike, deviation, discount=1.0, kind="call"):

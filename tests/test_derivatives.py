@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxmc as mc
+from tests import oracles
 from tests.support import KEY, black, black_scholes, expectation, price
 
 CALL = mc.European(105.0, 1.0)
@@ -94,13 +96,59 @@ def test_gradient_memory_does_not_grow_with_paths():
     assert temporary_bytes(10**5) == temporary_bytes(10**10)
 
 
-def test_cir_gradients_are_finite_and_right_where_the_rate_touches_zero(float64):
+def test_cir_gradients_are_right_and_stay_finite_where_the_rate_touches_zero(float64):
     def caplet(inputs):
         return price(mc.CIR(*inputs), mc.Caplet(0.02, 1.0), key=KEY, samples=2000, steps=8, method=mc.Crude()).value
 
-    point = np.array([0.01, 0.5, 0.04, 0.5])
-    np.testing.assert_allclose(jax.grad(caplet)(point), central_differences(caplet, point, 1e-8), rtol=1e-4)
+    smooth, rough = np.array([0.01, 0.5, 0.04, 0.25]), np.array([0.01, 0.5, 0.04, 0.5])
+    np.testing.assert_allclose(jax.grad(caplet)(smooth), central_differences(caplet, smooth, 1e-8), rtol=1e-4)
+    wide = [(caplet(rough + step) - caplet(rough - step)) / (2 * step.sum()) for step in np.diag(0.03 * rough)]
+    np.testing.assert_allclose(jax.grad(caplet)(rough), wide, rtol=1e-6)
     assert np.isfinite(jax.grad(caplet)(np.array([0.0, 0.5, 0.04, 0.5]))).all()
+
+
+def test_a_continuous_barrier_is_differentiated_in_its_level_and_in_a_rebate_of_zero():
+    def knock_out(inputs, key):
+        payoff = mc.Barrier(CALL, inputs[0], rebate=inputs[1])
+        return price(mc.BlackScholes(100.0, 0.2, 0.1), payoff, key=key, samples=1 << 14, method=mc.Sobol()).value
+
+    def exact(inputs):
+        return oracles.barrier((100, 0.2, 0.1, 0), 105.0, 1.0, "call", inputs[0], "down", "out", inputs[1])
+
+    expected = central_differences(exact, np.array([90.0, 1.0]))
+    expected[0] = central_differences(lambda level: exact([level[0], 0.0]), np.array([90.0]))[0]
+    assert_gradient_agrees(knock_out, [90.0, 0.0], expected, error=5e-4)
+
+
+@pytest.mark.long
+def test_optax_recovers_heston_parameters_from_prices():
+    truth = np.array([0.03, 2.0, 0.06, 0.5, -0.6])
+    strikes, maturities = (grid.ravel() for grid in np.meshgrid([85.0, 100.0, 115.0], [0.25, 1.0, 2.5]))
+    quotes = np.array([oracles.heston((100, *truth, 0, 0), *terms) for terms in zip(strikes, maturities, strict=True)])
+
+    def parameters(free):
+        return jnp.append(jnp.exp(free[:4]), jnp.tanh(free[4]))
+
+    def loss(free):
+        def call(terms):
+            model, options = (
+                mc.Heston(100.0, *parameters(free)),
+                {"samples": 1 << 12, "steps": 16, "method": mc.Sobol()},
+            )
+            return mc.price(model, mc.European(*terms), key=KEY, **options).value
+
+        return jnp.sum((jax.lax.map(call, (strikes, maturities)) - quotes) ** 2)
+
+    optimiser, free = (
+        optax.adam(optax.cosine_decay_schedule(0.2, 150), b2=0.9),
+        jnp.log(jnp.array([0.06, 1.0, 0.03, 0.25, 1.0])),
+    )
+    state, gradient = optimiser.init(free), jax.jit(jax.grad(loss))
+    for _ in range(150):
+        updates, state = optimiser.update(gradient(free), state)
+        free = optax.apply_updates(free, updates)
+    print(parameters(free))
+    np.testing.assert_allclose(parameters(free), truth, rtol=0.1)
 
 
 def test_moving_the_maturity_does_not_move_a_fixing_that_falls_on_it():

@@ -16,6 +16,7 @@ from jaxmc.methods.adaptive import ADIS, NADIS
 from jaxmc.methods.auto import Auto
 from jaxmc.methods.cross_entropy import CrossEntropy
 from jaxmc.methods.crude import Crude
+from jaxmc.methods.custom import CustomMethod
 from jaxmc.methods.mixture import Mixture
 from jaxmc.methods.mode_shift import ModeShift
 from jaxmc.methods.pmc import PMC
@@ -25,6 +26,7 @@ from jaxmc.methods.sobol import Sobol
 from jaxmc.models.black_scholes import BlackScholes
 from jaxmc.models.cir import CIR
 from jaxmc.models.curves import Piecewise
+from jaxmc.models.custom import CustomModel
 from jaxmc.models.heston import Heston
 from jaxmc.models.local_vol import LocalVol
 from jaxmc.models.merton import Merton
@@ -33,6 +35,7 @@ from jaxmc.models.vol_grid import VolGrid
 from jaxmc.payoffs.asian import Asian
 from jaxmc.payoffs.barrier import Barrier
 from jaxmc.payoffs.caplet import Caplet
+from jaxmc.payoffs.custom import CustomPayoff
 from jaxmc.payoffs.digital import Digital
 from jaxmc.payoffs.european import European
 from jaxmc.payoffs.lookback import Lookback
@@ -67,6 +70,9 @@ __all__ = [
     "ControlVariates",
     "CrossEntropy",
     "Crude",
+    "CustomMethod",
+    "CustomModel",
+    "CustomPayoff",
     "Digital",
     "Esscher",
     "Estimate",

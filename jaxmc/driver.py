@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmc import guard
-from jaxmc.checks import Check, enforce, require_instance
+from jaxmc.checks import Check, enforce
 from jaxmc.count import Count
 from jaxmc.derivative import differentiable_value
 from jaxmc.eager import is_traced, jit_if_traced, without_gradient
@@ -22,6 +22,7 @@ from jaxmc.functions import Program, UserFunction
 from jaxmc.integrand import Problem
 from jaxmc.methods.auto import Auto
 from jaxmc.methods.base import Budget, Learned, Method, Streams
+from jaxmc.methods.custom import CustomMethod, as_method
 from jaxmc.numerics import working_dtype
 from jaxmc.random import Stream, key_words
 from jaxmc.settings import Settings
@@ -52,13 +53,12 @@ class Run(NamedTuple):
         return dataclasses.replace(result, value=value)
 
 
-def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> Estimate:
+def estimate(problem: Problem, method: Method | CustomMethod, key: Any, settings: Settings) -> Estimate:
     return run(problem, method, key, settings).differentiable()
 
 
-def run(problem: Problem, method: Method, key: Any, settings: Settings) -> Run:
-    require_instance("method", method, Method, "a method such as jaxmc.Auto() or jaxmc.Crude()")
-    words = key_words(key)
+def run(problem: Problem, given: Method | CustomMethod, key: Any, settings: Settings) -> Run:
+    method, words = as_method(given), key_words(key)
     steps, drivers = problem.shape
     samples = settings.paths(steps * drivers)
     budget = Budget(samples, settings.tolerance is not None)

@@ -17,6 +17,7 @@ from jaxmc.estimate import Estimate
 from jaxmc.functions import Program, UserFunction
 from jaxmc.integrand import MAX_DIM, Integrand, Problem
 from jaxmc.methods.base import Method
+from jaxmc.methods.custom import CustomMethod
 from jaxmc.numerics import working_dtype
 from jaxmc.settings import Settings
 
@@ -27,7 +28,7 @@ def expectation(
     *,
     key: Array,
     samples: int | None = None,
-    method: Method = DEFAULT_METHOD,
+    method: Method | CustomMethod = DEFAULT_METHOD,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     mesh: Mesh | None = None,

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.checks import Check, as_count, replaced, require_instance, unchecked
+from jaxmc.checks import Check, as_count, replaced, unchecked
 from jaxmc.grid import Dates, Grid, count_steps, merge_dates
 from jaxmc.integrand import MAX_DIM, Integrand, Problem
 from jaxmc.models.base import Interval, Model
+from jaxmc.models.custom import CustomModel, as_model
 from jaxmc.models.market import Blur, Market
 from jaxmc.numerics import mix, sum_rows, take_rows
 from jaxmc.payoffs.base import Payoff
+from jaxmc.payoffs.custom import CustomPayoff, as_payoff
 
 # For a model with exact transitions, when its bridge only approximates what the payoff watches.
 _WATCHING_STEPS = 128
@@ -31,9 +33,8 @@ class Pricing(Problem):
     steps_chosen: bool = eqx.field(static=True)
     shape: tuple[int, int] = eqx.field(static=True)
 
-    def __init__(self, model: Model, payoff: Payoff, steps: int | None) -> None:
-        require_instance("model", model, Model, "a model such as jaxmc.BlackScholes(...)")
-        require_instance("payoff", payoff, Payoff, "a payoff such as jaxmc.European(...)")
+    def __init__(self, model: Model | CustomModel, payoff: Payoff | CustomPayoff, steps: int | None) -> None:
+        model, payoff = as_model(model), as_payoff(payoff)
         steps = None if steps is None else as_count("steps", steps, 1, MAX_DIM)
         self.model, self.payoff = model.bind(), payoff.bind(model)
         default = model.default_steps or (None if _is_watched_exactly(model, payoff) else _WATCHING_STEPS)

@@ -12,20 +12,23 @@ from jaxmc.driver import DEFAULT_METHOD, build, in_working_precision, run
 from jaxmc.estimate import Estimate
 from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Method
+from jaxmc.methods.custom import CustomMethod
 from jaxmc.models.base import Model
+from jaxmc.models.custom import CustomModel
 from jaxmc.paths import Pricing
 from jaxmc.payoffs.base import Payoff
+from jaxmc.payoffs.custom import CustomPayoff
 from jaxmc.refinement import step_bias
 from jaxmc.settings import Settings
 
 
 def price(
-    model: Model,
-    payoff: Payoff,
+    model: Model | CustomModel,
+    payoff: Payoff | CustomPayoff,
     *,
     key: Array,
     samples: int | None = None,
-    method: Method = DEFAULT_METHOD,
+    method: Method | CustomMethod = DEFAULT_METHOD,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     steps: int | None = None,
@@ -86,7 +89,9 @@ class PayoffFunction(eqx.Module):
         return self.integrand(jnp.asarray(normals)[:, None])[0]
 
 
-def as_function(model: Model, payoff: Payoff, *, steps: int | None = None) -> PayoffFunction:
+def as_function(
+    model: Model | CustomModel, payoff: Payoff | CustomPayoff, *, steps: int | None = None
+) -> PayoffFunction:
     """The f for which the price is E f(G), to pass to `variance_gradient`, `check_gradients` or a `Family`.
 
     Its `dim` is the length of G, which holds the normals of the first time step, then those of the second, and so on.

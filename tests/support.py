@@ -32,6 +32,22 @@ def assert_sums_to(results, signs, expected, *, error):
     assert stderr < error
 
 
+def slopes(function, point, step=1e-4):
+    moves = np.diag(step * np.maximum(np.abs(point), 0.1))
+    return np.array([(function(point + move) - function(point - move)) / (2 * move.sum()) for move in moves])
+
+
+def curvature(function, point, index=0, step=0.05):
+    move = step * np.eye(len(point))[index]
+    return (function(point + move) - 2 * function(point) + function(point - move)) / step**2
+
+
+def assert_close(value, stderr, expected, error):
+    value, stderr = (np.array(jax.tree.leaves(tree), float).ravel() for tree in (value, stderr))
+    assert np.all(np.abs(value - expected) <= 4 * stderr), (value, expected, stderr)
+    assert np.all(stderr <= np.multiply(error, np.abs(expected))), (stderr, expected)
+
+
 def black(forward, strike, deviation, discount=1.0, kind="call"):
     sign = 1 if kind == "call" else -1
     upper = np.log(forward / strike) / deviation + deviation / 2

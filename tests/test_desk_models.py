@@ -85,7 +85,7 @@ def test_merton_matches_its_series(precision, jump_rate):
 
 def test_a_count_has_the_rank_of_its_normal(float64):
     means, normals = np.array([1e-6, 0.5, 16.0, 16.5, 1e4]), np.linspace(-7, 7, 20_001)
-    counts = jax.jit(lambda: jax.vmap(lambda row: row.count(normals))(Quantiles.of(jnp.asarray(means))))()
+    counts = jax.jit(lambda: jax.vmap(lambda row: row.count_at(normals))(Quantiles.of(jnp.asarray(means))))()
     wrong = counts != stats.poisson.ppf(stats.norm.cdf(normals), means[:, None])
     assert np.all(np.asarray(wrong) @ stats.norm.pdf(normals) * np.diff(normals)[0] < 3e-4)
     assert not np.asarray(wrong)[:3, np.abs(normals) < 6].any()

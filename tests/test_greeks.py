@@ -11,28 +11,12 @@ from scipy.stats import norm
 
 import jaxmc as mc
 from tests import oracles
-from tests.support import KEY, black_scholes, over_keys
+from tests.support import KEY, assert_close, black_scholes, curvature, over_keys, slopes
 
 greeks = functools.partial(mc.greeks, key=KEY, samples=1 << 18, method=mc.Sobol())
 MARKET = np.array([100.0, 0.2, 0.05, 0.02])
 MODEL, CALL = mc.BlackScholes(*MARKET), mc.European(105.0, 1.0)
 LONG = pytest.mark.long
-
-
-def slopes(function, point, step=1e-4):
-    moves = np.diag(step * np.maximum(np.abs(point), 0.1))
-    return np.array([(function(point + move) - function(point - move)) / (2 * move.sum()) for move in moves])
-
-
-def curvature(function, point, index=0, step=0.05):
-    move = step * np.eye(len(point))[index]
-    return (function(point + move) - 2 * function(point) + function(point - move)) / step**2
-
-
-def assert_close(value, stderr, expected, error):
-    value, stderr = (np.array(jax.tree.leaves(tree), float).ravel() for tree in (value, stderr))
-    assert np.all(np.abs(value - expected) <= 4 * stderr), (value, expected, stderr)
-    assert np.all(stderr <= np.multiply(error, np.abs(expected))), (stderr, expected)
 
 
 def assert_greeks(result, exact, *, error, gamma_error=None):
@@ -106,7 +90,9 @@ def test_a_barrier_on_dates(as_function):
 
     payoff = mc.Barrier(CALL, 100.0, dates=[0.5])
     if as_function:
-        payoff = mc.PathPayoff(lambda path: (path[0, 0] > 100) * jnp.maximum(path[1, 0] - 105, 0), [0.5, 1.0])
+        payoff = mc.PathPayoff(
+            lambda path: jnp.where(path[0, 0] > 100, jnp.maximum(path[1, 0] - 105, 0), 0), [0.5, 1.0]
+        )
     assert_greeks(greeks(MODEL, payoff, samples=1 << 20), exact, error=0.003, gamma_error=0.05)
 
 

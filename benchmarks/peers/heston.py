@@ -28,7 +28,7 @@ class Call(NamedTuple):
 
 @numba.njit(nogil=True, fastmath=True, error_model="numpy")
 def _paths(rng: np.random.Generator, real: type, blocks: int, steps: int, numbers: np.ndarray) -> tuple[float, float]:
-    """Like jaxmc, it adds up the variance of the asset's own noise. It then draws one normal for that, not one a step."""
+    """It adds up the variance of the asset's own noise, and draws one normal for that rather than one a step."""
     forward, v0, decay, level, slope, base, lever, ends, strike, discount, zero, half, one, two = numbers
     total = squares = 0.0
     for _ in range(blocks):

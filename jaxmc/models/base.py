@@ -149,8 +149,9 @@ class Model(Checked):
         return None
 
     @property
-    def vega_shape(self) -> tuple[int, ...]:
-        return ()
+    def nudges(self) -> tuple[Any, Any]:
+        """Zeros shaped like vega and like rho, or None for one that the model lacks."""
+        return jnp.zeros((), working_dtype()), jnp.zeros((), working_dtype())
 
     @abc.abstractmethod
     def nudged(self, vol: Array, rate: Float[Array, ""]) -> Self:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.checks import Check, Numbers, non_negative, replaced
@@ -86,8 +87,8 @@ class BlackScholes(CorrelatedModel):
         return self.bridge_with(constants, before, interval, column(interval.terms[1]))
 
     @property
-    def vega_shape(self) -> tuple[int, ...]:
-        return first_value(self.vol).shape
+    def nudges(self) -> tuple[Any, Any]:
+        return jnp.zeros_like(first_value(self.vol)), super().nudges[1]
 
     def nudged(self, vol: Array, rate: Array) -> Self:
         return replaced(self, vol=lifted(self.vol, vol), rate=lifted(self.rate, rate))

@@ -1,7 +1,7 @@
 """What a model shows to a payoff."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,6 +56,15 @@ class Bridge(NamedTuple):
     variance_of: Callable[[Float[Array, "assets paths"]], Float[Array, " paths"]] | None = None
     noise: Float[Array, "drivers paths"] | None = None
     steps: int = 1
+
+    @classmethod
+    def of_loadings(cls, start: Market, loadings: Float[Array, "assets drivers paths"]) -> Self:
+        """For coordinates that move by these multiples of independent normals."""
+
+        def variance_of(weights: Array) -> Array:
+            return ((weights[:, None] * loadings).sum(axis=0) ** 2).sum(axis=0)
+
+        return cls(start, (loadings**2).sum(axis=1), variance_of)
 
 
 class Blur(NamedTuple):

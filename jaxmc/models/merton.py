@@ -111,7 +111,7 @@ class Merton(EquityModel):
     def step(self, constants: None, state: _State, interval: Interval, noise: Array) -> _State:
         terms: _Terms = interval.terms
         quantiles = lax.stop_gradient(terms.weighted_counts if self._weighted else terms.counts)
-        count = quantiles.count(lax.stop_gradient(noise[1]))
+        count = quantiles.count_at(lax.stop_gradient(noise[1]))
         jumps = count * self.jump_mean + jnp.sqrt(count) * self.jump_std * noise[2]
         log_return = state.log_return + (jumps + _diffusion(terms, noise))
         if state.likelihood is None:

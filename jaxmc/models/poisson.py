@@ -30,7 +30,7 @@ class Quantiles(NamedTuple):
         below, above = lax.cumsum(chances, 1)[:, :-1], lax.cumsum(chances, 1, reverse=True)[:, 1:]
         return cls(means, jnp.where(below < above, 1, -1) * ndtri(jnp.minimum(below, above)))
 
-    def count(self, normal: Float[Array, " paths"]) -> Float[Array, " paths"]:
+    def count_at(self, normal: Float[Array, " paths"]) -> Float[Array, " paths"]:
         tabled = sum(jnp.where(normal > self.thresholds[i], 1, 0) for i in range(_TABLE))
         return jnp.where(self.mean > _LARGE_MEAN, _expansion(self.mean, normal), tabled)
 

@@ -17,7 +17,7 @@ from jaxmc.models.base import Interval, Model, column
 from jaxmc.models.correlation import Root, as_correlation, correlate, correlation_checks, correlation_root
 from jaxmc.models.curves import Curve, Piecewise, as_curve, curve_checks, discount_factor
 from jaxmc.models.market import Bridge, Market
-from jaxmc.numerics import sum_rows, working_dtype
+from jaxmc.numerics import working_dtype
 
 Coefficient = Callable[..., ArrayLike]
 
@@ -137,7 +137,7 @@ class SDE(Model):
     def step(self, constants: Root, state: _State, interval: Interval, noise: Array) -> _State:
         drift, loadings = self._at(self.drift, interval.start, state), self._loadings(state, interval)
         noise = correlate(constants, noise)
-        shock = _times(loadings, noise) if loadings.ndim == 3 else loadings * noise
+        shock = (loadings * noise[None]).sum(axis=1) if loadings.ndim == 3 else loadings * noise
         change = state.change + (drift * interval.dt + shock)
         if state.area is None:
             return _State(change, None)
@@ -145,9 +145,10 @@ class SDE(Model):
         return _State(change, state.area + rate * ((interval.previous_dt + interval.dt) / 2))
 
     def market(self, state: _State, interval: Interval) -> Market:
-        if callable(self.rate):
+        if state.area is not None:
             discount = jnp.exp(-(state.area + self._at(self.rate, interval.end, state)[0] * (interval.dt / 2)))
         else:
+            assert not callable(self.rate)
             discount = discount_factor(self.rate, interval.end)
         if self._nudges is not None:
             discount *= jnp.exp(-self._nudges[1] * interval.end)
@@ -158,11 +159,7 @@ class SDE(Model):
         if loadings.ndim == 2:
             loadings = np.eye(self._variables, dtype=loadings.dtype)[..., None] * loadings[:, None]
         loadings = jax.vmap(lambda row: correlate(constants, row))(loadings[: self.assets])
-
-        def variance_of(weights: Array) -> Array:
-            return sum_rows(_times(loadings.swapaxes(0, 1), weights) ** 2)
-
-        return Bridge(self.market_before(before, interval), (loadings**2).sum(axis=1), variance_of)
+        return Bridge.of_loadings(self.market_before(before, interval), loadings)
 
     def nudged(self, vol: Array, rate: Array) -> Self:
         return replaced(self, _nudges=(vol, rate))
@@ -190,7 +187,3 @@ def _coefficient(name: str, function: Any, args: Any) -> UserFunction:
 
 def _with_args(function: Coefficient, structure: Any, time: Array, x: Array, *leaves: Array) -> ArrayLike:
     return function(time, x, jax.tree.unflatten(structure, leaves))
-
-
-def _times(matrices: Float[Array, "rows columns paths"], vectors: Float[Array, "columns paths"]) -> Array:
-    return (matrices * vectors[None]).sum(axis=1)

@@ -12,13 +12,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.checks import Check, Numbers, as_choice, as_numbers, finite, replaced, require_instance, require_rank
+from jaxmc.checks import Check, Numbers, as_choice, as_numbers, finite, replaced, require_rank
 from jaxmc.grid import Dates, Grid
 from jaxmc.models.base import Model, column
 from jaxmc.models.market import Blur, Market
 from jaxmc.numerics import fold_rows
 from jaxmc.payoffs.base import Payoff, scalar_checks
 from jaxmc.payoffs.bridges import Track
+from jaxmc.payoffs.custom import CustomPayoff, as_payoff
 from jaxmc.payoffs.hits import Hits
 from jaxmc.payoffs.smoothing import gap, ramp, room_before, root_spacing
 
@@ -49,15 +50,14 @@ class Barrier(Payoff):
 
     def __init__(
         self,
-        payoff: Payoff,
+        payoff: Payoff | CustomPayoff,
         level: Numbers,
         direction: str = "down",
         knock: str = "out",
         dates: Numbers | None = None,
         rebate: Numbers = 0.0,
     ) -> None:
-        require_instance("payoff", payoff, Payoff, "a payoff such as jaxmc.European(...)")
-        self.payoff = payoff
+        self.payoff = as_payoff(payoff)
         self.level = as_numbers("level", level, 0, 1)
         self.direction = as_choice("direction", direction, "down", "up")
         self.knock = as_choice("knock", knock, "out", "in")

@@ -70,21 +70,21 @@ class Track(NamedTuple):
         unit = 1 / (near + far + deviation + 1e-12)
         near, far, deviation = 2 * near * unit, 2 * far * unit, jnp.maximum(deviation * unit, 1e-4)
 
-        def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        def add(total: Array, row: Array) -> tuple[Array, None]:
             node, weight = row
             root = (node * deviation + jnp.sqrt((node * deviation) ** 2 + near * far)) ** 2
             early, late = jnp.exp(exponent * near**2 / (near**2 + root)), jnp.exp(exponent * root / (root + far**2))
             return total + weight * (early + (late - early) * (near * far / (root + near * far))), None
 
-        rule = tuple(column.astype(near.dtype) for column in _half_normal_rule(nodes))
+        rule = jnp.asarray(_half_normal_rule(nodes), near.dtype)
         return lax.scan(add, jnp.zeros_like(near), rule)[0]
 
 
 @functools.cache
-def _half_normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
+def _half_normal_rule(size: int) -> np.ndarray:
     """Nodes and weights for |G|, by Gauss's rule in its square root, which resolves what happens near 0."""
     roots, weights = np.polynomial.legendre.leggauss(200)
     basis, roots = np.polynomial.legendre.legvander(roots, size - 1), 1.5 * (roots + 1)
     basis, _ = np.linalg.qr(basis * np.sqrt(weights * roots * np.exp(-(roots**4) / 2))[:, None])
     nodes, vectors = np.linalg.eigh(basis.T @ (roots[:, None] * basis))
-    return nodes**2, vectors[0] ** 2
+    return np.stack([nodes, vectors[0]], axis=1) ** 2

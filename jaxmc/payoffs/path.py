@@ -1,5 +1,6 @@
 """Any function of the path."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Self
 
@@ -79,20 +80,24 @@ class PathPayoff(Payoff):
 
     def start(self, market: Market) -> Float[Array, "rows assets paths"]:
         # The extra row takes the points after the last time.
-        return jnp.zeros((len(self.times) + 1, *market.spots.shape), market.spots.dtype)
+        return jnp.zeros((len(self.times) + 1, *self.recorded(market).shape), market.spots.dtype)
 
     def observe(self, memory: Array, market: Market, today: tuple[Array, Array]) -> Array:
-        return lax.dynamic_update_index_in_dim(memory, market.spots, today[0], 0)
+        return lax.dynamic_update_index_in_dim(memory, self.recorded(market), today[0], 0)
 
     def settle(self, memory: Array, market: Market, calendar: tuple[Array, Array]) -> Float[Array, " paths"]:
-        def amounts(path: Array) -> Array:
-            return jax.vmap(self.fn, in_axes=2)(path).ravel()
-
-        path = memory[calendar[1][: len(self.times)]]
+        path, others = jnp.split(memory[calendar[1][: len(self.times)]], [len(market.spots)], axis=1)
+        values = functools.partial(self.present_values, market, others=others)
         if market.blur is None or self.continuous:
-            return market.discount * amounts(path)
-        widths = self._root_spacing[:, None, None] * market.blur.assets[None]
-        return market.discount * with_smoothed_slope(amounts, market, path, widths)
+            return values(path)
+        return with_smoothed_slope(values, market, path, self._root_spacing[:, None, None] * market.blur.assets[None])
+
+    def recorded(self, market: Market) -> Float[Array, "rows paths"]:
+        """The spots, and then any other rows that `present_values` needs."""
+        return market.spots
+
+    def present_values(self, market: Market, path: Array, others: Array) -> Float[Array, " paths"]:
+        return market.discount * jax.vmap(self.fn, in_axes=2)(path).ravel()
 
     def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
         times = self.times.values(self.maturity)

@@ -1,11 +1,10 @@
 """`greeks`: a price, and then a second pass over its paths that differentiates them."""
 
-import functools
+from operator import attrgetter
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
@@ -21,10 +20,13 @@ from jaxmc.engine.jobs import Summarise
 from jaxmc.estimate import Estimate, Figure
 from jaxmc.functions import Program, UserFunction
 from jaxmc.methods.base import Method
+from jaxmc.methods.custom import CustomMethod
 from jaxmc.models.base import Model
-from jaxmc.numerics import safe_ratio, working_dtype
+from jaxmc.models.custom import Adapted, CustomModel
+from jaxmc.numerics import safe_ratio
 from jaxmc.paths import Paths, Pricing
 from jaxmc.payoffs.base import Payoff
+from jaxmc.payoffs.custom import CustomPayoff
 from jaxmc.random.sobol import REPLICATES
 from jaxmc.risk.result import Greeks
 from jaxmc.risk.sums import Derivatives, Dynamics, SumDerivatives
@@ -39,12 +41,12 @@ _UNSEEN_PATHS = 4
 
 
 def greeks(
-    model: Model,
-    payoff: Payoff,
+    model: Model | CustomModel,
+    payoff: Payoff | CustomPayoff,
     *,
     key: Array,
     samples: int | None = None,
-    method: Method = DEFAULT_METHOD,
+    method: Method | CustomMethod = DEFAULT_METHOD,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     steps: int | None = None,
@@ -91,15 +93,11 @@ def _nudged(paths: Paths, model: Model, vol: Array, rate: Array) -> Dynamics:
     return Dynamics.of(paths, model.nudged(vol, rate).for_derivatives())
 
 
-def _no_nudge(paths: Paths) -> tuple[Model, Array, Array]:
-    return paths.model, jnp.zeros(paths.model.vega_shape, working_dtype()), jnp.zeros((), working_dtype())
-
-
 @jax.jit
 def _job(priced: Summarise, draws: Count) -> SumDerivatives:
     paths: Any = priced.integrand
     widths = Widths.of(paths, priced.sampler, priced.stream.fork(_SAMPLE), draws)
-    paths = _nudged(paths, *_no_nudge(paths)).into(paths.for_derivatives())
+    paths = _nudged(paths, paths.model, *paths.model.nudges).into(paths.for_derivatives())
     return SumDerivatives(paths, priced.sampler, priced.stream, priced.chunk, widths)
 
 
@@ -110,7 +108,7 @@ def _pulled_back(paths: Paths, gradients: Dynamics) -> tuple[Any, Array, Array]:
     def dynamics(*inputs: Any) -> Dynamics:
         return eqx.filter(_nudged(paths, *inputs), eqx.is_inexact_array)
 
-    _, pull_back = eqx.filter_vjp(dynamics, *_no_nudge(paths))
+    _, pull_back = eqx.filter_vjp(dynamics, paths.model, *paths.model.nudges)
     return jax.vmap(jax.vmap(pull_back))(gradients)
 
 
@@ -130,17 +128,28 @@ def _greeks(price: Estimate, first: Any, second: Array, widths: Widths, prior: P
     figures, vega, rho = jax.tree.map(figure, first)
     delta: Figure = figures.spot
     gamma = figure(second, safe_ratio(xp.abs(delta.value).ravel(), widths.bumps))
-    values, stderrs = (
-        jax.tree.map(part, figures, is_leaf=lambda node: isinstance(node, Figure))
-        for part in (lambda f: f.value, lambda f: f.stderr)
-    )
+    values, stderrs = (jax.tree.map(attrgetter(part), figures, is_leaf=_is_figure) for part in ("value", "stderr"))
     gamma = jax.tree.map(lambda x: x.reshape(delta.value.shape), gamma)
-    finite = functools.reduce(xp.logical_and, (xp.isfinite(f.value).all() for f in (delta, gamma, vega, rho)))
+    found = jax.tree.leaves((delta, gamma, vega, rho), is_leaf=_is_figure)
+    finite = xp.stack([xp.isfinite(figure.value).all() for figure in found]).all()
     status = xp.where(finite | xp.isnan(price.value), price._status, int(Status.NON_FINITE))
-    return Greeks(price, delta, gamma, vega, rho, values, stderrs, status)
+    return Greeks(
+        price=price,
+        delta=delta,
+        gamma=gamma,
+        vega=vega,
+        rho=rho,
+        sensitivities=values,
+        sensitivity_stderrs=stderrs,
+        _status=status,
+    )
 
 
-def _unbound(model: Model, tree: Any) -> Any:
+def _is_figure(node: Any) -> bool:
+    return isinstance(node, Figure)
+
+
+def _unbound(model: Any, tree: Any) -> Any:
     """A tree shaped like the model that ran, in the shape of the one that was given."""
 
     def restored(given: Any, found: Any) -> Any:
@@ -149,4 +158,5 @@ def _unbound(model: Model, tree: Any) -> Any:
         assert isinstance(found, Program)
         return replaced(given, parameters=found.arrays[len(found.arrays) - len(given.parameters) :])
 
+    tree = tree.given if isinstance(tree, Adapted) else tree
     return jax.tree.map(restored, model, tree, is_leaf=lambda node: isinstance(node, UserFunction))

@@ -92,9 +92,9 @@ def extrapolated(estimates: Float[Array, "replicates widths ..."], size: Array) 
     xp = array_library(estimates, size)
     if estimates.shape[1] == 1:
         return estimates[:, 0], 0.0
-    levels = xp.moveaxis(estimates, 1, 0)
+    levels = xp.moveaxis(estimates, 1, -1)
     sixth, first_fix, second_fix = (
-        sum(float(weight) * level for weight, level in zip(weights, levels, strict=True))
+        (levels * xp.broadcast_to(weights.astype(levels.dtype), levels.shape)).sum(axis=-1)
         for weights in (_SIXTH, _FOURTH - _SECOND, _SIXTH - _FOURTH)
     )
     first_fix, second_fix = xp.abs(first_fix.mean(axis=0)), xp.abs(second_fix.mean(axis=0))

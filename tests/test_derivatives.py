@@ -133,22 +133,24 @@ def test_optax_recovers_heston_parameters_from_prices():
         def call(terms):
             model, options = (
                 mc.Heston(100.0, *parameters(free)),
-                {"samples": 1 << 12, "steps": 16, "method": mc.Sobol()},
+                {"samples": 1 << 13, "steps": 16, "method": mc.Sobol()},
             )
             return mc.price(model, mc.European(*terms), key=KEY, **options).value
 
         return jnp.sum((jax.lax.map(call, (strikes, maturities)) - quotes) ** 2)
 
-    optimiser, free = (
-        optax.adam(optax.cosine_decay_schedule(0.2, 150), b2=0.9),
-        jnp.log(jnp.array([0.06, 1.0, 0.03, 0.25, 1.0])),
-    )
-    state, gradient = optimiser.init(free), jax.jit(jax.grad(loss))
-    for _ in range(150):
-        updates, state = optimiser.update(gradient(free), state)
-        free = optax.apply_updates(free, updates)
-    print(parameters(free))
-    np.testing.assert_allclose(parameters(free), truth, rtol=0.1)
+    def advance(free, state):
+        value, gradient = jax.value_and_grad(loss)(free)
+        updates, state = optimiser.update(gradient, state, free, value=value, grad=gradient, value_fn=loss)
+        return optax.apply_updates(free, updates), state
+
+    with jax.numpy_dtype_promotion("standard"):  # Optax mixes integers with floats.
+        optimiser = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(10))
+        free, advance = jnp.log(jnp.array([0.06, 1.0, 0.03, 0.25, 1.0])), jax.jit(advance)
+        state = optimiser.init(free)
+        for _ in range(40):
+            free, state = advance(free, state)
+    np.testing.assert_allclose(parameters(free), truth, rtol=0.05)
 
 
 def test_moving_the_maturity_does_not_move_a_fixing_that_falls_on_it():

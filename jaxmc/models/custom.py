@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.checks import Check, as_count, finite, refuse, replaced, require_instance
+from jaxmc.checks import Check, as_count, finite, refuse, replaced, require_instance, unchecked
 from jaxmc.integrand import MAX_DIM
 from jaxmc.models.base import Interval, Model
 from jaxmc.models.market import Bridge, Market
@@ -51,7 +51,7 @@ class CustomModel(eqx.Module):
 
 def as_model(model: Any) -> Model:
     if isinstance(model, CustomModel):
-        return Adapted(given=model, moved_spots=None)
+        return unchecked(Adapted, given=model, moved_spots=None)
     require_instance("model", model, Model, "a model such as jaxmc.BlackScholes(...)")
     return model
 

@@ -1,4 +1,4 @@
-"""A Heston call by the QE scheme with the martingale correction, in tuned Numba and in QuantLib."""
+"""A Heston call by the QE scheme with the martingale correction, in C, in tuned Numba and in QuantLib."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import QuantLib as ql
 
 from benchmarks.cases import Pricer, Quote
 from benchmarks.peers.threads import on_every_core
+from benchmarks.peers.with_c import calling
 from benchmarks.peers.with_quantlib import TODAY, curve
 
 BLOCK = 256
@@ -57,7 +58,7 @@ def _paths(rng: np.random.Generator, real: type, blocks: int, steps: int, number
     return total, squares
 
 
-def with_numba(case: Call, dtype: str) -> Pricer:
+def _numbers(case: Call) -> list[float]:
     spot, v0, kappa, theta, xi, rho, rate, strike, maturity, steps = case
     dt, discount = maturity / steps, np.exp(-rate * maturity)
     decay = np.exp(-kappa * dt)
@@ -68,8 +69,16 @@ def with_numba(case: Call, dtype: str) -> Pricer:
         theta * xi**2 * (1 - decay) ** 2 / 2 / kappa,
     )
     lever, ends = rho / xi * (1 + kappa * dt / 2) - rho**2 * dt / 4, (1 - rho**2) * dt / 2
-    numbers = np.array([spot / discount, v0, *moments, lever, ends, strike, discount, 0, 0.5, 1, 2], dtype)
-    return on_every_core(lambda rng, blocks: _paths(rng, getattr(np, dtype), blocks, steps, numbers), BLOCK)
+    return [spot / discount, v0, *moments, lever, ends, strike, discount]
+
+
+def with_c(case: Call, dtype: str) -> Pricer:
+    return calling("heston", dtype, [case.steps], _numbers(case))
+
+
+def with_numba(case: Call, dtype: str) -> Pricer:
+    numbers = np.array([*_numbers(case), 0, 0.5, 1, 2], dtype)
+    return on_every_core(lambda rng, blocks: _paths(rng, getattr(np, dtype), blocks, case.steps, numbers), BLOCK)
 
 
 def with_quantlib(case: Call) -> Pricer:

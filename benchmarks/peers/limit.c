@@ -106,3 +106,75 @@ void basket(int paths, int steps, int assets, const double *numbers, double *sum
   }
   sums[0] = total, sums[1] = squares;
 }
+
+/* A call on the best of several assets under the smile of problems.py. numbers: spot, rate, own, common, strike, maturity. */
+void best_of(int paths, int steps, int assets, const double *numbers, double *sums) {
+  const double dt = numbers[5] / steps;
+  const REAL spot = numbers[0], growth = numbers[1] * dt, own = numbers[2], common = numbers[3], strike = numbers[4];
+  const REAL discount = exp(-numbers[1] * numbers[5]);
+  double total = 0, squares = 0;
+#pragma omp parallel for reduction(+ : total, squares) schedule(dynamic, 8)
+  for (int block = 0; block < paths / BLOCK; block++) {
+    REAL logs[MAX_ASSETS][BLOCK], shared[BLOCK];
+    float z[MAX_ASSETS][BLOCK];
+    memset(logs, 0, assets * sizeof logs[0]);
+    for (int j = 0; j < steps; j++) {
+      const double t = j * dt;
+      const REAL forward = spot * exp(.05 * t), fade = -.1 * t, scale = .6 * exp(-.05 * sqrt(t)) * sqrt(dt);
+      memset(shared, 0, sizeof shared);
+      for (int a = 0; a < assets; a++) {
+        normals(block, j * assets + a, z[a]);
+        for (int i = 0; i < BLOCK; i++) shared[i] += common * z[a][i];
+      }
+      for (int a = 0; a < assets; a++) {
+#pragma omp simd
+        for (int i = 0; i < BLOCK; i++) {
+          REAL away = forward * exp(logs[a][i]) - 50, deviation = scale * ((REAL)1.2 - exp(fade - (REAL).001 * away * away));
+          logs[a][i] += growth + deviation * (shared[i] + own * z[a][i] - deviation / 2);
+        }
+      }
+    }
+    for (int a = 1; a < assets; a++)
+      for (int i = 0; i < BLOCK; i++) logs[0][i] = fmax(logs[0][i], logs[a][i]);
+    for (int i = 0; i < BLOCK; i++) {
+      REAL value = discount * fmax(spot * exp(logs[0][i]) - strike, (REAL)0);
+      total += value, squares += value * value;
+    }
+  }
+  sums[0] = total, sums[1] = squares;
+}
+
+/* A Heston call by the QE scheme, with one normal a step and one at the end. numbers: see heston.py. */
+void heston(int paths, int steps, const double *numbers, double *sums) {
+  const REAL forward = numbers[0], v0 = numbers[1], decay = numbers[2], level = numbers[3], slope = numbers[4];
+  const REAL base = numbers[5], lever = numbers[6], ends = numbers[7], strike = numbers[8], discount = numbers[9];
+  double total = 0, squares = 0;
+#pragma omp parallel for reduction(+ : total, squares) schedule(dynamic, 8)
+  for (int block = 0; block < paths / BLOCK; block++) {
+    REAL v[BLOCK], x[BLOCK], spread[BLOCK];
+    float z[BLOCK];
+    for (int i = 0; i < BLOCK; i++) v[i] = v0, x[i] = spread[i] = 0;
+    for (int j = 0; j < steps; j++) {
+      normals(block, j, z);
+#pragma omp simd
+      for (int i = 0; i < BLOCK; i++) {
+        REAL mean = level + decay * v[i], psi = (slope * v[i] + base) / (mean * mean), y = fmax(z[i], -1.f);
+        REAL centre = sqrt(1 - fmin(psi, (REAL)1.7) / 2), root = sqrt(centre) + sqrt(1 - centre) * z[i];
+        REAL norm = 1 - 2 * lever * mean * (1 - centre), scale = (1 + psi) / 2, room = 1 - lever * mean * scale;
+        REAL tail = (((((.00627008f * y + .06832887f) * y + .3275218f) * y + .8489587f) * y + 1.177119f) * y + .6931472f) /
+                    (((.01254833f * y + .1357732f) * y + .5471203f) * y + 1);
+        REAL share = room / (room + lever * mean), jump = scale * fmax(tail - log(scale), (REAL)0);
+        int far = psi <= (REAL)1.5;
+        REAL next = mean * (far ? root * root : jump);
+        x[i] += lever * (next - (far ? mean * centre / norm : 0)) + log(far ? norm : share * share) / 2;
+        spread[i] += ends * (v[i] + next), v[i] = next;
+      }
+    }
+    normals(block, steps, z);
+    for (int i = 0; i < BLOCK; i++) {
+      REAL value = discount * fmax(forward * exp(x[i] - spread[i] / 2 + sqrt(spread[i]) * z[i]) - strike, (REAL)0);
+      total += value, squares += value * value;
+    }
+  }
+  sums[0] = total, sums[1] = squares;
+}

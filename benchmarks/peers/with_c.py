@@ -5,6 +5,7 @@ import functools
 import platform
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.cases import Caplet, Case, Pricer, Quote
@@ -29,7 +30,10 @@ def pricer(case: Case, dtype: str, variant: str) -> Pricer:
     else:
         name, sizes = "basket", [case.steps, len(case.spots)]
         numbers = *case.increments(), case.strike, case.discount, *case.spots, *case.log_levels()
+    return calling(name, dtype, sizes, numbers)
 
+
+def calling(name: str, dtype: str, sizes: Sequence[int], numbers: Sequence[float]) -> Pricer:
     def price(paths: int) -> Quote:
         sums = (ctypes.c_double * 2)()
         getattr(_library(dtype), name)(paths, *sizes, (ctypes.c_double * len(numbers))(*numbers), sums)

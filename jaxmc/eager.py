@@ -18,9 +18,11 @@ from jax.core import Tracer
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
+_LOCAL = np.ndarray, np.generic
+
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    return any(issubclass(kind, Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
 def without_gradient(tree: T) -> T:
@@ -31,14 +33,25 @@ def without_gradient(tree: T) -> T:
 def array_library(*trees: Any) -> Any:
     """`jax.numpy` if anything in `trees` is traced, and NumPy if not."""
     for tree in trees:
-        if not isinstance(tree, np.ndarray | np.generic) and is_traced(tree):
+        if not isinstance(tree, _LOCAL) and is_traced(tree):
             return jnp
     return np
 
 
 def to_host(tree: T) -> T:
     """`tree` in NumPy arrays, unless it is traced."""
-    return tree if is_traced(tree) else jax.device_get(tree)
+    return tree if is_traced(tree) else _fetched(tree)
+
+
+def _fetched(tree: T) -> T:
+    """`jax.device_get`, at a fraction of its cost on many small arrays, or on a tree that has none to fetch."""
+    leaves, structure = jax.tree.flatten(tree)
+    remote = [i for i, leaf in enumerate(leaves) if not isinstance(leaf, _LOCAL) and isinstance(leaf, jax.Array)]
+    if jax.default_backend() != "cpu":
+        return jax.device_get(tree) if remote else tree
+    for index in remote:
+        leaves[index] = (np.asarray if isinstance(leaves[index].dtype, np.dtype) else jax.device_get)(leaves[index])
+    return jax.tree.unflatten(structure, leaves) if remote else tree
 
 
 def jit_if_traced(function: F) -> F:
@@ -50,7 +63,7 @@ def jit_if_traced(function: F) -> F:
         if is_traced(arguments):
             return jitted(*arguments)
         with np.errstate(all="ignore"):  # As in JAX, a branch of `where` that is not taken may be NaN.
-            return function(*jax.device_get(arguments))
+            return function(*_fetched(arguments))
 
     return cast(F, run)
 

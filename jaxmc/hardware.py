@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -69,14 +70,21 @@ def tuned_jit(
 
     Pass `one_core` if callers bring a thread per core: XLA's own threads would then only get in their way.
     """
-    nested = jax.jit(function, static_argnums=static_argnums)
+    nested, lock = jax.jit(function, static_argnums=static_argnums), threading.Lock()
 
     @functools.cache
     def outermost() -> Callable[..., Any]:
         options = _wide_vectors() | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {})
         return jax.jit(function, static_argnums=static_argnums, compiler_options=options if on_cpu() else None)
 
-    return lambda *arguments: (nested if is_traced(arguments) else outermost())(*arguments)
+    def run(*arguments: Any) -> Any:
+        if is_traced(arguments):
+            return nested(*arguments)
+        with lock:  # Threads that share one jitted function wait for the first of them to compile it.
+            jitted = outermost()
+        return jitted(*arguments)
+
+    return run
 
 
 @functools.cache

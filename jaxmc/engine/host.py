@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from jaxmc import hardware
 from jaxmc.count import Count
-from jaxmc.eager import jit_if_traced
+from jaxmc.eager import jit_if_traced, to_host
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.sweep import sweep
 
@@ -30,25 +30,15 @@ _NORMALS_IN_FLIGHT = 1 << 28
 merge = jit_if_traced(lambda total, part: total.merge(part))
 
 
-def sweep_on_host(
-    job: Job, start: int, stop: int, mesh: Mesh | None, report: Callable[[int], Any], compiled: bool = False
-) -> Any:
-    """`sweep` for concrete inputs. Tasks merge in order, so timing never changes the result.
-
-    Pass `compiled` if a job of the same kind has just run.
-    """
+def sweep_on_host(job: Job, start: int, stop: int, mesh: Mesh | None, report: Callable[[int], Any]) -> Any:
+    """`sweep` for concrete inputs. Tasks merge in order, so timing never changes the result."""
     threaded = mesh is None and hardware.on_cpu()
-    normals = job.chunk * job.integrand.dim
-    threads = max(min(hardware.cpu_cores(), _NORMALS_IN_FLIGHT // normals), 1) if threaded else 1
-    size = _task_size(job, stop - start, threads, 1 if mesh is None else mesh.size)
-    run = functools.partial(_run_task, job, mesh, jax.enable_x64.value, jax.default_device.value)
+    dim, devices = job.integrand.dim, 1 if mesh is None else mesh.size
+    threads = max(min(hardware.cpu_cores(), _NORMALS_IN_FLIGHT // (job.chunk * dim)), 1) if threaded else 1
+    size = _task_size(stop - start, job.sampler.group * (dim + 1), job.chunk, threads, devices)
+    run = _task(job, mesh)
     spans = ((first, min(first + size, stop)) for first in range(start, stop, size))
-    if threads == 1 or size >= stop - start:
-        parts: Iterator[Any] = map(run, spans)
-    else:
-        if not compiled:
-            run((start, start))  # Compile once, here, rather than in every thread.
-        parts = _map_in_threads(run, spans, threads)
+    parts = map(run, spans) if threads == 1 or size >= stop - start else _map_in_threads(run, spans, threads)
 
     total = None
     for first, part in zip(range(start, stop, size), parts, strict=True):
@@ -57,19 +47,29 @@ def sweep_on_host(
     return total
 
 
-def _task_size(job: Job, draws: int, threads: int, devices: int) -> int:
+def sweep_on_spare_core(job: Job, draws: int) -> Callable[[], Any]:
+    """Start a short sweep while the caller works on. The result is a function that waits for its tally."""
+    return _pool(hardware.cpu_cores()).submit(_task(job, None), (0, draws)).result
+
+
+def _task_size(draws: int, normals_each: int, chunk: int, threads: int, devices: int) -> int:
     """Draws per task: whole chunks on every device, in about as many tasks as keeps all threads busy."""
-    normals = draws * job.sampler.group * (job.integrand.dim + 1)
+    normals = draws * normals_each
     largest = (_CPU_TASK if hardware.on_cpu() else _ACCELERATOR_TASK) * devices
     tasks = min(threads * -(-normals // (largest * threads)), max(normals // _LEAST_TASK, 1))
-    unit = job.chunk * devices
+    unit = chunk * devices
     return unit * -(-draws // (tasks * unit))
 
 
-def _run_task(job: Job, mesh: Mesh | None, x64: bool, device: Any, span: tuple[int, int]) -> Any:
+def _task(job: Job, mesh: Mesh | None) -> Callable[[tuple[int, int]], Any]:
     # JAX keeps these settings per thread, so a worker must be told the caller's.
-    with jax.enable_x64(x64), jax.default_device(device):
-        return jax.device_get(sweep(job, Count.of(span[0]), Count.of(span[1]), mesh))
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def run(span: tuple[int, int]) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return to_host(sweep(job, Count.of(span[0]), Count.of(span[1]), mesh))
+
+    return run
 
 
 @functools.cache

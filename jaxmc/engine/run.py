@@ -1,19 +1,20 @@
 """Runs a job to its end: in one XLA loop where inputs are traced, and from the host where they are not."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 from jax import lax
 from jax.sharding import Mesh
 
+from jaxmc import hardware
 from jaxmc.count import Count
 from jaxmc.eager import is_traced, jit_if_traced
 from jaxmc.engine.accuracy import FIRST_LOOK, Prior, Tolerance
-from jaxmc.engine.host import merge, sweep_on_host
+from jaxmc.engine.host import merge, sweep_on_host, sweep_on_spare_core
 from jaxmc.engine.jobs import Job, Summarise
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.sweep import sweep
@@ -21,24 +22,33 @@ from jaxmc.engine.sweep import sweep
 _next_look = jit_if_traced(Tolerance.next_look)
 
 
-class Runner(eqx.Module):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Runner:
     """Where and how jobs run."""
 
-    chunk: int = eqx.field(static=True)
+    chunk: int
     """The draws to simulate at a time in the estimate."""
-    mesh: Mesh | None = eqx.field(static=True)
-    progress: bool = eqx.field(static=True)
+    mesh: Mesh | None
+    progress: bool
 
     def quietly(self) -> "Runner":
         return Runner(self.chunk, self.mesh, False)
 
-    def run(self, job: Job, draws: Count, repeat: Any = False) -> Any:
-        """The tally of the first `draws` draws. `repeat` says that a job of the same kind has just run."""
+    def run(self, job: Job, draws: Count) -> Any:
+        """The tally of the first `draws` draws."""
         if is_traced((job, draws)):
             return sweep(job, Count.of(0), draws, self.mesh)
         total = draws.to_number()
         with _progress_bar(self.progress, job) as report:
-            return sweep_on_host(job, 0, total, self.mesh, functools.partial(report, total), repeat)
+            return sweep_on_host(job, 0, total, self.mesh, functools.partial(report, total))
+
+    def start(self, job: Job, draws: int) -> Callable[[], Any]:
+        """A function that gives the tally of a short concrete job, which meanwhile runs on a spare core if it can."""
+        # The processes of a mesh must launch their programs in the same order, which threads would not.
+        if self.mesh is None and hardware.on_cpu() and hardware.cpu_cores() > 1:
+            return sweep_on_spare_core(job, draws)
+        return lambda: self.quietly().run(job, Count.of(draws))
 
     def run_to_tolerance(
         self, job: Summarise, head: Summary | None, prior: Prior, tolerance: Tolerance, cap: int
@@ -50,7 +60,7 @@ class Runner(eqx.Module):
         summary = None
         with _progress_bar(self.progress, job) as report:
             while done < look:
-                part = sweep_on_host(job, done, look, self.mesh, functools.partial(report, look), done > 0)
+                part = sweep_on_host(job, done, look, self.mesh, functools.partial(report, look))
                 summary = part if summary is None else merge(summary, part)
                 done, look = look, _next_look(tolerance, head, summary, prior, Count.of(cap)).to_number()
         assert summary is not None

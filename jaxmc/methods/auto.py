@@ -5,13 +5,12 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.checks import as_count, replaced
 from jaxmc.count import Count
-from jaxmc.eager import array_library, cond, scan, to_host
+from jaxmc.eager import array_library, cond, scan
 from jaxmc.engine.accuracy import spread_of_replicates
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.run import Runner
@@ -27,12 +26,13 @@ from jaxmc.methods.fitting import best_mixture, best_shift, cover
 from jaxmc.methods.sobol import Replicated, Sobol
 from jaxmc.methods.stages import Pilot, Pool
 from jaxmc.methods.tailored import Tailored, tailored
-from jaxmc.numerics import log_sum_exp
+from jaxmc.numerics import log_sum_exp, take_rows, working_dtype
 
 _MOST_COORDINATES = 1 << 13
 _MOST_COMPONENTS = 48
 _MOST_TOLERATED = 16
-# A candidate whose second moment on the pilot is this many times the least is not worth a trial, and a short one
+_TRIALS = np.uint32(1 << 16)
+# A candidate whose second moment on the pilot is this many times the least is ruled out, since a short trial
 # could flatter it by missing its heavy paths.
 _HOPELESS = 30.0
 # The most by which noise alone may put the pilot's second moment above a trial's.
@@ -94,32 +94,35 @@ class Auto(Replicated):
         drivers, basis = integrand.drivers, cosines(integrand, waves_for(integrand.shape))
         room, refit = _room(integrand.shape), functools.partial(cover, block=drivers, tolerated=self._tolerated)
         pilot = Pilot(integrand, (basis,), streams.pilot, self.pilot // 3)
-        pool, covering, history, evaluations = explore(pilot, refit, room, shows_no_direction)
-        xp, candidates = array_library(pool), _candidates(pool, covering, drivers, history.count > 1)
+        xp, dtype = array_library(integrand, streams), working_dtype()
+        origin = Components.single(xp.zeros(pilot.coordinates, dtype), room)
 
-        def proposal(candidate: _Candidate, is_sobol: Any) -> Tailored:
-            return tailored(
-                self,
-                candidate.components,
-                candidate.mirrors,
-                xp.asarray(is_sobol, covering.weights.dtype),
-                drivers,
-                basis,
-            )
+        def proposal(components: Components, mirrors: Array, is_sobol: Any) -> Tailored:
+            return tailored(self, components, mirrors, xp.asarray(is_sobol, dtype), drivers, basis)
+
+        def trial(components: Components, mirrors: Array) -> Summarise:
+            return Summarise(integrand, proposal(components, mirrors, 1), streams.pilot.fork(_TRIALS), runner.chunk)
+
+        # The trial without a shift needs nothing from the pilot, whose work on the host leaves the other cores idle.
+        unshifted = runner.start(trial(origin, no_mirrors(origin.mean)), self._trial) if xp is np else None
+        pool, covering, history, evaluations = explore(pilot, refit, room, shows_no_direction)
+        candidates = _candidates(pool, covering, origin, drivers, history.count > 1)
 
         def try_out(_: None, candidate: _Candidate) -> tuple[None, Array]:
             def run() -> Array:
-                job = Summarise(integrand, proposal(candidate, 1), streams.pilot.fork(np.uint32(1 << 16)), runner.chunk)
-                return _log_variances(to_host(runner.quietly().run(job, Count.of(self._trial))), candidate.log_moment)
+                if unshifted is not None and candidate.is_origin:
+                    return _log_variances(unshifted(), candidate)
+                job = trial(candidate.components, candidate.mirrors)
+                return _log_variances(runner.quietly().run(job, Count.of(self._trial)), candidate)
 
-            return None, cond(xp, candidate.worth_a_trial, run, lambda: xp.full(2, np.inf, covering.weights.dtype))
+            return None, cond(xp, candidate.is_tried, run, lambda: xp.full(2, np.inf, dtype))
 
         plain, stratified = scan(xp, try_out, None, candidates)[1].T
         best, is_sobol = _fastest(plain, stratified, Costs.of(integrand.shape, pilot.coordinates, room))
-        chosen = jax.tree.map(lambda rows: rows[best], candidates)
-        tried = Count.of_word(candidates.worth_a_trial.sum().astype(np.uint32) * self._trial)
-        sightings = pool.sightings(chosen.components.log_density(pool.points[0]))
-        return Learned(proposal(chosen, is_sobol), evaluations.plus(tried), history, sightings)
+        components, mirrors = take_rows((candidates.components, candidates.mirrors), best)
+        tried = Count.of_word(candidates.is_tried.sum().astype(np.uint32) * self._trial)
+        sightings = pool.sightings(components.log_density(pool.points[0]))
+        return Learned(proposal(components, mirrors, is_sobol), evaluations.plus(tried), history, sightings)
 
 
 def _room(shape: tuple[int, int]) -> int:
@@ -133,33 +136,44 @@ class _Candidate(NamedTuple):
     mirrors: Float[Array, "r k"]
     log_moment: Float[Array, ""]
     """The second moment, by the pilot's account."""
-    worth_a_trial: Any
+    is_hopeful: Any
+    is_origin: Any
+
+    @property
+    def is_tried(self) -> Any:
+        return self.is_hopeful | self.is_origin
 
 
-def _candidates(pool: Pool, covering: Components, block: int, promising: Array) -> _Candidate:
+def _candidates(pool: Pool, covering: Components, origin: Components, block: int, promising: Array) -> _Candidate:
     """One shift, a mixture, and neither, stacked."""
     xp, room, points = array_library(pool), len(covering.weights), pool.points[0]
-    origin, is_mixed = Components.single(xp.zeros_like(covering.mean), room), (covering.weights > 0).sum() > 1
+    is_mixed = (covering.weights > 0).sum() > 1
     single = cond(xp, promising, lambda: best_shift(pool, covering.mean, room, block), lambda: origin)
     mirrors = cond(xp, promising, lambda: leading_mirrors(pool, single.mean, block), lambda: no_mirrors(single.mean))
     options = single, cond(xp, is_mixed, lambda: best_mixture(pool, covering, block), lambda: single), origin
 
-    moments = xp.stack([log_sum_exp(pool.log_terms - option.log_density(points)) for option in options])
-    is_new = xp.stack([xp.asarray(True), is_mixed, (mirrors != 0).any() | (single.mean != 0).any()])
-    worth = is_new & ~(moments > moments.min() + math.log(_HOPELESS))
+    crude, is_new = log_sum_exp(pool.log_terms), ((mirrors != 0).any() | (single.centres != 0).any(), is_mixed)
+
+    def log_moment(option: Components, differs: Array) -> Array:
+        return cond(xp, differs, lambda: log_sum_exp(pool.log_terms - option.log_density(points)), lambda: crude)
+
+    moments = xp.stack([*map(log_moment, options, is_new), crude])
+    is_hopeful = xp.stack([*is_new, xp.asarray(True)]) & ~(moments > moments.min() + math.log(_HOPELESS))
     components = Components(*(xp.stack(parts) for parts in zip(*options, strict=True)))
-    return _Candidate(components, xp.stack([mirrors, mirrors, xp.zeros_like(mirrors)]), moments, worth)
+    mirrors = xp.stack([mirrors, mirrors, xp.zeros_like(mirrors)])
+    return _Candidate(components, mirrors, moments, is_hopeful, np.arange(3) == 2)
 
 
-def _log_variances(trial: Summary, log_moment: Array) -> Float[Array, "2"]:
+def _log_variances(trial: Summary, candidate: _Candidate) -> Float[Array, "2"]:
     """Per path: of independent draws, and of the scrambled points."""
     xp, moments, log_unit = array_library(trial), trial.moments, 2 * array_library(trial).log(trial.scale)
     variances = xp.stack([moments.variance, spread_of_replicates(trial) ** 2 * trial.draws.to_float()])
     # The pilot looked further afield. What it saw beyond the trial lies in rare paths, which no points can balance.
-    unseen = xp.exp(xp.minimum(log_moment - log_unit, 40)) - _SLACK * (moments.variance + moments.mean**2)
+    unseen = xp.exp(xp.minimum(candidate.log_moment - log_unit, 40)) - _SLACK * (moments.variance + moments.mean**2)
     log_variances = xp.log(variances + xp.fmax(unseen, np.finfo(variances.dtype).tiny)) + log_unit
     # A trial without a hit shows nothing.
-    return xp.where(moments.magnitude > 0, log_variances, np.finfo(variances.dtype).max / 4)
+    log_variances = xp.where(moments.magnitude > 0, log_variances, np.finfo(variances.dtype).max / 4)
+    return xp.where(candidate.is_hopeful, log_variances, np.inf)
 
 
 def _fastest(plain: Float[Array, "3"], stratified: Float[Array, "3"], costs: Costs) -> tuple[Array, Array]:

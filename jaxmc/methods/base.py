@@ -51,6 +51,9 @@ class Learned(eqx.Module):
 class Method(Checked):
     """Learns a proposal for an integrand."""
 
+    # Equinox wraps each method in a new module whenever it is looked up, which is a fifth of a short pilot's time.
+    __getattribute__ = object.__getattribute__
+
     @property
     def group(self) -> int:
         """Paths per draw."""

@@ -30,7 +30,10 @@ class Components(NamedTuple):
         return matmul(slopes, points) + offsets[:, None]
 
     def log_density(self, points: Float[Array, "k n"], precisions: Array | None = None) -> Float[Array, " n"]:
-        return log_sum_exp(self.live(array_library(self, points)).log_parts(points, precisions))
+        xp = array_library(self, points)
+        if xp is np and not self.centres.any():
+            return xp.full(points.shape[1], xp.log(self.weights.sum()))
+        return log_sum_exp(self.live(xp).log_parts(points, precisions))
 
     def live(self, xp: Any) -> "Components":
         """On the host, where shapes are free, a component without weight need cost nothing."""

@@ -17,6 +17,8 @@ from jaxmc.random import Stream
 
 _EM_STEPS = 12
 _DESCENT_STEPS = 12
+_AXIS_STEPS = 2
+_MANY_COORDINATES = 8
 _LEAST_THINNED, _MOST_THINNED = 1 << 11, 1 << 12
 # In standard errors: a coordinate that stands out this far is real, whatever its neighbours are.
 _CLEARLY_REAL = 4.0
@@ -73,9 +75,42 @@ def cover(target: Target, previous: Components, stream: Stream, block: int, tole
         # Each stage may find a few times as many regions as the last.
         supported = xp.clip(size / (coordinates / 2 + 2), 2, 4 * (previous.weights > 0).sum().astype(size.dtype) + 12)
         found = likeliest_mixture(target, previous, stream, 1, block, supported)
-        return _merged(found, target.variance, coordinates / size)
+        found = _merged(found, target.variance, coordinates / size)
+        return found if coordinates < _MANY_COORDINATES else _or_along_axes(found, target, size)
 
     return cond(xp, needed, several, lambda: single)
+
+
+def _or_along_axes(found: Components, target: Target, size: Array) -> Components:
+    """`found`, or a mixture with each centre on one axis if Akaike's criterion prefers it.
+
+    Where any of many independent drivers may go far, the points are too few to cluster in all the coordinates at once.
+    """
+    xp, (points, weights, variance, _) = array_library(found, target), target
+    room, coordinates = found.centres.shape
+    farthest = xp.argmax(abs(points), axis=0).astype(np.int32)
+    reach = xp.take_along_axis(points, farthest[None], axis=0)[0]
+    sides = 2 * farthest + (reach < 0).astype(np.int32)
+    length = {"minlength" if xp is np else "length": max(2 * coordinates, room)}
+    masses, moments = (xp.bincount(sides, terms, **length).astype(points.dtype) for terms in (weights, weights * reach))
+    kept = xp.argsort(-masses, stable=True)[:room].astype(np.int32)
+    axes = xp.minimum(kept // 2, coordinates - 1)
+
+    def improve(mixture: tuple[Array, Array], _: Any) -> tuple[tuple[Array, Array], None]:
+        places, chances = (column[:, None] for column in mixture)
+        shares = weights[None] * normalised(xp.log(chances) + places * (points[axes] - places / 2) / variance)
+        return (safe_ratio((shares * points[axes]).sum(axis=1), shares.sum(axis=1)), shares.sum(axis=1)), None
+
+    start = safe_ratio(moments, masses)[kept], masses[kept]
+    places, chances = scan(xp, improve, start, np.arange(_AXIS_STEPS))[0]
+    on_axis = axes[:, None] == np.arange(coordinates, dtype=np.int32)[None]
+    axial = Components(xp.where(on_axis, places[:, None], 0), chances / chances.sum())
+
+    def merit(mixture: Components, parameters: int) -> Array:
+        likelihood = matmul(weights, mixture.log_density(points, xp.ones(coordinates, points.dtype) / variance))
+        return likelihood - parameters * (mixture.weights > 0).sum().astype(size.dtype) / size
+
+    return cond(xp, merit(axial, 2) > merit(found, coordinates + 1), lambda: axial, lambda: found)
 
 
 def likeliest_mixture(

@@ -110,17 +110,15 @@ class PMC(Method):
 
         def iterate(weights: Array, number: Array) -> tuple[Array, Any]:
             mixture = _Drifting(roots, Components(drifts, weights))
-            halves, log_credits = runner.run(
-                _Iteration(integrand, mixture, streams.pilot.fork(number), runner.chunk),
-                Count.of(self._size),
-                number > 0,
-            )
-            whole, credits = halves[0].merge(halves[1]), normalised(log_credits)
-            figures = whole.moments.mean * whole.scale, whole.moments.variance * whole.scale * whole.scale
-            return xp.where(credits.sum() > 0, credits, weights), (History(weights, *figures), halves)
+            job = _Iteration(integrand, mixture, streams.pilot.fork(number), runner.chunk)
+            halves, log_credits = runner.run(job, Count.of(self._size))
+            credits = normalised(log_credits)
+            return xp.where(credits.sum() > 0, credits, weights), (weights, halves)
 
         start = xp.asarray(self.weights / self.weights.sum())
-        weights, (history, halves) = scan(xp, iterate, start, np.arange(self.iterations, dtype=np.uint32))
+        # Every core waits while the host is between iterations, so all that can be left until afterwards is.
+        weights, (used, halves) = scan(xp, iterate, start, np.arange(self.iterations, dtype=np.uint32))
+        history = History(used, *_means_and_variances(*halves))
         paths, proposal = self._size * self.iterations, unchecked(ShiftMixture, shifts=shifts, weights=weights)
         scouts = min(max(hardware.power_of_two(paths / 64), hardware.MIN_CHUNK), _MOST_SCOUTS)
         pilot = Pilot(integrand, (constant_drift(integrand),), streams.pilot, scouts)
@@ -190,6 +188,16 @@ class _Iteration(Job):
         scale = jnp.maximum(even.scale, odd.scale)
         values = jnp.where(jnp.arange(self.chunk, dtype=size.dtype) < size, draws.weigh(draws.payoff)[0] / scale, 0)
         return _Tally((even, odd), jnp.log(matmul(jnp.exp(log_parts), values * values)) + 2 * jnp.log(scale))
+
+
+def _means_and_variances(even: Summary, odd: Summary) -> tuple[Array, Array]:
+    """Of each iteration, from its two halves."""
+    xp = array_library(even, odd)
+    scale = xp.maximum(even.scale, odd.scale)
+    ratios = xp.stack([even.scale, odd.scale]) / scale[None]
+    means, variances = (xp.stack([half.averages.high[:, i] for half in (even, odd)]) * ratios for i in range(2))
+    variance = (variances * ratios).mean(axis=0) + (means[0] - means[1]) ** 2 / 4
+    return means.mean(axis=0) * scale, variance * scale * scale
 
 
 def _cumulated(halves: tuple[Summary, Summary], paths: int) -> Summary:

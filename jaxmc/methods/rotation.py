@@ -21,6 +21,8 @@ class Rotation(NamedTuple):
     @classmethod
     def of(cls, mirrors: Float[Array, "r k"]) -> Self:
         xp = array_library(mirrors)
+        if xp is np and not mirrors.any():
+            return cls(mirrors, mirrors)
         mirrors = xp.where((mirrors * mirrors).sum(axis=1, keepdims=True) > _SHORTEST**2, mirrors, 0)
         overlaps = matmul(mirrors, mirrors.T)
         # The lifts solve (diag / 2 + lower triangle of the overlaps) lifts = mirrors.

@@ -14,7 +14,7 @@ from jaxmc.checks import refuse
 from jaxmc.count import Count
 from jaxmc.eager import array_library
 from jaxmc.random.box_muller import box_muller
-from jaxmc.random.threefry import threefry
+from jaxmc.random.threefry import threefry, threefry_of_integers
 
 # Threefry's authors know of no statistical flaw from 13 rounds up. Keys, which users pick as 0, 1, 2 and so
 # on, first go through their conservative 20.
@@ -51,14 +51,22 @@ class Stream(NamedTuple):
         xp = array_library(words)
         labels = xp.full(count, _KEY_DOMAIN), xp.arange(count, dtype=np.uint32)
         for key in words.reshape(-1, 2):
-            labels = threefry(key, *labels, _KEY_ROUNDS)
+            labels = cls(key)._derived(*labels)
         return [cls(key) for key in xp.stack(labels, axis=1)]
 
     def fork(self, label: Any) -> Self:
         """An independent stream for each label."""
         xp = array_library(self, label)
         counter = xp.full(1, _FORK_DOMAIN), xp.asarray(label).astype(np.uint32).reshape(1)
-        return type(self)(xp.concatenate(self.hashed(*counter)))
+        return type(self)(xp.concatenate(self._derived(*counter)))
+
+    def _derived(self, first: UInt32[Array, " n"], second: UInt32[Array, " n"]) -> tuple[Any, Any]:
+        """`hashed`, for the few counters of new keys."""
+        if array_library(self.key, first, second) is jnp:
+            return self.hashed(first, second)
+        key, counters = self.key.tolist(), zip(first.tolist(), second.tolist(), strict=True)
+        words = np.array([threefry_of_integers(key, *counter, _KEY_ROUNDS) for counter in counters], np.uint32)
+        return words[:, 0], words[:, 1]
 
     def hashed(self, first: UInt32[Array, "*n"], second: UInt32[Array, "*n"]) -> tuple[Array, Array]:
         """Two random words for each pair of words."""

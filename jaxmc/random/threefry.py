@@ -3,11 +3,14 @@
 Written as plain array operations, so that XLA fuses it with what follows. JAX's own is a loop on a CPU.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Array, UInt32
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
+_WORD = (1 << 32) - 1
 
 
 def threefry(
@@ -25,3 +28,18 @@ def threefry(
             first = first + schedule[injection % 3]
             second = second + (schedule[(injection + 1) % 3] + injection)
     return first, second
+
+
+def threefry_of_integers(key: Sequence[int], first: int, second: int, rounds: int) -> tuple[int, int]:
+    """The same for one counter, on Python's integers, which is ten times as fast as NumPy is for so few."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ int(_PARITY))
+    first, second = first + schedule[0], (second + schedule[1]) & _WORD
+    for index in range(rounds):
+        bits = _ROTATIONS[index % 8]
+        first += second
+        second = (((second << bits) | (second >> (32 - bits))) ^ first) & _WORD
+        if index % 4 == 3:
+            injection = index // 4 + 1
+            first += schedule[injection % 3]
+            second = (second + schedule[(injection + 1) % 3] + injection) & _WORD
+    return first & _WORD, second

@@ -10,6 +10,7 @@ import jaxmc as mc
 from jaxmc.population import weighting
 from jaxmc.population.noise import split
 from jaxmc.population.resampling import SCHEMES, quantiles
+from jaxmc.population.share import Share
 from jaxmc.population.space import Space
 from jaxmc.population.tracing import trace
 from tests.support import KEY
@@ -66,7 +67,8 @@ def test_bad_parameters_are_named(build, message):
 @pytest.mark.parametrize("name", SCHEMES)
 def test_resampling_is_unbiased_and_as_even_as_its_scheme_promises(name):
     weights, runs = np.array([0, 0.31, 0.02, 0, 0.17, 0.5, 0], np.float32), 20_000
-    draw = jax.jit(lambda words: jax.vmap(SCHEMES[name], (0, None))(split(words, runs), 3 * weights))
+    share = Share(len(weights))
+    draw = jax.jit(lambda words: jax.vmap(SCHEMES[name], (0, None, None))(split(words, runs), 3 * weights, share))
     copies = (np.asarray(draw(np.zeros(2, np.uint32)))[..., None] == np.arange(7)).sum(axis=1)
     expected = 7 * weights
     assert np.all(np.abs(copies.mean(axis=0) - expected) <= 4 * copies.std(axis=0) / np.sqrt(runs))
@@ -98,7 +100,10 @@ def test_the_marginal_density_sums_over_the_weighted_particles_in_linear_memory(
 
     @jax.jit
     def density(previous, log_weights, points):
-        cloud, labels = weighting.Cloud.of(previous, log_weights), jnp.zeros(len(log_weights), np.int32)
+        cloud, labels = (
+            weighting.Cloud.of(previous, log_weights, Share(len(log_weights))),
+            jnp.zeros(len(log_weights), np.int32),
+        )
         return weighting.proposal("marginal", moves, jnp.array([0.6, 0.4]), cloud, points, labels, points)
 
     rng, particles = np.random.default_rng(0), 5001

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc import hardware
@@ -16,6 +17,7 @@ from jaxmc.approximation.averaging import window_average
 from jaxmc.approximation.objective import Objective
 from jaxmc.approximation.truncation import random_truncation
 from jaxmc.count import Count
+from jaxmc.engine.mesh import map_paths
 from jaxmc.engine.sampler import Draws
 from jaxmc.engine.summary import Summary
 from jaxmc.random import Stream
@@ -92,8 +94,10 @@ def _steps_per_block(steps: int, batch: int) -> int:
     return next(size for size in range(max(_BLOCK // batch, 1), 0, -1) if steps % size == 0)
 
 
-@functools.partial(hardware.tuned_jit, static_argnums=(4,), one_core=True)
-def approximate(objective: Objective, recursion: Recursion, start: Array, stream: Stream, width: int) -> Outcome:
+@functools.partial(hardware.tuned_jit, static_argnums=(4, 5), one_core=True)
+def approximate(
+    objective: Objective, recursion: Recursion, start: Array, stream: Stream, width: int, mesh: Mesh | None
+) -> Outcome:
     """`width` is the size of a row of the course once it is reported, and limits their number."""
     batch, steps = recursion.batch, recursion.steps
     optimiser = recursion.optimiser(objective, len(start))
@@ -105,11 +109,15 @@ def approximate(objective: Objective, recursion: Recursion, start: Array, stream
 
     def update(carry: tuple[Array, Any, Course], step: Array) -> tuple[Any, Draws | None]:
         theta, state, course = carry
-        where = stream, Count.of_word(step.astype(jnp.uint32) * np.uint32(batch + batch % 2)), batch
-        probe, draws = objective.probe(theta, *where), None
+        first = step.astype(jnp.uint32) * np.uint32(batch + batch % 2)
+
+        def over_batch(simulate: Any, at: Array) -> Any:
+            return map_paths(lambda i, size: simulate(at, stream, Count.of_word(first + i), size), batch, batch, mesh)
+
+        probe, draws = objective.probe(theta, over_batch(objective.observe, theta)), None
         if recursion.estimates:
             shared = probe.draws if recursion.window is None else None
-            draws = objective.draws(in_use(theta, state), *where) if shared is None else shared
+            draws = over_batch(objective.draws, in_use(theta, state)) if shared is None else shared
         gradient = probe.gradient * jnp.exp(probe.log_unit) / batch if recursion.is_tuned else probe.gradient
         extra = {} if recursion.is_tuned else {"probe": probe}
         with jax.numpy_dtype_promotion("standard"):  # Optax's own optimisers and schedules need it.

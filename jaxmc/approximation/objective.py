@@ -45,8 +45,12 @@ class Objective(eqx.Module):
         """H(θ, X) for `size` draws of X from the even index `first`."""
 
     @abc.abstractmethod
-    def probe(self, theta: Float[Array, " k"], stream: Stream, first: Count, size: int) -> Probe:
-        """The gradient at the same draws of X."""
+    def observe(self, theta: Float[Array, " k"], stream: Stream, first: Count, size: int) -> Any:
+        """What `probe` needs of each of the same draws of X, along the last axis. Devices share this work."""
+
+    @abc.abstractmethod
+    def probe(self, theta: Float[Array, " k"], observed: Any) -> Probe:
+        """The gradient from a whole batch."""
 
     @abc.abstractmethod
     def own_gain(self, batch: int) -> optax.GradientTransformation:

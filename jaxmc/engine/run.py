@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxmc import hardware
+from jaxmc.checks import replaced
 from jaxmc.count import Count
 from jaxmc.eager import is_traced, jit_if_traced
 from jaxmc.engine.accuracy import FIRST_LOOK, Prior, Tolerance
@@ -37,6 +38,8 @@ class Runner:
 
     def run(self, job: Job, draws: Count) -> Any:
         """The tally of the first `draws` draws."""
+        if self.mesh is not None and not is_traced(draws):
+            job = _cut_for(job, draws.to_number() / self.mesh.size)
         if is_traced((job, draws)):
             return sweep(job, Count.of(0), draws, self.mesh)
         total = draws.to_number()
@@ -65,6 +68,11 @@ class Runner:
                 done, look = look, _next_look(tolerance, head, summary, prior, Count.of(cap)).to_number()
         assert summary is not None
         return summary
+
+
+def _cut_for(job: Job, draws_each: float) -> Job:
+    """In chunks so small that every device has some."""
+    return replaced(job, chunk=min(job.chunk, max(hardware.power_of_two(draws_each), hardware.MIN_CHUNK)))
 
 
 @functools.partial(jax.jit, static_argnums=6)

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import Array, UInt32
 
 from jaxmc import hardware
 from jaxmc.count import Count
 from jaxmc.engine.jobs import Job
+from jaxmc.engine.mesh import lane, on_each_device
+from jaxmc.numerics import take_rows
 
 
 @functools.partial(hardware.tuned_jit, static_argnums=(3,), one_core=True)
@@ -21,22 +23,30 @@ def sweep(job: Job, start: Count, stop: Count, mesh: Mesh | None) -> Any:
     if mesh is None:
         return _sweep_lane(job, start, stop, jnp.zeros((), jnp.uint32), 1)
 
-    # Outside `jax.set_mesh`, a mesh with explicit axes would leave its mark on the type of the result.
-    if jax.sharding.get_abstract_mesh().empty:
-        mesh = Mesh(mesh.devices, mesh.axis_names)
-    axes, whole = mesh.axis_names, PartitionSpec()
+    def own_share(job: Job, start: Count, stop: Count) -> Any:
+        tallies = lax.all_gather(_sweep_lane(job, start, stop, lane(mesh), mesh.size), mesh.axis_names)
+        return merged_in_pairs(tallies, job.empty())
 
-    def on_each_device(job: Job, start: Count, stop: Count) -> Any:
-        lane = lax.axis_index(axes).astype(jnp.uint32)
-        tallies = lax.all_gather(_sweep_lane(job, start, stop, lane, mesh.size), axes)
-        return lax.scan(lambda total, part: (total.merge(part), None), job.empty(), tallies)[0]
-
-    sharded = jax.shard_map(on_each_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return sharded(job, start, stop)
+    return on_each_device(own_share, mesh, job, start, stop)
 
 
-def _sweep_lane(job: Job, start: Count, stop: Count, lane: UInt32[Array, ""], lanes: int) -> Any:
-    """Every `lanes`-th chunk, from chunk number `lane`."""
+def merged_in_pairs(tallies: Any, empty: Any) -> Any:
+    """The total of stacked tallies. A thousand take ten rounds, of a merge that is compiled once."""
+    count = len(jax.tree.leaves(tallies)[0])
+    room = hardware.power_of_two(count)
+
+    def filled(parts: Any) -> Any:
+        return jax.tree.map(lambda x, zero: jnp.concatenate([x, lax.broadcast(zero, (room - len(x),))]), parts, empty)
+
+    def halve(_: Any, parts: Any) -> Any:
+        even, odd = (take_rows(parts, slice(parity, None, 2)) for parity in range(2))
+        return filled(jax.vmap(lambda ours, theirs: ours.merge(theirs))(even, odd))
+
+    return take_rows(tallies if count == 1 else lax.fori_loop(0, room.bit_length() - 1, halve, filled(tallies)), 0)
+
+
+def _sweep_lane(job: Job, start: Count, stop: Count, number: UInt32[Array, ""], lanes: int) -> Any:
+    """Every `lanes`-th chunk, from chunk `number`."""
     chunk, bits = np.uint32(job.chunk), job.chunk.bit_length() - 1
 
     def advance(carry: tuple[Count, Any]) -> tuple[Count, Any]:
@@ -44,5 +54,5 @@ def _sweep_lane(job: Job, start: Count, stop: Count, lane: UInt32[Array, ""], la
         size = jnp.where(first.plus(Count.of(job.chunk)).below(stop), chunk, stop.low - first.low)
         return first.plus(Count.of(job.chunk * lanes)), total.merge(job.tally(first, size))
 
-    first = start.plus(Count(lane >> (32 - bits), lane << bits))
+    first = start.plus(Count(number >> (32 - bits), number << bits))
     return lax.while_loop(lambda carry: carry[0].below(stop), advance, (first, job.empty()))[1]

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxmc.approximation.objective import Objective, Probe
@@ -45,7 +46,7 @@ class BoundFamily(Quantity, Objective):
     def parameters(self) -> int: ...
 
     @abc.abstractmethod
-    def begin(self, stream: Stream) -> Beginning: ...
+    def begin(self, stream: Stream, mesh: Mesh | None) -> Beginning: ...
 
     def log_weight_size(self, theta: Array) -> Any:
         return np.zeros((), theta.dtype)
@@ -131,9 +132,9 @@ class OnFamily(Method):
         return type(self)(self.method.fitted(shape, budget))
 
     def learn(self, integrand: Any, streams: Streams, runner: Runner) -> Learned:
-        start, spent, pilot = integrand.begin(streams.pilot.fork(np.uint32(0)))
+        start, spent, pilot = integrand.begin(streams.pilot.fork(np.uint32(0)), runner.mesh)
         # The units of θ are unknown, and our own gain needs no ball to hold it.
-        outcome = self.method.approximate(integrand, start, streams.pilot, len(start), np.inf)
+        outcome = self.method.approximate(integrand, start, streams.pilot, len(start), np.inf, runner.mesh)
         theta = outcome.course.parameters[-1]
         return self.method.learned(
             integrand, outcome, AtParameter.of(integrand, theta), None, spent, integrand.sightings(pilot, theta)

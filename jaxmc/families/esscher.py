@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import lax
 from jax.nn import logsumexp
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -19,6 +20,7 @@ from jaxmc.checks import Check, Numbers, as_numbers, finite, refuse
 from jaxmc.count import Count
 from jaxmc.eager import to_host
 from jaxmc.engine.accuracy import Sightings
+from jaxmc.engine.mesh import map_paths
 from jaxmc.engine.sampler import Draws
 from jaxmc.families.base import MOST_PARAMETERS, AnyFamily, Beginning, BoundFamily, keys, probe_of
 from jaxmc.families.laws import Law, as_law
@@ -117,8 +119,11 @@ class _Tilted(BoundFamily):
         points, payoff = self.simulate(theta, keys(stream, first, size))
         return Draws.weighted(payoff, self.log_weights(theta, points))
 
-    def probe(self, theta: Array, stream: Stream, first: Count, size: int) -> Probe:
-        points, payoff = self.simulate(theta, keys(stream, first, size))
+    def observe(self, theta: Array, stream: Stream, first: Count, size: int) -> tuple[Array, Array]:
+        return self.simulate(theta, keys(stream, first, size))
+
+    def probe(self, theta: Array, observed: tuple[Array, Array]) -> Probe:
+        points, payoff = observed
         log_weights = self.log_weights(theta, points)
         log_squares = 2 * (jnp.log(jnp.abs(payoff)) + log_weights)
         log_unit = jnp.maximum(log_squares.max(), np.finfo(theta.dtype).min)
@@ -149,10 +154,10 @@ class _Tilted(BoundFamily):
         strides = jnp.asarray((_HALVINGS + doublings) * 0.5 ** np.arange(1, 15), step.dtype)
         return step * 2 ** lax.scan(bisect, jnp.asarray(-_HALVINGS, step.dtype), strides)[0]
 
-    def begin(self, stream: Stream) -> Beginning:
+    def begin(self, stream: Stream, mesh: Mesh | None) -> Beginning:
         if self.start is not None:
             return Beginning(np.ones(self.parameters, working_dtype()) * self.start)
-        theta, pilot = to_host(_search(self, stream))
+        theta, pilot = to_host(_search(self, stream, mesh))
         return Beginning(theta, len(pilot.log_shares), pilot)
 
     def sightings(self, pilot: _Pilot | None, theta: Array) -> Sightings | None:
@@ -169,8 +174,8 @@ def _sightings(family: _Tilted, pilot: _Pilot, theta: Array) -> Sightings:
     return Sightings(pilot.log_payoffs + family.log_weights(theta, pilot.points), jnp.exp(pilot.log_shares))
 
 
-@jax.jit
-def _search(family: _Tilted, stream: Stream) -> tuple[Array, _Pilot]:
+@jax.jit(static_argnums=2)
+def _search(family: _Tilted, stream: Stream, mesh: Mesh | None) -> tuple[Array, _Pilot]:
     """Sample at a ladder of tilts, and choose the one whose second moment is least on all the draws together."""
     size, dtype = family.parameters, working_dtype()
     origin = jnp.zeros(size, dtype)
@@ -181,8 +186,12 @@ def _search(family: _Tilted, stream: Stream) -> tuple[Array, _Pilot]:
         return jax.vmap(lambda distance: family.toward(origin, ray, distance, _HALVINGS))(_DISTANCES.astype(dtype))
 
     tilts = jnp.concatenate([origin[None], jax.vmap(along)(rays).reshape(-1, size)])
-    tilt_keys = keys(stream, Count.of(0), len(tilts) * _DRAWS_PER_TILT).reshape(len(tilts), -1)
-    points, payoff = jax.vmap(family.simulate, out_axes=(1, 0))(tilts, tilt_keys)
+
+    def at_every_tilt(first: Array, count: int) -> tuple[Array, Array]:
+        starts = first + _DRAWS_PER_TILT * np.arange(len(tilts), dtype=np.uint32)
+        return jax.vmap(lambda tilt, i: family.observe(tilt, stream, Count.of_word(i), count), 0, (1, 0))(tilts, starts)
+
+    points, payoff = map_paths(at_every_tilt, _DRAWS_PER_TILT, _DRAWS_PER_TILT, mesh)
     points, log_payoffs = points.reshape(size, -1), jnp.log(jnp.abs(payoff.ravel()))
     # The far tilts go where no run would, so an overflow there is not an error.
     log_payoffs = jnp.where(log_payoffs < np.inf, log_payoffs, -np.inf)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -152,7 +153,7 @@ class _Bound(BoundFamily):
     def shape(self) -> tuple[int, int]:
         return 1, max(math.prod(self.source.shape), 1)
 
-    def begin(self, stream: Stream) -> Beginning:
+    def begin(self, stream: Stream, mesh: Mesh | None) -> Beginning:
         return Beginning(self.start.ravel())
 
     def _over_draws(self, function: Callable[..., Any], theta: Array, points: Array) -> Any:
@@ -161,16 +162,17 @@ class _Bound(BoundFamily):
     def draws(self, theta: Array, stream: Stream, first: Count, size: int) -> Draws:
         return Draws(self._over_draws(self.h, theta, self.source.draw(stream, first, size))[None])
 
-    def probe(self, theta: Array, stream: Stream, first: Count, size: int) -> Probe:
+    def observe(self, theta: Array, stream: Stream, first: Count, size: int) -> tuple[Array, Array]:
         points = self.source.draw(stream, first, size)
         if self.gradient is None:
-            values, slopes = self._over_draws(jax.value_and_grad(self.h), theta, points)
-            # ∇H has mean 0, so taking away the mean of H leaves the gradient and removes much of its noise.
-            terms = values - values.mean() if size > 1 else values
-        else:
-            terms = values = self._over_draws(self.h, theta, points)
-            slopes = self._over_draws(self.gradient, theta, points)
-        tiny, slopes = np.finfo(terms.dtype).tiny, slopes.reshape(len(theta), size)
+            return self._over_draws(jax.value_and_grad(self.h), theta, points)
+        return self._over_draws(self.h, theta, points), self._over_draws(self.gradient, theta, points)
+
+    def probe(self, theta: Array, observed: tuple[Array, Array]) -> Probe:
+        values, slopes = observed
+        # ∇H has mean 0, so taking away the mean of H leaves the gradient and removes much of its noise.
+        terms = values - values.mean() if self.gradient is None and len(values) > 1 else values
+        tiny, slopes = np.finfo(terms.dtype).tiny, slopes.reshape(len(theta), -1)
         unit, slope_unit = (jnp.maximum(jnp.abs(x).max(), tiny) for x in (terms, slopes))
         terms, draws = terms / unit, Draws(values[None])
         if self.gradient is not None:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import numpy as np
 import optax
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int32
 
@@ -111,11 +112,13 @@ class Approximating(InBasis):
         basis = self.as_written(integrand) if self.is_tuned else self.orthonormal(integrand)
         start = xp.zeros(basis.coordinates(integrand.dim), working_dtype())
         objective = ShiftObjective(integrand, basis, ESTIMATORS[self.gradient])
-        outcome = self.approximate(objective, start, streams.pilot, integrand.dim, _WIDE_RADIUS)
+        outcome = self.approximate(objective, start, streams.pilot, integrand.dim, _WIDE_RADIUS, runner.mesh)
         shifts = basis.embed(outcome.course.parameters.T).T
         return self.learned(objective, outcome, unchecked_shift(shifts[-1]), shifts, 0)
 
-    def approximate(self, objective: Objective, start: Array, stream: Stream, width: int, wide: Any) -> Outcome:
+    def approximate(
+        self, objective: Objective, start: Array, stream: Stream, width: int, wide: Any, mesh: Mesh | None
+    ) -> Outcome:
         """`wide` is the radius of the ball unless the gain is a number."""
         assert self.pilot is not None
         assert self.batch is not None
@@ -124,7 +127,7 @@ class Approximating(InBasis):
         )
         window, steps = self.window if self.averaged else None, self.pilot // self.batch
         recursion = Recursion(self.gain, self.rule, radius, window, self.batch, steps, self.counts_pilot)
-        return to_host(approximate(objective, recursion, start, stream, width))
+        return to_host(approximate(objective, recursion, start, stream, width, mesh))
 
     def learned(
         self,

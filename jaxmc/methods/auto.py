@@ -93,7 +93,7 @@ class Auto(Replicated):
         assert self.pilot is not None
         drivers, basis = integrand.drivers, cosines(integrand, waves_for(integrand.shape))
         room, refit = _room(integrand.shape), functools.partial(cover, block=drivers, tolerated=self._tolerated)
-        pilot = Pilot(integrand, (basis,), streams.pilot, self.pilot // 3)
+        pilot = Pilot(integrand, (basis,), streams.pilot, self.pilot // 3, runner.mesh)
         xp, dtype = array_library(integrand, streams), working_dtype()
         origin = Components.single(xp.zeros(pilot.coordinates, dtype), room)
 

@@ -135,13 +135,13 @@ def _advance(xp: Any, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Arr
         log_target, exact = _log_target(pool, stage, level, ladder[rung])
         weights, whole = _tempered(log_target, max(min(2 * pilot.coordinates, pilot.size // 8), 32))
         components = refit(Target.of(pool, weights, ladder[rung]), walk.components, pilot.stream.fork(number))
-        steady = walk.steady + 1
+        steady, flat = walk.steady + 1, _is_flat(components, weights)
         if (test := is_blank) is not None:
-            blank = cond(
-                xp, (number == 0) & _is_flat(components, weights), lambda: test(pool), lambda: xp.asarray(False)
-            )
+            blank = cond(xp, (number == 0) & flat, lambda: test(pool), lambda: xp.asarray(False))
             steady = xp.where(blank, _STEADY_STAGES, steady)
-        return components, xp.where(exact & whole & (rung == 0), steady, 0)
+        # Hits that are no easier to find farther out, and lie to no side, stay scarce however long the walk.
+        scattered = flat & (scout_rung == 0) & ~walk.scouting
+        return components, xp.where(exact & (whole | scattered) & (rung == 0), steady, 0)
 
     empty = (pool.log_payoffs == -np.inf).all() & (pilot.score is None)
     components, steady = cond(xp, widen | empty, lambda: (walk.components, 0 * walk.steady), refitted)
@@ -166,10 +166,9 @@ def _is_flat(components: Components, weights: Array) -> Array:
 
 
 def _better_scout(stages: tuple[Stage, ...], stage: Stage) -> tuple[Stage, ...]:
-    """A small region is hit less often as the search widens."""
-    return cond(
-        array_library(stages, stage), stage.hits >= stages[0].hits, lambda: (stage, *stages[1:]), lambda: stages
-    )
+    """A small region is hit less often as the search widens, and a wider stage must not win by luck alone."""
+    xp, gained = array_library(stages, stage), stage.hits - stages[0].hits
+    return cond(xp, gained * abs(gained) >= 4 * stages[0].hits, lambda: (stage, *stages[1:]), lambda: stages)
 
 
 def _level(stage: Stage) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, Self
 import equinox as eqx
 
 from jaxmc.checks import as_count, replaced
+from jaxmc.engine.run import Runner
 from jaxmc.functions import Program
 from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Budget, Streams
@@ -33,6 +34,6 @@ class Exploring(InBasis):
         default = min(max(budget.samples / 64, 96 * coordinates * self.shifts, 3 << 11), 3 << 13)
         return replaced(self, pilot=3 * stage_size(self.pilot or default, coordinates))
 
-    def pilot_for(self, integrand: Integrand, streams: Streams, score: Program | None = None) -> Pilot:
+    def pilot_for(self, integrand: Integrand, streams: Streams, runner: Runner, score: Program | None = None) -> Pilot:
         assert self.pilot is not None
-        return Pilot(integrand, (self.orthonormal(integrand),), streams.pilot, self.pilot // 3, score)
+        return Pilot(integrand, (self.orthonormal(integrand),), streams.pilot, self.pilot // 3, runner.mesh, score)

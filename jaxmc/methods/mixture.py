@@ -54,7 +54,7 @@ class Mixture(Exploring):
         return self.components
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        pilot = self.pilot_for(integrand, streams)
+        pilot = self.pilot_for(integrand, streams, runner)
         block = pilot.coordinates
         # The pilot has components to spare, so that it keeps every region in view whatever the mixture makes of them.
         refit = functools.partial(cover, block=block)

@@ -57,7 +57,7 @@ class ModeShift(Exploring):
         super().__init__("constant", pilot)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        pilot = self.pilot_for(integrand, streams)
+        pilot = self.pilot_for(integrand, streams, runner)
         basis, block = pilot.bases[0], pilot.coordinates
         pool, found, _, evaluations = explore(pilot, functools.partial(cover, block=block), _REGIONS)
         xp, points = array_library(pool), pool.points[0]

@@ -5,18 +5,19 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int32
 
 from jaxmc import hardware
 from jaxmc.count import Count
 from jaxmc.eager import array_library, scan, to_host
 from jaxmc.engine.accuracy import Sightings
+from jaxmc.engine.mesh import map_paths
 from jaxmc.integrand import Integrand
 from jaxmc.methods.basis import Basis
 from jaxmc.methods.components import Components
 from jaxmc.methods.newton import Minimum, minimise
-from jaxmc.methods.stages import Pilot, Pool, Site, Stage, side_by_side, wide_spread
+from jaxmc.methods.stages import Pilot, Pool, Site, Stage, wide_spread
 from jaxmc.numerics import matmul, safe_ratio, working_dtype
 from jaxmc.random import Stream
 
@@ -35,23 +36,23 @@ class History(eqx.Module):
     newton_steps: Int32[Array, " solves"]
 
 
-def learn_at_once(integrand: Integrand, basis: Basis, stream: Stream, paths: int) -> History:
+def learn_at_once(integrand: Integrand, basis: Basis, stream: Stream, paths: int, mesh: Mesh | None) -> History:
     """Minimise the second moment of the first `paths` paths."""
+    # Whole chunks, so that most changes in `paths` compile nothing.
     chunk = hardware.chunk_size(integrand.dim, paths)
-    starts = np.arange(0, paths, chunk, dtype=np.uint32)
-    payoffs, points = to_host(_simulate(integrand, basis, stream, starts, chunk))
+    payoffs, points = to_host(_simulate(integrand, basis, stream, chunk * -(-paths // chunk), mesh))
     xp = array_library(points)
     found = minimise(2 * xp.log(abs(payoffs[:paths])), points[:, :paths], xp.zeros(len(points), points.dtype))
     return History(basis.embed(found.point)[None], found.steps[None])
 
 
-@functools.partial(hardware.tuned_jit, static_argnums=(4,))
-def _simulate(integrand: Integrand, basis: Basis, stream: Stream, starts: Array, chunk: int) -> tuple[Array, Array]:
-    def one_chunk(start: Array) -> tuple[Array, Array]:
-        points = stream.normals(Count.of_word(start), integrand.dim, chunk).astype(working_dtype())
+@functools.partial(hardware.tuned_jit, static_argnums=(3, 4))
+def _simulate(integrand: Integrand, basis: Basis, stream: Stream, paths: int, mesh: Mesh | None) -> tuple[Array, Array]:
+    def one_chunk(first: Array, size: int) -> tuple[Array, Array]:
+        points = stream.normals(Count.of_word(first), integrand.dim, size).astype(working_dtype())
         return integrand(points), basis.project(points)
 
-    return side_by_side(lax.map(one_chunk, starts))
+    return map_paths(one_chunk, paths, hardware.chunk_size(integrand.dim, paths), mesh)
 
 
 def learn_in_stages(pilot: Pilot) -> tuple[History, Sightings]:

@@ -121,7 +121,7 @@ class PMC(Method):
         history = History(used, *_means_and_variances(*halves))
         paths, proposal = self._size * self.iterations, unchecked(ShiftMixture, shifts=shifts, weights=weights)
         scouts = min(max(hardware.power_of_two(paths / 64), hardware.MIN_CHUNK), _MOST_SCOUTS)
-        pilot = Pilot(integrand, (constant_drift(integrand),), streams.pilot, scouts)
+        pilot = Pilot(integrand, (constant_drift(integrand),), streams.pilot, scouts, runner.mesh)
         sightings = _scout(pilot, Components(pilot.bases[0].project(shifts.T).T, history.weights.mean(axis=0)))
         return Learned(proposal, Count.of(scouts), history, sightings, _cumulated(halves, paths), paths)
 

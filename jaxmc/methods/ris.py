@@ -74,9 +74,11 @@ class RIS(InBasis):
         steering = constant_drift(integrand) if self.matrix is None else self.orthonormal(integrand)
         bases = (steering, IDENTITY) if self.basis == "full" and steering is not IDENTITY else (steering,)
         if self.reuse:
-            history, sightings = learn_at_once(integrand, bases[-1], streams.main, self.pilot), None
+            history, sightings = learn_at_once(integrand, bases[-1], streams.main, self.pilot, runner.mesh), None
         else:
-            history, sightings = learn_in_stages(Pilot(integrand, bases, streams.pilot, self.pilot // STAGES))
+            history, sightings = learn_in_stages(
+                Pilot(integrand, bases, streams.pilot, self.pilot // STAGES, runner.mesh)
+            )
         return Learned(unchecked_shift(history.shift[-1]), Count.of(self.pilot), history, sightings)
 
 

@@ -39,12 +39,13 @@ class ShiftObjective(Objective):
         draws = unchecked_shift(self.basis.embed(theta)).draw(self.integrand, stream, first, size + size % 2)
         return Draws(*(part[:, :size] for part in draws))  # pyright: ignore[reportOptionalSubscript]
 
-    def probe(self, theta: Array, stream: Stream, first: Count, size: int) -> Probe:
-        side, power = self.estimator
-        shift = self.basis.embed(theta)
+    def observe(self, theta: Array, stream: Stream, first: Count, size: int) -> tuple[Array, Array]:
         noise = stream.normals(first, self.integrand.dim, size + size % 2)[:, :size]
-        points = noise.astype(shift.dtype) + side * shift[:, None]
-        payoff, projected = self.integrand(points), self.basis.project(points)
+        points = noise.astype(theta.dtype) + self.estimator.side * self.basis.embed(theta)[:, None]
+        return self.integrand(points), self.basis.project(points)
+
+    def probe(self, theta: Array, observed: tuple[Array, Array]) -> Probe:
+        (side, power), (payoff, projected), shift = self.estimator, observed, self.basis.embed(theta)
         along, half_norm, log_payoffs = matmul(theta, projected), matmul(shift, shift) / 2, jnp.log(jnp.abs(payoff))
         log_squares = 2 * log_payoffs + power * (half_norm - along)
         log_unit = jnp.maximum(log_squares.max(), np.finfo(shift.dtype).min)

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxmc import hardware
 from jaxmc.count import Count
 from jaxmc.eager import array_library, to_host
 from jaxmc.engine.accuracy import Sightings
+from jaxmc.engine.mesh import map_paths
 from jaxmc.functions import Program
 from jaxmc.integrand import Integrand
 from jaxmc.methods.basis import Basis
@@ -65,6 +66,7 @@ class Pilot(NamedTuple):
     bases: tuple[Basis, ...]
     stream: Stream
     size: int
+    mesh: Mesh | None
     score: Program | None = None
 
     @property
@@ -72,10 +74,9 @@ class Pilot(NamedTuple):
         return self.bases[0].coordinates(self.integrand.dim)
 
     def draw(self, number: Array, site: Site) -> Stage:
-        chunk, pairs = hardware.chunk_size(self.integrand.dim, self.size), self.size // 2
-        starts = number.astype(np.uint32) * pairs + np.arange(0, pairs, chunk // 2, dtype=np.uint32)
+        first_pair = number.astype(np.uint32) * np.uint32(self.size // 2)
         points, payoff, score = to_host(
-            _draw_stage(self.integrand, self.bases, self.score, self.stream, starts, site, chunk)
+            _draw_stage(self.integrand, self.bases, self.score, self.stream, first_pair, site, self.size, self.mesh)
         )
         return Stage(site, points, payoff, score, array_library(number).asarray(True))
 
@@ -139,32 +140,28 @@ def wide_spread(coordinates: int) -> float:
     return min(math.sqrt(moment * (moment + math.sqrt(moment**2 - 1))), _WIDEST)
 
 
-def side_by_side(chunks: Any) -> Any:
-    """Join arrays of shape (chunks, ..., paths) along the paths."""
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), chunks)
-
-
-@functools.partial(hardware.tuned_jit, static_argnums=(6,))
+@functools.partial(hardware.tuned_jit, static_argnums=(6, 7))
 def _draw_stage(
     integrand: Integrand,
     bases: tuple[Basis, ...],
     score: Program | None,
     stream: Stream,
-    starts: Array,
+    first_pair: Array,
     site: Site,
-    chunk: int,
+    paths: int,
+    mesh: Mesh | None,
 ) -> Any:
-    (centres, weights), steering, dtype, pairs = site.components, bases[0], working_dtype(), chunk // 2
+    (centres, weights), steering, dtype = site.components, bases[0], working_dtype()
 
     def mirrored(half: Array) -> Array:
-        return jnp.stack([half, -half], axis=-1).reshape(-1, chunk)
+        return jnp.stack([half, -half], axis=-1).reshape(len(half), -1)
 
-    def one_chunk(start: Array) -> Any:
-        noise = stream.normals(Count.of_word(start), integrand.dim, pairs).astype(dtype)
+    def one_chunk(first: Array, size: int) -> Any:
+        noise = stream.normals(Count.of_word(first_pair + first // 2), integrand.dim, size // 2).astype(dtype)
         inside, centre = steering.project(noise), centres.T
         if len(weights) > 1:
             # Each component gets its exact share of the pairs.
-            places = ((start - starts[0]).astype(dtype) + np.arange(0.5, pairs, dtype=dtype)) / (len(starts) * pairs)
+            places = (first.astype(dtype) + np.arange(1, size, 2, dtype=dtype)) / paths
             chosen = (places[None] > jnp.cumsum(weights)[:-1, None]).sum(axis=0)
             centre = centre[:, jnp.repeat(chosen, 2)]
         points = coordinates = mirrored(site.spreads[:, None] * inside) + centre
@@ -173,4 +170,4 @@ def _draw_stage(
         kept = coordinates, *(basis.project(points) for basis in bases[1:])
         return kept, integrand(points), None if score is None else jax.vmap(score, 1)(points)
 
-    return side_by_side(lax.map(one_chunk, starts))
+    return map_paths(one_chunk, paths, hardware.chunk_size(integrand.dim, paths), mesh)

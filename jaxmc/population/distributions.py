@@ -16,6 +16,7 @@ from jaxmc.eager import array_library
 from jaxmc.numerics import working_dtype
 from jaxmc.population.elliptical import Elliptical
 from jaxmc.population.noise import Noise
+from jaxmc.population.share import Share
 from jaxmc.random import Stream, key_words
 
 
@@ -145,4 +146,4 @@ class Cauchy(LocationScale):
 @jax.jit(static_argnums=2)
 def _sample(law: Elliptical, words: Array, count: int) -> Float[Array, "count dim"]:
     (stream,) = Stream.split(words, 1)
-    return law.draw(Noise.of(stream.key, len(law.loc), count)).T
+    return law.draw(Noise.of(stream.key, len(law.loc), Share(count))).T

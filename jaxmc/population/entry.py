@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
@@ -56,6 +57,7 @@ def pmc(
     normalised: bool = False,
     resampling: str = "multinomial",
     floor: ArrayLike = 0.0,
+    mesh: Mesh | None = None,
     throw: bool = True,
 ) -> Population:
     """Estimate the mean of `h` under a target π, by importance sampling from a mixture that learns its weights.
@@ -80,6 +82,7 @@ def pmc(
         normalised: your word that π integrates to 1. The estimate is then the mean of ωh, and not Σωh / Σω.
         resampling: "multinomial", "systematic", "stratified" or "residual".
         floor: the least weight that an update leaves to a kernel, at most 1 / len(kernels).
+        mesh: devices to spread the particles over.
         throw: if false, a bad value gives a status rather than an error.
 
     Example:
@@ -101,6 +104,8 @@ def pmc(
     space = first.space("kernels[0]") if start is None else start.space("initial")
     if space.size > MAX_DIM:
         refuse("initial", f"a distribution of at most {MAX_DIM:,} numbers", space.size)
+    if mesh is not None:
+        require_instance("mesh", mesh, Mesh, "a jax.sharding.Mesh")
     plan = Plan(
         space,
         as_count("particles", particles, 2, _MOST_PARTICLES),
@@ -109,6 +114,7 @@ def pmc(
         as_choice("weighting", weighting, *WEIGHTINGS),
         as_choice("resampling", resampling, *SCHEMES),
         as_flag("normalised", normalised),
+        mesh,
     )
 
     weights = np.ones(len(kernels)) if weights is None else as_numbers("weights", weights, 1)

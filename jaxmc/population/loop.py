@@ -1,20 +1,24 @@
 """The iterations: resample, move, weigh, estimate and update, in one `lax.scan`."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxmc import hardware
+from jaxmc.engine.mesh import on_each_device
 from jaxmc.functions import Program
 from jaxmc.hardware import stored
 from jaxmc.numerics import sum_rows, working_dtype
-from jaxmc.population import sums, updates
+from jaxmc.population import updates
 from jaxmc.population.moves import Move, Points, over_particles
 from jaxmc.population.noise import Noise, Words, split, uniforms
 from jaxmc.population.resampling import SCHEMES, quantiles
+from jaxmc.population.share import Share
 from jaxmc.population.space import Packed, Space
 from jaxmc.population.tally import Tally
 from jaxmc.population.weighting import Cloud, proposal
@@ -31,6 +35,11 @@ class Plan(NamedTuple):
     weighting: str
     resampling: str
     normalised: bool
+    mesh: Mesh | None
+
+    @property
+    def share(self) -> Share:
+        return Share(self.particles, self.mesh)
 
 
 class Task(eqx.Module):
@@ -50,8 +59,9 @@ class Faults(NamedTuple):
     kernels: Float[Array, ""]
     h: Float[Array, ""]
 
-    def plus(self, *flags: Bool[Array, " particles"]) -> "Faults":
-        return Faults(*(jnp.stack(self) + sums.total(jnp.stack(flags).astype(working_dtype()))))
+    def plus(self, share: Share, *flags: Bool[Array, " particles"]) -> "Faults":
+        found = jnp.stack([share.masked(flag, False) for flag in flags])
+        return Faults(*(jnp.stack(self) + share.total(found.astype(working_dtype()))))
 
 
 class State(NamedTuple):
@@ -82,36 +92,44 @@ class Run(NamedTuple):
     resampled: Any
 
 
+@functools.partial(hardware.tuned_jit, static_argnums=(2,))
+def run(task: Task, words: UInt32[Array, " words"], plan: Plan) -> Run:
+    whole = functools.partial(_run, plan=plan)
+    return whole(task, words) if plan.mesh is None else on_each_device(whole, plan.mesh, task, words)
+
+
 def _run(task: Task, words: UInt32[Array, " words"], plan: Plan) -> Run:
     first, main, last = (stream.key for stream in Stream.split(words, 3))
     cloud, faults = _start(task, first, plan)
     state = State(cloud, task.moves, task.weights / task.weights.sum(), faults)
     state, records = lax.scan(lambda *step: _iterate(task, plan, *step), state, split(main, plan.iterations))
-    cloud = state.cloud
-    particles, resampled = (plan.space.unflatten(x.T) for x in (cloud.points, _resample(cloud, last, plan)))
+    cloud = state.cloud.gathered()
+    survivors = plan.share.gathered(_resample(cloud, last, plan))
+    particles, resampled = (plan.space.unflatten(x.T) for x in (cloud.points, survivors))
     return Run(records, state.moves, state.weights, particles, cloud.log_shares, resampled)
 
 
-run = hardware.tuned_jit(_run, static_argnums=(2,))
-
-
 def _start(task: Task, words: Words, plan: Plan) -> tuple[Cloud, Faults]:
-    nowhere, zero = jnp.zeros((plan.space.size, plan.particles), working_dtype()), jnp.zeros((), working_dtype())
+    share = plan.share
+    nowhere, zero = jnp.zeros((plan.space.size, share.size), working_dtype()), jnp.zeros((), working_dtype())
     faults = Faults(zero, zero, zero)
     if task.initial is None:
-        return Cloud(nowhere, nowhere[0], zero), faults
-    points = task.initial.draw(Noise.of(words, *nowhere.shape), nowhere)
-    cloud, *flags = _weigh(task, points, task.initial.log_density(nowhere, points))
-    return cloud, faults.plus(*flags, jnp.zeros_like(flags[0]))
+        return Cloud(nowhere, nowhere[0], zero, share), faults
+    points = task.initial.draw(Noise.of(words, plan.space.size, share), nowhere)
+    cloud, *flags = _weigh(task, points, task.initial.log_density(nowhere, points), share)
+    return cloud, faults.plus(share, *flags, jnp.zeros_like(flags[0]))
 
 
 def _iterate(task: Task, plan: Plan, state: State, words: Words) -> tuple[State, Packed]:
-    previous, moves, weights, earlier = state
+    (previous, moves, weights, earlier), share = state, plan.share
     for_origins, for_labels, for_moves = split(words, 3)
-    origins = previous.points if task.initial is None else _resample(previous, for_origins, plan)
-    labels = quantiles(weights, uniforms(for_labels, plan.particles), method="compare_all")
+    origins = previous.points
+    if task.initial is not None:
+        previous = previous.gathered()
+        origins = _resample(previous, for_origins, plan)
+    labels = quantiles(weights, uniforms(for_labels, share), method="compare_all")
     labels = jnp.minimum(labels, len(moves) - 1)
-    noise = Noise.of(for_moves, *origins.shape)
+    noise = Noise.of(for_moves, plan.space.size, share)
     points = hardware.materialise(
         lambda: lax.select_n(jnp.broadcast_to(labels, origins.shape), *(move.draw(noise, origins) for move in moves)),
         origins.shape,
@@ -119,37 +137,40 @@ def _iterate(task: Task, plan: Plan, state: State, words: Words) -> tuple[State,
     )
 
     log_proposal, credit = proposal(plan.weighting, moves, weights, previous, origins, labels, points)
-    cloud, *flags = _weigh(task, points, log_proposal)
+    cloud, *flags = _weigh(task, points, log_proposal, share)
 
     importance = jnp.where(cloud.empty, 0, cloud.weights)
     values = points if task.h is None else over_particles(task.h, points)
     # Outside the target's support, h may be anything.
     terms = jnp.where(importance[None] > 0, importance[None] * values, 0)
-    faults = earlier.plus(*flags, ~jnp.isfinite(sum_rows(terms)))
+    faults = earlier.plus(share, *flags, ~jnp.isfinite(sum_rows(terms)))
     record = Record(
         weights,
-        Tally.of(terms, cloud.log_unit, None if plan.normalised else importance),
-        Tally.of(importance[None], cloud.log_unit),
+        Tally.of(terms, cloud.log_unit, share, None if plan.normalised else importance),
+        Tally.of(importance[None], cloud.log_unit, share),
         cloud.effective_samples,
         cloud.perplexity,
         faults,
     )
 
-    for_weights, for_shapes = updates.scores(plan.update, importance, terms, plan.normalised)
-    moves = tuple(move.refit(points, part * for_shapes) for move, part in zip(moves, credit, strict=True))
-    weights = updates.next_weights(weights, credit * for_weights[None], task.floor)
+    for_weights, for_shapes = updates.scores(plan.update, importance, terms, plan.normalised, share)
+    moves = tuple(move.refit(points, part * for_shapes, share) for move, part in zip(moves, credit, strict=True))
+    weights = updates.next_weights(weights, credit * for_weights[None], task.floor, share)
     return State(cloud, moves, weights, faults), Packed.of(record)
 
 
-def _weigh(task: Task, points: Points, log_proposal: Float[Array, " particles"]) -> tuple[Cloud, Array, Array]:
+def _weigh(
+    task: Task, points: Points, log_proposal: Float[Array, " particles"], share: Share
+) -> tuple[Cloud, Array, Array]:
     """The weighted particles, and those at which the target and the kernels are at fault."""
     log_target = stored(over_particles(task.log_target, points)[0])
     bad_kernel = jnp.isnan(log_proposal) | ((log_proposal == -jnp.inf) & (log_target > -jnp.inf))
     bad_target = ~(log_target < jnp.inf) & ~bad_kernel
     weightless = bad_target | bad_kernel | (log_target == -jnp.inf)
-    cloud = Cloud.of(points, jnp.where(weightless, -jnp.inf, log_target - log_proposal))
+    cloud = Cloud.of(points, jnp.where(weightless, -jnp.inf, log_target - log_proposal), share)
     return cloud, bad_target, bad_kernel
 
 
 def _resample(cloud: Cloud, words: Words, plan: Plan) -> Points:
-    return cloud.points[:, SCHEMES[plan.resampling](words, cloud.weights)]
+    """This device's share of the survivors of a whole cloud."""
+    return cloud.points[:, SCHEMES[plan.resampling](words, cloud.weights, plan.share)]

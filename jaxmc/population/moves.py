@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxmc.functions import Program
 from jaxmc.population.elliptical import Elliptical
 from jaxmc.population.noise import Noise
+from jaxmc.population.share import Share
 
 Points = Float[Array, "dim particles"]
 
@@ -25,7 +26,7 @@ class Move(eqx.Module):
     @abc.abstractmethod
     def log_density(self, origins: Points, points: Points) -> Float[Array, " particles"]: ...
 
-    def refit(self, points: Points, shares: Float[Array, " particles"]) -> Self:
+    def refit(self, points: Points, shares: Float[Array, " particles"], share: Share) -> Self:
         return self
 
 
@@ -41,8 +42,8 @@ class EllipticalMove(Move):
     def log_density(self, origins: Points, points: Points) -> Float[Array, " particles"]:
         return self.law.log_density(points - origins if self.markov else points)
 
-    def refit(self, points: Points, shares: Float[Array, " particles"]) -> Self:
-        return dataclasses.replace(self, law=self.law.refit(points, shares)) if self.adapt else self
+    def refit(self, points: Points, shares: Float[Array, " particles"], share: Share) -> Self:
+        return dataclasses.replace(self, law=self.law.refit(points, shares, share)) if self.adapt else self
 
 
 class TracedMove(Move):

@@ -1,6 +1,6 @@
-"""The random numbers of one iteration."""
+"""The random numbers of one iteration. A particle's depend on its place alone, whichever device holds it."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,29 +9,32 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxmc.count import Count
 from jaxmc.numerics import working_dtype
+from jaxmc.population.share import Share
 from jaxmc.random import Stream
 from jaxmc.random.threefry import threefry
 
 Words = UInt32[Array, "2"]
 _ROUNDS = 20
+_ZERO = np.uint32(0)
 
 
 def as_key(words: Words) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def split(words: Words, count: int) -> UInt32[Array, "count 2"]:
-    index = jnp.arange(count, dtype=np.uint32)
+def split(words: Words, count: int, first: Any = _ZERO) -> UInt32[Array, "count 2"]:
+    index = first + jnp.arange(count, dtype=np.uint32)
     return jnp.stack(threefry(words, jnp.ones_like(index), index, _ROUNDS), axis=1)
 
 
-def normals(words: Words, dim: int, count: int) -> Float[Array, "dim count"]:
-    return Stream(words).normals(Count.of(0), dim, count + count % 2)[:, :count].astype(working_dtype())
+def normals(words: Words, dim: int, share: Share) -> Float[Array, "dim size"]:
+    drawn = Stream(words).normals(Count.of_word(share.first), dim, share.size + share.size % 2)
+    return drawn[:, : share.size].astype(working_dtype())
 
 
-def uniforms(words: Words, count: int) -> Float[Array, " count"]:
+def uniforms(words: Words, share: Share) -> Float[Array, " size"]:
     """In [0, 1), on a grid of 2⁻²⁴ in float32 and 2⁻³¹ in float64."""
-    index, dtype = jnp.arange(count, dtype=np.uint32), working_dtype()
+    index, dtype = share.places.astype(np.uint32), working_dtype()
     bits = min(np.finfo(dtype).nmant + 1, 31)
     word, _ = threefry(words, jnp.zeros_like(index), index, _ROUNDS)
     return (word >> (32 - bits)).astype(np.int32).astype(dtype) * 2.0**-bits
@@ -40,15 +43,16 @@ def uniforms(words: Words, count: int) -> Float[Array, " count"]:
 class Noise(NamedTuple):
     """All kernels share it, which is sound because each particle keeps the draw of only one."""
 
-    normals: Float[Array, "dim particles"]
+    normals: Float[Array, "dim size"]
     words: Words
     """For whatever else a kernel needs."""
+    share: Share
 
     @classmethod
-    def of(cls, words: Words, dim: int, particles: int) -> Self:
+    def of(cls, words: Words, dim: int, share: Share) -> Self:
         gaussian, other = split(words, 2)
-        return cls(normals(gaussian, dim, particles), other)
+        return cls(normals(gaussian, dim, share), other, share)
 
     @property
-    def keys(self) -> UInt32[Array, "particles 2"]:
-        return split(self.words, self.normals.shape[1])
+    def keys(self) -> UInt32[Array, "size 2"]:
+        return split(self.words, self.share.size, self.share.first)

@@ -1,5 +1,6 @@
 """Unbiased resampling schemes, as in Douc, Cappé and Moulines, "Comparison of resampling schemes for particle
 filtering". Each gives particle i an expected number of copies in proportion to its weight, and none if that is 0.
+From the weights of all the particles, it finds the ancestors of one device's share.
 """
 
 from collections.abc import Callable
@@ -9,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmc.population import sums
 from jaxmc.population.noise import Words, uniforms
+from jaxmc.population.share import Share
 
 Weights = Float[Array, " particles"]
-Ancestors = Int[Array, " particles"]
+Ancestors = Int[Array, " size"]
 
 
 def quantiles(weights: Float[Array, " n"], levels: Float[Array, " m"], method: str = "scan") -> Int[Array, " m"]:
@@ -24,32 +25,33 @@ def quantiles(weights: Float[Array, " n"], levels: Float[Array, " m"], method: s
     return jnp.searchsorted(cumulated, jnp.minimum(levels * cumulated[-1], below_total), side="right", method=method)
 
 
-def multinomial(words: Words, weights: Weights) -> Ancestors:
-    return quantiles(weights, uniforms(words, len(weights)))
+def multinomial(words: Words, weights: Weights, share: Share) -> Ancestors:
+    return quantiles(weights, uniforms(words, share))
 
 
-def stratified(words: Words, weights: Weights) -> Ancestors:
-    return _in_strata(weights, uniforms(words, len(weights)))
+def stratified(words: Words, weights: Weights, share: Share) -> Ancestors:
+    return _in_strata(weights, uniforms(words, share), share)
 
 
-def systematic(words: Words, weights: Weights) -> Ancestors:
-    return _in_strata(weights, uniforms(words, 1))
+def systematic(words: Words, weights: Weights, share: Share) -> Ancestors:
+    return _in_strata(weights, uniforms(words, Share(1)), share)
 
 
-def residual(words: Words, weights: Weights) -> Ancestors:
+def residual(words: Words, weights: Weights, share: Share) -> Ancestors:
     """The whole part of each expected number of copies for certain, and the rest by multinomial draws."""
-    expected = weights * (len(weights) / sums.total(weights))
+    expected = weights * (len(weights) / weights.sum())
     certain = jnp.cumsum(expected.astype(np.int32))
-    places = jnp.arange(len(weights), dtype=certain.dtype)
+    places = share.places.astype(certain.dtype)
     # Rounding can leave a place to fill when no fraction is left.
-    fractions = jnp.where(sums.largest(expected % 1) > 0, expected % 1, weights)
-    return jnp.where(places < certain[-1], jnp.searchsorted(certain, places, "right"), multinomial(words, fractions))
+    fractions = jnp.where((expected % 1).max() > 0, expected % 1, weights)
+    by_chance = multinomial(words, fractions, share)
+    return jnp.where(places < certain[-1], jnp.searchsorted(certain, places, "right"), by_chance)
 
 
-def _in_strata(weights: Weights, offsets: Float[Array, " #particles"]) -> Ancestors:
-    return quantiles(weights, (jnp.arange(len(weights), dtype=weights.dtype) + offsets) / len(weights))
+def _in_strata(weights: Weights, offsets: Float[Array, " #size"], share: Share) -> Ancestors:
+    return quantiles(weights, (share.places.astype(weights.dtype) + offsets) / len(weights))
 
 
-SCHEMES: dict[str, Callable[[Words, Weights], Ancestors]] = {
+SCHEMES: dict[str, Callable[[Words, Weights, Share], Ancestors]] = {
     scheme.__name__: scheme for scheme in (multinomial, systematic, stratified, residual)
 }

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.eager import array_library
 from jaxmc.numerics import safe_ratio
-from jaxmc.population import sums
+from jaxmc.population.share import Share
 
 _PEAKS = 64
 Figures = Float[Array, "*iterations #rows 2"]
@@ -45,27 +45,31 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(
-        cls, terms: Float[Array, "rows particles"], log_unit: Float[Array, ""], weights: Array | None = None
+        cls,
+        terms: Float[Array, "rows particles"],
+        log_unit: Float[Array, ""],
+        share: Share,
+        weights: Array | None = None,
     ) -> Self:
         """y is `terms` and v is `weights`, both in units of exp(log_unit). Without `weights`, v is 1."""
-        ones = sums.halves(jnp.ones_like(terms[:1]))
-        y, v = sums.halves(terms), ones if weights is None else sums.halves(weights[None])
-        count = jnp.array([[(terms.shape[1] + 1) // 2, terms.shape[1] // 2]], terms.dtype)
-        mass, magnitude = count if weights is None else sums.total(v), sums.total(jnp.abs(y))
-        ratio, shares = safe_ratio(sums.total(y), mass), v * _inverse(mass)[..., None]
+        ones = share.halves(jnp.ones_like(terms[:1]))
+        y, v = share.halves(terms), ones if weights is None else share.halves(weights[None])
+        count = jnp.array([[(share.particles + 1) // 2, share.particles // 2]], terms.dtype)
+        mass, magnitude = count if weights is None else share.total(v), share.total(jnp.abs(y))
+        ratio, shares = safe_ratio(share.total(y), mass), v * _inverse(mass)[..., None]
         residuals = (y - ratio[..., None] * v) * _inverse(magnitude)[..., None]
-        squares, log_mass = sums.total(residuals**2), jnp.log(mass / count)
+        squares, log_mass = share.total(residuals**2), jnp.log(mass / count)
         # A batch that misses the mass of the integrand has a small variance, but not a small one relative to its
         # mean absolute term, whose expectation is the same under every proposal.
         if weights is None:
             absolute, tilt, concentration = jnp.sign(magnitude), jnp.zeros_like(count), 1 / count
         else:
-            absolute, tilt = sums.total(jnp.abs(residuals)), sums.total(residuals * shares)
-            concentration, log_mass, log_unit = sums.total(shares**2), log_mass + log_unit, jnp.zeros_like(log_unit)
+            absolute, tilt = share.total(jnp.abs(residuals)), share.total(residuals * shares)
+            concentration, log_mass, log_unit = share.total(shares**2), log_mass + log_unit, jnp.zeros_like(log_unit)
         precision = 1 + absolute**2 / (squares + np.finfo(terms.dtype).eps ** 2)
         log_unit, size = jnp.broadcast_to(log_unit, count.shape), safe_ratio(magnitude, mass)
         # Particles that missed all have much the same residual, which would distort the fit of a tail.
-        peaks = sums.peaks(jnp.where(y == 0, 0, jnp.abs(residuals)), _PEAKS)
+        peaks = share.peaks(jnp.where(y == 0, 0, jnp.abs(residuals)), _PEAKS)
         return cls(count, log_mass, log_unit, ratio, size, squares, tilt, concentration, precision, peaks)
 
 

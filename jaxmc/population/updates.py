@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.numerics import safe_ratio, sum_rows
-from jaxmc.population import sums
+from jaxmc.population.share import Share
 
 UPDATES = "kl", "variance", "h-entropy"
 Scores = Float[Array, " particles"]
 
 
 def scores(
-    update: str, weights: Scores, terms: Float[Array, "rows particles"], normalised: bool
+    update: str, weights: Scores, terms: Float[Array, "rows particles"], normalised: bool, share: Share
 ) -> tuple[Scores, Scores]:
     """The say of each particle in the mixture weights, and in the locations and scales. `terms` is ωh.
 
@@ -21,14 +21,14 @@ def scores(
     if update == "kl":
         return weights, weights
     if not normalised:
-        terms = terms - safe_ratio(sums.total(terms), sums.total(weights))[:, None] * weights[None]
-    squares = sum_rows(safe_ratio(terms, sums.largest(jnp.abs(terms)).max()) ** 2)
+        terms = terms - safe_ratio(share.total(terms), share.total(weights))[:, None] * weights[None]
+    squares = sum_rows(safe_ratio(terms, share.largest(jnp.abs(terms)).max()) ** 2)
     return squares if update == "variance" else jnp.sqrt(squares), jnp.sqrt(squares)
 
 
 def next_weights(
-    weights: Float[Array, " kernels"], shares: Float[Array, "kernels particles"], floor: Float[Array, ""]
+    weights: Float[Array, " kernels"], shares: Float[Array, "kernels particles"], floor: Float[Array, ""], share: Share
 ) -> Float[Array, " kernels"]:
     """Each kernel's part of `shares`, on top of `floor`. If those are all 0, nothing was learned."""
-    earned = sums.total(shares)
+    earned = share.total(shares)
     return jnp.where(earned.sum() > 0, floor + (1 - len(weights) * floor) * earned / earned.sum(), weights)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc import hardware
 from jaxmc.numerics import fold_rows, safe_ratio, sum_rows
-from jaxmc.population import sums
 from jaxmc.population.moves import Move, Points
+from jaxmc.population.share import Share
 
 WEIGHTINGS = "kernel", "mixture", "marginal"
 # Coordinates of pairs of particles to hold at a time: a CPU's cache, or enough to fill an accelerator.
@@ -24,11 +24,18 @@ class Cloud(NamedTuple):
     log_weights: Float[Array, " particles"]
     log_unit: Float[Array, ""]
     """-inf if every weight is 0. The particles are then of equal weight, so that they can still be moved on."""
+    share: Share
 
     @classmethod
-    def of(cls, points: Points, log_weights: Float[Array, " particles"]) -> Self:
-        log_unit = sums.largest(log_weights)
-        return cls(points, jnp.where(log_unit > -jnp.inf, log_weights - log_unit, 0), log_unit)
+    def of(cls, points: Points, log_weights: Float[Array, " particles"], share: Share) -> Self:
+        log_unit = share.largest(share.masked(log_weights, -jnp.inf))
+        relative = jnp.where(log_unit > -jnp.inf, log_weights - log_unit, 0)
+        return cls(points, share.masked(relative, -jnp.inf), log_unit, share)
+
+    def gathered(self) -> "Cloud":
+        """With the particles of every device."""
+        points, log_weights = map(self.share.gathered, (self.points, self.log_weights))
+        return Cloud(points, log_weights, self.log_unit, Share(self.share.particles))
 
     @property
     def empty(self) -> Bool[Array, ""]:
@@ -41,17 +48,17 @@ class Cloud(NamedTuple):
     @property
     def log_shares(self) -> Float[Array, " particles"]:
         """The logarithms of the weights, scaled to sum to 1."""
-        return self.log_weights - jnp.log(sums.total(self.weights))
+        return self.log_weights - jnp.log(self.share.total(self.weights))
 
     @property
     def effective_samples(self) -> Float[Array, ""]:
-        return jnp.where(self.empty, 0, sums.total(self.weights) ** 2 / sums.total(self.weights**2))
+        return jnp.where(self.empty, 0, self.share.total(self.weights) ** 2 / self.share.total(self.weights**2))
 
     @property
     def perplexity(self) -> Float[Array, ""]:
-        mass = sums.total(self.weights)
-        mean_log = sums.total(jnp.where(self.weights > 0, self.weights * self.log_weights, 0)) / mass
-        return jnp.where(self.empty, 0, mass * jnp.exp(-mean_log) / len(self.log_weights))
+        mass = self.share.total(self.weights)
+        mean_log = self.share.total(jnp.where(self.weights > 0, self.weights * self.log_weights, 0)) / mass
+        return jnp.where(self.empty, 0, mass * jnp.exp(-mean_log) / self.share.particles)
 
 
 class Proposal(NamedTuple):
@@ -70,7 +77,10 @@ def proposal(
     labels: Int[Array, " particles"],
     points: Points,
 ) -> Proposal:
-    """The density of `points`, each of which the kernel in `labels` drew from its entry in `origins`."""
+    """The density of `points`, each of which the kernel in `labels` drew from its entry in `origins`.
+
+    `previous` has the particles of every device.
+    """
     rows = list(hardware.stored(jnp.stack([move.log_density(origins, points) for move in moves])))
     own = lax.select_n(labels, *rows)
     if weighting == "kernel":
@@ -88,18 +98,18 @@ def proposal(
 
 def _marginal(move: Move, previous: Cloud, points: Points) -> Float[Array, " particles"]:
     """log Σⱼ ω̄ⱼ q(xⱼ, x) at each x of `points`, over the previous particles as they were before resampling."""
-    (dim, particles), log_shares = points.shape, previous.log_shares
-    size = min(max((_CPU_BLOCK if hardware.on_cpu() else _ACCELERATOR_BLOCK) // points.size, 1), particles)
+    (dim, particles), origins, log_shares = points.shape, previous.points, previous.log_shares
+    size = min(max((_CPU_BLOCK if hardware.on_cpu() else _ACCELERATOR_BLOCK) // origins.size, 1), particles)
 
     def log_terms(point: Float[Array, " dim"]) -> Float[Array, " particles"]:
-        densities = move.log_density(previous.points, jnp.broadcast_to(point[:, None], points.shape))
+        densities = move.log_density(origins, jnp.broadcast_to(point[:, None], origins.shape))
         return _nan_as_impossible(log_shares + densities)
 
     def in_block(block: Float[Array, "size dim"]) -> Float[Array, " size"]:
         # Fused into the reductions, as in `logsumexp`, the densities take a CPU three times as long.
-        terms = hardware.materialise(lambda: jax.vmap(log_terms)(block), (size, particles), points.dtype)
-        top = jnp.nan_to_num(sums.largest(terms))
-        return top + jnp.log(sums.total(jnp.exp(terms - top[:, None])))
+        terms = hardware.materialise(lambda: jax.vmap(log_terms)(block), (size, len(log_shares)), points.dtype)
+        top = jnp.nan_to_num(terms.max(axis=1))
+        return top + jnp.log(jnp.exp(terms - top[:, None]).sum(axis=1))
 
     blocks = jnp.pad(points.T, [(0, -particles % size), (0, 0)]).reshape(-1, size, dim)
     return lax.map(in_block, blocks).ravel()[:particles]

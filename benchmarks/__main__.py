@@ -10,7 +10,7 @@ import platform
 
 from benchmarks.cases import CASES
 
-PARTS = "speed", "desk", "population", "gains"
+PARTS = "speed", "desk", "scaling", "population", "gains"
 
 
 def main() -> None:
@@ -27,6 +27,7 @@ def main() -> None:
     options = {
         "speed": (arguments.case or CASES, arguments.rounds),
         "desk": (arguments.rounds,),
+        "scaling": (),
         "population": (),
         "gains": (arguments.keys, arguments.skip),
     }

@@ -43,7 +43,7 @@ def walking():
     def log_step(origin, x):
         return -jnp.sum(abs(x - origin) + np.log(2))
 
-    return [mc.RandomWalk(1.0), mc.Kernel(lambda key, origin: origin + jax.random.laplace(key, (2,)), log_step)]
+    return [mc.RandomWalk(2.5), mc.Kernel(lambda key, origin: origin + jax.random.laplace(key, (2,)), log_step)]
 
 
 CASES = {

@@ -54,6 +54,20 @@ def test_a_rare_event_is_found_without_a_hint(level, dim, sides):
 
 
 @pytest.mark.long
+def test_forty_independent_rare_regions_are_all_learned():
+    result, exact = mean(lambda g: g.max() > 4, 40, samples=1 << 20), 1 - stats.norm.cdf(4) ** 40
+    assert_agrees(result, exact, error=0.003)
+    assert exact / result.variance > 100
+
+
+@pytest.mark.long
+def test_the_pilot_gives_up_on_rare_hits_that_lie_everywhere():
+    result = mean(lambda g: jnp.sin(90 * g.sum()) > 0.9999, 10, samples=1 << 20)
+    assert_agrees(result, np.arccos(0.9999) / np.pi, error=0.02)
+    assert result.history.count <= 12
+
+
+@pytest.mark.long
 def test_both_tails_are_found_in_100_dimensions():
     for key in jax.random.split(KEY, 3):
         assert_agrees(mean(beyond(5, both_sides=True), 100, key), 2 * stats.norm.sf(5), error=0.008)

@@ -9,7 +9,7 @@ from jaxmc import hardware
 from jaxmc.count import Count
 from jaxmc.random import Stream, key_words
 from jaxmc.random.box_muller import box_muller
-from jaxmc.random.threefry import threefry
+from jaxmc.random.threefry import threefry, threefry_of_integers
 from tests.support import KEY, assert_agrees
 
 ONES, PI = (0xFFFFFFFF,) * 2, (0x243F6A88, 0x85A308D3)
@@ -52,6 +52,7 @@ def table():
     ],
 )
 def test_threefry_known_answers(library, rounds, counter, key, expected):
+    assert threefry_of_integers(key, *counter, rounds) == expected
     key, counter = (library.asarray(np.array(words, np.uint32)) for words in (key, counter))
     with np.errstate(over="ignore"):
         assert tuple(int(word) for word in threefry(key, *counter, rounds)) == expected

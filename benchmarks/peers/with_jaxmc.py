@@ -1,5 +1,7 @@
 """jaxmc through its public interface, with nothing tuned."""
 
+import os
+
 import jax
 
 import jaxmc as mc
@@ -8,6 +10,10 @@ from benchmarks.cases import Caplet, Case, Pricer, Quote
 
 def pricer(case: Case, dtype: str, variant: str) -> Pricer:
     jax.config.update("jax_enable_x64", dtype == "float64")
+    mesh = None
+    if variant == "mesh":
+        jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
+        mesh = jax.make_mesh((jax.device_count(),), ("paths",))
     if isinstance(case, Caplet):
         model = mc.CIR(case.r0, case.kappa, case.theta, case.vol)
         payoff = mc.Caplet(case.strike, case.maturity, case.notional)
@@ -21,7 +27,7 @@ def pricer(case: Case, dtype: str, variant: str) -> Pricer:
     run = jax.jit(mc.price, static_argnames=("samples", "steps")) if "jit" in variant else mc.price
 
     def price(paths: int) -> Quote:
-        result = run(model, payoff, key=key, samples=paths, steps=case.steps, method=method)
+        result = run(model, payoff, key=key, samples=paths, steps=case.steps, method=method, mesh=mesh)
         return Quote(float(result.value), float(result.stderr))
 
     return price

@@ -94,14 +94,17 @@ def _or_along_axes(found: Components, target: Target, size: Array) -> Components
     length = {"minlength" if xp is np else "length": max(2 * coordinates, room)}
     masses, moments = (xp.bincount(sides, terms, **length).astype(points.dtype) for terms in (weights, weights * reach))
     kept = xp.argsort(-masses, stable=True)[:room].astype(np.int32)
-    axes = xp.minimum(kept // 2, coordinates - 1)
+    # The last component stays at the origin, for whatever the others have no room for.
+    axes, moves = xp.minimum(kept // 2, coordinates - 1), np.arange(room) < room - 1
 
     def improve(mixture: tuple[Array, Array], _: Any) -> tuple[tuple[Array, Array], None]:
         places, chances = (column[:, None] for column in mixture)
         shares = weights[None] * normalised(xp.log(chances) + places * (points[axes] - places / 2) / variance)
-        return (safe_ratio((shares * points[axes]).sum(axis=1), shares.sum(axis=1)), shares.sum(axis=1)), None
+        totals = shares.sum(axis=1)
+        return (xp.where(moves, safe_ratio((shares * points[axes]).sum(axis=1), totals), 0), totals), None
 
-    start = safe_ratio(moments, masses)[kept], masses[kept]
+    left_out = xp.maximum(masses.sum() - masses[kept[:-1]].sum(), 0)
+    start = xp.where(moves, safe_ratio(moments, masses)[kept], 0), xp.where(moves, masses[kept], left_out)
     places, chances = scan(xp, improve, start, np.arange(_AXIS_STEPS))[0]
     on_axis = axes[:, None] == np.arange(coordinates, dtype=np.int32)[None]
     axial = Components(xp.where(on_axis, places[:, None], 0), chances / chances.sum())

@@ -47,8 +47,7 @@ def walking():
 
 
 CASES = {
-    "Auto": lambda **options: asian(mc.Auto(), **options),
-    "Auto to a tolerance": lambda **options: asian(mc.Auto(), samples=1 << 20, rtol=1e-4, **options),
+    "Auto": lambda **options: asian(mc.Auto(), samples=1 << 20, rtol=1e-4, **options),
     "Crude": lambda **options: asian(mc.Crude(antithetic=True), **options),
     "Sobol": lambda **options: asian(mc.Sobol(), **options),
     "RIS": lambda **options: asian(mc.RIS("full"), **options),
@@ -84,7 +83,7 @@ def figures(result):
 
 def cluster_figures(mesh):
     """One case for each way of sharing work: pilots, updates, iterations, particles and derivatives."""
-    found = {name: figures(CASES[name](mesh=mesh)) for name in ("Auto to a tolerance", "ADIS", "PMC", "pmc marginal")}
+    found = {name: figures(CASES[name](mesh=mesh)) for name in ("Auto", "ADIS", "PMC", "pmc systematic")}
     found["jit"] = figures(jax.jit(lambda strike: asian(mc.RIS(), strike, mesh=mesh))(105.0))
     found["grad"] = np.asarray(jax.grad(lambda strike: asian(mc.Crude(), strike, mesh=mesh).value)(105.0))
     return {name: row.tolist() for name, row in found.items()}

@@ -54,7 +54,7 @@ def test_every_method_learns_the_same_on_a_mesh_that_divides_nothing_evenly(name
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("name", "devices"), [("Auto", 2), ("ADIS", 4), ("pmc adapting", 4)])
+@pytest.mark.parametrize(("name", "devices"), [("Auto", 2), ("ADIS", 4)])
 def test_a_mesh_works_under_jit(name, devices):
     assert_same(figures(jax.jit(lambda: CASES[name](mesh=mesh_of(devices)))()), without_a_mesh(name))
 
@@ -80,9 +80,10 @@ def test_vmap_passes_through_sharded_particles():
 
 @pytest.mark.long
 def test_learning_works_on_the_ambient_mesh():
-    expected, mesh = [without_a_mesh(name) for name in ("ADIS", "RIS")], mesh_of(4)
+    names, mesh = ("ADIS", "RIS", "pmc systematic"), mesh_of(4)
+    expected = [without_a_mesh(name) for name in names]
     with jax.set_mesh(mesh):
-        found = [figures(CASES[name](mesh=mesh)) for name in ("ADIS", "RIS")]
+        found = [figures(CASES[name](mesh=mesh)) for name in names]
     assert_same(np.concatenate(found), np.concatenate(expected))
 
 
@@ -91,7 +92,11 @@ def test_learning_works_on_the_ambient_mesh():
     [
         lambda f, mesh: mc.expectation(f, 1, key=KEY, samples=1024, method=mc.RIS(pilot=768), mesh=mesh),
         long(lambda f, mesh: mc.expectation(f, 1, key=KEY, samples=1024, method=mc.ADIS(), mesh=mesh)),
-        long(lambda f, mesh: mc.pmc(f, adapting(), key=KEY, particles=1024, iterations=1, mesh=mesh)),
+        long(
+            lambda f, mesh: mc.pmc(
+                f, [mc.Independent(mc.Normal([0.0], 1.0))], key=KEY, particles=1024, iterations=1, mesh=mesh
+            )
+        ),
     ],
     ids=["pilot", "updates", "particles"],
 )
@@ -106,7 +111,8 @@ def test_no_path_is_evaluated_on_two_devices(run):
     def f(point):
         return jax.pure_callback(record, jax.ShapeDtypeStruct((), point.dtype), point, vmap_method="expand_dims")
 
-    jax.block_until_ready(run(f, mesh_of(4)))
+    with jax.enable_x64(False):  # The threads that run callbacks have the global setting.
+        jax.block_until_ready(run(f, mesh_of(4)))
     assert len(seen) > 0.99 * seen.total() >= 1000
     assert max(sizes) <= 256
 

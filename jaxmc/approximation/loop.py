@@ -1,6 +1,5 @@
 """The recursion θ ← θ − γ U(θ, X), and the adaptive estimate beside it, in one `lax.scan`."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +16,7 @@ from jaxmc.approximation.averaging import window_average
 from jaxmc.approximation.objective import Objective
 from jaxmc.approximation.truncation import random_truncation
 from jaxmc.count import Count
-from jaxmc.engine.mesh import map_paths
+from jaxmc.engine.mesh import map_paths, sharded_jit
 from jaxmc.engine.sampler import Draws
 from jaxmc.engine.summary import Summary
 from jaxmc.random import Stream
@@ -94,7 +93,7 @@ def _steps_per_block(steps: int, batch: int) -> int:
     return next(size for size in range(max(_BLOCK // batch, 1), 0, -1) if steps % size == 0)
 
 
-@functools.partial(hardware.tuned_jit, static_argnums=(4, 5), one_core=True)
+@sharded_jit(operands=4, one_core=True)
 def approximate(
     objective: Objective, recursion: Recursion, start: Array, stream: Stream, width: int, mesh: Mesh | None
 ) -> Outcome:

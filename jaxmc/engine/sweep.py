@@ -1,6 +1,5 @@
 """The loop over chunks, on one device or across a mesh. It is pure JAX, so it runs under `jit` and `vmap`."""
 
-import functools
 from typing import Any
 
 import jax
@@ -13,21 +12,17 @@ from jaxtyping import Array, UInt32
 from jaxmc import hardware
 from jaxmc.count import Count
 from jaxmc.engine.jobs import Job
-from jaxmc.engine.mesh import lane, on_each_device
+from jaxmc.engine.mesh import lane, sharded_jit
 from jaxmc.numerics import take_rows
 
 
-@functools.partial(hardware.tuned_jit, static_argnums=(3,), one_core=True)
+@sharded_jit(operands=3, one_core=True)
 def sweep(job: Job, start: Count, stop: Count, mesh: Mesh | None) -> Any:
     """The tally of the draws from `start` up to `stop`. The bounds are traced: new ones do not recompile."""
     if mesh is None:
         return _sweep_lane(job, start, stop, jnp.zeros((), jnp.uint32), 1)
-
-    def own_share(job: Job, start: Count, stop: Count) -> Any:
-        tallies = lax.all_gather(_sweep_lane(job, start, stop, lane(mesh), mesh.size), mesh.axis_names)
-        return merged_in_pairs(tallies, job.empty())
-
-    return on_each_device(own_share, mesh, job, start, stop)
+    tallies = lax.all_gather(_sweep_lane(job, start, stop, lane(mesh), mesh.size), mesh.axis_names)
+    return merged_in_pairs(tallies, job.empty())
 
 
 def merged_in_pairs(tallies: Any, empty: Any) -> Any:

@@ -20,7 +20,7 @@ from jaxmc.checks import Check, Numbers, as_numbers, finite, refuse
 from jaxmc.count import Count
 from jaxmc.eager import to_host
 from jaxmc.engine.accuracy import Sightings
-from jaxmc.engine.mesh import map_paths
+from jaxmc.engine.mesh import map_paths, sharded_jit
 from jaxmc.engine.sampler import Draws
 from jaxmc.families.base import MOST_PARAMETERS, AnyFamily, Beginning, BoundFamily, keys, probe_of
 from jaxmc.families.laws import Law, as_law
@@ -174,7 +174,7 @@ def _sightings(family: _Tilted, pilot: _Pilot, theta: Array) -> Sightings:
     return Sightings(pilot.log_payoffs + family.log_weights(theta, pilot.points), jnp.exp(pilot.log_shares))
 
 
-@jax.jit(static_argnums=2)
+@sharded_jit(operands=2)
 def _search(family: _Tilted, stream: Stream, mesh: Mesh | None) -> tuple[Array, _Pilot]:
     """Sample at a ladder of tilts, and choose the one whose second moment is least on all the draws together."""
     size, dtype = family.parameters, working_dtype()

@@ -1,6 +1,5 @@
 """Pilot runs that learn a mean shift: the paper's single sample, and a cheaper one in stages."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from jaxmc import hardware
 from jaxmc.count import Count
 from jaxmc.eager import array_library, scan, to_host
 from jaxmc.engine.accuracy import Sightings
-from jaxmc.engine.mesh import map_paths
+from jaxmc.engine.mesh import map_paths, sharded_jit
 from jaxmc.integrand import Integrand
 from jaxmc.methods.basis import Basis
 from jaxmc.methods.components import Components
@@ -46,7 +45,7 @@ def learn_at_once(integrand: Integrand, basis: Basis, stream: Stream, paths: int
     return History(basis.embed(found.point)[None], found.steps[None])
 
 
-@functools.partial(hardware.tuned_jit, static_argnums=(3, 4))
+@sharded_jit(operands=3)
 def _simulate(integrand: Integrand, basis: Basis, stream: Stream, paths: int, mesh: Mesh | None) -> tuple[Array, Array]:
     def one_chunk(first: Array, size: int) -> tuple[Array, Array]:
         points = stream.normals(Count.of_word(first), integrand.dim, size).astype(working_dtype())

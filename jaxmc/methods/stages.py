@@ -15,7 +15,7 @@ from jaxmc import hardware
 from jaxmc.count import Count
 from jaxmc.eager import array_library, to_host
 from jaxmc.engine.accuracy import Sightings
-from jaxmc.engine.mesh import map_paths
+from jaxmc.engine.mesh import map_paths, sharded_jit
 from jaxmc.functions import Program
 from jaxmc.integrand import Integrand
 from jaxmc.methods.basis import Basis
@@ -140,7 +140,7 @@ def wide_spread(coordinates: int) -> float:
     return min(math.sqrt(moment * (moment + math.sqrt(moment**2 - 1))), _WIDEST)
 
 
-@functools.partial(hardware.tuned_jit, static_argnums=(6, 7))
+@sharded_jit(operands=6)
 def _draw_stage(
     integrand: Integrand,
     bases: tuple[Basis, ...],

@@ -114,7 +114,6 @@ def pmc(
         as_choice("weighting", weighting, *WEIGHTINGS),
         as_choice("resampling", resampling, *SCHEMES),
         as_flag("normalised", normalised),
-        mesh,
     )
 
     weights = np.ones(len(kernels)) if weights is None else as_numbers("weights", weights, 1)
@@ -133,7 +132,7 @@ def pmc(
         weights=array_library(weights).asarray(weights, working_dtype()),
         floor=array_library(floor).asarray(floor, working_dtype()),
     )
-    return populate(task, plan, kernels, values.real, key_words(key), checks, as_flag("throw", throw))
+    return populate(task, plan, kernels, values.real, key_words(key), checks, mesh, as_flag("throw", throw))
 
 
 def _as_kernels(kernels: Any) -> tuple[AbstractKernel, ...]:

@@ -1,6 +1,5 @@
 """The iterations: resample, move, weigh, estimate and update, in one `lax.scan`."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxmc import hardware
-from jaxmc.engine.mesh import on_each_device
+from jaxmc.engine.mesh import sharded_jit
 from jaxmc.functions import Program
 from jaxmc.hardware import stored
 from jaxmc.numerics import sum_rows, working_dtype
@@ -35,11 +34,6 @@ class Plan(NamedTuple):
     weighting: str
     resampling: str
     normalised: bool
-    mesh: Mesh | None
-
-    @property
-    def share(self) -> Share:
-        return Share(self.particles, self.mesh)
 
 
 class Task(eqx.Module):
@@ -92,25 +86,20 @@ class Run(NamedTuple):
     resampled: Any
 
 
-@functools.partial(hardware.tuned_jit, static_argnums=(2,))
-def run(task: Task, words: UInt32[Array, " words"], plan: Plan) -> Run:
-    whole = functools.partial(_run, plan=plan)
-    return whole(task, words) if plan.mesh is None else on_each_device(whole, plan.mesh, task, words)
-
-
-def _run(task: Task, words: UInt32[Array, " words"], plan: Plan) -> Run:
+@sharded_jit(operands=2)
+def run(task: Task, words: UInt32[Array, " words"], plan: Plan, mesh: Mesh | None) -> Run:
+    share = Share(plan.particles, mesh)
     first, main, last = (stream.key for stream in Stream.split(words, 3))
-    cloud, faults = _start(task, first, plan)
+    cloud, faults = _start(task, first, plan, share)
     state = State(cloud, task.moves, task.weights / task.weights.sum(), faults)
     state, records = lax.scan(lambda *step: _iterate(task, plan, *step), state, split(main, plan.iterations))
     cloud = state.cloud.gathered()
-    survivors = plan.share.gathered(_resample(cloud, last, plan))
+    survivors = share.gathered(_resample(cloud, last, plan, share))
     particles, resampled = (plan.space.unflatten(x.T) for x in (cloud.points, survivors))
     return Run(records, state.moves, state.weights, particles, cloud.log_shares, resampled)
 
 
-def _start(task: Task, words: Words, plan: Plan) -> tuple[Cloud, Faults]:
-    share = plan.share
+def _start(task: Task, words: Words, plan: Plan, share: Share) -> tuple[Cloud, Faults]:
     nowhere, zero = jnp.zeros((plan.space.size, share.size), working_dtype()), jnp.zeros((), working_dtype())
     faults = Faults(zero, zero, zero)
     if task.initial is None:
@@ -121,12 +110,12 @@ def _start(task: Task, words: Words, plan: Plan) -> tuple[Cloud, Faults]:
 
 
 def _iterate(task: Task, plan: Plan, state: State, words: Words) -> tuple[State, Packed]:
-    (previous, moves, weights, earlier), share = state, plan.share
+    (previous, moves, weights, earlier), share = state, state.cloud.share
     for_origins, for_labels, for_moves = split(words, 3)
     origins = previous.points
     if task.initial is not None:
         previous = previous.gathered()
-        origins = _resample(previous, for_origins, plan)
+        origins = _resample(previous, for_origins, plan, share)
     labels = quantiles(weights, uniforms(for_labels, share), method="compare_all")
     labels = jnp.minimum(labels, len(moves) - 1)
     noise = Noise.of(for_moves, plan.space.size, share)
@@ -171,6 +160,6 @@ def _weigh(
     return cloud, bad_target, bad_kernel
 
 
-def _resample(cloud: Cloud, words: Words, plan: Plan) -> Points:
+def _resample(cloud: Cloud, words: Words, plan: Plan, share: Share) -> Points:
     """This device's share of the survivors of a whole cloud."""
-    return cloud.points[:, SCHEMES[plan.resampling](words, cloud.weights, plan.share)]
+    return cloud.points[:, SCHEMES[plan.resampling](words, cloud.weights, share)]

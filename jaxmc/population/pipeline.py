@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxmc import guard
@@ -36,6 +37,7 @@ def populate(
     values: Space,
     words: Array,
     checks: list[Check],
+    mesh: Mesh | None,
     throw: bool,
 ) -> Population:
     """`values` is the layout of a value of h."""
@@ -43,7 +45,7 @@ def populate(
     # Under the caller's `jit` this makes the words traced even if every input is a constant, as `run` must know.
     words = jnp.bitwise_xor(words, guard.raise_unless(pending) if pending else np.uint32(0))
     valid: Any = guard.all_hold(checks) if is_traced([check.holds for check in checks]) else _all_hold(checks)
-    outcome = run(jax.tree.map(lambda leaf: _underivable(leaf) if is_traced(leaf) else leaf, task), words, plan)
+    outcome = run(jax.tree.map(lambda leaf: _underivable(leaf) if is_traced(leaf) else leaf, task), words, plan, mesh)
     records = to_host(outcome.records).unpack()
     verdict = judge(records, valid, plan.space.size, plan.normalised, task.h is not None and task.h.may_jump)
     history = verdict.history

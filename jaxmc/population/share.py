@@ -17,7 +17,7 @@ from jaxmc.numerics import matmul
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Share:
-    """All the `particles`; or with a mesh, inside `on_each_device`, an equal run of them that may overhang the last."""
+    """All the `particles`; or with a mesh, inside `sharded_jit`, an equal run of them that may overhang the last."""
 
     particles: int
     mesh: Mesh | None = None

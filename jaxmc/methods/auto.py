@@ -26,7 +26,7 @@ from jaxmc.methods.fitting import best_mixture, best_shift, cover
 from jaxmc.methods.sobol import Replicated, Sobol
 from jaxmc.methods.stages import Pilot, Pool
 from jaxmc.methods.tailored import Tailored, tailored
-from jaxmc.numerics import log_sum_exp, take_rows, working_dtype
+from jaxmc.numerics import log_sum_exp, working_dtype
 
 _MOST_COORDINATES = 1 << 13
 _MOST_COMPONENTS = 48
@@ -119,7 +119,7 @@ class Auto(Replicated):
 
         plain, stratified = scan(xp, try_out, None, candidates)[1].T
         best, is_sobol = _fastest(plain, stratified, Costs.of(integrand.shape, pilot.coordinates, room))
-        components, mirrors = take_rows((candidates.components, candidates.mirrors), best)
+        components, mirrors = Components(*(rows[best] for rows in candidates.components)), candidates.mirrors[best]
         tried = Count.of_word(candidates.is_tried.sum().astype(np.uint32) * self._trial)
         sightings = pool.sightings(components.log_density(pool.points[0]))
         return Learned(proposal(components, mirrors, is_sobol), evaluations.plus(tried), history, sightings)

@@ -29,6 +29,8 @@ _MOST_STAGES = 24
 _STEADY_STAGES = 3
 _WIDENING = 1.6
 _MOST_WIDENINGS = 5
+# The standard deviations by which a count of hits may differ by chance.
+_LUCK = 3
 _ELITE = 0.1
 _POWERS = 0.7 ** np.arange(1, 17)
 # The pool is kept in memory, as paths × coordinates numbers.
@@ -168,7 +170,7 @@ def _is_flat(components: Components, weights: Array) -> Array:
 def _better_scout(stages: tuple[Stage, ...], stage: Stage) -> tuple[Stage, ...]:
     """A small region is hit less often as the search widens, and a wider stage must not win by luck alone."""
     xp, gained = array_library(stages, stage), stage.hits - stages[0].hits
-    return cond(xp, gained * abs(gained) >= 4 * stages[0].hits, lambda: (stage, *stages[1:]), lambda: stages)
+    return cond(xp, gained * abs(gained) >= _LUCK**2 * stages[0].hits, lambda: (stage, *stages[1:]), lambda: stages)
 
 
 def _level(stage: Stage) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.eager import array_library, cond, scan
+from jaxmc.methods.axes import along_axes
 from jaxmc.methods.components import Components
 from jaxmc.methods.explore import Target
 from jaxmc.methods.newton import minimise, paired_noise
@@ -17,8 +18,9 @@ from jaxmc.random import Stream
 
 _EM_STEPS = 12
 _DESCENT_STEPS = 12
-_AXIS_STEPS = 2
 _MANY_COORDINATES = 8
+# Nearer in than this, centres on the axes win only by being few, and are a poor start for those of correlated drivers.
+_FAR = 3.0
 _LEAST_THINNED, _MOST_THINNED = 1 << 11, 1 << 12
 # In standard errors: a coordinate that stands out this far is real, whatever its neighbours are.
 _CLEARLY_REAL = 4.0
@@ -82,38 +84,21 @@ def cover(target: Target, previous: Components, stream: Stream, block: int, tole
 
 
 def _or_along_axes(found: Components, target: Target, size: Array) -> Components:
-    """`found`, or a mixture with each centre on one axis if Akaike's criterion prefers it.
-
-    Where any of many independent drivers may go far, the points are too few to cluster in all the coordinates at once.
-    """
-    xp, (points, weights, variance, _) = array_library(found, target), target
-    room, coordinates = found.centres.shape
-    farthest = xp.argmax(abs(points), axis=0).astype(np.int32)
-    reach = xp.take_along_axis(points, farthest[None], axis=0)[0]
-    sides = 2 * farthest + (reach < 0).astype(np.int32)
-    length = {"minlength" if xp is np else "length": max(2 * coordinates, room)}
-    masses, moments = (xp.bincount(sides, terms, **length).astype(points.dtype) for terms in (weights, weights * reach))
-    kept = xp.argsort(-masses, stable=True)[:room].astype(np.int32)
-    # The last component stays at the origin, for whatever the others have no room for.
-    axes, moves = xp.minimum(kept // 2, coordinates - 1), np.arange(room) < room - 1
-
-    def improve(mixture: tuple[Array, Array], _: Any) -> tuple[tuple[Array, Array], None]:
-        places, chances = (column[:, None] for column in mixture)
-        shares = weights[None] * normalised(xp.log(chances) + places * (points[axes] - places / 2) / variance)
-        totals = shares.sum(axis=1)
-        return (xp.where(moves, safe_ratio((shares * points[axes]).sum(axis=1), totals), 0), totals), None
-
-    left_out = xp.maximum(masses.sum() - masses[kept[:-1]].sum(), 0)
-    start = xp.where(moves, safe_ratio(moments, masses)[kept], 0), xp.where(moves, masses[kept], left_out)
-    places, chances = scan(xp, improve, start, np.arange(_AXIS_STEPS))[0]
-    on_axis = axes[:, None] == np.arange(coordinates, dtype=np.int32)[None]
-    axial = Components(xp.where(on_axis, places[:, None], 0), chances / chances.sum())
+    """`found`, or a mixture with each centre on one axis if Akaike's criterion prefers it."""
+    xp, coordinates = array_library(found, target), len(target.points)
 
     def merit(mixture: Components, parameters: int) -> Array:
-        likelihood = matmul(weights, mixture.log_density(points, xp.ones(coordinates, points.dtype) / variance))
+        precisions = xp.ones(coordinates, size.dtype) / target.variance
+        likelihood = matmul(target.weights, mixture.log_density(target.points, precisions))
         return likelihood - parameters * (mixture.weights > 0).sum().astype(size.dtype) / size
 
-    return cond(xp, merit(axial, 2) > merit(found, coordinates + 1), lambda: axial, lambda: found)
+    axial = along_axes(target, len(found.weights))
+
+    def better() -> Components:
+        return cond(xp, merit(axial, 2) > merit(found, coordinates + 1), lambda: axial, lambda: found)
+
+    is_far = matmul(axial.weights, axial.centres**2).sum() > _FAR**2 * axial.weights[:-1].sum()
+    return cond(xp, is_far, better, lambda: found)
 
 
 def likeliest_mixture(

@@ -16,6 +16,7 @@ from jaxmc.eager import is_traced
 
 MIN_CHUNK = 1 << 8
 MAX_CHUNK = 1 << 22
+_CPU_ROW = 1 << 11
 
 
 def on_cpu() -> bool:
@@ -36,11 +37,16 @@ def chunk_size(dim: int, paths: int) -> int:
     """How many of `paths` paths, of `dim` normals each, to simulate at a time."""
     if on_cpu():
         # Aim at the cache, but keep rows long enough to hide the cost of starting each step's kernels.
-        size = min(max(power_of_two((1 << 17) / dim), 1 << 11), 1 << 13, power_of_two((1 << 23) / dim))
+        size = min(max(power_of_two((1 << 17) / dim), _CPU_ROW), 1 << 13, power_of_two((1 << 23) / dim))
     else:
         # Each step is a kernel launch, so rows must fill the device.
         size = min(power_of_two((1 << 26) / dim), MAX_CHUNK)
     return max(min(size, power_of_two(paths)), MIN_CHUNK)
+
+
+def chunk_between_barriers(chunk: int, draws: int) -> int:
+    """For a run that all cores must finish before any goes on. A few chunks share out unevenly, so halve them."""
+    return chunk // 2 if on_cpu() and _CPU_ROW <= chunk < draws < 64 * chunk else chunk
 
 
 def step_unroll() -> int:

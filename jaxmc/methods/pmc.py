@@ -107,10 +107,11 @@ class PMC(Method):
             safe_sqrt(integrand.durations),
         )
         shifts = (drifts[:, None] * roots[None, :, None]).reshape(count, -1)
+        chunk = hardware.chunk_between_barriers(runner.chunk, self._size)
 
         def iterate(weights: Array, number: Array) -> tuple[Array, Any]:
             mixture = _Drifting(roots, Components(drifts, weights))
-            job = _Iteration(integrand, mixture, streams.pilot.fork(number), runner.chunk)
+            job = _Iteration(integrand, mixture, streams.pilot.fork(number), chunk)
             halves, log_credits = runner.run(job, Count.of(self._size))
             credits = normalised(log_credits)
             return xp.where(credits.sum() > 0, credits, weights), (weights, halves)

@@ -6,6 +6,7 @@ The names below are the public interface. Everything in a submodule is internal,
 from jaxmc.adaptation import adaptive_expectation
 from jaxmc.approximation.averaging import window_average
 from jaxmc.approximation.truncation import random_truncation
+from jaxmc.book.entry import price_book
 from jaxmc.estimate import Estimate
 from jaxmc.families.esscher import Esscher
 from jaxmc.families.general import ControlVariates, Family
@@ -111,6 +112,7 @@ __all__ = [
     "load_proposal",
     "pmc",
     "price",
+    "price_book",
     "random_truncation",
     "save_proposal",
     "variance_gradient",

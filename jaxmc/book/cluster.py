@@ -1,0 +1,79 @@
+"""The devices that price a book, and the little that their processes tell each other."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+
+from jaxmc import hardware
+from jaxmc.checks import refuse, require_instance
+
+# Messages are padded to powers of two from this many bytes, since each size compiles anew.
+_LEAST_MESSAGE = 1 << 15
+
+
+class Cluster(NamedTuple):
+    process: int
+    processes: int
+    devices: list[jax.Device]  # pyright: ignore[reportInvalidTypeForm]
+    """This process's own, or none for the default device."""
+
+    @classmethod
+    def of(cls, mesh: Mesh | None) -> "Cluster":
+        if mesh is None:
+            return cls(0, 1, [])
+        require_instance("mesh", mesh, Mesh, "a jax.sharding.Mesh")
+        owners = {device.process_index for device in mesh.devices.flat}
+        if owners == {jax.process_index()}:
+            return cls(0, 1, mesh.local_devices)
+        if len(owners) != jax.process_count():
+            refuse("mesh", "on the devices of this process alone, or of every process", mesh)
+        return cls(jax.process_index(), len(owners), mesh.local_devices)
+
+    @property
+    def leads(self) -> bool:
+        """Whether this process writes the journal and the output."""
+        return self.process == 0
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return Mesh(np.array(self.devices), "trades") if len(self.devices) > 1 else None
+
+    @property
+    def threads(self) -> int:
+        """A CPU device runs a batch on one core. An accelerator needs one thread to prepare the next."""
+        return max(hardware.cpu_cores() // max(len(self.devices), 1), 1) if hardware.on_cpu() else 2
+
+    def gathered(self, message: bytes) -> list[bytes]:
+        """Every process's message."""
+        if self.processes == 1:
+            return [message]
+        with _loss_named():
+            sizes = multihost_utils.process_allgather(np.uint32(len(message)))
+            rows = multihost_utils.process_allgather(_words(message, int(sizes.max())))
+        return [row.tobytes()[:size] for row, size in zip(rows, sizes, strict=True)]
+
+    def broadcast(self, message: bytes) -> bytes:
+        """The leader's message."""
+        if self.processes == 1:
+            return message
+        with _loss_named():
+            size = int(multihost_utils.broadcast_one_to_all(np.uint32(len(message))))
+            words = multihost_utils.broadcast_one_to_all(_words(message if self.leads else b"", size))
+        return words.astype(np.uint32).tobytes()[:size]
+
+
+def _words(message: bytes, size: int) -> np.ndarray:
+    return np.frombuffer(message.ljust(max(hardware.power_of_two(size), _LEAST_MESSAGE), b"\0"), np.uint32)
+
+
+@contextlib.contextmanager
+def _loss_named() -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either for a broken connection.
+        raise ConnectionError(f"another process has stopped or cannot be reached ({error})") from error

@@ -1,0 +1,147 @@
+"""`jaxmc price`: price a book of trades from a CSV, TSV or xlsx file.
+
+The exit code is 0 if every row is ok, 1 if the output is written but some row is not, and 2 if there is no output.
+"""
+
+import argparse
+import contextlib
+import os
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
+from jax.sharding import Mesh
+
+from jaxmc.book import report
+from jaxmc.book.entry import price_book
+from jaxmc.book.options import DEFAULT_CAP, DEFAULT_SAMPLES, METHODS, method_name
+
+_SOME_NOT_OK, _FAILED, _INTERRUPTED = 1, 2, 128 + signal.SIGINT
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("book", metavar="BOOK", help="a row per trade; `jaxmc example` prints such a file")
+    add("-o", "--output", metavar="OUT", required=True, help="the results: CSV, unless it ends in .tsv or .xlsx")
+    samples = f"paths per trade (default: {DEFAULT_SAMPLES:,}), or with a tolerance the cap (default: {DEFAULT_CAP:,})"
+    add("--samples", type=_number, metavar="N", help=samples)
+    add("--rtol", type=float, help="sample until the 95%% half-width is at most this share of the price")
+    add("--atol", type=float, help="or until it is at most this, for a quantity of 1")
+    add("--seed", type=int, default=0, help="random seed (default: %(default)s)")
+    methods = f"one of {', '.join(METHODS)} (default: auto)"
+    add("--method", type=method_name, choices=METHODS, default="auto", metavar="NAME", help=methods)
+    add("--float64", action="store_true", help="compute in double precision")
+    add("--greeks", action="store_true", help="add delta, gamma, vega and rho, with their standard errors")
+    add("--valuation-date", metavar="YYYY-MM-DD", help="today, for a book that has calendar dates")
+    add("--resume", action="store_true", help="finish the run that left OUT.journal, if there is one")
+    progress = "show a progress bar (default: on a terminal)"
+    add("--progress", action=argparse.BooleanOptionalAction, default=sys.stderr.isatty(), help=progress)
+
+    group = parser.add_argument_group("several processes", "JAX detects the last three under Slurm or MPI and on TPUs")
+    add = group.add_argument
+    add("--distributed", action="store_true", help="share the book among the processes of jax.distributed")
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--processes", type=int, metavar="N", help="how many there are")
+    add("--process-id", type=int, metavar="I", help="which this is, from 0")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    try:
+        with _compilation_cache(), _plain_warnings(), jax.enable_x64(arguments.float64 or jax.enable_x64.value):
+            return _price(arguments)
+    except (ValueError, OSError, ImportError, KeyboardInterrupt, jax.errors.JaxRuntimeError) as error:
+        code = _INTERRUPTED if isinstance(error, KeyboardInterrupt) else _FAILED
+        _tell(". ".join([f"error: {_cause(error)}", *getattr(error, "__notes__", [])]))
+    if jax.distributed.is_initialized():
+        os._exit(code)  # On the way out JAX would wait minutes for the other processes.
+    return code
+
+
+def _price(arguments: argparse.Namespace) -> int:
+    start = time.perf_counter()
+    _join_processes(arguments)
+    names = "seed", "samples", "rtol", "atol", "method", "greeks", "valuation_date", "output", "resume", "progress"
+    mesh = Mesh(np.array(jax.devices()), "trades") if jax.device_count() > 1 else None
+    rows = price_book(arguments.book, mesh=mesh, **{name: getattr(arguments, name) for name in names})
+    if jax.process_index() == 0:
+        for line in report.faults(rows):
+            _tell(line)
+        lines = "\n".join([*report.summary(rows, time.perf_counter() - start), f"wrote {arguments.output}"])
+        print(lines.encode(encoding := sys.stdout.encoding or "utf-8", "backslashreplace").decode(encoding))
+    return 0 if all(map(report.is_ok, rows)) else _SOME_NOT_OK
+
+
+def _join_processes(arguments: argparse.Namespace) -> None:
+    given = [part is not None for part in (arguments.coordinator, arguments.processes, arguments.process_id)]
+    if not arguments.distributed:
+        if any(given):
+            raise ValueError("--coordinator, --processes and --process-id need --distributed")
+        return
+    if arguments.coordinator is not None and not arguments.coordinator.rpartition(":")[2].isdigit():
+        raise ValueError(f"--coordinator must be HOST:PORT; got {arguments.coordinator!r}")
+    jax.config.update("jax_enable_preemption_service", False)  # It would swallow a scheduler's SIGTERM.
+    try:
+        jax.distributed.initialize(
+            arguments.coordinator,
+            arguments.processes,
+            arguments.process_id,
+            cluster_detection_method="deactivate" if all(given) else None,
+        )
+    except ValueError as error:
+        raise ValueError(f"--distributed: {error} Check --coordinator, --processes and --process-id") from None
+
+
+@contextlib.contextmanager
+def _compilation_cache() -> Iterator[None]:
+    """Keep compiled programs between runs, in the user's cache folder unless JAX has been given another."""
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxmc")
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.1}
+    previous = {name: getattr(jax.config, name) for name in settings}
+    if previous["jax_compilation_cache_dir"] or not os.access(folder, os.W_OK):
+        yield
+        return
+    _configure(settings)
+    try:
+        yield
+    finally:
+        _configure(previous)
+
+
+def _configure(settings: dict[str, Any]) -> None:
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
+
+
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+        yield
+
+
+def _number(text: str) -> float:
+    try:
+        return int(number) if (number := float(text)).is_integer() else number
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return "interrupted" if isinstance(error, KeyboardInterrupt) else str(error)
+
+
+def _tell(message: str) -> None:
+    print(f"jaxmc: {message}", file=sys.stderr, flush=True)

@@ -1,0 +1,118 @@
+"""The file in which finished batches outlive a run.
+
+It is a line of JSON that says what is being priced, and then a line per batch: a CRC-32, a space and the record.
+"""
+
+import contextlib
+import json
+import os
+import sys
+import warnings
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+_FORMAT, _VERSION = "jaxmc journal", 1
+
+
+class Journal:
+    """Opening one locks it. `recovered` holds the records of the run that is resumed."""
+
+    def __init__(self, path: Path, book: str, settings: dict[str, Any], resume: bool) -> None:
+        self.path, self.recovered = path, []
+        self._header = {"format": _FORMAT, "version": _VERSION, "book": book, "settings": settings}
+        self._file = _locked(path)
+        try:
+            self._start(resume)
+        except BaseException:
+            self.close()
+            raise
+
+    def append(self, record: bytes) -> None:
+        self._write(_line(record))
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):  # It would only repeat the error of a write that failed.
+            self._file.close()
+
+    def discard(self) -> None:
+        self.close()
+        self.path.unlink(missing_ok=True)
+
+    def _start(self, resume: bool) -> None:
+        self._file.seek(0)
+        first = self._file.readline()
+        if not first.endswith(b"\n") and b'{"format": "jaxmc'.startswith(first[:17]):
+            self._file.truncate(0)  # No run got as far as a whole header.
+        elif resume:
+            self._require_same(first)
+            return self._recover(len(first))
+        else:
+            self.close()
+            kept = self.path.replace(kept_aside(self.path))
+            self._file = _locked(self.path)
+            advice = f"To finish that one instead, rename it to {self.path.name} and pass --resume"
+            warnings.warn(f"starting afresh; an unfinished run's journal is now {kept}. {advice}", stacklevel=1)
+        self._write(json.dumps(self._header).encode() + b"\n")
+
+    def _require_same(self, line: bytes) -> None:
+        try:
+            header = json.loads(line)
+        except ValueError:
+            header = None
+        if not isinstance(header, dict) or header.get("format") != _FORMAT:
+            cause = "is not a journal of jaxmc"
+        elif header.get("version") != _VERSION:
+            cause = f"has version {header.get('version')}, and this jaxmc reads version {_VERSION}"
+        elif changes := [
+            f"{name} was {was}, and is now {now}"
+            for name, now in self._header["settings"].items()
+            if (was := header.get("settings", {}).get(name)) != now
+        ]:
+            cause = f"was written under other settings: {'; '.join(changes)}"
+        elif header.get("book") != self._header["book"]:
+            cause = "belongs to another book, or this one has changed"
+        else:
+            return
+        raise ValueError(f"Cannot resume: the journal {self.path} {cause}. To start afresh, leave out --resume")
+
+    def _recover(self, sound: int) -> None:
+        """Keep the lines up to the first that a kill or a full disk has torn."""
+        for line in self._file:
+            if line != _line(record := line[9:-1]):
+                break
+            self.recovered.append(record)
+            sound += len(line)
+        self._file.truncate(sound)
+
+    def _write(self, line: bytes) -> None:
+        try:
+            self._file.write(line)
+            self._file.flush()
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, os.fspath(self.path)) from None
+
+
+def kept_aside(journal: Path) -> Path:
+    return journal.with_name(journal.name + ".old")
+
+
+def _line(record: bytes) -> bytes:
+    return b"%08x %s\n" % (zlib.crc32(record), record)
+
+
+def _locked(path: Path) -> IO[bytes]:
+    """The lock ends with its process, however that ends."""
+    file = path.open("a+b")
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            file.close()
+            raise ValueError(f"Another run is writing {path}. Wait for it, or choose another output") from None
+        except OSError:  # Some cluster file systems have no locks.
+            pass
+    return file

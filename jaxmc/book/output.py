@@ -1,0 +1,79 @@
+"""The file of results, which appears whole or not at all."""
+
+import contextlib
+import csv
+import io
+import math
+import os
+import re
+import shutil
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+from jaxmc.book import workbook
+from jaxmc.book.journal import kept_aside
+from jaxmc.checks import refuse
+
+# What a spreadsheet would run. A plain number it only reads.
+_FORMULA = re.compile(r"(?![-+]\d+(\.\d+)?\Z)[-+=@\t\r＝＋－＠]")
+
+
+class Output:
+    """Building one tests, before any pricing, what can be known to stop the writing."""
+
+    def __init__(self, path: Any, book: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            refuse("output", "a path", path)
+        self._suffix, self.path = Path(path).suffix.lower(), Path(path).resolve()
+        if (self.path.exists() and not self.path.is_file()) or not self.path.parent.is_dir():
+            refuse("output", "a file in a folder that exists", os.fspath(path))
+        if self.path.exists() and not os.access(self.path, os.W_OK):
+            refuse("output", "a file that may be written", os.fspath(path))
+        self.journal = self.path.with_name(self.path.name + ".journal")
+        # The journal's lock guards this name too, and the next run overwrites what a killed one left.
+        self._draft = self.path.with_name(f".{self.path.name}.draft")
+        for written in (self.path, self.journal, kept_aside(self.journal), self._draft):
+            if isinstance(book, str | os.PathLike) and written.exists() and written.samefile(book):
+                raise ValueError(f"The output would overwrite the input, {os.fspath(book)}. Choose another")
+        if self._suffix == ".xlsx":
+            workbook.openpyxl()
+
+    def write(self, columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
+        cells = ([row[column] for column in columns] for row in rows)
+        try:
+            self._draft.unlink(missing_ok=True)
+            with self._draft.open("xb") as file:
+                if self._suffix == ".xlsx":
+                    workbook.write_workbook(file, [columns, *([_cell(value) for value in row] for row in cells)])
+                else:
+                    _write_delimited(file, "\t" if self._suffix == ".tsv" else ",", columns, cells)
+                file.flush()
+                os.fsync(file.fileno())
+            if self.path.exists():
+                shutil.copymode(self.path, self._draft)
+            self._draft.replace(self.path)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, os.fspath(self.path)) from None
+        finally:
+            with contextlib.suppress(OSError):
+                self._draft.unlink()
+
+
+def _write_delimited(file: IO[bytes], delimiter: str, columns: Sequence[str], rows: Iterable[list[Any]]) -> None:
+    text = io.TextIOWrapper(file, "utf-8", errors="backslashreplace", newline="")  # pyright: ignore[reportArgumentType]
+    writer = csv.writer(text, delimiter=delimiter)
+    writer.writerow(columns)
+    for row in rows:
+        writer.writerow(
+            [f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else _cell(value) for value in row]
+        )
+    text.detach()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list):
+        return "|".join(map(str, value))
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if isinstance(value, str | int | float | None) else str(value)

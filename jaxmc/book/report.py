@@ -1,0 +1,78 @@
+"""The rows of results, and their summary."""
+
+import collections
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jaxmc.book.outcomes import GREEKS, Outcome
+from jaxmc.book.trades import Trade
+from jaxmc.estimate import rounded
+from jaxmc.numerics import working_dtype
+from jaxmc.status import Status
+
+_COLUMNS = "id", "price", "stderr", "low", "high", "samples", "status", "message"
+_SHOWN = 10
+# The remedies that a book can take, where `price` has others.
+_MESSAGES = {
+    Status.OK: "",
+    Status.NON_FINITE: "A path overflowed. Look for a volatility, a rate or a maturity that is far too large.",
+    Status.NO_HITS: "Every path paid 0, so nothing is known about the error. If it can pay at all, raise `samples`.",
+    Status.FEW_HITS: "Too few paths pay for the error bar to hold. Raise `samples`.",
+    Status.HEAVY_TAIL: "A few paths carry the variance, so the error bar may be far too small. Raise `samples`.",
+    Status.PRECISION_LIMIT: "The tolerance is below the rounding error. Loosen it, or use float64.",
+}
+
+
+def columns(greeks: bool) -> list[str]:
+    return [*_COLUMNS, *(name + part for name in GREEKS if greeks for part in ("", "_stderr"))]
+
+
+def row_of(trade: Trade, outcome: Outcome | None, greeks: bool) -> dict[str, Any]:
+    row: dict[str, Any] = dict.fromkeys(columns(greeks), math.nan) | {"id": trade.id}
+    if trade.fault or outcome is None:
+        return row | {"samples": 0, "status": str(Status.INVALID_INPUT), "message": trade.fault}
+
+    status, quantity = Status[outcome.status.upper()], trade.quantity
+    remedy = _MESSAGES.get(status, status.message)
+    messages = [*(f"warning: {caution}." for caution in trade.cautions), remedy and f"{trade.where}: {remedy}"]
+    price, stderr, *ends = outcome.figures
+    low, high = sorted(_scaled(end, quantity) for end in ends)
+    row |= {"price": _scaled(price, quantity), "stderr": _scaled(stderr, abs(quantity)), "low": low, "high": high}
+    row |= {"samples": outcome.samples, "status": outcome.status, "message": " ".join(filter(None, messages))}
+    for name, (value, error) in zip(GREEKS, outcome.greeks, strict=False):
+        row[name], row[f"{name}_stderr"] = _scaled(value, quantity), _scaled(error, abs(quantity))
+    return row
+
+
+def _scaled(figure: Any, quantity: float) -> Any:
+    if isinstance(figure, list):
+        return [_scaled(entry, quantity) for entry in figure]
+    if quantity == 0 or figure == 0:
+        return 0.0
+    return float(f"{figure * quantity:.8g}") if working_dtype().itemsize == 4 else figure * quantity
+
+
+def first_few(lines: Sequence[str]) -> Iterator[str]:
+    yield from lines[:_SHOWN]
+    if len(lines) > _SHOWN:
+        yield f"and {len(lines) - _SHOWN:,} more; see the column `message`"
+
+
+def faults(rows: Sequence[dict[str, Any]]) -> Iterator[str]:
+    yield from first_few([f"{row['id']!r} is {row['status']}: {row['message']}" for row in rows if not is_ok(row)])
+
+
+def summary(rows: Sequence[dict[str, Any]], seconds: float) -> Iterator[str]:
+    counts = collections.Counter(row["status"] for row in rows).most_common()
+    tally = ", ".join(f"{count:,} {status}" for status, count in counts) or "the book is empty"
+    yield f"{len(rows):,} trade{'s' * (len(rows) != 1)} in {seconds:.1f} s: {tally}"
+    if sound := [row for row in rows if is_ok(row)]:
+        # Each trade has its own key, so the errors are independent.
+        value, stderr = math.fsum(row["price"] for row in sound), math.hypot(*(row["stderr"] for row in sound))
+        scope = "" if len(sound) == len(rows) else " of those that are ok"
+        yield f"total{scope}: {rounded(value, stderr)} ± {rounded(stderr, stderr)}"
+
+
+def is_ok(row: dict[str, Any]) -> bool:
+    return row["status"] == str(Status.OK)

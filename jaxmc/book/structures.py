@@ -1,0 +1,91 @@
+"""What trades must have in common to share a compiled program, and the numbers in which they may differ."""
+
+import hashlib
+import re
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc import hardware
+from jaxmc.book.columns import SCHEDULES, WORDS, column_named
+from jaxmc.book.contracts import Terms, contract
+from jaxmc.book.either import CHOICES, Either
+from jaxmc.book.limits import MAX_NORMALS
+from jaxmc.book.trades import Trade, located
+from jaxmc.grid import Dates
+from jaxmc.models.base import Model
+from jaxmc.numerics import working_dtype
+from jaxmc.payoffs.base import Payoff
+from jaxmc.pricing import as_function
+
+_LEAST_PADDED = 16
+
+
+class Structure(NamedTuple):
+    """It depends on its trade alone, so that no other trade can change a price."""
+
+    fixed: tuple[tuple[str, Any], ...]
+    """The terms that are compiled in."""
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    """The others, with the shapes of their arrays."""
+
+    @classmethod
+    def of(cls, terms: Terms) -> "Structure":
+        fixed, shapes = [], []
+        for name, value in terms.items():
+            if name in SCHEDULES:
+                count = value if isinstance(value, int) else len(value)
+                shapes.append((name, (max(hardware.power_of_two(count), _LEAST_PADDED),)))
+            elif name == "steps" or (name in WORDS and name not in CHOICES):
+                fixed.append((name, value))
+            else:
+                shapes.append((name, np.shape(value) if isinstance(value, tuple) else ()))
+        return cls(tuple(sorted(fixed)), tuple(sorted(shapes)))
+
+    @property
+    def steps(self) -> int | None:
+        return dict(self.fixed).get("steps")
+
+    def numbers(self, terms: Terms) -> dict[str, Any]:
+        """A pytree of the terms that are not compiled in."""
+        numbers = {}
+        for name, shape in self.shapes:
+            value, maturity = terms[name], terms["maturity"]
+            if name in SCHEDULES:
+                # At a maturity of 0 the dates of a count coincide, which those of a list may not.
+                value = Dates(name, 1 if isinstance(value, int) and maturity == 0 else value).padded(shape[0], maturity)
+            elif name in CHOICES:
+                value = WORDS[name].index(value)
+            numbers[name] = np.asarray(value) if isinstance(value, tuple) else value
+        return numbers
+
+    def contract(self, numbers: dict[str, Any]) -> tuple[Model, Payoff]:
+        choices = {name: numbers[name] for name in CHOICES if name in numbers}
+        model, payoff = contract(dict(self.fixed) | numbers | {name: WORDS[name][0] for name in choices})
+        return model, Either(payoff, choices)
+
+    def dimension(self, trade: Trade) -> int:
+        """The normals in a path. If the trade is invalid, raises `ValueError` with its line and column."""
+        numbers = jax.tree.map(as_working_type, self.numbers(trade.terms))
+        try:
+            dim = jax.eval_shape(lambda: as_function(*self.contract(numbers), steps=self.steps)).dim
+        except ValueError as error:
+            columns = map(column_named, re.findall(r"`(\w+)`", str(error)))
+            raise ValueError(located(trade.where, next(filter(None, columns), "payoff"), str(error))) from None
+        if dim > MAX_NORMALS:
+            column = next((name for name in ("steps", *SCHEDULES) if name in trade.terms), "spot")
+            cause = f"padded dates and steps, times assets, may come to {MAX_NORMALS:,} normals a path; got {dim:,}"
+            raise ValueError(located(trade.where, column, cause))
+        return dim
+
+
+def as_working_type(numbers: Any) -> np.ndarray:
+    with np.errstate(over="ignore"):  # An overflow is caught by the checks.
+        return np.asarray(numbers, working_dtype())
+
+
+def key_of(trade: Trade, seed: int) -> np.ndarray:
+    """The two words of a JAX key."""
+    digest = hashlib.blake2b(f"{seed}:{trade.name}".encode(errors="surrogatepass"), digest_size=8).digest()
+    return np.frombuffer(digest, "<u4")

@@ -1,0 +1,86 @@
+"""A header and rows of cells, from whatever source."""
+
+import itertools
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from jaxmc.book.columns import REQUIRED, column_named, is_header
+from jaxmc.book.limits import MAX_ROWS
+from jaxmc.checks import refuse
+
+TITLE_ROWS = 100
+NO_HEADER = f"no header in its first {TITLE_ROWS} rows. One row must name the columns, such as {', '.join(REQUIRED)}"
+
+
+class Row(NamedTuple):
+    line: int
+    cells: tuple[Any, ...]
+    fault: tuple[int, str] | None = None
+    """The place of a cell that cannot be trusted, and why."""
+
+
+class Table(NamedTuple):
+    names: Sequence[Any]
+    rows: list[Row]
+    notes: tuple[str, ...] = ()
+    is_file: bool = True
+    usual_decimal: str | None = "."
+    """The decimal mark that this kind of source has unless it shows otherwise."""
+
+
+def find_header(rows: Iterator[Row]) -> Row | None:
+    """Consume any title, and the header below it."""
+    return next((row for row in itertools.islice(rows, TITLE_ROWS) if is_header(row.cells)), None)
+
+
+def body(rows: Iterable[Row], names: Sequence[Any] = ()) -> list[Row]:
+    """The rows that hold anything, less the repeats of the header that joining two files leaves."""
+    kept, names = [], _trimmed(names)
+    for line, cells, fault in rows:
+        cells = _trimmed(cells)
+        is_repeat = all(isinstance(a, str | None) and a == b for a, b in itertools.zip_longest(cells, names))
+        if fault or (not is_repeat and any(cell is not None for cell in cells)):
+            kept.append(Row(line, cells, fault))
+        if len(kept) > MAX_ROWS:
+            raise ValueError(f"it has more than {MAX_ROWS:,} rows. Split it, which changes no price")
+    return kept
+
+
+def _trimmed(cells: Iterable[Any]) -> tuple[Any, ...]:
+    # Most cells of a large book repeat, and interning stores each once.
+    return tuple([(sys.intern(cell.strip(_PADDING)) or None) if isinstance(cell, str) else cell for cell in cells])
+
+
+_PADDING = " \t\r\n\0\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
+
+
+def from_frame(frame: Any) -> Table:
+    """From a pandas data frame. An index named `id` counts as a column."""
+    if "id" in map(column_named, frame.index.names) and "id" not in map(column_named, frame.columns):
+        frame = frame.reset_index()
+    cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
+    return Table(list(frame.columns), body(itertools.starmap(Row, enumerate(cells, 1))), is_file=False)
+
+
+def from_records(records: Iterable[Any]) -> Table:
+    """From dicts, which need not all have the same keys, nor spell them alike."""
+    places: dict[Any, int] = {}
+    names: dict[Any, int] = {}
+
+    def row(line: int, record: Any) -> Row:
+        if not isinstance(record, Mapping):
+            refuse(f"book[{line - 1}]", "a dict from column names to values", record)
+        for key in record:
+            if key not in places:
+                places[key] = names.setdefault(column_named(key) or key, len(names))
+        cells, fault = [None] * len(names), None
+        for key, value in record.items():
+            if cells[places[key]] is not None:
+                fault = places[key], "it is given twice"
+            # NaN is how a data frame's records say that a cell is empty.
+            cells[places[key]] = None if isinstance(value, float) and value != value else value
+        return Row(line, tuple(cells), fault)
+
+    rows = body(itertools.starmap(row, enumerate(records, 1)))
+    return Table(list(names) or REQUIRED, rows, is_file=False)

@@ -10,7 +10,7 @@ import platform
 
 from benchmarks.cases import CASES
 
-PARTS = "speed", "desk", "population", "gains"
+PARTS = "speed", "desk", "population", "book", "gains"
 
 
 def main() -> None:
@@ -28,6 +28,7 @@ def main() -> None:
         "speed": (arguments.case or CASES, arguments.rounds),
         "desk": (arguments.rounds,),
         "population": (),
+        "book": (),
         "gains": (arguments.keys, arguments.skip),
     }
     # Imported late and run in this order, since a child process starts from its parent's peak memory.

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxmc.book.columns import COLUMNS
+from jaxmc.checks import replaced
 from jaxmc.models.base import Model
 from jaxmc.models.black_scholes import BlackScholes
 from jaxmc.models.cir import CIR
@@ -40,10 +41,12 @@ def arguments_of(model: str, payoff: str, has_barrier: bool) -> dict[str, Any]:
 
 
 def contract(terms: Terms) -> tuple[Model, Payoff]:
-    """The numbers may be traced."""
+    """The numbers may be traced. With a `past_count`, `past` holds the average of so many fixings."""
     model = _built(_MODELS[terms["model"]], terms)
     on = _built(_UNDERLYINGS[terms["on"]], terms) if "on" in terms else None
     payoff = _built(_PAYOFFS[terms["payoff"]], terms | {"on": on})
+    if "past_count" in terms:
+        payoff = replaced(payoff, past_count=terms["past_count"])
     return model, _built(Barrier, terms, payoff, terms["barrier"]) if "barrier" in terms else payoff
 
 

@@ -5,6 +5,7 @@ import datetime
 import json
 import os
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from jax.sharding import Mesh
@@ -92,7 +93,7 @@ def price_book(
 
 
 @contextlib.contextmanager
-def _kept_for_resuming(journal: Journal | None) -> Any:
+def _kept_for_resuming(journal: Journal | None) -> Iterator[None]:
     try:
         yield
     except BaseException as error:

@@ -112,7 +112,9 @@ def _first_rows(priced: Any, width: int, count: Int32[Array, "1"], inputs: Input
         if width == 1:
             return jax.tree.map(lambda rows, row: rows.at[index].set(row), results, priced(_rows(inputs, index)))
         places = index * width + jnp.arange(width, dtype=index.dtype)
-        return jax.tree.map(lambda rows, new: rows.at[places].set(new), results, jax.vmap(priced)(_rows(inputs, places)))
+        return jax.tree.map(
+            lambda rows, new: rows.at[places].set(new), results, jax.vmap(priced)(_rows(inputs, places))
+        )
 
     return lax.fori_loop(np.int32(0), -(-count[0] // width), advance, blank)
 

@@ -1,7 +1,9 @@
 """What trades must have in common to share a compiled program, and the numbers in which they may differ."""
 
 import hashlib
+import math
 import re
+import statistics
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +15,12 @@ from jaxmc.book.contracts import Terms, contract
 from jaxmc.book.either import CHOICES, Either
 from jaxmc.book.limits import MAX_NORMALS
 from jaxmc.book.trades import Trade, located
+from jaxmc.checks import enforce
 from jaxmc.grid import Dates
 from jaxmc.models.base import Model
 from jaxmc.numerics import working_dtype
+from jaxmc.paths import Pricing
 from jaxmc.payoffs.base import Payoff
-from jaxmc.pricing import as_function
 
 _LEAST_PADDED = 16
 
@@ -37,6 +40,8 @@ class Structure(NamedTuple):
             if name in SCHEDULES:
                 count = value if isinstance(value, int) else len(value)
                 shapes.append((name, (max(hardware.power_of_two(count), _LEAST_PADDED),)))
+            elif name == "past":
+                shapes.append((name, (1,)))
             elif name == "steps" or (name in WORDS and name not in CHOICES):
                 fixed.append((name, value))
             else:
@@ -55,6 +60,10 @@ class Structure(NamedTuple):
             if name in SCHEDULES:
                 # At a maturity of 0 the dates of a count coincide, which those of a list may not.
                 value = Dates(name, 1 if isinstance(value, int) and maturity == 0 else value).padded(shape[0], maturity)
+            elif name == "past":
+                # Only their average and their number matter, so any number of past fixings can share a program.
+                mean = statistics.geometric_mean if terms["average"] == "geometric" else np.mean
+                numbers["past_count"], value = len(value), (mean(value),)
             elif name in CHOICES:
                 value = WORDS[name].index(value)
             numbers[name] = np.asarray(value) if isinstance(value, tuple) else value
@@ -69,11 +78,12 @@ class Structure(NamedTuple):
         """The normals in a path. If the trade is invalid, raises `ValueError` with its line and column."""
         numbers = jax.tree.map(as_working_type, self.numbers(trade.terms))
         try:
-            dim = jax.eval_shape(lambda: as_function(*self.contract(numbers), steps=self.steps)).dim
+            problem = Pricing(*self.contract(numbers), self.steps)
+            enforce(problem.checks())
         except ValueError as error:
             columns = map(column_named, re.findall(r"`(\w+)`", str(error)))
             raise ValueError(located(trade.where, next(filter(None, columns), "payoff"), str(error))) from None
-        if dim > MAX_NORMALS:
+        if (dim := math.prod(problem.shape)) > MAX_NORMALS:
             column = next((name for name in ("steps", *SCHEDULES) if name in trade.terms), "spot")
             cause = f"padded dates and steps, times assets, may come to {MAX_NORMALS:,} normals a path; got {dim:,}"
             raise ValueError(located(trade.where, column, cause))

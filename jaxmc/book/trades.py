@@ -143,6 +143,8 @@ def _refuse_misreadings(terms: Terms, given: dict[str, Any]) -> None:
         raise _BadCell("kind", "a caplet is a call on the rate, and cannot be a put")
     if "weights" in terms and terms.setdefault("on", "basket") != "basket":
         raise _BadCell("weights", f"only a basket has weights, and `on` is {terms['on']}")
+    if terms.get("average") == "geometric" and min(terms.get("past", [1])) <= 0:
+        raise _BadCell("past", f"a geometric average needs positive fixings; got {min(terms['past']):g}")
     for column in ("strike", "barrier"):
         if is_percentage(column) and terms.get("spot", 1) != 1 and not is_percentage("spot"):
             raise _BadCell(column, f"{shown(given[column])} is ambiguous beside `spot`. Write it in the same units")

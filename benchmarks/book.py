@@ -76,7 +76,9 @@ def speed(trades: int) -> list[Target]:
     large, statuses = (before + after) / 2, dict(collections.Counter(row["status"] for row in rows))
     print(f"\n{trades:,} trades of {len(SHARES)} families at the default settings: {statuses}")
     print(f"first {_WARM_UP:,}, with compiling, {first_seconds:.1f} s; all, {seconds:.1f} s")
-    print(f"{1e9 / rate:.2f} ns a path-step, and {1e9 / large:.2f} in one large pricing; peak {peak_megabytes():.0f} MB")
+    print(
+        f"{1e9 / rate:.2f} ns a path-step, and {1e9 / large:.2f} in one large pricing; peak {peak_megabytes():.0f} MB"
+    )
     with_error_bars, best = quantlib_seconds(book, rows)
     return [
         Target("book", "path-steps a second over one pricing's", rate / large, "≥", 0.5),

@@ -66,7 +66,9 @@ def _contract(trade: Trade) -> tuple[ql.Option, Callable[..., ql.PricingEngine]]
     if family == "heston":
         market = curve(trade["rate"]), curve(0.0), ql.makeQuoteHandle(trade["spot"])
         process = ql.HestonProcess(*market, *(trade[name] for name in ("v0", "kappa", "theta", "xi", "rho")))
-        return ql.VanillaOption(payoff, exercise), functools.partial(ql.MCEuropeanHestonEngine, process, timeSteps=steps)
+        return ql.VanillaOption(payoff, exercise), functools.partial(
+            ql.MCEuropeanHestonEngine, process, timeSteps=steps
+        )
     if family == "basket":
         size, correlation = len(trade["spot"]), trade["correlation"]
         assets = [asset(spot, trade["vol"], trade["rate"]) for spot in trade["spot"]]

@@ -1,0 +1,299 @@
+"""Reading books. Nothing here is priced: equal trades give equal prices."""
+
+import codecs
+import datetime
+import io
+import re
+import sys
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from jaxmc.book import limits, sources, table
+from jaxmc.book.trades import read_book
+from tests.books import CALL, saved
+
+TODAY = datetime.date(2026, 4, 25)
+CLEAN = """id,model,payoff,kind,spot,vol,rate,strike,maturity,fixings,quantity
+Zoë,black_scholes,european,put,1234.5,0.2,0.05,1200,0.5,,2500000
+B–2,black_scholes,asian,,100,0.07,-0.01,95.125,1,0.25|0.5|1,-3
+"""
+COMMON = {"model": "black_scholes", "dividend": 0.0}
+FIRST = {"payoff": "european", "kind": "put", "spot": 1234.5, "vol": 0.2, "rate": 0.05, "strike": 1200, "maturity": 0.5}
+SECOND = {"payoff": "asian", "kind": "call", "spot": 100, "vol": 0.07, "rate": -0.01, "strike": 95.125, "maturity": 1}
+EXPECTED = [
+    ("Zoë", COMMON | FIRST, 2_500_000, None),
+    ("B–2", COMMON | SECOND | {"fixings": (0.25, 0.5, 1.0), "average": "arithmetic"}, -3, None),
+]
+HEADER, *LINES = CLEAN.splitlines()
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def with_maturity(text):
+    return CLEAN.replace(",1,0.25", f",{text},0.25")
+
+
+FORMS = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16, big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-le"),
+    "Excel's Unicode text": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "Windows code page": CLEAN.encode("cp1252"),
+    "one letter from a code page": CLEAN.encode().replace("ë".encode(), b"\xeb"),
+    "accents apart": CLEAN.replace("ë", "e\u0308"),
+    "old Mac line ends": CLEAN.replace("\n", "\r"),
+    "no last line end": CLEAN.strip(),
+    "tabs": CLEAN.replace(",", "\t"),
+    "semicolons": CLEAN.replace(",", ";"),
+    "semicolons and decimal commas": SEMICOLONS,
+    "a line that names the separator": "sep=;\n" + SEMICOLONS,
+    "thousands commas": CLEAN.replace("1234.5", '"1,234.5"').replace("2500000", '"2,500,000"'),
+    "thousands points": SEMICOLONS.replace("1234,5", "1.234,5").replace("2500000", "2.500.000"),
+    "thousands spaces": SEMICOLONS.replace("1234,5", "1\xa0234,5").replace("2500000", "2 500 000"),
+    "thousands apostrophes": CLEAN.replace("1234.5", "1’234.5"),
+    "lakhs": CLEAN.replace("2500000", '"25,00,000"'),
+    "letter case": HEADER.upper()
+    + CLEAN[len(HEADER) :].replace("black_scholes", "Black-Scholes").replace("put", "PUT"),
+    "stray spaces": CLEAN.replace(",", " , ").replace("|", " | ").replace("\n", "\xa0\n"),
+    "all in quotes": re.sub(r"[^,\n]+", r'"\g<0>"', CLEAN),
+    "blank rows": "\n" + CLEAN.replace("\n", "\n\n,,,\n  \n"),
+    "a title": 'Equity book, "draft"\nAs of;today\n\n' + CLEAN,
+    "extra columns": "\n".join([f"desk,{HEADER},trade date,", *(f'"A, b\nc",{line},03/04/2020,' for line in LINES)]),
+    "columns in reverse": "\n".join(",".join(line.split(",")[::-1]) for line in CLEAN.splitlines()),
+    "a repeated header": "\n".join([HEADER, LINES[0], HEADER, LINES[1]]),
+    "R's empty cells": CLEAN.replace(",,", ",NA,"),
+    "percentages": CLEAN.replace("0.2,", "20%,").replace("0.07", "7 %").replace("-0.01", "-100bp"),
+    "percentages with decimal commas": SEMICOLONS.replace("0,05", "5,0%"),
+    "exponents": CLEAN.replace("2500000", "2.5E+06"),
+    "accountants' signs": CLEAN.replace("-3", "(3)").replace("-0.01", "−0.01").replace("1200", "$1200"),
+    "tenors": with_maturity("1 year").replace("0.5,,", "6M,,").replace("0.25|0.5|1", "3m|6M|365D"),
+    "an ISO date": with_maturity("2027-04-25"),
+    "a timestamp": with_maturity("2027-04-25 00:00:00"),
+    "a compact date": with_maturity("20270425"),
+    "the day first": with_maturity("25/04/2027"),
+    "the month first": with_maturity("4/25/27"),
+    "a date with points": with_maturity("25.04.2027"),
+    "a named month": with_maturity("25-Apr-27"),
+    "a date in words": with_maturity('"April 25, 2027"'),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content):
+        (path := tmp_path / "book.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_book(path, TODAY)
+
+    return read
+
+
+def essence(book):
+    return [(trade.name, trade.terms, trade.quantity, trade.fault) for trade in book.trades]
+
+
+def one(**cells):
+    return read_book([{"id": "A", **CALL, **cells}], TODAY).trades[0]
+
+
+def workbook(*sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for rows in sheets:
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append(row)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_clean_files_trades(form, read):
+    book = read(FORMS[form])
+    assert essence(book) == EXPECTED
+    assert not any(trade.cautions for trade in book.trades)
+    assert any("Windows-1252" in note for note in book.notes) == ("code page" in form)
+
+
+def test_a_workbook_gives_the_clean_files_trades(read):
+    first = ["Zoë", "black_scholes", "european", "put", 1234.5, "20%", 0.05, 1200, "6M", None, 2.5e6]
+    second = ["B–2", "black_scholes", "asian", None, 100, 0.07, -0.01, 95.125, datetime.datetime(2027, 4, 25)]
+    rows = [["My book"], [], [None, *HEADER.split(",")], [None, *first], [], [None, *second, "3M|6M|1Y", -3]]
+    book = read(workbook([["Read me"]], rows, rows))
+    assert essence(book) == EXPECTED
+    assert [trade.where for trade in book.trades] == ["line 4", "line 6"]
+    assert "looks like a book too" in book.notes[0]
+
+
+def test_a_formula_gives_its_saved_value_and_never_a_default(read):
+    rows = [["id", *CALL, "rate"], *([name, *CALL.values(), f"={name}9"] for name in "ABC")]
+    with zipfile.ZipFile(io.BytesIO(workbook(rows))) as plain, zipfile.ZipFile(file := io.BytesIO(), "w") as saved:
+        for name in plain.namelist():
+            xml = re.sub(rb"<f>A9</f><v ?(/>|></v>)", b"<f>A9</f><v>0.05</v>", plain.read(name))
+            saved.writestr(name, xml.replace(b"><f>B9</f>", b' t="str"><f>B9</f>'))
+    calculated, blank, uncalculated = read(file.getvalue()).trades
+    assert (calculated.terms["rate"], blank.terms["rate"]) == (0.05, 0.0)
+    assert uncalculated.fault.startswith("line 4, column rate: its formula has no saved value")
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda frame: frame,
+        lambda frame: frame.set_index("id"),
+        lambda frame: frame.convert_dtypes(),
+        lambda frame: frame.to_dict("records"),
+        lambda frame: frame.assign(fixings=[None, np.array([0.25, 0.5, 1])]),
+        lambda frame: frame.assign(maturity=[0.5, pd.Timestamp("2027-04-25")]),
+    ],
+)
+def test_frames_and_dicts_give_the_clean_files_trades(convert):
+    assert essence(read_book(convert(pd.read_csv(io.StringIO(CLEAN))), TODAY)) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("cells", "fault"),
+    [
+        ({"maturity": "03/04/2027"}, "maturity: '03/04/2027' is ambiguous.* 2027-04-03 or 2027-03-04"),
+        ({"spot": "1,234"}, "spot: '1,234' is ambiguous.* 1234 or 1.2340"),
+        ({"strike": "105%"}, "strike: '105%' is ambiguous beside `spot`"),
+        ({"maturity": "2026-04-24"}, "maturity: 2026-04-24 is before the valuation date"),
+        ({"maturity": "2027-02-30"}, "maturity: '2027-02-30' is not a time"),
+        ({"maturity": 46502}, "maturity: .*serial number"),
+        ({"rate": "#N/A"}, "rate: '#N/A' is not a number"),
+        ({"rate": "nan"}, "rate: 'nan' is not a number"),
+        ({"rate": True}, "rate: True is not a number"),
+        ({"rate": "0.1|0.2"}, "rate: .* is not a single number"),
+        ({"spot": "1,23,4"}, "spot: .* is not a number"),
+        ({"spot": "100||100"}, "spot: '' is not a number"),
+        ({"quantity": 10**400}, "quantity: .* is not a finite number"),
+        ({"strike": None}, "strike: it is empty or missing"),
+        ({"strike": "floating"}, "strike: this trade needs a number"),
+        ({"id": " "}, "id: it is empty"),
+        ({"Vol": 0.3}, "vol: it is given twice"),
+        ({"model": "sabr"}, "model: 'sabr' is not one of black_scholes, heston"),
+        ({"correlation": "1|0.5|1"}, "correlation: .*whole matrix"),
+        ({"weights": "1|-1", "on": "best of"}, "weights: only a basket"),
+        ({"payoff": "caplet", "kind": "put"}, "kind: a caplet is a call"),
+        ({"payoff": "asian", "fixings": []}, "fixings: the list is empty"),
+        ({"payoff": "asian", "fixings": 4, "average": "geometric", "past": "90|0"}, "past: .*positive"),
+        ({"payoff": "asian", "fixings": limits.MAX_DATES + 1}, "fixings: .*10,000 dates"),
+        ({"payoff": "asian", "fixings": "1|" * 10**6}, "fixings: .*10,000 dates"),
+        ({"spot": [1.0] * (limits.MAX_ASSETS + 1)}, "spot: .*500 assets"),
+    ],
+)
+def test_a_bad_cell_is_named(cells, fault):
+    assert re.match(f"row 1, column {fault}", one(**cells).fault)
+
+
+def test_a_date_needs_a_valuation_date():
+    assert "--valuation-date" in read_book([{"id": "A", **CALL, "maturity": "2027-04-25"}]).trades[0].fault
+
+
+def test_other_cells_settle_an_ambiguous_one_and_say_so(read):
+    lines = ["id;model;payoff;spot;vol;strike;maturity", "A;black_scholes;european;1.234;20%;1000;03/05/2026"]
+    assert "'1.234' is ambiguous" in read("\n".join(lines)).trades[0].fault
+    settled = read("\n".join([*lines, "B;black_scholes;european;100;0,2;100;25/05/2026"])).trades[0]
+    assert (settled.terms["spot"], settled.terms["maturity"]) == (1234, 8 / 365)
+    assert "is read as 1234" in settled.cautions[0]
+    assert "is read as 2026-05-03" in settled.cautions[1]
+    at_odds = ["B;black_scholes;european;100;0,2;100;1", "C;black_scholes;european;100;0.2;100;1"]
+    assert "is ambiguous" in read("\n".join(lines + at_odds)).trades[0].fault
+
+
+@pytest.mark.parametrize(
+    ("name", "meant"),
+    [
+        ("dividnd", "dividend"),
+        ("Dividend Yield", "dividend"),
+        ("rtae", "rate"),
+        ("risk-free rate", "rate"),
+        ("barier", "barrier"),
+        ("qty", "quantity"),
+        ("Call/Put", "kind"),
+    ],
+)
+def test_a_misspelt_column_never_becomes_a_default(name, meant):
+    assert one(**{name: "1"}).fault.startswith(f"row 1, column {name}: is it meant as `{meant}`?")
+    assert one(**{f"#{name}": "1"}).fault is None
+
+
+def test_every_ignored_column_is_reported():
+    book = read_book([{"id": "A", **CALL, "rate": 0.05, "fx rate": 1.1, "carry": 0.02, "#note": "x"}])
+    assert book.trades[0].fault is None
+    assert book.notes == ["these columns are unknown, and are ignored: `fx rate`, `carry`"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "caution"),
+    [
+        ({"vol": 20}, "vol: 20 means 2000%. For 20%, write 0.2 or 20%"),
+        ({"rate": 5}, "rate: 5 means 500%"),
+        ({"knock": "in"}, "knock: 'in' is ignored, since it is not used without a `barrier`"),
+        ({"kappa": 2}, "kappa: 2 is ignored"),
+    ],
+)
+def test_a_doubtful_cell_draws_a_warning(cells, caution):
+    [found] = one(**cells).cautions
+    assert found.startswith(f"row 1, column {caution}")
+
+
+@pytest.mark.parametrize(
+    ("cell", "schedule"), [("12", 12), (12.0, 12), ("0.5", (0.5,)), ("1Y", (1.0,)), ([1], (1.0,)), ("0|1Y6M", (0, 1.5))]
+)
+def test_a_whole_number_counts_dates_and_anything_else_lists_them(cell, schedule):
+    assert one(payoff="asian", fixings=cell).terms["fixings"] == schedule
+
+
+def test_a_shifted_or_cut_row_is_refused_by_its_line(read):
+    shifted = read(f'A "title\n\n{HEADER}\n{LINES[0].replace("1234.5", "1,234.5")}\n{LINES[1]}\n').trades
+    assert shifted[0].fault.startswith("line 4, column 12: the row has 12 cells, and the header 11")
+    assert shifted[1].fault is None
+    assert [bool(trade.fault) for trade in read(CLEAN.removesuffix("|1,-3\n")).trades] == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "it is empty"),
+        ("\n".join(LINES), "no header"),
+        (CLEAN.replace("id,", "trade_id,"), "no column `id`. Is it `trade_id`?"),
+        (CLEAN.replace("quantity", "Vol"), "two columns for `vol`"),
+        (CLEAN.replace("B–2", "Zoe\u0308"), "duplicate id 'Zoë', on line 2 and line 3"),
+        (CLEAN.replace("2500000", '"2500000'), "line 2 opens a quote"),
+        (CLEAN.encode("utf-16")[:-1], "damaged"),
+        (workbook([["id"]])[:200], "not a sound xlsx"),
+        (b"\xd0\xcf\x11\xe0", "xls workbook"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
+)
+def test_a_bad_book_is_refused_with_the_cause(content, cause, read):
+    with pytest.raises(ValueError, match=f"book.csv: .*{re.escape(cause)}"):
+        read(content)
+
+
+def test_a_book_past_a_limit_is_refused(monkeypatch, tmp_path):
+    monkeypatch.setattr(table, "MAX_ROWS", 5)
+    endless = ({"id": index, **CALL} for index in range(sys.maxsize))
+    with pytest.raises(ValueError, match="more than 5 rows"):
+        read_book(endless)
+    monkeypatch.setattr(sources, "MAX_BYTES", 50)
+    with pytest.raises(ValueError, match="more than 50 bytes"):
+        read_book(saved(tmp_path / "book.csv", [{"id": 1, **CALL}]))
+
+
+def test_the_largest_correlation_matrix_fits_in_a_cell(tmp_path):
+    matrix = "|".join(map(str, np.eye(limits.MAX_ASSETS).ravel()))
+    [trade] = read_book(saved(tmp_path / "book.csv", [{"id": 1, **CALL, "correlation": matrix}])).trades
+    assert np.array_equal(trade.terms["correlation"], np.eye(limits.MAX_ASSETS))
+
+
+def test_a_workbook_without_its_reader_names_the_extra(read, monkeypatch):
+    content = workbook([["id"]])
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(ImportError, match=re.escape("jaxmc[xlsx]")):
+        read(content)

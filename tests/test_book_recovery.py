@@ -1,0 +1,208 @@
+"""A run that is cut short loses nothing."""
+
+import contextlib
+import errno
+import itertools
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxmc as mc
+from jaxmc.book.journal import Journal
+from jaxmc.book.programs import Program
+from tests.books import CALL, calls, saved
+
+BATCH, BATCHES = 256, 6
+BOOK = [*calls(BATCH * BATCHES - 1), {"id": "last", **CALL, "kind": "put"}]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("recovery")
+
+
+@pytest.fixture(scope="module")
+def book(folder):
+    return saved(folder / "book.csv", BOOK)
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(book, folder):
+    mc.price_book(book, output=folder / "whole.csv")
+    return (folder / "whole.csv").read_bytes()
+
+
+@pytest.fixture
+def output(tmp_path):
+    return tmp_path / "out.csv"
+
+
+@pytest.fixture
+def journal(tmp_path):
+    return tmp_path / "out.csv.journal"
+
+
+@pytest.fixture
+def resume(book, output, uninterrupted, monkeypatch):
+    """Finish the job, check that it is as if nothing had happened, and count the batches that were left."""
+
+    def resume():
+        sizes, call = [], Program.__call__
+        monkeypatch.setattr(Program, "__call__", lambda self, trades: sizes.append(len(trades)) or call(self, trades))
+        mc.price_book(book, output=output, resume=True)
+        assert output.read_bytes() == uninterrupted
+        assert list(output.parent.iterdir()) == [output]
+        return sum(sizes) / BATCH
+
+    return resume
+
+
+def fill_the_disk(book, output, writes):
+    """Run until the disk fills, on the write after so many."""
+    calls, fsync = itertools.count(), os.fsync
+
+    def failing(descriptor):
+        if next(calls) == writes:
+            os.ftruncate(descriptor, os.fstat(descriptor).st_size - 20)
+            raise OSError(errno.ENOSPC, "No space left on device")
+        fsync(descriptor)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", failing)
+        with pytest.raises(OSError, match=r"No space left on device: .*out\.csv"):
+            mc.price_book(book, output=output)
+
+
+@pytest.mark.parametrize(("writes", "left"), [(0, BATCHES), (3, BATCHES - 2), (1 + BATCHES, 0)])
+def test_a_full_disk_spares_the_old_output_and_the_finished_batches(writes, left, book, output, resume):
+    output.write_text("yesterday's prices")
+    fill_the_disk(book, output, writes)
+    assert output.read_text() == "yesterday's prices"
+    assert resume() == left
+
+
+def test_a_damaged_batch_is_priced_again(book, output, journal, resume):
+    fill_the_disk(book, output, 4)
+    lines = journal.read_bytes().splitlines(keepends=True)
+    journal.write_bytes(b"".join([*lines[:2], lines[2].replace(b"7", b"8"), *lines[3:]]))
+    assert resume() == BATCHES - 1
+
+
+def test_a_journal_of_another_job_is_refused_and_kept(book, output, journal, resume):
+    fill_the_disk(book, output, 3)
+    content = journal.read_bytes()
+    others = {
+        "another book": {"book": [*BOOK[:-1], BOOK[-1] | {"vol": 0.21}]},
+        "seed was 0, and is now 1": {"seed": 1},
+        "samples was 16384": {"samples": 1024},
+        "rtol was None": {"rtol": 1e-3},
+        "method was": {"method": mc.Auto(pilot=4096)},
+        "greeks was": {"greeks": True},
+        "valuation date was": {"valuation_date": "2027-01-01"},
+    }
+    for cause, options in others.items():
+        with pytest.raises(ValueError, match=f"Cannot resume: .*{cause}"):
+            mc.price_book(**{"book": book} | options, output=output, resume=True)
+    assert journal.read_bytes() == content
+
+    for cause, text in {"has version 2": content.replace(b'"version": 1', b'"version": 2'), "not a": b"notes"}.items():
+        journal.write_bytes(text)
+        with pytest.raises(ValueError, match=cause):
+            resume()
+    journal.write_bytes(content)
+    assert resume() == BATCHES - 2
+
+
+def test_a_journal_in_another_precision_is_refused(book, output, request):
+    fill_the_disk(book, output, 2)
+    request.getfixturevalue("float64")
+    with pytest.raises(ValueError, match="precision was float32"):
+        mc.price_book(book, output=output, resume=True)
+
+
+def test_a_fresh_start_sets_the_journal_aside(book, output, journal):
+    fill_the_disk(book, output, 3)
+    content = journal.read_bytes()
+    with pytest.warns(UserWarning, match="starting afresh"):
+        mc.price_book(calls(1), output=output)
+    assert journal.with_suffix(".journal.old").read_bytes() == content
+
+
+def test_two_runs_cannot_share_an_output(book, output, journal):
+    with contextlib.closing(Journal(journal, "", {}, False)), pytest.raises(ValueError, match="Another run"):
+        mc.price_book(book, output=output)
+
+
+@pytest.fixture
+def start(book, output, folder):
+    """Start the command in a process that dies at `point`, if one is given."""
+    started = []
+
+    def start(*options, point=None):
+        command = [sys.executable, "-m", *(["tests.doomed", point] if point else ["jaxmc"])]
+        environment = os.environ | {"XDG_CACHE_HOME": str(folder), "JAX_PLATFORMS": "cpu"}
+        if "--coordinator" in options:
+            environment["JAX_COORDINATOR_BIND_ADDRESS"] = options[options.index("--coordinator") + 1]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        arguments = [*command, "price", book, "-o", output, *options]
+        started.append(subprocess.Popen(arguments, cwd=Path(__file__).parent.parent, env=environment, **pipes))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+
+
+def finish(process):
+    text, _ = process.communicate(timeout=200)
+    return process.returncode, text
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("point", "left", "has_output"),
+    [
+        ("os.fsync:0", BATCHES, False),
+        ("jaxmc.book.journal.Journal.append:2", BATCHES - 2, False),
+        ("jaxmc.book.output._cell:5000", 0, False),
+        ("jaxmc.book.journal.Journal.discard:0", 0, True),
+    ],
+    ids=["at the start", "between batches", "amid the output", "after the output"],
+)
+def test_a_killed_run_is_resumed(point, left, has_output, start, output, resume, folder):
+    assert finish(start(point=point))[0] == -signal.SIGKILL
+    assert output.exists() == has_output
+    assert resume() == left
+    assert left == BATCHES or any((folder / "jaxmc").iterdir()), "compiled programs are kept"
+
+
+def two_processes(start, *options, points=(None, None)):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    shared = "--distributed", "--coordinator", address, "--processes", "2", *options
+    processes = [start(*shared, "--process-id", str(index), point=point) for index, point in enumerate(points)]
+    return [finish(process) for process in processes]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("victim", [0, 1])
+def test_two_processes_survive_the_loss_of_either(victim, start, output, journal, uninterrupted):
+    points = [None, None]
+    points[victim] = "jaxmc.book.run.Run.accept:2"  # The first call takes in the journal, and the next a round.
+    results = two_processes(start, points=points)
+    (killed, _), (code, text) = results[victim], results[1 - victim]
+    assert killed == -signal.SIGKILL
+    assert code not in (0, 1), text
+    assert victim == 0 or "another process has stopped" in text
+    assert not output.exists()
+    assert 1 + 2 <= len(journal.read_bytes().splitlines()) < 1 + BATCHES
+
+    (first, summary), (second, silence) = two_processes(start, "--resume")
+    assert (first, second) == (0, 0), summary + silence
+    assert f"{len(BOOK):,} ok" in summary
+    assert output.read_bytes() == uninterrupted

@@ -204,6 +204,24 @@ def test_a_tolerance_is_met_in_float64(tmp_path):
 
 
 @pytest.mark.long
+def test_greeks_match_closed_forms(tmp_path):
+    put = {"id": "put", **CALL, "kind": "put", "quantity": -2}
+    exchange = {"id": "exchange", **CALL, "spot": "100|100", "vol": "0.3|0.4", "weights": "1|-1", "strike": 0}
+    rows = mc.price_book([put, exchange], greeks=True, samples=2**16, output=tmp_path / "out.csv")
+    density, ratio = norm.pdf(0.1), norm.pdf(0.25) / 0.5
+    expected = [
+        {"delta": 2 * norm.cdf(-0.1), "gamma": -density / 10, "vega": -200 * density, "rho": 200 * norm.cdf(0.1)},
+        {"delta": [norm.cdf(0.25), -norm.cdf(-0.25)], "gamma": [ratio / 100] * 2, "vega": [30 * ratio, 40 * ratio]},
+    ]
+    for row, exact in zip(rows, expected, strict=True):
+        assert row["status"] == "ok"
+        for name, value in exact.items():
+            stderr = np.array(row[f"{name}_stderr"])
+            assert np.all((abs(np.subtract(row[name], value)) <= 4 * stderr) & (stderr <= 0.03 * np.abs(value))), name
+    assert loaded(tmp_path / "out.csv")[1]["delta"] == "|".join(map(str, rows[1]["delta"]))
+
+
+@pytest.mark.long
 def test_the_example_book_is_priced_right(tmp_path, capsys):
     assert main(["example"]) == 0
     (book := tmp_path / "book.csv").write_text(capsys.readouterr().out)

@@ -159,7 +159,7 @@ def start(book, output, folder):
 
 
 def finish(process):
-    text, _ = process.communicate(timeout=200)
+    text, _ = process.communicate(timeout=120)
     return process.returncode, text
 
 

@@ -13,7 +13,8 @@ from jaxmc import hardware
 from jaxmc.checks import refuse, require_instance
 
 # Messages are padded to powers of two from this many bytes, since each size compiles anew.
-_LEAST_MESSAGE = 1 << 15
+_LEAST_MESSAGE = 1 << 12
+_MOST_GATHERED = 1 << 26
 
 
 class Cluster(NamedTuple):
@@ -58,13 +59,12 @@ class Cluster(NamedTuple):
         return [row.tobytes()[:size] for row, size in zip(rows, sizes, strict=True)]
 
     def broadcast(self, message: bytes) -> bytes:
-        """The leader's message."""
-        if self.processes == 1:
-            return message
-        with _loss_named():
-            size = int(multihost_utils.broadcast_one_to_all(np.uint32(len(message))))
-            words = multihost_utils.broadcast_one_to_all(_words(message if self.leads else b"", size))
-        return words.astype(np.uint32).tobytes()[:size]
+        """The leader's message.
+
+        `broadcast_one_to_all` would send less, but on CPUs it hangs unless every process has the same call stack.
+        """
+        size, piece = int(self.gathered(b"%d" % len(message))[0]), _MOST_GATHERED // self.processes
+        return b"".join(self.gathered(message[start : start + piece])[0] for start in range(0, size, piece))
 
 
 def _words(message: bytes, size: int) -> np.ndarray:

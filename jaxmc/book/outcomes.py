@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.estimate import Estimate
+from jaxmc.estimate import Estimate, Figure
 from jaxmc.status import Status
 
 GREEKS = "delta", "gamma", "vega", "rho"
@@ -26,13 +26,13 @@ class Outcome(NamedTuple):
     """A value and a standard error for each of `GREEKS`, if they were asked for."""
 
 
-def outcomes_of(trades: Sequence[int], attempt: int, estimate: Estimate, greeks: Sequence[Any]) -> Iterator[Outcome]:
+def outcomes_of(trades: Sequence[int], attempt: int, estimate: Estimate, greeks: Sequence[Figure]) -> Iterator[Outcome]:
     """From results with a row per trade."""
     with np.errstate(invalid="ignore"):
         figures = np.stack([estimate.value, estimate.stderr, *estimate.interval()], axis=1).tolist()
     statuses, samples = estimate.status.tolist(), estimate.samples.tolist()
     for row, trade in enumerate(trades):
-        risks = [[part[row].tolist() for part in greek] for greek in greeks]
+        risks = [[greek.value[row].tolist(), greek.stderr[row].tolist()] for greek in greeks]
         yield Outcome(trade, attempt, str(Status(statuses[row])), samples[row], figures[row], risks)
 
 

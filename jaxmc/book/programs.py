@@ -1,7 +1,6 @@
 """Pricing the trades of one structure, a batch at a time."""
 
 import collections
-import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Sequence
@@ -16,14 +15,17 @@ from jaxtyping import Array, Int32
 
 from jaxmc import hardware
 from jaxmc.book.options import Attempt
+from jaxmc.book.outcomes import GREEKS
 from jaxmc.book.structures import Structure, as_working_type
-from jaxmc.estimate import Estimate
+from jaxmc.checks import replaced
+from jaxmc.estimate import Estimate, Figure
 from jaxmc.pricing import price
+from jaxmc.risk.entry import greeks
 
 Inputs = tuple[dict[str, Any], Any]
 """A trade's numbers and its key."""
-Results = tuple[Estimate, list[Any]]
-"""Its estimate, and the value and standard error of any Greeks."""
+Results = tuple[Estimate, list[Figure]]
+"""Its estimate, and any Greeks."""
 
 _MOST_TRADES = 1 << 8
 # A batch's normals on one device: about half a second, so that little is lost to a kill and the cores end together.
@@ -39,7 +41,7 @@ _recent: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
 class Program:
     """Any number of trades up to `capacity`, in one compiled call that is sharded over this process's devices."""
 
-    def __init__(self, structure: Structure, attempt: Attempt, greeks: bool, dim: int, mesh: Mesh | None) -> None:
+    def __init__(self, structure: Structure, attempt: Attempt, with_greeks: bool, dim: int, mesh: Mesh | None) -> None:
         self._devices = 1 if mesh is None else mesh.size
         is_capped = attempt.rtol is not None or attempt.atol is not None
         paths = min(attempt.samples, _TYPICAL_RUN) if is_capped else attempt.samples
@@ -47,7 +49,7 @@ class Program:
         batch = (_CPU_BATCH if hardware.on_cpu() else _ACCELERATOR_BATCH) // (paths * (dim + _OVERHEAD) * width)
         self.capacity = self._devices * width * min(max(batch, 1), _MOST_TRADES // width)
 
-        priced = functools.partial(_priced, structure, attempt, greeks)
+        priced = functools.partial(_priced, structure, attempt, with_greeks)
         run = functools.partial(_first_rows, jax.jit(priced), width)
         if mesh is not None:
             rows = PartitionSpec(mesh.axis_names)
@@ -69,20 +71,20 @@ class Eager:
 
     capacity = 4
 
-    def __init__(self, structure: Structure, attempt: Attempt, greeks: bool) -> None:
-        self._priced = _compiled_once(functools.partial(_priced, structure, attempt, greeks))
+    def __init__(self, structure: Structure, attempt: Attempt, with_greeks: bool) -> None:
+        self._priced = _compiled_once(functools.partial(_priced, structure, attempt, with_greeks))
 
     def __call__(self, trades: Sequence[Inputs]) -> Results:
         results = [self._priced((jax.tree.map(as_working_type, numbers), key)) for numbers, key in trades]
         return jax.tree.map(lambda *rows: np.stack(rows), *results)
 
 
-def program_for(structure: Structure, attempt: Attempt, greeks: bool, dim: int, mesh: Mesh | None) -> Program:
+def program_for(structure: Structure, attempt: Attempt, with_greeks: bool, dim: int, mesh: Mesh | None) -> Program:
     """The same program as for the last book that needed it, so that a second book compiles nothing."""
     leaves, method = jax.tree.flatten(attempt.method)
     values = tuple(np.asarray(leaf).tobytes() + repr(np.shape(leaf)).encode() for leaf in leaves)
-    key = structure, attempt._replace(method=(method, values)), greeks, mesh, jax.enable_x64.value
-    program = _recent.pop(key, None) or Program(structure, attempt, greeks, dim, mesh)
+    key = structure, attempt._replace(method=(method, values)), with_greeks, mesh, jax.enable_x64.value
+    program = _recent.pop(key, None) or Program(structure, attempt, with_greeks, dim, mesh)
     _recent[key] = program
     if len(_recent) > _KEPT_PROGRAMS:
         _recent.popitem(last=False)
@@ -99,8 +101,11 @@ def trades_at_once(dim: int, samples: int) -> int:
 def _priced(structure: Structure, attempt: Attempt, with_greeks: bool, inputs: Inputs) -> Results:
     numbers, key = inputs
     options = attempt._asdict() | {"key": key, "steps": structure.steps, "throw": False}
-    estimate, risks = price(*structure.contract(numbers), **options), []
-    return dataclasses.replace(estimate, history=None, proposal=None), risks
+    if not with_greeks:
+        return replaced(price(*structure.contract(numbers), **options), history=None, proposal=None), []
+    risks = greeks(*structure.contract(numbers), **options)
+    estimate = replaced(risks.price, history=None, proposal=None, _status=risks._status)
+    return estimate, [getattr(risks, name) for name in GREEKS]
 
 
 def _first_rows(priced: Any, width: int, count: Int32[Array, "1"], inputs: Inputs) -> Results:

@@ -68,7 +68,8 @@ class Cells:
             raise ValueError(f"{shown(text)} is not {'a single' if '|' in text else 'a'} number")
         if len(set(readings.values())) == 1:
             return next(iter(readings.values()))
-        marks = self._settled(notation.as_number) or {self._table.usual_decimal if "." in text else None} - {None}
+        usual = {"."} if self._table.favours_points and "." in text else set()
+        marks = self._settled(notation.as_number) or usual
         if len(marks) != 1:
             small, large = sorted(readings.values(), key=abs)
             raise ValueError(
@@ -127,7 +128,7 @@ class Cells:
             return _count(number, MAX_DATES, "dates") if number.is_integer() else (_years(number),)
         return (self._time(cell),)
 
-    def _settled(self, readings: Readings) -> set[Any]:
+    def _settled(self, readings: Readings) -> set[str]:
         return self._conventions(readings, [self._row]) or self._book_conventions(readings)
 
     def _conventions(self, readings: Readings, rows: Iterable[Row]) -> set[str]:

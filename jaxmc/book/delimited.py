@@ -30,7 +30,7 @@ def read_delimited(data: bytes) -> Table:
             rows = _rows(text, delimiter)
             if header := find_header(rows):
                 kept = _with_shifts_marked(body(_to_the_end(rows), header.cells), len(header.cells), text)
-                return Table(header.cells, kept, notes, usual_decimal=None if delimiter == ";" else ".")
+                return Table(header.cells, kept, notes, favours_points=delimiter != ";")
     finally:
         csv.field_size_limit(previous_limit)
     raise ValueError(f"it has {NO_HEADER}, separated by commas, semicolons or tabs" if text.strip() else "it is empty")

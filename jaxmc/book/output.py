@@ -61,7 +61,7 @@ class Output:
 
 
 def _write_delimited(file: IO[bytes], delimiter: str, columns: Sequence[str], rows: Iterable[list[Any]]) -> None:
-    text = io.TextIOWrapper(file, "utf-8", errors="backslashreplace", newline="")  # pyright: ignore[reportArgumentType]
+    text = io.TextIOWrapper(file, "utf-8", errors="backslashreplace", newline="")
     writer = csv.writer(text, delimiter=delimiter)
     writer.writerow(columns)
     for row in rows:

@@ -34,7 +34,7 @@ _CPU_BATCH, _ACCELERATOR_BATCH = 1 << 26, 1 << 33
 _ACCELERATOR_LOAD = 1 << 26
 # What a path costs beside its normals, and the paths to expect of a run to a tolerance.
 _OVERHEAD, _TYPICAL_RUN = 8, 1 << 17
-_KEPT_PROGRAMS = 256
+_KEPT_PROGRAMS = 64
 _recent: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
 
 

@@ -16,6 +16,7 @@ _SHOWN = 10
 # The remedies that a book can take, where `price` has others.
 _MESSAGES = {
     Status.OK: "",
+    Status.INVALID_INPUT: "A number lies on the edge of its range, and rounding takes it outside.",
     Status.NON_FINITE: "A path overflowed. Look for a volatility, a rate or a maturity that is far too large.",
     Status.NO_HITS: "Every path paid 0, so nothing is known about the error. If it can pay at all, raise `samples`.",
     Status.FEW_HITS: "Too few paths pay for the error bar to hold. Raise `samples`.",

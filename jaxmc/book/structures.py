@@ -15,7 +15,7 @@ from jaxmc.book.contracts import Terms, contract
 from jaxmc.book.either import CHOICES, Either
 from jaxmc.book.limits import MAX_NORMALS
 from jaxmc.book.trades import Trade, located
-from jaxmc.checks import enforce
+from jaxmc.checks import enforce, unchecked
 from jaxmc.grid import Dates
 from jaxmc.models.base import Model
 from jaxmc.numerics import working_dtype
@@ -72,7 +72,7 @@ class Structure(NamedTuple):
     def contract(self, numbers: dict[str, Any]) -> tuple[Model, Payoff]:
         choices = {name: numbers[name] for name in CHOICES if name in numbers}
         model, payoff = contract(dict(self.fixed) | numbers | {name: WORDS[name][0] for name in choices})
-        return model, Either(payoff, choices)
+        return model, unchecked(Either, payoff=payoff, choices=choices)
 
     def dimension(self, trade: Trade) -> int:
         """The normals in a path. If the trade is invalid, raises `ValueError` with its line and column."""

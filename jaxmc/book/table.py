@@ -11,6 +11,7 @@ from jaxmc.checks import refuse
 
 TITLE_ROWS = 100
 NO_HEADER = f"no header in its first {TITLE_ROWS} rows. One row must name the columns, such as {', '.join(REQUIRED)}"
+_PADDING = " \t\r\n\0\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
 
 
 class Row(NamedTuple):
@@ -25,8 +26,8 @@ class Table(NamedTuple):
     rows: list[Row]
     notes: tuple[str, ...] = ()
     is_file: bool = True
-    usual_decimal: str | None = "."
-    """The decimal mark that this kind of source has unless it shows otherwise."""
+    favours_points: bool = True
+    """Whether 1.234 is a decimal unless other cells show otherwise."""
 
 
 def find_header(rows: Iterator[Row]) -> Row | None:
@@ -52,9 +53,6 @@ def _trimmed(cells: Iterable[Any]) -> tuple[Any, ...]:
     return tuple([(sys.intern(cell.strip(_PADDING)) or None) if isinstance(cell, str) else cell for cell in cells])
 
 
-_PADDING = " \t\r\n\0\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
-
-
 def from_frame(frame: Any) -> Table:
     """From a pandas data frame. An index named `id` counts as a column."""
     if "id" in map(column_named, frame.index.names) and "id" not in map(column_named, frame.columns):
@@ -74,7 +72,8 @@ def from_records(records: Iterable[Any]) -> Table:
         for key in record:
             if key not in places:
                 places[key] = names.setdefault(column_named(key) or key, len(names))
-        cells, fault = [None] * len(names), None
+        cells: list[Any] = [None] * len(names)
+        fault = None
         for key, value in record.items():
             if cells[places[key]] is not None:
                 fault = places[key], "it is given twice"

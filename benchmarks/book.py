@@ -70,12 +70,12 @@ def quantlib_seconds(book: list[Trade], rows: list[dict[str, Any]]) -> tuple[flo
 
 def speed(trades: int) -> list[Target]:
     book = mixed_book(trades)
-    first_seconds = timed(book[:_WARM_UP])[1]
+    first_seconds = timed(book)[1]
     before, (rows, seconds), after = large_pricing_rate(), timed(book), large_pricing_rate()
     rate = sum(row["samples"] * steps_of(trade) for trade, row in zip(book, rows, strict=True)) / seconds
     large, statuses = (before + after) / 2, dict(collections.Counter(row["status"] for row in rows))
     print(f"\n{trades:,} trades of {len(SHARES)} families at the default settings: {statuses}")
-    print(f"first {_WARM_UP:,}, with compiling, {first_seconds:.1f} s; all, {seconds:.1f} s")
+    print(f"{seconds:.1f} s, and {first_seconds:.1f} s the first time, with compiling")
     print(
         f"{1e9 / rate:.2f} ns a path-step, and {1e9 / large:.2f} in one large pricing; peak {peak_megabytes():.0f} MB"
     )

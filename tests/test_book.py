@@ -14,11 +14,11 @@ from jax.sharding import Mesh
 from scipy.stats import norm
 
 import jaxmc as mc
-from jaxmc.book import programs
+from jaxmc.book import limits, programs
 from jaxmc.book.columns import WORDS
 from jaxmc.book.contracts import contract
 from jaxmc.book.either import CHOICES, Either
-from jaxmc.book.structures import Structure
+from jaxmc.book.structures import Structure, padded_size
 from jaxmc.book.trades import read_book
 from jaxmc.cli import main
 from jaxmc.payoffs.base import Payoff
@@ -87,6 +87,12 @@ def test_schedules_of_many_lengths_and_both_kinds_share_a_program(compilations):
     assert not compilations
     [expired] = mc.price_book([asian(12, "call") | {"maturity": 0, "strike": 90}])
     assert_agrees(expired, 10.0, error=1e-4)
+
+
+def test_every_schedule_fits_one_of_a_few_sizes():
+    sizes = {dates: padded_size(dates) for dates in range(1, limits.MAX_DATES + 1)}
+    assert all(dates <= size < max(2 * dates, 17) for dates, size in sizes.items())
+    assert len(set(sizes.values())) <= 16
 
 
 def test_a_bad_row_is_explained_and_the_others_are_priced():

@@ -22,7 +22,7 @@ from jaxmc.numerics import working_dtype
 from jaxmc.paths import Pricing
 from jaxmc.payoffs.base import Payoff
 
-_LEAST_PADDED = 16
+_LEAST_PADDED, _LONG_SCHEDULE = 16, 256
 
 
 class Structure(NamedTuple):
@@ -38,8 +38,7 @@ class Structure(NamedTuple):
         fixed, shapes = [], []
         for name, value in terms.items():
             if name in SCHEDULES:
-                count = value if isinstance(value, int) else len(value)
-                shapes.append((name, (max(hardware.power_of_two(count), _LEAST_PADDED),)))
+                shapes.append((name, (padded_size(value if isinstance(value, int) else len(value)),)))
             elif name == "past":
                 shapes.append((name, (1,)))
             elif name == "steps" or (name in WORDS and name not in CHOICES):
@@ -88,6 +87,12 @@ class Structure(NamedTuple):
             cause = f"padded dates and steps, times assets, may come to {MAX_NORMALS:,} normals a path; got {dim:,}"
             raise ValueError(located(trade.where, column, cause))
         return dim
+
+
+def padded_size(dates: int) -> int:
+    """A power of two; or for a long schedule, whose padding costs more than another program, three quarters of one."""
+    size = max(hardware.power_of_two(dates), _LEAST_PADDED)
+    return 3 * size // 4 if _LONG_SCHEDULE < dates <= 3 * size // 4 else size
 
 
 def as_working_type(numbers: Any) -> np.ndarray:

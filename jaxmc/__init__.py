@@ -3,6 +3,7 @@
 The names below are the public interface. Everything in a submodule is internal, and may change.
 """
 
+from jaxmc import plot as plot
 from jaxmc.adaptation import adaptive_expectation
 from jaxmc.approximation.averaging import window_average
 from jaxmc.approximation.truncation import random_truncation

@@ -1,5 +1,6 @@
 """The result of `price` and `expectation`."""
 
+import abc
 import functools
 import math
 import numbers
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int32
 from jaxmc.checks import refuse
 from jaxmc.count import Count
 from jaxmc.eager import is_traced
+from jaxmc.markup import table
 from jaxmc.status import Status
 
 _MOST_SHOWN = 4
@@ -46,7 +48,7 @@ class Figure(eqx.Module):
         if is_traced(self) or not eqx.is_array(self.value) or self.value.ndim > 1:
             return f"Figure(value={self.value!r}, stderr={self.stderr!r})"
         pairs = zip(np.ravel(self.value).tolist(), np.ravel(self.stderr).tolist(), strict=True)
-        shown = [f"{rounded(value, stderr)} ± {rounded(stderr, stderr)}" for value, stderr in pairs]
+        shown = [with_error(value, stderr) for value, stderr in pairs]
         if len(shown) > _MOST_SHOWN:
             shown[_MOST_SHOWN - 2 : -1] = ["…"]
         return f"[{', '.join(shown)}]" if self.value.ndim else shown[0]
@@ -69,6 +71,18 @@ class Judged(eqx.Module):
     @property
     def _verdict(self) -> str:
         return f"{self.status}" + ("" if self.ok else f": {self.status.message}")
+
+    @property
+    def _is_single(self) -> bool:
+        """Whether this is one result with known numbers, and not a batch, a tracer or a tree of other leaves."""
+        return not is_traced(self) and eqx.is_array(self._status) and not self._status.ndim
+
+    @abc.abstractmethod
+    def _facts(self) -> list[tuple[str, str]]:
+        """The labelled lines that a single result shows."""
+
+    def _repr_html_(self) -> str | None:
+        return table(self._facts()) if self._is_single else None
 
 
 class Estimate(Judged):
@@ -120,19 +134,23 @@ class Estimate(Judged):
         """A result may outlive the `jax.enable_x64` block that made it."""
         return jax.enable_x64(self.stderr.dtype.itemsize == 8)
 
-    def __repr__(self) -> str:
-        if is_traced(self) or not eqx.is_array(self.value) or self.value.ndim:
-            return f"Estimate(value={self.value!r}, stderr={self.stderr!r}, status={self._status!r})"
+    def _facts(self) -> list[tuple[str, str]]:
         low, high = (rounded(float(end), float(self.stderr)) for end in self.interval())
-        lines = [
-            repr(Figure(self.value, self.stderr)),
-            f"  95% interval    [{low}, {high}]",
-            *([] if self.bias is None else [f"  time-step bias  {self.bias}"]),
-            f"  samples         {self.samples:,} in {self.value.dtype}",
-            f"  variance saved  {float(self.diagnostics.gain):.3g}× (estimated)",
-            f"  status          {self._verdict}",
+        gain = float(f"{float(self.diagnostics.gain):.3g}")
+        return [
+            ("value", with_error(self.value, self.stderr)),
+            ("95% interval", f"[{low}, {high}]"),
+            *([] if self.bias is None else [("time-step bias", repr(self.bias))]),
+            ("samples", f"{self.samples:,} in {self.value.dtype}"),
+            ("variance saved", f"{gain:,.9g}× (estimated)"),
+            ("status", self._verdict),
         ]
-        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        if not self._is_single:
+            return f"Estimate(value={self.value!r}, stderr={self.stderr!r}, status={self._status!r})"
+        (_, value), *facts = self._facts()
+        return "\n".join([value, *(f"  {label:<16}{fact}" for label, fact in facts)])
 
 
 def standard_errors(level: float) -> float:
@@ -150,6 +168,10 @@ def student_errors(level: float, freedom: Array) -> Array:
     z, inverse = standard_errors(level), 1 / freedom
     terms = (z * np.polyval(coefficients, z * z) / divisor for coefficients, divisor in _FISHER)
     return functools.reduce(lambda total, term: total * inverse + float(term), terms, 0.0)  # pyright: ignore
+
+
+def with_error(value: Any, stderr: Any) -> str:
+    return " ± ".join(rounded(float(figure), float(stderr)) for figure in (value, stderr))
 
 
 def rounded(number: float, error: float) -> str:

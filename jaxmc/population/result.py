@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32, PyTree
 
-from jaxmc.eager import is_traced
-from jaxmc.estimate import Judged, rounded, standard_errors
+from jaxmc.estimate import Judged, standard_errors, with_error
 from jaxmc.iterations import History
 from jaxmc.population.kernels import AbstractKernel
 
@@ -78,29 +77,31 @@ class Population(Judged):
         return jax.enable_x64(self.log_normaliser.dtype.itemsize == 8)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not eqx.is_array(self._status) or self._status.ndim:
+        if not self._is_single:
             return f"Population(value={self.value!r}, stderr={self.stderr!r}, status={self._status!r})"
-        iterations, particles = len(self.history.weights), len(self.log_weights)
-        facts = {
-            "log normaliser": _with_error(self.log_normaliser, self.log_normaliser_stderr),
-            "samples": f"{iterations:,} × {particles:,} in {self.log_normaliser.dtype}",
-            "last iteration": f"{self.effective_samples:,.0f} effective samples, perplexity {self.perplexity:.3g}",
-            "kernel weights": " ".join(f"{weight:.3f}" for weight in self.kernel_weights.tolist()),
-            "status": f"{self.status}" + ("" if self.ok else f": {self.status.message}"),
-        }
-        return "\n".join([*self._entries(), *(f"  {label:<16}{fact}" for label, fact in facts.items())])
+        entries = (f"{label}  {entry}".lstrip() for label, entry in self._entries())
+        return "\n".join([*entries, *(f"  {label:<16}{fact}" for label, fact in self._summary())])
 
-    def _entries(self) -> list[str]:
-        """A line for each of the first entries of `value`."""
-        lines, leaves = [], jax.tree.leaves_with_path(jax.device_get(self.value))
+    def _facts(self) -> list[tuple[str, str]]:
+        return [*((f"value {label}".rstrip(), entry) for label, entry in self._entries()), *self._summary()]
+
+    def _summary(self) -> list[tuple[str, str]]:
+        iterations, particles = len(self.history.weights), len(self.log_weights)
+        return [
+            ("log normaliser", with_error(self.log_normaliser, self.log_normaliser_stderr)),
+            ("samples", f"{iterations:,} × {particles:,} in {self.log_normaliser.dtype}"),
+            ("last iteration", f"{self.effective_samples:,.0f} effective samples, perplexity {self.perplexity:.3g}"),
+            ("kernel weights", " ".join(f"{weight:.3f}" for weight in self.kernel_weights.tolist())),
+            ("status", self._verdict),
+        ]
+
+    def _entries(self) -> list[tuple[str, str]]:
+        """The first entries of `value`, each with its place in the pytree."""
+        entries, leaves = [], jax.tree.leaves_with_path(jax.device_get(self.value))
         errors = jax.tree.leaves(jax.device_get(self.stderr))
         for (path, values), stderrs in zip(leaves, errors, strict=True):
             for index, _ in zip(np.ndindex(values.shape), range(_MOST_SHOWN), strict=False):
                 label = jax.tree_util.keystr(path, simple=True, separator=".") + (str(list(index)) if index else "")
-                lines.append(f"{label}  {_with_error(values[index], stderrs[index])}".lstrip())
+                entries.append((label, with_error(values[index], stderrs[index])))
         hidden = sum(stderrs.size for stderrs in errors) - _MOST_SHOWN
-        return lines if hidden <= 0 else [*lines[:_MOST_SHOWN], f"and {hidden:,} more"]
-
-
-def _with_error(value: Any, stderr: Any) -> str:
-    return " ± ".join(rounded(float(figure), float(stderr)) for figure in (value, stderr))
+        return entries if hidden <= 0 else [*entries[:_MOST_SHOWN], ("", f"and {hidden:,} more")]

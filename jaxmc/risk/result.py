@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array, Int32
 
-from jaxmc.eager import is_traced
 from jaxmc.estimate import Estimate, Figure, Judged
 
 
@@ -30,10 +28,15 @@ class Greeks(Judged):
     sensitivity_stderrs: Any
     _status: Int32[Array, ""]
 
+    @property
+    def _figures(self) -> dict[str, Figure]:
+        price = Figure(self.price.value, self.price.stderr)
+        return {"price": price, "delta": self.delta, "gamma": self.gamma, "vega": self.vega, "rho": self.rho}
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [*((name, repr(figure)) for name, figure in self._figures.items()), ("status", self._verdict)]
+
     def __repr__(self) -> str:
-        figures = {"price": Figure(self.price.value, self.price.stderr)}
-        figures |= {name: getattr(self, name) for name in ("delta", "gamma", "vega", "rho")}
-        if is_traced(self) or not eqx.is_array(self._status) or self._status.ndim:
-            return f"Greeks({', '.join(f'{name}={figure!r}' for name, figure in figures.items())})"
-        lines = [f"{name:<8}{figure!r}" for name, figure in figures.items()]
-        return "\n".join([*lines, f"status  {self._verdict}"])
+        if not self._is_single:
+            return f"Greeks({', '.join(f'{name}={figure!r}' for name, figure in self._figures.items())})"
+        return "\n".join(f"{label:<8}{fact}" for label, fact in self._facts())

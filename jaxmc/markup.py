@@ -1,0 +1,24 @@
+"""Tables in HTML, for notebooks. Every cell is escaped here, so a user's text is never taken for markup."""
+
+import html
+from collections.abc import Iterable, Sequence
+
+# A notebook's MathJax would otherwise typeset whatever lies between two dollar signs.
+_TABLE = '<table class="tex2jax_ignore mathjax_ignore" style="font-variant-numeric: tabular-nums">'
+
+
+def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str = "") -> str:
+    """The first cell of a row is its label. `align` has "<" or ">" for each column, and by default all are "<"."""
+
+    def line(cells: Sequence[str], headings: int) -> str:
+        sides = align.ljust(len(cells), "<")
+        return f"<tr>{''.join(_cell(text, index < headings, sides[index]) for index, text in enumerate(cells))}</tr>"
+
+    head = f"<thead>{line(header, len(header))}</thead>" if header else ""
+    return f"{_TABLE}{head}<tbody>{''.join(line(row, 1) for row in rows)}</tbody></table>"
+
+
+def _cell(text: str, is_heading: bool, side: str) -> str:
+    tag = "th" if is_heading else "td"
+    style = "text-align: right; white-space: nowrap" if side == ">" else "text-align: left"
+    return f'<{tag} style="{style}">{html.escape(text)}</{tag}>'

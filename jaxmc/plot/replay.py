@@ -1,0 +1,81 @@
+"""A few thousand paths from a learned proposal, kept whole, which the engine never does."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmc.checks import enforce, refuse
+from jaxmc.count import Count
+from jaxmc.driver import in_working_precision
+from jaxmc.engine.run import Runner
+from jaxmc.engine.sampler import Sampler, noise_of
+from jaxmc.estimate import Estimate
+from jaxmc.methods.base import Budget, Proposal, Streams
+from jaxmc.models.base import Interval
+from jaxmc.paths import Paths
+from jaxmc.pricing import PayoffFunction
+from jaxmc.random import Stream, key_words
+
+_MOST_DRAWS, _FEWEST_DRAWS = 1 << 13, 1 << 6
+_MOST_NORMALS = 1 << 24
+
+
+class Replay(NamedTuple):
+    times: np.ndarray
+    spots: np.ndarray
+    """Of one asset, with a row per time and a column per path."""
+    payoffs: np.ndarray
+    weights: np.ndarray
+
+
+def replay(result: Any, f: Any, key: Array | None, asset: int = 0) -> Replay:
+    paths = paths_of(f)
+    if not isinstance(result, Estimate) or not isinstance(result.proposal, Proposal):
+        refuse("result", "a result of price", type(result))
+    size = max(_FEWEST_DRAWS, min(_MOST_DRAWS, 1 << (_MOST_NORMALS // paths.dim).bit_length() - 1))
+    streams = Streams(*Stream.split(key_words(jax.random.key(0) if key is None else key), 2))
+    try:
+        method = result.proposal.fitted(paths.shape, Budget(size, False))
+        enforce(method.checks_against(paths))
+    except ValueError as error:
+        raise ValueError(f"`f` must have the model, payoff and steps that gave `result`: {error}") from None
+    sampler = in_working_precision(method).learn(paths, streams, Runner(size, None, False)).proposal
+    spots, payoffs, roots = jax.device_get(_simulate(sampler, paths, streams.main, np.int32(asset), size))
+    real = np.append(True, np.asarray(paths.durations) > 0)
+    times = np.append(0, paths.intervals.end)
+    return Replay(times[real], spots[real], payoffs.astype(np.float64), roots.astype(np.float64) ** 2)
+
+
+def paths_of(f: Any) -> Paths:
+    if not isinstance(f, PayoffFunction) or not isinstance(f.integrand, Paths):
+        refuse("f", "jaxmc.as_function(model, payoff, steps=...), as they were priced", f)
+    return f.integrand
+
+
+@eqx.filter_jit
+def _simulate(sampler: Sampler, paths: Paths, stream: Stream, asset: Array, size: int) -> tuple[Array, Array, Array]:
+    draws = noise_of(sampler, paths, stream, Count.of(0), size)
+    noise = jnp.moveaxis(draws.payoff, 0, 1).reshape(*paths.shape, -1)
+    count = noise.shape[-1]
+    # A model need not keep its market right between the payoff's dates unless it is told that someone looks.
+    intervals, days = paths.schedule
+    intervals = intervals._replace(is_seen=jnp.ones(len(intervals.dt), bool))
+
+    def spot(state: Any, interval: Any) -> Float[Array, " paths"]:
+        spots = paths.model.market(state[0], interval).spots
+        return jnp.broadcast_to(spots[asset], (count,))
+
+    def advance(state: Any, step: Any) -> tuple[Any, Array]:
+        (interval, day), normals = step
+        state = paths.step(state, (interval, day), normals)
+        return state, spot(state, interval)
+
+    start = paths.start(count)
+    end, spots = lax.scan(advance, start, ((intervals, days), noise))
+    roots = jnp.ones(count) if draws.root_weight is None else jnp.broadcast_to(draws.root_weight, (sampler.group, size))
+    return jnp.vstack([spot(start, Interval.empty()), spots]), paths.finish(end), roots.ravel()

@@ -1,0 +1,27 @@
+"""Checks that a result can be drawn."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmc.checks import refuse
+from jaxmc.estimate import Estimate
+from jaxmc.population.result import Population
+
+Result = Estimate | Population
+
+
+def require_single(name: str, result: Any) -> None:
+    if not isinstance(result, Result):
+        refuse(name, "a result of price, expectation or pmc", type(result))
+    if not result._is_single:
+        raise ValueError(f"`{name}` must be one result, outside jit. For a batch, take jax.tree.map(lambda x: x[i], …)")
+
+
+def value_and_interval(name: str, result: Any) -> tuple[float, float, float]:
+    require_single(name, result)
+    if getattr(result.value, "shape", None) != ():
+        refuse(name, "an estimate of one number, so give pmc an `h` that returns a scalar", result.value)
+    with np.errstate(invalid="ignore"):
+        low, high = result.interval()
+    return float(result.value), float(low), float(high)

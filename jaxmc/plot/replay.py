@@ -62,11 +62,8 @@ def _simulate(sampler: Sampler, paths: Paths, stream: Stream, asset: Array, size
     draws = noise_of(sampler, paths, stream, Count.of(0), size)
     noise = jnp.moveaxis(draws.payoff, 0, 1).reshape(*paths.shape, -1)
     count = noise.shape[-1]
-    # A model need not keep its market right between the payoff's dates unless it is told that someone looks.
-    intervals, days = paths.schedule
-    intervals = intervals._replace(is_seen=jnp.ones(len(intervals.dt), bool))
 
-    def spot(state: Any, interval: Any) -> Float[Array, " paths"]:
+    def spot(state: Any, interval: Interval) -> Float[Array, " paths"]:
         spots = paths.model.market(state[0], interval).spots
         return jnp.broadcast_to(spots[asset], (count,))
 
@@ -76,6 +73,6 @@ def _simulate(sampler: Sampler, paths: Paths, stream: Stream, asset: Array, size
         return state, spot(state, interval)
 
     start = paths.start(count)
-    end, spots = lax.scan(advance, start, ((intervals, days), noise))
+    end, spots = lax.scan(advance, start, (paths.schedule, noise))
     roots = jnp.ones(count) if draws.root_weight is None else jnp.broadcast_to(draws.root_weight, (sampler.group, size))
     return jnp.vstack([spot(start, Interval.empty()), spots]), paths.finish(end), roots.ravel()

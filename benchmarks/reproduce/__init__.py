@@ -1,0 +1,1 @@
+"""The papers' numerical tables, beside jaxmc's figures."""

@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-long lint bench clean
+.PHONY: demo test test-long lint check-install bench reproduce clean
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxmc demo $(ARGS)
@@ -22,8 +22,14 @@ lint: $(VENV)/has-lint
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
 
+check-install:
+	$(PYTHON) .ci/check_install.py
+
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+reproduce: $(VENV)/has-core
+	$(BIN)/python -m benchmarks.reproduce $(ARGS)
 
 clean:
 	rm -rf $(VENV) build *.egg-info

@@ -15,7 +15,7 @@ KEY = jax.random.key(0)
 SAMPLES = 100_000
 
 _COVERAGE_RUNS = 2000
-_SEQUENTIAL = mc.ADIS(), mc.ADIS(averaged=True)
+_PLAIN_AND_AVERAGED = mc.ADIS(), mc.ADIS(averaged=True)
 _FULL_AND_REDUCED = [
     method
     for basis in ("full", "constant")
@@ -42,8 +42,8 @@ def digital(strike: float) -> list[float]:
 
 def ris_basket(rho: float, strike: float) -> list[float]:
     option = f"basket rho={rho} K={strike}"
-    best, crude, ris = (priced(option, method) for method in (mc.Auto(), mc.Crude(), mc.RIS(reuse=True)))
-    return [best.value, crude.value, crude.variance, ris.value, ris.variance]
+    crude, ris = (priced(option, method) for method in (mc.Crude(), mc.RIS(reuse=True)))
+    return [_precise_price(option), crude.value, crude.variance, ris.value, ris.variance]
 
 
 def ris_exchanges(count: int) -> list[list[float]]:
@@ -60,9 +60,9 @@ def ris_exchanges(count: int) -> list[list[float]]:
 
 
 def ris_barrier(option: str) -> list[float]:
-    methods = mc.Auto(), mc.Crude(), mc.RIS("full", reuse=True), mc.RIS(reuse=True)
-    best, crude, full, reduced = (priced(option, method) for method in methods)
-    return [best.value, crude.value, crude.variance, full.variance, reduced.value, reduced.variance]
+    methods = mc.Crude(), mc.RIS("full", reuse=True), mc.RIS(reuse=True)
+    crude, full, reduced = (priced(option, method) for method in methods)
+    return [_precise_price(option), crude.value, crude.variance, full.variance, reduced.value, reduced.variance]
 
 
 def ris_best_of(strike: float) -> list[float]:
@@ -71,7 +71,7 @@ def ris_best_of(strike: float) -> list[float]:
 
 
 def adis_basket(rho: float, strike: float, _gain: float) -> list[float]:
-    return _variances(f"basket rho={rho} K={strike}", *_SEQUENTIAL)
+    return _variances(f"basket rho={rho} K={strike}", *_PLAIN_AND_AVERAGED)
 
 
 def adis_barrier_basket(strike: float, _gain: float) -> list[float]:
@@ -79,11 +79,15 @@ def adis_barrier_basket(strike: float, _gain: float) -> list[float]:
 
 
 def adis_basket_times() -> list[float]:
-    return [_seconds("basket rho=0.1 K=45", method) for method in (mc.Crude(), *_SEQUENTIAL)]
+    return [_seconds("basket rho=0.1 K=45", method) for method in (mc.Crude(), *_PLAIN_AND_AVERAGED)]
 
 
 def adis_barrier_basket_times() -> list[float]:
     return [_seconds("barrier-basket K=45", method) for method in (mc.Crude(), *_FULL_AND_REDUCED)]
+
+
+def _precise_price(option: str) -> float:
+    return float(priced(option, mc.Auto(), 1 << 22).value)
 
 
 def _variances(option: str, *methods: Method) -> list[float]:

@@ -2,6 +2,7 @@
 
 import math
 import time
+import zlib
 
 import jax
 import numpy as np
@@ -25,7 +26,8 @@ _FULL_AND_REDUCED = [
 
 def priced(option: str, method: Method, samples: int = SAMPLES) -> mc.Estimate:
     model, payoff, steps = experiment(option)
-    return mc.price(model, payoff, key=KEY, samples=samples, steps=steps, method=method)
+    key = jax.random.fold_in(KEY, zlib.crc32(option.encode()))  # So that the errors of different rows are independent.
+    return mc.price(model, payoff, key=key, samples=samples, steps=steps, method=method)
 
 
 def digital(strike: float) -> list[float]:

@@ -45,7 +45,7 @@ def replay(result: Any, f: Any, key: Array | None, asset: int = 0) -> Replay:
     except ValueError as error:
         raise ValueError(f"`f` must have the model, payoff and steps that gave `result`: {error}") from None
     sampler = in_working_precision(method).learn(paths, streams, Runner(size, None, False)).proposal
-    spots, payoffs, roots = jax.device_get(_simulate(sampler, paths, streams.main, np.int32(asset), size))
+    spots, payoffs, roots = jax.device_get(_simulate(sampler, paths, streams.main, asset, size))
     real = np.append(True, np.asarray(paths.durations) > 0)
     times = np.append(0, paths.intervals.end)
     return Replay(times[real], spots[real], payoffs.astype(np.float64), roots.astype(np.float64) ** 2)
@@ -58,7 +58,7 @@ def paths_of(f: Any) -> Paths:
 
 
 @eqx.filter_jit
-def _simulate(sampler: Sampler, paths: Paths, stream: Stream, asset: Array, size: int) -> tuple[Array, Array, Array]:
+def _simulate(sampler: Sampler, paths: Paths, stream: Stream, asset: int, size: int) -> tuple[Array, Array, Array]:
     draws = noise_of(sampler, paths, stream, Count.of(0), size)
     noise = jnp.moveaxis(draws.payoff, 0, 1).reshape(*paths.shape, -1)
     count = noise.shape[-1]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 _TABLE = '<table class="tex2jax_ignore mathjax_ignore" style="font-variant-numeric: tabular-nums">'
 
 
-def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str = "") -> str:
+def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str = "", caption: str = "") -> str:
     """The first cell of a row is its label. `align` has "<" or ">" for each column, and by default all are "<"."""
 
     def line(cells: Sequence[str], headings: int) -> str:
@@ -15,7 +15,8 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str 
         return f"<tr>{''.join(_cell(text, index < headings, sides[index]) for index, text in enumerate(cells))}</tr>"
 
     head = f"<thead>{line(header, len(header))}</thead>" if header else ""
-    return f"{_TABLE}{head}<tbody>{''.join(line(row, 1) for row in rows)}</tbody></table>"
+    title = f"<caption>{html.escape(caption)}</caption>" if caption else ""
+    return f"{_TABLE}{title}{head}<tbody>{''.join(line(row, 1) for row in rows)}</tbody></table>"
 
 
 def _cell(text: str, is_heading: bool, side: str) -> str:

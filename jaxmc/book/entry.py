@@ -15,6 +15,7 @@ from jaxmc.book.cluster import Cluster
 from jaxmc.book.journal import Journal
 from jaxmc.book.options import Options
 from jaxmc.book.output import Output
+from jaxmc.book.rows import Rows
 from jaxmc.book.run import Run
 from jaxmc.book.trades import read_book
 from jaxmc.checks import as_flag, refuse
@@ -89,7 +90,7 @@ def price_book(
         if target:
             target.write(report.columns(options.greeks), rows)
     cluster.gathered(b"")  # No process reports success before the output exists.
-    return rows
+    return Rows(rows)
 
 
 @contextlib.contextmanager

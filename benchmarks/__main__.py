@@ -10,7 +10,7 @@ import platform
 
 from benchmarks.cases import CASES
 
-PARTS = "speed", "desk", "scaling", "population", "gains"
+PARTS = "speed", "desk", "scaling", "population", "book", "gains"
 
 
 def main() -> None:
@@ -29,6 +29,7 @@ def main() -> None:
         "desk": (arguments.rounds,),
         "scaling": (),
         "population": (),
+        "book": (),
         "gains": (arguments.keys, arguments.skip),
     }
     # Imported late and run in this order, since a child process starts from its parent's peak memory.

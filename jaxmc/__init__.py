@@ -3,9 +3,11 @@
 The names below are the public interface. Everything in a submodule is internal, and may change.
 """
 
+from jaxmc import plot as plot
 from jaxmc.adaptation import adaptive_expectation
 from jaxmc.approximation.averaging import window_average
 from jaxmc.approximation.truncation import random_truncation
+from jaxmc.book.entry import price_book
 from jaxmc.estimate import Estimate
 from jaxmc.families.esscher import Esscher
 from jaxmc.families.general import ControlVariates, Family
@@ -111,6 +113,7 @@ __all__ = [
     "load_proposal",
     "pmc",
     "price",
+    "price_book",
     "random_truncation",
     "save_proposal",
     "variance_gradient",

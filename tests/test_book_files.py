@@ -292,8 +292,8 @@ def test_the_largest_correlation_matrix_fits_in_a_cell(tmp_path):
     assert np.array_equal(trade.terms["correlation"], np.eye(limits.MAX_ASSETS))
 
 
-def test_a_workbook_without_its_reader_names_the_extra(read, monkeypatch):
+def test_a_workbook_without_its_reader_names_the_package(read, monkeypatch):
     content = workbook([["id"]])
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match=re.escape("jaxmc[xlsx]")):
+    with pytest.raises(ImportError, match="pip install openpyxl"):
         read(content)

@@ -20,7 +20,7 @@ def openpyxl() -> Any:
     try:
         import openpyxl
     except ImportError:
-        raise ImportError("xlsx files need openpyxl: pip install 'jaxmc[xlsx]'") from None
+        raise ImportError("xlsx files need openpyxl: pip install openpyxl defusedxml") from None
     return openpyxl
 
 

@@ -169,6 +169,9 @@ def test_frames_and_dicts_give_the_clean_files_trades(convert):
         ({"rate": True}, "rate: True is not a number"),
         ({"rate": "0.1|0.2"}, "rate: .* is not a single number"),
         ({"spot": "1,23,4"}, "spot: .* is not a number"),
+        ({"spot": "99.5, 101.5"}, r"spot: .* is not a number.* separated by \|"),
+        ({"payoff": "asian", "fixings": "3M 6M 9M"}, r"fixings: .* is not a time.* separated by \|"),
+        ({"quantity": "10⁶"}, "quantity: '10⁶' is not a number"),
         ({"spot": "100||100"}, "spot: '' is not a number"),
         ({"quantity": 10**400}, "quantity: .* is not a finite number"),
         ({"strike": None}, "strike: it is empty or missing"),
@@ -235,6 +238,9 @@ def test_every_ignored_column_is_reported():
         ({"rate": 5}, "rate: 5 means 500%"),
         ({"knock": "in"}, "knock: 'in' is ignored, since it is not used without a `barrier`"),
         ({"kappa": 2}, "kappa: 2 is ignored"),
+        ({"spot": "100,105,110", "on": "worst_of"}, "spot: '100,105,110' is read as one number"),
+        ({"payoff": "asian", "fixings": 4, "past": "95 100"}, "past: '95 100' is read as one number"),
+        ({"payoff": "asian", "fixings": 4, "past": "90,95", "vol": "0.2"}, "past: '90,95' is read as one number"),
     ],
 )
 def test_a_doubtful_cell_draws_a_warning(cells, caution):
@@ -297,3 +303,8 @@ def test_a_workbook_without_its_reader_names_the_package(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ImportError, match="pip install openpyxl"):
         read(content)
+
+
+@pytest.mark.parametrize("cells", [{"spot": "100,95", "vol": "0,2"}, {"spot": "1,250,000"}, {"spot": "1 234"}])
+def test_a_plain_price_is_not_taken_for_a_list(cells):
+    assert one(**cells)[-2:] == ((), None)

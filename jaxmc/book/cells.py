@@ -4,6 +4,7 @@ import datetime
 import functools
 import math
 import numbers
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from decimal import Decimal
 from typing import Any
@@ -19,6 +20,9 @@ Readings = Callable[[str], Mapping[str, Any]]
 
 _NUMERIC = frozenset(COLUMNS) - {"id", *WORDS}
 _WORDS_FOR_NONE = {"strike": "floating", "dates": "continuous"}
+_LISTS = frozenset([*PER_ASSET, *SCHEDULES, "past"])
+_NOT_A_BAR = re.compile(r"[,;\s]+")
+_LIKE_SIZE = 4
 
 
 class Cells:
@@ -33,6 +37,22 @@ class Cells:
     def read(self, row: Row, column: str, cell: Any) -> Any:
         """The value, or None if the cell asks for the default. `doubts` then lists what had to be inferred."""
         self._row, self.doubts = row, []
+        value = self._value(column, cell)
+        if column in _LISTS and isinstance(cell, str) and self._may_be_list(cell):
+            self.doubts.insert(0, f"{shown(cell)} is read as one number{_list_advice(cell)}")
+        return value
+
+    def _may_be_list(self, text: str) -> bool:
+        """Whether one number, such as 100,105,110, is as likely to be several."""
+        pieces = _NOT_A_BAR.split(text)
+        if len(pieces) < 2 or not all(piece.isdecimal() for piece in pieces):
+            return False
+        if max(map(int, pieces)) >= _LIKE_SIZE * min(map(int, pieces)):
+            return False
+        # Where every decimal has a comma, 100,95 is no more than a price.
+        return "." in notation.as_number(text) or "." in self._settled(notation.as_number)
+
+    def _value(self, column: str, cell: Any) -> Any:
         if column in WORDS:
             return _word(column, str(cell))
         if isinstance(cell, str) and cell.lower() == _WORDS_FOR_NONE.get(column):
@@ -65,7 +85,7 @@ class Cells:
     def _written_number(self, text: str) -> float:
         readings = notation.as_number(text)
         if not readings:
-            raise ValueError(f"{shown(text)} is not {'a single' if '|' in text else 'a'} number")
+            raise ValueError(f"{shown(text)} is not {'a single' if '|' in text else 'a'} number{_list_advice(text)}")
         if len(set(readings.values())) == 1:
             return next(iter(readings.values()))
         usual = {"."} if self._table.favours_points and "." in text else set()
@@ -98,7 +118,8 @@ class Cells:
         if dates := notation.as_date(text):
             return self._years_until(self._one_date(text, dates))
         if not notation.as_number(text):
-            raise ValueError(f"{shown(text)} is not a time in years, a tenor such as 6M or a date such as 2027-04-30")
+            forms = "a time in years, a tenor such as 6M or a date such as 2027-04-30"
+            raise ValueError(f"{shown(text)} is not {forms}{_list_advice(text)}")
         return _years(self._number(text))
 
     def _one_date(self, text: str, dates: Mapping[str, datetime.date]) -> datetime.date:
@@ -145,6 +166,11 @@ class Cells:
 def shown(cell: Any) -> str:
     text = repr(cell.strip() if isinstance(cell, str) else cell)
     return text if len(text) <= 40 else text[:37] + "..."
+
+
+def _list_advice(text: str) -> str:
+    looks_like_list = "|" not in text and sum(piece[:1].isdigit() for piece in _NOT_A_BAR.split(text)) > 1
+    return ". The entries of a list are separated by |" if looks_like_list else ""
 
 
 @functools.lru_cache(1 << 10)

@@ -11,7 +11,8 @@ _LONGEST = 64
 
 _DECORATED = re.compile(r"([-+]?)[$€£¥]? ?([-+]?)([\d., ']*\d[.,]?)(?:e([-+]?\d{1,3}))? ?(%|bps?|[$€£¥])?(-?)")
 _POWERS = {"%": -2, "bp": -4, "bps": -4}
-_PLAIN = str.maketrans("−–’", "--'")
+# Normalising alone would turn 10⁶ into 106.
+_PLAIN = str.maketrans("−–’⁰¹²³⁴⁵⁶⁷⁸⁹", "--'" + "^" * 10)
 # Before the decimal mark come bare digits, or groups of three, or the Indian groups of two and then three.
 _DIGITS = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})(?:[{mark}](\d*))?")
@@ -30,7 +31,7 @@ DAY_FIRST, MONTH_FIRST = "day", "month"
 
 def plain(text: str) -> str:
     """In lower case, with ordinary digits, spaces and signs."""
-    return unicodedata.normalize("NFKC", text).translate(_PLAIN).lower().strip()
+    return unicodedata.normalize("NFKC", text.translate(_PLAIN)).lower().strip()
 
 
 @functools.lru_cache(_CACHED)
@@ -60,7 +61,10 @@ def as_tenor(text: str) -> float | None:
     text = plain(text)
     if not text or len(text) > _LONGEST or _TENOR.sub("", text):
         return None
-    parts = ((float(count.replace(",", ".")), *_YEARS[unit[0]]) for count, unit in _TENOR.findall(text))
+    parts = [(float(count.replace(",", ".")), *_YEARS[unit[0]]) for count, unit in _TENOR.findall(text)]
+    units = [size / per_year for _, size, per_year in parts]
+    if units != sorted(set(units), reverse=True):  # 3M 6M is a list without its separator, and not 9M.
+        return None
     return sum(count * size / per_year for count, size, per_year in parts)
 
 

@@ -218,11 +218,31 @@ def test_other_cells_settle_an_ambiguous_one_and_say_so(read):
         ("barier", "barrier"),
         ("qty", "quantity"),
         ("Call/Put", "kind"),
+        ("RiskFreeRate", "rate"),
+        ("BarrierLevel", "barrier"),
+        ("annual dividends", "dividend"),
     ],
 )
 def test_a_misspelt_column_never_becomes_a_default(name, meant):
     assert one(**{name: "1"}).fault.startswith(f"row 1, column {name}: is it meant as `{meant}`?")
     assert one(**{f"#{name}": "1"}).fault is None
+
+
+@pytest.mark.parametrize(
+    ("name", "meant"),
+    [
+        ("barrier direction", "direction"),
+        ("BarrierType", "direction"),
+        ("barrier_rebate", "rebate"),
+        ("In/Out", "knock"),
+    ],
+)
+def test_a_column_that_resembles_two_never_becomes_a_default(name, meant):
+    assert f"is it meant as `{meant}`?" in one(barrier=80, **{name: "1"}).fault
+
+
+def test_a_name_may_lack_its_underscore():
+    assert one(model="Merton", JumpRate=0.5, jumpmean=0, **{"Jump Std": 0.1}).terms["jump_rate"] == 0.5
 
 
 def test_every_ignored_column_is_reported():

@@ -25,29 +25,27 @@ SCALARS = (
 COLUMNS = "id", *WORDS, *PER_ASSET, *SCHEDULES, *SCALARS, "correlation", "past", "maturity", "steps"
 REQUIRED = "id", "model", "payoff", "maturity"
 
-_ALIASES = {"level": "barrier"}
+_SQUEEZED = {column.replace("_", ""): column for column in COLUMNS} | {"level": "barrier"}
 # Names that people use for a column, and that no measure of spelling would connect with it.
 _JARGON = {
-    "r": "rate",
-    "interest": "rate",
-    "q": "dividend",
-    "div": "dividend",
-    "yield": "dividend",
-    "k": "strike",
-    "sigma": "vol",
-    "volatility": "vol",
-    "corr": "correlation",
-    "correl": "correlation",
-    "qty": "quantity",
-    "position": "quantity",
-    "expiry": "maturity",
-    "type": "kind",
-    "cp": "kind",
-    "put": "kind",
-    "callput": "kind",
-    "putcall": "kind",
+    "rate": "r interest rf rfr riskfree",
+    "dividend": "q div divs yield",
+    "strike": "k",
+    "vol": "sigma volatility",
+    "correlation": "corr correl",
+    "quantity": "qty position units contracts lots",
+    "maturity": "expiry",
+    "kind": "type cp put callput putcall",
+    "barrier": "level",
+    "direction": "up updown",
+    "knock": "out inout",
+    "dates": "monitoring observations",
+    "average": "avg averaging",
 }
-_ALIKE = 0.74
+_MEANINGS = {word: column for column, words in _JARGON.items() for word in words.split()}
+# Here "type" does not mean a call or a put.
+_PHRASES = {"barrier_type": ["direction", "knock"], "knock_type": ["knock"], "average_type": ["average"]}
+_ALIKE, _WORD_ALIKE = 0.74, 0.85
 _LEAST_IN_HEADER = 3
 
 
@@ -57,8 +55,7 @@ def spelling(text: Any) -> str:
 
 
 def column_named(name: Any) -> str | None:
-    name = spelling(name)
-    return name if name in COLUMNS else _ALIASES.get(name)
+    return _SQUEEZED.get(spelling(name).replace("_", ""))
 
 
 def is_header(cells: Sequence[Any]) -> bool:
@@ -71,7 +68,7 @@ class Header(NamedTuple):
     places: dict[str, int]
     ignored: list[str]
     suspects: list[tuple[int, str, str]]
-    """The place and name of each ignored column that may be a misspelling, and the column that it resembles."""
+    """The place and name of each ignored column that may be a misspelling, with each column that it resembles."""
 
     @classmethod
     def of(cls, names: Sequence[Any]) -> "Header":
@@ -83,19 +80,26 @@ class Header(NamedTuple):
                 header.places[column] = place
             elif name is not None and (name := str(name).strip()) and not name.startswith("#"):
                 header.ignored.append(name)
-                if meant := _resembled(spelling(name)):
-                    header.suspects.append((place, name, meant))
+                header.suspects.extend((place, name, meant) for meant in _resembled(name))
         for column in REQUIRED:
             if column not in header.places:
-                alike = [name for name in header.ignored if column in (_resembled(spelling(name)), spelling(name)[-2:])]
+                alike = [name for name in header.ignored if column in (*_resembled(name), spelling(name)[-2:])]
                 raise ValueError(f"the header has no column `{column}`" + (f". Is it `{alike[0]}`?" if alike else ""))
         return header
 
 
-def _resembled(name: str) -> str | None:
-    spelt_alike = [column for column in COLUMNS if sorted(column) == sorted(name) and len(name) > 2]
-    spelt_alike += difflib.get_close_matches(name, COLUMNS, 1, _ALIKE)
-    words = [_JARGON.get(word, word) for word in name.split("_")]
+def _resembled(name: str) -> list[str]:
+    """Every column that it may stand for: "barrier direction" is not harmless just because there is a `barrier`."""
+    whole, apart = spelling(name), spelling(re.sub("(?<=[a-z])(?=[A-Z])", " ", name))
+    if apart in _PHRASES:
+        return _PHRASES[apart]
+    anagrams = [column for column in COLUMNS if sorted(column) == sorted(whole) and len(whole) > 2]
+    words = [_MEANINGS.get(word, word) for word in (whole, *apart.split("_"))]
     # As in "dividend yield". `id` and `on` are words of too many other names.
     contained = [word for word in words if word in COLUMNS and word not in ("id", "on")]
-    return next(iter(spelt_alike + contained), None)
+    misspelt = difflib.get_close_matches(whole, COLUMNS, 1, _ALIKE)
+    # Among several words, a short one is like too many others: "date" is not `rate`, nor `dates`.
+    misspelt += [
+        column for word in words if len(word) > 5 for column in difflib.get_close_matches(word, COLUMNS, 1, _WORD_ALIKE)
+    ]
+    return list(dict.fromkeys(anagrams + misspelt + contained))

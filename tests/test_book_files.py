@@ -174,6 +174,8 @@ def test_frames_and_dicts_give_the_clean_files_trades(convert):
         ({"quantity": "10⁶"}, "quantity: '10⁶' is not a number"),
         ({"spot": "100||100"}, "spot: '' is not a number"),
         ({"quantity": 10**400}, "quantity: .* is not a finite number"),
+        ({"quantity": 1e308}, "quantity: it may be at most"),
+        ({"quantity": " - "}, "quantity: '-' is ambiguous"),
         ({"strike": None}, "strike: it is empty or missing"),
         ({"strike": "floating"}, "strike: this trade needs a number"),
         ({"id": " "}, "id: it is empty"),
@@ -258,6 +260,12 @@ def test_every_ignored_column_is_reported():
         ({"rate": 5}, "rate: 5 means 500%"),
         ({"knock": "in"}, "knock: 'in' is ignored, since it is not used without a `barrier`"),
         ({"kappa": 2}, "kappa: 2 is ignored"),
+        ({"maturity": "90"}, "maturity: 90 means years"),
+        ({"barrier": 120}, "direction: it is empty, which means down"),
+        (
+            {"payoff": "asian", "fixings": "1M"},
+            "fixings: '1M' is one date. For a date that often, write their count, 12",
+        ),
         ({"spot": "100,105,110", "on": "worst_of"}, "spot: '100,105,110' is read as one number"),
         ({"payoff": "asian", "fixings": 4, "past": "95 100"}, "past: '95 100' is read as one number"),
         ({"payoff": "asian", "fixings": 4, "past": "90,95", "vol": "0.2"}, "past: '90,95' is read as one number"),
@@ -325,6 +333,16 @@ def test_a_workbook_without_its_reader_names_the_package(read, monkeypatch):
         read(content)
 
 
-@pytest.mark.parametrize("cells", [{"spot": "100,95", "vol": "0,2"}, {"spot": "1,250,000"}, {"spot": "1 234"}])
-def test_a_plain_price_is_not_taken_for_a_list(cells):
+@pytest.mark.parametrize(
+    "cells",
+    [
+        {"spot": "100,95", "vol": "0,2"},
+        {"spot": "1,250,000"},
+        {"spot": "1 234"},
+        {"maturity": "60Y", "rate": "-"},
+        {"barrier": 120, "direction": "down", "dates": "1Y"},
+        {"barrier": 80, "dates": "continuous"},
+    ],
+)
+def test_a_plain_cell_draws_no_warning(cells):
     assert one(**cells)[-2:] == ((), None)

@@ -159,7 +159,7 @@ class Cells:
     def _texts(self, rows: Iterable[Row]) -> Iterator[str]:
         for row in rows:
             for place in self._places:
-                if place < len(row.cells) and isinstance(cell := row.cells[place], str):
+                if isinstance(cell := row.at(place), str):
                     yield from cell.split("|")
 
 

@@ -20,6 +20,9 @@ class Row(NamedTuple):
     fault: tuple[int, str] | None = None
     """The place of a cell that cannot be trusted, and why."""
 
+    def at(self, place: int | None) -> Any:
+        return self.cells[place] if place is not None and place < len(self.cells) else None
+
 
 class Table(NamedTuple):
     names: Sequence[Any]

@@ -7,16 +7,20 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from jaxmc.book import notation
 from jaxmc.book.cells import Cells, shown
-from jaxmc.book.columns import Header
+from jaxmc.book.columns import SCHEDULES, Header
 from jaxmc.book.contracts import Terms, arguments_of
+from jaxmc.book.limits import MAX_QUANTITY
 from jaxmc.book.sources import read_table
 from jaxmc.book.table import Row, Table
 
 # How R, databases and accountants write an empty cell.
 _BLANKS = frozenset(["NA", "N/A", "n/a", "NULL", "null", "None", "none", "-"])
 # Beyond these sizes, a fraction was more likely meant as a percentage.
-_PLAUSIBLE = {"vol": 3, "v0": 3, "rate": 1, "dividend": 1, "r0": 1, "theta": 3, "jump_std": 3, "jump_mean": 3}
+_PLAUSIBLE = {"vol": 3, "v0": 3, "theta": 3, "xi": 10, "jump_std": 3, "jump_mean": 3, "rate": 1, "dividend": 1, "r0": 1}
+# Beyond this, a bare maturity was more likely meant in days or months.
+_PLAUSIBLE_YEARS = 50
 
 
 class Trade(NamedTuple):
@@ -79,9 +83,7 @@ def _trade(row: Row, table: Table, header: Header, cells: Cells) -> Trade:
     given = {
         column: cell
         for column, place in header.places.items()
-        if place < len(row.cells)
-        and (cell := row.cells[place]) is not None
-        and not (isinstance(cell, str) and cell in _BLANKS and column != "id")
+        if (cell := row.at(place)) is not None and not (isinstance(cell, str) and cell in _BLANKS and column != "id")
     }
     label = given.pop("id", "")
     text = str(int(label) if isinstance(label, float) and label.is_integer() else label)
@@ -105,6 +107,8 @@ def _terms(row: Row, given: dict[str, Any], header: Header, cells: Cells, cautio
         if column not in given:
             if default is ...:
                 raise _BadCell(column, "it is empty or missing, and this trade needs it")
+            if default == 1 and row.at(header.places.get(column)) == "-":  # A spreadsheet's accounting format.
+                raise _BadCell(column, "'-' is ambiguous: it may be 0, or the default of 1. Write the number")
             return default
         try:
             value = cells.read(row, column, given[column])
@@ -119,13 +123,13 @@ def _terms(row: Row, given: dict[str, Any], header: Header, cells: Cells, cautio
     model, payoff = read("model", ...), read("payoff", ...)
     defaults = arguments_of(model, payoff, "barrier" in given) | {"quantity": 1.0}
     for place, name, meant in header.suspects:
-        if meant in defaults and meant not in given and place < len(row.cells) and row.cells[place] is not None:
+        if meant in defaults and meant not in given and row.at(place) is not None:
             raise _BadCell(name, f"is it meant as `{meant}`? Rename it so, or put # before its name to ignore it")
 
     terms = {"model": model, "payoff": payoff}
     terms |= {column: value for column, default in defaults.items() if (value := read(column, default)) is not None}
     _refuse_misreadings(terms, given)
-    cautions += _implausible(terms)
+    cautions += [*_implausible(terms), *_unlikely(terms, given)]
     for column in given:
         if column not in defaults and column not in terms:
             reason = "without a `barrier`" if column in arguments_of(model, payoff, True) else f"by {model} {payoff}"
@@ -139,6 +143,8 @@ def _refuse_misreadings(terms: Terms, given: dict[str, Any]) -> None:
     def is_percentage(column: str) -> bool:
         return isinstance(cell := given.get(column), str) and "%" in cell
 
+    if abs(terms["quantity"]) > MAX_QUANTITY:
+        raise _BadCell("quantity", f"it may be at most {MAX_QUANTITY:g} in size; got {terms['quantity']:g}")
     if terms["payoff"] == "caplet" and str(given.get("kind")).lower() == "put":
         raise _BadCell("kind", "a caplet is a call on the rate, and cannot be a put")
     if "weights" in terms and terms.setdefault("on", "basket") != "basket":
@@ -153,7 +159,24 @@ def _refuse_misreadings(terms: Terms, given: dict[str, Any]) -> None:
 def _implausible(terms: Terms) -> Iterator[tuple[str, str]]:
     limits = _PLAUSIBLE | {"strike": 1} if terms["payoff"] == "caplet" else _PLAUSIBLE
     for column, limit in limits.items():
-        value = terms.get(column, 0)
-        size = max(value, key=abs) if isinstance(value, tuple) else value
-        if abs(size) >= limit:
+        if column in terms and abs(size := max(_listed(terms[column]), key=abs)) >= limit:
             yield column, f"{size:g} means {100 * size:g}%. For {size:g}%, write {size / 100:g} or {size:g}%"
+
+
+def _unlikely(terms: Terms, given: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """What is valid as written, but more often a slip."""
+    maturity = terms["maturity"]
+    if maturity > _PLAUSIBLE_YEARS and notation.as_number(str(given["maturity"])):
+        yield "maturity", f"{maturity:g} means years. For days or months, write {maturity:g}D or {maturity:g}M"
+    for column in SCHEDULES:
+        is_tenor = column in terms and isinstance(cell := given[column], str) and notation.as_tenor(cell)
+        if is_tenor and 2 * terms[column][0] <= maturity:
+            count = round(maturity / terms[column][0])
+            yield column, f"{shown(given[column])} is one date. For a date that often, write their count, {count}"
+    is_down_by_default = "barrier" in terms and "direction" not in given and "weights" not in terms
+    if is_down_by_default and min(_listed(terms["barrier"])) > max(_listed(terms.get("spot", terms.get("r0")))):
+        yield "direction", "it is empty, which means down, but the barrier is above today's level. Write up or down"
+
+
+def _listed(value: Any) -> tuple[float, ...]:
+    return value if isinstance(value, tuple) else (value,)

@@ -66,6 +66,7 @@ FORMS = {
     "extra columns": "\n".join([f"desk,{HEADER},trade date,", *(f'"A, b\nc",{line},03/04/2020,' for line in LINES)]),
     "columns in reverse": "\n".join(",".join(line.split(",")[::-1]) for line in CLEAN.splitlines()),
     "a repeated header": "\n".join([HEADER, LINES[0], HEADER, LINES[1]]),
+    "a repeated header in capitals": "\n".join([HEADER, LINES[0], HEADER.upper(), LINES[1]]),
     "R's empty cells": CLEAN.replace(",,", ",NA,"),
     "percentages": CLEAN.replace("0.2,", "20%,").replace("0.07", "7 %").replace("-0.01", "-100bp"),
     "percentages with decimal commas": SEMICOLONS.replace("0,05", "5,0%"),
@@ -283,6 +284,12 @@ def test_a_whole_number_counts_dates_and_anything_else_lists_them(cell, schedule
     assert one(payoff="asian", fixings=cell).terms["fixings"] == schedule
 
 
+def test_a_row_that_may_have_lost_a_separator_draws_a_warning(read):
+    assert read(CLEAN).notes == []
+    [note] = read(CLEAN.replace(",,2500000", ",2500000")).notes
+    assert note.startswith("line 2 has 10 cells, and the header 11")
+
+
 def test_a_shifted_or_cut_row_is_refused_by_its_line(read):
     shifted = read(f'A "title\n\n{HEADER}\n{LINES[0].replace("1234.5", "1,234.5")}\n{LINES[1]}\n').trades
     assert shifted[0].fault.startswith("line 4, column 12: the row has 12 cells, and the header 11")
@@ -299,6 +306,8 @@ def test_a_shifted_or_cut_row_is_refused_by_its_line(read):
         (CLEAN.replace("quantity", "Vol"), "two columns for `vol`"),
         (CLEAN.replace("B–2", "Zoe\u0308"), "duplicate id 'Zoë', on line 2 and line 3"),
         (CLEAN.replace("2500000", '"2500000'), "line 2 opens a quote"),
+        (CLEAN.replace("Zoë", '"Zoë').replace("B–2", '"B–2'), "takes in the rows up to line 3"),
+        (CLEAN + HEADER.replace("vol,rate", "rate,vol"), "line 4 is a second header"),
         (CLEAN.encode("utf-16")[:-1], "damaged"),
         (workbook([["id"]])[:200], "not a sound xlsx"),
         (b"\xd0\xcf\x11\xe0", "xls workbook"),

@@ -29,8 +29,9 @@ def read_delimited(data: bytes) -> Table:
         for delimiter in _DELIMITERS:
             rows = _rows(text, delimiter)
             if header := find_header(rows):
-                kept = _with_shifts_marked(body(_to_the_end(rows), header.cells), len(header.cells), text)
-                return Table(header.cells, kept, notes, favours_points=delimiter != ";")
+                width = len(header.cells)
+                kept = _with_shifts_marked(body(_to_the_end(rows, delimiter, width), header.cells), width, text)
+                return Table(header.cells, kept, (*notes, *_ragged(kept, width)), favours_points=delimiter != ";")
     finally:
         csv.field_size_limit(previous_limit)
     raise ValueError(f"it has {NO_HEADER}, separated by commas, semicolons or tabs" if text.strip() else "it is empty")
@@ -64,13 +65,18 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
         line = reader.line_num + 1
 
 
-def _to_the_end(rows: Iterator[Row]) -> Iterator[Row]:
-    for row in rows:
-        if row.cells == (_END,):
-            return
-        if row.cells and row.cells[-1].endswith(_END):
-            raise ValueError(f'line {row.line} opens a quote (") that is never closed')
+def _to_the_end(rows: Iterator[Row], delimiter: str, width: int) -> Iterator[Row]:
+    """A stray quote swallows the rows up to the next one, or to the end, and their trades would go missing."""
+    row = next(rows, Row(0, (_END,)))
+    for following in rows:
+        if following.line > row.line + 1 and any(cell.count(delimiter) >= width - 1 for cell in row.cells):
+            raise ValueError(
+                f'line {row.line} opens a quote (") that takes in the rows up to line {following.line - 1}'
+            )
         yield row
+        row = following
+    if row.cells != (_END,):
+        raise ValueError(f'line {row.line} opens a quote (") that is never closed')
 
 
 def _with_shifts_marked(rows: list[Row], width: int, text: str) -> list[Row]:
@@ -84,3 +90,11 @@ def _with_shifts_marked(rows: list[Row], width: int, text: str) -> list[Row]:
         elif row is rows[-1] and len(row.cells) < width == usual and not text.endswith(("\n", "\r")):
             rows[index] = row._replace(fault=(len(row.cells) - 1, f"{found}, so the file may be cut short"))
     return rows
+
+
+def _ragged(rows: list[Row], width: int) -> Iterator[str]:
+    """People leave off a row's last empty cells, so this is no fault. But a lost separator looks the same."""
+    if ragged := [row for row in rows if len(row.cells) != width and not row.fault]:
+        others = f" (and {len(ragged) - 1:,} more)" if len(ragged) > 1 else ""
+        found = f"line {ragged[0].line}{others} has {len(ragged[0].cells)} cells, and the header {width}"
+        yield f"{found}. Check that each cell lies under its name"

@@ -12,6 +12,8 @@ from jaxmc.checks import refuse
 TITLE_ROWS = 100
 NO_HEADER = f"no header in its first {TITLE_ROWS} rows. One row must name the columns, such as {', '.join(REQUIRED)}"
 _PADDING = " \t\r\n\0\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
+# Only a row with one of these is tested for being a header, which is slow.
+_HEADER_MARKS = frozenset(spelt for name in REQUIRED for spelt in (name, name.title(), name.upper()))
 
 
 class Row(NamedTuple):
@@ -43,12 +45,23 @@ def body(rows: Iterable[Row], names: Sequence[Any] = ()) -> list[Row]:
     kept, names = [], _trimmed(names)
     for line, cells, fault in rows:
         cells = _trimmed(cells)
-        is_repeat = all(isinstance(a, str | None) and a == b for a, b in itertools.zip_longest(cells, names))
-        if fault or (not is_repeat and any(cell is not None for cell in cells)):
+        if names and not _HEADER_MARKS.isdisjoint(cells) and _is_repeat(line, cells, names):
+            continue
+        if fault or any(cell is not None for cell in cells):
             kept.append(Row(line, cells, fault))
         if len(kept) > MAX_ROWS:
             raise ValueError(f"it has more than {MAX_ROWS:,} rows. Split it, which changes no price")
     return kept
+
+
+def _is_repeat(line: int, cells: Sequence[Any], names: Sequence[Any]) -> bool:
+    if not is_header(cells):
+        return False
+    if any(column_named(cell) != column_named(name) for cell, name in itertools.zip_longest(cells, names)):
+        raise ValueError(
+            f"line {line} is a second header, with other columns or another order. Keep one table to a file"
+        )
+    return True
 
 
 def _trimmed(cells: Iterable[Any]) -> tuple[Any, ...]:

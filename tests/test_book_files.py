@@ -130,6 +130,17 @@ def test_a_workbook_gives_the_clean_files_trades(read):
     assert "looks like a book too" in book.notes[0]
 
 
+def test_a_workbook_is_read_as_it_is_shown(read):
+    rows = [["id", *CALL, "rate"], ["A", *CALL.values(), 0.05], [], *([name, *CALL.values()] for name in "BC")]
+    book = openpyxl.load_workbook(io.BytesIO(workbook([*rows, ["D", *(CALL | {"strike": 1.05}).values()]])))
+    book.active.merge_cells("H2:H4")
+    book.active["H2"].number_format = book.active["F6"].number_format = "0%"
+    book.save(file := io.BytesIO())
+    *sound, relative = read(file.getvalue()).trades
+    assert [repr(trade.terms["rate"]) for trade in sound] == ["0.05", "0.05", "0.0"]
+    assert relative.fault.startswith("line 6, column strike: 105% is ambiguous beside `spot`")
+
+
 def test_a_formula_gives_its_saved_value_and_never_a_default(read):
     rows = [["id", *CALL, "rate"], *([name, *CALL.values(), f"={name}9"] for name in "ABC")]
     with zipfile.ZipFile(io.BytesIO(workbook(rows))) as plain, zipfile.ZipFile(file := io.BytesIO(), "w") as saved:

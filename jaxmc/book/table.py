@@ -16,6 +16,13 @@ _PADDING = " \t\r\n\0\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
 _HEADER_MARKS = frozenset(spelt for name in REQUIRED for spelt in (name, name.title(), name.upper()))
 
 
+class Percentage(float):
+    """A workbook's number that is shown as a percentage."""
+
+    def __repr__(self) -> str:
+        return f"{100 * self:g}%"
+
+
 class Row(NamedTuple):
     line: int
     cells: tuple[Any, ...]

@@ -13,7 +13,7 @@ from jaxmc.book.columns import SCHEDULES, Header
 from jaxmc.book.contracts import Terms, arguments_of
 from jaxmc.book.limits import MAX_QUANTITY
 from jaxmc.book.sources import read_table
-from jaxmc.book.table import Row, Table
+from jaxmc.book.table import Percentage, Row, Table
 
 # How R, databases and accountants write an empty cell.
 _BLANKS = frozenset(["NA", "N/A", "n/a", "NULL", "null", "None", "none", "-"])
@@ -141,7 +141,7 @@ def _refuse_misreadings(terms: Terms, given: dict[str, Any]) -> None:
     """Refuse what has a price, but surely not that of the trade that was meant."""
 
     def is_percentage(column: str) -> bool:
-        return isinstance(cell := given.get(column), str) and "%" in cell
+        return isinstance(cell := given.get(column), Percentage) or (isinstance(cell, str) and "%" in cell)
 
     if abs(terms["quantity"]) > MAX_QUANTITY:
         raise _BadCell("quantity", f"it may be at most {MAX_QUANTITY:g} in size; got {terms['quantity']:g}")
@@ -151,8 +151,8 @@ def _refuse_misreadings(terms: Terms, given: dict[str, Any]) -> None:
         raise _BadCell("weights", f"only a basket has weights, and `on` is {terms['on']}")
     if terms.get("average") == "geometric" and min(terms.get("past", [1])) <= 0:
         raise _BadCell("past", f"a geometric average needs positive fixings; got {min(terms['past']):g}")
-    for column in ("strike", "barrier"):
-        if is_percentage(column) and terms.get("spot", 1) != 1 and not is_percentage("spot"):
+    for column in ("strike", "barrier", "extremum", "past"):
+        if column in terms and is_percentage(column) and terms.get("spot", 1) != 1 and not is_percentage("spot"):
             raise _BadCell(column, f"{shown(given[column])} is ambiguous beside `spot`. Write it in the same units")
 
 

@@ -10,9 +10,10 @@ from functools import cache
 from typing import IO, Any
 
 from jaxmc.book.limits import MAX_BYTES
-from jaxmc.book.table import NO_HEADER, Row, Table, body, find_header
+from jaxmc.book.table import NO_HEADER, Percentage, Row, Table, body, find_header
 
 _UNCALCULATED = "its formula has no saved value. Open the workbook in a spreadsheet, and save it again"
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)""")
 _NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -46,6 +47,7 @@ def read_workbook(data: bytes) -> Table:
             raise ValueError(f"each sheet has {NO_HEADER}")
         (title, header, rows), *others = books
         notes = (f"only the sheet `{title}` is priced, though `{other}` looks like a book too" for other, *_ in others)
+        rows = _unmerged(rows, _merged_down(load(False)[title]))
         return Table(header.cells, body(rows, header.cells), tuple(notes))
 
 
@@ -73,7 +75,34 @@ def _rows(load: Callable[[bool], Any], title: str) -> Iterator[Row]:
                 cells = next(row for number, row in saved if number == line)
                 lacking = (place for place in formulas if cells[place].value is None and cells[place].data_type == "n")
                 fault = next(((place, _UNCALCULATED) for place in lacking), None)
-            yield Row(line, tuple(cell.value for cell in cells), fault)
+            yield Row(line, tuple(map(_value, cells)), fault)
+
+
+def _value(cell: Any) -> Any:
+    is_percentage = type(cell.value) in (int, float) and "%" in cell.number_format
+    return Percentage(cell.value) if is_percentage else cell.value
+
+
+def _merged_down(sheet: Any) -> list[tuple[int, int, int]]:
+    """The place, first line and last line of each merged cell, which openpyxl does not give while it streams."""
+    with _damage_named(), sheet._get_source() as source:
+        ranges = _MERGED.findall(source.read())
+    place = openpyxl().utils.column_index_from_string
+    return [(place(column.decode()) - 1, int(first), int(last)) for column, first, last in ranges]
+
+
+def _unmerged(rows: Iterable[Row], merged: list[tuple[int, int, int]]) -> Iterator[Row]:
+    """Only the first row of a merged cell holds its value, and the others would take a default."""
+    waiting, spanning = sorted(merged, key=lambda span: -span[1]), {}
+    for row in rows:
+        while waiting and waiting[-1][1] <= row.line:
+            place, first, last = waiting.pop()
+            spanning[place] = last, row.at(place) if first == row.line else None
+        spanning = {place: span for place, span in spanning.items() if span[0] >= row.line}
+        if spanning and any(cell is not None for cell in row.cells):
+            places = range(max(len(row.cells), max(spanning) + 1))
+            row = row._replace(cells=tuple(spanning[at][1] if at in spanning else row.at(at) for at in places))
+        yield row
 
 
 def write_workbook(file: IO[bytes], rows: Iterable[Sequence[Any]]) -> None:

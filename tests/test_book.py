@@ -278,6 +278,16 @@ def test_the_command_reports_by_its_exit_code(tmp_path, capsys):
     assert {path.name for path in tmp_path.iterdir()} == {"book.csv", "out.tsv", "cache"}
 
 
+@pytest.mark.parametrize("error", [MemoryError, TypeError])
+def test_a_crash_does_not_claim_an_output(error, tmp_path, monkeypatch, capsys):
+    def crash(*arguments):
+        raise error
+
+    monkeypatch.setattr(Structure, "dimension", crash)
+    assert main(["price", str(saved(tmp_path / "book.csv", calls(1))), "-o", str(tmp_path / "out.csv")]) == 2
+    assert f"error: {error.__name__}. What was finished is kept" in capsys.readouterr().err
+
+
 def test_text_stays_text_in_the_output(tmp_path):
     names = ["=1+1", "@SUM(A1)", "-A1", "+A1", "-5", 'a,"b"\nc']
     book = [{"id": name, **CALL} for name in names]

@@ -9,6 +9,7 @@ import os
 import signal
 import sys
 import time
+import traceback
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,6 +25,7 @@ from jaxmc.book.entry import price_book
 from jaxmc.book.options import DEFAULT_CAP, DEFAULT_SAMPLES, METHODS, method_name
 
 _SOME_NOT_OK, _FAILED, _INTERRUPTED = 1, 2, 128 + signal.SIGINT
+_FORESEEN = ValueError, OSError, ImportError, MemoryError, KeyboardInterrupt, jax.errors.JaxRuntimeError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,7 +58,9 @@ def run(arguments: argparse.Namespace) -> int:
     try:
         with _compilation_cache(), _plain_warnings(), jax.enable_x64(arguments.float64 or jax.enable_x64.value):
             return _price(arguments)
-    except (ValueError, OSError, ImportError, KeyboardInterrupt, jax.errors.JaxRuntimeError) as error:
+    except (Exception, KeyboardInterrupt) as error:  # Python's own exit code, 1, would say that the output is written.
+        if not isinstance(error, _FORESEEN):
+            traceback.print_exc()
         code = _INTERRUPTED if isinstance(error, KeyboardInterrupt) else _FAILED
         _tell(". ".join([f"error: {_cause(error)}", *getattr(error, "__notes__", [])]))
     if jax.distributed.is_initialized():
@@ -140,7 +144,7 @@ def _number(text: str) -> float:
 def _cause(error: BaseException) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
-    return "interrupted" if isinstance(error, KeyboardInterrupt) else str(error)
+    return "interrupted" if isinstance(error, KeyboardInterrupt) else str(error) or type(error).__name__
 
 
 def _tell(message: str) -> None:

@@ -117,6 +117,19 @@ def test_a_bad_row_is_explained_and_the_others_are_priced():
     assert "must be positive" in rows[2]["message"]
 
 
+@pytest.mark.parametrize(
+    ("cells", "ending"),
+    [
+        ({"spot": "90|95"}, "must be basket, best_of or worst_of for a model of 2 assets"),
+        ({"barrier": "80|90"}, "`barrier` must have one entry for each of 1 assets, or a number; got a list of 2"),
+        ({"model": "merton", "spot": "90|95", "jump_rate": 1, "jump_mean": 0, "jump_std": 0}, "takes several assets"),
+        ({"model": "cir", "r0": 0.05, "kappa": 1, "theta": 0.05, "spot": None}, "Use caplet"),
+    ],
+)
+def test_a_fault_is_told_in_a_books_terms(cells, ending):
+    assert mc.price_book([{"id": "A", **CALL, **cells}])[0]["message"].endswith(ending)
+
+
 def test_a_volatility_of_twenty_draws_a_warning():
     with pytest.warns(UserWarning, match="row 1, column vol: 20 means 2000%"):
         [row] = mc.price_book([{"id": "A", **CALL, "vol": 20}], method="sobol")

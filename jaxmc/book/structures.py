@@ -23,6 +23,14 @@ from jaxmc.paths import Pricing
 from jaxmc.payoffs.base import Payoff
 
 _LEAST_PADDED, _LONG_SCHEDULE = 16, 256
+# What the engine says to a Python caller, and what that means in a book.
+_REWORDINGS = {
+    r"Basket\(\), BestOf\(\) or WorstOf\(\)(.*); got None": r"basket, best_of or worst_of\1",
+    r"an array of shape \((\d+),\)\. To run a batch.*": r"a list of \1. Only black_scholes takes several assets",
+    r"shape \((\d+),\)": r"a list of \1",
+    "Caplet or PathPayoff": "caplet",
+    "`level`": "`barrier`",
+}
 
 
 class Structure(NamedTuple):
@@ -81,12 +89,19 @@ class Structure(NamedTuple):
             enforce(problem.checks())
         except ValueError as error:
             columns = map(column_named, re.findall(r"`(\w+)`", str(error)))
-            raise ValueError(located(trade.where, next(filter(None, columns), "payoff"), str(error))) from None
+            raise ValueError(located(trade.where, next(filter(None, columns), "payoff"), _reworded(error))) from None
         if (dim := math.prod(problem.shape)) > MAX_NORMALS:
             column = next((name for name in ("steps", *SCHEDULES) if name in trade.terms), "spot")
             cause = f"padded dates and steps, times assets, may come to {MAX_NORMALS:,} normals a path; got {dim:,}"
             raise ValueError(located(trade.where, column, cause))
         return dim
+
+
+def _reworded(error: ValueError) -> str:
+    message = str(error)
+    for pattern, replacement in _REWORDINGS.items():
+        message = re.sub(pattern, replacement, message)
+    return message
 
 
 def padded_size(dates: int) -> int:

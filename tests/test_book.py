@@ -188,6 +188,14 @@ def test_a_shared_program_pays_what_each_variant_does(terms):
         np.testing.assert_allclose(shared, payoffs(*contract(variant)), atol=1e-3)
 
 
+def test_an_asian_that_expires_today_weighs_each_fixing_alike():
+    trade = {"id": "A", **CALL, "payoff": "asian", "maturity": 0, "fixings": 3, "past": "140"}
+    terms = read_book([trade]).trades[0].terms
+    structure = Structure.of(terms)
+    function = mc.as_function(*structure.contract(structure.numbers(terms)))
+    assert float(jax.jit(lambda f: f(np.zeros(f.dim, np.float32)))(function)) == pytest.approx(10)
+
+
 @pytest.mark.parametrize("devices", [pytest.param(2, marks=pytest.mark.long), 4])
 def test_devices_change_no_price(devices):
     mesh = Mesh(np.array(jax.devices()[:devices]).reshape(2, -1), ("a", "b"))

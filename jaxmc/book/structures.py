@@ -70,7 +70,8 @@ class Structure(NamedTuple):
             elif name == "past":
                 # Only their average and their number matter, so any number of past fixings can share a program.
                 mean = statistics.geometric_mean if terms["average"] == "geometric" else np.mean
-                numbers["past_count"], value = len(value), (mean(value),)
+                merged = terms["fixings"] if isinstance(terms["fixings"], int) and maturity == 0 else 1  # As above.
+                numbers["past_count"], value = len(value) / merged, (mean(value),)
             elif name in CHOICES:
                 value = WORDS[name].index(value)
             numbers[name] = np.asarray(value) if isinstance(value, tuple) else value

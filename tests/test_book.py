@@ -154,6 +154,14 @@ def test_a_bad_setting_is_named(options):
         mc.price_book(calls(1), **options)
 
 
+def test_a_users_own_method_is_accepted():
+    class Plain(mc.CustomMethod):
+        def sample(self, normals):
+            return normals, 0.0
+
+    assert mc.price_book([], method=Plain()) == []
+
+
 def test_either_answers_for_the_whole_interface_of_a_payoff():
     assert {name for name in vars(Payoff) if not name.startswith("_")} <= set(vars(Either))
 

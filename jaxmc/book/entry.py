@@ -20,6 +20,7 @@ from jaxmc.book.run import Run
 from jaxmc.book.trades import read_book
 from jaxmc.checks import as_flag, refuse
 from jaxmc.methods.base import Method
+from jaxmc.methods.custom import CustomMethod
 
 
 def price_book(
@@ -29,7 +30,7 @@ def price_book(
     samples: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    method: str | Method = "auto",
+    method: str | Method | CustomMethod = "auto",
     greeks: bool = False,
     valuation_date: datetime.date | str | None = None,
     output: str | os.PathLike[str] | None = None,

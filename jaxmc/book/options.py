@@ -14,6 +14,7 @@ from jaxmc.methods.auto import Auto
 from jaxmc.methods.base import Method
 from jaxmc.methods.cross_entropy import CrossEntropy
 from jaxmc.methods.crude import Crude
+from jaxmc.methods.custom import CustomMethod, as_method
 from jaxmc.methods.mixture import Mixture
 from jaxmc.methods.mode_shift import ModeShift
 from jaxmc.methods.pmc import PMC
@@ -63,8 +64,8 @@ class Options(NamedTuple):
         settings = Settings(samples, rtol, atol, None, False, False, None)
         samples = settings.samples or (DEFAULT_SAMPLES if settings.tolerance is None else DEFAULT_CAP)
         rtol, atol = (None if part is None else float(part) for part in (rtol, atol))
-        if isinstance(method, Method):
-            attempts = [Attempt(method, samples, rtol, atol)]
+        if isinstance(method, Method | CustomMethod):
+            attempts = [Attempt(as_method(method), samples, rtol, atol)]
         else:
             attempts = [Attempt(METHODS[as_choice("method", method_name(method), *METHODS)](), samples, rtol, atol)]
             if method_name(method) == "auto":

@@ -76,7 +76,8 @@ def price_book(
     target = Output(output, book) if output is not None and cluster.leads else None
 
     read = read_book(book, options.valuation_date)
-    for note in (*read.notes, *report.first_few([caution for trade in read.trades for caution in trade.cautions])):
+    cautions = [caution for trade in read.trades for caution in trade.cautions]
+    for note in (*read.notes, *report.first_few(cautions)) if cluster.leads else ():
         warnings.warn(note, stacklevel=2)
     digest, settings = read.digest(), options.described()
     if len(set(cluster.gathered(json.dumps([digest, settings]).encode()))) > 1:

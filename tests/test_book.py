@@ -4,6 +4,7 @@ import collections
 import datetime
 import itertools
 import math
+import pathlib
 
 import jax
 import numpy as np
@@ -323,6 +324,9 @@ def test_text_stays_text_in_the_output(tmp_path):
     rows = mc.price_book(book, output=tmp_path / "out.csv")
     assert [row["id"] for row in rows] == names
     assert [row["id"] for row in loaded(tmp_path / "out.csv")] == [f"'{name}" for name in names[:4]] + names[4:]
+
+    mc.price_book([{"id": pathlib.Path("=A1"), **CALL}], output=tmp_path / "out.csv")
+    assert loaded(tmp_path / "out.csv")[0]["id"] == "'=A1"
 
     mc.price_book(book, output=tmp_path / "out.xlsx")
     _, *cells = openpyxl.load_workbook(tmp_path / "out.xlsx").active.iter_rows()

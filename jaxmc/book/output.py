@@ -65,10 +65,14 @@ def _write_delimited(file: IO[bytes], delimiter: str, columns: Sequence[str], ro
     writer = csv.writer(text, delimiter=delimiter)
     writer.writerow(columns)
     for row in rows:
-        writer.writerow(
-            [f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else _cell(value) for value in row]
-        )
+        writer.writerow([_inert(row[0]), *map(_cell, row[1:])])
     text.detach()
+
+
+def _inert(label: Any) -> Any:
+    """The id is the only cell whose start the book chooses. From Python it may be any object."""
+    label = _cell(label)
+    return f"'{label}" if isinstance(label, str) and _FORMULA.match(label) else label
 
 
 def _cell(value: Any) -> Any:

@@ -135,6 +135,8 @@ def build(problem: Problem) -> Any:
 @jit_if_traced
 def _learn(method: Method, integrand: Any, words: Array, runner: Runner) -> tuple[Learned, Stream, Prior]:
     streams = Streams(*Stream.split(words, 2))
+    if not is_traced((method, integrand, words)) and (stand_in := method.stand_in(integrand)) is not None:
+        runner.compile(Summarise(integrand, stand_in, streams.main, runner.chunk))
     learned = method.learn(integrand, streams, runner)
     return learned, streams.main, Prior.of(integrand, learned.proposal, learned.sightings)
 

@@ -39,7 +39,6 @@ def table():
 
 
 # From kat_vectors in D. E. Shaw Research's Random123.
-@pytest.mark.parametrize("library", [np, jnp])
 @pytest.mark.parametrize(
     ("rounds", "counter", "key", "expected"),
     [
@@ -51,11 +50,10 @@ def table():
         (20, PI, (0x13198A2E, 0x03707344), (0xC4923A9C, 0x483DF7A0)),
     ],
 )
-def test_threefry_known_answers(library, rounds, counter, key, expected):
+def test_threefry_known_answers(rounds, counter, key, expected):
     assert threefry_of_integers(key, *counter, rounds) == expected
-    key, counter = (library.asarray(np.array(words, np.uint32)) for words in (key, counter))
-    with np.errstate(over="ignore"):
-        assert tuple(int(word) for word in threefry(key, *counter, rounds)) == expected
+    key, counter = (np.array(words, np.uint32) for words in (key, counter))
+    assert tuple(int(word) for word in threefry(key, *counter, rounds)) == expected
 
 
 @pytest.mark.parametrize("first", [0, 2**32 - 4, 2**33 - 4, 2**40 - 8])
@@ -65,8 +63,7 @@ def test_a_draw_is_the_documented_function_of_its_indices(first, on_cpu, monkeyp
     stream = stream_of(3)
     pair, row = np.meshgrid(first // 2 + np.arange(4), np.arange(3))
     counter = (pair % 2**32).astype(np.uint32), ((pair >> 32 << 20) + row).astype(np.uint32)
-    with np.errstate(over="ignore"):
-        expected = exact_box_muller(*threefry(stream.key, *counter, 13)).transpose(1, 2, 0).reshape(3, 8)
+    expected = exact_box_muller(*map(np.asarray, threefry(stream.key, *counter, 13))).transpose(1, 2, 0).reshape(3, 8)
     found = jax.jit(lambda count: stream.normals(count, 3, 8))(Count.of(first))
     np.testing.assert_allclose(found, expected, atol=2e-6)
 

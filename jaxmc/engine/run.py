@@ -48,10 +48,19 @@ class Runner:
 
     def start(self, job: Job, draws: int) -> Callable[[], Any]:
         """A function that gives the tally of a short concrete job, which meanwhile runs on a spare core if it can."""
-        # The processes of a mesh must launch their programs in the same order, which threads would not.
-        if self.mesh is None and hardware.on_cpu() and hardware.cpu_cores() > 1:
+        if self._has_spare_core:
             return sweep_on_spare_core(job, draws)
         return lambda: self.quietly().run(job, Count.of(draws))
+
+    def compile(self, job: Job) -> None:
+        """Get ready for concrete jobs of this shape, if a spare core can do that while the caller works on."""
+        if self._has_spare_core:
+            sweep_on_spare_core(job, 0)
+
+    @property
+    def _has_spare_core(self) -> bool:
+        # The processes of a mesh must launch their programs in the same order, which threads would not.
+        return self.mesh is None and hardware.on_cpu() and hardware.cpu_cores() > 1
 
     def run_to_tolerance(
         self, job: Summarise, head: Summary | None, prior: Prior, tolerance: Tolerance, cap: int

@@ -20,7 +20,7 @@ from jaxmc.engine.run import Runner
 from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Budget, Learned, Proposal, Streams
 from jaxmc.methods.basis import InBasis
-from jaxmc.methods.shift import unchecked_shift
+from jaxmc.methods.shift import LearnsShift, unchecked_shift
 from jaxmc.methods.shift_gradient import ESTIMATORS, ShiftObjective
 from jaxmc.numerics import working_dtype
 from jaxmc.random import Stream
@@ -185,7 +185,7 @@ class ADIS(Approximating):
     __init__ = Approximating.__init__  # Or type checkers would make one up from the fields.
 
 
-class NADIS(Approximating):
+class NADIS(Approximating, LearnsShift):
     """Learn the mean shift by stochastic approximation on a pilot, then estimate on fresh paths.
 
     Algorithm 1.1 of Lapeyre and Lelong, "A framework for adaptive Monte-Carlo procedures". The arguments are those

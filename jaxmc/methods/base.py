@@ -75,6 +75,10 @@ class Method(Checked):
         """Conditions that depend on the values in the integrand."""
         yield from ()
 
+    def stand_in(self, integrand: Integrand) -> "Proposal | None":
+        """A proposal shaped like the one to be learned, so that an eager call can compile its run meanwhile."""
+        return None
+
     @abc.abstractmethod
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         """In an eager call this runs on the host, with NumPy arrays: see `jaxmc.eager`."""

@@ -14,10 +14,10 @@ from jaxmc.methods.base import Budget, Learned, Streams
 from jaxmc.methods.explore import explore
 from jaxmc.methods.exploring import Exploring
 from jaxmc.methods.fitting import mean_shift
-from jaxmc.methods.shift import unchecked_shift
+from jaxmc.methods.shift import LearnsShift, unchecked_shift
 
 
-class CrossEntropy(Exploring):
+class CrossEntropy(Exploring, LearnsShift):
     """Shift G to its mean under the ideal proposal, whose density is proportional to |f| times the normal one.
 
         θ = E[|f(G)| G] / E|f(G)|

@@ -17,7 +17,7 @@ from jaxmc.methods.base import Learned, Streams
 from jaxmc.methods.explore import explore
 from jaxmc.methods.exploring import Exploring
 from jaxmc.methods.fitting import best_shift, cover
-from jaxmc.methods.shift import unchecked_shift
+from jaxmc.methods.shift import LearnsShift, unchecked_shift
 from jaxmc.numerics import matmul
 
 _STEPS = 40
@@ -35,7 +35,7 @@ class Ascent(eqx.Module):
     objective: Float[Array, " steps"]
 
 
-class ModeShift(Exploring):
+class ModeShift(Exploring, LearnsShift):
     """Shift G to the θ that maximises log |f(θ)| − |θ|²/2, in all of its coordinates.
 
     From Glasserman, Heidelberger and Shahabuddin, "Asymptotically optimal importance sampling and stratification for

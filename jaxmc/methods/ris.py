@@ -13,7 +13,7 @@ from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Budget, Learned, Streams
 from jaxmc.methods.basis import IDENTITY, InBasis, constant_drift
 from jaxmc.methods.pilot import STAGES, learn_at_once, learn_in_stages
-from jaxmc.methods.shift import unchecked_shift
+from jaxmc.methods.shift import LearnsShift, unchecked_shift
 from jaxmc.methods.stages import Pilot
 
 # The pilot is kept in memory for Newton's method, as paths × coordinates numbers.
@@ -21,7 +21,7 @@ _DEFAULT_KEPT = 1 << 25
 _MOST_KEPT = 1 << 29
 
 
-class RIS(InBasis):
+class RIS(InBasis, LearnsShift):
     """Learn the mean shift of least variance by Newton's method, evaluating each pilot payoff once.
 
     From Jourdain and Lelong, "Robust adaptive variance reduction for normal random vectors". The second moment

@@ -14,9 +14,9 @@ from jaxmc.eager import array_library
 from jaxmc.engine.run import Runner
 from jaxmc.engine.sampler import Draws, Weighted
 from jaxmc.integrand import Integrand
-from jaxmc.methods.base import Budget, Learned, Proposal, Streams
+from jaxmc.methods.base import Budget, Learned, Method, Proposal, Streams
 from jaxmc.methods.basis import pad_rows, require_rows, rows_cover
-from jaxmc.numerics import matmul, mix_widening
+from jaxmc.numerics import matmul, mix_widening, working_dtype
 from jaxmc.random import Stream
 
 
@@ -81,6 +81,13 @@ class Shift(Proposal, Weighted):
     def log_weights(self, points: Float32[Array, "dim size"]) -> Float[Array, " size"]:
         shift = in_float32(self.shift)
         return jnp.sum(shift**2) / 2 - mix_widening(shift, points)
+
+
+class LearnsShift(Method):
+    """A method whose proposal is one `Shift`."""
+
+    def stand_in(self, integrand: Integrand) -> Proposal:
+        return unchecked_shift(np.zeros(integrand.dim, working_dtype()))  # pyright: ignore[reportArgumentType]
 
 
 def in_float32(shift: Array) -> Array:

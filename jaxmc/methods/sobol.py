@@ -21,7 +21,7 @@ from jaxmc.random import Stream, sobol
 T = TypeVar("T")
 
 # A mixture's component is chosen by this coordinate of the points, which leaves the best two to the normals.
-CHOOSER = 2
+_SPARE = 2
 _BRIEF = 1 << 22
 
 
@@ -44,12 +44,16 @@ class Replicated(Method):
 
 def sobol_normals(
     stream: Stream, first: Count, coordinates: int, size: int, dtype: Any
-) -> Float[Array, "coordinates size"]:
+) -> tuple[Float[Array, "coordinates size"], sobol.Points]:
+    """The normals, and one more coordinate of the same points, by which a mixture may choose its component."""
     count = min(coordinates, sobol.MAX_COORDINATES)
-    leading = sobol.Points.of(stream, first, np.delete(np.arange(count + 1), min(CHOOSER, count)), size).normals(dtype)
-    if count == coordinates:
-        return leading
-    return jnp.concatenate([leading, stream.fork(np.uint32(0)).normals(first, coordinates - count, size).astype(dtype)])
+    spare = min(_SPARE, count)
+    points = sobol.Points.of(stream, first, np.append(np.delete(np.arange(count + 1), spare), spare), size)
+    normals = points.take(slice(count)).normals(dtype)
+    if count < coordinates:
+        rest = stream.fork(np.uint32(0)).normals(first, coordinates - count, size)
+        normals = jnp.concatenate([normals, rest.astype(dtype)])
+    return normals, points.take(slice(count, None))
 
 
 def cast(tree: T, dtype: Any) -> T:
@@ -89,5 +93,5 @@ class Sobol(Replicated, Proposal):
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         waves = waves_for(integrand.shape)
-        inside = sobol_normals(stream, first, waves * integrand.drivers, size, self.noise_type(integrand))
+        inside, _ = sobol_normals(stream, first, waves * integrand.drivers, size, self.noise_type(integrand))
         return Draws(integrand(filled(cosines(integrand, waves), inside, integrand, stream, first))[None])

@@ -5,7 +5,6 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -20,7 +19,7 @@ from jaxmc.methods.components import Components
 from jaxmc.methods.rotation import Rotation
 from jaxmc.methods.shift import unchecked_shift
 from jaxmc.methods.shift_mixture import chances_of, choose, weight_checks
-from jaxmc.methods.sobol import CHOOSER, Replicated, cast, filled, sobol_normals
+from jaxmc.methods.sobol import Replicated, cast, filled, sobol_normals
 from jaxmc.numerics import matmul, mix, pick_rows, working_dtype
 from jaxmc.random import Stream, sobol
 
@@ -120,23 +119,22 @@ class Tailored(Replicated, Proposal, Weighted):
             points = shift.points(stream, first, size)
             payoff = integrand(points)
             plain = Draws(payoff[None], jnp.ones((1, size), working_dtype()))
-            return lax.cond(shift.shift.any(), lambda: Draws.weighted(payoff, shift.log_weights(points)), lambda: plain)
+            return lax.cond(centres[0].any(), lambda: Draws.weighted(payoff, shift.log_weights(points)), lambda: plain)
 
         def quasi_random() -> Draws:
-            turned = sobol_normals(stream, first, self.centres.shape[1], size, dtype)
-            inside, log_weight = lax.cond(self.weights[0] >= 1, shifted, mixed, turned)
+            turned, spare = sobol_normals(stream, first, self.centres.shape[1], size, dtype)
+            inside, log_weight = lax.cond(self.weights[0] >= 1, shifted, mixed, turned, spare)
             return Draws.weighted(
                 integrand(filled(basis, inside, integrand, stream, first)), log_weight.astype(working_dtype())
             )
 
-        def shifted(normals: Array) -> tuple[Array, Array]:
+        def shifted(normals: Array, _: sobol.Points) -> tuple[Array, Array]:
             centre = centres[0]
             inside = rotation(normals) + centre[:, None]
             return inside, matmul(centre, centre) / 2 - mix(centre, inside)
 
-        def mixed(normals: Array) -> tuple[Array, Array]:
-            chooser = sobol.Points.of(stream, first, np.array([min(CHOOSER, len(normals))]), size).bits()[0]
-            chosen, chances = choose(self.weights, chooser, _WEIGHT_BITS)
+        def mixed(normals: Array, spare: sobol.Points) -> tuple[Array, Array]:
+            chosen, chances = choose(self.weights, spare.bits()[0], _WEIGHT_BITS)
             inside = rotation(normals) + pick_rows(centres, chosen)
             return inside, -Components(centres, chances.astype(dtype)).log_density(inside)
 

@@ -25,6 +25,7 @@ REPLICATES = 32
 MAX_COORDINATES = 1 << 12
 _REPLICATE_BITS = REPLICATES.bit_length() - 1
 _BITS = 32
+_PLACES, _ONE = np.arange(_BITS, dtype=np.uint32), np.uint32(1)
 _SCRAMBLE_LABEL = np.uint32(0xFFFFFFFE)
 # Even multipliers, from Vegdahl, "Building a better LK hash": each step lets a bit change only those above it.
 _MULTIPLIERS = np.array([0x3D20ADEA, 0x05526C56, 0x53A22864], np.uint32)
@@ -66,18 +67,24 @@ class Points(NamedTuple):
         indices = start + jnp.arange(size // REPLICATES, dtype=jnp.uint32)
 
         def digits() -> Array:
-            terms = (numbers[:, bit, None] * ((indices >> bit) & 1)[None] for bit in range(_BITS))
-            return functools.reduce(jnp.bitwise_xor, terms)
+            repeated = jnp.broadcast_to(indices, (len(coordinates), len(indices)))
+            chosen = (lax.bitwise_and(lax.shift_right_logical(repeated, bit), _ONE) for bit in _PLACES)
+            return functools.reduce(lax.bitwise_xor, map(lax.mul, numbers.T[:, :, None], chosen))
 
         def seeds() -> Array:
             # After 2³² points the sequence starts again, under new scrambles.
             labels = (coordinates[:, None] * REPLICATES + np.arange(REPLICATES)).astype(np.uint32)
-            return jnp.stack(stream.fork(_SCRAMBLE_LABEL).hashed(jnp.asarray(labels), first.high >> _REPLICATE_BITS))
+            words = stream.fork(_SCRAMBLE_LABEL).hashed(np.stack([labels, labels]), first.high >> _REPLICATE_BITS)
+            # Stacking the two words instead would compile the hash twice.
+            return jnp.where(np.array([True, False])[:, None, None], *words)
 
         return cls(
             hardware.materialise(digits, (len(coordinates), len(indices)), np.uint32),
             hardware.materialise(seeds, (2, len(coordinates), REPLICATES), np.uint32),
         )
+
+    def take(self, rows: slice) -> "Points":
+        return Points(self.digits[rows], self.seeds[:, rows])
 
     def _scrambled(self) -> UInt32[Array, "coordinates points REPLICATES"]:
         bits, (seed, shift) = self.digits[:, :, None], self.seeds[:, :, None]

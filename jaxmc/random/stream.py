@@ -61,7 +61,7 @@ class Stream(NamedTuple):
         return type(self)(xp.concatenate(self._derived(*counter)))
 
     def _derived(self, first: UInt32[Array, " n"], second: UInt32[Array, " n"]) -> tuple[Any, Any]:
-        """`hashed`, for the few counters of new keys."""
+        """`hashed` for a few counters, on the host if they and the key are."""
         if array_library(self.key, first, second) is jnp:
             return self.hashed(first, second)
         key, counters = self.key.tolist(), zip(first.tolist(), second.tolist(), strict=True)
@@ -80,7 +80,7 @@ class Stream(NamedTuple):
     def uniforms(self, count: int) -> Float32[Array, " count"]:
         """A few numbers in [0, 1) for a method's own choices, on the host if the key is."""
         xp = array_library(self)
-        bits, _ = self.hashed(xp.arange(count, dtype=np.uint32), xp.full(count, _FORK_DOMAIN))
+        bits, _ = self._derived(xp.arange(count, dtype=np.uint32), xp.full(count, _FORK_DOMAIN))
         return (bits >> 8).astype(np.float32) * 2.0**-24
 
     def normals(self, first: Count, dim: int, paths: int, mean: Mean | None = None) -> Float32[Array, "dim paths"]:

@@ -73,6 +73,24 @@ def test_both_tails_are_found_in_100_dimensions():
         assert_agrees(mean(beyond(5, both_sides=True), 100, key), 2 * stats.norm.sf(5), error=0.008)
 
 
+def _any_beyond(level, directions, g):
+    return (directions @ g).max() > level
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
+@pytest.mark.parametrize(("regions", "on_axes"), [(2, False), (5, False), (100, True)])
+def test_regions_that_a_search_loses_are_reported(regions, on_axes):
+    """In 100 dimensions the weights of a wide stage are too uneven to show a region that later stages let go."""
+    axes = np.eye(100) if on_axes else np.linalg.qr(np.random.default_rng(0).normal(size=(100, 100)))[0]
+    event, exact = Partial(_any_beyond, 6.0, axes[:regions].astype(np.float32)), regions * stats.norm.sf(6)
+    results = [mean(event, 100, key) for key in jax.random.split(KEY, 3)]
+    assert regions > 2 or all(result.ok for result in results)
+    for result in results:
+        if result.ok:
+            assert_agrees(result, exact, error=0.02)
+
+
 @pytest.mark.parametrize("dim", [1, 100])
 def test_what_cannot_be_found_is_not_ok(dim):
     with pytest.warns(mc.EstimateWarning, match="Every draw gave 0"):

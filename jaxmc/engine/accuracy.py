@@ -32,6 +32,19 @@ _MARGIN = 1.05
 _GRANULE = 1 << 12
 
 
+class Glimpses(NamedTuple):
+    """The paths of one wide stage of a search. In many coordinates their weights say nothing, but their counts do."""
+
+    log_values: Float[Array, " n"]
+    """As in `Sightings`."""
+    shares: Float[Array, " n"]
+    """Each one's part of the stage's hits."""
+    variance: Float[Array, ""]
+    """Of the stage. Widening raises the odds between two regions to the power 1 / variance."""
+    regions: Float[Array, ""]
+    """The effective number of the proposal's components."""
+
+
 class Sightings(NamedTuple):
     """The pilot's paths that would weigh most in the run."""
 
@@ -39,6 +52,7 @@ class Sightings(NamedTuple):
     """The logarithm of each one's weighted payoff, in size, were the run to draw it."""
     shares: Float[Array, " n"]
     """The part of the mean size that each one stands for."""
+    glimpses: Glimpses | None = None
 
 
 class Prior(NamedTuple):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.count import Count
 from jaxmc.eager import array_library, jit_if_traced
-from jaxmc.engine.accuracy import Accuracy, Prior, Tolerance, spread_of_replicates
+from jaxmc.engine.accuracy import Accuracy, Glimpses, Prior, Tolerance, spread_of_replicates
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.tail import tail_index
 from jaxmc.numerics import safe_ratio
@@ -24,6 +24,8 @@ _IRRECONCILABLE = 6
 _NOTABLE = 2
 # A pilot's path was out of the run's reach if it would have weighed this many times more than any that was drawn.
 _OUT_OF_REACH = 10
+# So few draws do not measure a region that the search hit often.
+_STRAYS = 4
 
 
 class Verdict(NamedTuple):
@@ -100,5 +102,16 @@ def _unreached(summary: Summary, prior: Prior) -> Any:
     """By the pilot's account, how much of the mean lies where the run did not go."""
     if prior.sightings is None:
         return 0.0
-    xp, (log_values, shares) = array_library(summary, prior), prior.sightings
-    return xp.where(log_values > xp.log(_OUT_OF_REACH * summary.peaks.max()), shares, 0).sum()
+    xp, (log_values, shares, glimpses) = array_library(summary, prior), prior.sightings
+    weighed = xp.where(log_values > xp.log(_OUT_OF_REACH * summary.peaks.max()), shares, 0).sum()
+    return weighed if glimpses is None else xp.maximum(weighed, _unreached_by_count(summary, glimpses))
+
+
+def _unreached_by_count(summary: Summary, glimpses: Glimpses) -> Float[Array, ""]:
+    """Supposing that the hits out of reach are one region, and that each of the proposal's components serves one."""
+    xp, (log_values, shares, variance, regions) = array_library(summary, glimpses), glimpses
+    beyond = (log_values > xp.log(-_OUT_OF_REACH * xp.sort(-summary.peaks)[_STRAYS])) & (shares > 0)
+    share = xp.minimum(xp.where(beyond & (beyond.sum() > 1), shares, 0).sum(), 0.5)
+    odds = share / (1 - share)
+    narrowed = odds * xp.minimum(odds * regions, 1) ** (variance - 1)
+    return narrowed * summary.moments.magnitude * summary.scale

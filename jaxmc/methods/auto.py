@@ -105,8 +105,8 @@ class Auto(Replicated):
 
         # The trial without a shift needs nothing from the pilot, whose work on the host leaves the other cores idle.
         unshifted = runner.start(trial(origin, no_mirrors(origin.mean)), self._trial) if xp is np else None
-        pool, covering, history, evaluations = explore(pilot, refit, room, shows_no_direction)
-        candidates = _candidates(pool, covering, origin, drivers, history.count > 1)
+        found = explore(pilot, refit, room, shows_no_direction)
+        candidates = _candidates(found.pool, found.components, origin, drivers, found.history.count > 1)
 
         def try_out(_: None, candidate: _Candidate) -> tuple[None, Array]:
             def run() -> Array:
@@ -121,8 +121,8 @@ class Auto(Replicated):
         best, is_sobol = _fastest(plain, stratified, Costs.of(integrand.shape, pilot.coordinates, room))
         components, mirrors = Components(*(rows[best] for rows in candidates.components)), candidates.mirrors[best]
         tried = Count.of_word(candidates.is_tried.sum().astype(np.uint32) * self._trial)
-        sightings = pool.sightings(components.log_density(pool.points[0]))
-        return Learned(proposal(components, mirrors, is_sobol), evaluations.plus(tried), history, sightings)
+        evaluations = found.evaluations.plus(tried)
+        return Learned(proposal(components, mirrors, is_sobol), evaluations, found.history, found.sightings(components))
 
 
 def _room(shape: tuple[int, int]) -> int:

@@ -58,6 +58,6 @@ class CrossEntropy(Exploring, LearnsShift):
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         assert not isinstance(self.score, UserFunction)
         pilot = self.pilot_for(integrand, streams, runner, self.score)
-        pool, found, history, evaluations = explore(pilot, lambda target, *_: mean_shift(target, 1, pilot.coordinates))
-        sightings = pool.sightings(found.log_density(pool.points[0]))
-        return Learned(unchecked_shift(history.shift[-1]), evaluations, history, sightings)
+        found = explore(pilot, lambda target, *_: mean_shift(target, 1, pilot.coordinates))
+        proposal = unchecked_shift(found.history.shift[-1])
+        return Learned(proposal, found.evaluations, found.history, found.sightings(found.components))

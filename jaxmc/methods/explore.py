@@ -19,6 +19,7 @@ from jaxmc import hardware
 from jaxmc.checks import replaced
 from jaxmc.count import Count
 from jaxmc.eager import array_library, cond, while_loop
+from jaxmc.engine.accuracy import Sightings
 from jaxmc.methods.components import Components
 from jaxmc.methods.newton import paired_noise
 from jaxmc.methods.stages import Pilot, Pool, Site, Stage, wide_spread
@@ -31,6 +32,7 @@ _WIDENING = 1.6
 _MOST_WIDENINGS = 5
 # The standard deviations by which a count of hits may differ by chance.
 _LUCK = 3
+_TELLING_HITS = 16
 _ELITE = 0.1
 _POWERS = 0.7 ** np.arange(1, 17)
 # The pool is kept in memory, as paths × coordinates numbers.
@@ -77,11 +79,20 @@ class Exploration(NamedTuple):
     components: Components
     history: Stages
     evaluations: Count
+    witness: Stage
+    """The narrowest stage of a search that hit a few times. It is not `drawn` if there was no search."""
+
+    def sightings(self, proposal: Components) -> Sightings:
+        sightings = self.pool.sightings(proposal)
+        if array_library(self.witness) is np and not self.witness.drawn:
+            return sightings
+        return sightings._replace(glimpses=self.witness.glimpses(proposal))
 
 
 class _Walk(NamedTuple):
     stages: tuple[Stage, ...]
     """The best of the search, and the latest two after it."""
+    witness: Stage
     pool: Pool
     components: Components
     scouting: Bool[Array, ""]
@@ -106,14 +117,16 @@ def explore(pilot: Pilot, refit: Refit, room: int = 1, is_blank: Callable[[Pool]
     blanks = (pilot.blank(xp, Site(origin, xp.ones(pilot.coordinates, dtype))),) * 3
     rows = xp.zeros(_MOST_STAGES, dtype)
     history = Stages(xp.zeros((_MOST_STAGES, pilot.coordinates), dtype), rows, rows, zero)
-    start = _Walk(blanks, Pool.blank(xp, blanks), origin, xp.asarray(True), zero, zero, history)
+    start = _Walk(blanks, blanks[0], Pool.blank(xp, blanks), origin, xp.asarray(True), zero, zero, history)
 
     def unfinished(walk: _Walk) -> Array:
         return (walk.steady < _STEADY_STAGES) & (walk.history.count < _MOST_STAGES)
 
     end = while_loop(xp, unfinished, functools.partial(_advance, xp, pilot, refit, is_blank), start)
     history = replaced(end.history, shift=pilot.bases[0].embed(end.history.shift.T).T)
-    return Exploration(end.pool, end.components, history, Count.of_word(history.count.astype(np.uint32) * pilot.size))
+    evaluations = Count.of_word(history.count.astype(np.uint32) * pilot.size)
+    witness = end.witness._replace(drawn=history.spread.max() > history.spread[0])
+    return Exploration(end.pool, end.components, history, evaluations, witness)
 
 
 def _advance(xp: Any, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Array] | None, walk: _Walk) -> _Walk:
@@ -124,6 +137,7 @@ def _advance(xp: Any, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Arr
     stage = pilot.draw(number, Site(walk.components, spreads))
     scout, _, latest = walk.stages
     stages = cond(xp, walk.scouting, lambda: _better_scout(walk.stages, stage), lambda: (scout, latest, stage))
+    witness = cond(xp, walk.scouting & (walk.witness.hits < _TELLING_HITS), lambda: stage, lambda: walk.witness)
     pool, level = Pool.of(stages), _level(stage)
 
     # Plain hits are worth more than those of a wider stage.
@@ -157,7 +171,7 @@ def _advance(xp: Any, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Arr
         number + 1,
     )
     rung, steady = xp.where(widen, wider, xp.maximum(rung - 1, 0)), xp.where(hopeless, _STEADY_STAGES, steady)
-    return _Walk(stages, pool, components, widen, rung, steady, history)
+    return _Walk(stages, witness, pool, components, widen, rung, steady, history)
 
 
 def _is_flat(components: Components, weights: Array) -> Array:

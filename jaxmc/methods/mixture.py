@@ -58,7 +58,8 @@ class Mixture(Exploring):
         block = pilot.coordinates
         # The pilot has components to spare, so that it keeps every region in view whatever the mixture makes of them.
         refit = functools.partial(cover, block=block)
-        pool, covering, history, evaluations = explore(pilot, refit, 2 * self.components + 2)
+        explored = explore(pilot, refit, 2 * self.components + 2)
+        pool, covering = explored.pool, explored.components
         xp, single = array_library(pool), Components.single(covering.mean, self.components)
 
         def fit() -> Components:
@@ -68,4 +69,4 @@ class Mixture(Exploring):
 
         found = cond(xp, (pool.payoff != 0).any(), fit, lambda: single)
         proposal = unchecked(ShiftMixture, shifts=pilot.bases[0].embed(found.centres.T).T, weights=found.weights)
-        return Learned(proposal, evaluations, history, pool.sightings(found.log_density(pool.points[0])))
+        return Learned(proposal, explored.evaluations, explored.history, explored.sightings(found))

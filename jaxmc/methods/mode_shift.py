@@ -14,11 +14,11 @@ from jaxmc.eager import array_library, to_host
 from jaxmc.engine.run import Runner
 from jaxmc.integrand import Integrand
 from jaxmc.methods.base import Learned, Streams
+from jaxmc.methods.components import Components
 from jaxmc.methods.explore import explore
 from jaxmc.methods.exploring import Exploring
 from jaxmc.methods.fitting import best_shift, cover
 from jaxmc.methods.shift import LearnsShift, unchecked_shift
-from jaxmc.numerics import matmul
 
 _STEPS = 40
 # The pilot follows up to this many, so that a status can report those that the shift leaves out.
@@ -59,16 +59,15 @@ class ModeShift(Exploring, LearnsShift):
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         pilot = self.pilot_for(integrand, streams, runner)
         basis, block = pilot.bases[0], pilot.coordinates
-        pool, found, _, evaluations = explore(pilot, functools.partial(cover, block=block), _REGIONS)
-        xp, points = array_library(pool), pool.points[0]
+        found = explore(pilot, functools.partial(cover, block=block), _REGIONS)
+        xp, pool, points = array_library(found), found.pool, found.pool.points[0]
         # The ray through the best shift is free of a single path's noise; the best path is sure to be a hit.
-        ray = best_shift(pool, found.mean, 1, block).mean[:, None] * _MULTIPLES.astype(points.dtype)[None]
+        ray = best_shift(pool, found.components.mean, 1, block).mean[:, None] * _MULTIPLES.astype(points.dtype)[None]
         likeliest = points[:, xp.argmax(pool.log_payoffs - (points * points).sum(axis=0) / 2)]
         history = to_host(_ascend(integrand, basis.embed(xp.concatenate([ray, likeliest[:, None]], axis=1))))
-        seen = basis.project(history.shift[-1][:, None])[:, 0]
-        sightings = pool.sightings(matmul(seen, points) - matmul(seen, seen) / 2)
+        sightings = found.sightings(Components.single(basis.project(history.shift[-1][:, None])[:, 0]))
         spent = Count.of(_STEPS * (len(_STRIDES) + 1))
-        return Learned(unchecked_shift(history.shift[-1]), evaluations.plus(spent), history, sightings)
+        return Learned(unchecked_shift(history.shift[-1]), found.evaluations.plus(spent), history, sightings)
 
 
 @jax.jit

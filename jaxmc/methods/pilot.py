@@ -79,7 +79,7 @@ def learn_in_stages(pilot: Pilot) -> tuple[History, Sightings]:
         best = _shrink(found, prior)
         shifts.append(basis.embed(best))
         steps.append(found.steps)
-    sightings = pool.sightings(Components.single(best).log_density(pool.points[-1]))
+    sightings = pool.sightings(Components.single(best), basis=-1)
     return History(xp.stack(shifts), xp.stack(steps)), sightings
 
 

@@ -133,7 +133,7 @@ def _scout(pilot: Pilot, used: Components) -> Sightings:
     pool = Pool.of(
         [pilot.draw(xp.zeros((), np.uint32), Site(Components.single(origin), origin + wide_spread(len(origin))))]
     )
-    return pool.sightings(used.log_density(pool.points[0]))
+    return pool.sightings(used)
 
 
 class _Tally(NamedTuple):

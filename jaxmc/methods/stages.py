@@ -14,13 +14,13 @@ from jaxtyping import Array, Bool, Float
 from jaxmc import hardware
 from jaxmc.count import Count
 from jaxmc.eager import array_library, to_host
-from jaxmc.engine.accuracy import Sightings
+from jaxmc.engine.accuracy import Glimpses, Sightings
 from jaxmc.engine.mesh import map_paths, sharded_jit
 from jaxmc.functions import Program
 from jaxmc.integrand import Integrand
 from jaxmc.methods.basis import Basis
 from jaxmc.methods.components import Components
-from jaxmc.numerics import log_sum_exp, matmul, working_dtype
+from jaxmc.numerics import effective_size, log_sum_exp, matmul, normalised, working_dtype
 from jaxmc.random import Stream
 
 # A wide stage is as wide as it can be while a quarter of its paths still count, up to this many times.
@@ -57,6 +57,12 @@ class Stage(NamedTuple):
     @property
     def hits(self) -> Array:
         return (abs(self.payoff) > 0).sum()
+
+    def glimpses(self, proposal: Components) -> Glimpses:
+        xp, variance = array_library(self, proposal), self.site.spreads.max() ** 2
+        log_payoffs = xp.log(xp.where(self.drawn & xp.isfinite(self.payoff), abs(self.payoff), 0))
+        log_values = log_payoffs - proposal.log_density(self.points[0])
+        return Glimpses(log_values, normalised(log_payoffs / variance), variance, effective_size(proposal.weights))
 
 
 class Pilot(NamedTuple):
@@ -129,9 +135,10 @@ class Pool(NamedTuple):
         """Each point's part of E f²."""
         return 2 * self.log_payoffs + self.log_weights
 
-    def sightings(self, log_density: Float[Array, " n"]) -> Sightings:
-        """For a proposal with this density at the points, relative to the standard normal."""
-        return Sightings(self.log_payoffs - log_density, array_library(self).exp(self.log_shares))
+    def sightings(self, proposal: Components, basis: int = 0) -> Sightings:
+        """For a proposal in the coordinates of that one of the pilot's bases."""
+        log_values = self.log_payoffs - proposal.log_density(self.points[basis])
+        return Sightings(log_values, array_library(self).exp(self.log_shares))
 
 
 def wide_spread(coordinates: int) -> float:

@@ -36,7 +36,7 @@ class Piecewise(Checked):
         >>> import jax, jaxmc as mc
         >>> model = mc.BlackScholes(100.0, vol=mc.Piecewise([0.5], [0.1, 0.3]), rate=mc.Piecewise([1, 2], [0.02, 0.04]))
         >>> f"{mc.price(model, mc.European(100.0, 1.5), key=jax.random.key(0)).value:.2f}"
-        '14.10'
+        '14.07'
     """
 
     times: Float[Array, " n"]

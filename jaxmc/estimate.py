@@ -121,18 +121,14 @@ class Estimate(Judged):
     @property
     def variance(self) -> Float[Array, ""]:
         """`samples * stderr**2`: the variance per path, which is the figure that the papers print."""
-        with self._own_precision():
+        with precision_of(self.stderr):
             return self.stderr * self._samples.to_float() * self.stderr
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The confidence interval (low, high) that covers the true value with probability `level`."""
-        with self._own_precision():
+        with precision_of(self.stderr):
             half_width = student_errors(level, self._freedom) * self.stderr
             return self.value - half_width, self.value + half_width
-
-    def _own_precision(self) -> AbstractContextManager[Any]:
-        """A result may outlive the `jax.enable_x64` block that made it."""
-        return jax.enable_x64(self.stderr.dtype.itemsize == 8)
 
     def _facts(self) -> list[tuple[str, str]]:
         low, high = (rounded(float(end), float(self.stderr)) for end in self.interval())
@@ -151,6 +147,11 @@ class Estimate(Judged):
             return f"Estimate(value={self.value!r}, stderr={self.stderr!r}, status={self._status!r})"
         (_, value), *facts = self._facts()
         return "\n".join([value, *(f"  {label:<16}{fact}" for label, fact in facts)])
+
+
+def precision_of(field: Array) -> AbstractContextManager[Any]:
+    """A result may outlive the `jax.enable_x64` block that made it."""
+    return jax.enable_x64(field.dtype.itemsize == 8)
 
 
 def standard_errors(level: float) -> float:
@@ -179,6 +180,6 @@ def rounded(number: float, error: float) -> str:
     if not (math.isfinite(number) and 0 < error < math.inf):
         return f"{number:.7g}"
     last_digit = math.floor(math.log10(error)) - 1
-    if -9 <= last_digit <= 0 or number == 0:
-        return f"{number:.{max(-last_digit, 0)}f}"
+    if -9 <= last_digit <= 6 or number == 0:
+        return f"{round(number, -last_digit):.{max(-last_digit, 0)}f}"
     return f"{number:.{max(math.floor(math.log10(abs(number))) - last_digit, 0)}e}"

@@ -53,6 +53,15 @@ class Dates(eqx.Module):
     def values(self, maturity: Any) -> Float[Array, " n"]:
         return maturity * _fractions(len(self)).astype(maturity.dtype) if self.times is None else self.times
 
+    def mean(self, maturity: Array) -> Float[Array, ""]:
+        return jnp.average(self.values(maturity), weights=self.counts(maturity.dtype))
+
+    def counts(self, dtype: Any) -> Float[Array, " n"]:
+        """1 for each real date, and 0 for padding."""
+        if self.used is None:
+            return jnp.ones(len(self), dtype)
+        return lax.stop_gradient(jnp.clip(self.used - np.arange(len(self), dtype=dtype), 0, 1))
+
     def padded(self, size: int, maturity: float) -> "Dates":
         """The same concrete dates as a list of `size`, so that schedules of many lengths share a compiled program."""
         times = np.asarray(self.values(np.float64(maturity)))
@@ -91,8 +100,7 @@ class Grid(NamedTuple):
 
     def marks(self, dates: Dates, maturity: Array) -> Float[Array, " points"]:
         """How many of the dates fall on each grid point."""
-        real = 1 if dates.used is None else jnp.clip(dates.used - np.arange(len(dates), dtype=maturity.dtype), 0, 1)
-        return jnp.zeros_like(self.times).at[self.slots(dates, maturity)].add(lax.stop_gradient(real))
+        return jnp.zeros_like(self.times).at[self.slots(dates, maturity)].add(dates.counts(maturity.dtype))
 
     def bisected(self) -> "Grid":
         """This grid with every step cut in two."""

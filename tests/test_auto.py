@@ -73,6 +73,18 @@ def test_both_tails_are_found_in_100_dimensions():
         assert_agrees(mean(beyond(5, both_sides=True), 100, key), 2 * stats.norm.sf(5), error=0.008)
 
 
+def _half_space_or_corner(far, corner, g):
+    return (g[0] > 5.5) | (g[1] > far) | (g[2:6].min() > corner)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("far", "corner", "error"), [(50.0, 2.2, 0.04), (7.5, 50.0, 0.005)], ids=["major", "minor"])
+def test_a_region_that_a_search_seldom_hits_is_followed_until_it_is_weighed(far, corner, error):
+    exact = stats.norm.sf(5.5) + stats.norm.sf(far) + stats.norm.sf(corner) ** 4
+    for key in jax.random.split(KEY, 3):
+        assert_agrees(mean(Partial(_half_space_or_corner, far, corner), 12, key), exact, error=error)
+
+
 def _any_beyond(level, directions, g):
     return (directions @ g).max() > level
 

@@ -26,6 +26,8 @@ _NOTABLE = 2
 _OUT_OF_REACH = 10
 # So few draws do not measure a region that the search hit often.
 _STRAYS = 4
+# The factor by which chance may have cut the count of such hits.
+_MISCOUNT = 2
 
 
 class Verdict(NamedTuple):
@@ -113,5 +115,5 @@ def _unreached_by_count(summary: Summary, glimpses: Glimpses) -> Float[Array, ""
     beyond = (log_values > xp.log(-_OUT_OF_REACH * xp.sort(-summary.peaks)[_STRAYS])) & (shares > 0)
     share = xp.minimum(xp.where(beyond & (beyond.sum() > 1), shares, 0).sum(), 0.5)
     odds = share / (1 - share)
-    narrowed = odds * xp.minimum(odds * regions, 1) ** (variance - 1)
+    narrowed = odds * xp.minimum(_MISCOUNT * odds * regions, 1) ** (variance - 1)
     return narrowed * summary.moments.magnitude * summary.scale

@@ -23,7 +23,8 @@ from jaxmc.engine.accuracy import Sightings
 from jaxmc.methods.components import Components
 from jaxmc.methods.newton import paired_noise
 from jaxmc.methods.stages import Pilot, Pool, Site, Stage, wide_spread
-from jaxmc.numerics import effective_size, log_sum_exp, matmul, normalised, working_dtype
+from jaxmc.methods.tempering import tempered, with_strays
+from jaxmc.numerics import log_sum_exp, matmul, working_dtype
 from jaxmc.random import Stream
 
 _MOST_STAGES = 24
@@ -34,7 +35,6 @@ _MOST_WIDENINGS = 5
 _LUCK = 3
 _TELLING_HITS = 16
 _ELITE = 0.1
-_POWERS = 0.7 ** np.arange(1, 17)
 # The pool is kept in memory, as paths × coordinates numbers.
 _MOST_KEPT = 1 << 24
 
@@ -149,9 +149,11 @@ def _advance(xp: Any, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Arr
 
     def refitted() -> tuple[Components, Array]:
         log_target, exact = _log_target(pool, stage, level, ladder[rung])
-        weights, whole = _tempered(log_target, max(min(2 * pilot.coordinates, pilot.size // 8), 32))
-        components = refit(Target.of(pool, weights, ladder[rung]), walk.components, pilot.stream.fork(number))
-        steady, flat = walk.steady + 1, _is_flat(components, weights)
+        enough = max(min(2 * pilot.coordinates, pilot.size // 8), 32)
+        weights, whole = tempered(log_target, enough)
+        fit = refit(Target.of(pool, weights, ladder[rung]), walk.components, pilot.stream.fork(number))
+        components = cond(xp, scout_rung > 0, lambda: with_strays(fit, pool.points[0], log_target, enough), lambda: fit)
+        steady, flat = walk.steady + 1, _is_flat(fit, weights)
         if (test := is_blank) is not None:
             blank = cond(xp, (number == 0) & flat, lambda: test(pool), lambda: xp.asarray(False))
             steady = xp.where(blank, _STEADY_STAGES, steady)
@@ -205,16 +207,3 @@ def _log_target(pool: Pool, latest: Stage, level: Array, spread: Array) -> tuple
         return pool.log_payoffs / spread**2 + pool.log_weights + (1 - spread**-2) / 2 * (points * points).sum(axis=0)
 
     return cond(xp, spread > 1, annealed, lambda: pool.log_shares), xp.asarray(True)
-
-
-def _tempered(log_weights: Array, enough: int) -> tuple[Array, Array]:
-    """The weights, to the highest power that leaves them worth `enough` points or half the hits; and if that is 1."""
-    xp, weights = array_library(log_weights), normalised(log_weights)
-    wanted = xp.minimum((log_weights > -np.inf).sum().astype(weights.dtype) / 2, enough)
-
-    def lowered() -> Array:
-        candidates = normalised(log_weights[:, None] * _POWERS.astype(weights.dtype)[None])
-        return candidates[:, xp.minimum((effective_size(candidates) < wanted).sum(), len(_POWERS) - 1)]
-
-    size = effective_size(weights)
-    return cond(xp, size < wanted, lowered, lambda: weights), size >= enough

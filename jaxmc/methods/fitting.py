@@ -18,6 +18,9 @@ from jaxmc.random import Stream
 
 _EM_STEPS = 12
 _DESCENT_STEPS = 12
+_EVEN_SHARE = 0.1
+# Twice the least chance that Sobol points can give a component.
+_LEAST_WEIGHT = 2.0**-9
 _MANY_COORDINATES = 8
 # Nearer in than this, centres on the axes win only by being few, and are a poor start for those of correlated drivers.
 _FAR = 3.0
@@ -151,9 +154,13 @@ def likeliest_mixture(
 def best_mixture(pool: Pool, start: Components, block: int) -> Components:
     """Descend on the second moment Σ f² w / q, which is stationary where each component is the centroid of its part."""
     xp, room = array_library(pool, start), len(start.weights)
-    start, log_densities = start.live(xp), start.log_density(pool.points[0])
-    importance, size = normalised(pool.log_terms - log_densities), _thinned_size(room, len(pool.points[0]))
-    rows, _ = _thinned(xp.concatenate([pool.points[0], log_densities[None]]), importance, size)
+    start, pooled = start.live(xp), pool.points[0]
+    importance = normalised(pool.log_terms - start.log_density(pooled))
+    # Some points are picked evenly among the hits, or a minor region would have none to hold its component there.
+    hits = (pool.log_terms > -np.inf).astype(importance.dtype)
+    chances = importance + _EVEN_SHARE * safe_ratio(hits, hits.sum())
+    rows = xp.concatenate([pooled, (pool.log_terms - xp.log(chances))[None]])
+    rows, _ = _thinned(rows, chances, _thinned_size(room, len(pooled)))
     points, log_terms = rows[:-1], rows[-1]
 
     def attempt(search: Any, _: Any) -> tuple[Any, None]:
@@ -169,6 +176,8 @@ def best_mixture(pool: Pool, start: Components, block: int) -> Components:
 
     least, stride = xp.asarray([np.inf, 0.6], points.dtype)
     found = scan(xp, attempt, (start, start, least, stride), np.arange(_DESCENT_STEPS))[0][0]
+    weights = xp.where(start.weights > 0, xp.maximum(found.weights, _LEAST_WEIGHT), 0)
+    found = Components(found.centres, weights / weights.sum())
     # The curvature of about 2 halves the noise of a centroid.
     return denoised(found, (1 / effective_size(importance) + 1 / len(log_terms)) / 4, block).padded(room)
 

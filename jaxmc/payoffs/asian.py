@@ -99,7 +99,7 @@ class Asian(Option):
     @property
     def _smoothing_time(self) -> Float[Array, ""]:
         # The variance of an average is at least half of that at its mean time.
-        return self.fixings.values(self.maturity).mean() / 2
+        return self.fixings.mean(self.maturity) / 2
 
     def _term(self, market: Market) -> Array:
         underlying = self.underlying(market)

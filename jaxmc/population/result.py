@@ -1,6 +1,5 @@
 """The result of `pmc`."""
 
-from contextlib import AbstractContextManager
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32, PyTree
 
-from jaxmc.estimate import Judged, standard_errors, with_error
+from jaxmc.estimate import Judged, precision_of, standard_errors, with_error
 from jaxmc.iterations import History
 from jaxmc.population.kernels import AbstractKernel
 
@@ -49,7 +48,7 @@ class Population(Judged):
     @property
     def variance(self) -> PyTree[Float[Array, "..."]]:
         """`samples * stderr**2`: the variance per particle."""
-        with self._own_precision():
+        with precision_of(self.log_normaliser):
             return jax.tree.map(lambda stderr: stderr * float(self.samples) * stderr, self.stderr)
 
     @property
@@ -64,23 +63,13 @@ class Population(Judged):
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence interval (low, high) that covers each entry's true value with probability `level`."""
-        with self._own_precision():
+        with precision_of(self.log_normaliser):
             reach = jax.tree.map(lambda stderr: standard_errors(level) * stderr, self.stderr)
             return jax.tree.map(jnp.subtract, self.value, reach), jax.tree.map(jnp.add, self.value, reach)
 
     def _last(self, column: Any) -> Float[Array, ""]:
-        with self._own_precision():
+        with precision_of(self.log_normaliser):
             return column[..., -1]
-
-    def _own_precision(self) -> AbstractContextManager[Any]:
-        """A result may outlive the `jax.enable_x64` block that made it."""
-        return jax.enable_x64(self.log_normaliser.dtype.itemsize == 8)
-
-    def __repr__(self) -> str:
-        if not self._is_single:
-            return f"Population(value={self.value!r}, stderr={self.stderr!r}, status={self._status!r})"
-        entries = (f"{label}  {entry}".lstrip() for label, entry in self._entries())
-        return "\n".join([*entries, *(f"  {label:<16}{fact}" for label, fact in self._summary())])
 
     def _facts(self) -> list[tuple[str, str]]:
         return [*((f"value {label}".rstrip(), entry) for label, entry in self._entries()), *self._summary()]

@@ -10,7 +10,7 @@ import platform
 
 from benchmarks.cases import CASES
 
-PARTS = "speed", "desk", "scaling", "population", "book", "gains"
+PARTS = "speed", "first_call", "desk", "scaling", "population", "book", "gains"
 
 
 def main() -> None:
@@ -18,7 +18,7 @@ def main() -> None:
     parser.add_argument("--part", action="append", choices=PARTS, help="default: all")
     parser.add_argument("--case", action="append", choices=CASES, help="for speed; default: all")
     parser.add_argument("--rounds", type=int, default=7, help="for speed and desk")
-    parser.add_argument("--keys", type=int, default=20, help="for gains")
+    parser.add_argument("--keys", type=int, default=20, help="for gains: the least number of keys")
     parser.add_argument("--skip", action="append", default=[], help='for gains: an option to leave out, or "further"')
     arguments = parser.parse_args()
     versions = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numba", "numpy", "QuantLib"))
@@ -27,6 +27,7 @@ def main() -> None:
     options = {
         "speed": (arguments.case or CASES, arguments.rounds),
         "desk": (arguments.rounds,),
+        "first_call": (),
         "scaling": (),
         "population": (),
         "book": (),

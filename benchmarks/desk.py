@@ -17,6 +17,7 @@ from benchmarks.targets import Target
 
 # The Feller condition fails, as it does in most markets, so that both of the scheme's branches are taken.
 HESTON = heston.Call(100.0, 0.04, 1.5, 0.04, 0.6, -0.7, 0.03, 100.0, 1.0, 256)
+HESTON_CALL = priced(mc.Heston(*HESTON[:7]), mc.European(HESTON.strike, HESTON.maturity), HESTON.steps)
 KEY = jax.random.key(0)
 DTYPES = "float32", "float64"
 
@@ -63,8 +64,7 @@ def _over_c(case: str, costs: dict[str, float]) -> Iterator[Target]:
 
 
 def _heston_targets(rounds: int) -> Iterator[Target]:
-    problem = priced(mc.Heston(*HESTON[:7]), mc.European(HESTON.strike, HESTON.maturity), HESTON.steps)
-    peers = _beside_c(problem, functools.partial(heston.with_c, HESTON), 1 << 18)
+    peers = _beside_c(HESTON_CALL, functools.partial(heston.with_c, HESTON), 1 << 18)
     peers |= {f"tuned Numba {dtype}": (heston.with_numba(HESTON, dtype), 1 << 17) for dtype in DTYPES}
     costs = _costs("Heston", HESTON.steps, peers | {"QuantLib": (heston.with_quantlib(HESTON), 1 << 12)}, rounds)
     single, numba = costs["jaxmc float32"], min(costs[f"tuned Numba {dtype}"] for dtype in DTYPES)

@@ -19,6 +19,8 @@ from benchmarks.targets import Target
 
 PATHS = 1 << 20
 LEAST_GAIN = 0.7
+# Over 20 keys a gain is uncertain by a factor of 1.6, so a quick option gets more.
+MOST_KEYS, SECONDS_FOR_MORE = 100, 40
 
 
 class Runs(NamedTuple):
@@ -38,20 +40,23 @@ class Runs(NamedTuple):
         return np.mean(self.stderrs**2) * self.seconds
 
 
-def race(problem: Problem, keys: int) -> tuple[Runs, Runs]:
-    """`Crude` and `Auto` in turns, after one call each to compile."""
+def race(problem: Problem, keys: int, seconds: float = 0) -> tuple[Runs, Runs]:
+    """`Crude` and `Auto` in turns, after one call each to compile. Within `seconds`, it goes on to further keys."""
     methods, rows, first_calls = (mc.Crude(), mc.Auto()), ([], []), []
     for method in methods:
         first_calls.append(
-            _timed(lambda method=method: problem(key=jax.random.key(keys), samples=PATHS, method=method))[1]
+            _timed(lambda method=method: problem(key=jax.random.key(0), samples=PATHS, method=method))[1]
         )
-    for seed in range(keys):
+    deadline = time.perf_counter() + seconds
+    for seed in range(max(keys, MOST_KEYS)):
+        if seed >= keys and time.perf_counter() > deadline:
+            break
         for method, row in zip(methods, rows, strict=True):
             key = jax.random.key(seed)
             row.append(_timed(lambda method=method, key=key: problem(key=key, samples=PATHS, method=method)))
     crude, auto = (_runs(row, first_call) for row, first_call in zip(rows, first_calls, strict=True))
     gap = abs(crude.values.mean() - auto.values.mean())
-    if gap > 4 * np.sqrt(np.mean(crude.stderrs**2 + auto.stderrs**2) / keys):
+    if gap > 4 * np.sqrt(np.mean(crude.stderrs**2 + auto.stderrs**2) / len(auto.values)):
         raise RuntimeError(f"Auto and Crude disagree: {auto.values.mean()} and {crude.values.mean()}")
     return crude, auto
 
@@ -67,26 +72,25 @@ def _runs(row: list[tuple[mc.Estimate, float]], first_call: float) -> Runs:
     return Runs(values, stderrs, statistics.median(seconds for _, seconds in row), first_call, flagged)
 
 
-_ROW = "{:<30}{:>9}{:>9}{:>9}{:>11}{:>11}{:>8}{:>13}{:>10}".format
+_ROW = "{:<30}{:>5}{:>9}{:>9}{:>9}{:>11}{:>11}{:>8}{:>13}{:>10}".format
 
 
 def _print_row(name: str, crude: Runs, auto: Runs, peers: dict[str, float]) -> None:
     times = (f"{seconds:.3f}" for seconds in (crude.seconds, auto.seconds, auto.first_call))
     gains = (f"{gain:.3g}" for gain in (crude.cost / auto.cost, crude.stated_cost / auto.stated_cost))
     leads = (f"{peers[peer]:.3g}" if peer in peers else "" for peer in ("QuantLib", "SciPy"))
-    print(_ROW(name, *times, *gains, auto.flagged, *leads), flush=True)
+    print(_ROW(name, len(auto.values), *times, *gains, auto.flagged, *leads), flush=True)
 
 
 def targets(keys: int, skipped: list[str]) -> Iterator[Target]:
-    further_keys = 2 * keys
-    print(f"\nGain of Auto at 2²⁰ paths in float64, over {keys} keys ({further_keys} for the further problems)")
-    print(_ROW("", "Crude s", "Auto s", "first s", "gain", "by stderr", "not ok", "on QuantLib", "on SciPy"))
+    print("\nGain of Auto at 2²⁰ paths in float64")
+    print(_ROW("", "keys", "Crude s", "Auto s", "first s", "gain", "by stderr", "not ok", "on QuantLib", "on SciPy"))
     with jax.enable_x64(True):
         for name, (problem, wanted) in HEADLINE.items():
             if name in skipped:
                 continue
-            crude, auto = race(problem, keys)
-            price, stderr = auto.values.mean(), auto.values.std(ddof=1) / keys**0.5
+            crude, auto = race(problem, keys, SECONDS_FOR_MORE)
+            price, stderr = auto.values.mean(), auto.values.std(ddof=1) / len(auto.values) ** 0.5
             costs = {
                 "QuantLib": best_of_quantlib.cost(name, price),
                 "SciPy": sobol_with_scipy.cost(name, price, stderr),
@@ -101,7 +105,7 @@ def targets(keys: int, skipped: list[str]) -> Iterator[Target]:
             return
         gains = []
         for name, problem in FURTHER.items():
-            crude, auto = race(problem, further_keys)
+            crude, auto = race(problem, 2 * keys)
             _print_row(name, crude, auto, {})
             gains.append(crude.cost / auto.cost)
     yield Target("further", f"least gain of Auto on {len(gains)} problems", min(gains), "≥", LEAST_GAIN)

@@ -55,7 +55,7 @@ def price(
         progress: show a progress bar. It has no effect under `jit` or `vmap`.
         throw: if false, a bad traced input or a non-finite payoff gives NaN and a status instead of raising.
         chunk_size: paths to simulate at a time, a power of two. It changes speed and memory, not the result.
-        bias: also estimate the bias of the time steps, as `result.bias`. It takes a little over twice the time.
+        bias: also estimate the bias of the time steps, as `result.bias`. It takes about twice the time.
 
     Raises:
         ValueError: for bad input or a non-finite payoff. Under `jit`, JAX wraps it in a `JaxRuntimeError`.

@@ -48,7 +48,9 @@ class Transition(NamedTuple):
         linear, square = 2 * self.leverage * slope, self.leverage * ratio * fraction
         norm = 1 - 2 * square
         exponent = (linear + square * normal) * normal - linear * linear / (2 * norm)
-        return _Draw(self.mean * (centre + ratio * slope * normal) ** 2 / centre, exponent, norm)
+        # Multiplied out, the square needs no division, but may round to just under 0.
+        growth = jnp.abs(centre + ratio * normal * (2 * slope + ratio * fraction * normal))
+        return _Draw(self.mean * growth, exponent, norm)
 
     def _exponential(self, normal: Paths) -> _Draw:
         """Near 0, it is exponential with a chance of 1 / scale, and otherwise 0."""

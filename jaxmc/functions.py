@@ -81,7 +81,7 @@ class UserFunction(eqx.Module):
         """
         inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in map(jax.typeof, self.parameters)]
         inputs += [jax.ShapeDtypeStruct(s, working_dtype()) if isinstance(s, tuple) else s for s in shapes]
-        signature = self.skeleton, tuple(inputs)
+        signature = self.skeleton, tuple(inputs), working_dtype()
         roots = [leaf.function if isinstance(leaf, _ByIdentity) else leaf for leaf in self.skeleton[1]]
         roots.append(self.call)
         trace = _traces.pop(signature, None)

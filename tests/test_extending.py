@@ -103,7 +103,7 @@ def test_a_model_of_several_assets_under_a_continuous_barrier():
         return oracles.barrier((spots[1], 0.2, 0.0, 0.0), 100.0, 1.0, "call", 85.0, "down", "out")
 
     spots, payoff = np.array([50.0, 100.0]), mc.Barrier(mc.European(100.0, 1.0, on=mc.Basket([0, 1])), [1.0, 85.0])
-    result = mc.greeks(_Pair(spots), payoff, key=KEY, samples=1 << 16, method=mc.Sobol())
+    result = mc.greeks(_Pair(spots), payoff, key=KEY, samples=1 << 18, method=mc.Sobol())
     assert_agrees(result.price, exact(spots), error=0.001)
     assert_close(result.delta.value[1], result.delta.stderr[1], slopes(exact, spots)[1], 0.01)
     assert_close(result.gamma.value[1], result.gamma.stderr[1], curvature(exact, spots, 1), 0.1)

@@ -129,6 +129,13 @@ def test_a_family_finds_its_least_variance(gradient):
     assert result.history.shift is None
 
 
+def test_a_function_of_a_key_alone_is_traced_in_each_precision():
+    family = mc.ControlVariates(jnp.exp, _powers, jax.random.uniform)
+    for dtype in ("float64", "float32"):
+        with jax.enable_x64(dtype == "float64"):
+            assert jax.eval_shape(lambda key: mean(family, key=key).value, KEY).dtype == dtype
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("family", "exact"),

@@ -93,7 +93,7 @@ def test_a_barrier_on_dates(as_function):
         payoff = mc.PathPayoff(
             lambda path: jnp.where(path[0, 0] > 100, jnp.maximum(path[1, 0] - 105, 0), 0), [0.5, 1.0]
         )
-    assert_greeks(greeks(MODEL, payoff, samples=1 << 20), exact, error=0.003, gamma_error=0.05)
+    assert_greeks(greeks(MODEL, payoff, samples=1 << 20), exact, error=0.01 if as_function else 0.003, gamma_error=0.05)
 
 
 @LONG

@@ -20,7 +20,7 @@ from benchmarks.targets import Target
 PATHS = 1 << 20
 LEAST_GAIN = 0.7
 # Over 20 keys a gain is uncertain by a factor of 1.6, so a quick option gets more.
-MOST_KEYS, SECONDS_FOR_MORE = 100, 40
+MOST_KEYS, SECONDS_FOR_MORE = 100, 30
 
 
 class Runs(NamedTuple):

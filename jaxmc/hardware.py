@@ -17,6 +17,7 @@ from jaxmc.eager import is_traced
 MIN_CHUNK = 1 << 8
 MAX_CHUNK = 1 << 22
 _CPU_ROW = 1 << 11
+_LONG_PATH = 1 << 9
 
 
 def on_cpu() -> bool:
@@ -37,7 +38,8 @@ def chunk_size(dim: int, paths: int) -> int:
     """How many of `paths` paths, of `dim` normals each, to simulate at a time."""
     if on_cpu():
         # Aim at the cache, but keep rows long enough to hide the cost of starting each step's kernels.
-        size = min(max(power_of_two((1 << 17) / dim), _CPU_ROW), 1 << 13, power_of_two((1 << 23) / dim))
+        row = _CPU_ROW // 2 if dim >= _LONG_PATH else _CPU_ROW
+        size = min(max(power_of_two((1 << 17) / dim), row), 1 << 13, power_of_two((1 << 23) / dim))
     else:
         # Each step is a kernel launch, so rows must fill the device.
         size = min(power_of_two((1 << 26) / dim), MAX_CHUNK)

@@ -159,6 +159,7 @@ def test_a_cap_rounds_down():
         assert mean(beyond(1), 1, samples=300_000, rtol=1e-5).samples == 1 << 18
 
 
+@pytest.mark.long
 def test_only_float64_meets_a_fine_tolerance():
     with pytest.warns(mc.EstimateWarning, match="float64"):
         single = mc.price(MODEL, CALL, key=KEY, rtol=1e-8)

@@ -38,6 +38,7 @@ def test_every_sensitivity_of_a_european(precision):
     assert_gradient_agrees(european, POINT, central_differences(lambda x: black_scholes(*x), POINT), error=0.005)
 
 
+@pytest.mark.long
 def test_gradients_pass_through_the_default_method():
     expected = central_differences(lambda x: black_scholes(*x), POINT)
     assert_gradient_agrees(lambda inputs, key: european(inputs, key, method=mc.Auto()), POINT, expected, error=2e-4)
@@ -47,6 +48,7 @@ def _two_legs(weight, g):
     return jnp.maximum(g[0] - 3, 0) + weight * jnp.maximum(-g[0] - 1, 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method", [mc.Auto(), mc.RIS(), pytest.param(mc.Mixture(), marks=pytest.mark.long)], ids=["Auto", "RIS", "Mixture"]
 )
@@ -58,6 +60,7 @@ def test_a_derivative_counts_where_the_payoff_and_so_the_proposal_do_not_go(meth
     assert_gradient_agrees(value, [0.0], np.array([0.0833155]), error=0.015)  # φ(1) − Φ(−1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("as_matrix", [False, True])
 def test_sensitivity_to_correlation_where_eigenvalues_repeat(as_matrix):
     def exchange(inputs, key):
@@ -69,6 +72,7 @@ def test_sensitivity_to_correlation_where_eigenvalues_repeat(as_matrix):
     assert_gradient_agrees(exchange, [0.3], expected, error=0.005)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("transform", "options"),
     [

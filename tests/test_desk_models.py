@@ -22,6 +22,7 @@ FELLER_BROKEN = 100.0, 0.04, 0.5, 0.04, 1.0, -0.9, 0.0, 0.0
 LONG = pytest.mark.long
 
 
+@LONG
 @at_random
 @given(
     variance=st.tuples(
@@ -53,6 +54,7 @@ def test_heston_at_its_edges():
         assert_agrees(price(mc.Heston(*parameters), CALL), oracles.heston(nearby, 100.0, 1.0), error=0.003)
 
 
+@LONG
 def test_heston_with_the_feller_condition_broken_has_a_bias_that_falls_with_the_step(precision):
     exact, payoff = oracles.heston(FELLER_BROKEN, 100.0, 10.0), mc.European(100.0, 10.0)
     coarse, finer, finest = (price(mc.Heston(*FELLER_BROKEN), payoff, steps=n, samples=1 << 18) for n in (10, 20, None))

@@ -109,6 +109,7 @@ def test_a_check_without_a_hit_is_refused():
         mc.check_gradients(digital, [-9.0], key=KEY)
 
 
+@pytest.mark.long
 def test_the_check_runs_on_a_priced_option():
     f = mc.as_function(mc.BlackScholes(100.0, 0.2), mc.Asian(100.0, 1.0, 4))
     assert all(mc.check_gradients(f, [0.4], key=KEY, samples=10_000, basis=np.ones(f.dim)).agrees.values())

@@ -71,6 +71,7 @@ def test_gamma_next_to_a_barrier_does_not_reach_across_it():
     assert_greeks(result, functools.partial(knock_out, level=99.0), error=0.002, gamma_error=0.05)
 
 
+@LONG
 def test_a_path_payoff_is_not_taken_to_be_continuous(float64):
     result = greeks(MODEL, mc.PathPayoff(lambda path: path[0, 0] > 115, [1.0]))
     assert_greeks(result, digital, error=0.002, gamma_error=0.05)

@@ -161,6 +161,7 @@ def test_a_bad_argument_is_named(changes, message):
         mc.pmc(**(sound | {"particles": 10, "iterations": 1} | changes))
 
 
+@pytest.mark.long
 def test_a_batch_under_jit_matches_single_calls_and_survives_bad_elements():
     def one(scale, outside):
         return run(low=-2.0, outside=outside, laws=((0, scale), (1, 2)), throw=False)

@@ -125,6 +125,24 @@ def test_a_journal_in_another_precision_is_refused(book, output, request):
         mc.price_book(book, output=output, resume=True)
 
 
+VERSION_1 = (
+    '{"format": "jaxmc journal", "version": 1, '
+    '"book": "9f2eead575cd6a3565c072ad4fede8e84c37507cba23e5d282fed94f44996327", "settings": {"method": '
+    '"Sobol, then Auto", "samples": 16384, "rtol": null, "atol": null, "seed": 0, "greeks": false, '
+    '"valuation date": null, "precision": "float32"}}\n'
+    '846dd060 [[0,0,"ok",16384,[1.5,0.25,1.0,2.0],[]]]\n'
+)
+
+
+def test_a_journal_of_version_1_is_resumed(output, journal):
+    """Its price is far from the truth, so it can have come only from the journal."""
+    journal.write_bytes(VERSION_1.encode())
+    book = [{"id": "a", **CALL, "quantity": 2}, {"id": "b", **CALL, "kind": "put"}]
+    kept, priced = mc.price_book(book, output=output, resume=True)
+    assert (kept["price"], kept["stderr"], kept["status"]) == (3.0, 0.5, "ok")
+    assert abs(priced["price"] - 7.965567) < 4 * priced["stderr"] < 0.01
+
+
 def test_a_fresh_start_sets_the_journal_aside(book, output, journal):
     fill_the_disk(book, output, 3)
     content = journal.read_bytes()

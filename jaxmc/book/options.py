@@ -4,6 +4,7 @@ import datetime
 import hashlib
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -93,6 +94,9 @@ def method_name(method: Any) -> Any:
 
 
 def _described(method: Method) -> str:
+    """A name alone where that says all, since a hash of the fields may not outlive an upgrade."""
+    if type(method) in METHODS.values() and eqx.tree_equal(method, type(method)()):
+        return type(method).__name__
     values = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(method)]  # Which `repr` leaves out.
     return f"{type(method).__name__} {hashlib.sha256(repr((method, values)).encode()).hexdigest()[:8]}"
 

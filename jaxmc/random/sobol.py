@@ -74,7 +74,7 @@ class Points(NamedTuple):
         def seeds() -> Array:
             # After 2³² points the sequence starts again, under new scrambles.
             labels = (coordinates[:, None] * REPLICATES + np.arange(REPLICATES)).astype(np.uint32)
-            words = stream.fork(_SCRAMBLE_LABEL).hashed(np.stack([labels, labels]), first.high >> _REPLICATE_BITS)
+            words = stream.fork(_SCRAMBLE_LABEL).hashed(jnp.array([labels, labels]), first.high >> _REPLICATE_BITS)
             # Stacking the two words instead would compile the hash twice.
             return jnp.where(np.array([True, False])[:, None, None], *words)
 

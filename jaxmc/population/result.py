@@ -71,6 +71,12 @@ class Population(Judged):
         with precision_of(self.log_normaliser):
             return column[..., -1]
 
+    def __repr__(self) -> str:
+        if not self._is_single:
+            return f"Population(value={self.value!r}, stderr={self.stderr!r}, status={self._status!r})"
+        entries = (f"{label}  {entry}".lstrip() for label, entry in self._entries())
+        return "\n".join([*entries, *(f"  {label:<16}{fact}" for label, fact in self._summary())])
+
     def _facts(self) -> list[tuple[str, str]]:
         return [*((f"value {label}".rstrip(), entry) for label, entry in self._entries()), *self._summary()]
 

@@ -25,7 +25,7 @@ _NOTABLE = 2
 # A pilot's path was out of the run's reach if it would have weighed this many times more than any that was drawn.
 _OUT_OF_REACH = 10
 # So few draws do not measure a region that the search hit often.
-_STRAYS = 4
+_FLUKES = 4
 # The factor by which chance may have cut the count of such hits.
 _MISCOUNT = 2
 
@@ -112,7 +112,7 @@ def _unreached(summary: Summary, prior: Prior) -> Any:
 def _unreached_by_count(summary: Summary, glimpses: Glimpses) -> Float[Array, ""]:
     """Supposing that the hits out of reach are one region, and that each of the proposal's components serves one."""
     xp, (log_values, shares, variance, regions) = array_library(summary, glimpses), glimpses
-    beyond = (log_values > xp.log(-_OUT_OF_REACH * xp.sort(-summary.peaks)[_STRAYS])) & (shares > 0)
+    beyond = (log_values > xp.log(-_OUT_OF_REACH * xp.sort(-summary.peaks)[_FLUKES])) & (shares > 0)
     share = xp.minimum(xp.where(beyond & (beyond.sum() > 1), shares, 0).sum(), 0.5)
     odds = share / (1 - share)
     narrowed = odds * xp.minimum(_MISCOUNT * odds * regions, 1) ** (variance - 1)

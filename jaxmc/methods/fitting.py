@@ -159,7 +159,7 @@ def best_mixture(pool: Pool, start: Components, block: int) -> Components:
     # Some points are picked evenly among the hits, or a minor region would have none to hold its component there.
     hits = (pool.log_terms > -np.inf).astype(importance.dtype)
     chances = importance + _EVEN_SHARE * safe_ratio(hits, hits.sum())
-    rows = xp.concatenate([pooled, (pool.log_terms - xp.log(chances))[None]])
+    rows = xp.concatenate([pooled, (pool.log_terms - xp.log(xp.where(hits > 0, chances, 1)))[None]])
     rows, _ = _thinned(rows, chances, _thinned_size(room, len(pooled)))
     points, log_terms = rows[:-1], rows[-1]
 

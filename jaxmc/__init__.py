@@ -4,54 +4,54 @@ The names below are the public interface. Everything in a submodule is internal,
 """
 
 from jaxmc import plot as plot
-from jaxmc.adaptation import adaptive_expectation
-from jaxmc.approximation.averaging import window_average
-from jaxmc.approximation.truncation import random_truncation
+from jaxmc.api.adaptive_expectation import adaptive_expectation
+from jaxmc.api.expectation import expectation
+from jaxmc.api.greeks.entry import greeks
+from jaxmc.api.greeks.result import Greeks
+from jaxmc.api.price import as_function, price
+from jaxmc.api.storage import load_proposal, save_proposal
+from jaxmc.api.variance_gradient import GradientCheck, check_gradients, variance_gradient
 from jaxmc.book.entry import price_book
-from jaxmc.estimate import Estimate
-from jaxmc.families.esscher import Esscher
-from jaxmc.families.general import ControlVariates, Family
-from jaxmc.families.laws import CompoundPoisson, Exponential, Gamma, Poisson
-from jaxmc.gradients import GradientCheck, check_gradients, variance_gradient
-from jaxmc.integration import expectation
-from jaxmc.methods.adaptive import ADIS, NADIS
-from jaxmc.methods.auto import Auto
-from jaxmc.methods.cross_entropy import CrossEntropy
-from jaxmc.methods.crude import Crude
-from jaxmc.methods.custom import CustomMethod
-from jaxmc.methods.mixture import Mixture
-from jaxmc.methods.mode_shift import ModeShift
-from jaxmc.methods.pmc import PMC
-from jaxmc.methods.ris import RIS
-from jaxmc.methods.shift import Shift
-from jaxmc.methods.sobol import Sobol
-from jaxmc.models.black_scholes import BlackScholes
-from jaxmc.models.cir import CIR
-from jaxmc.models.curves import Piecewise
-from jaxmc.models.custom import CustomModel
-from jaxmc.models.heston import Heston
-from jaxmc.models.local_vol import LocalVol
-from jaxmc.models.merton import Merton
-from jaxmc.models.sde import SDE
-from jaxmc.models.vol_grid import VolGrid
-from jaxmc.payoffs.asian import Asian
-from jaxmc.payoffs.barrier import Barrier
-from jaxmc.payoffs.caplet import Caplet
-from jaxmc.payoffs.custom import CustomPayoff
-from jaxmc.payoffs.digital import Digital
-from jaxmc.payoffs.european import European
-from jaxmc.payoffs.lookback import Lookback
-from jaxmc.payoffs.path import PathPayoff
-from jaxmc.payoffs.underlyings import Basket, BestOf, WorstOf
+from jaxmc.core.results.estimate import Estimate
+from jaxmc.core.results.status import EstimateWarning, Status
+from jaxmc.finance.models.black_scholes import BlackScholes
+from jaxmc.finance.models.cir import CIR
+from jaxmc.finance.models.curves import Piecewise
+from jaxmc.finance.models.custom import CustomModel
+from jaxmc.finance.models.heston import Heston
+from jaxmc.finance.models.local_vol import LocalVol
+from jaxmc.finance.models.merton import Merton
+from jaxmc.finance.models.sde import SDE
+from jaxmc.finance.models.vol_grid import VolGrid
+from jaxmc.finance.payoffs.asian import Asian
+from jaxmc.finance.payoffs.barrier import Barrier
+from jaxmc.finance.payoffs.caplet import Caplet
+from jaxmc.finance.payoffs.custom import CustomPayoff
+from jaxmc.finance.payoffs.digital import Digital
+from jaxmc.finance.payoffs.european import European
+from jaxmc.finance.payoffs.lookback import Lookback
+from jaxmc.finance.payoffs.path import PathPayoff
+from jaxmc.finance.payoffs.underlyings import Basket, BestOf, WorstOf
 from jaxmc.population.distributions import Cauchy, Normal, StudentT
 from jaxmc.population.entry import pmc
 from jaxmc.population.kernels import Independent, Kernel, RandomWalk
 from jaxmc.population.result import Population
-from jaxmc.pricing import as_function, price
-from jaxmc.risk.entry import greeks
-from jaxmc.risk.result import Greeks
-from jaxmc.status import EstimateWarning, Status
-from jaxmc.storage import load_proposal, save_proposal
+from jaxmc.sampling.approximation.averaging import window_average
+from jaxmc.sampling.approximation.truncation import random_truncation
+from jaxmc.sampling.families.esscher import Esscher
+from jaxmc.sampling.families.general import ControlVariates, Family
+from jaxmc.sampling.families.laws import CompoundPoisson, Exponential, Gamma, Poisson
+from jaxmc.sampling.methods.adis import ADIS, NADIS
+from jaxmc.sampling.methods.auto import Auto
+from jaxmc.sampling.methods.cross_entropy import CrossEntropy
+from jaxmc.sampling.methods.custom import CustomMethod
+from jaxmc.sampling.methods.mixture import Mixture
+from jaxmc.sampling.methods.mode_shift import ModeShift
+from jaxmc.sampling.methods.pmc import PMC
+from jaxmc.sampling.methods.ris import RIS
+from jaxmc.sampling.proposals.crude import Crude
+from jaxmc.sampling.proposals.shift import Shift
+from jaxmc.sampling.proposals.sobol import Sobol
 
 __all__ = [
     "ADIS",

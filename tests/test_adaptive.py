@@ -10,8 +10,8 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxmc as mc
-from jaxmc.count import Count
-from jaxmc.random import Stream, key_words
+from jaxmc.core.count import Count
+from jaxmc.engine.random import Stream, key_words
 from tests.papers import DIGITAL, ROWS, STRANGLE, STRANGLE_PRICE, experiment
 from tests.support import KEY, assert_agrees, coverage, over_keys
 

@@ -15,14 +15,15 @@ from jax.sharding import Mesh
 from scipy.stats import norm
 
 import jaxmc as mc
-from jaxmc.book import limits, programs
-from jaxmc.book.columns import WORDS
-from jaxmc.book.contracts import contract
-from jaxmc.book.either import CHOICES, Either
+from jaxmc.book import programs
+from jaxmc.book.reading import limits
+from jaxmc.book.reading.columns import WORDS
+from jaxmc.book.reading.contracts import contract
+from jaxmc.book.reading.trades import read_book
 from jaxmc.book.structures import Structure, padded_size
-from jaxmc.book.trades import read_book
+from jaxmc.book.variants import CHOICES, Either
 from jaxmc.cli import main
-from jaxmc.payoffs.base import Payoff
+from jaxmc.finance.payoffs.base import Payoff
 from tests.books import CALL, calls, loaded, saved
 from tests.support import KEY, black, black_scholes, numpy_paths
 

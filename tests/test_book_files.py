@@ -12,8 +12,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jaxmc.book import limits, sources, table
-from jaxmc.book.trades import read_book
+from jaxmc.book.reading import limits, sources, table
+from jaxmc.book.reading.trades import read_book
 from tests.books import CALL, saved
 
 TODAY = datetime.date(2026, 4, 25)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import interpolate, special, stats
 
 import jaxmc as mc
-from jaxmc.models.poisson import Quantiles
-from jaxmc.special import exponential_from
+from jaxmc.core.special import exponential_from
+from jaxmc.finance.models.poisson import Quantiles
 from tests import oracles
 from tests.support import KEY, assert_agrees, assert_sums_to, at_random, black, black_scholes
 

@@ -10,14 +10,14 @@ import pytest
 from jax import lax
 
 import jaxmc as mc
-from jaxmc import hardware
-from jaxmc.count import Count
+from jaxmc.api.expectation import _OneStep
+from jaxmc.core import hardware
+from jaxmc.core.count import Count
 from jaxmc.engine import host
 from jaxmc.engine.jobs import Summarise
+from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Draws
 from jaxmc.engine.summary import Summary
-from jaxmc.integration import _OneStep
-from jaxmc.random import Stream
 from tests.papers import DIGITAL, DIGITAL_PRICE, experiment
 from tests.support import KEY, assert_agrees, black_scholes, expectation, price
 

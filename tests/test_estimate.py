@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.engine.tail import tail_index
-from jaxmc.estimate import rounded
+from jaxmc.core.results.estimate import rounded
+from jaxmc.engine.verdict.tail import tail_index
 from tests.papers import DIGITAL
 from tests.support import KEY, assert_agrees, expectation, price
 

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.families.poisson import poisson
+from jaxmc.sampling.families.poisson import poisson
 from tests.support import KEY, assert_agrees, coverage, over_keys
 
 JUMPS = np.arange(1, 200)

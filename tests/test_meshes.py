@@ -16,7 +16,7 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxmc as mc
-from jaxmc.count import Count
+from jaxmc.core.count import Count
 from jaxmc.engine.sampler import Draws
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.sweep import merged_in_pairs

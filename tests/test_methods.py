@@ -5,10 +5,10 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxmc as mc
-from jaxmc.count import Count
-from jaxmc.eager import jit_if_traced
-from jaxmc.methods.newton import minimise
-from jaxmc.random import Stream, key_words
+from jaxmc.core.count import Count
+from jaxmc.core.dual import jit_if_traced
+from jaxmc.engine.random import Stream, key_words
+from jaxmc.sampling.fit.newton import minimise
 from tests.papers import ROWS, STRANGLE, STRANGLE_PRICE, experiment
 from tests.support import KEY, assert_agrees, beyond, expectation, price
 

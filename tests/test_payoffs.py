@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import jaxmc as mc
-from jaxmc.grid import Dates, count_steps, merge_dates
+from jaxmc.finance.grid import Dates, count_steps, merge_dates
 from tests.support import KEY, assert_agrees, assert_matches_sample, black, black_scholes, numpy_paths
 
 MODEL = mc.BlackScholes(100.0, 0.25, 0.1)

@@ -10,7 +10,7 @@ import jaxmc as mc
 from jaxmc.population import weighting
 from jaxmc.population.noise import split
 from jaxmc.population.resampling import SCHEMES, quantiles
-from jaxmc.population.share import Share
+from jaxmc.population.shard import Share
 from jaxmc.population.space import Space
 from jaxmc.population.tracing import trace
 from tests.support import KEY

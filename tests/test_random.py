@@ -5,11 +5,11 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc import hardware
-from jaxmc.count import Count
-from jaxmc.random import Stream, key_words
-from jaxmc.random.box_muller import box_muller
-from jaxmc.random.threefry import threefry, threefry_of_integers
+from jaxmc.core import hardware
+from jaxmc.core.count import Count
+from jaxmc.engine.random import Stream, key_words
+from jaxmc.engine.random.box_muller import box_muller
+from jaxmc.engine.random.threefry import threefry, threefry_of_integers
 from tests.support import KEY, assert_agrees
 
 ONES, PI = (0xFFFFFFFF,) * 2, (0x243F6A88, 0x85A308D3)

@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 
 import jaxmc as mc
 from benchmarks.reproduce.shifts import KEY, SAMPLES, priced
-from jaxmc.iterations import History
+from jaxmc.core.results.history import History
 from tests.papers import experiment
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.stats import norm
 
 import jaxmc as mc
-from jaxmc.methods.base import Method
+from jaxmc.sampling.base import Method
 from tests.papers import DIGITAL, experiment
 
 KEY = jax.random.key(0)

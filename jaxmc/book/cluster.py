@@ -9,8 +9,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from jaxmc import hardware
-from jaxmc.checks import refuse, require_instance
+from jaxmc.core import hardware
+from jaxmc.core.checks import refuse, require_instance
 
 # Messages are padded to powers of two from this many bytes, since each size compiles anew.
 _LEAST_MESSAGE = 1 << 12

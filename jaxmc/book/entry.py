@@ -15,12 +15,12 @@ from jaxmc.book.cluster import Cluster
 from jaxmc.book.journal import Journal
 from jaxmc.book.options import Options
 from jaxmc.book.output import Output
+from jaxmc.book.reading.trades import read_book
 from jaxmc.book.rows import Rows
 from jaxmc.book.run import Run
-from jaxmc.book.trades import read_book
-from jaxmc.checks import as_flag, refuse
-from jaxmc.methods.base import Method
-from jaxmc.methods.custom import CustomMethod
+from jaxmc.core.checks import as_flag, refuse
+from jaxmc.sampling.base import Method
+from jaxmc.sampling.methods.custom import CustomMethod
 
 
 def price_book(

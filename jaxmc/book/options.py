@@ -8,21 +8,21 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxmc.book import notation
-from jaxmc.checks import as_choice, as_count, as_flag, refuse
-from jaxmc.methods.adaptive import ADIS, NADIS
-from jaxmc.methods.auto import Auto
-from jaxmc.methods.base import Method
-from jaxmc.methods.cross_entropy import CrossEntropy
-from jaxmc.methods.crude import Crude
-from jaxmc.methods.custom import CustomMethod, as_method
-from jaxmc.methods.mixture import Mixture
-from jaxmc.methods.mode_shift import ModeShift
-from jaxmc.methods.pmc import PMC
-from jaxmc.methods.ris import RIS
-from jaxmc.methods.sobol import Sobol
-from jaxmc.numerics import working_dtype
-from jaxmc.settings import Settings
+from jaxmc.api.settings import Settings
+from jaxmc.book.reading import notation
+from jaxmc.core.checks import as_choice, as_count, as_flag, refuse
+from jaxmc.core.numerics import working_dtype
+from jaxmc.sampling.base import Method
+from jaxmc.sampling.methods.adis import ADIS, NADIS
+from jaxmc.sampling.methods.auto import Auto
+from jaxmc.sampling.methods.cross_entropy import CrossEntropy
+from jaxmc.sampling.methods.custom import CustomMethod, as_method
+from jaxmc.sampling.methods.mixture import Mixture
+from jaxmc.sampling.methods.mode_shift import ModeShift
+from jaxmc.sampling.methods.pmc import PMC
+from jaxmc.sampling.methods.ris import RIS
+from jaxmc.sampling.proposals.crude import Crude
+from jaxmc.sampling.proposals.sobol import Sobol
 
 METHODS = {
     "auto": Auto,

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.estimate import Estimate, Figure
-from jaxmc.status import Status
+from jaxmc.core.results.estimate import Estimate, Figure
+from jaxmc.core.results.status import Status
 
 GREEKS = "delta", "gamma", "vega", "rho"
 

@@ -11,9 +11,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-from jaxmc.book import workbook
 from jaxmc.book.journal import kept_aside
-from jaxmc.checks import refuse
+from jaxmc.book.reading import workbook
+from jaxmc.core.checks import refuse
 
 # What a spreadsheet would run. A plain number it only reads.
 _FORMULA = re.compile(r"(?![-+]\d+(\.\d+)?\Z)[-+=@\t\r＝＋－＠]")

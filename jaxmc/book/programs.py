@@ -13,14 +13,14 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int32
 
-from jaxmc import hardware
+from jaxmc.api.greeks.entry import greeks
+from jaxmc.api.price import price
 from jaxmc.book.options import Attempt
 from jaxmc.book.outcomes import GREEKS
 from jaxmc.book.structures import Structure, as_working_type
-from jaxmc.checks import replaced
-from jaxmc.estimate import Estimate, Figure
-from jaxmc.pricing import price
-from jaxmc.risk.entry import greeks
+from jaxmc.core import hardware
+from jaxmc.core.checks import replaced
+from jaxmc.core.results.estimate import Estimate, Figure
 
 Inputs = tuple[dict[str, Any], Any]
 """A trade's numbers and its key."""

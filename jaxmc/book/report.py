@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxmc.book.outcomes import GREEKS, Outcome
-from jaxmc.book.trades import Trade
-from jaxmc.estimate import rounded
-from jaxmc.numerics import working_dtype
-from jaxmc.status import Status
+from jaxmc.book.reading.trades import Trade
+from jaxmc.core.numerics import working_dtype
+from jaxmc.core.results.estimate import rounded
+from jaxmc.core.results.status import Status
 
 _COLUMNS = "id", "price", "stderr", "low", "high", "samples", "status", "message"
 _SHOWN = 10

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxmc.book.outcomes import GREEKS
 from jaxmc.book.report import is_ok
-from jaxmc.estimate import Figure, rounded
-from jaxmc.markup import table
+from jaxmc.core.results.estimate import Figure, rounded
+from jaxmc.core.results.markup import table
 
 _MOST_SHOWN = 20
 

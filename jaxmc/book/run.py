@@ -14,9 +14,9 @@ from jaxmc.book.cluster import Cluster
 from jaxmc.book.options import Options
 from jaxmc.book.outcomes import Outcome, decoded, encoded, outcomes_of
 from jaxmc.book.programs import Eager, Program, program_for
+from jaxmc.book.reading.trades import Trade
 from jaxmc.book.structures import Structure, key_of
-from jaxmc.book.trades import Trade
-from jaxmc.status import EstimateWarning, Status
+from jaxmc.core.results.status import EstimateWarning, Status
 
 # No other method would do better on these.
 _FINAL = frozenset(map(str, (Status.OK, Status.INVALID_INPUT, Status.NON_FINITE, Status.PRECISION_LIMIT)))

@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc import hardware
-from jaxmc.book.columns import SCHEDULES, WORDS, column_named
-from jaxmc.book.contracts import Terms, contract
-from jaxmc.book.either import CHOICES, Either
-from jaxmc.book.limits import MAX_NORMALS
-from jaxmc.book.trades import Trade, located
-from jaxmc.checks import enforce, unchecked
-from jaxmc.grid import Dates
-from jaxmc.models.base import Model
-from jaxmc.numerics import working_dtype
-from jaxmc.paths import Pricing
-from jaxmc.payoffs.base import Payoff
+from jaxmc.book.reading.columns import SCHEDULES, WORDS, column_named
+from jaxmc.book.reading.contracts import Terms, contract
+from jaxmc.book.reading.limits import MAX_NORMALS
+from jaxmc.book.reading.trades import Trade, located
+from jaxmc.book.variants import CHOICES, Either
+from jaxmc.core import hardware
+from jaxmc.core.checks import enforce, unchecked
+from jaxmc.core.numerics import working_dtype
+from jaxmc.finance.grid import Dates
+from jaxmc.finance.models.base import Model
+from jaxmc.finance.paths import Pricing
+from jaxmc.finance.payoffs.base import Payoff
 
 _LEAST_PADDED, _LONG_SCHEDULE = 16, 256
 # What the engine says to a Python caller, and what that means in a book.

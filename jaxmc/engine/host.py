@@ -13,9 +13,9 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from jaxmc import hardware
-from jaxmc.count import Count
-from jaxmc.eager import jit_if_traced, to_host
+from jaxmc.core import hardware
+from jaxmc.core.count import Count
+from jaxmc.core.dual import jit_if_traced, to_host
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.sweep import sweep
 

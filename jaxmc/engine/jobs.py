@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, UInt32
 
-from jaxmc.count import Count
+from jaxmc.core.count import Count
+from jaxmc.core.integrand import Quantity
+from jaxmc.core.numerics import Compensated
+from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Sampler
 from jaxmc.engine.summary import Summary
-from jaxmc.integrand import Quantity
-from jaxmc.numerics import Compensated
-from jaxmc.random import Stream
 
 
 class Tally(Protocol):

@@ -14,7 +14,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, UInt32
 
-from jaxmc import hardware
+from jaxmc.core import hardware
 
 # A pilot's paths come in antithetic pairs, and the generator serves two pairs at a time.
 _GRANULE = 4

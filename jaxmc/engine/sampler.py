@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float32
 
-from jaxmc.count import Count
-from jaxmc.integrand import Integrand
-from jaxmc.numerics import working_dtype
-from jaxmc.random import Stream
+from jaxmc.core.count import Count
+from jaxmc.core.integrand import Integrand
+from jaxmc.core.numerics import working_dtype
+from jaxmc.engine.random import Stream
 
 
 class Draws(NamedTuple):

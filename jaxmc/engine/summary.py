@@ -7,11 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.count import Count
-from jaxmc.eager import array_library
+from jaxmc.core.count import Count
+from jaxmc.core.dual import array_library
+from jaxmc.core.hardware import MIN_CHUNK
+from jaxmc.core.numerics import Compensated, matmul, safe_ratio, sum_rows, working_dtype
 from jaxmc.engine.sampler import Draws
-from jaxmc.hardware import MIN_CHUNK
-from jaxmc.numerics import Compensated, matmul, safe_ratio, sum_rows, working_dtype
 
 PEAKS = 1 << 10
 

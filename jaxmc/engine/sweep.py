@@ -9,11 +9,11 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, UInt32
 
-from jaxmc import hardware
-from jaxmc.count import Count
+from jaxmc.core import hardware
+from jaxmc.core.count import Count
+from jaxmc.core.numerics import take_rows
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.mesh import lane, sharded_jit
-from jaxmc.numerics import take_rows
 
 
 @sharded_jit(operands=3, one_core=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from jaxmc.checks import require_instance
+from jaxmc.core.checks import require_instance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

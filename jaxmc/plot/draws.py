@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.checks import as_count, refuse
-from jaxmc.estimate import Estimate
+from jaxmc.api.price import PayoffFunction
+from jaxmc.core.checks import as_count, refuse
+from jaxmc.core.results.estimate import Estimate
 from jaxmc.plot import canvas
 from jaxmc.plot.replay import paths_of, replay
 from jaxmc.plot.results import Result, require_single
 from jaxmc.population.result import Population
-from jaxmc.pricing import PayoffFunction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmc.checks import as_numbers, refuse
-from jaxmc.estimate import with_error
+from jaxmc.core.checks import as_numbers, refuse
+from jaxmc.core.results.estimate import with_error
 from jaxmc.plot import canvas
 from jaxmc.plot.results import Result, value_and_interval
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmc.checks import refuse
-from jaxmc.estimate import Estimate
+from jaxmc.core.checks import refuse
+from jaxmc.core.results.estimate import Estimate
 from jaxmc.plot import canvas
 from jaxmc.plot.results import Result, require_single
 

@@ -9,17 +9,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.checks import enforce, refuse
-from jaxmc.count import Count
-from jaxmc.driver import in_working_precision
-from jaxmc.engine.run import Runner
+from jaxmc.api.driver import in_working_precision
+from jaxmc.api.price import PayoffFunction
+from jaxmc.core.checks import enforce, refuse
+from jaxmc.core.count import Count
+from jaxmc.core.results.estimate import Estimate
+from jaxmc.engine.random import Stream, key_words
+from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Sampler, noise_of
-from jaxmc.estimate import Estimate
-from jaxmc.methods.base import Budget, Proposal, Streams
-from jaxmc.models.base import Interval
-from jaxmc.paths import Paths
-from jaxmc.pricing import PayoffFunction
-from jaxmc.random import Stream, key_words
+from jaxmc.finance.models.base import Interval
+from jaxmc.finance.paths import Paths
+from jaxmc.sampling.base import Budget, Proposal, Streams
 
 _MOST_DRAWS, _FEWEST_DRAWS = 1 << 13, 1 << 6
 _MOST_NORMALS = 1 << 24

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.checks import refuse
-from jaxmc.estimate import Estimate
+from jaxmc.core.checks import refuse
+from jaxmc.core.results.estimate import Estimate
 from jaxmc.population.result import Population
 
 Result = Estimate | Population

@@ -11,13 +11,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.checks import Check, Checked, Numbers, as_numbers, finite, inspectable, positive, refuse
-from jaxmc.eager import array_library
-from jaxmc.numerics import working_dtype
+from jaxmc.core.checks import Check, Checked, Numbers, as_numbers, finite, inspectable, positive, refuse
+from jaxmc.core.dual import array_library
+from jaxmc.core.numerics import working_dtype
+from jaxmc.engine.random import Stream, key_words
 from jaxmc.population.elliptical import Elliptical
 from jaxmc.population.noise import Noise
-from jaxmc.population.share import Share
-from jaxmc.random import Stream, key_words
+from jaxmc.population.shard import Share
 
 
 def as_scale(scale: Numbers) -> Array:

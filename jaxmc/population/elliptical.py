@@ -14,9 +14,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import betaln
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.numerics import matmul, mix, safe_ratio, sum_rows
+from jaxmc.core.numerics import matmul, mix, safe_ratio, sum_rows
 from jaxmc.population.noise import Noise, Words, normals, split, uniforms
-from jaxmc.population.share import Share
+from jaxmc.population.shard import Share
 
 # Keeps the square of a Student-t draw finite in float32. It binds only beyond 10¹⁵ times the scale.
 _LEAST_PRECISION = 1e-30

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.checks import (
+from jaxmc.core.checks import (
     Check,
     Numbers,
     as_choice,
@@ -22,9 +22,10 @@ from jaxmc.checks import (
     refuse,
     require_instance,
 )
-from jaxmc.eager import array_library
-from jaxmc.integrand import MAX_DIM
-from jaxmc.numerics import working_dtype
+from jaxmc.core.dual import array_library
+from jaxmc.core.integrand import MAX_DIM
+from jaxmc.core.numerics import working_dtype
+from jaxmc.engine.random import key_words
 from jaxmc.population.foreign import as_distribution
 from jaxmc.population.kernels import AbstractKernel, Independent
 from jaxmc.population.loop import Plan, Task
@@ -34,7 +35,6 @@ from jaxmc.population.result import Population
 from jaxmc.population.tracing import trace, trace_density
 from jaxmc.population.updates import UPDATES
 from jaxmc.population.weighting import WEIGHTINGS
-from jaxmc.random import key_words
 
 # Beyond this, float32 cannot tell the strata of the resampling schemes apart.
 _MOST_PARTICLES = 1 << 24

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.checks import refuse
-from jaxmc.numerics import working_dtype
+from jaxmc.core.checks import refuse
+from jaxmc.core.numerics import working_dtype
 from jaxmc.population.tracing import Fixed
 
 _DISTRIBUTION = "a distribution with `sample` and `log_prob` methods, such as jaxmc.Normal(0, 1), or a pytree of them"

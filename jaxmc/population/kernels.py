@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxmc.checks import Check, Checked, Numbers, as_flag, refuse
+from jaxmc.core.checks import Check, Checked, Numbers, as_flag, refuse
 from jaxmc.population import foreign
 from jaxmc.population.distributions import LocationScale, as_scale, elliptical, scale_checks
 from jaxmc.population.moves import EllipticalMove, Move, TracedMove

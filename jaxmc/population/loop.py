@@ -8,20 +8,20 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, UInt32
 
-from jaxmc import hardware
+from jaxmc.core import hardware
+from jaxmc.core.functions import Program
+from jaxmc.core.hardware import stored
+from jaxmc.core.numerics import sum_rows, working_dtype
 from jaxmc.engine.mesh import sharded_jit
-from jaxmc.functions import Program
-from jaxmc.hardware import stored
-from jaxmc.numerics import sum_rows, working_dtype
+from jaxmc.engine.random import Stream
 from jaxmc.population import updates
 from jaxmc.population.moves import Move, Points, over_particles
 from jaxmc.population.noise import Noise, Words, split, uniforms
 from jaxmc.population.resampling import SCHEMES, quantiles
-from jaxmc.population.share import Share
+from jaxmc.population.shard import Share
 from jaxmc.population.space import Packed, Space
 from jaxmc.population.tally import Tally
 from jaxmc.population.weighting import Cloud, proposal
-from jaxmc.random import Stream
 
 
 class Plan(NamedTuple):

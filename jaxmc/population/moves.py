@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from jaxmc.functions import Program
+from jaxmc.core.functions import Program
 from jaxmc.population.elliptical import Elliptical
 from jaxmc.population.noise import Noise
-from jaxmc.population.share import Share
+from jaxmc.population.shard import Share
 
 Points = Float[Array, "dim particles"]
 

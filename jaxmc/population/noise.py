@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from jaxmc.count import Count
-from jaxmc.numerics import working_dtype
-from jaxmc.population.share import Share
-from jaxmc.random import Stream
-from jaxmc.random.threefry import threefry
+from jaxmc.core.count import Count
+from jaxmc.core.numerics import working_dtype
+from jaxmc.engine.random import Stream
+from jaxmc.engine.random.threefry import threefry
+from jaxmc.population.shard import Share
 
 Words = UInt32[Array, "2"]
 _ROUNDS = 20

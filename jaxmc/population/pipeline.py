@@ -10,16 +10,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxmc import guard
-from jaxmc.checks import Check, enforce
-from jaxmc.eager import is_traced, to_host
-from jaxmc.numerics import take_rows
+from jaxmc.core import guard
+from jaxmc.core.checks import Check, enforce
+from jaxmc.core.dual import is_traced, to_host
+from jaxmc.core.numerics import take_rows
+from jaxmc.core.results.status import EstimateWarning, Status
 from jaxmc.population.kernels import AbstractKernel
 from jaxmc.population.loop import Plan, Record, Task, run
 from jaxmc.population.result import Population
 from jaxmc.population.space import Space
 from jaxmc.population.verdict import judge
-from jaxmc.status import EstimateWarning, Status
 
 _ALLOWED = {
     "log_target": "a number or -inf, never NaN or +inf (outside the support, return -inf through jnp.where)",

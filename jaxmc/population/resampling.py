@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmc.population.noise import Words, uniforms
-from jaxmc.population.share import Share
+from jaxmc.population.shard import Share
 
 Weights = Float[Array, " particles"]
 Ancestors = Int[Array, " size"]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32, PyTree
 
-from jaxmc.estimate import Judged, precision_of, standard_errors, with_error
-from jaxmc.iterations import History
+from jaxmc.core.results.estimate import Judged, precision_of, standard_errors, with_error
+from jaxmc.core.results.history import History
 from jaxmc.population.kernels import AbstractKernel
 
 _MOST_SHOWN = 10

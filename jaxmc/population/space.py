@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.numerics import working_dtype
+from jaxmc.core.numerics import working_dtype
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.eager import array_library
-from jaxmc.numerics import safe_ratio
-from jaxmc.population.share import Share
+from jaxmc.core.dual import array_library
+from jaxmc.core.numerics import safe_ratio
+from jaxmc.population.shard import Share
 
 _PEAKS = 64
 Figures = Float[Array, "*iterations #rows 2"]

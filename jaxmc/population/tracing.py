@@ -13,9 +13,9 @@ from jax.extend.core import Jaxpr
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxmc.checks import refuse
-from jaxmc.functions import Program, UserFunction
-from jaxmc.numerics import working_dtype
+from jaxmc.core.checks import refuse
+from jaxmc.core.functions import Program, UserFunction
+from jaxmc.core.numerics import working_dtype
 from jaxmc.population.noise import as_key
 from jaxmc.population.space import Space, flatten
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.numerics import safe_ratio, sum_rows
-from jaxmc.population.share import Share
+from jaxmc.core.numerics import safe_ratio, sum_rows
+from jaxmc.population.shard import Share
 
 UPDATES = "kl", "variance", "h-entropy"
 Scores = Float[Array, " particles"]

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxmc.eager import array_library, jit_if_traced
-from jaxmc.engine.accuracy import FIXED_ROUNDINGS, UNSEEN_PATHS
-from jaxmc.engine.tail import tail_index
-from jaxmc.engine.verdict import DOMINANT_SHARE, INFINITE_VARIANCE, LEAST_EFFECTIVE_SAMPLES
-from jaxmc.iterations import History
-from jaxmc.numerics import safe_ratio
+from jaxmc.core.dual import array_library, jit_if_traced
+from jaxmc.core.numerics import safe_ratio
+from jaxmc.core.results.history import History
+from jaxmc.core.results.status import Status
+from jaxmc.engine.verdict.accuracy import FIXED_ROUNDINGS, UNSEEN_PATHS
+from jaxmc.engine.verdict.judgement import DOMINANT_SHARE, INFINITE_VARIANCE, LEAST_EFFECTIVE_SAMPLES
+from jaxmc.engine.verdict.tail import tail_index
 from jaxmc.population.loop import Record
 from jaxmc.population.tally import Pooled, cumulated, each_iteration
-from jaxmc.status import Status
 
 
 class Verdict(NamedTuple):

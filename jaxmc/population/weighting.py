@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc import hardware
-from jaxmc.numerics import fold_rows, safe_ratio, sum_rows
+from jaxmc.core import hardware
+from jaxmc.core.numerics import fold_rows, safe_ratio, sum_rows
 from jaxmc.population.moves import Move, Points
-from jaxmc.population.share import Share
+from jaxmc.population.shard import Share
 
 WEIGHTINGS = "kernel", "mixture", "marginal"
 # Coordinates of pairs of particles to hold at a time: a CPU's cache, or enough to fill an accelerator.

@@ -1,0 +1,42 @@
+"""The result of `greeks`."""
+
+from typing import Any
+
+from jaxtyping import Array, Int32
+
+from jaxmc.core.results.estimate import Estimate, Figure, Judged
+
+
+class Greeks(Judged):
+    """A price and its derivatives. Each Greek has a `value` and a `stderr`, and is per unit, not per percent.
+
+    Attributes:
+        delta: the derivative in the spot, shaped like it.
+        gamma: the second derivative in each spot.
+        vega: the derivative in the volatility.
+        rho: the derivative in the interest rate.
+        sensitivities: a copy of the model that holds, in place of each number, the derivative in that number.
+        sensitivity_stderrs: their standard errors, in the same form.
+    """
+
+    price: Estimate
+    delta: Figure
+    gamma: Figure
+    vega: Figure
+    rho: Figure
+    sensitivities: Any
+    sensitivity_stderrs: Any
+    _status: Int32[Array, ""]
+
+    @property
+    def _figures(self) -> dict[str, Figure]:
+        price = Figure(self.price.value, self.price.stderr)
+        return {"price": price, "delta": self.delta, "gamma": self.gamma, "vega": self.vega, "rho": self.rho}
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [*((name, repr(figure)) for name, figure in self._figures.items()), ("status", self._verdict)]
+
+    def __repr__(self) -> str:
+        if not self._is_single:
+            return f"Greeks({', '.join(f'{name}={figure!r}' for name, figure in self._figures.items())})"
+        return "\n".join(f"{label:<8}{fact}" for label, fact in self._facts())

@@ -1,0 +1,134 @@
+"""The derivatives of a chunk of paths, added up for each of a few replicates, whose spread gives their errors."""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+from jaxmc.api.greeks.bumps import MULTIPLES, Widths
+from jaxmc.core import hardware
+from jaxmc.core.checks import replaced
+from jaxmc.core.count import Count
+from jaxmc.core.numerics import FEW_ROWS, Compensated, working_dtype
+from jaxmc.core.special import random_signs
+from jaxmc.engine.jobs import Job, Sums
+from jaxmc.engine.random.sobol import REPLICATES
+from jaxmc.engine.sampler import noise_of
+from jaxmc.finance.models.base import Model, column
+from jaxmc.finance.paths import Paths
+
+_SEEDS = np.uint32(3)
+
+
+class Dynamics(NamedTuple):
+    """The numbers in `Paths` that depend on the model."""
+
+    model: Any
+    constants: Any
+    terms: Any
+
+    @classmethod
+    def of(cls, paths: Paths, model: Model) -> Self:
+        return cls(model, model.constants(), model.terms(paths.intervals))
+
+    def into(self, paths: Paths) -> Paths:
+        return replaced(
+            paths, model=self.model, constants=self.constants, intervals=paths.intervals._replace(terms=self.terms)
+        )
+
+
+class Derivatives(NamedTuple):
+    """Every array has an axis of replicates, and then one of widths."""
+
+    first: Dynamics
+    second: Float[Array, "replicates widths assets"]
+
+
+class _Batch(NamedTuple):
+    noise: Float[Array, "dim paths"]
+    weights: Float[Array, " paths"]
+    seeds: tuple[UInt32[Array, " paths"], UInt32[Array, " paths"]]
+
+
+class SumDerivatives(Job):
+    """Draw i belongs to replicate i mod `REPLICATES`, as it does among Sobol points."""
+
+    integrand: Paths
+    widths: Widths
+
+    def empty(self) -> Sums:
+        return Sums(jax.tree.map(lambda x: Compensated.of(jnp.zeros(x.shape, x.dtype)), self._shapes))
+
+    def tally(self, first: Count, size: UInt32[Array, ""]) -> Sums:
+        draws = noise_of(self.sampler, self.integrand, self.stream, first, self.chunk)
+        group = len(draws.payoff)
+        wanted = jnp.broadcast_to(jnp.arange(self.chunk, dtype=size.dtype) < size, (group, self.chunk))
+        weights = draws.weigh(wanted.astype(working_dtype())) / group
+        seeds = [jnp.broadcast_to(x, wanted.shape) for x in self.stream.fork(_SEEDS).words(first, self.chunk)]
+        batches = jax.tree.map(_by_replicate, _Batch(draws.payoff, weights, (seeds[0], seeds[1])))
+        return Sums(jax.tree.map(Compensated.of, self._over(self._derivatives, batches)))
+
+    @property
+    def _is_blurred(self) -> bool:
+        return self.integrand.payoff.obstacle_to_derivatives is not None
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.integrand.model, self.integrand.constants, self.integrand.intervals.terms)
+
+    @property
+    def _shapes(self) -> Derivatives:
+        def shaped(widths: int, shape: tuple[int, ...]) -> Any:
+            return jax.ShapeDtypeStruct((REPLICATES, widths, *shape), working_dtype())
+
+        widths, varied = len(MULTIPLES) if self._is_blurred else 1, eqx.filter(self._dynamics, eqx.is_inexact_array)
+        first = jax.tree.map(lambda x: shaped(widths, x.shape), varied)
+        return Derivatives(first, shaped(len(MULTIPLES), self.widths.bumps.shape))
+
+    def _over(self, function: Any, rows: Any) -> Any:
+        """A batched matrix product is slow on a CPU, and with many assets one row is enough to keep it busy."""
+        if hardware.on_cpu() and self.integrand.model.assets > FEW_ROWS:
+            return lax.map(function, rows)
+        return jax.vmap(function)(rows)
+
+    def _total(self, dynamics: Dynamics, batch: _Batch, multiple: Array) -> Float[Array, ""]:
+        blur = self.widths.blur_at(multiple, batch.seeds[0]) if self._is_blurred else None
+        return (replaced(dynamics.into(self.integrand), blur=blur)(batch.noise) * batch.weights).sum()
+
+    def _derivatives(self, batch: _Batch) -> Derivatives:
+        multiples = MULTIPLES.astype(working_dtype())
+        first = functools.partial(
+            self._over, lambda multiple: eqx.filter_grad(self._total)(self._dynamics, batch, multiple)
+        )
+        signs = hardware.stored(random_signs(batch.seeds[1], len(self.widths.bumps)))
+        deltas = self._over(
+            lambda multiple: self._signed_deltas(batch, signs, multiple), np.concatenate([multiples, -multiples])
+        )
+        up, down = jnp.split(deltas, 2)
+        second = (up - down) / (2 * multiples[:, None] * self.widths.bumps[None])
+        return Derivatives(first(multiples if self._is_blurred else multiples[:1]), second)
+
+    def _signed_deltas(self, batch: _Batch, signs: Array, multiple: Array) -> Float[Array, " assets"]:
+        """The deltas from moved spots, times the sign of each move.
+
+        All spots move at once, each path's by signs of its own, so the cross terms average to 0.
+        """
+        model, bumps = self.integrand.model, self.widths.bumps
+
+        def total(spot: Array) -> Array:
+            return self._total(self._dynamics._replace(model=model.started_at(spot)), batch, jnp.abs(multiple))
+
+        if len(bumps) == 1:
+            return jax.jacfwd(total)(model.spot.reshape(()) + multiple * bumps[0])[None]
+        return (jax.grad(total)(column(model.spot) + multiple * column(bumps) * signs) * signs).sum(axis=1)
+
+
+def _by_replicate(rows: Array) -> Array:
+    """From (group, ..., draws) to (replicates, ..., paths)."""
+    split = rows.reshape(*rows.shape[:-1], -1, REPLICATES)
+    return jnp.moveaxis(split, (-1, 0), (0, -2)).reshape(REPLICATES, *rows.shape[1:-1], -1)

@@ -1,0 +1,107 @@
+"""`price`: a model and a payoff, joined into one fold over Gaussian noise."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxmc.api.driver import DEFAULT_METHOD, build, in_working_precision, run
+from jaxmc.api.settings import Settings
+from jaxmc.api.step_bias import step_bias
+from jaxmc.core.checks import as_flag, enforce, refuse, replaced
+from jaxmc.core.integrand import Integrand
+from jaxmc.core.results.estimate import Estimate
+from jaxmc.finance.models.base import Model
+from jaxmc.finance.models.custom import CustomModel
+from jaxmc.finance.paths import Pricing
+from jaxmc.finance.payoffs.base import Payoff
+from jaxmc.finance.payoffs.custom import CustomPayoff
+from jaxmc.sampling.base import Method
+from jaxmc.sampling.methods.custom import CustomMethod
+
+
+def price(
+    model: Model | CustomModel,
+    payoff: Payoff | CustomPayoff,
+    *,
+    key: Array,
+    samples: int | None = None,
+    method: Method | CustomMethod = DEFAULT_METHOD,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    steps: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    throw: bool = True,
+    chunk_size: int | None = None,
+    bias: bool = False,
+) -> Estimate:
+    """Estimate the value at time 0 of `payoff` under `model`.
+
+    Args:
+        model: the dynamics, such as `BlackScholes`.
+        payoff: the contract, such as `European`.
+        key: a JAX key. The same key gives the same paths.
+        samples: the number of paths, or with a tolerance the cap on it. With no tolerance, the default answers
+            in about a second.
+        method: how to sample. The default learns a proposal from a small pilot.
+        rtol: sample until the 95% half-width is at most this share of the value.
+        atol: sample until the 95% half-width is at most this. With both, meeting either is enough.
+        steps: equal time steps to maturity, into which the payoff's dates are merged. A model with exact
+            transitions ignores it.
+        mesh: devices to spread the paths over.
+        progress: show a progress bar. It has no effect under `jit` or `vmap`.
+        throw: if false, a bad traced input or a non-finite payoff gives NaN and a status instead of raising.
+        chunk_size: paths to simulate at a time, a power of two. It changes speed and memory, not the result.
+        bias: also estimate the bias of the time steps, as `result.bias`. It takes about twice the time.
+
+    Raises:
+        ValueError: for bad input or a non-finite payoff. Under `jit`, JAX wraps it in a `JaxRuntimeError`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes(spot=[50.0] * 40, vol=0.2, rate=0.05, correlation=0.2)
+        >>> payoff = mc.European(strike=50.0, maturity=1.0, on=mc.Basket())
+        >>> result = mc.price(model, payoff, key=jax.random.key(0), rtol=1e-3)
+        >>> f"{result.value:.1f} {result.status}"
+        '3.3 ok'
+    """
+    problem = Pricing(model, payoff, steps)
+    settings, bias = Settings(samples, rtol, atol, mesh, progress, throw, chunk_size), as_flag("bias", bias)
+    done = run(problem, method, key, settings)
+    return replaced(done.differentiable(), bias=step_bias(done)) if bias else done.differentiable()
+
+
+class PayoffFunction(eqx.Module):
+    """A discounted payoff as a function of its `dim` normals."""
+
+    integrand: Integrand
+
+    @property
+    def dim(self) -> int:
+        return self.integrand.dim
+
+    def __call__(self, normals: Float[Array, " dim"]) -> Float[Array, ""]:
+        if np.shape(normals) != (self.dim,):
+            refuse("normals", f"of shape ({self.dim},)", np.shape(normals))
+        return self.integrand(jnp.asarray(normals)[:, None])[0]
+
+
+def as_function(
+    model: Model | CustomModel, payoff: Payoff | CustomPayoff, *, steps: int | None = None
+) -> PayoffFunction:
+    """The f for which the price is E f(G), to pass to `variance_gradient`, `check_gradients` or a `Family`.
+
+    Its `dim` is the length of G, which holds the normals of the first time step, then those of the second, and so on.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxmc as mc
+        >>> f = mc.as_function(mc.BlackScholes(100.0, 0.2), mc.Asian(90.0, 1.0, 4))
+        >>> f.dim, round(float(f(jnp.zeros(4))), 1)
+        (4, 8.8)
+    """
+    problem = Pricing(model, payoff, steps)
+    enforce(problem.checks())
+    return PayoffFunction(build(in_working_precision(problem)))

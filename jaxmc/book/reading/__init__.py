@@ -1,0 +1,1 @@
+"""From a file, a data frame or a list of dicts to trades."""

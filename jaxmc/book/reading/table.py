@@ -1,0 +1,108 @@
+"""A header and rows of cells, from whatever source."""
+
+import itertools
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from jaxmc.book.reading.columns import REQUIRED, column_named, is_header
+from jaxmc.book.reading.limits import MAX_ROWS
+from jaxmc.core.checks import refuse
+
+TITLE_ROWS = 100
+NO_HEADER = f"no header in its first {TITLE_ROWS} rows. One row must name the columns, such as {', '.join(REQUIRED)}"
+_PADDING = " \t\r\n\0\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
+# Only a row with one of these is tested for being a header, which is slow.
+_HEADER_MARKS = frozenset(spelt for name in REQUIRED for spelt in (name, name.title(), name.upper()))
+
+
+class Percentage(float):
+    """A workbook's number that is shown as a percentage."""
+
+    def __repr__(self) -> str:
+        return f"{100 * self:g}%"
+
+
+class Row(NamedTuple):
+    line: int
+    cells: tuple[Any, ...]
+    fault: tuple[int, str] | None = None
+    """The place of a cell that cannot be trusted, and why."""
+
+    def at(self, place: int | None) -> Any:
+        return self.cells[place] if place is not None and place < len(self.cells) else None
+
+
+class Table(NamedTuple):
+    names: Sequence[Any]
+    rows: list[Row]
+    notes: tuple[str, ...] = ()
+    is_file: bool = True
+    favours_points: bool = True
+    """Whether 1.234 is a decimal unless other cells show otherwise."""
+
+
+def find_header(rows: Iterator[Row]) -> Row | None:
+    """Consume any title, and the header below it."""
+    return next((row for row in itertools.islice(rows, TITLE_ROWS) if is_header(row.cells)), None)
+
+
+def body(rows: Iterable[Row], names: Sequence[Any] = ()) -> list[Row]:
+    """The rows that hold anything, less the repeats of the header that joining two files leaves."""
+    kept, names = [], _trimmed(names)
+    for line, cells, fault in rows:
+        cells = _trimmed(cells)
+        if names and not _HEADER_MARKS.isdisjoint(cells) and _is_repeat(line, cells, names):
+            continue
+        if fault or any(cell is not None for cell in cells):
+            kept.append(Row(line, cells, fault))
+        if len(kept) > MAX_ROWS:
+            raise ValueError(f"it has more than {MAX_ROWS:,} rows. Split it, which changes no price")
+    return kept
+
+
+def _is_repeat(line: int, cells: Sequence[Any], names: Sequence[Any]) -> bool:
+    if not is_header(cells):
+        return False
+    if any(column_named(cell) != column_named(name) for cell, name in itertools.zip_longest(cells, names)):
+        raise ValueError(
+            f"line {line} is a second header, with other columns or another order. Keep one table to a file"
+        )
+    return True
+
+
+def _trimmed(cells: Iterable[Any]) -> tuple[Any, ...]:
+    # Most cells of a large book repeat, and interning stores each once.
+    return tuple([(sys.intern(cell.strip(_PADDING)) or None) if isinstance(cell, str) else cell for cell in cells])
+
+
+def from_frame(frame: Any) -> Table:
+    """From a pandas data frame. An index named `id` counts as a column."""
+    if "id" in map(column_named, frame.index.names) and "id" not in map(column_named, frame.columns):
+        frame = frame.reset_index()
+    cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
+    return Table(list(frame.columns), body(itertools.starmap(Row, enumerate(cells, 1))), is_file=False)
+
+
+def from_records(records: Iterable[Any]) -> Table:
+    """From dicts, which need not all have the same keys, nor spell them alike."""
+    places: dict[Any, int] = {}
+    names: dict[Any, int] = {}
+
+    def row(line: int, record: Any) -> Row:
+        if not isinstance(record, Mapping):
+            refuse(f"book[{line - 1}]", "a dict from column names to values", record)
+        for key in record:
+            if key not in places:
+                places[key] = names.setdefault(column_named(key) or key, len(names))
+        cells: list[Any] = [None] * len(names)
+        fault = None
+        for key, value in record.items():
+            if cells[places[key]] is not None:
+                fault = places[key], "it is given twice"
+            # NaN is how a data frame's records say that a cell is empty.
+            cells[places[key]] = None if isinstance(value, float) and value != value else value
+        return Row(line, tuple(cells), fault)
+
+    rows = body(itertools.starmap(row, enumerate(records, 1)))
+    return Table(list(names) or REQUIRED, rows, is_file=False)

@@ -1,0 +1,120 @@
+"""Reading and writing xlsx workbooks, through openpyxl."""
+
+import contextlib
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
+from typing import IO, Any
+
+from jaxmc.book.reading.limits import MAX_BYTES
+from jaxmc.book.reading.table import NO_HEADER, Percentage, Row, Table, body, find_header
+
+_UNCALCULATED = "its formula has no saved value. Open the workbook in a spreadsheet, and save it again"
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)""")
+_NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+
+
+def openpyxl() -> Any:
+    try:
+        import openpyxl
+    except ImportError:
+        raise ImportError("xlsx files need openpyxl: pip install openpyxl defusedxml") from None
+    return openpyxl
+
+
+def read_workbook(data: bytes) -> Table:
+    """The first visible sheet that has a header."""
+    library = openpyxl()
+
+    @cache
+    def load(values: bool) -> Any:
+        return library.load_workbook(io.BytesIO(data), read_only=True, data_only=values, keep_links=False)
+
+    with _damage_named(), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    if size > MAX_BYTES:
+        raise ValueError(f"it unpacks to more than {MAX_BYTES:,} bytes. Split it, or save it as CSV")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # Of styles and extensions, which are not read.
+        with _damage_named():
+            titles = [sheet.title for sheet in load(False).worksheets if sheet.sheet_state == "visible"]
+        sheets = [(title, _rows(load, title)) for title in titles]
+        books = [(title, header, rows) for title, rows in sheets if (header := find_header(rows))]
+        if not books:
+            raise ValueError(f"each sheet has {NO_HEADER}")
+        (title, header, rows), *others = books
+        notes = (f"only the sheet `{title}` is priced, though `{other}` looks like a book too" for other, *_ in others)
+        rows = _unmerged(rows, _merged_down(load(False)[title]))
+        return Table(header.cells, body(rows, header.cells), tuple(notes))
+
+
+@contextlib.contextmanager
+def _damage_named() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # openpyxl passes on whatever its parsers raise.
+        raise ValueError(f"it is not a sound xlsx workbook ({error}). Save it again as xlsx or CSV") from error
+
+
+def _rows(load: Callable[[bool], Any], title: str) -> Iterator[Row]:
+    """Among the saved values alone, a formula that was never calculated would pass for an empty cell."""
+
+    def cells_of(values: bool) -> Iterator[tuple[int, Any]]:
+        sheet = load(values)[title]
+        sheet.reset_dimensions()  # Some writers understate them.
+        yield from enumerate(sheet.iter_rows(), 1)
+
+    saved = cells_of(True)
+    with _damage_named():
+        for line, cells in cells_of(False):
+            fault = None
+            if formulas := [place for place, cell in enumerate(cells) if cell.data_type == "f"]:
+                cells = next(row for number, row in saved if number == line)
+                lacking = (place for place in formulas if cells[place].value is None and cells[place].data_type == "n")
+                fault = next(((place, _UNCALCULATED) for place in lacking), None)
+            yield Row(line, tuple(map(_value, cells)), fault)
+
+
+def _value(cell: Any) -> Any:
+    is_percentage = type(cell.value) in (int, float) and "%" in cell.number_format
+    return Percentage(cell.value) if is_percentage else cell.value
+
+
+def _merged_down(sheet: Any) -> list[tuple[int, int, int]]:
+    """The place, first line and last line of each merged cell, which openpyxl does not give while it streams."""
+    with _damage_named(), sheet._get_source() as source:
+        ranges = _MERGED.findall(source.read())
+    place = openpyxl().utils.column_index_from_string
+    return [(place(column.decode()) - 1, int(first), int(last)) for column, first, last in ranges]
+
+
+def _unmerged(rows: Iterable[Row], merged: list[tuple[int, int, int]]) -> Iterator[Row]:
+    """Only the first row of a merged cell holds its value, and the others would take a default."""
+    waiting, spanning = sorted(merged, key=lambda span: -span[1]), {}
+    for row in rows:
+        while waiting and waiting[-1][1] <= row.line:
+            place, first, last = waiting.pop()
+            spanning[place] = last, row.at(place) if first == row.line else None
+        spanning = {place: span for place, span in spanning.items() if span[0] >= row.line}
+        if spanning and any(cell is not None for cell in row.cells):
+            places = range(max(len(row.cells), max(spanning) + 1))
+            row = row._replace(cells=tuple(spanning[at][1] if at in spanning else row.at(at) for at in places))
+        yield row
+
+
+def write_workbook(file: IO[bytes], rows: Iterable[Sequence[Any]]) -> None:
+    library = openpyxl()
+    workbook = library.Workbook(write_only=True)
+    sheet = workbook.create_sheet("prices")
+
+    def text(value: str) -> Any:
+        cell = library.cell.WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", value))
+        cell.data_type = "s"  # Or openpyxl would take a leading = for a formula.
+        return cell
+
+    for row in rows:
+        sheet.append([text(value) if isinstance(value, str) else value for value in row])
+    workbook.save(file)

@@ -1,0 +1,49 @@
+"""The `jaxmc` command."""
+
+import argparse
+import functools
+import importlib.resources
+from collections.abc import Sequence
+
+import jax
+
+from jaxmc.api.settings import MAX_SAMPLES
+from jaxmc.cli import demo, price
+from jaxmc.core.checks import as_count
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="jaxmc", description="Monte Carlo that learns where to sample.")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    book = commands.add_parser("price", help="price a book of trades", description=price.__doc__)
+    price.add_arguments(book)
+    book.set_defaults(run=price.run)
+
+    commands.add_parser("example", help="print an example book").set_defaults(run=_print_example)
+
+    show = commands.add_parser("demo", help="price three options, crude beside adaptive", description=demo.__doc__)
+    show.add_argument("--samples", type=float, default=1 << 20, help="paths per price (default: %(default)s)")
+    show.add_argument("--seed", type=int, default=0, help="random seed (default: %(default)s)")
+    show.add_argument("--float64", action="store_true", help="compute in double precision")
+    show.set_defaults(run=functools.partial(_show_demo, show))
+
+    arguments = parser.parse_args(argv)
+    return arguments.run(arguments)
+
+
+def _print_example(arguments: argparse.Namespace) -> int:
+    print(importlib.resources.files("jaxmc.book").joinpath("example.csv").read_text("utf-8"), end="")
+    return 0
+
+
+def _show_demo(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int:
+    try:
+        samples = as_count("--samples", arguments.samples, 1, MAX_SAMPLES)
+        seed = as_count("--seed", arguments.seed, 0, 2**31 - 1)
+    except ValueError as error:
+        parser.error(str(error))
+    with jax.enable_x64(arguments.float64 or jax.enable_x64.value):
+        for line in demo.report(samples, seed):
+            print(line, flush=True)
+    return 0

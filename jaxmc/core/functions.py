@@ -1,0 +1,150 @@
+"""Users' functions as pytrees, so that their numbers are traced and what they capture is visible."""
+
+import collections
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_jaxpr
+from jax.extend.core import Jaxpr
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from jaxmc.core.bindings import bindings, same_bindings
+from jaxmc.core.checks import refuse
+from jaxmc.core.dual import is_traced
+from jaxmc.core.numerics import working_dtype
+
+_REMEMBERED = 256
+_JUMPS = {"floor", "ceil", "round", "sign", "rem", "atan2"}
+
+
+class _Trace(NamedTuple):
+    jaxpr: Jaxpr
+    captured: list[Array]
+    bindings: list[Any]
+
+
+_traces: collections.OrderedDict[Hashable, _Trace] = collections.OrderedDict()
+
+
+class Program(eqx.Module):
+    """A user's function, traced once. Every array that it holds or closes over is a leaf."""
+
+    jaxpr: Jaxpr = eqx.field(static=True)
+    arrays: list[Array]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        result: Any = self.jaxpr.outvars[0].aval
+        return result.shape
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether it compares or rounds a float anywhere."""
+        return _may_jump(self.jaxpr)
+
+    def __call__(self, *arguments: Array) -> Array:
+        (result,) = eval_jaxpr(self.jaxpr, [], *self.arrays, *arguments)
+        return result
+
+
+class UserFunction(eqx.Module):
+    """A plain function or a callable pytree (an Equinox module, a `jax.tree_util.Partial`)."""
+
+    parameters: list[Any]
+    skeleton: tuple[Any, tuple[Any, ...]] = eqx.field(static=True)
+    call: Any = eqx.field(static=True)
+    """The code behind a callable pytree, which is not among its leaves but may read variables too."""
+    name: str = eqx.field(static=True)
+
+    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            refuse(name, "a function", function)
+        leaves, structure = jax.tree.flatten(function)
+        leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
+        self.parameters = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        self.skeleton = structure, tuple(None if eqx.is_array(leaf) else _hashable(leaf) for leaf in leaves)
+        self.call = function.func if isinstance(function, Partial) else type(function).__call__
+        self.name = name
+
+    def __call__(self, *arguments: Array) -> Array:
+        return self._apply(*self.parameters, *arguments)
+
+    def trace(self, *shapes: tuple[int, ...] | jax.ShapeDtypeStruct) -> Program:
+        """The function at arguments of the given shapes, floats unless they say otherwise.
+
+        The same function in the same surroundings gives the same `Program` structure, and so no compilation.
+        """
+        inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in map(jax.typeof, self.parameters)]
+        inputs += [jax.ShapeDtypeStruct(s, working_dtype()) if isinstance(s, tuple) else s for s in shapes]
+        signature = self.skeleton, tuple(inputs), working_dtype()
+        roots = [leaf.function if isinstance(leaf, _ByIdentity) else leaf for leaf in self.skeleton[1]]
+        roots.append(self.call)
+        trace = _traces.pop(signature, None)
+        if trace is None or not same_bindings(trace.bindings, bindings(roots)):
+            trace = _Trace(*self._trace(inputs), bindings(roots))
+        if not is_traced(trace.captured):
+            _traces[signature] = trace
+            if len(_traces) > _REMEMBERED:
+                _traces.popitem(last=False)
+        return Program(trace.jaxpr, [*trace.captured, *self.parameters])
+
+    def trace_scalar(self, *shapes: tuple[int, ...]) -> Program:
+        program = self.trace(*shapes)
+        if program.shape != ():
+            refuse(self.name, "a function that returns a scalar, of shape ()", program.shape)
+        return program
+
+    def _trace(self, inputs: list[jax.ShapeDtypeStruct]) -> tuple[Jaxpr, list[Array]]:
+        """The function's program, whose first arguments are the arrays that it captured, and those arrays."""
+        with jax.default_matmul_precision("highest"):
+            closed = jax.make_jaxpr(lambda *arrays: self._apply(*arrays))(*inputs)
+        captured = list(closed.consts)
+        opened = jax.make_jaxpr(lambda consts, *arrays: eval_jaxpr(closed.jaxpr, consts, *arrays))(captured, *inputs)
+        return opened.jaxpr, captured
+
+    def _apply(self, *arrays: Array) -> Array:
+        structure, leaves = self.skeleton
+        remaining = iter(arrays)
+        function = jax.tree.unflatten(structure, [next(remaining) if x is None else x for x in leaves])
+        result = function(*remaining)
+        if not eqx.is_array_like(result) or jnp.iscomplexobj(result):
+            refuse(self.name, "a function that returns one real array or number", result)
+        return jnp.asarray(result).astype(working_dtype())
+
+
+class _ByIdentity:
+    """Lets a callable without a hash, such as a plain dataclass, be part of a cache key."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.function is self.function
+
+
+def _hashable(leaf: Any) -> Any:
+    return _ByIdentity(leaf) if callable(leaf) and not isinstance(leaf, Hashable) else leaf
+
+
+def _may_jump(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        inner = [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
+        reads, writes = (
+            [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in variables]
+            for variables in (equation.invars, equation.outvars)
+        )
+        discretises = any(reads) and (equation.primitive.name in _JUMPS or not all(writes))
+        if any(map(_may_jump, inner)) if inner else discretises:
+            return True
+    return False

@@ -1,0 +1,1 @@
+"""What an entry point returns, and how a fault reaches the caller."""

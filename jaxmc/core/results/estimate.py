@@ -1,0 +1,185 @@
+"""The result of `price` and `expectation`."""
+
+import abc
+import functools
+import math
+import numbers
+import statistics
+from contextlib import AbstractContextManager
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32
+
+from jaxmc.core.checks import refuse
+from jaxmc.core.count import Count
+from jaxmc.core.dual import is_traced
+from jaxmc.core.results.markup import table
+from jaxmc.core.results.status import Status
+
+_MOST_SHOWN = 4
+_FISHER = ((79, 776, 1482, -1920, -945), 92160), ((3, 19, 17, -15), 384), ((5, 16, 3), 96), ((1, 1), 4), ((1,), 1)
+
+
+class Diagnostics(eqx.Module):
+    """Evidence on the quality of a sample y₁ … yₙ of weighted payoffs.
+
+    Attributes:
+        effective_samples: (Σ|y|)² / Σy², the number of equal contributions that the sample is worth.
+        tail_index: the shape of a generalised Pareto fit to the largest |y|. From 0.5 up the variance is
+            infinite; a bounded payoff gives 0 or less.
+        gain: the estimated variance of crude sampling over this estimate's, at equal numbers of paths.
+    """
+
+    effective_samples: Float[Array, ""]
+    tail_index: Float[Array, ""]
+    gain: Float[Array, ""]
+
+
+class Figure(eqx.Module):
+    """A number, or an array of them, with its standard error."""
+
+    value: Float[Array, "..."]
+    stderr: Float[Array, "..."]
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.value) or self.value.ndim > 1:
+            return f"Figure(value={self.value!r}, stderr={self.stderr!r})"
+        pairs = zip(np.ravel(self.value).tolist(), np.ravel(self.stderr).tolist(), strict=True)
+        shown = [with_error(value, stderr) for value, stderr in pairs]
+        if len(shown) > _MOST_SHOWN:
+            shown[_MOST_SHOWN - 2 : -1] = ["…"]
+        return f"[{', '.join(shown)}]" if self.value.ndim else shown[0]
+
+
+class Judged(eqx.Module):
+    """A result with a status."""
+
+    _status: eqx.AbstractVar[Int32[Array, ""]]
+
+    @property
+    def status(self) -> Any:
+        """A `Status`, or an array of its codes in a batch or while traced."""
+        return self._status if is_traced(self._status) or self._status.ndim else Status(int(self._status))
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self._status == int(Status.OK)
+
+    @property
+    def _verdict(self) -> str:
+        return f"{self.status}" + ("" if self.ok else f": {self.status.message}")
+
+    @property
+    def _is_single(self) -> bool:
+        """Whether this is one result with known numbers, and not a batch, a tracer or a tree of other leaves."""
+        return not is_traced(self) and eqx.is_array(self._status) and not self._status.ndim
+
+    @abc.abstractmethod
+    def _facts(self) -> list[tuple[str, str]]:
+        """The labelled lines that a single result shows."""
+
+    def _repr_html_(self) -> str | None:
+        return table(self._facts()) if self._is_single else None
+
+
+class Estimate(Judged):
+    """A value, and how far it can be trusted.
+
+    Attributes:
+        value: the estimate. It alone carries derivatives; to autodiff the other fields are constants.
+        stderr: its standard error: sampling and rounding, but not the bias of a time-step scheme.
+        bias: with `bias=True`, that bias (this value less its limit for short steps), with an error of its own.
+        diagnostics: effective sample size, tail index and gain.
+        history: the iterations of a method that has any, or None.
+        proposal: what was learned. Pass it back as `method=` to skip the pilot.
+    """
+
+    value: Float[Array, ""]
+    stderr: Float[Array, ""]
+    diagnostics: Diagnostics
+    history: Any
+    proposal: Any
+    _samples: Count
+    _evaluations: Count
+    _status: Int32[Array, ""]
+    _freedom: Float[Array, ""]
+    bias: Figure | None = None
+
+    @property
+    def samples(self) -> Any:
+        """The number of paths in the estimate: an exact integer, or a float while traced."""
+        return self._samples.to_number()
+
+    @property
+    def evaluations(self) -> Any:
+        """The number of payoff evaluations, pilots included."""
+        return self._evaluations.to_number()
+
+    @property
+    def variance(self) -> Float[Array, ""]:
+        """`samples * stderr**2`: the variance per path, which is the figure that the papers print."""
+        with precision_of(self.stderr):
+            return self.stderr * self._samples.to_float() * self.stderr
+
+    def interval(self, level: float = 0.95) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The confidence interval (low, high) that covers the true value with probability `level`."""
+        with precision_of(self.stderr):
+            half_width = student_errors(level, self._freedom) * self.stderr
+            return self.value - half_width, self.value + half_width
+
+    def _facts(self) -> list[tuple[str, str]]:
+        low, high = (rounded(float(end), float(self.stderr)) for end in self.interval())
+        gain = float(f"{float(self.diagnostics.gain):.3g}")
+        return [
+            ("value", with_error(self.value, self.stderr)),
+            ("95% interval", f"[{low}, {high}]"),
+            *([] if self.bias is None else [("time-step bias", repr(self.bias))]),
+            ("samples", f"{self.samples:,} in {self.value.dtype}"),
+            ("variance saved", f"{gain:,.9g}× (estimated)"),
+            ("status", self._verdict),
+        ]
+
+    def __repr__(self) -> str:
+        if not self._is_single:
+            return f"Estimate(value={self.value!r}, stderr={self.stderr!r}, status={self._status!r})"
+        (_, value), *facts = self._facts()
+        return "\n".join([value, *(f"  {label:<16}{fact}" for label, fact in facts)])
+
+
+def precision_of(field: Array) -> AbstractContextManager[Any]:
+    """A result may outlive the `jax.enable_x64` block that made it."""
+    return jax.enable_x64(field.dtype.itemsize == 8)
+
+
+def standard_errors(level: float) -> float:
+    """The half-width of a normal confidence interval, in standard errors."""
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        refuse("level", "a number strictly between 0 and 1", level)
+    return -statistics.NormalDist().inv_cdf((1 - float(level)) / 2)
+
+
+def student_errors(level: float, freedom: Array) -> Array:
+    """The same for Student's t, by Fisher's expansion in 1 / freedom.
+
+    At the 31 degrees that replicates give, it is right to 1e-6 at a level of 0.99, and to 1e-3 at 1 − 10⁻⁹.
+    """
+    z, inverse = standard_errors(level), 1 / freedom
+    terms = (z * np.polyval(coefficients, z * z) / divisor for coefficients, divisor in _FISHER)
+    return functools.reduce(lambda total, term: total * inverse + float(term), terms, 0.0)  # pyright: ignore
+
+
+def with_error(value: Any, stderr: Any) -> str:
+    return " ± ".join(rounded(float(figure), float(stderr)) for figure in (value, stderr))
+
+
+def rounded(number: float, error: float) -> str:
+    """`number`, down to the second significant digit of `error`."""
+    if not (math.isfinite(number) and 0 < error < math.inf):
+        return f"{number:.7g}"
+    last_digit = math.floor(math.log10(error)) - 1
+    if -9 <= last_digit <= 6 or number == 0:
+        return f"{round(number, -last_digit):.{max(-last_digit, 0)}f}"
+    return f"{number:.{max(math.floor(math.log10(abs(number))) - last_digit, 0)}e}"

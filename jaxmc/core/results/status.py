@@ -1,0 +1,76 @@
+"""What can be wrong with an estimate, and the remedy for each."""
+
+import enum
+import inspect
+import warnings
+
+
+class EstimateWarning(UserWarning):
+    """Warns that an eager call returned an estimate whose `ok` is false."""
+
+
+class Status(enum.IntEnum):
+    """How far an estimate can be trusted. In a batch or under `jit`, a status is an array of these codes."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    NON_FINITE = 2
+    NO_HITS = 3
+    HEAVY_TAIL = 4
+    FEW_HITS = 5
+    TOLERANCE_NOT_MET = 6
+    PRECISION_LIMIT = 7
+    DIVERGED = 8
+    MISSED_REGION = 9
+
+    @property
+    def message(self) -> str:
+        """The cause and its remedy."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
+def warn_of(status: Status) -> None:
+    """Warn at the line from which jaxmc was called."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and str(frame.f_globals.get("__package__")).partition(".")[0] == "jaxmc":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"{status}: {status.message}", EstimateWarning, stacklevel=level)
+
+
+_REACH = (
+    "Raise `samples`, use Auto with a larger `pilot`, or pass a Shift towards the event; in pmc, use more `particles`, "
+    "or add a kernel that reaches it."
+)
+_MESSAGES = {
+    Status.OK: "The error bar can be trusted.",
+    Status.INVALID_INPUT: "An input is out of range. Call again with throw=True to learn which.",
+    Status.NON_FINITE: (
+        "The payoff, or a density, was NaN or infinite on some draw. Look for an overflow, the logarithm or root of a "
+        "negative number, or a local volatility that is negative or NaN."
+    ),
+    Status.NO_HITS: "Every draw gave 0, so nothing is known about the error. " + _REACH,
+    Status.HEAVY_TAIL: (
+        "A few draws carry the variance, which may be infinite, so the error bar may be far too small. "
+        "Raise `samples`, or try another method or a smaller shift; for a long-dated call, price the put and use "
+        "parity; in pmc, use more `particles`, or kernels with heavier tails."
+    ),
+    Status.FEW_HITS: "Too few draws contribute for the error bar to hold. " + _REACH,
+    Status.TOLERANCE_NOT_MET: (
+        "The cap on paths came before the tolerance. Raise `samples`, or loosen it; near 0, use `atol`, not `rtol`."
+    ),
+    Status.PRECISION_LIMIT: (
+        "The tolerance is below the rounding error of the floating-point type. Loosen it, or use float64 "
+        "through jax.config.update('jax_enable_x64', True)."
+    ),
+    Status.DIVERGED: (
+        "The adaptation did not settle, so the value may be far off. Lower `gain` or leave it out; or raise `radius`, "
+        "if the best parameter lies outside the ball."
+    ),
+    Status.MISSED_REGION: (
+        "The pilot saw a region that matters and that the run never reached, so the value may be far off. "
+        "Use Auto with a larger `pilot`, Mixture with more components, or Crude."
+    ),
+}

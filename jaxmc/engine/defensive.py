@@ -1,0 +1,45 @@
+"""A proposal suits the integrand that it was learned on, but a derivative of that integrand may lie anywhere.
+
+So a derivative's mean is split smoothly in two by the proposal's weight w. Where w is moderate the proposal serves, and
+where it is large, plain sampling does.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxmc.core.count import Count
+from jaxmc.core.numerics import working_dtype
+from jaxmc.engine.random import Stream
+from jaxmc.engine.sampler import Draws, Sampler, Weighted, noise_of
+
+# The plain share is w⁴ / (w⁴ + 10⁴): next to nothing wherever the proposal is any good, so it adds no noise there.
+_LOG_CROSSOVER, _STEEPNESS = 2.3, 4
+
+
+def _plain_logit(log_weight: Array) -> Array:
+    return _STEEPNESS * (log_weight - _LOG_CROSSOVER)
+
+
+class Defended(Sampler):
+    """One of the two parts. Which is a traced choice, so that they share a compiled program."""
+
+    proposal: Weighted
+    is_plain: Bool[Array, ""]
+
+    def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
+        def within_reach() -> Draws:
+            noise, root = noise_of(self.proposal, integrand, stream, first, size)
+            assert root is not None
+            return Draws(noise, root * jnp.sqrt(jax.nn.sigmoid(-_plain_logit(2 * jnp.log(root)))))
+
+        def beyond_reach() -> Draws:
+            points = stream.normals(first, integrand.dim, size)
+            log_share = jax.nn.log_sigmoid(_plain_logit(self.proposal.log_weights(points)))
+            return Draws.weighted(points.astype(working_dtype()), log_share)
+
+        noise, root = lax.cond(self.is_plain, beyond_reach, within_reach)
+        return Draws(integrand(noise[0])[None], root)

@@ -1,0 +1,113 @@
+"""Scrambled Sobol points by index.
+
+Draw i is point ⌊i / REPLICATES⌋ of replicate i mod REPLICATES, so a run of any power of two holds a whole net of each.
+Every coordinate of every replicate has its own nested scramble, as hashed by Laine and Karras, "Stratified sampling
+for stochastic transparency", and Burley, "Practical hash-based Owen scrambling". A random digital shift follows, which
+makes each point exactly uniform whatever the quality of the hash.
+"""
+
+import functools
+import importlib.resources
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, UInt32
+
+from jaxmc.core import hardware
+from jaxmc.core.count import Count
+from jaxmc.engine.random.quantile import normal_quantile
+from jaxmc.engine.random.stream import Stream
+
+REPLICATES = 32
+MAX_COORDINATES = 1 << 12
+_REPLICATE_BITS = REPLICATES.bit_length() - 1
+_BITS = 32
+_PLACES, _ONE = np.arange(_BITS, dtype=np.uint32), np.uint32(1)
+_SCRAMBLE_LABEL = np.uint32(0xFFFFFFFE)
+# Even multipliers, from Vegdahl, "Building a better LK hash": each step lets a bit change only those above it.
+_MULTIPLIERS = np.array([0x3D20ADEA, 0x05526C56, 0x53A22864], np.uint32)
+_GOLDEN = np.uint32(0x9E3779B9)
+
+
+@functools.cache
+def direction_numbers(coordinates: int) -> np.ndarray:
+    """Joe and Kuo's, from SciPy's table, as 32-bit fractions with a row per coordinate.
+
+    The table is read directly, since importing `scipy.stats` takes most of a second.
+    """
+    with importlib.resources.files("scipy").joinpath("stats/_sobol_direction_numbers.npz").open("rb") as file:
+        table = np.load(file)
+        polynomials, initial = table["poly"][:coordinates].astype(np.int64), table["vinit"][:coordinates]
+    degrees, rows = np.log2(polynomials).astype(np.int64), np.arange(coordinates)
+    numbers = np.pad(initial.astype(np.int64), [(0, 0), (0, _BITS - initial.shape[1])])
+    for bit in range(_BITS):
+        recurred = numbers[rows, np.maximum(bit - degrees, 0)]
+        for lag in range(1, min(bit, degrees.max()) + 1):
+            used = (lag <= degrees) & (polynomials >> np.maximum(degrees - lag, 0) & 1 == 1)
+            recurred = recurred ^ np.where(used, numbers[:, bit - lag] << lag, 0)
+        numbers[:, bit] = np.where(bit < degrees, numbers[:, bit], recurred)
+    numbers[0] = 1
+    return (numbers << np.arange(_BITS - 1, -1, -1)).astype(np.uint32)
+
+
+class Points(NamedTuple):
+    """Some coordinates of a chunk of draws, before the scramble. Bits are held in reverse, where a hash nests."""
+
+    digits: UInt32[Array, "coordinates points"]
+    seeds: UInt32[Array, "2 coordinates REPLICATES"]
+
+    @classmethod
+    def of(cls, stream: Stream, first: Count, coordinates: np.ndarray, size: int) -> "Points":
+        """`size` draws from index `first`; both are multiples of REPLICATES."""
+        numbers = _reversed(direction_numbers(int(coordinates.max()) + 1)[coordinates])
+        start = (first.high << (_BITS - _REPLICATE_BITS)) | (first.low >> _REPLICATE_BITS)
+        indices = start + jnp.arange(size // REPLICATES, dtype=jnp.uint32)
+
+        def digits() -> Array:
+            repeated = jnp.broadcast_to(indices, (len(coordinates), len(indices)))
+            chosen = (lax.bitwise_and(lax.shift_right_logical(repeated, bit), _ONE) for bit in _PLACES)
+            return functools.reduce(lax.bitwise_xor, map(lax.mul, numbers.T[:, :, None], chosen))
+
+        def seeds() -> Array:
+            # After 2³² points the sequence starts again, under new scrambles.
+            labels = (coordinates[:, None] * REPLICATES + np.arange(REPLICATES)).astype(np.uint32)
+            words = stream.fork(_SCRAMBLE_LABEL).hashed(jnp.array([labels, labels]), first.high >> _REPLICATE_BITS)
+            # Stacking the two words instead would compile the hash twice.
+            return jnp.where(np.array([True, False])[:, None, None], *words)
+
+        return cls(
+            hardware.materialise(digits, (len(coordinates), len(indices)), np.uint32),
+            hardware.materialise(seeds, (2, len(coordinates), REPLICATES), np.uint32),
+        )
+
+    def take(self, rows: slice) -> "Points":
+        return Points(self.digits[rows], self.seeds[:, rows])
+
+    def _scrambled(self) -> UInt32[Array, "coordinates points REPLICATES"]:
+        bits, (seed, shift) = self.digits[:, :, None], self.seeds[:, :, None]
+        bits = ((bits ^ bits * _MULTIPLIERS[0]) + seed) * ((seed >> 16) | 1)
+        bits ^= bits * _MULTIPLIERS[1]
+        return _reversed(bits ^ bits * _MULTIPLIERS[2]) ^ shift
+
+    def bits(self) -> UInt32[Array, "coordinates size"]:
+        shape = *self.digits.shape, REPLICATES
+        return hardware.materialise(self._scrambled, shape, np.uint32).reshape(len(self.digits), -1)
+
+    def normals(self, dtype: DTypeLike) -> Float[Array, "coordinates size"]:
+        def tails() -> Array:
+            # Read as signed, the bits count from the nearer tail. 16 more, never all 0, keep the point off its end.
+            finer = lax.bitcast_convert_type((self.seeds[0] * _GOLDEN) >> 16, np.int32).astype(dtype) + 0.5
+            cells = lax.bitcast_convert_type(self._scrambled(), np.int32).astype(dtype)
+            return (cells + finer[:, None] * 2.0**-16) * 2.0**-_BITS
+
+        shape = *self.digits.shape, REPLICATES
+        return normal_quantile(hardware.materialise(tails, shape, dtype).reshape(len(self.digits), -1))
+
+
+def _reversed(bits: Array | np.ndarray) -> Array:
+    for width, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        bits = ((bits >> width) & np.uint32(mask)) | ((bits & np.uint32(mask)) << width)
+    return (bits >> 16) | (bits << 16)  # pyright: ignore[reportReturnType]

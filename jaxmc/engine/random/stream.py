@@ -1,0 +1,113 @@
+"""The normals of a range of paths."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float32, UInt32
+
+from jaxmc.core import hardware
+from jaxmc.core.checks import refuse
+from jaxmc.core.count import Count
+from jaxmc.core.dual import array_library
+from jaxmc.engine.random.box_muller import box_muller
+from jaxmc.engine.random.threefry import threefry, threefry_of_integers
+
+# Threefry's authors know of no statistical flaw from 13 rounds up. Keys, which users pick as 0, 1, 2 and so
+# on, first go through their conservative 20.
+_DRAW_ROUNDS = 13
+_KEY_ROUNDS = 20
+# Keeps our derived keys apart from those of `jax.random.split` and `fold_in`, whose first word is 0.
+_KEY_DOMAIN = np.uint32(0x6A61786D)
+_FORK_DOMAIN = np.uint32(0x666F726B)
+_WORDS_LABEL = np.uint32(0xFFFFFFFF)
+_COORDINATE_BITS = 20
+
+Mean = Callable[[int], Float32[Array, "dim #pairs"]]
+"""The mean of the even paths (0) or of the odd (1). It is a function so that it runs in the generator's own kernel."""
+
+
+def key_words(key: Any) -> UInt32[Array, " words"]:
+    """The raw words of one JAX key, typed or legacy."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return jax.random.key_data(key)
+    if dtype != np.uint32 or shape not in ((2,), (4,)):
+        refuse("key", "one JAX key such as jax.random.key(0); for a batch of keys use jax.vmap", key)
+    return key
+
+
+class Stream(NamedTuple):
+    """An endless table of independent normals, with a column per path and a row per coordinate."""
+
+    key: UInt32[Array, "2"]
+
+    @classmethod
+    def split(cls, words: UInt32[Array, " words"], count: int) -> list[Self]:
+        """`count` independent streams from a user's key."""
+        xp = array_library(words)
+        labels = xp.full(count, _KEY_DOMAIN), xp.arange(count, dtype=np.uint32)
+        for key in words.reshape(-1, 2):
+            labels = cls(key)._derived(*labels)
+        return [cls(key) for key in xp.stack(labels, axis=1)]
+
+    def fork(self, label: Any) -> Self:
+        """An independent stream for each label."""
+        xp = array_library(self, label)
+        counter = xp.full(1, _FORK_DOMAIN), xp.asarray(label).astype(np.uint32).reshape(1)
+        return type(self)(xp.concatenate(self._derived(*counter)))
+
+    def _derived(self, first: UInt32[Array, " n"], second: UInt32[Array, " n"]) -> tuple[Any, Any]:
+        """`hashed` for a few counters, on the host if they and the key are."""
+        if array_library(self.key, first, second) is jnp:
+            return self.hashed(first, second)
+        key, counters = self.key.tolist(), zip(first.tolist(), second.tolist(), strict=True)
+        words = np.array([threefry_of_integers(key, *counter, _KEY_ROUNDS) for counter in counters], np.uint32)
+        return words[:, 0], words[:, 1]
+
+    def hashed(self, first: UInt32[Array, "*n"], second: UInt32[Array, "*n"]) -> tuple[Array, Array]:
+        """Two random words for each pair of words."""
+        return threefry(self.key, first, second, _KEY_ROUNDS)
+
+    def words(self, first: Count, paths: int) -> tuple[UInt32[Array, " paths"], UInt32[Array, " paths"]]:
+        """64 random bits for each of `paths` paths from index `first`, independent of their normals."""
+        indices = first.plus(Count.of_word(jnp.arange(paths, dtype=jnp.uint32)))
+        return self.fork(_WORDS_LABEL).hashed(indices.low, indices.high)
+
+    def uniforms(self, count: int) -> Float32[Array, " count"]:
+        """A few numbers in [0, 1) for a method's own choices, on the host if the key is."""
+        xp = array_library(self)
+        bits, _ = self._derived(xp.arange(count, dtype=np.uint32), xp.full(count, _FORK_DOMAIN))
+        return (bits >> 8).astype(np.float32) * 2.0**-24
+
+    def normals(self, first: Count, dim: int, paths: int, mean: Mean | None = None) -> Float32[Array, "dim paths"]:
+        """The first `dim` coordinates of `paths` paths from index `first`. Both `first` and `paths` are even."""
+
+        def interleave() -> Array:
+            even, odd = self._pairs(first, dim, paths // 2, mean)
+            return jnp.stack([even, odd], axis=-1).reshape(dim, paths)
+
+        return hardware.materialise(interleave, (dim, paths), np.float32)
+
+    def _pairs(self, first: Count, dim: int, count: int, mean: Mean | None) -> tuple[Array, Array]:
+        # Paths 2i and 2i + 1 share a counter, so that no draw is wasted whatever the dimension. Its first word
+        # is the low word of i; its second holds the rest of i above the coordinate.
+        shape = dim, count
+        first_pair = Count(first.high >> 1, (first.high << 31) | (first.low >> 1))
+        pairs = first_pair.plus(Count.of_word(jnp.arange(count, dtype=jnp.uint32)))
+
+        def draw() -> list[Array]:
+            rows = lax.broadcasted_iota(jnp.uint32, shape, 0)
+            counter = jnp.broadcast_to(pairs.low, shape), (pairs.high << _COORDINATE_BITS)[None] | rows
+            both = list(box_muller(*threefry(self.key, *counter, _DRAW_ROUNDS)))
+            return both if mean is None else [z + mean(parity) for parity, z in enumerate(both)]
+
+        if not hardware.on_cpu():
+            even, odd = draw()
+            return even, odd
+        # A CPU kernel has one output, so XLA would hash each counter twice. A complex number holds both.
+        packed = hardware.materialise(lambda: lax.complex(*draw()), shape, np.complex64)
+        return packed.real, packed.imag

@@ -1,0 +1,1 @@
+"""From a summary of draws to a value, its error and its status."""

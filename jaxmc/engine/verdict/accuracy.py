@@ -1,0 +1,166 @@
+"""The error of a summary, and how many more draws a tolerance needs."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core.count import Count
+from jaxmc.core.dual import array_library
+from jaxmc.core.integrand import Quantity
+from jaxmc.core.numerics import safe_ratio, working_dtype
+from jaxmc.core.results.estimate import student_errors
+from jaxmc.engine.sampler import Sampler
+from jaxmc.engine.summary import Summary
+
+# Roundings per path that need not average out, in units of the type's epsilon: inputs, drift, discount.
+FIXED_ROUNDINGS = 8
+# An integrand that jumps may do so where no path went. As in Agresti and Coull's interval for a proportion, allow
+# for this many paths more. It matters only where nearly every path gave the same, as for a digital deep in the money.
+UNSEEN_PATHS = 2
+# Stratified points cross a jump in very few strata. In one dimension each replicate tosses a single biased coin, and
+# all of them may fall alike. So the error is at least that of this many of the heaviest paths.
+_UNSEEN_STRATA = 1.5
+_SKEW_ALLOWANCE = 0.25
+
+# A run to a tolerance looks at its error only a few times, and never on thin evidence, because stopping at
+# the first dip of a noisy variance would favour error bars that are too small.
+FIRST_LOOK = 1 << 14
+_EFFECTIVE_SAMPLES_TO_STOP = 200
+_LEAST_GROWTH, _MOST_GROWTH = 1.1, 16.0
+_MARGIN = 1.05
+_GRANULE = 1 << 12
+
+
+class Glimpses(NamedTuple):
+    """The paths of one wide stage of a search. In many coordinates their weights say nothing, but their counts do."""
+
+    log_values: Float[Array, " n"]
+    """As in `Sightings`."""
+    shares: Float[Array, " n"]
+    """Each one's part of the stage's hits."""
+    variance: Float[Array, ""]
+    """Of the stage. Widening raises the odds between two regions to the power 1 / variance."""
+    regions: Float[Array, ""]
+    """The effective number of the proposal's components."""
+
+
+class Sightings(NamedTuple):
+    """The pilot's paths that would weigh most in the run."""
+
+    log_values: Float[Array, " n"]
+    """The logarithm of each one's weighted payoff, in size, were the run to draw it."""
+    shares: Float[Array, " n"]
+    """The part of the mean size that each one stands for."""
+    glimpses: Glimpses | None = None
+
+
+class Prior(NamedTuple):
+    """What is known of the error before any draw."""
+
+    certain: Bool[Array, ""]
+    """Whether the noise has no effect."""
+    roundings: Float[Array, ""]
+    """The relative error that rounding may leave in every path alike, in units of the type's epsilon."""
+    cancelled: Float[Array, ""]
+    may_jump: Bool[Array, ""]
+    infinite_variance: Bool[Array, ""]
+    stratified: Bool[Array, ""]
+    sightings: Sightings | None
+
+    @classmethod
+    def of(cls, integrand: Quantity, sampler: Sampler, sightings: Sightings | None = None) -> Self:
+        xp, steps = array_library(integrand), integrand.shape[0]
+        # Noise makes the roundings of successive steps independent. Without it, they can all go one way.
+        in_steps = xp.where(integrand.certain, steps, steps**0.5).astype(working_dtype())
+        roundings = FIXED_ROUNDINGS + in_steps + sampler.log_weight_size
+        may_jump = ~integrand.certain & integrand.may_jump
+        known = integrand.cancelled, may_jump, integrand.has_infinite_variance
+        return cls(integrand.certain, roundings, *known, sampler.is_stratified, sightings)
+
+
+def spread_of_replicates(summary: Summary) -> Float[Array, ""]:
+    """The standard error of their mean, in units of the summary's scale.
+
+    For an unbounded payoff a replicate's error comes from its farthest few points, and is skewed. Student's interval
+    then falls short by a point or two of coverage, in proportion to the squared skewness, which this makes up.
+    """
+    xp, deviations = array_library(summary), summary.replicate_means - summary.replicate_means[0]
+    spread = xp.std(deviations, ddof=1)
+    skewness = (safe_ratio(deviations - deviations.mean(), spread) ** 3).mean()
+    return spread * xp.sqrt((1 + _SKEW_ALLOWANCE * xp.minimum(skewness**2, 2)) / len(deviations))
+
+
+class Accuracy(NamedTuple):
+    value: Float[Array, ""]
+    sampling: Float[Array, ""]
+    """The standard error from sampling; infinite where the draws say nothing about it."""
+    rounding: Float[Array, ""]
+    """The error from the floating-point type, which more draws do not reduce."""
+    effective_samples: Float[Array, ""]
+    freedom: Float[Array, ""]
+    """The degrees of freedom of the error: infinite, unless it comes from a few replicates."""
+
+    @classmethod
+    def of(cls, summary: Summary, prior: Prior) -> Self:
+        xp, moments, count = array_library(summary, prior), summary.moments, summary.draws.to_float()
+        limits = np.finfo(count.dtype)
+        hit = moments.magnitude != 0
+        unseen = xp.where(prior.may_jump, UNSEEN_PATHS * moments.magnitude / count, 0)
+        sampling, freedom = xp.hypot(xp.sqrt(moments.variance / (count - 1)), unseen), xp.full_like(count, np.inf)
+        if replicates := len(summary.replicate_means):
+            unseen = xp.where(prior.may_jump, _UNSEEN_STRATA * summary.peaks.max() / summary.scale / count, 0)
+            sampling = xp.where(prior.stratified, xp.maximum(spread_of_replicates(summary), unseen), sampling)
+            freedom = xp.where(prior.stratified, replicates - 1, freedom)
+        sampling = xp.where(hit & (count > 1), sampling * summary.scale, np.inf)
+        sampling = xp.where(prior.certain & (moments.variance == 0), 0, sampling)
+        rounding = limits.eps * prior.roundings * moments.magnitude * summary.scale
+        rounding = xp.maximum(rounding + limits.eps * prior.cancelled * moments.hit_chance, limits.tiny)
+        effective = count * safe_ratio(moments.magnitude**2, moments.variance + moments.mean**2)
+        return cls(moments.mean * summary.scale, sampling, xp.where(hit, rounding, 0), effective, freedom)
+
+    @property
+    def stderr(self) -> Float[Array, ""]:
+        return array_library(self).hypot(self.sampling, self.rounding)
+
+
+class Tolerance(NamedTuple):
+    """A bound on the 95% half-width. Meeting either part is enough."""
+
+    relative: Float[Array, ""]
+    absolute: Float[Array, ""]
+
+    def allowed_stderr(self, accuracy: Accuracy) -> Float[Array, ""]:
+        xp = array_library(self, accuracy)
+        return xp.maximum(self.absolute, self.relative * xp.abs(accuracy.value)) / student_errors(
+            0.95, accuracy.freedom
+        )
+
+    def is_met(self, accuracy: Accuracy) -> Bool[Array, ""]:
+        return accuracy.stderr <= self.allowed_stderr(accuracy)
+
+    def is_reachable(self, accuracy: Accuracy) -> Bool[Array, ""]:
+        return accuracy.rounding < self.allowed_stderr(accuracy)
+
+    def next_look(self, head: Summary | None, summary: Summary, prior: Prior, cap: Count) -> Count:
+        """The number of draws beyond `head` at which to look again; the present number if the run is over."""
+        whole = summary if head is None else head.merge(summary)
+        xp, accuracy = array_library(self, whole, prior), Accuracy.of(whole, prior)
+        allowed, reachable = self.allowed_stderr(accuracy), self.is_reachable(accuracy)
+        # Out of reach, the best on offer is to sample until rounding is the larger error.
+        wanted = xp.where(reachable, allowed * xp.sqrt(1 - (accuracy.rounding / allowed) ** 2), accuracy.rounding)
+        precise = self.is_met(accuracy) | (~reachable & (accuracy.sampling <= wanted))
+        informed = prior.certain | (accuracy.effective_samples >= _EFFECTIVE_SAMPLES_TO_STOP)
+        over = (precise & informed) | ~xp.isfinite(accuracy.value)
+
+        growth = xp.maximum(
+            _MARGIN * (accuracy.sampling / wanted) ** 2, _EFFECTIVE_SAMPLES_TO_STOP / accuracy.effective_samples
+        )
+        growth = xp.fmax(xp.fmin(growth, _MOST_GROWTH), _LEAST_GROWTH)
+        draws = summary.draws.to_float() + whole.draws.to_float() * (growth - 1)
+        if len(summary.replicate_means):
+            # Only a power of two is balanced. Stratified points may cut the variance as fast as its cube.
+            doublings = xp.maximum(xp.ceil(xp.log2(growth) / xp.where(prior.stratified, 3, 1) - 0.25), 1)
+            draws = xp.ldexp(summary.draws.to_float(), doublings.astype(np.int32))
+        look = Count.of_float(xp.ceil(draws / _GRANULE) * _GRANULE)
+        return summary.draws.where(over, look.where(look.below(cap), cap))

@@ -1,0 +1,1 @@
+"""Joins a model and a payoff into a fold over Gaussian noise. It knows nothing of sampling."""

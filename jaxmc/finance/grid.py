@@ -1,0 +1,143 @@
+"""Dates, and the time grid that merges them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxmc.core.checks import (
+    Check,
+    as_count,
+    as_numbers,
+    increasing,
+    inspectable,
+    non_negative,
+    refuse,
+    replaced,
+    require_rank,
+)
+from jaxmc.core.integrand import MAX_DIM
+from jaxmc.core.numerics import working_dtype
+
+# Dates this many epsilons apart, relative to the maturity, are one date reached by different arithmetic.
+_SAME_DATE = 4
+
+
+class Dates(eqx.Module):
+    """A count n, for the times T/n, 2T/n … T, or a list of times."""
+
+    times: Float[Array, " n"] | None
+    used: Float[Array, ""] | None
+    """How many of `times` are real, if the rest are padding."""
+    count: int | None = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(self, name: str, dates: Any) -> None:
+        self.name, self.used = name, None
+        if isinstance(dates, Dates):
+            self.times, self.used, self.count = dates.times, dates.used, dates.count
+        elif isinstance(dates, list | tuple | range) or np.ndim(dates):
+            self.times, self.count = as_numbers(name, dates, 1), None
+        elif isinstance(dates, float) or dates is None:
+            refuse(name, "a count (an int) or a list of times", dates)
+        else:
+            self.times, self.count = None, as_count(name, dates, 1, MAX_DIM)
+
+    def __len__(self) -> int:
+        return (self.count or 0) if self.times is None else self.times.shape[-1]
+
+    def values(self, maturity: Any) -> Float[Array, " n"]:
+        return maturity * _fractions(len(self)).astype(maturity.dtype) if self.times is None else self.times
+
+    def mean(self, maturity: Array) -> Float[Array, ""]:
+        return jnp.average(self.values(maturity), weights=self.counts(maturity.dtype))
+
+    def counts(self, dtype: Any) -> Float[Array, " n"]:
+        """1 for each real date, and 0 for padding."""
+        if self.used is None:
+            return jnp.ones(len(self), dtype)
+        return lax.stop_gradient(jnp.clip(self.used - np.arange(len(self), dtype=dtype), 0, 1))
+
+    def padded(self, size: int, maturity: float) -> "Dates":
+        """The same concrete dates as a list of `size`, so that schedules of many lengths share a compiled program."""
+        times = np.asarray(self.values(np.float64(maturity)))
+        times = np.concatenate([times, np.full(size - len(times), times[-1])])
+        return replaced(self, times=times, used=np.asarray(len(self), float), count=None)
+
+    def checks(self, maturity: Array) -> Iterator[Check]:
+        if self.times is not None:
+            require_rank(self.name, self.times, 1)
+            yield non_negative(self.name, self.times)
+            _, times, maturity, used = inspectable(self.times, maturity, len(self) if self.used is None else self.used)
+            order = increasing(self.name, times)
+            yield order._replace(holds=order.holds | (np.arange(1, len(self), dtype=times.dtype) >= used))
+            slack = _SAME_DATE * max(
+                np.finfo(t).eps for t in (working_dtype(), times.dtype, np.result_type(maturity.dtype, 0.0))
+            )
+            yield Check(self.name, "no later than the maturity", times, times <= maturity * (1 + slack))
+
+
+class Grid(NamedTuple):
+    """The times 0 = t₀ ≤ t₁ ≤ … at which paths are simulated.
+
+    Its length must be known when compiling, before the listed dates are. So it has room for all of them, and
+    where some coincide it ends in steps of length 0.
+    """
+
+    times: Float[Array, " points"]
+    fractions: np.ndarray | None
+    """`times` over the maturity, if every schedule is a count."""
+
+    def slots(self, dates: Dates, maturity: Array) -> Int[Array, " n"]:
+        """The grid point of each date."""
+        if self.fractions is not None:
+            return jnp.asarray(np.searchsorted(self.fractions, _fractions(len(dates))))
+        return jnp.searchsorted((self.times[:-1] + self.times[1:]) / 2, dates.values(maturity))
+
+    def marks(self, dates: Dates, maturity: Array) -> Float[Array, " points"]:
+        """How many of the dates fall on each grid point."""
+        return jnp.zeros_like(self.times).at[self.slots(dates, maturity)].add(dates.counts(maturity.dtype))
+
+    def bisected(self) -> "Grid":
+        """This grid with every step cut in two."""
+        halves = jnp.stack([self.times[:-1], (self.times[:-1] + self.times[1:]) / 2], axis=1)
+        return Grid(jnp.append(halves.ravel(), self.times[-1]), None)
+
+
+def count_steps(schedules: Sequence[Dates]) -> int:
+    return len(_merged_fractions(schedules)) - 1 + sum(len(s) for s in schedules if s.times is not None)
+
+
+def merge_dates(schedules: Sequence[Dates], maturity: Float[Array, ""]) -> Grid:
+    fractions = _merged_fractions(schedules)
+    regular = maturity * fractions.astype(maturity.dtype)
+    listed = [schedule.times for schedule in schedules if schedule.times is not None]
+    if not listed:
+        return Grid(regular, fractions)
+
+    # A term structure may go on beyond the maturity.
+    listed = jnp.concatenate(listed)
+    candidates = jnp.concatenate([regular, jnp.where(listed > maturity * (1 + _slack(maturity)), maturity, listed)])
+    order = jnp.argsort(candidates)
+    apart = jnp.diff(candidates[order]) > _slack(maturity) * maturity
+    slots = jnp.concatenate([jnp.zeros(1, order.dtype), jnp.cumsum(apart, dtype=order.dtype)])
+    # Of coinciding dates the listed one stands, so that a derivative in the maturity does not move it.
+    chosen = jnp.zeros_like(order).at[slots].max(order)
+    return Grid(candidates[chosen[jnp.minimum(jnp.arange(len(order), dtype=order.dtype), slots[-1])]], None)
+
+
+def _slack(maturity: Array) -> float:
+    return _SAME_DATE * float(np.finfo(maturity.dtype).eps)
+
+
+def _fractions(count: int) -> np.ndarray:
+    return np.arange(1, count + 1) / count
+
+
+def _merged_fractions(schedules: Sequence[Dates]) -> np.ndarray:
+    # Division rounds correctly, so equal ratios such as 1/2 and 3/6 give equal floats.
+    return np.unique(np.concatenate([[0.0], *(_fractions(s.count) for s in schedules if s.count)]))

@@ -1,0 +1,94 @@
+"""The Black-Scholes model."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core.checks import Check, Numbers, non_negative, replaced
+from jaxmc.finance.market import Bridge
+from jaxmc.finance.models.base import Interval, column
+from jaxmc.finance.models.correlation import Root, as_correlation, correlate
+from jaxmc.finance.models.curves import (
+    Curve,
+    Piecewise,
+    as_curve,
+    curve_checks,
+    deviations,
+    first_value,
+    is_zero,
+    knots_of,
+    lifted,
+)
+from jaxmc.finance.models.equity import CorrelatedModel
+
+
+class BlackScholes(CorrelatedModel):
+    """Correlated geometric Brownian motions, simulated exactly on the payoff's dates.
+
+        dSᵢ / Sᵢ = (rate − dividendᵢ) dt + volᵢ dWᵢ,    d⟨Wᵢ, Wⱼ⟩ = correlationᵢⱼ dt
+
+    Args:
+        spot: today's price: a number, or one per asset.
+        vol: the volatility, as a fraction (0.2, not 20): a number, or one per asset.
+        rate: the continuously compounded interest rate.
+        dividend: the continuous dividend yield: a number, or one per asset.
+        correlation: None for independent assets, a number for every pair, or a positive semi-definite matrix.
+
+    `vol`, `rate` and `dividend` may each be a `Piecewise` term structure.
+    """
+
+    spot: Float[Array, "*assets"]
+    vol: Curve
+    rate: Curve
+    dividend: Curve
+    correlation: Float[Array, "..."] | None
+
+    has_exact_bridge: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        spot: Numbers,
+        vol: Numbers | Piecewise,
+        rate: Numbers | Piecewise = 0.0,
+        dividend: Numbers | Piecewise = 0.0,
+        correlation: Numbers | None = None,
+    ) -> None:
+        self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
+        self.vol, self.correlation = as_curve("vol", vol, 0, 1), as_correlation(correlation)
+
+    @property
+    def per_asset(self) -> dict[str, Any]:
+        return super().per_asset | {"vol": first_value(self.vol)}
+
+    def checks(self) -> Iterator[Check]:
+        yield from super().checks()
+        yield from curve_checks("vol", self.vol, non_negative, 0, 1)
+
+    @property
+    def certain(self) -> Bool[Array, ""]:
+        return is_zero(self.vol)
+
+    def knots(self, watched: bool) -> list[Array]:
+        # Volatilities that change out of step with each other would change the correlation of a step.
+        out_of_step = self.correlation is not None and first_value(self.vol).ndim
+        return super().knots(watched) + (knots_of(self.vol) if watched or out_of_step else [])
+
+    def terms(self, intervals: Interval) -> tuple[Array, Array]:
+        deviation = deviations(self.vol, intervals.start, intervals.end)
+        return self.carry(intervals) - deviation * deviation / 2, deviation
+
+    def step(self, constants: Root, state: Array, interval: Interval, noise: Array) -> Array:
+        drift, deviation = map(column, interval.terms)
+        return state + (drift + deviation * correlate(constants, noise))
+
+    def bridge(self, constants: Root, before: Array, after: Array, interval: Interval, noise: Array) -> Bridge:
+        return self.bridge_with(constants, before, interval, column(interval.terms[1]))
+
+    @property
+    def nudges(self) -> tuple[Any, Any]:
+        return jnp.zeros_like(first_value(self.vol)), super().nudges[1]
+
+    def nudged(self, vol: Array, rate: Array) -> Self:
+        return replaced(self, vol=lifted(self.vol, vol), rate=lifted(self.rate, rate))

@@ -1,0 +1,87 @@
+"""Correlating independent normals by the symmetric square root of the correlation matrix.
+
+Unlike Cholesky's factor, that root exists for a singular matrix, and for a common correlation it takes O(n)
+operations per path rather than O(n²).
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.core.checks import Check, as_numbers, bounded, inspectable, refuse, require_rank
+from jaxmc.core.numerics import matmul, mix, sum_rows
+
+Root = tuple[Array, Array] | Float[Array, "assets assets"] | None
+
+# In epsilons: how far rounding may take a valid matrix from symmetry, a unit diagonal or semi-definiteness.
+_SLACK = 8
+
+
+def as_correlation(correlation: Any) -> Array | None:
+    return None if correlation is None else as_numbers("correlation", correlation, 0, 2)
+
+
+def correlation_checks(correlation: Array | None, assets: int) -> Iterator[Check]:
+    if correlation is None:
+        return
+    require_rank("correlation", correlation, 0, 2)
+    if np.ndim(correlation) and np.shape(correlation) != (assets, assets):
+        refuse("correlation", f"a number or a matrix of shape {(assets, assets)}", np.shape(correlation))
+    # Rounding is judged in the type that the matrix came in.
+    slack = _SLACK * float(np.finfo(getattr(correlation, "dtype", float)).eps)
+    xp, value = inspectable(correlation)
+    yield bounded("correlation", value, -1 - slack, 1 + slack, "between -1 and 1")
+    if value.ndim:
+        yield Check("correlation", "symmetric", value, abs(value - value.T) <= slack)
+        yield bounded("correlation", value.diagonal(), 1 - slack, 1 + slack, "1 on its diagonal")
+        eigenvalues = xp.linalg.eigvalsh(xp.clip(xp.nan_to_num(value), -1, 1))
+        smallest, largest = eigenvalues[0], eigenvalues[-1]
+    else:
+        smallest, largest = 1 + (assets - 1) * value, 1
+    allowed = f"positive semi-definite for {assets} assets"
+    yield Check("correlation", allowed, smallest, smallest >= -slack * largest, "its smallest eigenvalue is")
+
+
+def correlation_root(correlation: Array | None, assets: int) -> Root:
+    if correlation is None or assets == 1:
+        return None
+    if correlation.ndim:
+        return _matrix_root(correlation)
+    # The root of (1 − ρ) I + ρ 11ᵀ has the same form.
+    own = jnp.sqrt(jnp.maximum(1 - correlation, 0))
+    return own, (jnp.sqrt(jnp.maximum(1 + (assets - 1) * correlation, 0)) - own) / assets
+
+
+def correlate(root: Root, noise: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
+    if root is None:
+        return noise
+    if isinstance(root, tuple):
+        own, common = root
+        return own * noise + common * sum_rows(noise)[None]
+    return mix(root, noise)
+
+
+def _spectrum(matrix: Array) -> tuple[Array, Array]:
+    eigenvalues, vectors = jnp.linalg.eigh(matrix)
+    # The root would turn a zero eigenvalue's rounding error ε into a visible √ε.
+    noise = np.finfo(matrix.dtype).eps * eigenvalues[-1] * 2
+    return jnp.sqrt(jnp.where(eigenvalues > noise, eigenvalues, 0)), vectors
+
+
+@jax.custom_jvp
+def _matrix_root(matrix: Array) -> Array:
+    roots, vectors = _spectrum(matrix)
+    return matmul(vectors * roots[None], vectors.T)
+
+
+@_matrix_root.defjvp
+def _matrix_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Solves R dR + dR R = dC. Differentiating `eigh` instead gives NaN where eigenvalues repeat.
+    (matrix,), (tangent,) = primals, tangents
+    roots, vectors = _spectrum(matrix)
+    rotated = matmul(matmul(vectors.T, (tangent + tangent.T) / 2), vectors) / (roots[:, None] + roots[None])
+    return _matrix_root(matrix), matmul(matmul(vectors, rotated), vectors.T)

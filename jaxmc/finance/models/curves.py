@@ -1,0 +1,115 @@
+"""Term structures. Wherever a `Curve` is asked for, a constant will do."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core.checks import (
+    Check,
+    Checked,
+    Numbers,
+    as_numbers,
+    finite,
+    increasing,
+    positive,
+    refuse,
+    replaced,
+    require_rank,
+)
+from jaxmc.core.numerics import matmul, safe_sqrt
+
+
+class Piecewise(Checked):
+    """A rate, dividend yield or volatility that is constant between given times.
+
+    The values are instantaneous: forward rates and forward volatilities, not zero rates or implied volatilities.
+
+    Args:
+        times: increasing positive times.
+        values: `values[i]` holds up to `times[i]`, and the last holds for ever. So there are as many values as times,
+            or one more. For several assets, each value may be a row with an entry per asset.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes(100.0, vol=mc.Piecewise([0.5], [0.1, 0.3]), rate=mc.Piecewise([1, 2], [0.02, 0.04]))
+        >>> f"{mc.price(model, mc.European(100.0, 1.5), key=jax.random.key(0)).value:.2f}"
+        '14.07'
+    """
+
+    times: Float[Array, " n"]
+    values: Float[Array, "pieces *assets"]
+
+    def __init__(self, times: Numbers, values: Numbers) -> None:
+        self.times, self.values = as_numbers("times", times, 1), as_numbers("values", values, 1, 2)
+
+    def checks(self) -> Iterator[Check]:
+        require_rank("times", self.times, 1)
+        if len(self.values) - len(self.times) not in (0, 1):
+            refuse("values", f"one for each of {len(self.times)} `times`, or one more", len(self.values))
+        yield positive("times", self.times)
+        yield increasing("times", self.times)
+        yield finite("values", self.values)
+
+
+Curve = Piecewise | Float[Array, "*assets"]
+
+
+def as_curve(name: str, value: Any, *ranks: int) -> Curve:
+    return value if isinstance(value, Piecewise) else as_numbers(name, value, *ranks)
+
+
+def first_value(curve: Curve) -> Float[Array, "*assets"]:
+    return curve.values[0] if isinstance(curve, Piecewise) else curve
+
+
+def _values(curve: Curve) -> Array:
+    return curve.values if isinstance(curve, Piecewise) else curve
+
+
+def is_zero(curve: Curve) -> Bool[Array, ""]:
+    return jnp.all(_values(curve) == 0)
+
+
+def curve_checks(name: str, curve: Curve, check: Callable[[str, Any], Check], *ranks: int) -> Iterator[Check]:
+    require_rank(name, first_value(curve), *ranks)
+    if isinstance(curve, Piecewise):
+        yield from curve.checks()
+    yield check(name, _values(curve))
+
+
+def knots_of(*curves: Any) -> list[Array]:
+    """The times at which any of them changes."""
+    return [c.times[: len(c.values) - 1] for c in curves if isinstance(c, Piecewise) and len(c.values) > 1]
+
+
+def _mapped(function: Callable[[Array], Array], curve: Curve) -> Curve:
+    return replaced(curve, values=function(curve.values)) if isinstance(curve, Piecewise) else function(curve)
+
+
+def lifted(curve: Curve, amount: Float[Array, "*assets"]) -> Curve:
+    return _mapped(lambda values: values + jnp.broadcast_to(amount, values.shape), curve)
+
+
+def integrals(curve: Curve, starts: Float[Array, " n"], ends: Float[Array, " n"]) -> Float[Array, "n #assets"]:
+    if not isinstance(curve, Piecewise):
+        return (ends - starts)[:, None] * curve.reshape(1, -1)
+    knots, far = curve.times[: len(curve.values) - 1], np.full(1, np.inf, ends.dtype)
+    lows, highs = jnp.concatenate([-far, knots])[None], jnp.concatenate([knots, far])[None]
+    overlaps = jnp.clip(ends[:, None], lows, highs) - jnp.clip(starts[:, None], lows, highs)
+    return matmul(overlaps, curve.values.reshape(len(curve.values), -1))
+
+
+def deviations(vol: Curve, starts: Float[Array, " n"], ends: Float[Array, " n"]) -> Float[Array, "n #assets"]:
+    """The standard deviation that builds up over each interval."""
+    if isinstance(vol, Piecewise):
+        return safe_sqrt(integrals(_mapped(jnp.square, vol), starts, ends))
+    return safe_sqrt(ends - starts)[:, None] * vol.reshape(1, -1)
+
+
+def discount_factor(rate: Curve, time: Float[Array, ""]) -> Float[Array, ""]:
+    if not isinstance(rate, Piecewise):
+        return jnp.exp(-rate * time)
+    return jnp.exp(-integrals(rate, jnp.zeros(1, time.dtype), time[None])[0, 0])

@@ -1,0 +1,99 @@
+"""What models of asset prices under a known interest rate have in common."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.core.checks import Check, as_numbers, finite, positive, refuse, require_rank
+from jaxmc.core.numerics import sum_rows, working_dtype
+from jaxmc.finance.market import Bridge, Market
+from jaxmc.finance.models.base import Interval, Model, column
+from jaxmc.finance.models.correlation import Root, correlate, correlation_checks, correlation_root
+from jaxmc.finance.models.curves import Curve, as_curve, curve_checks, discount_factor, first_value, integrals, knots_of
+
+MAX_ASSETS = 1 << 13
+
+
+class EquityModel(Model):
+    """Prices that grow at rate − dividend. The state holds log(S / spot), which keeps the most digits."""
+
+    rate: eqx.AbstractVar[Curve]
+    dividend: eqx.AbstractVar[Curve]
+
+    asset_ranks: ClassVar[tuple[int, ...]] = (0,)
+
+    @classmethod
+    def market_inputs(cls, spot: Any, rate: Any, dividend: Any) -> tuple[Array, Curve, Curve]:
+        ranks = cls.asset_ranks
+        return as_numbers("spot", spot, *ranks), as_curve("rate", rate), as_curve("dividend", dividend, *ranks)
+
+    @property
+    def assets(self) -> int:
+        return 1
+
+    def checks(self) -> Iterator[Check]:
+        require_rank("spot", self.spot, *self.asset_ranks)
+        yield positive("spot", self.spot)
+        yield from curve_checks("rate", self.rate, finite, 0)
+        yield from curve_checks("dividend", self.dividend, finite, *self.asset_ranks)
+
+    def knots(self, watched: bool) -> list[Array]:
+        return knots_of(self.rate, self.dividend) if watched else []
+
+    def carry(self, intervals: Interval) -> Float[Array, "steps #assets"]:
+        """The logarithm of the forward's growth over each interval."""
+        times = intervals.start, intervals.end
+        return integrals(self.rate, *times) - integrals(self.dividend, *times)
+
+    def log_returns(self, state: Any) -> Float[Array, "assets paths"]:
+        return state
+
+    def market(self, state: Any, interval: Interval) -> Market:
+        origins, returns = column(self.spot), self.log_returns(state)
+        return Market(origins * jnp.exp(returns), discount_factor(self.rate, interval.end), origins, returns)
+
+
+class CorrelatedModel(EquityModel):
+    """Any number of assets, each driven by one Brownian motion."""
+
+    correlation: eqx.AbstractVar[Float[Array, "..."] | None]
+
+    asset_ranks: ClassVar[tuple[int, ...]] = (0, 1)
+
+    @property
+    def per_asset(self) -> dict[str, Any]:
+        """The arguments that may have an entry per asset."""
+        return {"spot": self.spot, "dividend": first_value(self.dividend)}
+
+    @property
+    def assets(self) -> int:
+        arguments = [*self.per_asset.values(), self.correlation]
+        return next((shape[0] for argument in arguments if (shape := getattr(argument, "shape", ()))), 1)
+
+    def checks(self) -> Iterator[Check]:
+        for name, value in self.per_asset.items():
+            require_rank(name, value, 0, 1)
+        lengths = {name: len(value) for name, value in self.per_asset.items() if np.ndim(value)}
+        if len(set(lengths.values())) > 1:
+            found = ", ".join(f"`{name}` has {length}" for name, length in lengths.items())
+            raise ValueError(f"Each argument must be a number or have one entry per asset, but {found}")
+        if self.assets > MAX_ASSETS:
+            refuse("spot", f"for at most {MAX_ASSETS:,} assets", self.assets)
+        yield from super().checks()
+        yield from correlation_checks(self.correlation, self.assets)
+
+    def constants(self) -> Root:
+        return correlation_root(self.correlation, self.assets)
+
+    def start(self, paths: int) -> Float[Array, "assets paths"]:
+        return jnp.zeros((self.assets, paths), working_dtype())
+
+    def bridge_with(self, root: Root, state: Array, interval: Interval, deviations: Array) -> Bridge:
+        def variance_of(weights: Array) -> Array:
+            return sum_rows(correlate(root, weights * deviations) ** 2)
+
+        return Bridge(self.market_before(state, interval), deviations**2, variance_of)

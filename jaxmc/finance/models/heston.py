@@ -1,0 +1,191 @@
+"""Heston's stochastic volatility."""
+
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core.checks import Check, Numbers, as_numbers, bounded, inspectable, non_negative, replaced, require_rank
+from jaxmc.core.numerics import safe_ratio, safe_sqrt, working_dtype
+from jaxmc.core.special import polynomial
+from jaxmc.finance.market import Bridge
+from jaxmc.finance.models.base import Interval, Roughness, enough_steps
+from jaxmc.finance.models.curves import Curve, Piecewise, lifted
+from jaxmc.finance.models.equity import EquityModel
+from jaxmc.finance.models.quadratic_exponential import Transition
+
+# Keeps ratios, and their derivatives, finite in float32 where the variance is 0.
+_TINY = 1e-15
+# (1 − tanh(y) / y) / y² in y².
+_TANH_DEFICIT = (-62 / 2835, 17 / 315, -2 / 15, 1 / 3)
+
+
+class _State(NamedTuple):
+    """Given the variance's path, the rest of log S is Gaussian, so one normal serves from one look to the next.
+
+    That normal is the whole move of the second driver, which is the first that a shift or Sobol points act on.
+    """
+
+    settled: Float[Array, " paths"]
+    variance: Float[Array, " paths"]
+    spread: Float[Array, " paths"]
+    """The variance of the Gaussian part since the last look."""
+    normal: Float[Array, " paths"]
+
+    @property
+    def pending(self) -> Array:
+        return safe_sqrt(self.spread) * self.normal
+
+
+class _Terms(NamedTuple):
+    """The next variance v′ has the mean v + pull (theta − v), and the variance xi² (slope × v + base)."""
+
+    carry: Array
+    pull: Array
+    slope: Array
+    base: Array
+    leverage: Array
+    """xi times the coefficient of v′ in the logarithm of the expected growth of S."""
+    ends: Array
+    """The variance of log S given v and v′ is ends × (v + v′)."""
+    follows_look: Array
+    share: Array
+    """This step's weight in the normal."""
+
+
+class Heston(EquityModel):
+    """One asset whose variance v is a square-root process. The Feller condition need not hold.
+
+        dS / S = (rate − dividend) dt + √v dW,    dv = kappa (theta − v) dt + xi √v dZ,    d⟨W, Z⟩ = rho dt
+
+    The scheme is QE with the martingale correction, from Andersen, "Simple and efficient simulation of the Heston
+    stochastic volatility model". Where he weighs the ends of ∫ v dt by dt / 2 to recover ∫ √v dZ, this uses
+    tanh(kappa dt / 2) / kappa, which stays right however fast the mean reversion. The default is 256 steps.
+
+    Args:
+        v0: today's variance (0.04 for a volatility of 20%).
+        kappa: the speed of mean reversion.
+        theta: the long-run variance.
+        xi: the volatility of the variance.
+        rho: the correlation between the asset and its variance.
+
+    `rate` and `dividend` are numbers or `Piecewise` term structures.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> model = mc.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7, rate=0.03)
+    """
+
+    spot: Float[Array, ""]
+    v0: Float[Array, ""]
+    kappa: Float[Array, ""]
+    theta: Float[Array, ""]
+    xi: Float[Array, ""]
+    rho: Float[Array, ""]
+    rate: Curve
+    dividend: Curve
+
+    default_steps: ClassVar[int] = 256
+
+    def __init__(
+        self,
+        spot: Numbers,
+        v0: Numbers,
+        kappa: Numbers,
+        theta: Numbers,
+        xi: Numbers,
+        rho: Numbers,
+        rate: Numbers | Piecewise = 0.0,
+        dividend: Numbers | Piecewise = 0.0,
+    ) -> None:
+        self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
+        self.v0, self.kappa = as_numbers("v0", v0), as_numbers("kappa", kappa)
+        self.theta, self.xi, self.rho = as_numbers("theta", theta), as_numbers("xi", xi), as_numbers("rho", rho)
+
+    def checks(self) -> Iterator[Check]:
+        yield from super().checks()
+        for name in ("v0", "kappa", "theta", "xi"):
+            require_rank(name, getattr(self, name), 0)
+            yield non_negative(name, getattr(self, name))
+        require_rank("rho", self.rho, 0)
+        yield bounded("rho", self.rho, -1, 1, "between -1 and 1")
+
+    @property
+    def drivers(self) -> int:
+        return 2
+
+    @property
+    def certain(self) -> Bool[Array, ""]:
+        return (self.v0 == 0) & (self.kappa * self.theta == 0)
+
+    def has_infinite_variance(self, time: Array) -> Bool[Array, ""]:
+        """Andersen and Piterbarg, "Moment explosions in stochastic volatility models"."""
+        drift = 2 * self.rho * self.xi - self.kappa
+        discriminant = drift**2 - 2 * self.xi**2
+        root = jnp.sqrt(jnp.maximum(jnp.abs(discriminant), _TINY))
+        real_case = jnp.where(drift > root, jnp.arctanh(root / drift), jnp.inf)
+        return time * root >= 2 * jnp.where(discriminant < 0, jnp.arctan2(root, drift), real_case)
+
+    def step_checks(self, steps: int, maturity: Array, chosen: bool) -> Iterator[Check]:
+        # Beyond this, a step's growth may have no mean to correct by.
+        _, rho, xi = inspectable(self.rho, self.xi)
+        yield enough_steps(steps, maturity, rho * xi, "rho × xi", 1)
+
+    def terms(self, intervals: Interval) -> _Terms:
+        half = self.kappa * intervals.dt / 2
+        small, large = jnp.minimum(half, 0.2), jnp.maximum(half, 0.05)
+        deficit = jnp.where(half < 0.1, small**2 * polynomial(_TANH_DEFICIT, small**2), 1 - jnp.tanh(large) / large)
+        end_weight = intervals.dt * (1 - deficit) / 2
+        tanh = self.kappa * end_weight
+        pull, span = 2 * tanh / (1 + tanh), 2 * end_weight / (1 + tanh)
+        follows_look = jnp.append(True, intervals.is_seen[:-1])
+        start, end, dt = lax.stop_gradient((intervals.start, intervals.end, intervals.dt))
+        last_look = lax.cummax(jnp.where(follows_look, start, 0))
+        next_look = lax.cummin(jnp.where(intervals.is_seen, end, end[-1]), reverse=True)
+        return _Terms(
+            carry=self.carry(intervals)[:, 0],
+            pull=pull,
+            slope=(1 - pull) * span,
+            base=self.theta * pull * span / 2 + _TINY**2,
+            leverage=self.rho * (1 + tanh) - self.xi * self.rho**2 * end_weight / 2,
+            ends=intervals.dt / 2 - self.rho**2 * end_weight,
+            follows_look=follows_look,
+            share=jnp.sqrt(safe_ratio(dt, next_look - last_look)),
+        )
+
+    def start(self, paths: int) -> _State:
+        zeros = jnp.zeros(paths, working_dtype())
+        return _State(zeros, zeros + self.v0, zeros, zeros)
+
+    def step(self, constants: None, state: _State, interval: Interval, noise: Array) -> _State:
+        terms: _Terms = interval.terms
+        mean = state.variance + terms.pull * (self.theta - state.variance)
+        # Everything is written in the deviation per unit of xi, so that nothing is divided by xi.
+        deviation = jnp.sqrt(terms.slope * state.variance + terms.base)
+        law = Transition(mean, self.xi * deviation / (mean + _TINY), terms.leverage * deviation)
+        variance, exponent = law.draw(noise[0])
+        spread = terms.ends * (state.variance + variance)
+        move = terms.carry + exponent - spread / 2
+        return _State(
+            state.settled + (move + jnp.where(terms.follows_look, state.pending, 0)),
+            variance,
+            jnp.where(terms.follows_look, 0, state.spread) + spread,
+            jnp.where(terms.follows_look, 0, state.normal) + terms.share * noise[1],
+        )
+
+    def log_returns(self, state: _State) -> Array:
+        return (state.settled + state.pending)[None]
+
+    def bridge(self, constants: None, before: _State, after: _State, interval: Interval, noise: Array) -> Bridge:
+        return Bridge(
+            self.market_before(before, interval), (before.variance + after.variance)[None] * (interval.dt / 2)
+        )
+
+    @property
+    def roughness(self) -> Roughness:
+        return Roughness.of_square_root(self, "v0", "xi")
+
+    def nudged(self, vol: Array, rate: Array) -> Self:
+        return replaced(self, v0=self.v0 + 2 * lax.stop_gradient(jnp.sqrt(self.v0)) * vol, rate=lifted(self.rate, rate))

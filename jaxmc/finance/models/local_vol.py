@@ -1,0 +1,116 @@
+"""Local volatility."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxmc.core.checks import Check, Numbers, as_flag, refuse, replaced
+from jaxmc.core.functions import Program, UserFunction
+from jaxmc.finance.market import Bridge
+from jaxmc.finance.models.base import Interval, column
+from jaxmc.finance.models.correlation import Root, as_correlation, correlate
+from jaxmc.finance.models.curves import Curve, Piecewise, lifted
+from jaxmc.finance.models.equity import CorrelatedModel
+from jaxmc.finance.models.vol_grid import VolGrid
+
+# An asset that has lost all but 10⁻¹³ of its price stays there, so that a volatility which is infinite at 0 will do.
+_RUIN = -30.0
+
+
+class LocalVol(CorrelatedModel):
+    """Volatility as a function of time and the spots, simulated by Euler's scheme on log S.
+
+        dSᵢ / Sᵢ = (rate − dividendᵢ) dt + volᵢ(t, S) dWᵢ
+
+    The scheme keeps prices positive and forwards exact. The default is 256 steps.
+
+    Args:
+        vol: a `VolGrid`, or its arguments as a tuple (times, spots, vols). Or a function that maps a time and spots
+            of shape (assets,) to one volatility, or one per asset; a negative result is reported as a non-finite
+            payoff. To change a function's numbers without recompiling, make it an Equinox module or a
+            `jax.tree_util.Partial`.
+        continuous: your word that the function is continuous. Without it, derivatives are refused if it compares or
+            rounds a number anywhere.
+
+    The other arguments are those of `BlackScholes`.
+    """
+
+    spot: Float[Array, "*assets"]
+    vol: VolGrid | UserFunction | Program
+    rate: Curve
+    dividend: Curve
+    correlation: Float[Array, "..."] | None
+    continuous: bool = eqx.field(static=True)
+    _lift: Float[Array, ""] | None = eqx.field(repr=False)
+
+    default_steps: ClassVar[int] = 256
+
+    def __init__(
+        self,
+        spot: Numbers,
+        vol: Callable[[Array, Array], ArrayLike] | VolGrid | tuple[Numbers, Numbers, Numbers],
+        rate: Numbers | Piecewise = 0.0,
+        dividend: Numbers | Piecewise = 0.0,
+        correlation: Numbers | None = None,
+        continuous: bool = False,
+    ) -> None:
+        self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
+        if isinstance(vol, tuple) and len(vol) == 3:
+            vol = VolGrid(*vol)
+        if not (isinstance(vol, VolGrid) or callable(vol)):
+            refuse("vol", "a function of (t, spots), a VolGrid, or a tuple (times, spots, vols)", vol)
+        self.vol = vol if isinstance(vol, VolGrid) else UserFunction("vol", vol)
+        self.correlation = as_correlation(correlation)
+        self.continuous, self._lift = as_flag("continuous", continuous), None
+
+    @property
+    def per_asset(self) -> dict[str, Any]:
+        return super().per_asset | ({"vol": self.vol.vols[..., 0, 0]} if isinstance(self.vol, VolGrid) else {})
+
+    def checks(self) -> Iterator[Check]:
+        yield from super().checks()
+        if isinstance(self.vol, VolGrid):
+            yield from self.vol.checks()
+
+    @property
+    def obstacle_to_derivatives(self) -> str | None:
+        if self.continuous or not (isinstance(self.vol, Program) and self.vol.may_jump):
+            return None
+        return "the local volatility may jump, unless the model is built with continuous=True"
+
+    def bind(self) -> Self:
+        if not isinstance(self.vol, UserFunction):
+            return self
+        program = self.vol.trace((), (self.assets,))
+        if program.shape not in ((), (1,), (self.assets,)):
+            refuse("vol", f"a function whose result has shape () or ({self.assets},)", program.shape)
+        return replaced(self, vol=program)
+
+    def terms(self, intervals: Interval) -> Array:
+        return self.carry(intervals)
+
+    def step(self, constants: Root, state: Array, interval: Interval, noise: Array) -> Array:
+        deviation = self._volatility(state, interval.start) * interval.sqrt_dt
+        return state + (column(interval.terms) + deviation * (correlate(constants, noise) - deviation / 2))
+
+    def bridge(self, constants: Root, before: Array, after: Array, interval: Interval, noise: Array) -> Bridge:
+        return self.bridge_with(
+            constants, before, interval, self._volatility(before, interval.start) * interval.sqrt_dt
+        )
+
+    def nudged(self, vol: Array, rate: Array) -> Self:
+        return replaced(self, _lift=vol, rate=lifted(self.rate, rate))
+
+    def _volatility(self, state: Array, time: Array) -> Float[Array, "#assets paths"]:
+        surface, spots = self.vol, column(self.spot) * jnp.exp(jnp.maximum(state, _RUIN))
+        if isinstance(surface, VolGrid):
+            vol = surface.at(time, spots)
+        else:
+            vol = jax.vmap(lambda spots: surface(time, spots).ravel(), 1, 1)(spots)
+            vol = jnp.where(vol < 0, jnp.nan, vol)
+        return jnp.where(state < _RUIN, 0, vol if self._lift is None else vol + self._lift)

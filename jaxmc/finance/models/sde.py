@@ -1,0 +1,189 @@
+"""A model from its drift and diffusion."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, finite, refuse, replaced, require_rank
+from jaxmc.core.functions import Program, UserFunction
+from jaxmc.core.numerics import working_dtype
+from jaxmc.finance.market import Bridge, Market
+from jaxmc.finance.models.base import Interval, Model, column
+from jaxmc.finance.models.correlation import Root, as_correlation, correlate, correlation_checks, correlation_root
+from jaxmc.finance.models.curves import Curve, Piecewise, as_curve, curve_checks, discount_factor
+
+Coefficient = Callable[..., ArrayLike]
+
+
+class _State(NamedTuple):
+    change: Float[Array, "variables paths"]
+    """Since time 0, which keeps small moves from rounding away."""
+    area: Float[Array, " paths"] | None
+    """The integral of a short rate, less the trapezoid's last half."""
+
+
+class SDE(Model):
+    """Any diffusion dx = drift(t, x) dt + diffusion(t, x) dW, by Euler's scheme. The default is 256 steps.
+
+    The vector x holds the spots and then the factors. The drift is yours to make risk-neutral.
+
+    Args:
+        spot: today's value of what payoffs see: a number, or one per asset.
+        drift: maps a time and x to a number, or to a vector like x.
+        diffusion: the same, with a Brownian motion for each entry of x; or to a matrix with a column for each.
+        rate: for discounting: a number, a `Piecewise` term structure, or a function like `drift` for a short rate.
+        correlation: of the Brownian motions, as in `BlackScholes`.
+        factors: today's value of further variables that payoffs do not see, such as a variance.
+        args: a pytree of numbers, which is passed to each function as a third argument. They can change without
+            recompiling, and `greeks` reports the sensitivity to each.
+        continuous: your word that the functions are continuous. Without it, derivatives are refused if one compares
+            or rounds a number anywhere.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> bachelier = mc.SDE(100.0, drift=lambda t, x, vol: 0.0, diffusion=lambda t, x, vol: vol, args=20.0)
+        >>> f"{mc.price(bachelier, mc.European(100.0, 1.0), key=jax.random.key(0), steps=1).value:.3f}"
+        '7.979'
+    """
+
+    spot: Float[Array, "*assets"]
+    drift: UserFunction | Program
+    diffusion: UserFunction | Program
+    rate: Curve | UserFunction | Program
+    correlation: Float[Array, "..."] | None
+    factors: Float[Array, "*factors"] | None
+    args: Any
+    continuous: bool = eqx.field(static=True)
+    _nudges: tuple[Array, Array] | None = eqx.field(repr=False)
+
+    default_steps: ClassVar[int] = 256
+
+    def __init__(
+        self,
+        spot: Numbers,
+        drift: Coefficient,
+        diffusion: Coefficient,
+        rate: Numbers | Piecewise | Coefficient = 0.0,
+        correlation: Numbers | None = None,
+        *,
+        factors: Numbers | None = None,
+        args: Any = None,
+        continuous: bool = False,
+    ) -> None:
+        self.spot = as_numbers("spot", spot, 0, 1)
+        self.factors = None if factors is None else as_numbers("factors", factors, 0, 1)
+        self.args = jax.tree.map(lambda leaf: as_numbers("args", leaf, 0, 1, 2, 3), args)
+        self.drift, self.diffusion = _coefficient("drift", drift, args), _coefficient("diffusion", diffusion, args)
+        self.rate = _coefficient("rate", rate, args) if callable(rate) else as_curve("rate", rate)
+        self.correlation = as_correlation(correlation)
+        self.continuous, self._nudges = as_flag("continuous", continuous), None
+
+    def checks(self) -> Iterator[Check]:
+        for name, value in (("spot", self.spot), ("factors", self.factors)):
+            if value is not None:
+                require_rank(name, value, 0, 1)
+                yield finite(name, value)
+        yield from (finite("args", leaf) for leaf in jax.tree.leaves(self.args))
+        if not callable(self.rate):
+            yield from curve_checks("rate", self.rate, finite, 0)
+        if isinstance(self.diffusion, Program):
+            yield from correlation_checks(self.correlation, self.drivers)
+
+    @property
+    def assets(self) -> int:
+        return len(self.spot) if self.spot.ndim else 1
+
+    @property
+    def _variables(self) -> int:
+        return self.assets + (0 if self.factors is None else self.factors.size)
+
+    @property
+    def drivers(self) -> int:
+        assert isinstance(self.diffusion, Program)
+        return self.diffusion.shape[1] if len(self.diffusion.shape) == 2 else self._variables
+
+    @property
+    def obstacle_to_derivatives(self) -> str | None:
+        functions = self.drift, self.diffusion, self.rate
+        if self.continuous or not any(isinstance(function, Program) and function.may_jump for function in functions):
+            return None
+        return "a coefficient of the SDE may jump, unless the model is built with continuous=True"
+
+    def bind(self) -> Self:
+        size, programs = self._variables, {}
+        for name in ("drift", "diffusion", "rate"):
+            if isinstance(function := getattr(self, name), UserFunction):
+                programs[name] = function.trace((), (size,), *map(np.shape, jax.tree.leaves(self.args)))
+                shape, vector = programs[name].shape, (1,) if name == "rate" else (size,)
+                matrix = f" or ({size}, drivers)" if name == "diffusion" else ""
+                if shape not in ((), vector) and not (matrix and len(shape) == 2 and shape[0] == size):
+                    refuse(name, f"a function whose result has shape () or {vector}{matrix}", shape)
+        return replaced(self, **programs)
+
+    def constants(self) -> Root:
+        return correlation_root(self.correlation, self.drivers)
+
+    def start(self, paths: int) -> _State:
+        change = jnp.zeros((self._variables, paths), working_dtype())
+        return _State(change, change[0] if callable(self.rate) else None)
+
+    def step(self, constants: Root, state: _State, interval: Interval, noise: Array) -> _State:
+        drift, loadings = self._at(self.drift, interval.start, state), self._loadings(state, interval)
+        noise = correlate(constants, noise)
+        shock = (loadings * noise[None]).sum(axis=1) if loadings.ndim == 3 else loadings * noise
+        change = state.change + (drift * interval.dt + shock)
+        if state.area is None:
+            return _State(change, None)
+        rate = self._at(self.rate, interval.start, state)[0]
+        return _State(change, state.area + rate * ((interval.previous_dt + interval.dt) / 2))
+
+    def market(self, state: _State, interval: Interval) -> Market:
+        if state.area is not None:
+            discount = jnp.exp(-(state.area + self._at(self.rate, interval.end, state)[0] * (interval.dt / 2)))
+        else:
+            assert not callable(self.rate)
+            discount = discount_factor(self.rate, interval.end)
+        if self._nudges is not None:
+            discount *= jnp.exp(-self._nudges[1] * interval.end)
+        return Market(self._values(state)[: self.assets], discount)
+
+    def bridge(self, constants: Root, before: _State, after: _State, interval: Interval, noise: Array) -> Bridge:
+        loadings = self._loadings(before, interval)
+        if loadings.ndim == 2:
+            loadings = np.eye(self._variables, dtype=loadings.dtype)[..., None] * loadings[:, None]
+        loadings = jax.vmap(lambda row: correlate(constants, row))(loadings[: self.assets])
+        return Bridge.of_loadings(self.market_before(before, interval), loadings)
+
+    def nudged(self, vol: Array, rate: Array) -> Self:
+        return replaced(self, _nudges=(vol, rate))
+
+    def _values(self, state: _State) -> Float[Array, "variables paths"]:
+        spots = column(self.spot) + state.change[: self.assets]
+        return (
+            spots if self.factors is None else jnp.vstack([spots, column(self.factors) + state.change[self.assets :]])
+        )
+
+    def _at(self, function: Any, time: Array, state: _State) -> Float[Array, "#variables *drivers paths"]:
+        arguments = jax.tree.leaves(self.args)
+        return jax.vmap(lambda x: jnp.atleast_1d(function(time, x, *arguments)), 1, -1)(self._values(state))
+
+    def _loadings(self, state: _State, interval: Interval) -> Float[Array, "#variables *drivers paths"]:
+        scale = interval.sqrt_dt if self._nudges is None else interval.sqrt_dt * (1 + self._nudges[0])
+        return self._at(self.diffusion, interval.start, state) * scale
+
+
+def _coefficient(name: str, function: Any, args: Any) -> UserFunction:
+    if args is None or not callable(function):
+        return UserFunction(name, function)
+    return UserFunction(name, Partial(_with_args, function, jax.tree.structure(args)))
+
+
+def _with_args(function: Coefficient, structure: Any, time: Array, x: Array, *leaves: Array) -> ArrayLike:
+    return function(time, x, jax.tree.unflatten(structure, leaves))

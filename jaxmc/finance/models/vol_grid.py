@@ -1,0 +1,68 @@
+"""A local volatility given on a grid."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmc.core.checks import (
+    Check,
+    Checked,
+    Numbers,
+    as_numbers,
+    finite,
+    increasing,
+    non_negative,
+    refuse,
+    require_rank,
+)
+from jaxmc.core.numerics import matmul
+
+# Up to this many spots, adding up a ramp for each is faster on a CPU than a search and a gather.
+_FEW_SPOTS = 32
+
+
+class VolGrid(Checked):
+    """Local volatilities at given times and spots: bilinear between them, and flat beyond.
+
+    Args:
+        times: increasing times.
+        spots: increasing spots.
+        vols: of shape (len(times), len(spots)); or (assets, len(times), len(spots)) for a surface per asset.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> skew = mc.VolGrid(times=[0.0, 1.0], spots=[80.0, 120.0], vols=[[0.3, 0.2], [0.26, 0.22]])
+        >>> model = mc.LocalVol(100.0, skew)
+    """
+
+    times: Float[Array, " times"]
+    spots: Float[Array, " spots"]
+    vols: Float[Array, "*assets times spots"]
+
+    def __init__(self, times: Numbers, spots: Numbers, vols: Numbers) -> None:
+        self.times, self.spots = as_numbers("times", times, 1), as_numbers("spots", spots, 1)
+        self.vols = as_numbers("vols", vols, 2, 3)
+
+    def checks(self) -> Iterator[Check]:
+        for name in ("times", "spots"):
+            require_rank(name, getattr(self, name), 1)
+            yield finite(name, getattr(self, name))
+            yield increasing(name, getattr(self, name))
+        if self.vols.shape[-2:] != (shape := (len(self.times), len(self.spots))):
+            refuse("vols", f"of shape (len(times), len(spots)) = {shape}", self.vols.shape)
+        yield non_negative("vols", self.vols)
+
+    def at(self, time: Float[Array, ""], spots: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
+        surfaces = self.vols.reshape(-1, *self.vols.shape[-2:])
+        passed = jnp.clip((time - self.times[:-1]) / jnp.diff(self.times), 0, 1)
+        smiles = surfaces[:, 0] + matmul(jnp.diff(surfaces, axis=1).swapaxes(1, 2), passed)
+        if len(self.spots) > _FEW_SPOTS:
+            smiles = jnp.broadcast_to(smiles, (len(spots), len(self.spots)))
+            return jax.vmap(jnp.interp, (0, None, 0))(spots, self.spots, smiles)
+        widths = jnp.diff(self.spots)
+        slopes, vols = jnp.diff(smiles) / widths[None], jnp.broadcast_to(smiles[:, :1], spots.shape)
+        for i in range(len(widths)):
+            vols += slopes[:, i, None] * jnp.clip(spots - self.spots[i], 0, widths[i])
+        return vols

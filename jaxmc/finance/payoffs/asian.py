@@ -1,0 +1,106 @@
+"""Options on an average."""
+
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, enforce, finite, positive
+from jaxmc.core.dual import array_library
+from jaxmc.finance.grid import Dates, Grid
+from jaxmc.finance.market import Market
+from jaxmc.finance.payoffs.base import AT_MATURITY, intrinsic
+from jaxmc.finance.payoffs.option import Option, option_inputs
+from jaxmc.finance.payoffs.underlyings import Underlying
+
+
+class Asian(Option):
+    """A call or put on the average A of S over the fixings, paid at maturity.
+
+    Args:
+        strike: a call pays (A − strike)₊. With None the strike floats, and a call pays (S − A)₊ at maturity.
+        fixings: a count n, for the times T/n, 2T/n … T, or increasing times from 0 to the maturity.
+        average: "arithmetic" or "geometric".
+        past: the values of the fixings that have already been made. They count in the average beside `fixings`.
+
+    The other arguments are those of `European`.
+    """
+
+    strike: Float[Array, ""] | None
+    maturity: Float[Array, ""]
+    fixings: Dates
+    kind: str = eqx.field(static=True)
+    on: Underlying | None
+    average: str = eqx.field(static=True)
+    past_count: Float[Array, ""] | None
+    past_average: Float[Array, ""] | None
+
+    def __init__(
+        self,
+        strike: Numbers | None,
+        maturity: Numbers,
+        fixings: Numbers,
+        kind: str = "call",
+        on: Underlying | None = None,
+        average: str = "arithmetic",
+        past: Numbers | None = None,
+    ) -> None:
+        self.strike = None if strike is None else as_numbers("strike", strike)
+        self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
+        self.fixings = Dates("fixings", fixings)
+        self.average = as_choice("average", average, "arithmetic", "geometric")
+        self.past_count = self.past_average = None
+        if past is not None and not (hasattr(past, "__len__") and np.shape(past) == (0,)):
+            values, geometric = as_numbers("past", past, 1), self.average == "geometric"
+            enforce([(positive if geometric else finite)("past", values)])
+            xp = array_library(values)
+            self.past_count = as_numbers("past", len(values))
+            self.past_average = xp.asarray(xp.exp(xp.log(values).mean()) if geometric else values.mean())
+
+    def checks(self) -> Iterator[Check]:
+        yield from super().checks()
+        yield from self.fixings.checks(self.maturity)
+        if self.past_average is not None:
+            yield finite("past", self.past_average)
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.kind == "call" or self.strike is None
+
+    def schedules(self) -> list[Dates]:
+        return [AT_MATURITY, self.fixings]
+
+    def calendar(self, grid: Grid) -> Float[Array, " points"]:
+        return grid.marks(self.fixings, self.maturity)
+
+    def start(self, market: Market) -> tuple[Array, Array]:
+        # Summing departures from today's value, not the values, loses fewer digits over many fixings.
+        origin = self._term(market)
+        return origin[0], jnp.zeros_like(origin)
+
+    def observe(self, memory: tuple[Array, Array], market: Market, today: Array) -> tuple[Array, Array]:
+        origin, total = memory
+        return origin, total + jnp.where(today > 0, today * (self._term(market) - origin), 0)
+
+    def settle(self, memory: tuple[Array, Array], market: Market, calendar: Array) -> Float[Array, " paths"]:
+        origin, total = memory
+        count = calendar.sum()
+        if self.past_count is not None and self.past_average is not None:
+            past = jnp.log(self.past_average) if self.average == "geometric" else self.past_average
+            total, count = total + self.past_count * (past - origin), count + self.past_count
+        mean = origin + total / count
+        average = jnp.exp(mean) if self.average == "geometric" else mean
+        if self.strike is None:
+            return market.discount * intrinsic(self.kind, self.underlying(market), average)
+        return market.discount * intrinsic(self.kind, average, self.strike)
+
+    @property
+    def _smoothing_time(self) -> Float[Array, ""]:
+        # The variance of an average is at least half of that at its mean time.
+        return self.fixings.mean(self.maturity) / 2
+
+    def _term(self, market: Market) -> Array:
+        underlying = self.underlying(market)
+        return jnp.log(underlying) if self.average == "geometric" else underlying

@@ -1,0 +1,90 @@
+"""What happens between two dates, given both ends: the touch of a level, its time, and the extreme."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmc.core.numerics import safe_sqrt, sum_rows
+from jaxmc.core.special import exponential_from
+from jaxmc.finance.market import Market
+
+# A chance under exp(−this) is 0, which keeps its derivative finite in float32.
+_REMOTE = 80.0
+
+Rows = Float[Array, "rows paths"]
+
+
+class Track(NamedTuple):
+    """Brownian bridges over the last step."""
+
+    start: Rows
+    end: Rows
+    variance: Float[Array, "#rows #paths"]
+
+    @classmethod
+    def of_assets(cls, market: Market) -> Self:
+        """Of each asset's coordinate."""
+        assert market.bridge is not None
+        return cls(market.bridge.start.coordinates, market.coordinates, market.bridge.variances)
+
+    @classmethod
+    def of(cls, underlying: Callable[[Market], Array], market: Market) -> Self:
+        """Of one function of the spots, taken to be linear in them over the step."""
+        bridge = market.bridge
+        assert bridge is not None
+        middle = (bridge.start.spots + market.spots) / 2
+        slopes = jax.grad(lambda spots: underlying(Market(spots, market.discount)).sum())(middle)
+        slopes = slopes * middle if market.is_logarithmic else slopes
+        variance = sum_rows(slopes**2 * bridge.variances) if bridge.variance_of is None else bridge.variance_of(slopes)
+        return cls(underlying(bridge.start)[None], underlying(market)[None], variance[None])
+
+    def above(self, level: Array, sign: int) -> "Track":
+        """The height over a level, or with a sign of -1 the depth below it."""
+        return Track(sign * (self.start - level), sign * (self.end - level), self.variance)
+
+    def extreme(self, sign: int, normal: Float[Array, "rows paths"]) -> Rows:
+        """A draw of the maximum, or with a sign of -1 of the minimum."""
+        reach = safe_sqrt((self.end - self.start) ** 2 + 2 * self.variance * exponential_from(normal))
+        return (self.start + self.end + sign * reach) / 2
+
+    def chance_of_zero(self) -> Rows:
+        """The chance of being at or below 0 at some time."""
+        product = 2 * jnp.maximum(self.start, 0) * jnp.maximum(self.end, 0)
+        is_open = (product > 0) & (product < _REMOTE * self.variance)
+        chance = jnp.exp(-jnp.where(is_open, product, 0) / jnp.where(is_open, self.variance, 1))
+        return jnp.where(product > 0, jnp.where(is_open, chance, 0), 1)
+
+    def growth_to_zero(self, exponent: Array, nodes: int) -> Rows:
+        """The mean of exp(exponent × τ), where τ is the share of the step that passes before 0 is first reached.
+
+        τ / (1 − τ) is inverse Gaussian. Michael, Schucany and Haas, "Generating random variates using transformations
+        with multiple roots", draw it from a half-normal, over which this integrates.
+        """
+        near, far, deviation = jnp.maximum(self.start, 0), jnp.abs(self.end), safe_sqrt(self.variance)
+        unit = 1 / (near + far + deviation + 1e-12)
+        near, far, deviation = 2 * near * unit, 2 * far * unit, jnp.maximum(deviation * unit, 1e-4)
+
+        def add(total: Array, row: Array) -> tuple[Array, None]:
+            node, weight = row
+            root = (node * deviation + jnp.sqrt((node * deviation) ** 2 + near * far)) ** 2
+            early, late = jnp.exp(exponent * near**2 / (near**2 + root)), jnp.exp(exponent * root / (root + far**2))
+            return total + weight * (early + (late - early) * (near * far / (root + near * far))), None
+
+        rule = jnp.asarray(_half_normal_rule(nodes), near.dtype)
+        return lax.scan(add, jnp.zeros_like(near), rule)[0]
+
+
+@functools.cache
+def _half_normal_rule(size: int) -> np.ndarray:
+    """Nodes and weights for |G|, by Gauss's rule in its square root, which resolves what happens near 0."""
+    roots, weights = np.polynomial.legendre.leggauss(200)
+    basis, roots = np.polynomial.legendre.legvander(roots, size - 1), 1.5 * (roots + 1)
+    basis, _ = np.linalg.qr(basis * np.sqrt(weights * roots * np.exp(-(roots**4) / 2))[:, None])
+    nodes, vectors = np.linalg.eigh(basis.T @ (roots[:, None] * basis))
+    return np.stack([nodes, vectors[0]], axis=1) ** 2

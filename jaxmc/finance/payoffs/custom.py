@@ -1,0 +1,73 @@
+"""The public way to write a contract, one path at a time."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxmc.core.checks import refuse, replaced, require_instance
+from jaxmc.core.functions import UserFunction
+from jaxmc.core.numerics import sum_rows
+from jaxmc.finance.market import Market
+from jaxmc.finance.models.base import Model
+from jaxmc.finance.payoffs.base import Payoff
+from jaxmc.finance.payoffs.path import PathPayoff
+
+
+class CustomPayoff(eqx.Module):
+    """Subclass this for a contract that pays on several dates. For one payment, `PathPayoff` is shorter.
+
+    Its floats and arrays can change without recompiling. One field or property must be `times`: increasing times,
+    which may start at 0.
+
+    Attributes:
+        continuous: your word that `cash_flows` is continuous. Without it, `greeks` smooths it and autodiff is refused.
+    """
+
+    times: eqx.AbstractVar[Any]
+
+    continuous: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def cash_flows(self, path: Float[Array, "times assets"]) -> ArrayLike:
+        """The amount paid at each of `times`, before discounting, given the spots at each."""
+
+
+def as_payoff(payoff: Any) -> Payoff:
+    if isinstance(payoff, CustomPayoff):
+        return _Adapted(payoff)
+    require_instance("payoff", payoff, Payoff, "a payoff such as jaxmc.European(...)")
+    return payoff
+
+
+class _Adapted(PathPayoff):
+    """It remembers the discount as if that were one more asset."""
+
+    def __init__(self, given: CustomPayoff) -> None:
+        super().__init__(Partial(type(given).cash_flows, given), given.times, given.continuous)
+
+    @property
+    def obstacle_to_derivatives(self) -> str | None:
+        return None if self.continuous else "a CustomPayoff may jump, unless its class sets continuous = True"
+
+    def bind(self, model: Model) -> Self:
+        assert isinstance(self.fn, UserFunction)
+        program = self.fn.trace((len(self.times), model.assets))
+        if program.shape != (len(self.times),):
+            refuse(
+                "cash_flows",
+                f"a method that gives an amount for each time, of shape ({len(self.times)},)",
+                program.shape,
+            )
+        return replaced(self, fn=program)
+
+    def recorded(self, market: Market) -> Float[Array, "rows paths"]:
+        return jnp.vstack([market.spots, jnp.broadcast_to(market.discount, market.spots.shape[1:])])
+
+    def present_values(self, market: Market, path: Array, others: Array) -> Float[Array, " paths"]:
+        return sum_rows(jax.vmap(self.fn, 2, 1)(path) * others[:, 0])

@@ -1,0 +1,55 @@
+"""Digital options."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmc.core.checks import Numbers, as_choice, as_numbers
+from jaxmc.finance.market import Market
+from jaxmc.finance.payoffs.base import intrinsic
+from jaxmc.finance.payoffs.option import Option, option_inputs
+from jaxmc.finance.payoffs.smoothing import gap, ramp
+from jaxmc.finance.payoffs.underlyings import Underlying
+
+
+class Digital(Option):
+    """Pays at maturity if S ends above the strike (a call) or below it (a put).
+
+    Args:
+        pays: "cash" for one unit of cash, or "asset" for S.
+
+    The other arguments are those of `European`.
+    """
+
+    strike: Float[Array, ""]
+    maturity: Float[Array, ""]
+    kind: str = eqx.field(static=True)
+    on: Underlying | None
+    pays: str = eqx.field(static=True)
+
+    def __init__(
+        self, strike: Numbers, maturity: Numbers, kind: str = "call", on: Underlying | None = None, pays: str = "cash"
+    ) -> None:
+        self.strike = as_numbers("strike", strike)
+        self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
+        self.pays = as_choice("pays", pays, "cash", "asset")
+
+    @property
+    def obstacle_to_derivatives(self) -> str:
+        return "a digital jumps at its strike"
+
+    @property
+    def is_unbounded(self) -> bool:
+        return (self.kind, self.pays) == ("call", "asset")
+
+    def cancelled(self, today: Market) -> Float[Array, ""]:
+        return jnp.zeros_like(self.strike)
+
+    def settle(self, memory: None, market: Market, calendar: None) -> Float[Array, " paths"]:
+        underlying = self.underlying(market)
+        amount = market.discount * (underlying if self.pays == "asset" else 1)
+        in_the_money = intrinsic(self.kind, underlying, self.strike) > 0
+        if market.blur is None:
+            return jnp.where(in_the_money, amount, 0)
+        gaps = gap(market, underlying, self.strike, self.gross(market)) * (1 if self.kind == "call" else -1)
+        return amount * ramp(gaps, market.blur.underlying * jnp.sqrt(self.maturity), in_the_money)

@@ -1,0 +1,33 @@
+"""European calls and puts."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxmc.core.checks import Numbers, as_numbers
+from jaxmc.finance.market import Market
+from jaxmc.finance.payoffs.base import intrinsic
+from jaxmc.finance.payoffs.option import Option, option_inputs
+from jaxmc.finance.payoffs.underlyings import Underlying
+
+
+class European(Option):
+    """Pays (S − strike)₊ for a call, or (strike − S)₊ for a put, at maturity.
+
+    Args:
+        strike: any finite number; a spread may have a strike of 0 or less.
+        maturity: in years.
+        kind: "call" or "put".
+        on: how several assets become S: `Basket()`, `BestOf()` or `WorstOf()`.
+    """
+
+    strike: Float[Array, ""]
+    maturity: Float[Array, ""]
+    kind: str = eqx.field(static=True)
+    on: Underlying | None
+
+    def __init__(self, strike: Numbers, maturity: Numbers, kind: str = "call", on: Underlying | None = None) -> None:
+        self.strike = as_numbers("strike", strike)
+        self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
+
+    def settle(self, memory: None, market: Market, calendar: None) -> Float[Array, " paths"]:
+        return market.discount * intrinsic(self.kind, self.underlying(market), self.strike)

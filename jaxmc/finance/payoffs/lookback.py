@@ -1,0 +1,112 @@
+"""Options on the highest or the lowest price."""
+
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core.checks import Check, Numbers, as_numbers
+from jaxmc.finance.grid import Dates, Grid
+from jaxmc.finance.market import Blur, Market
+from jaxmc.finance.payoffs.base import AT_MATURITY, intrinsic, scalar_checks
+from jaxmc.finance.payoffs.bridges import Track
+from jaxmc.finance.payoffs.option import Option, option_inputs
+from jaxmc.finance.payoffs.smoothing import gap, room_before
+from jaxmc.finance.payoffs.underlyings import Underlying
+
+
+class Lookback(Option):
+    """A call or put on the most favourable S, paid at maturity.
+
+    Args:
+        strike: a call pays (max S − strike)₊ and a put (strike − min S)₊. With None the strike floats: a call pays
+            (S − min S)₊ and a put (max S − S)₊.
+        dates: when S is watched: a count n, for the times T/n, 2T/n … T, or increasing times from 0 to the maturity.
+            None watches it continuously, from today.
+        extremum: the maximum or minimum so far, if the contract has already begun.
+
+    The other arguments are those of `European`.
+    """
+
+    strike: Float[Array, ""] | None
+    maturity: Float[Array, ""]
+    kind: str = eqx.field(static=True)
+    dates: Dates | None
+    extremum: Float[Array, ""] | None
+    on: Underlying | None
+
+    def __init__(
+        self,
+        strike: Numbers | None,
+        maturity: Numbers,
+        kind: str = "call",
+        dates: Numbers | None = None,
+        extremum: Numbers | None = None,
+        on: Underlying | None = None,
+    ) -> None:
+        self.strike = None if strike is None else as_numbers("strike", strike)
+        self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
+        self.dates = None if dates is None else Dates("dates", dates)
+        self.extremum = None if extremum is None else as_numbers("extremum", extremum)
+
+    def checks(self) -> Iterator[Check]:
+        yield from super().checks()
+        yield from scalar_checks(self.maturity, extremum=self.extremum)
+        if self.dates is not None:
+            yield from self.dates.checks(self.maturity)
+
+    @property
+    def watches(self) -> int:
+        return int(self.dates is None)
+
+    @property
+    def drivers(self) -> int:
+        return self.watches
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.kind == "call" or self.strike is None
+
+    def schedules(self) -> list[Dates]:
+        return [AT_MATURITY] + ([] if self.dates is None else [self.dates])
+
+    def calendar(self, grid: Grid) -> Bool[Array, " points"] | None:
+        return None if self.dates is None else grid.marks(self.dates, self.maturity) > 0
+
+    def start(self, market: Market) -> Float[Array, " paths"]:
+        return jnp.full_like(market.spots[0], -self._sign * np.inf)
+
+    def observe(self, memory: Array, market: Market, today: Array | None) -> Array:
+        if self.dates is None and market.bridge is not None:
+            assert market.bridge.noise is not None
+            track = Track.of_assets(market) if self.on is None else Track.of(self.underlying, market)
+            return self._further(memory, track.extreme(self._sign, market.bridge.noise)[0])
+        further = self._further(memory, market.coordinates[0] if self.on is None else self.underlying(market))
+        return further if today is None else jnp.where(today, further, memory)
+
+    def settle(self, memory: Array, market: Market, calendar: Array | None) -> Float[Array, " paths"]:
+        extreme = market.spots_at(memory[None])[0] if self.on is None else memory
+        if self.extremum is not None:
+            extreme = self._further(extreme, self.extremum)
+        if self.strike is None:
+            return market.discount * intrinsic(self.kind, self.underlying(market), extreme)
+        return market.discount * intrinsic(self.kind, extreme, self.strike)
+
+    def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
+        room = super().clearance(today, unit)
+        levels = [level for level in (self.strike, self.extremum) if level is not None]
+        if not levels:
+            return room
+        level = self._further(levels[0], levels[-1])
+        gaps = gap(today, self.underlying(today), level, self.gross(today))
+        return jnp.minimum(room, room_before(gaps, unit.assets.max(), self.dates, self.maturity))
+
+    @property
+    def _sign(self) -> int:
+        """1 if the maximum counts, and -1 if the minimum does."""
+        return 1 if (self.kind == "call") == (self.strike is not None) else -1
+
+    def _further(self, first: Array, second: Array) -> Array:
+        return jnp.maximum(first, second) if self._sign > 0 else jnp.minimum(first, second)

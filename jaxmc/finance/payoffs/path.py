@@ -1,0 +1,111 @@
+"""Any function of the path."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, refuse
+from jaxmc.core.functions import Program, UserFunction
+from jaxmc.finance.grid import Dates, Grid
+from jaxmc.finance.market import Blur, Market
+from jaxmc.finance.models.base import Model
+from jaxmc.finance.payoffs.base import Payoff
+from jaxmc.finance.payoffs.smoothing import root_spacing, with_smoothed_slope
+
+
+class PathPayoff(Payoff):
+    """Pays `fn` of the path at the last of `times`.
+
+    Args:
+        fn: maps the spots (or the short rate), of shape (len(times), assets), to the amount before discounting.
+            To change its numbers without recompiling, make it an Equinox module or a `jax.tree_util.Partial`.
+        times: increasing times, which may start at 0.
+        continuous: your word that `fn` is continuous. Without it, autodiff through the price is refused.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> forward_start = mc.PathPayoff(lambda s: jnp.maximum(s[1, 0] - s[0, 0], 0), [0.5, 1.0])
+        >>> result = mc.price(mc.BlackScholes(100.0, 0.2), forward_start, key=jax.random.key(0))
+        >>> f"{result.value:.1f}"
+        '5.6'
+    """
+
+    fn: UserFunction | Program
+    times: Dates
+    continuous: bool = eqx.field(static=True)
+
+    def __init__(self, fn: Callable[[Array], ArrayLike], times: Numbers, continuous: bool = False) -> None:
+        self.fn = UserFunction("fn", fn)
+        self.times = Dates("times", as_numbers("times", times, 1))
+        self.continuous = as_flag("continuous", continuous)
+
+    @property
+    def maturity(self) -> Float[Array, ""]:
+        assert self.times.times is not None
+        return self.times.times[-1]
+
+    @property
+    def obstacle_to_derivatives(self) -> str | None:
+        return None if self.continuous else "a PathPayoff may jump, unless it is built with continuous=True"
+
+    @property
+    def may_jump(self) -> bool:
+        return not self.continuous and isinstance(self.fn, Program) and self.fn.may_jump
+
+    def checks(self) -> Iterator[Check]:
+        yield from self.times.checks(self.maturity)
+
+    def bind(self, model: Model) -> Self:
+        assert isinstance(self.fn, UserFunction)
+        program = self.fn.trace((len(self.times), model.assets))
+        if program.shape not in ((), (1,)):
+            refuse("fn", "a function that returns one amount, of shape ()", program.shape)
+        return eqx.tree_at(lambda payoff: payoff.fn, self, program)
+
+    def schedules(self) -> list[Dates]:
+        return [self.times]
+
+    def calendar(self, grid: Grid) -> tuple[Int[Array, " points"], Int[Array, " points"]]:
+        """The row of the memory that each grid point overwrites, and (padded) the row that holds each time."""
+        slots, points = grid.slots(self.times, self.maturity), len(grid.times)
+        rows = jnp.minimum(jnp.searchsorted(slots, jnp.arange(points, dtype=slots.dtype)), len(slots))
+        return rows, jnp.pad(rows[slots], (0, points - len(slots)))
+
+    def start(self, market: Market) -> Float[Array, "rows assets paths"]:
+        # The extra row takes the points after the last time.
+        return jnp.zeros((len(self.times) + 1, *self.recorded(market).shape), market.spots.dtype)
+
+    def observe(self, memory: Array, market: Market, today: tuple[Array, Array]) -> Array:
+        return lax.dynamic_update_index_in_dim(memory, self.recorded(market), today[0], 0)
+
+    def settle(self, memory: Array, market: Market, calendar: tuple[Array, Array]) -> Float[Array, " paths"]:
+        path, others = jnp.split(memory[calendar[1][: len(self.times)]], [len(market.spots)], axis=1)
+        values = functools.partial(self.present_values, market, others=others)
+        if market.blur is None or self.continuous:
+            return values(path)
+        return with_smoothed_slope(values, market, path, self._root_spacing[:, None, None] * market.blur.assets[None])
+
+    def recorded(self, market: Market) -> Float[Array, "rows paths"]:
+        """The spots, and then any other rows that `present_values` needs."""
+        return market.spots
+
+    def present_values(self, market: Market, path: Array, others: Array) -> Float[Array, " paths"]:
+        return market.discount * jax.vmap(self.fn, in_axes=2)(path).ravel()
+
+    def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
+        times = self.times.values(self.maturity)
+        return jnp.sqrt(jnp.where(times > 0, times, self.maturity).min())
+
+    @property
+    def _root_spacing(self) -> Float[Array, " times"]:
+        times = self.times.values(self.maturity)
+        roots = root_spacing(times, jnp.ones(len(times), bool))
+        # Today's spots do not spread, but the amount may depend on them.
+        return jnp.where(times > 0, roots, roots[min(1, len(times) - 1)])

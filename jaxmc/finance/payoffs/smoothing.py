@@ -1,0 +1,59 @@
+"""Jumps, smoothed so that a path's derivative sees them. The bias is an even series in the width."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core.numerics import safe_ratio, sum_rows
+from jaxmc.core.special import random_signs
+from jaxmc.finance.grid import Dates
+from jaxmc.finance.market import Market
+
+
+def gap(market: Market, values: Array, level: Array, gross: Array) -> Array:
+    """How far `values` are above a level, in the units of a `Blur`. `gross` is their size before any cancelling."""
+    return safe_ratio(2 * (values - level), gross + jnp.abs(level)) if market.is_logarithmic else values - level
+
+
+def ramp(gaps: Array, width: Array, sharp: Array) -> Array:
+    """Rises from 0 to 1 as the gaps go from −width to width. With no width, it is the event `sharp`."""
+    place = jnp.clip(safe_ratio(gaps, width), -1, 1)
+    return jnp.where(width > 0, 0.5 + place * (0.75 - 0.25 * place * place), sharp.astype(gaps.dtype))
+
+
+def root_spacing(times: Float[Array, " n"], marked: Bool[Array, " n"]) -> Float[Array, " n"]:
+    """The root of the time from each point to the nearest other marked one, or to time 0."""
+    times = lax.stop_gradient(times)
+    previous = lax.cummax(jnp.pad(jnp.where(marked, times, 0)[:-1], (1, 0)))
+    following = lax.cummin(
+        jnp.append(jnp.where(marked, times, np.inf)[1:], np.full(1, np.inf, times.dtype)), reverse=True
+    )
+    return jnp.sqrt(jnp.minimum(times - previous, following - times))
+
+
+def room_before(gaps: Array, scale: Array, dates: Dates | None, maturity: Array) -> Float[Array, ""]:
+    """The `Payoff.clearance` that a level leaves, which a wait for the first look widens."""
+    distance = jnp.where(scale > 0, safe_ratio(jnp.abs(gaps), scale), np.inf).min()
+    wait = 0 * maturity if dates is None else dates.values(maturity)[0]
+    return jnp.where(wait > 0, jnp.sqrt(distance**2 / 4 + wait), distance)
+
+
+def with_smoothed_slope(
+    function: Callable[[Array], Array], market: Market, path: Float[Array, "times assets paths"], widths: Array
+) -> Float[Array, " paths"]:
+    """Any function of a path, with a derivative from one central difference in a random direction.
+
+    Spall, "Multivariate stochastic approximation using a simultaneous perturbation gradient approximation".
+    """
+    assert market.blur is not None
+    assert market.blur.seeds is not None
+    times, assets, paths = path.shape
+    signs = random_signs(market.blur.seeds, times * assets).reshape(path.shape)
+    fixed, moves = lax.stop_gradient((path, widths * signs))
+    up, down = (fixed * jnp.exp(move) if market.is_logarithmic else fixed + move for move in (moves, -moves))
+    drift = safe_ratio(path - fixed, fixed) if market.is_logarithmic else path - fixed
+    along = sum_rows((drift * safe_ratio(signs, lax.stop_gradient(widths))).reshape(-1, paths))
+    return function(fixed) + along * lax.stop_gradient(function(up) - function(down)) / 2

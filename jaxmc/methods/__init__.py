@@ -1,1 +1,0 @@
-"""How to sample. Methods choose the noise and its weight, and know nothing of finance."""

@@ -1,5 +1,0 @@
-"""Counter-based normals: a draw depends on the key, the path's index and the coordinate, and on nothing else."""
-
-from jaxmc.random.stream import Stream, key_words
-
-__all__ = ["Stream", "key_words"]

@@ -1,0 +1,1 @@
+"""From a pilot's weighted points to shifts, mixtures and directions."""

@@ -1,0 +1,148 @@
+"""Directions in the space of the noise G, whose coordinates run through the drivers of each step in turn."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.core.checks import Check, as_choice, as_numbers, finite, inspectable
+from jaxmc.core.dual import array_library
+from jaxmc.core.integrand import Integrand
+from jaxmc.core.numerics import matmul, mix, safe_ratio, safe_sqrt
+from jaxmc.sampling.base import Method
+
+_FEW_STEPS = 32
+_FEW_COORDINATES = 64
+_MOST_WAVES = 16
+
+
+class Basis(NamedTuple):
+    """An orthonormal basis, held as `columns` ⊗ identity: each column applies to `width` coordinates at once.
+
+    A constant drift is one column over the steps, as wide as the drivers; a general matrix has width 1. This
+    spares the constant basis a dim × drivers product on every path. `columns=None` is the identity.
+    """
+
+    columns: Float[Array, "rows rank"] | None
+
+    def coordinates(self, dim: int) -> int:
+        return dim if self.columns is None else dim // len(self.columns) * self.columns.shape[1]
+
+    def project(self, points: Float[Array, "dim paths"]) -> Float[Array, "coordinates paths"]:
+        if self.columns is None:
+            return points
+        return mix(self.columns.T, points.reshape(len(self.columns), -1)).reshape(-1, points.shape[1])
+
+    def embed(self, coordinates: Float[Array, " coordinates *paths"]) -> Float[Array, " dim *paths"]:
+        if self.columns is None:
+            return coordinates
+        rows = matmul(self.columns, coordinates.reshape(self.columns.shape[1], -1))
+        return rows.reshape(-1, *coordinates.shape[1:])
+
+
+IDENTITY = Basis(None)
+
+
+def constant_drift(integrand: Integrand) -> Basis:
+    """One drift per Brownian motion: the paper's A, with √(tⱼ − tⱼ₋₁) in row j, normalised."""
+    if len(integrand.durations) == 1:
+        return IDENTITY
+    return Basis(safe_sqrt(safe_ratio(integrand.durations, integrand.durations.sum()))[:, None])
+
+
+def waves_for(shape: tuple[int, int]) -> int:
+    """How many `cosines` are worth their cost."""
+    steps, drivers = shape
+    return (
+        steps
+        if steps <= _FEW_STEPS and steps * drivers <= _FEW_COORDINATES
+        else min(max(_FEW_COORDINATES // drivers, 1), _MOST_WAVES, steps)
+    )
+
+
+def cosines(integrand: Integrand, waves: int) -> Basis:
+    """The constant drift, then cos(πt/T), cos(2πt/T) and so on: the principal components of a Brownian bridge."""
+    xp, durations = array_library(integrand), integrand.durations
+    if len(durations) == 1:
+        return IDENTITY
+    middles = safe_ratio(xp.cumsum(durations) - durations / 2, durations.sum())
+    angles = middles[:, None] * (np.pi * np.arange(waves)).astype(durations.dtype)[None]
+    columns, triangle = xp.linalg.qr(xp.cos(angles) * safe_sqrt(durations)[:, None])
+    return Basis(xp.where(xp.diagonal(triangle)[None] < 0, -columns, columns))
+
+
+def spanned_by(matrix: Float[Array, "rows columns"], integrand: Integrand) -> Basis:
+    """Only the span of a basis matters. A column that adds nothing to it becomes 0."""
+    xp = array_library(matrix)
+    vectors, lengths, _ = xp.linalg.svd(
+        pad_rows(safe_ratio(matrix, xp.abs(matrix).max(axis=0, keepdims=True)), integrand), full_matrices=False
+    )
+    independent = lengths > lengths[0] * len(matrix) ** 0.5 * 8 * np.finfo(matrix.dtype).eps
+    return Basis(xp.where(independent[None], vectors, 0))
+
+
+class InBasis(Method):
+    """A method whose shift lies in a basis of the user's choice: "constant", "full" or a matrix."""
+
+    matrix: Float[Array, "dim columns"] | None
+    basis: str = eqx.field(static=True)
+
+    @staticmethod
+    def parse_basis(basis: Any) -> tuple[str, Array | None]:
+        if isinstance(basis, str):
+            return as_choice("basis", basis, "constant", "full"), None
+        matrix = as_numbers("basis", basis, 1, 2)
+        return "matrix", matrix.reshape(len(matrix), -1)
+
+    def checks(self) -> Iterator[Check]:
+        if self.matrix is not None:
+            yield finite("basis", self.matrix)
+
+    def checks_against(self, integrand: Integrand) -> Iterator[Check]:
+        if self.matrix is not None:
+            yield from rows_cover("basis", len(self.matrix), integrand)
+
+    def coordinates(self, shape: tuple[int, int]) -> int:
+        """The size of the orthonormal basis. Raises if a matrix does not fit the shape."""
+        steps, drivers = shape
+        if self.matrix is None:
+            return drivers if self.basis == "constant" else steps * drivers
+        require_rows("basis", len(self.matrix), shape)
+        return min(steps * drivers, self.matrix.shape[1])
+
+    def orthonormal(self, integrand: Integrand) -> Basis:
+        if self.matrix is None:
+            return constant_drift(integrand) if self.basis == "constant" else IDENTITY
+        return spanned_by(self.matrix, integrand)
+
+    def as_written(self, integrand: Integrand) -> Basis:
+        """The papers' matrix A itself, whose scale a given gain depends on."""
+        if self.matrix is not None:
+            return Basis(pad_rows(self.matrix, integrand))
+        if self.basis == "full" or len(integrand.durations) == 1:
+            return IDENTITY
+        return Basis(safe_sqrt(integrand.durations)[:, None])
+
+
+def pad_rows(rows: Array, integrand: Integrand) -> Array:
+    """Extend an array with a row per real coordinate over the steps that pad the grid."""
+    return array_library(rows).pad(rows, [(0, integrand.dim - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+
+
+def require_rows(name: str, rows: int, shape: tuple[int, int]) -> None:
+    steps, drivers = shape
+    if rows > steps * drivers or rows % drivers:
+        raise ValueError(f"`{name}` must have {_ROW_RULE}, here {steps} × {drivers}; got {rows}")
+
+
+def rows_cover(name: str, rows: int, integrand: Integrand) -> Iterator[Check]:
+    """Fewer rows than `integrand.dim` will do only if the rest is padding, which shows in values alone."""
+    if rows < integrand.dim:
+        xp, durations = inspectable(integrand.durations)
+        needed = xp.count_nonzero(durations) * integrand.drivers
+        yield Check(name, f"given {_ROW_RULE}", needed, needed <= rows, f"it has {rows} and needs")
+
+
+_ROW_RULE = "one entry for each driver at each time step"

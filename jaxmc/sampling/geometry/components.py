@@ -1,0 +1,46 @@
+"""A mixture of unit Gaussians in the coordinates of a basis."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.core.dual import array_library
+from jaxmc.core.numerics import log_sum_exp, matmul
+
+
+class Components(NamedTuple):
+    centres: Float[Array, "components k"]
+    weights: Float[Array, " components"]
+
+    @classmethod
+    def single(cls, centre: Float[Array, " k"], room: int = 1) -> Self:
+        """One component, among `room` of which the rest have no weight."""
+        xp = array_library(centre)
+        return cls(xp.repeat(centre[None], room, axis=0), xp.asarray(np.arange(room) == 0, centre.dtype))
+
+    @property
+    def mean(self) -> Float[Array, " k"]:
+        return matmul(self.weights, self.centres)
+
+    def log_parts(self, points: Float[Array, "k n"], precisions: Array | None = None) -> Float[Array, "components n"]:
+        """Each component's weighted density at `points` over the density about 0, in logarithms."""
+        slopes = self.centres if precisions is None else self.centres * precisions[None]
+        offsets = array_library(self).log(self.weights) - (slopes * self.centres).sum(axis=1) / 2
+        return matmul(slopes, points) + offsets[:, None]
+
+    def log_density(self, points: Float[Array, "k n"], precisions: Array | None = None) -> Float[Array, " n"]:
+        xp = array_library(self, points)
+        if xp is np and not self.centres.any():
+            return xp.full(points.shape[1], xp.log(self.weights.sum()))
+        return log_sum_exp(self.live(xp).log_parts(points, precisions))
+
+    def live(self, xp: Any) -> "Components":
+        """On the host, where shapes are free, a component without weight need cost nothing."""
+        return Components(*(rows[self.weights != 0] for rows in self)) if xp is np else self
+
+    def padded(self, room: int) -> "Components":
+        """Undo `live`, but for the order."""
+        if (missing := room - len(self.weights)) == 0:
+            return self
+        return Components(np.pad(self.centres, [(0, missing), (0, 0)]), np.pad(self.weights, (0, missing)))  # pyright: ignore

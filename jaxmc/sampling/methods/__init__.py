@@ -1,0 +1,1 @@
+"""The public methods that learn a proposal, a file each."""

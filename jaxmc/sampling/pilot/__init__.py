@@ -1,0 +1,1 @@
+"""Short runs, kept in memory, that find where an integrand matters."""

@@ -1,0 +1,180 @@
+"""The stages of a pilot: paths drawn around a mixture, and pooled so that every one counts."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core import hardware
+from jaxmc.core.count import Count
+from jaxmc.core.dual import array_library, to_host
+from jaxmc.core.functions import Program
+from jaxmc.core.integrand import Integrand
+from jaxmc.core.numerics import effective_size, log_sum_exp, matmul, normalised, working_dtype
+from jaxmc.engine.mesh import map_paths, sharded_jit
+from jaxmc.engine.random import Stream
+from jaxmc.engine.verdict.accuracy import Glimpses, Sightings
+from jaxmc.sampling.geometry.basis import Basis
+from jaxmc.sampling.geometry.components import Components
+
+# A wide stage is as wide as it can be while a quarter of its paths still count, up to this many times.
+_WIDE_STAGE_EFFICIENCY = 0.25
+_WIDEST = 3.0
+# It goes where plain sampling never would. Below this log weight, a non-finite payoff is left for the run to meet.
+_REMOTE = -10.0
+
+
+class Site(NamedTuple):
+    """Where a stage is drawn: around `components`, and `spreads` times as wide in each coordinate."""
+
+    components: Components
+    spreads: Float[Array, " k"]
+
+    def log_density(self, points: Float[Array, "k n"]) -> Float[Array, " n"]:
+        """Relative to the standard normal."""
+        xp, precisions = array_library(self, points), self.spreads**-2
+        shifted = self.components.log_density(points, precisions)
+        if xp is np and np.all(precisions == 1):
+            return shifted
+        return shifted + matmul((1 - precisions) / 2, points * points) - xp.log(self.spreads).sum()
+
+
+class Stage(NamedTuple):
+    """Paths in antithetic pairs, which cancel the noise that a nearly constant payoff would pass to a shift."""
+
+    site: Site
+    points: tuple[Float[Array, "coordinates n"], ...]
+    payoff: Float[Array, " n"]
+    score: Float[Array, " n"] | None
+    drawn: Bool[Array, ""]
+
+    @property
+    def hits(self) -> Array:
+        return (abs(self.payoff) > 0).sum()
+
+    def glimpses(self, proposal: Components) -> Glimpses:
+        xp, variance = array_library(self, proposal), self.site.spreads.max() ** 2
+        log_payoffs = xp.log(xp.where(self.drawn & xp.isfinite(self.payoff), abs(self.payoff), 0))
+        log_values = log_payoffs - proposal.log_density(self.points[0])
+        return Glimpses(log_values, normalised(log_payoffs / variance), variance, effective_size(proposal.weights))
+
+
+class Pilot(NamedTuple):
+    """Draws stages of `size` paths. It steers in the first of `bases`, and keeps the points in each."""
+
+    integrand: Integrand
+    bases: tuple[Basis, ...]
+    stream: Stream
+    size: int
+    mesh: Mesh | None
+    score: Program | None = None
+
+    @property
+    def coordinates(self) -> int:
+        return self.bases[0].coordinates(self.integrand.dim)
+
+    def draw(self, number: Array, site: Site) -> Stage:
+        first_pair = number.astype(np.uint32) * np.uint32(self.size // 2)
+        points, payoff, score = to_host(
+            _draw_stage(self.integrand, self.bases, self.score, self.stream, first_pair, site, self.size, self.mesh)
+        )
+        return Stage(site, points, payoff, score, array_library(number).asarray(True))
+
+    def blank(self, xp: Any, site: Site) -> Stage:
+        """A stage not yet drawn. XLA's loops need fixed shapes; on the host it is simply empty."""
+        zeros = functools.partial(xp.zeros, dtype=working_dtype())
+        size = self.size if xp is jnp else 0
+        points = tuple(zeros((basis.coordinates(self.integrand.dim), size)) for basis in self.bases)
+        return Stage(site, points, zeros(size), None if self.score is None else zeros(size), xp.asarray(False))
+
+
+class Pool(NamedTuple):
+    """Each point is weighed against the mixture of all the stages: Veach and Guibas's balance heuristic.
+
+    Attributes:
+        log_weights: these make a sum over the points an estimate of a mean under the standard normal.
+    """
+
+    points: tuple[Float[Array, "coordinates n"], ...]
+    payoff: Float[Array, " n"]
+    log_payoffs: Float[Array, " n"]
+    log_weights: Float[Array, " n"]
+    score: Float[Array, " n"] | None
+
+    @classmethod
+    def of(cls, stages: Sequence[Stage]) -> Self:
+        xp = array_library(stages)
+        stages = [stage for stage in stages if xp is jnp or stage.drawn]
+        parts = [(stage.points, stage.payoff, stage.score) for stage in stages]
+        points, payoff, score = jax.tree.map(lambda *arrays: xp.concatenate(arrays, axis=-1), *parts)
+        densities = xp.stack([xp.where(s.drawn, s.site.log_density(points[0]), -np.inf) for s in stages])
+        log_ratios, size = -log_sum_exp(densities), len(stages[0].payoff)
+        counted = xp.repeat(xp.stack([stage.drawn for stage in stages]), size)
+        counted &= xp.isfinite(payoff) | (log_ratios > _REMOTE)
+        payoff, log_weights = xp.where(counted, payoff, 0), xp.where(counted, log_ratios - math.log(size), -np.inf)
+        return cls(points, payoff, xp.log(abs(payoff)), log_weights, score)
+
+    @classmethod
+    def blank(cls, xp: Any, stages: Sequence[Stage]) -> Any:
+        """A placeholder for a loop to carry."""
+        return None if xp is np else jax.tree.map(jnp.zeros_like, jax.eval_shape(cls.of, stages))
+
+    @property
+    def log_shares(self) -> Float[Array, " n"]:
+        """Each point's part of E|f|."""
+        return self.log_payoffs + self.log_weights
+
+    @property
+    def log_terms(self) -> Float[Array, " n"]:
+        """Each point's part of E f²."""
+        return 2 * self.log_payoffs + self.log_weights
+
+    def sightings(self, proposal: Components, basis: int = 0) -> Sightings:
+        """For a proposal in the coordinates of that one of the pilot's bases."""
+        log_values = self.log_payoffs - proposal.log_density(self.points[basis])
+        return Sightings(log_values, array_library(self).exp(self.log_shares))
+
+
+def wide_spread(coordinates: int) -> float:
+    """Solves (s² / √(2s² − 1))^coordinates = 1 / efficiency, the second moment of the weights of N(0, s²)."""
+    moment = _WIDE_STAGE_EFFICIENCY ** (-1 / coordinates)
+    return min(math.sqrt(moment * (moment + math.sqrt(moment**2 - 1))), _WIDEST)
+
+
+@sharded_jit(operands=6)
+def _draw_stage(
+    integrand: Integrand,
+    bases: tuple[Basis, ...],
+    score: Program | None,
+    stream: Stream,
+    first_pair: Array,
+    site: Site,
+    paths: int,
+    mesh: Mesh | None,
+) -> Any:
+    (centres, weights), steering, dtype = site.components, bases[0], working_dtype()
+
+    def mirrored(half: Array) -> Array:
+        return jnp.stack([half, -half], axis=-1).reshape(len(half), -1)
+
+    def one_chunk(first: Array, size: int) -> Any:
+        noise = stream.normals(Count.of_word(first_pair + first // 2), integrand.dim, size // 2).astype(dtype)
+        inside, centre = steering.project(noise), centres.T
+        if len(weights) > 1:
+            # Each component gets its exact share of the pairs.
+            places = (first.astype(dtype) + np.arange(1, size, 2, dtype=dtype)) / paths
+            chosen = (places[None] > jnp.cumsum(weights)[:-1, None]).sum(axis=0)
+            centre = centre[:, jnp.repeat(chosen, 2)]
+        points = coordinates = mirrored(site.spreads[:, None] * inside) + centre
+        if steering.columns is not None:
+            points = mirrored(noise) + steering.embed(coordinates - mirrored(inside))
+        kept = coordinates, *(basis.project(points) for basis in bases[1:])
+        return kept, integrand(points), None if score is None else jax.vmap(score, 1)(points)
+
+    return map_paths(one_chunk, paths, hardware.chunk_size(integrand.dim, paths), mesh)

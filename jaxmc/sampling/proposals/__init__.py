@@ -1,0 +1,1 @@
+"""Ways of sampling that have nothing left to learn."""

@@ -1,0 +1,99 @@
+"""Importance sampling by a given mean shift."""
+
+from collections.abc import Iterator
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Float32
+
+from jaxmc.core.checks import Check, Numbers, as_numbers, finite, refuse, unchecked
+from jaxmc.core.count import Count
+from jaxmc.core.dual import array_library
+from jaxmc.core.integrand import Integrand
+from jaxmc.core.numerics import matmul, mix_widening, working_dtype
+from jaxmc.engine.random import Stream
+from jaxmc.engine.runner import Runner
+from jaxmc.engine.sampler import Draws, Weighted
+from jaxmc.sampling.base import Budget, Learned, Method, Proposal, Streams
+from jaxmc.sampling.geometry.basis import pad_rows, require_rows, rows_cover
+
+
+class Shift(Proposal, Weighted):
+    """Sample X = G + θ and weight by the likelihood ratio:
+
+        E f(G) = E[f(X) exp(−θ·X + |θ|²/2)]
+
+    Any θ is unbiased; a good one cuts the variance, and a bad one ruins it.
+
+    Args:
+        shift: θ. A number shifts every coordinate. Otherwise it has shape (steps, drivers), or is that array
+            flattened; in `expectation`, (dim,).
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> beyond_six = mc.expectation(
+        ...     lambda g: g[0] > 6, 1, key=jax.random.key(0), samples=10**6, method=mc.Shift(6.0)
+        ... )
+        >>> f"{beyond_six.value:.0e}"
+        '1e-09'
+    """
+
+    shift: Float[Array, "..."]
+
+    def __init__(self, shift: Numbers) -> None:
+        self.shift = as_numbers("shift", shift, 0, 1, 2)
+
+    def checks(self) -> Iterator[Check]:
+        yield finite("shift", self.shift)
+
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
+        if np.ndim(self.shift) > 1 and np.shape(self.shift)[1:] != shape[1:]:
+            refuse("shift", f"of shape (steps, drivers) = {shape}, or flat", np.shape(self.shift))
+        if np.ndim(self.shift):
+            require_rows("shift", np.size(self.shift), shape)
+        return self
+
+    def checks_against(self, integrand: Integrand) -> Iterator[Check]:
+        if np.ndim(self.shift):
+            yield from rows_cover("shift", np.size(self.shift), integrand)
+
+    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
+        xp = array_library(self, integrand)
+        if self.shift.ndim:
+            shift = pad_rows(self.shift.ravel(), integrand)
+        else:
+            shift = xp.repeat(xp.where(integrand.durations > 0, self.shift, 0), integrand.drivers)
+        return Learned(unchecked_shift(shift))
+
+    @property
+    def log_weight_size(self) -> Float[Array, ""]:
+        return matmul(self.shift, self.shift)
+
+    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+        points = self.points(stream, first, size)
+        return Draws.weighted(integrand(points), self.log_weights(points))
+
+    def points(self, stream: Stream, first: Count, size: int) -> Float32[Array, "dim size"]:
+        return stream.normals(first, len(self.shift), size, lambda _: self.shift.astype(jnp.float32)[:, None])
+
+    def log_weights(self, points: Float32[Array, "dim size"]) -> Float[Array, " size"]:
+        shift = in_float32(self.shift)
+        return jnp.sum(shift**2) / 2 - mix_widening(shift, points)
+
+
+class LearnsShift(Method):
+    """A method whose proposal is one `Shift`."""
+
+    def stand_in(self, integrand: Integrand) -> Proposal:
+        return unchecked_shift(np.zeros(integrand.dim, working_dtype()))  # pyright: ignore[reportArgumentType]
+
+
+def in_float32(shift: Array) -> Array:
+    """Pseudo-random noise is float32 in either precision, so a weight must be that of the shift rounded to float32."""
+    return lax.reduce_precision(shift, exponent_bits=8, mantissa_bits=23)
+
+
+def unchecked_shift(shift: Float[Array, " dim"]) -> Shift:
+    return unchecked(Shift, shift=shift)

@@ -95,3 +95,15 @@ def merton(parameters, strike, maturity, kind="call"):
     forwards = spot * np.exp((rate - dividend - jump_rate * np.expm1(growth)) * maturity + counts * growth)
     values = black(forwards, strike, np.sqrt(vol**2 * maturity + counts * std**2), np.exp(-rate * maturity), kind)
     return stats.poisson.pmf(counts, jump_rate * maturity) @ values
+
+
+def cir_caplet(r0, kappa, theta, vol, strike, maturity):
+    """Under the forward measure the rate is a scaled non-central chi-squared (Cox, Ingersoll and Ross)."""
+    gamma = np.sqrt(kappa**2 + 2 * vol**2)
+    growth = np.expm1(gamma * maturity)
+    denominator, degrees = 2 * gamma + (kappa + gamma) * growth, 4 * kappa * theta / vol**2
+    bond = (2 * gamma * np.exp((kappa + gamma) * maturity / 2) / denominator) ** (degrees / 2)
+    bond *= np.exp(-2 * growth / denominator * r0)
+    rho, psi = 2 * gamma / (vol**2 * growth), (kappa + gamma) / vol**2
+    rate = stats.ncx2(degrees, 2 * rho**2 * r0 * (growth + 1) / (rho + psi), scale=1 / (2 * (rho + psi)))
+    return bond, bond * rate.expect(lambda r: r - strike, lb=strike)

@@ -1,6 +1,9 @@
 """Assertions and closed forms that the tests share."""
 
 import functools
+import re
+from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,6 +12,7 @@ from scipy.stats import norm
 
 import jaxmc as mc
 
+ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
 at_random = settings(max_examples=8, deadline=None, derandomize=True, database=None)
 
@@ -91,3 +95,15 @@ def beyond(level, both_sides=False):
 def _beyond(upper, lower, g):
     total = g.sum() / len(g) ** 0.5
     return (total > upper) | (total < lower)
+
+
+def examples_of(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+@functools.cache
+def extending_page():
+    """The classes and objects that docs/extending.md defines."""
+    names = {}
+    exec("\n".join(examples_of("docs/extending.md")), names)
+    return SimpleNamespace(**names)

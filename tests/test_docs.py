@@ -1,11 +1,10 @@
 import re
-from pathlib import Path
 
 import pytest
 
 import jaxmc as mc
+from tests.support import ROOT, examples_of
 
-ROOT = Path(__file__).parent.parent
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")
 ]
@@ -16,7 +15,7 @@ PAGES = [
 )
 def test_the_examples_run_without_a_warning(page):
     """The blocks of one page share their names, as they would in a notebook."""
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    blocks = examples_of(page)
     assert blocks
     exec(compile("\n".join(blocks), str(page), "exec"), {})
 

@@ -1,9 +1,6 @@
 """The model, payoff and method of docs/extending.md, which use public names alone, work with the built-in ones."""
 
 import functools
-import re
-from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +10,20 @@ from scipy import integrate
 from scipy.stats import norm
 
 import jaxmc as mc
+from jaxmc.finance.models.custom import PerPathDynamics
+from jaxmc.finance.payoffs.wrapper import Wrapper
+from jaxmc.sampling.base import Learner
 from tests import oracles
-from tests.support import KEY, assert_agrees, assert_close, black, curvature, slopes
+from tests.support import KEY, assert_agrees, assert_close, black, curvature, examples_of, extending_page, slopes
 
-BLOCKS = re.findall(
-    r"```python\n(.*?)```", (Path(__file__).parent.parent / "docs/extending.md").read_text("utf-8"), re.DOTALL
-)
+BLOCKS = examples_of("docs/extending.md")
 price = functools.partial(mc.price, key=KEY, samples=1 << 16, method=mc.Sobol())
 POINT = np.array([100.0, 90.0, 1.5, 0.3, 0.05])
 
 
 @pytest.fixture(scope="module")
 def page():
-    names = {}
-    exec("\n".join(BLOCKS), names)
-    return SimpleNamespace(**names)
+    return extending_page()
 
 
 def reverting_call(point):
@@ -49,7 +45,7 @@ def autocall(spot):
 
 
 def test_each_is_under_forty_lines():
-    assert len(BLOCKS) == 4
+    assert len(BLOCKS) == 5
     assert max(block.count("\n") for block in BLOCKS) < 40
 
 
@@ -132,3 +128,90 @@ def test_mistakes_are_named(page):
     ]:
         with pytest.raises(ValueError, match=message):
             price(model, payoff, method=method)
+
+
+def test_a_short_rate_model_prices_a_caplet(page):
+    """Under the forward measure Vasicek's rate is normal."""
+    (r0, speed, level, vol), strike, maturity = (0.03, 0.5, 0.04, 0.01), 0.035, 2.0
+    duration = -np.expm1(-speed * maturity) / speed
+    variance = vol**2 * -np.expm1(-2 * speed * maturity) / (2 * speed)
+    log_bond = (
+        (level - vol**2 / speed**2 / 2) * (duration - maturity) - (vol * duration) ** 2 / speed / 4 - duration * r0
+    )
+    gap = level + (r0 - level) * np.exp(-speed * maturity) - (vol * duration) ** 2 / 2 - strike
+    exact = (
+        1000 * np.exp(log_bond) * (gap * norm.cdf(gap / variance**0.5) + variance**0.5 * norm.pdf(gap / variance**0.5))
+    )
+    assert_agrees(price(page.Vasicek(r0, speed, level, vol), mc.Caplet(strike, maturity, 1000.0)), exact, error=0.002)
+
+
+def test_a_model_must_say_that_it_is_of_the_short_rate(page):
+    with pytest.raises(ValueError, match=r"got MeanReverting.*is_short_rate = True"):
+        price(page.commodity, mc.Caplet(0.03, 1.0))
+    with pytest.raises(ValueError, match=r"European needs a `model` of asset prices.*Vasicek"):
+        price(page.Vasicek(0.03, 0.5, 0.04, 0.01), mc.European(0.03, 1.0))
+
+
+class _Switching(mc.CustomModel):
+    """Its volatility goes from 10% to 40% at `switch`. A step is exact unless it straddles that date."""
+
+    spot: float
+    switch: float
+
+    default_steps, continuous = None, True
+
+    def mandatory_times(self):
+        return [self.switch, 5.0]
+
+    def start(self):
+        return self.spot
+
+    def step(self, state, time, dt, normals):
+        vol = jnp.where(time + dt / 2 < self.switch, 0.1, 0.4)
+        return state * jnp.exp(vol * jnp.sqrt(dt) * normals[0] - vol**2 * dt / 2)
+
+    def observe(self, state, time):
+        return state, 1.0
+
+
+def switching_call(point):
+    spot, switch = point
+    return black(spot, 100.0, np.sqrt(0.1**2 * min(switch, 1) + 0.4**2 * max(1 - switch, 0)))
+
+
+@pytest.mark.parametrize("switch", [0.0, 0.3, 1.0, 2.0])
+def test_a_model_adds_its_dates_to_the_grid(switch):
+    assert_agrees(
+        price(_Switching(100.0, switch), mc.European(100.0, 1.0)), switching_call([100.0, switch]), error=1e-3
+    )
+
+
+def test_a_bad_date_of_a_model_is_named():
+    with pytest.raises(ValueError, match=r"`mandatory_times` must be at least 0.*got -1"):
+        price(_Switching(100.0, -1.0), mc.European(100.0, 1.0))
+
+
+@pytest.mark.long
+def test_a_derivative_in_a_models_date_is_right_or_nan_and_never_zero():
+    call, (delta, slope) = mc.European(100.0, 1.0), slopes(switching_call, np.array([100.0, 0.3]))
+    assert jax.grad(lambda switch: price(_Switching(100.0, switch), call).value)(0.3) == pytest.approx(slope, rel=0.01)
+    result = mc.greeks(_Switching(100.0, 0.3), call, key=KEY, samples=1 << 16, method=mc.Sobol())
+    assert_close(result.delta.value, result.delta.stderr, delta, 0.01)
+    assert result.ok
+    assert np.isnan(result.sensitivities.switch)
+
+
+def test_a_users_fields_may_have_the_names_of_the_engines_members(page):
+    def crowded(given, base):
+        """`given`, with a field for each member of `base` that its own class lacks."""
+        kind = type(given)
+        names = {name for inner in base.__mro__ for name in vars(inner) if name[0] != "_"} | {"maturity", "dates"}
+        fields = dict.fromkeys(names - set(dir(kind)) - set(vars(given)), 1.0)
+        assert len(fields) > 5
+        return type(kind)("Crowded", (kind,), {"__annotations__": dict.fromkeys(fields, float), **fields})(
+            **vars(given)
+        )
+
+    model, payoff = crowded(page.commodity, PerPathDynamics), crowded(page.note, Wrapper)
+    result = price(model, payoff, method=crowded(page.WeightedMean(), Learner))
+    assert result.value == price(page.commodity, page.note, method=page.WeightedMean()).value

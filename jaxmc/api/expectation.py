@@ -5,21 +5,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmc.api.driver import DEFAULT_METHOD, estimate
 from jaxmc.api.settings import Settings
 from jaxmc.core.checks import as_count, as_flag
 from jaxmc.core.functions import Program, UserFunction
-from jaxmc.core.integrand import MAX_DIM, Integrand, Problem
+from jaxmc.core.integrand import MAX_DIM, ErrorHints, Integrand, Problem
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.sampling.base import Method
-from jaxmc.sampling.methods.custom import CustomMethod
 
 
 def expectation(
@@ -28,7 +26,7 @@ def expectation(
     *,
     key: Array,
     samples: int | None = None,
-    method: Method | CustomMethod = DEFAULT_METHOD,
+    method: Method = DEFAULT_METHOD,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     mesh: Mesh | None = None,
@@ -75,21 +73,13 @@ class _Expectation(Problem):
         )
 
     def integrand(self) -> Integrand:
-        return _OneStep(
-            f=self.f,
-            drivers=self.shape[1],
-            cancelled=jnp.zeros(()),
-            may_jump=self.f.may_jump and not self.continuous,
-            certain=jnp.array(False),
-        )
+        return OneStep(f=self.f, drivers=self.shape[1], hints=ErrorHints(self.f.may_jump and not self.continuous))
 
 
-class _OneStep(Integrand):
+class OneStep(Integrand):
     f: Program
     drivers: int = eqx.field(static=True)
-    cancelled: Float[Array, ""]
-    may_jump: bool = eqx.field(static=True)
-    certain: Bool[Array, ""]
+    hints: ErrorHints
 
     @property
     def durations(self) -> Any:

@@ -7,28 +7,26 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.api.driver import DEFAULT_METHOD, build, in_working_precision, run
+from jaxmc.api.driver import DEFAULT_METHOD, build, run
 from jaxmc.api.settings import Settings
 from jaxmc.api.step_bias import step_bias
 from jaxmc.core.checks import as_flag, enforce, refuse, replaced
+from jaxmc.core.functions import in_working_precision
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.finance.models.base import Model
-from jaxmc.finance.models.custom import CustomModel
-from jaxmc.finance.paths import Pricing
 from jaxmc.finance.payoffs.base import Payoff
-from jaxmc.finance.payoffs.custom import CustomPayoff
+from jaxmc.finance.pricing import Pricing
 from jaxmc.sampling.base import Method
-from jaxmc.sampling.methods.custom import CustomMethod
 
 
 def price(
-    model: Model | CustomModel,
-    payoff: Payoff | CustomPayoff,
+    model: Model,
+    payoff: Payoff,
     *,
     key: Array,
     samples: int | None = None,
-    method: Method | CustomMethod = DEFAULT_METHOD,
+    method: Method = DEFAULT_METHOD,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     steps: int | None = None,
@@ -89,9 +87,7 @@ class PayoffFunction(eqx.Module):
         return self.integrand(jnp.asarray(normals)[:, None])[0]
 
 
-def as_function(
-    model: Model | CustomModel, payoff: Payoff | CustomPayoff, *, steps: int | None = None
-) -> PayoffFunction:
+def as_function(model: Model, payoff: Payoff, *, steps: int | None = None) -> PayoffFunction:
     """The f for which the price is E f(G), to pass to `variance_gradient`, `check_gradients` or a `Family`.
 
     Its `dim` is the length of G, which holds the normals of the first time step, then those of the second, and so on.

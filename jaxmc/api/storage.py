@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from jaxmc.core.checks import as_choice, as_count, as_numbers, refuse
-from jaxmc.core.dual import is_traced
+from jaxmc.core.tracing import is_traced
 from jaxmc.sampling.base import Proposal
 from jaxmc.sampling.families.base import AtParameter
-from jaxmc.sampling.proposals.auto import Tailored
+from jaxmc.sampling.proposals.auto import AutoProposal
 from jaxmc.sampling.proposals.crude import Crude
 from jaxmc.sampling.proposals.shift import Shift
 from jaxmc.sampling.proposals.shift_mixture import ShiftMixture
@@ -28,7 +28,7 @@ _KINDS: dict[str, tuple[Any, dict[str, tuple[int, ...]]]] = {
     "sobol": (Sobol, {}),
     "shift": (Shift, {"shift": (0, 1, 2)}),
     "mixture": (ShiftMixture, {"shifts": (2,), "weights": (1,)}),
-    "auto": (Tailored, {"centres": (2,), "weights": (1,), "mirrors": (2,), "sobol": (0,), "drivers": ()}),
+    "auto": (AutoProposal, {"centres": (2,), "weights": (1,), "mirrors": (2,), "sobol": (0,), "drivers": ()}),
     "family": (AtParameter, {"parameter": (1,)}),
 }
 

@@ -15,9 +15,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Numbers, as_choice, as_count, as_numbers, enforce, finite, refuse
 from jaxmc.core.count import Count
-from jaxmc.core.dual import is_traced
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.numerics import matmul, safe_ratio, working_dtype
+from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random import Stream, key_words
 
 _MOST_NUMBERS = 1 << 27
@@ -172,7 +173,7 @@ def check_gradients(
     samples: int = 1 << 16,
     basis: ArrayLike | None = None,
 ) -> GradientCheck:
-    """Run the five estimators of `variance_gradient` on the same draws, and report their gaps and their noise.
+    """Simulation the five estimators of `variance_gradient` on the same draws, and report their gaps and their noise.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -184,7 +185,9 @@ def check_gradients(
     samples = as_count("samples", samples, 2, max(_MOST_NUMBERS // len(theta if matrix is None else matrix), 2))
     report = _check(program, theta, matrix, Stream.split(key_words(key), 1)[0], samples + samples % 2)
     if not is_traced(report) and np.isnan(report.mean["u2"]).any():
-        raise ValueError("`f` must be finite, and not 0 on every shifted draw. Move `shift`, or raise `samples`")
+        raise ArgumentError(
+            "f", "must be finite, and not 0 on every shifted draw", advice="Move `shift`, or raise `samples`"
+        )
     return report
 
 

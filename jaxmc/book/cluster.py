@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import refuse, require_instance
+from jaxmc.core.jax_internals import multihost_utils
 
 # Messages are padded to powers of two from this many bytes, since each size compiles anew.
 _LEAST_MESSAGE = 1 << 12

@@ -17,10 +17,9 @@ from jaxmc.book.options import Options
 from jaxmc.book.output import Output
 from jaxmc.book.reading.trades import read_book
 from jaxmc.book.rows import Rows
-from jaxmc.book.run import Run
+from jaxmc.book.run import BookRun
 from jaxmc.core.checks import as_flag, refuse
 from jaxmc.sampling.base import Method
-from jaxmc.sampling.methods.custom import CustomMethod
 
 
 def price_book(
@@ -30,7 +29,7 @@ def price_book(
     samples: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    method: str | Method | CustomMethod = "auto",
+    method: str | Method = "auto",
     greeks: bool = False,
     valuation_date: datetime.date | str | None = None,
     output: str | os.PathLike[str] | None = None,
@@ -83,7 +82,7 @@ def price_book(
     if len(set(cluster.gathered(json.dumps([digest, settings]).encode()))) > 1:
         raise ValueError("Every process must be given the same book and the same settings")
 
-    run = Run(read.trades, options, cluster)
+    run = BookRun(read.trades, options, cluster)
     journal = target and Journal(target.journal, digest, settings, resume)
     with _kept_for_resuming(journal):
         run.accept(cluster.broadcast(b"\n".join(journal.recovered if journal else [])).splitlines())

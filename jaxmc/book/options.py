@@ -1,7 +1,9 @@
 """The settings that a book's prices depend on."""
 
 import datetime
+import functools
 import hashlib
+import types
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,17 +12,18 @@ import numpy as np
 
 from jaxmc.api.settings import Settings
 from jaxmc.book.reading import notation
-from jaxmc.core.checks import as_choice, as_count, as_flag, refuse
+from jaxmc.core.checks import as_choice, as_count, as_flag, refuse, unchecked
 from jaxmc.core.numerics import working_dtype
-from jaxmc.sampling.base import Method
+from jaxmc.sampling.base import Learner, Method
 from jaxmc.sampling.methods.adis import ADIS, NADIS
 from jaxmc.sampling.methods.auto import Auto
 from jaxmc.sampling.methods.cross_entropy import CrossEntropy
-from jaxmc.sampling.methods.custom import CustomMethod, as_method
+from jaxmc.sampling.methods.custom import PerPathLearner, PerPathProposal
 from jaxmc.sampling.methods.mixture import Mixture
 from jaxmc.sampling.methods.mode_shift import ModeShift
 from jaxmc.sampling.methods.pmc import PMC
 from jaxmc.sampling.methods.ris import RIS
+from jaxmc.sampling.proposals.auto import AutoProposal
 from jaxmc.sampling.proposals.crude import Crude
 from jaxmc.sampling.proposals.sobol import Sobol
 
@@ -36,6 +39,8 @@ METHODS = {
     "mixture": Mixture,
     "pmc": PMC,
 }
+# The names under which version 1 of the journal knows these classes.
+_JOURNAL_NAMES = {AutoProposal: "Tailored", PerPathLearner: "_Learning", PerPathProposal: "_Sampling"}
 DEFAULT_SAMPLES = 1 << 14
 DEFAULT_CAP = 1 << 24
 # A trade that is still short of its tolerance by then has time to repay a pilot.
@@ -45,7 +50,7 @@ _CAP_WITHOUT_PILOT = 1 << 20
 class Attempt(NamedTuple):
     """The arguments of one call of `price`, but for the trade's own."""
 
-    method: Method
+    method: Learner
     samples: int
     rtol: float | None
     atol: float | None
@@ -65,8 +70,8 @@ class Options(NamedTuple):
         settings = Settings(samples, rtol, atol, None, False, False, None)
         samples = settings.samples or (DEFAULT_SAMPLES if settings.tolerance is None else DEFAULT_CAP)
         rtol, atol = (None if part is None else float(part) for part in (rtol, atol))
-        if isinstance(method, Method | CustomMethod):
-            attempts = [Attempt(as_method(method), samples, rtol, atol)]
+        if isinstance(method, Method):
+            attempts = [Attempt(method.as_learner(), samples, rtol, atol)]
         else:
             attempts = [Attempt(METHODS[as_choice("method", method_name(method), *METHODS)](), samples, rtol, atol)]
             if method_name(method) == "auto":
@@ -93,12 +98,18 @@ def method_name(method: Any) -> Any:
     return squeezed.get(str(method).lower().replace("_", "").replace("-", ""), method)
 
 
-def _described(method: Method) -> str:
-    """A name alone where that says all, since a hash of the fields may not outlive an upgrade."""
+def _described(method: Learner) -> str:
+    """A name alone where that says all; otherwise with a hash of its fields, whose names must therefore stay."""
     if type(method) in METHODS.values() and eqx.tree_equal(method, type(method)()):
         return type(method).__name__
+    method = unchecked(_as_journals_name_it(type(method)), **vars(method))
     values = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(method)]  # Which `repr` leaves out.
     return f"{type(method).__name__} {hashlib.sha256(repr((method, values)).encode()).hexdigest()[:8]}"
+
+
+@functools.cache
+def _as_journals_name_it(kind: type[Learner]) -> Any:
+    return types.new_class(_JOURNAL_NAMES[kind], (kind,)) if kind in _JOURNAL_NAMES else kind
 
 
 def _as_date(date: Any) -> datetime.date | None:

@@ -35,10 +35,10 @@ _ACCELERATOR_LOAD = 1 << 26
 # What a path costs beside its normals, and the paths to expect of a run to a tolerance.
 _OVERHEAD, _TYPICAL_RUN = 8, 1 << 17
 _KEPT_PROGRAMS = 64
-_recent: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
+_recent: collections.OrderedDict[Any, "BatchProgram"] = collections.OrderedDict()
 
 
-class Program:
+class BatchProgram:
     """Any number of trades up to `capacity`, in one compiled call that is sharded over this process's devices."""
 
     def __init__(self, structure: Structure, attempt: Attempt, with_greeks: bool, dim: int, mesh: Mesh | None) -> None:
@@ -66,7 +66,7 @@ class Program:
         return _rows(jax.device_get(results), np.argsort(dealt.ravel())[: len(trades)])
 
 
-class Eager:
+class EagerProgram:
     """Trades priced by plain calls. For a method that learns, these compile in a quarter of the time."""
 
     capacity = 4
@@ -79,12 +79,12 @@ class Eager:
         return jax.tree.map(lambda *rows: np.stack(rows), *results)
 
 
-def program_for(structure: Structure, attempt: Attempt, with_greeks: bool, dim: int, mesh: Mesh | None) -> Program:
+def program_for(structure: Structure, attempt: Attempt, with_greeks: bool, dim: int, mesh: Mesh | None) -> BatchProgram:
     """The same program as for the last book that needed it, so that a second book compiles nothing."""
     leaves, method = jax.tree.flatten(attempt.method)
     values = tuple(np.asarray(leaf).tobytes() + repr(np.shape(leaf)).encode() for leaf in leaves)
     key = structure, attempt._replace(method=(method, values)), with_greeks, mesh, jax.enable_x64.value
-    program = _recent.pop(key, None) or Program(structure, attempt, with_greeks, dim, mesh)
+    program = _recent.pop(key, None) or BatchProgram(structure, attempt, with_greeks, dim, mesh)
     _recent[key] = program
     if len(_recent) > _KEPT_PROGRAMS:
         _recent.popitem(last=False)

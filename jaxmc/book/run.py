@@ -13,7 +13,7 @@ import jax
 from jaxmc.book.cluster import Cluster
 from jaxmc.book.options import Options
 from jaxmc.book.outcomes import Outcome, decoded, encoded, outcomes_of
-from jaxmc.book.programs import Eager, Program, program_for
+from jaxmc.book.programs import BatchProgram, EagerProgram, program_for
 from jaxmc.book.reading.trades import Trade
 from jaxmc.book.structures import Structure, key_of
 from jaxmc.core.results.status import EstimateWarning, Status
@@ -22,15 +22,15 @@ from jaxmc.core.results.status import EstimateWarning, Status
 _FINAL = frozenset(map(str, (Status.OK, Status.INVALID_INPUT, Status.NON_FINITE, Status.PRECISION_LIMIT)))
 
 
-class _Batch(NamedTuple):
+class _TradeBatch(NamedTuple):
     rank: int
     """How many batches of its structure come before it."""
     structure: Structure
-    program: Program | Eager
+    program: BatchProgram | EagerProgram
     trades: Sequence[int]
 
 
-class Run:
+class BookRun:
     """Every process holds all of `trades` and `outcomes`, and so plans the same batches."""
 
     def __init__(self, trades: Sequence[Trade], options: Options, cluster: Cluster) -> None:
@@ -63,7 +63,7 @@ class Run:
                     advance(self.accept(records))
         self._explain_invalid()
 
-    def _batches(self, attempt: int) -> Iterator[_Batch]:
+    def _batches(self, attempt: int) -> Iterator[_TradeBatch]:
         for structure, members in self._groups.items():
             due = [index for index in members if self._is_due(index, attempt)]
             # Checking on the host costs as much as pricing. So the first valid trade vouches for the structure, and
@@ -73,9 +73,9 @@ class Run:
                 continue
             due = [index for index in due if not self.trades[index].fault]
             settings = structure, self._options.attempts[attempt], self._options.greeks
-            program = Eager(*settings) if attempt else program_for(*settings, dim, self._cluster.mesh)
+            program = EagerProgram(*settings) if attempt else program_for(*settings, dim, self._cluster.mesh)
             for rank, first in enumerate(range(0, len(due), program.capacity)):
-                yield _Batch(rank, structure, program, due[first : first + program.capacity])
+                yield _TradeBatch(rank, structure, program, due[first : first + program.capacity])
 
     def _is_due(self, index: int, attempt: int) -> bool:
         if (outcome := self.outcomes[index]) is None:
@@ -97,12 +97,12 @@ class Run:
                     self._dimension(structure, index)
 
     @contextlib.contextmanager
-    def _priced(self, batches: list[_Batch], attempt: int) -> Iterator[Iterator[bytes]]:
+    def _priced(self, batches: list[_TradeBatch], attempt: int) -> Iterator[Iterator[bytes]]:
         """The records of this process's batches as they finish, and then blanks until every process has done."""
         cluster, x64 = self._cluster, jax.enable_x64.value
         device = cluster.devices[0] if cluster.devices else jax.default_device.value
 
-        def record(batch: _Batch) -> bytes:
+        def record(batch: _TradeBatch) -> bytes:
             trades = (self.trades[index] for index in batch.trades)
             # JAX keeps these settings per thread, so a worker must be told the caller's.
             with jax.enable_x64(x64), jax.default_device(device):

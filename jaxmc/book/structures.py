@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import re
 import statistics
 from typing import Any, NamedTuple
 
@@ -13,24 +12,17 @@ from jaxmc.book.reading.columns import SCHEDULES, WORDS, column_named
 from jaxmc.book.reading.contracts import Terms, contract
 from jaxmc.book.reading.limits import MAX_NORMALS
 from jaxmc.book.reading.trades import Trade, located
-from jaxmc.book.variants import CHOICES, Either
+from jaxmc.book.variants import CHOICES, Variants
 from jaxmc.core import hardware
 from jaxmc.core.checks import enforce, unchecked
+from jaxmc.core.errors import ArgumentError, worded
 from jaxmc.core.numerics import working_dtype
 from jaxmc.finance.grid import Dates
 from jaxmc.finance.models.base import Model
-from jaxmc.finance.paths import Pricing
 from jaxmc.finance.payoffs.base import Payoff
+from jaxmc.finance.pricing import Pricing
 
 _LEAST_PADDED, _LONG_SCHEDULE = 16, 256
-# What the engine says to a Python caller, and what that means in a book.
-_REWORDINGS = {
-    r"Basket\(\), BestOf\(\) or WorstOf\(\)(.*); got None": r"basket, best_of or worst_of\1",
-    r"an array of shape \((\d+),\)\. To run a batch.*": r"a list of \1. Only black_scholes takes several assets",
-    r"shape \((\d+),\)": r"a list of \1",
-    "Caplet or PathPayoff": "caplet",
-    "`level`": "`barrier`",
-}
 
 
 class Structure(NamedTuple):
@@ -80,7 +72,7 @@ class Structure(NamedTuple):
     def contract(self, numbers: dict[str, Any]) -> tuple[Model, Payoff]:
         choices = {name: numbers[name] for name in CHOICES if name in numbers}
         model, payoff = contract(dict(self.fixed) | numbers | {name: WORDS[name][0] for name in choices})
-        return model, unchecked(Either, payoff=payoff, choices=choices)
+        return model, unchecked(Variants, payoff=payoff, choices=choices)
 
     def dimension(self, trade: Trade) -> int:
         """The normals in a path. If the trade is invalid, raises `ValueError` with its line and column."""
@@ -88,9 +80,9 @@ class Structure(NamedTuple):
         try:
             problem = Pricing(*self.contract(numbers), self.steps)
             enforce(problem.checks())
-        except ValueError as error:
-            columns = map(column_named, re.findall(r"`(\w+)`", str(error)))
-            raise ValueError(located(trade.where, next(filter(None, columns), "payoff"), _reworded(error))) from None
+        except ArgumentError as error:
+            column = column_named(error.argument) or "payoff"
+            raise ValueError(located(trade.where, column, _explained(error, column, trade.terms))) from None
         if (dim := math.prod(problem.shape)) > MAX_NORMALS:
             column = next((name for name in ("steps", *SCHEDULES) if name in trade.terms), "spot")
             cause = f"padded dates and steps, times assets, may come to {MAX_NORMALS:,} normals a path; got {dim:,}"
@@ -98,11 +90,18 @@ class Structure(NamedTuple):
         return dim
 
 
-def _reworded(error: ValueError) -> str:
-    message = str(error)
-    for pattern, replacement in _REWORDINGS.items():
-        message = re.sub(pattern, replacement, message)
-    return message
+def _explained(error: ArgumentError, column: str, terms: Terms) -> str:
+    """The error in a book's terms, which has columns and words where Python has arguments and classes."""
+    if column == "on":
+        assets = max(
+            len(terms[name]) for name in ("spot", "vol", "dividend", "correlation") if np.ndim(terms.get(name, 0))
+        )
+        return worded(column, f"must be basket, best_of or worst_of for a model of {assets} assets")
+    found, advice = error.found, "Use caplet" if (column, terms["model"]) == ("payoff", "cir") else ""
+    if error.shape is not None and len(error.shape) == 1:
+        found = f"got a list of {error.shape[0]}"
+        advice = "Only black_scholes takes several assets" if column in ("spot", "vol", "dividend") else ""
+    return worded(column, error.requirement, found, advice)
 
 
 def padded_size(dates: int) -> int:

@@ -17,12 +17,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import Mesh
 
 from jaxmc.book import report
 from jaxmc.book.entry import price_book
 from jaxmc.book.options import DEFAULT_CAP, DEFAULT_SAMPLES, METHODS, method_name
+from jaxmc.core.jax_internals import compilation_cache
 
 _SOME_NOT_OK, _FAILED, _INTERRUPTED = 1, 2, 128 + signal.SIGINT
 _FORESEEN = ValueError, OSError, ImportError, MemoryError, KeyboardInterrupt, jax.errors.JaxRuntimeError

@@ -1,7 +1,7 @@
 """Input checks, stated once and applied to concrete and traced values alike.
 
 Types and shapes are always known, so they raise at once. A condition on values is a `Check`: `enforce`
-raises where the values are concrete, and `jaxmc.guard` applies the rest at run time.
+raises where the values are concrete, and `core.guard` applies the rest at run time.
 """
 
 import numbers
@@ -14,8 +14,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.core.dual import is_traced, without_gradient
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.tracing import is_traced, without_gradient
 
 M = TypeVar("M", bound=eqx.Module)
 
@@ -32,10 +33,8 @@ class Check(NamedTuple):
     holds: Any
     quantity: str = "got"
 
-    @property
-    def complaint(self) -> str:
-        """The error message, up to the offending number."""
-        return f"`{self.name}` must be {self.allowed}; {self.quantity}"
+    def error(self, offender: float, where: str = "") -> ArgumentError:
+        return ArgumentError(self.name, f"must be {self.allowed}", f"{self.quantity} {offender:.7g}{where}")
 
 
 class Checked(eqx.Module):
@@ -63,7 +62,7 @@ def unchecked(kind: type[M], **fields: Any) -> M:
 
 def refuse(name: str, allowed: str, value: object) -> NoReturn:
     shown = repr(value)
-    raise ValueError(f"`{name}` must be {allowed}; got {shown if len(shown) <= 120 else shown[:117] + '...'}")
+    raise ArgumentError(name, f"must be {allowed}", f"got {shown if len(shown) <= 120 else shown[:117] + '...'}")
 
 
 def enforce(checks: Iterable[Check]) -> list[Check]:
@@ -76,7 +75,7 @@ def enforce(checks: Iterable[Check]) -> list[Check]:
             values = np.broadcast_to(check.value, np.shape(check.holds))
             place = tuple(int(i) for i in np.argwhere(~np.asarray(check.holds))[0])
             where = f" at index {place[0] if len(place) == 1 else place}" if values.size > 1 else ""
-            raise ValueError(f"{check.complaint} {values[place]:.7g}{where}")
+            raise check.error(values[place], where)
     return pending
 
 
@@ -131,8 +130,8 @@ def require_rank(name: str, value: Any, *ranks: int) -> None:
     shape = np.shape(value)
     if len(shape) not in ranks or 0 in shape:
         found = "an empty one" if 0 in shape else f"an array of shape {shape}" if shape else "a single number"
-        advice = ". To run a batch, use jax.vmap" if len(shape) > max(ranks) else ""
-        raise ValueError(f"`{name}` must be {_describe_ranks(ranks)}; got {found}{advice}")
+        advice = "To run a batch, use jax.vmap" if len(shape) > max(ranks) else ""
+        raise ArgumentError(name, f"must be {_describe_ranks(ranks)}", f"got {found}", advice, shape)
 
 
 def as_numbers(name: str, value: Any, *ranks: int) -> Array:

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from jaxmc.core.dual import array_library, is_traced
+from jaxmc.core.dual import array_library
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.tracing import is_traced
 
 _WORD = 1 << 32
 

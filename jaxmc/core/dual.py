@@ -1,7 +1,8 @@
 """Code that is written once, and runs in NumPy when its inputs are concrete and in XLA when they are traced.
 
-XLA spends about 15 ms compiling each small operation, and the bookkeeping around a simulation has a hundred of
-them. Doing those on the host halves the time of a first eager call. Paths are always simulated by XLA.
+XLA spends about 15 ms compiling each small operation, and fitting a pilot and judging a run have a hundred of them.
+Doing those on the host halves the time of a first eager call. Nothing else is written this way, as `make lint`
+checks: paths are always simulated by XLA.
 """
 
 import functools
@@ -13,45 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
+
+from jaxmc.core.tracing import NUMPY_TYPES, fetched, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
-
-_LOCAL = np.ndarray, np.generic
-
-
-def is_traced(tree: Any) -> bool:
-    return any(issubclass(kind, Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
-
-
-def without_gradient(tree: T) -> T:
-    """Hide `tree` from autodiff. Under an eager `jax.grad` this makes it concrete again."""
-    return lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def array_library(*trees: Any) -> Any:
     """`jax.numpy` if anything in `trees` is traced, and NumPy if not."""
     for tree in trees:
-        if not isinstance(tree, _LOCAL) and is_traced(tree):
+        if not isinstance(tree, NUMPY_TYPES) and is_traced(tree):
             return jnp
     return np
-
-
-def to_host(tree: T) -> T:
-    """`tree` in NumPy arrays, unless it is traced."""
-    return tree if is_traced(tree) else _fetched(tree)
-
-
-def _fetched(tree: T) -> T:
-    """`jax.device_get`, at a fraction of its cost on many small arrays, or on a tree that has none to fetch."""
-    leaves, structure = jax.tree.flatten(tree)
-    remote = [i for i, leaf in enumerate(leaves) if not isinstance(leaf, _LOCAL) and isinstance(leaf, jax.Array)]
-    if jax.default_backend() != "cpu":
-        return jax.device_get(tree) if remote else tree
-    for index in remote:
-        leaves[index] = (np.asarray if isinstance(leaves[index].dtype, np.dtype) else jax.device_get)(leaves[index])
-    return jax.tree.unflatten(structure, leaves) if remote else tree
 
 
 def jit_if_traced(function: F) -> F:
@@ -63,7 +38,7 @@ def jit_if_traced(function: F) -> F:
         if is_traced(arguments):
             return jitted(*arguments)
         with np.errstate(all="ignore"):  # As in JAX, a branch of `where` that is not taken may be NaN.
-            return function(*_fetched(arguments))
+            return function(*fetched(arguments))
 
     return cast(F, run)
 

@@ -8,15 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr
 from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxmc.core.bindings import bindings, same_bindings
 from jaxmc.core.checks import refuse
-from jaxmc.core.dual import is_traced
+from jaxmc.core.jax_internals import Jaxpr, eval_jaxpr
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.tracing import is_traced
 
 _REMEMBERED = 256
 _JUMPS = {"floor", "ceil", "round", "sign", "rem", "atan2"}
@@ -148,3 +147,15 @@ def _may_jump(jaxpr: Any) -> bool:
         if any(map(_may_jump, inner)) if inner else discretises:
             return True
     return False
+
+
+def in_working_precision(tree: Any) -> Any:
+    """Cast every number to one type, so that a Python float, an int and an array all compile alike."""
+
+    def cast(leaf: Any) -> Any:
+        if isinstance(leaf, Program | UserFunction):
+            return leaf
+        with np.errstate(over="ignore"):  # An overflow is caught by the checks.
+            return (jnp if isinstance(leaf, jax.Array) else np).asarray(leaf, working_dtype())
+
+    return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, Program | UserFunction))

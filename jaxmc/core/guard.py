@@ -1,24 +1,25 @@
-"""Run-time errors for checks on traced values.
+"""Errors that arise under JAX's transformations: checks on traced values, and refused derivatives.
 
-`equinox.error_if` would do, but for three things: it cannot print the offending value, under `vmap` it makes
-the noise differ across the batch, and its host callback stops `jax.export`.
+`equinox.error_if` would do for the checks, but for three things: it cannot print the offending value, under `vmap` it
+makes the noise differ across the batch, and its host callback stops `jax.export`.
 """
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool, UInt32
 
 from jaxmc.core.checks import Check
+from jaxmc.core.jax_internals import assertion
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.tracing import is_traced
+
+T = TypeVar("T")
 
 
 def all_hold(checks: Sequence[Check]) -> Bool[Array, ""]:
@@ -31,21 +32,22 @@ def raise_unless(checks: Sequence[Check]) -> UInt32[Array, ""]:
     values = [
         jnp.broadcast_to(jnp.asarray(check.value, working_dtype()), jnp.shape(check.holds)).ravel() for check in checks
     ]
-    return _raise_unless_p.bind(
+    return _raise_unless(
         jnp.concatenate(holds),
         lax.stop_gradient(jnp.concatenate(values)),
-        complaints=tuple((check.complaint, len(row)) for check, row in zip(checks, holds, strict=True)),
+        blanks=tuple(check._replace(value=None, holds=None) for check in checks),
+        sizes=tuple(map(len, holds)),
     )
 
 
-def _raise_on_host(holds: Any, values: Any, *, complaints: tuple[tuple[str, int], ...]) -> Any:
+def _raise_on_host(holds: Any, values: Any, *, blanks: tuple[Check, ...], sizes: tuple[int, ...]) -> Any:
+    """`blanks` are the checks without their arrays, and `sizes` how many entries of `holds` each one has."""
     failures = np.argwhere(~np.asarray(holds))
     if len(failures):
         *element, entry = failures[0].tolist()
-        ends = np.cumsum([entries for _, entries in complaints])
-        complaint, _ = complaints[np.searchsorted(ends, entry, side="right")]
+        check = blanks[np.searchsorted(np.cumsum(sizes), entry, side="right")]
         batch = f" in batch element {element}; throw=False gives it a status instead" if element else ""
-        raise ValueError(f"{complaint} {np.asarray(values)[*element, entry]:.7g}{batch}")
+        raise check.error(np.asarray(values)[*element, entry], batch)
     return np.zeros((), np.uint32)
 
 
@@ -55,22 +57,19 @@ def _raise_on_device(holds: Array, values: Array, **params: Any) -> Array:
     return lax.cond(jnp.all(holds), lambda: zero, lambda: jax.pure_callback(report, jax.typeof(zero), holds, values))
 
 
-def _lower(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> Any:
-    # An exported program has no Python to raise in; its result carries the status, as under throw=False.
-    exported = context.module_context.lowering_parameters.for_export
-    rule = (lambda *_, **__: jnp.zeros((), jnp.uint32)) if exported else _raise_on_device
-    return mlir.lower_fun(rule, multiple_results=False)(context, *operands, **params)
+_raise_unless = assertion("jaxmc_raise_unless", _raise_on_host, _raise_on_device)
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, None]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    stacked = [lax.broadcast(x, (size,)) if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-    return _raise_unless_p.bind(*stacked, **params), None
+def refuse_derivatives(result: T, inputs: Any, message: str) -> T:
+    """`result`, made to raise `message` if `inputs`, on which it depends, are differentiated."""
+    return _underivable(message, result, inputs) if is_traced(inputs) else result
 
 
-_raise_unless_p = Primitive("jaxmc_raise_unless")
-_raise_unless_p.def_impl(lambda *operands, **params: jnp.asarray(_raise_on_host(*operands, **params)))
-_raise_unless_p.def_abstract_eval(lambda *_, **__: ShapedArray((), np.uint32))
-mlir.register_lowering(_raise_unless_p, _lower)
-batching.primitive_batchers[_raise_unless_p] = _batch
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _underivable(message: str, result: Any, inputs: Any) -> Any:
+    return result
+
+
+@_underivable.defjvp
+def _refuse(message: str, *_: Any) -> Any:
+    raise ValueError(message)

@@ -4,7 +4,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from jaxmc.core.dual import is_traced
+from jaxmc.core.tracing import is_traced
+
+T = TypeVar("T")
 
 MIN_CHUNK = 1 << 8
 MAX_CHUNK = 1 << 22
@@ -51,6 +53,11 @@ def chunk_between_barriers(chunk: int, draws: int) -> int:
     return chunk // 2 if on_cpu() and _CPU_ROW <= chunk < draws < 64 * chunk else chunk
 
 
+def rows_at_once() -> int:
+    """How many normals of each path to generate before stepping. Most paths have fewer, and are drawn whole."""
+    return 1 << 10
+
+
 def step_unroll() -> int:
     """Time steps per loop iteration: unrolling saves launches on a GPU, and halves a CPU's speed."""
     return 1 if on_cpu() else 8
@@ -66,9 +73,11 @@ def materialise(compute: Callable[[], jax.Array], shape: tuple[int, ...], dtype:
     return lax.cond(lax.optimization_barrier(np.True_), compute, lambda: jnp.zeros(shape, dtype))
 
 
-def stored(array: jax.Array) -> jax.Array:
-    """An array that is already traced, computed once rather than inside each consumer."""
-    return materialise(lambda: array, array.shape, array.dtype)
+def stored(arrays: T) -> T:
+    """Arrays that are already traced, computed once rather than inside each consumer."""
+    if not on_cpu():
+        return arrays
+    return lax.cond(lax.optimization_barrier(np.True_), lambda: arrays, lambda: jax.tree.map(jnp.zeros_like, arrays))
 
 
 def tuned_jit(

@@ -1,54 +1,75 @@
 """What is integrated: a fold over Gaussian noise. This is all that methods and the engine know of a problem."""
 
 import abc
+import functools
 from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check
+from jaxmc.core.noise import NoiseSource, as_source
 from jaxmc.core.numerics import take_rows
 
 MAX_DIM = 1 << 20
 
 
-class Quantity(eqx.Module):
-    """A random number whose mean is wanted. This is all that the engine knows of it."""
+class ErrorHints(eqx.Module):
+    """What is known of the draws beforehand, and a sample may not show. The error bar and the status use it.
 
-    cancelled: eqx.AbstractVar[Float[Array, ""]]
-    """The size of the terms whose difference is the value of a path, if known. Their rounding is its error too."""
-    may_jump: eqx.AbstractVar[bool]
-    """Whether the value is known to be able to jump, so that even a sample of equal values may have missed some."""
-    certain: eqx.AbstractVar[Bool[Array, ""]]
-    """Whether the noise is known to have no effect, so that a sample of zeros proves the value 0."""
+    Attributes:
+        may_jump: the value can jump as the noise moves, so even a sample of equal values may have missed others.
+        cancellation: the size of the terms whose difference is the value. Their rounding is its error too.
+        is_deterministic: the noise has no effect, so a sample of zeros proves the value 0.
+        has_infinite_variance: no error bar can hold.
+    """
 
-    @property
-    def has_infinite_variance(self) -> Any:
-        """Whether that is known beforehand, since a sample may not show it."""
-        return np.False_
+    may_jump: bool = eqx.field(static=True)
+    cancellation: Any = 0.0
+    is_deterministic: Any = np.False_
+    has_infinite_variance: Any = np.False_
 
-    def for_derivatives(self) -> Self:
-        """This quantity with the same leaves and the same mean, in the form whose draws are differentiated."""
-        return self
+
+class Estimand(eqx.Module):
+    """A random number or array whose mean is wanted. This is all that the engine knows of it."""
+
+    hints: eqx.AbstractVar[ErrorHints]
 
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]:
-        """The steps of one draw, and the random numbers in each."""
+        """The steps of one draw, and the random numbers in each. It must be known without tracing."""
 
     @property
     def dim(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        """The shape of one draw's value: () for a number, or (n,) for n of them."""
+        return ()
 
-class Integrand(Quantity):
-    """A function of `steps` × `drivers` standard normals, evaluated on a chunk of paths at once.
+    def for_derivatives(self) -> Self:
+        """This estimand with the same leaves and the same mean, in the form whose draws are differentiated."""
+        return self
 
-    Paths lie along the last axis of every array, where a CPU's vector units and a GPU's warps want them.
+
+class Integrand(Estimand):
+    """A function of `steps` × `drivers` standard normals, evaluated on a chunk of paths at once:
+
+        state = start(paths)
+        for row, normals in zip(schedule, noise):
+            state = step(state, row, normals)
+        return finish(state)
+
+    Paths lie along the last axis of every array, where a CPU's vector units and a GPU's warps want them. No path's
+    value may depend on another's.
     """
 
     drivers: eqx.AbstractVar[int]
@@ -56,53 +77,96 @@ class Integrand(Quantity):
     @property
     @abc.abstractmethod
     def durations(self) -> Float[Array, " steps"]:
-        """The length of each step. Steps of length 0 pad the end of a grid, and their noise has no effect."""
+        """The length of each step, in the working type. Steps of length 0 pad the end, and ignore their noise."""
 
     @property
     def schedule(self) -> Any:
-        """Whatever `step` needs to know about each step, as arrays with a row per step."""
+        """Whatever `step` needs to know about each step, as a pytree of arrays with a row per step."""
         return None
 
     @abc.abstractmethod
     def start(self, paths: int) -> Any:
-        """The state at time 0."""
+        """The state at time 0 of so many paths: any pytree of arrays."""
 
     @abc.abstractmethod
     def step(self, state: Any, row: Any, noise: Float[Array, "drivers paths"]) -> Any:
-        """The state one step later, given that step's row of `schedule`."""
+        """The state one step later, given that step's row of `schedule` and its normals in the working type.
+
+        If there are several steps, the result must have the structure, shapes and types of `state`.
+        """
 
     @abc.abstractmethod
-    def finish(self, state: Any) -> Float[Array, " paths"]:
-        """The value of each path."""
+    def finish(self, state: Any) -> Float[Array, "*outputs paths"]:
+        """The value of each path, given the state after the last step. A path that has broken down gives NaN."""
+
+    def features(self, state: Any, row: Any) -> Float[Array, "features paths"] | None:
+        """A few numbers that describe `state` to an outsider, or None if there are none.
+
+        `row` is that of the step that led to the state, and None at time 0.
+        """
+        return None
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.durations), self.drivers
 
-    def __call__(self, noise: Float[Array, "dim paths"]) -> Float[Array, " paths"]:
+    def __call__(self, noise: Float[Array, "dim paths"] | NoiseSource) -> Float[Array, "*outputs paths"]:
+        return self.finish(self.fold(as_source(noise))[0])
+
+    def fold(
+        self, source: NoiseSource, record: bool = False
+    ) -> tuple[Any, Float[Array, "points features paths"] | None]:
+        """The last state; and with `record`, the features at time 0 and after each step."""
+        (steps, drivers), start = self.shape, self.start(source.paths)
+        size = max(source.rows_at_once // drivers, 1)
+        whole, rest = divmod(steps, size) if steps > size else (0, steps)
+        state, records = start, []
+
+        def run_block(state: Any, block: tuple[Any, Any], length: int) -> tuple[Any, Any]:
+            first, rows = block
+            return self._run_steps(state, rows, source.rows(first * drivers, length * drivers), record)
+
+        if whole:
+            rows = jax.tree.map(lambda x: x[: whole * size].reshape(whole, size, *x.shape[1:]), self.schedule)
+            blocks = size * np.arange(whole, dtype=np.uint32), rows
+            state, features = lax.scan(functools.partial(run_block, length=size), state, blocks)
+            records.extend([] if features is None else [features.reshape(-1, *features.shape[2:])])
+        if rest:
+            rows = take_rows(self.schedule, slice(whole * size, None)) if whole else self.schedule
+            state, features = run_block(state, (whole * size, rows), rest)
+            records.extend([] if features is None else [features])
+        opening = self.features(start, None) if record else None
+        return state, None if opening is None else jnp.concatenate([opening[None], *records])
+
+    def _run_steps(self, state: Any, rows: Any, noise: Float[Array, "n paths"], record: bool) -> tuple[Any, Any]:
         """Noise may come in float32. It is widened a step at a time, which halves the traffic to memory."""
-        (steps, drivers), paths, dtype = self.shape, noise.shape[-1], self.durations.dtype
-        if steps == 1:
-            return self.finish(self.step(self.start(paths), take_rows(self.schedule, 0), noise.astype(dtype)))
+        drivers, paths, dtype = self.drivers, noise.shape[1], self.durations.dtype
 
-        def advance(state: Any, row: tuple[Any, Array]) -> tuple[Any, None]:
-            normals = row[1].reshape(drivers, paths)
-            if drivers > 1:
-                # Taking single drivers straight out of the whole array of noise can defeat vectorisation.
-                normals = hardware.stored(normals)
-            return self.step(state, row[0], normals.astype(dtype)), None
+        def advance(state: Any, row: Any, normals: Array) -> tuple[Any, Any]:
+            state = self.step(state, row, normals.astype(dtype))
+            return state, self.features(state, row) if record else None
 
-        rows = self.schedule, noise.reshape(steps, drivers * paths)
-        return self.finish(lax.scan(advance, self.start(paths), rows, unroll=hardware.step_unroll())[0])
+        def advance_in_loop(state: Any, step: tuple[Any, Array]) -> tuple[Any, Any]:
+            normals = step[1].reshape(drivers, paths)
+            # Taking single drivers straight out of the whole array of noise can defeat vectorisation.
+            return advance(state, step[0], hardware.stored(normals) if drivers > 1 else normals)
+
+        if len(noise) == drivers:
+            state, features = advance(state, take_rows(rows, 0), noise)
+            return state, None if features is None else features[None]
+        return lax.scan(
+            advance_in_loop, state, (rows, noise.reshape(-1, drivers * paths)), unroll=hardware.step_unroll()
+        )
 
 
 class Problem(eqx.Module):
-    """A user's inputs, from which an integrand is built once per call."""
+    """A user's inputs, from which an estimand is built once per call."""
 
     shape: eqx.AbstractVar[tuple[int, int]]
-    """The integrand's steps and drivers."""
+    """The estimand's steps and drivers."""
 
     def checks(self) -> Iterator[Check]:
+        """The conditions on the inputs' values. Those on types and shapes raise instead."""
         yield from ()
 
     @property
@@ -111,4 +175,8 @@ class Problem(eqx.Module):
         """Why differentiating path by path may be wrong and what to do instead, or None if it is right."""
 
     @abc.abstractmethod
-    def integrand(self) -> Quantity: ...
+    def integrand(self) -> Estimand:
+        """Do the work that all paths share. This runs under `jit`, with every number in the working type.
+
+        The inputs may not have passed their checks, in which case the result is discarded.
+        """

@@ -131,6 +131,11 @@ def safe_ratio(numerator: Array, denominator: Array) -> Array:
     return xp.where(empty, 0, numerator / xp.where(empty, 1, denominator))
 
 
+def geometric_mean(values: Float[Array, " n"]) -> Float[Array, ""]:
+    xp = array_library(values)
+    return xp.exp(xp.log(values).mean())
+
+
 class Compensated(NamedTuple):
     """A sum carried with its rounding error (Knuth's two-sum), so that small terms are not lost."""
 

@@ -1,30 +1,56 @@
-"""A proposal suits the integrand that it was learned on, but a derivative of that integrand may lie anywhere.
+"""Defensive importance sampling for derivatives.
 
+A proposal suits the integrand that it was learned on, but a derivative of that integrand may lie anywhere.
 So a derivative's mean is split smoothly in two by the proposal's weight w. Where w is moderate the proposal serves, and
 where it is large, plain sampling does.
 """
 
+import dataclasses
+import operator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxmc.core.count import Count
 from jaxmc.core.numerics import working_dtype
-from jaxmc.engine.random import Stream
+from jaxmc.core.tracing import to_host
+from jaxmc.engine.jobs import Job
+from jaxmc.engine.random import Label, Stream
+from jaxmc.engine.random.sobol import REPLICATES
+from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws, Sampler, Weighted, noise_of
 
 # The plain share is w⁴ / (w⁴ + 10⁴): next to nothing wherever the proposal is any good, so it adds no noise there.
 _LOG_CROSSOVER, _STEEPNESS = 2.3, 4
+# The plain draws, as a share of the proposal's.
+_PLAIN_DRAWS = 0.25
+
+
+def defensive_means(job: Job, draws: Count, runner: Runner) -> Any:
+    """The means of a job that adds up derivatives, wherever they lie."""
+    proposal = job.sampler
+    if not isinstance(proposal, Weighted):
+        return runner.run(job, draws).over(draws.to_float())
+
+    def part(case: tuple[Array, Stream]) -> Job:
+        return dataclasses.replace(job, sampler=_DefensivePart(proposal, case[0]), stream=case[1])
+
+    stream, draws = to_host((job.stream, draws))
+    plain_draws = draws.part(_PLAIN_DRAWS, REPLICATES)
+    cases = ((np.False_, stream), draws), ((np.True_, stream.fork(Label.DEFENSIVE)), plain_draws)
+    near, far = runner.run_each(part, cases)
+    return jax.tree.map(operator.add, near.over(draws.to_float()), far.over(plain_draws.to_float()))
 
 
 def _plain_logit(log_weight: Array) -> Array:
     return _STEEPNESS * (log_weight - _LOG_CROSSOVER)
 
 
-class Defended(Sampler):
+class _DefensivePart(Sampler):
     """One of the two parts. Which is a traced choice, so that they share a compiled program."""
 
     proposal: Weighted

@@ -11,11 +11,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
-from jaxmc.core.dual import jit_if_traced, to_host
+from jaxmc.core.tracing import to_host
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.sweep import sweep
 
@@ -27,7 +28,11 @@ _ACCELERATOR_TASK = 1 << 33
 # All threads together hold at most this many normals, however many cores and dimensions there are.
 _NORMALS_IN_FLIGHT = 1 << 28
 
-merge = jit_if_traced(lambda total, part: total.merge(part))
+
+def merge(total: Any, part: Any) -> Any:
+    """Tallies on the host."""
+    with np.errstate(all="ignore"):  # As in JAX, a branch of `where` that is not taken may be NaN.
+        return total.merge(part)
 
 
 def sweep_on_host(job: Job, start: int, stop: int, mesh: Mesh | None, report: Callable[[int], Any]) -> Any:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, UInt32
 
 from jaxmc.core.count import Count
-from jaxmc.core.integrand import Quantity
+from jaxmc.core.integrand import Estimand
 from jaxmc.core.numerics import Compensated
 from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Sampler
@@ -17,29 +17,34 @@ from jaxmc.engine.summary import Summary
 
 
 class Tally(Protocol):
-    """The result of some paths."""
+    """The result of some draws. Merging is associative up to rounding, and works on NumPy's arrays too."""
 
     def merge(self, other: Any, /) -> Any: ...
 
 
 class Job(eqx.Module):
-    integrand: Quantity
+    """Something to add up over the draws that `sampler` makes from `stream`, `chunk` at a time."""
+
+    integrand: Estimand
     sampler: Sampler
     stream: Stream
     chunk: int = eqx.field(static=True)
 
     @abc.abstractmethod
     def empty(self) -> Tally:
-        """The tally of no paths."""
+        """The tally of no draws: shaped like any other, and leaving one unchanged when they merge."""
 
     @abc.abstractmethod
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Tally:
-        """The tally of `size` draws from index `first`, where 0 < size ≤ chunk."""
+        """The tally of `size` draws from index `first`, where 0 < size ≤ chunk.
+
+        Both are traced. A whole chunk is drawn, and the draws beyond `size` must not count.
+        """
 
 
 class Summarise(Job):
     def empty(self) -> Summary:
-        return Summary.empty(self.sampler.replicates)
+        return Summary.empty(self.sampler.replicates, self.integrand.outputs)
 
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Summary:
         draws = self.sampler.draw(self.integrand, self.stream, first, self.chunk)

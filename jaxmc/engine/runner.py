@@ -3,24 +3,24 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
-from jaxmc.core.dual import is_traced, jit_if_traced
+from jaxmc.core.numerics import take_rows
+from jaxmc.core.tracing import is_traced
 from jaxmc.engine.host import merge, sweep_on_host, sweep_on_spare_core
 from jaxmc.engine.jobs import Job, Summarise
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.sweep import sweep
-from jaxmc.engine.verdict.accuracy import FIRST_LOOK, Prior, Tolerance
-
-_next_look = jit_if_traced(Tolerance.next_look)
+from jaxmc.engine.verdict.accuracy import FIRST_LOOK, ErrorModel, Tolerance, next_look
 
 
 @jax.tree_util.register_static
@@ -46,6 +46,14 @@ class Runner:
         with _progress_bar(self.progress, job) as report:
             return sweep_on_host(job, 0, total, self.mesh, functools.partial(report, total))
 
+    def run_each(self, job_of: Callable[[Any], Job], cases: Sequence[tuple[Any, Count]]) -> list[Any]:
+        """The tally of `job_of(case)` for each case and its number of draws, from one compiled program."""
+        if not is_traced((job_of(cases[0][0]), cases)):
+            return [self.run(job_of(case), draws) for case, draws in cases]
+        stacked = jax.tree.map(lambda *rows: jnp.stack(rows), *cases)
+        tallies = lax.map(lambda pair: self.run(job_of(pair[0]), pair[1]), stacked)
+        return [take_rows(tallies, index) for index in range(len(cases))]
+
     def start(self, job: Job, draws: int) -> Callable[[], Any]:
         """A function that gives the tally of a short concrete job, which meanwhile runs on a spare core if it can."""
         if self._has_spare_core:
@@ -63,18 +71,18 @@ class Runner:
         return self.mesh is None and hardware.on_cpu() and hardware.cpu_cores() > 1
 
     def run_to_tolerance(
-        self, job: Summarise, head: Summary | None, prior: Prior, tolerance: Tolerance, cap: int
+        self, job: Summarise, head: Summary | None, error_model: ErrorModel, tolerance: Tolerance, cap: int
     ) -> Summary:
         """Draw until the tolerance is met, counting any draws in `head`, or until `cap` more are spent."""
         done, look = 0, min(FIRST_LOOK, cap)
-        if is_traced((job, head, prior, tolerance)):
-            return _traced_to_tolerance(job, head, prior, tolerance, Count.of(look), Count.of(cap), self.mesh)
+        if is_traced((job, head, error_model, tolerance)):
+            return _traced_to_tolerance(job, head, error_model, tolerance, Count.of(look), Count.of(cap), self.mesh)
         summary = None
         with _progress_bar(self.progress, job) as report:
             while done < look:
                 part = sweep_on_host(job, done, look, self.mesh, functools.partial(report, look))
                 summary = part if summary is None else merge(summary, part)
-                done, look = look, _next_look(tolerance, head, summary, prior, Count.of(cap)).to_number()
+                done, look = look, next_look(tolerance, head, summary, error_model, Count.of(cap)).to_number()
         assert summary is not None
         return summary
 
@@ -86,12 +94,18 @@ def _cut_for(job: Job, draws_each: float) -> Job:
 
 @functools.partial(jax.jit, static_argnums=6)
 def _traced_to_tolerance(
-    job: Summarise, head: Summary | None, prior: Prior, tolerance: Tolerance, look: Count, cap: Count, mesh: Mesh | None
+    job: Summarise,
+    head: Summary | None,
+    error_model: ErrorModel,
+    tolerance: Tolerance,
+    look: Count,
+    cap: Count,
+    mesh: Mesh | None,
 ) -> Summary:
     def advance(carry: tuple[Summary, Count]) -> tuple[Summary, Count]:
         summary, look = carry
         summary = summary.merge(sweep(job, summary.draws, look, mesh))
-        return summary, tolerance.next_look(head, summary, prior, cap)
+        return summary, tolerance.next_look(head, summary, error_model, cap)
 
     return lax.while_loop(lambda carry: carry[0].draws.below(carry[1]), advance, (job.empty(), look))[0]
 

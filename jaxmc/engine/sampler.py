@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Float32
 
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Integrand
+from jaxmc.core.noise import NoiseSource, as_source
 from jaxmc.core.numerics import working_dtype
 from jaxmc.engine.random import Stream
 
@@ -17,15 +18,16 @@ from jaxmc.engine.random import Stream
 class Draws(NamedTuple):
     """Independent draws, each the mean of a group of weighted paths (two for an antithetic pair)."""
 
-    payoff: Float[Array, "group draws"]
+    payoff: Float[Array, "group *outputs draws"]
     root_weight: Float[Array, "group draws"] | None = None
     """A weight is applied in two halves, since it may leave the range of the type while the product stays inside."""
 
     @classmethod
-    def weighted(cls, payoff: Float[Array, " draws"], log_weight: Float[Array, " draws"]) -> Self:
+    def weighted(cls, payoff: Float[Array, "*outputs draws"], log_weight: Float[Array, " draws"]) -> Self:
         return cls(payoff[None], jnp.exp(log_weight / 2)[None])
 
     def weigh(self, values: Float[Array, "group draws"]) -> Float[Array, "group draws"]:
+        """One number of each path, times its weight."""
         return values if self.root_weight is None else values * self.root_weight * self.root_weight
 
 
@@ -54,27 +56,28 @@ class Sampler(eqx.Module):
 
     @abc.abstractmethod
     def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
-        """`size` draws from index `first`. Each depends on `stream` and its own index alone.
+        """`size` draws from index `first`, whose weighted values have the integrand's mean.
 
-        A sampler of Gaussian noise must pass on any axes that the integrand puts before the paths: see `noise_of`.
+        `size` and `first` are multiples of `REPLICATES`. Each draw depends on `stream` and
+        its own index alone. The integrand's outputs are passed on as they are.
         """
 
 
 def noise_of(sampler: Sampler, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
     """The draws, with each path's noise, of shape (group, dim, draws), in place of its payoff."""
-    return sampler.draw(_Noise(integrand), stream, first, size)
+    return sampler.draw(_Identity(integrand), stream, first, size)
 
 
-class _Noise(eqx.Module):
-    """Looks like an integrand, but returns its argument."""
+class _Identity(eqx.Module):
+    """Has the grid of `integrand`, and gives each path's noise as its outputs."""
 
     integrand: Integrand
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "integrand"), name)
 
-    def __call__(self, noise: Array) -> Array:
-        return noise.astype(working_dtype())
+    def __call__(self, noise: Array | NoiseSource) -> Array:
+        return as_source(noise).rows(0, self.integrand.dim).astype(working_dtype())
 
 
 class Weighted(Sampler):
@@ -82,4 +85,4 @@ class Weighted(Sampler):
 
     @abc.abstractmethod
     def log_weights(self, points: Float32[Array, "dim size"]) -> Float[Array, " size"]:
-        """The standard normal density over this sampler's, at any points."""
+        """The logarithm of the standard normal density over this sampler's, at any points, not only its own draws."""

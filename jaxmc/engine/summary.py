@@ -1,7 +1,9 @@
 """A fixed-size summary of any number of draws, which merges without losing precision."""
 
-from typing import NamedTuple, Self
+import functools
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
 from jaxmc.core.hardware import MIN_CHUNK
-from jaxmc.core.numerics import Compensated, matmul, safe_ratio, sum_rows, working_dtype
+from jaxmc.core.numerics import Compensated, matmul, safe_ratio, sum_rows, take_rows, working_dtype
 from jaxmc.engine.sampler import Draws
 
 PEAKS = 1 << 10
@@ -40,22 +42,29 @@ class Summary(NamedTuple):
         scale: a power of two near the largest |y|. Without it, squares of a rare event's weights underflow.
         averages: the `Moments`, stacked, and then the mean of each replicate if there are any.
         peaks: the largest |y| among the draws whose index leaves each remainder modulo `PEAKS`.
+
+    For several outputs, all but `draws` have a row for each.
     """
 
     draws: Count
-    scale: Float[Array, ""]
+    scale: Float[Array, "*outputs"]
     averages: Compensated
-    peaks: Float[Array, " PEAKS"]
+    peaks: Float[Array, "*outputs PEAKS"]
 
     @classmethod
-    def empty(cls, replicates: int = 0) -> Self:
+    def empty(cls, replicates: int = 0, outputs: tuple[int, ...] = ()) -> Self:
         dtype = working_dtype()
-        averages = Compensated.of(jnp.zeros(_MOMENTS + replicates, dtype))
-        return cls(Count.of(0), jnp.asarray(np.finfo(dtype).tiny), averages, jnp.zeros(PEAKS, dtype))
+        averages = Compensated.of(jnp.zeros((*outputs, _MOMENTS + replicates), dtype))
+        return cls(Count.of(0), jnp.full(outputs, np.finfo(dtype).tiny), averages, jnp.zeros((*outputs, PEAKS), dtype))
 
     @classmethod
     def of(cls, draws: Draws, first: Count, size: Array, replicates: int = 0) -> Self:
         """Summarise the first `size` draws of the chunk that starts at index `first`."""
+        if draws.payoff.ndim > 2:
+            axes: Any = None, 0, 0, 0
+            return jax.vmap(
+                lambda payoff: cls.of(draws._replace(payoff=payoff), first, size, replicates), 1, cls(*axes)
+            )(draws.payoff)
         weighted = draws.weigh(draws.payoff)
         group, chunk = weighted.shape
         wanted: Bool[Array, " chunk"] = jnp.arange(chunk, dtype=size.dtype) < size
@@ -95,6 +104,10 @@ class Summary(NamedTuple):
         peaks = xp.minimum(parts.peaks, lift) + count * weights[:, None] * xp.maximum(parts.peaks - lift, 0)
         return cls(draws, scale, Compensated(moments, 0 * moments), peaks.max(axis=0))
 
+    def output(self, index: int) -> "Summary":
+        """The summary of one of several outputs."""
+        return Summary(self.draws, *take_rows(self[1:], index))
+
     @property
     def moments(self) -> Moments:
         return Moments(*self.averages.high[:_MOMENTS])
@@ -104,7 +117,7 @@ class Summary(NamedTuple):
         return self.averages.high[_MOMENTS:]
 
     def _is(self, name: str) -> np.ndarray:
-        return np.arange(len(self.averages.high)) == Moments._fields.index(name)
+        return _column_mask(self.averages.high.shape, name)
 
     def merge(self, other: "Summary") -> "Summary":
         """Chan, Golub and LeVeque's update, compensated so that a long run of small chunks does not stall."""
@@ -113,14 +126,19 @@ class Summary(NamedTuple):
         ours, theirs = self._averages_at(scale), other._averages_at(scale)
         share = safe_ratio(other.draws.to_float(), count.to_float())
         gap = (theirs.high - ours.high) + (theirs.low - ours.low)
-        between = xp.where(self._is("variance"), (1 - share) * gap[0] * gap[0], 0)
+        between = xp.where(self._is("variance"), (1 - share) * gap[..., :1] * gap[..., :1], 0)
         return Summary(count, scale, ours.plus(share * (gap + between)), xp.maximum(self.peaks, other.peaks))
 
     def _averages_at(self, scale: Array) -> Compensated:
-        xp, ratio = array_library(scale), self.scale / scale
+        xp, ratio = array_library(scale), (self.scale / scale)[..., None]
         return self.averages.times(
             xp.where(self._is("variance"), ratio * ratio, xp.where(self._is("hit_chance"), 1, ratio))
         )
+
+
+@functools.cache
+def _column_mask(shape: tuple[int, ...], moment: str) -> np.ndarray:
+    return np.indices(shape)[-1] == Moments._fields.index(moment)
 
 
 def _peaks(magnitudes: Float[Array, " chunk"], first: Count) -> Float[Array, " PEAKS"]:

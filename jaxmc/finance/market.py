@@ -17,9 +17,11 @@ class Market(NamedTuple):
     origins: Float[Array, "#assets #paths"] | None = None
     """Today's spots, given with `log_returns` by a model that works in logarithms."""
     log_returns: Float[Array, "assets paths"] | None = None
+    factors: Float[Array, "factors paths"] | None = None
+    """The rest of the model's state that bears on the future, such as a variance. No contract is written on it."""
     bridge: "Bridge | None" = None
     """The step that led here. It is given after time 0, to a payoff that watches between dates."""
-    blur: "Blur | None" = None
+    bandwidth: "Bandwidth | None" = None
     """Given when a payoff must smooth its jumps, so that its paths can be differentiated."""
 
     @property
@@ -67,8 +69,11 @@ class Bridge(NamedTuple):
         return cls(start, (loadings**2).sum(axis=1), variance_of)
 
 
-class Blur(NamedTuple):
-    """How widely to smooth a jump, per √year since the last look: relatively, if the market is logarithmic."""
+class Bandwidth(NamedTuple):
+    """The half-width of the kernel that smooths a jump, per √year between dates.
+
+    It is in the units of the market's coordinates, and so relative if those are logarithms.
+    """
 
     assets: Float[Array, "assets 1"]
     underlying: Float[Array, ""]

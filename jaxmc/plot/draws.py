@@ -12,7 +12,7 @@ from jaxmc.core.checks import as_count, refuse
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.plot import canvas
 from jaxmc.plot.replay import paths_of, replay
-from jaxmc.plot.results import Result, require_single
+from jaxmc.plot.results import AnyResult, require_single
 from jaxmc.population.result import Population
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ _EQUAL = "equal weights"
 
 
 def weight_diagnostics(
-    result: Result,
+    result: AnyResult,
     f: PayoffFunction | None = None,
     *,
     key: Array | None = None,

@@ -11,14 +11,14 @@ from jax.typing import ArrayLike
 from jaxmc.core.checks import as_numbers, refuse
 from jaxmc.core.results.estimate import with_error
 from jaxmc.plot import canvas
-from jaxmc.plot.results import Result, value_and_interval
+from jaxmc.plot.results import AnyResult, value_and_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def convergence(
-    results: Iterable[Result], *, exact: ArrayLike | None = None, label: str | None = None, ax: Axes | None = None
+    results: Iterable[AnyResult], *, exact: ArrayLike | None = None, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draw estimates against their numbers of samples, with the band of their 95% intervals.
 
@@ -51,7 +51,7 @@ def convergence(
     return ax
 
 
-def comparison(results: Mapping[str, Result], *, exact: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+def comparison(results: Mapping[str, AnyResult], *, exact: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
     """Draw the 95% intervals of several methods, one under another, each with its value and standard error.
 
     Args:

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmc.core.checks import refuse
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.plot import canvas
-from jaxmc.plot.results import Result, require_single
+from jaxmc.plot.results import AnyResult, require_single
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +34,9 @@ def shift_trajectory(result: Estimate, *, label: str | None = None, ax: Axes | N
     history = result.history
     name = next((name for name in ("shift", "parameter") if getattr(history, name, None) is not None), None)
     if name is None:
-        raise ValueError("`result` has no history of a shift. Use a method that learns one, such as RIS or ADIS")
+        raise ArgumentError(
+            "result", "has no history of a shift", advice="Use a method that learns one, such as RIS or ADIS"
+        )
     rows = np.asarray(getattr(history, name))[: getattr(history, "count", None)]
     rows = _some_columns(rows.reshape(len(rows), -1))
     by_paths = hasattr(history, "paths")
@@ -55,7 +58,7 @@ def shift_trajectory(result: Estimate, *, label: str | None = None, ax: Axes | N
     return ax
 
 
-def kernel_weights(result: Result, *, labels: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+def kernel_weights(result: AnyResult, *, labels: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
     """Draw the weight that each kernel of a mixture had at each iteration.
 
     Args:
@@ -65,7 +68,9 @@ def kernel_weights(result: Result, *, labels: Sequence[str] | None = None, ax: A
     canvas.require_matplotlib()
     require_single("result", result)
     if not hasattr(result.history, "weights"):
-        raise ValueError("`result` has no history of kernel weights. It must come from pmc, or from method=PMC()")
+        raise ArgumentError(
+            "result", "has no history of kernel weights", advice="It must come from pmc, or from method=PMC()"
+        )
     weights = np.asarray(result.history.weights)
     iterations, kernels = weights.shape
     if labels is None:

@@ -6,18 +6,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxmc.api.driver import in_working_precision
 from jaxmc.api.price import PayoffFunction
 from jaxmc.core.checks import enforce, refuse
 from jaxmc.core.count import Count
+from jaxmc.core.errors import ArgumentError
+from jaxmc.core.functions import in_working_precision
+from jaxmc.core.noise import StoredNoise
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.engine.random import Stream, key_words
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Sampler, noise_of
-from jaxmc.finance.models.base import Interval
 from jaxmc.finance.paths import Paths
 from jaxmc.sampling.base import Budget, Proposal, Streams
 
@@ -38,12 +38,12 @@ def replay(result: Any, f: Any, key: Array | None, asset: int = 0) -> Replay:
     if not isinstance(result, Estimate) or not isinstance(result.proposal, Proposal):
         refuse("result", "a result of price", type(result))
     size = max(_FEWEST_DRAWS, min(_MOST_DRAWS, 1 << (_MOST_NORMALS // paths.dim).bit_length() - 1))
-    streams = Streams(*Stream.split(key_words(jax.random.key(0) if key is None else key), 2))
+    streams = Streams.of(key_words(jax.random.key(0) if key is None else key))
     try:
         method = result.proposal.fitted(paths.shape, Budget(size, False))
         enforce(method.checks_against(paths))
     except ValueError as error:
-        raise ValueError(f"`f` must have the model, payoff and steps that gave `result`: {error}") from None
+        raise ArgumentError("f", f"must have the model, payoff and steps that gave `result`: {error}") from None
     sampler = in_working_precision(method).learn(paths, streams, Runner(size, None, False)).proposal
     spots, payoffs, roots = jax.device_get(_simulate(sampler, paths, streams.main, asset, size))
     real = np.append(True, np.asarray(paths.durations) > 0)
@@ -60,19 +60,12 @@ def paths_of(f: Any) -> Paths:
 @eqx.filter_jit
 def _simulate(sampler: Sampler, paths: Paths, stream: Stream, asset: int, size: int) -> tuple[Array, Array, Array]:
     draws = noise_of(sampler, paths, stream, Count.of(0), size)
-    noise = jnp.moveaxis(draws.payoff, 0, 1).reshape(*paths.shape, -1)
-    count = noise.shape[-1]
-
-    def spot(state: Any, interval: Interval) -> Float[Array, " paths"]:
-        spots = paths.model.market(state[0], interval).spots
-        return jnp.broadcast_to(spots[asset], (count,))
-
-    def advance(state: Any, step: Any) -> tuple[Any, Array]:
-        (interval, day), normals = step
-        state = paths.step(state, (interval, day), normals)
-        return state, spot(state, interval)
-
-    start = paths.start(count)
-    end, spots = lax.scan(advance, start, (paths.schedule, noise))
-    roots = jnp.ones(count) if draws.root_weight is None else jnp.broadcast_to(draws.root_weight, (sampler.group, size))
-    return jnp.vstack([spot(start, Interval.empty()), spots]), paths.finish(end), roots.ravel()
+    source = StoredNoise(jnp.moveaxis(draws.payoff, 0, 1).reshape(paths.dim, -1))
+    end, features = paths.fold(source, record=True)
+    assert features is not None
+    roots = (
+        jnp.ones(source.paths)
+        if draws.root_weight is None
+        else jnp.broadcast_to(draws.root_weight, (sampler.group, size))
+    )
+    return features[:, asset], paths.finish(end), roots.ravel()

@@ -5,17 +5,20 @@ from typing import Any
 import numpy as np
 
 from jaxmc.core.checks import refuse
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.population.result import Population
 
-Result = Estimate | Population
+AnyResult = Estimate | Population
 
 
 def require_single(name: str, result: Any) -> None:
-    if not isinstance(result, Result):
+    if not isinstance(result, AnyResult):
         refuse(name, "a result of price, expectation or pmc", type(result))
     if not result._is_single:
-        raise ValueError(f"`{name}` must be one result, outside jit. For a batch, take jax.tree.map(lambda x: x[i], …)")
+        raise ArgumentError(
+            name, "must be one result, outside jit", advice="For a batch, take jax.tree.map(lambda x: x[i], …)"
+        )
 
 
 def value_and_interval(name: str, result: Any) -> tuple[float, float, float]:

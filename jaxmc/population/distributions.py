@@ -12,12 +12,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Checked, Numbers, as_numbers, finite, inspectable, positive, refuse
-from jaxmc.core.dual import array_library
+from jaxmc.core.functions import in_working_precision
 from jaxmc.core.numerics import working_dtype
 from jaxmc.engine.random import Stream, key_words
 from jaxmc.population.elliptical import Elliptical
-from jaxmc.population.noise import Noise
-from jaxmc.population.shard import Share
+from jaxmc.population.noise import KernelNoise
+from jaxmc.population.shard import Shard
 
 
 def as_scale(scale: Numbers) -> Array:
@@ -39,13 +39,10 @@ def scale_checks(scale: Array) -> Iterator[Check]:
 
 def elliptical(dim: int, loc: Any, scale: Any, df: Any = None, *, full: bool = False) -> Elliptical:
     """The law in working precision, with a matrix for its scale if it must be `full`."""
-    xp, dtype = array_library(loc, scale, df), working_dtype()
-    with np.errstate(over="ignore"):  # An overflow is caught by the checks.
-        loc, scale, df = jax.tree.map(lambda number: xp.asarray(number, dtype), (loc, scale, df))
+    (loc, scale, df), ones = in_working_precision((loc, scale, df)), np.ones(dim, working_dtype())
     if scale.ndim < 2:
-        scale = xp.broadcast_to(scale, (dim,))
-        scale = xp.diag(scale) if full else scale
-    return Elliptical(xp.broadcast_to(loc, (dim,)), scale, df)
+        scale = (scale * ones)[None] * np.diag(ones) if full else scale * ones
+    return Elliptical(loc * ones, scale, df)
 
 
 class LocationScale(Checked):
@@ -146,4 +143,4 @@ class Cauchy(LocationScale):
 @jax.jit(static_argnums=2)
 def _sample(law: Elliptical, words: Array, count: int) -> Float[Array, "count dim"]:
     (stream,) = Stream.split(words, 1)
-    return law.draw(Noise.of(stream.key, len(law.loc), Share(count))).T
+    return law.draw(KernelNoise.of(stream.key, len(law.loc), Shard(count))).T

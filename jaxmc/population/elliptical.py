@@ -15,8 +15,8 @@ from jax.scipy.special import betaln
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.numerics import matmul, mix, safe_ratio, sum_rows
-from jaxmc.population.noise import Noise, Words, normals, split, uniforms
-from jaxmc.population.shard import Share
+from jaxmc.population.noise import KernelNoise, Words, normals, split, uniforms
+from jaxmc.population.shard import Shard
 
 # Keeps the square of a Student-t draw finite in float32. It binds only beyond 10¹⁵ times the scale.
 _LEAST_PRECISION = 1e-30
@@ -32,10 +32,10 @@ class Elliptical(eqx.Module):
     """A diagonal, or a lower-triangular matrix."""
     df: Float[Array, ""] | None
 
-    def draw(self, noise: Noise) -> Float[Array, "dim particles"]:
+    def draw(self, noise: KernelNoise) -> Float[Array, "dim particles"]:
         steps = _times(self.scale, noise.normals)
         if self.df is not None:
-            precision = _gamma(noise.words, self.df / 2, noise.share) / (self.df / 2)
+            precision = _gamma(noise.words, self.df / 2, noise.shard) / (self.df / 2)
             steps = steps * lax.rsqrt(jnp.maximum(precision, _LEAST_PRECISION))[None]
         return self.loc[:, None] + steps
 
@@ -48,23 +48,23 @@ class Elliptical(eqx.Module):
         constant = math.lgamma(half_dim) - betaln(self.df / 2, half_dim) - half_dim * jnp.log(math.pi * self.df)
         return constant - log_volume - (self.df / 2 + half_dim) * jnp.log1p(squares / self.df)
 
-    def refit(self, points: Float[Array, "dim particles"], shares: Float[Array, " particles"], share: Share) -> Self:
+    def refit(self, points: Float[Array, "dim particles"], shares: Float[Array, " particles"], shard: Shard) -> Self:
         """One EM step towards the weighted points. The scale must be a matrix, and `df` stays as it is.
 
         This is the update of Cappé, Douc, Guillin, Marin and Robert, "Adaptive importance sampling in general
         mixture classes". The present law counts as dim + 1 further points, so a few cannot collapse it.
         """
-        dim, shares = len(self.loc), safe_ratio(shares, share.total(shares))
-        concentration = share.total(shares**2)
+        dim, shares = len(self.loc), safe_ratio(shares, shard.total(shares))
+        concentration = shard.total(shares**2)
         step = jnp.where(concentration > 0, 1 / (1 + (dim + 1) * concentration), 0)
         if self.df is not None:
             shares = shares * (self.df + dim) / (self.df + self._squared_distances(points))
         # In standard coordinates the covariance is near the identity, however ill-conditioned the scale.
         roots = jnp.sqrt(shares)[None]
         z = _times(self._inverse_scale, (points - self.loc[:, None]) * roots)
-        mass = 1 - step + step * share.total(shares)
-        mean = step * share.products(z, roots)[:, 0] / mass
-        second = (1 - step) * jnp.eye(dim, dtype=z.dtype) + step * share.products(z, z)
+        mass = 1 - step + step * shard.total(shares)
+        mean = step * shard.products(z, roots)[:, 0] / mass
+        second = (1 - step) * jnp.eye(dim, dtype=z.dtype) + step * shard.products(z, z)
         factor = jnp.linalg.cholesky(second - mass * jnp.outer(mean, mean))
         loc, scale = self.loc + matmul(self.scale, mean), matmul(self.scale, factor)
         sound = jnp.isfinite(scale).all() & (jnp.diagonal(scale) > 0).all()
@@ -97,7 +97,7 @@ def _add(rows: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, rows)
 
 
-def _gamma(words: Words, shape: Float[Array, ""], share: Share) -> Float[Array, " count"]:
+def _gamma(words: Words, shape: Float[Array, ""], shard: Shard) -> Float[Array, " count"]:
     """Marsaglia and Tsang, "A simple method for generating gamma variables", on all the draws at once.
 
     `jax.random.gamma` loops over its draws on a CPU, which is ten times slower.
@@ -108,14 +108,14 @@ def _gamma(words: Words, shape: Float[Array, ""], share: Share) -> Float[Array, 
     def attempt(state: tuple[Words, Array, Bool[Array, " count"]]) -> tuple[Words, Array, Array]:
         words, draws, pending = state
         words, gaussian, uniform = split(words, 3)
-        z = normals(gaussian, 1, share)[0]
+        z = normals(gaussian, 1, shard)[0]
         excess = z * lax.rsqrt(9 * level)
         bound = z**2 / 2 + level * (3 * jnp.log1p(excess) - excess * (3 + excess * (3 + excess)))
         # Written so that a shape of NaN is accepted, and cannot loop for ever.
-        rejected = (excess <= -1) | (jnp.log1p(-uniforms(uniform, share)) > bound)
+        rejected = (excess <= -1) | (jnp.log1p(-uniforms(uniform, shard)) > bound)
         return words, jnp.where(pending, level * (1 + excess) ** 3, draws), pending & rejected
 
     words, boost = split(words, 2)
-    start = words, jnp.zeros(share.size, shape.dtype), jnp.ones(share.size, bool)
+    start = words, jnp.zeros(shard.size, shape.dtype), jnp.ones(shard.size, bool)
     _, draws, _ = lax.while_loop(lambda state: state[2].any(), attempt, start)
-    return draws * jnp.where(small, (1 - uniforms(boost, share)) ** (1 / shape), 1)
+    return draws * jnp.where(small, (1 - uniforms(boost, shard)) ** (1 / shape), 1)

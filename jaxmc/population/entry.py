@@ -22,7 +22,7 @@ from jaxmc.core.checks import (
     refuse,
     require_instance,
 )
-from jaxmc.core.dual import array_library
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_DIM
 from jaxmc.core.numerics import working_dtype
 from jaxmc.engine.random import key_words
@@ -116,9 +116,11 @@ def pmc(
         as_flag("normalised", normalised),
     )
 
-    weights = np.ones(len(kernels)) if weights is None else as_numbers("weights", weights, 1)
+    weights = as_numbers("weights", np.ones(len(kernels)) if weights is None else weights, 1)
     if len(weights) != len(kernels):
-        raise ValueError(f"`weights` must have one entry for each of the {len(kernels)} kernels; got {len(weights)}")
+        raise ArgumentError(
+            "weights", f"must have one entry for each of the {len(kernels)} kernels", f"got {len(weights)}"
+        )
     floor = as_numbers("floor", floor)
     checked = kernels if start is None else (start, *kernels)
     checks = [*_mixture_checks(weights, floor), *(check for kernel in checked for check in kernel.checks())]
@@ -129,8 +131,8 @@ def pmc(
         h=program,
         initial=start.move("initial", space) if start is not None and markov else None,
         moves=tuple(kernel.move(f"kernels[{index}]", space) for index, kernel in enumerate(kernels)),
-        weights=array_library(weights).asarray(weights, working_dtype()),
-        floor=array_library(floor).asarray(floor, working_dtype()),
+        weights=weights.astype(working_dtype()),
+        floor=floor.astype(working_dtype()),
     )
     return populate(task, plan, kernels, values.real, key_words(key), checks, mesh, as_flag("throw", throw))
 

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxmc.core.checks import Check, Checked, Numbers, as_flag, refuse
+from jaxmc.core.errors import ArgumentError
 from jaxmc.population import foreign
 from jaxmc.population.distributions import LocationScale, as_scale, elliptical, scale_checks
 from jaxmc.population.moves import EllipticalMove, Move, TracedMove
@@ -98,7 +99,7 @@ class RandomWalk(AbstractKernel):
 
     def move(self, name: str, space: Space) -> Move:
         if space != space.real:
-            raise ValueError(f"`{name}` must be a Kernel that suits particles of {space}; a RandomWalk moves floats")
+            raise ArgumentError(name, f"must be a Kernel that suits particles of {space}", "a RandomWalk moves floats")
         if np.shape(self.scale)[:1] not in ((), (space.size,)):
             allowed = f"a number, or of length {space.size} like a particle"
             refuse(f"{name}.scale", allowed, np.shape(self.scale))
@@ -137,4 +138,4 @@ def _require_draws(name: str, drawn: Space, space: Space) -> None:
     # Integers of two widths are alike, but a mass and a density cannot be mixed.
     discrete = [[dtype.kind != "f" for dtype in layout.dtypes] for layout in (drawn, space)]
     if drawn.real != space.real or discrete[0] != discrete[1]:
-        raise ValueError(f"`{name}` must draw particles of {space}, like the first distribution; got {drawn}")
+        raise ArgumentError(name, f"must draw particles of {space}, like the first distribution", f"got {drawn}")

@@ -16,11 +16,11 @@ from jaxmc.engine.mesh import sharded_jit
 from jaxmc.engine.random import Stream
 from jaxmc.population import updates
 from jaxmc.population.moves import Move, Points, over_particles
-from jaxmc.population.noise import Noise, Words, split, uniforms
+from jaxmc.population.noise import KernelNoise, Words, split, uniforms
 from jaxmc.population.resampling import SCHEMES, quantiles
-from jaxmc.population.shard import Share
+from jaxmc.population.shard import Shard
 from jaxmc.population.space import Packed, Space
-from jaxmc.population.tally import Tally
+from jaxmc.population.tally import RatioTally
 from jaxmc.population.weighting import Cloud, proposal
 
 
@@ -53,12 +53,12 @@ class Faults(NamedTuple):
     kernels: Float[Array, ""]
     h: Float[Array, ""]
 
-    def plus(self, share: Share, *flags: Bool[Array, " particles"]) -> "Faults":
-        found = jnp.stack([share.masked(flag, False) for flag in flags])
-        return Faults(*(jnp.stack(self) + share.total(found.astype(working_dtype()))))
+    def plus(self, shard: Shard, *flags: Bool[Array, " particles"]) -> "Faults":
+        found = jnp.stack([shard.masked(flag, False) for flag in flags])
+        return Faults(*(jnp.stack(self) + shard.total(found.astype(working_dtype()))))
 
 
-class State(NamedTuple):
+class LoopState(NamedTuple):
     cloud: Cloud
     moves: tuple[Move, ...]
     weights: Float[Array, " kernels"]
@@ -69,14 +69,14 @@ class Record(NamedTuple):
     """What is kept of an iteration."""
 
     weights: Float[Array, " kernels"]
-    h: Tally
-    normaliser: Tally
+    h: RatioTally
+    normaliser: RatioTally
     effective_samples: Float[Array, ""]
     perplexity: Float[Array, ""]
     faults: Faults
 
 
-class Run(NamedTuple):
+class PopulationRun(NamedTuple):
     records: Packed
     """A `Record` for each iteration."""
     moves: tuple[Move, ...]
@@ -87,38 +87,38 @@ class Run(NamedTuple):
 
 
 @sharded_jit(operands=2)
-def run(task: Task, words: UInt32[Array, " words"], plan: Plan, mesh: Mesh | None) -> Run:
-    share = Share(plan.particles, mesh)
+def run(task: Task, words: UInt32[Array, " words"], plan: Plan, mesh: Mesh | None) -> PopulationRun:
+    shard = Shard(plan.particles, mesh)
     first, main, last = (stream.key for stream in Stream.split(words, 3))
-    cloud, faults = _start(task, first, plan, share)
-    state = State(cloud, task.moves, task.weights / task.weights.sum(), faults)
+    cloud, faults = _start(task, first, plan, shard)
+    state = LoopState(cloud, task.moves, task.weights / task.weights.sum(), faults)
     state, records = lax.scan(lambda *step: _iterate(task, plan, *step), state, split(main, plan.iterations))
     cloud = state.cloud.gathered()
-    survivors = share.gathered(_resample(cloud, last, plan, share))
+    survivors = shard.gathered(_resample(cloud, last, plan, shard))
     particles, resampled = (plan.space.unflatten(x.T) for x in (cloud.points, survivors))
-    return Run(records, state.moves, state.weights, particles, cloud.log_shares, resampled)
+    return PopulationRun(records, state.moves, state.weights, particles, cloud.log_shares, resampled)
 
 
-def _start(task: Task, words: Words, plan: Plan, share: Share) -> tuple[Cloud, Faults]:
-    nowhere, zero = jnp.zeros((plan.space.size, share.size), working_dtype()), jnp.zeros((), working_dtype())
+def _start(task: Task, words: Words, plan: Plan, shard: Shard) -> tuple[Cloud, Faults]:
+    nowhere, zero = jnp.zeros((plan.space.size, shard.size), working_dtype()), jnp.zeros((), working_dtype())
     faults = Faults(zero, zero, zero)
     if task.initial is None:
-        return Cloud(nowhere, nowhere[0], zero, share), faults
-    points = task.initial.draw(Noise.of(words, plan.space.size, share), nowhere)
-    cloud, *flags = _weigh(task, points, task.initial.log_density(nowhere, points), share)
-    return cloud, faults.plus(share, *flags, jnp.zeros_like(flags[0]))
+        return Cloud(nowhere, nowhere[0], zero, shard), faults
+    points = task.initial.draw(KernelNoise.of(words, plan.space.size, shard), nowhere)
+    cloud, *flags = _weigh(task, points, task.initial.log_density(nowhere, points), shard)
+    return cloud, faults.plus(shard, *flags, jnp.zeros_like(flags[0]))
 
 
-def _iterate(task: Task, plan: Plan, state: State, words: Words) -> tuple[State, Packed]:
-    (previous, moves, weights, earlier), share = state, state.cloud.share
+def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[LoopState, Packed]:
+    (previous, moves, weights, earlier), shard = state, state.cloud.shard
     for_origins, for_labels, for_moves = split(words, 3)
     origins = previous.points
     if task.initial is not None:
         previous = previous.gathered()
-        origins = _resample(previous, for_origins, plan, share)
-    labels = quantiles(weights, uniforms(for_labels, share), method="compare_all")
+        origins = _resample(previous, for_origins, plan, shard)
+    labels = quantiles(weights, uniforms(for_labels, shard), method="compare_all")
     labels = jnp.minimum(labels, len(moves) - 1)
-    noise = Noise.of(for_moves, plan.space.size, share)
+    noise = KernelNoise.of(for_moves, plan.space.size, shard)
     points = hardware.materialise(
         lambda: lax.select_n(jnp.broadcast_to(labels, origins.shape), *(move.draw(noise, origins) for move in moves)),
         origins.shape,
@@ -126,40 +126,40 @@ def _iterate(task: Task, plan: Plan, state: State, words: Words) -> tuple[State,
     )
 
     log_proposal, credit = proposal(plan.weighting, moves, weights, previous, origins, labels, points)
-    cloud, *flags = _weigh(task, points, log_proposal, share)
+    cloud, *flags = _weigh(task, points, log_proposal, shard)
 
     importance = jnp.where(cloud.empty, 0, cloud.weights)
     values = points if task.h is None else over_particles(task.h, points)
     # Outside the target's support, h may be anything.
     terms = jnp.where(importance[None] > 0, importance[None] * values, 0)
-    faults = earlier.plus(share, *flags, ~jnp.isfinite(sum_rows(terms)))
+    faults = earlier.plus(shard, *flags, ~jnp.isfinite(sum_rows(terms)))
     record = Record(
         weights,
-        Tally.of(terms, cloud.log_unit, share, None if plan.normalised else importance),
-        Tally.of(importance[None], cloud.log_unit, share),
+        RatioTally.of(terms, cloud.log_unit, shard, None if plan.normalised else importance),
+        RatioTally.of(importance[None], cloud.log_unit, shard),
         cloud.effective_samples,
         cloud.perplexity,
         faults,
     )
 
-    for_weights, for_shapes = updates.scores(plan.update, importance, terms, plan.normalised, share)
-    moves = tuple(move.refit(points, part * for_shapes, share) for move, part in zip(moves, credit, strict=True))
-    weights = updates.next_weights(weights, credit * for_weights[None], task.floor, share)
-    return State(cloud, moves, weights, faults), Packed.of(record)
+    for_weights, for_shapes = updates.scores(plan.update, importance, terms, plan.normalised, shard)
+    moves = tuple(move.refit(points, part * for_shapes, shard) for move, part in zip(moves, credit, strict=True))
+    weights = updates.next_weights(weights, credit * for_weights[None], task.floor, shard)
+    return LoopState(cloud, moves, weights, faults), Packed.of(record)
 
 
 def _weigh(
-    task: Task, points: Points, log_proposal: Float[Array, " particles"], share: Share
+    task: Task, points: Points, log_proposal: Float[Array, " particles"], shard: Shard
 ) -> tuple[Cloud, Array, Array]:
     """The weighted particles, and those at which the target and the kernels are at fault."""
     log_target = stored(over_particles(task.log_target, points)[0])
     bad_kernel = jnp.isnan(log_proposal) | ((log_proposal == -jnp.inf) & (log_target > -jnp.inf))
     bad_target = ~(log_target < jnp.inf) & ~bad_kernel
     weightless = bad_target | bad_kernel | (log_target == -jnp.inf)
-    cloud = Cloud.of(points, jnp.where(weightless, -jnp.inf, log_target - log_proposal), share)
+    cloud = Cloud.of(points, jnp.where(weightless, -jnp.inf, log_target - log_proposal), shard)
     return cloud, bad_target, bad_kernel
 
 
-def _resample(cloud: Cloud, words: Words, plan: Plan, share: Share) -> Points:
-    """This device's share of the survivors of a whole cloud."""
-    return cloud.points[:, SCHEMES[plan.resampling](words, cloud.weights, share)]
+def _resample(cloud: Cloud, words: Words, plan: Plan, shard: Shard) -> Points:
+    """This device's shard of the survivors of a whole cloud."""
+    return cloud.points[:, SCHEMES[plan.resampling](words, cloud.weights, shard)]

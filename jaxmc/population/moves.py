@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.functions import Program
 from jaxmc.population.elliptical import Elliptical
-from jaxmc.population.noise import Noise
-from jaxmc.population.shard import Share
+from jaxmc.population.noise import KernelNoise
+from jaxmc.population.shard import Shard
 
 Points = Float[Array, "dim particles"]
 
@@ -21,12 +21,15 @@ class Move(eqx.Module):
     """Whether a draw depends on its origin."""
 
     @abc.abstractmethod
-    def draw(self, noise: Noise, origins: Points) -> Points: ...
+    def draw(self, noise: KernelNoise, origins: Points) -> Points:
+        """A draw from each origin. A particle's must depend on its own column of `noise` alone."""
 
     @abc.abstractmethod
-    def log_density(self, origins: Points, points: Points) -> Float[Array, " particles"]: ...
+    def log_density(self, origins: Points, points: Points) -> Float[Array, " particles"]:
+        """The normalised log density of `draw` at each point, given its origin. The points may be another move's."""
 
-    def refit(self, points: Points, shares: Float[Array, " particles"], share: Share) -> Self:
+    def refit(self, points: Points, shares: Float[Array, " particles"], shard: Shard) -> Self:
+        """This move fitted to the points, weighted by `shares`, if it adapts."""
         return self
 
 
@@ -36,14 +39,14 @@ class EllipticalMove(Move):
     law: Elliptical
     adapt: bool = eqx.field(static=True, default=False)
 
-    def draw(self, noise: Noise, origins: Points) -> Points:
+    def draw(self, noise: KernelNoise, origins: Points) -> Points:
         return origins + self.law.draw(noise) if self.markov else self.law.draw(noise)
 
     def log_density(self, origins: Points, points: Points) -> Float[Array, " particles"]:
         return self.law.log_density(points - origins if self.markov else points)
 
-    def refit(self, points: Points, shares: Float[Array, " particles"], share: Share) -> Self:
-        return dataclasses.replace(self, law=self.law.refit(points, shares, share)) if self.adapt else self
+    def refit(self, points: Points, shares: Float[Array, " particles"], shard: Shard) -> Self:
+        return dataclasses.replace(self, law=self.law.refit(points, shares, shard)) if self.adapt else self
 
 
 class TracedMove(Move):
@@ -52,7 +55,7 @@ class TracedMove(Move):
     sampler: Program
     density: Program
 
-    def draw(self, noise: Noise, origins: Points) -> Points:
+    def draw(self, noise: KernelNoise, origins: Points) -> Points:
         return over_particles(self.sampler, noise.keys.T, *self._given(origins))
 
     def log_density(self, origins: Points, points: Points) -> Float[Array, " particles"]:

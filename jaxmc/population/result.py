@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32, PyTree
 
-from jaxmc.core.results.estimate import Judged, precision_of, standard_errors, with_error
+from jaxmc.core.results.estimate import Result, precision_of, standard_errors, with_error
 from jaxmc.core.results.history import History
 from jaxmc.population.kernels import AbstractKernel
 
 _MOST_SHOWN = 10
 
 
-class Population(Judged):
+class Population(Result):
     """An expectation under a target, the target's integral, and particles that follow it.
 
     Attributes:

@@ -16,7 +16,7 @@ from jaxmc.engine.mesh import joined, lane
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Share:
+class Shard:
     """All the `particles`; or with a mesh, inside `sharded_jit`, an equal run of them that may overhang the last."""
 
     particles: int

@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.dual import array_library
 from jaxmc.core.numerics import safe_ratio
-from jaxmc.population.shard import Share
+from jaxmc.population.shard import Shard
 
 _PEAKS = 64
 Figures = Float[Array, "*iterations #rows 2"]
 
 
-class Tally(NamedTuple):
+class RatioTally(NamedTuple):
     """Each half of an iteration's particles, on its own. Its residuals are r = (y - ratio × v) / Σ|y|.
 
     Sums are relative to Σv or Σ|y|, so that no square leaves the range of float32.
@@ -48,28 +48,28 @@ class Tally(NamedTuple):
         cls,
         terms: Float[Array, "rows particles"],
         log_unit: Float[Array, ""],
-        share: Share,
+        shard: Shard,
         weights: Array | None = None,
     ) -> Self:
         """y is `terms` and v is `weights`, both in units of exp(log_unit). Without `weights`, v is 1."""
-        ones = share.halves(jnp.ones_like(terms[:1]))
-        y, v = share.halves(terms), ones if weights is None else share.halves(weights[None])
-        count = jnp.array([[(share.particles + 1) // 2, share.particles // 2]], terms.dtype)
-        mass, magnitude = count if weights is None else share.total(v), share.total(jnp.abs(y))
-        ratio, shares = safe_ratio(share.total(y), mass), v * _inverse(mass)[..., None]
+        ones = shard.halves(jnp.ones_like(terms[:1]))
+        y, v = shard.halves(terms), ones if weights is None else shard.halves(weights[None])
+        count = jnp.array([[(shard.particles + 1) // 2, shard.particles // 2]], terms.dtype)
+        mass, magnitude = count if weights is None else shard.total(v), shard.total(jnp.abs(y))
+        ratio, shares = safe_ratio(shard.total(y), mass), v * _inverse(mass)[..., None]
         residuals = (y - ratio[..., None] * v) * _inverse(magnitude)[..., None]
-        squares, log_mass = share.total(residuals**2), jnp.log(mass / count)
+        squares, log_mass = shard.total(residuals**2), jnp.log(mass / count)
         # A batch that misses the mass of the integrand has a small variance, but not a small one relative to its
         # mean absolute term, whose expectation is the same under every proposal.
         if weights is None:
             absolute, tilt, concentration = jnp.sign(magnitude), jnp.zeros_like(count), 1 / count
         else:
-            absolute, tilt = share.total(jnp.abs(residuals)), share.total(residuals * shares)
-            concentration, log_mass, log_unit = share.total(shares**2), log_mass + log_unit, jnp.zeros_like(log_unit)
+            absolute, tilt = shard.total(jnp.abs(residuals)), shard.total(residuals * shares)
+            concentration, log_mass, log_unit = shard.total(shares**2), log_mass + log_unit, jnp.zeros_like(log_unit)
         precision = 1 + absolute**2 / (squares + np.finfo(terms.dtype).eps ** 2)
         log_unit, size = jnp.broadcast_to(log_unit, count.shape), safe_ratio(magnitude, mass)
         # Particles that missed all have much the same residual, which would distort the fit of a tail.
-        peaks = share.peaks(jnp.where(y == 0, 0, jnp.abs(residuals)), _PEAKS)
+        peaks = shard.peaks(jnp.where(y == 0, 0, jnp.abs(residuals)), _PEAKS)
         return cls(count, log_mass, log_unit, ratio, size, squares, tilt, concentration, precision, peaks)
 
 
@@ -86,12 +86,12 @@ class Pooled(NamedTuple):
     """The largest contributions of single particles to the error, over `stderr`."""
 
 
-def each_iteration(tally: Tally) -> Pooled:
+def each_iteration(tally: RatioTally) -> Pooled:
     """The estimator of theorem 2.1 of Douc et al., with the variance of their equation (6) or section 3.2."""
     return _pool(tally, tally.particles, (-1,))
 
 
-def cumulated(tally: Tally) -> Pooled:
+def cumulated(tally: RatioTally) -> Pooled:
     """The estimator of their section 4, which weighs iterations by their inverse variances, less two biases.
 
     A variance rises and falls with the estimate from the same particles, so each half of the particles is weighed
@@ -101,7 +101,7 @@ def cumulated(tally: Tally) -> Pooled:
     return _pool(tally, tally.particles * others / others.sum(axis=0, keepdims=True), (0, -1))
 
 
-def _pool(tally: Tally, weights: Figures, axes: tuple[int, ...]) -> Pooled:
+def _pool(tally: RatioTally, weights: Figures, axes: tuple[int, ...]) -> Pooled:
     xp = array_library(tally)
 
     def total(figures: Any) -> Any:

@@ -9,12 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
 from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxmc.core.checks import refuse
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import Program, UserFunction
+from jaxmc.core.jax_internals import Jaxpr
 from jaxmc.core.numerics import working_dtype
 from jaxmc.population.noise import as_key
 from jaxmc.population.space import Space, flatten
@@ -58,7 +59,7 @@ def trace_density(name: str, function: Any, *spaces: Space) -> Program:
     """A log density, as a program whose result has shape (1,)."""
     program, result = trace(name, function, *spaces)
     if result.size != 1:
-        raise ValueError(f"`{name}` must return one number for one particle; got {result}")
+        raise ArgumentError(name, "must return one number for one particle", f"got {result}")
     return program
 
 

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.core.numerics import safe_ratio, sum_rows
-from jaxmc.population.shard import Share
+from jaxmc.population.shard import Shard
 
 UPDATES = "kl", "variance", "h-entropy"
 Scores = Float[Array, " particles"]
 
 
 def scores(
-    update: str, weights: Scores, terms: Float[Array, "rows particles"], normalised: bool, share: Share
+    update: str, weights: Scores, terms: Float[Array, "rows particles"], normalised: bool, shard: Shard
 ) -> tuple[Scores, Scores]:
     """The say of each particle in the mixture weights, and in the locations and scales. `terms` is ωh.
 
@@ -21,14 +21,14 @@ def scores(
     if update == "kl":
         return weights, weights
     if not normalised:
-        terms = terms - safe_ratio(share.total(terms), share.total(weights))[:, None] * weights[None]
-    squares = sum_rows(safe_ratio(terms, share.largest(jnp.abs(terms)).max()) ** 2)
+        terms = terms - safe_ratio(shard.total(terms), shard.total(weights))[:, None] * weights[None]
+    squares = sum_rows(safe_ratio(terms, shard.largest(jnp.abs(terms)).max()) ** 2)
     return squares if update == "variance" else jnp.sqrt(squares), jnp.sqrt(squares)
 
 
 def next_weights(
-    weights: Float[Array, " kernels"], shares: Float[Array, "kernels particles"], floor: Float[Array, ""], share: Share
+    weights: Float[Array, " kernels"], shares: Float[Array, "kernels particles"], floor: Float[Array, ""], shard: Shard
 ) -> Float[Array, " kernels"]:
     """Each kernel's part of `shares`, on top of `floor`. If those are all 0, nothing was learned."""
-    earned = share.total(shares)
+    earned = shard.total(shares)
     return jnp.where(earned.sum() > 0, floor + (1 - len(weights) * floor) * earned / earned.sum(), weights)

@@ -10,13 +10,13 @@ from jaxmc.core.numerics import safe_ratio
 from jaxmc.core.results.history import History
 from jaxmc.core.results.status import Status
 from jaxmc.engine.verdict.accuracy import FIXED_ROUNDINGS, UNSEEN_PATHS
-from jaxmc.engine.verdict.judgement import DOMINANT_SHARE, INFINITE_VARIANCE, LEAST_EFFECTIVE_SAMPLES
+from jaxmc.engine.verdict.judgement import DOMINANT_SHARE, INFINITE_VARIANCE, LEAST_EFFECTIVE_SAMPLES, first_fault
 from jaxmc.engine.verdict.tail import tail_index
 from jaxmc.population.loop import Record
 from jaxmc.population.tally import Pooled, cumulated, each_iteration
 
 
-class Verdict(NamedTuple):
+class PopulationVerdict(NamedTuple):
     value: Float[Array, " rows"]
     stderr: Float[Array, " rows"]
     log_normaliser: Float[Array, ""]
@@ -26,7 +26,7 @@ class Verdict(NamedTuple):
 
 
 @jit_if_traced
-def judge(records: Record, valid: Bool[Array, ""], dim: int, normalised: bool, may_jump: bool) -> Verdict:
+def judge(records: Record, valid: Bool[Array, ""], dim: int, normalised: bool, may_jump: bool) -> PopulationVerdict:
     """`valid` says whether the inputs passed their checks, and `may_jump` whether `h` may be discontinuous."""
     xp, estimate, normaliser = array_library(records, valid), cumulated(records.h), cumulated(records.normaliser)
     eps, unit = np.finfo(estimate.value.dtype).eps, xp.exp(estimate.log_unit)
@@ -52,11 +52,8 @@ def judge(records: Record, valid: Bool[Array, ""], dim: int, normalised: bool, m
         Status.HEAVY_TAIL: _heavy_tail(estimate) | (divides & _heavy_tail(normaliser)),
         Status.FEW_HITS: _few_hits(estimate) | (divides & _few_hits(normaliser)),
     }
-    status = xp.asarray(int(Status.OK), np.int32)
-    for code, applies in reversed(found.items()):
-        status = xp.where(applies, int(code), status)
     figures = (xp.where(valid & finite, figure, np.nan) for figure in (value, stderr, log_normaliser, log_stderr))
-    return Verdict(*figures, history=_history(records), status=status)
+    return PopulationVerdict(*figures, history=_history(records), status=first_fault(xp, found))
 
 
 def _history(records: Record) -> History:

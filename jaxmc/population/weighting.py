@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmc.core import hardware
 from jaxmc.core.numerics import fold_rows, safe_ratio, sum_rows
 from jaxmc.population.moves import Move, Points
-from jaxmc.population.shard import Share
+from jaxmc.population.shard import Shard
 
 WEIGHTINGS = "kernel", "mixture", "marginal"
 # Coordinates of pairs of particles to hold at a time: a CPU's cache, or enough to fill an accelerator.
@@ -24,18 +24,18 @@ class Cloud(NamedTuple):
     log_weights: Float[Array, " particles"]
     log_unit: Float[Array, ""]
     """-inf if every weight is 0. The particles are then of equal weight, so that they can still be moved on."""
-    share: Share
+    shard: Shard
 
     @classmethod
-    def of(cls, points: Points, log_weights: Float[Array, " particles"], share: Share) -> Self:
-        log_unit = share.largest(share.masked(log_weights, -jnp.inf))
+    def of(cls, points: Points, log_weights: Float[Array, " particles"], shard: Shard) -> Self:
+        log_unit = shard.largest(shard.masked(log_weights, -jnp.inf))
         relative = jnp.where(log_unit > -jnp.inf, log_weights - log_unit, 0)
-        return cls(points, share.masked(relative, -jnp.inf), log_unit, share)
+        return cls(points, shard.masked(relative, -jnp.inf), log_unit, shard)
 
     def gathered(self) -> "Cloud":
         """With the particles of every device."""
-        points, log_weights = map(self.share.gathered, (self.points, self.log_weights))
-        return Cloud(points, log_weights, self.log_unit, Share(self.share.particles))
+        points, log_weights = map(self.shard.gathered, (self.points, self.log_weights))
+        return Cloud(points, log_weights, self.log_unit, Shard(self.shard.particles))
 
     @property
     def empty(self) -> Bool[Array, ""]:
@@ -48,20 +48,20 @@ class Cloud(NamedTuple):
     @property
     def log_shares(self) -> Float[Array, " particles"]:
         """The logarithms of the weights, scaled to sum to 1."""
-        return self.log_weights - jnp.log(self.share.total(self.weights))
+        return self.log_weights - jnp.log(self.shard.total(self.weights))
 
     @property
     def effective_samples(self) -> Float[Array, ""]:
-        return jnp.where(self.empty, 0, self.share.total(self.weights) ** 2 / self.share.total(self.weights**2))
+        return jnp.where(self.empty, 0, self.shard.total(self.weights) ** 2 / self.shard.total(self.weights**2))
 
     @property
     def perplexity(self) -> Float[Array, ""]:
-        mass = self.share.total(self.weights)
-        mean_log = self.share.total(jnp.where(self.weights > 0, self.weights * self.log_weights, 0)) / mass
-        return jnp.where(self.empty, 0, mass * jnp.exp(-mean_log) / self.share.particles)
+        mass = self.shard.total(self.weights)
+        mean_log = self.shard.total(jnp.where(self.weights > 0, self.weights * self.log_weights, 0)) / mass
+        return jnp.where(self.empty, 0, mass * jnp.exp(-mean_log) / self.shard.particles)
 
 
-class Proposal(NamedTuple):
+class ProposalDensity(NamedTuple):
     log_density: Float[Array, " particles"]
     """NaN where the kernel that drew a particle says so."""
     credit: Float[Array, "kernels particles"]
@@ -76,7 +76,7 @@ def proposal(
     origins: Points,
     labels: Int[Array, " particles"],
     points: Points,
-) -> Proposal:
+) -> ProposalDensity:
     """The density of `points`, each of which the kernel in `labels` drew from its entry in `origins`.
 
     `previous` has the particles of every device.
@@ -84,7 +84,7 @@ def proposal(
     rows = list(hardware.stored(jnp.stack([move.log_density(origins, points) for move in moves])))
     own = lax.select_n(labels, *rows)
     if weighting == "kernel":
-        return Proposal(own, jax.nn.one_hot(labels, len(moves), dtype=own.dtype, axis=0))
+        return ProposalDensity(own, jax.nn.one_hot(labels, len(moves), dtype=own.dtype, axis=0))
     if weighting == "marginal":
         rows = [
             _marginal(move, previous, points) if move.markov else row for move, row in zip(moves, rows, strict=True)
@@ -93,7 +93,7 @@ def proposal(
     top = fold_rows(jnp.maximum, joint)
     terms = jnp.where(joint == top[None], 1, jnp.exp(joint - top[None]))
     total = sum_rows(terms)
-    return Proposal(jnp.where(jnp.isnan(own), own, top + jnp.log(total)), safe_ratio(terms, total[None]))
+    return ProposalDensity(jnp.where(jnp.isnan(own), own, top + jnp.log(total)), safe_ratio(terms, total[None]))
 
 
 def _marginal(move: Move, previous: Cloud, points: Points) -> Float[Array, " particles"]:

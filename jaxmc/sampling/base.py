@@ -2,19 +2,24 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array, UInt32
 
 from jaxmc.core.checks import Check, Checked
 from jaxmc.core.count import Count
+from jaxmc.core.dual import jit_if_traced
 from jaxmc.core.integrand import Integrand
+from jaxmc.core.tracing import is_traced
+from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Sampler
 from jaxmc.engine.summary import Summary
-from jaxmc.engine.verdict.accuracy import Sightings
+from jaxmc.engine.verdict.accuracy import ErrorModel
+from jaxmc.engine.verdict.evidence import PilotEvidence
 
 
 class Streams(NamedTuple):
@@ -22,6 +27,10 @@ class Streams(NamedTuple):
 
     main: Stream
     pilot: Stream
+
+    @classmethod
+    def of(cls, words: UInt32[Array, " words"]) -> Self:
+        return cls(*Stream.split(words, 2))
 
 
 class Budget(NamedTuple):
@@ -35,6 +44,7 @@ class Learned(eqx.Module):
 
     Attributes:
         evaluations: the payoff evaluations that it took, other than one for each draw in `head`.
+        evidence: the pilot's paths, by which the verdict can tell that the run missed a region.
         head: the `head_draws` draws made while learning that count in the estimate.
         settled: false if the learning is known to have gone astray.
     """
@@ -42,17 +52,28 @@ class Learned(eqx.Module):
     proposal: "Proposal"
     evaluations: Count = eqx.field(default_factory=lambda: Count.of(0))
     history: Any = None
-    sightings: Sightings | None = None
+    evidence: PilotEvidence | None = None
     head: Summary | None = None
     head_draws: int = eqx.field(static=True, default=0)
     settled: Any = np.True_
 
 
-class Method(Checked):
-    """Learns a proposal for an integrand."""
+class Method(eqx.Module):
+    """Any way of sampling, whether it is built in or a user's `CustomMethod`."""
+
+    @abc.abstractmethod
+    def as_learner(self) -> "Learner":
+        """This method in the form that the driver runs."""
+
+
+class Learner(Method, Checked):
+    """Learns a proposal for an integrand. A new method needs only `learn`."""
 
     # Equinox wraps each method in a new module whenever it is looked up, which is a fifth of a short pilot's time.
     __getattribute__ = object.__getattribute__
+
+    def as_learner(self) -> Self:
+        return self
 
     @property
     def group(self) -> int:
@@ -63,7 +84,7 @@ class Method(Checked):
         """The budget's paths, rounded as this method needs."""
         return budget.samples
 
-    def fitted(self, shape: tuple[int, int], budget: Budget) -> "Method":
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> "Learner":
         """This method with its sizes settled for a budget of paths of (steps, drivers) normals.
 
         It runs before compilation, so that `learn` is compiled for a few sizes and not for every `samples`.
@@ -75,17 +96,32 @@ class Method(Checked):
         """Conditions that depend on the values in the integrand."""
         yield from ()
 
-    def stand_in(self, integrand: Integrand) -> "Proposal | None":
+    def placeholder(self, integrand: Integrand) -> "Proposal | None":
         """A proposal shaped like the one to be learned, so that an eager call can compile its run meanwhile."""
         return None
 
     @abc.abstractmethod
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        """In an eager call this runs on the host, with NumPy arrays: see `jaxmc.eager`."""
+        """A proposal under which the integrand's weighted mean is unbiased, and the record of finding it.
+
+        This is called on the result of `fitted`. It draws from `streams.pilot`, through `runner` or on its mesh, and
+        returns shapes that do not depend on values. In an eager call it runs on the host, with NumPy's arrays, and
+        under `jit` it is traced: see `core.dual`.
+        """
 
 
-class Proposal(Method, Sampler):
+class Proposal(Learner, Sampler):
     """A method with nothing left to learn."""
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         return Learned(self)
+
+
+@jit_if_traced
+def run_pilot(method: Learner, integrand: Any, words: Array, runner: Runner) -> tuple[Learned, Stream, ErrorModel]:
+    """What `method` learns, the stream that is left for the estimate, and what is known of its error beforehand."""
+    streams = Streams.of(words)
+    if not is_traced((method, integrand, words)) and (placeholder := method.placeholder(integrand)) is not None:
+        runner.compile(Summarise(integrand, placeholder, streams.main, runner.chunk))
+    learned = method.learn(integrand, streams, runner)
+    return learned, streams.main, ErrorModel.of(integrand, learned.proposal, learned.evidence)

@@ -4,10 +4,10 @@ from typing import Any
 
 from jaxtyping import Array, Int32
 
-from jaxmc.core.results.estimate import Estimate, Figure, Judged
+from jaxmc.core.results.estimate import Estimate, Figure, Result
 
 
-class Greeks(Judged):
+class Greeks(Result):
     """A price and its derivatives. Each Greek has a `value` and a `stderr`, and is per unit, not per percent.
 
     Attributes:

@@ -10,22 +10,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from jaxmc.api.greeks.bumps import MULTIPLES, Widths
+from jaxmc.api.greeks.bumps import MULTIPLES, BumpSizes
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.numerics import FEW_ROWS, Compensated, working_dtype
 from jaxmc.core.special import random_signs
 from jaxmc.engine.jobs import Job, Sums
+from jaxmc.engine.random import Label
 from jaxmc.engine.random.sobol import REPLICATES
 from jaxmc.engine.sampler import noise_of
-from jaxmc.finance.models.base import Model, column
-from jaxmc.finance.paths import Paths
+from jaxmc.finance.models.base import Dynamics, column
+from jaxmc.finance.paths import DifferentiablePaths, Paths
+from jaxmc.finance.payoffs.traits import smoothing
 
-_SEEDS = np.uint32(3)
 
-
-class Dynamics(NamedTuple):
+class ModelNumbers(NamedTuple):
     """The numbers in `Paths` that depend on the model."""
 
     model: Any
@@ -33,7 +33,7 @@ class Dynamics(NamedTuple):
     terms: Any
 
     @classmethod
-    def of(cls, paths: Paths, model: Model) -> Self:
+    def of(cls, paths: Paths, model: Dynamics) -> Self:
         return cls(model, model.constants(), model.terms(paths.intervals))
 
     def into(self, paths: Paths) -> Paths:
@@ -45,11 +45,11 @@ class Dynamics(NamedTuple):
 class Derivatives(NamedTuple):
     """Every array has an axis of replicates, and then one of widths."""
 
-    first: Dynamics
+    first: ModelNumbers
     second: Float[Array, "replicates widths assets"]
 
 
-class _Batch(NamedTuple):
+class _Replicate(NamedTuple):
     noise: Float[Array, "dim paths"]
     weights: Float[Array, " paths"]
     seeds: tuple[UInt32[Array, " paths"], UInt32[Array, " paths"]]
@@ -58,8 +58,8 @@ class _Batch(NamedTuple):
 class SumDerivatives(Job):
     """Draw i belongs to replicate i mod `REPLICATES`, as it does among Sobol points."""
 
-    integrand: Paths
-    widths: Widths
+    integrand: DifferentiablePaths
+    widths: BumpSizes
 
     def empty(self) -> Sums:
         return Sums(jax.tree.map(lambda x: Compensated.of(jnp.zeros(x.shape, x.dtype)), self._shapes))
@@ -69,24 +69,24 @@ class SumDerivatives(Job):
         group = len(draws.payoff)
         wanted = jnp.broadcast_to(jnp.arange(self.chunk, dtype=size.dtype) < size, (group, self.chunk))
         weights = draws.weigh(wanted.astype(working_dtype())) / group
-        seeds = [jnp.broadcast_to(x, wanted.shape) for x in self.stream.fork(_SEEDS).words(first, self.chunk)]
-        batches = jax.tree.map(_by_replicate, _Batch(draws.payoff, weights, (seeds[0], seeds[1])))
+        seeds = [jnp.broadcast_to(x, wanted.shape) for x in self.stream.fork(Label.BUMP_SIGNS).words(first, self.chunk)]
+        batches = jax.tree.map(_by_replicate, _Replicate(draws.payoff, weights, (seeds[0], seeds[1])))
         return Sums(jax.tree.map(Compensated.of, self._over(self._derivatives, batches)))
 
     @property
-    def _is_blurred(self) -> bool:
-        return self.integrand.payoff.obstacle_to_derivatives is not None
+    def _is_smoothed(self) -> bool:
+        return smoothing(self.integrand.payoff).discontinuity is not None
 
     @property
-    def _dynamics(self) -> Dynamics:
-        return Dynamics(self.integrand.model, self.integrand.constants, self.integrand.intervals.terms)
+    def _dynamics(self) -> ModelNumbers:
+        return ModelNumbers(self.integrand.model, self.integrand.constants, self.integrand.intervals.terms)
 
     @property
     def _shapes(self) -> Derivatives:
         def shaped(widths: int, shape: tuple[int, ...]) -> Any:
             return jax.ShapeDtypeStruct((REPLICATES, widths, *shape), working_dtype())
 
-        widths, varied = len(MULTIPLES) if self._is_blurred else 1, eqx.filter(self._dynamics, eqx.is_inexact_array)
+        widths, varied = len(MULTIPLES) if self._is_smoothed else 1, eqx.filter(self._dynamics, eqx.is_inexact_array)
         first = jax.tree.map(lambda x: shaped(widths, x.shape), varied)
         return Derivatives(first, shaped(len(MULTIPLES), self.widths.bumps.shape))
 
@@ -96,11 +96,11 @@ class SumDerivatives(Job):
             return lax.map(function, rows)
         return jax.vmap(function)(rows)
 
-    def _total(self, dynamics: Dynamics, batch: _Batch, multiple: Array) -> Float[Array, ""]:
-        blur = self.widths.blur_at(multiple, batch.seeds[0]) if self._is_blurred else None
-        return (replaced(dynamics.into(self.integrand), blur=blur)(batch.noise) * batch.weights).sum()
+    def _total(self, dynamics: ModelNumbers, batch: _Replicate, multiple: Array) -> Float[Array, ""]:
+        bandwidth = self.widths.bandwidth_at(multiple, batch.seeds[0]) if self._is_smoothed else None
+        return (replaced(dynamics.into(self.integrand), bandwidth=bandwidth)(batch.noise) * batch.weights).sum()
 
-    def _derivatives(self, batch: _Batch) -> Derivatives:
+    def _derivatives(self, batch: _Replicate) -> Derivatives:
         multiples = MULTIPLES.astype(working_dtype())
         first = functools.partial(
             self._over, lambda multiple: eqx.filter_grad(self._total)(self._dynamics, batch, multiple)
@@ -111,9 +111,9 @@ class SumDerivatives(Job):
         )
         up, down = jnp.split(deltas, 2)
         second = (up - down) / (2 * multiples[:, None] * self.widths.bumps[None])
-        return Derivatives(first(multiples if self._is_blurred else multiples[:1]), second)
+        return Derivatives(first(multiples if self._is_smoothed else multiples[:1]), second)
 
-    def _signed_deltas(self, batch: _Batch, signs: Array, multiple: Array) -> Float[Array, " assets"]:
+    def _signed_deltas(self, batch: _Replicate, signs: Array, multiple: Array) -> Float[Array, " assets"]:
         """The deltas from moved spots, times the sign of each move.
 
         All spots move at once, each path's by signs of its own, so the cross terms average to 0.

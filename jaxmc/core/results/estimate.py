@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.core.checks import refuse
 from jaxmc.core.count import Count
-from jaxmc.core.dual import is_traced
 from jaxmc.core.results.markup import table
 from jaxmc.core.results.status import Status
+from jaxmc.core.tracing import is_traced
 
 _MOST_SHOWN = 4
 _FISHER = ((79, 776, 1482, -1920, -945), 92160), ((3, 19, 17, -15), 384), ((5, 16, 3), 96), ((1, 1), 4), ((1,), 1)
@@ -54,7 +54,7 @@ class Figure(eqx.Module):
         return f"[{', '.join(shown)}]" if self.value.ndim else shown[0]
 
 
-class Judged(eqx.Module):
+class Result(eqx.Module):
     """A result with a status."""
 
     _status: eqx.AbstractVar[Int32[Array, ""]]
@@ -85,7 +85,7 @@ class Judged(eqx.Module):
         return table(self._facts()) if self._is_single else None
 
 
-class Estimate(Judged):
+class Estimate(Result):
     """A value, and how far it can be trusted.
 
     Attributes:

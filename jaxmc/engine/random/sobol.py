@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
+from jaxmc.engine.random.labels import Label
 from jaxmc.engine.random.quantile import normal_quantile
 from jaxmc.engine.random.stream import Stream
 
@@ -26,7 +27,6 @@ MAX_COORDINATES = 1 << 12
 _REPLICATE_BITS = REPLICATES.bit_length() - 1
 _BITS = 32
 _PLACES, _ONE = np.arange(_BITS, dtype=np.uint32), np.uint32(1)
-_SCRAMBLE_LABEL = np.uint32(0xFFFFFFFE)
 # Even multipliers, from Vegdahl, "Building a better LK hash": each step lets a bit change only those above it.
 _MULTIPLIERS = np.array([0x3D20ADEA, 0x05526C56, 0x53A22864], np.uint32)
 _GOLDEN = np.uint32(0x9E3779B9)
@@ -74,7 +74,7 @@ class Points(NamedTuple):
         def seeds() -> Array:
             # After 2³² points the sequence starts again, under new scrambles.
             labels = (coordinates[:, None] * REPLICATES + np.arange(REPLICATES)).astype(np.uint32)
-            words = stream.fork(_SCRAMBLE_LABEL).hashed(jnp.array([labels, labels]), first.high >> _REPLICATE_BITS)
+            words = stream.fork(Label.SCRAMBLES).hashed(jnp.array([labels, labels]), first.high >> _REPLICATE_BITS)
             # Stacking the two words instead would compile the hash twice.
             return jnp.where(np.array([True, False])[:, None, None], *words)
 

@@ -14,6 +14,7 @@ from jaxmc.core.checks import refuse
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
 from jaxmc.engine.random.box_muller import box_muller
+from jaxmc.engine.random.labels import Label
 from jaxmc.engine.random.threefry import threefry, threefry_of_integers
 
 # Threefry's authors know of no statistical flaw from 13 rounds up. Keys, which users pick as 0, 1, 2 and so
@@ -23,7 +24,6 @@ _KEY_ROUNDS = 20
 # Keeps our derived keys apart from those of `jax.random.split` and `fold_in`, whose first word is 0.
 _KEY_DOMAIN = np.uint32(0x6A61786D)
 _FORK_DOMAIN = np.uint32(0x666F726B)
-_WORDS_LABEL = np.uint32(0xFFFFFFFF)
 _COORDINATE_BITS = 20
 
 Mean = Callable[[int], Float32[Array, "dim #pairs"]]
@@ -54,10 +54,14 @@ class Stream(NamedTuple):
             labels = cls(key)._derived(*labels)
         return [cls(key) for key in xp.stack(labels, axis=1)]
 
-    def fork(self, label: Any) -> Self:
+    def fork(self, label: Label) -> Self:
         """An independent stream for each label."""
-        xp = array_library(self, label)
-        counter = xp.full(1, _FORK_DOMAIN), xp.asarray(label).astype(np.uint32).reshape(1)
+        return self.stage(np.uint32(label))
+
+    def stage(self, number: Any) -> Self:
+        """An independent stream for each stage of a pilot. The number may be traced, and is under `MOST_STAGES`."""
+        xp = array_library(self, number)
+        counter = xp.full(1, _FORK_DOMAIN), xp.asarray(number).astype(np.uint32).reshape(1)
         return type(self)(xp.concatenate(self._derived(*counter)))
 
     def _derived(self, first: UInt32[Array, " n"], second: UInt32[Array, " n"]) -> tuple[Any, Any]:
@@ -75,7 +79,7 @@ class Stream(NamedTuple):
     def words(self, first: Count, paths: int) -> tuple[UInt32[Array, " paths"], UInt32[Array, " paths"]]:
         """64 random bits for each of `paths` paths from index `first`, independent of their normals."""
         indices = first.plus(Count.of_word(jnp.arange(paths, dtype=jnp.uint32)))
-        return self.fork(_WORDS_LABEL).hashed(indices.low, indices.high)
+        return self.fork(Label.WORDS).hashed(indices.low, indices.high)
 
     def uniforms(self, count: int) -> Float32[Array, " count"]:
         """A few numbers in [0, 1) for a method's own choices, on the host if the key is."""
@@ -83,16 +87,18 @@ class Stream(NamedTuple):
         bits, _ = self._derived(xp.arange(count, dtype=np.uint32), xp.full(count, _FORK_DOMAIN))
         return (bits >> 8).astype(np.float32) * 2.0**-24
 
-    def normals(self, first: Count, dim: int, paths: int, mean: Mean | None = None) -> Float32[Array, "dim paths"]:
-        """The first `dim` coordinates of `paths` paths from index `first`. Both `first` and `paths` are even."""
+    def normals(
+        self, first: Count, dim: int, paths: int, mean: Mean | None = None, skip: Any = None
+    ) -> Float32[Array, "dim paths"]:
+        """`dim` coordinates, after the first `skip`, of `paths` paths from index `first`. Both of those are even."""
 
         def interleave() -> Array:
-            even, odd = self._pairs(first, dim, paths // 2, mean)
+            even, odd = self._pairs(first, dim, paths // 2, mean, skip)
             return jnp.stack([even, odd], axis=-1).reshape(dim, paths)
 
         return hardware.materialise(interleave, (dim, paths), np.float32)
 
-    def _pairs(self, first: Count, dim: int, count: int, mean: Mean | None) -> tuple[Array, Array]:
+    def _pairs(self, first: Count, dim: int, count: int, mean: Mean | None, skip: Any) -> tuple[Array, Array]:
         # Paths 2i and 2i + 1 share a counter, so that no draw is wasted whatever the dimension. Its first word
         # is the low word of i; its second holds the rest of i above the coordinate.
         shape = dim, count
@@ -101,6 +107,7 @@ class Stream(NamedTuple):
 
         def draw() -> list[Array]:
             rows = lax.broadcasted_iota(jnp.uint32, shape, 0)
+            rows = rows if skip is None else rows + skip
             counter = jnp.broadcast_to(pairs.low, shape), (pairs.high << _COORDINATE_BITS)[None] | rows
             both = list(box_muller(*threefry(self.key, *counter, _DRAW_ROUNDS)))
             return both if mean is None else [z + mean(parity) for parity, z in enumerate(both)]

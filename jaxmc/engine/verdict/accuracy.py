@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.count import Count
-from jaxmc.core.dual import array_library
-from jaxmc.core.integrand import Quantity
+from jaxmc.core.dual import array_library, jit_if_traced
+from jaxmc.core.integrand import Estimand
 from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.core.results.estimate import student_errors
 from jaxmc.engine.sampler import Sampler
 from jaxmc.engine.summary import Summary
+from jaxmc.engine.verdict.evidence import PilotEvidence
 
 # Roundings per path that need not average out, in units of the type's epsilon: inputs, drift, discount.
 FIXED_ROUNDINGS = 8
@@ -32,51 +33,28 @@ _MARGIN = 1.05
 _GRANULE = 1 << 12
 
 
-class Glimpses(NamedTuple):
-    """The paths of one wide stage of a search. In many coordinates their weights say nothing, but their counts do."""
-
-    log_values: Float[Array, " n"]
-    """As in `Sightings`."""
-    shares: Float[Array, " n"]
-    """Each one's part of the stage's hits."""
-    variance: Float[Array, ""]
-    """Of the stage. Widening raises the odds between two regions to the power 1 / variance."""
-    regions: Float[Array, ""]
-    """The effective number of the proposal's components."""
-
-
-class Sightings(NamedTuple):
-    """The pilot's paths that would weigh most in the run."""
-
-    log_values: Float[Array, " n"]
-    """The logarithm of each one's weighted payoff, in size, were the run to draw it."""
-    shares: Float[Array, " n"]
-    """The part of the mean size that each one stands for."""
-    glimpses: Glimpses | None = None
-
-
-class Prior(NamedTuple):
+class ErrorModel(NamedTuple):
     """What is known of the error before any draw."""
 
-    certain: Bool[Array, ""]
+    is_deterministic: Bool[Array, ""]
     """Whether the noise has no effect."""
     roundings: Float[Array, ""]
     """The relative error that rounding may leave in every path alike, in units of the type's epsilon."""
-    cancelled: Float[Array, ""]
+    cancellation: Float[Array, ""]
     may_jump: Bool[Array, ""]
     infinite_variance: Bool[Array, ""]
     stratified: Bool[Array, ""]
-    sightings: Sightings | None
+    evidence: PilotEvidence | None
 
     @classmethod
-    def of(cls, integrand: Quantity, sampler: Sampler, sightings: Sightings | None = None) -> Self:
-        xp, steps = array_library(integrand), integrand.shape[0]
+    def of(cls, integrand: Estimand, sampler: Sampler, evidence: PilotEvidence | None = None) -> Self:
+        xp, hints, steps = array_library(integrand), integrand.hints, integrand.shape[0]
         # Noise makes the roundings of successive steps independent. Without it, they can all go one way.
-        in_steps = xp.where(integrand.certain, steps, steps**0.5).astype(working_dtype())
+        in_steps = xp.where(hints.is_deterministic, steps, steps**0.5).astype(working_dtype())
         roundings = FIXED_ROUNDINGS + in_steps + sampler.log_weight_size
-        may_jump = ~integrand.certain & integrand.may_jump
-        known = integrand.cancelled, may_jump, integrand.has_infinite_variance
-        return cls(integrand.certain, roundings, *known, sampler.is_stratified, sightings)
+        may_jump = ~hints.is_deterministic & hints.may_jump
+        known = hints.cancellation, may_jump, hints.has_infinite_variance
+        return cls(hints.is_deterministic, roundings, *known, sampler.is_stratified, evidence)
 
 
 def spread_of_replicates(summary: Summary) -> Float[Array, ""]:
@@ -102,20 +80,20 @@ class Accuracy(NamedTuple):
     """The degrees of freedom of the error: infinite, unless it comes from a few replicates."""
 
     @classmethod
-    def of(cls, summary: Summary, prior: Prior) -> Self:
-        xp, moments, count = array_library(summary, prior), summary.moments, summary.draws.to_float()
+    def of(cls, summary: Summary, error_model: ErrorModel) -> Self:
+        xp, moments, count = array_library(summary, error_model), summary.moments, summary.draws.to_float()
         limits = np.finfo(count.dtype)
         hit = moments.magnitude != 0
-        unseen = xp.where(prior.may_jump, UNSEEN_PATHS * moments.magnitude / count, 0)
+        unseen = xp.where(error_model.may_jump, UNSEEN_PATHS * moments.magnitude / count, 0)
         sampling, freedom = xp.hypot(xp.sqrt(moments.variance / (count - 1)), unseen), xp.full_like(count, np.inf)
         if replicates := len(summary.replicate_means):
-            unseen = xp.where(prior.may_jump, _UNSEEN_STRATA * summary.peaks.max() / summary.scale / count, 0)
-            sampling = xp.where(prior.stratified, xp.maximum(spread_of_replicates(summary), unseen), sampling)
-            freedom = xp.where(prior.stratified, replicates - 1, freedom)
+            unseen = xp.where(error_model.may_jump, _UNSEEN_STRATA * summary.peaks.max() / summary.scale / count, 0)
+            sampling = xp.where(error_model.stratified, xp.maximum(spread_of_replicates(summary), unseen), sampling)
+            freedom = xp.where(error_model.stratified, replicates - 1, freedom)
         sampling = xp.where(hit & (count > 1), sampling * summary.scale, np.inf)
-        sampling = xp.where(prior.certain & (moments.variance == 0), 0, sampling)
-        rounding = limits.eps * prior.roundings * moments.magnitude * summary.scale
-        rounding = xp.maximum(rounding + limits.eps * prior.cancelled * moments.hit_chance, limits.tiny)
+        sampling = xp.where(error_model.is_deterministic & (moments.variance == 0), 0, sampling)
+        rounding = limits.eps * error_model.roundings * moments.magnitude * summary.scale
+        rounding = xp.maximum(rounding + limits.eps * error_model.cancellation * moments.hit_chance, limits.tiny)
         effective = count * safe_ratio(moments.magnitude**2, moments.variance + moments.mean**2)
         return cls(moments.mean * summary.scale, sampling, xp.where(hit, rounding, 0), effective, freedom)
 
@@ -142,15 +120,15 @@ class Tolerance(NamedTuple):
     def is_reachable(self, accuracy: Accuracy) -> Bool[Array, ""]:
         return accuracy.rounding < self.allowed_stderr(accuracy)
 
-    def next_look(self, head: Summary | None, summary: Summary, prior: Prior, cap: Count) -> Count:
+    def next_look(self, head: Summary | None, summary: Summary, error_model: ErrorModel, cap: Count) -> Count:
         """The number of draws beyond `head` at which to look again; the present number if the run is over."""
         whole = summary if head is None else head.merge(summary)
-        xp, accuracy = array_library(self, whole, prior), Accuracy.of(whole, prior)
+        xp, accuracy = array_library(self, whole, error_model), Accuracy.of(whole, error_model)
         allowed, reachable = self.allowed_stderr(accuracy), self.is_reachable(accuracy)
         # Out of reach, the best on offer is to sample until rounding is the larger error.
         wanted = xp.where(reachable, allowed * xp.sqrt(1 - (accuracy.rounding / allowed) ** 2), accuracy.rounding)
         precise = self.is_met(accuracy) | (~reachable & (accuracy.sampling <= wanted))
-        informed = prior.certain | (accuracy.effective_samples >= _EFFECTIVE_SAMPLES_TO_STOP)
+        informed = error_model.is_deterministic | (accuracy.effective_samples >= _EFFECTIVE_SAMPLES_TO_STOP)
         over = (precise & informed) | ~xp.isfinite(accuracy.value)
 
         growth = xp.maximum(
@@ -160,7 +138,10 @@ class Tolerance(NamedTuple):
         draws = summary.draws.to_float() + whole.draws.to_float() * (growth - 1)
         if len(summary.replicate_means):
             # Only a power of two is balanced. Stratified points may cut the variance as fast as its cube.
-            doublings = xp.maximum(xp.ceil(xp.log2(growth) / xp.where(prior.stratified, 3, 1) - 0.25), 1)
+            doublings = xp.maximum(xp.ceil(xp.log2(growth) / xp.where(error_model.stratified, 3, 1) - 0.25), 1)
             draws = xp.ldexp(summary.draws.to_float(), doublings.astype(np.int32))
         look = Count.of_float(xp.ceil(draws / _GRANULE) * _GRANULE)
         return summary.draws.where(over, look.where(look.below(cap), cap))
+
+
+next_look = jit_if_traced(Tolerance.next_look)

@@ -11,7 +11,7 @@ from jaxmc.core.dual import array_library, jit_if_traced
 from jaxmc.core.numerics import safe_ratio
 from jaxmc.core.results.status import Status
 from jaxmc.engine.summary import Summary
-from jaxmc.engine.verdict.accuracy import Accuracy, Glimpses, Prior, Tolerance, spread_of_replicates
+from jaxmc.engine.verdict.accuracy import Accuracy, ErrorModel, Tolerance, spread_of_replicates
 from jaxmc.engine.verdict.tail import tail_index
 
 LEAST_EFFECTIVE_SAMPLES = 10
@@ -22,12 +22,6 @@ DOMINANT_SHARE = 0.05
 # In standard errors: a gap between two parts of a run that chance does not explain, and a bias worth a status.
 _IRRECONCILABLE = 6
 _NOTABLE = 2
-# A pilot's path was out of the run's reach if it would have weighed this many times more than any that was drawn.
-_OUT_OF_REACH = 10
-# So few draws do not measure a region that the search hit often.
-_FLUKES = 4
-# The factor by which chance may have cut the count of such hits.
-_MISCOUNT = 2
 
 
 class Verdict(NamedTuple):
@@ -44,15 +38,19 @@ class Verdict(NamedTuple):
 
 @jit_if_traced
 def judge(
-    parts: list[Summary], prior: Prior, tolerance: Tolerance | None, valid: Bool[Array, ""], settled: Bool[Array, ""]
+    parts: list[Summary],
+    error_model: ErrorModel,
+    tolerance: Tolerance | None,
+    valid: Bool[Array, ""],
+    settled: Bool[Array, ""],
 ) -> Verdict:
     """Judge a run from the draws made while its method learned, and those made after.
 
     `valid` says whether the inputs passed their checks, and `settled` whether the learning ended well.
     """
     summary = functools.reduce(Summary.merge, parts)
-    xp = array_library(parts, prior, tolerance, valid, settled)
-    accuracy, moments = Accuracy.of(summary, prior), summary.moments
+    xp = array_library(parts, error_model, tolerance, valid, settled)
+    accuracy, moments = Accuracy.of(summary, error_model), summary.moments
     tail = tail_index(summary.peaks)
     largest_deviation = summary.peaks.max() / summary.scale - xp.abs(moments.mean)
     share = safe_ratio(largest_deviation**2, moments.variance * summary.draws.to_float())
@@ -60,17 +58,18 @@ def judge(
     if len(summary.replicate_means):
         spread = xp.maximum(spread_of_replicates(summary), np.finfo(gain.dtype).eps * moments.magnitude)
         further = safe_ratio(moments.variance / summary.draws.to_float(), spread**2)
-        gain *= xp.where(prior.stratified & (further > 0), further, 1)
+        gain *= xp.where(error_model.stratified & (further > 0), further, 1)
     looks_heavy = (tail > INFINITE_VARIANCE) & (share > DOMINANT_SHARE)
+    unreached = 0.0 if error_model.evidence is None else error_model.evidence.unreached(summary)
 
     faults = {
         Status.INVALID_INPUT: ~valid,
         Status.NON_FINITE: ~xp.isfinite(accuracy.value),
-        Status.DIVERGED: ~settled | _disagree(parts, prior),
-        Status.NO_HITS: ~prior.certain & (moments.magnitude == 0),
-        Status.HEAVY_TAIL: ~prior.certain & (prior.infinite_variance | looks_heavy),
-        Status.MISSED_REGION: _unreached(summary, prior) > _NOTABLE * accuracy.stderr,
-        Status.FEW_HITS: ~prior.certain & (accuracy.effective_samples < LEAST_EFFECTIVE_SAMPLES),
+        Status.DIVERGED: ~settled | _disagree(parts, error_model),
+        Status.NO_HITS: ~error_model.is_deterministic & (moments.magnitude == 0),
+        Status.HEAVY_TAIL: ~error_model.is_deterministic & (error_model.infinite_variance | looks_heavy),
+        Status.MISSED_REGION: unreached > _NOTABLE * accuracy.stderr,
+        Status.FEW_HITS: ~error_model.is_deterministic & (accuracy.effective_samples < LEAST_EFFECTIVE_SAMPLES),
     }
     if tolerance is not None:
         missed = ~tolerance.is_met(accuracy)
@@ -78,9 +77,7 @@ def judge(
         may_be_zero = xp.abs(accuracy.value) < 4 * accuracy.sampling
         faults[Status.TOLERANCE_NOT_MET] = missed & (tolerance.is_reachable(accuracy) | may_be_zero)
         faults[Status.PRECISION_LIMIT] = missed
-    status = xp.asarray(int(Status.OK), np.int32)
-    for code, found in reversed(faults.items()):
-        status = xp.where(found, int(code), status)
+    status = first_fault(xp, faults)
 
     usable = valid & xp.isfinite(accuracy.value)
     value, stderr = (xp.where(usable, figure, np.nan) for figure in (accuracy.value, accuracy.stderr))
@@ -89,31 +86,20 @@ def judge(
     )
 
 
-def _disagree(parts: list[Summary], prior: Prior) -> Any:
+def first_fault(xp: Any, faults: dict[Status, Any]) -> Int32[Array, ""]:
+    """The first status whose condition holds, or OK."""
+    status = xp.asarray(int(Status.OK), np.int32)
+    for code, found in reversed(faults.items()):
+        status = xp.where(found, int(code), status)
+    return status
+
+
+def _disagree(parts: list[Summary], error_model: ErrorModel) -> Any:
     if len(parts) == 1:
         return np.False_
-    first, second = (Accuracy.of(part, prior) for part in parts)
+    first, second = (Accuracy.of(part, error_model) for part in parts)
     xp = array_library(first, second)
     # A part without a hit has no error bar of its own. Drawn like the other, it would have had this one.
     ratio = xp.sqrt(parts[0].draws.to_float() / parts[1].draws.to_float())
     error = xp.hypot(first.stderr, xp.where(xp.isinf(second.stderr), first.stderr * ratio, second.stderr))
     return xp.abs(first.value - second.value) > _IRRECONCILABLE * error
-
-
-def _unreached(summary: Summary, prior: Prior) -> Any:
-    """By the pilot's account, how much of the mean lies where the run did not go."""
-    if prior.sightings is None:
-        return 0.0
-    xp, (log_values, shares, glimpses) = array_library(summary, prior), prior.sightings
-    weighed = xp.where(log_values > xp.log(_OUT_OF_REACH * summary.peaks.max()), shares, 0).sum()
-    return weighed if glimpses is None else xp.maximum(weighed, _unreached_by_count(summary, glimpses))
-
-
-def _unreached_by_count(summary: Summary, glimpses: Glimpses) -> Float[Array, ""]:
-    """Supposing that the hits out of reach are one region, and that each of the proposal's components serves one."""
-    xp, (log_values, shares, variance, regions) = array_library(summary, glimpses), glimpses
-    beyond = (log_values > xp.log(-_OUT_OF_REACH * xp.sort(-summary.peaks)[_FLUKES])) & (shares > 0)
-    share = xp.minimum(xp.where(beyond & (beyond.sum() > 1), shares, 0).sum(), 0.5)
-    odds = share / (1 - share)
-    narrowed = odds * xp.minimum(_MISCOUNT * odds * regions, 1) ** (variance - 1)
-    return narrowed * summary.moments.magnitude * summary.scale

@@ -67,13 +67,19 @@ class BlackScholes(CorrelatedModel):
         yield from curve_checks("vol", self.vol, non_negative, 0, 1)
 
     @property
-    def certain(self) -> Bool[Array, ""]:
+    def is_deterministic(self) -> Bool[Array, ""]:
         return is_zero(self.vol)
 
-    def knots(self, watched: bool) -> list[Array]:
-        # Volatilities that change out of step with each other would change the correlation of a step.
-        out_of_step = self.correlation is not None and first_value(self.vol).ndim
-        return super().knots(watched) + (knots_of(self.vol) if watched or out_of_step else [])
+    def mandatory_times(self) -> list[Array]:
+        return knots_of(self.vol) if self._has_separate_vols else []
+
+    def bridge_times(self) -> list[Array]:
+        return super().bridge_times() + ([] if self._has_separate_vols else knots_of(self.vol))
+
+    @property
+    def _has_separate_vols(self) -> bool:
+        """Volatilities that change out of step with each other would change the correlation of a step."""
+        return self.correlation is not None and first_value(self.vol).ndim > 0
 
     def terms(self, intervals: Interval) -> tuple[Array, Array]:
         deviation = deviations(self.vol, intervals.start, intervals.end)
@@ -87,8 +93,8 @@ class BlackScholes(CorrelatedModel):
         return self.bridge_with(constants, before, interval, column(interval.terms[1]))
 
     @property
-    def nudges(self) -> tuple[Any, Any]:
-        return jnp.zeros_like(first_value(self.vol)), super().nudges[1]
+    def zero_bumps(self) -> tuple[Any, Any]:
+        return jnp.zeros_like(first_value(self.vol)), super().zero_bumps[1]
 
-    def nudged(self, vol: Array, rate: Array) -> Self:
+    def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, vol=lifted(self.vol, vol), rate=lifted(self.rate, rate))

@@ -9,17 +9,18 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core.checks import Check, Numbers, as_numbers, non_negative, replaced, require_rank
 from jaxmc.core.numerics import safe_sqrt, working_dtype
 from jaxmc.finance.market import Bridge, Market
-from jaxmc.finance.models.base import Interval, Model, Roughness, enough_steps
+from jaxmc.finance.models.base import Interval, enough_steps
+from jaxmc.finance.models.traits import Bridged, Differentiable, FiniteDifferences, LawHints
 
 
-class _State(NamedTuple):
+class _RateState(NamedTuple):
     change: Float[Array, " paths"]
     """The scheme's variable less r0, which keeps small moves from rounding away. Below −r0 the rate is 0."""
     area: Float[Array, " paths"]
     """The integral of the rate, less the trapezoid's last half: `rate × dt / 2`."""
 
 
-class CIR(Model):
+class CIR(Bridged, Differentiable, LawHints):
     """The short rate dr = kappa (theta − r) dt + vol √r dW, which also does the discounting.
 
     It is simulated as by Douc, Guillin, Marin and Robert: Euler's scheme, and the trapezoid rule for ∫ r dt.
@@ -50,7 +51,7 @@ class CIR(Model):
         return 1
 
     @property
-    def certain(self) -> Bool[Array, ""]:
+    def is_deterministic(self) -> Bool[Array, ""]:
         return self.vol == 0
 
     @property
@@ -61,34 +62,36 @@ class CIR(Model):
         # Euler's scheme diverges from 2 up. Unasked, we stop well short of that, where the bias gets large.
         yield enough_steps(steps, maturity, self.kappa, "mean reversion", 2 if chosen else 0.25)
 
-    def start(self, paths: int) -> _State:
-        return _State(jnp.zeros(paths, working_dtype()), jnp.zeros(paths, working_dtype()))
+    def start(self, paths: int) -> _RateState:
+        return _RateState(jnp.zeros(paths, working_dtype()), jnp.zeros(paths, working_dtype()))
 
-    def step(self, constants: None, state: _State, interval: Interval, noise: Array) -> _State:
+    def step(self, constants: None, state: _RateState, interval: Interval, noise: Array) -> _RateState:
         rate = self._rate(state)
         move = self.kappa * interval.dt * (self.theta - rate) + self.vol * interval.sqrt_dt * safe_sqrt(rate) * noise[0]
         # The area runs half a step late, so that neither update has to wait for the other.
-        return _State(state.change + move, state.area + rate * ((interval.previous_dt + interval.dt) / 2))
+        return _RateState(state.change + move, state.area + rate * ((interval.previous_dt + interval.dt) / 2))
 
-    def market(self, state: _State, interval: Interval) -> Market:
+    def market(self, state: _RateState, interval: Interval) -> Market:
         rate = self._rate(state)
         return Market(rate[None], jnp.exp(-(state.area + rate * (interval.dt / 2))))
 
-    def bridge(self, constants: None, before: _State, after: _State, interval: Interval, noise: Array) -> Bridge:
+    def bridge(
+        self, constants: None, before: _RateState, after: _RateState, interval: Interval, noise: Array
+    ) -> Bridge:
         variance = self.vol**2 * interval.dt * (self._rate(before) + self._rate(after)) / 2
         return Bridge(self.market_before(before, interval), variance[None])
 
     @property
-    def roughness(self) -> Roughness:
-        return Roughness.of_square_root(self, "r0", "vol")
+    def finite_differences(self) -> FiniteDifferences:
+        return FiniteDifferences.of_square_root(self, "r0", "vol")
 
-    def nudged(self, vol: Array, rate: Array) -> Self:
+    def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, vol=self.vol + vol, r0=self.r0 + rate)
 
     def started_at(self, spot: Array) -> Self:
         return replaced(self, r0=spot)
 
-    def _rate(self, state: _State) -> Array:
+    def _rate(self, state: _RateState) -> Array:
         # Not `maximum`, whose derivative at r0 = 0 would be a half.
         level = self.r0 + state.change
         return jnp.where(level < 0, 0, level)

@@ -11,26 +11,27 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, as_count, finite, refuse, replaced, require_instance, unchecked
+from jaxmc.core.checks import Check, as_count, as_numbers, finite, non_negative, refuse, replaced, unchecked
 from jaxmc.core.integrand import MAX_DIM
 from jaxmc.core.numerics import working_dtype
 from jaxmc.finance.market import Bridge, Market
-from jaxmc.finance.models.base import Interval, Model
+from jaxmc.finance.models.base import Dynamics, Interval, Model
+from jaxmc.finance.models.traits import Bridged, Differentiable
 
 
-class CustomModel(eqx.Module):
+class CustomModel(Model):
     """Subclass this for a model with a scheme of your own. For a diffusion under Euler's scheme, `SDE` is shorter.
 
     Its fields are numbers or arrays, which can change without recompiling; mark any other field static. One must be
     `spot`: a number, or one per asset. `greeks` takes vega in a field `vol` and rho in a field `rate`, if there is one.
+    To add dates to the time grid, return them from a method `mandatory_times(self)`.
 
     Attributes:
         drivers: the normals that a step takes.
         default_steps: the time steps that leave little bias, or None if a step of any length is exact.
         continuous: your word that a path is continuous in the fields. Without it, derivatives are refused.
+        is_short_rate: whether `spot` is the short rate, on which a `Caplet` is written.
     """
-
-    spot: eqx.AbstractVar[Any]
 
     drivers: ClassVar[int] = 1
     default_steps: ClassVar[int | None] = 256
@@ -42,21 +43,22 @@ class CustomModel(eqx.Module):
 
     @abc.abstractmethod
     def step(self, state: Any, time: Array, dt: Array, normals: Float[Array, " drivers"]) -> Any:
-        """The state at `time + dt`, where dt > 0."""
+        """The state at `time + dt`, shaped like `state`, under the pricing measure.
+
+        `dt` is positive, and `normals` are independent and standard. JAX traces this, so branch with `jnp.where`.
+        """
 
     @abc.abstractmethod
     def observe(self, state: Any, time: Array) -> tuple[ArrayLike, ArrayLike]:
-        """The spots, shaped like `spot`, and the value at time 0 of one unit paid at `time`."""
+        """The spots, shaped like `spot`, and the discount factor from `time` back to 0 along this path."""
+
+    def as_dynamics(self) -> Dynamics:
+        return unchecked(PerPathDynamics, given=self, moved_spots=None)
 
 
-def as_model(model: Any) -> Model:
-    if isinstance(model, CustomModel):
-        return unchecked(Adapted, given=model, moved_spots=None)
-    require_instance("model", model, Model, "a model such as jaxmc.BlackScholes(...)")
-    return model
+class PerPathDynamics(Bridged, Differentiable):
+    """Maps a `CustomModel` over the paths. It is a class apart, so that a user's fields may have any names."""
 
-
-class Adapted(Model):
     given: CustomModel
     moved_spots: Float[Array, "assets paths"] | None
 
@@ -69,6 +71,9 @@ class Adapted(Model):
             yield finite(name, leaf)
         if isinstance(self.spot, list | tuple) or np.ndim(self.spot) > 1:
             refuse("spot", "a number or a flat array", self.spot)
+        if self.is_short_rate and self.assets > 1:
+            refuse("spot", "one number in a short-rate model", self.spot)
+        yield from (non_negative("mandatory_times", times) for times in self.mandatory_times())
 
     @property
     def spot(self) -> Array:
@@ -87,7 +92,18 @@ class Adapted(Model):
         return self.given.default_steps
 
     @property
-    def obstacle_to_derivatives(self) -> str | None:
+    def is_short_rate(self) -> bool:
+        return self.given.is_short_rate
+
+    def mandatory_times(self) -> list[Array]:
+        return [
+            as_numbers("mandatory_times", times, 0, 1)
+            for times in jax.tree.leaves(self.given.mandatory_times())
+            if np.size(times)
+        ]
+
+    @property
+    def discontinuity(self) -> str | None:
         return None if self.given.continuous else "a CustomModel may jump, unless its class sets continuous = True"
 
     def start(self, paths: int) -> Any:
@@ -112,10 +128,10 @@ class Adapted(Model):
         return Bridge.of_loadings(self.market_before(before, interval), self._each_path(slopes, before))
 
     @property
-    def nudges(self) -> tuple[Any, Any]:
+    def zero_bumps(self) -> tuple[Any, Any]:
         return tuple(jax.tree.map(jnp.zeros_like, getattr(self.given, name, None)) for name in ("vol", "rate"))
 
-    def nudged(self, vol: Any, rate: Any) -> Self:
+    def bumped(self, vol: Any, rate: Any) -> Self:
         moves = {name: move for name, move in (("vol", vol), ("rate", rate)) if move is not None}
         moved = {name: jax.tree.map(jnp.add, getattr(self.given, name), move) for name, move in moves.items()}
         return replaced(self, given=replaced(self.given, **moved))
@@ -153,3 +169,8 @@ def _observed(model: CustomModel, state: Any, time: Array) -> tuple[Array, Array
             "observe", "a method that gives spots shaped like `spot`, and one discount", (spots.shape, discount.shape)
         )
     return spots.ravel(), discount
+
+
+def model_name(model: Dynamics) -> str:
+    """The name of the class that the user passed."""
+    return type(model.given if isinstance(model, PerPathDynamics) else model).__name__

@@ -9,16 +9,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, as_numbers, finite, positive, refuse, require_rank
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import sum_rows, working_dtype
 from jaxmc.finance.market import Bridge, Market
-from jaxmc.finance.models.base import Interval, Model, column
+from jaxmc.finance.models.base import Interval, column
 from jaxmc.finance.models.correlation import Root, correlate, correlation_checks, correlation_root
 from jaxmc.finance.models.curves import Curve, as_curve, curve_checks, discount_factor, first_value, integrals, knots_of
+from jaxmc.finance.models.traits import Bridged, Differentiable, LawHints
 
 MAX_ASSETS = 1 << 13
 
 
-class EquityModel(Model):
+class EquityModel(Bridged, Differentiable, LawHints):
     """Prices that grow at rate − dividend. The state holds log(S / spot), which keeps the most digits."""
 
     rate: eqx.AbstractVar[Curve]
@@ -41,8 +43,8 @@ class EquityModel(Model):
         yield from curve_checks("rate", self.rate, finite, 0)
         yield from curve_checks("dividend", self.dividend, finite, *self.asset_ranks)
 
-    def knots(self, watched: bool) -> list[Array]:
-        return knots_of(self.rate, self.dividend) if watched else []
+    def bridge_times(self) -> list[Array]:
+        return knots_of(self.rate, self.dividend)
 
     def carry(self, intervals: Interval) -> Float[Array, "steps #assets"]:
         """The logarithm of the forward's growth over each interval."""
@@ -80,7 +82,9 @@ class CorrelatedModel(EquityModel):
         lengths = {name: len(value) for name, value in self.per_asset.items() if np.ndim(value)}
         if len(set(lengths.values())) > 1:
             found = ", ".join(f"`{name}` has {length}" for name, length in lengths.items())
-            raise ValueError(f"Each argument must be a number or have one entry per asset, but {found}")
+            raise ArgumentError(
+                next(iter(lengths)), "and the others must each be a number or have one entry per asset", found
+            )
         if self.assets > MAX_ASSETS:
             refuse("spot", f"for at most {MAX_ASSETS:,} assets", self.assets)
         yield from super().checks()

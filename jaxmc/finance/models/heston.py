@@ -10,11 +10,12 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core.checks import Check, Numbers, as_numbers, bounded, inspectable, non_negative, replaced, require_rank
 from jaxmc.core.numerics import safe_ratio, safe_sqrt, working_dtype
 from jaxmc.core.special import polynomial
-from jaxmc.finance.market import Bridge
-from jaxmc.finance.models.base import Interval, Roughness, enough_steps
+from jaxmc.finance.market import Bridge, Market
+from jaxmc.finance.models.base import Interval, enough_steps
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
 from jaxmc.finance.models.equity import EquityModel
 from jaxmc.finance.models.quadratic_exponential import Transition
+from jaxmc.finance.models.traits import FiniteDifferences
 
 # Keeps ratios, and their derivatives, finite in float32 where the variance is 0.
 _TINY = 1e-15
@@ -22,7 +23,7 @@ _TINY = 1e-15
 _TANH_DEFICIT = (-62 / 2835, 17 / 315, -2 / 15, 1 / 3)
 
 
-class _State(NamedTuple):
+class _HestonState(NamedTuple):
     """Given the variance's path, the rest of log S is Gaussian, so one normal serves from one look to the next.
 
     That normal is the whole move of the second driver, which is the first that a shift or Sobol points act on.
@@ -39,7 +40,7 @@ class _State(NamedTuple):
         return safe_sqrt(self.spread) * self.normal
 
 
-class _Terms(NamedTuple):
+class _HestonTerms(NamedTuple):
     """The next variance v′ has the mean v + pull (theta − v), and the variance xi² (slope × v + base)."""
 
     carry: Array
@@ -117,7 +118,7 @@ class Heston(EquityModel):
         return 2
 
     @property
-    def certain(self) -> Bool[Array, ""]:
+    def is_deterministic(self) -> Bool[Array, ""]:
         return (self.v0 == 0) & (self.kappa * self.theta == 0)
 
     def has_infinite_variance(self, time: Array) -> Bool[Array, ""]:
@@ -133,7 +134,7 @@ class Heston(EquityModel):
         _, rho, xi = inspectable(self.rho, self.xi)
         yield enough_steps(steps, maturity, rho * xi, "rho × xi", 1)
 
-    def terms(self, intervals: Interval) -> _Terms:
+    def terms(self, intervals: Interval) -> _HestonTerms:
         half = self.kappa * intervals.dt / 2
         small, large = jnp.minimum(half, 0.2), jnp.maximum(half, 0.05)
         deficit = jnp.where(half < 0.1, small**2 * polynomial(_TANH_DEFICIT, small**2), 1 - jnp.tanh(large) / large)
@@ -144,7 +145,7 @@ class Heston(EquityModel):
         start, end, dt = lax.stop_gradient((intervals.start, intervals.end, intervals.dt))
         last_look = lax.cummax(jnp.where(follows_look, start, 0))
         next_look = lax.cummin(jnp.where(intervals.is_seen, end, end[-1]), reverse=True)
-        return _Terms(
+        return _HestonTerms(
             carry=self.carry(intervals)[:, 0],
             pull=pull,
             slope=(1 - pull) * span,
@@ -155,12 +156,12 @@ class Heston(EquityModel):
             share=jnp.sqrt(safe_ratio(dt, next_look - last_look)),
         )
 
-    def start(self, paths: int) -> _State:
+    def start(self, paths: int) -> _HestonState:
         zeros = jnp.zeros(paths, working_dtype())
-        return _State(zeros, zeros + self.v0, zeros, zeros)
+        return _HestonState(zeros, zeros + self.v0, zeros, zeros)
 
-    def step(self, constants: None, state: _State, interval: Interval, noise: Array) -> _State:
-        terms: _Terms = interval.terms
+    def step(self, constants: None, state: _HestonState, interval: Interval, noise: Array) -> _HestonState:
+        terms: _HestonTerms = interval.terms
         mean = state.variance + terms.pull * (self.theta - state.variance)
         # Everything is written in the deviation per unit of xi, so that nothing is divided by xi.
         deviation = jnp.sqrt(terms.slope * state.variance + terms.base)
@@ -168,24 +169,29 @@ class Heston(EquityModel):
         variance, exponent = law.draw(noise[0])
         spread = terms.ends * (state.variance + variance)
         move = terms.carry + exponent - spread / 2
-        return _State(
+        return _HestonState(
             state.settled + (move + jnp.where(terms.follows_look, state.pending, 0)),
             variance,
             jnp.where(terms.follows_look, 0, state.spread) + spread,
             jnp.where(terms.follows_look, 0, state.normal) + terms.share * noise[1],
         )
 
-    def log_returns(self, state: _State) -> Array:
+    def log_returns(self, state: _HestonState) -> Array:
         return (state.settled + state.pending)[None]
 
-    def bridge(self, constants: None, before: _State, after: _State, interval: Interval, noise: Array) -> Bridge:
+    def market(self, state: _HestonState, interval: Interval) -> Market:
+        return super().market(state, interval)._replace(factors=state.variance[None])
+
+    def bridge(
+        self, constants: None, before: _HestonState, after: _HestonState, interval: Interval, noise: Array
+    ) -> Bridge:
         return Bridge(
             self.market_before(before, interval), (before.variance + after.variance)[None] * (interval.dt / 2)
         )
 
     @property
-    def roughness(self) -> Roughness:
-        return Roughness.of_square_root(self, "v0", "xi")
+    def finite_differences(self) -> FiniteDifferences:
+        return FiniteDifferences.of_square_root(self, "v0", "xi")
 
-    def nudged(self, vol: Array, rate: Array) -> Self:
+    def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, v0=self.v0 + 2 * lax.stop_gradient(jnp.sqrt(self.v0)) * vol, rate=lifted(self.rate, rate))

@@ -78,12 +78,12 @@ class LocalVol(CorrelatedModel):
             yield from self.vol.checks()
 
     @property
-    def obstacle_to_derivatives(self) -> str | None:
+    def discontinuity(self) -> str | None:
         if self.continuous or not (isinstance(self.vol, Program) and self.vol.may_jump):
             return None
         return "the local volatility may jump, unless the model is built with continuous=True"
 
-    def bind(self) -> Self:
+    def as_dynamics(self) -> Self:
         if not isinstance(self.vol, UserFunction):
             return self
         program = self.vol.trace((), (self.assets,))
@@ -103,7 +103,7 @@ class LocalVol(CorrelatedModel):
             constants, before, interval, self._volatility(before, interval.start) * interval.sqrt_dt
         )
 
-    def nudged(self, vol: Array, rate: Array) -> Self:
+    def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, _lift=vol, rate=lifted(self.rate, rate))
 
     def _volatility(self, state: Array, time: Array) -> Float[Array, "#assets paths"]:

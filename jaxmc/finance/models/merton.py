@@ -20,12 +20,12 @@ from jaxmc.finance.models.poisson import Quantiles
 _LEAST_JUMPS = 0.1
 
 
-class _State(NamedTuple):
+class _MertonState(NamedTuple):
     log_return: Float[Array, " paths"]
     likelihood: Float[Array, " paths"] | None
 
 
-class _Terms(NamedTuple):
+class _MertonTerms(NamedTuple):
     drift: Array
     deviation: Array
     expected_jumps: Array
@@ -91,51 +91,53 @@ class Merton(EquityModel):
         return 3
 
     @property
-    def certain(self) -> Bool[Array, ""]:
+    def is_deterministic(self) -> Bool[Array, ""]:
         return is_zero(self.vol) & (self.jump_rate == 0)
 
-    def knots(self, watched: bool) -> list[Array]:
-        return super().knots(watched) + (knots_of(self.vol) if watched else [])
+    def bridge_times(self) -> list[Array]:
+        return super().bridge_times() + knots_of(self.vol)
 
-    def terms(self, intervals: Interval) -> _Terms:
+    def terms(self, intervals: Interval) -> _MertonTerms:
         deviation, jumps = deviations(self.vol, intervals.start, intervals.end)[:, 0], self.jump_rate * intervals.dt
         compensator = jumps * jnp.expm1(self.jump_mean + self.jump_std**2 / 2)
         means = jumps, jnp.maximum(jumps, _LEAST_JUMPS * safe_ratio(intervals.dt, intervals.dt.sum()))
         drift = self.carry(intervals)[:, 0] - deviation * deviation / 2 - compensator
-        return _Terms(drift, deviation, jumps, *map(Quantiles.of, lax.stop_gradient(means)))
+        return _MertonTerms(drift, deviation, jumps, *map(Quantiles.of, lax.stop_gradient(means)))
 
-    def start(self, paths: int) -> _State:
+    def start(self, paths: int) -> _MertonState:
         zeros = jnp.zeros(paths, working_dtype())
-        return _State(zeros, zeros + 1 if self._weighted else None)
+        return _MertonState(zeros, zeros + 1 if self._weighted else None)
 
-    def step(self, constants: None, state: _State, interval: Interval, noise: Array) -> _State:
-        terms: _Terms = interval.terms
+    def step(self, constants: None, state: _MertonState, interval: Interval, noise: Array) -> _MertonState:
+        terms: _MertonTerms = interval.terms
         quantiles = lax.stop_gradient(terms.weighted_counts if self._weighted else terms.counts)
         count = quantiles.count_at(lax.stop_gradient(noise[1]))
         jumps = count * self.jump_mean + jnp.sqrt(count) * self.jump_std * noise[2]
         log_return = state.log_return + (jumps + _diffusion(terms, noise))
         if state.likelihood is None:
-            return _State(log_return, None)
-        return _State(log_return, state.likelihood * _poisson_ratio(count, terms.expected_jumps, quantiles.mean))
+            return _MertonState(log_return, None)
+        return _MertonState(log_return, state.likelihood * _poisson_ratio(count, terms.expected_jumps, quantiles.mean))
 
-    def log_returns(self, state: _State) -> Array:
+    def log_returns(self, state: _MertonState) -> Array:
         return state.log_return[None]
 
-    def bridge(self, constants: None, before: _State, after: _State, interval: Interval, noise: Array) -> Bridge:
+    def bridge(
+        self, constants: None, before: _MertonState, after: _MertonState, interval: Interval, noise: Array
+    ) -> Bridge:
         jumped = before._replace(log_return=after.log_return - _diffusion(interval.terms, noise))
         return Bridge(self.market_before(jumped, interval), interval.terms.deviation.reshape(1, 1) ** 2)
 
     def for_derivatives(self) -> Self:
         return replaced(self, _weighted=True)
 
-    def likelihood(self, state: _State) -> Array | None:
+    def likelihood_ratio(self, state: _MertonState) -> Array | None:
         return state.likelihood
 
-    def nudged(self, vol: Array, rate: Array) -> Self:
+    def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, vol=lifted(self.vol, vol), rate=lifted(self.rate, rate))
 
 
-def _diffusion(terms: _Terms, noise: Array) -> Array:
+def _diffusion(terms: _MertonTerms, noise: Array) -> Array:
     return terms.drift + terms.deviation * noise[0]
 
 

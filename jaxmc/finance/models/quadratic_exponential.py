@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.special import exponential_from_upper, fast_log
 
-Paths = Float[Array, " paths"]
+_Row = Float[Array, " paths"]
 
 # Andersen switches laws at a ratio of √1.5. Each law is kept within its range on the paths that do not use it.
 _SWITCH, _MOST_QUADRATIC, _LEAST_EXPONENTIAL = 1.5**0.5, 1.3, 1.1
@@ -16,9 +16,9 @@ _SWITCH, _MOST_QUADRATIC, _LEAST_EXPONENTIAL = 1.5**0.5, 1.3, 1.1
 class _Draw(NamedTuple):
     """The asset grows by exp(exponent) √norm, which has a mean of 1."""
 
-    variance: Paths
-    exponent: Paths
-    norm: Paths
+    variance: _Row
+    exponent: _Row
+    norm: _Row
 
 
 class Transition(NamedTuple):
@@ -29,17 +29,17 @@ class Transition(NamedTuple):
         leverage: the move in log S for each standard deviation that it moves.
     """
 
-    mean: Paths
-    ratio: Paths
-    leverage: Paths
+    mean: _Row
+    ratio: _Row
+    leverage: _Row
 
-    def draw(self, normal: Paths) -> tuple[Paths, Paths]:
+    def draw(self, normal: _Row) -> tuple[_Row, _Row]:
         """The next variance, and the logarithm of the asset's growth."""
         pairs = zip(self._quadratic(normal), self._exponential(normal), strict=True)
         variance, exponent, norm = (jnp.where(self.ratio < _SWITCH, *pair) for pair in pairs)
         return variance, exponent + fast_log(norm) / 2
 
-    def _quadratic(self, normal: Paths) -> _Draw:
+    def _quadratic(self, normal: _Row) -> _Draw:
         """Far from 0, the variance is the square of a normal."""
         ratio = jnp.minimum(self.ratio, _MOST_QUADRATIC)
         centre = jnp.sqrt(1 - ratio * ratio / 2)
@@ -52,7 +52,7 @@ class Transition(NamedTuple):
         growth = jnp.abs(centre + ratio * normal * (2 * slope + ratio * fraction * normal))
         return _Draw(self.mean * growth, exponent, norm)
 
-    def _exponential(self, normal: Paths) -> _Draw:
+    def _exponential(self, normal: _Row) -> _Draw:
         """Near 0, it is exponential with a chance of 1 / scale, and otherwise 0."""
         ratio = jnp.maximum(self.ratio, _LEAST_EXPONENTIAL)
         scale, tilt = (1 + ratio * ratio) / 2, self.leverage / ratio

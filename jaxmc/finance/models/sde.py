@@ -15,21 +15,22 @@ from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, finite, refus
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.numerics import working_dtype
 from jaxmc.finance.market import Bridge, Market
-from jaxmc.finance.models.base import Interval, Model, column
+from jaxmc.finance.models.base import Interval, column
 from jaxmc.finance.models.correlation import Root, as_correlation, correlate, correlation_checks, correlation_root
 from jaxmc.finance.models.curves import Curve, Piecewise, as_curve, curve_checks, discount_factor
+from jaxmc.finance.models.traits import Bridged, Differentiable
 
 Coefficient = Callable[..., ArrayLike]
 
 
-class _State(NamedTuple):
+class _EulerState(NamedTuple):
     change: Float[Array, "variables paths"]
     """Since time 0, which keeps small moves from rounding away."""
     area: Float[Array, " paths"] | None
     """The integral of a short rate, less the trapezoid's last half."""
 
 
-class SDE(Model):
+class SDE(Bridged, Differentiable):
     """Any diffusion dx = drift(t, x) dt + diffusion(t, x) dW, by Euler's scheme. The default is 256 steps.
 
     The vector x holds the spots and then the factors. The drift is yours to make risk-neutral.
@@ -61,7 +62,7 @@ class SDE(Model):
     factors: Float[Array, "*factors"] | None
     args: Any
     continuous: bool = eqx.field(static=True)
-    _nudges: tuple[Array, Array] | None = eqx.field(repr=False)
+    _bumps: tuple[Array, Array] | None = eqx.field(repr=False)
 
     default_steps: ClassVar[int] = 256
 
@@ -83,7 +84,7 @@ class SDE(Model):
         self.drift, self.diffusion = _coefficient("drift", drift, args), _coefficient("diffusion", diffusion, args)
         self.rate = _coefficient("rate", rate, args) if callable(rate) else as_curve("rate", rate)
         self.correlation = as_correlation(correlation)
-        self.continuous, self._nudges = as_flag("continuous", continuous), None
+        self.continuous, self._bumps = as_flag("continuous", continuous), None
 
     def checks(self) -> Iterator[Check]:
         for name, value in (("spot", self.spot), ("factors", self.factors)):
@@ -97,10 +98,6 @@ class SDE(Model):
             yield from correlation_checks(self.correlation, self.drivers)
 
     @property
-    def assets(self) -> int:
-        return len(self.spot) if self.spot.ndim else 1
-
-    @property
     def _variables(self) -> int:
         return self.assets + (0 if self.factors is None else self.factors.size)
 
@@ -110,13 +107,13 @@ class SDE(Model):
         return self.diffusion.shape[1] if len(self.diffusion.shape) == 2 else self._variables
 
     @property
-    def obstacle_to_derivatives(self) -> str | None:
+    def discontinuity(self) -> str | None:
         functions = self.drift, self.diffusion, self.rate
         if self.continuous or not any(isinstance(function, Program) and function.may_jump for function in functions):
             return None
         return "a coefficient of the SDE may jump, unless the model is built with continuous=True"
 
-    def bind(self) -> Self:
+    def as_dynamics(self) -> Self:
         size, programs = self._variables, {}
         for name in ("drift", "diffusion", "rate"):
             if isinstance(function := getattr(self, name), UserFunction):
@@ -130,52 +127,55 @@ class SDE(Model):
     def constants(self) -> Root:
         return correlation_root(self.correlation, self.drivers)
 
-    def start(self, paths: int) -> _State:
+    def start(self, paths: int) -> _EulerState:
         change = jnp.zeros((self._variables, paths), working_dtype())
-        return _State(change, change[0] if callable(self.rate) else None)
+        return _EulerState(change, change[0] if callable(self.rate) else None)
 
-    def step(self, constants: Root, state: _State, interval: Interval, noise: Array) -> _State:
+    def step(self, constants: Root, state: _EulerState, interval: Interval, noise: Array) -> _EulerState:
         drift, loadings = self._at(self.drift, interval.start, state), self._loadings(state, interval)
         noise = correlate(constants, noise)
         shock = (loadings * noise[None]).sum(axis=1) if loadings.ndim == 3 else loadings * noise
         change = state.change + (drift * interval.dt + shock)
         if state.area is None:
-            return _State(change, None)
+            return _EulerState(change, None)
         rate = self._at(self.rate, interval.start, state)[0]
-        return _State(change, state.area + rate * ((interval.previous_dt + interval.dt) / 2))
+        return _EulerState(change, state.area + rate * ((interval.previous_dt + interval.dt) / 2))
 
-    def market(self, state: _State, interval: Interval) -> Market:
+    def market(self, state: _EulerState, interval: Interval) -> Market:
         if state.area is not None:
             discount = jnp.exp(-(state.area + self._at(self.rate, interval.end, state)[0] * (interval.dt / 2)))
         else:
             assert not callable(self.rate)
             discount = discount_factor(self.rate, interval.end)
-        if self._nudges is not None:
-            discount *= jnp.exp(-self._nudges[1] * interval.end)
-        return Market(self._values(state)[: self.assets], discount)
+        if self._bumps is not None:
+            discount *= jnp.exp(-self._bumps[1] * interval.end)
+        values = self._values(state)
+        return Market(values[: self.assets], discount, factors=None if self.factors is None else values[self.assets :])
 
-    def bridge(self, constants: Root, before: _State, after: _State, interval: Interval, noise: Array) -> Bridge:
+    def bridge(
+        self, constants: Root, before: _EulerState, after: _EulerState, interval: Interval, noise: Array
+    ) -> Bridge:
         loadings = self._loadings(before, interval)
         if loadings.ndim == 2:
             loadings = np.eye(self._variables, dtype=loadings.dtype)[..., None] * loadings[:, None]
         loadings = jax.vmap(lambda row: correlate(constants, row))(loadings[: self.assets])
         return Bridge.of_loadings(self.market_before(before, interval), loadings)
 
-    def nudged(self, vol: Array, rate: Array) -> Self:
-        return replaced(self, _nudges=(vol, rate))
+    def bumped(self, vol: Array, rate: Array) -> Self:
+        return replaced(self, _bumps=(vol, rate))
 
-    def _values(self, state: _State) -> Float[Array, "variables paths"]:
+    def _values(self, state: _EulerState) -> Float[Array, "variables paths"]:
         spots = column(self.spot) + state.change[: self.assets]
         return (
             spots if self.factors is None else jnp.vstack([spots, column(self.factors) + state.change[self.assets :]])
         )
 
-    def _at(self, function: Any, time: Array, state: _State) -> Float[Array, "#variables *drivers paths"]:
+    def _at(self, function: Any, time: Array, state: _EulerState) -> Float[Array, "#variables *drivers paths"]:
         arguments = jax.tree.leaves(self.args)
         return jax.vmap(lambda x: jnp.atleast_1d(function(time, x, *arguments)), 1, -1)(self._values(state))
 
-    def _loadings(self, state: _State, interval: Interval) -> Float[Array, "#variables *drivers paths"]:
-        scale = interval.sqrt_dt if self._nudges is None else interval.sqrt_dt * (1 + self._nudges[0])
+    def _loadings(self, state: _EulerState, interval: Interval) -> Float[Array, "#variables *drivers paths"]:
+        scale = interval.sqrt_dt if self._bumps is None else interval.sqrt_dt * (1 + self._bumps[0])
         return self._at(self.diffusion, interval.start, state) * scale
 
 

@@ -1,6 +1,7 @@
 """Options on an average."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, enforce, finite, positive
-from jaxmc.core.dual import array_library
+from jaxmc.core.numerics import geometric_mean
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Market
-from jaxmc.finance.payoffs.base import AT_MATURITY, intrinsic
+from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue, intrinsic
 from jaxmc.finance.payoffs.option import Option, option_inputs
 from jaxmc.finance.payoffs.underlyings import Underlying
 
@@ -55,9 +56,8 @@ class Asian(Option):
         if past is not None and not (hasattr(past, "__len__") and np.shape(past) == (0,)):
             values, geometric = as_numbers("past", past, 1), self.average == "geometric"
             enforce([(positive if geometric else finite)("past", values)])
-            xp = array_library(values)
             self.past_count = as_numbers("past", len(values))
-            self.past_average = xp.asarray(xp.exp(xp.log(values).mean()) if geometric else values.mean())
+            self.past_average = as_numbers("past", geometric_mean(values) if geometric else values.mean())
 
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
@@ -80,11 +80,11 @@ class Asian(Option):
         origin = self._term(market)
         return origin[0], jnp.zeros_like(origin)
 
-    def observe(self, memory: tuple[Array, Array], market: Market, today: Array) -> tuple[Array, Array]:
+    def observe(self, memory: tuple[Array, Array], market: Market, today: Array) -> tuple[Any, None]:
         origin, total = memory
-        return origin, total + jnp.where(today > 0, today * (self._term(market) - origin), 0)
+        return (origin, total + jnp.where(today > 0, today * (self._term(market) - origin), 0)), None
 
-    def settle(self, memory: tuple[Array, Array], market: Market, calendar: Array) -> Float[Array, " paths"]:
+    def settle(self, memory: tuple[Array, Array], market: Market, calendar: Array) -> PresentValue:
         origin, total = memory
         count = calendar.sum()
         if self.past_count is not None and self.past_average is not None:
@@ -93,7 +93,7 @@ class Asian(Option):
         mean = origin + total / count
         average = jnp.exp(mean) if self.average == "geometric" else mean
         if self.strike is None:
-            return market.discount * intrinsic(self.kind, self.underlying(market), average)
+            return market.discount * intrinsic(self.kind, self.underlying(market.spots), average)
         return market.discount * intrinsic(self.kind, average, self.strike)
 
     @property
@@ -102,5 +102,5 @@ class Asian(Option):
         return self.fixings.mean(self.maturity) / 2
 
     def _term(self, market: Market) -> Array:
-        underlying = self.underlying(market)
+        underlying = self.underlying(market.spots)
         return jnp.log(underlying) if self.average == "geometric" else underlying

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,23 +12,31 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, finite, replaced, require_rank
+from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, finite, require_rank
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import fold_rows
 from jaxmc.finance.grid import Dates, Grid
-from jaxmc.finance.market import Blur, Market
-from jaxmc.finance.models.base import Model, column
-from jaxmc.finance.payoffs.base import Payoff, scalar_checks
-from jaxmc.finance.payoffs.bridges import Track
-from jaxmc.finance.payoffs.custom import CustomPayoff, as_payoff
-from jaxmc.finance.payoffs.hits import Hits
-from jaxmc.finance.payoffs.smoothing import gap, ramp, room_before, root_spacing
+from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.models.base import Dynamics, column
+from jaxmc.finance.payoffs.base import CashFlows, Payoff, PresentValue, accrued, cash_flows_of, scalar_checks
+from jaxmc.finance.payoffs.bridges import BrownianBridge
+from jaxmc.finance.payoffs.hits import any_hit
+from jaxmc.finance.payoffs.kernel_smoothing import gap, ramp, room_before, root_spacing
+from jaxmc.finance.payoffs.wrapper import Wrapper
 
-_NOT_HIT = -1.0
 # For the mean discount at a hit within a single step. Shorter steps need fewer.
 _NODES = 10
 
 
-class Barrier(Payoff):
+class _BarrierMemory(NamedTuple):
+    inner: Any
+    withheld: PresentValue | None
+    """What has fallen due under the inner payoff, which is paid only if the barrier lets it be."""
+    hit: Bool[Array, " paths"] | Float[Array, " paths"]
+    """Whether the level has been hit; or, between dates or when it is smoothed, the chance of that."""
+
+
+class Barrier(Wrapper):
     """Another payoff, cancelled or brought to life by a touch of a level. Nest two for a double barrier.
 
     Args:
@@ -41,7 +49,7 @@ class Barrier(Payoff):
         rebate: paid at the hit by a knock-out, and at maturity by a knock-in that was never hit.
     """
 
-    payoff: Payoff
+    payoff: CashFlows
     level: Float[Array, "*assets"]
     direction: str = eqx.field(static=True)
     knock: str = eqx.field(static=True)
@@ -50,14 +58,14 @@ class Barrier(Payoff):
 
     def __init__(
         self,
-        payoff: Payoff | CustomPayoff,
+        payoff: Payoff,
         level: Numbers,
         direction: str = "down",
         knock: str = "out",
         dates: Numbers | None = None,
         rebate: Numbers = 0.0,
     ) -> None:
-        self.payoff = as_payoff(payoff)
+        self.payoff = cash_flows_of(payoff)
         self.level = as_numbers("level", level, 0, 1)
         self.direction = as_choice("direction", direction, "down", "up")
         self.knock = as_choice("knock", knock, "out", "in")
@@ -65,142 +73,126 @@ class Barrier(Payoff):
         self.rebate = as_numbers("rebate", rebate)
 
     def checks(self) -> Iterator[Check]:
-        yield from self.payoff.checks()
+        yield from super().checks()
         yield from scalar_checks(self.maturity, rebate=self.rebate)
         require_rank("level", self.level, 0, 1)
         yield finite("level", self.level)
         if self.dates is not None:
             yield from self.dates.checks(self.maturity)
 
-    @property
-    def maturity(self) -> Float[Array, ""]:
-        return self.payoff.maturity
-
-    @property
-    def obstacle_to_derivatives(self) -> str | None:
-        return self.payoff.obstacle_to_derivatives if self.dates is None else "a barrier on dates jumps at its level"
-
-    @property
-    def may_jump(self) -> bool:
-        return self.dates is not None or self.payoff.may_jump
-
-    @property
-    def watches(self) -> int:
-        return self.payoff.watches + (self.dates is None)
-
-    @property
-    def drivers(self) -> int:
-        return self.payoff.drivers
-
-    @property
-    def is_unbounded(self) -> bool:
-        return self.payoff.is_unbounded and (self.direction, self.knock) != ("up", "out")
-
-    @property
-    def reduces_assets(self) -> bool:
-        return self.payoff.reduces_assets
-
-    def underlying(self, market: Market) -> Float[Array, " paths"]:
-        return self.payoff.underlying(market)
-
-    def gross(self, market: Market) -> Float[Array, " paths"]:
-        return self.payoff.gross(market)
-
-    def cancelled(self, today: Market) -> Float[Array, ""]:
-        return self.payoff.cancelled(today)
-
-    def bind(self, model: Model) -> Self:
-        payoff = self.payoff.bind(model)
-        single_level_fits = model.assets == 1 or payoff.reduces_assets
-        if np.shape(self.level) != (model.assets,) and not (np.ndim(self.level) == 0 and single_level_fits):
+    def bind(self, model: Dynamics) -> Self:
+        bound, shape = super().bind(model), np.shape(self.level)
+        single_level_fits = model.assets == 1 or self.underlying.reduces_assets
+        if shape != (model.assets,) and not (shape == () and single_level_fits):
             allowed = f"one entry for each of {model.assets} assets" + (", or a number" if single_level_fits else "")
-            raise ValueError(f"`level` must have {allowed}; got shape {np.shape(self.level)}")
-        return replaced(self, payoff=payoff)
+            raise ArgumentError("level", f"must have {allowed}", f"got shape {shape}", shape=shape)
+        return bound
 
     def schedules(self) -> list[Dates]:
-        return self.payoff.schedules() + ([] if self.dates is None else [self.dates])
+        return super().schedules() + ([] if self.dates is None else [self.dates])
 
     def calendar(self, grid: Grid) -> tuple[Any, Any]:
         """The inner payoff's; and whether each point is watched, with the root of the time to the nearest other."""
         if self.dates is None:
-            return self.payoff.calendar(grid), None
+            return super().calendar(grid), None
         watched = grid.marks(self.dates, self.maturity) > 0
-        return self.payoff.calendar(grid), (watched, root_spacing(grid.times, watched))
+        return super().calendar(grid), (watched, root_spacing(grid.times, watched))
 
-    def start(self, market: Market) -> tuple[Any, Any]:
-        zeros = jnp.zeros_like(market.spots[0])
-        # Where a hit is all or nothing, one array serves: the discount at the first hit, or `_NOT_HIT`.
-        is_sharp = self.dates is not None and market.blur is None
-        return self.payoff.start(market), zeros + _NOT_HIT if is_sharp else Hits(zeros, zeros)
+    def start(self, market: Market) -> _BarrierMemory:
+        is_sharp = self.dates is not None and market.bandwidth is None
+        return _BarrierMemory(super().start(market), None, jnp.zeros_like(market.spots[0], bool if is_sharp else None))
 
-    def observe(self, memory: tuple[Any, Any], market: Market, today: tuple[Any, Any]) -> tuple[Any, Any]:
-        (inner, hits), (inner_today, look) = memory, today
-        if not isinstance(hits, Hits):
-            first_hit = look[0] & fold_rows(jnp.logical_or, self._are_hit(market)) & (hits == _NOT_HIT)
-            hits = jnp.where(first_hit, market.discount, hits)
-        elif look is not None:
-            hits = hits.then(jnp.where(look[0], self._blurred_hits(market, look[1]), 0), _as_row(market.discount))
-        elif market.bridge is not None:
-            hits = hits.then(*self._hits_between(market))
+    def observe(self, memory: _BarrierMemory, market: Market, today: tuple[Any, Any]) -> tuple[Any, PresentValue]:
+        (inner, due), look = super().observe(memory.inner, market, today[0]), today[1]
+        if memory.hit.dtype == bool:
+            hit = memory.hit | (look[0] & fold_rows(jnp.logical_or, self._are_hit(market)))
+            unit_at_hit = jnp.where(hit & ~memory.hit, market.discount, 0)
         else:
-            hits = hits.then(self._are_hit(market).astype(hits.chance.dtype), _as_row(market.discount))
-        return self.payoff.observe(inner, market, inner_today), hits
+            chance, discount = any_hit(*self._chances_of_hits(market, look))
+            first = (1 - memory.hit) * chance
+            hit, unit_at_hit = memory.hit + first, first * discount
+        rebate = self.rebate * unit_at_hit if self.knock == "out" else jnp.zeros_like(unit_at_hit)
+        return _BarrierMemory(inner, accrued(memory.withheld, due), hit), rebate
 
-    def settle(self, memory: tuple[Any, Any], market: Market, calendar: tuple[Any, Any]) -> Float[Array, " paths"]:
-        inner, hits = memory
-        amount = self.payoff.settle(inner, market, calendar[0])
-        if not isinstance(hits, Hits):
-            hits = Hits((hits != _NOT_HIT).astype(amount.dtype), jnp.maximum(hits, 0))
+    def settle(self, memory: _BarrierMemory, market: Market, calendar: tuple[Any, Any]) -> PresentValue:
+        amount = accrued(memory.withheld, super().settle(memory.inner, market, calendar[0]))
+        chance = memory.hit.astype(amount.dtype)
         if self.knock == "out":
-            return _share(1 - hits.chance, amount) + self.rebate * hits.paid
-        return _share(hits.chance, amount) + self.rebate * market.discount * (1 - hits.chance)
+            return _share(1 - chance, amount)
+        return _share(chance, amount) + self.rebate * market.discount * (1 - chance)
+
+    @property
+    def continuous_monitors(self) -> int:
+        return super().continuous_monitors + (self.dates is None)
+
+    @property
+    def discontinuity(self) -> str | None:
+        return super().discontinuity if self.dates is None else "a barrier on dates jumps at its level"
+
+    @property
+    def may_jump(self) -> bool:
+        return self.dates is not None or super().may_jump
+
+    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+        scale = unit.assets.max() if self._watches_underlying else unit.assets
+        room = room_before(self._gaps(today), scale, self.dates, self.maturity)
+        return jnp.minimum(super().smooth_radius(today, unit), room)
+
+    @property
+    def is_unbounded(self) -> bool:
+        return super().is_unbounded and (self.direction, self.knock) != ("up", "out")
 
     def is_decided(self, today: Market, calendar: tuple[Any, Any]) -> Bool[Array, ""]:
         watched = True if calendar[1] is None else calendar[1][0][0]
         return self._are_hit(today).any() & watched & (self.knock == "out")
 
-    def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
-        scale = unit.assets.max() if self._watches_underlying else unit.assets
-        room = room_before(self._gaps(today), scale, self.dates, self.maturity)
-        return jnp.minimum(self.payoff.clearance(today, unit), room)
-
     @property
     def _watches_underlying(self) -> bool:
-        return self.level.ndim == 0 and self.reduces_assets
+        return self.level.ndim == 0 and self.underlying.reduces_assets
+
+    def _chances_of_hits(self, market: Market, look: Any) -> tuple[Array, Array]:
+        """For each level, the chance of a hit since the last grid point, and the mean discount at such a hit."""
+        if look is not None:
+            return jnp.where(look[0], self._smoothed_hits(market, look[1]), 0), _as_row(market.discount)
+        if market.bridge is not None:
+            return self._hits_between(market)
+        return self._are_hit(market).astype(market.spots.dtype), _as_row(market.discount)
 
     def _are_hit(self, market: Market) -> Bool[Array, "rows paths"]:
         if self._watches_underlying:
-            values, level = self.underlying(market)[None], self.level
+            values, level = self.underlying(market.spots)[None], self.level
         else:
             values, level = market.coordinates, market.coordinates_of(column(self.level))
         return values <= level if self.direction == "down" else values >= level
 
     def _gaps(self, market: Market) -> Float[Array, "rows paths"]:
         if self._watches_underlying:
-            return gap(market, self.underlying(market), self.level, self.gross(market))[None]
+            return gap(market, self.underlying(market.spots), self.level, self.underlying.gross(market.spots))[None]
         return market.coordinates - market.coordinates_of(column(self.level))
 
-    def _blurred_hits(self, market: Market, root_time: Array) -> Float[Array, "rows paths"]:
-        assert market.blur is not None
-        width = root_time * (market.blur.underlying if self._watches_underlying else market.blur.assets)
+    def _smoothed_hits(self, market: Market, root_time: Array) -> Float[Array, "rows paths"]:
+        assert market.bandwidth is not None
+        width = root_time * (market.bandwidth.underlying if self._watches_underlying else market.bandwidth.assets)
         return ramp(self._gaps(market) * (-1 if self.direction == "down" else 1), width, self._are_hit(market))
 
     def _hits_between(self, market: Market) -> tuple[Array, Array]:
-        """The chance of a hit since the last date, and the mean discount at such a hit."""
         assert market.bridge is not None
         if self._watches_underlying:
-            track, level = Track.of(self.underlying, market), self.level
+            bridge, level = BrownianBridge.of(self.underlying, market), self.level
         else:
-            track, level = Track.of_assets(market), market.coordinates_of(column(self.level))
-        track, before = track.above(level, 1 if self.direction == "down" else -1), _as_row(market.bridge.start.discount)
+            bridge, level = BrownianBridge.of_assets(market), market.coordinates_of(column(self.level))
+        bridge, before = (
+            bridge.above(level, 1 if self.direction == "down" else -1),
+            _as_row(market.bridge.start.discount),
+        )
         if self.knock == "in":
-            return track.chance_of_zero(), before
-        growth = functools.partial(track.growth_to_zero, jnp.log(_as_row(market.discount) / before))
+            return bridge.chance_of_zero(), before
+        growth = functools.partial(bridge.growth_to_zero, jnp.log(_as_row(market.discount) / before))
         nodes = math.ceil(_NODES / market.bridge.steps**0.5)
         discount = lax.cond(
-            _matters(self.rebate) > 0, lambda: before * growth(nodes), lambda: jnp.zeros_like(track.end)
+            _matters(self.rebate) > 0, lambda: before * growth(nodes), lambda: jnp.zeros_like(bridge.end)
         )
-        return track.chance_of_zero(), discount
+        return bridge.chance_of_zero(), discount
 
 
 @jax.custom_jvp

@@ -6,100 +6,89 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, Checked, finite, non_negative, require_rank
+from jaxmc.core.checks import Check, Checked, finite, non_negative, require_instance, require_rank
 from jaxmc.finance.grid import Dates, Grid
-from jaxmc.finance.market import Blur, Market
-from jaxmc.finance.models.base import Model
+from jaxmc.finance.market import Market
+from jaxmc.finance.models.base import Dynamics
+from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying
 
 AT_MATURITY = Dates("maturity", 1)
 
+PresentValue = Float[Array, " paths"]
+"""A cash flow on each path, discounted to time 0."""
 
-class Payoff(Checked):
-    """A fold over the market at each grid point, from time 0 to the maturity, that keeps only what it needs."""
+
+class Payoff(eqx.Module):
+    """Any contract, whether it is built in or a user's `CustomPayoff`."""
+
+    @abc.abstractmethod
+    def as_cash_flows(self) -> "CashFlows":
+        """This contract in the form that the engine runs. Raises `ArgumentError` if it is malformed."""
+
+
+class CashFlows(Payoff, Checked):
+    """A fold over the market at each grid point, from time 0 to the maturity, that pays amounts as they fall due:
+
+        memory = start(markets[0])
+        for market, today in zip(markets, calendar):
+            memory, due = observe(memory, market, today)
+        value = sum of all that was due + settle(memory, markets[-1], calendar)
+
+    A new payoff needs `maturity` and `settle`; and if it depends on the path, `schedules`, `start` and `observe`. What
+    serves only bridges, Greeks or the error bar is optional, and lies in `traits.py`.
+    """
 
     maturity: eqx.AbstractVar[Float[Array, ""]]
 
-    @property
-    def obstacle_to_derivatives(self) -> str | None:
-        """What may make the amount jump as a parameter moves, or None if nothing can.
-
-        A payoff that names an obstacle must smooth it when the market has a `blur`.
-        """
-        return None
+    def as_cash_flows(self) -> Self:
+        return self
 
     @property
-    def may_jump(self) -> bool:
-        """Whether there is positive reason to expect jumps, which widens the error bar of a nearly equal sample."""
-        return self.obstacle_to_derivatives is not None
+    def underlying(self) -> Underlying:
+        """What makes of the spots the one number that the contract is written on."""
+        return FIRST_ASSET
 
-    @property
-    def watches(self) -> int:
-        """How many things it watches between dates, by the market's `bridge`."""
-        return 0
-
-    @property
-    def drivers(self) -> int:
-        """How many normals it needs in each `bridge`."""
-        return 0
-
-    @property
-    def is_unbounded(self) -> bool:
-        """Whether the amount is known to grow in proportion to a spot."""
-        return False
-
-    @abc.abstractmethod
-    def bind(self, model: Model) -> Self:
+    def bind(self, model: Dynamics) -> Self:
         """This payoff ready to run on `model`, with any user's function traced. Raises if it does not fit."""
+        return self
 
     def schedules(self) -> list[Dates]:
-        """The dates that the grid must contain."""
+        """The dates that the grid must contain. The last of them all is the maturity."""
         return [AT_MATURITY]
 
     def calendar(self, grid: Grid) -> Any:
-        """What `observe` must know about each grid point, as arrays with a row per point."""
-        return None
+        """What `observe` must know about each grid point, as arrays with a row per point.
+
+        The grid has other points too, and may end in repeats of the maturity. By default a row says how many dates of
+        each of the `schedules` fall on its point.
+        """
+        return [grid.marks(dates, self.maturity) for dates in self.schedules()]
 
     def start(self, market: Market) -> Any:
-        """The memory before the first observation, given the market at time 0."""
+        """The memory before the first observation, given the market at time 0: any pytree of arrays."""
         return None
 
-    def observe(self, memory: Any, market: Market, today: Any) -> Any:
-        """The memory after one more grid point, given its row of the calendar."""
-        return memory
+    def observe(self, memory: Any, market: Market, today: Any) -> tuple[Any, PresentValue | None]:
+        """The memory after one more grid point, given its row of the calendar, and what fell due since the last.
+
+        That is None at every point for a payoff that pays only at maturity. The market is right only at this payoff's
+        own dates, unless it is `Monitored`.
+        """
+        return memory, None
 
     @abc.abstractmethod
-    def settle(self, memory: Any, market: Market, calendar: Any) -> Float[Array, " paths"]:
-        """All that is paid, discounted to time 0, given the market at maturity."""
+    def settle(self, memory: Any, market: Market, calendar: Any) -> PresentValue:
+        """What is left to pay after the last `observe`, given the market at maturity and the whole calendar.
 
-    def cancelled(self, today: Market) -> Float[Array, ""]:
-        """The size of the terms that are subtracted to give the amount, for the error bar to cover their rounding."""
-        return jnp.zeros((), today.spots.dtype)
-
-    def is_decided(self, today: Market, calendar: Any) -> Bool[Array, ""]:
-        """Whether what is paid is known today."""
-        return jnp.array(False)
-
-    def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
-        """The root of the time over which the price is smoothed as a function of today's spots.
-
-        Or, if that is less, the distance in multiples of `unit` to a level at which it has a kink.
+        It is discounted by the payoff itself, as by `market.discount`, and has an entry for every path.
         """
-        return jnp.sqrt(self.maturity)
 
-    def underlying(self, market: Market) -> Float[Array, " paths"]:
-        """The one number that the contract is written on."""
-        return market.spots[0]
 
-    def gross(self, market: Market) -> Float[Array, " paths"]:
-        """What `underlying` would be if nothing in it cancelled."""
-        return market.spots[0]
-
-    @property
-    def reduces_assets(self) -> bool:
-        """Whether `underlying` speaks for several assets."""
-        return False
+def accrued(paid: PresentValue | None, due: PresentValue | None) -> Any:
+    """The sum, where None is nothing."""
+    return due if paid is None else paid if due is None else paid + due
 
 
 def scalar_checks(maturity: Array, **amounts: Array | None) -> Iterator[Check]:
@@ -113,3 +102,8 @@ def scalar_checks(maturity: Array, **amounts: Array | None) -> Iterator[Check]:
 
 def intrinsic(kind: str, underlying: Array, strike: Array) -> Array:
     return jnp.maximum(underlying - strike if kind == "call" else strike - underlying, 0)
+
+
+def cash_flows_of(payoff: Any) -> CashFlows:
+    require_instance("payoff", payoff, Payoff, "a payoff such as jaxmc.European(...)")
+    return payoff.as_cash_flows()

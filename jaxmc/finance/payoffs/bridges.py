@@ -20,7 +20,7 @@ _REMOTE = 80.0
 Rows = Float[Array, "rows paths"]
 
 
-class Track(NamedTuple):
+class BrownianBridge(NamedTuple):
     """Brownian bridges over the last step."""
 
     start: Rows
@@ -34,19 +34,19 @@ class Track(NamedTuple):
         return cls(market.bridge.start.coordinates, market.coordinates, market.bridge.variances)
 
     @classmethod
-    def of(cls, underlying: Callable[[Market], Array], market: Market) -> Self:
+    def of(cls, underlying: Callable[[Array], Array], market: Market) -> Self:
         """Of one function of the spots, taken to be linear in them over the step."""
         bridge = market.bridge
         assert bridge is not None
         middle = (bridge.start.spots + market.spots) / 2
-        slopes = jax.grad(lambda spots: underlying(Market(spots, market.discount)).sum())(middle)
+        slopes = jax.grad(lambda spots: underlying(spots).sum())(middle)
         slopes = slopes * middle if market.is_logarithmic else slopes
         variance = sum_rows(slopes**2 * bridge.variances) if bridge.variance_of is None else bridge.variance_of(slopes)
-        return cls(underlying(bridge.start)[None], underlying(market)[None], variance[None])
+        return cls(underlying(bridge.start.spots)[None], underlying(market.spots)[None], variance[None])
 
-    def above(self, level: Array, sign: int) -> "Track":
+    def above(self, level: Array, sign: int) -> "BrownianBridge":
         """The height over a level, or with a sign of -1 the depth below it."""
-        return Track(sign * (self.start - level), sign * (self.end - level), self.variance)
+        return BrownianBridge(sign * (self.start - level), sign * (self.end - level), self.variance)
 
     def extreme(self, sign: int, normal: Float[Array, "rows paths"]) -> Rows:
         """A draw of the maximum, or with a sign of -1 of the minimum."""

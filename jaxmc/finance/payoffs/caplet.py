@@ -1,17 +1,21 @@
 """The caplet on the short rate."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_numbers
-from jaxmc.finance.market import Market
-from jaxmc.finance.models.base import Model
-from jaxmc.finance.payoffs.base import Payoff, intrinsic, scalar_checks
+from jaxmc.core.errors import ArgumentError
+from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.models.base import Dynamics
+from jaxmc.finance.models.custom import model_name
+from jaxmc.finance.payoffs.base import CashFlows, PresentValue, intrinsic, scalar_checks
+from jaxmc.finance.payoffs.traits import AmountHints, Smoothable
 
 
-class Caplet(Payoff):
+class Caplet(CashFlows, Smoothable, AmountHints):
     """Pays notional × (r − strike)₊ at maturity, where r is the short rate, discounted along the path."""
 
     strike: Float[Array, ""]
@@ -25,13 +29,19 @@ class Caplet(Payoff):
     def checks(self) -> Iterator[Check]:
         yield from scalar_checks(self.maturity, strike=self.strike, notional=self.notional)
 
-    def bind(self, model: Model) -> Self:
+    def bind(self, model: Dynamics) -> Self:
         if not model.is_short_rate:
-            raise ValueError(f"`payoff` Caplet needs a short-rate `model` such as CIR; got {type(model).__name__}")
+            advice = "A CustomModel whose spot is the short rate says so by is_short_rate = True"
+            raise ArgumentError(
+                "payoff", "Caplet needs a short-rate `model` such as CIR", f"got {model_name(model)}", advice
+            )
         return self
 
-    def cancelled(self, today: Market) -> Float[Array, ""]:
+    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+        return jnp.sqrt(self.maturity)
+
+    def cancellation(self, today: Market) -> Float[Array, ""]:
         return abs(self.notional * self.strike)
 
-    def settle(self, memory: None, market: Market, calendar: None) -> Float[Array, " paths"]:
-        return market.discount * self.notional * intrinsic("call", self.underlying(market), self.strike)
+    def settle(self, memory: None, market: Market, calendar: Any) -> PresentValue:
+        return market.discount * self.notional * intrinsic("call", self.underlying(market.spots), self.strike)

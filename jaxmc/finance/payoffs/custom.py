@@ -10,16 +10,16 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import refuse, replaced, require_instance
+from jaxmc.core.checks import refuse, replaced
 from jaxmc.core.functions import UserFunction
 from jaxmc.core.numerics import sum_rows
 from jaxmc.finance.market import Market
-from jaxmc.finance.models.base import Model
-from jaxmc.finance.payoffs.base import Payoff
+from jaxmc.finance.models.base import Dynamics
+from jaxmc.finance.payoffs.base import CashFlows, Payoff
 from jaxmc.finance.payoffs.path import PathPayoff
 
 
-class CustomPayoff(eqx.Module):
+class CustomPayoff(Payoff):
     """Subclass this for a contract that pays on several dates. For one payment, `PathPayoff` is shorter.
 
     Its floats and arrays can change without recompiling. One field or property must be `times`: increasing times,
@@ -35,27 +35,26 @@ class CustomPayoff(eqx.Module):
 
     @abc.abstractmethod
     def cash_flows(self, path: Float[Array, "times assets"]) -> ArrayLike:
-        """The amount paid at each of `times`, before discounting, given the spots at each."""
+        """The amount paid at each of `times`, before discounting, given the spots at each: of shape (len(times),).
+
+        An amount must not depend on later rows of `path`. JAX traces this, so branch with `jnp.where`.
+        """
+
+    def as_cash_flows(self) -> CashFlows:
+        return _PerPathCashFlows(self)
 
 
-def as_payoff(payoff: Any) -> Payoff:
-    if isinstance(payoff, CustomPayoff):
-        return _Adapted(payoff)
-    require_instance("payoff", payoff, Payoff, "a payoff such as jaxmc.European(...)")
-    return payoff
-
-
-class _Adapted(PathPayoff):
-    """It remembers the discount as if that were one more asset."""
+class _PerPathCashFlows(PathPayoff):
+    """Maps a `CustomPayoff` over the paths. It remembers the discount as if that were one more asset."""
 
     def __init__(self, given: CustomPayoff) -> None:
         super().__init__(Partial(type(given).cash_flows, given), given.times, given.continuous)
 
     @property
-    def obstacle_to_derivatives(self) -> str | None:
+    def discontinuity(self) -> str | None:
         return None if self.continuous else "a CustomPayoff may jump, unless its class sets continuous = True"
 
-    def bind(self, model: Model) -> Self:
+    def bind(self, model: Dynamics) -> Self:
         assert isinstance(self.fn, UserFunction)
         program = self.fn.trace((len(self.times), model.assets))
         if program.shape != (len(self.times),):

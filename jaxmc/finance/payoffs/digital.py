@@ -1,14 +1,16 @@
 """Digital options."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Numbers, as_choice, as_numbers
 from jaxmc.finance.market import Market
-from jaxmc.finance.payoffs.base import intrinsic
+from jaxmc.finance.payoffs.base import PresentValue, intrinsic
+from jaxmc.finance.payoffs.kernel_smoothing import gap, ramp
 from jaxmc.finance.payoffs.option import Option, option_inputs
-from jaxmc.finance.payoffs.smoothing import gap, ramp
 from jaxmc.finance.payoffs.underlyings import Underlying
 
 
@@ -35,21 +37,23 @@ class Digital(Option):
         self.pays = as_choice("pays", pays, "cash", "asset")
 
     @property
-    def obstacle_to_derivatives(self) -> str:
+    def discontinuity(self) -> str:
         return "a digital jumps at its strike"
 
     @property
     def is_unbounded(self) -> bool:
         return (self.kind, self.pays) == ("call", "asset")
 
-    def cancelled(self, today: Market) -> Float[Array, ""]:
+    def cancellation(self, today: Market) -> Float[Array, ""]:
         return jnp.zeros_like(self.strike)
 
-    def settle(self, memory: None, market: Market, calendar: None) -> Float[Array, " paths"]:
-        underlying = self.underlying(market)
+    def settle(self, memory: None, market: Market, calendar: Any) -> PresentValue:
+        underlying = self.underlying(market.spots)
         amount = market.discount * (underlying if self.pays == "asset" else 1)
         in_the_money = intrinsic(self.kind, underlying, self.strike) > 0
-        if market.blur is None:
+        if market.bandwidth is None:
             return jnp.where(in_the_money, amount, 0)
-        gaps = gap(market, underlying, self.strike, self.gross(market)) * (1 if self.kind == "call" else -1)
-        return amount * ramp(gaps, market.blur.underlying * jnp.sqrt(self.maturity), in_the_money)
+        gaps = gap(market, underlying, self.strike, self.underlying.gross(market.spots)) * (
+            1 if self.kind == "call" else -1
+        )
+        return amount * ramp(gaps, market.bandwidth.underlying * jnp.sqrt(self.maturity), in_the_money)

@@ -1,11 +1,13 @@
 """European calls and puts."""
 
+from typing import Any
+
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Numbers, as_numbers
 from jaxmc.finance.market import Market
-from jaxmc.finance.payoffs.base import intrinsic
+from jaxmc.finance.payoffs.base import PresentValue, intrinsic
 from jaxmc.finance.payoffs.option import Option, option_inputs
 from jaxmc.finance.payoffs.underlyings import Underlying
 
@@ -29,5 +31,5 @@ class European(Option):
         self.strike = as_numbers("strike", strike)
         self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
 
-    def settle(self, memory: None, market: Market, calendar: None) -> Float[Array, " paths"]:
-        return market.discount * intrinsic(self.kind, self.underlying(market), self.strike)
+    def settle(self, memory: None, market: Market, calendar: Any) -> PresentValue:
+        return market.discount * intrinsic(self.kind, self.underlying(market.spots), self.strike)

@@ -1,6 +1,4 @@
-"""The running account of a level that each look hits with some chance."""
-
-from typing import NamedTuple
+"""Several levels, each of which is hit with some chance."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -8,16 +6,9 @@ from jaxtyping import Array, Float
 from jaxmc.core.numerics import sum_rows
 
 
-class Hits(NamedTuple):
-    chance: Float[Array, " paths"]
-    paid: Float[Array, " paths"]
-    """The value at time 0 of one unit paid at the first hit."""
-
-    def then(self, chances: Float[Array, "rows paths"], discounts: Float[Array, "#rows #paths"]) -> "Hits":
-        """After a look at each row, whose hits are taken to be independent."""
-        discount = discounts[0] if len(discounts) == 1 else _weighted_mean(discounts, chances)
-        first = (1 - self.chance) * _any_of(chances)
-        return Hits(self.chance + first, self.paid + first * discount)
+def any_hit(chances: Float[Array, "rows paths"], discounts: Float[Array, "#rows #paths"]) -> tuple[Array, Array]:
+    """The chance that any row is hit, taking them to be independent, and the mean discount at such a hit."""
+    return _any_of(chances), discounts[0] if len(discounts) == 1 else _weighted_mean(discounts, chances)
 
 
 def _any_of(chances: Float[Array, "rows paths"]) -> Float[Array, " paths"]:

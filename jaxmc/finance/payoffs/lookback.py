@@ -9,15 +9,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Check, Numbers, as_numbers
 from jaxmc.finance.grid import Dates, Grid
-from jaxmc.finance.market import Blur, Market
-from jaxmc.finance.payoffs.base import AT_MATURITY, intrinsic, scalar_checks
-from jaxmc.finance.payoffs.bridges import Track
+from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue, intrinsic, scalar_checks
+from jaxmc.finance.payoffs.bridges import BrownianBridge
+from jaxmc.finance.payoffs.kernel_smoothing import gap, room_before
 from jaxmc.finance.payoffs.option import Option, option_inputs
-from jaxmc.finance.payoffs.smoothing import gap, room_before
+from jaxmc.finance.payoffs.traits import Monitored
 from jaxmc.finance.payoffs.underlyings import Underlying
 
 
-class Lookback(Option):
+class Lookback(Option, Monitored):
     """A call or put on the most favourable S, paid at maturity.
 
     Args:
@@ -58,12 +59,12 @@ class Lookback(Option):
             yield from self.dates.checks(self.maturity)
 
     @property
-    def watches(self) -> int:
+    def continuous_monitors(self) -> int:
         return int(self.dates is None)
 
     @property
-    def drivers(self) -> int:
-        return self.watches
+    def bridge_drivers(self) -> int:
+        return self.continuous_monitors
 
     @property
     def is_unbounded(self) -> bool:
@@ -78,29 +79,29 @@ class Lookback(Option):
     def start(self, market: Market) -> Float[Array, " paths"]:
         return jnp.full_like(market.spots[0], -self._sign * np.inf)
 
-    def observe(self, memory: Array, market: Market, today: Array | None) -> Array:
+    def observe(self, memory: Array, market: Market, today: Array | None) -> tuple[Array, None]:
         if self.dates is None and market.bridge is not None:
             assert market.bridge.noise is not None
-            track = Track.of_assets(market) if self.on is None else Track.of(self.underlying, market)
-            return self._further(memory, track.extreme(self._sign, market.bridge.noise)[0])
-        further = self._further(memory, market.coordinates[0] if self.on is None else self.underlying(market))
-        return further if today is None else jnp.where(today, further, memory)
+            bridge = BrownianBridge.of_assets(market) if self.on is None else BrownianBridge.of(self.underlying, market)
+            return self._further(memory, bridge.extreme(self._sign, market.bridge.noise)[0]), None
+        further = self._further(memory, market.coordinates[0] if self.on is None else self.underlying(market.spots))
+        return further if today is None else jnp.where(today, further, memory), None
 
-    def settle(self, memory: Array, market: Market, calendar: Array | None) -> Float[Array, " paths"]:
+    def settle(self, memory: Array, market: Market, calendar: Array | None) -> PresentValue:
         extreme = market.spots_at(memory[None])[0] if self.on is None else memory
         if self.extremum is not None:
             extreme = self._further(extreme, self.extremum)
         if self.strike is None:
-            return market.discount * intrinsic(self.kind, self.underlying(market), extreme)
+            return market.discount * intrinsic(self.kind, self.underlying(market.spots), extreme)
         return market.discount * intrinsic(self.kind, extreme, self.strike)
 
-    def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
-        room = super().clearance(today, unit)
+    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+        room = super().smooth_radius(today, unit)
         levels = [level for level in (self.strike, self.extremum) if level is not None]
         if not levels:
             return room
         level = self._further(levels[0], levels[-1])
-        gaps = gap(today, self.underlying(today), level, self.gross(today))
+        gaps = gap(today, self.underlying(today.spots), level, self.underlying.gross(today.spots))
         return jnp.minimum(room, room_before(gaps, unit.assets.max(), self.dates, self.maturity))
 
     @property

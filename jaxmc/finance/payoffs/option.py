@@ -7,12 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, as_choice, as_numbers, require_instance
+from jaxmc.core.checks import Check, as_choice, as_numbers, refuse, require_instance
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import safe_ratio
-from jaxmc.finance.market import Blur, Market
-from jaxmc.finance.models.base import Model
-from jaxmc.finance.payoffs.base import Payoff, scalar_checks
-from jaxmc.finance.payoffs.underlyings import Underlying
+from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.models.base import Dynamics
+from jaxmc.finance.models.custom import model_name
+from jaxmc.finance.payoffs.base import CashFlows, scalar_checks
+from jaxmc.finance.payoffs.traits import AmountHints, Smoothable
+from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying
 
 _REDUCERS = "Basket(), BestOf() or WorstOf()"
 
@@ -23,7 +26,7 @@ def option_inputs(maturity: Any, kind: Any, on: Any) -> tuple[Array, str, Underl
     return as_numbers("maturity", maturity), as_choice("kind", kind, "call", "put"), on
 
 
-class Option(Payoff):
+class Option(CashFlows, Smoothable, AmountHints):
     strike: eqx.AbstractVar[Float[Array, ""] | None]
     kind: eqx.AbstractVar[str]
     on: eqx.AbstractVar[Underlying | None]
@@ -33,45 +36,39 @@ class Option(Payoff):
         if self.on is not None:
             yield from self.on.checks()
 
-    def bind(self, model: Model) -> Self:
+    def bind(self, model: Dynamics) -> Self:
         if model.is_short_rate:
-            raise ValueError(
-                f"`payoff` {type(self).__name__} needs a `model` of asset prices; got the short-rate model "
-                f"{type(model).__name__}. Use Caplet or PathPayoff"
+            found = f"got the short-rate model {model_name(model)}"
+            raise ArgumentError(
+                "payoff", f"{type(self).__name__} needs a `model` of asset prices", found, "Use Caplet or PathPayoff"
             )
         if self.on is not None:
             self.on.require_assets(model.assets)
         elif model.assets > 1:
-            raise ValueError(f"`on` must be {_REDUCERS} for a model of {model.assets} assets; got None")
+            refuse("on", f"{_REDUCERS} for a model of {model.assets} assets", None)
         return self
 
-    def underlying(self, market: Market) -> Float[Array, " paths"]:
-        return market.spots[0] if self.on is None else self.on(market.spots)
+    @property
+    def underlying(self) -> Underlying:
+        return FIRST_ASSET if self.on is None else self.on
 
-    def gross(self, market: Market) -> Float[Array, " paths"]:
-        return market.spots[0] if self.on is None else self.on.gross(market.spots)
-
-    def cancelled(self, today: Market) -> Float[Array, ""]:
-        gross = jnp.abs(self.gross(today)).max()
+    def cancellation(self, today: Market) -> Float[Array, ""]:
+        gross = jnp.abs(self.underlying.gross(today.spots)).max()
         return gross if self.strike is None else jnp.maximum(gross, jnp.abs(self.strike))
 
-    def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
+    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
         return jnp.sqrt(self._smoothing_time) * self._dilution(today, unit)
 
     @property
     def _smoothing_time(self) -> Float[Array, ""]:
         return self.maturity
 
-    def _dilution(self, today: Market, unit: Blur) -> Any:
+    def _dilution(self, today: Market, unit: Bandwidth) -> Any:
         """The spots of a basket may move further, since moves in random directions mostly cancel."""
-        sizes = (today.spots, self.gross(today)[0]) if today.is_logarithmic else (1, 1)
-        deviation = None if self.on is None else self.on.deviation(unit.assets * sizes[0])
+        sizes = (today.spots, self.underlying.gross(today.spots)[0]) if today.is_logarithmic else (1, 1)
+        deviation = self.underlying.deviation(unit.assets * sizes[0])
         return 1 if deviation is None else jnp.clip(safe_ratio(unit.underlying * sizes[1], deviation), 0.1, 4)
 
     @property
     def is_unbounded(self) -> bool:
         return self.kind == "call"
-
-    @property
-    def reduces_assets(self) -> bool:
-        return self.on is not None

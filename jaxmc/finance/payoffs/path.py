@@ -14,13 +14,14 @@ from jaxtyping import Array, Float, Int
 from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, refuse
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.finance.grid import Dates, Grid
-from jaxmc.finance.market import Blur, Market
-from jaxmc.finance.models.base import Model
-from jaxmc.finance.payoffs.base import Payoff
-from jaxmc.finance.payoffs.smoothing import root_spacing, with_smoothed_slope
+from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.models.base import Dynamics
+from jaxmc.finance.payoffs.base import CashFlows, PresentValue
+from jaxmc.finance.payoffs.kernel_smoothing import root_spacing, with_smoothed_slope
+from jaxmc.finance.payoffs.traits import Smoothable
 
 
-class PathPayoff(Payoff):
+class PathPayoff(CashFlows, Smoothable):
     """Pays `fn` of the path at the last of `times`.
 
     Args:
@@ -52,7 +53,7 @@ class PathPayoff(Payoff):
         return self.times.times[-1]
 
     @property
-    def obstacle_to_derivatives(self) -> str | None:
+    def discontinuity(self) -> str | None:
         return None if self.continuous else "a PathPayoff may jump, unless it is built with continuous=True"
 
     @property
@@ -62,7 +63,7 @@ class PathPayoff(Payoff):
     def checks(self) -> Iterator[Check]:
         yield from self.times.checks(self.maturity)
 
-    def bind(self, model: Model) -> Self:
+    def bind(self, model: Dynamics) -> Self:
         assert isinstance(self.fn, UserFunction)
         program = self.fn.trace((len(self.times), model.assets))
         if program.shape not in ((), (1,)):
@@ -82,15 +83,17 @@ class PathPayoff(Payoff):
         # The extra row takes the points after the last time.
         return jnp.zeros((len(self.times) + 1, *self.recorded(market).shape), market.spots.dtype)
 
-    def observe(self, memory: Array, market: Market, today: tuple[Array, Array]) -> Array:
-        return lax.dynamic_update_index_in_dim(memory, self.recorded(market), today[0], 0)
+    def observe(self, memory: Array, market: Market, today: tuple[Array, Array]) -> tuple[Array, None]:
+        return lax.dynamic_update_index_in_dim(memory, self.recorded(market), today[0], 0), None
 
-    def settle(self, memory: Array, market: Market, calendar: tuple[Array, Array]) -> Float[Array, " paths"]:
+    def settle(self, memory: Array, market: Market, calendar: tuple[Array, Array]) -> PresentValue:
         path, others = jnp.split(memory[calendar[1][: len(self.times)]], [len(market.spots)], axis=1)
         values = functools.partial(self.present_values, market, others=others)
-        if market.blur is None or self.continuous:
+        if market.bandwidth is None or self.continuous:
             return values(path)
-        return with_smoothed_slope(values, market, path, self._root_spacing[:, None, None] * market.blur.assets[None])
+        return with_smoothed_slope(
+            values, market, path, self._root_spacing[:, None, None] * market.bandwidth.assets[None]
+        )
 
     def recorded(self, market: Market) -> Float[Array, "rows paths"]:
         """The spots, and then any other rows that `present_values` needs."""
@@ -99,7 +102,7 @@ class PathPayoff(Payoff):
     def present_values(self, market: Market, path: Array, others: Array) -> Float[Array, " paths"]:
         return market.discount * jax.vmap(self.fn, in_axes=2)(path).ravel()
 
-    def clearance(self, today: Market, unit: Blur) -> Float[Array, ""]:
+    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
         times = self.times.values(self.maturity)
         return jnp.sqrt(jnp.where(times > 0, times, self.maturity).min())
 

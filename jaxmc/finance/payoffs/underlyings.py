@@ -2,16 +2,21 @@
 
 import abc
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Checked, Numbers, as_numbers, finite, require_rank
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import fold_rows, mix, sum_rows
 
 
 class Underlying(Checked):
+    reduces_assets: ClassVar[bool] = True
+    """Whether it speaks for all the assets, so that one level can be watched on it."""
+
     def require_assets(self, assets: int) -> None:
         """Raise if this cannot apply to so many assets."""
 
@@ -24,7 +29,20 @@ class Underlying(Checked):
         return None
 
     @abc.abstractmethod
-    def __call__(self, spots: Float[Array, "assets paths"]) -> Float[Array, " paths"]: ...
+    def __call__(self, spots: Float[Array, "assets paths"]) -> Float[Array, " paths"]:
+        """The number on each path. It must be continuous in the spots, since a bridge takes its slope."""
+
+
+class FirstAsset(Underlying):
+    """What a contract without `on` is written on."""
+
+    reduces_assets: ClassVar[bool] = False
+
+    def __call__(self, spots: Float[Array, "assets paths"]) -> Float[Array, " paths"]:
+        return spots[0]
+
+
+FIRST_ASSET = FirstAsset()
 
 
 class Basket(Underlying):
@@ -46,7 +64,9 @@ class Basket(Underlying):
 
     def require_assets(self, assets: int) -> None:
         if self.weights is not None and np.shape(self.weights) != (assets,):
-            raise ValueError(f"`weights` must have one entry for each of {assets} assets; got {np.size(self.weights)}")
+            raise ArgumentError(
+                "weights", f"must have one entry for each of {assets} assets", f"got {np.size(self.weights)}"
+            )
 
     def gross(self, spots: Float[Array, "assets paths"]) -> Float[Array, " paths"]:
         return self(spots) if self.weights is None else mix(jnp.abs(self.weights), spots)

@@ -15,7 +15,7 @@ _MEMORY, _NOVELTY = 0.8, 0.6
 _MOST_BOOST = 16.0
 
 
-class _Sums(NamedTuple):
+class _NormalEquations(NamedTuple):
     """Over the batches so far, with H and ∇H in units of exp(`log_units`)."""
 
     curvature: Float[Array, "k k"]
@@ -34,13 +34,13 @@ def gauss_newton_gain() -> optax.GradientTransformationExtraArgs:
     direction for longer than noise would, the past counts half and the step doubles.
     """
 
-    def init(params: Any) -> _Sums:
+    def init(params: Any) -> _NormalEquations:
         square, zero = jnp.zeros((len(params),) * 2, params.dtype), jnp.zeros((), params.dtype)
-        return _Sums(
+        return _NormalEquations(
             square, square, zero, jnp.zeros_like(params), zero, jnp.full(2, np.finfo(params.dtype).min), zero + 1
         )
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, _Sums]:
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, _NormalEquations]:
         probe, size = extra["probe"], len(updates)
         fresh_curvature, fresh_units = probe.extra
         log_units = jnp.maximum(state.log_units, fresh_units)
@@ -61,7 +61,7 @@ def gauss_newton_gain() -> optax.GradientTransformationExtraArgs:
             jnp.where(drifts, 0.5, 1),
             jnp.where(drifts, jnp.minimum(2 * state.boost, _MOST_BOOST), state.boost),
         )
-        sums = _Sums(
+        sums = _NormalEquations(
             kept * curvature,
             kept * noise,
             kept * squares,

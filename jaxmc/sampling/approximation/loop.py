@@ -68,7 +68,7 @@ class Recursion(eqx.Module):
         return optax.chain(*links)
 
 
-class Course(NamedTuple):
+class Iterates(NamedTuple):
     """The parameter that the estimate would use next, at evenly spaced points of the run. The last is the end."""
 
     parameters: Float[Array, "rows k"]
@@ -76,8 +76,8 @@ class Course(NamedTuple):
     paths: Int32[Array, " rows"]
 
 
-class Outcome(NamedTuple):
-    course: Course
+class Approximation(NamedTuple):
+    iterates: Iterates
     summary: Summary | None
     settled: Bool[Array, ""]
 
@@ -96,8 +96,8 @@ def _steps_per_block(steps: int, batch: int) -> int:
 @sharded_jit(operands=4, one_core=True)
 def approximate(
     objective: Objective, recursion: Recursion, start: Array, stream: Stream, width: int, mesh: Mesh | None
-) -> Outcome:
-    """`width` is the size of a row of the course once it is reported, and limits their number."""
+) -> Approximation:
+    """`width` is the size of a row of the iterates once it is reported, and limits their number."""
     batch, steps = recursion.batch, recursion.steps
     optimiser = recursion.optimiser(objective, len(start))
     stride = -(-steps // max(min(_MOST_ROWS, _MOST_REMEMBERED // width), 2))
@@ -106,8 +106,8 @@ def approximate(
     def in_use(theta: Array, state: Any) -> Array:
         return theta if recursion.window is None else state[-1].average
 
-    def update(carry: tuple[Array, Any, Course], step: Array) -> tuple[Any, Draws | None]:
-        theta, state, course = carry
+    def update(carry: tuple[Array, Any, Iterates], step: Array) -> tuple[Any, Draws | None]:
+        theta, state, iterates = carry
         first = step.astype(jnp.uint32) * np.uint32(batch + batch % 2)
 
         def over_batch(simulate: Any, at: Array) -> Any:
@@ -122,9 +122,9 @@ def approximate(
         with jax.numpy_dtype_promotion("standard"):  # Optax's own optimisers and schedules need it.
             move, state = optimiser.update(gradient, state, theta, **extra)
         theta = theta + jnp.asarray(move, theta.dtype)
-        latest = Course(in_use(theta, state), state[1].resets, (step + 1) * batch)  # pyright: ignore
-        course = jax.tree.map(lambda table, row: table.at[step // stride].set(row), course, latest)
-        return (theta, state, course), draws
+        latest = Iterates(in_use(theta, state), state[1].resets, (step + 1) * batch)  # pyright: ignore
+        iterates = jax.tree.map(lambda table, row: table.at[step // stride].set(row), iterates, latest)
+        return (theta, state, iterates), draws
 
     def run_block(carry: tuple[Any, Summary], block: Array) -> tuple[Any, Array | None]:
         inner, draws = lax.scan(update, carry[0], block)
@@ -136,14 +136,14 @@ def approximate(
         return (inner, carry[1].merge(part)), sums
 
     counts = jnp.zeros(rows, jnp.int32)
-    initial = start, optimiser.init(start), Course(jnp.zeros((rows, len(start)), start.dtype), counts, counts)
+    initial = start, optimiser.init(start), Iterates(jnp.zeros((rows, len(start)), start.dtype), counts, counts)
     blocks = jnp.arange(steps, dtype=jnp.int32).reshape(-1, _steps_per_block(steps, batch))
-    ((_, _, course), summary), sums = lax.scan(run_block, (initial, Summary.empty()), blocks)
+    ((_, _, iterates), summary), sums = lax.scan(run_block, (initial, Summary.empty()), blocks)
     # Resets are finite in number. One late in the run means that the gain is still throwing θ about.
-    settled = course.resets[-1] == course.resets[(rows - 1) * 3 // 4]
+    settled = iterates.resets[-1] == iterates.resets[(rows - 1) * 3 // 4]
     if sums is None:
-        return Outcome(course, None, settled)
-    return Outcome(course, summary, settled & ~_strays(sums, summary, blocks.shape[1] * batch))
+        return Approximation(iterates, None, settled)
+    return Approximation(iterates, summary, settled & ~_strays(sums, summary, blocks.shape[1] * batch))
 
 
 def _checkpoints(size: int) -> np.ndarray:

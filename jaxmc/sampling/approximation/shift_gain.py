@@ -28,7 +28,7 @@ class Estimator(NamedTuple):
     power: int
 
 
-class Paths(NamedTuple):
+class ShiftedBatch(NamedTuple):
     """Points in the basis, with log |φ| and the logarithm of the part of E|φ| that each stands for."""
 
     points: Float[Array, "k n"]
@@ -36,11 +36,11 @@ class Paths(NamedTuple):
     log_shares: Float[Array, " n"]
 
 
-class _State(NamedTuple):
+class _ShiftGainState(NamedTuple):
     hits: Float[Array, ""]
     steps: UInt32[Array, ""]
     seen: Float[Array, ""]
-    kept: Paths
+    kept: ShiftedBatch
 
 
 def shift_gain(estimator: Estimator, batch: int) -> optax.GradientTransformationExtraArgs:
@@ -50,51 +50,53 @@ def shift_gain(estimator: Estimator, batch: int) -> optax.GradientTransformation
     forget them and let θ go on, until the region was lost from the estimate without a trace.
     """
 
-    def init(params: Any) -> _State:
+    def init(params: Any) -> _ShiftGainState:
         nothing = jnp.full(batch, -np.inf, params.dtype)
-        kept = Paths(jnp.zeros((len(params), batch), params.dtype), nothing, nothing)
-        return _State(jnp.zeros((), params.dtype), jnp.zeros((), jnp.uint32), jnp.zeros((), params.dtype), kept)
+        kept = ShiftedBatch(jnp.zeros((len(params), batch), params.dtype), nothing, nothing)
+        return _ShiftGainState(
+            jnp.zeros((), params.dtype), jnp.zeros((), jnp.uint32), jnp.zeros((), params.dtype), kept
+        )
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, _State]:
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, _ShiftGainState]:
         probe = extra["probe"]
         kept = _remember(state.kept, probe.extra, params, state.steps)
         log_size = _log_hit_size(state.kept, params, estimator)
         step, hits = newton_step(probe, state.hits, log_size, _curvature(kept, params, updates))
         seen = state.seen + (probe.extra.log_payoffs > -np.inf).sum().astype(hits.dtype)
         held = (seen < _HITS_BEFORE_MOVING) | _is_ruinous(kept, params, step)
-        return jnp.where(held, 0, step), _State(
+        return jnp.where(held, 0, step), _ShiftGainState(
             jnp.where(seen < _HITS_BEFORE_MOVING, 0, hits), state.steps + 1, seen, kept
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _remember(kept: Paths, new: Paths, theta: Array, step: Array) -> Paths:
+def _remember(kept: ShiftedBatch, new: ShiftedBatch, theta: Array, step: Array) -> ShiftedBatch:
     """Each place keeps its path or takes the new one, by their parts in v(θ). Shares stay right on average."""
     lattice = step * _STEP_STRIDE + jnp.arange(len(new.log_shares), dtype=jnp.uint32) * _SLOT_STRIDE
     old_terms, new_terms = _log_moment_terms(kept, theta), _log_moment_terms(new, theta)
     both = jnp.logaddexp(old_terms, new_terms)
     chosen = (lattice >> 8).astype(both.dtype) * 2.0**-24 < jnp.exp(new_terms - both)
     log_shares = both + jnp.where(chosen, new.log_shares - new_terms, kept.log_shares - old_terms)
-    return Paths(
+    return ShiftedBatch(
         jnp.where(chosen[None], new.points, kept.points),
         jnp.where(chosen, new.log_payoffs, kept.log_payoffs),
         jnp.where(both > -np.inf, log_shares, -np.inf),
     )
 
 
-def _log_moment_terms(kept: Paths, theta: Array) -> Float[Array, " n"]:
+def _log_moment_terms(kept: ShiftedBatch, theta: Array) -> Float[Array, " n"]:
     """The logarithms of terms that add up to v(θ), up to a constant."""
     return kept.log_shares + kept.log_payoffs + matmul(theta, theta) / 2 - matmul(theta, kept.points)
 
 
-def _is_ruinous(kept: Paths, theta: Array, step: Array) -> Array:
+def _is_ruinous(kept: ShiftedBatch, theta: Array, step: Array) -> Array:
     """Whether the step leads uphill to a second moment above that of crude sampling."""
     crude, now, then = (logsumexp(_log_moment_terms(kept, at)) for at in (jnp.zeros_like(theta), theta, theta + step))
     return then > jnp.maximum(now, crude + _SLACK)
 
 
-def _curvature(kept: Paths, theta: Array, direction: Array) -> Array:
+def _curvature(kept: ShiftedBatch, theta: Array, direction: Array) -> Array:
     """The second derivative of log v along `direction`. It is large where θ lies between two regions."""
     log_terms = _log_moment_terms(kept, theta)
     terms = jnp.exp(log_terms - jnp.maximum(log_terms.max(), np.finfo(theta.dtype).min))
@@ -103,7 +105,7 @@ def _curvature(kept: Paths, theta: Array, direction: Array) -> Array:
     return jnp.maximum(1 + _SPREAD_SHARE * safe_ratio(spread, matmul(direction, direction)), USUAL_CURVATURE)
 
 
-def _log_hit_size(kept: Paths, theta: Array, estimator: Estimator) -> Array:
+def _log_hit_size(kept: ShiftedBatch, theta: Array, estimator: Estimator) -> Array:
     """log(E[S²] / E[S]) for the squares S that the estimator would draw at θ."""
     (side, power), along, half_norm = estimator, matmul(theta, kept.points), matmul(theta, theta) / 2
     log_squares = 2 * kept.log_payoffs + power * (half_norm - along)

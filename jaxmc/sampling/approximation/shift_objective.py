@@ -12,7 +12,7 @@ from jaxmc.core.numerics import matmul
 from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Draws
 from jaxmc.sampling.approximation.objective import Objective, Probe
-from jaxmc.sampling.approximation.shift_gain import Estimator, Paths, shift_gain
+from jaxmc.sampling.approximation.shift_gain import Estimator, ShiftedBatch, shift_gain
 from jaxmc.sampling.geometry.basis import Basis
 from jaxmc.sampling.proposals.shift import unchecked_shift
 
@@ -52,5 +52,5 @@ class ShiftObjective(Objective):
         squares = jnp.exp(log_squares - log_unit)
         gradient = self.basis.project(shift[:, None])[:, 0] * squares.sum() - matmul(projected, squares)
         draws = Draws.weighted(payoff, half_norm - along) if self.probe_gives_draws else None
-        paths = Paths(projected, log_payoffs, log_payoffs + side**2 * half_norm - side * along)
+        paths = ShiftedBatch(projected, log_payoffs, log_payoffs + side**2 * half_norm - side * along)
         return Probe(gradient, squares, log_unit, None, draws, paths)

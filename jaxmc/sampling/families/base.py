@@ -14,14 +14,14 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, Checked, as_count, finite, refuse, unchecked
 from jaxmc.core.count import Count
 from jaxmc.core.functions import Program, UserFunction
-from jaxmc.core.integrand import MAX_DIM, Quantity
+from jaxmc.core.integrand import MAX_DIM, ErrorHints, Estimand
 from jaxmc.core.numerics import matmul, working_dtype
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws
-from jaxmc.engine.verdict.accuracy import Sightings
+from jaxmc.engine.verdict.evidence import PilotEvidence
 from jaxmc.sampling.approximation.objective import Objective, Probe
-from jaxmc.sampling.base import Budget, Learned, Method, Proposal, Streams
+from jaxmc.sampling.base import Budget, Learned, Learner, Proposal, Streams
 from jaxmc.sampling.methods.adis import Approximating
 
 # The default gain keeps a matrix with a row and a column per parameter.
@@ -34,31 +34,33 @@ class Beginning(NamedTuple):
     pilot: Any = None
 
 
-class BoundFamily(Quantity, Objective):
+class BoundFamily(Estimand, Objective):
     """A family with its functions traced, ready to run."""
 
     may_jump: bool = eqx.field(static=True)
-    cancelled: Any = eqx.field(default=0.0, kw_only=True)
-    certain: ClassVar[Any] = np.False_
+    hints: ClassVar[Any] = property(lambda self: ErrorHints(self.may_jump))
 
     @property
     @abc.abstractmethod
-    def parameters(self) -> int: ...
+    def parameters(self) -> int:
+        """The length of θ."""
 
     @abc.abstractmethod
-    def begin(self, stream: Stream, mesh: Mesh | None) -> Beginning: ...
+    def begin(self, stream: Stream, mesh: Mesh | None) -> Beginning:
+        """The first θ, with the evaluations that finding it took and any pilot that `evidence` will need."""
 
     def log_weight_size(self, theta: Array) -> Any:
         return np.zeros((), theta.dtype)
 
-    def sightings(self, pilot: Any, theta: Array) -> Sightings | None:
+    def evidence(self, pilot: Any, theta: Array) -> PilotEvidence | None:
         """What the pilot of `begin` has to say of a run at `theta`."""
         return None
 
 
 class AnyFamily(Checked):
     @abc.abstractmethod
-    def bind(self) -> BoundFamily: ...
+    def bind(self) -> BoundFamily:
+        """This family with its functions traced. Raises `ArgumentError` if their shapes do not fit."""
 
 
 def probe_of(gradients: Float[Array, "k n"], squares: Float[Array, " n"], log_unit: Array, draws: Draws) -> Probe:
@@ -120,7 +122,7 @@ class AtParameter(Proposal):
         return integrand.draws(self.parameter, stream, first, size)
 
 
-class OnFamily(Method):
+class OnFamily(Learner):
     """`ADIS` or `NADIS`, on a family's own parameter."""
 
     method: Approximating
@@ -132,10 +134,10 @@ class OnFamily(Method):
         return type(self)(self.method.fitted(shape, budget))
 
     def learn(self, integrand: Any, streams: Streams, runner: Runner) -> Learned:
-        start, spent, pilot = integrand.begin(streams.pilot.fork(np.uint32(0)), runner.mesh)
+        start, spent, pilot = integrand.begin(streams.pilot.stage(np.uint32(0)), runner.mesh)
         # The units of θ are unknown, and our own gain needs no ball to hold it.
         outcome = self.method.approximate(integrand, start, streams.pilot, len(start), np.inf, runner.mesh)
-        theta = outcome.course.parameters[-1]
+        theta = outcome.iterates.parameters[-1]
         return self.method.learned(
-            integrand, outcome, AtParameter.of(integrand, theta), None, spent, integrand.sightings(pilot, theta)
+            integrand, outcome, AtParameter.of(integrand, theta), None, spent, integrand.evidence(pilot, theta)
         )

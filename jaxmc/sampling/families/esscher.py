@@ -16,13 +16,13 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_numbers, finite, refuse
 from jaxmc.core.count import Count
-from jaxmc.core.dual import to_host
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.numerics import matmul, working_dtype
+from jaxmc.core.tracing import to_host
 from jaxmc.engine.mesh import map_paths, sharded_jit
 from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Draws
-from jaxmc.engine.verdict.accuracy import Sightings
+from jaxmc.engine.verdict.evidence import PilotEvidence
 from jaxmc.sampling.approximation.gains import family_gain
 from jaxmc.sampling.approximation.objective import Probe
 from jaxmc.sampling.families.base import MOST_PARAMETERS, AnyFamily, Beginning, BoundFamily, keys, probe_of
@@ -83,7 +83,7 @@ class Esscher(AnyFamily):
         return _Tilted(f=f, law=self.law, start=self.start, may_jump=f.may_jump)
 
 
-class _Pilot(NamedTuple):
+class _TiltedSample(NamedTuple):
     points: Float[Array, "k n"]
     log_payoffs: Float[Array, " n"]
     log_shares: Float[Array, " n"]
@@ -160,7 +160,7 @@ class _Tilted(BoundFamily):
         theta, pilot = to_host(_search(self, stream, mesh))
         return Beginning(theta, len(pilot.log_shares), pilot)
 
-    def sightings(self, pilot: _Pilot | None, theta: Array) -> Sightings | None:
+    def evidence(self, pilot: _TiltedSample | None, theta: Array) -> PilotEvidence | None:
         return None if pilot is None else to_host(_sightings(self, pilot, theta))
 
 
@@ -170,12 +170,12 @@ def _cumulant_size(law: Law, theta: Array) -> Array:
 
 
 @jax.jit
-def _sightings(family: _Tilted, pilot: _Pilot, theta: Array) -> Sightings:
-    return Sightings(pilot.log_payoffs + family.log_weights(theta, pilot.points), jnp.exp(pilot.log_shares))
+def _sightings(family: _Tilted, pilot: _TiltedSample, theta: Array) -> PilotEvidence:
+    return PilotEvidence(pilot.log_payoffs + family.log_weights(theta, pilot.points), jnp.exp(pilot.log_shares))
 
 
 @sharded_jit(operands=2)
-def _search(family: _Tilted, stream: Stream, mesh: Mesh | None) -> tuple[Array, _Pilot]:
+def _search(family: _Tilted, stream: Stream, mesh: Mesh | None) -> tuple[Array, _TiltedSample]:
     """Sample at a ladder of tilts, and choose the one whose second moment is least on all the draws together."""
     size, dtype = family.parameters, working_dtype()
     origin = jnp.zeros(size, dtype)
@@ -198,4 +198,4 @@ def _search(family: _Tilted, stream: Stream, mesh: Mesh | None) -> tuple[Array, 
     log_weights = jax.vmap(family.log_weights, (0, None))(tilts, points)
     log_shares = log_payoffs - logsumexp(-log_weights, axis=0) - math.log(_DRAWS_PER_TILT)
     second_moments = logsumexp((log_shares + log_payoffs)[None] + log_weights, axis=1)
-    return tilts[jnp.argmin(second_moments)], _Pilot(points, log_payoffs, log_shares)
+    return tilts[jnp.argmin(second_moments)], _TiltedSample(points, log_payoffs, log_shares)

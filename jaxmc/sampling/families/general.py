@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, finite, refuse
 from jaxmc.core.count import Count
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.numerics import matmul
 from jaxmc.engine.random import Stream
@@ -77,10 +78,8 @@ class Family(AnyFamily):
         if gradient is not None and gradient.shape != shape:
             refuse("gradient", f"a function whose result has the shape of `start`, {shape}", gradient.shape)
         if gradient is None and h.may_jump and not self.continuous:
-            raise ValueError(
-                "`h` compares or rounds, and autodiff misses a jump in θ. If `h` is continuous in θ, pass "
-                "continuous=True; if not, pass `gradient`."
-            )
+            advice = "If `h` is continuous in θ, pass continuous=True; if not, pass `gradient`."
+            raise ArgumentError("h", "compares or rounds, and autodiff misses a jump in θ", advice=advice)
         return _Bound(h=h, gradient=gradient, source=source, start=self.start, may_jump=h.may_jump)
 
 

@@ -33,7 +33,7 @@ class Law(Checked):
         """The sum of `terms` independent draws under the tilt."""
 
 
-class _Normal(Law):
+class _NormalLaw(Law):
     loc: Float[Array, "*k"]
     scale: Float[Array, "*k"]
 
@@ -128,7 +128,7 @@ def as_law(name: str, law: Any) -> Law:
     if isinstance(law, Normal):
         if np.ndim(law.scale) > 1:
             refuse(name, "a Normal with independent coordinates, whose `scale` is no matrix", law)
-        return _Normal(law.loc, law.scale)
+        return _NormalLaw(law.loc, law.scale)
     if not isinstance(law, Law):
         refuse(name, "jaxmc's Normal, Exponential, Gamma, Poisson or CompoundPoisson", law)
     return law

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxmc.core.dual import array_library, scan
 from jaxmc.core.numerics import normalised, safe_ratio
 from jaxmc.sampling.geometry.components import Components
-from jaxmc.sampling.pilot.search import Target
+from jaxmc.sampling.pilot.stages import Target
 
 _EM_STEPS = 2
 

@@ -7,12 +7,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.dual import array_library
 from jaxmc.core.numerics import matmul, normalised
-from jaxmc.sampling.fit.mixtures import denoised
-from jaxmc.sampling.fit.newton import paired_noise
+from jaxmc.sampling.fit.shifts import denoised
 from jaxmc.sampling.fit.spread import Spectrum, spectrum
 from jaxmc.sampling.geometry.components import Components
 from jaxmc.sampling.geometry.rotation import mirrors_for
-from jaxmc.sampling.pilot.stages import Pool
+from jaxmc.sampling.pilot.stages import Pool, paired_noise
 
 _CURVED = 2
 _MARGIN = 1.3

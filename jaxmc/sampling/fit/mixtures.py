@@ -1,4 +1,4 @@
-"""Fitting one shift or a mixture of them to a pilot's weighted points."""
+"""Fitting a mixture of mean shifts to a pilot's weighted points."""
 
 import math
 from typing import Any
@@ -10,11 +10,10 @@ from jaxmc.core.dual import array_library, cond, scan
 from jaxmc.core.numerics import effective_size, log_sum_exp, matmul, normalised, safe_ratio
 from jaxmc.engine.random import Stream
 from jaxmc.sampling.fit.axes import along_axes
-from jaxmc.sampling.fit.newton import minimise, paired_noise
+from jaxmc.sampling.fit.shifts import denoised, mean_shift
 from jaxmc.sampling.fit.spread import is_wider_than
 from jaxmc.sampling.geometry.components import Components
-from jaxmc.sampling.pilot.search import Target
-from jaxmc.sampling.pilot.stages import Pool
+from jaxmc.sampling.pilot.stages import Pool, Target
 
 _EM_STEPS = 12
 _DESCENT_STEPS = 12
@@ -25,38 +24,6 @@ _MANY_COORDINATES = 8
 # Nearer in than this, centres on the axes win only by being few, and are a poor start for those of correlated drivers.
 _FAR = 3.0
 _LEAST_THINNED, _MOST_THINNED = 1 << 11, 1 << 12
-# In standard errors: a coordinate that stands out this far is real, whatever its neighbours are.
-_CLEARLY_REAL = 4.0
-
-
-def denoised(components: Components, noise: Array, block: int) -> Components:
-    """Keep the share of each `block` coordinates that is not sampling noise, by James and Stein's rule.
-
-    `noise` is the variance of each coordinate of a centre with weight 1. Noise δ in a shift multiplies the second
-    moment by exp |δ|², so this is what chooses how rich a basis a pilot can support. The first block, the constant
-    drifts, gets the benefit of the doubt; the others must be twice the noise to count at all.
-    """
-    xp, (centres, weights) = array_library(components, noise), components
-    energy = matmul(weights, centres * centres).reshape(-1, block)
-    noise = noise * (weights > 0).sum().astype(noise.dtype)
-    doubtful = energy < _CLEARLY_REAL**2 * noise
-    count = doubtful.sum(axis=1).astype(noise.dtype)
-    expected = xp.where(np.arange(len(energy)) == 0, xp.maximum(count - 2, 0), count + 2 * xp.sqrt(2 * count)) * noise
-    kept = xp.maximum(1 - safe_ratio(expected, xp.where(doubtful, energy, 0).sum(axis=1)), 0)
-    return Components(centres * xp.where(doubtful, kept[:, None], 1).reshape(1, -1), weights)
-
-
-def mean_shift(target: Target, room: int, block: int) -> Components:
-    """The single shift of least cross-entropy."""
-    mean = Components.single(matmul(target.points, target.weights), room)
-    # Shrinking during a search would pull the next stage back from the event.
-    return denoised(mean, array_library(target).where(target.variance > 1, 0, paired_noise(target.weights)), block)
-
-
-def best_shift(pool: Pool, start: Array, room: int, block: int) -> Components:
-    """The single shift of least variance."""
-    found = minimise(pool.log_terms, pool.points[0], start)
-    return denoised(Components.single(found.point, room), found.noise, block)
 
 
 def cover(target: Target, previous: Components, stream: Stream, block: int, tolerated: float = 4.0) -> Components:

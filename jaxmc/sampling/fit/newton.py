@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int32
 
 from jaxmc.core.dual import array_library, while_loop
 from jaxmc.core.numerics import matmul
+from jaxmc.sampling.pilot.stages import paired_noise
 
 _MOST_STEPS = 60
 _MOST_CG_STEPS = 12
@@ -21,12 +22,6 @@ _SUFFICIENT_DECREASE = 0.25
 # A step of length δ changes the second moment by about δ². The variance left at the optimum is about |θ|² of
 # the second moment where θ is small, so the search ends on a step that is short beside both θ and 1.
 _STEP_TOLERANCE = 0.05
-
-
-def paired_noise(weights: Float[Array, " n"]) -> Float[Array, ""]:
-    """The variance of each coordinate of a weighted mean over antithetic pairs."""
-    plus, minus = weights.reshape(-1, 2).T
-    return matmul(plus - minus, plus - minus)
 
 
 class Minimum(NamedTuple):

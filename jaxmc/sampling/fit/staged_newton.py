@@ -9,21 +9,22 @@ from jaxtyping import Array, Float, Int32
 
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
-from jaxmc.core.dual import array_library, scan, to_host
+from jaxmc.core.dual import array_library, scan
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import matmul, safe_ratio, working_dtype
+from jaxmc.core.tracing import to_host
 from jaxmc.engine.mesh import map_paths, sharded_jit
 from jaxmc.engine.random import Stream
-from jaxmc.engine.verdict.accuracy import Sightings
+from jaxmc.engine.verdict.evidence import PilotEvidence
 from jaxmc.sampling.fit.newton import Minimum, minimise
 from jaxmc.sampling.geometry.basis import Basis
 from jaxmc.sampling.geometry.components import Components
-from jaxmc.sampling.pilot.stages import Pilot, Pool, Site, Stage, wide_spread
+from jaxmc.sampling.pilot.stages import Pilot, Pool, Stage, StageLaw, wide_spread
 
 STAGES = 3
 
 
-class History(eqx.Module):
+class NewtonHistory(eqx.Module):
     """One row per solve.
 
     Attributes:
@@ -35,14 +36,14 @@ class History(eqx.Module):
     newton_steps: Int32[Array, " solves"]
 
 
-def learn_at_once(integrand: Integrand, basis: Basis, stream: Stream, paths: int, mesh: Mesh | None) -> History:
+def learn_at_once(integrand: Integrand, basis: Basis, stream: Stream, paths: int, mesh: Mesh | None) -> NewtonHistory:
     """Minimise the second moment of the first `paths` paths."""
     # Whole chunks, so that most changes in `paths` compile nothing.
     chunk = hardware.chunk_size(integrand.dim, paths)
     payoffs, points = to_host(_simulate(integrand, basis, stream, chunk * -(-paths // chunk), mesh))
     xp = array_library(points)
     found = minimise(2 * xp.log(abs(payoffs[:paths])), points[:, :paths], xp.zeros(len(points), points.dtype))
-    return History(basis.embed(found.point)[None], found.steps[None])
+    return NewtonHistory(basis.embed(found.point)[None], found.steps[None])
 
 
 @sharded_jit(operands=3)
@@ -54,7 +55,7 @@ def _simulate(integrand: Integrand, basis: Basis, stream: Stream, paths: int, me
     return map_paths(one_chunk, paths, hardware.chunk_size(integrand.dim, paths), mesh)
 
 
-def learn_in_stages(pilot: Pilot) -> tuple[History, Sightings]:
+def learn_in_stages(pilot: Pilot) -> tuple[NewtonHistory, PilotEvidence]:
     """Steer the stages within the first basis, then refine in each richer one, on the whole pool."""
     xp, dtype = array_library(pilot.integrand, pilot.bases, pilot.stream), working_dtype()
     origin = xp.zeros(pilot.coordinates, dtype)
@@ -63,13 +64,13 @@ def learn_in_stages(pilot: Pilot) -> tuple[History, Sightings]:
         stages, _, best = carry
         # Until something is hit, the best shift is 0 and the search stays wide.
         spread = xp.where(sum(stage.hits for stage in stages) > 0, 1, wide_spread(len(best))).astype(dtype)
-        stages = *stages[1:], pilot.draw(number, Site(Components.single(best), origin + spread))
+        stages = *stages[1:], pilot.draw(number, StageLaw(Components.single(best), origin + spread))
         pool = Pool.of(stages)
         found = minimise(pool.log_terms, pool.points[0], best)
         best = _shrink(found, origin)
         return (stages, pool, best), (best, found.steps)
 
-    blanks = (pilot.blank(xp, Site(Components.single(origin), origin + 1)),) * STAGES
+    blanks = (pilot.blank(xp, StageLaw(Components.single(origin), origin + 1)),) * STAGES
     start = blanks, Pool.blank(xp, blanks), origin
     (_, pool, best), (path, counts) = scan(xp, run_stage, start, np.arange(STAGES, dtype=np.uint32))
     shifts, steps = list(pilot.bases[0].embed(path.T).T), list(counts)
@@ -79,8 +80,8 @@ def learn_in_stages(pilot: Pilot) -> tuple[History, Sightings]:
         best = _shrink(found, prior)
         shifts.append(basis.embed(best))
         steps.append(found.steps)
-    sightings = pool.sightings(Components.single(best), basis=-1)
-    return History(xp.stack(shifts), xp.stack(steps)), sightings
+    evidence = pool.evidence(Components.single(best), basis=-1)
+    return NewtonHistory(xp.stack(shifts), xp.stack(steps)), evidence
 
 
 def _shrink(found: Minimum, prior: Array) -> Array:

@@ -1,17 +1,16 @@
 """Directions in the space of the noise G, whose coordinates run through the drivers of each step in turn."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, as_choice, as_numbers, finite, inspectable
+from jaxmc.core.checks import Check, inspectable
 from jaxmc.core.dual import array_library
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import matmul, mix, safe_ratio, safe_sqrt
-from jaxmc.sampling.base import Method
 
 _FEW_STEPS = 32
 _FEW_COORDINATES = 64
@@ -83,49 +82,6 @@ def spanned_by(matrix: Float[Array, "rows columns"], integrand: Integrand) -> Ba
     return Basis(xp.where(independent[None], vectors, 0))
 
 
-class InBasis(Method):
-    """A method whose shift lies in a basis of the user's choice: "constant", "full" or a matrix."""
-
-    matrix: Float[Array, "dim columns"] | None
-    basis: str = eqx.field(static=True)
-
-    @staticmethod
-    def parse_basis(basis: Any) -> tuple[str, Array | None]:
-        if isinstance(basis, str):
-            return as_choice("basis", basis, "constant", "full"), None
-        matrix = as_numbers("basis", basis, 1, 2)
-        return "matrix", matrix.reshape(len(matrix), -1)
-
-    def checks(self) -> Iterator[Check]:
-        if self.matrix is not None:
-            yield finite("basis", self.matrix)
-
-    def checks_against(self, integrand: Integrand) -> Iterator[Check]:
-        if self.matrix is not None:
-            yield from rows_cover("basis", len(self.matrix), integrand)
-
-    def coordinates(self, shape: tuple[int, int]) -> int:
-        """The size of the orthonormal basis. Raises if a matrix does not fit the shape."""
-        steps, drivers = shape
-        if self.matrix is None:
-            return drivers if self.basis == "constant" else steps * drivers
-        require_rows("basis", len(self.matrix), shape)
-        return min(steps * drivers, self.matrix.shape[1])
-
-    def orthonormal(self, integrand: Integrand) -> Basis:
-        if self.matrix is None:
-            return constant_drift(integrand) if self.basis == "constant" else IDENTITY
-        return spanned_by(self.matrix, integrand)
-
-    def as_written(self, integrand: Integrand) -> Basis:
-        """The papers' matrix A itself, whose scale a given gain depends on."""
-        if self.matrix is not None:
-            return Basis(pad_rows(self.matrix, integrand))
-        if self.basis == "full" or len(integrand.durations) == 1:
-            return IDENTITY
-        return Basis(safe_sqrt(integrand.durations)[:, None])
-
-
 def pad_rows(rows: Array, integrand: Integrand) -> Array:
     """Extend an array with a row per real coordinate over the steps that pad the grid."""
     return array_library(rows).pad(rows, [(0, integrand.dim - len(rows))] + [(0, 0)] * (rows.ndim - 1))
@@ -134,7 +90,7 @@ def pad_rows(rows: Array, integrand: Integrand) -> Array:
 def require_rows(name: str, rows: int, shape: tuple[int, int]) -> None:
     steps, drivers = shape
     if rows > steps * drivers or rows % drivers:
-        raise ValueError(f"`{name}` must have {_ROW_RULE}, here {steps} × {drivers}; got {rows}")
+        raise ArgumentError(name, f"must have {_ROW_RULE}, here {steps} × {drivers}", f"got {rows}")
 
 
 def rows_cover(name: str, rows: int, integrand: Integrand) -> Iterator[Check]:

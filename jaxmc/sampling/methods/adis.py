@@ -12,17 +12,18 @@ from jaxtyping import Array, Float, Int32
 
 from jaxmc.core.checks import Check, as_choice, as_count, as_flag, as_numbers, positive, replaced
 from jaxmc.core.count import Count
-from jaxmc.core.dual import array_library, to_host
+from jaxmc.core.dual import array_library
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
-from jaxmc.engine.verdict.accuracy import Sightings
-from jaxmc.sampling.approximation.loop import Outcome, Recursion, approximate, whole_steps
+from jaxmc.engine.verdict.evidence import PilotEvidence
+from jaxmc.sampling.approximation.loop import Approximation, Recursion, approximate, whole_steps
 from jaxmc.sampling.approximation.objective import Objective
 from jaxmc.sampling.approximation.shift_objective import ESTIMATORS, ShiftObjective
 from jaxmc.sampling.base import Budget, Learned, Proposal, Streams
-from jaxmc.sampling.geometry.basis import InBasis
+from jaxmc.sampling.methods.base import InBasis
 from jaxmc.sampling.proposals.shift import LearnsShift, unchecked_shift
 
 _DEFAULT_BATCH = 256
@@ -113,12 +114,12 @@ class Approximating(InBasis):
         start = xp.zeros(basis.coordinates(integrand.dim), working_dtype())
         objective = ShiftObjective(integrand, basis, ESTIMATORS[self.gradient])
         outcome = self.approximate(objective, start, streams.pilot, integrand.dim, _WIDE_RADIUS, runner.mesh)
-        shifts = basis.embed(outcome.course.parameters.T).T
+        shifts = basis.embed(outcome.iterates.parameters.T).T
         return self.learned(objective, outcome, unchecked_shift(shifts[-1]), shifts, 0)
 
     def approximate(
         self, objective: Objective, start: Array, stream: Stream, width: int, wide: Any, mesh: Mesh | None
-    ) -> Outcome:
+    ) -> Approximation:
         """`wide` is the radius of the ball unless the gain is a number."""
         assert self.pilot is not None
         assert self.batch is not None
@@ -132,11 +133,11 @@ class Approximating(InBasis):
     def learned(
         self,
         objective: Objective,
-        outcome: Outcome,
+        outcome: Approximation,
         proposal: Proposal,
         shifts: Array | None,
         spent: int,
-        sightings: Sightings | None = None,
+        evidence: PilotEvidence | None = None,
     ) -> Learned:
         """`spent` is the evaluations that came before the recursion."""
         assert self.pilot is not None
@@ -144,8 +145,8 @@ class Approximating(InBasis):
         return Learned(
             proposal,
             Count.of(spent + (0 if shared else self.pilot)),
-            Trajectory(outcome.course.parameters, shifts, outcome.course.resets, outcome.course.paths),
-            sightings,
+            Trajectory(outcome.iterates.parameters, shifts, outcome.iterates.resets, outcome.iterates.paths),
+            evidence,
             head=outcome.summary,
             head_draws=self.pilot if self.counts_pilot else 0,
             settled=outcome.settled,

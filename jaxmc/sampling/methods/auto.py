@@ -14,24 +14,25 @@ from jaxmc.core.dual import array_library, cond, scan
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import log_sum_exp, working_dtype
 from jaxmc.engine.jobs import Summarise
+from jaxmc.engine.random import Label
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.verdict.accuracy import spread_of_replicates
-from jaxmc.sampling.base import Budget, Learned, Method, Streams
+from jaxmc.sampling.base import Budget, Learned, Learner, Streams
 from jaxmc.sampling.fit.costs import Costs
 from jaxmc.sampling.fit.directions import leading_mirrors, no_mirrors, shows_no_direction
-from jaxmc.sampling.fit.mixtures import best_mixture, best_shift, cover
+from jaxmc.sampling.fit.mixtures import best_mixture, cover
+from jaxmc.sampling.fit.shifts import best_shift
 from jaxmc.sampling.geometry.basis import cosines, waves_for
 from jaxmc.sampling.geometry.components import Components
-from jaxmc.sampling.pilot.search import explore, stage_size
+from jaxmc.sampling.pilot.search import search, stage_size
 from jaxmc.sampling.pilot.stages import Pilot, Pool
-from jaxmc.sampling.proposals.auto import Tailored, tailored
+from jaxmc.sampling.proposals.auto import AutoProposal, auto_proposal
 from jaxmc.sampling.proposals.sobol import Replicated, Sobol
 
 _MOST_COORDINATES = 1 << 13
 _MOST_COMPONENTS = 48
 _MOST_TOLERATED = 16
-_TRIALS = np.uint32(1 << 16)
 # A candidate whose second moment on the pilot is this many times the least is ruled out, since a short trial
 # could flatter it by missing its heavy paths.
 _HOPELESS = 30.0
@@ -70,7 +71,7 @@ class Auto(Replicated):
         self.pilot = None if pilot is None else as_count("pilot", pilot, 1, 1 << 24)
         self._trial, self._tolerated, self._brief = 0, 0.0, False
 
-    def fitted(self, shape: tuple[int, int], budget: Budget) -> Method:
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Learner:
         (steps, drivers), paths = shape, self.paths(budget)
         coordinates = waves_for(shape) * drivers
         if coordinates > _MOST_COORDINATES:
@@ -97,15 +98,17 @@ class Auto(Replicated):
         xp, dtype = array_library(integrand, streams), working_dtype()
         origin = Components.single(xp.zeros(pilot.coordinates, dtype), room)
 
-        def proposal(components: Components, mirrors: Array, is_sobol: Any) -> Tailored:
-            return tailored(self, components, mirrors, xp.asarray(is_sobol, dtype), drivers, basis)
+        def proposal(components: Components, mirrors: Array, is_sobol: Any) -> AutoProposal:
+            return auto_proposal(self, components, mirrors, xp.asarray(is_sobol, dtype), drivers, basis)
 
         def trial(components: Components, mirrors: Array) -> Summarise:
-            return Summarise(integrand, proposal(components, mirrors, 1), streams.pilot.fork(_TRIALS), runner.chunk)
+            return Summarise(
+                integrand, proposal(components, mirrors, 1), streams.pilot.fork(Label.TRIALS), runner.chunk
+            )
 
         # The trial without a shift needs nothing from the pilot, whose work on the host leaves the other cores idle.
         unshifted = runner.start(trial(origin, no_mirrors(origin.mean)), self._trial) if xp is np else None
-        found = explore(pilot, refit, room, shows_no_direction)
+        found = search(pilot, refit, room, shows_no_direction)
         candidates = _candidates(found.pool, found.components, origin, drivers, found.history.count > 1)
 
         def try_out(_: None, candidate: _Candidate) -> tuple[None, Array]:
@@ -122,7 +125,7 @@ class Auto(Replicated):
         components, mirrors = Components(*(rows[best] for rows in candidates.components)), candidates.mirrors[best]
         tried = Count.of_word(candidates.is_tried.sum().astype(np.uint32) * self._trial)
         evaluations = found.evaluations.plus(tried)
-        return Learned(proposal(components, mirrors, is_sobol), evaluations, found.history, found.sightings(components))
+        return Learned(proposal(components, mirrors, is_sobol), evaluations, found.history, found.evidence(components))
 
 
 def _room(shape: tuple[int, int]) -> int:

@@ -11,13 +11,13 @@ from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.integrand import Integrand
 from jaxmc.engine.runner import Runner
 from jaxmc.sampling.base import Budget, Learned, Streams
-from jaxmc.sampling.fit.mixtures import mean_shift
-from jaxmc.sampling.methods.base import Exploring
-from jaxmc.sampling.pilot.search import explore
+from jaxmc.sampling.fit.shifts import mean_shift
+from jaxmc.sampling.methods.base import Searching
+from jaxmc.sampling.pilot.search import search
 from jaxmc.sampling.proposals.shift import LearnsShift, unchecked_shift
 
 
-class CrossEntropy(Exploring, LearnsShift):
+class CrossEntropy(Searching, LearnsShift):
     """Shift G to its mean under the ideal proposal, whose density is proportional to |f| times the normal one.
 
         θ = E[|f(G)| G] / E|f(G)|
@@ -58,6 +58,6 @@ class CrossEntropy(Exploring, LearnsShift):
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         assert not isinstance(self.score, UserFunction)
         pilot = self.pilot_for(integrand, streams, runner, self.score)
-        found = explore(pilot, lambda target, *_: mean_shift(target, 1, pilot.coordinates))
+        found = search(pilot, lambda target, *_: mean_shift(target, 1, pilot.coordinates))
         proposal = unchecked_shift(found.history.shift[-1])
-        return Learned(proposal, found.evaluations, found.history, found.sightings(found.components))
+        return Learned(proposal, found.evaluations, found.history, found.evidence(found.components))

@@ -2,9 +2,8 @@
 
 import abc
 import functools
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,10 +18,10 @@ from jaxmc.core.numerics import working_dtype
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws
-from jaxmc.sampling.base import Learned, Method, Proposal, Streams
+from jaxmc.sampling.base import Learned, Learner, Method, Proposal, Streams
 
 
-class CustomMethod(eqx.Module):
+class CustomMethod(Method):
     """Subclass this for a way of sampling. `result.proposal.learned` is what it became.
 
     Its fields are numbers or arrays; mark any other field static.
@@ -37,28 +36,30 @@ class CustomMethod(eqx.Module):
 
     @abc.abstractmethod
     def sample(self, normals: Float[Array, " dim"]) -> tuple[ArrayLike, ArrayLike]:
-        """From standard normals, a point and the logarithm of its weight: the normal density there over its own."""
+        """From standard normals, a point of the same shape and the logarithm of its weight.
+
+        The weight is the standard normal density at the point, over the density of this method's points there. That
+        must be positive wherever the payoff is not 0. JAX traces this, so branch with `jnp.where`.
+        """
 
     def learn(self, points: Float[Array, "pilot dim"], log_weights: Array, payoffs: Array) -> Self:
         """A better method, given a pilot that this one drew."""
         return self
 
-
-def as_method(method: Any) -> Method:
-    if isinstance(method, CustomMethod):
-        return _Learning(method)
-    require_instance("method", method, Method, "a method such as jaxmc.Auto() or jaxmc.Crude()")
-    return method
+    def as_learner(self) -> Learner:
+        return PerPathLearner(self)
 
 
-class _Learning(Method):
+class PerPathLearner(Learner):
+    """Runs the stages of a `CustomMethod`."""
+
     given: CustomMethod
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         method, size = self.given, as_count("pilot", self.given.pilot, 1, 1 << 24)
         for stage in range(stages := as_count("stages", method.stages, 0, 64)):
-            method = _improved(method, integrand, streams.pilot.fork(np.uint32(stage)), size)
-        return Learned(_Sampling(method), Count.of(stages * size))
+            method = _improved(method, integrand, streams.pilot.stage(np.uint32(stage)), size)
+        return Learned(PerPathProposal(method), Count.of(stages * size))
 
 
 @functools.partial(hardware.tuned_jit, static_argnums=(3,))
@@ -70,7 +71,7 @@ def _improved(method: CustomMethod, integrand: Integrand, stream: Stream, size: 
     return improved
 
 
-class _Sampling(Proposal):
+class PerPathProposal(Proposal):
     learned: CustomMethod
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:

@@ -12,14 +12,15 @@ from jaxmc.engine.runner import Runner
 from jaxmc.sampling.base import Learned, Streams
 from jaxmc.sampling.fit.mixtures import best_mixture, cover, likeliest_mixture
 from jaxmc.sampling.geometry.components import Components
-from jaxmc.sampling.methods.base import Exploring
-from jaxmc.sampling.pilot.search import Target, explore
+from jaxmc.sampling.methods.base import Searching
+from jaxmc.sampling.pilot.search import search
+from jaxmc.sampling.pilot.stages import Target
 from jaxmc.sampling.proposals.shift_mixture import ShiftMixture
 
 MOST_COMPONENTS = 256
 
 
-class Mixture(Exploring):
+class Mixture(Searching):
     """Learn a mixture of mean shifts, for a payoff that matters in several distant regions.
 
     The closing extension of Jourdain and Lelong, "Robust adaptive variance reduction for normal random vectors". The
@@ -58,8 +59,8 @@ class Mixture(Exploring):
         block = pilot.coordinates
         # The pilot has components to spare, so that it keeps every region in view whatever the mixture makes of them.
         refit = functools.partial(cover, block=block)
-        explored = explore(pilot, refit, 2 * self.components + 2)
-        pool, covering = explored.pool, explored.components
+        searched = search(pilot, refit, 2 * self.components + 2)
+        pool, covering = searched.pool, searched.components
         xp, single = array_library(pool), Components.single(covering.mean, self.components)
 
         def fit() -> Components:
@@ -69,4 +70,4 @@ class Mixture(Exploring):
 
         found = cond(xp, (pool.payoff != 0).any(), fit, lambda: single)
         proposal = unchecked(ShiftMixture, shifts=pilot.bases[0].embed(found.centres.T).T, weights=found.weights)
-        return Learned(proposal, explored.evaluations, explored.history, explored.sightings(found))
+        return Learned(proposal, searched.evaluations, searched.history, searched.evidence(found))

@@ -10,14 +10,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core.count import Count
-from jaxmc.core.dual import array_library, to_host
+from jaxmc.core.dual import array_library
 from jaxmc.core.integrand import Integrand
+from jaxmc.core.tracing import to_host
 from jaxmc.engine.runner import Runner
 from jaxmc.sampling.base import Learned, Streams
-from jaxmc.sampling.fit.mixtures import best_shift, cover
+from jaxmc.sampling.fit.mixtures import cover
+from jaxmc.sampling.fit.shifts import best_shift
 from jaxmc.sampling.geometry.components import Components
-from jaxmc.sampling.methods.base import Exploring
-from jaxmc.sampling.pilot.search import explore
+from jaxmc.sampling.methods.base import Searching
+from jaxmc.sampling.pilot.search import search
 from jaxmc.sampling.proposals.shift import LearnsShift, unchecked_shift
 
 _STEPS = 40
@@ -35,7 +37,7 @@ class Ascent(eqx.Module):
     objective: Float[Array, " steps"]
 
 
-class ModeShift(Exploring, LearnsShift):
+class ModeShift(Searching, LearnsShift):
     """Shift G to the θ that maximises log |f(θ)| − |θ|²/2, in all of its coordinates.
 
     From Glasserman, Heidelberger and Shahabuddin, "Asymptotically optimal importance sampling and stratification for
@@ -59,15 +61,15 @@ class ModeShift(Exploring, LearnsShift):
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         pilot = self.pilot_for(integrand, streams, runner)
         basis, block = pilot.bases[0], pilot.coordinates
-        found = explore(pilot, functools.partial(cover, block=block), _REGIONS)
+        found = search(pilot, functools.partial(cover, block=block), _REGIONS)
         xp, pool, points = array_library(found), found.pool, found.pool.points[0]
         # The ray through the best shift is free of a single path's noise; the best path is sure to be a hit.
         ray = best_shift(pool, found.components.mean, 1, block).mean[:, None] * _MULTIPLES.astype(points.dtype)[None]
         likeliest = points[:, xp.argmax(pool.log_payoffs - (points * points).sum(axis=0) / 2)]
         history = to_host(_ascend(integrand, basis.embed(xp.concatenate([ray, likeliest[:, None]], axis=1))))
-        sightings = found.sightings(Components.single(basis.project(history.shift[-1][:, None])[:, 0]))
+        evidence = found.evidence(Components.single(basis.project(history.shift[-1][:, None])[:, 0]))
         spent = Count.of(_STEPS * (len(_STRIDES) + 1))
-        return Learned(unchecked_shift(history.shift[-1]), found.evaluations.plus(spent), history, sightings)
+        return Learned(unchecked_shift(history.shift[-1]), found.evaluations.plus(spent), history, evidence)
 
 
 @jax.jit

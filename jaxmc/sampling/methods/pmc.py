@@ -29,26 +29,27 @@ from jaxmc.core.numerics import log_sum_exp, matmul, mix, mix_widening, normalis
 from jaxmc.core.results.history import History
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.random import Stream
+from jaxmc.engine.random.labels import MOST_STAGES
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws, Sampler
 from jaxmc.engine.summary import Summary
-from jaxmc.engine.verdict.accuracy import Sightings
-from jaxmc.sampling.base import Budget, Learned, Method, Streams
+from jaxmc.engine.verdict.evidence import PilotEvidence
+from jaxmc.sampling.base import Budget, Learned, Learner, Streams
 from jaxmc.sampling.geometry.basis import constant_drift
 from jaxmc.sampling.geometry.components import Components
-from jaxmc.sampling.pilot.stages import Pilot, Pool, Site, wide_spread
+from jaxmc.sampling.pilot.stages import Pilot, Pool, StageLaw, wide_spread
 from jaxmc.sampling.proposals.shift import in_float32
 from jaxmc.sampling.proposals.shift_mixture import ShiftMixture, choose_at_random
 
 _MOST_DRIFTS = 1 << 10
 # No iteration counts this many times another, which may look imprecise only because it alone hit a rare region.
 _MOST_FAVOUR = 6
-_MOST_SCOUTS = 1 << 11
+_MOST_WIDE_PATHS = 1 << 11
 # The paths of an iteration in a run to a tolerance, which then goes on with the last weights.
 _OPEN_ITERATION = 1 << 13
 
 
-class PMC(Method):
+class PMC(Learner):
     """Sample from a mixture of drifts of the Brownian motions, and move its weights to the least variance.
 
         αⱼ ← Σᵢ (ωᵢ fᵢ)² P(drift j | path i) / Σᵢ (ωᵢ fᵢ)²
@@ -80,7 +81,7 @@ class PMC(Method):
     ) -> None:
         self.drifts = as_numbers("drifts", drifts, 1, 2)
         self.weights = as_numbers("weights", np.ones(len(self.drifts)) if weights is None else weights, 1)
-        self.iterations = as_count("iterations", iterations, 1, 1 << 16)
+        self.iterations = as_count("iterations", iterations, 1, MOST_STAGES)
         self._size = 0
 
     def checks(self) -> Iterator[Check]:
@@ -111,7 +112,7 @@ class PMC(Method):
 
         def iterate(weights: Array, number: Array) -> tuple[Array, Any]:
             mixture = _Drifting(roots, Components(drifts, weights))
-            job = _Iteration(integrand, mixture, streams.pilot.fork(number), chunk)
+            job = _Iteration(integrand, mixture, streams.pilot.stage(number), chunk)
             halves, log_credits = runner.run(job, Count.of(self._size))
             credits = normalised(log_credits)
             return xp.where(credits.sum() > 0, credits, weights), (weights, halves)
@@ -121,29 +122,31 @@ class PMC(Method):
         weights, (used, halves) = scan(xp, iterate, start, np.arange(self.iterations, dtype=np.uint32))
         history = History(used, *_means_and_variances(*halves))
         paths, proposal = self._size * self.iterations, unchecked(ShiftMixture, shifts=shifts, weights=weights)
-        scouts = min(max(hardware.power_of_two(paths / 64), hardware.MIN_CHUNK), _MOST_SCOUTS)
-        pilot = Pilot(integrand, (constant_drift(integrand),), streams.pilot, scouts, runner.mesh)
-        sightings = _scout(pilot, Components(pilot.bases[0].project(shifts.T).T, history.weights.mean(axis=0)))
-        return Learned(proposal, Count.of(scouts), history, sightings, _cumulated(halves, paths), paths)
+        wide_paths = min(max(hardware.power_of_two(paths / 64), hardware.MIN_CHUNK), _MOST_WIDE_PATHS)
+        pilot = Pilot(integrand, (constant_drift(integrand),), streams.pilot, wide_paths, runner.mesh)
+        evidence = _evidence(pilot, Components(pilot.bases[0].project(shifts.T).T, history.weights.mean(axis=0)))
+        return Learned(proposal, Count.of(wide_paths), history, evidence, _cumulated(halves, paths), paths)
 
 
-def _scout(pilot: Pilot, used: Components) -> Sightings:
+def _evidence(pilot: Pilot, used: Components) -> PilotEvidence:
     """One wide stage, to tell whether the drifts have left a region out. It has no part in the estimate."""
     xp, origin = array_library(used, pilot.stream), 0 * used.centres[0]
     pool = Pool.of(
-        [pilot.draw(xp.zeros((), np.uint32), Site(Components.single(origin), origin + wide_spread(len(origin))))]
+        [pilot.draw(xp.zeros((), np.uint32), StageLaw(Components.single(origin), origin + wide_spread(len(origin))))]
     )
-    return pool.sightings(used)
+    return pool.evidence(used)
 
 
-class _Tally(NamedTuple):
+class _IterationTally(NamedTuple):
     halves: tuple[Summary, Summary]
     """Of the even paths and of the odd."""
     log_credits: Float[Array, " components"]
 
-    def merge(self, other: "_Tally") -> "_Tally":
+    def merge(self, other: "_IterationTally") -> "_IterationTally":
         first, second = (ours.merge(theirs) for ours, theirs in zip(self.halves, other.halves, strict=True))
-        return _Tally((first, second), array_library(self, other).logaddexp(self.log_credits, other.log_credits))
+        return _IterationTally(
+            (first, second), array_library(self, other).logaddexp(self.log_credits, other.log_credits)
+        )
 
 
 class _Drifting(Sampler):
@@ -173,11 +176,13 @@ class _Drifting(Sampler):
 
 
 class _Iteration(Job):
-    def empty(self) -> _Tally:
+    def empty(self) -> _IterationTally:
         assert isinstance(self.sampler, _Drifting)
-        return _Tally((Summary.empty(), Summary.empty()), jnp.full_like(self.sampler.components.weights, -np.inf))
+        return _IterationTally(
+            (Summary.empty(), Summary.empty()), jnp.full_like(self.sampler.components.weights, -np.inf)
+        )
 
-    def tally(self, first: Count, size: UInt32[Array, ""]) -> _Tally:
+    def tally(self, first: Count, size: UInt32[Array, ""]) -> _IterationTally:
         assert isinstance(self.sampler, _Drifting)
         assert isinstance(self.integrand, Integrand)
         draws, log_parts = self.sampler.draw_with_parts(self.integrand, self.stream, first, self.chunk)
@@ -188,7 +193,7 @@ class _Iteration(Job):
         )
         scale = jnp.maximum(even.scale, odd.scale)
         values = jnp.where(jnp.arange(self.chunk, dtype=size.dtype) < size, draws.weigh(draws.payoff)[0] / scale, 0)
-        return _Tally((even, odd), jnp.log(matmul(jnp.exp(log_parts), values * values)) + 2 * jnp.log(scale))
+        return _IterationTally((even, odd), jnp.log(matmul(jnp.exp(log_parts), values * values)) + 2 * jnp.log(scale))
 
 
 def _means_and_variances(even: Summary, odd: Summary) -> tuple[Array, Array]:

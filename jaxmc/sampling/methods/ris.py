@@ -8,11 +8,13 @@ from jax.typing import ArrayLike
 from jaxmc.core import hardware
 from jaxmc.core.checks import as_count, as_flag, replaced
 from jaxmc.core.count import Count
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import Integrand
 from jaxmc.engine.runner import Runner
 from jaxmc.sampling.base import Budget, Learned, Streams
 from jaxmc.sampling.fit.staged_newton import STAGES, learn_at_once, learn_in_stages
-from jaxmc.sampling.geometry.basis import IDENTITY, InBasis, constant_drift
+from jaxmc.sampling.geometry.basis import IDENTITY, constant_drift
+from jaxmc.sampling.methods.base import InBasis
 from jaxmc.sampling.pilot.stages import Pilot
 from jaxmc.sampling.proposals.shift import LearnsShift, unchecked_shift
 
@@ -63,10 +65,8 @@ class RIS(InBasis, LearnsShift):
         else:
             pilot = STAGES * max(hardware.power_of_two(pilot / STAGES), hardware.MIN_CHUNK)
         if pilot * coordinates > _MOST_KEPT:
-            raise ValueError(
-                f"`pilot` × the coordinates of `basis` must be at most {_MOST_KEPT:,}; got {pilot:,} × "
-                f"{coordinates:,}. Shrink either, or use Crude"
-            )
+            requirement = f"× the coordinates of `basis` must be at most {_MOST_KEPT:,}"
+            raise ArgumentError("pilot", requirement, f"got {pilot:,} × {coordinates:,}", "Shrink either, or use Crude")
         return replaced(self, pilot=pilot)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
@@ -74,12 +74,12 @@ class RIS(InBasis, LearnsShift):
         steering = constant_drift(integrand) if self.matrix is None else self.orthonormal(integrand)
         bases = (steering, IDENTITY) if self.basis == "full" and steering is not IDENTITY else (steering,)
         if self.reuse:
-            history, sightings = learn_at_once(integrand, bases[-1], streams.main, self.pilot, runner.mesh), None
+            history, evidence = learn_at_once(integrand, bases[-1], streams.main, self.pilot, runner.mesh), None
         else:
-            history, sightings = learn_in_stages(
+            history, evidence = learn_in_stages(
                 Pilot(integrand, bases, streams.pilot, self.pilot // STAGES, runner.mesh)
             )
-        return Learned(unchecked_shift(history.shift[-1]), Count.of(self.pilot), history, sightings)
+        return Learned(unchecked_shift(history.shift[-1]), Count.of(self.pilot), history, evidence)
 
 
 def _default_pilot(coordinates: int, dim: int, samples: int, reuse: bool) -> float:

@@ -1,15 +1,18 @@
-"""A pilot that finds where an integrand matters, however far out, and walks a mixture there.
+"""A pilot that finds where an integrand matters, however far out, and moves a mixture there. It has three phases:
 
-The first stage is a little wide. If it hits too seldom, wider ones follow until one does. From there the stages
-narrow again: at a spread s they aim at (|f| × the normal density)^(1/s²), which has the same regions as the true
-target but is easy to hit. Where the weights are too uneven to fit, they are tempered, so that the mixture moves only
-as far as the paths can vouch for.
+1. **Widen.** Draw around the origin, a little wide. While too few paths hit, draw wider, and keep the best stage.
+2. **Anneal.** Fit a mixture to the hits, draw around it one rung narrower, and so on down to a spread of 1. At a
+   spread s the fit aims at (|f| × the normal density)^(1/s²), which has the true target's regions but is easy to hit.
+3. **Settle.** Draw and fit at a spread of 1, until three fits in a row could take the weights as they are. Weights
+   that are too uneven are tempered, so that the mixture moves only as far as the paths can vouch for.
+
+A problem that is not rare has one stage of the first phase and none of the second. Given a score, rising levels
+replace those two, as in the cross-entropy method. All phases are turns of one loop, so that a stage compiles once.
 """
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -19,44 +22,28 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library, cond, while_loop
-from jaxmc.core.numerics import log_sum_exp, matmul, working_dtype
+from jaxmc.core.numerics import matmul, working_dtype
 from jaxmc.engine.random import Stream
-from jaxmc.engine.verdict.accuracy import Sightings
-from jaxmc.sampling.fit.newton import paired_noise
+from jaxmc.engine.verdict.evidence import PilotEvidence
 from jaxmc.sampling.geometry.components import Components
-from jaxmc.sampling.pilot.stages import Pilot, Pool, Site, Stage, wide_spread
+from jaxmc.sampling.pilot.stages import Pilot, Pool, Stage, StageLaw, Target, paired_noise, wide_spread
 from jaxmc.sampling.pilot.tempering import tempered, with_strays
 
 _MOST_STAGES = 24
-_STEADY_STAGES = 3
+_SETTLED_FITS = 3
+# The spreads are powers of this, and the exponent is called the rung.
 _WIDENING = 1.6
-_MOST_WIDENINGS = 5
+_TOP_RUNG = 5
 # The standard deviations by which a count of hits may differ by chance.
 _LUCK = 3
+# From this many hits, a stage's counts can tell of a region that the run misses.
 _TELLING_HITS = 16
 _ELITE = 0.1
 # The pool is kept in memory, as paths × coordinates numbers.
 _MOST_KEPT = 1 << 24
 
-
-class Target(NamedTuple):
-    """Weighted points for a mixture to fit, whose components have the given variance.
-
-    Attributes:
-        log_payoffs: log(|f| / E|f|) at each point.
-    """
-
-    points: Float[Array, "k n"]
-    weights: Float[Array, " n"]
-    variance: Float[Array, ""]
-    log_payoffs: Float[Array, " n"]
-
-    @classmethod
-    def of(cls, pool: Pool, weights: Array, spread: Array) -> Self:
-        return cls(pool.points[0], weights, spread**2, pool.log_payoffs - log_sum_exp(pool.log_shares))
-
-
 Refit = Callable[[Target, Components, Stream], Components]
+"""Fits a mixture to a target, given the last one and a stream for its own choices."""
 
 
 class Stages(eqx.Module):
@@ -74,32 +61,19 @@ class Stages(eqx.Module):
     count: Int32[Array, ""]
 
 
-class Exploration(NamedTuple):
+class Findings(NamedTuple):
     pool: Pool
     components: Components
     history: Stages
     evaluations: Count
-    witness: Stage
-    """The narrowest stage of a search that hit a few times. It is not `drawn` if there was no search."""
+    first_hits: Stage
+    """The narrowest stage that hit a few times. It is not `drawn` if no stage had to be widened."""
 
-    def sightings(self, proposal: Components) -> Sightings:
-        sightings = self.pool.sightings(proposal)
-        if array_library(self.witness) is np and not self.witness.drawn:
-            return sightings
-        return sightings._replace(glimpses=self.witness.glimpses(proposal))
-
-
-class _Walk(NamedTuple):
-    stages: tuple[Stage, ...]
-    """The best of the search, and the latest two after it."""
-    witness: Stage
-    pool: Pool
-    components: Components
-    scouting: Bool[Array, ""]
-    widenings: Int32[Array, ""]
-    steady: Int32[Array, ""]
-    """How many stages in a row have been fitted as they are."""
-    history: Stages
+    def evidence(self, proposal: Components) -> PilotEvidence:
+        evidence = self.pool.evidence(proposal)
+        if array_library(self.first_hits) is np and not self.first_hits.drawn:
+            return evidence
+        return evidence._replace(search_hits=self.first_hits.search_hits(proposal))
 
 
 def stage_size(paths: float, coordinates: int) -> int:
@@ -107,97 +81,138 @@ def stage_size(paths: float, coordinates: int) -> int:
     return max(hardware.power_of_two(min(paths / 3, _MOST_KEPT / 3 / coordinates)), hardware.MIN_CHUNK)
 
 
-def explore(pilot: Pilot, refit: Refit, room: int = 1, is_blank: Callable[[Pool], Array] | None = None) -> Exploration:
-    """Stop after three stages in a row that needed no widening, level or tempering. `room` is the components.
+def search(pilot: Pilot, refit: Refit, room: int = 1, is_blank: Callable[[Pool], Array] | None = None) -> Findings:
+    """Run the three phases, with `room` for so many components.
 
-    Given `is_blank`, stop after the first if that finds no shift and the test finds nothing else to learn.
+    Given `is_blank`, stop after the first stage if that finds no shift and the test finds nothing else to learn.
     """
-    xp, dtype = array_library(pilot.integrand, pilot.bases, pilot.stream, pilot.score), working_dtype()
-    origin, zero = Components.single(xp.zeros(pilot.coordinates, dtype), room), xp.zeros((), np.int32)
-    blanks = (pilot.blank(xp, Site(origin, xp.ones(pilot.coordinates, dtype))),) * 3
-    rows = xp.zeros(_MOST_STAGES, dtype)
-    history = Stages(xp.zeros((_MOST_STAGES, pilot.coordinates), dtype), rows, rows, zero)
-    start = _Walk(blanks, blanks[0], Pool.blank(xp, blanks), origin, xp.asarray(True), zero, zero, history)
+    xp = array_library(pilot.integrand, pilot.bases, pilot.stream, pilot.score)
+    phases = _Phases(xp, pilot, refit, is_blank)
 
-    def unfinished(walk: _Walk) -> Array:
-        return (walk.steady < _STEADY_STAGES) & (walk.history.count < _MOST_STAGES)
+    def is_unfinished(state: _SearchState) -> Array:
+        return (state.settled_fits < _SETTLED_FITS) & (state.history.count < _MOST_STAGES)
 
-    end = while_loop(xp, unfinished, functools.partial(_advance, xp, pilot, refit, is_blank), start)
+    end = while_loop(xp, is_unfinished, phases.advance, phases.start(room))
     history = replaced(end.history, shift=pilot.bases[0].embed(end.history.shift.T).T)
     evaluations = Count.of_word(history.count.astype(np.uint32) * pilot.size)
-    witness = end.witness._replace(drawn=history.spread.max() > history.spread[0])
-    return Exploration(end.pool, end.components, history, evaluations, witness)
+    first_hits = end.first_hits._replace(drawn=history.spread.max() > history.spread[0])
+    return Findings(end.pool, end.components, history, evaluations, first_hits)
 
 
-def _advance(xp: Any, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Array] | None, walk: _Walk) -> _Walk:
-    dtype, number, leading = working_dtype(), walk.history.count, min(pilot.coordinates, pilot.integrand.drivers)
-    first_spreads = np.where(np.arange(pilot.coordinates) < leading, wide_spread(leading), 1).astype(dtype)
-    ladder = xp.asarray(_WIDENING ** np.arange(_MOST_WIDENINGS + 1), dtype)
-    spreads = xp.maximum(xp.where(walk.scouting, first_spreads, 1), ladder[walk.widenings])
-    stage = pilot.draw(number, Site(walk.components, spreads))
-    scout, _, latest = walk.stages
-    stages = cond(xp, walk.scouting, lambda: _better_scout(walk.stages, stage), lambda: (scout, latest, stage))
-    witness = cond(xp, walk.scouting & (walk.witness.hits < _TELLING_HITS), lambda: stage, lambda: walk.witness)
-    pool, level = Pool.of(stages), _level(stage)
+class _SearchState(NamedTuple):
+    best_wide: Stage
+    """The stage of the first phase that hit most often."""
+    recent: tuple[Stage, Stage]
+    """The latest two stages after that phase."""
+    first_hits: Stage
+    pool: Pool
+    """Of `best_wide` and `recent`."""
+    components: Components
+    is_widening: Bool[Array, ""]
+    rung: Int32[Array, ""]
+    """Of the next stage."""
+    settled_fits: Int32[Array, ""]
+    history: Stages
 
-    # Plain hits are worth more than those of a wider stage.
-    scarce = stages[0].hits < xp.where(walk.widenings == 0, pilot.size // 32, pilot.size // 8)
-    widen = walk.scouting & scarce & (walk.widenings < _MOST_WIDENINGS) & (pilot.score is None)
-    scout_spread = stages[0].site.spreads[0]
-    scout_rung = xp.where(scout_spread > first_spreads[0], (ladder < scout_spread).sum(dtype=np.int32), 0)
-    rung = xp.where(walk.scouting, scout_rung, walk.widenings)
 
-    def refitted() -> tuple[Components, Array]:
-        log_target, exact = _log_target(pool, stage, level, ladder[rung])
+class _Phases:
+    def __init__(self, xp: Any, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Array] | None) -> None:
+        self.xp, self.pilot, self.refit, self.is_blank = xp, pilot, refit, is_blank
+        # The first stage is wide in the constant drifts alone.
+        dtype, leading = working_dtype(), min(pilot.coordinates, pilot.integrand.drivers)
+        self.first_spreads = np.where(np.arange(pilot.coordinates) < leading, wide_spread(leading), 1).astype(dtype)
+        self.ladder = xp.asarray(_WIDENING ** np.arange(_TOP_RUNG + 1), dtype)
+
+    def start(self, room: int) -> _SearchState:
+        xp, coordinates, dtype = self.xp, self.pilot.coordinates, working_dtype()
+        origin, zero = Components.single(xp.zeros(coordinates, dtype), room), xp.zeros((), np.int32)
+        blank, rows = self.pilot.blank(xp, StageLaw(origin, xp.ones(coordinates, dtype))), xp.zeros(_MOST_STAGES, dtype)
+        history = Stages(xp.zeros((_MOST_STAGES, coordinates), dtype), rows, rows, zero)
+        pool = Pool.blank(xp, (blank,) * 3)
+        return _SearchState(blank, (blank, blank), blank, pool, origin, xp.asarray(True), zero, zero, history)
+
+    def advance(self, state: _SearchState) -> _SearchState:
+        """Draw one stage. Then either widen, or fit the mixture and narrow."""
+        xp, stage = self.xp, self._draw(state)
+        state, level = self._keep(state, stage), _elite_level(stage)
+        widen, rung = self._is_scarce(state), xp.where(state.is_widening, self._rung_of(state.best_wide), state.rung)
+        no_hits = (state.pool.log_payoffs == -np.inf).all() & (self.pilot.score is None)
+
+        unchanged = state.components, 0 * state.settled_fits
+        components, settled_fits = cond(
+            xp, widen | no_hits, lambda: unchanged, lambda: self._fit(state, stage, level, rung)
+        )
+        is_hopeless = (no_hits & ~widen) | xp.isnan(components.centres).any()
+        wider = xp.maximum(state.rung + 1, int(math.log(self.first_spreads[0], _WIDENING)) + 1)
+        return state._replace(
+            components=components,
+            is_widening=widen,
+            rung=xp.where(widen, wider, xp.maximum(rung - 1, 0)),
+            settled_fits=xp.where(is_hopeless, _SETTLED_FITS, settled_fits),
+            history=_recorded(state.history, components.mean, stage.law.spreads[0], level),
+        )
+
+    def _draw(self, state: _SearchState) -> Stage:
+        spreads = self.xp.maximum(self.xp.where(state.is_widening, self.first_spreads, 1), self.ladder[state.rung])
+        return self.pilot.draw(state.history.count, StageLaw(state.components, spreads))
+
+    def _keep(self, state: _SearchState, stage: Stage) -> _SearchState:
+        """Pool the stage with those that are still of use."""
+        # A small region is hit less often as the stages widen, and a wider stage must not win by luck alone.
+        xp, gained = self.xp, stage.hits - state.best_wide.hits
+        is_better = state.is_widening & (gained * abs(gained) >= _LUCK**2 * state.best_wide.hits)
+        best_wide = cond(xp, is_better, lambda: stage, lambda: state.best_wide)
+        recent = cond(xp, state.is_widening, lambda: state.recent, lambda: (state.recent[1], stage))
+        is_first = state.is_widening & (state.first_hits.hits < _TELLING_HITS)
+        first_hits = cond(xp, is_first, lambda: stage, lambda: state.first_hits)
+        return state._replace(
+            best_wide=best_wide, recent=recent, first_hits=first_hits, pool=Pool.of((best_wide, *recent))
+        )
+
+    # Phase 1: widen.
+
+    def _is_scarce(self, state: _SearchState) -> Bool[Array, ""]:
+        """Whether to widen again. Plain hits are worth more than those of a wider stage, so fewer will do."""
+        wanted = self.xp.where(state.rung == 0, self.pilot.size // 32, self.pilot.size // 8)
+        return (
+            state.is_widening & (state.best_wide.hits < wanted) & (state.rung < _TOP_RUNG) & (self.pilot.score is None)
+        )
+
+    def _rung_of(self, stage: Stage) -> Int32[Array, ""]:
+        """0 for the first stage, which counts as not widened."""
+        spread = stage.law.spreads[0]
+        return self.xp.where(spread > self.first_spreads[0], (self.ladder < spread).sum(dtype=np.int32), 0)
+
+    # Phase 2: anneal.
+
+    def _fit(self, state: _SearchState, stage: Stage, level: Array, rung: Array) -> tuple[Components, Array]:
+        """The next mixture, and how many fits in a row have now settled."""
+        xp, pilot, pool, spread = self.xp, self.pilot, state.pool, self.ladder[rung]
+        log_target, has_arrived = _log_target(pool, stage, level, spread)
         enough = max(min(2 * pilot.coordinates, pilot.size // 8), 32)
-        weights, whole = tempered(log_target, enough)
-        fit = refit(Target.of(pool, weights, ladder[rung]), walk.components, pilot.stream.fork(number))
-        components = cond(xp, scout_rung > 0, lambda: with_strays(fit, pool.points[0], log_target, enough), lambda: fit)
-        steady, flat = walk.steady + 1, _is_flat(fit, weights)
-        if (test := is_blank) is not None:
-            blank = cond(xp, (number == 0) & flat, lambda: test(pool), lambda: xp.asarray(False))
-            steady = xp.where(blank, _STEADY_STAGES, steady)
-        # Hits that are no easier to find farther out, and lie to no side, stay scarce however long the walk.
-        scattered = flat & (scout_rung == 0) & ~walk.scouting
-        return components, xp.where(exact & (whole | scattered) & (rung == 0), steady, 0)
+        weights, is_untempered = tempered(log_target, enough)
+        fit = self.refit(Target.of(pool, weights, spread), state.components, pilot.stream.stage(state.history.count))
+        was_widened = self._rung_of(state.best_wide) > 0
+        components = cond(xp, was_widened, lambda: with_strays(fit, pool.points[0], log_target, enough), lambda: fit)
+        settled_fits = self._settled_fits(state, _is_flat(fit, weights), is_untempered, was_widened)
+        return components, xp.where(has_arrived & (rung == 0), settled_fits, 0)
 
-    empty = (pool.log_payoffs == -np.inf).all() & (pilot.score is None)
-    components, steady = cond(xp, widen | empty, lambda: (walk.components, 0 * walk.steady), refitted)
-    hopeless = (empty & ~widen) | xp.isnan(components.centres).any()
-    wider = xp.maximum(walk.widenings + 1, int(math.log(first_spreads[0], _WIDENING)) + 1)
-    later = xp.arange(_MOST_STAGES, dtype=np.int32) >= number
-    history = Stages(
-        xp.where(later[:, None], components.mean[None], walk.history.shift),
-        xp.where(later, spreads[0], walk.history.spread),
-        xp.where(later, level, walk.history.level),
-        number + 1,
-    )
-    rung, steady = xp.where(widen, wider, xp.maximum(rung - 1, 0)), xp.where(hopeless, _STEADY_STAGES, steady)
-    return _Walk(stages, witness, pool, components, widen, rung, steady, history)
+    # Phase 3: settle.
 
-
-def _is_flat(components: Components, weights: Array) -> Array:
-    """Whether there is no shift to learn beyond noise."""
-    coordinates = components.centres.shape[1]
-    noise = (coordinates + 3 * (2 * coordinates) ** 0.5) * paired_noise(weights) + np.finfo(weights.dtype).eps
-    return matmul(components.weights, (components.centres**2).sum(axis=1)) <= noise
-
-
-def _better_scout(stages: tuple[Stage, ...], stage: Stage) -> tuple[Stage, ...]:
-    """A small region is hit less often as the search widens, and a wider stage must not win by luck alone."""
-    xp, gained = array_library(stages, stage), stage.hits - stages[0].hits
-    return cond(xp, gained * abs(gained) >= _LUCK**2 * stages[0].hits, lambda: (stage, *stages[1:]), lambda: stages)
-
-
-def _level(stage: Stage) -> Array:
-    xp = array_library(stage)
-    if stage.score is None:
-        return xp.zeros((), stage.payoff.dtype)
-    return xp.sort(xp.where(xp.isnan(stage.score), -np.inf, stage.score))[int((1 - _ELITE) * len(stage.score))]
+    def _settled_fits(self, state: _SearchState, is_flat: Array, is_untempered: Array, was_widened: Array) -> Array:
+        """The count after a fit to the true target."""
+        xp, count, is_blank = self.xp, state.settled_fits + 1, self.is_blank
+        if is_blank is not None:
+            is_first = state.history.count == 0
+            is_done = cond(xp, is_first & is_flat, lambda: is_blank(state.pool), lambda: xp.asarray(False))
+            count = xp.where(is_done, _SETTLED_FITS, count)
+        # Hits that are no easier to find farther out, and lie to no side, stay scarce however long the search.
+        is_scattered = is_flat & ~was_widened & ~state.is_widening
+        return xp.where(is_untempered | is_scattered, count, 0)
 
 
 def _log_target(pool: Pool, latest: Stage, level: Array, spread: Array) -> tuple[Array, Array]:
-    """The weights that the next mixture should match, and whether they are those of |f| itself."""
+    """The weights that the next mixture should match, and whether they are those of |f| rather than of a score."""
     xp, points = array_library(pool, latest), pool.points[0]
     if pool.score is not None:
         arrived = latest.hits >= int(_ELITE / 2 * len(latest.payoff))
@@ -207,3 +222,29 @@ def _log_target(pool: Pool, latest: Stage, level: Array, spread: Array) -> tuple
         return pool.log_payoffs / spread**2 + pool.log_weights + (1 - spread**-2) / 2 * (points * points).sum(axis=0)
 
     return cond(xp, spread > 1, annealed, lambda: pool.log_shares), xp.asarray(True)
+
+
+def _elite_level(stage: Stage) -> Array:
+    """The score that the best tenth of the stage reached."""
+    xp = array_library(stage)
+    if stage.score is None:
+        return xp.zeros((), stage.payoff.dtype)
+    return xp.sort(xp.where(xp.isnan(stage.score), -np.inf, stage.score))[int((1 - _ELITE) * len(stage.score))]
+
+
+def _is_flat(components: Components, weights: Array) -> Array:
+    """Whether there is no shift to learn beyond noise."""
+    coordinates = components.centres.shape[1]
+    noise = (coordinates + 3 * (2 * coordinates) ** 0.5) * paired_noise(weights) + np.finfo(weights.dtype).eps
+    return matmul(components.weights, (components.centres**2).sum(axis=1)) <= noise
+
+
+def _recorded(history: Stages, shift: Array, spread: Array, level: Array) -> Stages:
+    xp = array_library(history, shift, spread, level)
+    later = xp.arange(_MOST_STAGES, dtype=np.int32) >= history.count
+    return Stages(
+        xp.where(later[:, None], shift[None], history.shift),
+        xp.where(later, spread, history.spread),
+        xp.where(later, level, history.level),
+        history.count + 1,
+    )

@@ -13,13 +13,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
-from jaxmc.core.dual import array_library, to_host
+from jaxmc.core.dual import array_library
 from jaxmc.core.functions import Program
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import effective_size, log_sum_exp, matmul, normalised, working_dtype
+from jaxmc.core.tracing import to_host
 from jaxmc.engine.mesh import map_paths, sharded_jit
 from jaxmc.engine.random import Stream
-from jaxmc.engine.verdict.accuracy import Glimpses, Sightings
+from jaxmc.engine.verdict.evidence import PilotEvidence, SearchHits
 from jaxmc.sampling.geometry.basis import Basis
 from jaxmc.sampling.geometry.components import Components
 
@@ -30,7 +31,7 @@ _WIDEST = 3.0
 _REMOTE = -10.0
 
 
-class Site(NamedTuple):
+class StageLaw(NamedTuple):
     """Where a stage is drawn: around `components`, and `spreads` times as wide in each coordinate."""
 
     components: Components
@@ -48,7 +49,7 @@ class Site(NamedTuple):
 class Stage(NamedTuple):
     """Paths in antithetic pairs, which cancel the noise that a nearly constant payoff would pass to a shift."""
 
-    site: Site
+    law: StageLaw
     points: tuple[Float[Array, "coordinates n"], ...]
     payoff: Float[Array, " n"]
     score: Float[Array, " n"] | None
@@ -58,11 +59,11 @@ class Stage(NamedTuple):
     def hits(self) -> Array:
         return (abs(self.payoff) > 0).sum()
 
-    def glimpses(self, proposal: Components) -> Glimpses:
-        xp, variance = array_library(self, proposal), self.site.spreads.max() ** 2
+    def search_hits(self, proposal: Components) -> SearchHits:
+        xp, variance = array_library(self, proposal), self.law.spreads.max() ** 2
         log_payoffs = xp.log(xp.where(self.drawn & xp.isfinite(self.payoff), abs(self.payoff), 0))
         log_values = log_payoffs - proposal.log_density(self.points[0])
-        return Glimpses(log_values, normalised(log_payoffs / variance), variance, effective_size(proposal.weights))
+        return SearchHits(log_values, normalised(log_payoffs / variance), variance, effective_size(proposal.weights))
 
 
 class Pilot(NamedTuple):
@@ -79,19 +80,19 @@ class Pilot(NamedTuple):
     def coordinates(self) -> int:
         return self.bases[0].coordinates(self.integrand.dim)
 
-    def draw(self, number: Array, site: Site) -> Stage:
+    def draw(self, number: Array, law: StageLaw) -> Stage:
         first_pair = number.astype(np.uint32) * np.uint32(self.size // 2)
         points, payoff, score = to_host(
-            _draw_stage(self.integrand, self.bases, self.score, self.stream, first_pair, site, self.size, self.mesh)
+            _draw_stage(self.integrand, self.bases, self.score, self.stream, first_pair, law, self.size, self.mesh)
         )
-        return Stage(site, points, payoff, score, array_library(number).asarray(True))
+        return Stage(law, points, payoff, score, array_library(number).asarray(True))
 
-    def blank(self, xp: Any, site: Site) -> Stage:
+    def blank(self, xp: Any, law: StageLaw) -> Stage:
         """A stage not yet drawn. XLA's loops need fixed shapes; on the host it is simply empty."""
         zeros = functools.partial(xp.zeros, dtype=working_dtype())
         size = self.size if xp is jnp else 0
         points = tuple(zeros((basis.coordinates(self.integrand.dim), size)) for basis in self.bases)
-        return Stage(site, points, zeros(size), None if self.score is None else zeros(size), xp.asarray(False))
+        return Stage(law, points, zeros(size), None if self.score is None else zeros(size), xp.asarray(False))
 
 
 class Pool(NamedTuple):
@@ -113,7 +114,7 @@ class Pool(NamedTuple):
         stages = [stage for stage in stages if xp is jnp or stage.drawn]
         parts = [(stage.points, stage.payoff, stage.score) for stage in stages]
         points, payoff, score = jax.tree.map(lambda *arrays: xp.concatenate(arrays, axis=-1), *parts)
-        densities = xp.stack([xp.where(s.drawn, s.site.log_density(points[0]), -np.inf) for s in stages])
+        densities = xp.stack([xp.where(s.drawn, s.law.log_density(points[0]), -np.inf) for s in stages])
         log_ratios, size = -log_sum_exp(densities), len(stages[0].payoff)
         counted = xp.repeat(xp.stack([stage.drawn for stage in stages]), size)
         counted &= xp.isfinite(payoff) | (log_ratios > _REMOTE)
@@ -135,10 +136,27 @@ class Pool(NamedTuple):
         """Each point's part of E f²."""
         return 2 * self.log_payoffs + self.log_weights
 
-    def sightings(self, proposal: Components, basis: int = 0) -> Sightings:
+    def evidence(self, proposal: Components, basis: int = 0) -> PilotEvidence:
         """For a proposal in the coordinates of that one of the pilot's bases."""
         log_values = self.log_payoffs - proposal.log_density(self.points[basis])
-        return Sightings(log_values, array_library(self).exp(self.log_shares))
+        return PilotEvidence(log_values, array_library(self).exp(self.log_shares))
+
+
+class Target(NamedTuple):
+    """Weighted points for a mixture to fit, whose components have the given variance.
+
+    Attributes:
+        log_payoffs: log(|f| / E|f|) at each point.
+    """
+
+    points: Float[Array, "k n"]
+    weights: Float[Array, " n"]
+    variance: Float[Array, ""]
+    log_payoffs: Float[Array, " n"]
+
+    @classmethod
+    def of(cls, pool: Pool, weights: Array, spread: Array) -> Self:
+        return cls(pool.points[0], weights, spread**2, pool.log_payoffs - log_sum_exp(pool.log_shares))
 
 
 def wide_spread(coordinates: int) -> float:
@@ -154,11 +172,11 @@ def _draw_stage(
     score: Program | None,
     stream: Stream,
     first_pair: Array,
-    site: Site,
+    law: StageLaw,
     paths: int,
     mesh: Mesh | None,
 ) -> Any:
-    (centres, weights), steering, dtype = site.components, bases[0], working_dtype()
+    (centres, weights), steering, dtype = law.components, bases[0], working_dtype()
 
     def mirrored(half: Array) -> Array:
         return jnp.stack([half, -half], axis=-1).reshape(len(half), -1)
@@ -171,10 +189,16 @@ def _draw_stage(
             places = (first.astype(dtype) + np.arange(1, size, 2, dtype=dtype)) / paths
             chosen = (places[None] > jnp.cumsum(weights)[:-1, None]).sum(axis=0)
             centre = centre[:, jnp.repeat(chosen, 2)]
-        points = coordinates = mirrored(site.spreads[:, None] * inside) + centre
+        points = coordinates = mirrored(law.spreads[:, None] * inside) + centre
         if steering.columns is not None:
             points = mirrored(noise) + steering.embed(coordinates - mirrored(inside))
         kept = coordinates, *(basis.project(points) for basis in bases[1:])
         return kept, integrand(points), None if score is None else jax.vmap(score, 1)(points)
 
     return map_paths(one_chunk, paths, hardware.chunk_size(integrand.dim, paths), mesh)
+
+
+def paired_noise(weights: Float[Array, " n"]) -> Float[Array, ""]:
+    """The variance of each coordinate of a weighted mean over antithetic pairs."""
+    plus, minus = weights.reshape(-1, 2).T
+    return matmul(plus - minus, plus - minus)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Check, as_count, bounded, finite, refuse, replaced, unchecked
 from jaxmc.core.count import Count
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_DIM, Integrand
 from jaxmc.core.numerics import matmul, mix, pick_rows, working_dtype
 from jaxmc.engine.random import Stream, sobol
@@ -28,7 +29,7 @@ _WEIGHT_BITS = 10
 _MOST_MIRRORS = 16
 
 
-class Tailored(Replicated, Proposal, Weighted):
+class AutoProposal(Replicated, Proposal, Weighted):
     """What `Auto` has learned. Every choice is a number, so that one compiled program serves them all.
 
     Coordinates run through the drivers of each wave in turn (see `cosines`), so they suit any time grid.
@@ -61,7 +62,7 @@ class Tailored(Replicated, Proposal, Weighted):
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
         steps, drivers = shape
         if drivers != self.drivers:
-            raise ValueError(f"`method` was learned on {self.drivers} drivers, and this problem has {drivers}")
+            raise ArgumentError("method", f"was learned on {self.drivers} drivers, and this problem has {drivers}")
         # A shorter grid, as when a fixing has passed, has no room for the fastest waves.
         kept = steps * drivers
         return replaced(
@@ -141,10 +142,10 @@ class Tailored(Replicated, Proposal, Weighted):
         return lax.cond(self.is_stratified, quasi_random, pseudo_random)
 
 
-def tailored(
+def auto_proposal(
     source: Replicated, components: Components, mirrors: Array, sobol: Array, drivers: int, basis: Basis
-) -> Tailored:
+) -> AutoProposal:
     """What `source` has learned, for the run that it was fitted to."""
     centres, weights = components
     fields = {"centres": centres, "weights": weights, "mirrors": mirrors, "sobol": sobol, "drivers": drivers}
-    return unchecked(Tailored, _brief=source._brief, **fields).on(basis)
+    return unchecked(AutoProposal, _brief=source._brief, **fields).on(basis)

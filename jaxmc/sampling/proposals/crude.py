@@ -7,6 +7,7 @@ from jaxmc.core.checks import as_flag
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Integrand
 from jaxmc.engine.random import Stream
+from jaxmc.engine.random.source import GeneratedNoise
 from jaxmc.engine.sampler import Draws
 from jaxmc.sampling.base import Proposal
 
@@ -28,8 +29,5 @@ class Crude(Proposal):
         return 2 if self.antithetic else 1
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        noise = stream.normals(first, integrand.dim, size)
-        if self.antithetic:
-            noise = jnp.concatenate([noise, -noise], axis=1)
-        values = integrand(noise)
+        values = integrand(GeneratedNoise(stream, first, size, self.antithetic))
         return Draws(jnp.moveaxis(values.reshape(*values.shape[:-1], self.group, size), -2, 0))

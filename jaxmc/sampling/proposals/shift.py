@@ -10,13 +10,12 @@ from jaxtyping import Array, Float, Float32
 
 from jaxmc.core.checks import Check, Numbers, as_numbers, finite, refuse, unchecked
 from jaxmc.core.count import Count
-from jaxmc.core.dual import array_library
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import matmul, mix_widening, working_dtype
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws, Weighted
-from jaxmc.sampling.base import Budget, Learned, Method, Proposal, Streams
+from jaxmc.sampling.base import Budget, Learned, Learner, Proposal, Streams
 from jaxmc.sampling.geometry.basis import pad_rows, require_rows, rows_cover
 
 
@@ -60,11 +59,10 @@ class Shift(Proposal, Weighted):
             yield from rows_cover("shift", np.size(self.shift), integrand)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        xp = array_library(self, integrand)
         if self.shift.ndim:
             shift = pad_rows(self.shift.ravel(), integrand)
         else:
-            shift = xp.repeat(xp.where(integrand.durations > 0, self.shift, 0), integrand.drivers)
+            shift = ((integrand.durations > 0).astype(self.shift.dtype) * self.shift).repeat(integrand.drivers)
         return Learned(unchecked_shift(shift))
 
     @property
@@ -83,10 +81,10 @@ class Shift(Proposal, Weighted):
         return jnp.sum(shift**2) / 2 - mix_widening(shift, points)
 
 
-class LearnsShift(Method):
+class LearnsShift(Learner):
     """A method whose proposal is one `Shift`."""
 
-    def stand_in(self, integrand: Integrand) -> Proposal:
+    def placeholder(self, integrand: Integrand) -> Proposal:
         return unchecked_shift(np.zeros(integrand.dim, working_dtype()))  # pyright: ignore[reportArgumentType]
 
 

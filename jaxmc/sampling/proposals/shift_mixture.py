@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int32, UInt32
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, bounded, finite, non_negative, refuse, unchecked
 from jaxmc.core.count import Count
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import matmul, pick_rows
 from jaxmc.engine.random import Stream
@@ -48,7 +49,7 @@ def choose_at_random(weights: Array, stream: Stream, first: Count, size: int) ->
 
 def weight_checks(weights: Array, shifts: Array) -> Iterator[Check]:
     if shifts.ndim != 2:
-        raise ValueError("`method` is a batch of proposals: take one, or pass them through jax.vmap")
+        raise ArgumentError("method", "is a batch of proposals: take one, or pass them through jax.vmap")
     if weights.shape != shifts.shape[:1]:
         refuse("weights", f"of length {len(shifts)}, one for each shift", weights.shape)
     yield non_negative("weights", weights)

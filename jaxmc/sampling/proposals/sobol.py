@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
@@ -13,9 +14,9 @@ from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import working_dtype
-from jaxmc.engine.random import Stream, sobol
+from jaxmc.engine.random import Label, Stream, sobol
 from jaxmc.engine.sampler import Draws
-from jaxmc.sampling.base import Budget, Method, Proposal
+from jaxmc.sampling.base import Budget, Learner, Proposal
 from jaxmc.sampling.geometry.basis import Basis, cosines, waves_for
 
 T = TypeVar("T")
@@ -25,7 +26,7 @@ _SPARE = 2
 _BRIEF = 1 << 22
 
 
-class Replicated(Method):
+class Replicated(Learner):
     """A method whose run is a whole net for each replicate."""
 
     _brief: bool = eqx.field(default=False, static=True, repr=False, kw_only=True)
@@ -35,7 +36,7 @@ class Replicated(Method):
 
     def noise_type(self, integrand: Integrand) -> Any:
         """Where the payoff may jump, a brief run's error has a floor far above float32's rounding of the points."""
-        return np.float32 if self._brief and integrand.may_jump else working_dtype()
+        return np.float32 if self._brief and integrand.hints.may_jump else working_dtype()
 
     def paths(self, budget: Budget) -> int:
         paths = hardware.power_of_two(budget.samples)
@@ -51,7 +52,7 @@ def sobol_normals(
     points = sobol.Points.of(stream, first, np.append(np.delete(np.arange(count + 1), spare), spare), size)
     normals = points.take(slice(count)).normals(dtype)
     if count < coordinates:
-        rest = stream.fork(np.uint32(0)).normals(first, coordinates - count, size)
+        rest = stream.fork(Label.BEYOND_SOBOL).normals(first, coordinates - count, size)
         normals = jnp.concatenate([normals, rest.astype(dtype)])
     return normals, points.take(slice(count, None))
 
@@ -94,4 +95,6 @@ class Sobol(Replicated, Proposal):
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         waves = waves_for(integrand.shape)
         inside, _ = sobol_normals(stream, first, waves * integrand.drivers, size, self.noise_type(integrand))
-        return Draws(integrand(filled(cosines(integrand, waves), inside, integrand, stream, first))[None])
+        # The basis is the sampler's own choice, and has no derivative where a step has length 0.
+        basis = lax.stop_gradient(cosines(integrand, waves))
+        return Draws(integrand(filled(basis, inside, integrand, stream, first))[None])

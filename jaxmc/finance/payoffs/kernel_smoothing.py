@@ -14,7 +14,7 @@ from jaxmc.finance.market import Market
 
 
 def gap(market: Market, values: Array, level: Array, gross: Array) -> Array:
-    """How far `values` are above a level, in the units of a `Blur`. `gross` is their size before any cancelling."""
+    """How far `values` are above a level, in a `Bandwidth`'s units. `gross` is their size before any cancelling."""
     return safe_ratio(2 * (values - level), gross + jnp.abs(level)) if market.is_logarithmic else values - level
 
 
@@ -35,7 +35,7 @@ def root_spacing(times: Float[Array, " n"], marked: Bool[Array, " n"]) -> Float[
 
 
 def room_before(gaps: Array, scale: Array, dates: Dates | None, maturity: Array) -> Float[Array, ""]:
-    """The `Payoff.clearance` that a level leaves, which a wait for the first look widens."""
+    """The `Smoothable.smooth_radius` that a level leaves, which a wait for the first look widens."""
     distance = jnp.where(scale > 0, safe_ratio(jnp.abs(gaps), scale), np.inf).min()
     wait = 0 * maturity if dates is None else dates.values(maturity)[0]
     return jnp.where(wait > 0, jnp.sqrt(distance**2 / 4 + wait), distance)
@@ -48,10 +48,10 @@ def with_smoothed_slope(
 
     Spall, "Multivariate stochastic approximation using a simultaneous perturbation gradient approximation".
     """
-    assert market.blur is not None
-    assert market.blur.seeds is not None
+    assert market.bandwidth is not None
+    assert market.bandwidth.seeds is not None
     times, assets, paths = path.shape
-    signs = random_signs(market.blur.seeds, times * assets).reshape(path.shape)
+    signs = random_signs(market.bandwidth.seeds, times * assets).reshape(path.shape)
     fixed, moves = lax.stop_gradient((path, widths * signs))
     up, down = (fixed * jnp.exp(move) if market.is_logarithmic else fixed + move for move in (moves, -moves))
     drift = safe_ratio(path - fixed, fixed) if market.is_logarithmic else path - fixed

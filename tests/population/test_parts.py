@@ -10,7 +10,7 @@ import jaxmc as mc
 from jaxmc.population import weighting
 from jaxmc.population.noise import split
 from jaxmc.population.resampling import SCHEMES, quantiles
-from jaxmc.population.shard import Share
+from jaxmc.population.shard import Shard
 from jaxmc.population.space import Space
 from jaxmc.population.tracing import trace
 from tests.support import KEY
@@ -67,7 +67,7 @@ def test_bad_parameters_are_named(build, message):
 @pytest.mark.parametrize("name", SCHEMES)
 def test_resampling_is_unbiased_and_as_even_as_its_scheme_promises(name):
     weights, runs = np.array([0, 0.31, 0.02, 0, 0.17, 0.5, 0], np.float32), 20_000
-    share = Share(len(weights))
+    share = Shard(len(weights))
     draw = jax.jit(lambda words: jax.vmap(SCHEMES[name], (0, None, None))(split(words, runs), 3 * weights, share))
     copies = (np.asarray(draw(np.zeros(2, np.uint32)))[..., None] == np.arange(7)).sum(axis=1)
     expected = 7 * weights
@@ -101,7 +101,7 @@ def test_the_marginal_density_sums_over_the_weighted_particles_in_linear_memory(
     @jax.jit
     def density(previous, log_weights, points):
         cloud, labels = (
-            weighting.Cloud.of(previous, log_weights, Share(len(log_weights))),
+            weighting.Cloud.of(previous, log_weights, Shard(len(log_weights))),
             jnp.zeros(len(log_weights), np.int32),
         )
         return weighting.proposal("marginal", moves, jnp.array([0.6, 0.4]), cloud, points, labels, points)

@@ -8,14 +8,14 @@ import signal
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 import jaxmc as mc
 from jaxmc.book.journal import Journal
-from jaxmc.book.programs import Program
+from jaxmc.book.programs import BatchProgram
 from tests.books import CALL, calls, saved
+from tests.support import ROOT
 
 BATCH, BATCHES = 256, 6
 BOOK = [*calls(BATCH * BATCHES - 1), {"id": "last", **CALL, "kind": "put"}]
@@ -52,8 +52,10 @@ def resume(book, output, uninterrupted, monkeypatch):
     """Finish the job, check that it is as if nothing had happened, and count the batches that were left."""
 
     def resume():
-        sizes, call = [], Program.__call__
-        monkeypatch.setattr(Program, "__call__", lambda self, trades: sizes.append(len(trades)) or call(self, trades))
+        sizes, call = [], BatchProgram.__call__
+        monkeypatch.setattr(
+            BatchProgram, "__call__", lambda self, trades: sizes.append(len(trades)) or call(self, trades)
+        )
         mc.price_book(book, output=output, resume=True)
         assert output.read_bytes() == uninterrupted
         assert list(output.parent.iterdir()) == [output]
@@ -168,7 +170,7 @@ def start(book, output, folder):
             environment["JAX_COORDINATOR_BIND_ADDRESS"] = options[options.index("--coordinator") + 1]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         arguments = [*command, "price", book, "-o", output, *options]
-        started.append(subprocess.Popen(arguments, cwd=Path(__file__).parent.parent, env=environment, **pipes))
+        started.append(subprocess.Popen(arguments, cwd=ROOT, env=environment, **pipes))
         return started[-1]
 
     yield start
@@ -211,7 +213,7 @@ def two_processes(start, *options, points=(None, None)):
 @pytest.mark.parametrize("victim", [0, 1])
 def test_two_processes_survive_the_loss_of_either(victim, start, output, journal, uninterrupted):
     points = [None, None]
-    points[victim] = "jaxmc.book.run.Run.accept:2"  # The first call takes in the journal, and the next a round.
+    points[victim] = "jaxmc.book.run.BookRun.accept:2"  # The first call takes in the journal, and the next a round.
     results = two_processes(start, points=points)
     (killed, _), (code, text) = results[victim], results[1 - victim]
     assert killed == -signal.SIGKILL

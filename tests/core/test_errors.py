@@ -1,5 +1,8 @@
 """Bad input raises an error that names the argument, the value and what is allowed."""
 
+import pickle
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc.core.errors import ArgumentError
 from tests.support import KEY
 
 NAN = float("nan")
@@ -128,8 +132,17 @@ BAD_INPUT = {
 
 @pytest.mark.parametrize("message", BAD_INPUT)
 def test_bad_input(message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ArgumentError, match=message) as caught:
         BAD_INPUT[message]()
+    named = re.match(r"`(\w+)`", message)
+    assert caught.value.argument == (named[1] if named else "payoff")
+
+
+def test_an_error_survives_the_journey_from_a_worker_process():
+    with pytest.raises(ValueError, match="`spot`") as caught:
+        mc.Heston([100.0, 90.0], 0.04, 1.0, 0.04, 0.5, 0.0)
+    copy = pickle.loads(pickle.dumps(caught.value))
+    assert (str(copy), copy.argument, copy.shape) == (str(caught.value), "spot", (2,))
 
 
 def price_at_vol(vol, **options):

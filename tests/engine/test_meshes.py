@@ -7,7 +7,6 @@ import json
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ from jaxmc.engine.sampler import Draws
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.sweep import merged_in_pairs
 from tests.meshes import CASES, adapting, asian, cluster_figures, figures, population, walking
-from tests.support import KEY
+from tests.support import KEY, ROOT
 
 pytestmark = pytest.mark.usefixtures("float64")
 long = functools.partial(pytest.param, marks=pytest.mark.long)
@@ -147,9 +146,7 @@ def test_two_processes_agree_with_one_device(tmp_path):
         processes = []
         for number, log in enumerate(logs):
             command = [sys.executable, "-m", "tests.meshes", str(port), str(number)]
-            process = subprocess.Popen(
-                command, cwd=Path(__file__).parent.parent, stdout=stack.enter_context(log.open("w"))
-            )
+            process = subprocess.Popen(command, cwd=ROOT, stdout=stack.enter_context(log.open("w")))
             processes.append(stack.enter_context(process))
             stack.callback(process.kill)
         expected = cluster_figures(None)

@@ -21,9 +21,8 @@ from jaxmc.book.reading.columns import WORDS
 from jaxmc.book.reading.contracts import contract
 from jaxmc.book.reading.trades import read_book
 from jaxmc.book.structures import Structure, padded_size
-from jaxmc.book.variants import CHOICES, Either
+from jaxmc.book.variants import CHOICES
 from jaxmc.cli import main
-from jaxmc.finance.payoffs.base import Payoff
 from tests.books import CALL, calls, loaded, saved
 from tests.support import KEY, black, black_scholes, numpy_paths
 
@@ -162,10 +161,6 @@ def test_a_users_own_method_is_accepted():
             return normals, 0.0
 
     assert mc.price_book([], method=Plain()) == []
-
-
-def test_either_answers_for_the_whole_interface_of_a_payoff():
-    assert {name for name in vars(Payoff) if not name.startswith("_")} <= set(vars(Either))
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,10 @@ import pytest
 from jax import lax
 
 import jaxmc as mc
-from jaxmc.api.expectation import _OneStep
+from jaxmc.api.expectation import OneStep
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
+from jaxmc.core.integrand import ErrorHints
 from jaxmc.engine import host
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.random import Stream
@@ -107,9 +108,7 @@ def test_merging_counts_past_32_bits_and_keeps_small_contributions():
 
 def test_a_sweep_crosses_the_32_bit_boundary():
     stream = Stream(np.array([1, 2], np.uint32))
-    job = Summarise(
-        _OneStep(jax.tree_util.Partial(jnp.sum), 1, jnp.zeros(()), False, jnp.array(False)), mc.Crude(), stream, 256
-    )
+    job = Summarise(OneStep(jax.tree_util.Partial(jnp.sum), 1, ErrorHints(may_jump=False)), mc.Crude(), stream, 256)
     first = 2**33 - 1024
     summary = host.sweep(job, Count.of(first), Count.of(first + 2000), None)
     assert summary.draws.to_number() == 2000

@@ -1,0 +1,79 @@
+"""From the replicates' derivatives to Greeks with errors: extrapolation to a bump of 0, and the spread."""
+
+from operator import attrgetter
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.api.greeks.bumps import BumpSizes
+from jaxmc.api.greeks.result import Greeks
+from jaxmc.core.count import Count
+from jaxmc.core.dual import array_library, jit_if_traced
+from jaxmc.core.numerics import safe_ratio
+from jaxmc.core.results.estimate import Estimate, Figure
+from jaxmc.core.results.status import Status
+from jaxmc.engine.random.sobol import REPLICATES
+from jaxmc.engine.verdict.accuracy import ErrorModel
+
+# Richardson's weights for the `MULTIPLES` of a width, which leave a bias of the second, fourth and sixth order in it.
+_SECOND, _FOURTH, _SIXTH = np.array([[1, 0, 0], [4 / 3, -1 / 3, 0], [1.5, -0.6, 0.1]])
+# A path's derivative jumps at a payoff's kink, which stratified points may cross alike in every replicate. So an
+# error is at least that of a few paths.
+_UNSEEN_PATHS = 4
+
+
+@jit_if_traced
+def judge_greeks(
+    price: Estimate, first: Any, second: Array, widths: BumpSizes, error_model: ErrorModel, draws: Count
+) -> Greeks:
+    xp = array_library(price, first, second, widths, error_model, draws)
+    floor = np.finfo(price.value.dtype).eps * 2 * error_model.roundings + _UNSEEN_PATHS / draws.to_float()
+
+    def figure(shares: Float[Array, "replicates widths ..."], scale: Any = 0.0) -> Figure:
+        estimates, bias = _extrapolated(shares * REPLICATES, widths.size)
+        value = estimates.mean(axis=0)
+        noise = estimates.std(axis=0, ddof=1) / REPLICATES**0.5
+        stderr = xp.hypot(xp.hypot(noise, bias), floor * xp.maximum(xp.abs(value), scale))
+        # What the price knows of its own paths holds for theirs too.
+        return Figure(value + 0 * price.value, xp.where(xp.isfinite(price.stderr), stderr, price.stderr))
+
+    figures, vega, rho = jax.tree.map(figure, first)
+    delta: Figure = figures.spot
+    gamma = figure(second, safe_ratio(xp.abs(delta.value).ravel(), widths.bumps))
+    values, stderrs = (jax.tree.map(attrgetter(part), figures, is_leaf=_is_figure) for part in ("value", "stderr"))
+    gamma = jax.tree.map(lambda x: x.reshape(delta.value.shape), gamma)
+    found = jax.tree.leaves((delta, gamma, vega, rho), is_leaf=_is_figure)
+    finite = xp.stack([xp.isfinite(figure.value).all() for figure in found]).all()
+    status = xp.where(finite | xp.isnan(price.value), price._status, int(Status.NON_FINITE))
+    return Greeks(
+        price=price,
+        delta=delta,
+        gamma=gamma,
+        vega=vega,
+        rho=rho,
+        sensitivities=values,
+        sensitivity_stderrs=stderrs,
+        _status=status,
+    )
+
+
+def _is_figure(node: Any) -> bool:
+    return isinstance(node, Figure)
+
+
+def _extrapolated(estimates: Float[Array, "replicates widths ..."], size: Array) -> tuple[Any, Any]:
+    """Each replicate's estimate at a width of 0, and a measure of the bias that is left. One width needs neither."""
+    xp = array_library(estimates, size)
+    if estimates.shape[1] == 1:
+        return estimates[:, 0], 0.0
+    levels = xp.moveaxis(estimates, 1, -1)
+    sixth, first_fix, second_fix = (
+        (levels * xp.broadcast_to(weights.astype(levels.dtype), levels.shape)).sum(axis=-1)
+        for weights in (_SIXTH, _FOURTH - _SECOND, _SIXTH - _FOURTH)
+    )
+    first_fix, second_fix = xp.abs(first_fix.mean(axis=0)), xp.abs(second_fix.mean(axis=0))
+    # Corrections that shrink slowly betray a kink within reach, which leaves more. The second may vanish by chance.
+    allowance = xp.clip(safe_ratio(10 * second_fix, first_fix) ** 2, 0.5, 4)
+    return sixth, xp.hypot(allowance * second_fix, size**4 * first_fix)

@@ -1,0 +1,53 @@
+"""What a pilot saw, and by its account how much of the mean lies where a run did not go."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Float
+
+from jaxmc.core.dual import array_library
+from jaxmc.engine.summary import Summary
+
+# A pilot's path was out of the run's reach if it would have weighed this many times more than any that was drawn.
+_OUT_OF_REACH = 10
+# So few draws do not measure a region that the search hit often.
+_FLUKES = 4
+# The factor by which chance may have cut the count of such hits.
+_MISCOUNT = 2
+
+
+class SearchHits(NamedTuple):
+    """The paths of one wide stage of a search. In many coordinates their weights say nothing, but their counts do."""
+
+    log_values: Float[Array, " n"]
+    """As in `PilotEvidence`."""
+    shares: Float[Array, " n"]
+    """Each one's part of the stage's hits."""
+    variance: Float[Array, ""]
+    """Of the stage. Widening raises the odds between two regions to the power 1 / variance."""
+    regions: Float[Array, ""]
+    """The effective number of the proposal's components."""
+
+    def unreached(self, summary: Summary) -> Float[Array, ""]:
+        """Supposing that the hits out of reach are one region, and that each component of the proposal serves one."""
+        xp, (log_values, shares, variance, regions) = array_library(summary, self), self
+        beyond = (log_values > xp.log(-_OUT_OF_REACH * xp.sort(-summary.peaks)[_FLUKES])) & (shares > 0)
+        share = xp.minimum(xp.where(beyond & (beyond.sum() > 1), shares, 0).sum(), 0.5)
+        odds = share / (1 - share)
+        narrowed = odds * xp.minimum(_MISCOUNT * odds * regions, 1) ** (variance - 1)
+        return narrowed * summary.moments.magnitude * summary.scale
+
+
+class PilotEvidence(NamedTuple):
+    """The pilot's paths, as the run's proposal would weigh them."""
+
+    log_values: Float[Array, " n"]
+    """The logarithm of each one's weighted payoff, in size, were the run to draw it."""
+    shares: Float[Array, " n"]
+    """The part of the mean size that each one stands for."""
+    search_hits: SearchHits | None = None
+
+    def unreached(self, summary: Summary) -> Float[Array, ""]:
+        """The part of the mean that lies on paths far heavier than any that the run drew."""
+        xp = array_library(summary, self)
+        weighed = xp.where(self.log_values > xp.log(_OUT_OF_REACH * summary.peaks.max()), self.shares, 0).sum()
+        return weighed if self.search_hits is None else xp.maximum(weighed, self.search_hits.unreached(summary))

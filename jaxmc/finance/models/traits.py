@@ -1,0 +1,112 @@
+"""What a model may offer beyond its dynamics. Each is a class to inherit beside `Dynamics`."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core.checks import replaced
+from jaxmc.core.numerics import working_dtype
+from jaxmc.finance.market import Bridge, Market
+from jaxmc.finance.models.base import Dynamics, Interval
+
+
+class Bridged(Dynamics):
+    """Says how the spots move between two dates. Without it, a payoff that is monitored continuously is refused."""
+
+    has_exact_bridge: ClassVar[bool] = False
+    """Whether one asset moves as its `bridge` says over a step of any length."""
+
+    def bridge_times(self) -> Any:
+        """The times that a bridge must not straddle, beyond the `mandatory_times` and in the same form."""
+        return ()
+
+    @abc.abstractmethod
+    def bridge(self, constants: Any, before: Any, after: Any, interval: Interval, noise: Array) -> Bridge:
+        """The Brownian bridge of the market's coordinates, over a step that `noise` took from `before` to `after`.
+
+        Its start is `market_before`, moved by any jumps of the step. Its variances are 0 for an empty interval.
+        """
+
+    def market_before(self, state: Any, interval: Interval) -> Market:
+        """The market at the start of `interval`."""
+        return self.market(state, interval._replace(end=interval.start, dt=interval.previous_dt))
+
+
+class FiniteDifferences(NamedTuple):
+    """Numbers in which a path's derivative, though right on average, has too heavy a tail to use.
+
+    Attributes:
+        apply: whether that is so at the model's present values.
+        scales: for the name of each number, which is at least 0, the size of a large change in it.
+    """
+
+    apply: Bool[Array, ""]
+    scales: dict[str, Array]
+
+    @classmethod
+    def of_square_root(cls, model: Any, start: str, vol: str) -> Self:
+        """If 4 kappa theta < vol², two paths that near 0 together either merge or fly apart."""
+        least = (getattr(model, start) + model.theta) / 20 + 1e-6
+        floors = {start: least, "theta": least, "kappa": 0.1, vol: 1e-6}
+        scales = {name: jnp.maximum(getattr(model, name), floor) for name, floor in floors.items()}
+        return cls(4 * model.kappa * model.theta < getattr(model, vol) ** 2, scales)
+
+
+class Differentiable(Dynamics):
+    """Vouches for the derivatives of its paths. Without it, `greeks` and autodiff are refused."""
+
+    @property
+    def discontinuity(self) -> str | None:
+        """What may make a path jump as one of the model's numbers moves, as a clause for an error; or None."""
+        return None
+
+    @property
+    def finite_differences(self) -> FiniteDifferences | None:
+        return None
+
+    def for_derivatives(self) -> Self:
+        """This model with the same leaves, in the form whose paths are differentiated."""
+        return self
+
+    def likelihood_ratio(self, state: Any) -> Float[Array, " paths"] | None:
+        """In that form, a weight for each path, which carries the derivatives that the path itself cannot."""
+        return None
+
+    @property
+    def zero_bumps(self) -> tuple[Any, Any]:
+        """Zeros shaped like vega and like rho, or None for one that the model lacks."""
+        return jnp.zeros((), working_dtype()), jnp.zeros((), working_dtype())
+
+    @abc.abstractmethod
+    def bumped(self, vol: Array, rate: Float[Array, ""]) -> Self:
+        """This model with its volatility and its rate moved, unchecked. It defines vega and rho.
+
+        They are the derivatives in these two arguments at `zero_bumps`, so only the first order matters.
+        """
+
+    def started_at(self, spot: Float[Array, ""] | Float[Array, "assets paths"]) -> Self:
+        """This model from other spots, which for several assets differ from path to path."""
+        return replaced(self, spot=spot)
+
+
+class LawHints(eqx.Module):
+    """Facts about the law of the spots that a sample may not show: see `ErrorHints`. The defaults claim nothing."""
+
+    has_jumps: ClassVar[bool] = False
+    """Whether a path jumps as its noise moves."""
+
+    @property
+    def is_deterministic(self) -> Bool[Array, ""]:
+        """Whether the noise is known to have no effect."""
+        return jnp.array(False)
+
+    def has_infinite_variance(self, time: Array) -> Bool[Array, ""]:
+        """Whether a spot is known to have no second moment at that time."""
+        return jnp.array(False)
+
+
+def law_hints(model: Dynamics) -> LawHints:
+    return model if isinstance(model, LawHints) else LawHints()

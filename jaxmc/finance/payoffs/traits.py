@@ -1,0 +1,86 @@
+"""What a payoff may offer beyond its cash flows. Each is a class to inherit beside `CashFlows`."""
+
+import abc
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core.errors import ArgumentError
+from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.payoffs.base import CashFlows
+
+
+class Monitored(eqx.Module):
+    """Watches the market between dates, through the `bridge` that it is then given."""
+
+    @property
+    def continuous_monitors(self) -> int:
+        """How many levels or extremes it watches all the time. A bridge is exact for one at most."""
+        return 0
+
+    @property
+    def bridge_drivers(self) -> int:
+        """How many normals of its own it needs in each bridge."""
+        return 0
+
+
+class Smoothable(eqx.Module):
+    """Is continuous, or smooths its jumps when the market has a `bandwidth`. Without it, derivatives are refused."""
+
+    @property
+    def discontinuity(self) -> str | None:
+        """What may make the amount jump as a parameter moves, as a clause for an error; or None."""
+        return None
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether there is positive reason to expect jumps, which widens the error bar of a nearly equal sample."""
+        return self.discontinuity is not None
+
+    @abc.abstractmethod
+    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+        """How far today's spots can move, in multiples of `unit`, before the price's curvature changes much.
+
+        It sets the bumps for gamma. `unit` is the spots' standard deviation over a year, so this is √maturity for a
+        plain option. It is less if a kink, such as a barrier, lies nearer than that.
+        """
+
+
+class AmountHints(eqx.Module):
+    """Facts about the amount that a sample may not show: see `ErrorHints`. The defaults claim nothing."""
+
+    @property
+    def is_unbounded(self) -> Any:
+        """Whether the amount is known to grow in proportion to a spot."""
+        return False
+
+    def cancellation(self, today: Market) -> Float[Array, ""]:
+        """The size of the terms that are subtracted to give the amount, for the error bar to cover their rounding."""
+        return jnp.zeros((), today.spots.dtype)
+
+    def is_decided(self, today: Market, calendar: Any) -> Bool[Array, ""]:
+        """Whether what is paid is known today."""
+        return jnp.array(False)
+
+
+def monitoring(payoff: CashFlows) -> Monitored:
+    return payoff if isinstance(payoff, Monitored) else Monitored()
+
+
+def smoothing(payoff: CashFlows) -> Smoothable:
+    return payoff if isinstance(payoff, Smoothable) else _Unsmoothed()
+
+
+def amount_hints(payoff: CashFlows) -> AmountHints:
+    return payoff if isinstance(payoff, AmountHints) else AmountHints()
+
+
+class _Unsmoothed(Smoothable):
+    @property
+    def discontinuity(self) -> str:
+        return "the payoff does not say whether it jumps"
+
+    def smooth_radius(self, today: Market, unit: Bandwidth) -> NoReturn:
+        raise ArgumentError("payoff", "has no Greeks that can be trusted", self.discontinuity)

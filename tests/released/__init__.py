@@ -1,0 +1,8 @@
+"""What a released main promised. Each commit's record lies in the folder of that name, and is never edited.
+
+To freeze a release, run `python -m tests.released.freeze COMMIT` with that commit's jaxmc installed.
+"""
+
+from pathlib import Path
+
+RELEASES = sorted(path for path in Path(__file__).parent.iterdir() if (path / "interface.json").exists())

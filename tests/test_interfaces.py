@@ -1,0 +1,215 @@
+"""Every model, payoff and method keeps the contract that its base class states, the users' examples too."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmc as mc
+from jaxmc.book.variants import Variants
+from jaxmc.core.checks import enforce, replaced
+from jaxmc.core.functions import in_working_precision
+from jaxmc.core.numerics import take_rows
+from jaxmc.finance.grid import Dates, Grid
+from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.models.base import Dynamics, Interval, Model
+from jaxmc.finance.models.traits import Bridged, Differentiable
+from jaxmc.finance.payoffs.base import CashFlows, Payoff
+from jaxmc.finance.payoffs.traits import smoothing
+from jaxmc.finance.payoffs.wrapper import Wrapper
+from jaxmc.finance.pricing import Pricing
+from jaxmc.sampling.base import Method, Proposal
+from tests.support import KEY, assert_agrees, beyond, extending_page
+
+PATHS = 64
+
+
+class Bachelier(Dynamics):
+    """The least that a built-in model needs."""
+
+    spot: float
+
+    def start(self, paths):
+        return jnp.zeros((1, paths))
+
+    def step(self, constants, state, interval, noise):
+        return state + 20 * interval.sqrt_dt * noise
+
+    def market(self, state, interval):
+        return Market(self.spot + state, jnp.ones(()))
+
+
+class Annuity(CashFlows):
+    """The most that a built-in payoff needs. It pays the spot each quarter."""
+
+    maturity: float
+
+    def schedules(self):
+        return [Dates("dates", 4)]
+
+    def observe(self, memory, market, today):
+        return None, today[0] * market.discount * market.spots[0]
+
+    def settle(self, memory, market, calendar):
+        return jnp.zeros_like(market.spots[0])
+
+
+ONE, TWO = mc.BlackScholes(100.0, 0.2, 0.05), mc.BlackScholes([100.0, 90.0], [0.2, 0.3], 0.05, correlation=0.4)
+RATE, CALL = mc.CIR(0.05, 0.5, 0.05, 0.1), mc.European(100.0, 1.0)
+MODELS = {
+    "BlackScholes": lambda: TWO,
+    "Merton": lambda: mc.Merton(100.0, 0.2, 2.0, -0.1, 0.15, 0.03),
+    "Heston": lambda: mc.Heston(100.0, 0.04, 1.5, 0.04, 0.3, -0.7, 0.03),
+    "LocalVol": lambda: mc.LocalVol(100.0, lambda t, s: 2 * s**-0.5),
+    "CIR": lambda: RATE,
+    "SDE": lambda: mc.SDE(1.0, lambda t, x: -x, lambda t, x: 0.3, lambda t, x: x[1], factors=0.02),
+    "CustomModel": lambda: extending_page().commodity,
+    "CustomModel of a rate": lambda: extending_page().Vasicek(0.03, 0.5, 0.04, 0.01),
+    "least": lambda: Bachelier(100.0),
+}
+PAYOFFS = {
+    "European": lambda: (TWO, mc.European(95.0, 1.0, on=mc.Basket())),
+    "Digital": lambda: (TWO, mc.Digital(95.0, 1.0, on=mc.WorstOf())),
+    "Asian": lambda: (TWO, mc.Asian(None, 1.0, 4, on=mc.BestOf())),
+    "Lookback": lambda: (ONE, mc.Lookback(None, 1.0)),
+    "Lookback on dates": lambda: (ONE, mc.Lookback(100.0, 1.0, dates=4)),
+    "Caplet": lambda: (RATE, mc.Caplet(0.05, 1.0)),
+    "Barrier": lambda: (ONE, mc.Barrier(CALL, 90.0, rebate=1.0)),
+    "Barrier on dates": lambda: (ONE, mc.Barrier(mc.Barrier(CALL, 90.0, dates=4, rebate=1.0), 110.0, "up", "in", 2)),
+    "PathPayoff": lambda: (ONE, mc.PathPayoff(lambda s: s[1, 0] > s[0, 0], [0.5, 1.0])),
+    "CustomPayoff": lambda: (ONE, extending_page().note),
+    "of a book": lambda: (ONE, Variants(payoff=mc.Barrier(CALL, 90.0, dates=4), choices={"knock": np.ones(())})),
+    "least": lambda: (ONE, Annuity(1.0)),
+}
+METHODS = {
+    **{kind.__name__: kind for kind in (mc.Auto, mc.Sobol, mc.Crude, mc.RIS, mc.ADIS, mc.NADIS, mc.PMC)},
+    **{kind.__name__: kind for kind in (mc.Mixture, mc.CrossEntropy, mc.ModeShift)},
+    "Shift": lambda: mc.Shift(0.5),
+    "CustomMethod": lambda: extending_page().WeightedMean(),
+}
+
+
+def subclasses(base):
+    return {name for name in mc.__all__ if isinstance(kind := getattr(mc, name), type) and issubclass(kind, base)}
+
+
+def test_every_public_class_is_held_to_its_interface():
+    for base, listed, users in (
+        (Model, MODELS, "CustomModel"),
+        (Payoff, PAYOFFS, "CustomPayoff"),
+        (Method, METHODS, "CustomMethod"),
+    ):
+        assert users in subclasses(base) <= set(listed)
+
+
+def layout(tree):
+    return jax.tree.map(lambda array: (array.shape, array.dtype), tree)
+
+
+def normals(*shape):
+    return np.random.default_rng(0).standard_normal((*shape, PATHS)).astype(np.float32)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model(name):
+    model = in_working_precision(MODELS[name]().as_dynamics())
+    assert not enforce(model.checks())
+
+    @jax.jit
+    def walk(model, noise):
+        """A step of a quarter, and then one of length 0."""
+        intervals = Interval.between(jnp.array([0.0, 0.25, 0.25]), jnp.ones(3, bool))
+        intervals = intervals._replace(terms=model.terms(intervals))
+        state, constants, variances = model.start(PATHS), model.constants(), []
+        markets = [model.market(state, Interval.empty())]
+        for index in range(2):
+            interval, before = take_rows(intervals, index), state
+            state = model.step(constants, before, interval, noise[index])
+            assert layout(state) == layout(before)
+            markets.append(model.market(state, interval))
+            if isinstance(model, Bridged):
+                variances.append(model.bridge(constants, before, state, interval, noise[index]).variances)
+        return [(market.spots, market.discount) for market in markets], variances
+
+    noise = normals(2, model.drivers)
+    (today, later, padded), variances = jax.device_get(walk(model, noise))
+    assert today[0].shape == later[0].shape == (model.assets, PATHS)
+    np.testing.assert_allclose(today[0].T, np.broadcast_to(model.spot, (PATHS, model.assets)), rtol=1e-6)
+    assert np.all(today[1] == 1)
+    assert np.all(later[0].std(axis=1) > 0)
+    assert np.all(np.isfinite(later[0]) & (later[1] > 0))
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-6), padded, later)
+    np.testing.assert_allclose(walk(model, noise[..., ::-1])[0][1][0], later[0][:, ::-1], rtol=1e-6)
+    if variances:
+        assert np.all(variances[0] > 0)
+        assert np.all(variances[1] == 0)
+    if isinstance(model, Differentiable):
+        unmoved = jax.jit(lambda model: model.bumped(*model.zero_bumps).for_derivatives())(model)
+        np.testing.assert_allclose(walk(unmoved, noise)[0][1][0], later[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", PAYOFFS)
+def test_a_payoff(name):
+    problem = in_working_precision(Pricing(*PAYOFFS[name](), 4))
+    (steps, drivers), payoff = problem.shape, problem.payoff
+    noise, padded = normals(steps + 2, drivers).reshape(-1, PATHS), np.r_[0 : steps + 1, steps, steps]
+
+    @jax.jit
+    def values(problem, noise):
+        paths, longer = problem.integrand(), problem.on(Grid(problem.grid.times[padded], None))
+        # Unless the payoff says that it jumps, a bandwidth must change nothing. If it does, a tiny one changes little.
+        width = 0.5 if smoothing(payoff).discontinuity is None else 1e-6
+        bandwidth = Bandwidth(
+            jnp.full((problem.model.assets, 1), width), jnp.array(width), jnp.arange(PATHS, dtype=np.uint32)
+        )
+        own = noise[: paths.dim]
+        return paths(own), longer(noise), replaced(paths, bandwidth=bandwidth)(own)
+
+    plain, with_padding, smoothed = jax.device_get(values(problem, noise))
+    assert layout(plain) == ((PATHS,), np.float32)
+    assert np.isfinite(plain).all()
+    assert plain.std() > 0
+    for other in (with_padding, smoothed, values(problem, noise[:, ::-1])[0][::-1]):
+        np.testing.assert_allclose(other, plain, atol=1e-4 * plain.max())
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", METHODS)
+def test_a_method(name):
+    mean = functools.partial(mc.expectation, beyond(1), 2, key=KEY, samples=1 << 14)
+    first = mean(method=METHODS[name]())
+    assert_agrees(first, stats.norm.sf(1), error=0.02)
+    assert first.evaluations >= first.samples >= 1 << 14
+    assert isinstance(first.proposal, Proposal)
+    again, in_chunks = mean(method=first.proposal), mean(method=first.proposal, chunk_size=256)
+    assert_agrees(again, stats.norm.sf(1), error=0.02)
+    assert again.evaluations == again.samples
+    assert float(in_chunks.value) == pytest.approx(float(again.value), rel=1e-5)
+
+
+def test_a_new_model_or_payoff_needs_at_most_five_members():
+    for kind in (Bachelier, Annuity):
+        assert len({name for name in (*vars(kind), *kind.__annotations__) if name[0] != "_"}) <= 5
+    price = functools.partial(mc.price, key=KEY, samples=1 << 14, method=mc.Crude())
+    assert_agrees(price(Bachelier(100.0), CALL), 20 / np.sqrt(2 * np.pi), error=0.02)
+    assert_agrees(price(ONE, Annuity(1.0)), 400.0, error=0.002)
+    # A barrier withholds what falls due within it, and pays all of that if it is never hit.
+    assert_agrees(price(ONE, mc.Barrier(Annuity(1.0), 1.0, dates=4)), 400.0, error=0.002)
+
+
+def test_what_needs_a_missing_trait_is_refused():
+    options = {"key": KEY, "samples": 1 << 14, "method": mc.Crude()}
+    with pytest.raises(ValueError, match="Bachelier has no path between dates"):
+        mc.price(Bachelier(100.0), mc.Barrier(CALL, 90.0), **options)
+    with pytest.raises(ValueError, match="the model does not say whether its paths jump"):
+        mc.greeks(Bachelier(100.0), CALL, **options)
+    with pytest.raises(ValueError, match="the payoff does not say whether it jumps"):
+        mc.greeks(ONE, mc.Barrier(Annuity(1.0), 1.0, dates=4), **options)
+
+
+def test_a_wrapper_forwards_the_whole_interface_of_a_payoff():
+    members = {name for base in Wrapper.__bases__ for name in vars(base) if name[0] != "_"}
+    assert members - {"as_cash_flows"} <= set(vars(Wrapper))

@@ -1,11 +1,27 @@
 """Settings for the tests and the docstring examples."""
 
+import gc
+import os
+from pathlib import Path
+
 import jax
 import pytest
 
+# The suite's time is mostly XLA's compiling. JAX 0.10 still has its earlier code generator, which takes half as long.
+# `make studies`, and every later JAX, use the generator that users get.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects, and at each collection Python would visit every imported one again."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture(params=["float32", "float64"])

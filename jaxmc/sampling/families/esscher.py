@@ -161,7 +161,7 @@ class _Tilted(BoundFamily):
         return Beginning(theta, len(pilot.log_shares), pilot)
 
     def evidence(self, pilot: _TiltedSample | None, theta: Array) -> PilotEvidence | None:
-        return None if pilot is None else to_host(_sightings(self, pilot, theta))
+        return None if pilot is None else to_host(_evidence(self, pilot, theta))
 
 
 @jax.jit
@@ -170,7 +170,7 @@ def _cumulant_size(law: Law, theta: Array) -> Array:
 
 
 @jax.jit
-def _sightings(family: _Tilted, pilot: _TiltedSample, theta: Array) -> PilotEvidence:
+def _evidence(family: _Tilted, pilot: _TiltedSample, theta: Array) -> PilotEvidence:
     return PilotEvidence(pilot.log_payoffs + family.log_weights(theta, pilot.points), jnp.exp(pilot.log_shares))
 
 

@@ -3,9 +3,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-long lint check-install bench reproduce clean
+.PHONY: demo test test-long studies lint check-install bench reproduce clean
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxmc demo $(ARGS)
@@ -15,6 +15,9 @@ test: $(VENV)/has-test
 
 test-long: $(VENV)/has-test
 	$(PYTEST) -m long $(ARGS)
+
+studies: $(VENV)/has-test
+	XLA_FLAGS= $(PYTEST) -m study --full-studies $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -32,7 +35,7 @@ reproduce: $(VENV)/has-core
 	$(BIN)/python -m benchmarks.reproduce $(ARGS)
 
 clean:
-	rm -rf $(VENV) build *.egg-info
+	rm -rf $(VENV) build *.egg-info .jax_cache
 
 $(VENV)/has-core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxmc needs Python 3.11 or newer: set PYTHON")'

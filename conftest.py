@@ -3,6 +3,7 @@
 import gc
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import pytest
@@ -16,6 +17,36 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full-studies", action="store_true", help="run each study on all its keys")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "study" in getattr(item, "fixturenames", ()):
+            item.add_marker("study")
+
+
+class Study(NamedTuple):
+    """A study of coverage, on all its keys or on the first eighth of them."""
+
+    is_full: bool
+
+    def keys(self, count):
+        return count if self.is_full else count // 8
+
+    def assert_covers(self, share, least, most=1.0):
+        """The bounds are for all the keys. On fewer they lie as many standard errors from 95%."""
+        widening = 1 if self.is_full else 8**0.5
+        assert 0.95 - (0.95 - least) * widening - 1e-9 <= share <= 0.95 + (most - 0.95) * widening + 1e-9
+
+
+@pytest.fixture
+def study(request):
+    return Study(request.config.getoption("--full-studies"))
 
 
 def pytest_collection_finish():

@@ -2,6 +2,8 @@
 adaptive sampling schemes". The trajectories are those of the exact recursions, by quadrature, at the sources' settings.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -143,7 +145,9 @@ def repeated(runs, **arguments):
         result = mc.pmc(**arguments, key=key, throw=False)
         return result.value, *result.interval(), result.history
 
-    return jax.device_get(jax.jit(lambda keys: jax.lax.map(run, keys, batch_size=40))(jax.random.split(KEY, runs)))
+    return jax.device_get(
+        jax.jit(lambda keys: jax.lax.map(run, keys, batch_size=math.gcd(runs, 40)))(jax.random.split(KEY, runs))
+    )
 
 
 @pytest.mark.long
@@ -172,9 +176,9 @@ def test_double_rao_blackwellisation_keeps_both_modes(quadrature):
     ],
     ids=["normal toy", "toy 2"],
 )
-def test_cumulated_intervals_cover_and_beat_the_last_iteration(arguments, exact):
-    _, low, high, history = repeated(2000, **arguments, particles=1000, iterations=10)
-    assert 0.93 <= np.mean((low < exact) & (exact < high)) <= 0.97
+def test_cumulated_intervals_cover_and_beat_the_last_iteration(arguments, exact, study):
+    _, low, high, history = repeated(study.keys(2000), **arguments, particles=1000, iterations=10)
+    study.assert_covers(np.mean((low < exact) & (exact < high)), 0.93, 0.97)
     assert np.all(high - low < 2 * 1.96 * np.sqrt(history.variance[:, -1] / 1000))
 
 
@@ -204,6 +208,7 @@ def test_few_particles_bias_the_papers_cumulated_estimator_but_not_ours(normalis
 
 
 @pytest.mark.parametrize(("update", "normalised"), [("variance", True), ("h-entropy", False)])
+@pytest.mark.long
 def test_one_update_matches_quadrature(update, normalised):
     """Equation (8) with the variance of section 3.2, and the h-entropy update with that of equation (6)."""
     shifts, weights, x = np.array([0.0, 1.0, 2.0]), np.array([0.5, 0.3, 0.2]), np.linspace(-9, 11, 20_001)

@@ -59,12 +59,14 @@ def test_crude_price_and_variance(row_id):
 
 @pytest.mark.long
 @pytest.mark.parametrize("method", [mc.RIS(), mc.RIS(reuse=True)], ids=["pilot", "reuse"])
-def test_intervals_for_the_digital_cover(method):
+def test_intervals_for_the_digital_cover(method, study):
     def interval(key):
         result = mc.price(*DIGITAL, key=key, samples=10_000, method=method)
         return *result.interval(), result.ok
 
-    low, high, ok = jax.jit(lambda keys: jax.lax.map(interval, keys, batch_size=20))(jax.random.split(KEY, 10_000))
+    low, high, ok = jax.jit(lambda keys: jax.lax.map(interval, keys, batch_size=10))(
+        jax.random.split(KEY, study.keys(10_000))
+    )
     assert np.all(ok)
-    assert 0.94 <= np.mean((low <= DIGITAL_PRICE) & (high >= DIGITAL_PRICE)) <= 0.96
+    study.assert_covers(np.mean((low <= DIGITAL_PRICE) & (high >= DIGITAL_PRICE)), 0.94, 0.96)
     assert np.max(high - low) < 0.06 * DIGITAL_PRICE

@@ -146,9 +146,9 @@ def test_a_function_of_a_key_alone_is_traced_in_each_precision():
     ],
     ids=["esscher", "control variates", "family"],
 )
-def test_intervals_cover(family, exact):
-    results = over_keys(lambda key: mean(family, 8192, key), 2000)
-    assert 0.93 <= coverage(results, exact) <= 0.97
+def test_intervals_cover(family, exact, study):
+    results = over_keys(lambda key: mean(family, 8192, key), study.keys(2000))
+    study.assert_covers(coverage(results, exact), 0.93, 0.97)
     assert np.median(results.stderr) < 0.03 * exact
 
 

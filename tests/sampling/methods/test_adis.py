@@ -174,9 +174,9 @@ def test_no_gain_gives_a_confident_wrong_value(method):
 
 
 @pytest.mark.long
-def test_the_default_gain_keeps_both_sides_of_a_strangle():
-    results = over_keys(lambda key: mc.price(*STRANGLE, key=key, samples=20_000, method=mc.ADIS()), 1000)
-    assert coverage(results, STRANGLE_PRICE) >= 0.93
+def test_the_default_gain_keeps_both_sides_of_a_strangle(study):
+    results = over_keys(lambda key: mc.price(*STRANGLE, key=key, samples=20_000, method=mc.ADIS()), study.keys(1000))
+    study.assert_covers(coverage(results, STRANGLE_PRICE), 0.93)
     assert np.median(results.variance) < 1.15 * 5.964
     assert np.max(np.abs(results.value - STRANGLE_PRICE) / results.stderr, where=results.ok, initial=0) < 5
 

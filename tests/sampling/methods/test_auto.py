@@ -181,9 +181,9 @@ COVERED = {
 
 @pytest.mark.long
 @pytest.mark.parametrize(("run", "exact"), COVERED.values(), ids=COVERED)
-def test_intervals_cover(precision, run, exact):
-    results = over_keys(lambda key: run(key=key), 1000)
-    assert coverage(results, exact) >= 0.93
+def test_intervals_cover(precision, run, exact, study):
+    results = over_keys(lambda key: run(key=key), study.keys(1000))
+    study.assert_covers(coverage(results, exact), 0.93)
     assert np.mean(results.ok) > 0.99
     # Nor are they much wider than they need be.
     assert np.median(results.stderr) < 2 * np.asarray(results.value, float).std() < 0.02 * exact

@@ -104,12 +104,12 @@ def _logarithm(g):
 
 @pytest.mark.long
 @pytest.mark.parametrize("method", (METHODS | VARIANTS).values(), ids=METHODS | VARIANTS)
-def test_intervals_cover_and_a_compiled_run_is_the_eager_one(method):
+def test_intervals_cover_and_a_compiled_run_is_the_eager_one(method, study):
     def run(key):
         return mc.price(*DIGITAL, key=key, samples=10_000, method=method)
 
-    results = over_keys(run, 2000)
-    assert 0.93 <= coverage(results, DIGITAL_PRICE) <= 0.97
+    results = over_keys(run, study.keys(2000))
+    study.assert_covers(coverage(results, DIGITAL_PRICE), 0.93, 0.97)
     assert np.mean(results.ok) > 0.995
     assert np.median(results.stderr) < 0.02 * DIGITAL_PRICE
     # Rounding moves a shift a little, and so a few paths across the strike.

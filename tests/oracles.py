@@ -2,7 +2,7 @@
 
 import numpy as np
 import QuantLib as ql
-from scipy import stats
+from scipy import interpolate, linalg, stats
 
 from tests.support import black
 
@@ -84,8 +84,7 @@ def heston(parameters, strike, maturity, kind="call"):
 
 
 def heston_down_and_out(parameters, strike, maturity, level):
-    option = ql.BarrierOption(ql.Barrier.DownOut, level, 0.0, *_terms(strike, maturity, "call"))
-    return _value(option, ql.FdHestonBarrierEngine(_heston_model(*parameters), 100, 200, 60))
+    return heston_barrier(parameters, strike, maturity, "call", level, "down")
 
 
 def merton(parameters, strike, maturity, kind="call"):
@@ -97,13 +96,73 @@ def merton(parameters, strike, maturity, kind="call"):
     return stats.poisson.pmf(counts, jump_rate * maturity) @ values
 
 
+def heston_barrier(parameters, strike, maturity, kind, level, direction, grid=(100, 200, 60)):
+    """A knock-out, by finite differences on so many times, spots and variances."""
+    option = ql.BarrierOption(
+        getattr(ql.Barrier, direction.title() + "Out"), level, 0.0, *_terms(strike, maturity, kind)
+    )
+    return _value(option, ql.FdHestonBarrierEngine(_heston_model(*parameters), *grid, 2))
+
+
+def cir_tail(r0, kappa, theta, vol, strike, maturity):
+    """The bond; and the values of 1 and of the rate, each paid if the rate ends above the strike.
+
+    Under the forward measure the rate is a scaled non-central chi-squared (Cox, Ingersoll and Ross).
+    """
+    gamma, degrees = np.sqrt(kappa**2 + 2 * vol**2), 4 * kappa * theta / vol**2
+    decay = np.exp(-gamma * maturity)
+    denominator = 2 * gamma * decay + (kappa + gamma) * (1 - decay)
+    bond = (2 * gamma * np.exp((kappa - gamma) * maturity / 2) / denominator) ** (degrees / 2)
+    bond *= np.exp(-2 * (1 - decay) / denominator * r0)
+    scale = vol**2 * (1 - decay) / denominator / 2
+    centrality = 4 * gamma**2 * decay * r0 / denominator**2 / scale
+
+    def above(more):
+        return stats.ncx2.sf(strike / scale, degrees + more, centrality)
+
+    return bond, bond * above(0), bond * scale * (degrees * above(2) + centrality * above(4))
+
+
+def cev_call(spot, scale, power, strike, maturity):
+    """For dS = scale × S^power dW with power < 1, absorbed at 0; and the chance of ending above the strike."""
+    x, y = (level ** (2 - 2 * power) / (scale * (1 - power)) ** 2 / maturity for level in (spot, strike))
+    above = stats.ncx2.cdf(x, 1 / (1 - power), y)
+    return spot * stats.ncx2.sf(y, 2 + 1 / (1 - power), x) - strike * above, above
+
+
+def merton_barrier(parameters, strike, maturity, kind, level, direction):
+    """A knock-out, from its integro-differential equation: a matrix exponential on two grids, extrapolated."""
+    spot, vol, jump_rate, mean, std, rate, dividend = parameters
+    sign, drift = (
+        1 if direction == "down" else -1,
+        rate - dividend - jump_rate * np.expm1(mean + std**2 / 2) - vol**2 / 2,
+    )
+    deviation = np.sqrt((vol**2 + jump_rate * (mean**2 + std**2)) * maturity)
+    distance = sign * np.log(spot / level)
+
+    def on(points):
+        # x is the distance from the level, in logarithms.
+        step = (distance + 7 * deviation + deviation**2) / points
+        x = step * np.arange(1, points + 1)
+        moves = step * (np.arange(points)[None] - np.arange(points)[:, None])
+        jumps = jump_rate * step * stats.norm.pdf(moves, sign * mean, std)
+        up, down = (vol**2 / 2 / step**2 + side * sign * drift / 2 / step for side in (1, -1))
+        generator = (
+            jumps
+            + up * np.eye(points, k=1)
+            + down * np.eye(points, k=-1)
+            - (up + down + jump_rate + rate) * np.eye(points)
+        )
+        # A cell's mean amount keeps the error smooth in the step, wherever the strike lies.
+        ends = level * np.exp(sign * (x[:, None] + step * np.linspace(-0.495, 0.495, 100)))
+        amounts = np.maximum((ends - strike) * (1 if kind == "call" else -1), 0).mean(axis=1)
+        values = linalg.expm(generator * maturity) @ amounts
+        return interpolate.CubicSpline(np.append(0, x), np.append(0, values))(distance)
+
+    return float(4 * on(800) - on(400)) / 3
+
+
 def cir_caplet(r0, kappa, theta, vol, strike, maturity):
-    """Under the forward measure the rate is a scaled non-central chi-squared (Cox, Ingersoll and Ross)."""
-    gamma = np.sqrt(kappa**2 + 2 * vol**2)
-    growth = np.expm1(gamma * maturity)
-    denominator, degrees = 2 * gamma + (kappa + gamma) * growth, 4 * kappa * theta / vol**2
-    bond = (2 * gamma * np.exp((kappa + gamma) * maturity / 2) / denominator) ** (degrees / 2)
-    bond *= np.exp(-2 * growth / denominator * r0)
-    rho, psi = 2 * gamma / (vol**2 * growth), (kappa + gamma) / vol**2
-    rate = stats.ncx2(degrees, 2 * rho**2 * r0 * (growth + 1) / (rho + psi), scale=1 / (2 * (rho + psi)))
-    return bond, bond * rate.expect(lambda r: r - strike, lb=strike)
+    """The bond, and a caplet on a notional of 1."""
+    bond, digital, rate = cir_tail(r0, kappa, theta, vol, strike, maturity)
+    return bond, rate - strike * digital

@@ -121,7 +121,7 @@ def test_a_model(name):
     @jax.jit
     def walk(model, noise):
         """A step of a quarter, and then one of length 0."""
-        intervals = Interval.between(jnp.array([0.0, 0.25, 0.25]), jnp.ones(3, bool))
+        intervals = Interval.between(jnp.array([0.0, 0.25, 0.25]), jnp.ones(3, bool), jnp.ones(3, bool))
         intervals = intervals._replace(terms=model.terms(intervals))
         state, constants, variances = model.start(PATHS), model.constants(), []
         markets = [model.market(state, Interval.empty())]
@@ -159,7 +159,7 @@ def test_a_payoff(name):
 
     @jax.jit
     def values(problem, noise):
-        paths, longer = problem.integrand(), problem.on(Grid(problem.grid.times[padded], None))
+        paths, longer = problem.integrand(), problem.on(Grid(problem.grid().times[padded], None))
         # Unless the payoff says that it jumps, a bandwidth must change nothing. If it does, a tiny one changes little.
         width = 0.5 if smoothing(payoff).discontinuity is None else 1e-6
         bandwidth = Bandwidth(

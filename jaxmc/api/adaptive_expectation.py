@@ -65,5 +65,5 @@ class _Adaptation(Problem):
     def obstacle_to_derivatives(self) -> str:
         return "a family's draws may jump. Take a central difference instead, with the same key on both sides."
 
-    def integrand(self) -> BoundFamily:
+    def integrand(self, level: int = 0) -> BoundFamily:
         return self.bound

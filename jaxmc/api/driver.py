@@ -1,13 +1,16 @@
 """The pipeline behind every entry point: check, learn, run, judge and report."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
+from jaxtyping import Array
 
 from jaxmc.api.autodiff import differentiable_value
+from jaxmc.api.multilevel import build, compile_correction, regridded, run_levels
 from jaxmc.api.settings import Settings
-from jaxmc.core.checks import Check, require_instance
+from jaxmc.core.checks import Check, replaced, require_instance
 from jaxmc.core.count import Count
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.integrand import Problem
@@ -18,8 +21,10 @@ from jaxmc.core.tracing import is_traced, without_gradient
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.random import key_words
 from jaxmc.engine.runner import Runner
+from jaxmc.engine.summary import Summary
 from jaxmc.engine.verdict.accuracy import ErrorModel
 from jaxmc.engine.verdict.judgement import Verdict, judge
+from jaxmc.engine.verdict.tolerance import Assessment
 from jaxmc.sampling.base import Budget, Learned, Method, run_pilot
 from jaxmc.sampling.methods.auto import Auto
 
@@ -39,79 +44,90 @@ class Simulation(NamedTuple):
     integrand: Any
     """Unlike the job's, this carries the caller's derivatives."""
     job: Summarise
-    draws: Count
     runner: Runner
     error_model: ErrorModel
+    verdict: Verdict
+
+    def neighbour(self) -> tuple[Any, Summarise, float] | None:
+        """For derivatives: the integrand and the job on a level next to level 0, if there is a ladder.
+
+        A derivative is extrapolated by adding the last number times its change from level 0 to that level.
+        """
+        if (ladder := self.problem.ladder) is None:
+            return None
+        level, factor = (1, 1 + ladder.weight) if ladder.top else (-1, -ladder.weight)
+        integrand = build(self.problem, level)
+        return integrand, regridded(self.job, without_gradient(integrand), self.job.stream), factor
 
     def differentiable(self) -> Estimate:
         if not is_traced(self.integrand):
             return self.result
-        result, obstacle = self.result, self.problem.obstacle_to_derivatives
-        value = differentiable_value(self.integrand, result.value, self.job, self.draws, self.runner, obstacle)
-        return dataclasses.replace(result, value=value)
+
+        def value_by(integrand: Any, job: Summarise) -> Array:
+            obstacle = self.problem.obstacle_to_derivatives
+            return differentiable_value(integrand, self.result.value, job, self.verdict.draws, self.runner, obstacle)
+
+        value = value_by(self.integrand, self.job)
+        if (neighbour := self.neighbour()) is not None:
+            # Both are the same number, so only their derivatives mix.
+            value = value + neighbour[2] * (value_by(*neighbour[:2]) - value)
+        return dataclasses.replace(self.result, value=value)
+
+    def reported(self, throw: bool) -> "Simulation":
+        """Raise for a non-finite payoff, and warn of any other fault."""
+        result = self.result
+        is_finite = Check("payoff", _FINITE_PAYOFF, result.value, result._status != int(Status.NON_FINITE))
+        names = "value", "stderr", "diagnostics", "_status", "_freedom"
+        figures = report({name: getattr(result, name) for name in names}, result._status, [is_finite], throw)
+        return self._replace(result=to_device(replaced(result, **figures)))
 
 
 def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> Estimate:
-    return run(problem, method, key, settings).differentiable()
+    return simulate(problem, method, key, settings).reported(settings.throw).differentiable()
 
 
-def run(problem: Problem, given: Method, key: Any, settings: Settings) -> Simulation:
+def simulate(problem: Problem, given: Method, key: Any, settings: Settings) -> Simulation:
     require_instance("method", given, Method, "a method such as jaxmc.Auto() or jaxmc.Crude()")
     method, words = given.as_learner(), key_words(key)
-    steps, drivers = problem.shape
-    samples = settings.paths(steps * drivers)
-    budget = Budget(samples, settings.tolerance is not None)
+    problem = problem.for_method(method.grid_rows)
+    budget = Budget(settings.paths(problem.path_cost), settings.tolerance is not None)
     method = method.fitted(problem.shape, budget)
 
     words, valid = admit([*problem.checks(), *method.checks(), *settings.checks()], words, settings.throw)
     problem, method, tolerance = in_working_precision((problem, method, settings.tolerance))
-    integrand = build(problem)
+    integrand = build(problem, 0)
     fixed = without_gradient(integrand)
     words, fits = admit(method.checks_against(fixed), words, settings.throw)
 
     method, tolerance = without_gradient((method, tolerance))
     draws = -(-method.paths(budget) // method.group)
     runner = Runner(settings.chunk(integrand.dim, draws), settings.mesh, settings.progress)
+    compile_correction(without_gradient(problem), method, fixed, runner)
     learned, stream, error_model = run_pilot(method, fixed, words, runner)
     job = Summarise(fixed, learned.proposal, stream, runner.chunk)
-    parts, left = [] if learned.head is None else [learned.head], draws - learned.head_draws
-    if left > 0 and tolerance is None:
-        parts.append(runner.run(job, Count.of(left)))
-    elif left > 0 and tolerance is not None:
-        parts.append(runner.run_to_tolerance(job, learned.head, error_model, tolerance, left))
+    assessment = Assessment(error_model, learned.head, tolerance, problem.ladder)
+    runs, assessment = run_levels(without_gradient(problem), job, draws, learned.head_draws, assessment, runner)
 
-    verdict = _reported(judge(parts, error_model, tolerance, valid & fits, learned.settled), settings.throw)
-    return Simulation(_assemble(verdict, learned), problem, integrand, job, verdict.draws, runner, error_model)
+    verdict = judge(assessment, runs, valid & fits, learned.settled)
+    return Simulation(_assemble(verdict, learned, runs[1:]), problem, integrand, job, runner, error_model, verdict)
 
 
-def _reported(verdict: Verdict, throw: bool) -> Verdict:
-    is_finite = Check("payoff", _FINITE_PAYOFF, verdict.value, verdict.status != int(Status.NON_FINITE))
-    # The count is left out, so that it stays as concrete as it was.
-    return report(verdict._replace(draws=None), verdict.status, [is_finite], throw)._replace(draws=verdict.draws)
-
-
-def _assemble(verdict: Verdict, learned: Learned) -> Estimate:
+def _assemble(verdict: Verdict, learned: Learned, corrections: list[Summary]) -> Estimate:
     group = learned.proposal.group
     samples = verdict.draws.times(group)
-    diagnostics = Diagnostics(verdict.effective_samples, verdict.tail_index, verdict.gain / group)
-    result = Estimate(
+    others = (run.draws.times(group * len(run.scale)) for run in corrections)
+    return Estimate(
         value=verdict.value,
         stderr=verdict.stderr,
-        diagnostics=diagnostics,
+        diagnostics=Diagnostics(verdict.effective_samples, verdict.tail_index, verdict.gain / group),
         history=learned.history,
         proposal=learned.proposal,
         _samples=samples,
-        _evaluations=samples.plus(learned.evaluations),
+        _evaluations=functools.reduce(Count.plus, others, samples.plus(learned.evaluations)),
         _status=verdict.status,
         _freedom=verdict.freedom,
     )
-    return to_device(result)
 
 
 # For a handful of scalars this is ten times as fast as `jax.device_put`.
 to_device = jax.jit(lambda tree: tree)
-
-
-@jax.jit
-def build(problem: Problem) -> Any:
-    return problem.integrand()

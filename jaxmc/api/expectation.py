@@ -72,7 +72,7 @@ class _Expectation(Problem):
             "continuous=True; if not, take a central difference with the same key on both sides."
         )
 
-    def integrand(self) -> Integrand:
+    def integrand(self, level: int = 0) -> Integrand:
         return OneStep(f=self.f, drivers=self.shape[1], hints=ErrorHints(self.f.may_jump and not self.continuous))
 
 

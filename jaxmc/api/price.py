@@ -1,23 +1,33 @@
 """`price`: a model and a payoff, joined into one fold over Gaussian noise."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.api.driver import DEFAULT_METHOD, build, run
+from jaxmc.api.driver import DEFAULT_METHOD, Simulation, simulate
+from jaxmc.api.multilevel import build
 from jaxmc.api.settings import Settings
 from jaxmc.api.step_bias import step_bias
 from jaxmc.core.checks import as_flag, enforce, refuse, replaced
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.integrand import Integrand
+from jaxmc.core.numerics import working_dtype
 from jaxmc.core.results.estimate import Estimate
+from jaxmc.core.results.status import Status
+from jaxmc.core.tracing import is_traced
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.pricing import Pricing
 from jaxmc.sampling.base import Method
+
+T = TypeVar("T")
 
 
 def price(
@@ -47,13 +57,14 @@ def price(
         method: how to sample. The default learns a proposal from a small pilot.
         rtol: sample until the 95% half-width is at most this share of the value.
         atol: sample until the 95% half-width is at most this. With both, meeting either is enough.
-        steps: equal time steps to maturity, into which the payoff's dates are merged. A model with exact
-            transitions ignores it.
+        steps: by default the value is that in continuous time, and its error covers the time step. Given a number,
+            it is that of the model's scheme on so many equal steps and the payoff's dates, and the error leaves out
+            their bias. A model with exact transitions ignores it.
         mesh: devices to spread the paths over.
         progress: show a progress bar. It has no effect under `jit` or `vmap`.
         throw: if false, a bad traced input or a non-finite payoff gives NaN and a status instead of raising.
         chunk_size: paths to simulate at a time, a power of two. It changes speed and memory, not the result.
-        bias: also estimate the bias of the time steps, as `result.bias`. It takes about twice the time.
+        bias: also estimate the bias of the given `steps`, as `result.bias`. It takes about twice the time.
 
     Raises:
         ValueError: for bad input or a non-finite payoff. Under `jit`, JAX wraps it in a `JaxRuntimeError`.
@@ -66,10 +77,41 @@ def price(
         >>> f"{result.value:.1f} {result.status}"
         '3.3 ok'
     """
-    problem = Pricing(model, payoff, steps)
     settings, bias = Settings(samples, rtol, atol, mesh, progress, throw, chunk_size), as_flag("bias", bias)
-    done = run(problem, method, key, settings)
-    return replaced(done.differentiable(), bias=step_bias(done)) if bias else done.differentiable()
+
+    def finished(simulation: Simulation) -> Estimate:
+        return replaced(simulation.differentiable(), bias=step_bias(simulation) if bias else None)
+
+    return priced(model, payoff, steps, method, key, settings, finished)
+
+
+def priced(
+    model: Model,
+    payoff: Payoff,
+    steps: int | None,
+    method: Method,
+    key: Array,
+    settings: Settings,
+    finish: Callable[[Simulation], T],
+) -> T:
+    """Simulate, report any fault, and `finish`.
+
+    A weighted payoff may be in float32's range where the payoff itself is not, as for a call on a very volatile asset.
+    So an eager call that finds no finite value in float32 tries float64, and gives its result in float32.
+    """
+    simulation = simulate(Pricing(model, payoff, steps), method, key, settings)
+    status, is_narrow = simulation.verdict.status, working_dtype() == np.float32
+    if (
+        is_narrow
+        and not is_traced((status, simulation.integrand))
+        and status == Status.NON_FINITE
+        and simulation.problem.may_overflow
+    ):
+        with jax.enable_x64(True):
+            wide = priced(model, payoff, steps, method, key, settings, finish)
+            return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == np.float64 else x, wide)
+    result = replaced(simulation.result, _fixed_steps=simulation.problem.fixed_steps)
+    return finish(simulation._replace(result=result).reported(settings.throw))
 
 
 class PayoffFunction(eqx.Module):
@@ -91,6 +133,7 @@ def as_function(model: Model, payoff: Payoff, *, steps: int | None = None) -> Pa
     """The f for which the price is E f(G), to pass to `variance_gradient`, `check_gradients` or a `Family`.
 
     Its `dim` is the length of G, which holds the normals of the first time step, then those of the second, and so on.
+    It is the model's scheme on one grid, by default of the model's `default_steps`, and is not extrapolated.
 
     Example:
         >>> import jax.numpy as jnp, jaxmc as mc
@@ -100,4 +143,4 @@ def as_function(model: Model, payoff: Payoff, *, steps: int | None = None) -> Pa
     """
     problem = Pricing(model, payoff, steps)
     enforce(problem.checks())
-    return PayoffFunction(build(in_working_precision(problem)))
+    return PayoffFunction(build(in_working_precision(problem), 0))

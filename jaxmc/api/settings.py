@@ -20,7 +20,7 @@ from jaxmc.core.checks import (
     refuse,
     require_instance,
 )
-from jaxmc.engine.verdict.accuracy import Tolerance
+from jaxmc.engine.verdict.tolerance import Tolerance
 
 MAX_SAMPLES = 1 << 40
 

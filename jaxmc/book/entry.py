@@ -78,12 +78,12 @@ def price_book(
     cautions = [caution for trade in read.trades for caution in trade.cautions]
     for note in (*read.notes, *report.first_few(cautions)) if cluster.leads else ():
         warnings.warn(note, stacklevel=2)
-    digest, settings = read.digest(), options.described()
-    if len(set(cluster.gathered(json.dumps([digest, settings]).encode()))) > 1:
+    digests, settings = read.digests(), options.described()
+    if len(set(cluster.gathered(json.dumps([digests, settings]).encode()))) > 1:
         raise ValueError("Every process must be given the same book and the same settings")
 
     run = BookRun(read.trades, options, cluster)
-    journal = target and Journal(target.journal, digest, settings, resume)
+    journal = target and Journal(target.journal, digests, settings, resume)
     with _kept_for_resuming(journal):
         run.accept(cluster.broadcast(b"\n".join(journal.recovered if journal else [])).splitlines())
         run.finish(journal.append if journal else lambda record: None, progress)

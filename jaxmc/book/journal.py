@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,11 +17,14 @@ _FORMAT, _VERSION = "jaxmc journal", 1
 
 
 class Journal:
-    """Opening one locks it. `recovered` holds the records of the run that is resumed."""
+    """Opening one locks it. `recovered` holds the records of the run that is resumed.
 
-    def __init__(self, path: Path, book: str, settings: dict[str, Any], resume: bool) -> None:
-        self.path, self.recovered = path, []
-        self._header = {"format": _FORMAT, "version": _VERSION, "book": book, "settings": settings}
+    `book` is the book's digest, and then any others by which an earlier run may have known it.
+    """
+
+    def __init__(self, path: Path, book: Sequence[str], settings: dict[str, Any], resume: bool) -> None:
+        self.path, self.recovered, self._book = path, [], book
+        self._header = {"format": _FORMAT, "version": _VERSION, "book": book[0], "settings": settings}
         self._file = _locked(path)
         try:
             self._start(resume)
@@ -70,7 +74,7 @@ class Journal:
             if (was := header.get("settings", {}).get(name)) != now
         ]:
             cause = f"was written under other settings: {'; '.join(changes)}"
-        elif header.get("book") != self._header["book"]:
+        elif header.get("book") not in self._book:
             cause = "belongs to another book, or this one has changed"
         else:
             return

@@ -21,6 +21,7 @@ _MESSAGES = {
     Status.NO_HITS: "Every path paid 0, so nothing is known about the error. If it can pay at all, raise `samples`.",
     Status.FEW_HITS: "Too few paths pay for the error bar to hold. Raise `samples`.",
     Status.HEAVY_TAIL: "A few paths carry the variance, so the error bar may be far too small. Raise `samples`.",
+    Status.STEP_BIAS: "The time steps leave too much bias. Use the method auto, which refines them, or set `steps`.",
     Status.PRECISION_LIMIT: "The tolerance is below the rounding error. Loosen it, or use float64.",
 }
 

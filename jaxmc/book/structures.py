@@ -58,7 +58,8 @@ class Structure(NamedTuple):
             value, maturity = terms[name], terms["maturity"]
             if name in SCHEDULES:
                 # At a maturity of 0 the dates of a count coincide, which those of a list may not.
-                value = Dates(name, 1 if isinstance(value, int) and maturity == 0 else value).padded(shape[0], maturity)
+                value = 1 if isinstance(value, int) and maturity == 0 else value
+                value = (Dates.none(name) if value == () else Dates(name, value)).padded(shape[0], maturity)
             elif name == "past":
                 # Only their average and their number matter, so any number of past fixings can share a program.
                 mean = statistics.geometric_mean if terms["average"] == "geometric" else np.mean
@@ -79,7 +80,7 @@ class Structure(NamedTuple):
         numbers = jax.tree.map(as_working_type, self.numbers(trade.terms))
         try:
             problem = Pricing(*self.contract(numbers), self.steps)
-            enforce(problem.checks())
+            enforce(problem.for_method(None).checks())
         except ArgumentError as error:
             column = column_named(error.argument) or "payoff"
             raise ValueError(located(trade.where, column, _explained(error, column, trade.terms))) from None

@@ -87,6 +87,12 @@ def inspectable(*values: Any) -> tuple[Any, ...]:
     return np, *(np.asarray(value) for value in values)
 
 
+def known(value: Any) -> float | None:
+    """`value` if it is one finite number that is not traced, so that a size may depend on it."""
+    value = without_gradient(value)
+    return None if is_traced(value) or np.ndim(value) or not np.isfinite(value) else float(value)
+
+
 def bounded(name: str, value: Any, low: float, high: float, allowed: str) -> Check:
     _, value = inspectable(value)
     return Check(name, allowed, value, (value >= low) & (value <= high))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check
+from jaxmc.core.ladder import Ladder
 from jaxmc.core.noise import NoiseSource, as_source
 from jaxmc.core.numerics import take_rows
 
@@ -28,12 +29,14 @@ class ErrorHints(eqx.Module):
         cancellation: the size of the terms whose difference is the value. Their rounding is its error too.
         is_deterministic: the noise has no effect, so a sample of zeros proves the value 0.
         has_infinite_variance: no error bar can hold.
+        scheme_bias: the relative bias of the time steps, where comparing grids would not show it.
     """
 
     may_jump: bool = eqx.field(static=True)
     cancellation: Any = 0.0
     is_deterministic: Any = np.False_
     has_infinite_variance: Any = np.False_
+    scheme_bias: Any = 0.0
 
 
 class Estimand(eqx.Module):
@@ -165,6 +168,20 @@ class Problem(eqx.Module):
     shape: eqx.AbstractVar[tuple[int, int]]
     """The estimand's steps and drivers."""
 
+    @property
+    def ladder(self) -> Ladder | None:
+        """The grids by which to remove the bias of the steps, or None if there is none or it is to stay."""
+        return None
+
+    @property
+    def path_cost(self) -> int:
+        """The work of one path, in normals, from which the default number of paths follows."""
+        return self.shape[0] * self.shape[1]
+
+    def for_method(self, rows: int | None) -> Self:
+        """This problem with what the user left open settled, given the method's `Learner.grid_rows`."""
+        return self
+
     def checks(self) -> Iterator[Check]:
         """The conditions on the inputs' values. Those on types and shapes raise instead."""
         yield from ()
@@ -175,8 +192,9 @@ class Problem(eqx.Module):
         """Why differentiating path by path may be wrong and what to do instead, or None if it is right."""
 
     @abc.abstractmethod
-    def integrand(self) -> Estimand:
-        """Do the work that all paths share. This runs under `jit`, with every number in the working type.
+    def integrand(self, level: int = 0) -> Estimand:
+        """Do the work that all paths share, on that level of the `ladder`.
 
+        This runs under `jit`, with every number in the working type.
         The inputs may not have passed their checks, in which case the result is discarded.
         """

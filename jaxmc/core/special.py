@@ -66,6 +66,12 @@ def fast_log(x: Array) -> Array:
     return z * polynomial(_ATANH, z * z) + exponent.astype(x.dtype) * math.log(2)
 
 
+def fast_log1p(x: Array) -> Array:
+    """log(1 + x). Rounding 1 + x would bias a sum of many small terms, if they were all much the same."""
+    series = x * polynomial((1 / 3, -1 / 2, 1), x)
+    return jnp.where(jnp.abs(x) < np.finfo(x.dtype).eps ** (1 / 3), series, fast_log(1 + x))
+
+
 def exponential_from_upper(normal: Array) -> Array:
     """−log Φ(−z) for z ≥ −1: the standard exponential with the same rank as the normal z."""
     numerator, denominator = _LOG_TAIL[normal.dtype.itemsize]

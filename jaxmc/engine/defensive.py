@@ -19,6 +19,7 @@ from jaxmc.core.count import Count
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.jobs import Job
+from jaxmc.engine.levels import Regridded
 from jaxmc.engine.random import Label, Stream
 from jaxmc.engine.random.sobol import REPLICATES
 from jaxmc.engine.runner import Runner
@@ -32,12 +33,15 @@ _PLAIN_DRAWS = 0.25
 
 def defensive_means(job: Job, draws: Count, runner: Runner) -> Any:
     """The means of a job that adds up derivatives, wherever they lie."""
-    proposal = job.sampler
+    sampler = job.sampler
+    proposal = sampler.proposal if isinstance(sampler, Regridded) else sampler
     if not isinstance(proposal, Weighted):
         return runner.run(job, draws).over(draws.to_float())
 
     def part(case: tuple[Array, Stream]) -> Job:
-        return dataclasses.replace(job, sampler=_DefensivePart(proposal, case[0]), stream=case[1])
+        chosen: Sampler = _DefensivePart(proposal, case[0])
+        chosen = Regridded(chosen, sampler.base) if isinstance(sampler, Regridded) else chosen
+        return dataclasses.replace(job, sampler=chosen, stream=case[1])
 
     stream, draws = to_host((job.stream, draws))
     plain_draws = draws.part(_PLAIN_DRAWS, REPLICATES)

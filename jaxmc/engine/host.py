@@ -8,7 +8,7 @@ import collections
 import functools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +19,8 @@ from jaxmc.core.count import Count
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.sweep import sweep
+
+T = TypeVar("T")
 
 # The size of a task, in normals. The least is a millisecond of one core: less is not worth a thread.
 # The most, a fifth of a second, hides the cost of mapping each call's working memory afresh.
@@ -41,7 +43,7 @@ def sweep_on_host(job: Job, start: int, stop: int, mesh: Mesh | None, report: Ca
     dim, devices = job.integrand.dim, 1 if mesh is None else mesh.size
     threads = max(min(hardware.cpu_cores(), _NORMALS_IN_FLIGHT // (job.chunk * dim)), 1) if threaded else 1
     size = _task_size(stop - start, job.sampler.group * (dim + 1), job.chunk, threads, devices)
-    run = _task(job, mesh)
+    run = _as_caller(lambda span: to_host(sweep(job, Count.of(span[0]), Count.of(span[1]), mesh)))
     spans = ((first, min(first + size, stop)) for first in range(start, stop, size))
     parts = map(run, spans) if threads == 1 or size >= stop - start else _map_in_threads(run, spans, threads)
 
@@ -52,9 +54,9 @@ def sweep_on_host(job: Job, start: int, stop: int, mesh: Mesh | None, report: Ca
     return total
 
 
-def sweep_on_spare_core(job: Job, draws: int) -> Callable[[], Any]:
-    """Start a short sweep while the caller works on. The result is a function that waits for its tally."""
-    return _pool(hardware.cpu_cores()).submit(_task(job, None), (0, draws)).result
+def on_spare_core(work: Callable[[], T]) -> Callable[[], T]:
+    """Start a short piece of work while the caller works on. The result is a function that waits for it."""
+    return _pool(hardware.cpu_cores()).submit(_as_caller(work)).result
 
 
 def _task_size(draws: int, normals_each: int, chunk: int, threads: int, devices: int) -> int:
@@ -66,13 +68,13 @@ def _task_size(draws: int, normals_each: int, chunk: int, threads: int, devices:
     return unit * -(-draws // (tasks * unit))
 
 
-def _task(job: Job, mesh: Mesh | None) -> Callable[[tuple[int, int]], Any]:
-    # JAX keeps these settings per thread, so a worker must be told the caller's.
+def _as_caller(work: Callable[..., T]) -> Callable[..., T]:
+    """JAX keeps these settings per thread, so a worker must be told the caller's."""
     x64, device = jax.enable_x64.value, jax.default_device.value
 
-    def run(span: tuple[int, int]) -> Any:
+    def run(*arguments: Any) -> T:
         with jax.enable_x64(x64), jax.default_device(device):
-            return to_host(sweep(job, Count.of(span[0]), Count.of(span[1]), mesh))
+            return work(*arguments)
 
     return run
 

@@ -1,67 +1,94 @@
-"""One integrand at two step sizes, on the same Brownian paths."""
+"""One integrand on nested time grids, along the same Brownian paths."""
 
+import functools
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import ErrorHints, Integrand
-from jaxmc.core.numerics import take_rows
+from jaxmc.core.numerics import working_dtype
 from jaxmc.engine.random import Label, Stream
 from jaxmc.engine.sampler import Draws, Sampler, noise_of
 
+_ROOT_HALF = 0.5**0.5
 
-class TwoLevels(Integrand):
-    """Gives the value on the coarse grid, and the correction that cutting every step in two adds to it.
 
-    Each step takes the coarse normals, and as many again that place the middle of the step. The two halves are taken
-    through that middle and through its mirror image, which cancels most of the correction's noise: Giles and Szpruch,
-    "Antithetic multilevel Monte Carlo estimation for multi-dimensional SDEs without Lévy area simulation".
+class Levels(Integrand):
+    """Gives the value on the finest of some grids, and then what each grid adds to the value on the next coarser one.
+
+    It takes the finest grid's normals, all at once.
+
+    Attributes:
+        grids: finest first. Each cuts every step of the next into the same number of equal parts.
+        mirrored: also take the two halves of each step in the other order, which cancels much of the first
+            difference's noise: Giles and Szpruch, "Antithetic multilevel Monte Carlo estimation for multi-dimensional
+            SDEs without Lévy area simulation".
     """
 
-    coarse: Integrand
-    fine: Integrand
+    grids: tuple[Integrand, ...]
+    mirrored: bool = eqx.field(static=True)
     hints: ErrorHints
     drivers: int = eqx.field(static=True)
 
-    def __init__(self, coarse: Integrand, fine: Integrand) -> None:
-        self.coarse, self.fine, self.hints, self.drivers = coarse, fine, coarse.hints, 2 * coarse.drivers
+    def __init__(self, grids: Sequence[Integrand], mirrored: bool = False) -> None:
+        self.grids, self.mirrored, self.hints, self.drivers = tuple(grids), mirrored, grids[0].hints, grids[0].dim
 
     @property
     def outputs(self) -> tuple[int, ...]:
-        return (2,)
+        return (len(self.grids),)
 
     @property
-    def durations(self) -> Float[Array, " steps"]:
-        return self.coarse.durations
+    def durations(self) -> Any:
+        return np.ones(1, working_dtype())
 
-    @property
-    def schedule(self) -> tuple[Any, Any, Any]:
-        halves = self.fine.schedule
-        return self.coarse.schedule, take_rows(halves, slice(0, None, 2)), take_rows(halves, slice(1, None, 2))
+    def start(self, paths: int) -> None:
+        return None
 
-    def start(self, paths: int) -> tuple[Any, Any]:
-        return self.coarse.start(paths), self.fine.start(2 * paths)
+    def step(self, state: None, row: None, noise: Float[Array, "drivers paths"]) -> list[Array]:
+        (finest, *coarser), paths = self.grids, noise.shape[1]
+        if self.mirrored:
+            swapped = noise.reshape(-1, 2, finest.drivers, paths)[:, ::-1].reshape(noise.shape)
+            values = [finest(jnp.concatenate([noise, swapped], axis=1)).reshape(2, paths).mean(axis=0)]
+        else:
+            values = [finest(noise)]
+        for grid in coarser:
+            noise = coarsened(noise, grid.dim, grid.drivers)
+            values.append(grid(noise))
+        return values
 
-    def step(self, state: tuple[Any, Any], row: Any, noise: Float[Array, "drivers paths"]) -> tuple[Any, Any]:
-        (coarse, fine), (whole, middle) = state, jnp.split(noise, 2)
-        early, late = (whole + middle) * 0.5**0.5, (whole - middle) * 0.5**0.5
-        fine = self.fine.step(fine, row[1], hardware.stored(jnp.concatenate([early, late], axis=1)))
-        fine = self.fine.step(hardware.stored(fine), row[2], hardware.stored(jnp.concatenate([late, early], axis=1)))
-        return self.coarse.step(coarse, row[0], whole), fine
-
-    def finish(self, state: tuple[Any, Any]) -> Float[Array, "2 paths"]:
-        coarse = self.coarse.finish(state[0])
-        return jnp.stack([coarse, self.fine.finish(state[1]).reshape(2, -1).mean(axis=0) - coarse])
+    def finish(self, state: list[Array]) -> Float[Array, "levels paths"]:
+        return jnp.stack([state[0], *(finer - coarser for finer, coarser in itertools.pairwise(state))])
 
 
-class WithMidpoints(Sampler):
-    """For `TwoLevels`: the coarse normals come from `proposal`, and the middles are plain."""
+def coarsened(noise: Float[Array, "rows paths"], dim: int, drivers: int) -> Float[Array, "dim paths"]:
+    """The normals of the same Brownian motions over longer steps."""
+    parts = noise.reshape(dim // drivers, -1, drivers * noise.shape[1])
+    total = functools.reduce(jnp.add, (parts[:, index] for index in range(parts.shape[1])))
+    return hardware.stored((total * parts.shape[1] ** -0.5).reshape(dim, -1))
+
+
+def bisected(noise: Float[Array, "rows paths"], middles: Float[Array, "rows paths"], drivers: int) -> Array:
+    """The normals of each half of every step, given independent normals that place its middle."""
+    whole, middle = (part.reshape(-1, drivers * noise.shape[1]) for part in (noise, middles.astype(noise.dtype)))
+    halves = jnp.stack([(whole + middle) * _ROOT_HALF, (whole - middle) * _ROOT_HALF], axis=1)
+    return hardware.stored(halves.reshape(2 * len(noise), -1))
+
+
+class Regridded(Sampler):
+    """Draws from `proposal` on the grid of `base`, for an integrand whose steps are longer or shorter by a power of 2.
+
+    The weights stay right, since what a finer grid adds is drawn plainly and a coarser one needs nothing new.
+    """
 
     proposal: Sampler
+    base: Integrand
 
     @property
     def group(self) -> int:
@@ -71,13 +98,12 @@ class WithMidpoints(Sampler):
     def replicates(self) -> int:
         return self.proposal.replicates
 
-    def draw(self, integrand: TwoLevels, stream: Stream, first: Count, size: int) -> Draws:
-        coarse = integrand.coarse
-        noise, root_weight = noise_of(self.proposal, coarse, stream, first, size)
-        middles = stream.fork(Label.MIDPOINTS).normals(first, coarse.dim, size).astype(noise.dtype)
-
-        def with_middles(whole: Float[Array, "dim size"]) -> Array:
-            parts = [part.reshape(*coarse.shape, size) for part in (whole, middles)]
-            return jnp.concatenate(parts, axis=1).reshape(-1, size)
-
-        return Draws(jnp.stack([integrand(with_middles(whole)) for whole in noise]), root_weight)
+    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+        drivers, (group, root_weight) = self.base.drivers, noise_of(self.proposal, self.base, stream, first, size)
+        noise = group[0] if len(group) == 1 else jnp.concatenate(list(group), axis=1)
+        while len(noise) < integrand.dim:
+            stream = stream.fork(Label.MIDPOINTS)
+            noise = bisected(noise, jnp.tile(stream.normals(first, len(noise), size), (1, len(group))), drivers)
+        if len(noise) > integrand.dim:
+            noise = coarsened(noise, integrand.dim, drivers)
+        return Draws.grouped(integrand(noise), len(group))._replace(root_weight=root_weight)

@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
+from jaxtyping import Array
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.numerics import take_rows
-from jaxmc.core.tracing import is_traced
-from jaxmc.engine.host import merge, sweep_on_host, sweep_on_spare_core
+from jaxmc.core.tracing import is_traced, to_host
+from jaxmc.engine.host import merge, on_spare_core, sweep_on_host
 from jaxmc.engine.jobs import Job, Summarise
-from jaxmc.engine.summary import Summary
 from jaxmc.engine.sweep import sweep
-from jaxmc.engine.verdict.accuracy import FIRST_LOOK, ErrorModel, Tolerance, next_look
+from jaxmc.engine.verdict.tolerance import Assessment, next_looks
 
 
 @jax.tree_util.register_static
@@ -57,13 +57,13 @@ class Runner:
     def start(self, job: Job, draws: int) -> Callable[[], Any]:
         """A function that gives the tally of a short concrete job, which meanwhile runs on a spare core if it can."""
         if self._has_spare_core:
-            return sweep_on_spare_core(job, draws)
+            return on_spare_core(lambda: to_host(sweep(job, Count.of(0), Count.of(draws), None)))
         return lambda: self.quietly().run(job, Count.of(draws))
 
-    def compile(self, job: Job) -> None:
-        """Get ready for concrete jobs of this shape, if a spare core can do that while the caller works on."""
+    def compile(self, make_job: Callable[[], Job | None]) -> None:
+        """Get ready for concrete jobs like that one, if a spare core can do so while the caller works on."""
         if self._has_spare_core:
-            sweep_on_spare_core(job, 0)
+            on_spare_core(lambda: (job := make_job()) and sweep(to_host(job), Count.of(0), Count.of(0), None))
 
     @property
     def _has_spare_core(self) -> bool:
@@ -71,20 +71,34 @@ class Runner:
         return self.mesh is None and hardware.on_cpu() and hardware.cpu_cores() > 1
 
     def run_to_tolerance(
-        self, job: Summarise, head: Summary | None, error_model: ErrorModel, tolerance: Tolerance, cap: int
-    ) -> Summary:
-        """Draw until the tolerance is met, counting any draws in `head`, or until `cap` more are spent."""
-        done, look = 0, min(FIRST_LOOK, cap)
-        if is_traced((job, head, error_model, tolerance)):
-            return _traced_to_tolerance(job, head, error_model, tolerance, Count.of(look), Count.of(cap), self.mesh)
-        summary = None
-        with _progress_bar(self.progress, job) as report:
-            while done < look:
-                part = sweep_on_host(job, done, look, self.mesh, functools.partial(report, look))
-                summary = part if summary is None else merge(summary, part)
-                done, look = look, next_look(tolerance, head, summary, error_model, Count.of(cap)).to_number()
-        assert summary is not None
-        return summary
+        self,
+        jobs: Sequence[Summarise | None],
+        runs: Sequence[Any],
+        looks: Sequence[Count],
+        caps: Sequence[Count],
+        assessment: Assessment,
+    ) -> list[Any]:
+        """Take each job up to its look, and then on until the tolerance is met or its cap is spent.
+
+        `runs` has each one's summary so far, or None. A job that is None stays so.
+        """
+        if is_traced((jobs, runs, assessment)):
+            return _traced_to_tolerance(jobs, looks, caps, assessment, self.mesh)
+        runs = list(runs)
+        with _progress_bar(self.progress and jobs[0] is not None, jobs[0]) as report:
+            while True:
+                spans = [
+                    (0 if run is None else run.draws.to_number(), look.to_number())
+                    for run, look in zip(runs, looks, strict=True)
+                ]
+                if all(done >= look for done, look in spans):
+                    return runs
+                for index, (job, (done, look)) in enumerate(zip(jobs, spans, strict=True)):
+                    if job is not None and done < look:
+                        shown = functools.partial(report, look) if index == 0 else lambda finished: None
+                        part = sweep_on_host(job, done, look, self.mesh, shown)
+                        runs[index] = merge(runs[index], part) if done else part
+                looks = next_looks(assessment, caps, runs)
 
 
 def _cut_for(job: Job, draws_each: float) -> Job:
@@ -92,26 +106,31 @@ def _cut_for(job: Job, draws_each: float) -> Job:
     return replaced(job, chunk=min(job.chunk, max(hardware.power_of_two(draws_each), hardware.MIN_CHUNK)))
 
 
-@functools.partial(jax.jit, static_argnums=6)
+@functools.partial(jax.jit, static_argnums=4)
 def _traced_to_tolerance(
-    job: Summarise,
-    head: Summary | None,
-    error_model: ErrorModel,
-    tolerance: Tolerance,
-    look: Count,
-    cap: Count,
+    jobs: Sequence[Summarise | None],
+    looks: Sequence[Count],
+    caps: Sequence[Count],
+    assessment: Assessment,
     mesh: Mesh | None,
-) -> Summary:
-    def advance(carry: tuple[Summary, Count]) -> tuple[Summary, Count]:
-        summary, look = carry
-        summary = summary.merge(sweep(job, summary.draws, look, mesh))
-        return summary, tolerance.next_look(head, summary, error_model, cap)
+) -> list[Any]:
+    def is_unfinished(carry: tuple[list[Any], list[Count]]) -> Array:
+        return jnp.stack([run.draws.below(look) for run, look in zip(*carry, strict=True) if run is not None]).any()
 
-    return lax.while_loop(lambda carry: carry[0].draws.below(carry[1]), advance, (job.empty(), look))[0]
+    def advance(carry: tuple[list[Any], list[Count]]) -> tuple[list[Any], list[Count]]:
+        runs = [
+            None if job is None else run.merge(sweep(job, run.draws, look, mesh))
+            for job, run, look in zip(jobs, *carry, strict=True)
+        ]
+        return runs, next_looks(assessment, caps, runs)
+
+    return lax.while_loop(
+        is_unfinished, advance, ([None if job is None else job.empty() for job in jobs], list(looks))
+    )[0]
 
 
 @contextlib.contextmanager
-def _progress_bar(shown: bool, job: Job) -> Iterator[Callable[[int, int], None]]:
+def _progress_bar(shown: bool, job: Any) -> Iterator[Callable[[int, int], None]]:
     """Yields a function of the draws now planned and the draws just finished."""
     if not shown:
         yield lambda planned, finished: None

@@ -26,6 +26,11 @@ class Draws(NamedTuple):
     def weighted(cls, payoff: Float[Array, "*outputs draws"], log_weight: Float[Array, " draws"]) -> Self:
         return cls(payoff[None], jnp.exp(log_weight / 2)[None])
 
+    @classmethod
+    def grouped(cls, payoff: Float[Array, "*outputs paths"], group: int) -> Self:
+        """From the first path of every draw, then the second of every draw, and so on."""
+        return cls(jnp.moveaxis(payoff.reshape(*payoff.shape[:-1], group, -1), -2, 0))
+
     def weigh(self, values: Float[Array, "group draws"]) -> Float[Array, "group draws"]:
         """One number of each path, times its weight."""
         return values if self.root_weight is None else values * self.root_weight * self.root_weight

@@ -116,6 +116,10 @@ class Summary(NamedTuple):
     def replicate_means(self) -> Float[Array, " replicates"]:
         return self.averages.high[_MOMENTS:]
 
+    @property
+    def replicates(self) -> int:
+        return self.averages.high.shape[-1] - _MOMENTS
+
     def _is(self, name: str) -> np.ndarray:
         return _column_mask(self.averages.high.shape, name)
 

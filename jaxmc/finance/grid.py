@@ -1,9 +1,10 @@
 """Dates, and the time grid that merges them."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,9 +20,11 @@ from jaxmc.core.checks import (
     refuse,
     replaced,
     require_rank,
+    unchecked,
 )
 from jaxmc.core.integrand import MAX_DIM
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.tracing import is_traced, without_gradient
 
 # Dates this many epsilons apart, relative to the maturity, are one date reached by different arithmetic.
 _SAME_DATE = 4
@@ -47,6 +50,17 @@ class Dates(eqx.Module):
         else:
             self.times, self.count = None, as_count(name, dates, 1, MAX_DIM)
 
+    @classmethod
+    def none(cls, name: str) -> Self:
+        """No date at all: a list that is all padding."""
+        return unchecked(cls, times=np.zeros(1), used=np.zeros(()), count=None, name=name)
+
+    @classmethod
+    def of_knots(cls, times: Any) -> list[Self]:
+        """From a model's pytree of times, which it has checked itself."""
+        leaves = jax.tree.leaves(times)
+        return [unchecked(cls, times=leaf.reshape(-1), used=None, count=None, name="times") for leaf in leaves]
+
     def __len__(self) -> int:
         return (self.count or 0) if self.times is None else self.times.shape[-1]
 
@@ -66,7 +80,9 @@ class Dates(eqx.Module):
         """The same concrete dates as a list of `size`, so that schedules of many lengths share a compiled program."""
         times = np.asarray(self.values(np.float64(maturity)))
         times = np.concatenate([times, np.full(size - len(times), times[-1])])
-        return replaced(self, times=times, used=np.asarray(len(self), float), count=None)
+        return replaced(
+            self, times=times, used=np.asarray(len(self) if self.used is None else self.used, float), count=None
+        )
 
     def checks(self, maturity: Array) -> Iterator[Check]:
         if self.times is not None:
@@ -102,14 +118,31 @@ class Grid(NamedTuple):
         """How many of the dates fall on each grid point."""
         return jnp.zeros_like(self.times).at[self.slots(dates, maturity)].add(dates.counts(maturity.dtype))
 
-    def bisected(self) -> "Grid":
-        """This grid with every step cut in two."""
-        halves = jnp.stack([self.times[:-1], (self.times[:-1] + self.times[1:]) / 2], axis=1)
-        return Grid(jnp.append(halves.ravel(), self.times[-1]), None)
+    def subdivided(self, parts: int) -> "Grid":
+        """This grid with every step cut into so many equal parts."""
+        if parts == 1:
+            return self
+
+        def cut(points: Any, join: Callable[..., Any]) -> Any:
+            shares = (np.arange(parts) / parts).astype(points.dtype)
+            return join((points[:-1, None] + (points[1:] - points[:-1])[:, None] * shares[None]).ravel(), points[-1])
+
+        return Grid(cut(self.times, jnp.append), None if self.fractions is None else cut(self.fractions, np.append))
 
 
 def count_steps(schedules: Sequence[Dates]) -> int:
     return len(_merged_fractions(schedules)) - 1 + sum(len(s) for s in schedules if s.times is not None)
+
+
+def widest_gap(schedules: Sequence[Dates], maturity: float) -> float:
+    """The longest time between the dates. Listed ones that are traced are left out."""
+    listed = without_gradient([schedule.times for schedule in schedules if schedule.times is not None])
+    times = [
+        maturity * _merged_fractions(schedules),
+        *(np.ravel(row) for row in listed if not is_traced(row)),
+        [maturity],
+    ]
+    return float(np.diff(np.sort(np.clip(np.concatenate(times), 0, maturity))).max())
 
 
 def merge_dates(schedules: Sequence[Dates], maturity: Float[Array, ""]) -> Grid:

@@ -19,6 +19,8 @@ class Market(NamedTuple):
     log_returns: Float[Array, "assets paths"] | None = None
     factors: Float[Array, "factors paths"] | None = None
     """The rest of the model's state that bears on the future, such as a variance. No contract is written on it."""
+    weight: Float[Array, " paths"] | None = None
+    """The likelihood ratio of a model that draws its paths from another law than its own. The fold applies it."""
     bridge: "Bridge | None" = None
     """The step that led here. It is given after time 0, to a payoff that watches between dates."""
     bandwidth: "Bandwidth | None" = None
@@ -50,14 +52,16 @@ class Bridge(NamedTuple):
         variances: of each coordinate over the step.
         variance_of: the same for a weighted sum of the coordinates.
         noise: independent normals for the payoff's own use.
-        steps: the number of steps in the grid.
+        steps: how many steps like this one make the maturity. Unless the model says, it is the grid's count.
+        skew: for one asset, the slope of its variance over the step in its coordinate, or None to ignore that.
     """
 
     start: Market
     variances: Float[Array, "#assets #paths"]
     variance_of: Callable[[Float[Array, "assets paths"]], Float[Array, " paths"]] | None = None
     noise: Float[Array, "drivers paths"] | None = None
-    steps: int = 1
+    steps: int | None = None
+    skew: Float[Array, ""] | None = None
 
     @classmethod
     def of_loadings(cls, start: Market, loadings: Float[Array, "assets drivers paths"]) -> Self:

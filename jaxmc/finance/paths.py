@@ -64,13 +64,15 @@ class Paths(Integrand):
         if monitored.continuous_monitors:
             assert isinstance(self.model, Bridged)
             bridge = self.model.bridge(self.constants, state.model, after, interval, moves)
-            market = market._replace(bridge=bridge._replace(noise=spare, steps=len(self.durations)))
+            market = market._replace(bridge=bridge._replace(noise=spare, steps=bridge.steps or len(self.durations)))
         memory, due = self.payoff.observe(state.memory, market, today)
         return PathState(after, memory, accrued(state.paid, due))
 
     def finish(self, state: PathState) -> Float[Array, " paths"]:
         market = self.final_market(state)
         amount = accrued(state.paid, self.payoff.settle(state.memory, market, self.calendar))
+        if market.weight is not None:
+            amount = amount * market.weight
         # A digital or a barrier would turn a broken path into an innocent 0.
         return jnp.where(jnp.isnan(sum_rows(market.spots)), jnp.nan, amount)
 
@@ -92,13 +94,9 @@ class Paths(Integrand):
 
 
 class DifferentiablePaths(Paths):
-    """The same mean, with the model's `likelihood_ratio` and `finite_differences` in each path's derivative."""
+    """The same mean, with the model's `finite_differences` in each path's derivative."""
 
     model: Differentiable
-
-    def finish(self, state: PathState) -> Float[Array, " paths"]:
-        amount, ratio = super().finish(state), self.model.likelihood_ratio(state.model)
-        return amount if ratio is None else amount * ratio
 
     def __call__(self, noise: Float[Array, "dim paths"] | NoiseSource) -> Float[Array, " paths"]:
         if self.model.finite_differences is None:

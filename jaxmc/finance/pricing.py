@@ -1,34 +1,44 @@
 """The problem of pricing a payoff under a model: whether they fit, and on what time grid."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from jaxmc.core.checks import Check, as_count, require_instance, unchecked
+from jaxmc.core.checks import Check, as_count, known, replaced, require_instance
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_DIM, ErrorHints, Problem
-from jaxmc.finance.grid import Dates, Grid, count_steps, merge_dates
+from jaxmc.core.ladder import Ladder
+from jaxmc.finance.grid import Dates, Grid, count_steps, merge_dates, widest_gap
 from jaxmc.finance.models.base import Dynamics, Interval, Model
 from jaxmc.finance.models.custom import model_name
-from jaxmc.finance.models.traits import Bridged, Differentiable, law_hints
+from jaxmc.finance.models.traits import Bridged, Differentiable, Refinable, law_hints, refinable
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import CashFlows, Payoff, cash_flows_of
-from jaxmc.finance.payoffs.traits import amount_hints, monitoring, smoothing
+from jaxmc.finance.payoffs.traits import Corridor, amount_hints, monitoring, smoothing
+from jaxmc.finance.stepping import Stepping, enough, with_coarser_levels, with_finer_levels
 
 # For a model with exact transitions, when its bridge only approximates what the payoff watches.
 _MONITORING_STEPS = 128
+# Between two dates, for an exact scheme whose numbers are traced, so that it cannot say how many it needs.
+_LEAST_BLIND_PARTS = 8
 
 
 class Pricing(Problem):
+    """As built, this is the model's plain scheme on one grid. `for_method` turns it to continuous time if it may."""
+
     model: Dynamics
     payoff: CashFlows
-    steps: Dates | None
-    """None if there is no time-step bias."""
-    steps_chosen: bool = eqx.field(static=True)
+    stepping: Stepping | None = eqx.field(static=True)
+    """None if the dates alone make an exact grid."""
     shape: tuple[int, int] = eqx.field(static=True)
+    steps_given: bool = eqx.field(static=True)
+    in_continuous_time: bool = eqx.field(static=True)
+    holds_preferred_times: bool = eqx.field(static=True)
+    plain_dim: int = eqx.field(static=True)
+    """The normals of a path on the plain grid."""
 
     def __init__(self, model: Model, payoff: Payoff, steps: int | None) -> None:
         require_instance("model", model, Model, "a model such as jaxmc.BlackScholes(...)")
@@ -39,21 +49,60 @@ class Pricing(Problem):
         if self._monitors and not isinstance(self.model, Bridged):
             raise ArgumentError("dates", "must be given", f"{model_name(self.model)} has no path between dates")
         default = self.model.default_steps or self._steps_to_monitor
-        self.steps = Dates("steps", steps or default) if default else None
-        self.steps_chosen = steps is not None
-        self.shape = count_steps(self._schedules), self.model.drivers + monitoring(payoff).bridge_drivers
-        if self.shape[0] * self.shape[1] > MAX_DIM:
+        self.stepping = Stepping(steps or default) if default else None
+        self.steps_given, self.in_continuous_time, self.holds_preferred_times = steps is not None, False, False
+        self.shape = self._shape
+        self.plain_dim = self.shape[0] * self.shape[1]
+        if self.plain_dim > MAX_DIM:
             raise ArgumentError(
                 "steps",
                 f"and the payoff's dates, times the model's drivers, must come to at most {MAX_DIM:,} normals a path",
                 f"got {self.shape[0]:,} × {self.shape[1]:,}",
             )
 
+    def for_method(self, rows: int | None) -> Self:
+        """A method that is tied to a grid gets the plain one, unless it was sized for the one that we would choose."""
+        if self.steps_given:
+            return self
+        model = (
+            self.model.best_scheme(self.payoff.maturity, self._is_watched_alone)
+            if isinstance(self.model, Refinable)
+            else self.model
+        )
+        problem = replaced(self, model=model, in_continuous_time=True)
+        if self.stepping is None:
+            return problem
+        free = replaced(problem, holds_preferred_times=True)
+        free = free._stepped(free._free_stepping(self.stepping.equal))
+        dim = free.shape[0] * free.shape[1]
+        if dim <= MAX_DIM and (rows is None or rows == dim != self.plain_dim):
+            return free
+        return problem._stepped(problem._plain_stepping(self.stepping.equal))
+
+    @property
+    def ladder(self) -> Ladder | None:
+        return None if self.stepping is None or self._is_too_large_to_refine else self.stepping.ladder
+
+    @property
+    def path_cost(self) -> int:
+        return max(self.shape[0] * self.shape[1] * refinable(self.model).scheme.cost, self.plain_dim)
+
+    @property
+    def fixed_steps(self) -> int | None:
+        """The steps that the user gave, if they leave a bias."""
+        return self.stepping.equal if self.steps_given and self.stepping is not None else None
+
+    @property
+    def may_overflow(self) -> bool:
+        """Whether the amount grows with a spot, so that a wider type may hold it where this one does not."""
+        return bool(amount_hints(self.payoff).is_unbounded)
+
     def checks(self) -> Iterator[Check]:
         yield from self.model.checks()
         yield from self.payoff.checks()
-        if self.steps is not None:
-            yield from self.model.step_checks(len(self.steps), self.payoff.maturity, self.steps_chosen)
+        if self.stepping is not None:
+            steps = self.stepping.equal * self.stepping.parts
+            yield from self.model.step_checks(steps, self.payoff.maturity, self.steps_given)
 
     @property
     def model_discontinuity(self) -> str | None:
@@ -71,17 +120,24 @@ class Pricing(Problem):
             return None
         return f"{cause}, and a derivative taken path by path misses jumps. {remedy}."
 
-    @property
-    def grid(self) -> Grid:
-        return merge_dates(self._schedules, self.payoff.maturity)
+    def grid(self, level: int = 0) -> Grid:
+        if self.stepping is None:
+            return merge_dates(self._schedules, self.payoff.maturity)
+        equal, parts, ladder = self.stepping
+        parts = parts if ladder is None else int(parts * ladder.ratio**level)
+        return merge_dates([*self._schedules, Dates("steps", equal)], self.payoff.maturity).subdivided(parts)
 
-    def integrand(self) -> Paths:
-        return self.on(self.grid)
+    def integrand(self, level: int = 0) -> Paths:
+        return self.on(self.grid(level))
 
     def on(self, grid: Grid) -> Paths:
         model, payoff = self.model, self.payoff
-        looks = sum((grid.marks(dates, payoff.maturity) for dates in payoff.schedules()), self._monitors)
-        intervals, calendar = Interval.between(grid.times, jnp.asarray(looks > 0)), payoff.calendar(grid)
+
+        def is_among(schedules: list[Dates]) -> Array:
+            return jnp.asarray(sum(grid.marks(dates, payoff.maturity) for dates in schedules) > 0)
+
+        seen = is_among(payoff.schedules()) | (self._monitors > 0)
+        intervals, calendar = Interval.between(grid.times, is_among(self._schedules), seen), payoff.calendar(grid)
         intervals = intervals._replace(terms=model.terms(intervals))
         return Paths(
             model=model,
@@ -89,37 +145,83 @@ class Pricing(Problem):
             payoff=payoff,
             calendar=calendar,
             intervals=intervals,
-            hints=self._hints(calendar),
+            hints=self._hints(intervals, calendar),
             drivers=self.shape[1],
         )
 
-    def _hints(self, calendar: Any) -> ErrorHints:
+    def _hints(self, intervals: Interval, calendar: Any) -> ErrorHints:
         law, amount, maturity = law_hints(self.model), amount_hints(self.payoff), self.payoff.maturity
         today = self.model.market(self.model.start(1), Interval.empty())
+        is_worthless = amount.is_worthless(today, calendar, Corridor.of(self.payoff.underlying, today))
+        scheme_bias = refinable(self.model).scheme_bias(intervals) if self.in_continuous_time else 0.0
         return ErrorHints(
             may_jump=smoothing(self.payoff).may_jump or law.has_jumps,
             cancellation=amount.cancellation(today),
-            is_deterministic=law.is_deterministic | (maturity == 0) | amount.is_decided(today, calendar),
+            is_deterministic=law.is_deterministic | (maturity == 0) | amount.is_decided(today, calendar) | is_worthless,
             has_infinite_variance=law.has_infinite_variance(maturity) & amount.is_unbounded,
+            scheme_bias=jnp.asarray(1.0 if self._is_too_large_to_refine else scheme_bias, maturity.dtype),
         )
+
+    def _free_stepping(self, plain_steps: int) -> Stepping:
+        """The steps that suit the model best."""
+        model, schedules, maturity = refinable(self.model), self._schedules, known(self.payoff.maturity)
+        usual, dates = model.scheme.steps or plain_steps, count_steps(self.payoff.schedules())
+        if model.scheme.order is None:
+            needed = None if maturity is None else known(model.steps_needed(widest_gap(schedules, maturity)))
+            blind = max(plain_steps // count_steps(schedules), _LEAST_BLIND_PARTS)
+            return Stepping(1, blind if needed is None else enough(max(usual // dates, 2), needed))
+        steps = usual if maturity is None else enough(usual, model.steps_needed(maturity))
+        coarser = with_coarser_levels(schedules, steps + dates, self._bare_ladder)
+        return coarser or with_finer_levels(steps // 2, self._bare_ladder)
+
+    def _plain_stepping(self, steps: int) -> Stepping:
+        """The plain grid, with whatever ladder fits around it."""
+        if refinable(self.model).scheme.order is None:
+            return Stepping(steps)
+        coarser = with_coarser_levels(self._schedules, steps, self._bare_ladder)
+        if coarser is not None and coarser.equal * coarser.parts == coarser.count(self._schedules) == self.shape[0]:
+            return coarser
+        return with_finer_levels(steps, self._bare_ladder)
+
+    def _stepped(self, stepping: Stepping) -> Self:
+        problem = replaced(self, stepping=stepping)
+        return replaced(problem, shape=problem._shape)
+
+    @property
+    def _bare_ladder(self) -> Ladder:
+        # A bridge is of first order at best.
+        order = 1 if self._monitors else refinable(self.model).scheme.order or 1
+        return Ladder(ratio=2, order=order, top=0, is_smooth=self.model_discontinuity is None)
+
+    @property
+    def _is_too_large_to_refine(self) -> bool:
+        ladder = None if self.stepping is None else self.stepping.ladder
+        return ladder is not None and self.shape[0] * self.shape[1] * ladder.ratio**ladder.top > MAX_DIM
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        steps = count_steps(self._schedules) if self.stepping is None else self.stepping.count(self._schedules)
+        return steps, self.model.drivers + monitoring(self.payoff).bridge_drivers
 
     @property
     def _monitors(self) -> int:
         return monitoring(self.payoff).continuous_monitors
 
     @property
+    def _is_watched_alone(self) -> bool:
+        """Whether the payoff watches one thing, on one asset, so that one bridge can serve a step of any length."""
+        return self._monitors == 1 and self.model.assets == 1 and not self.payoff.underlying.reduces_assets
+
+    @property
     def _steps_to_monitor(self) -> int | None:
         """None if the payoff sees exactly what it should over steps of any length."""
-        is_alone = self._monitors == 1 and self.model.assets == 1 and not self.payoff.underlying.reduces_assets
-        is_exact = is_alone and isinstance(self.model, Bridged) and self.model.has_exact_bridge
+        is_exact = self._is_watched_alone and isinstance(self.model, Bridged) and self.model.has_exact_bridge
         return None if is_exact or not self._monitors else _MONITORING_STEPS
 
     @property
     def _schedules(self) -> list[Dates]:
+        """The dates of the payoff and of the model."""
         model = self.model
-        times = model.bridge_times() if self._monitors and isinstance(model, Bridged) else (), model.mandatory_times()
-        knots = [
-            unchecked(Dates, times=leaf.reshape(-1), used=None, count=None, name="times")
-            for leaf in jax.tree.leaves(times)
-        ]
-        return self.payoff.schedules() + ([] if self.steps is None else [self.steps]) + knots
+        bridge_times = model.bridge_times() if self._monitors and isinstance(model, Bridged) else ()
+        preferred = refinable(model).preferred_times() if self.holds_preferred_times else ()
+        return self.payoff.schedules() + Dates.of_knots((bridge_times, model.mandatory_times(), preferred))

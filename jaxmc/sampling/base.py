@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -72,6 +72,9 @@ class Learner(Method, Checked):
     # Equinox wraps each method in a new module whenever it is looked up, which is a fifth of a short pilot's time.
     __getattribute__ = object.__getattribute__
 
+    leaves_a_core_idle: ClassVar[bool] = False
+    """Whether it has a `placeholder`, and its pilot does not already compile the main run."""
+
     def as_learner(self) -> Self:
         return self
 
@@ -79,6 +82,14 @@ class Learner(Method, Checked):
     def group(self) -> int:
         """Paths per draw."""
         return 1
+
+    @property
+    def grid_rows(self) -> int | None:
+        """None if this method, and its proposal, suit any time grid.
+
+        Otherwise the normals of a path that it was sized for, or 0 if that is not known.
+        """
+        return 0
 
     def paths(self, budget: Budget) -> int:
         """The budget's paths, rounded as this method needs."""
@@ -96,8 +107,8 @@ class Learner(Method, Checked):
         """Conditions that depend on the values in the integrand."""
         yield from ()
 
-    def placeholder(self, integrand: Integrand) -> "Proposal | None":
-        """A proposal shaped like the one to be learned, so that an eager call can compile its run meanwhile."""
+    def placeholder(self, integrand: Integrand) -> Any:
+        """A proposal shaped like the one to be learned, or None. An eager call compiles its runs meanwhile."""
         return None
 
     @abc.abstractmethod
@@ -121,7 +132,7 @@ class Proposal(Learner, Sampler):
 def run_pilot(method: Learner, integrand: Any, words: Array, runner: Runner) -> tuple[Learned, Stream, ErrorModel]:
     """What `method` learns, the stream that is left for the estimate, and what is known of its error beforehand."""
     streams = Streams.of(words)
-    if not is_traced((method, integrand, words)) and (placeholder := method.placeholder(integrand)) is not None:
-        runner.compile(Summarise(integrand, placeholder, streams.main, runner.chunk))
+    if method.leaves_a_core_idle and not is_traced((method, integrand, words)):
+        runner.compile(lambda: Summarise(integrand, method.placeholder(integrand), streams.main, runner.chunk))
     learned = method.learn(integrand, streams, runner)
     return learned, streams.main, ErrorModel.of(integrand, learned.proposal, learned.evidence)

@@ -92,6 +92,7 @@ def test_every_route_gives_the_same_gradient(transform, options):
     np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_gradient_memory_does_not_grow_with_paths():
     def temporary_bytes(samples):
         gradient = jax.jit(jax.grad(lambda x: european(x, KEY, samples=samples, method=mc.Crude())))
@@ -167,6 +168,7 @@ def test_moving_the_maturity_does_not_move_a_fixing_that_falls_on_it():
     assert float(slope) == pytest.approx(-0.05 * float(value), rel=1e-4)
 
 
+@pytest.mark.long
 def test_gradients_reach_what_a_function_closes_over():
     def mean(inputs, key):
         return expectation(lambda g: jnp.cos(inputs[0] * g[0]), 1, key=key, samples=5000, continuous=True).value

@@ -59,6 +59,7 @@ def test_a_users_function_is_traced_once(compilations):
     assert not compilations
 
 
+@pytest.mark.long
 def test_any_callable_will_do():
     class Network(eqx.Module):
         weights: jax.Array

@@ -154,7 +154,7 @@ def test_a_fresh_start_sets_the_journal_aside(book, output, journal):
 
 
 def test_two_runs_cannot_share_an_output(book, output, journal):
-    with contextlib.closing(Journal(journal, "", {}, False)), pytest.raises(ValueError, match="Another run"):
+    with contextlib.closing(Journal(journal, [""], {}, False)), pytest.raises(ValueError, match="Another run"):
         mc.price_book(book, output=output)
 
 
@@ -226,3 +226,21 @@ def test_two_processes_survive_the_loss_of_either(victim, start, output, journal
     assert (first, second) == (0, 0), summary + silence
     assert f"{len(BOOK):,} ok" in summary
     assert output.read_bytes() == uninterrupted
+
+
+def test_a_journal_still_resumes_where_a_row_has_since_been_accepted_or_refused(output, journal):
+    """Version 1 priced the American put as a European, and refused the Asian."""
+    book = [
+        {"id": "a", **CALL, "quantity": 2},
+        {"id": "b", **CALL, "kind": "put", "exercise": "american"},
+        {"id": "c", **CALL, "payoff": "asian", "past": "104|108"},
+    ]
+    journal.write_text(
+        VERSION_1.replace(
+            "9f2eead575cd6a3565c072ad4fede8e84c37507cba23e5d282fed94f44996327",
+            "f446ef9125d8b8e8c1ee9cec72468a378d108af0be16fdfe14e1fefb65c4eeb0",
+        )
+    )
+    with pytest.warns(UserWarning, match="exercise|past"):
+        kept, american, asian = mc.price_book(book, output=output, resume=True)
+    assert (kept["price"], american["status"], asian["price"]) == (3.0, "invalid_input", pytest.approx(6.0))

@@ -107,7 +107,9 @@ BAD_INPUT = {
     r"`samples`.*static under jit": lambda: jax.jit(lambda n: price(samples=n))(1000),
     r"`steps`.*got -1": lambda: price(RATE, mc.Caplet(0.05, 1.0), steps=-1),
     r"`steps`.*1,000,000 × 2": lambda: price(mc.LocalVol([1, 1], lambda t, s: 0.2), BASKET, steps=10**6),
-    r"`steps`.*under 0.25; it is 256 and needs 400": lambda: price(mc.CIR(0.05, 10, 0.05, 0.1), mc.Caplet(0.05, 10)),
+    r"`steps`.*under 0.25; it is 256 and needs 400": lambda: mc.as_function(
+        mc.CIR(0.05, 10, 0.05, 0.1), mc.Caplet(0.05, 10)
+    ),
     r"`steps`.*under 2; it is 4 and needs 5": lambda: price(mc.CIR(0.05, 10, 0.05, 0.1), mc.Caplet(0.05, 1), steps=4),
     r"`times` must be a list of numbers; got a single number$": lambda: mc.PathPayoff(jnp.sum, 12),
     r"`rtol` must be positive.*got 0": lambda: price(rtol=0.0),
@@ -160,6 +162,7 @@ def test_traced_input_is_checked_at_run_time():
         jax.grad(lambda vol: price_at_vol(vol).value)(-0.2)
 
 
+@pytest.mark.long
 def test_one_bad_element_does_not_sink_a_batch():
     def run(vol, correlation, fixing):
         model = mc.BlackScholes([100.0] * 3, vol, correlation=correlation)
@@ -186,6 +189,7 @@ def test_a_non_finite_payoff_raises_or_gives_a_status(method, bad):
         assert mc.expectation(f, 1, **options, throw=False).status is mc.Status.NON_FINITE
 
 
+@pytest.mark.long
 def test_a_non_finite_payoff_raises_under_jit():
     with pytest.raises(Exception, match="`payoff` must be finite on every path"):
         jax.jit(lambda key: mc.expectation(lambda g: jnp.log(g[0]), 1, key=key, samples=300).stderr)(KEY).item()

@@ -121,6 +121,7 @@ def test_a_small_variance_beside_a_large_mean_survives_float32():
     assert float(result.variance) == pytest.approx(1, rel=0.06)
 
 
+@pytest.mark.long
 def test_compiled_memory_does_not_depend_on_the_number_of_paths():
     def temporary_bytes(samples):
         run = jax.jit(lambda key: price(*BARRIER, key=key, samples=samples).value)
@@ -153,6 +154,7 @@ def test_a_tolerance_is_met_without_much_to_spare(rtol, atol):
     assert_agrees(result, DIGITAL_PRICE, error=6e-4)
 
 
+@pytest.mark.long
 def test_intervals_of_runs_stopped_by_a_tolerance_cover():
     def interval(key):
         return price(*DIGITAL, key=key, rtol=0.03, method=mc.Crude()).interval()

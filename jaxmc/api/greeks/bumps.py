@@ -14,6 +14,7 @@ from jaxmc.engine.sampler import Sampler
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Interval, column
 from jaxmc.finance.paths import Paths
+from jaxmc.finance.payoffs.base import CashFlows
 from jaxmc.finance.payoffs.kernel_smoothing import gap
 from jaxmc.finance.payoffs.traits import smoothing
 
@@ -26,6 +27,8 @@ _AT_A_JUMP, _AT_A_KINK, _MOST_WIDTH = 0.25, 0.1, 0.32
 _FEW_DIMENSIONS = 2
 # Bounds on a relative move: a ramp must fit between 0 and twice the level, and a bump must survive float32.
 _MOST_MOVE, _LEAST_MOVE = 0.7, 2e-4
+# Differences are one-sided if that allows bumps this many times as large, since they are far noisier at equal bumps.
+_ONE_SIDED_GAIN = 8
 # A level closer than this share of the usual radius is straddled, since a smaller step would give only noise.
 _LEAST_RADIUS = 0.02
 _SAMPLE = 256
@@ -37,11 +40,13 @@ class BumpSizes(NamedTuple):
     Attributes:
         size: in standard deviations of the market.
         bumps: of each spot that the model was given, in its own units.
+        side: 0 for central differences. Beside a kink, 1 or -1 for differences that only raise or lower the spots.
     """
 
     size: Float[Array, ""]
     bandwidth: Bandwidth
     bumps: Float[Array, " spots"]
+    side: Float[Array, ""]
 
     @classmethod
     def of(cls, paths: Paths, sampler: Sampler, stream: Stream, draws: Count) -> Self:
@@ -63,8 +68,8 @@ class BumpSizes(NamedTuple):
         bandwidth = Bandwidth(size * column(assets), size * underlying)
 
         spots, widest = today.spots[:, 0], float(MULTIPLES[-1])
-        radius = smoothing(payoff).smooth_radius(
-            today, Bandwidth(bandwidth.assets / _MOST_WIDTH, bandwidth.underlying / _MOST_WIDTH)
+        radius, side = _radius(
+            payoff, today, Bandwidth(bandwidth.assets / _MOST_WIDTH, bandwidth.underlying / _MOST_WIDTH)
         )
         moves = size * assets * jnp.maximum(radius, _LEAST_RADIUS * root_time)
         if final.is_logarithmic:
@@ -73,10 +78,19 @@ class BumpSizes(NamedTuple):
             # ModelNumbers are apt to change at 0, as a square root's do.
             moves = jnp.clip(_MOST_WIDTH * jnp.abs(spots), _LEAST_RADIUS * moves, moves)
             moves = jnp.maximum(moves, _LEAST_MOVE * jnp.where((spots == 0) & (moves == 0), 1, jnp.abs(spots)))
-        return cls(size, bandwidth, moves if model.spot.ndim else moves.min(keepdims=True))
+        return cls(size, bandwidth, moves if model.spot.ndim else moves.min(keepdims=True), side)
 
     def bandwidth_at(self, multiple: Array, seeds: Array) -> Bandwidth:
         return Bandwidth(multiple * self.bandwidth.assets, multiple * self.bandwidth.underlying, seeds)
+
+
+def _radius(payoff: CashFlows, today: Market, unit: Bandwidth) -> tuple[Array, Array]:
+    """The `smooth_radius` about the centre of the differences, and the side of today's spots on which that lies."""
+    central, below, above = (smoothing(payoff).smooth_radius(today, unit, side) for side in (0, -1, 1))
+    one_sided = jnp.maximum(below, above) / 2
+    is_beside_kink = one_sided > _ONE_SIDED_GAIN * central
+    side = jnp.where(is_beside_kink, jnp.where(above > below, 1, -1), 0).astype(central.dtype)
+    return jnp.where(is_beside_kink, one_sided, central), side
 
 
 def _final_sample(paths: Paths, stream: Stream) -> Market:

@@ -1,5 +1,7 @@
 """`greeks`: a price, and then a second pass over its paths that differentiates them."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +12,12 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.api.driver import DEFAULT_METHOD, Simulation, run, to_device
+from jaxmc.api.driver import DEFAULT_METHOD, Simulation, to_device
 from jaxmc.api.greeks.bumps import BumpSizes
 from jaxmc.api.greeks.result import Greeks
 from jaxmc.api.greeks.sums import Derivatives, ModelNumbers, SumDerivatives
-from jaxmc.api.greeks.verdict import judge_greeks
+from jaxmc.api.greeks.verdict import StepWeights, judge_greeks
+from jaxmc.api.price import priced
 from jaxmc.api.settings import Settings
 from jaxmc.core import guard
 from jaxmc.core.checks import replaced
@@ -75,19 +78,29 @@ def greeks(
     problem = Pricing(model, payoff, steps)
     if problem.model_discontinuity:
         raise ArgumentError("model", f"has no Greeks that can be trusted: {problem.obstacle_to_derivatives}")
-    inputs = run(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
-    done: Simulation = without_gradient(inputs)
+    settings = Settings(samples, rtol, atol, mesh, progress, throw, chunk_size)
+    return priced(model, payoff, steps, method, key, settings, functools.partial(_differentiated, model))
 
-    draws = done.draws.part(1, REPLICATES)
-    job = _job(done.job, draws)
-    means: Derivatives = defensive_means(job, draws, done.runner)
-    first = _pulled_back(done.job.integrand, means.first)
-    result = judge_greeks(done.result, first, means.second, job.widths, done.error_model, draws)
+
+def _differentiated(model: Model, simulation: Simulation) -> Greeks:
+    done: Simulation = without_gradient(simulation)
+    draws = done.verdict.draws.part(1, REPLICATES)
+    widths = _widths(done.job, draws)
+
+    def derivatives(job: Summarise) -> tuple[Any, Array]:
+        means: Derivatives = defensive_means(_job(job, widths), draws, done.runner)
+        return _pulled_back(job.integrand, means.first), means.second
+
+    levels, steps = [derivatives(done.job)], None
+    if (neighbour := done.neighbour()) is not None:
+        levels.append(derivatives(neighbour[1]))
+        steps = StepWeights(neighbour[2], done.problem.ladder.weight, done.verdict.leftover)
+    result = judge_greeks(done.result, levels, steps, widths, done.error_model, draws)
     values, stderrs = (_unbound(model, tree) for tree in (result.sensitivities, result.sensitivity_stderrs))
     result = to_device(replaced(result, sensitivities=values, sensitivity_stderrs=stderrs))
     if not is_traced(result) and result.status != result.price.status:
         warn_of(result.status)
-    return guard.refuse_derivatives(result, inputs.integrand, _UNDERIVABLE)
+    return guard.refuse_derivatives(result, simulation.integrand, _UNDERIVABLE)
 
 
 def _bumped(paths: Paths, model: Differentiable, vol: Array, rate: Array) -> ModelNumbers:
@@ -95,9 +108,14 @@ def _bumped(paths: Paths, model: Differentiable, vol: Array, rate: Array) -> Mod
 
 
 @jax.jit
-def _job(priced: Summarise, draws: Count) -> SumDerivatives:
+def _widths(priced: Summarise, draws: Count) -> BumpSizes:
     paths: Any = priced.integrand
-    widths = BumpSizes.of(paths, priced.sampler, priced.stream.fork(Label.BUMP_SIZES), draws)
+    return BumpSizes.of(paths, priced.sampler, priced.stream.fork(Label.BUMP_SIZES), draws)
+
+
+@jax.jit
+def _job(priced: Summarise, widths: BumpSizes) -> SumDerivatives:
+    paths: Any = priced.integrand
     paths = _bumped(paths, paths.model, *paths.model.zero_bumps).into(paths.for_derivatives())
     return SumDerivatives(paths, priced.sampler, priced.stream, priced.chunk, widths)
 
@@ -132,4 +150,7 @@ def _unbound(model: Any, tree: Any) -> Any:
         return replaced(given, parameters=found.arrays[len(found.arrays) - len(given.parameters) :])
 
     tree = tree.given if isinstance(tree, PerPathDynamics) else tree
+    # The model that ran may be of a subclass, or have other settings, for the sake of a better scheme.
+    dynamic = (field.name for field in dataclasses.fields(tree) if not field.metadata.get("static"))
+    tree = replaced(model, **{name: getattr(tree, name) for name in dynamic})
     return jax.tree.map(restored, model, tree, is_leaf=lambda node: isinstance(node, UserFunction))

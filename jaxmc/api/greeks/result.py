@@ -34,7 +34,8 @@ class Greeks(Result):
         return {"price": price, "delta": self.delta, "gamma": self.gamma, "vega": self.vega, "rho": self.rho}
 
     def _facts(self) -> list[tuple[str, str]]:
-        return [*((name, repr(figure)) for name, figure in self._figures.items()), ("status", self._verdict)]
+        figures = ((name, repr(figure)) for name, figure in self._figures.items())
+        return [*figures, *self.price._step_facts(), ("status", self._verdict)]
 
     def __repr__(self) -> str:
         if not self._is_single:

@@ -119,13 +119,14 @@ class SumDerivatives(Job):
         All spots move at once, each path's by signs of its own, so the cross terms average to 0.
         """
         model, bumps = self.integrand.model, self.widths.bumps
+        offset = self.widths.side * jnp.abs(multiple)
 
         def total(spot: Array) -> Array:
             return self._total(self._dynamics._replace(model=model.started_at(spot)), batch, jnp.abs(multiple))
 
         if len(bumps) == 1:
-            return jax.jacfwd(total)(model.spot.reshape(()) + multiple * bumps[0])[None]
-        return (jax.grad(total)(column(model.spot) + multiple * column(bumps) * signs) * signs).sum(axis=1)
+            return jax.jacfwd(total)(model.spot.reshape(()) + (offset + multiple) * bumps[0])[None]
+        return (jax.grad(total)(column(model.spot) + (offset + multiple * signs) * column(bumps)) * signs).sum(axis=1)
 
 
 def _by_replicate(rows: Array) -> Array:

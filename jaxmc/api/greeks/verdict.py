@@ -1,7 +1,7 @@
 """From the replicates' derivatives to Greeks with errors: extrapolation to a bump of 0, and the spread."""
 
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,29 +19,59 @@ from jaxmc.engine.verdict.accuracy import ErrorModel
 
 # Richardson's weights for the `MULTIPLES` of a width, which leave a bias of the second, fourth and sixth order in it.
 _SECOND, _FOURTH, _SIXTH = np.array([[1, 0, 0], [4 / 3, -1 / 3, 0], [1.5, -0.6, 0.1]])
+_SECOND_ONE_SIDED, _THIRD_ONE_SIDED = np.array([[2, -1, 0], [3, -3, 1]])
 # A path's derivative jumps at a payoff's kink, which stratified points may cross alike in every replicate. So an
 # error is at least that of a few paths.
 _UNSEEN_PATHS = 4
+# Bounds on the bias of the time steps that a derivative keeps, over its Richardson correction.
+_LEFTOVER = 0.1, 4.0
+
+
+class StepWeights(NamedTuple):
+    """How derivatives on level 0 and on the level next to it combine.
+
+    Attributes:
+        factor: on the change from the first to the second, to give their limit.
+        weight: Richardson's.
+        leftover: the bias that the price kept, over its Richardson correction.
+    """
+
+    factor: Any
+    weight: Any
+    leftover: Float[Array, ""]
 
 
 @jit_if_traced
 def judge_greeks(
-    price: Estimate, first: Any, second: Array, widths: BumpSizes, error_model: ErrorModel, draws: Count
+    price: Estimate,
+    levels: list[tuple[Any, Array]],
+    steps: StepWeights | None,
+    widths: BumpSizes,
+    error_model: ErrorModel,
+    draws: Count,
 ) -> Greeks:
-    xp = array_library(price, first, second, widths, error_model, draws)
+    """Each level has the first derivatives and the second."""
+    xp, (firsts, seconds) = array_library(price, levels, steps, widths, error_model, draws), zip(*levels, strict=True)
     floor = np.finfo(price.value.dtype).eps * 2 * error_model.roundings + _UNSEEN_PATHS / draws.to_float()
 
-    def figure(shares: Float[Array, "replicates widths ..."], scale: Any = 0.0) -> Figure:
-        estimates, bias = _extrapolated(shares * REPLICATES, widths.size)
+    def figure(*shares: Float[Array, "replicates widths ..."], scale: Any = 0.0, side: Any = 0) -> Figure:
+        combined, step_bias = shares[0], 0.0
+        if steps is not None:
+            change = shares[1] - shares[0]
+            combined = shares[0] + steps.factor * change
+            # Derivatives have no third level, and are taken to converge as well as the price does.
+            step_bias = xp.clip(steps.leftover, *_LEFTOVER) * steps.weight * xp.abs(change[:, 0].sum(axis=0))
+        estimates, bias = _extrapolated(combined * REPLICATES, widths.size, side)
+        bias = xp.hypot(bias, step_bias)
         value = estimates.mean(axis=0)
         noise = estimates.std(axis=0, ddof=1) / REPLICATES**0.5
         stderr = xp.hypot(xp.hypot(noise, bias), floor * xp.maximum(xp.abs(value), scale))
         # What the price knows of its own paths holds for theirs too.
         return Figure(value + 0 * price.value, xp.where(xp.isfinite(price.stderr), stderr, price.stderr))
 
-    figures, vega, rho = jax.tree.map(figure, first)
+    figures, vega, rho = jax.tree.map(figure, *firsts)
     delta: Figure = figures.spot
-    gamma = figure(second, safe_ratio(xp.abs(delta.value).ravel(), widths.bumps))
+    gamma = figure(*seconds, scale=safe_ratio(xp.abs(delta.value).ravel(), widths.bumps), side=widths.side)
     values, stderrs = (jax.tree.map(attrgetter(part), figures, is_leaf=_is_figure) for part in ("value", "stderr"))
     gamma = jax.tree.map(lambda x: x.reshape(delta.value.shape), gamma)
     found = jax.tree.leaves((delta, gamma, vega, rho), is_leaf=_is_figure)
@@ -63,17 +93,22 @@ def _is_figure(node: Any) -> bool:
     return isinstance(node, Figure)
 
 
-def _extrapolated(estimates: Float[Array, "replicates widths ..."], size: Array) -> tuple[Any, Any]:
+def _extrapolated(estimates: Float[Array, "replicates widths ..."], size: Array, side: Any) -> tuple[Any, Any]:
     """Each replicate's estimate at a width of 0, and a measure of the bias that is left. One width needs neither."""
     xp = array_library(estimates, size)
     if estimates.shape[1] == 1:
         return estimates[:, 0], 0.0
     levels = xp.moveaxis(estimates, 1, -1)
-    sixth, first_fix, second_fix = (
-        (levels * xp.broadcast_to(weights.astype(levels.dtype), levels.shape)).sum(axis=-1)
-        for weights in (_SIXTH, _FOURTH - _SECOND, _SIXTH - _FOURTH)
-    )
+
+    def weighed(weights: np.ndarray) -> Array:
+        return (levels * xp.broadcast_to(weights.astype(levels.dtype), levels.shape)).sum(axis=-1)
+
+    sixth, first_fix, second_fix = map(weighed, (_SIXTH, _FOURTH - _SECOND, _SIXTH - _FOURTH))
     first_fix, second_fix = xp.abs(first_fix.mean(axis=0)), xp.abs(second_fix.mean(axis=0))
     # Corrections that shrink slowly betray a kink within reach, which leaves more. The second may vanish by chance.
     allowance = xp.clip(safe_ratio(10 * second_fix, first_fix) ** 2, 0.5, 4)
-    return sixth, xp.hypot(allowance * second_fix, size**4 * first_fix)
+    # A one-sided difference has odd powers of the width in its bias too.
+    third, last_fix = weighed(_THIRD_ONE_SIDED), xp.abs(weighed(_THIRD_ONE_SIDED - _SECOND_ONE_SIDED).mean(axis=0))
+    return xp.where(side == 0, sixth, third), xp.where(
+        side == 0, xp.hypot(allowance * second_fix, size**4 * first_fix), last_fix / 2
+    )

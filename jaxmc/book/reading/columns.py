@@ -66,24 +66,25 @@ class Header(NamedTuple):
     """Where each column lies in a row."""
 
     places: dict[str, int]
-    ignored: list[str]
+    ignored: dict[int, str]
+    """The unknown columns, by place."""
     suspects: list[tuple[int, str, str]]
     """The place and name of each ignored column that may be a misspelling, with each column that it resembles."""
 
     @classmethod
     def of(cls, names: Sequence[Any]) -> "Header":
-        header = cls({}, [], [])
+        header = cls({}, {}, [])
         for place, name in enumerate(names):
             if (column := column_named(name)) in header.places:
                 raise ValueError(f"the header has two columns for `{column}`. Remove or rename one")
             if column:
                 header.places[column] = place
             elif name is not None and (name := str(name).strip()) and not name.startswith("#"):
-                header.ignored.append(name)
+                header.ignored[place] = name
                 header.suspects.extend((place, name, meant) for meant in _resembled(name))
         for column in REQUIRED:
             if column not in header.places:
-                alike = [name for name in header.ignored if column in (*_resembled(name), spelling(name)[-2:])]
+                alike = [name for name in header.ignored.values() if column in (*_resembled(name), spelling(name)[-2:])]
                 raise ValueError(f"the header has no column `{column}`" + (f". Is it `{alike[0]}`?" if alike else ""))
         return header
 

@@ -14,6 +14,7 @@ from jaxmc.book.reading.contracts import Terms, arguments_of
 from jaxmc.book.reading.limits import MAX_QUANTITY
 from jaxmc.book.reading.sources import read_table
 from jaxmc.book.reading.table import Percentage, Row, Table
+from jaxmc.book.reading.unsupported import unsupported_term
 
 # How R, databases and accountants write an empty cell.
 _BLANKS = frozenset(["NA", "N/A", "n/a", "NULL", "null", "None", "none", "-"])
@@ -39,12 +40,17 @@ class Book(NamedTuple):
     trades: list[Trade]
     notes: list[str]
 
-    def digest(self) -> str:
-        """The same for the same trades in the same order, however the file was saved."""
-        digest = hashlib.sha256()
+    def digests(self) -> tuple[str, str]:
+        """The same for the same trades in the same order, however the file was saved.
+
+        The second is as in a journal of a release that refused an Asian with no fixing left.
+        """
+        digests = hashlib.sha256(), hashlib.sha256()
         for trade in self.trades:
-            digest.update(ascii((trade.name, trade.terms, trade.quantity)).encode())
-        return digest.hexdigest()
+            line = ascii((trade.name, trade.terms, trade.quantity)).encode()
+            digests[0].update(line)
+            digests[1].update(ascii((trade.name, {}, 1.0)).encode() if trade.terms.get("fixings") == () else line)
+        return digests[0].hexdigest(), digests[1].hexdigest()
 
 
 class _BadCell(Exception):
@@ -63,7 +69,9 @@ def read_book(source: Any, valuation_date: datetime.date | None = None) -> Book:
         raise ValueError(f"Cannot read {os.fspath(source) if is_path else 'the book'}: {error}") from None
     notes = list(table.notes)
     if header.ignored:
-        notes.append("these columns are unknown, and are ignored: " + ", ".join(f"`{name}`" for name in header.ignored))
+        notes.append(
+            "these columns are unknown, and are ignored: " + ", ".join(f"`{name}`" for name in header.ignored.values())
+        )
     return Book(trades, notes)
 
 
@@ -99,7 +107,13 @@ def _trade(row: Row, table: Table, header: Header, cells: Cells) -> Trade:
     except _BadCell as bad:
         return Trade(label, name, where, {}, fault=located(where, *bad.args))
     quantity = terms.pop("quantity")
-    return Trade(label, name, where, terms, quantity, tuple(located(where, *caution) for caution in cautions))
+    trade = Trade(label, name, where, terms, quantity, tuple(located(where, *caution) for caution in cautions))
+    for place, column in header.ignored.items():
+        if (cell := row.at(place)) is not None and (term := unsupported_term(column, cell)):
+            cause = f"{shown(cell)} speaks of {term}, which a book cannot price. To ignore it, start the column with #"
+            # It keeps its terms, so that a journal which priced it is still known for this book's.
+            return trade._replace(fault=located(where, column, cause))
+    return trade
 
 
 def _terms(row: Row, given: dict[str, Any], header: Header, cells: Cells, cautions: list[tuple[str, str]]) -> Terms:
@@ -125,6 +139,10 @@ def _terms(row: Row, given: dict[str, Any], header: Header, cells: Cells, cautio
     for place, name, meant in header.suspects:
         if meant in defaults and meant not in given and row.at(place) is not None:
             raise _BadCell(name, f"is it meant as `{meant}`? Rename it so, or put # before its name to ignore it")
+
+    if "fixings" in defaults and "fixings" not in given and "past" in given:
+        defaults["fixings"] = ()
+        cautions.append(("fixings", "it is empty, so the `past` fixings are taken to be all"))
 
     terms = {"model": model, "payoff": payoff}
     terms |= {column: value for column, default in defaults.items() if (value := read(column, default)) is not None}
@@ -169,7 +187,7 @@ def _unlikely(terms: Terms, given: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if maturity > _PLAUSIBLE_YEARS and notation.as_number(str(given["maturity"])):
         yield "maturity", f"{maturity:g} means years. For days or months, write {maturity:g}D or {maturity:g}M"
     for column in SCHEDULES:
-        is_tenor = column in terms and isinstance(cell := given[column], str) and notation.as_tenor(cell)
+        is_tenor = column in terms and isinstance(cell := given.get(column), str) and notation.as_tenor(cell)
         if is_tenor and 2 * terms[column][0] <= maturity:
             count = round(maturity / terms[column][0])
             yield column, f"{shown(given[column])} is one date. For a date that often, write their count, {count}"

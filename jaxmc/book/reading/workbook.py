@@ -14,6 +14,9 @@ from jaxmc.book.reading.table import NO_HEADER, Percentage, Row, Table, body, fi
 
 _UNCALCULATED = "its formula has no saved value. Open the workbook in a spreadsheet, and save it again"
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)""")
+# The parts of a number format that are shown as written, and those that only set a colour, a currency or a width.
+_QUOTED = re.compile(r'"[^"]*"|\\.')
+_UNSHOWN = re.compile(r"\[[^]]*\]|[_*].")
 _NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -79,8 +82,15 @@ def _rows(load: Callable[[bool], Any], title: str) -> Iterator[Row]:
 
 
 def _value(cell: Any) -> Any:
-    is_percentage = type(cell.value) in (int, float) and "%" in cell.number_format
-    return Percentage(cell.value) if is_percentage else cell.value
+    if type(cell.value) not in (int, float) or "%" not in cell.number_format:
+        return cell.value
+    # Of a format's sections, the second is for negative numbers.
+    sections = _UNSHOWN.sub("", _QUOTED.sub(lambda text: "％" * ("%" in text[0]), cell.number_format)).split(";")
+    section = sections[1] if cell.value < 0 and len(sections) > 1 else sections[0]
+    if "%" in section:
+        return Percentage(cell.value)
+    # A percent sign in quotes or after a backslash is shown beside the number as it is: 0.5 then reads 0.5%.
+    return Percentage(cell.value / 100) if "％" in section else cell.value
 
 
 def _merged_down(sheet: Any) -> list[tuple[int, int, int]]:

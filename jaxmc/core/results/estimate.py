@@ -90,8 +90,8 @@ class Estimate(Result):
 
     Attributes:
         value: the estimate. It alone carries derivatives; to autodiff the other fields are constants.
-        stderr: its standard error: sampling and rounding, but not the bias of a time-step scheme.
-        bias: with `bias=True`, that bias (this value less its limit for short steps), with an error of its own.
+        stderr: its standard error: sampling, rounding, and unless `steps` was given, the bias of the time steps.
+        bias: with `bias=True`, this value less its limit for short steps, with an error of its own.
         diagnostics: effective sample size, tail index and gain.
         history: the iterations of a method that has any, or None.
         proposal: what was learned. Pass it back as `method=` to skip the pilot.
@@ -107,6 +107,7 @@ class Estimate(Result):
     _status: Int32[Array, ""]
     _freedom: Float[Array, ""]
     bias: Figure | None = None
+    _fixed_steps: int | None = eqx.field(static=True, default=None)
 
     @property
     def samples(self) -> Any:
@@ -130,12 +131,18 @@ class Estimate(Result):
             half_width = student_errors(level, self._freedom) * self.stderr
             return self.value - half_width, self.value + half_width
 
+    def _step_facts(self) -> list[tuple[str, str]]:
+        return (
+            [] if self._fixed_steps is None else [("steps", f"{self._fixed_steps:,}; the error leaves out their bias")]
+        )
+
     def _facts(self) -> list[tuple[str, str]]:
         low, high = (rounded(float(end), float(self.stderr)) for end in self.interval())
         gain = float(f"{float(self.diagnostics.gain):.3g}")
         return [
             ("value", with_error(self.value, self.stderr)),
             ("95% interval", f"[{low}, {high}]"),
+            *self._step_facts(),
             *([] if self.bias is None else [("time-step bias", repr(self.bias))]),
             ("samples", f"{self.samples:,} in {self.value.dtype}"),
             ("variance saved", f"{gain:,.9g}× (estimated)"),

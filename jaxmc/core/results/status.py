@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 7
     DIVERGED = 8
     MISSED_REGION = 9
+    STEP_BIAS = 10
 
     @property
     def message(self) -> str:
@@ -72,5 +73,9 @@ _MESSAGES = {
     Status.MISSED_REGION: (
         "The pilot saw a region that matters and that the run never reached, so the value may be far off. "
         "Use Auto with a larger `pilot`, Mixture with more components, or Crude."
+    ),
+    Status.STEP_BIAS: (
+        "The time steps are too long: their bias does not fall as it should, or exceeds the tolerance. Outside jit and "
+        "vmap, finer grids are tried first. Look for a coefficient that jumps or is very steep, or choose `steps`."
     ),
 }

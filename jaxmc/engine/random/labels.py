@@ -19,6 +19,8 @@ class Label(enum.IntEnum):
     """The random directions in which Greeks move the spots."""
     BUMP_SIZES = 4
     """The few paths that measure how far the market spreads."""
+    CORRECTION = 5
+    """The paths that measure the bias of the steps. Each finer level forks it again."""
 
     # Of the pilot's stream.
     TRIALS = MOST_STAGES

@@ -1,15 +1,13 @@
-"""The error of a summary, and how many more draws a tolerance needs."""
+"""The error of one summary of draws: from sampling, and from rounding."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.count import Count
-from jaxmc.core.dual import array_library, jit_if_traced
+from jaxmc.core.dual import array_library
 from jaxmc.core.integrand import Estimand
 from jaxmc.core.numerics import safe_ratio, working_dtype
-from jaxmc.core.results.estimate import student_errors
 from jaxmc.engine.sampler import Sampler
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.verdict.evidence import PilotEvidence
@@ -24,14 +22,6 @@ UNSEEN_PATHS = 2
 _UNSEEN_STRATA = 1.5
 _SKEW_ALLOWANCE = 0.25
 
-# A run to a tolerance looks at its error only a few times, and never on thin evidence, because stopping at
-# the first dip of a noisy variance would favour error bars that are too small.
-FIRST_LOOK = 1 << 14
-_EFFECTIVE_SAMPLES_TO_STOP = 200
-_LEAST_GROWTH, _MOST_GROWTH = 1.1, 16.0
-_MARGIN = 1.05
-_GRANULE = 1 << 12
-
 
 class ErrorModel(NamedTuple):
     """What is known of the error before any draw."""
@@ -43,6 +33,7 @@ class ErrorModel(NamedTuple):
     cancellation: Float[Array, ""]
     may_jump: Bool[Array, ""]
     infinite_variance: Bool[Array, ""]
+    scheme_bias: Float[Array, ""]
     stratified: Bool[Array, ""]
     evidence: PilotEvidence | None
 
@@ -53,7 +44,7 @@ class ErrorModel(NamedTuple):
         in_steps = xp.where(hints.is_deterministic, steps, steps**0.5).astype(working_dtype())
         roundings = FIXED_ROUNDINGS + in_steps + sampler.log_weight_size
         may_jump = ~hints.is_deterministic & hints.may_jump
-        known = hints.cancellation, may_jump, hints.has_infinite_variance
+        known = hints.cancellation, may_jump, hints.has_infinite_variance, hints.scheme_bias
         return cls(hints.is_deterministic, roundings, *known, sampler.is_stratified, evidence)
 
 
@@ -100,48 +91,3 @@ class Accuracy(NamedTuple):
     @property
     def stderr(self) -> Float[Array, ""]:
         return array_library(self).hypot(self.sampling, self.rounding)
-
-
-class Tolerance(NamedTuple):
-    """A bound on the 95% half-width. Meeting either part is enough."""
-
-    relative: Float[Array, ""]
-    absolute: Float[Array, ""]
-
-    def allowed_stderr(self, accuracy: Accuracy) -> Float[Array, ""]:
-        xp = array_library(self, accuracy)
-        return xp.maximum(self.absolute, self.relative * xp.abs(accuracy.value)) / student_errors(
-            0.95, accuracy.freedom
-        )
-
-    def is_met(self, accuracy: Accuracy) -> Bool[Array, ""]:
-        return accuracy.stderr <= self.allowed_stderr(accuracy)
-
-    def is_reachable(self, accuracy: Accuracy) -> Bool[Array, ""]:
-        return accuracy.rounding < self.allowed_stderr(accuracy)
-
-    def next_look(self, head: Summary | None, summary: Summary, error_model: ErrorModel, cap: Count) -> Count:
-        """The number of draws beyond `head` at which to look again; the present number if the run is over."""
-        whole = summary if head is None else head.merge(summary)
-        xp, accuracy = array_library(self, whole, error_model), Accuracy.of(whole, error_model)
-        allowed, reachable = self.allowed_stderr(accuracy), self.is_reachable(accuracy)
-        # Out of reach, the best on offer is to sample until rounding is the larger error.
-        wanted = xp.where(reachable, allowed * xp.sqrt(1 - (accuracy.rounding / allowed) ** 2), accuracy.rounding)
-        precise = self.is_met(accuracy) | (~reachable & (accuracy.sampling <= wanted))
-        informed = error_model.is_deterministic | (accuracy.effective_samples >= _EFFECTIVE_SAMPLES_TO_STOP)
-        over = (precise & informed) | ~xp.isfinite(accuracy.value)
-
-        growth = xp.maximum(
-            _MARGIN * (accuracy.sampling / wanted) ** 2, _EFFECTIVE_SAMPLES_TO_STOP / accuracy.effective_samples
-        )
-        growth = xp.fmax(xp.fmin(growth, _MOST_GROWTH), _LEAST_GROWTH)
-        draws = summary.draws.to_float() + whole.draws.to_float() * (growth - 1)
-        if len(summary.replicate_means):
-            # Only a power of two is balanced. Stratified points may cut the variance as fast as its cube.
-            doublings = xp.maximum(xp.ceil(xp.log2(growth) / xp.where(error_model.stratified, 3, 1) - 0.25), 1)
-            draws = xp.ldexp(summary.draws.to_float(), doublings.astype(np.int32))
-        look = Count.of_float(xp.ceil(draws / _GRANULE) * _GRANULE)
-        return summary.draws.where(over, look.where(look.below(cap), cap))
-
-
-next_look = jit_if_traced(Tolerance.next_look)

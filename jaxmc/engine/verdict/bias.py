@@ -10,7 +10,7 @@ from jaxmc.engine.verdict.accuracy import Accuracy, ErrorModel
 
 @jit_if_traced
 def judge_bias(summary: Summary, error_model: ErrorModel, price: Array, price_stderr: Array) -> Figure:
-    """From a summary of `TwoLevels`."""
+    """From a summary of two `Levels`."""
     xp = array_library(summary, error_model, price)
     level, correction = (Accuracy.of(summary.output(index), error_model) for index in range(2))
     # A difference is rounded like the values that it is taken from, not like its own size.

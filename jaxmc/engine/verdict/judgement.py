@@ -1,6 +1,7 @@
 """From a summary to a value and its error, with the status that it has earned."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from jaxmc.core.dual import array_library, jit_if_traced
 from jaxmc.core.numerics import safe_ratio
 from jaxmc.core.results.status import Status
 from jaxmc.engine.summary import Summary
-from jaxmc.engine.verdict.accuracy import Accuracy, ErrorModel, Tolerance, spread_of_replicates
+from jaxmc.engine.verdict.accuracy import Accuracy, ErrorModel, spread_of_replicates
 from jaxmc.engine.verdict.tail import tail_index
+from jaxmc.engine.verdict.tolerance import Assessment
 
 LEAST_EFFECTIVE_SAMPLES = 10
 # A tail is heavy when the fit says that the variance is infinite and the sample bears it out, with one draw
@@ -34,23 +36,23 @@ class Verdict(NamedTuple):
     status: Int32[Array, ""]
     draws: Count
     freedom: Float[Array, ""]
+    step_error: Float[Array, ""]
+    """The part of `stderr` that comes from extrapolating in the time step."""
+    leftover: Float[Array, ""]
+    """As in `Extrapolation`."""
 
 
 @jit_if_traced
-def judge(
-    parts: list[Summary],
-    error_model: ErrorModel,
-    tolerance: Tolerance | None,
-    valid: Bool[Array, ""],
-    settled: Bool[Array, ""],
-) -> Verdict:
-    """Judge a run from the draws made while its method learned, and those made after.
-
-    `valid` says whether the inputs passed their checks, and `settled` whether the learning ended well.
-    """
+def judge(assessment: Assessment, runs: Sequence[Any], valid: Bool[Array, ""], settled: Bool[Array, ""]) -> Verdict:
+    """`valid` says whether the inputs passed their checks, and `settled` whether the learning ended well."""
+    xp, error_model, tolerance = (
+        array_library(assessment, runs, valid, settled),
+        assessment.error_model,
+        assessment.tolerance,
+    )
+    parts, error = assessment.parts(runs), assessment.error(runs)
     summary = functools.reduce(Summary.merge, parts)
-    xp = array_library(parts, error_model, tolerance, valid, settled)
-    accuracy, moments = Accuracy.of(summary, error_model), summary.moments
+    accuracy, moments = error.base, summary.moments
     tail = tail_index(summary.peaks)
     largest_deviation = summary.peaks.max() / summary.scale - xp.abs(moments.mean)
     share = safe_ratio(largest_deviation**2, moments.variance * summary.draws.to_float())
@@ -68,21 +70,31 @@ def judge(
         Status.DIVERGED: ~settled | _disagree(parts, error_model),
         Status.NO_HITS: ~error_model.is_deterministic & (moments.magnitude == 0),
         Status.HEAVY_TAIL: ~error_model.is_deterministic & (error_model.infinite_variance | looks_heavy),
-        Status.MISSED_REGION: unreached > _NOTABLE * accuracy.stderr,
+        Status.MISSED_REGION: unreached > _NOTABLE * error.stderr,
         Status.FEW_HITS: ~error_model.is_deterministic & (accuracy.effective_samples < LEAST_EFFECTIVE_SAMPLES),
     }
+    faults[Status.STEP_BIAS] = ~error.steps.converges
     if tolerance is not None:
-        missed = ~tolerance.is_met(accuracy)
-        # No type can meet a relative tolerance on a value of 0, so do not blame this one.
-        may_be_zero = xp.abs(accuracy.value) < 4 * accuracy.sampling
-        faults[Status.TOLERANCE_NOT_MET] = missed & (tolerance.is_reachable(accuracy) | may_be_zero)
+        allowed = tolerance.allowed_stderr(error)
+        missed = ~(error.stderr <= allowed)
+        # Nothing can meet a relative tolerance on a value of 0, so blame neither the type nor the steps.
+        is_within_reach = (error.systematic < allowed) | (xp.abs(error.value) < 4 * error.sampling)
+        faults[Status.STEP_BIAS] |= missed & ~is_within_reach & (error.steps.proven > accuracy.rounding)
+        faults[Status.TOLERANCE_NOT_MET] = missed & is_within_reach
         faults[Status.PRECISION_LIMIT] = missed
-    status = first_fault(xp, faults)
 
     usable = valid & xp.isfinite(accuracy.value)
-    value, stderr = (xp.where(usable, figure, np.nan) for figure in (accuracy.value, accuracy.stderr))
     return Verdict(
-        value, stderr, accuracy.effective_samples, tail, xp.maximum(gain, 0), status, summary.draws, accuracy.freedom
+        value=xp.where(usable, error.value, np.nan),
+        stderr=xp.where(usable, error.stderr, np.nan),
+        effective_samples=accuracy.effective_samples,
+        tail_index=tail,
+        gain=xp.maximum(gain, 0),
+        status=first_fault(xp, faults),
+        draws=summary.draws,
+        freedom=accuracy.freedom,
+        step_error=functools.reduce(xp.hypot, error.steps.samplings, error.steps.allowance),
+        leftover=error.steps.leftover,
     )
 
 

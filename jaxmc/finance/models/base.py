@@ -24,6 +24,8 @@ class Interval(NamedTuple):
     previous_dt: Array
     is_seen: Any = True
     """Whether the payoff looks at the market at its end. Elsewhere a model's market need only be finite."""
+    is_date: Any = True
+    """Whether its end is a date of the payoff or of the model, and not merely a point between two."""
     terms: Any = None
     """This step's row of `Model.terms`."""
 
@@ -34,10 +36,12 @@ class Interval(NamedTuple):
         return cls(zero, zero, zero, zero, zero)
 
     @classmethod
-    def between(cls, times: Float[Array, " points"], seen: Bool[Array, " points"]) -> Self:
+    def between(
+        cls, times: Float[Array, " points"], dates: Bool[Array, " points"], seen: Bool[Array, " points"]
+    ) -> Self:
         """The intervals between consecutive times, stacked."""
         dt = jnp.diff(times)
-        return cls(times[:-1], times[1:], dt, safe_sqrt(dt), jnp.pad(dt[:-1], (1, 0)), seen[1:])
+        return cls(times[:-1], times[1:], dt, safe_sqrt(dt), jnp.pad(dt[:-1], (1, 0)), seen[1:], dates[1:] | (dt == 0))
 
 
 class Model(eqx.Module):

@@ -1,16 +1,18 @@
 """The Cox-Ingersoll-Ross short rate."""
 
-from collections.abc import Iterator
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.checks import Check, Numbers, as_numbers, non_negative, replaced, require_rank
+from jaxmc.core.checks import Check, Numbers, as_numbers, non_negative, replaced, require_rank, unchecked
 from jaxmc.core.numerics import safe_sqrt, working_dtype
 from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import Interval, enough_steps
-from jaxmc.finance.models.traits import Bridged, Differentiable, FiniteDifferences, LawHints
+from jaxmc.finance.models.quadratic_exponential import SWITCH, TINY, Reversion, quadratic_excess, relative_excess
+from jaxmc.finance.models.traits import Bridged, Differentiable, FiniteDifferences, LawHints, Refinable, Scheme
 
 
 class _RateState(NamedTuple):
@@ -20,13 +22,15 @@ class _RateState(NamedTuple):
     """The integral of the rate, less the trapezoid's last half: `rate × dt / 2`."""
 
 
-class CIR(Bridged, Differentiable, LawHints):
+class CIR(Bridged, Differentiable, Refinable, LawHints):
     """The short rate dr = kappa (theta − r) dt + vol √r dW, which also does the discounting.
 
-    It is simulated as by Douc, Guillin, Marin and Robert: Euler's scheme, and the trapezoid rule for ∫ r dt.
-    Near 0 it uses the full truncation of Lord, Koekkoek and van Dijk, "A comparison of biased simulation
-    schemes for stochastic volatility models", which converges even if 2 kappa theta < vol². The default is
-    256 steps.
+    By default each step has the exact mean and variance, by the QE scheme of Andersen, "Simple and efficient
+    simulation of the Heston stochastic volatility model". ∫ r dt is taken by the trapezoid rule.
+
+    Given `steps`, it is simulated as by Douc, Guillin, Marin and Robert, by Euler's scheme. Near 0 that uses the full
+    truncation of Lord, Koekkoek and van Dijk, "A comparison of biased simulation schemes for stochastic volatility
+    models", which converges even if 2 kappa theta < vol².
     """
 
     r0: Float[Array, ""]
@@ -67,7 +71,7 @@ class CIR(Bridged, Differentiable, LawHints):
 
     def step(self, constants: None, state: _RateState, interval: Interval, noise: Array) -> _RateState:
         rate = self._rate(state)
-        move = self.kappa * interval.dt * (self.theta - rate) + self.vol * interval.sqrt_dt * safe_sqrt(rate) * noise[0]
+        move = self._move(rate, interval, noise[0])
         # The area runs half a step late, so that neither update has to wait for the other.
         return _RateState(state.change + move, state.area + rate * ((interval.previous_dt + interval.dt) / 2))
 
@@ -91,7 +95,51 @@ class CIR(Bridged, Differentiable, LawHints):
     def started_at(self, spot: Array) -> Self:
         return replaced(self, r0=spot)
 
+    def best_scheme(self, maturity: Any, is_watched_alone: bool) -> "CIR":
+        return unchecked(_MomentMatchedCIR, **vars(self))
+
+    def _move(self, rate: Array, interval: Interval, normal: Array) -> Array:
+        return self.kappa * interval.dt * (self.theta - rate) + self.vol * interval.sqrt_dt * safe_sqrt(rate) * normal
+
     def _rate(self, state: _RateState) -> Array:
         # Not `maximum`, whose derivative at r0 = 0 would be a half.
         level = self.r0 + state.change
         return jnp.where(level < 0, 0, level)
+
+
+class _MomentMatchedCIR(CIR):
+    """By the QE scheme, which is stable at any step and never takes the rate below 0."""
+
+    @property
+    def scheme(self) -> Scheme:
+        return Scheme(order=2, steps=128, cost=2)
+
+    def step_checks(self, steps: int, maturity: Array, chosen: bool) -> Iterator[Check]:
+        yield from ()
+
+    def steps_needed(self, span: float) -> Any:
+        """On the coarsest level, with a sixteenth of the steps, one must not outlast the rate's memory."""
+        return 16 * self.kappa * span
+
+    def scheme_bias(self, intervals: Interval) -> Array:
+        """Steps that long all draw much the same law, so the levels would agree however wrong its tail."""
+        return jnp.where(self.kappa * intervals.dt.max() > 0.25, 1.0, 0.0)
+
+    def terms(self, intervals: Interval) -> Reversion:
+        return Reversion.of(self.kappa, self.theta, intervals.dt)
+
+    def bridge(
+        self, constants: None, before: _RateState, after: _RateState, interval: Interval, noise: Array
+    ) -> Bridge:
+        return super().bridge(constants, before, after, interval, noise)._replace(skew=self.vol**2 * interval.dt)
+
+    def _move(self, rate: Array, interval: Interval, normal: Array) -> Array:
+        def by(excess: Callable[[Array, Array], Array]) -> Array:
+            drift = terms.pull * (self.theta - rate)
+            ratio = self.vol * jnp.sqrt(terms.slope * rate + terms.base) / (rate + drift + TINY)
+            return drift + (rate + drift) * excess(ratio, normal)
+
+        # The ratio is largest from a rate of 0, where its square is vol² / (2 kappa theta).
+        terms: Reversion = interval.terms
+        stays_quadratic = (self.vol**2 < 2 * self.kappa * self.theta * SWITCH**2) & (interval.dt > 0)
+        return lax.cond(stays_quadratic, lambda: by(quadratic_excess), lambda: by(relative_excess))

@@ -1,26 +1,30 @@
 """Heston's stochastic volatility."""
 
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.checks import Check, Numbers, as_numbers, bounded, inspectable, non_negative, replaced, require_rank
+from jaxmc.core.checks import (
+    Check,
+    Numbers,
+    as_numbers,
+    bounded,
+    inspectable,
+    non_negative,
+    replaced,
+    require_rank,
+    unchecked,
+)
 from jaxmc.core.numerics import safe_ratio, safe_sqrt, working_dtype
-from jaxmc.core.special import polynomial
 from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import Interval, enough_steps
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
 from jaxmc.finance.models.equity import EquityModel
-from jaxmc.finance.models.quadratic_exponential import Transition
-from jaxmc.finance.models.traits import FiniteDifferences
-
-# Keeps ratios, and their derivatives, finite in float32 where the variance is 0.
-_TINY = 1e-15
-# (1 − tanh(y) / y) / y² in y².
-_TANH_DEFICIT = (-62 / 2835, 17 / 315, -2 / 15, 1 / 3)
+from jaxmc.finance.models.quadratic_exponential import TINY, Reversion, Transition
+from jaxmc.finance.models.traits import FiniteDifferences, Refinable, Scheme
 
 
 class _HestonState(NamedTuple):
@@ -41,7 +45,7 @@ class _HestonState(NamedTuple):
 
 
 class _HestonTerms(NamedTuple):
-    """The next variance v′ has the mean v + pull (theta − v), and the variance xi² (slope × v + base)."""
+    """`pull`, `slope` and `base` are as in `Reversion`, and give the law of the next variance v′."""
 
     carry: Array
     pull: Array
@@ -56,14 +60,14 @@ class _HestonTerms(NamedTuple):
     """This step's weight in the normal."""
 
 
-class Heston(EquityModel):
+class Heston(EquityModel, Refinable):
     """One asset whose variance v is a square-root process. The Feller condition need not hold.
 
         dS / S = (rate − dividend) dt + √v dW,    dv = kappa (theta − v) dt + xi √v dZ,    d⟨W, Z⟩ = rho dt
 
     The scheme is QE with the martingale correction, from Andersen, "Simple and efficient simulation of the Heston
     stochastic volatility model". Where he weighs the ends of ∫ v dt by dt / 2 to recover ∫ √v dZ, this uses
-    tanh(kappa dt / 2) / kappa, which stays right however fast the mean reversion. The default is 256 steps.
+    tanh(kappa dt / 2) / kappa, which stays right however fast the mean reversion.
 
     Args:
         v0: today's variance (0.04 for a volatility of 20%).
@@ -125,7 +129,7 @@ class Heston(EquityModel):
         """Andersen and Piterbarg, "Moment explosions in stochastic volatility models"."""
         drift = 2 * self.rho * self.xi - self.kappa
         discriminant = drift**2 - 2 * self.xi**2
-        root = jnp.sqrt(jnp.maximum(jnp.abs(discriminant), _TINY))
+        root = jnp.sqrt(jnp.maximum(jnp.abs(discriminant), TINY))
         real_case = jnp.where(drift > root, jnp.arctanh(root / drift), jnp.inf)
         return time * root >= 2 * jnp.where(discriminant < 0, jnp.arctan2(root, drift), real_case)
 
@@ -135,12 +139,7 @@ class Heston(EquityModel):
         yield enough_steps(steps, maturity, rho * xi, "rho × xi", 1)
 
     def terms(self, intervals: Interval) -> _HestonTerms:
-        half = self.kappa * intervals.dt / 2
-        small, large = jnp.minimum(half, 0.2), jnp.maximum(half, 0.05)
-        deficit = jnp.where(half < 0.1, small**2 * polynomial(_TANH_DEFICIT, small**2), 1 - jnp.tanh(large) / large)
-        end_weight = intervals.dt * (1 - deficit) / 2
-        tanh = self.kappa * end_weight
-        pull, span = 2 * tanh / (1 + tanh), 2 * end_weight / (1 + tanh)
+        pull, slope, base, end_weight = Reversion.of(self.kappa, self.theta, intervals.dt)
         follows_look = jnp.append(True, intervals.is_seen[:-1])
         start, end, dt = lax.stop_gradient((intervals.start, intervals.end, intervals.dt))
         last_look = lax.cummax(jnp.where(follows_look, start, 0))
@@ -148,9 +147,9 @@ class Heston(EquityModel):
         return _HestonTerms(
             carry=self.carry(intervals)[:, 0],
             pull=pull,
-            slope=(1 - pull) * span,
-            base=self.theta * pull * span / 2 + _TINY**2,
-            leverage=self.rho * (1 + tanh) - self.xi * self.rho**2 * end_weight / 2,
+            slope=slope,
+            base=base,
+            leverage=self.rho * (1 + self.kappa * end_weight) - self.xi * self.rho**2 * end_weight / 2,
             ends=intervals.dt / 2 - self.rho**2 * end_weight,
             follows_look=follows_look,
             share=jnp.sqrt(safe_ratio(dt, next_look - last_look)),
@@ -165,7 +164,7 @@ class Heston(EquityModel):
         mean = state.variance + terms.pull * (self.theta - state.variance)
         # Everything is written in the deviation per unit of xi, so that nothing is divided by xi.
         deviation = jnp.sqrt(terms.slope * state.variance + terms.base)
-        law = Transition(mean, self.xi * deviation / (mean + _TINY), terms.leverage * deviation)
+        law = Transition(mean, self.xi * deviation / (mean + TINY), terms.leverage * deviation)
         variance, exponent = law.draw(noise[0])
         spread = terms.ends * (state.variance + variance)
         move = terms.carry + exponent - spread / 2
@@ -189,9 +188,29 @@ class Heston(EquityModel):
             self.market_before(before, interval), (before.variance + after.variance)[None] * (interval.dt / 2)
         )
 
+    def best_scheme(self, maturity: Any, is_watched_alone: bool) -> "Heston":
+        return unchecked(_SkewedHeston, **vars(self))
+
     @property
     def finite_differences(self) -> FiniteDifferences:
         return FiniteDifferences.of_square_root(self, "v0", "xi")
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, v0=self.v0 + 2 * lax.stop_gradient(jnp.sqrt(self.v0)) * vol, rate=lifted(self.rate, rate))
+
+
+class _SkewedHeston(Heston):
+    """Its bridge knows that the variance moves with the asset, by rho × xi for each unit of log S."""
+
+    @property
+    def scheme(self) -> Scheme:
+        return Scheme(order=2)
+
+    def steps_needed(self, span: float) -> Any:
+        """The coarsest level, with a sixteenth of the steps, must pass `step_checks` too."""
+        return 16 * self.rho * self.xi * span
+
+    def bridge(
+        self, constants: None, before: _HestonState, after: _HestonState, interval: Interval, noise: Array
+    ) -> Bridge:
+        return super().bridge(constants, before, after, interval, noise)._replace(skew=self.rho * self.xi * interval.dt)

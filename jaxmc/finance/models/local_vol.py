@@ -9,25 +9,27 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, Numbers, as_flag, refuse, replaced
+from jaxmc.core.checks import Check, Numbers, as_flag, refuse, replaced, unchecked
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.finance.market import Bridge
 from jaxmc.finance.models.base import Interval, column
 from jaxmc.finance.models.correlation import Root, as_correlation, correlate
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
 from jaxmc.finance.models.equity import CorrelatedModel
+from jaxmc.finance.models.traits import Refinable
 from jaxmc.finance.models.vol_grid import VolGrid
 
 # An asset that has lost all but 10⁻¹³ of its price stays there, so that a volatility which is infinite at 0 will do.
 _RUIN = -30.0
 
 
-class LocalVol(CorrelatedModel):
+class LocalVol(CorrelatedModel, Refinable):
     """Volatility as a function of time and the spots, simulated by Euler's scheme on log S.
 
         dSᵢ / Sᵢ = (rate − dividendᵢ) dt + volᵢ(t, S) dWᵢ
 
-    The scheme keeps prices positive and forwards exact. The default is 256 steps.
+    The scheme keeps prices positive and forwards exact. Unless `steps` is given, a `VolGrid`'s times join
+    the grid, and its variance is integrated over each step.
 
     Args:
         vol: a `VolGrid`, or its arguments as a tuple (times, spots, vols). Or a function that maps a time and spots
@@ -91,26 +93,49 @@ class LocalVol(CorrelatedModel):
             refuse("vol", f"a function whose result has shape () or ({self.assets},)", program.shape)
         return replaced(self, vol=program)
 
-    def terms(self, intervals: Interval) -> Array:
-        return self.carry(intervals)
+    def terms(self, intervals: Interval) -> tuple[Array, Any]:
+        return self.carry(intervals), None
 
     def step(self, constants: Root, state: Array, interval: Interval, noise: Array) -> Array:
-        deviation = self._volatility(state, interval.start) * interval.sqrt_dt
-        return state + (column(interval.terms) + deviation * (correlate(constants, noise) - deviation / 2))
+        deviation = self._volatility(state, interval) * interval.sqrt_dt
+        return state + (column(interval.terms[0]) + deviation * (correlate(constants, noise) - deviation / 2))
 
     def bridge(self, constants: Root, before: Array, after: Array, interval: Interval, noise: Array) -> Bridge:
-        return self.bridge_with(
-            constants, before, interval, self._volatility(before, interval.start) * interval.sqrt_dt
-        )
+        return self.bridge_with(constants, before, interval, self._volatility(before, interval) * interval.sqrt_dt)
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, _lift=vol, rate=lifted(self.rate, rate))
 
-    def _volatility(self, state: Array, time: Array) -> Float[Array, "#assets paths"]:
-        surface, spots = self.vol, column(self.spot) * jnp.exp(jnp.maximum(state, _RUIN))
+    def best_scheme(self, maturity: Any, is_watched_alone: bool) -> "LocalVol":
+        return unchecked(_IntegratedLocalVol, **vars(self)) if isinstance(self.vol, VolGrid) else self
+
+    def _volatility(self, state: Array, interval: Interval) -> Float[Array, "#assets paths"]:
+        spots = column(self.spot) * jnp.exp(jnp.maximum(state, _RUIN))
+        return jnp.where(state < _RUIN, 0, self._volatility_at(spots, interval))
+
+    def _volatility_at(self, spots: Array, interval: Interval) -> Float[Array, "#assets paths"]:
+        surface, time = self.vol, interval.start
         if isinstance(surface, VolGrid):
             vol = surface.at(time, spots)
         else:
             vol = jax.vmap(lambda spots: surface(time, spots).ravel(), 1, 1)(spots)
             vol = jnp.where(vol < 0, jnp.nan, vol)
-        return jnp.where(state < _RUIN, 0, vol if self._lift is None else vol + self._lift)
+        return vol if self._lift is None else vol + self._lift
+
+
+class _IntegratedLocalVol(LocalVol):
+    """Each step has the variance that the surface builds up over it, at the spots from which it starts."""
+
+    def preferred_times(self) -> Array:
+        assert isinstance(self.vol, VolGrid)
+        return self.vol.times.clip(0)
+
+    def terms(self, intervals: Interval) -> tuple[Array, Any]:
+        surface = self.vol
+        assert isinstance(surface, VolGrid)
+        surface = surface if self._lift is None else replaced(surface, vols=surface.vols + self._lift)
+        return self.carry(intervals), surface.root_mean_squares(intervals.start, intervals.end)
+
+    def _volatility_at(self, spots: Array, interval: Interval) -> Float[Array, "#assets paths"]:
+        assert isinstance(self.vol, VolGrid)
+        return self.vol.interpolated(interval.terms[1], spots)

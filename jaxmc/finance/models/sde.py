@@ -31,7 +31,7 @@ class _EulerState(NamedTuple):
 
 
 class SDE(Bridged, Differentiable):
-    """Any diffusion dx = drift(t, x) dt + diffusion(t, x) dW, by Euler's scheme. The default is 256 steps.
+    """Any diffusion dx = drift(t, x) dt + diffusion(t, x) dW, by Euler's scheme.
 
     The vector x holds the spots and then the factors. The drift is yours to make risk-neutral.
 

@@ -71,10 +71,6 @@ class Differentiable(Dynamics):
         """This model with the same leaves, in the form whose paths are differentiated."""
         return self
 
-    def likelihood_ratio(self, state: Any) -> Float[Array, " paths"] | None:
-        """In that form, a weight for each path, which carries the derivatives that the path itself cannot."""
-        return None
-
     @property
     def zero_bumps(self) -> tuple[Any, Any]:
         """Zeros shaped like vega and like rho, or None for one that the model lacks."""
@@ -90,6 +86,52 @@ class Differentiable(Dynamics):
     def started_at(self, spot: Float[Array, ""] | Float[Array, "assets paths"]) -> Self:
         """This model from other spots, which for several assets differ from path to path."""
         return replaced(self, spot=spot)
+
+
+class Scheme(NamedTuple):
+    """How a model's steps approach continuous time.
+
+    Attributes:
+        order: the bias is about proportional to the step to this power. None if it is nothing beyond `scheme_bias`.
+        steps: how many are usually enough, if that is not the model's `default_steps`.
+        cost: of a step, over that of the model's plain scheme.
+    """
+
+    order: int | None = 1
+    steps: int | None = None
+    cost: int = 1
+
+
+class Refinable(eqx.Module):
+    """Helps to reach continuous time, when `steps` is left out. Without it, a scheme is taken to be of first order."""
+
+    def best_scheme(self, maturity: Any, is_watched_alone: bool) -> Self:
+        """This model with the same leaves and drivers, under the scheme of least bias.
+
+        `is_watched_alone` says that the payoff monitors one level or extreme continuously, and no more. The members
+        below are asked of the result.
+        """
+        return self
+
+    @property
+    def scheme(self) -> Scheme:
+        return Scheme()
+
+    def preferred_times(self) -> Any:
+        """Times that the grid should hold where the method leaves it free, in the form of `mandatory_times`."""
+        return ()
+
+    def steps_needed(self, span: float) -> Any:
+        """How many steps that length of time needs, judging by the model's numbers. It may be traced."""
+        return 0
+
+    def scheme_bias(self, intervals: Interval) -> Any:
+        """The relative bias on these intervals that comparing grids would not show: see `ErrorHints`."""
+        return 0.0
+
+
+def refinable(model: Dynamics) -> Refinable:
+    return model if isinstance(model, Refinable) else Refinable()
 
 
 class LawHints(eqx.Module):

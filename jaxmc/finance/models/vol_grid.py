@@ -17,7 +17,7 @@ from jaxmc.core.checks import (
     refuse,
     require_rank,
 )
-from jaxmc.core.numerics import matmul
+from jaxmc.core.numerics import matmul, safe_ratio, safe_sqrt
 
 # Up to this many spots, adding up a ramp for each is faster on a CPU than a search and a gather.
 _FEW_SPOTS = 32
@@ -55,9 +55,37 @@ class VolGrid(Checked):
         yield non_negative("vols", self.vols)
 
     def at(self, time: Float[Array, ""], spots: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
-        surfaces = self.vols.reshape(-1, *self.vols.shape[-2:])
         passed = jnp.clip((time - self.times[:-1]) / jnp.diff(self.times), 0, 1)
-        smiles = surfaces[:, 0] + matmul(jnp.diff(surfaces, axis=1).swapaxes(1, 2), passed)
+        surfaces = self._surfaces
+        return self.interpolated(surfaces[:, 0] + matmul(jnp.diff(surfaces, axis=1).swapaxes(1, 2), passed), spots)
+
+    def root_mean_squares(
+        self, starts: Float[Array, " n"], ends: Float[Array, " n"]
+    ) -> Float[Array, "n #assets spots"]:
+        """Over each interval of time, exactly, at each of the grid's spots."""
+        rows = jnp.moveaxis(self._surfaces, 1, 0)
+        shape, rows = rows.shape[1:], rows.reshape(len(rows), -1)
+        # Between two times the volatility is (1 − u) × the earlier + u × the later, for u from 0 to 1.
+        lengths = jnp.diff(self.times)[None]
+        low, high = (jnp.clip((time[:, None] - self.times[None, :-1]) / lengths, 0, 1) for time in (starts, ends))
+        overlaps, mean, square = (high - low) * lengths, (low + high) / 2, (low * low + low * high + high * high) / 3
+        weights = (1 - 2 * mean + square, 2 * (mean - square), square)
+        products = (rows[:-1] ** 2, rows[:-1] * rows[1:], rows[1:] ** 2)
+        before = jnp.minimum(ends, self.times[0]) - jnp.minimum(starts, self.times[0])
+        after = jnp.maximum(ends, self.times[-1]) - jnp.maximum(starts, self.times[-1])
+        shares = jnp.concatenate([before[:, None], after[:, None], *(overlaps * weight for weight in weights)], axis=1)
+        # Dividing by the sum of the overlaps, and not by the length, cancels their rounding.
+        shares = safe_ratio(shares, shares.sum(axis=1, keepdims=True))
+        return safe_sqrt(matmul(shares, jnp.concatenate([rows[:1] ** 2, rows[-1:] ** 2, *products]))).reshape(
+            -1, *shape
+        )
+
+    @property
+    def _surfaces(self) -> Float[Array, "#assets times spots"]:
+        return self.vols.reshape(-1, *self.vols.shape[-2:])
+
+    def interpolated(self, smiles: Float[Array, "#assets spots"], spots: Float[Array, "assets paths"]) -> Array:
+        """Volatilities at the grid's spots, carried to any others."""
         if len(self.spots) > _FEW_SPOTS:
             smiles = jnp.broadcast_to(smiles, (len(spots), len(self.spots)))
             return jax.vmap(jnp.interp, (0, None, 0))(spots, self.spots, smiles)

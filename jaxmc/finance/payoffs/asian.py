@@ -14,6 +14,7 @@ from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Market
 from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue, intrinsic
 from jaxmc.finance.payoffs.option import Option, option_inputs
+from jaxmc.finance.payoffs.traits import Corridor
 from jaxmc.finance.payoffs.underlyings import Underlying
 
 
@@ -24,7 +25,8 @@ class Asian(Option):
         strike: a call pays (A − strike)₊. With None the strike floats, and a call pays (S − A)₊ at maturity.
         fixings: a count n, for the times T/n, 2T/n … T, or increasing times from 0 to the maturity.
         average: "arithmetic" or "geometric".
-        past: the values of the fixings that have already been made. They count in the average beside `fixings`.
+        past: the values of the fixings that have already been made. They count in the average beside `fixings`,
+            which may then be empty.
 
     The other arguments are those of `European`.
     """
@@ -50,10 +52,11 @@ class Asian(Option):
     ) -> None:
         self.strike = None if strike is None else as_numbers("strike", strike)
         self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
-        self.fixings = Dates("fixings", fixings)
+        has_past = past is not None and not _is_empty(past)
+        self.fixings = Dates.none("fixings") if has_past and _is_empty(fixings) else Dates("fixings", fixings)
         self.average = as_choice("average", average, "arithmetic", "geometric")
         self.past_count = self.past_average = None
-        if past is not None and not (hasattr(past, "__len__") and np.shape(past) == (0,)):
+        if has_past:
             values, geometric = as_numbers("past", past, 1), self.average == "geometric"
             enforce([(positive if geometric else finite)("past", values)])
             self.past_count = as_numbers("past", len(values))
@@ -99,8 +102,27 @@ class Asian(Option):
     @property
     def _smoothing_time(self) -> Float[Array, ""]:
         # The variance of an average is at least half of that at its mean time.
-        return self.fixings.mean(self.maturity) / 2
+        mean = self.fixings.mean(self.maturity)
+        return jnp.where(jnp.isnan(mean), self.maturity, mean / 2)
+
+    def _range(self, calendar: Array, corridor: Corridor) -> tuple[Any, Any]:
+        if self.past_count is None or self.past_average is None:
+            return corridor.low, corridor.high
+        share, past = calendar.sum() / (calendar.sum() + self.past_count), self.past_average
+
+        def average(bound: Any) -> Array:
+            is_geometric = self.average == "geometric"
+            mixed = (
+                jnp.maximum(bound, 0) ** share * past ** (1 - share) if is_geometric else past + share * (bound - past)
+            )
+            return jnp.where(share > 0, mixed, past)
+
+        return average(corridor.low), average(corridor.high)
 
     def _term(self, market: Market) -> Array:
         underlying = self.underlying(market.spots)
         return jnp.log(underlying) if self.average == "geometric" else underlying
+
+
+def _is_empty(values: Any) -> bool:
+    return not isinstance(values, Dates) and hasattr(values, "__len__") and np.shape(values) == (0,)

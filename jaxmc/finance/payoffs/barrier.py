@@ -22,6 +22,7 @@ from jaxmc.finance.payoffs.base import CashFlows, Payoff, PresentValue, accrued,
 from jaxmc.finance.payoffs.bridges import BrownianBridge
 from jaxmc.finance.payoffs.hits import any_hit
 from jaxmc.finance.payoffs.kernel_smoothing import gap, ramp, room_before, root_spacing
+from jaxmc.finance.payoffs.traits import Corridor
 from jaxmc.finance.payoffs.wrapper import Wrapper
 
 # For the mean discount at a hit within a single step. Shorter steps need fewer.
@@ -133,10 +134,14 @@ class Barrier(Wrapper):
     def may_jump(self) -> bool:
         return self.dates is not None or super().may_jump
 
-    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+    def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         scale = unit.assets.max() if self._watches_underlying else unit.assets
-        room = room_before(self._gaps(today), scale, self.dates, self.maturity)
-        return jnp.minimum(super().smooth_radius(today, unit), room)
+        # A spot on the level has hit it, and so counts as beyond.
+        gaps = self._gaps(today)
+        gaps = jnp.where(gaps == 0, np.finfo(gaps.dtype).eps * (-1 if self.direction == "down" else 1), gaps)
+        is_monotone = self.underlying.is_increasing if self._watches_underlying else True
+        room = room_before(gaps, scale, self.dates, self.maturity, jnp.where(is_monotone, side, 0))
+        return jnp.minimum(super().smooth_radius(today, unit, side), room)
 
     @property
     def is_unbounded(self) -> bool:
@@ -145,6 +150,29 @@ class Barrier(Wrapper):
     def is_decided(self, today: Market, calendar: tuple[Any, Any]) -> Bool[Array, ""]:
         watched = True if calendar[1] is None else calendar[1][0][0]
         return self._are_hit(today).any() & watched & (self.knock == "out")
+
+    def is_worthless(self, today: Market, calendar: tuple[Any, Any], corridor: Corridor) -> Bool[Array, ""]:
+        never = self.is_decided(today, calendar)
+        if self._watches_underlying or (self.level.size == 1 and not self.underlying.reduces_assets):
+            level, is_down = self.level.reshape(()), self.direction == "down"
+            if self.knock == "in":
+                never = level <= corridor.low if is_down else level >= corridor.high
+            else:
+                corridor = self._narrowed(corridor, level)
+                never |= corridor.final_low >= corridor.final_high
+        return (self.rebate == 0) & (never | super().is_worthless(today, calendar[0], corridor))
+
+    def _narrowed(self, corridor: Corridor, level: Array) -> Corridor:
+        """For the paths that never hit the level."""
+        is_down, always = self.direction == "down", self.dates is None
+        at_maturity = self.dates is None or self.dates.values(self.maturity)[-1] >= self.maturity
+
+        def bound(old: Any, applies: Any) -> Array:
+            return jnp.where(applies, jnp.maximum(old, level) if is_down else jnp.minimum(old, level), old)
+
+        if is_down:
+            return corridor._replace(low=bound(corridor.low, always), final_low=bound(corridor.final_low, at_maturity))
+        return corridor._replace(high=bound(corridor.high, always), final_high=bound(corridor.final_high, at_maturity))
 
     @property
     def _watches_underlying(self) -> bool:
@@ -188,7 +216,7 @@ class Barrier(Wrapper):
         if self.knock == "in":
             return bridge.chance_of_zero(), before
         growth = functools.partial(bridge.growth_to_zero, jnp.log(_as_row(market.discount) / before))
-        nodes = math.ceil(_NODES / market.bridge.steps**0.5)
+        nodes = math.ceil(_NODES / (market.bridge.steps or 1) ** 0.5)
         discount = lax.cond(
             _matters(self.rebate) > 0, lambda: before * growth(nodes), lambda: jnp.zeros_like(bridge.end)
         )

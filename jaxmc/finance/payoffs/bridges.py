@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,12 +26,14 @@ class BrownianBridge(NamedTuple):
     start: Rows
     end: Rows
     variance: Float[Array, "#rows #paths"]
+    skew: Any = None
+    """As in `Bridge`."""
 
     @classmethod
     def of_assets(cls, market: Market) -> Self:
         """Of each asset's coordinate."""
         assert market.bridge is not None
-        return cls(market.bridge.start.coordinates, market.coordinates, market.bridge.variances)
+        return cls(market.bridge.start.coordinates, market.coordinates, market.bridge.variances, market.bridge.skew)
 
     @classmethod
     def of(cls, underlying: Callable[[Array], Array], market: Market) -> Self:
@@ -46,18 +48,33 @@ class BrownianBridge(NamedTuple):
 
     def above(self, level: Array, sign: int) -> "BrownianBridge":
         """The height over a level, or with a sign of -1 the depth below it."""
-        return BrownianBridge(sign * (self.start - level), sign * (self.end - level), self.variance)
+        return BrownianBridge(
+            sign * (self.start - level),
+            sign * (self.end - level),
+            self.variance,
+            None if self.skew is None else sign * self.skew,
+        )
 
     def extreme(self, sign: int, normal: Float[Array, "rows paths"]) -> Rows:
         """A draw of the maximum, or with a sign of -1 of the minimum."""
-        reach = safe_sqrt((self.end - self.start) ** 2 + 2 * self.variance * exponential_from(normal))
+        exponential = exponential_from(normal)
+        square = (self.end - self.start) ** 2 + 2 * self.variance * exponential
+        if self.skew is None:
+            reach = safe_sqrt(square)
+        else:
+            lean = sign * self.skew * exponential / 4
+            reach = lean + safe_sqrt(square + lean * lean)
         return (self.start + self.end + sign * reach) / 2
 
     def chance_of_zero(self) -> Rows:
         """The chance of being at or below 0 at some time."""
         product = 2 * jnp.maximum(self.start, 0) * jnp.maximum(self.end, 0)
-        is_open = (product > 0) & (product < _REMOTE * self.variance)
-        chance = jnp.exp(-jnp.where(is_open, product, 0) / jnp.where(is_open, self.variance, 1))
+        variance = self.variance
+        if self.skew is not None:
+            # A path that touches 0 lies, on average, half way between 0 and the middle of its ends.
+            variance = jnp.maximum(variance - self.skew * (self.start + self.end) / 4, variance / 4)
+        is_open = (product > 0) & (product < _REMOTE * variance)
+        chance = jnp.exp(-jnp.where(is_open, product, 0) / jnp.where(is_open, variance, 1))
         return jnp.where(product > 0, jnp.where(is_open, chance, 0), 1)
 
     def growth_to_zero(self, exponent: Array, nodes: int) -> Rows:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Check, Numbers, as_numbers
 from jaxmc.core.errors import ArgumentError
@@ -12,7 +12,7 @@ from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.custom import model_name
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue, intrinsic, scalar_checks
-from jaxmc.finance.payoffs.traits import AmountHints, Smoothable
+from jaxmc.finance.payoffs.traits import AmountHints, Corridor, Smoothable
 
 
 class Caplet(CashFlows, Smoothable, AmountHints):
@@ -37,8 +37,11 @@ class Caplet(CashFlows, Smoothable, AmountHints):
             )
         return self
 
-    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+    def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         return jnp.sqrt(self.maturity)
+
+    def is_worthless(self, today: Market, calendar: Any, corridor: Corridor) -> Bool[Array, ""]:
+        return (self.notional == 0) | (self.strike >= corridor.final_high)
 
     def cancellation(self, today: Market) -> Float[Array, ""]:
         return abs(self.notional * self.strike)

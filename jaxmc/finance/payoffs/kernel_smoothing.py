@@ -34,10 +34,11 @@ def root_spacing(times: Float[Array, " n"], marked: Bool[Array, " n"]) -> Float[
     return jnp.sqrt(jnp.minimum(times - previous, following - times))
 
 
-def room_before(gaps: Array, scale: Array, dates: Dates | None, maturity: Array) -> Float[Array, ""]:
+def room_before(gaps: Array, scale: Array, dates: Dates | None, maturity: Array, side: Array) -> Float[Array, ""]:
     """The `Smoothable.smooth_radius` that a level leaves, which a wait for the first look widens."""
-    distance = jnp.where(scale > 0, safe_ratio(jnp.abs(gaps), scale), np.inf).min()
     wait = 0 * maturity if dates is None else dates.values(maturity)[0]
+    is_behind = (gaps * side.astype(gaps.dtype) > 0) & (wait == 0)
+    distance = jnp.where((scale > 0) & ~is_behind, safe_ratio(jnp.abs(gaps), scale), np.inf).min()
     return jnp.where(wait > 0, jnp.sqrt(distance**2 / 4 + wait), distance)
 
 

@@ -1,6 +1,7 @@
 """Options on the highest or the lowest price."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue, intrinsic, sca
 from jaxmc.finance.payoffs.bridges import BrownianBridge
 from jaxmc.finance.payoffs.kernel_smoothing import gap, room_before
 from jaxmc.finance.payoffs.option import Option, option_inputs
-from jaxmc.finance.payoffs.traits import Monitored
+from jaxmc.finance.payoffs.traits import Corridor, Monitored
 from jaxmc.finance.payoffs.underlyings import Underlying
 
 
@@ -95,14 +96,24 @@ class Lookback(Option, Monitored):
             return market.discount * intrinsic(self.kind, self.underlying(market.spots), extreme)
         return market.discount * intrinsic(self.kind, extreme, self.strike)
 
-    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
-        room = super().smooth_radius(today, unit)
+    def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
+        room = super().smooth_radius(today, unit, side)
         levels = [level for level in (self.strike, self.extremum) if level is not None]
         if not levels:
             return room
         level = self._further(levels[0], levels[-1])
         gaps = gap(today, self.underlying(today.spots), level, self.underlying.gross(today.spots))
-        return jnp.minimum(room, room_before(gaps, unit.assets.max(), self.dates, self.maturity))
+        return jnp.minimum(
+            room,
+            room_before(
+                gaps, unit.assets.max(), self.dates, self.maturity, jnp.where(self.underlying.is_increasing, side, 0)
+            ),
+        )
+
+    def _range(self, calendar: Any, corridor: Corridor) -> tuple[Any, Any]:
+        if self.extremum is None:
+            return corridor.low, corridor.high
+        return jnp.minimum(corridor.low, self.extremum), jnp.maximum(corridor.high, self.extremum)
 
     @property
     def _sign(self) -> int:

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Check, as_choice, as_numbers, refuse, require_instance
 from jaxmc.core.errors import ArgumentError
@@ -14,7 +14,7 @@ from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.custom import model_name
 from jaxmc.finance.payoffs.base import CashFlows, scalar_checks
-from jaxmc.finance.payoffs.traits import AmountHints, Smoothable
+from jaxmc.finance.payoffs.traits import AmountHints, Corridor, Smoothable
 from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying
 
 _REDUCERS = "Basket(), BestOf() or WorstOf()"
@@ -56,7 +56,17 @@ class Option(CashFlows, Smoothable, AmountHints):
         gross = jnp.abs(self.underlying.gross(today.spots)).max()
         return gross if self.strike is None else jnp.maximum(gross, jnp.abs(self.strike))
 
-    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+    def is_worthless(self, today: Market, calendar: Any, corridor: Corridor) -> Bool[Array, ""]:
+        if self.strike is None:
+            return jnp.array(False)
+        low, high = self._range(calendar, corridor)
+        return jnp.asarray(self.strike >= high if self.kind == "call" else self.strike <= low)
+
+    def _range(self, calendar: Any, corridor: Corridor) -> tuple[Any, Any]:
+        """Bounds on the number that is set against the strike."""
+        return corridor.final_low, corridor.final_high
+
+    def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         return jnp.sqrt(self._smoothing_time) * self._dilution(today, unit)
 
     @property

@@ -102,7 +102,7 @@ class PathPayoff(CashFlows, Smoothable):
     def present_values(self, market: Market, path: Array, others: Array) -> Float[Array, " paths"]:
         return market.discount * jax.vmap(self.fn, in_axes=2)(path).ravel()
 
-    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+    def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         times = self.times.values(self.maturity)
         return jnp.sqrt(jnp.where(times > 0, times, self.maturity).min())
 

@@ -1,15 +1,17 @@
 """What a payoff may offer beyond its cash flows. Each is a class to inherit beside `CashFlows`."""
 
 import abc
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.errors import ArgumentError
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.payoffs.base import CashFlows
+from jaxmc.finance.payoffs.underlyings import Underlying
 
 
 class Monitored(eqx.Module):
@@ -40,12 +42,27 @@ class Smoothable(eqx.Module):
         return self.discontinuity is not None
 
     @abc.abstractmethod
-    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+    def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         """How far today's spots can move, in multiples of `unit`, before the price's curvature changes much.
 
         It sets the bumps for gamma. `unit` is the spots' standard deviation over a year, so this is √maturity for a
-        plain option. It is less if a kink, such as a barrier, lies nearer than that.
+        plain option. It is less if a kink, such as a barrier, lies nearer than that. With a `side` of 1 or -1
+        the spots only rise or fall, and a kink on the other side does not count.
         """
+
+
+class Corridor(NamedTuple):
+    """Bounds that the underlying is known to stay strictly within: at all times, and at maturity."""
+
+    low: Any
+    high: Any
+    final_low: Any
+    final_high: Any
+
+    @classmethod
+    def of(cls, underlying: Underlying, today: Market) -> Self:
+        low = jnp.where(today.is_logarithmic & underlying.is_increasing, 0, -np.inf).astype(today.spots.dtype)
+        return cls(low, np.inf, low, np.inf)
 
 
 class AmountHints(eqx.Module):
@@ -62,6 +79,10 @@ class AmountHints(eqx.Module):
 
     def is_decided(self, today: Market, calendar: Any) -> Bool[Array, ""]:
         """Whether what is paid is known today."""
+        return jnp.array(False)
+
+    def is_worthless(self, today: Market, calendar: Any, corridor: Corridor) -> Bool[Array, ""]:
+        """Whether every path within the corridor is known to pay nothing."""
         return jnp.array(False)
 
 
@@ -82,5 +103,5 @@ class _Unsmoothed(Smoothable):
     def discontinuity(self) -> str:
         return "the payoff does not say whether it jumps"
 
-    def smooth_radius(self, today: Market, unit: Bandwidth) -> NoReturn:
+    def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> NoReturn:
         raise ArgumentError("payoff", "has no Greeks that can be trusted", self.discontinuity)

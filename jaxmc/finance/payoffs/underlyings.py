@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,11 @@ from jaxmc.core.numerics import fold_rows, mix, sum_rows
 class Underlying(Checked):
     reduces_assets: ClassVar[bool] = True
     """Whether it speaks for all the assets, so that one level can be watched on it."""
+
+    @property
+    def is_increasing(self) -> Any:
+        """Whether it rises with every spot, and is never negative while they are positive."""
+        return True
 
     def require_assets(self, assets: int) -> None:
         """Raise if this cannot apply to so many assets."""
@@ -61,6 +66,10 @@ class Basket(Underlying):
         if self.weights is not None:
             require_rank("weights", self.weights, 1)
             yield finite("weights", self.weights)
+
+    @property
+    def is_increasing(self) -> Any:
+        return self.weights is None or (self.weights >= 0).all() & (self.weights > 0).any()
 
     def require_assets(self, assets: int) -> None:
         if self.weights is not None and np.shape(self.weights) != (assets,):

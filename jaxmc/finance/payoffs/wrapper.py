@@ -11,7 +11,15 @@ from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue
-from jaxmc.finance.payoffs.traits import AmountHints, Monitored, Smoothable, amount_hints, monitoring, smoothing
+from jaxmc.finance.payoffs.traits import (
+    AmountHints,
+    Corridor,
+    Monitored,
+    Smoothable,
+    amount_hints,
+    monitoring,
+    smoothing,
+)
 from jaxmc.finance.payoffs.underlyings import Underlying
 
 T = TypeVar("T")
@@ -35,8 +43,8 @@ class Wrapper(CashFlows, Monitored, Smoothable, AmountHints):
     def settle(self, memory: Any, market: Market, calendar: Any) -> PresentValue:
         return self.forward(lambda payoff: payoff.settle(memory, market, calendar))
 
-    def smooth_radius(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
-        return self.forward(lambda payoff: smoothing(payoff).smooth_radius(today, unit))
+    def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
+        return self.forward(lambda payoff: smoothing(payoff).smooth_radius(today, unit, side))
 
     @property
     def is_unbounded(self) -> Any:
@@ -47,6 +55,9 @@ class Wrapper(CashFlows, Monitored, Smoothable, AmountHints):
 
     def is_decided(self, today: Market, calendar: Any) -> Bool[Array, ""]:
         return self.forward(lambda payoff: amount_hints(payoff).is_decided(today, calendar))
+
+    def is_worthless(self, today: Market, calendar: Any, corridor: Corridor) -> Bool[Array, ""]:
+        return self.forward(lambda payoff: amount_hints(payoff).is_worthless(today, calendar, corridor))
 
     # The rest gives the shape of the compiled program, and is read straight from the inner payoff.
 

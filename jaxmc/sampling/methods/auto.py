@@ -90,6 +90,12 @@ class Auto(Replicated):
             _tolerated=tolerated,
         )
 
+    def placeholder(self, integrand: Integrand) -> AutoProposal:
+        basis, dtype = cosines(integrand, waves_for(integrand.shape)), working_dtype()
+        centre: Any = np.zeros(basis.coordinates(integrand.dim), dtype)
+        origin, is_sobol = Components.single(centre, _room(integrand.shape)), array_library(centre).ones((), dtype)
+        return auto_proposal(self, origin, no_mirrors(centre), is_sobol, integrand.drivers, basis)
+
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         assert self.pilot is not None
         drivers, basis = integrand.drivers, cosines(integrand, waves_for(integrand.shape))

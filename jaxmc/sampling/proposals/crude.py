@@ -1,7 +1,8 @@
 """Plain Monte Carlo."""
 
+from typing import Self
+
 import equinox as eqx
-import jax.numpy as jnp
 
 from jaxmc.core.checks import as_flag
 from jaxmc.core.count import Count
@@ -28,6 +29,12 @@ class Crude(Proposal):
     def group(self) -> int:
         return 2 if self.antithetic else 1
 
+    @property
+    def grid_rows(self) -> None:
+        return None
+
+    def placeholder(self, integrand: Integrand) -> Self:
+        return self
+
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        values = integrand(GeneratedNoise(stream, first, size, self.antithetic))
-        return Draws(jnp.moveaxis(values.reshape(*values.shape[:-1], self.group, size), -2, 0))
+        return Draws.grouped(integrand(GeneratedNoise(stream, first, size, self.antithetic)), self.group)

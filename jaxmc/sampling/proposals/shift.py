@@ -1,7 +1,7 @@
 """Importance sampling by a given mean shift."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +47,10 @@ class Shift(Proposal, Weighted):
     def checks(self) -> Iterator[Check]:
         yield finite("shift", self.shift)
 
+    @property
+    def grid_rows(self) -> int:
+        return np.size(self.shift)
+
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
         if np.ndim(self.shift) > 1 and np.shape(self.shift)[1:] != shape[1:]:
             refuse("shift", f"of shape (steps, drivers) = {shape}, or flat", np.shape(self.shift))
@@ -83,6 +87,8 @@ class Shift(Proposal, Weighted):
 
 class LearnsShift(Learner):
     """A method whose proposal is one `Shift`."""
+
+    leaves_a_core_idle: ClassVar[bool] = True
 
     def placeholder(self, integrand: Integrand) -> Proposal:
         return unchecked_shift(np.zeros(integrand.dim, working_dtype()))  # pyright: ignore[reportArgumentType]

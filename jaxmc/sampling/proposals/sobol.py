@@ -1,6 +1,6 @@
 """Randomised quasi-Monte Carlo."""
 
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -33,6 +33,10 @@ class Replicated(Learner):
 
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Any:
         return replaced(self, _brief=budget.samples <= _BRIEF)
+
+    @property
+    def grid_rows(self) -> None:
+        return None
 
     def noise_type(self, integrand: Integrand) -> Any:
         """Where the payoff may jump, a brief run's error has a floor far above float32's rounding of the points."""
@@ -91,6 +95,9 @@ class Sobol(Replicated, Proposal):
     @property
     def is_stratified(self) -> Any:
         return np.True_
+
+    def placeholder(self, integrand: Integrand) -> Self:
+        return self
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         waves = waves_for(integrand.shape)

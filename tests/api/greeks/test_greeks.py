@@ -230,6 +230,7 @@ def test_every_route_gives_the_same_greeks(route):
         np.testing.assert_allclose(*map(jax.tree.leaves, figures), rtol=1e-3)
 
 
+@pytest.mark.long
 def test_under_jit_memory_does_not_grow_with_paths():
     def temporary_bytes(samples):
         compiled = jax.jit(functools.partial(greeks, samples=samples, method=mc.Crude())).lower(MODEL, CALL).compile()

@@ -366,3 +366,54 @@ def test_a_workbook_without_its_reader_names_the_package(read, monkeypatch):
 )
 def test_a_plain_cell_draws_no_warning(cells):
     assert one(**cells)[-2:] == ((), None)
+
+
+@pytest.mark.parametrize(
+    ("value", "form", "rate"),
+    [
+        (0.5, r"0.0\%", 0.005),
+        (0.5, '0.0"%"', 0.005),
+        (0.5, '0.0" % p.a."', 0.005),
+        (-0.5, r"0.0%;-0.0\%", -0.005),
+        (0.005, "0.0%", 0.005),
+        (0.005, "0.000_%", 0.005),
+    ],
+)
+def test_a_percent_sign_that_is_only_shown_means_what_it_shows(value, form, rate, tmp_path):
+    workbook = openpyxl.Workbook()
+    workbook.active.append(["rate", "id", *CALL])
+    workbook.active.append([value, "A", *CALL.values()])
+    workbook.active["A2"].number_format = form
+    workbook.save(tmp_path / "book.xlsx")
+    assert read_book(tmp_path / "book.xlsx").trades[0].terms["rate"] == pytest.approx(rate)
+
+
+@pytest.mark.parametrize(
+    ("column", "plain", "other"),
+    [
+        ("exercise", "European", "american"),
+        ("Exercise Style", "E", "A"),
+        ("style", "european", "Bermudan"),
+        ("IsAmerican", False, True),
+        ("quanto", "no", "yes"),
+        ("quanto_correlation", 0, -0.3),
+        ("cash_dividends", None, "0.5:1.5"),
+        ("Ex-Dividend Date", "n/a", "2027-03-15"),
+        ("cap", None, 130),
+        ("barrier2", None, 130),
+    ],
+)
+def test_a_column_that_changes_the_contract_refuses_its_row(column, plain, other):
+    trades = [
+        {"id": name, **CALL, "dividend": 0, "correlation": 0, column: cell}
+        for name, cell in (("A", plain), ("B", other))
+    ]
+    kept, refused = read_book(trades).trades
+    assert kept.fault is None
+    assert f"column {column}" in refused.fault
+    assert read_book([{"id": "B", **CALL, f"#{column}": other}]).trades[0].fault is None
+
+
+def test_a_column_about_something_else_refuses_nothing():
+    extras = {"market cap": 5e9, "counterparty": "American", "book": "exotics", "capital": 3}
+    assert read_book([{"id": "A", **CALL, **extras}]).trades[0].fault is None

@@ -10,6 +10,7 @@ from tests.support import KEY, assert_agrees, price
 SAMPLES = 1 << 18
 
 
+@pytest.mark.long
 def test_cir_with_the_feller_condition_broken_converges_to_the_closed_form():
     parameters = 0.04, 0.5, 0.04, 0.6  # 2 kappa theta = 0.04, far below vol² = 0.36.
     _, exact = cir_caplet(*parameters, 0.04, 2.0)
@@ -22,6 +23,7 @@ def test_cir_with_the_feller_condition_broken_converges_to_the_closed_form():
     assert_agrees(results[-1], exact, error=0.004)
 
 
+@pytest.mark.long
 def test_cir_discounts_a_path_payoff_along_the_path(precision):
     parameters = 0.0, 0.8, 0.06, 0.1
     result = price(mc.CIR(*parameters), mc.PathPayoff(lambda rates: 1.0, [3.0]), key=KEY, samples=1 << 14)

@@ -35,6 +35,7 @@ def test_heston_matches_quantlib_and_put_call_parity(variance, strike, months):
 
 
 @pytest.mark.parametrize(("xi", "kappa"), [(0.0, 2.0), (1e-8, 2.0), (1e-8, 0.0), (1e-8, 3000.0)])
+@pytest.mark.long
 def test_heston_without_a_volatility_of_variance_is_black_scholes(xi, kappa):
     v0 = 0.09 if kappa < 10 else 0.04
     variance = 0.04 + (v0 - 0.04) * special.exprel(-kappa)
@@ -66,6 +67,7 @@ def test_heston_keeps_the_forward_and_the_law_at_every_look():
     assert_agrees(price(mc.Heston(*parameters), payoff, steps=32), oracles.heston(parameters, 100.0, 0.5), error=0.003)
 
 
+@pytest.mark.long
 def test_a_call_with_an_infinite_variance_says_so_and_its_put_is_right():
     parameters = 100.0, 0.09, 0.5, 0.09, 1.0, 0.5, 0.0, 0.0  # The second moment explodes after 1.8 years.
     assert price(mc.Heston(*parameters), mc.European(100.0, 0.5)).ok

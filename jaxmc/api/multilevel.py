@@ -1,0 +1,110 @@
+"""The runs that make an estimate: one on the method's own grid, and those that correct it for its time steps."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.core import hardware
+from jaxmc.core.checks import replaced
+from jaxmc.core.count import Count
+from jaxmc.core.integrand import MAX_DIM, Integrand, Problem
+from jaxmc.core.ladder import Ladder
+from jaxmc.core.tracing import is_traced, to_host
+from jaxmc.engine.jobs import Summarise
+from jaxmc.engine.levels import Levels, Regridded
+from jaxmc.engine.random import Label, Stream
+from jaxmc.engine.runner import Runner
+from jaxmc.engine.verdict.tolerance import FIRST_LOOK, Assessment, needs_finer_steps
+from jaxmc.sampling.base import Learner
+
+# Without a tolerance, the first correction costs at most this share of the main run. Its noise matters more beside
+# stratified points, which leave the main run little.
+_STRATIFIED_SHARE, _PLAIN_SHARE = 0.45, 0.12
+_LEAST_DRAWS, _FIRST_DRAWS = 1 << 10, 1 << 12
+# How much shorter than on level 0 the steps may become.
+_MOST_REFINEMENT = 64
+
+
+def compile_correction(problem: Problem, method: Learner, integrand: Any, runner: Runner) -> None:
+    """An eager call's first correction is a program of its own, which can compile while the method learns."""
+
+    def job() -> Summarise | None:
+        assert problem.ladder is not None
+        proposal, stream = to_host(method).placeholder(to_host(integrand)), Stream(np.zeros(2, np.uint32))  # pyright: ignore[reportArgumentType]
+        main = Summarise(integrand, proposal, stream, runner.chunk)
+        return None if proposal is None else regridded(main, _levels(problem, problem.ladder.top), stream)
+
+    if problem.ladder is not None and not is_traced((problem, method, integrand)):
+        runner.compile(job)
+
+
+def run_levels(
+    problem: Problem, main: Summarise, draws: int, spent: int, assessment: Assessment, runner: Runner
+) -> tuple[list[Any], Assessment]:
+    """The summaries that `assessment` takes, of `draws` draws on level 0 or with a tolerance at most that many.
+
+    Of those, the method has `spent` some already. While the inputs are concrete, levels are added until they converge.
+    """
+    ladder, left, is_eager = problem.ladder, max(draws - spent, 0), not is_traced((main, assessment))
+    jobs: list[Any] = [main if left else None]
+    runs: list[Any] = [None]
+    caps, stream = [left], main.stream
+    while True:
+        if ladder is not None:
+            stream, levels = stream.fork(Label.CORRECTION), _levels(problem, ladder.top)
+            jobs.append(regridded(main, levels, stream))
+            runs.append(None)
+            caps.append(_correction_draws(main, draws, ladder, assessment.tolerance is not None))
+            can_refine = (
+                is_eager
+                and ladder.ratio ** (ladder.top + 1) <= _MOST_REFINEMENT
+                and ladder.ratio * levels.dim <= MAX_DIM
+            )
+            # What is known of the scheme's bias applies to the finest grid.
+            error_model = assessment.error_model._replace(scheme_bias=levels.hints.scheme_bias)
+            assessment = replaced(assessment, error_model=error_model, can_refine=can_refine)
+        runs = _run(jobs, runs, caps, assessment, runner)
+        if ladder is None or not assessment.can_refine or not needs_finer_steps(assessment, runs):
+            return runs, assessment
+        ladder = ladder.raised(1)
+
+
+def _run(jobs: list[Any], runs: list[Any], caps: list[int], assessment: Assessment, runner: Runner) -> list[Any]:
+    if assessment.tolerance is None or not any(caps):
+        return [
+            (runner.quietly() if index else runner).run(job, Count.of(cap)) if run is None and cap else run
+            for index, (job, run, cap) in enumerate(zip(jobs, runs, caps, strict=True))
+        ]
+    looks = [Count.of(min(_FIRST_DRAWS if index else FIRST_LOOK, cap)) for index, cap in enumerate(caps)]
+    return runner.run_to_tolerance(jobs, runs, looks, [Count.of(cap) for cap in caps], assessment)
+
+
+def _correction_draws(main: Summarise, draws: int, ladder: Ladder, is_cap: bool) -> int:
+    """A power of two, as Sobol points need. Under a tolerance, a correction may cost about as much as the main run."""
+    share = 2 if is_cap else _STRATIFIED_SHARE if main.sampler.replicates else _PLAIN_SHARE
+    affordable = hardware.power_of_two(draws * share / ladder.cost + 1) // 2
+    return max(affordable, min(hardware.power_of_two(draws), _LEAST_DRAWS), hardware.MIN_CHUNK)
+
+
+def regridded(job: Summarise, integrand: Integrand, stream: Stream) -> Summarise:
+    """The job's proposal, on an integrand with another grid."""
+    assert isinstance(job.integrand, Integrand)
+    longer = max(integrand.dim // job.integrand.dim, 1)
+    chunk = min(job.chunk, max(job.chunk // longer, hardware.chunk_size(integrand.dim, job.chunk)))
+    return Summarise(integrand, Regridded(job.sampler, job.integrand), stream, chunk)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def build(problem: Problem, level: int) -> Any:
+    return problem.integrand(level)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _without_hints(problem: Any, levels: tuple[int, ...]) -> list[Any]:
+    return [replaced(problem.integrand(level), hints=None) for level in levels]
+
+
+def _levels(problem: Problem, top: int) -> Levels:
+    return Levels([build(problem, top), *_without_hints(problem, (top - 1, top - 2))])

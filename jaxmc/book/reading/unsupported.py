@@ -1,0 +1,53 @@
+"""Terms that a book has no column for, and that would make its price that of another contract."""
+
+import itertools
+import re
+from typing import Any
+
+from jaxmc.book.reading.columns import spelling
+
+# In an unknown column, these words speak of such a term: in its name, unless the cell says no; or as a whole cell.
+_IN_NAMES = {
+    "early exercise": "exercise exercisable american bermudan callable puttable autocall autocallable",
+    "a quanto": "quanto compo",
+    "cash dividends": "cashdividend cashdividends cashdiv cashdivs discretedividend discretedividends dividendamount "
+    "dividendamounts dividenddate dividenddates dividendschedule divamount divdate exdiv exdividend",
+    "a second barrier": "barrier2 upperbarrier lowerbarrier barrierupper barrierlower barrierhigh barrierlow",
+    "a second strike": "strike2 upperstrike lowerstrike",
+    "a cap or a floor": "cap floor",
+    "a forward start": "forwardstart",
+}
+_AS_CELLS = {"early exercise": "american bermudan", "a quanto": "quanto compo"}
+_SAYS_NO = {
+    "european",
+    "euro",
+    "eur",
+    "eu",
+    "e",
+    "vanilla",
+    "no",
+    "n",
+    "false",
+    "f",
+    "0",
+    "0_0",
+    "none",
+    "na",
+    "n_a",
+    "null",
+}
+# With these, a name is of something else, such as a market cap or an exercise price.
+_HARMLESS = {"market", "mkt", "price"}
+_NAMES_SOMEONE = {"client", "counterparty", "customer", "desk", "name", "region", "trader"}
+
+
+def unsupported_term(name: str, cell: Any) -> str | None:
+    """What the cell of an unknown column adds to the contract, if that is known to change its price."""
+    said, words = spelling(cell), spelling(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)).split("_")
+    for term, cells in _AS_CELLS.items():
+        if said in cells.split() and not _NAMES_SOMEONE.intersection(words):
+            return term
+    if not said or said in _SAYS_NO or _HARMLESS.intersection(words):
+        return None
+    phrases = {*words, *map("".join, itertools.pairwise(words))}
+    return next((term for term, names in _IN_NAMES.items() if phrases.intersection(names.split())), None)

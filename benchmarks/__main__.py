@@ -10,7 +10,7 @@ import platform
 
 from benchmarks.cases import CASES
 
-PARTS = "speed", "first_call", "desk", "scaling", "population", "book", "gains"
+PARTS = "speed", "first_call", "desk", "scaling", "population", "book", "true_error", "gains"
 
 
 def main() -> None:
@@ -31,6 +31,7 @@ def main() -> None:
         "scaling": (),
         "population": (),
         "book": (),
+        "true_error": (),
         "gains": (arguments.keys, arguments.skip),
     }
     # Imported late and run in this order, since a child process starts from its parent's peak memory.

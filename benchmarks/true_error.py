@@ -1,0 +1,86 @@
+"""Time to a true relative error of 1e-4, time step included: the default beside fixed steps, QMCPy and QuantLib."""
+
+import math
+import statistics
+import time
+from collections.abc import Iterator
+
+import jax
+import QuantLib as ql
+
+import jaxmc as mc
+from benchmarks.peers import with_qmcpy
+from benchmarks.peers.with_quantlib import TODAY, curve
+from benchmarks.problems import Problem, priced
+from benchmarks.targets import Target
+
+RTOL = 1e-4
+# The exact prices are from the noncentral chi-square law, the CEV formula and Fourier inversion.
+CASES = {
+    "caplet": (priced(mc.CIR(0.08, 0.2, 0.08, 0.02), mc.Caplet(0.09, 1.0, 1000.0)), 0.0556040),
+    "five-year caplet": (priced(mc.CIR(0.03, 0.8, 0.04, 0.12), mc.Caplet(0.06, 5.0, 1000.0)), 1.5597596),
+    "CEV call": (priced(mc.LocalVol(100.0, lambda t, s: 3 * s**-0.5), mc.European(120.0, 2.0)), 9.4159020),
+}
+HESTON = 100.0, 0.04, 1.5, 0.04, 0.3, -0.7
+
+
+def timed(problem: Problem, exact: float, keys: int, **options: int) -> float:
+    """The median warm seconds over the keys."""
+    problem(key=jax.random.key(0), rtol=1.0, **options)  # Compiles.
+    times = []
+    for seed in range(keys):
+        start = time.perf_counter()
+        result = jax.block_until_ready(problem(key=jax.random.key(seed), rtol=RTOL, **options))
+        times.append(time.perf_counter() - start)
+        if not result.ok or abs(result.value / exact - 1) > 3 * RTOL:
+            raise RuntimeError(f"jaxmc gives {result}, not {exact}")
+    return statistics.median(times)
+
+
+def least_steps(problem: Problem, exact: float) -> int:
+    """Euler's bias is in proportion to the step. It may take the whole tolerance, and sampling as much again."""
+    bias = problem(key=jax.random.key(0), steps=256, samples=1 << 20).value / exact - 1
+    return math.ceil(256 * abs(float(bias)) / RTOL)
+
+
+def heston_with_quantlib() -> tuple[float, float]:
+    """The exact price; and the engine's seconds at its best, scaled to the tolerance from shorter runs.
+
+    It gets 16 steps whatever their bias, and its Sobol points are taken to gain as fast as 1 / paths.
+    """
+    process = ql.HestonProcess(curve(0.0), curve(0.0), ql.makeQuoteHandle(HESTON[0]), *HESTON[1:])
+    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, 100.0), ql.EuropeanExercise(TODAY + 365))
+    option.setPricingEngine(ql.AnalyticHestonEngine(ql.HestonModel(process)))
+    exact = option.NPV()
+
+    def run(points: str, paths: int, antithetic: bool) -> tuple[float, float]:
+        option.setPricingEngine(
+            ql.MCEuropeanHestonEngine(process, points, 16, antitheticVariate=antithetic, requiredSamples=paths, seed=1)
+        )
+        start = time.perf_counter()
+        return option.NPV() / exact - 1, time.perf_counter() - start
+
+    _, seconds = run("pseudorandom", 1 << 16, True)
+    plain = seconds * (1.96 * option.errorEstimate() / exact / RTOL) ** 2
+    runs = [run("lowdiscrepancy", (1 << bits) - 1, False) for bits in (16, 17, 18, 19)]
+    sobol = statistics.fmean((error * seconds) ** 2 for error, seconds in runs) ** 0.5 * 1.96 / RTOL
+    return exact, min(plain, sobol)
+
+
+def targets() -> Iterator[Target]:
+    print("\nSeconds to a true relative error of 1e-4, in float32")
+    default, gains = {}, []
+    for name, (problem, exact) in CASES.items():
+        default[name], steps = timed(problem, exact, 5), least_steps(problem, exact)
+        fixed = timed(problem, exact, 3 if steps < 10_000 else 1, steps=steps)
+        gains.append(fixed / default[name])
+        print(f"{name:<18}default {default[name]:.3f}, with {steps:,} steps {fixed:.3f}", flush=True)
+    yield Target("three cases", "default over the least fixed steps", statistics.geometric_mean(gains), "≥", 5)
+
+    peer = with_qmcpy.seconds(with_qmcpy.cev_call(100.0, 3.0, 120.0), 2.0, CASES["CEV call"][1], RTOL)
+    yield Target("CEV call", "default over QMCPy's multilevel QMC", peer / default["CEV call"], "≥", 1)
+
+    exact, peer = heston_with_quantlib()
+    ours = timed(priced(mc.Heston(*HESTON), mc.European(100.0, 1.0)), exact, 5)
+    print(f"{'Heston call':<18}default {ours:.3f}, QuantLib {peer:.3f}", flush=True)
+    yield Target("Heston call", "default over QuantLib's engine", peer / ours, "≥", 1)

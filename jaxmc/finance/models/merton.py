@@ -183,6 +183,8 @@ class _JumpAdaptedState(NamedTuple):
     """`log_return` after the last step's jump."""
     share: Float[Array, " paths"]
     """The share of the time between the dates that the last step took."""
+    at_jump: Float[Array, " paths"]
+    """1 if the last step ended at the time of a jump, which the next then makes, and otherwise 0."""
 
 
 class _SpanTerms(NamedTuple):
@@ -201,8 +203,9 @@ class _SpanTerms(NamedTuple):
 class _JumpAdaptedMerton(Merton):
     """Steps from jump to jump, so that a bridge between them is exact. Between two dates each path keeps its own time.
 
-    The first step after a date draws the number of jumps before the next. Each later one makes a jump, and diffuses
-    to the time of the earliest that is left. Jumps are merged only if they outnumber the steps.
+    The first step after a date draws the number of jumps before the next. Each step diffuses to the earliest that is
+    left, or if that is far off, for an even share of the time. So a path's time stays near the grid's, for which
+    shifts and Sobol points are laid out. Jumps are merged only if they outnumber the steps.
     """
 
     @property
@@ -236,7 +239,7 @@ class _JumpAdaptedMerton(Merton):
 
     def start(self, paths: int) -> _JumpAdaptedState:
         zeros, likelihood = super().start(paths)
-        return _JumpAdaptedState(zeros, likelihood, zeros, zeros, zeros, zeros, zeros)
+        return _JumpAdaptedState(zeros, likelihood, zeros, zeros, zeros, zeros, zeros, zeros)
 
     def step(self, constants: None, state: _JumpAdaptedState, interval: Interval, noise: Array) -> _JumpAdaptedState:
         whole, _, rate, is_first, steps, grid_left = interval.terms
@@ -245,15 +248,18 @@ class _JumpAdaptedMerton(Merton):
             lambda: self._counted(whole, noise[1], state.likelihood),
             lambda: (state.waiting, state.likelihood),
         )
-        now = jnp.where(is_first & (steps > 1), 0, jnp.ceil(count / steps))
+        now = jnp.where((steps == 1) | (state.at_jump > 0), jnp.ceil(count / steps), 0)
         events, left = jnp.minimum(count - now, steps - 1), jnp.where(is_first, 1, state.left)
         # The first step makes no jump unless it is the only one, so the normal for a jump's size is free to time one.
         earliest = -jnp.expm1(-exponential_from(jnp.where(is_first, noise[2], noise[1])) / jnp.maximum(events, 1))
-        share = hardware.stored(lax.stop_gradient(left * jnp.where(events > 0, earliest, 1)))
+        earliest, even = hardware.stored(lax.stop_gradient(earliest)), 1 / (steps - events)
+        at_jump = (events > 0) & (earliest <= even)
+        share = lax.stop_gradient(left * jnp.where(at_jump, earliest, even))
         jumped = state.log_return + self._jumps(lax.stop_gradient(now), noise[2])
         log_return = jumped + (share * whole.drift + jnp.sqrt(share) * whole.deviation * noise[0])
+        lag = rate * (left - share - grid_left)
         return _JumpAdaptedState(
-            log_return, likelihood, count - now, left - share, rate * (left - share - grid_left), jumped, share
+            log_return, likelihood, count - now, left - share, lag, jumped, share, at_jump.astype(share.dtype)
         )
 
     def market(self, state: _JumpAdaptedState, interval: Interval) -> Market:

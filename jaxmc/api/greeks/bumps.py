@@ -75,7 +75,7 @@ class BumpSizes(NamedTuple):
         if final.is_logarithmic:
             moves = -jnp.expm1(-widest * jnp.maximum(moves, _LEAST_MOVE)) / widest * spots
         else:
-            # ModelNumbers are apt to change at 0, as a square root's do.
+            # Dynamics are apt to change at 0, as a square root's do.
             moves = jnp.clip(_MOST_WIDTH * jnp.abs(spots), _LEAST_RADIUS * moves, moves)
             moves = jnp.maximum(moves, _LEAST_MOVE * jnp.where((spots == 0) & (moves == 0), 1, jnp.abs(spots)))
         return cls(size, bandwidth, moves if model.spot.ndim else moves.min(keepdims=True), side)

@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import jax.experimental
 import pytest
 
 # The suite's time is mostly XLA's compiling. JAX 0.10 still has its earlier code generator, which takes half as long.
 # `make studies`, and every later JAX, use the generator that users get.
 if jax.__version_info__[:2] == (0, 10):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
+if not hasattr(jax, "enable_x64"):  # As in Colab.
+    jax.enable_x64 = jax.experimental.enable_x64
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.config.update("jax_num_cpu_devices", 4)

@@ -5,6 +5,7 @@ The names below are the public interface. Everything in a submodule is internal,
 
 from jaxmc import plot as plot
 from jaxmc.api.adaptive_expectation import adaptive_expectation
+from jaxmc.api.disk_cache import enable_disk_cache
 from jaxmc.api.expectation import expectation
 from jaxmc.api.greeks.entry import greeks
 from jaxmc.api.greeks.result import Greeks
@@ -108,6 +109,7 @@ __all__ = [
     "adaptive_expectation",
     "as_function",
     "check_gradients",
+    "enable_disk_cache",
     "expectation",
     "greeks",
     "load_proposal",

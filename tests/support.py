@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import settings
 from scipy.stats import norm
 
@@ -27,6 +28,15 @@ def assert_agrees(result, expected, *, error, reference_stderr=0.0):
     assert result.ok, result.status
     assert abs(value - expected) <= 4 * np.hypot(stderr, reference_stderr), (value, expected, stderr)
     assert stderr <= error * abs(expected), (stderr, expected)
+
+
+def assert_same_up_to_rounding(a, b, rel=2e-5):
+    assert a.samples == b.samples
+    assert a.status == b.status
+    assert float(a.value) == pytest.approx(float(b.value), rel=2e-5)
+    for figure in (lambda r: r.stderr, lambda r: r.diagnostics.effective_samples):
+        assert float(figure(a)) == pytest.approx(float(figure(b)), rel=rel)
+    assert float(a.diagnostics.tail_index) == pytest.approx(float(b.diagnostics.tail_index), abs=0.01)
 
 
 def assert_sums_to(results, signs, expected, *, error):

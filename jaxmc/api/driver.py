@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxmc.api.autodiff import differentiable_value
 from jaxmc.api.multilevel import build, compile_correction, regridded, run_levels
 from jaxmc.api.settings import Settings
+from jaxmc.core import hardware
 from jaxmc.core.checks import Check, replaced, require_instance
 from jaxmc.core.count import Count
 from jaxmc.core.functions import in_working_precision
@@ -83,7 +84,8 @@ class Simulation(NamedTuple):
 
 
 def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> Estimate:
-    return simulate(problem, method, key, settings).reported(settings.throw).differentiable()
+    with hardware.running_on(settings.mesh):
+        return simulate(problem, method, key, settings).reported(settings.throw).differentiable()
 
 
 def simulate(problem: Problem, given: Method, key: Any, settings: Settings) -> Simulation:

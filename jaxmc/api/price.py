@@ -15,10 +15,11 @@ from jaxmc.api.driver import DEFAULT_METHOD, Simulation, simulate
 from jaxmc.api.multilevel import build
 from jaxmc.api.settings import Settings
 from jaxmc.api.step_bias import step_bias
+from jaxmc.core import hardware
 from jaxmc.core.checks import as_flag, enforce, refuse, replaced
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.integrand import Integrand
-from jaxmc.core.numerics import working_dtype
+from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import is_traced
@@ -99,19 +100,20 @@ def priced(
     A weighted payoff may be in float32's range where the payoff itself is not, as for a call on a very volatile asset.
     So an eager call that finds no finite value in float32 tries float64, and gives its result in float32.
     """
-    simulation = simulate(Pricing(model, payoff, steps), method, key, settings)
-    status, is_narrow = simulation.verdict.status, working_dtype() == np.float32
-    if (
-        is_narrow
-        and not is_traced((status, simulation.integrand))
-        and status == Status.NON_FINITE
-        and simulation.problem.may_overflow
-    ):
-        with jax.enable_x64(True):
-            wide = priced(model, payoff, steps, method, key, settings, finish)
-            return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == np.float64 else x, wide)
-    result = replaced(simulation.result, _fixed_steps=simulation.problem.fixed_steps)
-    return finish(simulation._replace(result=result).reported(settings.throw))
+    with hardware.running_on(settings.mesh):
+        simulation = simulate(Pricing(model, payoff, steps), method, key, settings)
+        if _may_fit_float64(simulation):
+            with enable_x64(True):
+                wide = priced(model, payoff, steps, method, key, settings, finish)
+                return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == np.float64 else x, wide)
+        result = replaced(simulation.result, _fixed_steps=simulation.problem.fixed_steps)
+        return finish(simulation._replace(result=result).reported(settings.throw))
+
+
+def _may_fit_float64(simulation: Simulation) -> bool:
+    status = simulation.verdict.status
+    can_widen = not is_x64_enabled() and hardware.platform() != "tpu" and not is_traced((status, simulation.integrand))
+    return can_widen and status == Status.NON_FINITE and simulation.problem.may_overflow
 
 
 class PayoffFunction(eqx.Module):

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Numbers, as_choice, as_count, as_numbers, enforce, finite, refuse
 from jaxmc.core.count import Count
+from jaxmc.core.elementary import exp
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.numerics import matmul, safe_ratio, working_dtype
@@ -27,7 +28,7 @@ _ROUNDINGS = 1 << 10
 
 
 def _weight(shift: Array, x: Array) -> Array:
-    return jnp.exp(matmul(shift, shift / 2 - x))
+    return exp(matmul(shift, shift / 2 - x))
 
 
 def _u1(f: Program, shift: Array, g: Array) -> Array:
@@ -35,7 +36,7 @@ def _u1(f: Program, shift: Array, g: Array) -> Array:
 
 
 def _u2(f: Program, shift: Array, g: Array) -> Array:
-    return -g * f(g + shift) ** 2 * jnp.exp(-matmul(shift, 2 * g + shift))
+    return -g * f(g + shift) ** 2 * exp(-matmul(shift, 2 * g + shift))
 
 
 def _lemaire_pages(f: Program, shift: Array, g: Array) -> Array:

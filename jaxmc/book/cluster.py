@@ -44,6 +44,10 @@ class Cluster(NamedTuple):
     def mesh(self) -> Mesh | None:
         return Mesh(np.array(self.devices), "trades") if len(self.devices) > 1 else None
 
+    def as_default(self) -> contextlib.AbstractContextManager[None]:
+        """Run and lay out programs on this process's devices."""
+        return jax.default_device(self.devices[0]) if self.devices else contextlib.nullcontext()
+
     @property
     def threads(self) -> int:
         """A CPU device runs a batch on one core. An accelerator needs one thread to prepare the next."""

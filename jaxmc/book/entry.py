@@ -84,7 +84,7 @@ def price_book(
 
     run = BookRun(read.trades, options, cluster)
     journal = target and Journal(target.journal, digests, settings, resume)
-    with _kept_for_resuming(journal):
+    with _kept_for_resuming(journal), cluster.as_default():
         run.accept(cluster.broadcast(b"\n".join(journal.recovered if journal else [])).splitlines())
         run.finish(journal.append if journal else lambda record: None, progress)
         rows = [report.row_of(*pair, options.greeks) for pair in zip(run.trades, run.outcomes, strict=True)]

@@ -109,14 +109,24 @@ def _line(record: bytes) -> bytes:
 def _locked(path: Path) -> IO[bytes]:
     """The lock ends with its process, however that ends."""
     file = path.open("a+b")
-    if sys.platform != "win32":
+    try:
+        _lock(file)
+    except (BlockingIOError, PermissionError):
+        file.close()
+        raise ValueError(f"Another run is writing {path}. Wait for it, or choose another output") from None
+    except OSError:  # Some cluster file systems have no locks.
+        pass
+    return file
+
+
+def _lock(file: IO[bytes]) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        # Windows forbids reading what is locked, so this is one byte far beyond the end.
+        file.seek((1 << 31) - 2)
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
         import fcntl
 
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            file.close()
-            raise ValueError(f"Another run is writing {path}. Wait for it, or choose another output") from None
-        except OSError:  # Some cluster file systems have no locks.
-            pass
-    return file
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -8,14 +8,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import NamedTuple
 
-import jax
-
 from jaxmc.book.cluster import Cluster
 from jaxmc.book.options import Options
 from jaxmc.book.outcomes import Outcome, decoded, encoded, outcomes_of
 from jaxmc.book.programs import BatchProgram, EagerProgram, program_for
 from jaxmc.book.reading.trades import Trade
 from jaxmc.book.structures import Structure, key_of
+from jaxmc.core import hardware
 from jaxmc.core.results.status import EstimateWarning, Status
 
 # No other method would do better on these.
@@ -99,15 +98,13 @@ class BookRun:
     @contextlib.contextmanager
     def _priced(self, batches: list[_TradeBatch], attempt: int) -> Iterator[Iterator[bytes]]:
         """The records of this process's batches as they finish, and then blanks until every process has done."""
-        cluster, x64 = self._cluster, jax.enable_x64.value
-        device = cluster.devices[0] if cluster.devices else jax.default_device.value
+        cluster = self._cluster
 
+        @hardware.as_caller
         def record(batch: _TradeBatch) -> bytes:
             trades = (self.trades[index] for index in batch.trades)
-            # JAX keeps these settings per thread, so a worker must be told the caller's.
-            with jax.enable_x64(x64), jax.default_device(device):
-                inputs = [(batch.structure.numbers(trade.terms), key_of(trade, self._options.seed)) for trade in trades]
-                return encoded(list(outcomes_of(batch.trades, attempt, *batch.program(inputs))))
+            inputs = [(batch.structure.numbers(trade.terms), key_of(trade, self._options.seed)) for trade in trades]
+            return encoded(list(outcomes_of(batch.trades, attempt, *batch.program(inputs))))
 
         # In order of rank, threads start on different programs and compile them side by side.
         own = sorted(batches[cluster.process :: cluster.processes], key=lambda batch: batch.rank)

@@ -5,11 +5,10 @@ import functools
 import importlib.resources
 from collections.abc import Sequence
 
-import jax
-
 from jaxmc.api.settings import MAX_SAMPLES
-from jaxmc.cli import demo, price
+from jaxmc.cli import check, demo, price
 from jaxmc.core.checks import as_count
+from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,6 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     show.add_argument("--float64", action="store_true", help="compute in double precision")
     show.set_defaults(run=functools.partial(_show_demo, show))
 
+    test = commands.add_parser("check", help="test this machine's devices", description=check.__doc__)
+    test.add_argument("--float64", action="store_true", help="compute in double precision")
+    test.set_defaults(run=_check)
+
     arguments = parser.parse_args(argv)
     return arguments.run(arguments)
 
@@ -37,13 +40,18 @@ def _print_example(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _check(arguments: argparse.Namespace) -> int:
+    with enable_x64(arguments.float64 or is_x64_enabled()):
+        return check.run()
+
+
 def _show_demo(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int:
     try:
         samples = as_count("--samples", arguments.samples, 1, MAX_SAMPLES)
         seed = as_count("--seed", arguments.seed, 0, 2**31 - 1)
     except ValueError as error:
         parser.error(str(error))
-    with jax.enable_x64(arguments.float64 or jax.enable_x64.value):
+    with enable_x64(arguments.float64 or is_x64_enabled()):
         for line in demo.report(samples, seed):
             print(line, flush=True)
     return 0

@@ -12,17 +12,17 @@ import time
 import traceback
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxmc.api import disk_cache
 from jaxmc.book import report
 from jaxmc.book.entry import price_book
 from jaxmc.book.options import DEFAULT_CAP, DEFAULT_SAMPLES, METHODS, method_name
-from jaxmc.core.jax_internals import compilation_cache
+from jaxmc.cli import processes
+from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
 
 _SOME_NOT_OK, _FAILED, _INTERRUPTED = 1, 2, 128 + signal.SIGINT
 _FORESEEN = ValueError, OSError, ImportError, MemoryError, KeyboardInterrupt, jax.errors.JaxRuntimeError
@@ -45,18 +45,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--resume", action="store_true", help="finish the run that left OUT.journal, if there is one")
     progress = "show a progress bar (default: on a terminal)"
     add("--progress", action=argparse.BooleanOptionalAction, default=sys.stderr.isatty(), help=progress)
-
-    group = parser.add_argument_group("several processes", "JAX detects the last three under Slurm or MPI and on TPUs")
-    add = group.add_argument
-    add("--distributed", action="store_true", help="share the book among the processes of jax.distributed")
-    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
-    add("--processes", type=int, metavar="N", help="how many there are")
-    add("--process-id", type=int, metavar="I", help="which this is, from 0")
+    processes.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     try:
-        with _compilation_cache(), _plain_warnings(), jax.enable_x64(arguments.float64 or jax.enable_x64.value):
+        with _compilation_cache(), _plain_warnings(), enable_x64(arguments.float64 or is_x64_enabled()):
             return _price(arguments)
     except (Exception, KeyboardInterrupt) as error:  # Python's own exit code, 1, would say that the output is written.
         if not isinstance(error, _FORESEEN):
@@ -70,7 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _price(arguments: argparse.Namespace) -> int:
     start = time.perf_counter()
-    _join_processes(arguments)
+    processes.join(arguments)
     names = "seed", "samples", "rtol", "atol", "method", "greeks", "valuation_date", "output", "resume", "progress"
     mesh = Mesh(np.array(jax.devices()), "trades") if jax.device_count() > 1 else None
     rows = price_book(arguments.book, mesh=mesh, **{name: getattr(arguments, name) for name in names})
@@ -82,48 +76,19 @@ def _price(arguments: argparse.Namespace) -> int:
     return 0 if all(map(report.is_ok, rows)) else _SOME_NOT_OK
 
 
-def _join_processes(arguments: argparse.Namespace) -> None:
-    given = [part is not None for part in (arguments.coordinator, arguments.processes, arguments.process_id)]
-    if not arguments.distributed:
-        if any(given):
-            raise ValueError("--coordinator, --processes and --process-id need --distributed")
-        return
-    if arguments.coordinator is not None and not arguments.coordinator.rpartition(":")[2].isdigit():
-        raise ValueError(f"--coordinator must be HOST:PORT; got {arguments.coordinator!r}")
-    jax.config.update("jax_enable_preemption_service", False)  # It would swallow a scheduler's SIGTERM.
-    try:
-        jax.distributed.initialize(
-            arguments.coordinator,
-            arguments.processes,
-            arguments.process_id,
-            cluster_detection_method="deactivate" if all(given) else None,
-        )
-    except ValueError as error:
-        raise ValueError(f"--distributed: {error} Check --coordinator, --processes and --process-id") from None
-
-
 @contextlib.contextmanager
 def _compilation_cache() -> Iterator[None]:
     """Keep compiled programs between runs, in the user's cache folder unless JAX has been given another."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxmc")
-    with contextlib.suppress(OSError):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.1}
-    previous = {name: getattr(jax.config, name) for name in settings}
-    if previous["jax_compilation_cache_dir"] or not os.access(folder, os.W_OK):
+    previous = tuple(getattr(jax.config, name) for name in disk_cache.SETTINGS)
+    if previous[0]:
         yield
         return
-    _configure(settings)
+    with contextlib.suppress(OSError):
+        disk_cache.enable_disk_cache()
     try:
         yield
     finally:
-        _configure(previous)
-
-
-def _configure(settings: dict[str, Any]) -> None:
-    for name, value in settings.items():
-        jax.config.update(name, value)
-    compilation_cache.reset_cache()
+        disk_cache.configure(previous)
 
 
 @contextlib.contextmanager

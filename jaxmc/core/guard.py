@@ -1,10 +1,11 @@
 """Errors that arise under JAX's transformations: checks on traced values, and refused derivatives.
 
-`equinox.error_if` would do for the checks, but for three things: it cannot print the offending value, under `vmap` it
-makes the noise differ across the batch, and its host callback stops `jax.export`.
+`equinox.error_if` would do for the checks, but it cannot print the offending value, under `vmap` it makes the noise
+differ across the batch, and its `pure_callback` may not raise, stops `jax.export` and defeats the disk cache.
 """
 
 import functools
+import json
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -14,8 +15,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, UInt32
 
+from jaxmc.core import ffi
 from jaxmc.core.checks import Check
-from jaxmc.core.jax_internals import assertion
+from jaxmc.core.errors import ArgumentError, worded
+from jaxmc.core.jax_internals import CACHES_CALLBACKS, assert_on_gpu, assertion, io_callback
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.tracing import is_traced
 
@@ -40,23 +43,49 @@ def raise_unless(checks: Sequence[Check]) -> UInt32[Array, ""]:
     )
 
 
-def _raise_on_host(holds: Any, values: Any, *, blanks: tuple[Check, ...], sizes: tuple[int, ...]) -> Any:
+def _first_error(holds: Any, values: Any, blanks: Sequence[Check], sizes: Sequence[int]) -> ArgumentError:
     """`blanks` are the checks without their arrays, and `sizes` how many entries of `holds` each one has."""
-    failures = np.argwhere(~np.asarray(holds))
-    if len(failures):
-        *element, entry = failures[0].tolist()
-        check = blanks[np.searchsorted(np.cumsum(sizes), entry, side="right")]
-        batch = f" in batch element {element}; throw=False gives it a status instead" if element else ""
-        raise check.error(np.asarray(values)[*element, entry], batch)
+    *element, entry = np.argwhere(~np.asarray(holds))[0].tolist()
+    check = blanks[np.searchsorted(np.cumsum(sizes), entry, side="right")]
+    batch = f" in batch element {element}; throw=False gives it a status instead" if element else ""
+    return check.error(np.asarray(values)[*element, entry], batch)
+
+
+def _raise_on_host(holds: Any, values: Any, *, blanks: tuple[Check, ...], sizes: tuple[int, ...]) -> Any:
+    if not np.all(holds):
+        raise _first_error(holds, values, blanks, sizes)
     return np.zeros((), np.uint32)
 
 
-def _raise_on_device(holds: Array, values: Array, **params: Any) -> Array:
+def _raise_on_device(platform: str, holds: Array, values: Array, **params: Any) -> Array:
+    """Whether or not the device stops, the result is NaN and has a status."""
     zero = jnp.zeros((), jnp.uint32)
-    report = functools.partial(_raise_on_host, **params)
-    return lax.cond(jnp.all(holds), lambda: zero, lambda: jax.pure_callback(report, jax.typeof(zero), holds, values))
+
+    def report() -> Array:
+        if platform == "cuda":
+            return _fail_on_gpu(holds, **params)
+        if platform == "cpu" and jax.config.jax_compilation_cache_dir and not CACHES_CALLBACKS:  # pyright: ignore[reportAttributeAccessIssue]
+            return _fail_on_cpu(holds, values, np.frombuffer(json.dumps(params).encode(), np.uint8))
+        return io_callback(functools.partial(_raise_on_host, **params), jax.typeof(zero), holds, values)
+
+    return lax.cond(jnp.all(holds), lambda: zero, report)
 
 
+def _fail_on_gpu(holds: Array, *, blanks: tuple[Check, ...], sizes: tuple[int, ...]) -> Array:
+    """By XLA's own assertion, whose message is fixed when compiling."""
+    advice = "Call it outside jit to see the value; throw=False gives a status instead"
+    for check, own in zip(blanks, jnp.split(holds, np.cumsum(sizes)[:-1], axis=-1), strict=True):
+        assert_on_gpu(own.all(), worded(check.name, f"must be {check.allowed}", advice=advice))
+    return jnp.zeros((), jnp.uint32)
+
+
+def _describe(holds: np.ndarray, values: np.ndarray, text: np.ndarray) -> str:
+    """The wording travels in the program, which a later process may load from disk."""
+    params = json.loads(text.tobytes())
+    return str(_first_error(holds, values, [Check(*fields) for fields in params["blanks"]], params["sizes"]))
+
+
+_fail_on_cpu = ffi.failure("jaxmc_fail", _describe)
 _raise_unless = assertion("jaxmc_raise_unless", _raise_on_host, _raise_on_device)
 
 

@@ -1,17 +1,20 @@
 """Every choice that depends on the machine. None of them changes a result beyond rounding."""
 
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
+from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
 from jaxmc.core.tracing import is_traced
 
 T = TypeVar("T")
@@ -20,10 +23,50 @@ MIN_CHUNK = 1 << 8
 MAX_CHUNK = 1 << 22
 _CPU_ROW = 1 << 11
 _LONG_PATH = 1 << 9
+# An accelerator's chunk holds about this many normals where it must hold them at all, as for a `PathPayoff`.
+_ACCELERATOR_NORMALS = 1 << 27
+# The chunks for short runs. Each size compiles anew, so there are few.
+_SHORT_CHUNKS = 1 << 17, 1 << 13
+_KERNEL_OPERATIONS = 3000
+# A derivative keeps about this many times the memory of a value.
+_DERIVATIVE_MEMORY = 32
+
+# `jax.jit` traces a function again when this changes.
+_chosen_platform = jax.make_user_context(None)
+
+
+def platform() -> str:
+    """That of the devices on which the present call runs: "cpu", "gpu" or "tpu"."""
+    device = _chosen_platform.value or jax.default_device.value or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return platform() == "cpu"
+
+
+@contextlib.contextmanager
+def laid_out_for(name: str) -> Iterator[None]:
+    """Lay programs out for that platform, wherever they run."""
+    with contextlib.nullcontext() if name == platform() else _chosen_platform(name):
+        yield
+
+
+def running_on(mesh: Mesh | None) -> contextlib.AbstractContextManager[None]:
+    """Lay programs out for the devices of that mesh, unless a caller has chosen already."""
+    is_settled = mesh is None or _chosen_platform.value is not None
+    return contextlib.nullcontext() if is_settled else laid_out_for(mesh.devices.flat[0].platform)
+
+
+def as_caller(work: Callable[..., T]) -> Callable[..., T]:
+    """JAX keeps its settings per thread, so a worker must be told the caller's."""
+    x64, device, name = is_x64_enabled(), jax.default_device.value, platform()
+
+    def run(*arguments: Any) -> T:
+        with enable_x64(x64), jax.default_device(device), laid_out_for(name):
+            return work(*arguments)
+
+    return run
 
 
 def cpu_cores() -> int:
@@ -43,9 +86,24 @@ def chunk_size(dim: int, paths: int) -> int:
         row = _CPU_ROW // 2 if dim >= _LONG_PATH else _CPU_ROW
         size = min(max(power_of_two((1 << 17) / dim), row), 1 << 13, power_of_two((1 << 23) / dim))
     else:
-        # Each step is a kernel launch, so rows must fill the device.
-        size = min(power_of_two((1 << 26) / dim), MAX_CHUNK)
+        # Every few steps are a kernel launch, so rows must fill the device.
+        size = min(power_of_two(_ACCELERATOR_NORMALS / dim), MAX_CHUNK)
     return max(min(size, power_of_two(paths)), MIN_CHUNK)
+
+
+def chunk_sizes(most: int) -> list[int]:
+    """`most`, and then the smaller chunks with which an accelerator serves a short run."""
+    return [most] if on_cpu() else [most, *(size for size in _SHORT_CHUNKS if size < most)]
+
+
+def chunk_for(most: int, draws: float) -> int:
+    """The largest of the `chunk_sizes` that so many draws would more than half fill."""
+    sizes = chunk_sizes(most)
+    return next((size for size in sizes if 2 * draws > size), sizes[-1])
+
+
+def chunk_for_derivatives(most: int, dim: int) -> int:
+    return most if on_cpu() else chunk_size(dim * _DERIVATIVE_MEMORY, most)
 
 
 def chunk_between_barriers(chunk: int, draws: int) -> int:
@@ -54,13 +112,19 @@ def chunk_between_barriers(chunk: int, draws: int) -> int:
 
 
 def rows_at_once() -> int:
-    """How many normals of each path to generate before stepping. Most paths have fewer, and are drawn whole."""
-    return 1 << 10
+    """How many normals of each path to generate before stepping.
+
+    On a CPU most paths are drawn whole. An accelerator draws each step's own, which then never leave its registers.
+    """
+    return 1 << 10 if on_cpu() else 1
 
 
-def step_unroll() -> int:
-    """Time steps per loop iteration: unrolling saves launches on a GPU, and halves a CPU's speed."""
-    return 1 if on_cpu() else 8
+def steps_to_fuse(operations: int, is_stored: bool) -> int:
+    """For an accelerator. XLA splits a larger kernel wherever it likes, and takes far longer to compile it.
+
+    Noise that is stored has been through memory anyway, so less is to be gained.
+    """
+    return max(min(_KERNEL_OPERATIONS // max(operations, 1), 4 if is_stored else 16), 1)
 
 
 def materialise(compute: Callable[[], jax.Array], shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
@@ -90,18 +154,23 @@ def tuned_jit(
     nested, lock = jax.jit(function, static_argnums=static_argnums), threading.Lock()
 
     @functools.cache
-    def outermost() -> Callable[..., Any]:
-        options = _wide_vectors() | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {})
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=options if on_cpu() else None)
+    def outermost(_: str) -> Callable[..., Any]:
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=compiler_options(one_core))
 
     def run(*arguments: Any) -> Any:
         if is_traced(arguments):
             return nested(*arguments)
         with lock:  # Threads that share one jitted function wait for the first of them to compile it.
-            jitted = outermost()
+            jitted = outermost(platform())
         return jitted(*arguments)
 
     return run
+
+
+def compiler_options(one_core: bool) -> dict[str, Any] | None:
+    if not on_cpu():
+        return None
+    return _wide_vectors() | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {})
 
 
 @functools.cache

@@ -17,6 +17,7 @@ from jaxmc.core.checks import Check
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.noise import NoiseSource, as_source
 from jaxmc.core.numerics import take_rows
+from jaxmc.core.rowwise import scan_by_rows
 
 MAX_DIM = 1 << 20
 
@@ -127,12 +128,12 @@ class Integrand(Estimand):
 
         def run_block(state: Any, block: tuple[Any, Any], length: int) -> tuple[Any, Any]:
             first, rows = block
-            return self._run_steps(state, rows, source.rows(first * drivers, length * drivers), record)
+            return self.run_steps(state, rows, source.rows(first * drivers, length * drivers), record)
 
         if whole:
             rows = jax.tree.map(lambda x: x[: whole * size].reshape(whole, size, *x.shape[1:]), self.schedule)
             blocks = size * np.arange(whole, dtype=np.uint32), rows
-            state, features = lax.scan(functools.partial(run_block, length=size), state, blocks)
+            state, features = _scan(functools.partial(run_block, length=size), state, blocks, record)
             records.extend([] if features is None else [features.reshape(-1, *features.shape[2:])])
         if rest:
             rows = take_rows(self.schedule, slice(whole * size, None)) if whole else self.schedule
@@ -141,8 +142,11 @@ class Integrand(Estimand):
         opening = self.features(start, None) if record else None
         return state, None if opening is None else jnp.concatenate([opening[None], *records])
 
-    def _run_steps(self, state: Any, rows: Any, noise: Float[Array, "n paths"], record: bool) -> tuple[Any, Any]:
-        """Noise may come in float32. It is widened a step at a time, which halves the traffic to memory."""
+    def run_steps(self, state: Any, rows: Any, noise: Float[Array, "n paths"], record: bool = False) -> tuple[Any, Any]:
+        """The state after some rows of the schedule, and any features.
+
+        Noise may come in float32. It is widened a step at a time, which halves the traffic to memory.
+        """
         drivers, paths, dtype = self.drivers, noise.shape[1], self.durations.dtype
 
         def advance(state: Any, row: Any, normals: Array) -> tuple[Any, Any]:
@@ -157,9 +161,16 @@ class Integrand(Estimand):
         if len(noise) == drivers:
             state, features = advance(state, take_rows(rows, 0), noise)
             return state, None if features is None else features[None]
-        return lax.scan(
-            advance_in_loop, state, (rows, noise.reshape(-1, drivers * paths)), unroll=hardware.step_unroll()
-        )
+        steps = rows, noise.reshape(-1, drivers * paths) if hardware.on_cpu() else noise.reshape(-1, drivers, paths)
+        return _scan(advance_in_loop, state, steps, record, is_stored=True)
+
+
+def _scan(step: Any, state: Any, rows: Any, record: bool, is_stored: bool = False) -> tuple[Any, Any]:
+    """An accelerator fuses several steps into one kernel. That would halve a CPU's speed."""
+    if record or hardware.on_cpu():
+        return lax.scan(step, state, rows)
+    unroll = functools.partial(hardware.steps_to_fuse, is_stored=is_stored)
+    return scan_by_rows(lambda *arguments: step(*arguments)[0], state, rows, unroll), None
 
 
 class Problem(eqx.Module):

@@ -1,43 +1,76 @@
 """The parts of JAX that are experimental or meant for extensions. They change often, so only this file names them."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import ShapedArray, Tracer, eval_jaxpr
 from jax.custom_derivatives import SymbolicZero
-from jax.experimental import multihost_utils
+from jax.experimental import io_callback, multihost_utils, serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
-from jax.extend.core import Jaxpr, Primitive
+from jax.extend.core import Jaxpr, Literal, Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-__all__ = ["Jaxpr", "SymbolicZero", "Tracer", "assertion", "compilation_cache", "eval_jaxpr", "multihost_utils"]
+__all__ = [
+    "CACHES_CALLBACKS",
+    "Jaxpr",
+    "Literal",
+    "SymbolicZero",
+    "Tracer",
+    "assert_on_gpu",
+    "assertion",
+    "compilation_cache",
+    "enable_x64",
+    "eval_jaxpr",
+    "io_callback",
+    "is_x64_enabled",
+    "multihost_utils",
+    "serialize_executable",
+]
+
+# Before JAX 0.8 it was experimental.
+enable_x64: Callable[[bool], Any] = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+CACHES_CALLBACKS = jax.__version_info__ >= (0, 12)
+
+
+def assert_on_gpu(holds: Array, message: str) -> None:
+    """Stop the program unless `holds`."""
+    token = jax.typeof(lax.create_token())
+    jax.ffi.ffi_call("__xla_gpu_assert", token, has_side_effect=True)(holds, error_msg=message)  # pyright: ignore
+
+
+def is_x64_enabled() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def assertion(name: str, on_host: Callable[..., Any], on_device: Callable[..., Array]) -> Callable[..., Array]:
     """An operation that tests its operands and gives a uint32 zero, by `on_host` if eager and `on_device` if compiled.
 
-    Under `vmap` it tests the whole batch at once, along leading axes, and its zero is not batched. In an exported
-    program, which has no Python to raise in, it tests nothing.
+    `on_device` is first given the platform's name. Under `vmap` it tests the whole batch at once, along leading axes,
+    and its zero is not batched. In an exported program, it tests nothing.
     """
     primitive = Primitive(name)
 
     def lower(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> Any:
-        exported = context.module_context.lowering_parameters.for_export
-        rule = (lambda *_, **__: jnp.zeros((), jnp.uint32)) if exported else on_device
+        exported, platform = context.module_context.lowering_parameters.for_export, context.module_context.platforms[0]
+        rule = (lambda *_, **__: jnp.zeros((), jnp.uint32)) if exported else functools.partial(on_device, platform)
         return mlir.lower_fun(rule, multiple_results=False)(context, *operands, **params)
 
-    def batch(operands: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, None]:
-        pairs = list(zip(operands, axes, strict=True))
-        size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-        stacked = [lax.broadcast(x, (size,)) if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    def batch(axis: Any, operands: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, None]:
+        if all(place is None for place in axes):
+            return primitive.bind(*operands, **params), None
+        pairs = zip(operands, axes, strict=True)
+        stacked = [lax.broadcast(x, (axis.size,)) if place is None else jnp.moveaxis(x, place, 0) for x, place in pairs]
         return primitive.bind(*stacked, **params), None
 
     primitive.def_impl(lambda *operands, **params: jnp.asarray(on_host(*operands, **params)))
     primitive.def_abstract_eval(lambda *_, **__: ShapedArray((), np.uint32))
     mlir.register_lowering(primitive, lower)
-    batching.primitive_batchers[primitive] = batch
+    batching.fancy_primitive_batchers[primitive] = batch
     return primitive.bind

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32, Shaped
 
 from jaxmc.core.dual import array_library
+from jaxmc.core.elementary import exp, log
 
 # Up to this many rows, XLA fuses written-out arithmetic into its neighbours; it never fuses a dot.
 FEW_ROWS = 8
@@ -81,7 +82,7 @@ def _shifted_exp(logs: Array) -> tuple[Array, Array]:
     largest = xp.maximum(
         logs.max(axis=0) if xp is np or logs.ndim == 1 else fold_rows(jnp.maximum, logs), np.finfo(logs.dtype).min
     )
-    return xp.exp(logs - largest[None]), largest
+    return exp(logs - largest[None]), largest
 
 
 def _total(rows: Array) -> Array:
@@ -92,7 +93,7 @@ def log_sum_exp(logs: Float[Array, "rows *paths"]) -> Float[Array, " *paths"]:
     if len(logs) == 1:
         return logs[0]
     terms, largest = _shifted_exp(logs)
-    return largest + array_library(logs).log(_total(terms))
+    return largest + log(_total(terms))
 
 
 def normalised(logs: Float[Array, "rows *paths"]) -> Float[Array, "rows *paths"]:
@@ -132,8 +133,7 @@ def safe_ratio(numerator: Array, denominator: Array) -> Array:
 
 
 def geometric_mean(values: Float[Array, " n"]) -> Float[Array, ""]:
-    xp = array_library(values)
-    return xp.exp(xp.log(values).mean())
+    return exp(log(values).mean())
 
 
 class Compensated(NamedTuple):

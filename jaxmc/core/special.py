@@ -1,6 +1,5 @@
 """Special functions as plain arithmetic, which a CPU's vector units can run."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,13 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
+from jaxmc.core.elementary import exp, fast_log, log, log1p, polynomial
 from jaxmc.core.numerics import working_dtype
 
-SQRT_HALF_BITS = 0x3F3504F3
-MANTISSA_BITS = 23
-_ONE_BITS = 0x3F800000
-# log((1 + z) / (1 − z)) / z in z², for |z| ≤ 0.172.
-_ATANH = tuple(2 / power for power in range(19, 0, -2))
+# Stirling's series for log Γ(x), less its leading terms and times x, in 1 / x². From this x up it is exact to 10⁻¹³.
+_STIRLING, _STIRLING_FROM = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12), 8
 # Minimax fits of −log Φ(−z) as numerator and denominator, by the size of the type. Up to z = 7 they are within 2e-7
 # and 8e-12 of max(1, itself), and up to 16 within a hundred times that.
 _LOG_TAIL = {
@@ -47,23 +44,15 @@ _LOG_TAIL = {
 }
 
 
-def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """Horner's rule in the type of `x`, highest power first."""
-    total: Any = x.dtype.type(coefficients[0])
-    for coefficient in coefficients[1:]:
-        total = lax.add(lax.mul(total, x), x.dtype.type(coefficient))
-    return jnp.asarray(total)
-
-
-def fast_log(x: Array) -> Array:
-    """The logarithm of a positive number within the range of float32."""
-    if x.dtype == np.float32:
-        return jnp.log(x)
-    # XLA's own float64 logarithm is not vectorised. The exponent is read in 32 bits, as AVX2 needs.
-    exponent = (lax.bitcast_convert_type(x.astype(np.float32), np.int32) - SQRT_HALF_BITS) >> MANTISSA_BITS
-    mantissa = x * lax.bitcast_convert_type(_ONE_BITS - (exponent << MANTISSA_BITS), np.float32).astype(x.dtype)
-    z = (mantissa - 1) / (mantissa + 1)
-    return z * polynomial(_ATANH, z * z) + exponent.astype(x.dtype) * math.log(2)
+def log_rising_factorial(x: Array, n: Any) -> Array:
+    """log Γ(x + n) − log Γ(x), for x > 0 and n ≥ 0, in a form in which no large terms cancel."""
+    low = x + _STIRLING_FROM
+    high = low + n
+    series = polynomial(_STIRLING, high**-2) / high - polynomial(_STIRLING, low**-2) / low
+    steps = log1p(
+        lax.broadcast(n + 0 * x, (_STIRLING_FROM,)) / jnp.stack([x + i + 0 * n for i in range(_STIRLING_FROM)])
+    )
+    return (low - 0.5) * log1p(n / low) + n * (log(high) - 1) + series - steps.sum(axis=0)
 
 
 def fast_log1p(x: Array) -> Array:
@@ -81,7 +70,7 @@ def exponential_from_upper(normal: Array) -> Array:
 def exponential_from(normal: Array) -> Array:
     """The same for any z."""
     upper = exponential_from_upper(jnp.abs(normal))
-    return jnp.where(normal > 0, upper, -jnp.log1p(-jnp.exp(-upper)))
+    return jnp.where(normal > 0, upper, -log1p(-exp(-upper)))
 
 
 def random_signs(seeds: UInt32[Array, " paths"], rows: int) -> Float[Array, "rows paths"]:

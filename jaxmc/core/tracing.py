@@ -31,8 +31,8 @@ def fetched(tree: T) -> T:
     """`jax.device_get`, at a fraction of its cost on many small arrays, or on a tree that has none to fetch."""
     leaves, structure = jax.tree.flatten(tree)
     remote = [i for i, leaf in enumerate(leaves) if not isinstance(leaf, NUMPY_TYPES) and isinstance(leaf, jax.Array)]
-    if jax.default_backend() != "cpu":
-        return jax.device_get(tree) if remote else tree
+    if remote and jax.default_backend() != "cpu":
+        return jax.device_get(tree)
     for index in remote:
         leaves[index] = (np.asarray if isinstance(leaves[index].dtype, np.dtype) else jax.device_get)(leaves[index])
     return jax.tree.unflatten(structure, leaves) if remote else tree

@@ -7,15 +7,18 @@ where it is large, plain sampling does.
 
 import dataclasses
 import operator
-from typing import Any
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxmc.core import hardware
+from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
+from jaxmc.core.elementary import exp, log, log1p
+from jaxmc.core.noise import StoredNoise
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.jobs import Job
@@ -33,6 +36,8 @@ _PLAIN_DRAWS = 0.25
 
 def defensive_means(job: Job, draws: Count, runner: Runner) -> Any:
     """The means of a job that adds up derivatives, wherever they lie."""
+    with hardware.running_on(runner.mesh):
+        job = replaced(job, chunk=hardware.chunk_for_derivatives(job.chunk, job.integrand.dim))
     sampler = job.sampler
     proposal = sampler.proposal if isinstance(sampler, Regridded) else sampler
     if not isinstance(proposal, Weighted):
@@ -60,15 +65,18 @@ class _DefensivePart(Sampler):
     proposal: Weighted
     is_plain: Bool[Array, ""]
 
+    def specialised(self) -> Self:
+        return replaced(self, proposal=self.proposal.specialised())
+
     def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
         def within_reach() -> Draws:
             noise, root = noise_of(self.proposal, integrand, stream, first, size)
             assert root is not None
-            return Draws(noise, root * jnp.sqrt(jax.nn.sigmoid(-_plain_logit(2 * jnp.log(root)))))
+            return Draws(noise, root * lax.rsqrt(1 + exp(_plain_logit(2 * log(root)))))
 
         def beyond_reach() -> Draws:
             points = stream.normals(first, integrand.dim, size)
-            log_share = jax.nn.log_sigmoid(_plain_logit(self.proposal.log_weights(points)))
+            log_share = -log1p(exp(-_plain_logit(self.proposal.log_weights(StoredNoise(points)))))
             return Draws.weighted(points.astype(working_dtype()), log_share)
 
         noise, root = lax.cond(self.is_plain, beyond_reach, within_reach)

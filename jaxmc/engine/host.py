@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -39,11 +38,11 @@ def merge(total: Any, part: Any) -> Any:
 
 def sweep_on_host(job: Job, start: int, stop: int, mesh: Mesh | None, report: Callable[[int], Any]) -> Any:
     """`sweep` for concrete inputs. Tasks merge in order, so timing never changes the result."""
-    threaded = mesh is None and hardware.on_cpu()
+    job, threaded = job.fitted_to(stop - start, mesh), mesh is None and hardware.on_cpu()
     dim, devices = job.integrand.dim, 1 if mesh is None else mesh.size
     threads = max(min(hardware.cpu_cores(), _NORMALS_IN_FLIGHT // (job.chunk * dim)), 1) if threaded else 1
     size = _task_size(stop - start, job.sampler.group * (dim + 1), job.chunk, threads, devices)
-    run = _as_caller(lambda span: to_host(sweep(job, Count.of(span[0]), Count.of(span[1]), mesh)))
+    run = hardware.as_caller(lambda span: to_host(sweep(job, Count.of(span[0]), Count.of(span[1]), mesh)))
     spans = ((first, min(first + size, stop)) for first in range(start, stop, size))
     parts = map(run, spans) if threads == 1 or size >= stop - start else _map_in_threads(run, spans, threads)
 
@@ -56,7 +55,7 @@ def sweep_on_host(job: Job, start: int, stop: int, mesh: Mesh | None, report: Ca
 
 def on_spare_core(work: Callable[[], T]) -> Callable[[], T]:
     """Start a short piece of work while the caller works on. The result is a function that waits for it."""
-    return _pool(hardware.cpu_cores()).submit(_as_caller(work)).result
+    return _pool(hardware.cpu_cores()).submit(hardware.as_caller(work)).result
 
 
 def _task_size(draws: int, normals_each: int, chunk: int, threads: int, devices: int) -> int:
@@ -66,17 +65,6 @@ def _task_size(draws: int, normals_each: int, chunk: int, threads: int, devices:
     tasks = min(threads * -(-normals // (largest * threads)), max(normals // _LEAST_TASK, 1))
     unit = chunk * devices
     return unit * -(-draws // (tasks * unit))
-
-
-def _as_caller(work: Callable[..., T]) -> Callable[..., T]:
-    """JAX keeps these settings per thread, so a worker must be told the caller's."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def run(*arguments: Any) -> T:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return work(*arguments)
-
-    return run
 
 
 @functools.cache

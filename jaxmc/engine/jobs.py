@@ -6,13 +6,16 @@ from typing import Any, NamedTuple, Protocol, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, UInt32
 
+from jaxmc.core import hardware
+from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Estimand
 from jaxmc.core.numerics import Compensated
 from jaxmc.engine.random import Stream
-from jaxmc.engine.sampler import Sampler
+from jaxmc.engine.sampler import OnGrid, Sampler
 from jaxmc.engine.summary import Summary
 
 
@@ -29,6 +32,11 @@ class Job(eqx.Module):
     sampler: Sampler
     stream: Stream
     chunk: int = eqx.field(static=True)
+
+    def fitted_to(self, draws: int, mesh: Mesh | None) -> Self:
+        """This job without what a sweep of so many draws would not use: a chunk's idle part, or a sampler's branch."""
+        chunk = hardware.chunk_for(self.chunk, draws / (1 if mesh is None else mesh.size))
+        return replaced(self, sampler=self.sampler.specialised(), chunk=chunk)
 
     @abc.abstractmethod
     def empty(self) -> Tally:
@@ -83,7 +91,9 @@ class SumGradients(Job):
 
         def total(varied: dict[int, Array]) -> Array:
             integrand = jax.tree.unflatten(structure, [varied.get(i, x) for i, x in enumerate(leaves)])
-            draws = self.sampler.draw(integrand, self.stream, first, self.chunk)
+            # The backward pass keeps every step anyway, and is slow to compile if the generator is fused in.
+            stored = OnGrid(integrand, lambda noise: integrand(noise.whole()))
+            draws = self.sampler.draw(stored, self.stream, first, self.chunk)
             values = draws.weigh(draws.payoff).mean(axis=0)
             return jnp.where(jnp.arange(self.chunk, dtype=size.dtype) < size, values, 0).sum()
 

@@ -3,19 +3,23 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
+from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import ErrorHints, Integrand
+from jaxmc.core.noise import NoiseSource, StoredNoise
 from jaxmc.core.numerics import working_dtype
 from jaxmc.engine.random import Label, Stream
-from jaxmc.engine.sampler import Draws, Sampler, noise_of
+from jaxmc.engine.random.source import GeneratedNoise
+from jaxmc.engine.sampler import Draws, OnGrid, Sampler, noise_of
 
 _ROOT_HALF = 0.5**0.5
 
@@ -23,7 +27,7 @@ _ROOT_HALF = 0.5**0.5
 class Levels(Integrand):
     """Gives the value on the finest of some grids, and then what each grid adds to the value on the next coarser one.
 
-    It takes the finest grid's normals, all at once.
+    It takes the finest grid's normals: on a CPU all at once, and elsewhere for one of the coarsest steps at a time.
 
     Attributes:
         grids: finest first. Each cuts every step of the next into the same number of equal parts.
@@ -38,7 +42,8 @@ class Levels(Integrand):
     drivers: int = eqx.field(static=True)
 
     def __init__(self, grids: Sequence[Integrand], mirrored: bool = False) -> None:
-        self.grids, self.mirrored, self.hints, self.drivers = tuple(grids), mirrored, grids[0].hints, grids[0].dim
+        self.grids, self.mirrored, self.hints = tuple(grids), mirrored, grids[0].hints
+        self.drivers = grids[0].dim // (1 if hardware.on_cpu() else grids[-1].shape[0])
 
     @property
     def outputs(self) -> tuple[int, ...]:
@@ -46,39 +51,83 @@ class Levels(Integrand):
 
     @property
     def durations(self) -> Any:
-        return np.ones(1, working_dtype())
+        return np.ones(self.grids[0].dim // self.drivers, working_dtype())
 
-    def start(self, paths: int) -> None:
-        return None
+    @property
+    def schedule(self) -> list[Any]:
+        blocks = len(self.durations)
+        return [jax.tree.map(lambda x: x.reshape(blocks, -1, *x.shape[1:]), grid.schedule) for grid in self.grids]
 
-    def step(self, state: None, row: None, noise: Float[Array, "drivers paths"]) -> list[Array]:
-        (finest, *coarser), paths = self.grids, noise.shape[1]
+    def start(self, paths: int) -> list[Any]:
+        finest, *coarser = self.grids
+        return [finest.start(2 * paths if self.mirrored else paths), *(grid.start(paths) for grid in coarser)]
+
+    def step(self, state: list[Any], row: list[Any], noise: Float[Array, "drivers paths"]) -> list[Any]:
+        noises, drivers = [noise], self.grids[0].drivers
+        for finer, grid in itertools.pairwise(self.grids):
+            noises.append(coarsened(noises[-1], finer.dim // grid.dim, drivers))
         if self.mirrored:
-            swapped = noise.reshape(-1, 2, finest.drivers, paths)[:, ::-1].reshape(noise.shape)
-            values = [finest(jnp.concatenate([noise, swapped], axis=1)).reshape(2, paths).mean(axis=0)]
+            swapped = noise.reshape(-1, 2, drivers, noise.shape[1])[:, ::-1].reshape(noise.shape)
+            noises[0] = jnp.concatenate([noise, swapped], axis=1)
+        return [grid.run_steps(*own)[0] for grid, *own in zip(self.grids, state, row, noises, strict=True)]
+
+    def finish(self, state: list[Any]) -> Float[Array, "levels paths"]:
+        values = [grid.finish(own) for grid, own in zip(self.grids, state, strict=True)]
+        if self.mirrored:
+            values[0] = values[0].reshape(2, -1).mean(axis=0)
+        return jnp.stack([values[0], *(finer - coarser for finer, coarser in itertools.pairwise(values))])
+
+
+def coarsened(noise: Float[Array, "rows paths"], ratio: int, drivers: int) -> Float[Array, "fewer paths"]:
+    """The normals of the same Brownian motions over steps that are `ratio` times as long."""
+    parts = noise.reshape(-1, ratio, drivers * noise.shape[1])
+    total = functools.reduce(jnp.add, (parts[:, index] for index in range(ratio)))
+    return hardware.stored((total * ratio**-0.5).reshape(-1, noise.shape[1]))
+
+
+class _Regridding(NoiseSource):
+    """The Brownian motions of `noise` on another grid."""
+
+    noise: NoiseSource
+    drivers: int = eqx.field(static=True)
+
+    @property
+    def paths(self) -> int:
+        return self.noise.paths
+
+
+class _Coarsened(_Regridding):
+    ratio: int = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:
+        return self.noise.dim // self.ratio
+
+    def rows(self, first: Any, count: int) -> Float[Array, "count paths"]:
+        finer = self.noise.rows(first * self.ratio, count * self.ratio)
+        return coarsened(finer.astype(working_dtype()), self.ratio, self.drivers)
+
+
+class _Bisected(_Regridding):
+    """Every step in two halves, given independent normals that place its middle. Ask for one half or whole steps."""
+
+    middles: NoiseSource
+
+    @property
+    def dim(self) -> int:
+        return 2 * self.noise.dim
+
+    def rows(self, first: Any, count: int) -> Float[Array, "count paths"]:
+        drivers, dtype = self.drivers, working_dtype()
+        start, length = first // (2 * drivers) * drivers, max(count // 2, drivers)
+        whole = self.noise.rows(start, length).astype(dtype).reshape(-1, drivers * self.paths)
+        middle = jnp.tile(self.middles.rows(start, length), (1, self.paths // self.middles.paths))
+        middle = middle.astype(dtype).reshape(whole.shape)
+        if count == drivers:
+            halves = whole + jnp.where(first // drivers % 2 == 0, middle, -middle)
         else:
-            values = [finest(noise)]
-        for grid in coarser:
-            noise = coarsened(noise, grid.dim, grid.drivers)
-            values.append(grid(noise))
-        return values
-
-    def finish(self, state: list[Array]) -> Float[Array, "levels paths"]:
-        return jnp.stack([state[0], *(finer - coarser for finer, coarser in itertools.pairwise(state))])
-
-
-def coarsened(noise: Float[Array, "rows paths"], dim: int, drivers: int) -> Float[Array, "dim paths"]:
-    """The normals of the same Brownian motions over longer steps."""
-    parts = noise.reshape(dim // drivers, -1, drivers * noise.shape[1])
-    total = functools.reduce(jnp.add, (parts[:, index] for index in range(parts.shape[1])))
-    return hardware.stored((total * parts.shape[1] ** -0.5).reshape(dim, -1))
-
-
-def bisected(noise: Float[Array, "rows paths"], middles: Float[Array, "rows paths"], drivers: int) -> Array:
-    """The normals of each half of every step, given independent normals that place its middle."""
-    whole, middle = (part.reshape(-1, drivers * noise.shape[1]) for part in (noise, middles.astype(noise.dtype)))
-    halves = jnp.stack([(whole + middle) * _ROOT_HALF, (whole - middle) * _ROOT_HALF], axis=1)
-    return hardware.stored(halves.reshape(2 * len(noise), -1))
+            halves = jnp.stack([whole + middle, whole - middle], axis=1)
+        return hardware.stored((halves * _ROOT_HALF).reshape(count, -1))
 
 
 class Regridded(Sampler):
@@ -98,12 +147,22 @@ class Regridded(Sampler):
     def replicates(self) -> int:
         return self.proposal.replicates
 
+    def specialised(self) -> Self:
+        return replaced(self, proposal=self.proposal.specialised())
+
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        drivers, (group, root_weight) = self.base.drivers, noise_of(self.proposal, self.base, stream, first, size)
+        def regridded(noise: NoiseSource) -> Array:
+            midpoints, drivers = stream, self.base.drivers
+            while noise.dim < integrand.dim:
+                midpoints = midpoints.fork(Label.MIDPOINTS)
+                noise = _Bisected(noise, drivers, GeneratedNoise(midpoints, first, noise.dim, size))
+            if noise.dim > integrand.dim:
+                noise = _Coarsened(noise, drivers, noise.dim // integrand.dim)
+            return integrand(noise.shared())
+
+        if not hardware.on_cpu():
+            return self.proposal.draw(OnGrid(self.base, regridded), stream, first, size)
+        # The noise is stored anyway, and outside the proposal's branches the integrand is compiled only once.
+        group, root_weight = noise_of(self.proposal, self.base, stream, first, size)
         noise = group[0] if len(group) == 1 else jnp.concatenate(list(group), axis=1)
-        while len(noise) < integrand.dim:
-            stream = stream.fork(Label.MIDPOINTS)
-            noise = bisected(noise, jnp.tile(stream.normals(first, len(noise), size), (1, len(group))), drivers)
-        if len(noise) > integrand.dim:
-            noise = coarsened(noise, integrand.dim, drivers)
-        return Draws.grouped(integrand(noise), len(group))._replace(root_weight=root_weight)
+        return Draws.grouped(regridded(StoredNoise(noise)), len(group))._replace(root_weight=root_weight)

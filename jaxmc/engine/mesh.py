@@ -38,7 +38,13 @@ def sharded_jit(operands: int, one_core: bool = False) -> Callable[[Callable[...
             sharded = jax.shard_map(mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
             return sharded(lambda *traced: function(*traced, *statics, mesh))(*arguments[:operands])
 
-        return hardware.tuned_jit(run, tuple(range(operands, function.__code__.co_argcount)), one_core)
+        jitted = hardware.tuned_jit(run, tuple(range(operands, function.__code__.co_argcount)), one_core)
+
+        def call(*arguments: Any) -> Any:
+            with hardware.running_on(arguments[-1]):
+                return jitted(*arguments)
+
+        return call
 
     return decorate
 

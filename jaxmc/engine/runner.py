@@ -38,13 +38,18 @@ class Runner:
 
     def run(self, job: Job, draws: Count) -> Any:
         """The tally of the first `draws` draws."""
-        if self.mesh is not None and not is_traced(draws):
-            job = _cut_for(job, draws.to_number() / self.mesh.size)
-        if is_traced((job, draws)):
-            return sweep(job, Count.of(0), draws, self.mesh)
-        total = draws.to_number()
-        with _progress_bar(self.progress, job) as report:
-            return sweep_on_host(job, 0, total, self.mesh, functools.partial(report, total))
+        with hardware.running_on(self.mesh):
+            if is_traced(draws):
+                return sweep(job, Count.of(0), draws, self.mesh)
+            total = draws.to_number()
+            if self.mesh is not None:
+                # Every device is to have some.
+                share = max(hardware.power_of_two(total / self.mesh.size), hardware.MIN_CHUNK)
+                job = replaced(job, chunk=min(job.chunk, share))
+            if is_traced(job):
+                return sweep(job.fitted_to(total, self.mesh), Count.of(0), draws, self.mesh)
+            with _progress_bar(self.progress, job, total) as report:
+                return sweep_on_host(job, 0, total, self.mesh, functools.partial(report, total))
 
     def run_each(self, job_of: Callable[[Any], Job], cases: Sequence[tuple[Any, Count]]) -> list[Any]:
         """The tally of `job_of(case)` for each case and its number of draws, from one compiled program."""
@@ -57,13 +62,18 @@ class Runner:
     def start(self, job: Job, draws: int) -> Callable[[], Any]:
         """A function that gives the tally of a short concrete job, which meanwhile runs on a spare core if it can."""
         if self._has_spare_core:
-            return on_spare_core(lambda: to_host(sweep(job, Count.of(0), Count.of(draws), None)))
+            return on_spare_core(lambda: to_host(sweep(job.fitted_to(draws, None), Count.of(0), Count.of(draws), None)))
         return lambda: self.quietly().run(job, Count.of(draws))
 
     def compile(self, make_job: Callable[[], Job | None]) -> None:
         """Get ready for concrete jobs like that one, if a spare core can do so while the caller works on."""
         if self._has_spare_core:
-            on_spare_core(lambda: (job := make_job()) and sweep(to_host(job), Count.of(0), Count.of(0), None))
+            on_spare_core(
+                lambda: (
+                    (job := make_job())
+                    and sweep(to_host(job).fitted_to(job.chunk, None), Count.of(0), Count.of(0), None)
+                )
+            )
 
     @property
     def _has_spare_core(self) -> bool:
@@ -85,7 +95,7 @@ class Runner:
         if is_traced((jobs, runs, assessment)):
             return _traced_to_tolerance(jobs, looks, caps, assessment, self.mesh)
         runs = list(runs)
-        with _progress_bar(self.progress and jobs[0] is not None, jobs[0]) as report:
+        with _progress_bar(self.progress and jobs[0] is not None, jobs[0], looks[0].to_number()) as report:
             while True:
                 spans = [
                     (0 if run is None else run.draws.to_number(), look.to_number())
@@ -101,9 +111,14 @@ class Runner:
                 looks = next_looks(assessment, caps, runs)
 
 
-def _cut_for(job: Job, draws_each: float) -> Job:
-    """In chunks so small that every device has some."""
-    return replaced(job, chunk=min(job.chunk, max(hardware.power_of_two(draws_each), hardware.MIN_CHUNK)))
+def _extended(run: Any, job: Job, stop: Count, mesh: Mesh | None) -> Any:
+    """`run` up to `stop`, which is traced. Chunks that it would not fill give way to small ones."""
+    sizes, start = hardware.chunk_sizes(job.chunk), run.draws
+    if len(sizes) > 1:
+        unit = job.chunk * (1 if mesh is None else mesh.size)
+        is_long = start.plus(Count.of(unit // 2)).below(stop)
+        run = run.merge(sweep(job, start, stop.where(is_long, start), mesh))
+    return run.merge(sweep(replaced(job, chunk=sizes[-1]), run.draws, stop, mesh))
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -119,7 +134,7 @@ def _traced_to_tolerance(
 
     def advance(carry: tuple[list[Any], list[Count]]) -> tuple[list[Any], list[Count]]:
         runs = [
-            None if job is None else run.merge(sweep(job, run.draws, look, mesh))
+            None if job is None else _extended(run, job, look, mesh)
             for job, run, look in zip(jobs, *carry, strict=True)
         ]
         return runs, next_looks(assessment, caps, runs)
@@ -130,17 +145,19 @@ def _traced_to_tolerance(
 
 
 @contextlib.contextmanager
-def _progress_bar(shown: bool, job: Any) -> Iterator[Callable[[int, int], None]]:
+def _progress_bar(shown: bool, job: Any, planned: int) -> Iterator[Callable[[int, int], None]]:
     """Yields a function of the draws now planned and the draws just finished."""
     if not shown:
         yield lambda planned, finished: None
         return
     from tqdm.auto import tqdm  # Importing it probes for a notebook, and can warn.
 
-    with tqdm(unit=" paths", unit_scale=True) as bar:
+    with tqdm(total=planned * job.sampler.group, unit=" paths", unit_scale=True) as bar:
 
         def report(planned: int, finished: int) -> None:
             bar.total = planned * job.sampler.group
+            if hasattr(bar, "container"):  # A notebook's widget keeps a total of its own.
+                bar.container.children[1].max = bar.total  # pyright: ignore[reportAttributeAccessIssue]
             bar.update(finished * job.sampler.group)
 
         yield report

@@ -1,14 +1,16 @@
 """What the engine asks of a method once it has learned."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Float32
+from jaxtyping import Array, Float
 
 from jaxmc.core.count import Count
+from jaxmc.core.elementary import exp
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.noise import NoiseSource, as_source
 from jaxmc.core.numerics import working_dtype
@@ -24,7 +26,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def weighted(cls, payoff: Float[Array, "*outputs draws"], log_weight: Float[Array, " draws"]) -> Self:
-        return cls(payoff[None], jnp.exp(log_weight / 2)[None])
+        return cls(payoff[None], exp(log_weight / 2)[None])
 
     @classmethod
     def grouped(cls, payoff: Float[Array, "*outputs paths"], group: int) -> Self:
@@ -59,6 +61,10 @@ class Sampler(eqx.Module):
         """The typical magnitude of the terms of a log weight, whose rounding the error bar must cover."""
         return 0.0
 
+    def specialised(self) -> Self:
+        """This sampler without the branches that its concrete numbers rule out, which then need no compiling."""
+        return self
+
     @abc.abstractmethod
     def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
         """`size` draws from index `first`, whose weighted values have the integrand's mean.
@@ -70,24 +76,25 @@ class Sampler(eqx.Module):
 
 def noise_of(sampler: Sampler, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
     """The draws, with each path's noise, of shape (group, dim, draws), in place of its payoff."""
-    return sampler.draw(_Identity(integrand), stream, first, size)
+    return sampler.draw(OnGrid(integrand, lambda noise: noise.whole().astype(working_dtype())), stream, first, size)
 
 
-class _Identity(eqx.Module):
-    """Has the grid of `integrand`, and gives each path's noise as its outputs."""
+class OnGrid(eqx.Module):
+    """Has the grid of `integrand`, and gives another function of its noise."""
 
     integrand: Integrand
+    function: Callable[[NoiseSource], Array] = eqx.field(static=True)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "integrand"), name)
 
     def __call__(self, noise: Array | NoiseSource) -> Array:
-        return as_source(noise).rows(0, self.integrand.dim).astype(working_dtype())
+        return self.function(as_source(noise))
 
 
 class Weighted(Sampler):
     """Draws Gaussian noise from another law than its own."""
 
     @abc.abstractmethod
-    def log_weights(self, points: Float32[Array, "dim size"]) -> Float[Array, " size"]:
+    def log_weights(self, points: NoiseSource) -> Float[Array, " size"]:
         """The logarithm of the standard normal density over this sampler's, at any points, not only its own draws."""

@@ -159,8 +159,7 @@ def _row_totals(terms: Float[Array, "rows chunk"]) -> Float[Array, " rows"]:
 
 
 def _floor_to_power_of_two(x: Array) -> Array:
-    """Clipped so that the result and its reciprocal are both normal numbers."""
+    """From a table, since a TPU cannot read the bits of a float64. The result and its reciprocal are both normal."""
     limits = np.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(x, np.dtype(f"int{limits.bits}"))
-    power = lax.bitcast_convert_type(bits >> limits.nmant << limits.nmant, x.dtype)
-    return jnp.clip(power, limits.tiny, 1 / limits.tiny)
+    powers = np.ldexp(x.dtype.type(1), np.arange(limits.minexp, 1 - limits.minexp, (limits.bits // 32) ** 2))
+    return jnp.where(powers <= x, powers, limits.tiny).max()

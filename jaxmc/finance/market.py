@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from jaxmc.core.elementary import exp, log
+
 
 class Market(NamedTuple):
     """One time on every path. Whatever a payoff does not read is never computed."""
@@ -38,10 +40,10 @@ class Market(NamedTuple):
     def coordinates_of(self, levels: Float[Array, "#assets 1"]) -> Float[Array, "#assets #paths"]:
         if self.origins is None:
             return levels
-        return jnp.log(jnp.maximum(levels / self.origins, np.finfo(levels.dtype).tiny))
+        return log(jnp.maximum(levels / self.origins, np.finfo(levels.dtype).tiny))
 
     def spots_at(self, coordinates: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
-        return coordinates if self.origins is None else self.origins * jnp.exp(coordinates)
+        return coordinates if self.origins is None else self.origins * exp(coordinates)
 
 
 class Bridge(NamedTuple):

@@ -1,5 +1,6 @@
 """The distributions that ship with jaxmc."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, Self
@@ -140,7 +141,7 @@ class Cauchy(LocationScale):
         return 1.0
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(jax.jit, static_argnums=2)
 def _sample(law: Elliptical, words: Array, count: int) -> Float[Array, "count dim"]:
     (stream,) = Stream.split(words, 1)
     return law.draw(KernelNoise.of(stream.key, len(law.loc), Shard(count))).T

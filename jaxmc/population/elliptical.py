@@ -11,10 +11,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import betaln
 from jaxtyping import Array, Bool, Float
 
+from jaxmc.core.elementary import log, log1p
 from jaxmc.core.numerics import matmul, mix, safe_ratio, sum_rows
+from jaxmc.core.special import log_rising_factorial
 from jaxmc.population.noise import KernelNoise, Words, normals, split, uniforms
 from jaxmc.population.shard import Shard
 
@@ -41,12 +42,11 @@ class Elliptical(eqx.Module):
 
     def log_density(self, points: Float[Array, "dim particles"]) -> Float[Array, " particles"]:
         half_dim, squares = len(self.loc) / 2, self._squared_distances(points)
-        log_volume = jnp.log(self.scale if self.scale.ndim == 1 else jnp.diagonal(self.scale)).sum()
+        log_volume = log(self.scale if self.scale.ndim == 1 else jnp.diagonal(self.scale)).sum()
         if self.df is None:
             return -squares / 2 - (log_volume + half_dim * math.log(2 * math.pi))
-        # As a difference of two log-gammas, this would lose its digits at a large df.
-        constant = math.lgamma(half_dim) - betaln(self.df / 2, half_dim) - half_dim * jnp.log(math.pi * self.df)
-        return constant - log_volume - (self.df / 2 + half_dim) * jnp.log1p(squares / self.df)
+        constant = log_rising_factorial(self.df / 2, half_dim) - half_dim * log(math.pi * self.df)
+        return constant - log_volume - (self.df / 2 + half_dim) * log1p(squares / self.df)
 
     def refit(self, points: Float[Array, "dim particles"], shares: Float[Array, " particles"], shard: Shard) -> Self:
         """One EM step towards the weighted points. The scale must be a matrix, and `df` stays as it is.
@@ -110,9 +110,9 @@ def _gamma(words: Words, shape: Float[Array, ""], shard: Shard) -> Float[Array, 
         words, gaussian, uniform = split(words, 3)
         z = normals(gaussian, 1, shard)[0]
         excess = z * lax.rsqrt(9 * level)
-        bound = z**2 / 2 + level * (3 * jnp.log1p(excess) - excess * (3 + excess * (3 + excess)))
+        bound = z**2 / 2 + level * (3 * log1p(excess) - excess * (3 + excess * (3 + excess)))
         # Written so that a shape of NaN is accepted, and cannot loop for ever.
-        rejected = (excess <= -1) | (jnp.log1p(-uniforms(uniform, shard)) > bound)
+        rejected = (excess <= -1) | (log1p(-uniforms(uniform, shard)) > bound)
         return words, jnp.where(pending, level * (1 + excess) ** 3, draws), pending & rejected
 
     words, boost = split(words, 2)

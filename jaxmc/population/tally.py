@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.dual import array_library
+from jaxmc.core.elementary import log
 from jaxmc.core.numerics import safe_ratio
 from jaxmc.population.shard import Shard
 
@@ -58,7 +59,7 @@ class RatioTally(NamedTuple):
         mass, magnitude = count if weights is None else shard.total(v), shard.total(jnp.abs(y))
         ratio, shares = safe_ratio(shard.total(y), mass), v * _inverse(mass)[..., None]
         residuals = (y - ratio[..., None] * v) * _inverse(magnitude)[..., None]
-        squares, log_mass = shard.total(residuals**2), jnp.log(mass / count)
+        squares, log_mass = shard.total(residuals**2), log(mass / count)
         # A batch that misses the mass of the integrand has a small variance, but not a small one relative to its
         # mean absolute term, whose expectation is the same under every proposal.
         if weights is None:

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.core import hardware
+from jaxmc.core.elementary import exp, log
 from jaxmc.core.numerics import fold_rows, safe_ratio, sum_rows
 from jaxmc.population.moves import Move, Points
 from jaxmc.population.shard import Shard
@@ -43,12 +44,12 @@ class Cloud(NamedTuple):
 
     @property
     def weights(self) -> Float[Array, " particles"]:
-        return jnp.exp(self.log_weights)
+        return exp(self.log_weights)
 
     @property
     def log_shares(self) -> Float[Array, " particles"]:
         """The logarithms of the weights, scaled to sum to 1."""
-        return self.log_weights - jnp.log(self.shard.total(self.weights))
+        return self.log_weights - log(self.shard.total(self.weights))
 
     @property
     def effective_samples(self) -> Float[Array, ""]:
@@ -58,7 +59,7 @@ class Cloud(NamedTuple):
     def perplexity(self) -> Float[Array, ""]:
         mass = self.shard.total(self.weights)
         mean_log = self.shard.total(jnp.where(self.weights > 0, self.weights * self.log_weights, 0)) / mass
-        return jnp.where(self.empty, 0, mass * jnp.exp(-mean_log) / self.shard.particles)
+        return jnp.where(self.empty, 0, mass * exp(-mean_log) / self.shard.particles)
 
 
 class ProposalDensity(NamedTuple):
@@ -89,11 +90,11 @@ def proposal(
         rows = [
             _marginal(move, previous, points) if move.markov else row for move, row in zip(moves, rows, strict=True)
         ]
-    joint = _nan_as_impossible(jnp.stack(rows) + jnp.log(weights)[:, None])
+    joint = _nan_as_impossible(jnp.stack(rows) + log(weights)[:, None])
     top = fold_rows(jnp.maximum, joint)
-    terms = jnp.where(joint == top[None], 1, jnp.exp(joint - top[None]))
+    terms = jnp.where(joint == top[None], 1, exp(joint - top[None]))
     total = sum_rows(terms)
-    return ProposalDensity(jnp.where(jnp.isnan(own), own, top + jnp.log(total)), safe_ratio(terms, total[None]))
+    return ProposalDensity(jnp.where(jnp.isnan(own), own, top + log(total)), safe_ratio(terms, total[None]))
 
 
 def _marginal(move: Move, previous: Cloud, points: Points) -> Float[Array, " particles"]:
@@ -109,7 +110,7 @@ def _marginal(move: Move, previous: Cloud, points: Points) -> Float[Array, " par
         # Fused into the reductions, as in `logsumexp`, the densities take a CPU three times as long.
         terms = hardware.materialise(lambda: jax.vmap(log_terms)(block), (size, len(log_shares)), points.dtype)
         top = jnp.nan_to_num(terms.max(axis=1))
-        return top + jnp.log(jnp.exp(terms - top[:, None]).sum(axis=1))
+        return top + log(exp(terms - top[:, None]).sum(axis=1))
 
     blocks = jnp.pad(points.T, [(0, -particles % size), (0, 0)]).reshape(-1, size, dim)
     return lax.map(in_block, blocks).ravel()[:particles]

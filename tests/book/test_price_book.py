@@ -1,6 +1,5 @@
 """Pricing books."""
 
-import collections
 import datetime
 import itertools
 import math
@@ -23,6 +22,7 @@ from jaxmc.book.reading.trades import read_book
 from jaxmc.book.structures import Structure, padded_size
 from jaxmc.book.variants import CHOICES
 from jaxmc.cli import main
+from jaxmc.core import hardware
 from tests.books import CALL, calls, loaded, saved
 from tests.support import KEY, black, black_scholes, numpy_paths
 
@@ -209,12 +209,13 @@ def test_devices_change_no_price(devices):
 
 
 @pytest.mark.long
-def test_an_accelerators_vmap_changes_no_price(monkeypatch):
+@pytest.mark.parametrize("stop", [{}, {"rtol": 1e-3}], ids=["samples", "rtol"])
+def test_small_trades_share_an_accelerators_launches_and_keep_their_prices(stop):
     book = [*calls(20), {"id": "bad", **CALL, "vol": -1}]
-    expected = prices(mc.price_book(book))
-    monkeypatch.setattr(programs, "trades_at_once", lambda dim, samples: 8)
-    monkeypatch.setattr(programs, "_recent", collections.OrderedDict())
-    assert prices(mc.price_book(book)) == pytest.approx(expected, rel=2e-6, nan_ok=True)
+    expected = prices(mc.price_book(book, **stop))
+    with hardware.laid_out_for("gpu"):
+        assert programs.trades_at_once(256, 1 << 17, False) == (32, 1 << 14)
+        assert prices(mc.price_book(book, **stop)) == pytest.approx(expected, rel=2e-6, nan_ok=True)
 
 
 @pytest.mark.long

@@ -8,10 +8,14 @@ import signal
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import jax
+import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc.book import own_cache
 from jaxmc.book.journal import Journal
 from jaxmc.book.programs import BatchProgram
 from tests.books import CALL, calls, saved
@@ -158,6 +162,33 @@ def test_two_runs_cannot_share_an_output(book, output, journal):
         mc.price_book(book, output=output)
 
 
+def test_two_runs_cannot_share_a_journal_on_windows(journal, monkeypatch):
+    held = []
+
+    def locking(descriptor, mode, length):
+        if held:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        held.append(os.lseek(descriptor, 0, os.SEEK_CUR))
+
+    monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(locking=locking, LK_NBLCK=2))
+    monkeypatch.setattr("jaxmc.book.journal.sys", SimpleNamespace(platform="win32"))
+    with contextlib.closing(Journal(journal, [""], {}, False)), pytest.raises(ValueError, match="Another run"):
+        Journal(journal, [""], {}, True)
+    assert 0 < journal.stat().st_size < 100 < held[0]
+
+
+def test_a_later_process_loads_the_program_that_it_kept_and_replaces_a_damaged_one(tmp_path, compilations):
+    def run():
+        lowered, before = jax.jit(lambda x: {"twice": 2 * x}).lower(np.float32(1)), len(compilations)
+        program = own_cache.compiled(lowered, jax.devices()[:1], tmp_path)
+        return float(program(np.float32(21))["twice"]), len(compilations) - before
+
+    assert [run(), run()] == [(42, 1), (42, 0)]
+    (file,) = tmp_path.iterdir()
+    file.write_bytes(file.read_bytes()[:100])
+    assert run() == (42, 1)
+
+
 @pytest.fixture
 def start(book, output, folder):
     """Start the command in a process that dies at `point`, if one is given."""
@@ -211,7 +242,7 @@ def two_processes(start, *options, points=(None, None)):
 
 @pytest.mark.long
 @pytest.mark.parametrize("victim", [0, 1])
-def test_two_processes_survive_the_loss_of_either(victim, start, output, journal, uninterrupted):
+def test_two_processes_survive_the_loss_of_either(victim, start, output, journal, uninterrupted, folder):
     points = [None, None]
     points[victim] = "jaxmc.book.run.BookRun.accept:2"  # The first call takes in the journal, and the next a round.
     results = two_processes(start, points=points)
@@ -226,6 +257,7 @@ def test_two_processes_survive_the_loss_of_either(victim, start, output, journal
     assert (first, second) == (0, 0), summary + silence
     assert f"{len(BOOK):,} ok" in summary
     assert output.read_bytes() == uninterrupted
+    assert any((folder / "jaxmc" / "processes").iterdir()), "the second process keeps its programs too"
 
 
 def test_a_journal_still_resumes_where_a_row_has_since_been_accepted_or_refused(output, journal):

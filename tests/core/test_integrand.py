@@ -34,7 +34,10 @@ def test_the_size_of_the_blocks_changes_nothing(rows, monkeypatch):
 
     @jax.jit
     def both():
-        sources = GeneratedNoise(STREAM, Count.of(512), 64), StoredNoise(STREAM.normals(Count.of(512), paths.dim, 64))
+        sources = (
+            GeneratedNoise(STREAM, Count.of(512), paths.dim, 64),
+            StoredNoise(STREAM.normals(Count.of(512), paths.dim, 64)),
+        )
         return [(paths(source), paths.fold(source, record=True)[1]) for source in sources]
 
     for in_blocks, whole in zip(*both(), strict=True):
@@ -99,7 +102,7 @@ def test_a_rebate_falls_due_at_its_hit_and_the_option_at_maturity():
 def test_the_features_are_the_spot_and_the_hidden_variance():
     paths, size = paths_of(HESTON, mc.Asian(100.0, 1.0, 4), steps=4), 1 << 16
     features = np.asarray(
-        jax.jit(lambda: paths.fold(GeneratedNoise(STREAM, Count.of(0), size), record=True)[1])(), float
+        jax.jit(lambda: paths.fold(GeneratedNoise(STREAM, Count.of(0), paths.dim, size), record=True)[1])(), float
     )
     times = np.arange(5) / 4
     exact = np.stack([100 * np.exp(0.03 * times), 0.04 + 0.05 * np.exp(-2 * times)], axis=1)

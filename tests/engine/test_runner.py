@@ -2,11 +2,14 @@ import os
 import subprocess
 import sys
 import threading
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import tqdm.auto
+import tqdm.std
 from jax import lax
 
 import jaxmc as mc
@@ -20,19 +23,11 @@ from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Draws
 from jaxmc.engine.summary import Summary
 from tests.papers import DIGITAL, DIGITAL_PRICE, experiment
-from tests.support import KEY, assert_agrees, black_scholes, expectation, price
+from tests.support import KEY, assert_agrees, assert_same_up_to_rounding, black_scholes, expectation, price
 
 BARRIER = experiment("barrier L=90")[:2]
 CALL = mc.BlackScholes(100.0, 0.2, 0.05), mc.European(100.0, 1.0)
 CALL_PRICE = black_scholes(100, 100, 0.2, 0.05, 1)
-
-
-def assert_same_up_to_rounding(a, b):
-    assert a.samples == b.samples
-    assert a.status == b.status
-    for figure in (lambda r: r.value, lambda r: r.stderr, lambda r: r.diagnostics.effective_samples):
-        assert float(figure(a)) == pytest.approx(float(figure(b)), rel=2e-5)
-    assert float(a.diagnostics.tail_index) == pytest.approx(float(b.diagnostics.tail_index), abs=0.01)
 
 
 @pytest.mark.parametrize("stop", [{"samples": 70_001}, {"rtol": 4e-3}], ids=["samples", "rtol"])
@@ -43,14 +38,6 @@ def assert_same_up_to_rounding(a, b):
 )
 def test_layout_changes_a_result_only_by_rounding(stop, layout):
     assert_same_up_to_rounding(price(*BARRIER, key=KEY, **stop), price(*BARRIER, key=KEY, **stop, **layout))
-
-
-def test_the_accelerator_layout_gives_the_same_result(monkeypatch):
-    """Large chunks, unrolled steps, no threads and no packing: what a GPU gets, run here on the CPU."""
-    problem = mc.BlackScholes([100.0, 90.0], 0.2, correlation=0.5), mc.Asian(95.0, 1.0, 11, on=mc.Basket())
-    expected = price(*problem, key=KEY, samples=70_001)
-    monkeypatch.setattr(hardware, "on_cpu", lambda: False)
-    assert_same_up_to_rounding(price(*problem, key=KEY, samples=70_001), expected)
 
 
 @pytest.mark.parametrize("cores", [1, 3])
@@ -168,3 +155,23 @@ def test_a_progress_bar_counts_the_paths_only_if_asked(capsys):
     assert capsys.readouterr() == ("", "")
     price(*CALL, key=KEY, samples=3_000_000, progress=True)
     assert "3.00M/3.00M" in capsys.readouterr().err
+
+
+def test_a_notebooks_progress_bar_has_its_total_from_the_start(monkeypatch):
+    """The widget copies the total when it is made, and not afterwards."""
+    fills = []
+
+    class Widget(tqdm.std.tqdm):
+        def __init__(self, total=None, **options):
+            self.container = SimpleNamespace(children=[None, SimpleNamespace(max=total or 1)])
+            super().__init__(total=total, **options)
+
+        def update(self, count):
+            super().update(count)
+            fills.append((self.n, self.container.children[1].max))
+
+    monkeypatch.setattr(tqdm.auto, "tqdm", Widget)
+    result = price(*DIGITAL, key=KEY, rtol=3e-3, progress=True)
+    assert len({total for _, total in fills}) > 1
+    assert all(done <= total for done, total in fills)
+    assert fills[-1] == (result.samples, result.samples)

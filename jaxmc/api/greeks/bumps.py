@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.count import Count
+from jaxmc.core.elementary import expm1
 from jaxmc.core.noise import StoredNoise
 from jaxmc.core.numerics import safe_ratio
 from jaxmc.engine.random import Stream
@@ -73,7 +74,7 @@ class BumpSizes(NamedTuple):
         )
         moves = size * assets * jnp.maximum(radius, _LEAST_RADIUS * root_time)
         if final.is_logarithmic:
-            moves = -jnp.expm1(-widest * jnp.maximum(moves, _LEAST_MOVE)) / widest * spots
+            moves = -expm1(-widest * jnp.maximum(moves, _LEAST_MOVE)) / widest * spots
         else:
             # Dynamics are apt to change at 0, as a square root's do.
             moves = jnp.clip(_MOST_WIDTH * jnp.abs(spots), _LEAST_RADIUS * moves, moves)

@@ -9,12 +9,12 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.core.checks import refuse
 from jaxmc.core.count import Count
+from jaxmc.core.jax_internals import enable_x64
 from jaxmc.core.results.markup import table
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import is_traced
@@ -158,7 +158,7 @@ class Estimate(Result):
 
 def precision_of(field: Array) -> AbstractContextManager[Any]:
     """A result may outlive the `jax.enable_x64` block that made it."""
-    return jax.enable_x64(field.dtype.itemsize == 8)
+    return enable_x64(field.dtype.itemsize == 8)
 
 
 def standard_errors(level: float) -> float:

@@ -63,8 +63,8 @@ _MESSAGES = {
         "The cap on paths came before the tolerance. Raise `samples`, or loosen it; near 0, use `atol`, not `rtol`."
     ),
     Status.PRECISION_LIMIT: (
-        "The tolerance is below the rounding error of the floating-point type. Loosen it, or use float64 "
-        "through jax.config.update('jax_enable_x64', True)."
+        "The tolerance is below the rounding error of the floating-point type. Loosen it; or on a CPU or a GPU, use "
+        "float64 through jax.config.update('jax_enable_x64', True). A TPU has no float64."
     ),
     Status.DIVERGED: (
         "The adaptation did not settle, so the value may be far off. Lower `gain` or leave it out; or raise `radius`, "

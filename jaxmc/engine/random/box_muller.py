@@ -9,16 +9,15 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float32, UInt32
+from jaxtyping import Array, Bool, Float32, UInt32
 
-from jaxmc.core.special import MANTISSA_BITS, SQRT_HALF_BITS, polynomial
+from jaxmc.core.elementary import LOG_RATIO, polynomial, split_exponent
 
-# Minimax fits, highest power first: -2 log(1 + m) / m for 1 + m in [√½, √2]; sin(x) / x and cos(x) in x², for
-# |x| ≤ π/2. Each is off by less than float32's rounding.
-_LOG = (-0.17959046, 0.28853753, -0.29767367, 0.33103576, -0.39926955, 0.5000517, -0.66667867, 0.99999964, -2)
+# Minimax fits of sin(x) / x and cos(x) in x², for |x| ≤ π/2. Each is off by less than float32's rounding.
 _SIN = (2.6000548e-06, -0.00019806615, 0.008333017, -0.16666657, 1)
 _COS = (-2.6077106e-07, 2.4761886e-05, -0.0013888404, 0.04166664, -0.5, 1)
 
+_RADIANS = math.pi * 2.0**-24
 _SIGN_BIT = np.uint32(1 << 31)
 _view = lax.bitcast_convert_type
 
@@ -26,20 +25,32 @@ _view = lax.bitcast_convert_type
 def box_muller(
     first: UInt32[Array, "*n"], second: UInt32[Array, "*n"]
 ) -> tuple[Float32[Array, "*n"], Float32[Array, "*n"]]:
-    # Signed words, because converting unsigned ones to floats takes several instructions before AVX-512.
-    coarse, spare = _view(first, jnp.int32), _view(second, jnp.int32)
-    fraction = (spare & 0xFF).astype(jnp.float32) * 2.0**-8 + 2.0**-9
-    radius = _radius(jnp.abs(coarse.astype(jnp.float32) + fraction))
-    radius = _view(_view(radius, jnp.uint32) | (first & _SIGN_BIT), jnp.float32)
-    angle = ((spare >> 8).astype(jnp.float32) + 0.5) * (math.pi * 2.0**-24)
+    radius, turn = _polar(first, second)
+    angle = turn * _RADIANS
     square = angle * angle
     return radius * angle * polynomial(_SIN, square), radius * polynomial(_COS, square)
 
 
+def one_of_box_muller(first: UInt32[Array, "*n"], second: UInt32[Array, "*n"], is_first: Bool[Array, "*n"]) -> Array:
+    """For a GPU, whose threads take one each.
+
+    With a true sine in a kernel, XLA no longer repeats its code for four paths, which is slow to compile and spills.
+    """
+    radius, turn = _polar(first, second)
+    return radius * lax.sin(lax.select(is_first, turn, 2.0**23 - lax.abs(turn)) * _RADIANS)
+
+
+def _polar(first: Array, second: Array) -> tuple[Array, Array]:
+    """A signed radius, and an angle within ±2²³ units."""
+    # Signed words, because converting unsigned ones to floats takes several instructions before AVX-512.
+    coarse, spare = _view(first, jnp.int32), _view(second, jnp.int32)
+    fraction = (spare & 0xFF).astype(jnp.float32) * 2.0**-8 + 2.0**-9
+    radius = _radius(jnp.abs(coarse.astype(jnp.float32) + fraction))
+    return _view(_view(radius, jnp.uint32) | (first & _SIGN_BIT), jnp.float32), (spare >> 8).astype(jnp.float32) + 0.5
+
+
 def _radius(scaled: Array) -> Array:
     """√(-2 log u), for u = scaled / 2³¹ in (0, 1]."""
-    bits = _view(scaled, jnp.int32)
-    exponent = (bits - SQRT_HALF_BITS) >> MANTISSA_BITS
-    excess = _view(bits - (exponent << MANTISSA_BITS), jnp.float32) - 1
+    exponent, excess = split_exponent(scaled)
     halvings = (31 - exponent).astype(jnp.float32)
-    return jnp.sqrt(excess * polynomial(_LOG, excess) + halvings * (2 * math.log(2)))
+    return jnp.sqrt(excess * polynomial(LOG_RATIO, excess) + halvings * (2 * math.log(2)))

@@ -18,8 +18,8 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
+from jaxmc.core.quantile import normal_quantile_in_stages
 from jaxmc.engine.random.labels import Label
-from jaxmc.engine.random.quantile import normal_quantile
 from jaxmc.engine.random.stream import Stream
 
 REPLICATES = 32
@@ -104,7 +104,7 @@ class Points(NamedTuple):
             return (cells + finer[:, None] * 2.0**-16) * 2.0**-_BITS
 
         shape = *self.digits.shape, REPLICATES
-        return normal_quantile(hardware.materialise(tails, shape, dtype).reshape(len(self.digits), -1))
+        return normal_quantile_in_stages(hardware.materialise(tails, shape, dtype)).reshape(len(self.digits), -1)
 
 
 def _reversed(bits: Array | np.ndarray) -> Array:

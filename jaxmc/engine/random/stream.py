@@ -13,7 +13,7 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import refuse
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
-from jaxmc.engine.random.box_muller import box_muller
+from jaxmc.engine.random.box_muller import box_muller, one_of_box_muller
 from jaxmc.engine.random.labels import Label
 from jaxmc.engine.random.threefry import threefry, threefry_of_integers
 
@@ -27,7 +27,7 @@ _FORK_DOMAIN = np.uint32(0x666F726B)
 _COORDINATE_BITS = 20
 
 Mean = Callable[[int], Float32[Array, "dim #pairs"]]
-"""The mean of the even paths (0) or of the odd (1). It is a function so that it runs in the generator's own kernel."""
+"""The mean of the even paths (0) or of the odd (1), which a CPU adds in the generator's own kernel."""
 
 
 def key_words(key: Any) -> UInt32[Array, " words"]:
@@ -92,29 +92,30 @@ class Stream(NamedTuple):
     ) -> Float32[Array, "dim paths"]:
         """`dim` coordinates, after the first `skip`, of `paths` paths from index `first`. Both of those are even."""
 
+        def rows(width: int) -> Array:
+            numbers = lax.broadcasted_iota(jnp.uint32, (dim, width), 0)
+            return numbers if skip is None else numbers + skip
+
+        if not hardware.on_cpu():
+            # Each path hashes its own counter, so that a thread needs nothing from its neighbour.
+            offsets = jnp.arange(paths, dtype=jnp.uint32)[None]
+            is_even = jnp.broadcast_to(offsets & 1 == 0, (dim, paths))
+            return one_of_box_muller(*self._bits(first, rows(paths), offsets >> 1), is_even)
+
+        def pack() -> Array:
+            both = box_muller(*self._bits(first, rows(paths // 2), jnp.arange(paths // 2, dtype=jnp.uint32)[None]))
+            return lax.complex(*(z if mean is None else z + mean(parity) for parity, z in enumerate(both)))
+
         def interleave() -> Array:
-            even, odd = self._pairs(first, dim, paths // 2, mean, skip)
-            return jnp.stack([even, odd], axis=-1).reshape(dim, paths)
+            # A CPU kernel has one output, so XLA would hash each counter twice. A complex number holds both.
+            packed = hardware.materialise(pack, (dim, paths // 2), np.complex64)
+            return jnp.stack([packed.real, packed.imag], axis=-1).reshape(dim, paths)
 
         return hardware.materialise(interleave, (dim, paths), np.float32)
 
-    def _pairs(self, first: Count, dim: int, count: int, mean: Mean | None, skip: Any) -> tuple[Array, Array]:
+    def _bits(self, first: Count, rows: UInt32[Array, "*#n"], offsets: UInt32[Array, "*#n"]) -> tuple[Array, Array]:
         # Paths 2i and 2i + 1 share a counter, so that no draw is wasted whatever the dimension. Its first word
         # is the low word of i; its second holds the rest of i above the coordinate.
-        shape = dim, count
-        first_pair = Count(first.high >> 1, (first.high << 31) | (first.low >> 1))
-        pairs = first_pair.plus(Count.of_word(jnp.arange(count, dtype=jnp.uint32)))
-
-        def draw() -> list[Array]:
-            rows = lax.broadcasted_iota(jnp.uint32, shape, 0)
-            rows = rows if skip is None else rows + skip
-            counter = jnp.broadcast_to(pairs.low, shape), (pairs.high << _COORDINATE_BITS)[None] | rows
-            both = list(box_muller(*threefry(self.key, *counter, _DRAW_ROUNDS)))
-            return both if mean is None else [z + mean(parity) for parity, z in enumerate(both)]
-
-        if not hardware.on_cpu():
-            even, odd = draw()
-            return even, odd
-        # A CPU kernel has one output, so XLA would hash each counter twice. A complex number holds both.
-        packed = hardware.materialise(lambda: lax.complex(*draw()), shape, np.complex64)
-        return packed.real, packed.imag
+        pairs = Count(first.high >> 1, (first.high << 31) | (first.low >> 1)).plus(Count.of_word(offsets))
+        counter = jnp.broadcast_arrays(pairs.low, (pairs.high << _COORDINATE_BITS) | rows)
+        return threefry(self.key, counter[0], counter[1], _DRAW_ROUNDS)

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmc.core import hardware
 from jaxmc.core.checks import Check, Numbers, as_numbers, non_negative, replaced, require_rank, unchecked
+from jaxmc.core.elementary import exp
 from jaxmc.core.numerics import safe_sqrt, working_dtype
 from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import Interval, enough_steps
@@ -77,7 +79,7 @@ class CIR(Bridged, Differentiable, Refinable, LawHints):
 
     def market(self, state: _RateState, interval: Interval) -> Market:
         rate = self._rate(state)
-        return Market(rate[None], jnp.exp(-(state.area + rate * (interval.dt / 2))))
+        return Market(rate[None], exp(-(state.area + rate * (interval.dt / 2))))
 
     def bridge(
         self, constants: None, before: _RateState, after: _RateState, interval: Interval, noise: Array
@@ -139,7 +141,9 @@ class _MomentMatchedCIR(CIR):
             ratio = self.vol * jnp.sqrt(terms.slope * rate + terms.base) / (rate + drift + TINY)
             return drift + (rate + drift) * excess(ratio, normal)
 
-        # The ratio is largest from a rate of 0, where its square is vol² / (2 kappa theta).
         terms: Reversion = interval.terms
+        if not hardware.on_cpu():  # A branch would end an accelerator's kernel at every step.
+            return by(relative_excess)
+        # The ratio is largest from a rate of 0, where its square is vol² / (2 kappa theta).
         stays_quadratic = (self.vol**2 < 2 * self.kappa * self.theta * SWITCH**2) & (interval.dt > 0)
         return lax.cond(stays_quadratic, lambda: by(quadratic_excess), lambda: by(relative_excess))

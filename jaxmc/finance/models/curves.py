@@ -19,6 +19,7 @@ from jaxmc.core.checks import (
     replaced,
     require_rank,
 )
+from jaxmc.core.elementary import exp
 from jaxmc.core.numerics import matmul, safe_sqrt
 
 
@@ -111,5 +112,5 @@ def deviations(vol: Curve, starts: Float[Array, " n"], ends: Float[Array, " n"])
 
 def discount_factor(rate: Curve, time: Float[Array, ""]) -> Float[Array, ""]:
     if not isinstance(rate, Piecewise):
-        return jnp.exp(-rate * time)
-    return jnp.exp(-integrals(rate, jnp.zeros(1, time.dtype), time[None])[0, 0])
+        return exp(-rate * time)
+    return exp(-integrals(rate, jnp.zeros(1, time.dtype), time[None])[0, 0])

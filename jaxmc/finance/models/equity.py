@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, as_numbers, finite, positive, refuse, require_rank
+from jaxmc.core.elementary import exp
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import sum_rows, working_dtype
 from jaxmc.finance.market import Bridge, Market
@@ -56,7 +57,7 @@ class EquityModel(Bridged, Differentiable, LawHints):
 
     def market(self, state: Any, interval: Interval) -> Market:
         origins, returns = column(self.spot), self.log_returns(state)
-        return Market(origins * jnp.exp(returns), discount_factor(self.rate, interval.end), origins, returns)
+        return Market(origins * exp(returns), discount_factor(self.rate, interval.end), origins, returns)
 
 
 class CorrelatedModel(EquityModel):

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_flag, refuse, replaced, unchecked
+from jaxmc.core.elementary import exp
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.finance.market import Bridge
 from jaxmc.finance.models.base import Interval, column
@@ -110,7 +111,7 @@ class LocalVol(CorrelatedModel, Refinable):
         return unchecked(_IntegratedLocalVol, **vars(self)) if isinstance(self.vol, VolGrid) else self
 
     def _volatility(self, state: Array, interval: Interval) -> Float[Array, "#assets paths"]:
-        spots = column(self.spot) * jnp.exp(jnp.maximum(state, _RUIN))
+        spots = column(self.spot) * exp(jnp.maximum(state, _RUIN))
         return jnp.where(state < _RUIN, 0, self._volatility_at(spots, interval))
 
     def _volatility_at(self, spots: Array, interval: Interval) -> Float[Array, "#assets paths"]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, Numbers, as_numbers, finite, known, non_negative, replaced, require_rank, unchecked
+from jaxmc.core.elementary import exp, expm1, log
 from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.core.special import exponential_from
 from jaxmc.finance.market import Bridge, Market
@@ -146,7 +147,7 @@ class Merton(EquityModel, Refinable):
 
     def _terms(self, starts: Array, ends: Array, maturity: Array) -> _MertonTerms:
         deviation, jumps = deviations(self.vol, starts, ends)[:, 0], self.jump_rate * (ends - starts)
-        compensator = jumps * jnp.expm1(self.jump_mean + self.jump_std**2 / 2)
+        compensator = jumps * expm1(self.jump_mean + self.jump_std**2 / 2)
         carry = integrals(self.rate, starts, ends) - integrals(self.dividend, starts, ends)
         share = safe_ratio(ends - starts, maturity)
         least = jnp.where(self.jump_rate > 0, self._least_jumps, 0), _LEAST_JUMPS_FOR_DERIVATIVES
@@ -251,7 +252,7 @@ class _JumpAdaptedMerton(Merton):
         now = jnp.where((steps == 1) | (state.at_jump > 0), jnp.ceil(count / steps), 0)
         events, left = jnp.minimum(count - now, steps - 1), jnp.where(is_first, 1, state.left)
         # The first step makes no jump unless it is the only one, so the normal for a jump's size is free to time one.
-        earliest = -jnp.expm1(-exponential_from(jnp.where(is_first, noise[2], noise[1])) / jnp.maximum(events, 1))
+        earliest = -expm1(-exponential_from(jnp.where(is_first, noise[2], noise[1])) / jnp.maximum(events, 1))
         earliest, even = hardware.stored(lax.stop_gradient(earliest)), 1 / (steps - events)
         at_jump = (events > 0) & (earliest <= even)
         share = lax.stop_gradient(left * jnp.where(at_jump, earliest, even))
@@ -264,7 +265,7 @@ class _JumpAdaptedMerton(Merton):
 
     def market(self, state: _JumpAdaptedState, interval: Interval) -> Market:
         market = super().market(state, interval)
-        return market._replace(discount=market.discount * jnp.exp(state.lag))
+        return market._replace(discount=market.discount * exp(state.lag))
 
     def bridge(
         self, constants: None, before: _JumpAdaptedState, after: _JumpAdaptedState, interval: Interval, noise: Array
@@ -280,5 +281,5 @@ def _diffusion(terms: _MertonTerms, noise: Array) -> Array:
 def _poisson_ratio(count: Array, mean: Array, drawn_mean: Array) -> Array:
     """The chance of `count` under `mean` over that under `drawn_mean`, with the right derivative at a mean of 0."""
     ratio = safe_ratio(mean, drawn_mean)
-    power = jnp.where(count == 1, ratio, jnp.exp(count * jnp.log(jnp.maximum(ratio, 1e-10))))
-    return power * jnp.exp(drawn_mean - mean)
+    power = jnp.where(count == 1, ratio, exp(count * log(jnp.maximum(ratio, 1e-10))))
+    return power * exp(drawn_mean - mean)

@@ -5,7 +5,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.core.special import exponential_from_upper, fast_log, fast_log1p, polynomial
+from jaxmc.core.elementary import expm1, fast_log, polynomial
+from jaxmc.core.special import exponential_from_upper, fast_log1p
 
 _Row = Float[Array, " paths"]
 
@@ -33,7 +34,8 @@ class Reversion(NamedTuple):
     def of(cls, kappa: Array, theta: Array, dt: Array) -> Self:
         half = kappa * dt / 2
         small, large = jnp.minimum(half, 0.2), jnp.maximum(half, 0.05)
-        deficit = jnp.where(half < 0.1, small**2 * polynomial(_TANH_DEFICIT, small**2), 1 - jnp.tanh(large) / large)
+        decay = expm1(-2 * large)
+        deficit = jnp.where(half < 0.1, small**2 * polynomial(_TANH_DEFICIT, small**2), 1 + decay / (2 + decay) / large)
         end_weight = dt * (1 - deficit) / 2
         tanh = kappa * end_weight
         pull, span = 2 * tanh / (1 + tanh), 2 * end_weight / (1 + tanh)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, finite, refuse, replaced, require_rank
+from jaxmc.core.elementary import exp
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.numerics import working_dtype
 from jaxmc.finance.market import Bridge, Market
@@ -143,12 +144,12 @@ class SDE(Bridged, Differentiable):
 
     def market(self, state: _EulerState, interval: Interval) -> Market:
         if state.area is not None:
-            discount = jnp.exp(-(state.area + self._at(self.rate, interval.end, state)[0] * (interval.dt / 2)))
+            discount = exp(-(state.area + self._at(self.rate, interval.end, state)[0] * (interval.dt / 2)))
         else:
             assert not callable(self.rate)
             discount = discount_factor(self.rate, interval.end)
         if self._bumps is not None:
-            discount *= jnp.exp(-self._bumps[1] * interval.end)
+            discount *= exp(-self._bumps[1] * interval.end)
         values = self._values(state)
         return Market(values[: self.assets], discount, factors=None if self.factors is None else values[self.assets :])
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, enforce, finite, positive
+from jaxmc.core.elementary import exp, log
 from jaxmc.core.numerics import geometric_mean
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Market
@@ -91,10 +92,10 @@ class Asian(Option):
         origin, total = memory
         count = calendar.sum()
         if self.past_count is not None and self.past_average is not None:
-            past = jnp.log(self.past_average) if self.average == "geometric" else self.past_average
+            past = log(self.past_average) if self.average == "geometric" else self.past_average
             total, count = total + self.past_count * (past - origin), count + self.past_count
         mean = origin + total / count
-        average = jnp.exp(mean) if self.average == "geometric" else mean
+        average = exp(mean) if self.average == "geometric" else mean
         if self.strike is None:
             return market.discount * intrinsic(self.kind, self.underlying(market.spots), average)
         return market.discount * intrinsic(self.kind, average, self.strike)
@@ -121,7 +122,7 @@ class Asian(Option):
 
     def _term(self, market: Market) -> Array:
         underlying = self.underlying(market.spots)
-        return jnp.log(underlying) if self.average == "geometric" else underlying
+        return log(underlying) if self.average == "geometric" else underlying
 
 
 def _is_empty(values: Any) -> bool:

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, finite, require_rank
+from jaxmc.core.elementary import log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import fold_rows
 from jaxmc.finance.grid import Dates, Grid
@@ -215,7 +216,7 @@ class Barrier(Wrapper):
         )
         if self.knock == "in":
             return bridge.chance_of_zero(), before
-        growth = functools.partial(bridge.growth_to_zero, jnp.log(_as_row(market.discount) / before))
+        growth = functools.partial(bridge.growth_to_zero, log(_as_row(market.discount) / before))
         nodes = math.ceil(_NODES / (market.bridge.steps or 1) ** 0.5)
         discount = lax.cond(
             _matters(self.rebate) > 0, lambda: before * growth(nodes), lambda: jnp.zeros_like(bridge.end)

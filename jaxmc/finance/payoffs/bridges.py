@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmc.core.elementary import exp
 from jaxmc.core.numerics import safe_sqrt, sum_rows
 from jaxmc.core.special import exponential_from
 from jaxmc.finance.market import Market
@@ -74,7 +75,7 @@ class BrownianBridge(NamedTuple):
             # A path that touches 0 lies, on average, half way between 0 and the middle of its ends.
             variance = jnp.maximum(variance - self.skew * (self.start + self.end) / 4, variance / 4)
         is_open = (product > 0) & (product < _REMOTE * variance)
-        chance = jnp.exp(-jnp.where(is_open, product, 0) / jnp.where(is_open, variance, 1))
+        chance = exp(-jnp.where(is_open, product, 0) / jnp.where(is_open, variance, 1))
         return jnp.where(product > 0, jnp.where(is_open, chance, 0), 1)
 
     def growth_to_zero(self, exponent: Array, nodes: int) -> Rows:
@@ -90,7 +91,7 @@ class BrownianBridge(NamedTuple):
         def add(total: Array, row: Array) -> tuple[Array, None]:
             node, weight = row
             root = (node * deviation + jnp.sqrt((node * deviation) ** 2 + near * far)) ** 2
-            early, late = jnp.exp(exponent * near**2 / (near**2 + root)), jnp.exp(exponent * root / (root + far**2))
+            early, late = exp(exponent * near**2 / (near**2 + root)), exp(exponent * root / (root + far**2))
             return total + weight * (early + (late - early) * (near * far / (root + near * far))), None
 
         rule = jnp.asarray(_half_normal_rule(nodes), near.dtype)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmc.core.elementary import exp
 from jaxmc.core.numerics import safe_ratio, sum_rows
 from jaxmc.core.special import random_signs
 from jaxmc.finance.grid import Dates
@@ -54,7 +55,7 @@ def with_smoothed_slope(
     times, assets, paths = path.shape
     signs = random_signs(market.bandwidth.seeds, times * assets).reshape(path.shape)
     fixed, moves = lax.stop_gradient((path, widths * signs))
-    up, down = (fixed * jnp.exp(move) if market.is_logarithmic else fixed + move for move in (moves, -moves))
+    up, down = (fixed * exp(move) if market.is_logarithmic else fixed + move for move in (moves, -moves))
     drift = safe_ratio(path - fixed, fixed) if market.is_logarithmic else path - fixed
     along = sum_rows((drift * safe_ratio(signs, lax.stop_gradient(widths))).reshape(-1, paths))
     return function(fixed) + along * lax.stop_gradient(function(up) - function(down)) / 2

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jaxmc.core.elementary import exp, log
 from jaxmc.core.numerics import matmul, safe_ratio
 from jaxmc.sampling.approximation.objective import Probe
 
@@ -36,7 +37,7 @@ def newton_step(
 ) -> tuple[Float[Array, " k"], Float[Array, ""]]:
     """The step after `hits` effective hits of size exp(`log_size`), and the hits after it."""
     total, own_size, coordinates = probe.squares.sum(), hit_size(probe), len(probe.gradient)
-    size = jnp.where(hits > 0, jnp.exp(jnp.minimum(log_size - probe.log_unit, 40)), 0)
+    size = jnp.where(hits > 0, exp(jnp.minimum(log_size - probe.log_unit, 40)), 0)
     weight = curvature * (hits * size + total + _DOUBT * coordinates * own_size)
     slope = safe_ratio(probe.gradient, weight)
     step = -slope if metric is None else -solve_metric(metric, slope)
@@ -47,7 +48,7 @@ def newton_step(
     noise = coordinates * safe_ratio(total, weight) * safe_ratio(own_size, weight)
     travel = jnp.maximum(square_length - noise, 0) * shrink**2
     fresh = safe_ratio(total, jnp.maximum(size, own_size))
-    return step * shrink, (hits + fresh) * jnp.exp(-_FORGETTING * travel)
+    return step * shrink, (hits + fresh) * exp(-_FORGETTING * travel)
 
 
 class _Geometry(NamedTuple):
@@ -78,7 +79,7 @@ def family_gain() -> optax.GradientTransformationExtraArgs:
         peak = jnp.maximum(state.peak, jnp.diagonal(metric))
         information = _PEAK_SHARE * peak if probe.extra is None else probe.extra
         step, hits = newton_step(probe, state.hits, state.log_size, 1.0, metric + jnp.diag(information))
-        gap = jnp.where(fresh > 0, jnp.log(size) + probe.log_unit - state.log_size, 0)
+        gap = jnp.where(fresh > 0, log(size) + probe.log_unit - state.log_size, 0)
         return step, _Geometry(hits, state.log_size + share * gap, metric, peak)
 
     return optax.GradientTransformationExtraArgs(init, update)

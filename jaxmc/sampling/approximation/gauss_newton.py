@@ -7,6 +7,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jaxmc.core.elementary import exp
 from jaxmc.core.numerics import matmul, safe_ratio
 from jaxmc.sampling.approximation.gains import solve_metric
 
@@ -44,9 +45,7 @@ def gauss_newton_gain() -> optax.GradientTransformationExtraArgs:
         probe, size = extra["probe"], len(updates)
         fresh_curvature, fresh_units = probe.extra
         log_units = jnp.maximum(state.log_units, fresh_units)
-        (old_h, old_slope), (new_h, new_slope) = (
-            jnp.exp(units - log_units) for units in (state.log_units, fresh_units)
-        )
+        (old_h, old_slope), (new_h, new_slope) = (exp(units - log_units) for units in (state.log_units, fresh_units))
         old, new = old_h * old_slope, new_h * new_slope
         curvature = old_slope**2 * state.curvature + new_slope**2 * fresh_curvature
         noise = old**2 * state.noise + new**2 * probe.outer
@@ -70,6 +69,6 @@ def gauss_newton_gain() -> optax.GradientTransformationExtraArgs:
             log_units,
             boost,
         )
-        return jnp.where(step == 0, 0, step / jnp.maximum(change, 1) * jnp.exp(log_units[0] - log_units[1])), sums
+        return jnp.where(step == 0, 0, step / jnp.maximum(change, 1) * exp(log_units[0] - log_units[1])), sums
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
+from jaxmc.core.elementary import exp
 from jaxmc.engine.mesh import map_paths, sharded_jit
 from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Draws
@@ -117,7 +118,7 @@ def approximate(
         if recursion.estimates:
             shared = probe.draws if recursion.window is None else None
             draws = over_batch(objective.draws, in_use(theta, state)) if shared is None else shared
-        gradient = probe.gradient * jnp.exp(probe.log_unit) / batch if recursion.is_tuned else probe.gradient
+        gradient = probe.gradient * exp(probe.log_unit) / batch if recursion.is_tuned else probe.gradient
         extra = {} if recursion.is_tuned else {"probe": probe}
         with jax.numpy_dtype_promotion("standard"):  # Optax's own optimisers and schedules need it.
             move, state = optimiser.update(gradient, state, theta, **extra)

@@ -8,6 +8,7 @@ import optax
 from jax.nn import logsumexp
 from jaxtyping import Array, Float, UInt32
 
+from jaxmc.core.elementary import exp, log
 from jaxmc.core.numerics import matmul, safe_ratio
 from jaxmc.sampling.approximation.gains import USUAL_CURVATURE, newton_step
 
@@ -76,7 +77,7 @@ def _remember(kept: ShiftedBatch, new: ShiftedBatch, theta: Array, step: Array) 
     lattice = step * _STEP_STRIDE + jnp.arange(len(new.log_shares), dtype=jnp.uint32) * _SLOT_STRIDE
     old_terms, new_terms = _log_moment_terms(kept, theta), _log_moment_terms(new, theta)
     both = jnp.logaddexp(old_terms, new_terms)
-    chosen = (lattice >> 8).astype(both.dtype) * 2.0**-24 < jnp.exp(new_terms - both)
+    chosen = (lattice >> 8).astype(both.dtype) * 2.0**-24 < exp(new_terms - both)
     log_shares = both + jnp.where(chosen, new.log_shares - new_terms, kept.log_shares - old_terms)
     return ShiftedBatch(
         jnp.where(chosen[None], new.points, kept.points),
@@ -99,7 +100,7 @@ def _is_ruinous(kept: ShiftedBatch, theta: Array, step: Array) -> Array:
 def _curvature(kept: ShiftedBatch, theta: Array, direction: Array) -> Array:
     """The second derivative of log v along `direction`. It is large where θ lies between two regions."""
     log_terms = _log_moment_terms(kept, theta)
-    terms = jnp.exp(log_terms - jnp.maximum(log_terms.max(), np.finfo(theta.dtype).min))
+    terms = exp(log_terms - jnp.maximum(log_terms.max(), np.finfo(theta.dtype).min))
     weights, along = terms / jnp.maximum(terms.sum(), 1), matmul(direction, kept.points)
     spread = matmul(weights, (along - matmul(weights, along)) ** 2)
     return jnp.maximum(1 + _SPREAD_SHARE * safe_ratio(spread, matmul(direction, direction)), USUAL_CURVATURE)
@@ -112,5 +113,5 @@ def _log_hit_size(kept: ShiftedBatch, theta: Array, estimator: Estimator) -> Arr
     log_terms = kept.log_shares + kept.log_payoffs + (side - power) * along + (power - side**2) * half_norm
     lowest = np.finfo(theta.dtype).min
     top_term, top_square = jnp.maximum(log_terms.max(), lowest), jnp.maximum(log_squares.max(), lowest)
-    terms = jnp.exp(log_terms - top_term)
-    return top_square + jnp.log(matmul(terms, jnp.exp(log_squares - top_square)) / jnp.maximum(terms.sum(), 1))
+    terms = exp(log_terms - top_term)
+    return top_square + log(matmul(terms, exp(log_squares - top_square)) / jnp.maximum(terms.sum(), 1))

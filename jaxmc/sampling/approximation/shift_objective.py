@@ -7,6 +7,7 @@ import optax
 from jaxtyping import Array
 
 from jaxmc.core.count import Count
+from jaxmc.core.elementary import exp, log
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import matmul
 from jaxmc.engine.random import Stream
@@ -46,10 +47,10 @@ class ShiftObjective(Objective):
 
     def probe(self, theta: Array, observed: tuple[Array, Array]) -> Probe:
         (side, power), (payoff, projected), shift = self.estimator, observed, self.basis.embed(theta)
-        along, half_norm, log_payoffs = matmul(theta, projected), matmul(shift, shift) / 2, jnp.log(jnp.abs(payoff))
+        along, half_norm, log_payoffs = matmul(theta, projected), matmul(shift, shift) / 2, log(jnp.abs(payoff))
         log_squares = 2 * log_payoffs + power * (half_norm - along)
         log_unit = jnp.maximum(log_squares.max(), np.finfo(shift.dtype).min)
-        squares = jnp.exp(log_squares - log_unit)
+        squares = exp(log_squares - log_unit)
         gradient = self.basis.project(shift[:, None])[:, 0] * squares.sum() - matmul(projected, squares)
         draws = Draws.weighted(payoff, half_norm - along) if self.probe_gives_draws else None
         paths = ShiftedBatch(projected, log_payoffs, log_payoffs + side**2 * half_norm - side * along)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Int32
 
 from jaxmc.core.checks import as_numbers, enforce, positive
+from jaxmc.core.elementary import log1p
 
 Radius = ArrayLike | Callable[[Array], ArrayLike]
 
@@ -56,9 +57,7 @@ def random_truncation(radius: Radius = 1.5) -> optax.GradientTransformation:
         if callable(radius):
             bound = jnp.asarray(radius(state.resets), distance.dtype)
         else:
-            bound = jnp.asarray(radius, distance.dtype) * jnp.sqrt(
-                1 + jnp.log1p(state.resets.astype(distance.dtype)) / 3
-            )
+            bound = jnp.asarray(radius, distance.dtype) * jnp.sqrt(1 + log1p(state.resets.astype(distance.dtype)) / 3)
         inside = distance <= bound
         updates = jax.tree.map(lambda onward, home: jnp.where(inside, onward, home), updates, back)
         return updates, TruncationState(state.origin, jnp.where(inside, state.resets, state.resets + 1))

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_numbers, finite, refuse
 from jaxmc.core.count import Count
+from jaxmc.core.elementary import exp, log
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.numerics import matmul, working_dtype
 from jaxmc.core.tracing import to_host
@@ -125,9 +126,9 @@ class _Tilted(BoundFamily):
     def probe(self, theta: Array, observed: tuple[Array, Array]) -> Probe:
         points, payoff = observed
         log_weights = self.log_weights(theta, points)
-        log_squares = 2 * (jnp.log(jnp.abs(payoff)) + log_weights)
+        log_squares = 2 * (log(jnp.abs(payoff)) + log_weights)
         log_unit = jnp.maximum(log_squares.max(), np.finfo(theta.dtype).min)
-        squares = jnp.exp(log_squares - log_unit)
+        squares = exp(log_squares - log_unit)
         gradients = (jax.grad(self.cumulant)(theta)[:, None] - points) * squares[None]
         probe = probe_of(gradients, squares, log_unit, Draws.weighted(payoff, log_weights))
         return probe._replace(extra=self.variances(theta))
@@ -171,7 +172,7 @@ def _cumulant_size(law: Law, theta: Array) -> Array:
 
 @jax.jit
 def _evidence(family: _Tilted, pilot: _TiltedSample, theta: Array) -> PilotEvidence:
-    return PilotEvidence(pilot.log_payoffs + family.log_weights(theta, pilot.points), jnp.exp(pilot.log_shares))
+    return PilotEvidence(pilot.log_payoffs + family.log_weights(theta, pilot.points), exp(pilot.log_shares))
 
 
 @sharded_jit(operands=2)
@@ -192,7 +193,7 @@ def _search(family: _Tilted, stream: Stream, mesh: Mesh | None) -> tuple[Array, 
         return jax.vmap(lambda tilt, i: family.observe(tilt, stream, Count.of_word(i), count), 0, (1, 0))(tilts, starts)
 
     points, payoff = map_paths(at_every_tilt, _DRAWS_PER_TILT, _DRAWS_PER_TILT, mesh)
-    points, log_payoffs = points.reshape(size, -1), jnp.log(jnp.abs(payoff.ravel()))
+    points, log_payoffs = points.reshape(size, -1), log(jnp.abs(payoff.ravel()))
     # The far tilts go where no run would, so an overflow there is not an error.
     log_payoffs = jnp.where(log_payoffs < np.inf, log_payoffs, -np.inf)
     log_weights = jax.vmap(family.log_weights, (0, None))(tilts, points)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, finite, refuse
 from jaxmc.core.count import Count
+from jaxmc.core.elementary import log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.numerics import matmul
@@ -175,8 +176,8 @@ class _Bound(BoundFamily):
         unit, slope_unit = (jnp.maximum(jnp.abs(x).max(), tiny) for x in (terms, slopes))
         terms, draws = terms / unit, Draws(values[None])
         if self.gradient is not None:
-            return probe_of(slopes / unit / unit, terms**2, 2 * jnp.log(unit), draws)
-        slopes, log_units = slopes / slope_unit, jnp.log(jnp.stack([unit, slope_unit]))
+            return probe_of(slopes / unit / unit, terms**2, 2 * log(unit), draws)
+        slopes, log_units = slopes / slope_unit, log(jnp.stack([unit, slope_unit]))
         probe = probe_of(2 * terms[None] * slopes, terms**2, log_units.sum(), draws)
         return probe._replace(extra=(2 * matmul(slopes, slopes.T), log_units))
 

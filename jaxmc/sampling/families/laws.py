@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Checked, Numbers, as_numbers, finite, positive, refuse
+from jaxmc.core.elementary import exp, expm1, log1p
 from jaxmc.population.distributions import Normal
 from jaxmc.sampling.families.poisson import poisson
 
@@ -64,7 +65,7 @@ class Gamma(Law):
         yield positive("rate", self.rate)
 
     def cumulant(self, theta: Array) -> Array:
-        return -self.concentration * jnp.log1p(-theta / self.rate)
+        return -self.concentration * log1p(-theta / self.rate)
 
     def tilted_sum(self, key: Array, theta: Array, terms: Any) -> Array:
         concentration = jnp.where(terms > 0, terms, 1) * self.concentration
@@ -91,10 +92,10 @@ class Poisson(Law):
         yield positive("rate", self.rate)
 
     def cumulant(self, theta: Array) -> Array:
-        return self.rate * jnp.expm1(theta)
+        return self.rate * expm1(theta)
 
     def tilted_sum(self, key: Array, theta: Array, terms: Any) -> Array:
-        return poisson(key, terms * self.rate * jnp.exp(theta))
+        return poisson(key, terms * self.rate * exp(theta))
 
 
 class CompoundPoisson(Law):
@@ -116,11 +117,11 @@ class CompoundPoisson(Law):
         yield from self.jumps.checks()
 
     def cumulant(self, theta: Array) -> Array:
-        return self.rate * jnp.expm1(self.jumps.cumulant(theta))
+        return self.rate * expm1(self.jumps.cumulant(theta))
 
     def tilted_sum(self, key: Array, theta: Array, terms: Any) -> Array:
         count_key, jumps_key = jax.random.split(key)
-        count = poisson(count_key, terms * self.rate * jnp.exp(self.jumps.cumulant(theta)))
+        count = poisson(count_key, terms * self.rate * exp(self.jumps.cumulant(theta)))
         return self.jumps.tilted_sum(jumps_key, theta, count)
 
 

@@ -5,8 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
+
+from jaxmc.core.elementary import exp, log, log1p
+from jaxmc.core.special import log_rising_factorial
 
 # Rejection needs a mean of at least this, and Stirling's series a count of at least that.
 _LARGE_MEAN = 10.0
@@ -23,7 +25,7 @@ def poisson(key: Array, mean: Float[Array, " k"]) -> Float[Array, " k"]:
 def _by_inversion(key: Array, mean: Array) -> Array:
     """Count the chances of at least 1, 2, 3 … that exceed a uniform. Both are small in the tail, and so exact."""
     counts = jnp.arange(1, 4 * _LARGE_MEAN + 8, dtype=mean.dtype)[:, None]
-    at_least = lax.cumsum(jnp.exp(counts * jnp.log(mean)[None] - mean[None] - gammaln(counts + 1)), reverse=True)
+    at_least = lax.cumsum(exp(counts * log(mean)[None] - mean[None] - _log_factorial(counts)), reverse=True)
     return (at_least > 1 - jax.random.uniform(key, mean.shape, mean.dtype)[None]).sum(axis=0).astype(mean.dtype)
 
 
@@ -37,7 +39,7 @@ def _by_rejection(key: Array, mean: Array) -> Array:
         u, v = jax.random.uniform(fresh, (2, *mean.shape), mean.dtype)
         edge = jnp.minimum(u, 1 - u)
         count = whole + jnp.floor((2 * a / edge + b) * (u - 0.5) + (mean - whole) + 0.43)
-        accepted = (count >= 0) & (jnp.log(v * area / (a / edge**2 + b)) <= _log_chance(count, mean))
+        accepted = (count >= 0) & (log(v * area / (a / edge**2 + b)) <= _log_chance(count, mean))
         return key, jnp.where((state[1] < 0) & accepted, count, state[1])
 
     return lax.while_loop(lambda state: (state[1] < 0).any(), attempt, (key, -jnp.ones_like(mean)))[1]
@@ -46,6 +48,10 @@ def _by_rejection(key: Array, mean: Array) -> Array:
 def _log_chance(count: Array, mean: Array) -> Array:
     """For a large count, in a form in which no large terms cancel."""
     gap = count - mean
-    stirling = jnp.log(2 * math.pi * count) / 2 + (1 - 1 / (30 * count**2)) / (12 * count)
-    direct = count * jnp.log(mean) - mean - gammaln(count + 1)
-    return jnp.where(count < _LARGE_COUNT, direct, gap - count * jnp.log1p(gap / mean) - stirling)
+    stirling = log(2 * math.pi * count) / 2 + (1 - 1 / (30 * count**2)) / (12 * count)
+    direct = count * log(mean) - mean - _log_factorial(count)
+    return jnp.where(count < _LARGE_COUNT, direct, gap - count * log1p(gap / mean) - stirling)
+
+
+def _log_factorial(count: Array) -> Array:
+    return log_rising_factorial(jnp.ones_like(count), count)

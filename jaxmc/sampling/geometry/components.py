@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.dual import array_library
+from jaxmc.core.elementary import log
 from jaxmc.core.numerics import log_sum_exp, matmul
 
 
@@ -26,7 +27,7 @@ class Components(NamedTuple):
     def log_parts(self, points: Float[Array, "k n"], precisions: Array | None = None) -> Float[Array, "components n"]:
         """Each component's weighted density at `points` over the density about 0, in logarithms."""
         slopes = self.centres if precisions is None else self.centres * precisions[None]
-        offsets = array_library(self).log(self.weights) - (slopes * self.centres).sum(axis=1) / 2
+        offsets = log(self.weights) - (slopes * self.centres).sum(axis=1) / 2
         return matmul(slopes, points) + offsets[:, None]
 
     def log_density(self, points: Float[Array, "k n"], precisions: Array | None = None) -> Float[Array, " n"]:

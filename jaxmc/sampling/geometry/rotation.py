@@ -33,6 +33,9 @@ class Rotation(NamedTuple):
     def __call__(self, points: Float[Array, "k n"]) -> Float[Array, "k n"]:
         return points - mix(self.lifts.T, mix(self.mirrors, points))
 
+    def inverse(self, points: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        return Rotation(self.lifts, self.mirrors)(points)
+
 
 def mirrors_for(directions: Float[Array, "r k"], least: Float[Array, " r"]) -> Float[Array, "r k"]:
     """Householder's reflections. A direction gets the next axis if what it adds is longer than its `least`.

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
+from jaxmc.core.elementary import log
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.runner import Runner
@@ -75,7 +76,7 @@ class ModeShift(Searching, LearnsShift):
 @jax.jit
 def _ascend(integrand: Integrand, starts: Float[Array, "dim n"]) -> Ascent:
     def objective(points: Array) -> Array:
-        return jnp.log(jnp.abs(integrand(points))) - (points * points).sum(axis=0) / 2
+        return log(jnp.abs(integrand(points))) - (points * points).sum(axis=0) / 2
 
     def climb(candidates: Array, _: None) -> tuple[Array, Ascent]:
         heights = jnp.nan_to_num(objective(candidates), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)

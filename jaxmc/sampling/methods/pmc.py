@@ -24,12 +24,14 @@ from jaxmc.core.checks import (
 )
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library, scan
+from jaxmc.core.elementary import exp, log
 from jaxmc.core.integrand import Integrand
-from jaxmc.core.numerics import log_sum_exp, matmul, mix, mix_widening, normalised, pick_rows, safe_sqrt
+from jaxmc.core.numerics import log_sum_exp, matmul, mix, normalised, pick_rows, safe_sqrt
 from jaxmc.core.results.history import History
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.labels import MOST_STAGES
+from jaxmc.engine.random.source import GeneratedNoise, shifted_noise
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws, Sampler
 from jaxmc.engine.summary import Summary
@@ -162,14 +164,10 @@ class _Drifting(Sampler):
         """The draws, and the logarithm of each component's part in the density at each."""
         column, centres = in_float32(self.column), in_float32(self.components.centres)
         chosen, chances = choose_at_random(self.components.weights, stream, first, size)
-        drifts = [hardware.stored(pick_rows(centres.astype(np.float32), row)) for row in chosen]
-
-        def mean(parity: int) -> Array:
-            return (column.astype(np.float32)[:, None, None] * drifts[parity][None]).reshape(integrand.dim, -1)
-
-        points = stream.normals(first, integrand.dim, size, mean)
-        sums = mix_widening(column, points.reshape(len(column), -1)).reshape(-1, size)
-        offsets = jnp.log(chances) - matmul(column, column) * (centres * centres).sum(axis=1) / 2
+        noise = GeneratedNoise(stream, first, integrand.dim, size)
+        points = shifted_noise(noise, column[:, None], pick_rows(centres, chosen))
+        sums = points.projected(column[:, None])
+        offsets = log(chances) - matmul(column, column) * (centres * centres).sum(axis=1) / 2
         log_parts = mix(centres, sums) + offsets[:, None]
         log_density = log_sum_exp(log_parts)
         return Draws.weighted(integrand(points), -log_density), log_parts - log_density[None]
@@ -193,7 +191,7 @@ class _Iteration(Job):
         )
         scale = jnp.maximum(even.scale, odd.scale)
         values = jnp.where(jnp.arange(self.chunk, dtype=size.dtype) < size, draws.weigh(draws.payoff)[0] / scale, 0)
-        return _IterationTally((even, odd), jnp.log(matmul(jnp.exp(log_parts), values * values)) + 2 * jnp.log(scale))
+        return _IterationTally((even, odd), log(matmul(exp(log_parts), values * values)) + 2 * log(scale))
 
 
 def _means_and_variances(even: Summary, odd: Summary) -> tuple[Array, Array]:

@@ -1,18 +1,22 @@
 """The proposal that `Auto` learns."""
 
-from collections.abc import Iterator
-from typing import Self
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmc.core import hardware
 from jaxmc.core.checks import Check, as_count, bounded, finite, refuse, replaced, unchecked
 from jaxmc.core.count import Count
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_DIM, Integrand
+from jaxmc.core.noise import NoiseSource
 from jaxmc.core.numerics import matmul, mix, pick_rows, working_dtype
+from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random import Stream, sobol
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws, Weighted
@@ -28,9 +32,11 @@ from jaxmc.sampling.proposals.sobol import Replicated, cast, filled, sobol_norma
 _WEIGHT_BITS = 10
 _MOST_MIRRORS = 16
 
+T = TypeVar("T")
+
 
 class AutoProposal(Replicated, Proposal, Weighted):
-    """What `Auto` has learned. Every choice is a number, so that one compiled program serves them all.
+    """What `Auto` has learned. Every choice is a number, so that it can be made under `jit`.
 
     Coordinates run through the drivers of each wave in turn (see `cosines`), so they suit any time grid.
 
@@ -48,6 +54,8 @@ class AutoProposal(Replicated, Proposal, Weighted):
     drivers: int = eqx.field(static=True)
     _basis: Basis | None = None
     _lifts: Float[Array, "r k"] | None = None
+    _is_sobol: bool | None = eqx.field(default=None, static=True, repr=False)
+    _is_single: bool | None = eqx.field(default=None, static=True, repr=False)
 
     def checks(self) -> Iterator[Check]:
         yield finite("centres", self.centres)
@@ -90,6 +98,12 @@ class AutoProposal(Replicated, Proposal, Weighted):
             )
         return self._basis.embed(matmul(self.weights, self.centres))
 
+    def specialised(self) -> Self:
+        if is_traced((self.sobol, self.weights)):
+            return self
+        is_sobol, is_single = bool(self.sobol != 0), bool(np.asarray(self.weights)[0] >= 1)
+        return replaced(self, _is_sobol=is_sobol, _is_single=is_single or not is_sobol)
+
     @property
     def replicates(self) -> int:
         return sobol.REPLICATES
@@ -102,11 +116,13 @@ class AutoProposal(Replicated, Proposal, Weighted):
     def log_weight_size(self) -> Float[Array, ""]:
         return matmul(self.weights, (self.centres**2).sum(axis=1))
 
-    def log_weights(self, points: Array) -> Float[Array, " size"]:
+    def log_weights(self, points: NoiseSource) -> Float[Array, " size"]:
         assert self._basis is not None
         first_alone = Components.single(self.centres[0], len(self.weights)).weights
         chances = jnp.where(self.is_stratified, chances_of(self.weights, _WEIGHT_BITS), first_alone)
-        return -Components(self.centres, chances).log_density(self._basis.project(points.astype(self.centres.dtype)))
+        return -Components(self.centres, chances).log_density(
+            self._basis.project(points.whole().astype(self.centres.dtype))
+        )
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         basis, lifts = self._basis, self._lifts
@@ -115,31 +131,46 @@ class AutoProposal(Replicated, Proposal, Weighted):
         dtype = self.noise_type(integrand)
         rotation, centres = cast((Rotation(self.mirrors, lifts), self.centres), dtype)
 
-        def pseudo_random() -> Draws:
+        def pseudo_random() -> tuple[NoiseSource, Array]:
             shift = unchecked_shift(basis.embed(self.centres[0]))
-            points = shift.points(stream, first, size)
-            payoff = integrand(points)
-            plain = Draws(payoff[None], jnp.ones((1, size), working_dtype()))
-            return lax.cond(centres[0].any(), lambda: Draws.weighted(payoff, shift.log_weights(points)), lambda: plain)
+            points, zeros = shift.points(stream, first, size), jnp.zeros(size, working_dtype())
+            return points, lax.cond(centres[0].any(), lambda: shift.log_weights(points), lambda: zeros)
 
-        def quasi_random() -> Draws:
+        def quasi_random() -> tuple[NoiseSource, Array]:
             turned, spare = sobol_normals(stream, first, self.centres.shape[1], size, dtype)
-            inside, log_weight = lax.cond(self.weights[0] >= 1, shifted, mixed, turned, spare)
-            return Draws.weighted(
-                integrand(filled(basis, inside, integrand, stream, first)), log_weight.astype(working_dtype())
-            )
+            inside, log_weight = _branch(self._is_single, lambda: self.weights[0] >= 1, shifted, mixed, turned, spare)
+            return filled(basis, inside, integrand, stream, first), log_weight.astype(working_dtype())
+
+        def weighted(choice: Callable[[], tuple[NoiseSource, Array]]) -> Draws:
+            points, log_weight = choice()
+            return Draws.weighted(integrand(points), log_weight)
 
         def shifted(normals: Array, _: sobol.Points) -> tuple[Array, Array]:
             centre = centres[0]
-            inside = rotation(normals) + centre[:, None]
-            return inside, matmul(centre, centre) / 2 - mix(centre, inside)
+            if hardware.on_cpu():
+                inside = rotation(normals) + centre[:, None]
+                return inside, matmul(centre, centre) / 2 - mix(centre, inside)
+            # One product serves both the rotation and the weight, and `inside` need never be stored.
+            along = matmul(jnp.vstack([rotation.mirrors, rotation.inverse(centre[:, None]).T]), normals)
+            inside = normals - mix(rotation.lifts.T, along[:-1]) + centre[:, None]
+            return inside, -matmul(centre, centre) / 2 - along[-1]
 
         def mixed(normals: Array, spare: sobol.Points) -> tuple[Array, Array]:
             chosen, chances = choose(self.weights, spare.bits()[0], _WEIGHT_BITS)
             inside = rotation(normals) + pick_rows(centres, chosen)
             return inside, -Components(centres, chances.astype(dtype)).log_density(inside)
 
-        return lax.cond(self.is_stratified, quasi_random, pseudo_random)
+        return _branch(
+            self._is_sobol, lambda: self.is_stratified, lambda: weighted(quasi_random), lambda: weighted(pseudo_random)
+        )
+
+
+def _branch(
+    known: bool | None, test: Callable[[], Array], if_true: Callable[..., T], if_false: Callable[..., T], *operands: Any
+) -> T:
+    return (
+        lax.cond(test(), if_true, if_false, *operands) if known is None else (if_true if known else if_false)(*operands)
+    )
 
 
 def auto_proposal(

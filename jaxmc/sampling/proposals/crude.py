@@ -37,4 +37,4 @@ class Crude(Proposal):
         return self
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        return Draws.grouped(integrand(GeneratedNoise(stream, first, size, self.antithetic)), self.group)
+        return Draws.grouped(integrand(GeneratedNoise(stream, first, integrand.dim, size, self.antithetic)), self.group)

@@ -6,13 +6,15 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Float32
+from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_numbers, finite, refuse, unchecked
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Integrand
-from jaxmc.core.numerics import matmul, mix_widening, working_dtype
+from jaxmc.core.noise import NoiseSource
+from jaxmc.core.numerics import matmul, working_dtype
 from jaxmc.engine.random import Stream
+from jaxmc.engine.random.source import GeneratedNoise, shifted_noise
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws, Weighted
 from jaxmc.sampling.base import Budget, Learned, Learner, Proposal, Streams
@@ -77,12 +79,12 @@ class Shift(Proposal, Weighted):
         points = self.points(stream, first, size)
         return Draws.weighted(integrand(points), self.log_weights(points))
 
-    def points(self, stream: Stream, first: Count, size: int) -> Float32[Array, "dim size"]:
-        return stream.normals(first, len(self.shift), size, lambda _: self.shift.astype(jnp.float32)[:, None])
+    def points(self, stream: Stream, first: Count, size: int) -> NoiseSource:
+        return shifted_noise(GeneratedNoise(stream, first, len(self.shift), size), self.shift[:, None], np.ones((1, 1)))
 
-    def log_weights(self, points: Float32[Array, "dim size"]) -> Float[Array, " size"]:
+    def log_weights(self, points: NoiseSource) -> Float[Array, " size"]:
         shift = in_float32(self.shift)
-        return jnp.sum(shift**2) / 2 - mix_widening(shift, points)
+        return jnp.sum(shift**2) / 2 - points.projected(shift[:, None])[0]
 
 
 class LearnsShift(Learner):

@@ -3,22 +3,24 @@
 from collections.abc import Iterator
 from typing import Self
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int32, UInt32
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, bounded, finite, non_negative, refuse, unchecked
 from jaxmc.core.count import Count
+from jaxmc.core.elementary import log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import Integrand
-from jaxmc.core.numerics import matmul, pick_rows
+from jaxmc.core.noise import NoiseSource
+from jaxmc.core.numerics import log_sum_exp, matmul
 from jaxmc.engine.random import Stream
+from jaxmc.engine.random.source import GeneratedNoise, shifted_noise
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws, Weighted
 from jaxmc.sampling.base import Budget, Learned, Proposal, Streams
 from jaxmc.sampling.geometry.basis import pad_rows, require_rows, rows_cover
-from jaxmc.sampling.geometry.components import Components
 from jaxmc.sampling.proposals.shift import in_float32
 
 _WEIGHT_BITS = 24
@@ -41,10 +43,10 @@ def choose(weights: Float[Array, " c"], bits: UInt32[Array, " n"], resolution: i
     return chosen, chances_of(weights, resolution)
 
 
-def choose_at_random(weights: Array, stream: Stream, first: Count, size: int) -> tuple[Int32[Array, "2 pairs"], Array]:
-    """`choose` for independent paths, with the even paths in one row and the odd in another."""
+def choose_at_random(weights: Array, stream: Stream, first: Count, size: int) -> tuple[Int32[Array, " size"], Array]:
+    """`choose` for independent paths."""
     chosen, chances = choose(weights, stream.words(first, size)[0], _WEIGHT_BITS)
-    return hardware.stored(chosen.reshape(-1, 2).T), chances
+    return hardware.stored(chosen), chances
 
 
 def weight_checks(weights: Array, shifts: Array) -> Iterator[Check]:
@@ -83,13 +85,16 @@ class ShiftMixture(Proposal, Weighted):
     def log_weight_size(self) -> Float[Array, ""]:
         return matmul(self.weights, (self.shifts**2).sum(axis=1))
 
-    def log_weights(self, points: Array) -> Float[Array, " size"]:
-        return -Components(self.shifts, self.weights).log_density(points.astype(self.shifts.dtype))
+    def log_weights(self, points: NoiseSource) -> Float[Array, " size"]:
+        return _log_weights(self.shifts, self.weights, points)
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         shifts = in_float32(self.shifts)
         chosen, chances = choose_at_random(self.weights, stream, first, size)
-        points = stream.normals(
-            first, integrand.dim, size, lambda parity: pick_rows(shifts.astype(np.float32), chosen[parity])
-        )
-        return Draws.weighted(integrand(points), -Components(shifts, chances).log_density(points.astype(shifts.dtype)))
+        noise, marks = GeneratedNoise(stream, first, integrand.dim, size), jax.nn.one_hot(chosen, len(shifts), axis=0)
+        points = shifted_noise(noise, shifts.T, marks)
+        return Draws.weighted(integrand(points), _log_weights(shifts, chances, points))
+
+
+def _log_weights(shifts: Array, chances: Array, points: NoiseSource) -> Float[Array, " size"]:
+    return -log_sum_exp(points.projected(shifts.T) + (log(chances) - (shifts * shifts).sum(axis=1) / 2)[:, None])

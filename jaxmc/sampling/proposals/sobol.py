@@ -13,8 +13,10 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Integrand
+from jaxmc.core.noise import NoiseSource, StoredNoise
 from jaxmc.core.numerics import working_dtype
 from jaxmc.engine.random import Label, Stream, sobol
+from jaxmc.engine.random.source import GeneratedNoise
 from jaxmc.engine.sampler import Draws
 from jaxmc.sampling.base import Budget, Learner, Proposal
 from jaxmc.sampling.geometry.basis import Basis, cosines, waves_for
@@ -65,13 +67,13 @@ def cast(tree: T, dtype: Any) -> T:
     return jax.tree.map(lambda array: array.astype(dtype), tree)
 
 
-def filled(basis: Basis, inside: Array, integrand: Integrand, stream: Stream, first: Count) -> Float[Array, "dim size"]:
+def filled(basis: Basis, inside: Array, integrand: Integrand, stream: Stream, first: Count) -> NoiseSource:
     """Points with the coordinates `inside` the basis, and pseudo-random normals across it."""
     basis = cast(basis, inside.dtype)
     if len(inside) == integrand.dim:
-        return basis.embed(inside)
-    noise = stream.normals(first, integrand.dim, inside.shape[1]).astype(inside.dtype)
-    return noise + basis.embed(inside - basis.project(noise))
+        return StoredNoise(basis.embed(inside))
+    assert basis.columns is not None
+    return GeneratedNoise(stream, first, integrand.dim, inside.shape[1]).given(basis.columns, inside)
 
 
 class Sobol(Replicated, Proposal):

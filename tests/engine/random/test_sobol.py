@@ -8,9 +8,9 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc.core.count import Count
+from jaxmc.core.quantile import normal_quantile
 from jaxmc.core.results.estimate import student_errors
 from jaxmc.engine.random import Stream, key_words, sobol
-from jaxmc.engine.random.quantile import normal_quantile
 from jaxmc.sampling.geometry.rotation import Rotation, mirrors_for
 from tests.papers import ROWS, experiment
 from tests.support import KEY, assert_agrees

@@ -57,14 +57,14 @@ def test_threefry_known_answers(rounds, counter, key, expected):
 
 
 @pytest.mark.parametrize("first", [0, 2**32 - 4, 2**33 - 4, 2**40 - 8])
-@pytest.mark.parametrize("on_cpu", [True, False])
-def test_a_draw_is_the_documented_function_of_its_indices(first, on_cpu, monkeypatch):
-    monkeypatch.setattr(hardware, "on_cpu", lambda: on_cpu)
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_a_draw_is_the_documented_function_of_its_indices(first, platform):
     stream = stream_of(3)
     pair, row = np.meshgrid(first // 2 + np.arange(4), np.arange(3))
     counter = (pair % 2**32).astype(np.uint32), ((pair >> 32 << 20) + row).astype(np.uint32)
     expected = exact_box_muller(*map(np.asarray, threefry(stream.key, *counter, 13))).transpose(1, 2, 0).reshape(3, 8)
-    found = jax.jit(lambda count: stream.normals(count, 3, 8))(Count.of(first))
+    with hardware.laid_out_for(platform):
+        found = jax.jit(lambda count: stream.normals(count, 3, 8))(Count.of(first))
     np.testing.assert_allclose(found, expected, atol=2e-6)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
-from jaxmc.core.special import fast_log, polynomial
+from jaxmc.core.elementary import fast_log, polynomial
 
 # Minimax fits of Φ⁻¹(u) / (2u − 1) in w = −log(4u(1 − u)) ≤ 33.5, as numerator and denominator, highest power first.
 _RATIOS = {
@@ -55,21 +55,27 @@ _RATIOS = {
         ),
     ),
 }
+LEAST_TAIL = 1e-15
 
 
 def normal_quantile(tail: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """The x with the sign of `tail` beyond which lies the chance |tail| ≤ ½. A float keeps a small chance exact."""
+    return _quantile(tail, _depth(tail))
+
+
+def normal_quantile_in_stages(tail: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """The same in two kernels. In one, the chain of dependent operations is too long for a CPU to overlap."""
+    depth = hardware.materialise(lambda: _depth(tail), tail.shape, tail.dtype)
+    return hardware.materialise(lambda: _quantile(tail, depth), tail.shape, tail.dtype)
+
+
+def _depth(tail: Array) -> Array:
+    return -fast_log(4 * jnp.abs(tail) * (1 - jnp.abs(tail)))
+
+
+def _quantile(tail: Array, depth: Array) -> Array:
     numerator, denominator = _RATIOS[tail.dtype.itemsize]
-
-    def depth() -> Array:
-        return -fast_log(4 * jnp.abs(tail) * (1 - jnp.abs(tail)))
-
-    def quantile() -> Array:
-        return jnp.copysign(1 - 2 * jnp.abs(tail), tail) * _two_chains(numerator, w) / _two_chains(denominator, w)
-
-    # In one kernel, the chain of dependent operations is too long for a CPU to overlap, and takes twice the time.
-    w = hardware.materialise(depth, tail.shape, tail.dtype)
-    return hardware.materialise(quantile, tail.shape, tail.dtype)
+    return jnp.copysign(1 - 2 * jnp.abs(tail), tail) * _two_chains(numerator, depth) / _two_chains(denominator, depth)
 
 
 def _two_chains(coefficients: tuple[float, ...], x: Array) -> Array:

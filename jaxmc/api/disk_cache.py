@@ -1,0 +1,42 @@
+"""Keeping compiled programs on disk."""
+
+import os
+from pathlib import Path
+
+import jax
+
+from jaxmc.core.jax_internals import compilation_cache
+
+SETTINGS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+
+
+def enable_disk_cache(folder: str | os.PathLike[str] | None = None) -> str:
+    """Keep compiled programs on disk, so that a later process loads them. It sets JAX's own cache, for all programs.
+
+    Whoever can write to the folder can make this process run their code, so do not share it with strangers.
+
+    Args:
+        folder: by default `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise `~/.cache/jaxmc`.
+
+    Returns:
+        The folder.
+
+    Raises:
+        OSError: if it cannot be made or written to.
+    """
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "jaxmc")
+    chosen = os.fspath(folder or getattr(jax.config, SETTINGS[0]) or usual)
+    if "://" not in chosen:  # JAX can also use a bucket.
+        chosen = os.path.abspath(os.path.expanduser(chosen))
+        Path(chosen).mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not os.access(chosen, os.W_OK):
+            raise PermissionError(f"The disk cache needs a folder that can be written to; got {chosen}")
+    # By default JAX keeps only what took a second to compile, and a first call is several shorter programs.
+    configure((chosen, 0.0))
+    return chosen
+
+
+def configure(values: tuple[object, ...]) -> None:
+    for name, value in zip(SETTINGS, values, strict=True):
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()

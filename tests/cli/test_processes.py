@@ -1,0 +1,56 @@
+"""Which GPUs a process takes. Nothing here opens a connection."""
+
+import argparse
+
+import jax
+import pytest
+
+from jaxmc.cli import processes
+
+EIGHT = {"CUDA_VISIBLE_DEVICES": "0,1,2,3,4,5,6,7"}
+BY_HAND = "--coordinator 127.0.0.1:9911 --processes 2 --process-id 1"
+
+
+def parsed(flags):
+    parser = argparse.ArgumentParser()
+    processes.add_arguments(parser)
+    return parser.parse_args(["--distributed", *flags.split()])
+
+
+def slurm(tasks, node, rank):
+    names = "SLURM_STEP_TASKS_PER_NODE", "SLURM_NODEID", "SLURM_LOCALID", "SLURM_GPUS_ON_NODE"
+    return dict(zip(names, map(str, (tasks, node, rank, 8)), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("flags", "environment", "expected"),
+    [
+        ("", EIGHT | slurm("1(x4)", 3, 0), list(range(8))),
+        ("", EIGHT | slurm("8(x2),2", 1, 5), [5]),
+        ("", EIGHT | slurm("8(x2),2", 2, 1), [4, 5, 6, 7]),
+        ("", {"CUDA_VISIBLE_DEVICES": "6,7"} | slurm("4", 0, 3), [0, 1]),
+        ("", EIGHT | {"OMPI_COMM_WORLD_LOCAL_RANK": "1", "OMPI_COMM_WORLD_LOCAL_SIZE": "4"}, [2, 3]),
+        (BY_HAND, EIGHT, [4, 5, 6, 7]),
+        (BY_HAND, {"CUDA_VISIBLE_DEVICES": "3"}, [0]),
+        (BY_HAND, {"CUDA_VISIBLE_DEVICES": ""}, None),
+        (BY_HAND, EIGHT | {"JAX_LOCAL_DEVICE_IDS": "2"}, None),
+    ],
+)
+def test_the_processes_of_a_host_share_out_its_gpus(flags, environment, expected):
+    assert processes.own_gpus(parsed(flags), environment) == expected
+
+
+def test_more_processes_than_gpus_are_refused():
+    with pytest.raises(ValueError, match="16 processes on this host cannot share its 8 GPUs"):
+        processes.own_gpus(parsed(""), EIGHT | slurm("16", 0, 9))
+
+
+@pytest.mark.parametrize(("flags", "expected"), [("", [4, 5, 6, 7]), ("--local-devices 0,3", [0, 3])])
+def test_jax_is_told_the_devices_and_not_to_fill_them(flags, expected, monkeypatch):
+    told, environment = {}, dict(EIGHT)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: told.update(options))
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    monkeypatch.setattr(processes.os, "environ", environment)
+    processes.join(parsed(f"{BY_HAND} {flags}"))
+    assert told["local_device_ids"] == expected
+    assert environment["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"

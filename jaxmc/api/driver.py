@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array
 
+from jaxmc.api.ahead import compile_ahead
 from jaxmc.api.autodiff import differentiable_value
-from jaxmc.api.multilevel import build, compile_correction, regridded, run_levels
+from jaxmc.api.multilevel import build, regridded, run_levels
 from jaxmc.api.settings import Settings
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, replaced, require_instance
@@ -97,14 +98,14 @@ def simulate(problem: Problem, given: Method, key: Any, settings: Settings) -> S
 
     words, valid = admit([*problem.checks(), *method.checks(), *settings.checks()], words, settings.throw)
     problem, method, tolerance = in_working_precision((problem, method, settings.tolerance))
+    method, tolerance = without_gradient((method, tolerance))
+    draws = -(-method.paths(budget) // method.group)
+    runner = Runner(settings.chunk(problem.shape[0] * problem.shape[1], draws), settings.mesh, settings.progress)
+    compile_ahead(without_gradient(problem), method, runner)
+
     integrand = build(problem, 0)
     fixed = without_gradient(integrand)
     words, fits = admit(method.checks_against(fixed), words, settings.throw)
-
-    method, tolerance = without_gradient((method, tolerance))
-    draws = -(-method.paths(budget) // method.group)
-    runner = Runner(settings.chunk(integrand.dim, draws), settings.mesh, settings.progress)
-    compile_correction(without_gradient(problem), method, fixed, runner)
     learned, stream, error_model = run_pilot(method, fixed, words, runner)
     job = Summarise(fixed, learned.proposal, stream, runner.chunk)
     assessment = Assessment(error_model, learned.head, tolerance, problem.ladder)

@@ -4,20 +4,18 @@ import functools
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import MAX_DIM, Integrand, Problem
 from jaxmc.core.ladder import Ladder
-from jaxmc.core.tracing import is_traced, to_host
+from jaxmc.core.tracing import is_traced
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.levels import Levels, Regridded
 from jaxmc.engine.random import Label, Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.verdict.tolerance import FIRST_LOOK, Assessment, needs_finer_steps
-from jaxmc.sampling.base import Learner
 
 # Without a tolerance, the first correction costs at most this share of the main run. Its noise matters more beside
 # stratified points, which leave the main run little.
@@ -25,19 +23,6 @@ _STRATIFIED_SHARE, _PLAIN_SHARE = 0.45, 0.12
 _LEAST_DRAWS, _FIRST_DRAWS = 1 << 10, 1 << 12
 # How much shorter than on level 0 the steps may become.
 _MOST_REFINEMENT = 64
-
-
-def compile_correction(problem: Problem, method: Learner, integrand: Any, runner: Runner) -> None:
-    """An eager call's first correction is a program of its own, which can compile while the method learns."""
-
-    def job() -> Summarise | None:
-        assert problem.ladder is not None
-        proposal, stream = to_host(method).placeholder(to_host(integrand)), Stream(np.zeros(2, np.uint32))  # pyright: ignore[reportArgumentType]
-        main = Summarise(integrand, proposal, stream, runner.chunk)
-        return None if proposal is None else regridded(main, _levels(problem, problem.ladder.top), stream)
-
-    if problem.ladder is not None and not is_traced((problem, method, integrand)):
-        runner.compile(job)
 
 
 def run_levels(
@@ -53,7 +38,7 @@ def run_levels(
     caps, stream = [left], main.stream
     while True:
         if ladder is not None:
-            stream, levels = stream.fork(Label.CORRECTION), _levels(problem, ladder.top)
+            stream, levels = stream.fork(Label.CORRECTION), levels_up_to(problem, ladder.top)
             jobs.append(regridded(main, levels, stream))
             runs.append(None)
             caps.append(_correction_draws(main, draws, ladder, assessment.tolerance is not None))
@@ -106,5 +91,5 @@ def _without_hints(problem: Any, levels: tuple[int, ...]) -> list[Any]:
     return [replaced(problem.integrand(level), hints=None) for level in levels]
 
 
-def _levels(problem: Problem, top: int) -> Levels:
+def levels_up_to(problem: Problem, top: int) -> Levels:
     return Levels([build(problem, top), *_without_hints(problem, (top - 1, top - 2))])

@@ -61,22 +61,16 @@ class Runner:
 
     def start(self, job: Job, draws: int) -> Callable[[], Any]:
         """A function that gives the tally of a short concrete job, which meanwhile runs on a spare core if it can."""
-        if self._has_spare_core:
+        if self.has_spare_core:
             return on_spare_core(lambda: to_host(sweep(job.fitted_to(draws, None), Count.of(0), Count.of(draws), None)))
         return lambda: self.quietly().run(job, Count.of(draws))
 
-    def compile(self, make_job: Callable[[], Job | None]) -> None:
-        """Get ready for concrete jobs like that one, if a spare core can do so while the caller works on."""
-        if self._has_spare_core:
-            on_spare_core(
-                lambda: (
-                    (job := make_job())
-                    and sweep(to_host(job).fitted_to(job.chunk, None), Count.of(0), Count.of(0), None)
-                )
-            )
+    def compile(self, make_job: Callable[[], Job]) -> None:
+        """Get ready for concrete jobs like that one on a spare core, while the caller works on."""
+        on_spare_core(lambda: sweep(to_host(make_job()).fitted_to(self.chunk, None), Count.of(0), Count.of(0), None))
 
     @property
-    def _has_spare_core(self) -> bool:
+    def has_spare_core(self) -> bool:
         # The processes of a mesh must launch their programs in the same order, which threads would not.
         return self.mesh is None and hardware.on_cpu() and hardware.cpu_cores() > 1
 

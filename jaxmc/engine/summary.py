@@ -159,7 +159,10 @@ def _row_totals(terms: Float[Array, "rows chunk"]) -> Float[Array, " rows"]:
 
 
 def _floor_to_power_of_two(x: Array) -> Array:
-    """From a table, since a TPU cannot read the bits of a float64. The result and its reciprocal are both normal."""
+    """Clipped so that the result and its reciprocal are both normal numbers."""
     limits = np.finfo(x.dtype)
-    powers = np.ldexp(x.dtype.type(1), np.arange(limits.minexp, 1 - limits.minexp, (limits.bits // 32) ** 2))
-    return jnp.where(powers <= x, powers, limits.tiny).max()
+    if x.dtype == np.float64:  # A TPU cannot read its bits. Every fourth power will do.
+        powers = np.ldexp(1.0, np.arange(limits.minexp, -limits.minexp, 4))
+        return jnp.where(powers <= x, powers, limits.tiny).max()
+    power = lax.bitcast_convert_type(lax.bitcast_convert_type(x, np.int32) >> limits.nmant << limits.nmant, x.dtype)
+    return jnp.clip(power, limits.tiny, 1 / limits.tiny)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -12,8 +12,6 @@ from jaxmc.core.checks import Check, Checked
 from jaxmc.core.count import Count
 from jaxmc.core.dual import jit_if_traced
 from jaxmc.core.integrand import Integrand
-from jaxmc.core.tracing import is_traced
-from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Sampler
@@ -72,9 +70,6 @@ class Learner(Method, Checked):
     # Equinox wraps each method in a new module whenever it is looked up, which is a fifth of a short pilot's time.
     __getattribute__ = object.__getattribute__
 
-    leaves_a_core_idle: ClassVar[bool] = False
-    """Whether it has a `placeholder`, and its pilot does not already compile the main run."""
-
     def as_learner(self) -> Self:
         return self
 
@@ -132,7 +127,5 @@ class Proposal(Learner, Sampler):
 def run_pilot(method: Learner, integrand: Any, words: Array, runner: Runner) -> tuple[Learned, Stream, ErrorModel]:
     """What `method` learns, the stream that is left for the estimate, and what is known of its error beforehand."""
     streams = Streams.of(words)
-    if method.leaves_a_core_idle and not is_traced((method, integrand, words)):
-        runner.compile(lambda: Summarise(integrand, method.placeholder(integrand), streams.main, runner.chunk))
     learned = method.learn(integrand, streams, runner)
     return learned, streams.main, ErrorModel.of(integrand, learned.proposal, learned.evidence)

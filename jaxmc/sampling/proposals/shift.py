@@ -1,7 +1,7 @@
 """Importance sampling by a given mean shift."""
 
 from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -89,8 +89,6 @@ class Shift(Proposal, Weighted):
 
 class LearnsShift(Learner):
     """A method whose proposal is one `Shift`."""
-
-    leaves_a_core_idle: ClassVar[bool] = True
 
     def placeholder(self, integrand: Integrand) -> Proposal:
         return unchecked_shift(np.zeros(integrand.dim, working_dtype()))  # pyright: ignore[reportArgumentType]

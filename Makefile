@@ -4,8 +4,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+COLAB := .venv-colab
+COLAB_PYTHON ?= python3.13
+COLAB_TESTS := tests/test_entry_points.py 'tests/test_docs.py::test_the_examples_run_without_a_warning[README.md]' \
+	'tests/test_notebooks.py::test_a_notebook_runs_and_draws_without_a_warning[1-quick-start]' \
+	tests/api/test_disk_cache.py tests/cli/test_check.py
 
-.PHONY: demo test test-long studies lint check-install bench reproduce clean
+.PHONY: demo test test-long studies test-colab lint check-install bench gpu-report reproduce clean
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxmc demo $(ARGS)
@@ -15,6 +20,10 @@ test: $(VENV)/has-test
 
 test-long: $(VENV)/has-test
 	$(PYTEST) -m long $(ARGS)
+
+# Colab's own versions, in an environment that installing jaxmc must leave as it is.
+test-colab: $(COLAB)/has-colab
+	$(COLAB)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(COLAB_TESTS) $(ARGS)
 
 studies: $(VENV)/has-test
 	XLA_FLAGS= $(PYTEST) -m study --full-studies $(ARGS)
@@ -31,16 +40,33 @@ check-install:
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
+# JAX's CUDA plugin takes about 6 GB.
+gpu-report: $(VENV)-gpu/has-cuda
+	$(VENV)-gpu/bin/python -m benchmarks.gpu_report $(ARGS)
+
 reproduce: $(VENV)/has-core
 	$(BIN)/python -m benchmarks.reproduce $(ARGS)
 
 clean:
-	rm -rf $(VENV) build *.egg-info .jax_cache
+	rm -rf $(VENV) $(VENV)-gpu $(COLAB) build *.egg-info .jax_cache
 
 $(VENV)/has-core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxmc needs Python 3.11 or newer: set PYTHON")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)-gpu/has-cuda: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-gpu
+	$(VENV)-gpu/bin/python -m pip install --quiet --editable '.[cuda]'
+	touch $@
+
+$(COLAB)/has-colab: pyproject.toml .ci/colab.txt
+	$(COLAB_PYTHON) -m venv --clear $(COLAB)
+	$(COLAB)/bin/python -m pip install --quiet --requirement .ci/colab.txt
+	$(COLAB)/bin/python -m pip freeze > $(COLAB)/before
+	$(COLAB)/bin/python -m pip install --quiet --editable .
+	! $(COLAB)/bin/python -m pip freeze | grep --fixed-strings --line-regexp --invert-match --file - $(COLAB)/before
 	touch $@
 
 $(VENV)/has-%: $(VENV)/has-core

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.experimental
+import jax.export
 import pytest
 
 # The suite's time is mostly XLA's compiling. JAX 0.10 still has its earlier code generator, which takes half as long.
@@ -70,14 +71,13 @@ def float64():
         yield
 
 
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **details: event.endswith("backend_compile_duration") and _compilations.append(details)
+)
+
+
 @pytest.fixture
 def compilations():
-    events = []
-
-    def record(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(record)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(record)
+    _compilations.clear()
+    return _compilations

@@ -12,12 +12,10 @@ import jax
 import jaxmc as mc
 from benchmarks.cases import Pricer, Quote
 from benchmarks.peers import heston, with_c
-from benchmarks.problems import HEADLINE, Problem, priced
+from benchmarks.problems import HEADLINE, HESTON_CALL, HESTON_NUMBERS, Problem
 from benchmarks.targets import Target
 
-# The Feller condition fails, as it does in most markets, so that both of the scheme's branches are taken.
-HESTON = heston.Call(100.0, 0.04, 1.5, 0.04, 0.6, -0.7, 0.03, 100.0, 1.0, 256)
-HESTON_CALL = priced(mc.Heston(*HESTON[:7]), mc.European(HESTON.strike, HESTON.maturity), HESTON.steps)
+HESTON = heston.Call(*HESTON_NUMBERS)
 KEY = jax.random.key(0)
 DTYPES = "float32", "float64"
 

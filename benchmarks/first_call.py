@@ -9,8 +9,7 @@ import jax
 import numpy as np
 
 import jaxmc as mc
-from benchmarks.desk import HESTON_CALL
-from benchmarks.problems import HEADLINE
+from benchmarks.problems import HEADLINE, HESTON_CALL
 from benchmarks.targets import Target
 
 PATHS = 1 << 16

@@ -33,6 +33,11 @@ def monthly(fn: Callable[[jax.Array], jax.Array], months: int) -> mc.PathPayoff:
     return mc.PathPayoff(fn, np.arange(1, months + 1) / 12)
 
 
+# The model, then the strike, the maturity and the steps. The Feller condition fails, as it does in most markets, so
+# that both of the scheme's branches are taken.
+HESTON_NUMBERS = 100.0, 0.04, 1.5, 0.04, 0.6, -0.7, 0.03, 100.0, 1.0, 256
+HESTON_CALL = priced(mc.Heston(*HESTON_NUMBERS[:7]), mc.European(*HESTON_NUMBERS[7:9]), HESTON_NUMBERS[9])
+
 # The papers' options and an Asian, with the gain over Crude that each should reach.
 HEADLINE: dict[str, tuple[Problem, float]] = {
     "basket": (

@@ -19,15 +19,15 @@ from jaxmc.core.integrand import Problem
 from jaxmc.core.results.estimate import Diagnostics, Estimate
 from jaxmc.core.results.reporting import admit, report
 from jaxmc.core.results.status import Status
-from jaxmc.core.tracing import is_traced, without_gradient
+from jaxmc.core.tracing import is_traced, map_on_host, without_gradient
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.random import key_words
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.verdict.accuracy import ErrorModel
 from jaxmc.engine.verdict.judgement import Verdict, judge
-from jaxmc.engine.verdict.tolerance import Assessment
-from jaxmc.sampling.base import Budget, Learned, Method, run_pilot
+from jaxmc.engine.verdict.tolerance import Assessment, Tolerance
+from jaxmc.sampling.base import Budget, Learned, Learner, Method, run_pilot
 from jaxmc.sampling.methods.auto import Auto
 
 DEFAULT_METHOD: Method = Auto()
@@ -106,13 +106,31 @@ def simulate(problem: Problem, given: Method, key: Any, settings: Settings) -> S
     integrand = build(problem, 0)
     fixed = without_gradient(integrand)
     words, fits = admit(method.checks_against(fixed), words, settings.throw)
-    learned, stream, error_model = run_pilot(method, fixed, words, runner)
-    job = Summarise(fixed, learned.proposal, stream, runner.chunk)
-    assessment = Assessment(error_model, learned.head, tolerance, problem.ladder)
-    runs, assessment = run_levels(without_gradient(problem), job, draws, learned.head_draws, assessment, runner)
+    inputs = _Inputs(without_gradient(problem), fixed, method, words, tolerance, valid & fits)
+    run = functools.partial(_run, draws, runner)
+    result, job, error_model, verdict = map_on_host(run, inputs) if method.prefers_host else run(inputs)
+    return Simulation(result, problem, integrand, replaced(job, integrand=fixed), runner, error_model, verdict)
 
-    verdict = judge(assessment, runs, valid & fits, learned.settled)
-    return Simulation(_assemble(verdict, learned, runs[1:]), problem, integrand, job, runner, error_model, verdict)
+
+class _Inputs(NamedTuple):
+    problem: Problem
+    integrand: Any
+    method: Learner
+    words: Array
+    tolerance: Tolerance | None
+    valid: Array
+
+
+def _run(draws: int, runner: Runner, inputs: _Inputs) -> tuple[Estimate, Summarise, ErrorModel, Verdict]:
+    """Learn, run and judge. No shape of the results depends on a value."""
+    problem, integrand, method, words, tolerance, valid = inputs
+    learned, stream, error_model = run_pilot(method, integrand, words, runner)
+    job = Summarise(integrand, learned.proposal, stream, runner.chunk)
+    assessment = Assessment(error_model, learned.head, tolerance, problem.ladder)
+    runs, assessment = run_levels(problem, job, draws, learned.head_draws, assessment, runner)
+    verdict = judge(assessment, runs, valid, learned.settled)
+    result = _assemble(verdict, learned, runs[1:])
+    return result, replaced(job, integrand=None), error_model._replace(evidence=None), verdict
 
 
 def _assemble(verdict: Verdict, learned: Learned, corrections: list[Summary]) -> Estimate:

@@ -48,7 +48,7 @@ class Program(eqx.Module):
 
     def __call__(self, *arguments: Array) -> Array:
         (result,) = eval_jaxpr(self.jaxpr, [], *self.arrays, *arguments)
-        return result
+        return jnp.asarray(result)  # A constant is no array before JAX 0.8.
 
 
 class UserFunction(eqx.Module):

@@ -1,5 +1,6 @@
 """Telling traced values from concrete ones, and bringing the concrete ones to the host."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -36,3 +37,33 @@ def fetched(tree: T) -> T:
     for index in remote:
         leaves[index] = (np.asarray if isinstance(leaves[index].dtype, np.dtype) else jax.device_get)(leaves[index])
     return jax.tree.unflatten(structure, leaves) if remote else tree
+
+
+def map_on_host(function: Callable[[T], Any], tree: T) -> Any:
+    """`function(tree)`; but directly inside an eager `vmap`, by a call on each concrete element in turn."""
+    leaves, structure = jax.tree.flatten(tree)
+    traced, batches = [i for i, leaf in enumerate(leaves) if is_traced(leaf)], []
+    place = jax.custom_batching.custom_vmap(lambda *_: np.int32(0))
+
+    @place.def_vmap
+    def _(size: int, are_batched: list[bool], *arrays: Any) -> tuple[Any, bool]:
+        batches.append((size, are_batched, arrays))
+        return np.arange(size, dtype=np.int32), True
+
+    # JAX applies the rule at once, and to the whole arrays, unless another transformation stands in the way.
+    index = place(*(leaves[i] for i in traced)) if traced else None
+    if len(batches) != 1 or is_traced(batches) or not batches[0][0]:
+        return function(tree)
+    size, are_batched, arrays = fetched(batches[0])
+
+    def element(number: int) -> T:
+        own = {i: x[number] if is_batched else x for i, is_batched, x in zip(traced, are_batched, arrays, strict=True)}
+        return jax.tree.unflatten(structure, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    results = [fetched(function(element(number))) for number in range(size)]
+    return _taken(jax.tree.map(lambda *rows: np.stack(rows), *results), index)
+
+
+@jax.jit
+def _taken(stacked: Any, index: Any) -> Any:
+    return jax.tree.map(lambda rows: rows[index], stacked)

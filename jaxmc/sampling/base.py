@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -69,6 +69,9 @@ class Learner(Method, Checked):
 
     # Equinox wraps each method in a new module whenever it is looked up, which is a fifth of a short pilot's time.
     __getattribute__ = object.__getattribute__
+
+    prefers_host: ClassVar[bool] = False
+    """Whether its learning has so many branches that an eager `vmap` is faster one element at a time."""
 
     def as_learner(self) -> Self:
         return self

@@ -302,7 +302,7 @@ def test_the_command_reports_by_its_exit_code(tmp_path, capsys):
     assert main(["price", str(tmp_path / "missing.csv"), "-o", str(output)]) == 2
     assert "missing.csv: No such file" in capsys.readouterr().err
     assert output.read_bytes() == written
-    assert {path.name for path in tmp_path.iterdir()} == {"book.csv", "out.tsv", "cache"}
+    assert {path.name for path in tmp_path.iterdir()} == {"book.csv", "out.tsv"}
 
 
 @pytest.mark.parametrize("error", [MemoryError, TypeError])

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -66,6 +66,8 @@ class Auto(Replicated):
     pilot: int | None = eqx.field(static=True)
     _trial: int = eqx.field(static=True, repr=False)
     _tolerated: float = eqx.field(static=True, repr=False)
+
+    prefers_host: ClassVar[bool] = True
 
     def __init__(self, *, pilot: int | None = None) -> None:
         self.pilot = None if pilot is None else as_count("pilot", pilot, 1, 1 << 24)

@@ -139,12 +139,30 @@ def test_it_falls_back_to_plain_sampling_where_nothing_helps():
         np.testing.assert_allclose(result.interval(), stats.norm.interval(0.95, result.value, result.stderr), rtol=1e-6)
 
 
-def test_a_choice_that_changes_with_the_numbers_compiles_nothing(compilations):
-    mean(beyond(0), 1)
+def test_new_numbers_compile_only_a_way_of_sampling_that_is_new(compilations):
+    def is_mixed(event):
+        return np.count_nonzero(mean(event, 1).proposal.weights) > 1
+
+    assert [is_mixed(beyond(2)), is_mixed(beyond(3, both_sides=True))] == [False, True]
     compilations.clear()
-    proposals = [mean(event, 1).proposal for event in (beyond(6), beyond(4, both_sides=True))]
-    assert [np.count_nonzero(proposal.weights) > 1 for proposal in proposals] == [False, True]
+    assert [is_mixed(beyond(6)), is_mixed(beyond(4, both_sides=True))] == [False, True]
     assert not compilations
+
+
+def test_an_eager_vmap_compiles_no_pilot_and_gives_each_elements_own_result(compilations):
+    def run(level):
+        return mean(jax.tree_util.Partial(_above, level), 1)
+
+    levels = np.array([2.0, 4.0], np.float32)
+    alone = [run(level) for level in levels]
+    compilations.clear()
+    batch = jax.vmap(run)(levels)
+    assert not [details for details in compilations if details["fun_name"] in ("jit(run_pilot)", "jit(sweep)")]
+    assert batch.value.tolist() == [float(result.value) for result in alone]
+
+
+def _above(level, g):
+    return g[0] > level
 
 
 @pytest.mark.parametrize(("stop", "expected"), [({"samples": 1}, 32), ({"samples": 200_000}, 1 << 18)])

@@ -1,0 +1,64 @@
+"""One short call of each entry point. `make test-colab` runs these on Colab's versions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import jaxmc as mc
+from jaxmc.cli import main
+from tests.books import calls, saved
+from tests.support import KEY, assert_agrees, assert_close, black_scholes
+
+pytestmark = pytest.mark.long
+STOCK, CALL, FEW = mc.BlackScholes(100.0, 0.2, 0.05), mc.European(100.0, 1.0), {"key": KEY, "samples": 1 << 14}
+PRICE, DELTA = black_scholes(100, 100, 0.2, 0.05, 1), norm.cdf(0.35)
+
+
+def test_price_in_continuous_time_on_a_mesh(precision):
+    model, mesh = mc.LocalVol(100.0, lambda t, spots: 0.2 + 0 * spots, 0.05), jax.sharding.Mesh(jax.devices(), "paths")
+    assert_agrees(mc.price(model, CALL, method=mc.Crude(), mesh=mesh, **FEW), PRICE, error=0.02)
+
+
+def test_price_under_jit_vmap_and_grad():
+    def value(spot):
+        return mc.price(mc.BlackScholes(spot, 0.2, 0.05), CALL, method=mc.Sobol(), **FEW).value
+
+    deltas = jax.jit(jax.vmap(jax.grad(value)))
+    np.testing.assert_allclose(deltas(jnp.full(2, 100.0)), DELTA, rtol=2e-3)
+    with pytest.raises(jax.errors.JaxRuntimeError, match=r"`spot`.*got -1 in batch element \[1\]"):
+        deltas(jnp.array([100.0, -1.0])).block_until_ready()
+
+
+def test_greeks():
+    assert_close(*jax.tree.leaves(mc.greeks(STOCK, CALL, **FEW).delta), DELTA, 0.02)
+
+
+def test_expectation_and_a_saved_proposal(tmp_path):
+    def beyond(g):
+        return g.sum() > 8
+
+    mc.save_proposal(tmp_path / "saved.json", mc.expectation(beyond, 4, **FEW).proposal)
+    assert_agrees(
+        mc.expectation(beyond, 4, method=mc.load_proposal(tmp_path / "saved.json"), **FEW), norm.sf(4), error=0.02
+    )
+
+
+def test_adaptive_expectation():
+    family = mc.Esscher(lambda x: x > 8, mc.Exponential(1.0))
+    assert_agrees(mc.adaptive_expectation(family, **FEW), np.exp(-8), error=0.1)
+
+
+def test_pmc():
+    kernels = [mc.Independent(mc.StudentT(5.0, 0.0, 2.0))]
+    found = mc.pmc(lambda x: -((x - 1) ** 2) / 2, kernels, lambda x: x, key=KEY, particles=4096, iterations=3)
+    assert found.ok
+    assert_close(found.value, found.stderr, 1.0, 0.03)
+
+
+def test_a_book_from_python_and_from_the_command(tmp_path, monkeypatch):
+    (row,) = mc.price_book(calls(1))
+    assert row["status"] == "ok"
+    assert main(["price", str(saved(tmp_path / "book.csv", calls(1))), "-o", str(tmp_path / "out.csv")]) == 0
+    assert f"{row['price']:.3f}"[:-1] in (tmp_path / "out.csv").read_text("utf-8")

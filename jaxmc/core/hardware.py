@@ -25,11 +25,13 @@ _CPU_ROW = 1 << 11
 _LONG_PATH = 1 << 9
 # An accelerator's chunk holds about this many normals where it must hold them at all, as for a `PathPayoff`.
 _ACCELERATOR_NORMALS = 1 << 27
+# This fills a GPU several times over. Beyond it a row outgrows the cache, and XLA fuses less.
+_ACCELERATOR_CHUNK = 1 << 20
 # The chunks for short runs. Each size compiles anew, so there are few.
 _SHORT_CHUNKS = 1 << 17, 1 << 13
 _KERNEL_OPERATIONS = 3000
 # A derivative keeps about this many times the memory of a value.
-_DERIVATIVE_MEMORY = 32
+_DERIVATIVE_MEMORY = 16
 
 # `jax.jit` traces a function again when this changes.
 _chosen_platform = jax.make_user_context(None)
@@ -87,7 +89,7 @@ def chunk_size(dim: int, paths: int) -> int:
         size = min(max(power_of_two((1 << 17) / dim), row), 1 << 13, power_of_two((1 << 23) / dim))
     else:
         # Every few steps are a kernel launch, so rows must fill the device.
-        size = min(power_of_two(_ACCELERATOR_NORMALS / dim), MAX_CHUNK)
+        size = min(power_of_two(_ACCELERATOR_NORMALS / dim), _ACCELERATOR_CHUNK)
     return max(min(size, power_of_two(paths)), MIN_CHUNK)
 
 
@@ -119,12 +121,9 @@ def rows_at_once() -> int:
     return 1 << 10 if on_cpu() else 1
 
 
-def steps_to_fuse(operations: int, is_stored: bool) -> int:
-    """For an accelerator. XLA splits a larger kernel wherever it likes, and takes far longer to compile it.
-
-    Noise that is stored has been through memory anyway, so less is to be gained.
-    """
-    return max(min(_KERNEL_OPERATIONS // max(operations, 1), 4 if is_stored else 16), 1)
+def steps_to_fuse(operations: int) -> int:
+    """Given those of a step. On a GPU, XLA splits a larger kernel where it likes, and compiles it slowly."""
+    return max(min(_KERNEL_OPERATIONS // max(operations, 1), 16), 1)
 
 
 def materialise(compute: Callable[[], jax.Array], shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:

@@ -133,7 +133,14 @@ class Integrand(Estimand):
         if whole:
             rows = jax.tree.map(lambda x: x[: whole * size].reshape(whole, size, *x.shape[1:]), self.schedule)
             blocks = size * np.arange(whole, dtype=np.uint32), rows
-            state, features = _scan(functools.partial(run_block, length=size), state, blocks, record)
+            advance = functools.partial(run_block, length=size)
+            if record or hardware.on_cpu():  # Fusing steps would halve a CPU's speed.
+                state, features = lax.scan(advance, state, blocks)
+            else:
+                state, features = (
+                    scan_by_rows(lambda *step: advance(*step)[0], state, blocks, hardware.steps_to_fuse),
+                    None,
+                )
             records.extend([] if features is None else [features.reshape(-1, *features.shape[2:])])
         if rest:
             rows = take_rows(self.schedule, slice(whole * size, None)) if whole else self.schedule
@@ -161,16 +168,11 @@ class Integrand(Estimand):
         if len(noise) == drivers:
             state, features = advance(state, take_rows(rows, 0), noise)
             return state, None if features is None else features[None]
-        steps = rows, noise.reshape(-1, drivers * paths) if hardware.on_cpu() else noise.reshape(-1, drivers, paths)
-        return _scan(advance_in_loop, state, steps, record, is_stored=True)
-
-
-def _scan(step: Any, state: Any, rows: Any, record: bool, is_stored: bool = False) -> tuple[Any, Any]:
-    """An accelerator fuses several steps into one kernel. That would halve a CPU's speed."""
-    if record or hardware.on_cpu():
-        return lax.scan(step, state, rows)
-    unroll = functools.partial(hardware.steps_to_fuse, is_stored=is_stored)
-    return scan_by_rows(lambda *arguments: step(*arguments)[0], state, rows, unroll), None
+        steps = rows, noise.reshape(-1, drivers * paths)
+        if hardware.on_cpu():
+            return lax.scan(advance_in_loop, state, steps)
+        # For a derivative, an accelerator is faster to repeat a step than to keep all that was in it.
+        return lax.scan(jax.checkpoint(advance_in_loop, prevent_cse=False), state, steps, unroll=2)  # pyright: ignore[reportPrivateImportUsage]
 
 
 class Problem(eqx.Module):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, Shaped
 
+from jaxmc.core import hardware
 from jaxmc.core.dual import array_library
 from jaxmc.core.elementary import exp, log
 
@@ -67,6 +68,8 @@ def mix_widening(weights: Float[Array, " rows"], rows: Float[Array, "rows paths"
 
 def pick_rows(table: Float[Array, "rows width"], chosen: Int32[Array, " paths"]) -> Float[Array, "width paths"]:
     """`table[chosen].T`, without the gather that would keep a CPU from using its vector units."""
+    if len(table) > FEW_ROWS and not hardware.on_cpu():
+        return table.T[:, chosen]
     if len(table) > FEW_ROWS:
         return matmul(
             table.T, (jnp.arange(len(table), dtype=chosen.dtype)[:, None] == chosen[None]).astype(table.dtype)

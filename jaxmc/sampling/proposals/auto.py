@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core import hardware
 from jaxmc.core.checks import Check, as_count, bounded, finite, refuse, replaced, unchecked
 from jaxmc.core.count import Count
+from jaxmc.core.elementary import log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_DIM, Integrand
 from jaxmc.core.noise import NoiseSource
-from jaxmc.core.numerics import matmul, mix, pick_rows, working_dtype
+from jaxmc.core.numerics import log_sum_exp, matmul, mix, pick_rows, working_dtype
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random import Stream, sobol
 from jaxmc.engine.runner import Runner
@@ -146,23 +146,28 @@ class AutoProposal(Replicated, Proposal, Weighted):
             return Draws.weighted(integrand(points), log_weight)
 
         def shifted(normals: Array, _: sobol.Points) -> tuple[Array, Array]:
-            centre = centres[0]
-            if hardware.on_cpu():
-                inside = rotation(normals) + centre[:, None]
-                return inside, matmul(centre, centre) / 2 - mix(centre, inside)
-            # One product serves both the rotation and the weight, and `inside` need never be stored.
-            along = matmul(jnp.vstack([rotation.mirrors, rotation.inverse(centre[:, None]).T]), normals)
-            inside = normals - mix(rotation.lifts.T, along[:-1]) + centre[:, None]
-            return inside, -matmul(centre, centre) / 2 - along[-1]
+            return _around(Components.single(centres[0]), np.zeros(1, np.int32), rotation, normals)
 
         def mixed(normals: Array, spare: sobol.Points) -> tuple[Array, Array]:
             chosen, chances = choose(self.weights, spare.bits()[0], _WEIGHT_BITS)
-            inside = rotation(normals) + pick_rows(centres, chosen)
-            return inside, -Components(centres, chances.astype(dtype)).log_density(inside)
+            return _around(Components(centres, chances.astype(dtype)), chosen, rotation, normals)
 
         return _branch(
             self._is_sobol, lambda: self.is_stratified, lambda: weighted(quasi_random), lambda: weighted(pseudo_random)
         )
+
+
+def _around(mixture: Components, chosen: Any, rotation: Rotation, normals: Array) -> tuple[Array, Array]:
+    """The normals, turned and moved to their chosen centres, and their log weights.
+
+    One product serves both the rotation and the weights, so that the points need never be stored.
+    """
+    (centres, chances), mirrors = mixture, len(rotation.mirrors)
+    along = mix(jnp.vstack([rotation.mirrors, rotation.inverse(centres.T).T]), normals)
+    overlaps = matmul(centres, centres.T)
+    offsets = overlaps + (log(chances) - jnp.diagonal(overlaps) / 2)[None]
+    points = normals - mix(rotation.lifts.T, along[:mirrors]) + pick_rows(centres, chosen)
+    return points, -log_sum_exp(along[mirrors:] + pick_rows(offsets, chosen))
 
 
 def _branch(

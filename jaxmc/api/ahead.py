@@ -32,7 +32,7 @@ def compile_ahead(problem: Problem, method: Learner, runner: Runner) -> None:
     _started.add(signature)
 
     # Only the shapes matter, and those are known before `build` has compiled.
-    integrand = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), build.eval_shape(problem, 0))  # pyright: ignore[reportFunctionMemberAccess]
+    integrand = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), build.eval_shape(problem, 0))
     with np.errstate(all="ignore"):
         proposal = to_host(method).placeholder(integrand)
     if proposal is None:

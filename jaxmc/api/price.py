@@ -113,7 +113,7 @@ def priced(
 def _may_fit_float64(simulation: Simulation) -> bool:
     status = simulation.verdict.status
     can_widen = not is_x64_enabled() and hardware.platform() != "tpu" and not is_traced((status, simulation.integrand))
-    return can_widen and status == Status.NON_FINITE and simulation.problem.may_overflow
+    return can_widen and bool(status == Status.NON_FINITE) and simulation.problem.may_overflow
 
 
 class PayoffFunction(eqx.Module):

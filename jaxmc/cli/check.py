@@ -3,6 +3,7 @@
 The exit code is 0 if all is well, and 1 if not.
 """
 
+import functools
 import math
 import time
 import warnings
@@ -98,7 +99,7 @@ def _function_tests() -> Iterator[_Test]:
 
 def _generator() -> tuple[str, bool]:
     """One layout takes sines by a polynomial and the other by the device's own, so each checks the other."""
-    stream, tables = Stream(np.array([1, 2], np.uint32)), []
+    stream, tables = Stream(jnp.array([1, 2], np.uint32)), []
     for layout in ("cpu", "gpu"):
         with hardware.laid_out_for(layout):
             tables.append(np.asarray(jax.jit(lambda stream: stream.normals(Count.of(0), 16, _POINTS))(stream), float))
@@ -142,17 +143,15 @@ def _price_tests(mesh: Mesh | None) -> Iterator[_Test]:
 
 def _speed(mesh: Mesh | None) -> tuple[str, bool]:
     """Of the papers' caplet by `Crude`, on enough paths to take half a second."""
+    run = functools.partial(price, _SHORT_RATE, _CAPLET, key=jax.random.key(0), method=Crude(), steps=_STEPS, mesh=mesh)
     paths, seconds, chunk = 1 << 14, 0.0, hardware.chunk_size(_STEPS, 1 << 30)
-    while seconds < 0.5:
+    while True:
         paths = max(paths * (2 if seconds > 0.1 else 8), chunk * (1 if mesh is None else mesh.size))
-        for _ in range(2):  # The first may compile.
-            start = time.perf_counter()
-            result = price(
-                _SHORT_RATE, _CAPLET, key=jax.random.key(0), samples=paths, method=Crude(), steps=_STEPS, mesh=mesh
-            )
-            jax.block_until_ready(result)
-            seconds = time.perf_counter() - start
-    return f"{paths * _STEPS / seconds:.2g} path-steps a second", bool(result.ok)
+        jax.block_until_ready(run(samples=paths))  # It may compile.
+        start = time.perf_counter()
+        is_ok, seconds = bool(run(samples=paths).ok), time.perf_counter() - start
+        if seconds >= 0.5:
+            return f"{paths * _STEPS / seconds:.2g} path-steps a second", is_ok
 
 
 def _compared(figure: Any, exact: float, is_ok: bool) -> tuple[str, bool]:

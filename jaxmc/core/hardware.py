@@ -56,8 +56,9 @@ def laid_out_for(name: str) -> Iterator[None]:
 
 def running_on(mesh: Mesh | None) -> contextlib.AbstractContextManager[None]:
     """Lay programs out for the devices of that mesh, unless a caller has chosen already."""
-    is_settled = mesh is None or _chosen_platform.value is not None
-    return contextlib.nullcontext() if is_settled else laid_out_for(mesh.devices.flat[0].platform)
+    if mesh is None or _chosen_platform.value is not None:
+        return contextlib.nullcontext()
+    return laid_out_for(mesh.devices.flat[0].platform)
 
 
 def as_caller(work: Callable[..., T]) -> Callable[..., T]:

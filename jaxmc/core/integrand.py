@@ -172,7 +172,7 @@ class Integrand(Estimand):
         if hardware.on_cpu():
             return lax.scan(advance_in_loop, state, steps)
         # For a derivative, an accelerator is faster to repeat a step than to keep all that was in it.
-        return lax.scan(jax.checkpoint(advance_in_loop, prevent_cse=False), state, steps, unroll=2)  # pyright: ignore[reportPrivateImportUsage]
+        return lax.scan(jax.checkpoint(advance_in_loop, prevent_cse=False), state, steps, unroll=2)
 
 
 class Problem(eqx.Module):

@@ -9,7 +9,7 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import ShapedArray, Tracer, eval_jaxpr
+from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import io_callback, multihost_utils, serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
@@ -27,6 +27,7 @@ __all__ = [
     "assertion",
     "compilation_cache",
     "enable_x64",
+    "eval_context",
     "eval_jaxpr",
     "io_callback",
     "is_x64_enabled",
@@ -42,7 +43,7 @@ CACHES_CALLBACKS = jax.__version_info__ >= (0, 12)
 def assert_on_gpu(holds: Array, message: str) -> None:
     """Stop the program unless `holds`."""
     token = jax.typeof(lax.create_token())
-    jax.ffi.ffi_call("__xla_gpu_assert", token, has_side_effect=True)(holds, error_msg=message)  # pyright: ignore
+    jax.ffi.ffi_call("__xla_gpu_assert", token, has_side_effect=True)(holds, error_msg=message)
 
 
 def is_x64_enabled() -> bool:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxmc.core.jax_internals import Tracer
+from jaxmc.core.jax_internals import Tracer, eval_context
 
 T = TypeVar("T")
 
@@ -60,7 +60,8 @@ def map_on_host(function: Callable[[T], Any], tree: T) -> Any:
         own = {i: x[number] if is_batched else x for i, is_batched, x in zip(traced, are_batched, arrays, strict=True)}
         return jax.tree.unflatten(structure, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    results = [fetched(function(element(number))) for number in range(size)]
+    with eval_context():  # Or JAX would not find the programs that it has compiled for calls outside the `vmap`.
+        results = [fetched(function(element(number))) for number in range(size)]
     return _taken(jax.tree.map(lambda *rows: np.stack(rows), *results), index)
 
 

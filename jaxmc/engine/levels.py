@@ -69,7 +69,7 @@ class Levels(Integrand):
         if self.mirrored:
             swapped = noise.reshape(-1, 2, drivers, noise.shape[1])[:, ::-1].reshape(noise.shape)
             noises[0] = jnp.concatenate([noise, swapped], axis=1)
-        return [grid.run_steps(*own)[0] for grid, *own in zip(self.grids, state, row, noises, strict=True)]
+        return [grid.run_steps(s, r, n)[0] for grid, s, r, n in zip(self.grids, state, row, noises, strict=True)]
 
     def finish(self, state: list[Any]) -> Float[Array, "levels paths"]:
         values = [grid.finish(own) for grid, own in zip(self.grids, state, strict=True)]

@@ -51,7 +51,7 @@ class GeneratedNoise(NoiseSource):
         width, blocks = self.dim // len(columns), -(-len(columns) // _BLOCK_STEPS)
         steps = -(-len(columns) // blocks)
 
-        def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        def add(total: Array, block: tuple[Any, Array]) -> tuple[Array, None]:
             return total + StoredNoise(self.rows(block[0], steps * width)).projected(block[1]), None
 
         padded = jnp.pad(columns, [(0, blocks * steps - len(columns)), (0, 0)]).reshape(blocks, steps, -1)
@@ -65,7 +65,7 @@ class GeneratedNoise(NoiseSource):
         if steps > _FUSED_STEPS or rank > _FUSED_SUMS or self.paths < _FUSED_PATHS:
             return Displaced(self, columns, jnp.split(coordinates - self.projected(columns), rank))
 
-        def subtract(moves: list[Array], step: tuple[Array, Array]) -> tuple[list[Array], None]:
+        def subtract(moves: list[Array], step: tuple[Any, Array]) -> tuple[list[Array], None]:
             rows = self.rows(step[0], width).astype(columns.dtype)
             return [move - weight * rows for move, weight in zip(moves, step[1], strict=True)], None
 
@@ -105,7 +105,7 @@ class Displaced(NoiseSource):
         return self.noise.projected(columns) + moves.reshape(-1, coordinates.shape[-1])
 
 
-def shifted_noise(noise: GeneratedNoise, columns: Array, coordinates: Array) -> NoiseSource:
+def shifted_noise(noise: GeneratedNoise, columns: Array, coordinates: Any) -> NoiseSource:
     """`Displaced` in float32, to be read more than once. A CPU adds the shift in the generator's own kernel."""
     columns, coordinates = columns.astype(np.float32), coordinates.astype(np.float32)
     if not hardware.on_cpu():

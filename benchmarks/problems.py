@@ -46,17 +46,48 @@ HEADLINE: dict[str, tuple[Problem, float]] = {
     ),
     "Asian": (priced(mc.BlackScholes(50.0, 0.3, 0.05), mc.Asian(55.0, 1.0, 64)), 1000),
     "caplet": (priced(mc.CIR(0.08, 0.2, 0.08, 0.02), mc.Caplet(0.09, 1.0, 1000.0), 299), 10_000),
-    "barrier": (priced(mc.BlackScholes(100.0, 0.2, 0.05), mc.Barrier(mc.European(110.0, 2.0), 80.0, dates=24)), 100),
+    "barrier": (priced(mc.BlackScholes(100.0, 0.2, 0.05), mc.Barrier(mc.European(110.0, 2.0), 80.0, dates=24)), 500),
     "barrier basket": (
         priced(
             mc.BlackScholes([50, 40, 60, 30, 20], 0.2, 0.05, correlation=0.3),
             mc.Barrier(mc.European(50.0, 2.0, on=mc.Basket()), [40, 30, 45, 20, 10], dates=24),
         ),
-        30,
+        100,
     ),
     "best-of": (
         priced(mc.LocalVol([50.0] * 12, smile, 0.05, correlation=0.5), mc.European(80.0, 1.0, on=mc.BestOf()), 100),
         8,
+    ),
+}
+
+
+def clipped_returns(s: jax.Array) -> jax.Array:
+    return 100 * jnp.maximum(jnp.clip(s[1:] / s[:-1] - 1, -0.02, 0.02).sum(), 0)
+
+
+NOTE = mc.Autocallable(3.0, 12, 0.02, coupon_level=0.7, knock_in=0.6)
+ONE_ASSET = mc.BlackScholes(100.0, 0.25, 0.03, 0.01)
+THREE_ASSETS = mc.BlackScholes([100.0] * 3, [0.2, 0.25, 0.3], 0.03, 0.01, correlation=0.5)
+_CALM = mc.BlackScholes(100.0, 0.2, 0.03)
+
+# Contracts that have no good approximation, with their gains likewise.
+STRUCTURED: dict[str, tuple[Problem, float]] = {
+    "autocallable": (priced(ONE_ASSET, NOTE), 300),
+    "worst-of autocallable": (priced(THREE_ASSETS, NOTE), 20),
+    "up-and-out": (
+        priced(mc.BlackScholes(100.0, 0.25, 0.04), mc.Barrier(mc.European(100.0, 1.0), 125.0, "up", dates=52)),
+        20,
+    ),
+    "cliquet": (priced(_CALM, mc.Cliquet(1.0, 12, -0.02, 0.02)), 50),
+    "cliquet as a PathPayoff": (priced(_CALM, mc.PathPayoff(clipped_returns, np.arange(13) / 12)), 50),
+    "weekly variance swap": (
+        priced(_CALM, mc.PathPayoff(lambda s: jnp.sum(jnp.diff(jnp.log(s[:, 0])) ** 2) - 0.04, np.arange(53) / 52)),
+        500,
+    ),
+    "Merton Asian": (priced(mc.Merton(100.0, 0.2, 0.5, -0.1, 0.15, 0.03), mc.Asian(100.0, 1.0, 12, "put")), 30),
+    "ten-year Heston put": (
+        priced(mc.Heston(100.0, 0.04, 0.5, 0.04, 1.0, -0.9), mc.European(70.0, 10.0, "put"), 80),
+        4,
     ),
 }
 

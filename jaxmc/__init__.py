@@ -25,14 +25,17 @@ from jaxmc.finance.models.merton import Merton
 from jaxmc.finance.models.sde import SDE
 from jaxmc.finance.models.vol_grid import VolGrid
 from jaxmc.finance.payoffs.asian import Asian
+from jaxmc.finance.payoffs.autocallable import Autocallable
 from jaxmc.finance.payoffs.barrier import Barrier
 from jaxmc.finance.payoffs.caplet import Caplet
+from jaxmc.finance.payoffs.cliquet import Cliquet
 from jaxmc.finance.payoffs.custom import CustomPayoff
 from jaxmc.finance.payoffs.digital import Digital
 from jaxmc.finance.payoffs.european import European
 from jaxmc.finance.payoffs.lookback import Lookback
 from jaxmc.finance.payoffs.path import PathPayoff
-from jaxmc.finance.payoffs.underlyings import Basket, BestOf, WorstOf
+from jaxmc.finance.payoffs.touch import Touch
+from jaxmc.finance.payoffs.underlyings import Asset, Basket, BestOf, WorstOf
 from jaxmc.population.distributions import Cauchy, Normal, StudentT
 from jaxmc.population.entry import pmc
 from jaxmc.population.kernels import Independent, Kernel, RandomWalk
@@ -62,13 +65,16 @@ __all__ = [
     "RIS",
     "SDE",
     "Asian",
+    "Asset",
     "Auto",
+    "Autocallable",
     "Barrier",
     "Basket",
     "BestOf",
     "BlackScholes",
     "Caplet",
     "Cauchy",
+    "Cliquet",
     "CompoundPoisson",
     "ControlVariates",
     "CrossEntropy",
@@ -104,6 +110,7 @@ __all__ = [
     "Sobol",
     "Status",
     "StudentT",
+    "Touch",
     "VolGrid",
     "WorstOf",
     "adaptive_expectation",

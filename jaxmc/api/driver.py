@@ -137,10 +137,11 @@ def _assemble(verdict: Verdict, learned: Learned, corrections: list[Summary]) ->
     group = learned.proposal.group
     samples = verdict.draws.times(group)
     others = (run.draws.times(group * len(run.scale)) for run in corrections)
+    gain = verdict.gain if learned.gain_of_form is None else verdict.gain * learned.gain_of_form
     return Estimate(
         value=verdict.value,
         stderr=verdict.stderr,
-        diagnostics=Diagnostics(verdict.effective_samples, verdict.tail_index, verdict.gain / group),
+        diagnostics=Diagnostics(verdict.effective_samples, verdict.tail_index, gain / group),
         history=learned.history,
         proposal=learned.proposal,
         _samples=samples,

@@ -7,7 +7,7 @@ checks: paths are always simulated by XLA.
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -68,3 +68,8 @@ def while_loop(xp: Any, condition: Callable[[T], Any], body: Callable[[T], T], s
     while condition(state):
         state = body(state)
     return state
+
+
+def switch(xp: Any, index: Any, branches: Sequence[Callable[[], T]]) -> T:
+    """`lax.switch` for the array library `xp`."""
+    return lax.switch(index, branches) if xp is jnp else branches[index]()

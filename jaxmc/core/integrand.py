@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check
@@ -111,6 +111,29 @@ class Integrand(Estimand):
         return None
 
     @property
+    def periods(self) -> int:
+        """At most how many runs of steps there are between the dates on which the value depends."""
+        return 1
+
+    @property
+    def ends_period(self) -> Bool[Array, " steps"] | None:
+        """Whether each step ends at one of those dates, if there are several periods."""
+        return None
+
+    def recast(self) -> "Integrand | None":
+        """Another function of as many normals with the same mean, which is smoother or needs fewer of them; or None."""
+        return None
+
+    @property
+    def recast_converges(self) -> bool:
+        """Whether each path of `recast` nears a limit as the steps shrink, so that two grids can be compared by it."""
+        return False
+
+    def hedgeable(self) -> "Hedgeable | None":
+        """A form with the same mean on which a hedge can be learned, or None."""
+        return None
+
+    @property
     def shape(self) -> tuple[int, int]:
         return len(self.durations), self.drivers
 
@@ -173,6 +196,23 @@ class Integrand(Estimand):
             return lax.scan(advance_in_loop, state, steps)
         # For a derivative, an accelerator is faster to repeat a step than to keep all that was in it.
         return lax.scan(jax.checkpoint(advance_in_loop, prevent_cse=False), state, steps, unroll=2)
+
+
+class Hedgeable(Integrand):
+    """Shows enough of each step to build martingales, which are controls with a mean of 0."""
+
+    @property
+    @abc.abstractmethod
+    def hedge_shape(self) -> tuple[int, int]:
+        """The number of `factors`, and of `innovations`."""
+
+    @abc.abstractmethod
+    def factors(self, state: Any, row: Any) -> Float[Array, "factors paths"]:
+        """The few numbers of `state` that bear most on the future, before the step of that row."""
+
+    @abc.abstractmethod
+    def innovations(self, before: Any, after: Any, row: Any, noise: Array) -> Float[Array, "innovations paths"]:
+        """What was unforeseen in a step: each has a mean of 0 given `before`, and a size that goes as √dt."""
 
 
 class Problem(eqx.Module):

@@ -4,11 +4,12 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
-from jaxmc.core.numerics import matmul, mix, mix_widening
+from jaxmc.core.numerics import matmul, mix, mix_widening, safe_ratio, safe_sqrt
 
 
 class NoiseSource(eqx.Module):
@@ -90,3 +91,11 @@ class StoredNoise(NoiseSource):
 
 def as_source(noise: Float[Array, "dim paths"] | NoiseSource) -> NoiseSource:
     return noise if isinstance(noise, NoiseSource) else StoredNoise(noise)
+
+
+def cosine_waves(durations: Float[Array, " steps"], waves: int, xp: Any) -> Float[Array, "steps waves"]:
+    """The constant drift, then cos(πt/T), cos(2πt/T) and so on: the principal components of a Brownian bridge."""
+    middles = safe_ratio(xp.cumsum(durations) - durations / 2, durations.sum())
+    angles = middles[:, None] * (np.pi * np.arange(waves)).astype(durations.dtype)[None]
+    columns, triangle = xp.linalg.qr(xp.cos(angles) * safe_sqrt(durations)[:, None])
+    return xp.where(xp.diagonal(triangle)[None] < 0, -columns, columns)

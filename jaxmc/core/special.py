@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -42,6 +43,40 @@ _LOG_TAIL = {
         ),
     ),
 }
+# Minimax fits of Φ(−z) exp(z² / 2) for 0 ≤ z ≤ REMOTE_NORMAL, in the same form. They are within 6e-9 and 3e-15 of it.
+_MILLS = {
+    4: (
+        (0.004047457660504491, 0.040183802190850784, 0.181923135858453, 0.43655693872376505, 0.5),
+        (0.010145340107221358, 0.10073280192183524, 0.4660005509466732, 1.1971066379843236, 1.6709987049756485, 1.0),
+    ),
+    8: (
+        (
+            8.058777432747598e-06,
+            0.00018466892055862716,
+            0.002063661625069307,
+            0.014441628289347992,
+            0.06868140276602276,
+            0.2267928068655411,
+            0.509342320301697,
+            0.718546438924581,
+            0.5,
+        ),
+        (
+            2.020035937105633e-05,
+            0.0004628963378682532,
+            0.005193032925894564,
+            0.03666269072058323,
+            0.17729115940958703,
+            0.603759687292495,
+            1.4387397096799024,
+            2.3019386326370452,
+            2.2349774386523267,
+            1.0,
+        ),
+    ),
+}
+REMOTE_NORMAL = 39.0
+"""The chance beyond so many standard deviations is 0 even in float64."""
 
 
 def log_rising_factorial(x: Array, n: Any) -> Array:
@@ -71,6 +106,25 @@ def exponential_from(normal: Array) -> Array:
     """The same for any z."""
     upper = exponential_from_upper(jnp.abs(normal))
     return jnp.where(normal > 0, upper, -log1p(-exp(-upper)))
+
+
+def normal_density(x: Array) -> Array:
+    return exp(x * x * -0.5) * (2 * np.pi) ** -0.5
+
+
+@jax.custom_jvp
+def normal_tails(x: Array) -> tuple[Array, Array]:
+    """The chances of a standard normal below x and above it. The smaller keeps its relative precision."""
+    size = jnp.minimum(jnp.abs(x), REMOTE_NORMAL)
+    numerator, denominator = _MILLS[x.dtype.itemsize]
+    tail = exp(size * size * -0.5) * polynomial(numerator, size) / polynomial(denominator, size)
+    return jnp.where(x < 0, tail, 1 - tail), jnp.where(x < 0, 1 - tail, tail)
+
+
+@normal_tails.defjvp
+def _normal_tails_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    change = normal_density(primals[0]) * tangents[0]
+    return normal_tails(primals[0]), (change, -change)
 
 
 def random_signs(seeds: UInt32[Array, " paths"], rows: int) -> Float[Array, "rows paths"]:

@@ -58,6 +58,10 @@ class Levels(Integrand):
         blocks = len(self.durations)
         return [jax.tree.map(lambda x: x.reshape(blocks, -1, *x.shape[1:]), grid.schedule) for grid in self.grids]
 
+    def recast(self) -> Self | None:
+        grids = tuple(grid.recast() if grid.recast_converges else None for grid in self.grids)
+        return None if grids[0] is None else replaced(self, grids=grids)
+
     def start(self, paths: int) -> list[Any]:
         finest, *coarser = self.grids
         return [finest.start(2 * paths if self.mirrored else paths), *(grid.start(paths) for grid in coarser)]
@@ -158,7 +162,7 @@ class Regridded(Sampler):
                 noise = _Bisected(noise, drivers, GeneratedNoise(midpoints, first, noise.dim, size))
             if noise.dim > integrand.dim:
                 noise = _Coarsened(noise, drivers, noise.dim // integrand.dim)
-            return integrand(noise.shared())
+            return self.proposal.evaluate(integrand, noise.shared())
 
         if not hardware.on_cpu():
             return self.proposal.draw(OnGrid(self.base, regridded), stream, first, size)

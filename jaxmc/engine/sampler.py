@@ -65,6 +65,10 @@ class Sampler(eqx.Module):
         """This sampler without the branches that its concrete numbers rule out, which then need no compiling."""
         return self
 
+    def evaluate(self, integrand: Any, noise: NoiseSource) -> Float[Array, "*outputs paths"]:
+        """The integrand's values, in whichever of its forms this sampler's noise was chosen for."""
+        return integrand(noise)
+
     @abc.abstractmethod
     def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
         """`size` draws from index `first`, whose weighted values have the integrand's mean.
@@ -87,6 +91,12 @@ class OnGrid(eqx.Module):
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "integrand"), name)
+
+    def recast(self) -> None:
+        """The function has no other form."""
+
+    def hedgeable(self) -> None:
+        """Nor has it any steps."""
 
     def __call__(self, noise: Array | NoiseSource) -> Array:
         return self.function(as_source(noise))

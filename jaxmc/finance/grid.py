@@ -112,7 +112,9 @@ class Grid(NamedTuple):
         """The grid point of each date."""
         if self.fractions is not None:
             return jnp.asarray(np.searchsorted(self.fractions, _fractions(len(dates))))
-        return jnp.searchsorted((self.times[:-1] + self.times[1:]) / 2, dates.values(maturity))
+        # A date that rounds to just past the last time belongs to its first point, and not to the padding.
+        times = jnp.minimum(dates.values(maturity), self.times[-1])
+        return jnp.searchsorted((self.times[:-1] + self.times[1:]) / 2, times)
 
     def marks(self, dates: Dates, maturity: Array) -> Float[Array, " points"]:
         """How many of the dates fall on each grid point."""

@@ -75,6 +75,27 @@ class Bridge(NamedTuple):
         return cls(start, (loadings**2).sum(axis=1), variance_of)
 
 
+class Shock(NamedTuple):
+    """Given all else that has happened, the market's coordinates are some number plus `loadings` × `normal`.
+
+    No loading is negative, so each level that a contract watches is one cut of that standard normal.
+    """
+
+    normal: Float[Array, " paths"]
+    loadings: Float[Array, "#assets #paths"]
+    factor_loadings: Float[Array, "factors paths"] | None = None
+    """Those of the model's hidden factors, if they move with it."""
+
+    @classmethod
+    def none(cls, market: Market) -> Self:
+        zeros = jnp.zeros_like(market.spots[0])
+        return cls(zeros, zeros[None])
+
+    def moves(self, normal: Float[Array, " paths"]) -> Float[Array, "#assets paths"]:
+        """What the coordinates would gain if the normal were that one instead."""
+        return self.loadings * (normal - self.normal)[None]
+
+
 class Bandwidth(NamedTuple):
     """The half-width of the kernel that smooths a jump, per √year between dates.
 

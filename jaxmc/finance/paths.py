@@ -1,22 +1,23 @@
 """A model and a payoff on one time grid, as a fold over Gaussian noise."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxmc.core import hardware
 from jaxmc.core.checks import replaced, unchecked
-from jaxmc.core.integrand import ErrorHints, Integrand
+from jaxmc.core.integrand import ErrorHints, Hedgeable
 from jaxmc.core.noise import NoiseSource, as_source
 from jaxmc.core.numerics import mix, sum_rows, take_rows
-from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.models.base import Dynamics, Interval
-from jaxmc.finance.models.traits import Bridged, Differentiable
+from jaxmc.finance.models.traits import Bridged, ConditionallyGaussian, Differentiable, Jumping
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued
-from jaxmc.finance.payoffs.traits import monitoring
+from jaxmc.finance.payoffs.traits import Surviving, monitoring
 
 # As a share of a number's scale. A larger bump adds to the bias, here a few parts in 10⁴; a smaller one makes the
 # difference heavy-tailed.
@@ -31,8 +32,19 @@ class PathState(NamedTuple):
     """All that has fallen due so far."""
 
 
-class Paths(Integrand):
-    """A row of the schedule is an interval, and the row of the payoff's calendar for the point that ends it."""
+class ContinuousForm(NamedTuple):
+    payoff: Surviving
+    calendar: Any
+
+
+class Paths(Hedgeable):
+    """A row of the schedule is an interval, and the row of the payoff's calendar for the point that ends it.
+
+    Attributes:
+        continuous_form: of the payoff, if it has one under this model.
+        jump_waves: those from which the model can take its jumps, if it has any.
+        is_rearranged: whether it does.
+    """
 
     model: Dynamics
     constants: Any
@@ -41,7 +53,11 @@ class Paths(Integrand):
     intervals: Interval
     hints: ErrorHints
     drivers: int = eqx.field(static=True)
+    dates: int = eqx.field(static=True)
     bandwidth: Bandwidth | None = None
+    continuous_form: ContinuousForm | None = None
+    jump_waves: Float[Array, "steps jumps"] | None = None
+    is_rearranged: bool = eqx.field(static=True, default=False)
 
     @property
     def durations(self) -> Float[Array, " steps"]:
@@ -51,15 +67,55 @@ class Paths(Integrand):
     def schedule(self) -> tuple[Interval, Any]:
         return self.intervals, take_rows(self.calendar, slice(1, None))
 
+    @property
+    def periods(self) -> int:
+        return min(self.dates, len(self.durations))
+
+    @property
+    def ends_period(self) -> Bool[Array, " steps"]:
+        return self.intervals.is_date
+
+    def continuous(self) -> Self:
+        """With the payoff in its continuous form, if it has one."""
+        return (
+            self
+            if self.continuous_form is None
+            else replaced(self, continuous_form=None, **self.continuous_form._asdict())
+        )
+
+    def recast(self) -> Self | None:
+        if self.is_rearranged or (self.continuous_form is None and self.jump_waves is None):
+            return None
+        return replaced(self.continuous(), is_rearranged=self.jump_waves is not None)
+
+    @property
+    def recast_converges(self) -> bool:
+        return isinstance(self.model, ConditionallyGaussian) and self.model.shock_spans_period
+
+    def __call__(self, noise: Float[Array, "dim paths"] | NoiseSource) -> Float[Array, " paths"]:
+        if self.is_rearranged:
+            assert isinstance(self.model, Jumping)
+            assert self.jump_waves is not None
+            table = as_source(noise).whole().astype(self.durations.dtype).reshape(*self.shape, -1)
+            noise = self.model.rearranged(table, self.intervals.terms, self.jump_waves).reshape(self.dim, -1)
+        return super().__call__(noise)
+
     def start(self, paths: int) -> PathState:
-        state = self.model.start(paths)
+        state, today = self.model.start(paths), take_rows(self.calendar, 0)
         market = self._market(state, Interval.empty())
-        return PathState(state, *self.payoff.observe(self.payoff.start(market), market, take_rows(self.calendar, 0)))
+        memory, paid = self.payoff.start(market), None
+        if isinstance(self.payoff, Surviving):
+            memory, paid, _ = self.payoff.survive(memory, market, Shock.none(market), today)
+        memory, due = self.payoff.observe(memory, market, today)
+        return PathState(state, memory, accrued(paid, due))
 
     def step(self, state: PathState, row: Any, noise: Float[Array, "drivers paths"]) -> PathState:
         (interval, today), monitored = row, monitoring(self.payoff)
         moves, spare = jnp.split(noise, [self.model.drivers]) if monitored.bridge_drivers else (noise, None)
         after = self.model.step(self.constants, state.model, interval, moves)
+        if isinstance(self.payoff, Surviving):
+            after, memory, paid = self._survived(state.model, state._replace(model=after), row, moves)
+            state = state._replace(memory=memory, paid=paid)
         market = self._market(after, interval)
         if monitored.continuous_monitors:
             assert isinstance(self.model, Bridged)
@@ -81,6 +137,24 @@ class Paths(Integrand):
         market = self.model.market(state.model, Interval.empty() if row is None else row[0])
         return market.spots if market.factors is None else jnp.concatenate([market.spots, market.factors])
 
+    def hedgeable(self) -> Self:
+        """The model is told that every step is seen."""
+        intervals = self.intervals._replace(is_seen=jnp.ones_like(self.intervals.is_seen))
+        return replaced(self, intervals=intervals._replace(terms=self.model.terms(intervals)))
+
+    @property
+    def hedge_shape(self) -> tuple[int, int]:
+        return self.model.assets + self.model.hidden_factors, self.model.drivers
+
+    def factors(self, state: PathState, row: Any) -> Float[Array, "factors paths"]:
+        market = self.model.market(state.model, row[0]._replace(end=row[0].start, dt=row[0].previous_dt))
+        return (
+            jnp.concatenate([market.coordinates, market.factors]) if self.model.hidden_factors else market.coordinates
+        )
+
+    def innovations(self, before: PathState, after: PathState, row: Any, noise: Array) -> Array:
+        return self.model.innovations(before.model, after.model, row[0], noise[: self.model.drivers])
+
     def final_market(self, state: PathState) -> Market:
         # The grid's last time may be a listed date that coincides with the maturity but does not move with it.
         return self._market(state.model, take_rows(self.intervals, -1)._replace(end=self.payoff.maturity))
@@ -88,6 +162,21 @@ class Paths(Integrand):
     def for_derivatives(self) -> "DifferentiablePaths":
         assert isinstance(self.model, Differentiable)
         return unchecked(DifferentiablePaths, **vars(self) | {"model": self.model.for_derivatives()})
+
+    def _survived(self, before: Any, plain: PathState, row: Any, noise: Array) -> PathState:
+        """The state after a `plain` step, redrawn given that the contract survives it."""
+        model, payoff, (interval, today) = self.model, self.payoff, row
+        assert isinstance(model, ConditionallyGaussian)
+        assert isinstance(payoff, Surviving)
+
+        def redrawn() -> PathState:
+            shock = model.shock(self.constants, before, plain.model, interval, noise)
+            memory, due, normal = payoff.survive(plain.memory, self._market(plain.model, interval), shock, today)
+            normal = jnp.where(interval.is_seen, normal, shock.normal)
+            return PathState(model.moved(plain.model, shock, normal), memory, accrued(plain.paid, due))
+
+        may_skip = hardware.on_cpu() and self.periods < len(self.durations)
+        return lax.cond(interval.is_seen, redrawn, lambda: plain) if may_skip else redrawn()
 
     def _market(self, model_state: Any, interval: Interval) -> Market:
         return self.model.market(model_state, interval)._replace(bandwidth=self.bandwidth)

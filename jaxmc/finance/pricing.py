@@ -5,19 +5,29 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jaxmc.core.checks import Check, as_count, known, replaced, require_instance
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_DIM, ErrorHints, Problem
 from jaxmc.core.ladder import Ladder
+from jaxmc.core.noise import cosine_waves
 from jaxmc.finance.grid import Dates, Grid, count_steps, merge_dates, widest_gap
 from jaxmc.finance.models.base import Dynamics, Interval, Model
 from jaxmc.finance.models.custom import model_name
-from jaxmc.finance.models.traits import Bridged, Differentiable, Refinable, law_hints, refinable
-from jaxmc.finance.paths import Paths
+from jaxmc.finance.models.traits import (
+    Bridged,
+    ConditionallyGaussian,
+    Differentiable,
+    Jumping,
+    Refinable,
+    law_hints,
+    refinable,
+)
+from jaxmc.finance.paths import ContinuousForm, Paths
 from jaxmc.finance.payoffs.base import CashFlows, Payoff, cash_flows_of
-from jaxmc.finance.payoffs.traits import Corridor, amount_hints, monitoring, smoothing
+from jaxmc.finance.payoffs.traits import Corridor, Surviving, amount_hints, continuous_form_of, monitoring, smoothing
 from jaxmc.finance.stepping import Stepping, enough, with_coarser_levels, with_finer_levels
 
 # For a model with exact transitions, when its bridge only approximates what the payoff watches.
@@ -31,6 +41,9 @@ class Pricing(Problem):
 
     model: Dynamics
     payoff: CashFlows
+    continuous_payoff: Surviving | None
+    most_jumps: int | None = eqx.field(static=True)
+    """Of a path, if the model can take them from a few coordinates of its noise."""
     stepping: Stepping | None = eqx.field(static=True)
     """None if the dates alone make an exact grid."""
     shape: tuple[int, int] = eqx.field(static=True)
@@ -59,6 +72,13 @@ class Pricing(Problem):
                 f"and the payoff's dates, times the model's drivers, must come to at most {MAX_DIM:,} normals a path",
                 f"got {self.shape[0]:,} × {self.shape[1]:,}",
             )
+        # One normal alone needs no other form, and a bridge is tied to the steps as the model draws them.
+        self.continuous_payoff = self.most_jumps = None
+        if self.plain_dim > 1 and not self._monitors:
+            if isinstance(self.model, ConditionallyGaussian) and self.model.has_shocks:
+                self.continuous_payoff = continuous_form_of(self.payoff)
+            if isinstance(self.model, Jumping) and self.shape[0] > 1:
+                self.most_jumps = self.model.most_jumps(self.shape[0], self.payoff.maturity)
 
     def for_method(self, rows: int | None) -> Self:
         """A method that is tied to a grid gets the plain one, unless it was sized for the one that we would choose."""
@@ -131,7 +151,7 @@ class Pricing(Problem):
         return self.on(self.grid(level))
 
     def on(self, grid: Grid) -> Paths:
-        model, payoff = self.model, self.payoff
+        model, payoff, continuous, jumps = self.model, self.payoff, self.continuous_payoff, self.most_jumps
 
         def is_among(schedules: list[Dates]) -> Array:
             return jnp.asarray(sum(grid.marks(dates, payoff.maturity) for dates in schedules) > 0)
@@ -147,6 +167,9 @@ class Pricing(Problem):
             intervals=intervals,
             hints=self._hints(intervals, calendar),
             drivers=self.shape[1],
+            dates=count_steps(self._schedules),
+            continuous_form=None if continuous is None else ContinuousForm(continuous, continuous.calendar(grid)),
+            jump_waves=None if jumps is None else cosine_waves(lax.stop_gradient(intervals.dt), jumps, jnp),
         )
 
     def _hints(self, intervals: Interval, calendar: Any) -> ErrorHints:

@@ -45,6 +45,7 @@ class Learned(eqx.Module):
         evidence: the pilot's paths, by which the verdict can tell that the run missed a region.
         head: the `head_draws` draws made while learning that count in the estimate.
         settled: false if the learning is known to have gone astray.
+        gain_of_form: by how much the form in which the proposal evaluates the integrand cuts the variance by itself.
     """
 
     proposal: "Proposal"
@@ -54,6 +55,7 @@ class Learned(eqx.Module):
     head: Summary | None = None
     head_draws: int = eqx.field(static=True, default=0)
     settled: Any = np.True_
+    gain_of_form: Any = None
 
 
 class Method(eqx.Module):

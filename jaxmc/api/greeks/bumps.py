@@ -16,7 +16,7 @@ from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Interval, column
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import CashFlows
-from jaxmc.finance.payoffs.kernel_smoothing import gap
+from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap
 from jaxmc.finance.payoffs.traits import smoothing
 
 # Each derivative is taken at these multiples of a width, and then extrapolated to a width of 0.

@@ -25,6 +25,10 @@ class Label(enum.IntEnum):
     # Of the pilot's stream.
     TRIALS = MOST_STAGES
     """The short runs in which `Auto` tries its candidates."""
+    SPREADS = MOST_STAGES + 1
+    """The stages in which it learns the spread of a proposal."""
+    HEDGE = MOST_STAGES + 2
+    """The paths to which it fits a hedge."""
 
     # Of any stream.
     SCRAMBLES = 0xFFFFFFFE

@@ -117,6 +117,15 @@ class Dynamics(Model, Checked):
         and its derivatives finite.
         """
 
+    def innovations(self, before: Any, after: Any, interval: Interval, noise: Array) -> Float[Array, "drivers paths"]:
+        """Numbers with a mean of 0 given `before`, in which the step is about linear. A hedge is made of them."""
+        return interval.sqrt_dt * noise
+
+    @property
+    def hidden_factors(self) -> int:
+        """The rows of the market's `factors`."""
+        return 0
+
     @abc.abstractmethod
     def market(self, state: Any, interval: Interval) -> Market:
         """The spots and the discount factor at the end of `interval`, the step that led to `state`.

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Check, Numbers, non_negative, replaced
-from jaxmc.finance.market import Bridge
 from jaxmc.finance.models.base import Interval, column
 from jaxmc.finance.models.correlation import Root, as_correlation, correlate
 from jaxmc.finance.models.curves import (
@@ -89,8 +88,8 @@ class BlackScholes(CorrelatedModel):
         drift, deviation = map(column, interval.terms)
         return state + (drift + deviation * correlate(constants, noise))
 
-    def bridge(self, constants: Root, before: Array, after: Array, interval: Interval, noise: Array) -> Bridge:
-        return self.bridge_with(constants, before, interval, column(interval.terms[1]))
+    def deviations(self, state: Array, interval: Interval) -> Array:
+        return column(interval.terms[1])
 
     @property
     def zero_bumps(self) -> tuple[Any, Any]:

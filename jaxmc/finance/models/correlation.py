@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, as_numbers, bounded, inspectable, refuse, require_rank
@@ -63,6 +64,28 @@ def correlate(root: Root, noise: Float[Array, "assets paths"]) -> Float[Array, "
         own, common = root
         return own * noise + common * sum_rows(noise)[None]
     return mix(root, noise)
+
+
+def common_direction(root: Root, assets: int, dtype: Any) -> tuple[Float[Array, "assets 1"], Float[Array, "assets 1"]]:
+    """The unit vector of noise that raises the sum of the correlated normals most, and how far it raises each.
+
+    Both are 0 if it would lower one of them.
+    """
+    direction = jnp.ones((assets, 1), dtype)
+    if not isinstance(root, tuple):
+        # Any direction leaves a mean as it is, so its own derivative would add only noise.
+        direction = lax.stop_gradient(correlate(root, direction))
+    direction = direction * lax.rsqrt(jnp.maximum((direction * direction).sum(), np.finfo(dtype).tiny))
+    exposures = correlate(root, direction)
+    rises = (exposures >= 0).all() & ((direction * direction).sum() > 0.5)
+    return jnp.where(rises, direction, 0), jnp.where(rises, exposures, 0)
+
+
+def least_exposure(correlation: Array | None, assets: int) -> Any:
+    """The least of the rises along the `common_direction`."""
+    xp, value = inspectable(0.0 if correlation is None else correlation)
+    sums = value.sum(axis=1) if value.ndim else xp.full(assets, 1 + (assets - 1) * value)
+    return sums.min() / xp.sqrt(xp.maximum(sums.sum(), 1e-6))
 
 
 def _spectrum(matrix: Array) -> tuple[Array, Array]:

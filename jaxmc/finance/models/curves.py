@@ -70,6 +70,10 @@ def _values(curve: Curve) -> Array:
     return curve.values if isinstance(curve, Piecewise) else curve
 
 
+def least_value(curve: Curve) -> Float[Array, ""]:
+    return _values(curve).min()
+
+
 def is_zero(curve: Curve) -> Bool[Array, ""]:
     return jnp.all(_values(curve) == 0)
 

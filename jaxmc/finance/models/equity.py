@@ -1,5 +1,6 @@
 """What models of asset prices under a known interest rate have in common."""
 
+import abc
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -11,17 +12,26 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, as_numbers, finite, positive, refuse, require_rank
 from jaxmc.core.elementary import exp
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.numerics import sum_rows, working_dtype
-from jaxmc.finance.market import Bridge, Market
+from jaxmc.core.numerics import mix, sum_rows, working_dtype
+from jaxmc.finance.market import Bridge, Market, Shock
 from jaxmc.finance.models.base import Interval, column
-from jaxmc.finance.models.correlation import Root, correlate, correlation_checks, correlation_root
+from jaxmc.finance.models.correlation import (
+    Root,
+    common_direction,
+    correlate,
+    correlation_checks,
+    correlation_root,
+    least_exposure,
+)
 from jaxmc.finance.models.curves import Curve, as_curve, curve_checks, discount_factor, first_value, integrals, knots_of
-from jaxmc.finance.models.traits import Bridged, Differentiable, LawHints
+from jaxmc.finance.models.traits import Bridged, ConditionallyGaussian, Differentiable, LawHints
 
 MAX_ASSETS = 1 << 13
+LEAST_SHOCK = 0.05
+"""The least standard deviation of a wide shock, over that of the whole move."""
 
 
-class EquityModel(Bridged, Differentiable, LawHints):
+class EquityModel(Bridged, ConditionallyGaussian, Differentiable, LawHints):
     """Prices that grow at rate − dividend. The state holds log(S / spot), which keeps the most digits."""
 
     rate: eqx.AbstractVar[Curve]
@@ -97,8 +107,27 @@ class CorrelatedModel(EquityModel):
     def start(self, paths: int) -> Float[Array, "assets paths"]:
         return jnp.zeros((self.assets, paths), working_dtype())
 
-    def bridge_with(self, root: Root, state: Array, interval: Interval, deviations: Array) -> Bridge:
-        def variance_of(weights: Array) -> Array:
-            return sum_rows(correlate(root, weights * deviations) ** 2)
+    @abc.abstractmethod
+    def deviations(self, state: Array, interval: Interval) -> Float[Array, "#assets #paths"]:
+        """The standard deviation of each log-return over a step from `state`."""
 
-        return Bridge(self.market_before(state, interval), deviations**2, variance_of)
+    def bridge(self, constants: Root, before: Array, after: Array, interval: Interval, noise: Array) -> Bridge:
+        deviations = self.deviations(before, interval)
+
+        def variance_of(weights: Array) -> Array:
+            return sum_rows(correlate(constants, weights * deviations) ** 2)
+
+        return Bridge(self.market_before(before, interval), deviations**2, variance_of)
+
+    def shock(self, constants: Root, before: Array, after: Array, interval: Interval, noise: Array) -> Shock:
+        if self.assets == 1:
+            return Shock(noise[0], self.deviations(before, interval))
+        direction, exposures = common_direction(constants, self.assets, noise.dtype)
+        return Shock(mix(direction[:, 0], noise), exposures * self.deviations(before, interval))
+
+    def moved(self, state: Array, shock: Shock, normal: Array) -> Array:
+        return state + shock.moves(normal)
+
+    @property
+    def has_wide_shocks(self) -> Any:
+        return self.assets == 1 or least_exposure(self.correlation, self.assets) > LEAST_SHOCK

@@ -19,10 +19,10 @@ from jaxmc.core.checks import (
     unchecked,
 )
 from jaxmc.core.numerics import safe_ratio, safe_sqrt, working_dtype
-from jaxmc.finance.market import Bridge, Market
+from jaxmc.finance.market import Bridge, Market, Shock
 from jaxmc.finance.models.base import Interval, enough_steps
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
-from jaxmc.finance.models.equity import EquityModel
+from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel
 from jaxmc.finance.models.quadratic_exponential import TINY, Reversion, Transition
 from jaxmc.finance.models.traits import FiniteDifferences, Refinable, Scheme
 
@@ -175,6 +175,15 @@ class Heston(EquityModel, Refinable):
             jnp.where(terms.follows_look, 0, state.normal) + terms.share * noise[1],
         )
 
+    def innovations(self, before: _HestonState, after: _HestonState, interval: Interval, noise: Array) -> Array:
+        """Near 0 the next variance is far from linear in its normal."""
+        surprise = after.variance - before.variance - interval.terms.pull * (self.theta - before.variance)
+        return jnp.stack([surprise, safe_sqrt(interval.terms.ends * (before.variance + after.variance)) * noise[1]])
+
+    @property
+    def hidden_factors(self) -> int:
+        return 1
+
     def log_returns(self, state: _HestonState) -> Array:
         return (state.settled + state.pending)[None]
 
@@ -187,6 +196,16 @@ class Heston(EquityModel, Refinable):
         return Bridge(
             self.market_before(before, interval), (before.variance + after.variance)[None] * (interval.dt / 2)
         )
+
+    def shock(self, constants: None, before: Any, after: _HestonState, interval: Interval, noise: Array) -> Shock:
+        return Shock(after.normal, safe_sqrt(after.spread)[None])
+
+    def moved(self, state: _HestonState, shock: Shock, normal: Array) -> _HestonState:
+        return state._replace(normal=normal)
+
+    @property
+    def has_wide_shocks(self) -> Any:
+        return 1 - self.rho**2 > LEAST_SHOCK**2
 
     def best_scheme(self, maturity: Any, is_watched_alone: bool) -> "Heston":
         return unchecked(_SkewedHeston, **vars(self))

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, Numbers, as_flag, refuse, replaced, unchecked
 from jaxmc.core.elementary import exp
 from jaxmc.core.functions import Program, UserFunction
-from jaxmc.finance.market import Bridge
 from jaxmc.finance.models.base import Interval, column
 from jaxmc.finance.models.correlation import Root, as_correlation, correlate
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
@@ -52,6 +51,7 @@ class LocalVol(CorrelatedModel, Refinable):
     _lift: Float[Array, ""] | None = eqx.field(repr=False)
 
     default_steps: ClassVar[int] = 256
+    shock_spans_period: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -98,21 +98,18 @@ class LocalVol(CorrelatedModel, Refinable):
         return self.carry(intervals), None
 
     def step(self, constants: Root, state: Array, interval: Interval, noise: Array) -> Array:
-        deviation = self._volatility(state, interval) * interval.sqrt_dt
+        deviation = self.deviations(state, interval)
         return state + (column(interval.terms[0]) + deviation * (correlate(constants, noise) - deviation / 2))
 
-    def bridge(self, constants: Root, before: Array, after: Array, interval: Interval, noise: Array) -> Bridge:
-        return self.bridge_with(constants, before, interval, self._volatility(before, interval) * interval.sqrt_dt)
+    def deviations(self, state: Array, interval: Interval) -> Array:
+        spots = column(self.spot) * exp(jnp.maximum(state, _RUIN))
+        return jnp.where(state < _RUIN, 0, self._volatility_at(spots, interval)) * interval.sqrt_dt
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, _lift=vol, rate=lifted(self.rate, rate))
 
     def best_scheme(self, maturity: Any, is_watched_alone: bool) -> "LocalVol":
         return unchecked(_IntegratedLocalVol, **vars(self)) if isinstance(self.vol, VolGrid) else self
-
-    def _volatility(self, state: Array, interval: Interval) -> Float[Array, "#assets paths"]:
-        spots = column(self.spot) * exp(jnp.maximum(state, _RUIN))
-        return jnp.where(state < _RUIN, 0, self._volatility_at(spots, interval))
 
     def _volatility_at(self, spots: Array, interval: Interval) -> Float[Array, "#assets paths"]:
         surface, time = self.vol, interval.start

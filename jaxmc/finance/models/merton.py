@@ -14,7 +14,7 @@ from jaxmc.core.checks import Check, Numbers, as_numbers, finite, known, non_neg
 from jaxmc.core.elementary import exp, expm1, log
 from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.core.special import exponential_from
-from jaxmc.finance.market import Bridge, Market
+from jaxmc.finance.market import Bridge, Market, Shock
 from jaxmc.finance.models.base import Interval
 from jaxmc.finance.models.curves import (
     Curve,
@@ -25,11 +25,13 @@ from jaxmc.finance.models.curves import (
     integrals,
     is_zero,
     knots_of,
+    least_value,
     lifted,
 )
-from jaxmc.finance.models.equity import EquityModel
+from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel
+from jaxmc.finance.models.jump_times import MOST_EXPECTED_JUMPS, MOST_JUMPS, by_waiting_times
 from jaxmc.finance.models.poisson import Quantiles
-from jaxmc.finance.models.traits import Refinable, Scheme
+from jaxmc.finance.models.traits import Jumping, Refinable, Scheme
 
 # Rare jumps are drawn more often, and weighted. A price's paths expect at least the first number of them. Paths that
 # are differentiated expect the second, since a derivative in the jump rate lies in those that jump.
@@ -50,7 +52,7 @@ class _MertonTerms(NamedTuple):
     counts_for_derivatives: Quantiles
 
 
-class Merton(EquityModel, Refinable):
+class Merton(EquityModel, Jumping, Refinable):
     """One lognormal asset with lognormal jumps at Poisson times, simulated exactly on the payoff's dates.
 
     Merton, "Option pricing when underlying stock returns are discontinuous". The drift makes up for the jumps, so
@@ -136,6 +138,26 @@ class Merton(EquityModel, Refinable):
         jumped = before._replace(log_return=after.log_return - _diffusion(interval.terms, noise))
         return Bridge(self.market_before(jumped, interval), interval.terms.deviation.reshape(1, 1) ** 2)
 
+    def shock(self, constants: None, before: Any, after: Any, interval: Interval, noise: Array) -> Shock:
+        return Shock(noise[0], interval.terms.deviation.reshape(1, 1))
+
+    def moved(self, state: Any, shock: Shock, normal: Array) -> Any:
+        return state._replace(log_return=state.log_return + shock.moves(normal)[0])
+
+    @property
+    def has_wide_shocks(self) -> Any:
+        jumps = self.jump_rate * (self.jump_mean**2 + self.jump_std**2)
+        return least_value(self.vol) ** 2 >= LEAST_SHOCK**2 * jumps
+
+    def most_jumps(self, steps: int, maturity: Any) -> int | None:
+        rate, time = known(self.jump_rate), known(maturity)
+        are_few = rate is not None and time is not None and rate * time <= MOST_EXPECTED_JUMPS
+        return min(steps, MOST_JUMPS) if steps <= MOST_JUMPS or are_few else None
+
+    def rearranged(self, noise: Array, terms: _MertonTerms, waves: Array) -> Array:
+        jumps = by_waiting_times(noise[:, 1], noise[:, 2], self._drawn_counts(terms).mean, waves)
+        return jnp.stack([noise[:, 0], *jumps], axis=1)
+
     def best_scheme(self, maturity: Any, is_watched_alone: bool) -> "Merton":
         rate, time = known(self.jump_rate), known(maturity)
         may_be_rare = rate is None or time is None or 0 < rate * time < _LEAST_JUMPS
@@ -154,10 +176,13 @@ class Merton(EquityModel, Refinable):
         counts = (Quantiles.of(lax.stop_gradient(jnp.maximum(jumps, number * share))) for number in least)
         return _MertonTerms(carry[:, 0] - deviation * deviation / 2 - compensator, deviation, jumps, *counts)
 
+    def _drawn_counts(self, terms: _MertonTerms) -> Quantiles:
+        is_differentiated = self._least_jumps == _LEAST_JUMPS_FOR_DERIVATIVES
+        return lax.stop_gradient(terms.counts_for_derivatives if is_differentiated else terms.counts)
+
     def _counted(self, terms: _MertonTerms, normal: Array, likelihood: Array | None) -> tuple[Array, Array | None]:
         """The number of jumps, and the likelihood ratio after it."""
-        is_differentiated = self._least_jumps == _LEAST_JUMPS_FOR_DERIVATIVES
-        quantiles = lax.stop_gradient(terms.counts_for_derivatives if is_differentiated else terms.counts)
+        quantiles = self._drawn_counts(terms)
         count = quantiles.count_at(lax.stop_gradient(normal))
         if likelihood is None:
             return count, None

@@ -14,12 +14,12 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, finite, refuse, replaced, require_rank
 from jaxmc.core.elementary import exp
 from jaxmc.core.functions import Program, UserFunction
-from jaxmc.core.numerics import working_dtype
-from jaxmc.finance.market import Bridge, Market
+from jaxmc.core.numerics import safe_ratio, safe_sqrt, sum_rows, working_dtype
+from jaxmc.finance.market import Bridge, Market, Shock
 from jaxmc.finance.models.base import Interval, column
 from jaxmc.finance.models.correlation import Root, as_correlation, correlate, correlation_checks, correlation_root
 from jaxmc.finance.models.curves import Curve, Piecewise, as_curve, curve_checks, discount_factor
-from jaxmc.finance.models.traits import Bridged, Differentiable
+from jaxmc.finance.models.traits import Bridged, ConditionallyGaussian, Differentiable
 
 Coefficient = Callable[..., ArrayLike]
 
@@ -31,7 +31,7 @@ class _EulerState(NamedTuple):
     """The integral of a short rate, less the trapezoid's last half."""
 
 
-class SDE(Bridged, Differentiable):
+class SDE(Bridged, ConditionallyGaussian, Differentiable):
     """Any diffusion dx = drift(t, x) dt + diffusion(t, x) dW, by Euler's scheme.
 
     The vector x holds the spots and then the factors. The drift is yours to make risk-neutral.
@@ -66,6 +66,7 @@ class SDE(Bridged, Differentiable):
     _bumps: tuple[Array, Array] | None = eqx.field(repr=False)
 
     default_steps: ClassVar[int] = 256
+    shock_spans_period: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -99,8 +100,12 @@ class SDE(Bridged, Differentiable):
             yield from correlation_checks(self.correlation, self.drivers)
 
     @property
+    def hidden_factors(self) -> int:
+        return 0 if self.factors is None else self.factors.size
+
+    @property
     def _variables(self) -> int:
-        return self.assets + (0 if self.factors is None else self.factors.size)
+        return self.assets + self.hidden_factors
 
     @property
     def drivers(self) -> int:
@@ -156,11 +161,32 @@ class SDE(Bridged, Differentiable):
     def bridge(
         self, constants: Root, before: _EulerState, after: _EulerState, interval: Interval, noise: Array
     ) -> Bridge:
-        loadings = self._loadings(before, interval)
-        if loadings.ndim == 2:
-            loadings = np.eye(self._variables, dtype=loadings.dtype)[..., None] * loadings[:, None]
-        loadings = jax.vmap(lambda row: correlate(constants, row))(loadings[: self.assets])
+        loadings = self._independent_loadings(constants, before, interval)[: self.assets]
         return Bridge.of_loadings(self.market_before(before, interval), loadings)
+
+    @property
+    def has_shocks(self) -> bool:
+        """Several spots may load on a normal with either sign, and a short rate would move the discount."""
+        return self.assets == 1 and not callable(self.rate)
+
+    @property
+    def has_wide_shocks(self) -> bool:
+        """A user's diffusion may vanish anywhere."""
+        return False
+
+    def shock(
+        self, constants: Root, before: _EulerState, after: _EulerState, interval: Interval, noise: Array
+    ) -> Shock:
+        loadings = self._independent_loadings(constants, before, interval)
+        deviation = safe_sqrt(sum_rows(loadings[0] ** 2))
+        direction = safe_ratio(loadings[0], deviation[None])
+        factors = (loadings[1:] * direction[None]).sum(axis=1)
+        return Shock(sum_rows(direction * noise), deviation[None], factors)
+
+    def moved(self, state: _EulerState, shock: Shock, normal: Array) -> _EulerState:
+        assert shock.factor_loadings is not None
+        every = shock._replace(loadings=jnp.concatenate([shock.loadings, shock.factor_loadings]))
+        return state._replace(change=state.change + every.moves(normal))
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, _bumps=(vol, rate))
@@ -174,6 +200,14 @@ class SDE(Bridged, Differentiable):
     def _at(self, function: Any, time: Array, state: _EulerState) -> Float[Array, "#variables *drivers paths"]:
         arguments = jax.tree.leaves(self.args)
         return jax.vmap(lambda x: jnp.atleast_1d(function(time, x, *arguments)), 1, -1)(self._values(state))
+
+    def _independent_loadings(
+        self, root: Root, state: _EulerState, interval: Interval
+    ) -> Float[Array, "variables drivers paths"]:
+        loadings = self._loadings(state, interval)
+        if loadings.ndim == 2:
+            loadings = np.eye(self._variables, dtype=loadings.dtype)[..., None] * loadings[:, None]
+        return jax.vmap(lambda row: correlate(root, row))(loadings)
 
     def _loadings(self, state: _EulerState, interval: Interval) -> Float[Array, "#variables *drivers paths"]:
         scale = interval.sqrt_dt if self._bumps is None else interval.sqrt_dt * (1 + self._bumps[0])

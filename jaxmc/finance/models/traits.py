@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import replaced
 from jaxmc.core.numerics import working_dtype
-from jaxmc.finance.market import Bridge, Market
+from jaxmc.finance.market import Bridge, Market, Shock
 from jaxmc.finance.models.base import Dynamics, Interval
 
 
@@ -33,6 +33,51 @@ class Bridged(Dynamics):
     def market_before(self, state: Any, interval: Interval) -> Market:
         """The market at the start of `interval`."""
         return self.market(state, interval._replace(end=interval.start, dt=interval.previous_dt))
+
+
+class ConditionallyGaussian(Dynamics):
+    """Has a step that is Gaussian given the rest of its noise, which lets a payoff take a continuous form."""
+
+    shock_spans_period: ClassVar[bool] = True
+    """Whether a shock covers all the time since the payoff's last date, however many steps there were."""
+
+    @property
+    def has_shocks(self) -> bool:
+        """False if the shape of this one's arguments rules them out."""
+        return True
+
+    @abc.abstractmethod
+    def shock(self, constants: Any, before: Any, after: Any, interval: Interval, noise: Array) -> Shock:
+        """That of a step which `noise` took from `before` to `after`, and whose end the payoff sees.
+
+        The discount must not depend on its normal.
+        """
+
+    @abc.abstractmethod
+    def moved(self, state: Any, shock: Shock, normal: Float[Array, " paths"]) -> Any:
+        """The state after that step, had the shock's normal been this one."""
+
+    @property
+    def has_wide_shocks(self) -> Any:
+        """Whether every asset has a fair part of its randomness in the shock. It may be traced.
+
+        If not, the continuous form is nearly as steep as the jump, and no better to differentiate.
+        """
+        return True
+
+
+class Jumping(Dynamics):
+    """Can take its jumps from a few coordinates of the noise, which Sobol points and shifts then reach."""
+
+    @abc.abstractmethod
+    def most_jumps(self, steps: int, maturity: Any) -> int | None:
+        """At most how many of so many steps have a jump, or None if that is too many or is not known."""
+
+    @abc.abstractmethod
+    def rearranged(
+        self, noise: Float[Array, "steps drivers paths"], terms: Any, waves: Float[Array, "steps jumps"]
+    ) -> Float[Array, "steps drivers paths"]:
+        """Noise that gives paths the same law, whose k-th jump depends on the k-th of the `waves` of `noise`."""
 
 
 class FiniteDifferences(NamedTuple):

@@ -18,12 +18,12 @@ from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import fold_rows
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
-from jaxmc.finance.models.base import Dynamics, column
+from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.payoffs.base import CashFlows, Payoff, PresentValue, accrued, cash_flows_of, scalar_checks
-from jaxmc.finance.payoffs.bridges import BrownianBridge
-from jaxmc.finance.payoffs.hits import any_hit
-from jaxmc.finance.payoffs.kernel_smoothing import gap, ramp, room_before, root_spacing
-from jaxmc.finance.payoffs.traits import Corridor
+from jaxmc.finance.payoffs.crossing.hits import any_hit
+from jaxmc.finance.payoffs.crossing.threshold import Threshold, looks
+from jaxmc.finance.payoffs.survival import Watch, knock_out, share_of
+from jaxmc.finance.payoffs.traits import Conditionable, Corridor, Surviving
 from jaxmc.finance.payoffs.wrapper import Wrapper
 
 # For the mean discount at a hit within a single step. Shorter steps need fewer.
@@ -38,7 +38,7 @@ class _BarrierMemory(NamedTuple):
     """Whether the level has been hit; or, between dates or when it is smoothed, the chance of that."""
 
 
-class Barrier(Wrapper):
+class Barrier(Wrapper, Conditionable):
     """Another payoff, cancelled or brought to life by a touch of a level. Nest two for a double barrier.
 
     Args:
@@ -94,11 +94,7 @@ class Barrier(Wrapper):
         return super().schedules() + ([] if self.dates is None else [self.dates])
 
     def calendar(self, grid: Grid) -> tuple[Any, Any]:
-        """The inner payoff's; and whether each point is watched, with the root of the time to the nearest other."""
-        if self.dates is None:
-            return super().calendar(grid), None
-        watched = grid.marks(self.dates, self.maturity) > 0
-        return super().calendar(grid), (watched, root_spacing(grid.times, watched))
+        return super().calendar(grid), None if self.dates is None else looks(grid, self.dates, self.maturity)
 
     def start(self, market: Market) -> _BarrierMemory:
         is_sharp = self.dates is not None and market.bandwidth is None
@@ -107,7 +103,7 @@ class Barrier(Wrapper):
     def observe(self, memory: _BarrierMemory, market: Market, today: tuple[Any, Any]) -> tuple[Any, PresentValue]:
         (inner, due), look = super().observe(memory.inner, market, today[0]), today[1]
         if memory.hit.dtype == bool:
-            hit = memory.hit | (look[0] & fold_rows(jnp.logical_or, self._are_hit(market)))
+            hit = memory.hit | (look[0] & fold_rows(jnp.logical_or, self._threshold.are_hit(market)))
             unit_at_hit = jnp.where(hit & ~memory.hit, market.discount, 0)
         else:
             chance, discount = any_hit(*self._chances_of_hits(market, look))
@@ -120,8 +116,14 @@ class Barrier(Wrapper):
         amount = accrued(memory.withheld, super().settle(memory.inner, market, calendar[0]))
         chance = memory.hit.astype(amount.dtype)
         if self.knock == "out":
-            return _share(1 - chance, amount)
-        return _share(chance, amount) + self.rebate * market.discount * (1 - chance)
+            return share_of(1 - chance, amount)
+        return share_of(chance, amount) + self.rebate * market.discount * (1 - chance)
+
+    def continuous_form(self) -> Surviving | None:
+        """A knock-in has none: its paths must go on from either side of the level."""
+        if self.dates is None or self.knock == "in" or not self._threshold.has_cut:
+            return None
+        return knock_out(self.payoff, Watch(self._threshold, self.dates), self.rebate)
 
     @property
     def continuous_monitors(self) -> int:
@@ -136,12 +138,7 @@ class Barrier(Wrapper):
         return self.dates is not None or super().may_jump
 
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
-        scale = unit.assets.max() if self._watches_underlying else unit.assets
-        # A spot on the level has hit it, and so counts as beyond.
-        gaps = self._gaps(today)
-        gaps = jnp.where(gaps == 0, np.finfo(gaps.dtype).eps * (-1 if self.direction == "down" else 1), gaps)
-        is_monotone = self.underlying.is_increasing if self._watches_underlying else True
-        room = room_before(gaps, scale, self.dates, self.maturity, jnp.where(is_monotone, side, 0))
+        room = self._threshold.room(today, unit, side, self.dates, self.maturity)
         return jnp.minimum(super().smooth_radius(today, unit, side), room)
 
     @property
@@ -150,11 +147,11 @@ class Barrier(Wrapper):
 
     def is_decided(self, today: Market, calendar: tuple[Any, Any]) -> Bool[Array, ""]:
         watched = True if calendar[1] is None else calendar[1][0][0]
-        return self._are_hit(today).any() & watched & (self.knock == "out")
+        return self._threshold.are_hit(today).any() & watched & (self.knock == "out")
 
     def is_worthless(self, today: Market, calendar: tuple[Any, Any], corridor: Corridor) -> Bool[Array, ""]:
         never = self.is_decided(today, calendar)
-        if self._watches_underlying or (self.level.size == 1 and not self.underlying.reduces_assets):
+        if self.level.ndim == 0 or (self.level.size == 1 and not self.underlying.reduces_assets):
             level, is_down = self.level.reshape(()), self.direction == "down"
             if self.knock == "in":
                 never = level <= corridor.low if is_down else level >= corridor.high
@@ -176,44 +173,20 @@ class Barrier(Wrapper):
         return corridor._replace(high=bound(corridor.high, always), final_high=bound(corridor.final_high, at_maturity))
 
     @property
-    def _watches_underlying(self) -> bool:
-        return self.level.ndim == 0 and self.underlying.reduces_assets
+    def _threshold(self) -> Threshold:
+        return Threshold(self.level, -1 if self.direction == "down" else 1, self.underlying)
 
     def _chances_of_hits(self, market: Market, look: Any) -> tuple[Array, Array]:
         """For each level, the chance of a hit since the last grid point, and the mean discount at such a hit."""
         if look is not None:
-            return jnp.where(look[0], self._smoothed_hits(market, look[1]), 0), _as_row(market.discount)
+            return jnp.where(look[0], self._threshold.chances(market, look[1]), 0), _as_row(market.discount)
         if market.bridge is not None:
             return self._hits_between(market)
-        return self._are_hit(market).astype(market.spots.dtype), _as_row(market.discount)
-
-    def _are_hit(self, market: Market) -> Bool[Array, "rows paths"]:
-        if self._watches_underlying:
-            values, level = self.underlying(market.spots)[None], self.level
-        else:
-            values, level = market.coordinates, market.coordinates_of(column(self.level))
-        return values <= level if self.direction == "down" else values >= level
-
-    def _gaps(self, market: Market) -> Float[Array, "rows paths"]:
-        if self._watches_underlying:
-            return gap(market, self.underlying(market.spots), self.level, self.underlying.gross(market.spots))[None]
-        return market.coordinates - market.coordinates_of(column(self.level))
-
-    def _smoothed_hits(self, market: Market, root_time: Array) -> Float[Array, "rows paths"]:
-        assert market.bandwidth is not None
-        width = root_time * (market.bandwidth.underlying if self._watches_underlying else market.bandwidth.assets)
-        return ramp(self._gaps(market) * (-1 if self.direction == "down" else 1), width, self._are_hit(market))
+        return self._threshold.are_hit(market).astype(market.spots.dtype), _as_row(market.discount)
 
     def _hits_between(self, market: Market) -> tuple[Array, Array]:
         assert market.bridge is not None
-        if self._watches_underlying:
-            bridge, level = BrownianBridge.of(self.underlying, market), self.level
-        else:
-            bridge, level = BrownianBridge.of_assets(market), market.coordinates_of(column(self.level))
-        bridge, before = (
-            bridge.above(level, 1 if self.direction == "down" else -1),
-            _as_row(market.bridge.start.discount),
-        )
+        bridge, before = self._threshold.bridge(market), _as_row(market.bridge.start.discount)
         if self.knock == "in":
             return bridge.chance_of_zero(), before
         growth = functools.partial(bridge.growth_to_zero, log(_as_row(market.discount) / before))
@@ -235,8 +208,3 @@ _matters.defjvp(lambda primals, _: (jnp.ones_like(primals[0]), jnp.zeros_like(pr
 
 def _as_row(values: Float[Array, "#paths"]) -> Float[Array, "1 #paths"]:
     return values.reshape(1, -1)
-
-
-def _share(chance: Array, amount: Array) -> Array:
-    """An amount that is not paid may be infinite."""
-    return chance * jnp.where((chance == 0) & ~jnp.isfinite(amount), 0, amount)

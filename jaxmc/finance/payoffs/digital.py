@@ -8,13 +8,16 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Numbers, as_choice, as_numbers
 from jaxmc.finance.market import Market
-from jaxmc.finance.payoffs.base import PresentValue, intrinsic
-from jaxmc.finance.payoffs.kernel_smoothing import gap, ramp
+from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue, intrinsic
+from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, ramp
+from jaxmc.finance.payoffs.crossing.threshold import Threshold
 from jaxmc.finance.payoffs.option import Option, option_inputs
+from jaxmc.finance.payoffs.survival import KnockOut, Payment, Watch
+from jaxmc.finance.payoffs.traits import Conditionable, Surviving
 from jaxmc.finance.payoffs.underlyings import Underlying
 
 
-class Digital(Option):
+class Digital(Option, Conditionable):
     """Pays at maturity if S ends above the strike (a call) or below it (a put).
 
     Args:
@@ -39,6 +42,12 @@ class Digital(Option):
     @property
     def discontinuity(self) -> str:
         return "a digital jumps at its strike"
+
+    def continuous_form(self) -> Surviving | None:
+        """It is a sure payment, knocked out at maturity."""
+        threshold = Threshold(self.strike, -1 if self.kind == "call" else 1, self.underlying)
+        payment = Payment(self.maturity, 1.0, self.underlying if self.pays == "asset" else None)
+        return KnockOut(payment, (Watch(threshold, AT_MATURITY),)) if threshold.has_cut else None
 
     @property
     def is_unbounded(self) -> bool:

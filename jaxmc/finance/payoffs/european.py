@@ -19,7 +19,7 @@ class European(Option):
         strike: any finite number; a spread may have a strike of 0 or less.
         maturity: in years.
         kind: "call" or "put".
-        on: how several assets become S: `Basket()`, `BestOf()` or `WorstOf()`.
+        on: how several assets become S: `Asset(index)`, `Basket()`, `BestOf()` or `WorstOf()`.
     """
 
     strike: Float[Array, ""]

@@ -12,8 +12,8 @@ from jaxmc.core.checks import Check, Numbers, as_numbers
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue, intrinsic, scalar_checks
-from jaxmc.finance.payoffs.bridges import BrownianBridge
-from jaxmc.finance.payoffs.kernel_smoothing import gap, room_before
+from jaxmc.finance.payoffs.crossing.bridges import BrownianBridge
+from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, room_before
 from jaxmc.finance.payoffs.option import Option, option_inputs
 from jaxmc.finance.payoffs.traits import Corridor, Monitored
 from jaxmc.finance.payoffs.underlyings import Underlying

@@ -7,23 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.checks import Check, as_choice, as_numbers, refuse, require_instance
-from jaxmc.core.errors import ArgumentError
+from jaxmc.core.checks import Check, as_choice, as_numbers
 from jaxmc.core.numerics import safe_ratio
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
-from jaxmc.finance.models.custom import model_name
 from jaxmc.finance.payoffs.base import CashFlows, scalar_checks
 from jaxmc.finance.payoffs.traits import AmountHints, Corridor, Smoothable
-from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying
-
-_REDUCERS = "Basket(), BestOf() or WorstOf()"
+from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying, as_underlying, require_prices
 
 
 def option_inputs(maturity: Any, kind: Any, on: Any) -> tuple[Array, str, Underlying | None]:
-    if on is not None:
-        require_instance("on", on, Underlying, f"None, {_REDUCERS}")
-    return as_numbers("maturity", maturity), as_choice("kind", kind, "call", "put"), on
+    return as_numbers("maturity", maturity), as_choice("kind", kind, "call", "put"), as_underlying(on)
 
 
 class Option(CashFlows, Smoothable, AmountHints):
@@ -37,15 +31,7 @@ class Option(CashFlows, Smoothable, AmountHints):
             yield from self.on.checks()
 
     def bind(self, model: Dynamics) -> Self:
-        if model.is_short_rate:
-            found = f"got the short-rate model {model_name(model)}"
-            raise ArgumentError(
-                "payoff", f"{type(self).__name__} needs a `model` of asset prices", found, "Use Caplet or PathPayoff"
-            )
-        if self.on is not None:
-            self.on.require_assets(model.assets)
-        elif model.assets > 1:
-            refuse("on", f"{_REDUCERS} for a model of {model.assets} assets", None)
+        require_prices(self, self.on, model)
         return self
 
     @property

@@ -17,7 +17,7 @@ from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue
-from jaxmc.finance.payoffs.kernel_smoothing import root_spacing, with_smoothed_slope
+from jaxmc.finance.payoffs.crossing.kernel_smoothing import root_spacing, with_smoothed_slope
 from jaxmc.finance.payoffs.traits import Smoothable
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.errors import ArgumentError
-from jaxmc.finance.market import Bandwidth, Market
-from jaxmc.finance.payoffs.base import CashFlows
+from jaxmc.finance.market import Bandwidth, Market, Shock
+from jaxmc.finance.payoffs.base import CashFlows, PresentValue
 from jaxmc.finance.payoffs.underlyings import Underlying
 
 
@@ -51,6 +51,32 @@ class Smoothable(eqx.Module):
         """
 
 
+class Conditionable(eqx.Module):
+    """Has a form with the same mean in which its levels make fewer jumps, or none."""
+
+    @abc.abstractmethod
+    def continuous_form(self) -> "Surviving | None":
+        """That form, on the same dates, or None if these terms have none. It is asked of a bound payoff."""
+
+
+class Surviving(CashFlows, Smoothable):
+    """Keeps a path alive by drawing each step given that it survives, and weighs the path by the chance of that.
+
+    Glasserman and Staum, "Conditioning on one-step survival for barrier option simulations"; Alm, Harrach, Harrach and
+    Keller, "A Monte Carlo pricing algorithm for autocallables that allows for stable differentiation".
+    """
+
+    @abc.abstractmethod
+    def survive(
+        self, memory: Any, market: Market, shock: Shock, today: Any
+    ) -> tuple[Any, PresentValue, Float[Array, " paths"]]:
+        """The memory, the mean of what falls due as the shock's normal varies, and the normal to go on with.
+
+        `observe` is then shown the market that this normal leads to. A point that is not one of the payoff's dates
+        may be skipped.
+        """
+
+
 class Corridor(NamedTuple):
     """Bounds that the underlying is known to stay strictly within: at all times, and at maturity."""
 
@@ -88,6 +114,10 @@ class AmountHints(eqx.Module):
 
 def monitoring(payoff: CashFlows) -> Monitored:
     return payoff if isinstance(payoff, Monitored) else Monitored()
+
+
+def continuous_form_of(payoff: CashFlows) -> Surviving | None:
+    return payoff.continuous_form() if isinstance(payoff, Conditionable) else None
 
 
 def smoothing(payoff: CashFlows) -> Smoothable:

@@ -18,7 +18,7 @@ class Costs(NamedTuple):
 
     @classmethod
     def of(cls, shape: tuple[int, int], coordinates: int, components: int) -> Self:
-        (steps, drivers), width = shape, working_dtype().itemsize / 4
+        (steps, drivers), width = shape, _width()
         dim, product = steps * drivers, 0.05 * width
         normals, path = 1.6 * dim, (12 + 1.2 * dim) * width**0.5
         waves = 0 if steps == 1 else (1 if coordinates == dim else 2) * dim * (coordinates // drivers * product + 0.3)
@@ -26,3 +26,16 @@ class Costs(NamedTuple):
         return cls(
             path + normals, sobol, sobol + components * (2 * width + 2 * coordinates * product), 2e7 + 2e6 * components
         )
+
+
+def cost_of_recasting(periods: int) -> float:
+    """A few special functions on each date."""
+    return 8 * _width() * periods
+
+
+def cost_of_hedging(steps: int) -> float:
+    return 3 * _width() * steps
+
+
+def _width() -> float:
+    return working_dtype().itemsize / 4

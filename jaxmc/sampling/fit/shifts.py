@@ -30,6 +30,25 @@ def denoised(components: Components, noise: Array, block: int) -> Components:
     return Components(centres * xp.where(doubtful, kept[:, None], 1).reshape(1, -1), weights)
 
 
+def shrunk(values: Array, variances: Array) -> Array:
+    """Estimates with those sampling variances, drawn towards their common value, as that is towards 0.
+
+    Many coordinates often share one small value, which none of them could show alone.
+    """
+    xp = array_library(values, variances)
+    doubtful = (values - xp.median(values)) ** 2 < _CLEARLY_REAL**2 * variances
+    count = doubtful.sum().astype(values.dtype)
+
+    def mean(terms: Array) -> Array:
+        return safe_ratio(xp.where(doubtful, terms, 0).sum(), count)
+
+    common = mean(values)
+    common = common * xp.maximum(1 - safe_ratio(4 * mean(variances), count * common**2), 0)
+    noise = 1 + 2 * xp.sqrt(safe_ratio(2, count))
+    kept = xp.maximum(1 - safe_ratio(noise, mean(safe_ratio((values - common) ** 2, variances))), 0)
+    return xp.where(doubtful, common + kept * (values - common), values)
+
+
 def mean_shift(target: Target, room: int, block: int) -> Components:
     """The single shift of least cross-entropy."""
     mean = Components.single(matmul(target.points, target.weights), room)

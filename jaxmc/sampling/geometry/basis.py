@@ -10,6 +10,7 @@ from jaxmc.core.checks import Check, inspectable
 from jaxmc.core.dual import array_library
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import Integrand
+from jaxmc.core.noise import cosine_waves
 from jaxmc.core.numerics import matmul, mix, safe_ratio, safe_sqrt
 
 _FEW_STEPS = 32
@@ -62,14 +63,19 @@ def waves_for(shape: tuple[int, int]) -> int:
 
 
 def cosines(integrand: Integrand, waves: int) -> Basis:
-    """The constant drift, then cos(πt/T), cos(2πt/T) and so on: the principal components of a Brownian bridge."""
-    xp, durations = array_library(integrand), integrand.durations
-    if len(durations) == 1:
+    """So many `cosine_waves` of each Brownian motion."""
+    durations = integrand.durations
+    return IDENTITY if len(durations) == 1 else Basis(cosine_waves(durations, waves, array_library(integrand)))
+
+
+def increments(integrand: Integrand) -> Basis:
+    """The move of each Brownian motion over each of the integrand's periods."""
+    xp, durations, ends = array_library(integrand), integrand.durations, integrand.ends_period
+    if ends is None or integrand.periods == len(durations):
         return IDENTITY
-    middles = safe_ratio(xp.cumsum(durations) - durations / 2, durations.sum())
-    angles = middles[:, None] * (np.pi * np.arange(waves)).astype(durations.dtype)[None]
-    columns, triangle = xp.linalg.qr(xp.cos(angles) * safe_sqrt(durations)[:, None])
-    return Basis(xp.where(xp.diagonal(triangle)[None] < 0, -columns, columns))
+    period = xp.minimum(xp.cumsum(ends, dtype=np.int32) - ends.astype(np.int32), integrand.periods - 1)
+    lengths = xp.where(period[:, None] == np.arange(integrand.periods, dtype=np.int32)[None], durations[:, None], 0)
+    return Basis(safe_sqrt(safe_ratio(lengths, lengths.sum(axis=0, keepdims=True))))
 
 
 def spanned_by(matrix: Float[Array, "rows columns"], integrand: Integrand) -> Basis:

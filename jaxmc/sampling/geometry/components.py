@@ -1,4 +1,4 @@
-"""A mixture of unit Gaussians in the coordinates of a basis."""
+"""Mixtures of Gaussians in the coordinates of a basis."""
 
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +11,8 @@ from jaxmc.core.numerics import log_sum_exp, matmul
 
 
 class Components(NamedTuple):
+    """Each has a unit variance."""
+
     centres: Float[Array, "components k"]
     weights: Float[Array, " components"]
 
@@ -45,3 +47,26 @@ class Components(NamedTuple):
         if (missing := room - len(self.weights)) == 0:
             return self
         return Components(np.pad(self.centres, [(0, missing), (0, 0)]), np.pad(self.weights, (0, missing)))  # pyright: ignore
+
+
+class Gaussians(NamedTuple):
+    """A mixture whose components each have their own standard deviation in each coordinate."""
+
+    components: Components
+    spreads: Float[Array, "components k"]
+
+    @property
+    def weights(self) -> Float[Array, " components"]:
+        return self.components.weights
+
+    def log_density(self, points: Float[Array, "k n"]) -> Float[Array, " n"]:
+        """Relative to the standard normal."""
+        (centres, weights), spreads = self
+        if array_library(self, points) is np:
+            if np.all(spreads == 1):
+                return self.components.log_density(points)
+            centres, weights, spreads = (rows[weights != 0] for rows in (centres, weights, spreads))
+        precisions = spreads**-2
+        offsets = log(weights) - (centres * centres * precisions / 2 + log(spreads)).sum(axis=1)
+        parts = matmul(centres * precisions, points) + matmul((1 - precisions) / 2, points * points)
+        return log_sum_exp(parts + offsets[:, None])

@@ -25,7 +25,7 @@ from jaxmc.core.dual import array_library, cond, while_loop
 from jaxmc.core.numerics import matmul, working_dtype
 from jaxmc.engine.random import Stream
 from jaxmc.engine.verdict.evidence import PilotEvidence
-from jaxmc.sampling.geometry.components import Components
+from jaxmc.sampling.geometry.components import Components, Gaussians
 from jaxmc.sampling.pilot.stages import Pilot, Pool, Stage, StageLaw, Target, paired_noise, wide_spread
 from jaxmc.sampling.pilot.tempering import tempered, with_strays
 
@@ -68,8 +68,21 @@ class Findings(NamedTuple):
     evaluations: Count
     first_hits: Stage
     """The narrowest stage that hit a few times. It is not `drawn` if no stage had to be widened."""
+    plain_hits: Array
+    """Those of the first stage."""
+    most_hits: Array
+    """Those of the best stage of the first phase."""
 
-    def evidence(self, proposal: Components) -> PilotEvidence:
+    @property
+    def widening_helped(self) -> Bool[Array, ""]:
+        """If not, what lies far out is no likelier to be a hit, and any that the search found there were luck."""
+        return self.most_hits > 2 * self.plain_hits + _LUCK**2
+
+    @property
+    def were_hits_few(self) -> Bool[Array, ""]:
+        return self.most_hits < _TELLING_HITS
+
+    def evidence(self, proposal: Components | Gaussians) -> PilotEvidence:
         evidence = self.pool.evidence(proposal)
         if array_library(self.first_hits) is np and not self.first_hits.drawn:
             return evidence
@@ -96,7 +109,7 @@ def search(pilot: Pilot, refit: Refit, room: int = 1, is_blank: Callable[[Pool],
     history = replaced(end.history, shift=pilot.bases[0].embed(end.history.shift.T).T)
     evaluations = Count.of_word(history.count.astype(np.uint32) * pilot.size)
     first_hits = end.first_hits._replace(drawn=history.spread.max() > history.spread[0])
-    return Findings(end.pool, end.components, history, evaluations, first_hits)
+    return Findings(end.pool, end.components, history, evaluations, first_hits, end.plain_hits, end.best_wide.hits)
 
 
 class _SearchState(NamedTuple):
@@ -113,6 +126,7 @@ class _SearchState(NamedTuple):
     """Of the next stage."""
     settled_fits: Int32[Array, ""]
     history: Stages
+    plain_hits: Int32[Array, ""]
 
 
 class _Phases:
@@ -129,7 +143,7 @@ class _Phases:
         blank, rows = self.pilot.blank(xp, StageLaw(origin, xp.ones(coordinates, dtype))), xp.zeros(_MOST_STAGES, dtype)
         history = Stages(xp.zeros((_MOST_STAGES, coordinates), dtype), rows, rows, zero)
         pool = Pool.blank(xp, (blank,) * 3)
-        return _SearchState(blank, (blank, blank), blank, pool, origin, xp.asarray(True), zero, zero, history)
+        return _SearchState(blank, (blank, blank), blank, pool, origin, xp.asarray(True), zero, zero, history, zero)
 
     def advance(self, state: _SearchState) -> _SearchState:
         """Draw one stage. Then either widen, or fit the mixture and narrow."""
@@ -147,6 +161,7 @@ class _Phases:
         return state._replace(
             components=components,
             is_widening=widen,
+            plain_hits=xp.where(state.history.count == 0, stage.hits.astype(np.int32), state.plain_hits),
             rung=xp.where(widen, wider, xp.maximum(rung - 1, 0)),
             settled_fits=xp.where(is_hopeless, _SETTLED_FITS, settled_fits),
             history=_recorded(state.history, components.mean, stage.law.spreads[0], level),

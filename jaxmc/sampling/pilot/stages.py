@@ -22,7 +22,7 @@ from jaxmc.engine.mesh import map_paths, sharded_jit
 from jaxmc.engine.random import Stream
 from jaxmc.engine.verdict.evidence import PilotEvidence, SearchHits
 from jaxmc.sampling.geometry.basis import Basis
-from jaxmc.sampling.geometry.components import Components
+from jaxmc.sampling.geometry.components import Components, Gaussians
 
 # A wide stage is as wide as it can be while a quarter of its paths still count, up to this many times.
 _WIDE_STAGE_EFFICIENCY = 0.25
@@ -49,7 +49,7 @@ class StageLaw(NamedTuple):
 class Stage(NamedTuple):
     """Paths in antithetic pairs, which cancel the noise that a nearly constant payoff would pass to a shift."""
 
-    law: StageLaw
+    law: StageLaw | Gaussians
     points: tuple[Float[Array, "coordinates n"], ...]
     payoff: Float[Array, " n"]
     score: Float[Array, " n"] | None
@@ -59,7 +59,7 @@ class Stage(NamedTuple):
     def hits(self) -> Array:
         return (abs(self.payoff) > 0).sum()
 
-    def search_hits(self, proposal: Components) -> SearchHits:
+    def search_hits(self, proposal: Components | Gaussians) -> SearchHits:
         xp, variance = array_library(self, proposal), self.law.spreads.max() ** 2
         log_payoffs = xp.log(xp.where(self.drawn & xp.isfinite(self.payoff), abs(self.payoff), 0))
         log_values = log_payoffs - proposal.log_density(self.points[0])
@@ -80,7 +80,7 @@ class Pilot(NamedTuple):
     def coordinates(self) -> int:
         return self.bases[0].coordinates(self.integrand.dim)
 
-    def draw(self, number: Array, law: StageLaw) -> Stage:
+    def draw(self, number: Array, law: StageLaw | Gaussians) -> Stage:
         first_pair = number.astype(np.uint32) * np.uint32(self.size // 2)
         points, payoff, score = to_host(
             _draw_stage(self.integrand, self.bases, self.score, self.stream, first_pair, law, self.size, self.mesh)
@@ -136,7 +136,7 @@ class Pool(NamedTuple):
         """Each point's part of E f²."""
         return 2 * self.log_payoffs + self.log_weights
 
-    def evidence(self, proposal: Components, basis: int = 0) -> PilotEvidence:
+    def evidence(self, proposal: Components | Gaussians, basis: int = 0) -> PilotEvidence:
         """For a proposal in the coordinates of that one of the pilot's bases."""
         log_values = self.log_payoffs - proposal.log_density(self.points[basis])
         return PilotEvidence(log_values, array_library(self).exp(self.log_shares))
@@ -172,7 +172,7 @@ def _draw_stage(
     score: Program | None,
     stream: Stream,
     first_pair: Array,
-    law: StageLaw,
+    law: StageLaw | Gaussians,
     paths: int,
     mesh: Mesh | None,
 ) -> Any:
@@ -183,13 +183,14 @@ def _draw_stage(
 
     def one_chunk(first: Array, size: int) -> Any:
         noise = stream.normals(Count.of_word(first_pair + first // 2), integrand.dim, size // 2).astype(dtype)
-        inside, centre = steering.project(noise), centres.T
+        inside, centre, spreads = steering.project(noise), centres.T, jnp.atleast_2d(law.spreads).T
         if len(weights) > 1:
             # Each component gets its exact share of the pairs.
             places = (first.astype(dtype) + np.arange(1, size, 2, dtype=dtype)) / paths
             chosen = (places[None] > jnp.cumsum(weights)[:-1, None]).sum(axis=0)
             centre = centre[:, jnp.repeat(chosen, 2)]
-        points = coordinates = mirrored(law.spreads[:, None] * inside) + centre
+            spreads = spreads[:, chosen] if law.spreads.ndim == 2 else spreads
+        points = coordinates = mirrored(spreads * inside) + centre
         if steering.columns is not None:
             points = mirrored(noise) + steering.embed(coordinates - mirrored(inside))
         kept = coordinates, *(basis.project(points) for basis in bases[1:])

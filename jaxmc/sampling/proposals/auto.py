@@ -1,7 +1,9 @@
 """The proposal that `Auto` learns."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar
+import enum
+import functools
+from collections.abc import Iterator
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,21 +11,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.checks import Check, as_count, bounded, finite, refuse, replaced, unchecked
+from jaxmc.core import hardware
+from jaxmc.core.checks import Check, as_count, bounded, finite, positive, refuse, replaced
 from jaxmc.core.count import Count
 from jaxmc.core.elementary import log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_DIM, Integrand
-from jaxmc.core.noise import NoiseSource
+from jaxmc.core.noise import NoiseSource, StoredNoise
 from jaxmc.core.numerics import log_sum_exp, matmul, mix, pick_rows, working_dtype
-from jaxmc.core.tracing import is_traced
+from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.engine.random import Stream, sobol
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws, Weighted
 from jaxmc.sampling.base import Budget, Learned, Proposal, Streams
-from jaxmc.sampling.geometry.basis import Basis, cosines
-from jaxmc.sampling.geometry.components import Components
+from jaxmc.sampling.geometry.basis import Basis, cosines, increments
+from jaxmc.sampling.geometry.components import Components, Gaussians
 from jaxmc.sampling.geometry.rotation import Rotation
+from jaxmc.sampling.proposals.hedge import Hedge, Hedged
 from jaxmc.sampling.proposals.shift import unchecked_shift
 from jaxmc.sampling.proposals.shift_mixture import chances_of, choose, weight_checks
 from jaxmc.sampling.proposals.sobol import Replicated, cast, filled, sobol_normals
@@ -31,8 +35,20 @@ from jaxmc.sampling.proposals.sobol import Replicated, cast, filled, sobol_norma
 # Weights that are multiples of 2⁻¹⁰ cut the points into whole nets, one set for each component.
 _WEIGHT_BITS = 10
 _MOST_MIRRORS = 16
+_MOST_INCREMENTS = 1 << 10
 
-T = TypeVar("T")
+_Points = tuple[NoiseSource, Float[Array, " size"]]
+"""A chunk's noise and its log weights."""
+
+
+class Way(enum.IntEnum):
+    """Of drawing the noise."""
+
+    PSEUDO_RANDOM = 0
+    SHIFTED = 1
+    MIXED = 2
+    BY_PERIOD = 3
+    SPREAD = 4
 
 
 class AutoProposal(Replicated, Proposal, Weighted):
@@ -45,6 +61,12 @@ class AutoProposal(Replicated, Proposal, Weighted):
         weights: the chance of each. A single shift has the weights (1, 0, 0, ...).
         mirrors: the reflections that bring the directions that matter to the first coordinates.
         sobol: 1 for Sobol points; 0 for pseudo-random ones, around the first centre alone.
+        recast: 1 for the integrand's other form, such as a contract's continuous one.
+        by_period: 1 for Sobol points on the moves between the integrand's dates, with no shift, and not on the waves.
+        spreads: the standard deviations of the first few components. Unless all are 1, those alone are drawn.
+        hedge: a control to subtract, unless its coefficients are all 0.
+
+    A choice that the problem did not offer is None.
     """
 
     centres: Float[Array, "components k"]
@@ -54,8 +76,14 @@ class AutoProposal(Replicated, Proposal, Weighted):
     drivers: int = eqx.field(static=True)
     _basis: Basis | None = None
     _lifts: Float[Array, "r k"] | None = None
-    _is_sobol: bool | None = eqx.field(default=None, static=True, repr=False)
-    _is_single: bool | None = eqx.field(default=None, static=True, repr=False)
+    # A journal knows a proposal by its repr, which must stay as it was for one without these.
+    recast: Float[Array, ""] | None = eqx.field(default=None, repr=False, kw_only=True)
+    by_period: Float[Array, ""] | None = eqx.field(default=None, repr=False, kw_only=True)
+    spreads: Float[Array, "few k"] | None = eqx.field(default=None, repr=False, kw_only=True)
+    hedge: Hedge | None = eqx.field(default=None, repr=False, kw_only=True)
+    _increments: Basis | None = eqx.field(default=None, repr=False, kw_only=True)
+    _way: Way | None = eqx.field(default=None, static=True, repr=False)
+    """Known once it is `specialised`."""
 
     def checks(self) -> Iterator[Check]:
         yield finite("centres", self.centres)
@@ -65,7 +93,15 @@ class AutoProposal(Replicated, Proposal, Weighted):
             shapes = self.centres.shape, self.mirrors.shape
             refuse("centres", f"as wide as a few `mirrors`, and a multiple of {drivers} drivers wide", shapes)
         yield bounded("mirrors", self.mirrors, -4, 4, "between -4 and 4")
-        yield finite("sobol", self.sobol)
+        for name in ("sobol", "recast", "by_period"):
+            if (choice := getattr(self, name)) is not None:
+                yield finite(name, choice)
+        if self.spreads is not None:
+            if len(self.spreads) > len(self.centres) or self.spreads.shape[1] != coordinates:
+                refuse("spreads", "as wide as `centres`, with no more rows", self.spreads.shape)
+            yield positive("spreads", self.spreads)
+        if self.hedge is not None:
+            yield from self.hedge.checks()
 
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
         steps, drivers = shape
@@ -77,17 +113,32 @@ class AutoProposal(Replicated, Proposal, Weighted):
             super().fitted(shape, budget),
             centres=self.centres[..., :kept],
             mirrors=self.mirrors[..., :kept],
+            spreads=None if self.spreads is None else self.spreads[..., :kept],
             _basis=None,
             _lifts=None,
+            _increments=None,
         )
 
-    def on(self, basis: Basis) -> Self:
-        """Ready to draw. What must be exact is worked out afresh, since the rest may come from another precision."""
-        mirrors, lifts = Rotation.of(self.mirrors)
-        return replaced(self, mirrors=mirrors, _basis=basis, _lifts=lifts)
+    def on(self, integrand: Integrand) -> Self:
+        """Ready to draw on that grid."""
+        periods = increments(integrand) if self.by_period is not None and has_periods(integrand) else None
+        hedge = self.hedge if self.hedge is not None and self.hedge.suits(integrand) else None
+        basis = cosines(integrand, self.centres.shape[1] // self.drivers)
+        ready = replaced(self, hedge=hedge, _basis=basis, _increments=periods)
+        return ready.turned(self.mirrors)
+
+    def turned(self, mirrors: Float[Array, "r k"]) -> Self:
+        """What must be exact is worked out afresh, since the mirrors may come from another precision."""
+        mirrors, lifts = Rotation.of(mirrors)
+        return replaced(self, mirrors=mirrors, _lifts=lifts)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        return Learned(self.on(cosines(integrand, self.centres.shape[1] // self.drivers)))
+        return Learned(self.on(integrand))
+
+    @property
+    def basis(self) -> Basis:
+        assert self._basis is not None
+        return self._basis
 
     @property
     def shift(self) -> Float[Array, " dim"]:
@@ -99,10 +150,26 @@ class AutoProposal(Replicated, Proposal, Weighted):
         return self._basis.embed(matmul(self.weights, self.centres))
 
     def specialised(self) -> Self:
-        if is_traced((self.sobol, self.weights)):
+        if is_traced((self.sobol, self.weights, self.by_period, self.spreads, self.hedge)):
             return self
-        is_sobol, is_single = bool(self.sobol != 0), bool(np.asarray(self.weights)[0] >= 1)
-        return replaced(self, _is_sobol=is_sobol, _is_single=is_single or not is_sobol)
+        way = next(way for way, is_taken in self._ways.items() if is_taken)
+        is_hedged = self.hedge is not None and np.any(self.hedge.coefficients)
+        return replaced(self, hedge=self.hedge if is_hedged else None, _way=way)
+
+    @property
+    def has_own_form(self) -> Any:
+        """Whether it evaluates the integrand as that is given."""
+        is_recast = np.False_ if self.recast is None else self.recast != 0
+        return ~is_recast if self.hedge is None else ~is_recast & ~self.hedge.coefficients.any()
+
+    @property
+    def law(self) -> Components | Gaussians:
+        """Of the noise along the waves."""
+        components = Components(self.centres, self.weights)
+        if self.spreads is None:
+            return components
+        ones = 0 * self.centres[len(self.spreads) :] + 1
+        return Gaussians(components, (jnp if is_traced(self) else np).concatenate([self.spreads, ones]))
 
     @property
     def replicates(self) -> int:
@@ -114,47 +181,96 @@ class AutoProposal(Replicated, Proposal, Weighted):
 
     @property
     def log_weight_size(self) -> Float[Array, ""]:
-        return matmul(self.weights, (self.centres**2).sum(axis=1))
+        size = matmul(self.weights, (self.centres**2).sum(axis=1))
+        return (
+            size if self.spreads is None else size + (abs(1 - self.spreads[0] ** 2) + abs(log(self.spreads[0]))).sum()
+        )
 
     def log_weights(self, points: NoiseSource) -> Float[Array, " size"]:
-        assert self._basis is not None
         first_alone = Components.single(self.centres[0], len(self.weights)).weights
         chances = jnp.where(self.is_stratified, chances_of(self.weights, _WEIGHT_BITS), first_alone)
-        return -Components(self.centres, chances).log_density(
-            self._basis.project(points.whole().astype(self.centres.dtype))
-        )
+        law = replaced(self, weights=chances).law
+        return -law.log_density(self.basis.project(points.whole().astype(self.centres.dtype)))
+
+    def evaluate(self, integrand: Any, noise: NoiseSource) -> Array:
+        if self.hedge is None or (hedgeable := integrand.hedgeable()) is None:
+            return self._unhedged(integrand, noise)
+        hedged = Hedged(hedgeable, self.hedge)
+        if self._way is not None:
+            return hedged(noise)
+        return lax.cond(self.hedge.coefficients.any(), lambda: hedged(noise), lambda: self._unhedged(integrand, noise))
+
+    def _unhedged(self, integrand: Any, noise: NoiseSource) -> Array:
+        other = None if self.recast is None else integrand.recast()
+        if other is None:
+            return integrand(noise)
+        return lax.cond(self.recast != 0, lambda: other(noise), lambda: integrand(noise))
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        basis, lifts = self._basis, self._lifts
+        def points(way: Way) -> _Points:
+            noise, log_weight = self._points(way, integrand, stream, first, size)
+            return noise, log_weight.astype(working_dtype())
+
+        def stored(way: Way) -> _Points:
+            noise, log_weight = points(way)
+            return StoredNoise(noise.whole().astype(self.noise_type(integrand))), log_weight
+
+        def weighted(noise: NoiseSource, log_weight: Array) -> Draws:
+            return Draws.weighted(self.evaluate(integrand, noise), log_weight)
+
+        if self._way is not None:
+            return weighted(*points(self._way))
+        taken = jnp.argmax(jnp.stack(list(self._ways.values())))
+        if hardware.on_cpu():  # The noise is stored anyway, and outside the branches the integrand is compiled once.
+            return weighted(*lax.switch(taken, [functools.partial(stored, way) for way in self._ways]))
+        return lax.switch(taken, [lambda way=way: weighted(*points(way)) for way in self._ways])
+
+    @property
+    def _ways(self) -> dict[Way, Any]:
+        """Those on offer. The first whose condition holds is taken."""
+        sobol, weights, by_period, spreads = to_host((self.sobol, self.weights, self.by_period, self.spreads))
+        ways = {Way.PSEUDO_RANDOM: sobol == 0}
+        if self._increments is not None:
+            ways[Way.BY_PERIOD] = by_period != 0
+        if spreads is not None:
+            ways[Way.SPREAD] = (spreads != 1).any()
+        return ways | {Way.SHIFTED: weights[0] >= 1, Way.MIXED: np.True_}
+
+    def _points(self, way: Way, integrand: Integrand, stream: Stream, first: Count, size: int) -> _Points:
+        basis, lifts, dtype = (
+            self._increments if way == Way.BY_PERIOD else self._basis,
+            self._lifts,
+            self.noise_type(integrand),
+        )
         assert basis is not None
         assert lifts is not None
-        dtype = self.noise_type(integrand)
-        rotation, centres = cast((Rotation(self.mirrors, lifts), self.centres), dtype)
-
-        def pseudo_random() -> tuple[NoiseSource, Array]:
+        zeros = jnp.zeros(size, working_dtype())
+        if way == Way.PSEUDO_RANDOM:
             shift = unchecked_shift(basis.embed(self.centres[0]))
-            points, zeros = shift.points(stream, first, size), jnp.zeros(size, working_dtype())
-            return points, lax.cond(centres[0].any(), lambda: shift.log_weights(points), lambda: zeros)
+            points = shift.points(stream, first, size)
+            return points, lax.cond(self.centres[0].any(), lambda: shift.log_weights(points), lambda: zeros)
 
-        def quasi_random() -> tuple[NoiseSource, Array]:
-            turned, spare = sobol_normals(stream, first, self.centres.shape[1], size, dtype)
-            inside, log_weight = _branch(self._is_single, lambda: self.weights[0] >= 1, shifted, mixed, turned, spare)
-            return filled(basis, inside, integrand, stream, first), log_weight.astype(working_dtype())
-
-        def weighted(choice: Callable[[], tuple[NoiseSource, Array]]) -> Draws:
-            points, log_weight = choice()
-            return Draws.weighted(integrand(points), log_weight)
-
-        def shifted(normals: Array, _: sobol.Points) -> tuple[Array, Array]:
-            return _around(Components.single(centres[0]), np.zeros(1, np.int32), rotation, normals)
-
-        def mixed(normals: Array, spare: sobol.Points) -> tuple[Array, Array]:
+        normals, spare = sobol_normals(stream, first, basis.coordinates(integrand.dim), size, dtype)
+        rotation, centres = cast((Rotation(self.mirrors, lifts), self.centres), dtype)
+        if way == Way.BY_PERIOD:
+            inside, log_weight = normals, zeros
+        elif way == Way.SHIFTED:
+            inside, log_weight = _around(Components.single(centres[0]), np.zeros(1, np.int32), rotation, normals)
+        elif way == Way.MIXED:
             chosen, chances = choose(self.weights, spare.bits()[0], _WEIGHT_BITS)
-            return _around(Components(centres, chances.astype(dtype)), chosen, rotation, normals)
+            inside, log_weight = _around(Components(centres, chances.astype(dtype)), chosen, rotation, normals)
+        else:
+            assert self.spreads is not None
+            spreads, centres = self.spreads.astype(dtype), centres[: len(self.spreads)]
+            chosen, chances = choose(self.weights[: len(spreads)], spare.bits()[0], _WEIGHT_BITS)
+            inside = hardware.stored(pick_rows(centres, chosen) + pick_rows(spreads, chosen) * normals)
+            log_weight = -Gaussians(Components(centres, chances.astype(dtype)), spreads).log_density(inside)
+        return filled(basis, inside, integrand, stream, first), log_weight
 
-        return _branch(
-            self._is_sobol, lambda: self.is_stratified, lambda: weighted(quasi_random), lambda: weighted(pseudo_random)
-        )
+
+def has_periods(integrand: Integrand) -> bool:
+    """Whether Sobol points on the moves between its dates are on offer."""
+    return 1 < integrand.periods <= _MOST_INCREMENTS // integrand.drivers
 
 
 def _around(mixture: Components, chosen: Any, rotation: Rotation, normals: Array) -> tuple[Array, Array]:
@@ -168,20 +284,3 @@ def _around(mixture: Components, chosen: Any, rotation: Rotation, normals: Array
     offsets = overlaps + (log(chances) - jnp.diagonal(overlaps) / 2)[None]
     points = normals - mix(rotation.lifts.T, along[:mirrors]) + pick_rows(centres, chosen)
     return points, -log_sum_exp(along[mirrors:] + pick_rows(offsets, chosen))
-
-
-def _branch(
-    known: bool | None, test: Callable[[], Array], if_true: Callable[..., T], if_false: Callable[..., T], *operands: Any
-) -> T:
-    return (
-        lax.cond(test(), if_true, if_false, *operands) if known is None else (if_true if known else if_false)(*operands)
-    )
-
-
-def auto_proposal(
-    source: Replicated, components: Components, mirrors: Array, sobol: Array, drivers: int, basis: Basis
-) -> AutoProposal:
-    """What `source` has learned, for the run that it was fitted to."""
-    centres, weights = components
-    fields = {"centres": centres, "weights": weights, "mirrors": mirrors, "sobol": sobol, "drivers": drivers}
-    return unchecked(AutoProposal, _brief=source._brief, **fields).on(basis)

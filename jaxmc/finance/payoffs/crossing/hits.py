@@ -8,10 +8,10 @@ from jaxmc.core.numerics import sum_rows
 
 def any_hit(chances: Float[Array, "rows paths"], discounts: Float[Array, "#rows #paths"]) -> tuple[Array, Array]:
     """The chance that any row is hit, taking them to be independent, and the mean discount at such a hit."""
-    return _any_of(chances), discounts[0] if len(discounts) == 1 else _weighted_mean(discounts, chances)
+    return any_of(chances), discounts[0] if len(discounts) == 1 else _weighted_mean(discounts, chances)
 
 
-def _any_of(chances: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
+def any_of(chances: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
     """1 − Π(1 − chance), by halves, in a form that keeps a small chance exact."""
     while len(chances) > 1:
         half = len(chances) // 2

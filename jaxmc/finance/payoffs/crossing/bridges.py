@@ -17,6 +17,9 @@ from jaxmc.finance.market import Market
 
 # A chance under exp(−this) is 0, which keeps its derivative finite in float32.
 _REMOTE = 80.0
+# Between two levels, each series is right to 10⁻¹² after so many terms, on its side of this variance over width².
+_TERMS, _EITHER_SERIES = 3, 2 / np.pi
+_LEAST_VARIANCE = 1e-12
 
 Rows = Float[Array, "rows paths"]
 
@@ -47,7 +50,7 @@ class BrownianBridge(NamedTuple):
         variance = sum_rows(slopes**2 * bridge.variances) if bridge.variance_of is None else bridge.variance_of(slopes)
         return cls(underlying(bridge.start.spots)[None], underlying(market.spots)[None], variance[None])
 
-    def above(self, level: Array, sign: int) -> "BrownianBridge":
+    def above(self, level: Array, sign: Any) -> "BrownianBridge":
         """The height over a level, or with a sign of -1 the depth below it."""
         return BrownianBridge(
             sign * (self.start - level),
@@ -106,3 +109,26 @@ def _half_normal_rule(size: int) -> np.ndarray:
     basis, _ = np.linalg.qr(basis * np.sqrt(weights * roots * np.exp(-(roots**4) / 2))[:, None])
     nodes, vectors = np.linalg.eigh(basis.T @ (roots[:, None] * basis))
     return np.stack([nodes, vectors[0]], axis=1) ** 2
+
+
+def chances_between(lower: BrownianBridge, upper: BrownianBridge) -> tuple[Rows, Rows]:
+    """The chances of touching neither of two levels, and of touching one, given the distances to each.
+
+    The method of images converges fast where the levels are far apart, and the series of sines where they are close.
+    """
+    is_inside = (lower.start > 0) & (lower.end > 0) & (upper.start > 0) & (upper.end > 0)
+    width = jnp.where(is_inside, lower.start + upper.start, 1)
+    # In units of the corridor's width.
+    start, end = (jnp.where(is_inside, height / width, 0.5) for height in (lower.start, lower.end))
+    variance = jnp.maximum(lower.variance / width**2, _LEAST_VARIANCE)
+
+    short, long = jnp.minimum(variance, _EITHER_SERIES), jnp.maximum(variance, _EITHER_SERIES)
+    mirrored = sum(exp(-2 * (k + start) * (k + end) / short) for k in range(-_TERMS - 1, _TERMS + 1))
+    repeated = sum(exp(-2 * k * (k + end - start) / short) for k in range(-_TERMS, _TERMS + 1) if k)
+    modes = (np.pi * k for k in range(1, _TERMS + 1))
+    density = sum(2 * jnp.sin(n * start) * jnp.sin(n * end) * exp(long * (-n * n / 2)) for n in modes)
+    by_sines = density * jnp.sqrt(2 * np.pi * long) * exp((end - start) ** 2 / (2 * long))
+
+    is_short, by_images = variance < _EITHER_SERIES, mirrored - repeated
+    neither, one = jnp.where(is_short, 1 - by_images, by_sines), jnp.where(is_short, by_images, 1 - by_sines)
+    return jnp.where(is_inside, neither, 0), jnp.where(is_inside, one, 1)

@@ -1,0 +1,283 @@
+"""The autocallable note."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core.checks import (
+    Check,
+    Numbers,
+    as_flag,
+    as_numbers,
+    finite,
+    inspectable,
+    non_negative,
+    refuse,
+    replaced,
+    require_rank,
+    unchecked,
+)
+from jaxmc.core.errors import ArgumentError
+from jaxmc.core.special import REMOTE_NORMAL, normal_tails
+from jaxmc.core.tracing import is_traced
+from jaxmc.finance.grid import Dates, Grid
+from jaxmc.finance.market import Bandwidth, Market, Shock
+from jaxmc.finance.models.base import Dynamics
+from jaxmc.finance.payoffs.base import AT_MATURITY, CashFlows, PresentValue, scalar_checks
+from jaxmc.finance.payoffs.crossing.band import Band
+from jaxmc.finance.payoffs.crossing.threshold import Look, Threshold, looks
+from jaxmc.finance.payoffs.traits import AmountHints, Conditionable, Smoothable, Surviving
+from jaxmc.finance.payoffs.underlyings import (
+    Underlying,
+    WorstOf,
+    as_reference,
+    as_underlying,
+    reference_checks,
+    require_prices,
+)
+
+_Row = Float[Array, " paths"]
+
+
+class _NoteMemory(NamedTuple):
+    """On a plain path each chance is 0 or 1."""
+
+    alive: _Row
+    """The chance that the note has not been called."""
+    protected: _Row | None
+    """The chance that it has been neither called nor knocked in."""
+    owed: _Row | None
+    """The coupons missed, times `alive`."""
+
+
+class _NoteDay(NamedTuple):
+    call: Look
+    knock_in: Look
+    coupon: Array
+    """0 away from the dates."""
+    trigger: Array
+    coupon_level: Array
+
+
+class Autocallable(CashFlows, Smoothable, AmountHints, Conditionable):
+    """A note that pays coupons, ends early once its assets have risen, and bears their loss if they fall far.
+
+    Let w be `on` of the performances spot / reference. On each date, if the note is still alive, it pays
+    coupon × notional if w ≥ coupon_level; and if w ≥ trigger it repays the notional and ends. At maturity, never
+    called, it repays the notional, or notional × min(w, 1) if w < knock_in on any of `knock_in_dates`.
+
+    Args:
+        maturity: in years.
+        dates: a count n, for the times T/n, 2T/n … T, or increasing times from 0 to the maturity.
+        coupon: paid on a date, as a fraction of the notional: a number, or one per date.
+        trigger: a number, or one per date. Like the other levels, it is a fraction of `reference` (1.0, not 100).
+        coupon_level: a number, or one per date; by default the trigger.
+        knock_in: None if the notional is always repaid.
+        knock_in_dates: in the form of `dates`; by default the maturity alone.
+        memory: whether a coupon that is paid brings those that were missed with it.
+        reference: the spots at the start of the contract: by default today's. Greeks hold it fixed.
+        notional: the amount of the note.
+        on: how several performances become w: by default `WorstOf()`.
+        missed_coupons: how many coupons a note with memory has missed so far, each as large as the next is.
+        knocked_in: whether the knock-in has been hit already.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> note = mc.Autocallable(maturity=3.0, dates=12, coupon=0.02, coupon_level=0.7, knock_in=0.6)
+        >>> f"{mc.price(mc.BlackScholes(100.0, 0.25, 0.03, 0.01), note, key=jax.random.key(0)).value:.2f}"
+        '99.41'
+    """
+
+    maturity: Float[Array, ""]
+    dates: Dates
+    coupon: Float[Array, "*dates"]
+    trigger: Float[Array, "*dates"]
+    coupon_level: Float[Array, "*dates"] | None
+    knock_in: Float[Array, ""] | None
+    knock_in_dates: Dates | None
+    memory: bool = eqx.field(static=True)
+    reference: Float[Array, "*assets"] | None
+    notional: Float[Array, ""]
+    on: Underlying
+    missed_coupons: Float[Array, ""]
+    knocked_in: Float[Array, ""]
+    """1 or 0, so that it can change without recompiling."""
+
+    def __init__(
+        self,
+        maturity: Numbers,
+        dates: Numbers,
+        coupon: Numbers,
+        trigger: Numbers = 1.0,
+        coupon_level: Numbers | None = None,
+        knock_in: Numbers | None = None,
+        knock_in_dates: Numbers | None = None,
+        memory: bool = False,
+        reference: Numbers | None = None,
+        notional: Numbers = 100.0,
+        on: Underlying | None = None,
+        missed_coupons: Numbers = 0,
+        knocked_in: Any = False,
+    ) -> None:
+        self.maturity, self.dates = as_numbers("maturity", maturity), Dates("dates", dates)
+        self.coupon, self.trigger = as_numbers("coupon", coupon, 0, 1), as_numbers("trigger", trigger, 0, 1)
+        self.coupon_level = None if coupon_level is None else as_numbers("coupon_level", coupon_level, 0, 1)
+        self.knock_in = None if knock_in is None else as_numbers("knock_in", knock_in)
+        self.knock_in_dates = None if knock_in_dates is None else Dates("knock_in_dates", knock_in_dates)
+        self.memory, self.reference = as_flag("memory", memory), as_reference(reference)
+        self.notional, self.on = as_numbers("notional", notional), as_underlying(on) or WorstOf()
+        self.missed_coupons = as_numbers("missed_coupons", missed_coupons)
+        is_hit = knocked_in if is_traced(knocked_in) else as_flag("knocked_in", knocked_in)
+        self.knocked_in = as_numbers("knocked_in", (jnp if is_traced(is_hit) else np).where(is_hit, 1.0, 0.0))
+
+    def checks(self) -> Iterator[Check]:
+        yield from scalar_checks(
+            self.maturity, notional=self.notional, knock_in=self.knock_in, missed_coupons=self.missed_coupons
+        )
+        yield from self.dates.checks(self.maturity)
+        for name in ("coupon", "trigger", "coupon_level"):
+            if (values := getattr(self, name)) is not None:
+                require_rank(name, values, 0, 1)
+                if np.shape(values) not in ((), (len(self.dates),)):
+                    refuse(name, f"a number, or one for each of {len(self.dates)} dates", np.shape(values))
+                yield (finite if name == "coupon" else non_negative)(name, values)
+        _, missed, knocked_in = inspectable(self.missed_coupons, self.knocked_in)
+        yield non_negative("missed_coupons", missed)
+        if not self.memory:
+            yield Check("missed_coupons", "0 for a note without `memory`", missed, missed == 0)
+        if self.knock_in is None:
+            yield Check("knocked_in", "False for a note without `knock_in`", knocked_in, knocked_in == 0)
+        else:
+            yield non_negative("knock_in", self.knock_in)
+        if self.knock_in_dates is not None:
+            if self.knock_in is None:
+                raise ArgumentError("knock_in_dates", "need a `knock_in` level", "got none")
+            yield from self.knock_in_dates.checks(self.maturity)
+        yield from reference_checks(self.reference)
+        yield from self.on.checks()
+
+    def bind(self, model: Dynamics) -> Self:
+        require_prices(self, self.on, model)
+        return replaced(self, on=self.on.measured_from(self.reference, model), reference=None)
+
+    @property
+    def underlying(self) -> Underlying:
+        return self.on
+
+    def schedules(self) -> list[Dates]:
+        return [self.dates, self.knock_in_dates or AT_MATURITY, AT_MATURITY]
+
+    def calendar(self, grid: Grid) -> _NoteDay:
+        slots, coupon_level = grid.slots(self.dates, self.maturity), self.coupon_level
+
+        def on_grid(values: Array) -> Array:
+            return jnp.zeros_like(grid.times).at[slots].set(jnp.broadcast_to(values, slots.shape))
+
+        return _NoteDay(
+            looks(grid, self.dates, self.maturity),
+            looks(grid, self.knock_in_dates or AT_MATURITY, self.maturity),
+            *map(on_grid, (self.coupon, self.trigger, self.trigger if coupon_level is None else coupon_level)),
+        )
+
+    def start(self, market: Market) -> _NoteMemory:
+        ones = jnp.ones_like(market.spots[0])
+        protected = None if self.knock_in is None else ones * (1 - self.knocked_in)
+        return _NoteMemory(
+            ones, protected, ones * self.missed_coupons * self.coupon.ravel()[0] if self.memory else None
+        )
+
+    def observe(self, memory: _NoteMemory, market: Market, today: _NoteDay) -> tuple[_NoteMemory, PresentValue | None]:
+        alive, protected, owed = memory
+        called, earned = (self._reached(level, market, today.call, 0) for level in (today.trigger, today.coupon_level))
+        coupons = alive * today.coupon + (0 if owed is None else owed)
+        if owed is not None:
+            owed = coupons * (1 - jnp.maximum(called, earned))
+        if protected is not None:
+            protected = protected * jnp.maximum(self._reached(self.knock_in, market, today.knock_in, 1) - called, 0)
+        due = self.notional * market.discount * (coupons * earned + alive * called)
+        return _NoteMemory(alive * (1 - called), protected, owed), due
+
+    def settle(self, memory: _NoteMemory, market: Market, calendar: Any) -> PresentValue:
+        alive, protected, _ = memory
+        repaid = alive if protected is None else protected + (alive - protected) * jnp.minimum(self.on(market.spots), 1)
+        return self.notional * market.discount * repaid
+
+    def continuous_form(self) -> Surviving | None:
+        return unchecked(_SurvivingAutocallable, **vars(self)) if self.on.selects else None
+
+    @property
+    def discontinuity(self) -> str | None:
+        return "an autocallable jumps at its levels"
+
+    def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
+        levels = [(self.trigger, self.dates), (self.coupon_level, self.dates), (self.knock_in, self.knock_in_dates)]
+        watched = ((self._at(level.ravel()[0]), dates or AT_MATURITY) for level, dates in levels if level is not None)
+        rooms = (threshold.room(today, unit, side, dates, self.maturity) for threshold, dates in watched)
+        # A date that falls today leaves the next one to set the scale.
+        times = self.dates.values(self.maturity)
+        return jnp.stack([jnp.sqrt(jnp.where(times > 0, times, self.maturity).min()) * 2, *rooms]).min()
+
+    def is_decided(self, today: Market, calendar: _NoteDay) -> Bool[Array, ""]:
+        return calendar.call[0][0] & self._at(calendar.trigger[0]).are_hit(today).all()
+
+    def _at(self, level: Any) -> Threshold:
+        return Threshold(level, 1, self.on)
+
+    def _reached(self, level: Any, market: Market, look: Look, otherwise: int) -> _Row:
+        """The chance that w ≥ level, at a point where that is watched."""
+        return jnp.where(look[0], self._at(level).chances(market, look[1])[0], otherwise)
+
+
+class _SurvivingAutocallable(Autocallable, Surviving):
+    """Its paths are never called. A knock-in at maturity alone is integrated out, by a last step that always hits it.
+
+    Two small jumps remain where the terms have them: a knock-in on other dates, and the memory of a coupon that was
+    paid without a call.
+    """
+
+    def survive(self, memory: _NoteMemory, market: Market, shock: Shock, today: _NoteDay) -> tuple[Any, Array, Array]:
+        (alive, protected, owed), is_date = memory, today.call[0]
+        cut = self._at(today.trigger).cut(market, shock, is_date)
+        coupons = alive * today.coupon + (0 if owed is None else owed)
+        lives, called = normal_tails(cut)
+        earned = normal_tails(self._at(today.coupon_level).cut(market, shock, is_date))[1]
+        due = self.notional * market.discount * (coupons * earned + alive * called)
+
+        is_last = today.knock_in[0] & self._integrates_knock_in
+        if self._integrates_knock_in:
+            loss = jnp.where(self.knocked_in > 0, REMOTE_NORMAL, self._at(self.knock_in).cut(market, shock, is_last))
+            cut = jnp.minimum(cut, loss)
+        normal, drawn, _ = Band(high=cut).draw(shock.normal)
+        if protected is not None:
+            protected = protected * (lives - jnp.where(is_last, drawn, 0))
+        return _NoteMemory(alive * lives, protected, None if owed is None else coupons * lives), due, normal
+
+    def observe(self, memory: _NoteMemory, market: Market, today: _NoteDay) -> tuple[_NoteMemory, None]:
+        alive, protected, owed = memory
+
+        def reached(level: Any, look: Look, otherwise: int) -> _Row:
+            # The path is under the trigger. A ramp would blur that.
+            is_beyond = today.call[0] & look[0] & (level >= today.trigger)
+            return jnp.where(is_beyond, 0, self._reached(level, market, look, otherwise))
+
+        if self._remembers_coupons:
+            owed = owed * (1 - reached(today.coupon_level, today.call, 0))
+        if self.knock_in_dates is not None:
+            protected = protected * reached(self.knock_in, today.knock_in, 1)
+        return _NoteMemory(alive, protected, owed), None
+
+    @property
+    def discontinuity(self) -> str | None:
+        return super().discontinuity if self._remembers_coupons or self.knock_in_dates is not None else None
+
+    @property
+    def _integrates_knock_in(self) -> bool:
+        return self.knock_in is not None and self.knock_in_dates is None
+
+    @property
+    def _remembers_coupons(self) -> bool:
+        return self.memory and self.coupon_level is not None

@@ -1,0 +1,141 @@
+"""The cliquet."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.core.checks import Check, Numbers, as_numbers, finite, inspectable, replaced, require_rank
+from jaxmc.finance.grid import Dates, Grid
+from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.models.base import Dynamics
+from jaxmc.finance.payoffs.base import AT_MATURITY, CashFlows, PresentValue, scalar_checks
+from jaxmc.finance.payoffs.traits import AmountHints, Smoothable
+from jaxmc.finance.payoffs.underlyings import (
+    FIRST_ASSET,
+    Asset,
+    Underlying,
+    as_reference,
+    as_underlying,
+    reference_checks,
+    require_prices,
+)
+
+
+class _CliquetMemory(NamedTuple):
+    last: Float[Array, " paths"]
+    """The underlying at the start of the period."""
+    total: Float[Array, " paths"]
+
+
+class Cliquet(CashFlows, Smoothable, AmountHints):
+    """Pays at maturity the sum of the periods' returns, each clipped, and the sum clipped again:
+
+        notional × clip(Σ clip(Sᵢ / Sᵢ₋₁ − 1, floor, cap), global_floor, global_cap)
+
+    Args:
+        maturity: in years.
+        dates: the ends of the periods: a count n, for the times T/n, 2T/n … T, or increasing times.
+        floor: the least that a period counts for, as a fraction (-0.02, not -2). None is no bound, here and below.
+        cap: the most that a period counts for.
+        global_floor: the least that the sum counts for.
+        global_cap: the most that the sum counts for.
+        reference: the spots at the start of the first period: by default today's. Greeks hold it fixed.
+        notional: what the sum is multiplied by.
+        on: how several assets' performances, spot / reference, become S.
+        past: the returns of the periods that have already ended, before clipping.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> cliquet = mc.Cliquet(maturity=1.0, dates=12, floor=-0.02, cap=0.02)
+        >>> f"{mc.price(mc.BlackScholes(100.0, 0.2, 0.03), cliquet, key=jax.random.key(0)).value:.2f}"
+        '2.58'
+    """
+
+    maturity: Float[Array, ""]
+    dates: Dates
+    floor: Float[Array, ""] | None
+    cap: Float[Array, ""] | None
+    global_floor: Float[Array, ""] | None
+    global_cap: Float[Array, ""] | None
+    reference: Float[Array, "*assets"] | None
+    notional: Float[Array, ""]
+    on: Underlying | None
+    past: Float[Array, " periods"] | None
+
+    def __init__(
+        self,
+        maturity: Numbers,
+        dates: Numbers,
+        floor: Numbers | None = None,
+        cap: Numbers | None = None,
+        global_floor: Numbers | None = 0.0,
+        global_cap: Numbers | None = None,
+        reference: Numbers | None = None,
+        notional: Numbers = 100.0,
+        on: Underlying | None = None,
+        past: Numbers | None = None,
+    ) -> None:
+        self.maturity, self.dates = as_numbers("maturity", maturity), Dates("dates", dates)
+        bounds = {"floor": floor, "cap": cap, "global_floor": global_floor, "global_cap": global_cap}
+        self.floor, self.cap, self.global_floor, self.global_cap = (
+            None if bound is None else as_numbers(name, bound) for name, bound in bounds.items()
+        )
+        self.reference, self.notional = as_reference(reference), as_numbers("notional", notional)
+        self.on = as_underlying(on)
+        self.past = None if past is None or np.shape(past) == (0,) else as_numbers("past", past, 1)
+
+    def checks(self) -> Iterator[Check]:
+        yield from scalar_checks(self.maturity, notional=self.notional)
+        for names in (("floor", "cap"), ("global_floor", "global_cap")):
+            bounds = {name: getattr(self, name) for name in names}
+            yield from scalar_checks(self.maturity, **bounds)
+            if all(bound is not None for bound in bounds.values()):
+                _, floor, cap = inspectable(*bounds.values())
+                yield Check(names[1], f"at least `{names[0]}`", cap, cap >= floor)
+        yield from self.dates.checks(self.maturity)
+        yield from reference_checks(self.reference)
+        yield from self.underlying.checks()
+        if self.past is not None:
+            require_rank("past", self.past, 1)
+            yield finite("past", self.past)
+
+    def bind(self, model: Dynamics) -> Self:
+        require_prices(self, self.on, model)
+        on = Asset(0) if self.on is None else self.on
+        return replaced(self, on=on.measured_from(self.reference, model), reference=None)
+
+    @property
+    def underlying(self) -> Underlying:
+        return FIRST_ASSET if self.on is None else self.on
+
+    def schedules(self) -> list[Dates]:
+        return [AT_MATURITY, self.dates]
+
+    def calendar(self, grid: Grid) -> Array:
+        return grid.marks(self.dates, self.maturity) > 0
+
+    def start(self, market: Market) -> _CliquetMemory:
+        zeros = jnp.zeros_like(market.spots[0])
+        total = 0 if self.past is None else jnp.clip(self.past, self.floor, self.cap).sum()
+        return _CliquetMemory(self.underlying.reduce(jnp.ones_like(market.spots)), zeros + total)
+
+    def observe(self, memory: _CliquetMemory, market: Market, today: Array) -> tuple[_CliquetMemory, None]:
+        value = jnp.where(today, self.underlying(market.spots), memory.last)
+        counted = jnp.clip(value / memory.last - 1, self.floor, self.cap)
+        return _CliquetMemory(value, memory.total + jnp.where(today, counted, 0)), None
+
+    def settle(self, memory: _CliquetMemory, market: Market, calendar: Any) -> PresentValue:
+        return market.discount * self.notional * jnp.clip(memory.total, self.global_floor, self.global_cap)
+
+    def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
+        return jnp.sqrt(self.dates.values(self.maturity)[0])
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.cap is None and self.global_cap is None
+
+    def cancellation(self, today: Market) -> Float[Array, ""]:
+        return jnp.abs(self.notional)

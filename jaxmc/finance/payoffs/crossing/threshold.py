@@ -1,0 +1,107 @@
+"""One level, and every way in which a contract may ask whether it is hit."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core.numerics import fold_rows
+from jaxmc.core.special import REMOTE_NORMAL
+from jaxmc.finance.grid import Dates, Grid
+from jaxmc.finance.market import Bandwidth, Market, Shock
+from jaxmc.finance.models.base import column
+from jaxmc.finance.payoffs.crossing.band import Band
+from jaxmc.finance.payoffs.crossing.bridges import BrownianBridge
+from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, ramp, room_before, root_spacing
+from jaxmc.finance.payoffs.underlyings import Underlying
+
+Look = tuple[Bool[Array, "*points"], Float[Array, "*points"]]
+"""Whether a grid point is watched, and the root of the time to the nearest other that is."""
+
+
+def looks(grid: Grid, dates: Dates, maturity: Array) -> Look:
+    watched = grid.marks(dates, maturity) > 0
+    return watched, root_spacing(grid.times, watched)
+
+
+class Threshold(NamedTuple):
+    """A level on the underlying; or one for each asset, with a row each in what follows, where any hit counts.
+
+    Attributes:
+        side: 1 if it is hit at or above the level, and -1 if at or below. It may be traced.
+    """
+
+    level: Float[Array, "*assets"]
+    side: Any
+    underlying: Underlying
+
+    @property
+    def is_on_underlying(self) -> bool:
+        """If not, it is compared in the market's coordinates, which spares an exponential."""
+        return np.ndim(self.level) == 0 and self.underlying.reduces_assets
+
+    @property
+    def has_cut(self) -> bool:
+        return self.underlying.selects or not self.is_on_underlying
+
+    def are_hit(self, market: Market) -> Bool[Array, "rows paths"]:
+        if self.is_on_underlying:
+            values, level = self.underlying(market.spots)[None], self.level
+        else:
+            values, level = market.coordinates, market.coordinates_of(column(self.level))
+        return self._by_side(values >= level, values <= level)
+
+    def chances(self, market: Market, root_time: Array) -> Float[Array, "rows paths"]:
+        """`are_hit` as a number, which a bandwidth turns into a ramp."""
+        if market.bandwidth is None:
+            return self.are_hit(market).astype(market.spots.dtype)
+        width = root_time * (market.bandwidth.underlying if self.is_on_underlying else market.bandwidth.assets)
+        return ramp(self._gaps(market) * self.side, width, self.are_hit(market))
+
+    def bridge(self, market: Market) -> BrownianBridge:
+        """The distance to the level over the last step, which is 0 or less at a hit."""
+        if self.is_on_underlying:
+            return BrownianBridge.of(self.underlying, market).above(self.level, -self.side)
+        return BrownianBridge.of_assets(market).above(market.coordinates_of(column(self.level)), -self.side)
+
+    def cut(self, market: Market, shock: Shock, watched: Any = True) -> Float[Array, " paths"]:
+        """The value of the shock's normal from which the level is hit, on its side; out of reach if not `watched`."""
+        level, reference = column(self.level), self.underlying.reference
+        level = level * column(reference) if self.is_on_underlying and reference is not None else level
+        gaps = market.coordinates_of(level) - market.coordinates
+        # A coordinate that the shock cannot bring to the level has hit it or not, whatever the normal.
+        is_near = jnp.abs(gaps) < REMOTE_NORMAL * shock.loadings + jnp.abs(shock.loadings * shock.normal[None])
+        remote = jnp.where(self._by_side(gaps > 0, gaps >= 0), REMOTE_NORMAL, -REMOTE_NORMAL).astype(gaps.dtype)
+        cuts = jnp.where(is_near, shock.normal[None] + gaps / jnp.where(is_near, shock.loadings, 1), remote)
+        if self.is_on_underlying:
+            # The worst asset is the last to rise past a level, and the best the first.
+            cut = -self.underlying.reduce(-cuts)
+        else:
+            cut = self.side * fold_rows(jnp.minimum, self.side * cuts)
+        return jnp.where(watched, cut, self.side * REMOTE_NORMAL)
+
+    def missed_in(self, cut: Float[Array, " paths"]) -> Band:
+        """The normals that do not hit the level, given its cut."""
+        if isinstance(self.side, int):
+            return Band(high=cut) if self.side > 0 else Band(low=cut)
+        return Band(self._by_side(-REMOTE_NORMAL, cut), self._by_side(cut, REMOTE_NORMAL))
+
+    def room(self, today: Market, unit: Bandwidth, side: int, dates: Dates | None, maturity: Array) -> Float[Array, ""]:
+        """The `Smoothable.smooth_radius` that the level leaves, if it is watched on those dates."""
+        scale = unit.assets.max() if self.is_on_underlying else unit.assets
+        # A spot on the level has hit it, and so counts as beyond.
+        gaps = self._gaps(today)
+        gaps = jnp.where(gaps == 0, np.finfo(gaps.dtype).eps * self.side, gaps)
+        is_monotone = self.underlying.is_increasing if self.is_on_underlying else True
+        return room_before(gaps, scale, dates, maturity, jnp.where(is_monotone, side, 0))
+
+    def _gaps(self, market: Market) -> Float[Array, "rows paths"]:
+        if self.is_on_underlying:
+            return gap(market, self.underlying(market.spots), self.level, self.underlying.gross(market.spots))[None]
+        return market.coordinates - market.coordinates_of(column(self.level))
+
+    def _by_side(self, up: Any, down: Any) -> Any:
+        if isinstance(self.side, int):
+            return up if self.side > 0 else down
+        return jnp.where(self.side > 0, up, down)

@@ -1,0 +1,161 @@
+"""One-touch and no-touch options."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, finite, increasing, refuse, replaced, require_rank
+from jaxmc.core.numerics import working_dtype
+from jaxmc.core.tracing import without_gradient
+from jaxmc.finance.grid import Dates, Grid
+from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.models.base import Dynamics, column
+from jaxmc.finance.payoffs.base import AT_MATURITY, CashFlows, PresentValue, scalar_checks
+from jaxmc.finance.payoffs.crossing.bridges import chances_between
+from jaxmc.finance.payoffs.crossing.hits import any_of
+from jaxmc.finance.payoffs.crossing.threshold import Look, Threshold, looks
+from jaxmc.finance.payoffs.survival import KnockOut, Payment, Watch
+from jaxmc.finance.payoffs.traits import AmountHints, Conditionable, Corridor, Monitored, Smoothable, Surviving
+from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying, as_underlying, require_prices
+
+# Over so many steps, one is too short to reach both levels, and a bridge to each alone is cheaper.
+_SHORT_STEPS = 64
+
+
+class _TouchMemory(NamedTuple):
+    """Two chances that add up to 1. Either may be tiny, so each is kept on its own."""
+
+    untouched: Float[Array, " paths"]
+    touched: Float[Array, " paths"]
+
+
+class Touch(CashFlows, Monitored, Smoothable, AmountHints, Conditionable):
+    """Pays 1 at maturity if a level has been touched, or if it has not.
+
+    Args:
+        level: a number, which is touched from the side on which the spot is today; or (low, high), which is touched
+            at or below the one and at or above the other.
+        maturity: in years.
+        kind: "one" pays if it is touched, and "no" if it is not.
+        dates: when the level is watched: a count n, for the times T/n, 2T/n … T, or increasing times from 0 to
+            the maturity. None watches it continuously, from today.
+        on: as in `European`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> no_touch = mc.Touch((90.0, 110.0), 1.0, "no")
+        >>> f"{mc.price(mc.BlackScholes(100.0, 0.25), no_touch, key=jax.random.key(0)).value:.2e}"
+        '5.95e-04'
+    """
+
+    level: Float[Array, "*two"]
+    maturity: Float[Array, ""]
+    kind: str = eqx.field(static=True)
+    dates: Dates | None
+    on: Underlying | None
+    _today: Float[Array, "*assets"] | None = eqx.field(repr=False)
+    """The spots from which a single level is approached. Greeks move the model's, and not these."""
+
+    def __init__(
+        self,
+        level: Numbers,
+        maturity: Numbers,
+        kind: str = "one",
+        dates: Numbers | None = None,
+        on: Underlying | None = None,
+    ) -> None:
+        self.level, self.maturity = as_numbers("level", level, 0, 1), as_numbers("maturity", maturity)
+        self.kind, self.on = as_choice("kind", kind, "one", "no"), as_underlying(on)
+        self.dates, self._today = None if dates is None else Dates("dates", dates), None
+
+    def checks(self) -> Iterator[Check]:
+        yield from scalar_checks(self.maturity)
+        require_rank("level", self.level, 0, 1)
+        if np.shape(self.level) not in ((), (2,)):
+            refuse("level", "a number or a pair (low, high)", self.level)
+        yield finite("level", self.level)
+        if np.ndim(self.level):
+            yield increasing("level", self.level)
+        yield from self.underlying.checks()
+        if self.dates is not None:
+            yield from self.dates.checks(self.maturity)
+
+    def bind(self, model: Dynamics) -> Self:
+        require_prices(self, self.on, model)
+        return replaced(self, _today=without_gradient(jnp.broadcast_to(model.spot, (model.assets,))))
+
+    @property
+    def underlying(self) -> Underlying:
+        return FIRST_ASSET if self.on is None else self.on
+
+    def schedules(self) -> list[Dates]:
+        return [AT_MATURITY] + ([] if self.dates is None else [self.dates])
+
+    def calendar(self, grid: Grid) -> Look | None:
+        return None if self.dates is None else looks(grid, self.dates, self.maturity)
+
+    def start(self, market: Market) -> _TouchMemory:
+        zeros = jnp.zeros_like(market.spots[0])
+        return _TouchMemory(zeros + 1, zeros)
+
+    def observe(self, memory: _TouchMemory, market: Market, today: Look | None) -> tuple[_TouchMemory, None]:
+        missed, hit = self._chances(market, today)
+        return _TouchMemory(memory.untouched * missed, memory.touched + memory.untouched * hit), None
+
+    def settle(self, memory: _TouchMemory, market: Market, calendar: Look | None) -> PresentValue:
+        return market.discount * (memory.touched if self.kind == "one" else memory.untouched)
+
+    def continuous_form(self) -> Surviving | None:
+        if self.dates is None or not self.underlying.selects:
+            return None
+        watches = tuple(Watch(threshold, self.dates) for threshold in self._thresholds)
+        return KnockOut(Payment(self.maturity, float(self.kind == "no")), watches, pays_if_hit=self.kind == "one")
+
+    @property
+    def continuous_monitors(self) -> int:
+        """One bridge serves both levels."""
+        return int(self.dates is None)
+
+    @property
+    def discontinuity(self) -> str | None:
+        return None if self.dates is None else "a touch on dates jumps at its level"
+
+    def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
+        rooms = (threshold.room(today, unit, side, self.dates, self.maturity) for threshold in self._thresholds)
+        return jnp.stack([jnp.sqrt(self.maturity), *rooms]).min()
+
+    def is_decided(self, today: Market, calendar: Look | None) -> Bool[Array, ""]:
+        is_hit = jnp.stack([threshold.are_hit(today) for threshold in self._thresholds]).any()
+        return is_hit if calendar is None else is_hit & calendar[0][0]
+
+    def is_worthless(self, today: Market, calendar: Look | None, corridor: Corridor) -> Bool[Array, ""]:
+        if self.kind == "no":
+            return self.is_decided(today, calendar)
+        return jnp.asarray(self.level.max() <= corridor.low) & (self.level.ndim == 0)
+
+    @property
+    def _thresholds(self) -> list[Threshold]:
+        if np.ndim(self.level):
+            return [Threshold(self.level[0], -1, self.underlying), Threshold(self.level[1], 1, self.underlying)]
+        assert self._today is not None
+        is_above = self.level >= self.underlying(column(self._today))[0]
+        return [Threshold(self.level, jnp.where(is_above, 1, -1).astype(working_dtype()), self.underlying)]
+
+    def _chances(self, market: Market, look: Any) -> tuple[Array, Array]:
+        """Of no hit since the last grid point, and of one."""
+        bridge, thresholds = market.bridge, self._thresholds
+        if look is not None:
+            chances = [jnp.where(look[0], threshold.chances(market, look[1]), 0) for threshold in thresholds]
+        elif bridge is None:
+            chances = [threshold.are_hit(market).astype(market.spots.dtype) for threshold in thresholds]
+        elif len(thresholds) == 2 and bridge.skew is None and (bridge.steps or 1) < _SHORT_STEPS:
+            missed, hit = chances_between(*(threshold.bridge(market) for threshold in thresholds))
+            return missed[0], hit[0]
+        else:
+            chances = [threshold.bridge(market).chance_of_zero() for threshold in thresholds]
+        hit = any_of(jnp.concatenate(chances))
+        return 1 - hit, hit

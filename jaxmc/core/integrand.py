@@ -120,8 +120,11 @@ class Integrand(Estimand):
         """Whether each step ends at one of those dates, if there are several periods."""
         return None
 
-    def recast(self) -> "Integrand | None":
-        """Another function of as many normals with the same mean, which is smoother or needs fewer of them; or None."""
+    def recast(self, dtype: Any = None) -> "Integrand | None":
+        """Another function of as many normals with the same mean, which is smoother or needs fewer of them; or None.
+
+        Given a type, it need be no more exact than normals of that type are.
+        """
         return None
 
     @property

@@ -108,23 +108,14 @@ def exponential_from(normal: Array) -> Array:
     return jnp.where(normal > 0, upper, -log1p(-exp(-upper)))
 
 
-def normal_density(x: Array) -> Array:
-    return exp(x * x * -0.5) * (2 * np.pi) ** -0.5
-
-
 @jax.custom_jvp
-def normal_tails(x: Array) -> tuple[Array, Array]:
-    """The chances of a standard normal below x and above it. The smaller keeps its relative precision."""
-    size = jnp.minimum(jnp.abs(x), REMOTE_NORMAL)
-    numerator, denominator = _MILLS[x.dtype.itemsize]
-    tail = exp(size * size * -0.5) * polynomial(numerator, size) / polynomial(denominator, size)
-    return jnp.where(x < 0, tail, 1 - tail), jnp.where(x < 0, 1 - tail, tail)
+def normal_tail(x: Array) -> Array:
+    """Φ(−x) for x ≥ 0, to a few units in the last place of itself and of x²."""
+    x, (numerator, denominator) = jnp.minimum(x, REMOTE_NORMAL), _MILLS[x.dtype.itemsize]
+    return exp(x * x * -0.5) * (polynomial(numerator, x) / polynomial(denominator, x))
 
 
-@normal_tails.defjvp
-def _normal_tails_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    change = normal_density(primals[0]) * tangents[0]
-    return normal_tails(primals[0]), (change, -change)
+normal_tail.defjvps(lambda tangent, _, x: exp(x * x * -0.5) * -((2 * np.pi) ** -0.5) * tangent)
 
 
 def random_signs(seeds: UInt32[Array, " paths"], rows: int) -> Float[Array, "rows paths"]:

@@ -58,8 +58,8 @@ class Levels(Integrand):
         blocks = len(self.durations)
         return [jax.tree.map(lambda x: x.reshape(blocks, -1, *x.shape[1:]), grid.schedule) for grid in self.grids]
 
-    def recast(self) -> Self | None:
-        grids = tuple(grid.recast() if grid.recast_converges else None for grid in self.grids)
+    def recast(self, dtype: Any = None) -> Self | None:
+        grids = tuple(grid.recast(dtype) if grid.recast_converges else None for grid in self.grids)
         return None if grids[0] is None else replaced(self, grids=grids)
 
     def start(self, paths: int) -> list[Any]:

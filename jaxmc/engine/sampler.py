@@ -92,7 +92,7 @@ class OnGrid(eqx.Module):
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "integrand"), name)
 
-    def recast(self) -> None:
+    def recast(self, dtype: Any = None) -> None:
         """The function has no other form."""
 
     def hedgeable(self) -> None:

@@ -93,7 +93,7 @@ class Shock(NamedTuple):
 
     def moves(self, normal: Float[Array, " paths"]) -> Float[Array, "#assets paths"]:
         """What the coordinates would gain if the normal were that one instead."""
-        return self.loadings * (normal - self.normal)[None]
+        return self.loadings * (normal - self.normal.astype(normal.dtype))[None]
 
 
 class Bandwidth(NamedTuple):

@@ -44,6 +44,7 @@ class Paths(Hedgeable):
         continuous_form: of the payoff, if it has one under this model.
         jump_waves: those from which the model can take its jumps, if it has any.
         is_rearranged: whether it does.
+        cut_type: that in which a surviving payoff computes its chances, if it is not the working type.
     """
 
     model: Dynamics
@@ -58,6 +59,7 @@ class Paths(Hedgeable):
     continuous_form: ContinuousForm | None = None
     jump_waves: Float[Array, "steps jumps"] | None = None
     is_rearranged: bool = eqx.field(static=True, default=False)
+    cut_type: Any = eqx.field(static=True, default=None)
 
     @property
     def durations(self) -> Float[Array, " steps"]:
@@ -83,10 +85,10 @@ class Paths(Hedgeable):
             else replaced(self, continuous_form=None, **self.continuous_form._asdict())
         )
 
-    def recast(self) -> Self | None:
+    def recast(self, dtype: Any = None) -> Self | None:
         if self.is_rearranged or (self.continuous_form is None and self.jump_waves is None):
             return None
-        return replaced(self.continuous(), is_rearranged=self.jump_waves is not None)
+        return replaced(self.continuous(), is_rearranged=self.jump_waves is not None, cut_type=dtype)
 
     @property
     def recast_converges(self) -> bool:
@@ -105,7 +107,9 @@ class Paths(Hedgeable):
         market = self._market(state, Interval.empty())
         memory, paid = self.payoff.start(market), None
         if isinstance(self.payoff, Surviving):
-            memory, paid, _ = self.payoff.survive(memory, market, Shock.none(market), today)
+            paid = jnp.zeros_like(market.spots[0])
+            if any(dates.count is None for dates in self.payoff.schedules()):  # Only a list can hold today.
+                memory, paid, _ = self.payoff.survive(memory, market, Shock.none(market), today)
         memory, due = self.payoff.observe(memory, market, today)
         return PathState(state, memory, accrued(paid, due))
 
@@ -170,10 +174,12 @@ class Paths(Hedgeable):
         assert isinstance(payoff, Surviving)
 
         def redrawn() -> PathState:
-            shock = model.shock(self.constants, before, plain.model, interval, noise)
-            memory, due, normal = payoff.survive(plain.memory, self._market(plain.model, interval), shock, today)
+            after = hardware.stored(plain.model)
+            shock = model.shock(self.constants, before, after, interval, noise)
+            rounded = shock._replace(normal=hardware.stored(shock.normal.astype(self.cut_type or noise.dtype)))
+            memory, due, normal = payoff.survive(plain.memory, self._market(after, interval), rounded, today)
             normal = jnp.where(interval.is_seen, normal, shock.normal)
-            return PathState(model.moved(plain.model, shock, normal), memory, accrued(plain.paid, due))
+            return PathState(model.moved(after, rounded, normal), memory, accrued(plain.paid, due))
 
         may_skip = hardware.on_cpu() and self.periods < len(self.durations)
         return lax.cond(interval.is_seen, redrawn, lambda: plain) if may_skip else redrawn()

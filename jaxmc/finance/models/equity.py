@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.core import hardware
 from jaxmc.core.checks import Check, as_numbers, finite, positive, refuse, require_rank
 from jaxmc.core.elementary import exp
 from jaxmc.core.errors import ArgumentError
@@ -122,7 +123,7 @@ class CorrelatedModel(EquityModel):
     def shock(self, constants: Root, before: Array, after: Array, interval: Interval, noise: Array) -> Shock:
         if self.assets == 1:
             return Shock(noise[0], self.deviations(before, interval))
-        direction, exposures = common_direction(constants, self.assets, noise.dtype)
+        direction, exposures = hardware.stored(common_direction(constants, self.assets, noise.dtype))
         return Shock(mix(direction[:, 0], noise), exposures * self.deviations(before, interval))
 
     def moved(self, state: Array, shock: Shock, normal: Array) -> Array:

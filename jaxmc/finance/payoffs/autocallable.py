@@ -22,13 +22,12 @@ from jaxmc.core.checks import (
     unchecked,
 )
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.special import REMOTE_NORMAL, normal_tails
 from jaxmc.core.tracing import is_traced
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.payoffs.base import AT_MATURITY, CashFlows, PresentValue, scalar_checks
-from jaxmc.finance.payoffs.crossing.band import Band
+from jaxmc.finance.payoffs.crossing.band import Band, chances_around
 from jaxmc.finance.payoffs.crossing.threshold import Look, Threshold, looks
 from jaxmc.finance.payoffs.traits import AmountHints, Conditionable, Smoothable, Surviving
 from jaxmc.finance.payoffs.underlyings import (
@@ -241,19 +240,18 @@ class _SurvivingAutocallable(Autocallable, Surviving):
 
     def survive(self, memory: _NoteMemory, market: Market, shock: Shock, today: _NoteDay) -> tuple[Any, Array, Array]:
         (alive, protected, owed), is_date = memory, today.call[0]
-        cut = self._at(today.trigger).cut(market, shock, is_date)
-        coupons = alive * today.coupon + (0 if owed is None else owed)
-        lives, called = normal_tails(cut)
-        earned = normal_tails(self._at(today.coupon_level).cut(market, shock, is_date))[1]
-        due = self.notional * market.discount * (coupons * earned + alive * called)
-
-        is_last = today.knock_in[0] & self._integrates_knock_in
+        level, may_end = jnp.where(is_date, today.trigger, np.inf), is_date
         if self._integrates_knock_in:
-            loss = jnp.where(self.knocked_in > 0, REMOTE_NORMAL, self._at(self.knock_in).cut(market, shock, is_last))
-            cut = jnp.minimum(cut, loss)
-        normal, drawn, _ = Band(high=cut).draw(shock.normal)
+            # At maturity, a note that escapes its knock-in is repaid just as one that is called.
+            is_last = today.knock_in[0] & (self.knocked_in == 0)
+            level, may_end = jnp.where(is_last, jnp.minimum(level, self.knock_in), level), is_date | is_last
+        cut = self._at(jnp.where(may_end, level, 1)).cut(market, shock, may_end)
+        normal, lives, repaid = Band(high=cut).draw(shock.normal)
+        earned = chances_around(self._at(today.coupon_level).cut(market, shock, is_date))[1]
+        coupons = alive * today.coupon + (0 if owed is None else owed)
+        due = self.notional * market.discount * (coupons * earned + alive * repaid)
         if protected is not None:
-            protected = protected * (lives - jnp.where(is_last, drawn, 0))
+            protected = 0 * protected if self._integrates_knock_in else protected * lives
         return _NoteMemory(alive * lives, protected, None if owed is None else coupons * lives), due, normal
 
     def observe(self, memory: _NoteMemory, market: Market, today: _NoteDay) -> tuple[_NoteMemory, None]:

@@ -112,7 +112,9 @@ class Auto(Replicated):
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         assert self.pilot is not None
         xp, origin = array_library(integrand, streams), self.placeholder(integrand)
-        pilot = Pilot(integrand.recast() or integrand, (origin.basis,), streams.pilot, self.pilot // 3, runner.mesh)
+        pilot = Pilot(
+            integrand.recast(np.float32) or integrand, (origin.basis,), streams.pilot, self.pilot // 3, runner.mesh
+        )
 
         def trial(proposal: AutoProposal) -> Summarise:
             return Summarise(integrand, proposal, streams.pilot.fork(Label.TRIALS), runner.chunk)

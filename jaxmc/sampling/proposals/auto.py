@@ -201,7 +201,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
         return lax.cond(self.hedge.coefficients.any(), lambda: hedged(noise), lambda: self._unhedged(integrand, noise))
 
     def _unhedged(self, integrand: Any, noise: NoiseSource) -> Array:
-        other = None if self.recast is None else integrand.recast()
+        other = None if self.recast is None else integrand.recast(self.noise_type(integrand))
         if other is None:
             return integrand(noise)
         return lax.cond(self.recast != 0, lambda: other(noise), lambda: integrand(noise))

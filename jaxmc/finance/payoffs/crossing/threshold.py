@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmc.core import hardware
 from jaxmc.core.numerics import fold_rows
 from jaxmc.core.special import REMOTE_NORMAL
 from jaxmc.finance.grid import Dates, Grid
@@ -15,6 +16,9 @@ from jaxmc.finance.payoffs.crossing.band import Band
 from jaxmc.finance.payoffs.crossing.bridges import BrownianBridge
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, ramp, room_before, root_spacing
 from jaxmc.finance.payoffs.underlyings import Underlying
+
+# Keeps the derivative of its inverse in the range of float32.
+_LEAST_LOADING = 1e-12
 
 Look = tuple[Bool[Array, "*points"], Float[Array, "*points"]]
 """Whether a grid point is watched, and the root of the time to the nearest other that is."""
@@ -69,17 +73,20 @@ class Threshold(NamedTuple):
         """The value of the shock's normal from which the level is hit, on its side; out of reach if not `watched`."""
         level, reference = column(self.level), self.underlying.reference
         level = level * column(reference) if self.is_on_underlying and reference is not None else level
-        gaps = market.coordinates_of(level) - market.coordinates
-        # A coordinate that the shock cannot bring to the level has hit it or not, whatever the normal.
-        is_near = jnp.abs(gaps) < REMOTE_NORMAL * shock.loadings + jnp.abs(shock.loadings * shock.normal[None])
-        remote = jnp.where(self._by_side(gaps > 0, gaps >= 0), REMOTE_NORMAL, -REMOTE_NORMAL).astype(gaps.dtype)
-        cuts = jnp.where(is_near, shock.normal[None] + gaps / jnp.where(is_near, shock.loadings, 1), remote)
+        dtype, is_moved = shock.normal.dtype, shock.loadings > _LEAST_LOADING
+        gaps = (hardware.stored(market.coordinates_of(level)) - market.coordinates).astype(dtype)
+        # A coordinate that the shock does not move has hit the level or not, whatever the normal.
+        unmoved = jnp.where(self._by_side(gaps > 0, gaps >= 0), np.inf, -np.inf).astype(dtype)
+        cuts = jnp.where(
+            is_moved, gaps * hardware.stored(1 / jnp.where(is_moved, shock.loadings, 1)).astype(dtype), unmoved
+        )
         if self.is_on_underlying:
             # The worst asset is the last to rise past a level, and the best the first.
             cut = -self.underlying.reduce(-cuts)
         else:
-            cut = self.side * fold_rows(jnp.minimum, self.side * cuts)
-        return jnp.where(watched, cut, self.side * REMOTE_NORMAL)
+            cut = self._by_side(fold_rows(jnp.minimum, cuts), fold_rows(jnp.maximum, cuts))
+        cut = jnp.clip(shock.normal + cut, -REMOTE_NORMAL, REMOTE_NORMAL)
+        return hardware.stored(jnp.where(watched, cut, jnp.asarray(self.side * REMOTE_NORMAL, dtype)))
 
     def missed_in(self, cut: Float[Array, " paths"]) -> Band:
         """The normals that do not hit the level, given its cut."""

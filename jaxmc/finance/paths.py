@@ -85,10 +85,14 @@ class Paths(Hedgeable):
             else replaced(self, continuous_form=None, **self.continuous_form._asdict())
         )
 
+    def rearranged(self) -> Self:
+        """With the model's jumps taken from few coordinates, if it can."""
+        return replaced(self, is_rearranged=self.jump_waves is not None)
+
     def recast(self, dtype: Any = None) -> Self | None:
-        if self.is_rearranged or (self.continuous_form is None and self.jump_waves is None):
+        if self.continuous_form is None and (self.is_rearranged or self.jump_waves is None):
             return None
-        return replaced(self.continuous(), is_rearranged=self.jump_waves is not None, cut_type=dtype)
+        return replaced(self.continuous().rearranged(), cut_type=dtype)
 
     @property
     def recast_converges(self) -> bool:

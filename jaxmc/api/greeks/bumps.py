@@ -50,10 +50,9 @@ class BumpSizes(NamedTuple):
     side: Float[Array, ""]
 
     @classmethod
-    def of(cls, paths: Paths, sampler: Sampler, stream: Stream, draws: Count) -> Self:
-        is_quiet = (smoothing(paths.payoff).discontinuity is None) | (
-            sampler.is_stratified & (paths.dim <= _FEW_DIMENSIONS)
-        )
+    def of(cls, paths: Paths, may_jump: bool, sampler: Sampler, stream: Stream, draws: Count) -> Self:
+        """From the plain form of the paths. `may_jump` is said of the form that is differentiated."""
+        is_quiet = (not may_jump) | (sampler.is_stratified & (paths.dim <= _FEW_DIMENSIONS))
         size = jnp.where(is_quiet, _AT_A_KINK, _AT_A_JUMP) * (2.0**20 / draws.to_float()) ** (1 / 9)
         size = jnp.minimum(size, _MOST_WIDTH)
         model, payoff, root_time = paths.model, paths.payoff, jnp.sqrt(paths.payoff.maturity)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array
@@ -28,6 +29,7 @@ from jaxmc.core.results.status import warn_of
 from jaxmc.core.tracing import is_traced, without_gradient
 from jaxmc.engine.defensive import defensive_means
 from jaxmc.engine.jobs import Summarise
+from jaxmc.engine.levels import Regridded
 from jaxmc.engine.random import Label
 from jaxmc.engine.random.sobol import REPLICATES
 from jaxmc.finance.models.base import Dynamics, Model
@@ -35,8 +37,10 @@ from jaxmc.finance.models.custom import PerPathDynamics
 from jaxmc.finance.models.traits import Differentiable
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import Payoff
+from jaxmc.finance.payoffs.traits import smoothing
 from jaxmc.finance.pricing import Pricing
 from jaxmc.sampling.base import Method
+from jaxmc.sampling.proposals.auto import AutoProposal
 
 _UNDERIVABLE = (
     "Autodiff cannot pass through `greeks`. Differentiate `price`, or take a central difference of Greeks with the "
@@ -63,8 +67,9 @@ def greeks(
 
     The arguments are those of `price`. A tolerance applies to the price, and the Greeks use the same paths.
 
-    Paths are differentiated with the learned proposal held fixed. Gamma is a difference of deltas, and a payoff that
-    jumps is smoothed; both are taken at three widths and extrapolated to none, and the error covers the bias left.
+    Paths are differentiated with the learned proposal held fixed, and a contract with levels in its continuous form.
+    Gamma is a difference of deltas, and any jump that remains is smoothed; both are taken at three widths and
+    extrapolated to none, and the error covers the bias left.
 
     Raises:
         ValueError: as `price` does; and for a model whose own functions may jump.
@@ -85,17 +90,24 @@ def greeks(
 def _differentiated(model: Model, simulation: Simulation) -> Greeks:
     done: Simulation = without_gradient(simulation)
     draws = done.verdict.draws.part(1, REPLICATES)
-    widths = _widths(done.job, draws)
 
-    def derivatives(job: Summarise) -> tuple[Any, Array]:
-        means: Derivatives = defensive_means(_job(job, widths), draws, done.runner)
-        return _pulled_back(job.integrand, means.first), means.second
+    def greeks_by(is_continuous: bool) -> Greeks:
+        def derivatives(job: Summarise) -> tuple[Any, Array]:
+            means: Derivatives = defensive_means(_job(job, widths, is_continuous), draws, done.runner)
+            return _pulled_back(job.integrand, means.first), means.second
 
-    levels, steps = [derivatives(done.job)], None
-    if (neighbour := done.neighbour()) is not None:
-        levels.append(derivatives(neighbour[1]))
-        steps = StepWeights(neighbour[2], done.problem.ladder.weight, done.verdict.leftover)
-    result = judge_greeks(done.result, levels, steps, widths, done.error_model, draws)
+        widths = _widths(done.job, draws, is_continuous)
+        levels, steps = [derivatives(done.job)], None
+        if (neighbour := done.neighbour()) is not None:
+            levels.append(derivatives(neighbour[1]))
+            steps = StepWeights(neighbour[2], done.problem.ladder.weight, done.verdict.leftover)
+        return judge_greeks(done.result, levels, steps, widths, done.error_model, draws)
+
+    is_continuous = done.problem.continuous_payoff is not None and done.problem.model.has_wide_shocks
+    if is_traced(is_continuous):
+        result = lax.cond(is_continuous, lambda: greeks_by(True), lambda: greeks_by(False))
+    else:
+        result = greeks_by(bool(is_continuous))
     values, stderrs = (_unbound(model, tree) for tree in (result.sensitivities, result.sensitivity_stderrs))
     result = to_device(replaced(result, sensitivities=values, sensitivity_stderrs=stderrs))
     if not is_traced(result) and result.status != result.price.status:
@@ -107,16 +119,21 @@ def _bumped(paths: Paths, model: Differentiable, vol: Array, rate: Array) -> Mod
     return ModelNumbers.of(paths, model.bumped(vol, rate).for_derivatives())
 
 
-@jax.jit
-def _widths(priced: Summarise, draws: Count) -> BumpSizes:
+@functools.partial(jax.jit, static_argnums=2)
+def _widths(priced: Summarise, draws: Count, is_continuous: bool) -> BumpSizes:
     paths: Any = priced.integrand
-    return BumpSizes.of(paths, priced.sampler, priced.stream.fork(Label.BUMP_SIZES), draws)
+    may_jump = smoothing((paths.continuous() if is_continuous else paths).payoff).discontinuity is not None
+    return BumpSizes.of(paths, may_jump, priced.sampler, priced.stream.fork(Label.BUMP_SIZES), draws)
 
 
-@jax.jit
-def _job(priced: Summarise, widths: BumpSizes) -> SumDerivatives:
-    paths: Any = priced.integrand
-    paths = _bumped(paths, paths.model, *paths.model.zero_bumps).into(paths.for_derivatives())
+@functools.partial(jax.jit, static_argnums=2)
+def _job(priced: Summarise, widths: BumpSizes, is_continuous: bool) -> SumDerivatives:
+    given: Any = priced.integrand
+    paths, proposal = given, priced.sampler.proposal if isinstance(priced.sampler, Regridded) else priced.sampler
+    if isinstance(proposal, AutoProposal) and proposal.recast is not None:
+        paths = paths.rearranged()
+    paths = (paths.continuous() if is_continuous else paths).for_derivatives()
+    paths = _bumped(paths, given.model, *given.model.zero_bumps).into(paths)
     return SumDerivatives(paths, priced.sampler, priced.stream, priced.chunk, widths)
 
 

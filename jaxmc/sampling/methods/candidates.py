@@ -22,6 +22,7 @@ from jaxmc.sampling.methods.trials import Candidate, Standing
 from jaxmc.sampling.pilot.search import Findings
 from jaxmc.sampling.pilot.spreads import learn_spreads
 from jaxmc.sampling.pilot.stages import Pilot
+from jaxmc.sampling.pilot.tempering import strays, with_strays
 from jaxmc.sampling.proposals.auto import AutoProposal
 from jaxmc.sampling.proposals.hedge import FITTING_PATHS, learn_hedge
 
@@ -33,6 +34,12 @@ _HANDICAP = 1.5
 # The later candidates take time to learn and to compile. They are tried only if Sobol points have gained less than
 # this in the best trial so far, or for spreads, if a path's variance is still this many times the squared mean.
 _WEAK_FOR_PERIODS, _WEAK_FOR_HEDGE, _STILL_RARE = math.log(12.0), math.log(4.0), math.log(16.0)
+# A mixture's trial may miss the gaps between its components, so there the bar is lower. Spreads bound every weight, so
+# their own trial gets the benefit of the doubt.
+_MIXTURE_DOUBT, _BOUNDED = math.log(4.0), 0.4
+# Beyond a shift of this length, hits nearer the origin are another region. It gets a component if it would add this
+# many times the second moment of the rest.
+_FAR, _STRAYS_MATTER = 2.0, math.log(8.0)
 
 
 class Candidates:
@@ -48,12 +55,13 @@ class Candidates:
         self.costs = Costs.of(integrand.shape, pilot.coordinates, room)
 
         unshifted, is_promising = Components(origin.centres, origin.weights), found.history.count > 1
-        self.is_mixed = (found.components.weights > 0).sum() > 1
+        covering = cond(xp, is_promising, lambda: _with_lesser_region(found), lambda: found.components)
+        self.is_mixed = (covering.weights > 0).sum() > 1
         single = cond(xp, is_promising, lambda: best_shift(pool, found.components.mean, room, block), lambda: unshifted)
         mirrors = cond(
             xp, is_promising, lambda: leading_mirrors(pool, single.mean, block), lambda: no_mirrors(single.mean)
         )
-        mixture = cond(xp, self.is_mixed, lambda: best_mixture(pool, found.components, block), lambda: single)
+        mixture = cond(xp, self.is_mixed, lambda: best_mixture(pool, covering, block), lambda: single)
         self.is_shifted = (mirrors != 0).any() | (single.centres != 0).any()
         self.single, self.mixture = (replaced(origin.turned(mirrors), **law._asdict()) for law in (single, mixture))
 
@@ -106,7 +114,10 @@ class Candidates:
 
     def spread(self, standing: Standing) -> Candidate:
         xp, found, pilot = self.xp, self.found, self.pilot
-        is_wanted = ~(standing.variance < 2 * standing.magnitude + _STILL_RARE) & ~self.integrand.hints.is_deterministic
+        bar = (
+            2 * standing.magnitude + _STILL_RARE - self._number(standing.best.proposal.weights[0] < 1) * _MIXTURE_DOUBT
+        )
+        is_wanted = ~(standing.variance < bar) & ~self.integrand.hints.is_deterministic
         if xp is np and not is_wanted:
             return standing.best._replace(is_tried=is_wanted, spent=np.uint32(0))
         learned = learn_spreads(pilot._replace(stream=pilot.stream.fork(Label.SPREADS)), is_wanted)
@@ -119,7 +130,7 @@ class Candidates:
         }
         proposal, is_tried = replaced(self.origin, **law), learned.is_found & (spreads != 1).any()
         candidate = self._candidate(
-            proposal, is_tried, self._log_moment(learned.law), self.costs.mixed, np.inf, _HANDICAP
+            proposal, is_tried, self._log_moment(learned.law), self.costs.mixed, np.inf, _BOUNDED
         )
         # Only if widening helped do the hits of the wide search say where the event lies.
         wide = candidate.evidence
@@ -180,3 +191,16 @@ class Candidates:
 
     def _number(self, value: Any) -> Array:
         return self.xp.asarray(value, working_dtype())
+
+
+def _with_lesser_region(found: Findings) -> Components:
+    """The pilot's mixture, with one more component if hits that it leaves out would make most of its variance."""
+    xp, pool, fitted = array_library(found.pool), found.pool, found.components
+    points = pool.points[0]
+    terms = pool.log_terms - fitted.log_density(points)
+    are_strays = strays(fitted, points) & ((fitted.mean**2).sum() > _FAR**2)
+    is_needed = (
+        log_sum_exp(xp.where(are_strays, terms, -np.inf))
+        > log_sum_exp(xp.where(are_strays, -np.inf, terms)) + _STRAYS_MATTER
+    )
+    return cond(xp, is_needed, lambda: with_strays(fitted, points, pool.log_shares, len(terms) // 32), lambda: fitted)

@@ -21,11 +21,16 @@ _EVEN_SPREADS = 0.1, 0.3, 0.55, 0.8, 1.3, 1.7, 2.5, 4.0
 # The coordinates are cut into so many runs, since neighbours tend to play the same part, as in a sum of squares.
 _RUNS, _RUN_SPREAD = (4, 16), 0.15
 _TELLING_HITS = 8
-_MOST_STAGES, _SETTLED_FITS = 16, 2
+_MOST_STAGES, _SETTLED_FITS = 18, 2
+# A fit that has not settled by this stage is held up by its noise, and moves only by this share of each step.
+_LATE_STAGE, _LATE_SHARE = 12, 0.4
 # No fit may narrow a coordinate by more than this, lest a few heavy points collapse it.
 _MOST_NARROWING = 0.25
-# The chances of the fit; of the fit with no coordinate narrowed; and of plain sampling, which bounds every weight.
-SHARES = 7 / 8, 3 / 32, 1 / 32
+# The chances of the fit; of the fit a little less narrow, since its weights grow fast outwards; of the fit with
+# no coordinate narrowed; and of plain sampling, which bounds every weight.
+SHARES = 1 / 2, 3 / 8, 3 / 32, 1 / 32
+# By how many of its standard deviations the second of those raises the narrowed coordinates' sum of squares.
+_EASING = 1.5
 
 
 class LearnedSpreads(NamedTuple):
@@ -66,14 +71,19 @@ def learn_spreads(pilot: Pilot, is_wanted: Bool[Array, ""]) -> LearnedSpreads:
         merits = xp.where(hits >= xp.clip(hits.max(), 1, _TELLING_HITS), xp.log(hits) - divergences, -np.inf)
         return alone(0 * stage.points[0][:, 0], xp.asarray(openers)[xp.argmax(merits)]), xp.asarray(False)
 
-    def refitted(stage: Stage) -> tuple[Gaussians, Array]:
+    def refitted(stage: Stage, number: Array) -> tuple[Gaussians, Array]:
         points, sizes = stage.points[0], xp.where(xp.isfinite(stage.payoff), abs(stage.payoff), 0)
         weights, is_untempered = tempered(xp.log(sizes) - stage.law.log_density(points), enough)
-        return alone(*_fit(points, weights, stage.law.spreads[0])), is_untempered
+        before, share = (
+            (stage.law.components.centres[0], stage.law.spreads[0]),
+            xp.where(number < _LATE_STAGE, 1, _LATE_SHARE).astype(dtype),
+        )
+        pairs = zip(before, _fit(points, weights, before[1]), strict=True)
+        return alone(*(old + share * (new - old) for old, new in pairs)), is_untempered
 
     def advance(state: _FitState) -> _FitState:
         stage, is_first = pilot.draw(state.stages, state.law), state.stages == 0
-        law, has_settled = cond(xp, is_first, lambda: opened(stage), lambda: refitted(stage))
+        law, has_settled = cond(xp, is_first, lambda: opened(stage), lambda: refitted(stage, state.stages))
         opening = cond(xp, is_first, lambda: stage, lambda: state.opening)
         return _FitState(
             law, opening, state.stages + 1, xp.where(has_settled, state.settled_fits + 1, 0), stage.hits > 0
@@ -91,8 +101,10 @@ def learn_spreads(pilot: Pilot, is_wanted: Bool[Array, ""]) -> LearnedSpreads:
     )
 
     centre, spreads = end.law.components.centres[0], end.law.spreads[0]
-    components = Components(xp.stack([centre, centre, 0 * centre]), xp.asarray(SHARES, dtype))
-    law = Gaussians(components, xp.stack([spreads, xp.maximum(spreads, 1), xp.ones_like(spreads)]))
+    narrowed = (xp.maximum(1 - spreads**2, 0) ** 2).sum()
+    eased = xp.maximum(spreads, xp.minimum(spreads * (1 + _EASING / xp.sqrt(2 * narrowed + 1)), 1))
+    components = Components(xp.stack([centre, centre, centre, 0 * centre]), xp.asarray(SHARES, dtype))
+    law = Gaussians(components, xp.stack([spreads, eased, xp.maximum(spreads, 1), xp.ones_like(spreads)]))
     is_telling = (hits_by_law(end.opening) >= _TELLING_HITS) & (openers.max(axis=1) <= 1)
     counted = matmul(is_telling.astype(dtype), members) * (abs(end.opening.payoff) > 0).astype(dtype)
     hits = end.opening.search_hits(law)._replace(shares=normalised(xp.log(counted)), variance=xp.ones((), dtype))

@@ -25,16 +25,22 @@ def tempered(log_weights: Float[Array, " n"], enough: int) -> tuple[Float[Array,
     return cond(xp, size < wanted, lowered, lambda: weights), size >= enough
 
 
+def strays(fitted: Components, points: Float[Array, "k n"]) -> Bool[Array, " n"]:
+    """Which points lie nearer the origin than to any centre."""
+    centres, weights = fitted
+    leads = matmul(centres, points) - (centres * centres).sum(axis=1, keepdims=True) / 2
+    return ~((leads > 0) & (weights > 0)[:, None]).any(axis=0)
+
+
 def with_strays(
     fitted: Components, points: Float[Array, "k n"], log_weights: Float[Array, " n"], enough: int
 ) -> Components:
-    """`fitted`, and if it has room one more component, amid the hits that lie nearer the origin than to any centre.
+    """`fitted`, and if it has room one more component, amid the hits that are `strays`.
 
     A wide stage says little of what a region is worth. So each is followed until plain stages have weighed it.
     """
     xp, (centres, weights) = array_library(fitted, points, log_weights), fitted
-    leads = matmul(centres, points) - (centres * centres).sum(axis=1, keepdims=True) / 2
-    are_strays = (log_weights > -np.inf) & ~((leads > 0) & (weights > 0)[:, None]).any(axis=0)
+    are_strays = strays(fitted, points) & (log_weights > -np.inf)
 
     def extended() -> Components:
         is_spare = np.arange(len(weights), dtype=np.int32) == xp.argmin(weights).astype(np.int32)

@@ -59,7 +59,7 @@ def _ranked(band: Band, normal: _Row, below: _Row, inside: _Row, above: _Row) ->
     lower, upper = (chance.astype(normal.dtype) for chance in chances_around(normal))
     lower, upper = below + lower * inside, above + upper * inside
     tail = jnp.maximum(jnp.minimum(lower, upper), _LEAST_TAIL)
-    return jnp.clip(normal_quantile_in_stages(hardware.stored(jnp.where(lower < upper, -tail, tail))), *band)
+    return jnp.clip(normal_quantile_in_stages(jnp.where(lower < upper, -tail, tail)), *band)
 
 
 @_ranked.defjvp

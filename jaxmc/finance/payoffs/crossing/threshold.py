@@ -74,12 +74,10 @@ class Threshold(NamedTuple):
         level, reference = column(self.level), self.underlying.reference
         level = level * column(reference) if self.is_on_underlying and reference is not None else level
         dtype, is_moved = shock.normal.dtype, shock.loadings > _LEAST_LOADING
-        gaps = (hardware.stored(market.coordinates_of(level)) - market.coordinates).astype(dtype)
+        gaps = (market.coordinates_of(level) - market.coordinates).astype(dtype)
         # A coordinate that the shock does not move has hit the level or not, whatever the normal.
         unmoved = jnp.where(self._by_side(gaps > 0, gaps >= 0), np.inf, -np.inf).astype(dtype)
-        cuts = jnp.where(
-            is_moved, gaps * hardware.stored(1 / jnp.where(is_moved, shock.loadings, 1)).astype(dtype), unmoved
-        )
+        cuts = jnp.where(is_moved, gaps * (1 / jnp.where(is_moved, shock.loadings, 1)).astype(dtype), unmoved)
         if self.is_on_underlying:
             # The worst asset is the last to rise past a level, and the best the first.
             cut = -self.underlying.reduce(-cuts)

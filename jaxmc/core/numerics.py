@@ -114,6 +114,20 @@ def fold_rows(combine: Any, rows: Shaped[Array, "rows paths"]) -> Shaped[Array, 
     return functools.reduce(combine, rows) if len(rows) <= FEW_ROWS else combine.reduce(rows, axis=0)
 
 
+@jax.custom_jvp
+def least_row(rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
+    """The minimum over the rows. Taken through each `jnp.minimum`, its derivative would not vectorise on a CPU."""
+    return fold_rows(jnp.minimum, rows)
+
+
+@least_row.defjvp
+def _least_row_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    least = hardware.stored(least_row(primals[0]))
+    are_least = (primals[0] == least[None]).astype(least.dtype)
+    share = hardware.stored(1 / jnp.maximum(sum_rows(are_least), 1))
+    return least, (are_least * tangents[0]).sum(axis=0) * share
+
+
 def sum_rows(rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
     """On a CPU, a product with ones is four times as fast as a sum over the leading axis."""
     return mix(jnp.ones(len(rows), rows.dtype), rows)

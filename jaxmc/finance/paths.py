@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -177,6 +178,8 @@ class Paths(Hedgeable):
         assert isinstance(model, ConditionallyGaussian)
         assert isinstance(payoff, Surviving)
 
+        # For a derivative, repeating this is several times as fast as keeping all that was in it.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def redrawn() -> PathState:
             after = hardware.stored(plain.model)
             shock = model.shock(self.constants, before, after, interval, noise)

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from jaxmc.api.driver import DEFAULT_METHOD, Simulation, to_device
 from jaxmc.api.greeks.bumps import BumpSizes
+from jaxmc.api.greeks.differences import Differences
 from jaxmc.api.greeks.result import Greeks
 from jaxmc.api.greeks.sums import Derivatives, ModelNumbers, SumDerivatives
 from jaxmc.api.greeks.verdict import StepWeights, judge_greeks
@@ -94,7 +95,7 @@ def _differentiated(model: Model, simulation: Simulation) -> Greeks:
     def greeks_by(is_continuous: bool) -> Greeks:
         def derivatives(job: Summarise) -> tuple[Any, Array]:
             means: Derivatives = defensive_means(_job(job, widths, is_continuous), draws, done.runner)
-            return _pulled_back(job.integrand, means.first), means.second
+            return _pulled_back(job.integrand, means.first, means.differences), means.second
 
         widths = _widths(done.job, draws, is_continuous)
         levels, steps = [derivatives(done.job)], None
@@ -138,7 +139,7 @@ def _job(priced: Summarise, widths: BumpSizes, is_continuous: bool) -> SumDeriva
 
 
 @jax.jit
-def _pulled_back(paths: Any, gradients: ModelNumbers) -> tuple[Any, Array, Array]:
+def _pulled_back(paths: Any, gradients: ModelNumbers, differences: Differences | None) -> tuple[Any, Array, Array]:
     """From derivatives in the dynamics to those in the model's own numbers, vega and rho."""
 
     def dynamics(*inputs: Any) -> ModelNumbers:
@@ -146,7 +147,19 @@ def _pulled_back(paths: Any, gradients: ModelNumbers) -> tuple[Any, Array, Array
 
     _, pull_back = eqx.filter_vjp(dynamics, paths.model, *paths.model.zero_bumps)
     in_model, vega, rho = jax.vmap(jax.vmap(pull_back))(gradients)
+    if differences is not None:
+        in_model, vega = _with_differences(in_model, vega, differences)
     return _unknown_in_dates(paths.model, in_model), vega, rho
+
+
+def _with_differences(in_model: Any, vega: Any, differences: Differences) -> tuple[Any, Any]:
+    in_model = eqx.tree_at(lambda model: model.spot, in_model, differences.delta.reshape(in_model.spot.shape))
+    if differences.vega is None:
+        return in_model, vega
+    found = differences.vega.reshape(vega.shape)
+    vega = jnp.where(jnp.isnan(found), vega, found)
+    # A flat volatility is itself the number that vega is taken in.
+    return replaced(in_model, vol=vega) if eqx.is_array(getattr(in_model, "vol", None)) else in_model, vega
 
 
 def _unknown_in_dates(model: Dynamics, derivatives: Any) -> Any:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jaxmc.api.greeks.bumps import MULTIPLES, BumpSizes
+from jaxmc.api.greeks.differences import Differences, differences, takes_differences
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
@@ -47,6 +48,8 @@ class Derivatives(NamedTuple):
 
     first: ModelNumbers
     second: Float[Array, "replicates widths assets"]
+    differences: Differences | None = None
+    """Where there are any, they replace the same figures of `first`."""
 
 
 class _Replicate(NamedTuple):
@@ -88,7 +91,12 @@ class SumDerivatives(Job):
 
         widths, varied = len(MULTIPLES) if self._is_smoothed else 1, eqx.filter(self._dynamics, eqx.is_inexact_array)
         first = jax.tree.map(lambda x: shaped(widths, x.shape), varied)
-        return Derivatives(first, shaped(len(MULTIPLES), self.widths.bumps.shape))
+        second, room = shaped(len(MULTIPLES), self.widths.bumps.shape), self.integrand.model.vol_room
+        if not takes_differences(self.integrand):
+            return Derivatives(first, second)
+        return Derivatives(
+            first, second, Differences(second, second, None if room is None else shaped(len(MULTIPLES), (room.size,)))
+        )
 
     def _over(self, function: Any, rows: Any) -> Any:
         """A batched matrix product is slow on a CPU, and with many assets one row is enough to keep it busy."""
@@ -105,6 +113,9 @@ class SumDerivatives(Job):
         first = functools.partial(
             self._over, lambda multiple: eqx.filter_grad(self._total)(self._dynamics, batch, multiple)
         )
+        if takes_differences(self.integrand):
+            found = differences(self.integrand, self.widths, batch.noise, batch.weights)
+            return Derivatives(first(multiples), found.gamma, found)
         signs = hardware.stored(random_signs(batch.seeds[1], len(self.widths.bumps)))
         deltas = self._over(
             lambda multiple: self._signed_deltas(batch, signs, multiple), np.concatenate([multiples, -multiples])

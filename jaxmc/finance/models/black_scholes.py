@@ -18,6 +18,7 @@ from jaxmc.finance.models.curves import (
     first_value,
     is_zero,
     knots_of,
+    least_value,
     lifted,
 )
 from jaxmc.finance.models.equity import CorrelatedModel
@@ -94,6 +95,10 @@ class BlackScholes(CorrelatedModel):
     @property
     def zero_bumps(self) -> tuple[Any, Any]:
         return jnp.zeros_like(first_value(self.vol)), super().zero_bumps[1]
+
+    @property
+    def vol_room(self) -> Array:
+        return least_value(self.vol)
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, vol=lifted(self.vol, vol), rate=lifted(self.rate, rate))

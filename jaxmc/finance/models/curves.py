@@ -70,8 +70,8 @@ def _values(curve: Curve) -> Array:
     return curve.values if isinstance(curve, Piecewise) else curve
 
 
-def least_value(curve: Curve) -> Float[Array, ""]:
-    return _values(curve).min()
+def least_value(curve: Curve) -> Float[Array, "*assets"]:
+    return curve.values.min(axis=0) if isinstance(curve, Piecewise) else curve
 
 
 def is_zero(curve: Curve) -> Bool[Array, ""]:

@@ -214,6 +214,10 @@ class Heston(EquityModel, Refinable):
     def finite_differences(self) -> FiniteDifferences:
         return FiniteDifferences.of_square_root(self, "v0", "xi")
 
+    @property
+    def vol_room(self) -> Array:
+        return jnp.sqrt(self.v0) / 2
+
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, v0=self.v0 + 2 * lax.stop_gradient(jnp.sqrt(self.v0)) * vol, rate=lifted(self.rate, rate))
 

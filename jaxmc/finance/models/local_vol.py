@@ -105,6 +105,10 @@ class LocalVol(CorrelatedModel, Refinable):
         spots = column(self.spot) * exp(jnp.maximum(state, _RUIN))
         return jnp.where(state < _RUIN, 0, self._volatility_at(spots, interval)) * interval.sqrt_dt
 
+    @property
+    def vol_room(self) -> Array | None:
+        return self.vol.vols.min() if isinstance(self.vol, VolGrid) else None
+
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, _lift=vol, rate=lifted(self.rate, rate))
 

@@ -121,6 +121,11 @@ class Differentiable(Dynamics):
         """Zeros shaped like vega and like rho, or None for one that the model lacks."""
         return jnp.zeros((), working_dtype()), jnp.zeros((), working_dtype())
 
+    @property
+    def vol_room(self) -> Array | None:
+        """How far `bumped` can lower each volatility and leave a smooth model, or None if that is not known."""
+        return None
+
     @abc.abstractmethod
     def bumped(self, vol: Array, rate: Float[Array, ""]) -> Self:
         """This model with its volatility and its rate moved, unchecked. It defines vega and rho.

@@ -23,7 +23,7 @@ from jaxmc.core.checks import (
     require_rank,
 )
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.numerics import fold_rows, mix, sum_rows
+from jaxmc.core.numerics import least_row, mix, sum_rows
 from jaxmc.core.tracing import without_gradient
 from jaxmc.finance.models.base import Dynamics, column
 from jaxmc.finance.models.custom import model_name
@@ -203,11 +203,11 @@ class BestOf(_Extreme):
     """The highest of the spots; or with a `reference`, as in `Basket`, of the performances."""
 
     def reduce(self, values: _Rows) -> Float[Array, " paths"]:
-        return fold_rows(jnp.maximum, values)
+        return -least_row(-values)
 
 
 class WorstOf(_Extreme):
     """The lowest of the spots; or with a `reference`, as in `Basket`, of the performances."""
 
     def reduce(self, values: _Rows) -> Float[Array, " paths"]:
-        return fold_rows(jnp.minimum, values)
+        return least_row(values)

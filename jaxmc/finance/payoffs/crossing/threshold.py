@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core import hardware
-from jaxmc.core.numerics import fold_rows
+from jaxmc.core.numerics import least_row
 from jaxmc.core.special import REMOTE_NORMAL
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market, Shock
@@ -78,11 +78,12 @@ class Threshold(NamedTuple):
         # A coordinate that the shock does not move has hit the level or not, whatever the normal.
         unmoved = jnp.where(self._by_side(gaps > 0, gaps >= 0), np.inf, -np.inf).astype(dtype)
         cuts = jnp.where(is_moved, gaps * (1 / jnp.where(is_moved, shock.loadings, 1)).astype(dtype), unmoved)
+        cuts = hardware.stored(cuts) if len(cuts) > 1 else cuts
         if self.is_on_underlying:
             # The worst asset is the last to rise past a level, and the best the first.
             cut = -self.underlying.reduce(-cuts)
         else:
-            cut = self._by_side(fold_rows(jnp.minimum, cuts), fold_rows(jnp.maximum, cuts))
+            cut = self._by_side(least_row(cuts), -least_row(-cuts))
         cut = jnp.clip(shock.normal + cut, -REMOTE_NORMAL, REMOTE_NORMAL)
         return hardware.stored(jnp.where(watched, cut, jnp.asarray(self.side * REMOTE_NORMAL, dtype)))
 

@@ -1,4 +1,4 @@
-"""Time to a given precision: `Auto` against `Crude`, against QuantLib's best setting, and against SciPy's Sobol points.
+"""Time to a given precision: `Auto` against `Crude`, QuantLib's best setting, SciPy's Sobol points and Numba.
 
 A method's cost is its squared error × its warm seconds, at 2²⁰ paths in float64, pilot included. The error is the
 spread of the values over the keys, and the time is their median. A gain is a ratio of two costs.
@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 import jaxmc as mc
-from benchmarks.peers import best_of_quantlib, sobol_with_scipy
-from benchmarks.problems import FURTHER, HEADLINE, Problem
+from benchmarks.peers import best_of_quantlib, early_exit_with_numba, sobol_with_scipy
+from benchmarks.problems import FURTHER, HEADLINE, STRUCTURED, Problem
 from benchmarks.targets import Target
 
 PATHS = 1 << 20
@@ -72,21 +72,35 @@ def _runs(row: list[tuple[mc.Estimate, float]], first_call: float) -> Runs:
     return Runs(values, stderrs, statistics.median(seconds for _, seconds in row), first_call, flagged)
 
 
-_ROW = "{:<30}{:>5}{:>9}{:>9}{:>9}{:>11}{:>11}{:>8}{:>13}{:>10}".format
+_ROW = "{:<30}{:>5}{:>9}{:>9}{:>9}{:>11}{:>11}{:>8}{:>13}{:>10}{:>10}".format
 
 
 def _print_row(name: str, crude: Runs, auto: Runs, peers: dict[str, float]) -> None:
     times = (f"{seconds:.3f}" for seconds in (crude.seconds, auto.seconds, auto.first_call))
     gains = (f"{gain:.3g}" for gain in (crude.cost / auto.cost, crude.stated_cost / auto.stated_cost))
-    leads = (f"{peers[peer]:.3g}" if peer in peers else "" for peer in ("QuantLib", "SciPy"))
+    leads = (f"{peers[peer]:.3g}" if peer in peers else "" for peer in ("QuantLib", "SciPy", "Numba"))
     print(_ROW(name, len(auto.values), *times, *gains, auto.flagged, *leads), flush=True)
 
 
 def targets(keys: int, skipped: list[str]) -> Iterator[Target]:
     print("\nGain of Auto at 2²⁰ paths in float64")
-    print(_ROW("", "keys", "Crude s", "Auto s", "first s", "gain", "by stderr", "not ok", "on QuantLib", "on SciPy"))
+    print(
+        _ROW(
+            "",
+            "keys",
+            "Crude s",
+            "Auto s",
+            "first s",
+            "gain",
+            "by stderr",
+            "not ok",
+            "on QuantLib",
+            "on SciPy",
+            "on Numba",
+        )
+    )
     with jax.enable_x64(True):
-        for name, (problem, wanted) in HEADLINE.items():
+        for name, (problem, wanted) in (HEADLINE | STRUCTURED).items():
             if name in skipped:
                 continue
             crude, auto = race(problem, keys, SECONDS_FOR_MORE)
@@ -94,6 +108,7 @@ def targets(keys: int, skipped: list[str]) -> Iterator[Target]:
             costs = {
                 "QuantLib": best_of_quantlib.cost(name, price),
                 "SciPy": sobol_with_scipy.cost(name, price, stderr),
+                "Numba": early_exit_with_numba.cost(name, price),
             }
             leads = {peer: cost / auto.cost for peer, cost in costs.items() if cost is not None}
             _print_row(name, crude, auto, leads)

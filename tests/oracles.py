@@ -47,6 +47,19 @@ def double_knock_out(market, strike, maturity, low, high):
     return _value(option, ql.AnalyticDoubleBarrierEngine(_lognormal(*market)))
 
 
+def double_no_touch(market, low, high, maturity):
+    terms = ql.CashOrNothingPayoff(ql.Option.Call, 0.0, 1.0), ql.EuropeanExercise(_date(maturity))
+    option = ql.DoubleBarrierOption(ql.DoubleBarrier.KnockOut, low, high, 0.0, *terms)
+    return _value(option, ql.AnalyticDoubleBarrierBinaryEngine(_lognormal(*market)))
+
+
+def one_touch(market, level, maturity):
+    """Paid at maturity."""
+    payoff = ql.CashOrNothingPayoff(KINDS["call" if level > market[0] else "put"], level, 1.0)
+    option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, _date(maturity), True))
+    return _value(option, ql.AnalyticDigitalAmericanEngine(_lognormal(*market)))
+
+
 def lookback(market, strike, maturity, kind, extremum):
     style = "Floating" if strike is None else "Fixed"
     option = getattr(ql, f"Continuous{style}LookbackOption")(extremum, *_terms(strike, maturity, kind))

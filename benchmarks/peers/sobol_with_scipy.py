@@ -64,6 +64,24 @@ def _best_of(times: np.ndarray, motions: np.ndarray) -> np.ndarray:
     return np.exp(-0.05) * np.maximum(spots.max(axis=0) - 80, 0)
 
 
+def _autocallable(vols: list[float]) -> Callable[..., np.ndarray]:
+    def payoff(times: np.ndarray, motions: np.ndarray) -> np.ndarray:
+        vol = np.array(vols)[:, None]
+        worst = (vol * motions + (0.02 - vol**2 / 2) * times[:, None, None]).min(axis=1)
+        alive, paid = np.ones(worst.shape[1], bool), 0.0
+        for discount, logs in zip(np.exp(-0.03 * times), worst, strict=True):
+            paid = paid + alive * (2 * discount * (logs >= np.log(0.7)) + 100 * discount * (logs >= 0))
+            alive &= logs < 0
+        return paid + alive * 100 * discount * np.where(logs < np.log(0.6), np.exp(logs), 1)
+
+    return payoff
+
+
+def _up_and_out(times: np.ndarray, motions: np.ndarray) -> np.ndarray:
+    logs = 0.25 * motions[:, 0] + ((0.04 - 0.25**2 / 2) * times)[:, None]
+    return (logs.max(axis=0) < np.log(1.25)) * np.exp(-0.04) * np.maximum(100 * np.exp(logs[-1]) - 100, 0)
+
+
 _OPTIONS = {
     "basket": _Option(1.0, 1, 40, 0.2, _basket),
     "Asian": _Option(1.0, 64, 1, 0.0, _asian),
@@ -71,11 +89,16 @@ _OPTIONS = {
     "barrier": _Option(2.0, 24, 1, 0.0, _knock_out([100.0], [80.0], 110.0)),
     "barrier basket": _Option(2.0, 24, 5, 0.3, _knock_out([50, 40, 60, 30, 20], [40, 30, 45, 20, 10], 50.0)),
     "best-of": _Option(1.0, 100, 12, 0.5, _best_of),
+    "autocallable": _Option(3.0, 12, 1, 0.0, _autocallable([0.25])),
+    "worst-of autocallable": _Option(3.0, 12, 3, 0.5, _autocallable([0.2, 0.25, 0.3])),
+    "up-and-out": _Option(1.0, 52, 1, 0.0, _up_and_out),
 }
 
 
-def cost(name: str, price: float, stderr: float) -> float:
-    """Squared error × seconds. Raises if the mean is not `price`."""
+def cost(name: str, price: float, stderr: float) -> float | None:
+    """Squared error × seconds, or None if that option is not written here. Raises if the mean is not `price`."""
+    if name not in _OPTIONS:
+        return None
     maturity, steps, assets, correlation, payoff = _OPTIONS[name]
     times, dim = maturity * np.arange(1, steps + 1) / steps, steps * assets
     covariances = np.minimum.outer(times, times), correlation + (1 - correlation) * np.eye(assets)

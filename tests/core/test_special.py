@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
-from jaxmc.core.special import exponential_from, log_rising_factorial
+from jaxmc.core.special import exponential_from, log_rising_factorial, normal_tail
 
 
 def test_an_exponential_has_the_rank_of_its_normal(precision):
@@ -18,3 +18,9 @@ def test_a_rising_factorial_keeps_its_digits(precision):
     tolerance = 3e-6 if precision == "float32" else 1e-11
     found = log_rising_factorial(jnp.asarray(x), jnp.asarray(n))
     np.testing.assert_allclose(found, np.log(special.poch(x, n)), tolerance, tolerance)
+
+
+def test_the_normal_tail_keeps_its_relative_precision(precision):
+    x = np.linspace(0, 12 if precision == "float32" else 37, 2001).astype(precision)
+    allowed = np.finfo(precision).eps * (24 + x.astype(float) ** 2)
+    assert np.all(np.abs(np.asarray(normal_tail(jnp.asarray(x))) / stats.norm.sf(x.astype(float)) - 1) < allowed)

@@ -50,8 +50,11 @@ class BumpSizes(NamedTuple):
     side: Float[Array, ""]
 
     @classmethod
-    def of(cls, paths: Paths, may_jump: bool, sampler: Sampler, stream: Stream, draws: Count) -> Self:
-        """From the plain form of the paths. `may_jump` is said of the form that is differentiated."""
+    def of(cls, paths: Paths, may_jump: bool, reach: float, sampler: Sampler, stream: Stream, draws: Count) -> Self:
+        """From the plain form of the paths. `may_jump` is said of the form that is differentiated.
+
+        `reach` is a factor on the bumps of the spots.
+        """
         is_quiet = (not may_jump) | (sampler.is_stratified & (paths.dim <= _FEW_DIMENSIONS))
         size = jnp.where(is_quiet, _AT_A_KINK, _AT_A_JUMP) * (2.0**20 / draws.to_float()) ** (1 / 9)
         size = jnp.minimum(size, _MOST_WIDTH)
@@ -71,7 +74,7 @@ class BumpSizes(NamedTuple):
         radius, side = _radius(
             payoff, today, Bandwidth(bandwidth.assets / _MOST_WIDTH, bandwidth.underlying / _MOST_WIDTH)
         )
-        moves = size * assets * jnp.maximum(radius, _LEAST_RADIUS * root_time)
+        moves = reach * size * assets * jnp.maximum(radius, _LEAST_RADIUS * root_time)
         if final.is_logarithmic:
             moves = -expm1(-widest * jnp.maximum(moves, _LEAST_MOVE)) / widest * spots
         else:

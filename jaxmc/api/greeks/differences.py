@@ -19,6 +19,8 @@ from jaxmc.finance.payoffs.path import PathPayoff
 
 # Each spot and each volatility takes six more passes over the paths.
 _MOST_ASSETS = 8
+# A difference of values is noisier than one of deltas, so its balance with the bias lies this much farther out.
+REACH = 1.7
 # A volatility's bump, over its room and the size of the spots' bumps.
 _VOL_SHARE = 0.6
 

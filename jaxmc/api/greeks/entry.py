@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from jaxmc.api.driver import DEFAULT_METHOD, Simulation, to_device
 from jaxmc.api.greeks.bumps import BumpSizes
-from jaxmc.api.greeks.differences import Differences
+from jaxmc.api.greeks.differences import REACH, Differences, takes_differences
 from jaxmc.api.greeks.result import Greeks
 from jaxmc.api.greeks.sums import Derivatives, ModelNumbers, SumDerivatives
 from jaxmc.api.greeks.verdict import StepWeights, judge_greeks
@@ -124,7 +124,14 @@ def _bumped(paths: Paths, model: Differentiable, vol: Array, rate: Array) -> Mod
 def _widths(priced: Summarise, draws: Count, is_continuous: bool) -> BumpSizes:
     paths: Any = priced.integrand
     may_jump = smoothing((paths.continuous() if is_continuous else paths).payoff).discontinuity is not None
-    return BumpSizes.of(paths, may_jump, priced.sampler, priced.stream.fork(Label.BUMP_SIZES), draws)
+    return BumpSizes.of(
+        paths,
+        may_jump,
+        REACH if takes_differences(paths) else 1,
+        priced.sampler,
+        priced.stream.fork(Label.BUMP_SIZES),
+        draws,
+    )
 
 
 @functools.partial(jax.jit, static_argnums=2)

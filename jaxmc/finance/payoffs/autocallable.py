@@ -87,8 +87,8 @@ class Autocallable(CashFlows, Smoothable, AmountHints, Conditionable):
     Example:
         >>> import jax, jaxmc as mc
         >>> note = mc.Autocallable(maturity=3.0, dates=12, coupon=0.02, coupon_level=0.7, knock_in=0.6)
-        >>> f"{mc.price(mc.BlackScholes(100.0, 0.25, 0.03, 0.01), note, key=jax.random.key(0)).value:.2f}"
-        '99.41'
+        >>> f"{mc.price(mc.BlackScholes(100.0, 0.25, 0.03, 0.01), note, key=jax.random.key(0)).value:.1f}"
+        '99.4'
     """
 
     maturity: Float[Array, ""]

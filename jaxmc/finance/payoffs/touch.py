@@ -49,7 +49,7 @@ class Touch(CashFlows, Monitored, Smoothable, AmountHints, Conditionable):
         >>> import jax, jaxmc as mc
         >>> no_touch = mc.Touch((90.0, 110.0), 1.0, "no")
         >>> f"{mc.price(mc.BlackScholes(100.0, 0.25), no_touch, key=jax.random.key(0)).value:.2e}"
-        '5.95e-04'
+        '5.96e-04'
     """
 
     level: Float[Array, "*two"]

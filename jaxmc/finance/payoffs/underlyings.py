@@ -29,7 +29,7 @@ from jaxmc.finance.models.base import Dynamics, column
 from jaxmc.finance.models.custom import model_name
 from jaxmc.finance.models.equity import MAX_ASSETS
 
-_REDUCERS = "Asset(index), Basket(), BestOf() or WorstOf()"
+_REDUCERS = "Basket(), BestOf(), WorstOf() or Asset(index)"
 
 _Rows = Float[Array, "assets paths"]
 

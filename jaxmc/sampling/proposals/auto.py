@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core import hardware
-from jaxmc.core.checks import Check, as_count, bounded, finite, positive, refuse, replaced
+from jaxmc.core.checks import Check, as_count, bounded, finite, inspectable, positive, refuse, replaced
 from jaxmc.core.count import Count
 from jaxmc.core.elementary import log
 from jaxmc.core.errors import ArgumentError
@@ -100,6 +100,8 @@ class AutoProposal(Replicated, Proposal, Weighted):
             if len(self.spreads) > len(self.centres) or self.spreads.shape[1] != coordinates:
                 refuse("spreads", "as wide as `centres`, with no more rows", self.spreads.shape)
             yield positive("spreads", self.spreads)
+            _, spreads, others = inspectable(self.spreads, self.weights[len(self.spreads) :])
+            yield Check("weights", "0 beyond the rows of `spreads`", others, (others == 0) | (spreads == 1).all())
         if self.hedge is not None:
             yield from self.hedge.checks()
 

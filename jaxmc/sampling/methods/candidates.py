@@ -34,7 +34,7 @@ _HANDICAP = 1.5
 # The later candidates take time to learn and to compile. They are tried only if Sobol points have gained less than
 # this in the best trial so far, or for spreads, if a path's variance is still this many times the squared mean.
 _WEAK_FOR_PERIODS, _WEAK_FOR_HEDGE, _STILL_RARE = math.log(12.0), math.log(4.0), math.log(16.0)
-# A mixture's trial may miss the gaps between its components, so there the bar is lower. Spreads bound every weight, so
+# A trial may miss the gaps between many components, so there the bar is lower. Spreads bound every weight, so
 # their own trial gets the benefit of the doubt.
 _MIXTURE_DOUBT, _BOUNDED = math.log(4.0), 0.4
 # Beyond a shift of this length, hits nearer the origin are another region. It gets a component if it would add this
@@ -110,13 +110,12 @@ class Candidates:
         integrand, proposal = self.integrand, replaced(self.origin, by_period=self._number(1))
         is_tried = (standing.sobol_gain < _WEAK_FOR_PERIODS) & ~(self.crude_moment > self.hopeless)
         cost = Costs.of(integrand.shape, integrand.periods * integrand.drivers, 1).sobol
-        return self._candidate(proposal, is_tried, self.crude_moment, cost, np.inf, _HANDICAP)
+        return self._candidate(proposal, is_tried, self.crude_moment, cost, np.inf)
 
     def spread(self, standing: Standing) -> Candidate:
         xp, found, pilot = self.xp, self.found, self.pilot
-        bar = (
-            2 * standing.magnitude + _STILL_RARE - self._number(standing.best.proposal.weights[0] < 1) * _MIXTURE_DOUBT
-        )
+        has_many = (standing.best.proposal.weights > 0).sum() > 2
+        bar = 2 * standing.magnitude + _STILL_RARE - self._number(has_many) * _MIXTURE_DOUBT
         is_wanted = ~(standing.variance < bar) & ~self.integrand.hints.is_deterministic
         if xp is np and not is_wanted:
             return standing.best._replace(is_tried=is_wanted, spent=np.uint32(0))

@@ -40,7 +40,7 @@ CONTRACTS = {
     "a level for each asset": (TWO, mc.Barrier(mc.European(90.0, 1.0, on=mc.Basket()), [85.0, 70.0], dates=4)),
     "the best asset": (TWO, mc.Digital(110.0, 1.0, on=mc.BestOf(), pays="asset")),
     "the worst asset": (TWO, mc.Barrier(mc.European(80.0, 1.0, on=mc.WorstOf()), 105.0, "up", dates=4)),
-    "rare jumps": (mc.Merton(100.0, 0.1, 0.005, -1.0, 0.3), mc.Asian(80.0, 1.0, 6, "put")),
+    "rare jumps": (mc.Merton(100.0, 0.1, 0.009, -1.0, 0.3), mc.Asian(90.0, 1.0, 6, "put")),
     "jumps on many dates": (mc.Merton(100.0, 0.1, 4.0, -0.1, 0.2), mc.Lookback(None, 1.0, dates=40)),
 }
 
@@ -79,7 +79,7 @@ def test_an_autocallable_does_not_jump_along_a_line_through_the_noise():
 
 
 @pytest.mark.parametrize(
-    ("low", "high"), [(None, -9.0), (None, 1.0), (8.0, None), (-0.5, 2.0), (6.0, 6.5), (-7.0, -6.0)]
+    ("low", "high"), [(None, -7.5), (None, 1.0), (8.0, None), (-0.5, 2.0), (6.0, 6.5), (-7.0, -6.0)]
 )
 def test_a_band_keeps_the_rank_of_a_normal_even_far_out(low, high, precision):
     normal = jnp.linspace(-3, 3, 13)

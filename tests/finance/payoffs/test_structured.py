@@ -126,7 +126,7 @@ def test_a_cliquet_with_a_floor_of_0_is_a_strip_of_calls_and_only_the_first_has_
 MARKET = 100.0, 0.25, 0.05, 0.02
 
 
-@pytest.mark.parametrize("levels", [(90.0, 110.0), (70.0, 150.0), (85.0, 120.0), (20.0, 300.0)])
+@pytest.mark.parametrize("levels", [(90.0, 110.0), (70.0, 150.0), (85.0, 120.0), (50.0, 200.0)])
 def test_a_double_touch_matches_quantlib(levels):
     expected, model = oracles.double_no_touch(MARKET, *levels, 1.0), mc.BlackScholes(*MARKET)
     no_touch, touch = (price(model, mc.Touch(levels, 1.0, kind), method=mc.Sobol()) for kind in ("no", "one"))

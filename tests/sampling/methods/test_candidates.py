@@ -85,7 +85,7 @@ def test_a_hedge_is_kept_on_a_long_heston_put(tmp_path):
 def t_copula(freedom):
     def loses(g):
         common, scale, own = g[0], jnp.sqrt(jnp.mean(g[1 : 1 + freedom] ** 2)), g[1 + freedom :]
-        return jnp.sum((0.25 * common + 3 * 0.9375**0.5 * own) / scale > 0.5 * 250**0.5) > 62.5
+        return jnp.sum((0.25 * common + 3 * 0.9375**0.5 * own) / scale > 0.5 * 250**0.5) > 62
 
     return loses, 251 + freedom
 

@@ -143,7 +143,7 @@ def safe_sqrt(x: Array) -> Array:
     return xp.where(clipped, 0, xp.sqrt(xp.where(clipped, 1, x)))
 
 
-def safe_ratio(numerator: Array, denominator: Array) -> Array:
+def safe_ratio(numerator: Array | float, denominator: Array | np.ndarray) -> Array:
     """The quotient, or 0 where the denominator is 0."""
     xp, empty = array_library(numerator, denominator), denominator == 0
     return xp.where(empty, 0, numerator / xp.where(empty, 1, denominator))

@@ -157,9 +157,8 @@ class Paths(Hedgeable):
 
     def factors(self, state: PathState, row: Any) -> Float[Array, "factors paths"]:
         market = self.model.market(state.model, row[0]._replace(end=row[0].start, dt=row[0].previous_dt))
-        return (
-            jnp.concatenate([market.coordinates, market.factors]) if self.model.hidden_factors else market.coordinates
-        )
+        hidden = market.factors if self.model.hidden_factors else None
+        return market.coordinates if hidden is None else jnp.concatenate([market.coordinates, hidden])
 
     def innovations(self, before: PathState, after: PathState, row: Any, noise: Array) -> Array:
         return self.model.innovations(before.model, after.model, row[0], noise[: self.model.drivers])

@@ -1,7 +1,7 @@
 """The derivatives of a chunk of paths, added up for each of a few replicates, whose spread gives their errors."""
 
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,6 +25,8 @@ from jaxmc.finance.models.base import Dynamics, column
 from jaxmc.finance.paths import DifferentiablePaths, Paths
 from jaxmc.finance.payoffs.traits import smoothing
 
+_Paths = TypeVar("_Paths", bound=Paths)
+
 
 class ModelNumbers(NamedTuple):
     """The numbers in `Paths` that depend on the model."""
@@ -37,7 +39,7 @@ class ModelNumbers(NamedTuple):
     def of(cls, paths: Paths, model: Dynamics) -> Self:
         return cls(model, model.constants(), model.terms(paths.intervals))
 
-    def into(self, paths: Paths) -> Paths:
+    def into(self, paths: _Paths) -> _Paths:
         return replaced(
             paths, model=self.model, constants=self.constants, intervals=paths.intervals._replace(terms=self.terms)
         )

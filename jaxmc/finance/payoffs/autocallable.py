@@ -128,7 +128,7 @@ class Autocallable(CashFlows, Smoothable, AmountHints, Conditionable):
         self.knock_in = None if knock_in is None else as_numbers("knock_in", knock_in)
         self.knock_in_dates = None if knock_in_dates is None else Dates("knock_in_dates", knock_in_dates)
         self.memory, self.reference = as_flag("memory", memory), as_reference(reference)
-        self.notional, self.on = as_numbers("notional", notional), as_underlying(on) or WorstOf()
+        self.notional, self.on = as_numbers("notional", notional), as_underlying(on) or WorstOf(None)
         self.missed_coupons = as_numbers("missed_coupons", missed_coupons)
         is_hit = knocked_in if is_traced(knocked_in) else as_flag("knocked_in", knocked_in)
         self.knocked_in = as_numbers("knocked_in", (jnp if is_traced(is_hit) else np).where(is_hit, 1.0, 0.0))
@@ -241,7 +241,7 @@ class _SurvivingAutocallable(Autocallable, Surviving):
     def survive(self, memory: _NoteMemory, market: Market, shock: Shock, today: _NoteDay) -> tuple[Any, Array, Array]:
         (alive, protected, owed), is_date = memory, today.call[0]
         level, may_end = jnp.where(is_date, today.trigger, np.inf), is_date
-        if self._integrates_knock_in:
+        if self._integrates_knock_in and self.knock_in is not None:
             # At maturity, a note that escapes its knock-in is repaid just as one that is called.
             is_last = today.knock_in[0] & (self.knocked_in == 0)
             level, may_end = jnp.where(is_last, jnp.minimum(level, self.knock_in), level), is_date | is_last
@@ -262,9 +262,9 @@ class _SurvivingAutocallable(Autocallable, Surviving):
             is_beyond = today.call[0] & look[0] & (level >= today.trigger)
             return jnp.where(is_beyond, 0, self._reached(level, market, look, otherwise))
 
-        if self._remembers_coupons:
+        if owed is not None:
             owed = owed * (1 - reached(today.coupon_level, today.call, 0))
-        if self.knock_in_dates is not None:
+        if self.knock_in_dates is not None and protected is not None:
             protected = protected * reached(self.knock_in, today.knock_in, 1)
         return _NoteMemory(alive, protected, owed), None
 

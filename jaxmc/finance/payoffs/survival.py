@@ -68,8 +68,13 @@ class KnockOut(Wrapper, Surviving):
 
     payoff: CashFlows
     watches: tuple[Watch, ...]
-    rebate: Float[Array, ""] | None = None
-    pays_if_hit: bool = eqx.field(static=True, default=False)
+    rebate: Float[Array, ""] | None
+    pays_if_hit: bool = eqx.field(static=True)
+
+    def __init__(
+        self, payoff: CashFlows, watches: tuple[Watch, ...], rebate: Array | None = None, pays_if_hit: bool = False
+    ) -> None:
+        self.payoff, self.watches, self.rebate, self.pays_if_hit = payoff, watches, rebate, pays_if_hit
 
     def schedules(self) -> list[Dates]:
         return super().schedules() + [watch.dates for watch in self.watches]

@@ -145,8 +145,11 @@ class _OnlyAsset(Asset):
 
     reduces_assets: ClassVar[bool] = False
 
+    def __init__(self) -> None:
+        super().__init__(0)
 
-FIRST_ASSET: Underlying = _OnlyAsset(0)
+
+FIRST_ASSET: Underlying = _OnlyAsset()
 
 
 class Basket(Underlying):

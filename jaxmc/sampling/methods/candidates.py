@@ -176,7 +176,7 @@ class Candidates:
         xp, dtype = self.xp, working_dtype()
         extra = 0 if proposal.recast is None else proposal.recast * cost_of_recasting(self.integrand.periods)
         costs = xp.log((xp.asarray([with_sobol, without], dtype) + extra) * self._number(factor))
-        evidence = self.found.evidence(proposal.law) if xp is not np or is_tried else None
+        evidence: Any = self.found.evidence(proposal.law) if xp is not np or is_tried else None
         return Candidate(proposal, xp.asarray(is_tried), log_moment, costs, evidence, xp.asarray(False), np.uint32(0))
 
     def _searched(self, candidate: Candidate) -> Candidate:

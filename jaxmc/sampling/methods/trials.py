@@ -47,7 +47,7 @@ class Candidate(NamedTuple):
     costs: Float[Array, "2"]
     evidence: PilotEvidence
     is_on_probation: Bool[Array, ""]
-    spent: UInt32[Array, ""]
+    spent: UInt32[Array, ""] | np.uint32
 
 
 class Standing(NamedTuple):
@@ -120,10 +120,10 @@ def try_in_turn(
 ) -> tuple[Standing, Array]:
     """The best, or `fallback` if no trial hits; and the paths spent. Each candidate is made knowing the best so far."""
 
-    def advance(standing: Standing, index: Array) -> tuple[Standing, Array]:
+    def advance(standing: Standing, index: Array) -> tuple[Standing, Any]:
         candidate = switch(xp, index, [functools.partial(make, standing) for make in candidates])
 
-        def tried() -> tuple[Standing, Array]:
+        def tried() -> tuple[Standing, Any]:
             trial = run(index, candidate.proposal)
             found = Standing.of(candidate, trial)
             best = cond(xp, found.beats(standing), lambda: found, lambda: standing)

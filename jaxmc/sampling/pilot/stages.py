@@ -87,7 +87,7 @@ class Pilot(NamedTuple):
         )
         return Stage(law, points, payoff, score, array_library(number).asarray(True))
 
-    def blank(self, xp: Any, law: StageLaw) -> Stage:
+    def blank(self, xp: Any, law: StageLaw | Gaussians) -> Stage:
         """A stage not yet drawn. XLA's loops need fixed shapes; on the host it is simply empty."""
         zeros = functools.partial(xp.zeros, dtype=working_dtype())
         size = self.size if xp is jnp else 0

@@ -171,7 +171,8 @@ class AutoProposal(Replicated, Proposal, Weighted):
         if self.spreads is None:
             return components
         ones = 0 * self.centres[len(self.spreads) :] + 1
-        return Gaussians(components, (jnp if is_traced(self) else np).concatenate([self.spreads, ones]))
+        xp: Any = jnp if is_traced(self) else np
+        return Gaussians(components, xp.concatenate([self.spreads, ones]))
 
     @property
     def replicates(self) -> int:

@@ -77,6 +77,9 @@ class Hedged(Integrand):
     integrand: Hedgeable
     hedge: Hedge
 
+    def __init__(self, integrand: Hedgeable, hedge: Hedge) -> None:
+        self.integrand, self.hedge = integrand, hedge
+
     @property
     def hints(self) -> ErrorHints:
         return self.integrand.hints
@@ -125,16 +128,15 @@ def learn_hedge(given: Integrand, stream: Stream) -> Hedge:
         factors, innovations, values = _recorded(integrand, stream.normals(Count.of_word(first), given.dim, _CHUNK))
         scales = zip(_scales(factors, members), carry[:2], strict=True)
         centres, units = (jnp.where(first == 0, new, old) for new, old in scales)
-        terms = jax.vmap(lambda *step: jnp.stack(_terms(*step, innovations.shape[1])))(
-            factors, centres[blocks], units[blocks]
-        )
+        terms_of = functools.partial(_terms, innovations=innovations.shape[1])
+        terms = jnp.stack(jax.vmap(terms_of)(factors, centres[blocks], units[blocks]), axis=1)
         gains = matmul(members, (innovations[:, :, None] * terms[:, None]).reshape(len(terms), -1)).reshape(-1, _CHUNK)
         table = jnp.nan_to_num(jnp.concatenate([gains, (values - values.mean())[None]]), posinf=0, neginf=0)
         return (centres, units, carry[2] + matmul(table, table.T)), None
 
     size = blank.coefficients.size
     start = blank.centres, blank.units, jnp.zeros((size + 1, size + 1), dtype)
-    centres, units, moments = lax.scan(add, start, np.arange(0, FITTING_PATHS, _CHUNK, dtype=np.uint32))[0]
+    centres, units, moments = lax.scan(add, start, jnp.arange(0, FITTING_PATHS, _CHUNK, dtype=np.uint32))[0]
     scales = safe_ratio(1, jnp.sqrt(jnp.diagonal(moments)[:-1]))
     gram = moments[:-1, :-1] * scales[None] * scales[:, None] + _RIDGE * np.eye(size, dtype=dtype)
     coefficients = scales * jnp.linalg.solve(gram, scales * moments[:-1, -1])
@@ -170,7 +172,7 @@ def _blocks(durations: Float[Array, " steps"]) -> Int[Array, " steps"]:
 def _terms(factors: Float[Array, "factors paths"], centres: Array, units: Array, innovations: int) -> list[Array]:
     scores = (factors - centres[:, None]) * units[:, None]
     squashed = hardware.stored(scores * lax.rsqrt(1 + scores * scores))
-    terms = {(): jnp.ones_like(squashed[0])}
+    terms: dict[tuple[int, ...], Array] = {(): jnp.ones_like(squashed[0])}
     for power in (_powers(len(factors), innovations) or [])[1:]:
         terms[power] = terms[power[:-1]] * squashed[power[-1]]
     return list(terms.values())

@@ -1,5 +1,6 @@
 """A standard normal, given that it lies between two cuts."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -72,4 +73,5 @@ def _ranked_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return exp(jnp.minimum((point - place) * (point + place) / 2, REMOTE_NORMAL))
 
     terms = zip((*band, normal), (*moves, normal_move), (upper, lower, inside), strict=True)
-    return point, sum(share * density_ratio(place) * move for place, move, share in terms if place is not None)
+    parts = (share * density_ratio(place) * move for place, move, share in terms if place is not None)
+    return point, functools.reduce(jnp.add, parts)

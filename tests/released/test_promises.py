@@ -66,12 +66,23 @@ def assert_same_to_rounding(result, expected):
     np.testing.assert_allclose(stderrs, their_stderrs, rtol=1e-2)
 
 
+def assert_same_within_errors(result, expected):
+    (values, stderrs), (then, their_stderrs) = interface.figures(result), np.array(expected)
+    assert np.all(np.abs(values - then) <= 4 * np.hypot(stderrs, their_stderrs)), (values, then)
+    assert np.all(stderrs <= 2 * their_stderrs), (stderrs, their_stderrs)
+
+
+# These releases smoothed such payoffs with a ramp, so their Greeks come from another estimator.
+REESTIMATED = {"016d482": {"Greeks of a barrier on dates", "Greeks under Merton", "Greeks of a user's"}}
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_a_key_gives_the_same_figures(name, release, float64):
     result, then = CASES[name](), read(release / "values.json")[name]
     assert str(result.status) == then["status"]
-    assert_same_to_rounding(result, then["figures"])
+    is_reestimated = name in REESTIMATED.get(release.name, ())
+    (assert_same_within_errors if is_reestimated else assert_same_to_rounding)(result, then["figures"])
     fields = interface.record_fields(result)
     assert all(set(names) <= set(fields[part]) for part, names in then["fields"].items())
     for kind in (kind for kind, learner in SAVED.items() if learner == name):

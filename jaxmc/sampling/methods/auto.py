@@ -78,7 +78,8 @@ class Auto(Replicated):
         # On short paths, the passes over the pilot's coordinates outweigh its simulation.
         affordable = paths / (64 + 1024 * coordinates / (steps * drivers))
         stage = min(paths / 32, max(affordable, 32 * coordinates, 1 << 11), 1 << 13)
-        trial = min(max(paths // 128, 1 << 10), 1 << 13)
+        # Points on some thirty periods show their gain only from 2¹² paths.
+        trial = min(max(paths // 32, 1 << 10), max(paths // 128, 1 << 12), 1 << 13)
         # A mixture is fitted only where it can repay the time that fitting takes.
         costs = Costs.of(shape, coordinates, _room(shape))
         tolerated = min(1 + (costs.mixed + costs.fitting / paths) / costs.plain, _MOST_TOLERATED)

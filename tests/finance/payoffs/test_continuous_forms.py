@@ -40,7 +40,7 @@ CONTRACTS = {
     "a level for each asset": (TWO, mc.Barrier(mc.European(90.0, 1.0, on=mc.Basket()), [85.0, 70.0], dates=4)),
     "the best asset": (TWO, mc.Digital(110.0, 1.0, on=mc.BestOf(), pays="asset")),
     "the worst asset": (TWO, mc.Barrier(mc.European(80.0, 1.0, on=mc.WorstOf()), 105.0, "up", dates=4)),
-    "rare jumps": (mc.Merton(100.0, 0.1, 0.009, -1.0, 0.3), mc.Asian(90.0, 1.0, 6, "put")),
+    "rare jumps": (mc.Merton(100.0, 0.1, 0.009, -1.0, 0.3), mc.Asian(95.0, 1.0, 6, "put")),
     "jumps on many dates": (mc.Merton(100.0, 0.1, 4.0, -0.1, 0.2), mc.Lookback(None, 1.0, dates=40)),
 }
 

@@ -40,7 +40,7 @@ def takes_differences(paths: Paths) -> bool:
 
 
 def differences(paths: DifferentiablePaths, sizes: BumpSizes, noise: Array, weights: Array) -> Differences:
-    model, room = paths.model, paths.model.vol_room
+    model, room = paths.model, paths.model.vol_room(paths.intervals.start)
     steps = sizes.bumps if room is None else jnp.append(sizes.bumps, _VOL_SHARE * sizes.size * room)
     spots, multiples = len(sizes.bumps), MULTIPLES.astype(steps.dtype)
 

@@ -93,9 +93,10 @@ class SumDerivatives(Job):
 
         widths, varied = len(MULTIPLES) if self._is_smoothed else 1, eqx.filter(self._dynamics, eqx.is_inexact_array)
         first = jax.tree.map(lambda x: shaped(widths, x.shape), varied)
-        second, room = shaped(len(MULTIPLES), self.widths.bumps.shape), self.integrand.model.vol_room
+        second = shaped(len(MULTIPLES), self.widths.bumps.shape)
         if not takes_differences(self.integrand):
             return Derivatives(first, second)
+        room = self.integrand.model.vol_room(self.integrand.intervals.start)
         return Derivatives(
             first, second, Differences(second, second, None if room is None else shaped(len(MULTIPLES), (room.size,)))
         )

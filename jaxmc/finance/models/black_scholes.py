@@ -96,8 +96,7 @@ class BlackScholes(CorrelatedModel):
     def zero_bumps(self) -> tuple[Any, Any]:
         return jnp.zeros_like(first_value(self.vol)), super().zero_bumps[1]
 
-    @property
-    def vol_room(self) -> Array:
+    def vol_room(self, times: Array) -> Array:
         return least_value(self.vol)
 
     def bumped(self, vol: Array, rate: Array) -> Self:

@@ -214,8 +214,7 @@ class Heston(EquityModel, Refinable):
     def finite_differences(self) -> FiniteDifferences:
         return FiniteDifferences.of_square_root(self, "v0", "xi")
 
-    @property
-    def vol_room(self) -> Array:
+    def vol_room(self, times: Array) -> Array:
         return jnp.sqrt(self.v0) / 2
 
     def bumped(self, vol: Array, rate: Array) -> Self:

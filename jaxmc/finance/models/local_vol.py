@@ -105,9 +105,12 @@ class LocalVol(CorrelatedModel, Refinable):
         spots = column(self.spot) * exp(jnp.maximum(state, _RUIN))
         return jnp.where(state < _RUIN, 0, self._volatility_at(spots, interval)) * interval.sqrt_dt
 
-    @property
-    def vol_room(self) -> Array | None:
-        return self.vol.vols.min() if isinstance(self.vol, VolGrid) else None
+    def vol_room(self, times: Array) -> Array:
+        """A function is read at today's spots. Where it is lower, a step is still smooth in the bump."""
+        surface, spots = self.vol, jnp.broadcast_to(self.spot, (self.assets,))
+        if isinstance(surface, VolGrid):
+            return surface.vols.min()
+        return jax.vmap(lambda time: surface(time, spots))(times).min()
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, _lift=vol, rate=lifted(self.rate, rate))

@@ -192,8 +192,7 @@ class Merton(EquityModel, Jumping, Refinable):
     def _jumps(self, count: Array, normal: Array) -> Array:
         return count * self.jump_mean + jnp.sqrt(count) * self.jump_std * normal
 
-    @property
-    def vol_room(self) -> Array:
+    def vol_room(self, times: Array) -> Array:
         return least_value(self.vol)
 
     def bumped(self, vol: Array, rate: Array) -> Self:

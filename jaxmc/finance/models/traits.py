@@ -121,9 +121,8 @@ class Differentiable(Dynamics):
         """Zeros shaped like vega and like rho, or None for one that the model lacks."""
         return jnp.zeros((), working_dtype()), jnp.zeros((), working_dtype())
 
-    @property
-    def vol_room(self) -> Array | None:
-        """How far `bumped` can lower each volatility and leave a smooth model, or None if that is not known."""
+    def vol_room(self, times: Float[Array, " steps"]) -> Array | None:
+        """About how far `bumped` can lower each volatility at those times, or None if that is not known."""
         return None
 
     @abc.abstractmethod

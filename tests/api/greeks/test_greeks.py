@@ -78,6 +78,20 @@ def test_a_path_payoff_is_not_taken_to_be_continuous(float64):
 
 
 @LONG
+def test_a_path_payoff_has_a_quiet_vega_under_a_volatility_function():
+    """A slope in one random direction of the 48 entries of this path would have ten times the error."""
+    model = mc.LocalVol([100.0] * 4, lambda t, s: 0.2, 0.05, 0.02)
+    payoff = mc.PathPayoff(lambda path: path[-1].min() > 85, np.arange(1, 13) / 12)
+
+    def exact(market):
+        spot, vol, rate, dividend = market
+        return np.exp(-rate) * norm.cdf((np.log(spot / 85) + rate - dividend - vol**2 / 2) / vol) ** 4
+
+    vega = greeks(model, payoff, samples=1 << 16, steps=12, method=mc.Crude()).vega
+    assert_close(vega.value, vega.stderr, slopes(exact, MARKET)[1], 0.02)
+
+
+@LONG
 @pytest.mark.parametrize("as_function", [False, True])
 def test_a_barrier_on_dates(as_function):
     def exact(market):

@@ -22,7 +22,7 @@ _MOST_ASSETS = 8
 # A difference of values is noisier than one of deltas, so its balance with the bias lies this much farther out.
 REACH = 1.7
 # A volatility's bump, over its room and the size of the spots' bumps.
-_VOL_SHARE = 0.6
+_VOL_SHARE = 0.48
 
 
 class Differences(NamedTuple):

@@ -34,6 +34,8 @@ _HANDICAP = 1.5
 # The later candidates take time to learn and to compile. They are tried only if Sobol points have gained less than
 # this in the best trial so far, or for spreads, if a path's variance is still this many times the squared mean.
 _WEAK_FOR_PERIODS, _WEAK_FOR_HEDGE, _STILL_RARE = math.log(12.0), math.log(4.0), math.log(16.0)
+# Points on the periods have no shift, and in a trial rarely match a shift and points that together gain this much.
+_OUT_OF_REACH = math.log(40.0)
 # A trial may miss the gaps between many components, so there the bar is lower. Spreads bound every weight, so
 # their own trial gets the benefit of the doubt.
 _MIXTURE_DOUBT, _BOUNDED = math.log(4.0), 0.4
@@ -108,7 +110,8 @@ class Candidates:
     def by_period(self, standing: Standing) -> Candidate:
         """Sobol points on the moves between dates suit a sum of terms that each depend on one, as a cliquet's do."""
         integrand, proposal = self.integrand, replaced(self.origin, by_period=self._number(1))
-        is_tried = (standing.sobol_gain < _WEAK_FOR_PERIODS) & ~(self.crude_moment > self.hopeless)
+        is_outrun = standing.crude - standing.variance + standing.sobol_gain > _OUT_OF_REACH
+        is_tried = (standing.sobol_gain < _WEAK_FOR_PERIODS) & ~is_outrun & ~(self.crude_moment > self.hopeless)
         cost = Costs.of(integrand.shape, integrand.periods * integrand.drivers, 1).sobol
         return self._candidate(proposal, is_tried, self.crude_moment, cost, np.inf)
 

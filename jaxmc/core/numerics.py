@@ -67,7 +67,7 @@ def mix_widening(weights: Float[Array, " rows"], rows: Float[Array, "rows paths"
 
 
 def pick_rows(table: Float[Array, "rows width"], chosen: Int32[Array, " paths"]) -> Float[Array, "width paths"]:
-    """`table[chosen].T`, without the gather that would keep a CPU from using its vector units."""
+    """`table[chosen].T` for a finite table, without the gather that would keep a CPU from using its vector units."""
     if len(table) > FEW_ROWS and not hardware.on_cpu():
         return table.T[:, chosen]
     if len(table) > FEW_ROWS:

@@ -54,7 +54,7 @@ class Bridge(NamedTuple):
         variances: of each coordinate over the step.
         variance_of: the same for a weighted sum of the coordinates.
         noise: independent normals for the payoff's own use.
-        steps: how many steps like this one make the maturity. Unless the model says, it is the grid's count.
+        steps: at least how many steps like this one make the maturity. Unless the model says, the grid does.
         skew: for one asset, the slope of its variance over the step in its coordinate, or None to ignore that.
     """
 
@@ -83,13 +83,13 @@ class Shock(NamedTuple):
 
     normal: Float[Array, " paths"]
     loadings: Float[Array, "#assets #paths"]
-    factor_loadings: Float[Array, "factors paths"] | None = None
-    """Those of the model's hidden factors, if they move with it."""
+    is_today: bool = False
+    """Whether no time has passed, so that nothing is left to chance."""
 
     @classmethod
-    def none(cls, market: Market) -> Self:
+    def today(cls, market: Market) -> Self:
         zeros = jnp.zeros_like(market.spots[0])
-        return cls(zeros, zeros[None])
+        return cls(zeros, zeros[None], True)
 
     def moves(self, normal: Float[Array, " paths"]) -> Float[Array, "#assets paths"]:
         """What the coordinates would gain if the normal were that one instead."""

@@ -114,7 +114,7 @@ class Paths(Hedgeable):
         if isinstance(self.payoff, Surviving):
             paid = jnp.zeros_like(market.spots[0])
             if any(dates.count is None for dates in self.payoff.schedules()):  # Only a list can hold today.
-                memory, paid, _ = self.payoff.survive(memory, market, Shock.none(market), today)
+                memory, paid, _ = self.payoff.survive(memory, market, Shock.today(market), today)
         memory, due = self.payoff.observe(memory, market, today)
         return PathState(state, memory, accrued(paid, due))
 
@@ -129,7 +129,9 @@ class Paths(Hedgeable):
         if monitored.continuous_monitors:
             assert isinstance(self.model, Bridged)
             bridge = self.model.bridge(self.constants, state.model, after, interval, moves)
-            market = market._replace(bridge=bridge._replace(noise=spare, steps=bridge.steps or len(self.durations)))
+            # A date may repeat another or lie past the maturity, and then it shortens no step.
+            steps = bridge.steps or max(len(self.durations) // self.dates, 1)
+            market = market._replace(bridge=bridge._replace(noise=spare, steps=steps))
         memory, due = self.payoff.observe(state.memory, market, today)
         return PathState(after, memory, accrued(state.paid, due))
 

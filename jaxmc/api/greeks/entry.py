@@ -104,7 +104,8 @@ def _differentiated(model: Model, simulation: Simulation) -> Greeks:
             steps = StepWeights(neighbour[2], done.problem.ladder.weight, done.verdict.leftover)
         return judge_greeks(done.result, levels, steps, widths, done.error_model, draws)
 
-    is_continuous = done.problem.continuous_payoff is not None and done.problem.model.has_wide_shocks
+    has_form = done.problem.continuous_payoff is not None
+    is_continuous = has_form and done.problem.model.has_wide_shocks(done.integrand.intervals)
     if is_traced(is_continuous):
         result = lax.cond(is_continuous, lambda: greeks_by(True), lambda: greeks_by(False))
     else:

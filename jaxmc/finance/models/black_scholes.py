@@ -96,6 +96,9 @@ class BlackScholes(CorrelatedModel):
     def zero_bumps(self) -> tuple[Any, Any]:
         return jnp.zeros_like(first_value(self.vol)), super().zero_bumps[1]
 
+    def is_always_random(self, intervals: Interval) -> Any:
+        return (least_value(self.vol) > 0).all()
+
     def vol_room(self, times: Array) -> Array:
         return least_value(self.vol)
 

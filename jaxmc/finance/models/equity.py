@@ -129,6 +129,10 @@ class CorrelatedModel(EquityModel):
     def moved(self, state: Array, shock: Shock, normal: Array) -> Array:
         return state + shock.moves(normal)
 
-    @property
-    def has_wide_shocks(self) -> Any:
-        return self.assets == 1 or least_exposure(self.correlation, self.assets) > LEAST_SHOCK
+    @abc.abstractmethod
+    def is_always_random(self, intervals: Interval) -> Any:
+        """Whether no volatility is ever 0. It may be traced."""
+
+    def has_wide_shocks(self, intervals: Interval) -> Any:
+        is_shared = self.assets == 1 or least_exposure(self.correlation, self.assets) > LEAST_SHOCK
+        return is_shared & self.is_always_random(intervals)

@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -13,6 +15,7 @@ from jaxmc.core.checks import (
     as_numbers,
     bounded,
     inspectable,
+    known,
     non_negative,
     replaced,
     require_rank,
@@ -23,8 +26,10 @@ from jaxmc.finance.market import Bridge, Market, Shock
 from jaxmc.finance.models.base import Interval, enough_steps
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
 from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel
-from jaxmc.finance.models.quadratic_exponential import TINY, Reversion, Transition
+from jaxmc.finance.models.quadratic_exponential import SWITCH, TINY, Reversion, Transition
 from jaxmc.finance.models.traits import FiniteDifferences, Refinable, Scheme
+
+_NEGLIGIBLE_CHANCE = 1e-3
 
 
 class _HestonState(NamedTuple):
@@ -203,9 +208,13 @@ class Heston(EquityModel, Refinable):
     def moved(self, state: _HestonState, shock: Shock, normal: Array) -> _HestonState:
         return state._replace(normal=normal)
 
-    @property
-    def has_wide_shocks(self) -> Any:
-        return 1 - self.rho**2 > LEAST_SHOCK**2
+    def has_wide_shocks(self, intervals: Interval) -> Any:
+        """A variance that stays at 0 from one date to the next leaves no shock at all."""
+        is_shared, pull, noise = 1 - self.rho**2 > LEAST_SHOCK**2, 2 * self.kappa * self.theta, self.xi**2
+        if known(noise < SWITCH**2 * pull):  # The scheme then never gives exactly 0.
+            return is_shared
+        stays = _stays_at_zero(pull, noise, intervals.dt > 0, intervals.is_seen)
+        return is_shared & (stays < _NEGLIGIBLE_CHANCE)
 
     def best_scheme(self, maturity: Any, is_watched_alone: bool) -> "Heston":
         return unchecked(_SkewedHeston, **vars(self))
@@ -236,3 +245,17 @@ class _SkewedHeston(Heston):
         self, constants: None, before: _HestonState, after: _HestonState, interval: Interval, noise: Array
     ) -> Bridge:
         return super().bridge(constants, before, after, interval, noise)._replace(skew=self.rho * self.xi * interval.dt)
+
+
+@jax.jit
+def _stays_at_zero(pull: Array, noise: Array, is_step: Array, is_seen: Array) -> Array:
+    """The chance that a variance of 0 is still 0 after half the steps of the shortest period.
+
+    A step from 0 has ψ = xi² / (2 kappa theta), and gives 0 with the chance (ψ − 1) / (ψ + 1). The half allows for
+    the coarser grid that Greeks may also use.
+    """
+    counts = jnp.cumsum(is_step, dtype=np.int32)
+    lengths = jnp.diff(lax.cummax(jnp.where(is_seen, counts, 0)), prepend=0)
+    fewest = jnp.where(lengths > 0, lengths, len(lengths)).min()
+    chance = jnp.where(noise < SWITCH**2 * pull, 0, safe_ratio(noise - pull, noise + pull))
+    return chance ** jnp.maximum(fewest // 2, 1).astype(chance.dtype)

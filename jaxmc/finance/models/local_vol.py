@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -21,6 +22,8 @@ from jaxmc.finance.models.vol_grid import VolGrid
 
 # An asset that has lost all but 10⁻¹³ of its price stays there, so that a volatility which is infinite at 0 will do.
 _RUIN = -30.0
+# The multiples of today's spots at which a volatility function is looked at for zeros.
+_PROBED_SPOTS = np.geomspace(1 / 4, 4, 65)
 
 
 class LocalVol(CorrelatedModel, Refinable):
@@ -105,12 +108,21 @@ class LocalVol(CorrelatedModel, Refinable):
         spots = column(self.spot) * exp(jnp.maximum(state, _RUIN))
         return jnp.where(state < _RUIN, 0, self._volatility_at(spots, interval)) * interval.sqrt_dt
 
+    def is_always_random(self, intervals: Interval) -> Any:
+        if isinstance(self.vol, VolGrid):
+            return self.vol.vols.min() > 0
+        return self._least_vol(intervals.start, _PROBED_SPOTS) > 0
+
     def vol_room(self, times: Array) -> Array:
         """A function is read at today's spots. Where it is lower, a step is still smooth in the bump."""
-        surface, spots = self.vol, jnp.broadcast_to(self.spot, (self.assets,))
-        if isinstance(surface, VolGrid):
-            return surface.vols.min()
-        return jax.vmap(lambda time: surface(time, spots))(times).min()
+        return self.vol.vols.min() if isinstance(self.vol, VolGrid) else self._least_vol(times, np.ones(1))
+
+    @jax.jit
+    def _least_vol(self, times: Array, multiples: Array) -> Array:
+        """Of a function, at those multiples of today's spots."""
+        function: Any = self.vol
+        spots = multiples.astype(self.spot.dtype)[:, None] * jnp.broadcast_to(self.spot, (1, self.assets))
+        return jnp.nanmin(jax.vmap(jax.vmap(function, (None, 0)), (0, None))(times, spots))
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, _lift=vol, rate=lifted(self.rate, rate))

@@ -144,10 +144,9 @@ class Merton(EquityModel, Jumping, Refinable):
     def moved(self, state: Any, shock: Shock, normal: Array) -> Any:
         return state._replace(log_return=state.log_return + shock.moves(normal)[0])
 
-    @property
-    def has_wide_shocks(self) -> Any:
+    def has_wide_shocks(self, intervals: Interval) -> Any:
         jumps = self.jump_rate * (self.jump_mean**2 + self.jump_std**2)
-        return least_value(self.vol) ** 2 >= LEAST_SHOCK**2 * jumps
+        return least_value(self.vol) ** 2 > LEAST_SHOCK**2 * jumps
 
     def most_jumps(self, steps: int, maturity: Any) -> int | None:
         rate, time = known(self.jump_rate), known(maturity)

@@ -169,24 +169,23 @@ class SDE(Bridged, ConditionallyGaussian, Differentiable):
         """Several spots may load on a normal with either sign, and a short rate would move the discount."""
         return self.assets == 1 and not callable(self.rate)
 
-    @property
-    def has_wide_shocks(self) -> bool:
+    def has_wide_shocks(self, intervals: Interval) -> bool:
         """A user's diffusion may vanish anywhere."""
         return False
 
     def shock(
         self, constants: Root, before: _EulerState, after: _EulerState, interval: Interval, noise: Array
     ) -> Shock:
-        loadings = self._independent_loadings(constants, before, interval)
-        deviation = safe_sqrt(sum_rows(loadings[0] ** 2))
-        direction = safe_ratio(loadings[0], deviation[None])
-        factors = (loadings[1:] * direction[None]).sum(axis=1)
-        return Shock(sum_rows(direction * noise), deviation[None], factors)
+        """The part of the spot's noise that no factor shares. A factor that moved with it could leave its domain."""
+        own, *shared = self._independent_loadings(constants, before, interval)
+        while shared:  # Gram-Schmidt.
+            unit = _length_and_direction(shared.pop())[1]
+            own, *shared = (row - sum_rows(row * unit)[None] * unit for row in (own, *shared))
+        deviation, direction = _length_and_direction(own)
+        return Shock(sum_rows(direction * noise), deviation[None])
 
     def moved(self, state: _EulerState, shock: Shock, normal: Array) -> _EulerState:
-        assert shock.factor_loadings is not None
-        every = shock._replace(loadings=jnp.concatenate([shock.loadings, shock.factor_loadings]))
-        return state._replace(change=state.change + every.moves(normal))
+        return state._replace(change=state.change + jnp.pad(shock.moves(normal), [(0, self._variables - 1), (0, 0)]))
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, _bumps=(vol, rate))
@@ -222,3 +221,8 @@ def _coefficient(name: str, function: Any, args: Any) -> UserFunction:
 
 def _with_args(function: Coefficient, structure: Any, time: Array, x: Array, *leaves: Array) -> ArrayLike:
     return function(time, x, jax.tree.unflatten(structure, leaves))
+
+
+def _length_and_direction(loadings: Float[Array, "drivers paths"]) -> tuple[Array, Array]:
+    length = safe_sqrt(sum_rows(loadings**2))
+    return length, safe_ratio(loadings, length[None])

@@ -57,13 +57,12 @@ class ConditionallyGaussian(Dynamics):
     def moved(self, state: Any, shock: Shock, normal: Float[Array, " paths"]) -> Any:
         """The state after that step, had the shock's normal been this one."""
 
-    @property
-    def has_wide_shocks(self) -> Any:
-        """Whether every asset has a fair part of its randomness in the shock. It may be traced.
+    @abc.abstractmethod
+    def has_wide_shocks(self, intervals: Interval) -> Any:
+        """Whether every asset has a fair part of its randomness in every shock on that grid. It may be traced.
 
-        If not, the continuous form is nearly as steep as the jump, and no better to differentiate.
+        If not, the continuous form is nearly as steep as the jump, or keeps it, and is no better to differentiate.
         """
-        return True
 
 
 class Jumping(Dynamics):

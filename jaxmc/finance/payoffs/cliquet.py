@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, Numbers, as_numbers, finite, inspectable, replaced, require_rank
+from jaxmc.core.checks import Check, Numbers, as_numbers, finite, inspectable, positive, refuse, replaced, require_rank
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
-from jaxmc.finance.models.base import Dynamics
+from jaxmc.finance.models.base import Dynamics, column
 from jaxmc.finance.payoffs.base import AT_MATURITY, CashFlows, PresentValue, scalar_checks
 from jaxmc.finance.payoffs.traits import AmountHints, Smoothable
 from jaxmc.finance.payoffs.underlyings import (
@@ -20,6 +20,7 @@ from jaxmc.finance.payoffs.underlyings import (
     as_reference,
     as_underlying,
     reference_checks,
+    require_per_asset,
     require_prices,
 )
 
@@ -46,6 +47,7 @@ class Cliquet(CashFlows, Smoothable, AmountHints):
         notional: what the sum is multiplied by.
         on: how several assets' performances, spot / reference, become S.
         past: the returns of the periods that have already ended, before clipping.
+        last_reset: the spots at the end of the last of those: by default the `reference`.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -64,6 +66,7 @@ class Cliquet(CashFlows, Smoothable, AmountHints):
     notional: Float[Array, ""]
     on: Underlying | None
     past: Float[Array, " periods"] | None
+    last_reset: Float[Array, "*assets"] | None
 
     def __init__(
         self,
@@ -77,6 +80,7 @@ class Cliquet(CashFlows, Smoothable, AmountHints):
         notional: Numbers = 100.0,
         on: Underlying | None = None,
         past: Numbers | None = None,
+        last_reset: Numbers | None = None,
     ) -> None:
         self.maturity, self.dates = as_numbers("maturity", maturity), Dates("dates", dates)
         bounds = {"floor": floor, "cap": cap, "global_floor": global_floor, "global_cap": global_cap}
@@ -86,6 +90,7 @@ class Cliquet(CashFlows, Smoothable, AmountHints):
         self.reference, self.notional = as_reference(reference), as_numbers("notional", notional)
         self.on = as_underlying(on)
         self.past = None if past is None or np.shape(past) == (0,) else as_numbers("past", past, 1)
+        self.last_reset = None if last_reset is None else as_numbers("last_reset", last_reset, 0, 1)
 
     def checks(self) -> Iterator[Check]:
         yield from scalar_checks(self.maturity, notional=self.notional)
@@ -101,10 +106,16 @@ class Cliquet(CashFlows, Smoothable, AmountHints):
         if self.past is not None:
             require_rank("past", self.past, 1)
             yield finite("past", self.past)
+        if self.last_reset is not None:
+            yield positive("last_reset", self.last_reset)
 
     def bind(self, model: Dynamics) -> Self:
         require_prices(self, self.on, model)
         on = Asset(0) if self.on is None else self.on
+        if self.last_reset is not None:
+            require_per_asset("last_reset", self.last_reset, model.assets)
+            if model.assets > 1 and self.reference is None and on.reference is None:
+                refuse("reference", "given beside `last_reset`, since it says how the assets compare", None)
         return replaced(self, on=on.measured_from(self.reference, model), reference=None)
 
     @property
@@ -120,7 +131,9 @@ class Cliquet(CashFlows, Smoothable, AmountHints):
     def start(self, market: Market) -> _CliquetMemory:
         zeros = jnp.zeros_like(market.spots[0])
         total = 0 if self.past is None else jnp.clip(self.past, self.floor, self.cap).sum()
-        return _CliquetMemory(self.underlying.reduce(jnp.ones_like(market.spots)), zeros + total)
+        on, ones = self.underlying, jnp.ones_like(market.spots)
+        last = on.reduce(ones) if self.last_reset is None else on(column(self.last_reset) * ones)
+        return _CliquetMemory(last, zeros + total)
 
     def observe(self, memory: _CliquetMemory, market: Market, today: Array) -> tuple[_CliquetMemory, None]:
         value = jnp.where(today, self.underlying(market.spots), memory.last)

@@ -22,9 +22,6 @@ from jaxmc.finance.payoffs.survival import KnockOut, Payment, Watch
 from jaxmc.finance.payoffs.traits import AmountHints, Conditionable, Corridor, Monitored, Smoothable, Surviving
 from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying, as_underlying, require_prices
 
-# Over so many steps, one is too short to reach both levels, and a bridge to each alone is cheaper.
-_SHORT_STEPS = 64
-
 
 class _TouchMemory(NamedTuple):
     """Two chances that add up to 1. Either may be tiny, so each is kept on its own."""
@@ -152,7 +149,7 @@ class Touch(CashFlows, Monitored, Smoothable, AmountHints, Conditionable):
             chances = [jnp.where(look[0], threshold.chances(market, look[1]), 0) for threshold in thresholds]
         elif bridge is None:
             chances = [threshold.are_hit(market).astype(market.spots.dtype) for threshold in thresholds]
-        elif len(thresholds) == 2 and bridge.skew is None and (bridge.steps or 1) < _SHORT_STEPS:
+        elif len(thresholds) == 2 and bridge.skew is None:
             missed, hit = chances_between(*(threshold.bridge(market) for threshold in thresholds))
             return missed[0], hit[0]
         else:

@@ -54,8 +54,8 @@ class Underlying(Checked):
 
     def require_assets(self, assets: int) -> None:
         """Raise if this cannot apply to so many assets."""
-        if self.reference is not None and np.ndim(self.reference):
-            _require_entries("reference", self.reference, assets)
+        if self.reference is not None:
+            require_per_asset("reference", self.reference, assets)
 
     def measured_from(self, reference: Array | None, model: Dynamics) -> Self:
         """This function of performances. Unless one of the two gives a reference, it is today's spots, held fixed."""
@@ -112,8 +112,9 @@ def require_prices(contract: object, on: Underlying | None, model: Dynamics) -> 
         refuse("on", f"{_REDUCERS} for a model of {model.assets} assets", None)
 
 
-def _require_entries(name: str, values: Array, assets: int) -> None:
-    if np.shape(values) != (assets,):
+def require_per_asset(name: str, values: Array, assets: int) -> None:
+    """One number serves them all."""
+    if np.shape(values) not in ((), (assets,)):
         raise ArgumentError(name, f"must have one entry for each of {assets} assets", f"got {np.size(values)}")
 
 
@@ -182,7 +183,7 @@ class Basket(Underlying):
     def require_assets(self, assets: int) -> None:
         super().require_assets(assets)
         if self.weights is not None:
-            _require_entries("weights", self.weights, assets)
+            require_per_asset("weights", self.weights, assets)
 
     def gross(self, spots: _Rows) -> Float[Array, " paths"]:
         return self(spots) if self.weights is None else mix(jnp.abs(self.weights), self.performances(spots))

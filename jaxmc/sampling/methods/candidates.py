@@ -147,7 +147,7 @@ class Candidates:
         saving = xp.log(xp.maximum(1 - cost_of_recasting(self.integrand.periods) / with_recasting, 0.25))
         proposal = replaced(best.proposal, recast=self._number(0), sobol=self._number(1))
         return best._replace(
-            proposal=proposal, is_tried=standing.loss < np.inf, costs=best.costs + saving, spent=np.uint32(0)
+            proposal=proposal, is_tried=xp.asarray(True), costs=best.costs + saving, spent=np.uint32(0)
         )
 
     def hedged(self, standing: Standing) -> Candidate:

@@ -284,6 +284,7 @@ def _around(mixture: Components, chosen: Any, rotation: Rotation, normals: Array
     (centres, chances), mirrors = mixture, len(rotation.mirrors)
     along = mix(jnp.vstack([rotation.mirrors, rotation.inverse(centres.T).T]), normals)
     overlaps = matmul(centres, centres.T)
-    offsets = overlaps + (log(chances) - jnp.diagonal(overlaps) / 2)[None]
+    log_chances = jnp.maximum(log(chances), np.finfo(chances.dtype).min / 4)  # `pick_rows` needs finite numbers.
+    offsets = overlaps + (log_chances - jnp.diagonal(overlaps) / 2)[None]
     points = normals - mix(rotation.lifts.T, along[:mirrors]) + pick_rows(centres, chosen)
     return points, -log_sum_exp(along[mirrors:] + pick_rows(offsets, chosen))

@@ -79,7 +79,7 @@ def test_a_path_payoff_is_not_taken_to_be_continuous(float64):
 
 @LONG
 def test_a_path_payoff_has_a_quiet_vega_under_a_volatility_function():
-    """A slope in one random direction of the 48 entries of this path would have ten times the error."""
+    """A slope in one random direction of the 48 entries of this path would have four times the error."""
     model = mc.LocalVol([100.0] * 4, lambda t, s: 0.2, 0.05, 0.02)
     payoff = mc.PathPayoff(lambda path: path[-1].min() > 85, np.arange(1, 13) / 12)
 

@@ -105,3 +105,52 @@ def test_greeks_fall_back_on_a_ramp_where_the_diffusion_cannot_smooth_the_jump(i
     expected = stats.poisson.pmf(counts, 8) @ stats.norm.pdf(np.log(1.1), means, deviations) / 100
     found = (jax.jit(delta) if is_traced else delta)(0.0)
     assert_close(found.value, found.stderr, expected, 0.03)
+
+
+@LONG
+@pytest.mark.parametrize(
+    "model",
+    [
+        mc.BlackScholes(100.0, mc.Piecewise([0.9], [0.2, 0.0])),
+        mc.LocalVol(100.0, lambda t, s: jnp.where(t < 0.89, 0.2, 0.0)),
+    ],
+    ids=["curve", "function"],
+)
+def test_greeks_see_a_jump_that_follows_a_period_without_volatility(model):
+    payoff, deviation = mc.Barrier(mc.Digital(100.0, 1.0), 1.0, dates=[0.9, 1.0]), 0.2 * 0.9**0.5
+    delta = mc.greeks(model, payoff, key=KEY, samples=1 << 16, steps=10).delta
+    assert_close(delta.value, delta.stderr, stats.norm.pdf(deviation / 2) / (100 * deviation), 0.02)
+
+
+@LONG
+def test_greeks_see_a_jump_while_a_heston_variance_stays_at_zero():
+    """The continuous form's paths would give a delta of 0.66."""
+    payoff = mc.Barrier(CALL, 115.0, "up", dates=26)
+
+    def run(entry, spot, samples):
+        model = mc.Heston(spot, 0.04, 0.5, 0.04, 1.0, -0.9, rate=0.05)
+        return entry(model, payoff, key=KEY, samples=samples, steps=26, method=mc.Crude())
+
+    delta = run(mc.greeks, 100.0, 1 << 17).delta
+    bumped = (run(mc.price, 100.25, 1 << 22).value - run(mc.price, 99.75, 1 << 22).value) / 0.5
+    assert_close(delta.value, delta.stderr, float(bumped), 0.05)
+
+
+@LONG
+def test_a_continuous_form_leaves_the_factors_of_an_sde_in_their_domain():
+    model = mc.SDE(
+        100.0,
+        lambda t, x: jnp.array([0.0, 6 * (0.04 - x[1])]),
+        lambda t, x: jnp.sqrt(x[1]) * jnp.array([x[0], 0.2]),
+        correlation=-0.8,
+        factors=0.04,
+    )
+    paths = paths_of(model, mc.Barrier(CALL, 95.0, dates=2), steps=64)
+    assert_same_mean(paths)
+
+
+def test_a_spot_on_a_level_today_counts_alike_in_both_forms(precision):
+    """0.6 × 100 rounds up in float32, and 0.55 × 100 in float64."""
+    for spot in (55.0, 60.0):
+        note = mc.Autocallable(1.0, [0.0, 0.5, 1.0], 0.05, coupon_level=spot / 100, knock_in=0.5, reference=100.0)
+        assert_same_mean(paths_of(mc.BlackScholes(spot, 0.25, 0.03), note, steps=None))

@@ -134,6 +134,23 @@ def test_a_double_touch_matches_quantlib(levels):
     assert_sums_to([no_touch, touch], [1, 1], np.exp(-0.05), error=1e-4)
 
 
+def test_pillars_past_the_maturity_do_not_pass_for_short_steps():
+    spot, vol, rate, dividend = MARKET
+    model = mc.BlackScholes(spot, vol, mc.Piecewise(2 + np.arange(70.0), np.full(70, rate)), dividend)
+    result = price(model, mc.Touch((85.0, 115.0), 1.0, "no"), samples=1 << 14)
+    assert_agrees(result, oracles.double_no_touch(MARKET, 85.0, 115.0, 1.0), error=0.001)
+
+
+def test_a_seasoned_cliquet_compares_its_assets_by_their_first_reference():
+    """The first asset has halved and stays the worst, so the last period's return is its own."""
+    spots, terms = [50.0, 300.0], {"floor": 0.0, "on": mc.WorstOf(), "past": [-0.5, 0.1]}
+    model = mc.BlackScholes([55.0, 300.0], 0.2, RATE)
+    result = price(model, mc.Cliquet(1.0, 1, reference=100.0, last_reset=spots, **terms), method=mc.Sobol())
+    assert_agrees(result, 100 * (0.1 * np.exp(-RATE) + black_scholes(1.1, 1.0, 0.2, RATE, 1.0)), error=0.001)
+    with pytest.raises(ValueError, match="`reference` must be given beside `last_reset`"):
+        price(model, mc.Cliquet(1.0, 1, last_reset=spots, **terms))
+
+
 @pytest.mark.parametrize("level", [80.0, 130.0])
 def test_a_single_touch_is_approached_from_the_side_of_the_spot(level):
     result = price(mc.BlackScholes(*MARKET), mc.Touch(level, 1.0), method=mc.Sobol())

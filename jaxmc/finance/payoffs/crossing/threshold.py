@@ -71,6 +71,9 @@ class Threshold(NamedTuple):
 
     def cut(self, market: Market, shock: Shock, watched: Any = True) -> Float[Array, " paths"]:
         """The value of the shock's normal from which the level is hit, on its side; out of reach if not `watched`."""
+        if shock.is_today:  # A spot on the level must count as it does in the plain form, whatever the rounding.
+            remote = jnp.asarray(self.side * REMOTE_NORMAL, shock.normal.dtype)
+            return jnp.where(self.are_hit(market).any(axis=0) & watched, -remote, remote)
         level, reference = column(self.level), self.underlying.reference
         level = level * column(reference) if self.is_on_underlying and reference is not None else level
         dtype, is_moved = shock.normal.dtype, shock.loadings > _LEAST_LOADING

@@ -112,7 +112,7 @@ def test_greeks_fall_back_on_a_ramp_where_the_diffusion_cannot_smooth_the_jump(i
     "model",
     [
         mc.BlackScholes(100.0, mc.Piecewise([0.9], [0.2, 0.0])),
-        mc.LocalVol(100.0, lambda t, s: jnp.where(t < 0.89, 0.2, 0.0)),
+        mc.LocalVol(100.0, lambda t, s: jnp.where(t < 0.89, 0.2, 0.0), continuous=True),
     ],
     ids=["curve", "function"],
 )
@@ -125,7 +125,7 @@ def test_greeks_see_a_jump_that_follows_a_period_without_volatility(model):
 @LONG
 def test_greeks_see_a_jump_while_a_heston_variance_stays_at_zero():
     """The continuous form's paths would give a delta of 0.66."""
-    payoff = mc.Barrier(CALL, 115.0, "up", dates=26)
+    payoff = mc.Barrier(mc.European(100.0, 1.0), 115.0, "up", dates=26)
 
     def run(entry, spot, samples):
         model = mc.Heston(spot, 0.04, 0.5, 0.04, 1.0, -0.9, rate=0.05)

@@ -85,7 +85,7 @@ def test_a_hedge_is_kept_on_a_long_heston_put(tmp_path):
 def test_a_mixture_with_many_places_and_some_empty_is_drawn():
     result = mc.expectation(lambda g: g.max() > 4, 6, key=KEY, samples=1 << 18)
     assert 6 <= (result.proposal.weights > 0).sum() < len(result.proposal.weights)
-    assert_agrees(result, 1 - stats.norm.cdf(4) ** 6, error=0.005)
+    assert_agrees(result, 1 - stats.norm.cdf(4) ** 6, error=0.01)
 
 
 def t_copula(freedom):

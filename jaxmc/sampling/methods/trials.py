@@ -23,6 +23,9 @@ _LUCK, _GROWTH = 1.25, 1.6
 # By Markov's inequality, fewer than one trial in this many finds so many times the true mean. So where one finds that
 # much more than another, the other is in a region that does not matter.
 _NEGLIGIBLE = 1000.0
+# All trials have the same true mean. One that falls so many standard errors short of another has missed rare paths,
+# and with them most of its variance, unless the ratio of the two is so near 1 that rounding may explain it.
+_SHORTFALL, _ROUNDING = 4.0, 1.01
 # A trial with fewer effective paths than this has not measured its own variance.
 _FEW_PATHS = 4
 # The share of the mean that a candidate which is held to the evidence may leave out of its reach.
@@ -51,7 +54,7 @@ class Candidate(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """The best candidate so far, and what its trial showed. The figures are logarithms.
+    """The best candidate so far, and what its trial showed. The figures are logarithms, but for the last two.
 
     Attributes:
         loss: variance × cost.
@@ -60,6 +63,8 @@ class Standing(NamedTuple):
         sobol_gain: that over the variance of a Sobol point.
         crude: the variance that plain sampling of the candidate's form would have.
         plain_crude: the same for the integrand's own form, if any trial has had it.
+        mean: of the trial.
+        stderr: of that mean, had its draws been independent.
     """
 
     best: Candidate
@@ -69,10 +74,12 @@ class Standing(NamedTuple):
     sobol_gain: Float[Array, ""]
     crude: Float[Array, ""]
     plain_crude: Float[Array, ""]
+    mean: Float[Array, ""]
+    stderr: Float[Array, ""]
 
     @classmethod
     def untried(cls, candidate: Candidate) -> Self:
-        return cls(candidate, *np.array([np.inf, -np.inf, np.inf, 0, np.nan, np.nan], working_dtype()))
+        return cls(candidate, *np.array([np.inf, -np.inf, np.inf, 0, np.nan, np.nan, 0, np.inf], working_dtype()))
 
     @classmethod
     def of(cls, candidate: Candidate, trial: Summary) -> Self:
@@ -89,7 +96,8 @@ class Standing(NamedTuple):
         )
         crude = xp.log(moments.variance * trial.scale + moments.crude_excess) + log_unit / 2
         figures = losses.min(), xp.log(moments.magnitude * trial.scale), plain, plain - stratified, crude
-        found = cls(chosen, *figures, xp.where(candidate.proposal.has_own_form, crude, np.nan))
+        plain_crude, stderr = xp.where(candidate.proposal.has_own_form, crude, np.nan), xp.exp(plain / 2) / draws**0.5
+        found = cls(chosen, *figures, plain_crude, moments.mean * trial.scale, stderr)
 
         def is_suspect() -> Array:
             is_degenerate = draws * safe_ratio(moments.magnitude**2, square) < _FEW_PATHS
@@ -106,10 +114,14 @@ class Standing(NamedTuple):
         return xp.where(~self.best.proposal.has_own_form & xp.isfinite(gain) & (gain > 0), gain, 1)
 
     def beats(self, other: Self) -> Bool[Array, ""]:
-        def dwarfs(first: Self, second: Self) -> Array:
-            return first.magnitude > second.magnitude + math.log(_NEGLIGIBLE)
+        xp = array_library(self, other)
+        disagree = abs(self.mean - other.mean) > _SHORTFALL * xp.hypot(self.stderr, other.stderr)
+        margin = xp.where(disagree, math.log(_ROUNDING), math.log(_NEGLIGIBLE))
 
-        return dwarfs(self, other) | (~dwarfs(other, self) & (self.loss < other.loss))
+        def finds_more(first: Self, second: Self) -> Array:
+            return first.magnitude > second.magnitude + margin
+
+        return finds_more(self, other) | (~finds_more(other, self) & (self.loss < other.loss))
 
 
 def try_in_turn(

@@ -131,10 +131,11 @@ def test_it_finds_a_direction_that_no_shift_points_along():
 
 
 def test_it_falls_back_to_plain_sampling_where_nothing_helps():
-    chosen = [mean(wave(3.0, 1e3), 20, key) for key in jax.random.split(KEY, 20)]
+    """Luck in a trial favours Sobol points on one key in eight. The bound is 3 standard errors below that rate."""
+    chosen = [mean(wave(3.0, 1e3), 20, key) for key in jax.random.split(KEY, 200)]
     plain = [result for result in chosen if not result.proposal.sobol]
-    assert len(plain) >= 16
-    for result in plain:
+    assert len(plain) >= 160
+    for result in plain[:20]:
         assert_agrees(result, 3.0, error=5e-4)
         np.testing.assert_allclose(result.interval(), stats.norm.interval(0.95, result.value, result.stderr), rtol=1e-6)
 

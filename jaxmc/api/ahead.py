@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.api.multilevel import build, levels_up_to, regridded
@@ -32,7 +33,7 @@ def compile_ahead(problem: Problem, method: Learner, runner: Runner) -> None:
     _started.add(signature)
 
     # Only the shapes matter, and those are known before `build` has compiled.
-    integrand = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), build.eval_shape(problem, 0))
+    integrand = jax.tree.map(_stand_in, build.eval_shape(problem, 0))
     with np.errstate(all="ignore"):
         proposal = to_host(method).placeholder(integrand)
     if proposal is None:
@@ -42,3 +43,8 @@ def compile_ahead(problem: Problem, method: Learner, runner: Runner) -> None:
         runner.compile(lambda: main)
     if (ladder := problem.ladder) is not None:
         runner.compile(lambda: regridded(main, levels_up_to(problem, ladder.top), main.stream))
+
+
+def _stand_in(leaf: jax.ShapeDtypeStruct) -> Any:
+    """A user's function may hold a random key, which NumPy cannot."""
+    return (np.ones if isinstance(leaf.dtype, np.dtype) else jnp.zeros)(leaf.shape, leaf.dtype)

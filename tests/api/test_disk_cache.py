@@ -19,7 +19,7 @@ print(call(0.2).value, compiled(0.2))
 print(events.count("compile_requests_use_cache") - events.count("cache_hits"))
 try:
     compiled(-0.25).block_until_ready()
-except jax.errors.JaxRuntimeError as error:
+except (jax.errors.JaxRuntimeError, ValueError) as error:  # Which one depends on the version of JAX.
     print("got -0.25" in str(error))
 """
 

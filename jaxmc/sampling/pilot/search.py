@@ -109,7 +109,8 @@ def search(pilot: Pilot, refit: Refit, room: int = 1, is_blank: Callable[[Pool],
     history = replaced(end.history, shift=pilot.bases[0].embed(end.history.shift.T).T)
     evaluations = Count.of_word(history.count.astype(np.uint32) * pilot.size)
     first_hits = end.first_hits._replace(drawn=history.spread.max() > history.spread[0])
-    return Findings(end.pool, end.components, history, evaluations, first_hits, end.plain_hits, end.best_wide.hits)
+    most_hits = end.best_wide.hits.astype(np.int32)
+    return Findings(end.pool, end.components, history, evaluations, first_hits, end.plain_hits, most_hits)
 
 
 class _SearchState(NamedTuple):

@@ -68,7 +68,7 @@ def price(
         bias: also estimate the bias of the given `steps`, as `result.bias`. It takes about twice the time.
 
     Raises:
-        ValueError: for bad input or a non-finite payoff. Under `jit`, JAX wraps it in a `JaxRuntimeError`.
+        ValueError: for bad input or a non-finite payoff. Under `jit`, JAX may wrap it in a `JaxRuntimeError`.
 
     Example:
         >>> import jax, jaxmc as mc

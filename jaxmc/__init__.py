@@ -15,6 +15,9 @@ from jaxmc.api.variance_gradient import GradientCheck, check_gradients, variance
 from jaxmc.book.entry import price_book
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.core.results.status import EstimateWarning, Status
+from jaxmc.exercise.contracts import American, Bermudan
+from jaxmc.exercise.policy import Policy
+from jaxmc.exercise.regression import Regression
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.cir import CIR
 from jaxmc.finance.models.curves import Piecewise
@@ -64,12 +67,14 @@ __all__ = [
     "PMC",
     "RIS",
     "SDE",
+    "American",
     "Asian",
     "Asset",
     "Auto",
     "Autocallable",
     "Barrier",
     "Basket",
+    "Bermudan",
     "BestOf",
     "BlackScholes",
     "Caplet",
@@ -104,8 +109,10 @@ __all__ = [
     "PathPayoff",
     "Piecewise",
     "Poisson",
+    "Policy",
     "Population",
     "RandomWalk",
+    "Regression",
     "Shift",
     "Sobol",
     "Status",

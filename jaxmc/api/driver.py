@@ -49,6 +49,8 @@ class Simulation(NamedTuple):
     runner: Runner
     error_model: ErrorModel
     verdict: Verdict
+    doubtful: Summarise | None = None
+    """The job with what was learned set wrong by as much as it may be. A derivative's change counts in its error."""
 
     def neighbour(self) -> tuple[Any, Summarise, float] | None:
         """For derivatives: the integrand and the job on a level next to level 0, if there is a ladder.
@@ -79,7 +81,7 @@ class Simulation(NamedTuple):
         """Raise for a non-finite payoff, and warn of any other fault."""
         result = self.result
         is_finite = Check("payoff", _FINITE_PAYOFF, result.value, result._status != int(Status.NON_FINITE))
-        names = "value", "stderr", "diagnostics", "_status", "_freedom"
+        names = "value", "stderr", "diagnostics", "bounds", "_status", "_freedom"
         figures = report({name: getattr(result, name) for name in names}, result._status, [is_finite], throw)
         return self._replace(result=to_device(replaced(result, **figures)))
 

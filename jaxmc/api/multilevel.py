@@ -44,6 +44,7 @@ def run_levels(
             caps.append(_correction_draws(main, draws, ladder, assessment.tolerance is not None))
             can_refine = (
                 is_eager
+                and ladder.can_rise
                 and ladder.ratio ** (ladder.top + 1) <= _MOST_REFINEMENT
                 and ladder.ratio * levels.dim <= MAX_DIM
             )

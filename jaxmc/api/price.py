@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.api.driver import DEFAULT_METHOD, Simulation, simulate
+from jaxmc.api.early_exercise import simulate_exercise
 from jaxmc.api.multilevel import build
 from jaxmc.api.settings import Settings
 from jaxmc.api.step_bias import step_bias
@@ -23,6 +24,8 @@ from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import is_traced
+from jaxmc.exercise.contracts import EarlyExercise
+from jaxmc.exercise.problem import ExercisePricing
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.pricing import Pricing
@@ -101,13 +104,21 @@ def priced(
     So an eager call that finds no finite value in float32 tries float64, and gives its result in float32.
     """
     with hardware.running_on(settings.mesh):
-        simulation = simulate(Pricing(model, payoff, steps), method, key, settings)
+        if isinstance(payoff, EarlyExercise):
+            simulation = simulate_exercise(model, payoff, steps, method, key, settings)
+        else:
+            simulation = simulate(Pricing(model, payoff, steps), method, key, settings)
         if _may_fit_float64(simulation):
             with enable_x64(True):
                 wide = priced(model, payoff, steps, method, key, settings, finish)
                 return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == np.float64 else x, wide)
         result = replaced(simulation.result, _fixed_steps=simulation.problem.fixed_steps)
         return finish(simulation._replace(result=result).reported(settings.throw))
+
+
+def problem_of(model: Model, payoff: Payoff, steps: int | None) -> Pricing:
+    """With no exercise rule yet, so it is good only for its shape and its checks."""
+    return ExercisePricing(model, payoff, steps) if isinstance(payoff, EarlyExercise) else Pricing(model, payoff, steps)
 
 
 def _may_fit_float64(simulation: Simulation) -> bool:

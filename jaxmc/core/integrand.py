@@ -206,8 +206,8 @@ class Hedgeable(Integrand):
 
     @property
     @abc.abstractmethod
-    def hedge_shape(self) -> tuple[int, int]:
-        """The number of `factors`, and of `innovations`."""
+    def hedge_shape(self) -> tuple[int, int] | None:
+        """The number of `factors`, and of `innovations`; or None if no hedge is to be learned."""
 
     @abc.abstractmethod
     def factors(self, state: Any, row: Any) -> Float[Array, "factors paths"]:

@@ -16,12 +16,14 @@ class Ladder:
     Attributes:
         top: the finest of the three: 0 where two coarser grids can hold all the dates, and otherwise 2 or more.
         is_smooth: false if a coefficient may jump between grid points, which leaves a bias that no level shows.
+        can_rise: whether levels above `top` may be added.
     """
 
     ratio: int
     order: int
     top: int
     is_smooth: bool = True
+    can_rise: bool = True
 
     @property
     def weight(self) -> float:

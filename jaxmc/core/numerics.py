@@ -128,6 +128,16 @@ def _least_row_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return least, (are_least * tangents[0]).sum(axis=0) * share
 
 
+def least_rows(rows: Float[Array, "rows paths"], count: int) -> Float[Array, "count paths"]:
+    """The least few of each column, in rising order. XLA's sort does not use a CPU's vector units; insertion does."""
+
+    def inserted(least: Array, row: Array) -> tuple[Array, None]:
+        below = lax.pad(least, rows.dtype.type(-np.inf), [(1, -1, 0), (0, 0, 0)])
+        return jnp.minimum(least, jnp.maximum(below, row[None])), None
+
+    return lax.scan(inserted, jnp.full((min(count, len(rows)), rows.shape[1]), np.inf, rows.dtype), rows)[0]
+
+
 def sum_rows(rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
     """On a CPU, a product with ones is four times as fast as a sum over the leading axis."""
     return mix(jnp.ones(len(rows), rows.dtype), rows)

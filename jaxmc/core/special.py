@@ -118,9 +118,14 @@ def normal_tail(x: Array) -> Array:
 normal_tail.defjvps(lambda tangent, _, x: exp(x * x * -0.5) * -((2 * np.pi) ** -0.5) * tangent)
 
 
-def random_signs(seeds: UInt32[Array, " paths"], rows: int) -> Float[Array, "rows paths"]:
-    """Fair ±1s from a random word for each path, by the finaliser of Appleby's MurmurHash3."""
-    bits = seeds[None] + np.arange(rows, dtype=np.uint32)[:, None] * np.uint32(0x9E3779B9)
+def random_words(seeds: UInt32[Array, " paths"], rows: Any) -> UInt32[Array, "rows paths"]:
+    """From a random word for each path, one for each of the numbered rows: the finaliser of Appleby's MurmurHash3."""
+    bits = seeds[None] + rows[:, None] * np.uint32(0x9E3779B9)
     bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
     bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
-    return jnp.where(bits >> 31 == 0, 1, -1).astype(working_dtype())
+    return bits ^ (bits >> 16)
+
+
+def random_signs(seeds: UInt32[Array, " paths"], rows: int) -> Float[Array, "rows paths"]:
+    """Fair ±1s."""
+    return jnp.where(random_words(seeds, np.arange(rows, dtype=np.uint32)) >> 31 == 0, 1, -1).astype(working_dtype())

@@ -20,7 +20,7 @@ class Market(NamedTuple):
     """Today's spots, given with `log_returns` by a model that works in logarithms."""
     log_returns: Float[Array, "assets paths"] | None = None
     factors: Float[Array, "factors paths"] | None = None
-    """The rest of the model's state that bears on the future, such as a variance. No contract is written on it."""
+    """The rest of the state that bears on the future, such as a variance. No amount depends on it, but a rule may."""
     weight: Float[Array, " paths"] | None = None
     """The likelihood ratio of a model that draws its paths from another law than its own. The fold applies it."""
     bridge: "Bridge | None" = None

@@ -146,7 +146,8 @@ class Paths(Hedgeable):
     def features(self, state: PathState, row: Any) -> Float[Array, "features paths"]:
         """The spots, and then any hidden factors. The spots have the right law only at the payoff's dates."""
         market = self.model.market(state.model, Interval.empty() if row is None else row[0])
-        return market.spots if market.factors is None else jnp.concatenate([market.spots, market.factors])
+        hidden = market.factors if self.model.hidden_factors else None
+        return market.spots if hidden is None else jnp.concatenate([market.spots, hidden])
 
     def hedgeable(self) -> Self:
         """The model is told that every step is seen."""
@@ -154,7 +155,7 @@ class Paths(Hedgeable):
         return replaced(self, intervals=intervals._replace(terms=self.model.terms(intervals)))
 
     @property
-    def hedge_shape(self) -> tuple[int, int]:
+    def hedge_shape(self) -> tuple[int, int] | None:
         return self.model.assets + self.model.hidden_factors, self.model.drivers
 
     def factors(self, state: PathState, row: Any) -> Float[Array, "factors paths"]:

@@ -61,7 +61,7 @@ class Pricing(Problem):
         self.payoff = payoff.bind(self.model)
         if self._monitors and not isinstance(self.model, Bridged):
             raise ArgumentError("dates", "must be given", f"{model_name(self.model)} has no path between dates")
-        default = self.model.default_steps or self._steps_to_monitor
+        default = self._default_steps
         self.stepping = Stepping(steps or default) if default else None
         self.steps_given, self.in_continuous_time, self.holds_preferred_times = steps is not None, False, False
         self.shape = self._shape
@@ -236,10 +236,10 @@ class Pricing(Problem):
         return self._monitors == 1 and self.model.assets == 1 and not self.payoff.underlying.reduces_assets
 
     @property
-    def _steps_to_monitor(self) -> int | None:
-        """None if the payoff sees exactly what it should over steps of any length."""
+    def _default_steps(self) -> int | None:
+        """None if the model is exact, and the payoff sees just what it should, over steps of any length."""
         is_exact = self._is_watched_alone and isinstance(self.model, Bridged) and self.model.has_exact_bridge
-        return None if is_exact or not self._monitors else _MONITORING_STEPS
+        return self.model.default_steps or (None if is_exact or not self._monitors else _MONITORING_STEPS)
 
     @property
     def _schedules(self) -> list[Dates]:

@@ -19,7 +19,7 @@ from jaxmc.api.greeks.differences import REACH, Differences, takes_differences
 from jaxmc.api.greeks.result import Greeks
 from jaxmc.api.greeks.sums import Derivatives, ModelNumbers, SumDerivatives
 from jaxmc.api.greeks.verdict import StepWeights, judge_greeks
-from jaxmc.api.price import priced
+from jaxmc.api.price import priced, problem_of
 from jaxmc.api.settings import Settings
 from jaxmc.core import guard
 from jaxmc.core.checks import replaced
@@ -39,7 +39,6 @@ from jaxmc.finance.models.traits import Differentiable
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.payoffs.traits import smoothing
-from jaxmc.finance.pricing import Pricing
 from jaxmc.sampling.base import Method
 from jaxmc.sampling.proposals.auto import AutoProposal
 
@@ -81,7 +80,7 @@ def greeks(
         >>> f"{risks.delta.value:.4f} {risks.sensitivities.dividend:.2f}"
         '0.0180 -1.80'
     """
-    problem = Pricing(model, payoff, steps)
+    problem = problem_of(model, payoff, steps)
     if problem.model_discontinuity:
         raise ArgumentError("model", f"has no Greeks that can be trusted: {problem.obstacle_to_derivatives}")
     settings = Settings(samples, rtol, atol, mesh, progress, throw, chunk_size)
@@ -102,7 +101,8 @@ def _differentiated(model: Model, simulation: Simulation) -> Greeks:
         if (neighbour := done.neighbour()) is not None:
             levels.append(derivatives(neighbour[1]))
             steps = StepWeights(neighbour[2], done.problem.ladder.weight, done.verdict.leftover)
-        return judge_greeks(done.result, levels, steps, widths, done.error_model, draws)
+        doubtful = None if done.doubtful is None else derivatives(done.doubtful)
+        return judge_greeks(done.result, levels, doubtful, steps, widths, done.error_model, draws)
 
     has_form = done.problem.continuous_payoff is not None
     is_continuous = has_form and done.problem.model.has_wide_shocks(done.integrand.intervals)

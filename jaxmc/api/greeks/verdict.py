@@ -25,6 +25,8 @@ _SECOND_ONE_SIDED, _THIRD_ONE_SIDED = np.array([[2, -1, 0], [3, -3, 1]])
 _UNSEEN_PATHS = 4
 # Bounds on the bias of the time steps that a derivative keeps, over its Richardson correction.
 _LEFTOVER = 0.1, 4.0
+# A bound on a bias, as a standard error.
+_ALLOWANCE = 0.5
 
 
 class StepWeights(NamedTuple):
@@ -45,16 +47,20 @@ class StepWeights(NamedTuple):
 def judge_greeks(
     price: Estimate,
     levels: list[tuple[Any, Array]],
+    doubtful: tuple[Any, Array] | None,
     steps: StepWeights | None,
     widths: BumpSizes,
     error_model: ErrorModel,
     draws: Count,
 ) -> Greeks:
-    """Each level has the first derivatives and the second."""
-    xp, (firsts, seconds) = array_library(price, levels, steps, widths, error_model, draws), zip(*levels, strict=True)
+    """Each level has the first derivatives and the second. `doubtful` has those of `Simulation.doubtful`."""
+    xp = array_library(price, levels, steps, widths, error_model, draws)
+    firsts, seconds = zip(levels[0] if doubtful is None else doubtful, *levels, strict=True)
     floor = np.finfo(price.value.dtype).eps * 2 * error_model.roundings + _UNSEEN_PATHS / draws.to_float()
 
-    def figure(*shares: Float[Array, "replicates widths ..."], scale: Any = 0.0, side: Any = 0) -> Figure:
+    def figure(
+        doubted: Array, *shares: Float[Array, "replicates widths ..."], scale: Any = 0.0, side: Any = 0
+    ) -> Figure:
         combined, step_bias = shares[0], 0.0
         if steps is not None:
             change = shares[1] - shares[0]
@@ -62,7 +68,8 @@ def judge_greeks(
             # Derivatives have no third level, and are taken to converge as well as the price does.
             step_bias = xp.clip(steps.leftover, *_LEFTOVER) * steps.weight * xp.abs(change[:, 0].sum(axis=0))
         estimates, bias = _extrapolated(combined * REPLICATES, widths.size, side)
-        bias = xp.hypot(bias, step_bias)
+        doubt = 0.0 if doubtful is None else _ALLOWANCE * (doubted - shares[0])[:, 0].sum(axis=0)
+        bias = xp.hypot(xp.hypot(bias, step_bias), doubt)
         value = estimates.mean(axis=0)
         noise = estimates.std(axis=0, ddof=1) / REPLICATES**0.5
         stderr = xp.hypot(xp.hypot(noise, bias), floor * xp.maximum(xp.abs(value), scale))

@@ -6,7 +6,7 @@ import math
 import numbers
 import statistics
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -54,6 +54,13 @@ class Figure(eqx.Module):
         return f"[{', '.join(shown)}]" if self.value.ndim else shown[0]
 
 
+class Bounds(NamedTuple):
+    """Estimates of two numbers between which the price of early exercise lies."""
+
+    lower: Figure
+    upper: Figure
+
+
 class Result(eqx.Module):
     """A result with a status."""
 
@@ -91,10 +98,13 @@ class Estimate(Result):
     Attributes:
         value: the estimate. It alone carries derivatives; to autodiff the other fields are constants.
         stderr: its standard error: sampling, rounding, and unless `steps` was given, the bias of the time steps.
+            With early exercise it is widened, so that the 95% interval is that of both bounds together.
         bias: with `bias=True`, this value less its limit for short steps, with an error of its own.
         diagnostics: effective sample size, tail index and gain.
         history: the iterations of a method that has any, or None.
         proposal: what was learned. Pass it back as `method=` to skip the pilot.
+        bounds: with early exercise, the `lower` and the `upper` bound. The value lies midway between them.
+        policy: with early exercise, the learned rule. Pass it back as the contract's `policy`.
     """
 
     value: Float[Array, ""]
@@ -107,6 +117,8 @@ class Estimate(Result):
     _status: Int32[Array, ""]
     _freedom: Float[Array, ""]
     bias: Figure | None = None
+    bounds: Bounds | None = None
+    policy: Any = None
     _fixed_steps: int | None = eqx.field(static=True, default=None)
 
     @property
@@ -128,7 +140,12 @@ class Estimate(Result):
     def interval(self, level: float = 0.95) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The confidence interval (low, high) that covers the true value with probability `level`."""
         with precision_of(self.stderr):
-            half_width = student_errors(level, self._freedom) * self.stderr
+            errors = student_errors(level, self._freedom)
+            half_width = errors * self.stderr
+            if self.bounds is not None:
+                # The gap between the bounds is no random error, and is the same at every level.
+                half_gap = (self.bounds.upper.value - self.bounds.lower.value) / 2
+                half_width = half_width + half_gap * (1 - errors / student_errors(0.95, self._freedom))
             return self.value - half_width, self.value + half_width
 
     def _step_facts(self) -> list[tuple[str, str]]:
@@ -142,6 +159,7 @@ class Estimate(Result):
         return [
             ("value", with_error(self.value, self.stderr)),
             ("95% interval", f"[{low}, {high}]"),
+            *([] if self.bounds is None else [("bounds", f"{self.bounds.lower!r} and {self.bounds.upper!r}")]),
             *self._step_facts(),
             *([] if self.bias is None else [("time-step bias", repr(self.bias))]),
             ("samples", f"{self.samples:,} in {self.value.dtype}"),

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     DIVERGED = 8
     MISSED_REGION = 9
     STEP_BIAS = 10
+    DUALITY_GAP = 11
 
     @property
     def message(self) -> str:
@@ -77,5 +78,9 @@ _MESSAGES = {
     Status.STEP_BIAS: (
         "The time steps are too long: their bias does not fall as it should, or exceeds the tolerance. Outside jit and "
         "vmap, finer grids are tried first. Look for a coefficient that jumps or is very steep, or choose `steps`."
+    ),
+    Status.DUALITY_GAP: (
+        "The bounds on early exercise lie too far apart for the tolerance, though the interval holds. Outside jit and "
+        "vmap, richer rules are tried first. Loosen the tolerance, or pass a Regression with features of your own."
     ),
 }

@@ -21,6 +21,10 @@ class Label(enum.IntEnum):
     """The few paths that measure how far the market spreads."""
     CORRECTION = 5
     """The paths that measure the bias of the steps. Each finer level forks it again."""
+    EXERCISE = 6
+    """The paths on which an exercise rule is learned."""
+    DUALITY_GAP = 7
+    """The paths of an upper bound for early exercise."""
 
     # Of the pilot's stream.
     TRIALS = MOST_STAGES

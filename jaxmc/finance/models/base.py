@@ -123,7 +123,7 @@ class Dynamics(Model, Checked):
 
     @property
     def hidden_factors(self) -> int:
-        """The rows of the market's `factors`."""
+        """The rows of the market's `factors`, if it is known that they say something that the spots do not."""
         return 0
 
     @abc.abstractmethod

@@ -116,7 +116,10 @@ class PerPathDynamics(Bridged, Differentiable):
         return self._each_path(lambda model, *path: _stepped(model, interval, *path), state, noise)
 
     def market(self, state: Any, interval: Interval) -> Market:
-        return Market(*self._each_path(lambda model, state: _observed(model, state, interval.end), state))
+        """Nothing is known of which parts of the state bear on the future, so all of them are factors."""
+        spots, discount = self._each_path(lambda model, state: _observed(model, state, interval.end), state)
+        rows = [leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(state)]
+        return Market(spots, discount, factors=jnp.concatenate(rows) if rows else None)
 
     def bridge(self, constants: None, before: Any, after: Any, interval: Interval, noise: Array) -> Bridge:
         def slopes(model: CustomModel, state: Any) -> Float[Array, "assets drivers"]:

@@ -23,7 +23,7 @@ from jaxmc.core.checks import (
     require_rank,
 )
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.numerics import least_row, mix, sum_rows
+from jaxmc.core.numerics import least_row, least_rows, mix, sum_rows
 from jaxmc.core.tracing import without_gradient
 from jaxmc.finance.models.base import Dynamics, column
 from jaxmc.finance.models.custom import model_name
@@ -77,6 +77,10 @@ class Underlying(Checked):
     @abc.abstractmethod
     def reduce(self, values: _Rows) -> Float[Array, " paths"]:
         """The number on each path. It must be continuous in the values, since a bridge takes its slope."""
+
+    def ranked(self, spots: _Rows, count: int) -> Float[Array, "ranks paths"]:
+        """The result, and then up to `count` − 1 of the performances that are next in line to become it."""
+        return self(spots)[None]
 
     def performances(self, spots: _Rows) -> _Rows:
         return spots if self.reference is None else spots / column(self.reference)
@@ -209,9 +213,15 @@ class BestOf(_Extreme):
     def reduce(self, values: _Rows) -> Float[Array, " paths"]:
         return -least_row(-values)
 
+    def ranked(self, spots: _Rows, count: int) -> Float[Array, "ranks paths"]:
+        return -least_rows(-self.performances(spots), count)
+
 
 class WorstOf(_Extreme):
     """The lowest of the spots; or with a `reference`, as in `Basket`, of the performances."""
 
     def reduce(self, values: _Rows) -> Float[Array, " paths"]:
         return least_row(values)
+
+    def ranked(self, spots: _Rows, count: int) -> Float[Array, "ranks paths"]:
+        return least_rows(self.performances(spots), count)

@@ -50,9 +50,10 @@ class Hedge(NamedTuple):
     @classmethod
     def none(cls, integrand: Integrand) -> Self | None:
         """No hedge, in the shape of one for that integrand; or None if it has too few steps or too many factors."""
-        if not isinstance(integrand, Hedgeable) or not _LEAST_STEPS <= integrand.shape[0] <= _MOST_STEPS:
+        shape = integrand.hedge_shape if isinstance(integrand, Hedgeable) else None
+        if shape is None or not _LEAST_STEPS <= integrand.shape[0] <= _MOST_STEPS:
             return None
-        (factors, innovations), dtype = integrand.hedge_shape, working_dtype()
+        (factors, innovations), dtype = shape, working_dtype()
         if (powers := _powers(factors, innovations)) is None:
             return None
         zeros: Any = np.zeros((_BLOCKS, factors), dtype), np.zeros((_BLOCKS, innovations, len(powers)), dtype)

@@ -1,0 +1,170 @@
+"""Pricing with early exercise: learn a rule, run under it for the lower bound, and add the duality gap for the upper."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxmc.api.driver import Simulation, simulate
+from jaxmc.api.multilevel import build
+from jaxmc.api.settings import Settings
+from jaxmc.core import hardware
+from jaxmc.core.checks import replaced, require_instance
+from jaxmc.core.count import Count
+from jaxmc.core.functions import in_working_precision
+from jaxmc.core.numerics import take_rows
+from jaxmc.core.results.estimate import standard_errors
+from jaxmc.core.results.reporting import admit
+from jaxmc.core.results.status import Status
+from jaxmc.core.tracing import is_traced, to_host, without_gradient
+from jaxmc.engine.jobs import Summarise
+from jaxmc.engine.random import Label, Stream, key_words
+from jaxmc.exercise.bounds import Slack, bounded, margin_for, slack_of
+from jaxmc.exercise.branching import StoppedPaths
+from jaxmc.exercise.contracts import EarlyExercise
+from jaxmc.exercise.dual import DualityGaps
+from jaxmc.exercise.effort import MOST_ENRICHMENTS, Effort
+from jaxmc.exercise.learning import learn_rules
+from jaxmc.exercise.policy import Policy, Rule
+from jaxmc.exercise.problem import ExercisePricing, shapes_today
+from jaxmc.exercise.regression import Regression
+from jaxmc.finance.models.base import Model
+from jaxmc.sampling.base import Method, Streams
+
+# The upper bound has one trunk for so many paths of the lower, within these bounds.
+_PATHS_PER_TRUNK, _FEWEST_TRUNKS, _MOST_TRUNKS = 64, 1 << 9, 1 << 12
+# The share of a tolerance that the gap may take. Enriching stops once it narrows the gap by less than the next.
+_GAP_SHARE, _PROGRESS = 0.6, 0.8
+
+
+class _Attempt(NamedTuple):
+    """A rule, a run under it, and its gap."""
+
+    problem: ExercisePricing
+    simulation: Simulation
+    slack: Slack
+
+
+def simulate_exercise(
+    model: Model, contract: EarlyExercise, steps: int | None, method: Method, key: Any, settings: Settings
+) -> Simulation:
+    """While the inputs are concrete, an American gets more dates until their bias falls as it should."""
+    require_instance("method", method, Method, "a method such as jaxmc.Auto() or jaxmc.Crude()")
+    given, refinement = Regression() if contract.policy is None else contract.policy, 0
+    while True:
+        problem = ExercisePricing(model, contract, steps, refinement)
+        simulation = _Run(problem, given, method, key, settings).finished()
+        status = simulation.verdict.status
+        if is_traced(status) or status != Status.STEP_BIAS or not problem.has_finer_dates:
+            return simulation
+        refinement += 1
+
+
+class _Run:
+    def __init__(
+        self, problem: ExercisePricing, given: Policy | Regression, method: Method, key: Any, settings: Settings
+    ) -> None:
+        self.problem, self.given, self.method, self.key, self.settings = problem, given, method, key, settings
+        fixed = problem.for_method(method.as_learner().grid_rows)
+        words, _ = admit([*fixed.checks(), *settings.checks()], key_words(key), settings.throw)
+        self.fixed: ExercisePricing = without_gradient(in_working_precision(fixed))
+        self.stream, self.today = Streams.of(to_host(words)).main, shapes_today(self.fixed)
+
+    def finished(self) -> Simulation:
+        tolerance = without_gradient(in_working_precision(self.settings.tolerance))
+        if tolerance is None:
+            problem, simulation, slack = self._attempt(0, 1)
+        elif is_traced((self.fixed, self.stream, self.method, self.given, tolerance)):
+            problem, simulation, slack = self._attempt(0, 1 - _GAP_SHARE)
+        else:
+            (problem, _, slack), share = self._enriched()
+            simulation = self._simulated(problem, share)
+
+        result, is_taken = bounded(simulation.result, slack, self.fixed, tolerance)
+        regression = self.given._regression if isinstance(self.given, Policy) else self.given
+        assert problem.rules is not None
+        simulation = simulation._replace(result=replaced(result, policy=Policy(problem.rules, regression)))
+        simulation = _with_payoff(simulation, is_taken_today=is_taken)
+        doubtful = _with_payoff(simulation, margin=margin_for(problem.rules, slack)).job
+        return simulation._replace(doubtful=doubtful)
+
+    def _enriched(self) -> tuple[_Attempt, float]:
+        """The first rule whose gap fits the tolerance, or else the best; and the share that is left for sampling."""
+        best, least = None, np.inf
+        for enrichment in range(MOST_ENRICHMENTS + 1):
+            attempt = self._attempt(enrichment, None)
+            first = attempt.simulation.result
+            tolerance: Any = self.settings.tolerance
+            allowed = max(float(tolerance.absolute), float(tolerance.relative) * abs(float(first.value)))
+            below, above = attempt.slack
+            needed = (below.value + above.value) / 2 + standard_errors(0.95) * max(below.stderr, above.stderr)
+            share = float(needed) / allowed if allowed > 0 else np.inf
+            has_progressed = share < _PROGRESS * least
+            if best is None or share < least:
+                best, least = attempt, share
+            if share <= _GAP_SHARE or not has_progressed:
+                break
+        assert best is not None
+        # Out of reach, the best on offer is to sample until the gap is the larger error.
+        return best, 0.98 * (1 - least) if least < 0.9 else least / 4 if np.isfinite(least) else 1
+
+    def _attempt(self, enrichment: int, share: float | None) -> _Attempt:
+        effort = Effort.of(self.fixed, self.today, without_gradient(self.given), enrichment)
+        problem = replaced(self.problem.with_payoff(approximator=effort.approximator), rule_cost=effort.rule_cost)
+        problem = replaced(problem, rules=self._rules(effort))
+        simulation = self._simulated(problem, share)
+        paths = self.settings.paths(simulation.problem.path_cost)
+        trunks = min(max(hardware.power_of_two(paths / _PATHS_PER_TRUNK), _FEWEST_TRUNKS), _MOST_TRUNKS) << enrichment
+        return _Attempt(problem, simulation, self._slack(simulation, effort.rounds, trunks))
+
+    def _rules(self, effort: Effort) -> Rule:
+        if isinstance(self.given, Policy):
+            return without_gradient(in_working_precision(self.given._rules))
+        paths = build(self.fixed.with_payoff(approximator=effort.approximator), 0)
+        return to_host(learn_rules(paths, self.fixed.strides, self.stream.fork(Label.EXERCISE), effort.sizes))
+
+    def _simulated(self, problem: ExercisePricing, share: float | None) -> Simulation:
+        """The run under a rule, to that share of any tolerance. With None, it ends at its first look."""
+        settings = self.settings
+        if settings.tolerance is not None:
+            relative, absolute = settings.tolerance
+            parts = (0 * relative, np.float32(1e30)) if share is None else (share * relative, share * absolute)
+            settings = replaced(
+                settings, rtol=parts[0], atol=parts[1], progress=settings.progress and share is not None
+            )
+        return simulate(problem, self.method, self.key, settings)
+
+    def _slack(self, simulation: Simulation, rounds: int, trunks: int) -> Slack:
+        """The gap on level 0; and for an American, that of the next coarser dates, which enter the extrapolation."""
+        problem, paths = without_gradient(simulation.problem), simulation.job.integrand
+        assert isinstance(paths, StoppedPaths)
+        rules, strides = problem.rules, problem.strides[:2]
+        sampler = DualityGaps(simulation.job.sampler, rules.is_rare[0] > 0, np.int32(rounds))  # pyright: ignore[reportArgumentType]
+        stream: Stream = self.stream.fork(Label.DUALITY_GAP)
+
+        def job(case: tuple[Rule, Array]) -> Summarise:
+            return Summarise(_under(paths, *case), sampler, stream, hardware.MIN_CHUNK)
+
+        own = [take_rows(rules, min(level, len(rules.times) - 1)) for level in range(len(strides))]
+        cases = [(case, Count.of(trunks)) for case in zip(own, strides, strict=True)]
+        summaries = simulation.runner.quietly().run_each(job, cases)
+        return slack_of(summaries, problem.ladder, simulation.result.value)
+
+
+@jax.jit
+def _under(paths: StoppedPaths, rule: Rule, stride: Array) -> StoppedPaths:
+    rows = rule.rows_for(jnp.pad(paths.intervals.end, (1, 0)))
+    paths = replaced(paths, payoff=replaced(paths.payoff, rule=rule), calendar=paths.calendar._replace(row=rows))
+    return paths.thinned(stride)
+
+
+def _with_payoff(simulation: Simulation, **fields: Any) -> Simulation:
+    """With those numbers of the stopped payoff changed, for the passes that differentiate it."""
+
+    def changed(holder: Any) -> Any:
+        return replaced(holder, payoff=replaced(holder.payoff, **fields))
+
+    job = replaced(simulation.job, integrand=changed(simulation.job.integrand))
+    return simulation._replace(problem=changed(simulation.problem), integrand=changed(simulation.integrand), job=job)

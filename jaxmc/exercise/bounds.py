@@ -1,0 +1,90 @@
+"""From the value under a rule and its duality gap, to two bounds and one error bar that covers them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.core.checks import replaced
+from jaxmc.core.ladder import Ladder
+from jaxmc.core.numerics import safe_ratio
+from jaxmc.core.results.estimate import Bounds, Estimate, Figure, student_errors
+from jaxmc.core.results.status import Status
+from jaxmc.engine.summary import Summary
+from jaxmc.engine.verdict.accuracy import FIXED_ROUNDINGS
+from jaxmc.engine.verdict.tolerance import Tolerance
+from jaxmc.exercise.policy import Rule
+from jaxmc.exercise.problem import ExercisePricing
+
+# The rule may be wrong where no trunk went. So a gap's error is at least that of one more, which loses this share of
+# the price.
+_UNSEEN_LOSS = 0.02
+# Once today's reward exceeds the value of holding on by so many of its standard errors, that error is gone.
+_DECISIVE = 4
+
+
+class Slack(NamedTuple):
+    """How far the price may lie on each side of the estimate under the rule."""
+
+    below: Figure
+    above: Figure
+
+
+@jax.jit
+def slack_of(gaps: Sequence[Summary], ladder: Ladder | None, value: Array) -> Slack:
+    """An American's estimate is (1 + w) × fine − w × coarse, so the coarse rule's loss makes it too high."""
+
+    def figure(gap: Summary, factor: float) -> Figure:
+        count = gap.draws.to_float()
+        stderr = jnp.hypot(jnp.sqrt(gap.moments.variance / count) * gap.scale, _UNSEEN_LOSS * value / count)
+        return Figure(factor * gap.moments.mean * gap.scale, factor * stderr)
+
+    weight = 0 if ladder is None or len(gaps) == 1 else ladder.weight
+    return Slack(figure(gaps[-1], weight), figure(gaps[0], 1 + weight))
+
+
+@jax.jit
+def bounded(
+    held: Estimate, slack: Slack, problem: ExercisePricing, tolerance: Tolerance | None
+) -> tuple[Estimate, Float[Array, ""]]:
+    """From the estimate under the rule if the option is held today. Also 1 if a Bermudan is better taken today."""
+    option, dates, today = problem.payoff.payoff, problem.payoff.dates, problem.today()
+    is_open = dates is None or (dates.values(option.maturity) == 0).any()
+    reward = jnp.where(is_open, today.reward(option)[0], 0)
+    rounding = FIXED_ROUNDINGS * np.finfo(reward.dtype).eps * jnp.where(reward > 0, reward + jnp.abs(option.strike), 0)
+
+    def bound(side: int, part: Figure) -> Figure:
+        value, stderr = held.value + side * part.value, jnp.hypot(held.stderr, part.stderr)
+        lead = jnp.where(reward > 0, jnp.maximum(reward - value, 0), 0)
+        return Figure(jnp.maximum(value, reward), jnp.maximum(stderr - lead / _DECISIVE, rounding))
+
+    lower, upper = bound(-1, slack.below), bound(1, slack.above)
+    value, half_gap = (lower.value + upper.value) / 2, (upper.value - lower.value) / 2
+    errors = student_errors(0.95, held._freedom)
+    stderr = half_gap / errors + jnp.maximum(lower.stderr, upper.stderr)
+
+    status = jnp.where(held.ok & ~jnp.isfinite(value), int(Status.NON_FINITE), held._status)
+    if tolerance is not None:
+        # The run was given only a share of the tolerance, so it is the whole that is judged.
+        allowed = jnp.maximum(tolerance.absolute, tolerance.relative * value)
+        is_short = (status == int(Status.TOLERANCE_NOT_MET)) | (status == int(Status.PRECISION_LIMIT))
+        is_gap = errors * (stderr - held.stderr) > jnp.where(is_short, allowed, 0)
+        missed = jnp.where(is_gap, int(Status.DUALITY_GAP), status)
+        judged = jnp.where(errors * stderr <= allowed, int(Status.OK), missed)
+        status = jnp.where(is_short | (status == int(Status.OK)), judged, status)
+    result = replaced(held, value=value, stderr=stderr, bounds=Bounds(lower, upper), _status=status.astype(np.int32))
+    # Near its boundary an American is worth the reward either way, and the value of holding on has the right gamma.
+    return result, ((dates is not None) & (reward > held.value + slack.above.value / 2)).astype(reward.dtype)
+
+
+@jax.jit
+def margin_for(rules: Rule, slack: Slack) -> Float[Array, ""]:
+    """An error in the value of holding on that would cost about the whole gap.
+
+    The overshoots have a density of about early_chance / (2 × overshoot) near 0, and an error e costs that × e² / 2.
+    """
+    overshoot = rules.overshoot[0]
+    return jnp.minimum(2 * jnp.sqrt(safe_ratio(slack.above.value * overshoot, rules.early_chance[0])), overshoot)

@@ -1,0 +1,121 @@
+"""Paths with side branches, which leave the trunk at each exercise date and end at the next.
+
+The mean of a function over the branches estimates its expectation given the trunk, under any model. That makes a
+regression's targets, a hedge and the dual bound. Each array holds the trunks' paths, and then those of each branch.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.core import hardware
+from jaxmc.core.checks import replaced
+from jaxmc.core.integrand import ErrorHints, Integrand
+from jaxmc.core.numerics import sum_rows
+from jaxmc.exercise.situation import Situation
+from jaxmc.exercise.stopping import Opportunity, Stopped
+from jaxmc.finance.models.base import Interval
+from jaxmc.finance.paths import Paths, PathState
+
+
+class StoppedPaths(Paths):
+    payoff: Stopped
+
+    def recast(self, dtype: Any = None) -> Any:
+        return Hedged(self)
+
+    @property
+    def recast_converges(self) -> bool:
+        return True
+
+    @property
+    def hedge_shape(self) -> None:
+        """The rule's own values make a better hedge than any that is learned afresh."""
+
+    def today(self, paths: int) -> Situation:
+        empty = Interval.empty()
+        return Situation.of(self.model.market(self.model.start(paths), empty), empty.end)
+
+    def thinned(self, stride: Any) -> Self:
+        """With exercise only on every so many points of the grid."""
+        is_kept = jnp.arange(len(self.calendar.is_date), dtype=np.int32) % stride == 0
+        return replaced(self, calendar=self.calendar._replace(is_date=self.calendar.is_date & is_kept))
+
+    def branched_step(
+        self, state: Any, row: tuple[Interval, Opportunity], noise: Float[Array, "drivers copies paths"]
+    ) -> tuple[Any, Situation]:
+        """The model's state for the next step, and the situation at the end of this one."""
+        (interval, today), (drivers, copies, size) = row, noise.shape
+        after = hardware.stored(self.model.step(self.constants, state, interval, noise.reshape(drivers, -1)))
+
+        def rejoined(leaf: Array) -> Array:
+            split = leaf.reshape(*leaf.shape[:-1], copies, size)
+            return jnp.where(today.is_date, split[..., :1, :], split).reshape(leaf.shape)
+
+        return jax.tree.map(rejoined, after), Situation.of(self.model.market(after, interval), interval.end)
+
+
+class Hedged(Integrand):
+    """The stopped amount less a martingale, which moves on each date by half of V(trunk) − V(its mirror image).
+
+    V is the rule's value of the option. The two have the same law, so the mean stays however poor V is.
+    """
+
+    paths: StoppedPaths
+
+    def __init__(self, paths: StoppedPaths) -> None:
+        self.paths = paths
+
+    @property
+    def hints(self) -> ErrorHints:
+        return self.paths.hints
+
+    @property
+    def drivers(self) -> int:
+        return self.paths.drivers
+
+    @property
+    def durations(self) -> Float[Array, " steps"]:
+        return self.paths.durations
+
+    @property
+    def schedule(self) -> Any:
+        return self.paths.schedule
+
+    @property
+    def periods(self) -> int:
+        return self.paths.periods
+
+    @property
+    def ends_period(self) -> Bool[Array, " steps"]:
+        return self.paths.ends_period
+
+    def start(self, paths: int) -> tuple[Any, Array, Array]:
+        return self.paths.model.start(2 * paths), *self.paths.start(paths).memory
+
+    def step(self, state: tuple[Any, Array, Array], row: Any, noise: Array) -> tuple[Any, Array, Array]:
+        (model, held, total), payoff, size = state, self.paths.payoff, noise.shape[1]
+        model, situation = self.paths.branched_step(model, row, jnp.stack([noise, -noise], axis=1))
+
+        def on_date() -> tuple[Array, Array]:
+            assert payoff.rule is not None
+            choice = payoff.choice(row[1], situation)
+            choice = choice._replace(continuation=hardware.stored(choice.continuation))
+            own, mirrored = jnp.split(choice.value * situation.deflator, 2)
+            stops = choice.exercises[:size]
+            # The value of a rare event is far smaller than the errors of V.
+            gain = jnp.where(payoff.rule.is_rare > 0, 0, (own - mirrored) / 2)
+            return jnp.where(stops, 0, held), total + held * (jnp.where(stops, own, 0) - gain)
+
+        return model, *lax.cond(row[1].is_date, on_date, lambda: (held, total))
+
+    def finish(self, state: tuple[Any, Array, Array]) -> Float[Array, " paths"]:
+        model, held, total = state
+        market = self.paths.final_market(PathState(jax.tree.map(lambda x: x[..., : len(held)], model), None, None))
+        # With a maturity of 0 there was no date.
+        amount = total + held * self.paths.payoff.payoff.settle(None, market, None)
+        return jnp.where(jnp.isnan(sum_rows(market.spots)), jnp.nan, amount)

@@ -1,0 +1,156 @@
+"""Learning a rule backwards from the maturity, on paths of its own.
+
+Longstaff and Schwartz, "Valuing American options by simulation: a simple least-squares approach", regress the cash
+flow that a path goes on to get. Here the later fits are its control variate:
+
+    target = the mean over antithetic branches of the next date's fitted value
+             + the next date's residual, if the path holds on there
+
+That leaves a small part of the noise, so a few thousand paths are enough.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmc.core import hardware
+from jaxmc.core.count import Count
+from jaxmc.core.numerics import safe_ratio, sum_rows, take_rows, working_dtype
+from jaxmc.engine.random import Stream
+from jaxmc.exercise.approximator import Fit, Sample
+from jaxmc.exercise.branching import StoppedPaths
+from jaxmc.exercise.policy import Rule
+from jaxmc.exercise.situation import Choice, Situation
+from jaxmc.finance.payoffs.european import European
+
+# Each trunk is pushed in a random direction, by so many standard deviations of its whole life, and mostly early on.
+# Then the rule holds from other spots too, as Greeks need. The push doubles until enough paths end in the money.
+_DISPERSION, _MOST_DISPERSION, _IN_THE_MONEY = 0.5, 8.0, 0.03
+_BOUNDARY_PATHS, _BISECTIONS = 1 << 12, 16
+
+
+class Sizes(NamedTuple):
+    """Of a regression: its dates, its trunks, and the pairs of branches that leave each of them."""
+
+    dates: int
+    paths: int
+    pairs: int
+
+
+class _Ahead(NamedTuple):
+    """What the later dates pass back."""
+
+    fit: Fit
+    targets: Float[Array, " paths"]
+    """In today's money."""
+    overshoots: Float[Array, " paths"]
+
+
+@functools.partial(hardware.tuned_jit, static_argnums=(3,))
+def learn_rules(paths: StoppedPaths, strides: Int[Array, " grids"], stream: Stream, sizes: Sizes) -> Rule:
+    """A rule for each of the `thinned` forms of the paths, stacked."""
+    return lax.map(lambda stride: _learned(paths.thinned(stride), stream, sizes), strides)
+
+
+def _learned(paths: StoppedPaths, stream: Stream, sizes: Sizes) -> Rule:
+    option, approximator, size = paths.payoff.payoff, paths.payoff.approximator, sizes.paths
+    assert approximator is not None
+    dispersion, record = _dispersed(paths, stream, sizes)
+
+    def before(
+        situation: Situation, fit: Fit, targets: Array, overshoots: Array, fitted: Array
+    ) -> tuple[_Ahead, Choice]:
+        is_last = situation.time == record.time[-1]
+        choice = Choice.of(situation.reward(option), fitted, is_last)
+        values = hardware.stored(choice.value * situation.deflator).reshape(-1, size)
+        stops = choice.exercises[:size] & ~is_last
+        residuals = jnp.where(stops | is_last, 0, targets - values[0])
+        targets = sum_rows(values[1:]) / (len(values) - 1) + approximator.persistence * residuals
+        return _Ahead(fit, targets, jnp.where(stops, (choice.reward - choice.continuation)[:size], overshoots)), choice
+
+    def regress(ahead: _Ahead, situation: Situation) -> tuple[_Ahead, Any]:
+        trunks = situation.first(size)
+        fit = approximator.fit(option, Sample(trunks, safe_ratio(ahead.targets, trunks.deflator)), ahead.fit)
+        fitted = hardware.stored(approximator.value(fit, option, situation))
+        ahead, choice = before(situation, fit, ahead.targets, ahead.overshoots, fitted)
+        return ahead, (
+            fit,
+            *_boundary(option, trunks.first(_BOUNDARY_PATHS), choice.exercises[: min(size, _BOUNDARY_PATHS)]),
+        )
+
+    def earlier(ahead: _Ahead, situation: Situation) -> tuple[_Ahead, Any]:
+        at_maturity = blank, option.strike, jnp.zeros_like(option.strike)
+        return lax.cond(
+            situation.time < record.time[-1], lambda: regress(ahead, situation), lambda: (ahead, at_maturity)
+        )
+
+    final, zeros = take_rows(record, -1), jnp.zeros(size, working_dtype())
+    blank = approximator.blank(option, final.first(size))
+    ahead, _ = before(final, blank, zeros, zeros, jnp.zeros_like(final.deflator))
+    ahead, (fits, boundary, blur) = lax.scan(earlier, ahead, record, reverse=True)
+    early_chance = (ahead.overshoots > 0).mean(dtype=zeros.dtype)
+    overshoot, is_rare = safe_ratio(ahead.overshoots.mean(), early_chance), dispersion > _DISPERSION
+    return Rule(record.time, fits, boundary, blur, overshoot, early_chance, is_rare.astype(zeros.dtype))
+
+
+def _dispersed(paths: StoppedPaths, stream: Stream, sizes: Sizes) -> tuple[Array, Situation]:
+    """The least dispersion that brings enough trunks into the money, and the record of those paths."""
+
+    def is_too_narrow(carry: tuple[Array, Situation]) -> Array:
+        dispersion, final = carry[0], take_rows(carry[1], -1).first(sizes.paths)
+        is_rare = (final.reward(paths.payoff.payoff) > 0).mean(dtype=dispersion.dtype) < _IN_THE_MONEY
+        return (dispersion < _DISPERSION) | (is_rare & (dispersion < _MOST_DISPERSION))
+
+    def widened(carry: tuple[Array, Situation]) -> tuple[Array, Situation]:
+        return 2 * carry[0], _recorded(paths, stream, sizes, 2 * carry[0], carry[1])
+
+    today = paths.today((1 + 2 * sizes.pairs) * sizes.paths)._replace(time=paths.intervals.end[-1])
+    blank = jax.tree.map(lambda x: lax.broadcast(x, (sizes.dates,)), today)
+    return lax.while_loop(is_too_narrow, widened, (jnp.asarray(_DISPERSION / 2, working_dtype()), blank))
+
+
+def _recorded(paths: StoppedPaths, stream: Stream, sizes: Sizes, dispersion: Array, record: Situation) -> Situation:
+    """`record` with a row for each date, and the maturity in its last. Any rows between keep the maturity's time."""
+    (intervals, calendar), drivers, dtype = paths.schedule, paths.drivers, working_dtype()
+    maturity, copies = intervals.end[-1], 1 + 2 * sizes.pairs
+    reach = jnp.diff(jnp.sqrt(jnp.sqrt(safe_ratio(jnp.pad(intervals.end, (1, 0)), maturity))))
+    pushes = safe_ratio(dispersion * reach * jnp.sqrt(maturity), intervals.sqrt_dt)
+    slots = jnp.where(calendar.is_last, sizes.dates - 1, jnp.cumsum(calendar.is_date, dtype=np.int32) - 1)
+    headings, today = stream.normals(Count.of(0), drivers, sizes.paths).astype(dtype), paths.today(1)
+
+    def advance(carry: tuple[Any, Situation], step: Any) -> tuple[Any, None]:
+        (state, record), (row, skip, push, slot) = carry, step
+        own = stream.normals(Count.of(0), drivers * sizes.pairs, sizes.paths, skip=skip).astype(dtype)
+        own = own.reshape(drivers, sizes.pairs, -1)
+        noise = jnp.concatenate([(own[:, 0] + push * headings)[:, None], own, -own], axis=1)
+        state, situation = paths.branched_step(state, row, noise)
+        # A pushed path may leave a model's domain, and one NaN would spoil the whole fit.
+        situation = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), new, old), situation, today)
+        slot = jnp.where(row[1].is_date, slot, sizes.dates - 1)
+        written = jax.tree.map(lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, slot, 0), record, situation)
+        return (state, written), None
+
+    skips = (drivers * sizes.pairs * np.arange(1, len(pushes) + 1)).astype(np.uint32)
+    steps = paths.schedule, skips, pushes, slots
+    return lax.scan(advance, (paths.model.start(copies * sizes.paths), record), steps)[0][1]
+
+
+def _boundary(option: European, situation: Situation, exercises: Bool[Array, " paths"]) -> tuple[Array, Array]:
+    """The level beyond which lie as many paths as exercise, and its blur: see `Rule`."""
+    side = 1 if option.kind == "call" else -1
+    levels, count = side * option.underlying(situation.spots), exercises.sum()
+
+    def halved(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        is_low = (levels > middle).sum() > count
+        return jnp.where(is_low, middle, ends[0]), jnp.where(is_low, ends[1], middle)
+
+    level = lax.fori_loop(0, _BISECTIONS, halved, (levels.min(), levels.max()))[1]
+    are_wrong = ((levels > level) != exercises).astype(level.dtype)
+    blur = jnp.sqrt(safe_ratio((are_wrong * (levels - level) ** 2).sum(), are_wrong.sum()))
+    return jnp.where((count > 0) & (count < len(levels)), side * level, jnp.nan), blur

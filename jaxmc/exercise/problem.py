@@ -1,0 +1,108 @@
+"""The problem of pricing under an exercise rule: its grids, and the rule on each."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.core.checks import known, replaced, unchecked
+from jaxmc.core.integrand import MAX_DIM
+from jaxmc.core.ladder import Ladder
+from jaxmc.core.numerics import take_rows
+from jaxmc.exercise.branching import StoppedPaths
+from jaxmc.exercise.contracts import EarlyExercise
+from jaxmc.exercise.policy import Rule
+from jaxmc.exercise.situation import Situation
+from jaxmc.exercise.stopping import Stopped
+from jaxmc.finance.grid import Grid
+from jaxmc.finance.models.base import Interval, Model
+from jaxmc.finance.models.traits import refinable
+from jaxmc.finance.pricing import Pricing
+from jaxmc.finance.stepping import Stepping, enough
+
+# An American's finest grid has at least so many dates in all, and in a year. Each coarser one keeps every fourth.
+_LEAST_DATES, _DATES_A_YEAR, _MOST_DATES, _RATIO = 64, 32, 1 << 10, 4
+_PARTS = _RATIO**2
+
+
+class ExercisePricing(Pricing):
+    """A Bermudan has one rule, on every grid. An American may be exercised on any point, so each grid has its own.
+
+    Attributes:
+        rules: stacked, from level 0 down; or None until they are learned.
+        american_dates: on level 0, or None for a Bermudan.
+        rule_cost: the work of one choice on one path, in normals.
+    """
+
+    payoff: Stopped
+    rules: Rule | None
+    american_dates: int | None = eqx.field(static=True)
+    rule_cost: float = eqx.field(static=True)
+
+    def __init__(self, model: Model, contract: EarlyExercise, steps: int | None, refinement: int = 0) -> None:
+        self.rules, self.rule_cost, self.american_dates = None, 0.0, None
+        if contract.dates is None:
+            maturity = contract.payoff.maturity
+            usual = enough(_LEAST_DATES, _DATES_A_YEAR * maturity if np.ndim(maturity) == 0 else 0)
+            self.american_dates = min(usual * _RATIO**refinement, _MOST_DATES)
+        super().__init__(model, Stopped(contract.payoff, contract.dates), steps)
+
+    @property
+    def has_finer_dates(self) -> bool:
+        """Whether another `refinement` would give an American more of them."""
+        is_free = self.american_dates is not None and not self.steps_given
+        return is_free and self.shape[0] < _MOST_DATES and _RATIO * self.shape[0] * self.shape[1] <= MAX_DIM
+
+    @property
+    def dates(self) -> int:
+        """At most how many there are after today."""
+        dates = self.payoff.dates
+        return self.shape[0] if dates is None else len(dates) + (dates.count is None)
+
+    @property
+    def strides(self) -> np.ndarray:
+        """For each rule, how many points of level 0 lie from one of its dates to the next."""
+        has_coarser = self.american_dates is not None and self.ladder is not None
+        return _RATIO ** np.arange(3 if has_coarser else 1, dtype=np.int32)
+
+    @property
+    def path_cost(self) -> int:
+        return super().path_cost + round(self.dates * self.rule_cost)
+
+    def today(self) -> Situation:
+        """On one path."""
+        return Situation.of(self.model.market(self.model.start(1), Interval.empty()), Interval.empty().end)
+
+    def with_payoff(self, **fields: Any) -> Self:
+        return replaced(self, payoff=replaced(self.payoff, **fields))
+
+    def integrand(self, level: int = 0) -> StoppedPaths:
+        return self.on(self.grid(level), level)
+
+    def on(self, grid: Grid, level: int = 0) -> StoppedPaths:
+        rule = None if self.rules is None else take_rows(self.rules, min(max(-level, 0), len(self.rules.times) - 1))
+        paths = Pricing.on(self.with_payoff(rule=rule), grid)
+        if self.american_dates is not None:
+            paths = paths.hedgeable()
+            intervals = paths.intervals._replace(is_date=jnp.ones_like(paths.intervals.is_date))
+            paths = replaced(paths, intervals=intervals, dates=len(intervals.dt))
+        return unchecked(StoppedPaths, **vars(paths) | {"jump_waves": None})
+
+    @property
+    def _default_steps(self) -> int | None:
+        return self.american_dates or super()._default_steps
+
+    def for_method(self, rows: int | None) -> Self:
+        problem = super().for_method(rows)
+        if self.american_dates is None or self.steps_given:
+            return problem
+        # The bias of the dates is of first order, and a scheme's own can be no worse.
+        ladder = Ladder(_RATIO, 1, top=0, is_smooth=self.model_discontinuity is None, can_rise=False)
+        maturity = known(self.payoff.maturity)
+        needed = 0 if maturity is None else refinable(problem.model).steps_needed(maturity)
+        return problem._stepped(Stepping(enough(self.american_dates, needed) // _PARTS, _PARTS, ladder))
+
+
+shapes_today = jax.jit(ExercisePricing.today).eval_shape

@@ -9,6 +9,7 @@ from jaxmc.api.disk_cache import enable_disk_cache
 from jaxmc.api.expectation import expectation
 from jaxmc.api.greeks.entry import greeks
 from jaxmc.api.greeks.result import Greeks
+from jaxmc.api.policy_storage import load_policy, save_policy
 from jaxmc.api.price import as_function, price
 from jaxmc.api.storage import load_proposal, save_proposal
 from jaxmc.api.variance_gradient import GradientCheck, check_gradients, variance_gradient
@@ -126,11 +127,13 @@ __all__ = [
     "enable_disk_cache",
     "expectation",
     "greeks",
+    "load_policy",
     "load_proposal",
     "pmc",
     "price",
     "price_book",
     "random_truncation",
+    "save_policy",
     "save_proposal",
     "variance_gradient",
     "window_average",

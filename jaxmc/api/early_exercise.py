@@ -1,4 +1,4 @@
-"""Pricing with early exercise: learn a rule, run under it for the lower bound, and add the duality gap for the upper."""
+"""Early exercise: learn a rule, run under it for the lower bound, and add the duality gap for the upper."""
 
 from typing import Any, NamedTuple
 

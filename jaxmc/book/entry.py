@@ -14,8 +14,9 @@ from jaxmc.book import report
 from jaxmc.book.cluster import Cluster
 from jaxmc.book.journal import Journal
 from jaxmc.book.options import Options
+from jaxmc.book.outcomes import decoded, encoded
 from jaxmc.book.output import Output
-from jaxmc.book.reading.trades import read_book
+from jaxmc.book.reading.trades import Trade, read_book
 from jaxmc.book.rows import Rows
 from jaxmc.book.run import BookRun
 from jaxmc.core.checks import as_flag, refuse
@@ -85,13 +86,21 @@ def price_book(
     run = BookRun(read.trades, options, cluster)
     journal = target and Journal(target.journal, digests, settings, resume)
     with _kept_for_resuming(journal), cluster.as_default():
-        run.accept(cluster.broadcast(b"\n".join(journal.recovered if journal else [])).splitlines())
+        run.accept(cluster.broadcast(b"\n".join(_recovered(journal, read.trades) if journal else [])).splitlines())
         run.finish(journal.append if journal else lambda record: None, progress)
         rows = [report.row_of(*pair, options.greeks) for pair in zip(run.trades, run.outcomes, strict=True)]
         if target:
             target.write(report.columns(options.greeks), rows)
     cluster.gathered(b"")  # No process reports success before the output exists.
     return Rows(rows)
+
+
+def _recovered(journal: Journal, trades: list[Trade]) -> list[bytes]:
+    """A release that ignored the column `exercise` priced such trades as Europeans, so they are priced again."""
+    if not journal.has_earlier_digest:
+        return journal.recovered
+    batches = map(decoded, journal.recovered)
+    return [encoded([own for own in batch if "exercise" not in trades[own.trade].terms]) for batch in batches]
 
 
 @contextlib.contextmanager

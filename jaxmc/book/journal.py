@@ -20,10 +20,11 @@ class Journal:
     """Opening one locks it. `recovered` holds the records of the run that is resumed.
 
     `book` is the book's digest, and then any others by which an earlier run may have known it.
+    `has_earlier_digest` says that the journal has one of those.
     """
 
     def __init__(self, path: Path, book: Sequence[str], settings: dict[str, Any], resume: bool) -> None:
-        self.path, self.recovered, self._book = path, [], book
+        self.path, self.recovered, self._book, self.has_earlier_digest = path, [], book, False
         self._header = {"format": _FORMAT, "version": _VERSION, "book": book[0], "settings": settings}
         self._file = _locked(path)
         try:
@@ -77,6 +78,7 @@ class Journal:
         elif header.get("book") not in self._book:
             cause = "belongs to another book, or this one has changed"
         else:
+            self.has_earlier_digest = header["book"] != self._book[0]
             return
         raise ValueError(f"Cannot resume: the journal {self.path} {cause}. To start afresh, leave out --resume")
 

@@ -128,9 +128,9 @@ def _priced(
     numbers, key = inputs
     options = attempt._asdict() | {"key": key, "steps": structure.steps, "throw": False, "chunk_size": chunk_size}
     if not with_greeks:
-        return replaced(price(*structure.contract(numbers), **options), history=None, proposal=None), []
+        return replaced(price(*structure.contract(numbers), **options), history=None, proposal=None, policy=None), []
     risks = greeks(*structure.contract(numbers), **options)
-    estimate = replaced(risks.price, history=None, proposal=None, _status=risks._status)
+    estimate = replaced(risks.price, history=None, proposal=None, policy=None, _status=risks._status)
     return estimate, [getattr(risks, name) for name in GREEKS]
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmc.api.price import problem_of
 from jaxmc.book.reading.columns import SCHEDULES, WORDS, column_named
 from jaxmc.book.reading.contracts import Terms, contract
 from jaxmc.book.reading.limits import MAX_NORMALS
@@ -17,10 +18,10 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import enforce, unchecked
 from jaxmc.core.errors import ArgumentError, worded
 from jaxmc.core.numerics import working_dtype
+from jaxmc.exercise.contracts import EarlyExercise
 from jaxmc.finance.grid import Dates
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.payoffs.base import Payoff
-from jaxmc.finance.pricing import Pricing
 
 _LEAST_PADDED, _LONG_SCHEDULE = 16, 256
 
@@ -41,7 +42,8 @@ class Structure(NamedTuple):
                 shapes.append((name, (padded_size(value if isinstance(value, int) else len(value)),)))
             elif name == "past":
                 shapes.append((name, (1,)))
-            elif name == "steps" or (name in WORDS and name not in CHOICES):
+            # A rule for a call shares no work with one for a put.
+            elif name == "steps" or (name in WORDS and (name not in CHOICES or "exercise" in terms)):
                 fixed.append((name, value))
             else:
                 shapes.append((name, np.shape(value) if isinstance(value, tuple) else ()))
@@ -73,13 +75,15 @@ class Structure(NamedTuple):
     def contract(self, numbers: dict[str, Any]) -> tuple[Model, Payoff]:
         choices = {name: numbers[name] for name in CHOICES if name in numbers}
         model, payoff = contract(dict(self.fixed) | numbers | {name: WORDS[name][0] for name in choices})
-        return model, unchecked(Variants, payoff=payoff, choices=choices)
+        return model, payoff if isinstance(payoff, EarlyExercise) else unchecked(
+            Variants, payoff=payoff, choices=choices
+        )
 
     def dimension(self, trade: Trade) -> int:
         """The normals in a path. If the trade is invalid, raises `ValueError` with its line and column."""
         numbers = jax.tree.map(as_working_type, self.numbers(trade.terms))
         try:
-            problem = Pricing(*self.contract(numbers), self.steps)
+            problem = problem_of(*self.contract(numbers), self.steps)
             enforce(problem.for_method(None).checks())
         except ArgumentError as error:
             column = column_named(error.argument) or "payoff"

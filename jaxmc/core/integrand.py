@@ -31,6 +31,7 @@ class ErrorHints(eqx.Module):
         is_deterministic: the noise has no effect, so a sample of zeros proves the value 0.
         has_infinite_variance: no error bar can hold.
         scheme_bias: the relative bias of the time steps, where comparing grids would not show it.
+        may_be_hedged: a hedge may leave most draws all but equal, so that modest ones stand out.
     """
 
     may_jump: bool = eqx.field(static=True)
@@ -38,6 +39,7 @@ class ErrorHints(eqx.Module):
     is_deterministic: Any = np.False_
     has_infinite_variance: Any = np.False_
     scheme_bias: Any = 0.0
+    may_be_hedged: bool = eqx.field(static=True, default=False)
 
 
 class Estimand(eqx.Module):
@@ -130,6 +132,11 @@ class Integrand(Estimand):
     @property
     def recast_converges(self) -> bool:
         """Whether each path of `recast` nears a limit as the steps shrink, so that two grids can be compared by it."""
+        return False
+
+    @property
+    def recast_is_sure(self) -> bool:
+        """Whether `recast` is known to repay its cost, so that a method may take it without a trial."""
         return False
 
     def hedgeable(self) -> "Hedgeable | None":

@@ -62,6 +62,10 @@ class Levels(Integrand):
         grids = tuple(grid.recast(dtype) if grid.recast_converges else None for grid in self.grids)
         return None if grids[0] is None else replaced(self, grids=grids)
 
+    @property
+    def recast_is_sure(self) -> bool:
+        return self.grids[0].recast_is_sure
+
     def start(self, paths: int) -> list[Any]:
         finest, *coarser = self.grids
         return [finest.start(2 * paths if self.mirrored else paths), *(grid.start(paths) for grid in coarser)]

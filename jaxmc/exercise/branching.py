@@ -33,6 +33,10 @@ class StoppedPaths(Paths):
         return True
 
     @property
+    def recast_is_sure(self) -> bool:
+        return True
+
+    @property
     def hedge_shape(self) -> None:
         """The rule's own values make a better hedge than any that is learned afresh."""
 

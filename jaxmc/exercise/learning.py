@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
-from jaxmc.core.numerics import safe_ratio, sum_rows, take_rows, working_dtype
+from jaxmc.core.numerics import matmul, mix, safe_ratio, sum_rows, take_rows, working_dtype
 from jaxmc.engine.random import Stream
 from jaxmc.exercise.approximator import Fit, Sample
 from jaxmc.exercise.branching import StoppedPaths
@@ -29,8 +29,10 @@ from jaxmc.exercise.situation import Choice, Situation
 from jaxmc.finance.payoffs.european import European
 
 # Each trunk is pushed in a random direction, by so many standard deviations of its whole life, and mostly early on.
-# Then the rule holds from other spots too, as Greeks need. The push doubles until enough paths end in the money.
-_DISPERSION, _MOST_DISPERSION, _IN_THE_MONEY = 0.5, 8.0, 0.03
+# Then the rule holds from other spots too, as Greeks need.
+_DISPERSION, _MOST_DISPERSION = 0.5, 8.0
+# If fewer than the first share end in the money, the pushes turn towards it, and double until the second share do.
+_RARE, _ENOUGH = 0.03, 0.15
 _BOUNDARY_PATHS, _BISECTIONS = 1 << 12, 16
 
 
@@ -101,27 +103,44 @@ def _learned(paths: StoppedPaths, stream: Stream, sizes: Sizes) -> Rule:
 def _dispersed(paths: StoppedPaths, stream: Stream, sizes: Sizes) -> tuple[Array, Situation]:
     """The least dispersion that brings enough trunks into the money, and the record of those paths."""
 
-    def is_too_narrow(carry: tuple[Array, Situation]) -> Array:
+    option, dtype = paths.payoff.payoff, working_dtype()
+    headings = stream.normals(Count.of(0), paths.drivers, sizes.paths).astype(dtype)
+
+    def is_too_narrow(carry: tuple[Array, Situation, Array]) -> Array:
         dispersion, final = carry[0], take_rows(carry[1], -1).first(sizes.paths)
-        is_rare = (final.reward(paths.payoff.payoff) > 0).mean(dtype=dispersion.dtype) < _IN_THE_MONEY
+        is_rare = (final.reward(option) > 0).mean(dtype=dtype) < jnp.where(dispersion > _DISPERSION, _ENOUGH, _RARE)
         return (dispersion < _DISPERSION) | (is_rare & (dispersion < _MOST_DISPERSION))
 
-    def widened(carry: tuple[Array, Situation]) -> tuple[Array, Situation]:
-        return 2 * carry[0], _recorded(paths, stream, sizes, 2 * carry[0], carry[1])
+    def widened(carry: tuple[Array, Situation, Array]) -> tuple[Array, Situation, Array]:
+        dispersion, record, direction = carry
+        away = jnp.minimum(mix(direction, headings), 0)
+        record = _recorded(
+            paths, stream, sizes, 2 * dispersion * (headings - 2 * direction[:, None] * away[None]), record
+        )
+        levels = _depth(option, take_rows(record, -1).first(sizes.paths))
+        leaning = matmul(headings, (levels > levels.mean()).astype(dtype))
+        found = safe_ratio(leaning, jnp.linalg.norm(leaning))
+        return 2 * dispersion, record, jnp.where(dispersion < _DISPERSION, found, direction)
 
     today = paths.today((1 + 2 * sizes.pairs) * sizes.paths)._replace(time=paths.intervals.end[-1])
     blank = jax.tree.map(lambda x: lax.broadcast(x, (sizes.dates,)), today)
-    return lax.while_loop(is_too_narrow, widened, (jnp.asarray(_DISPERSION / 2, working_dtype()), blank))
+    start = jnp.asarray(_DISPERSION / 2, dtype), blank, jnp.zeros(paths.drivers, dtype)
+    return lax.while_loop(is_too_narrow, widened, start)[:2]
 
 
-def _recorded(paths: StoppedPaths, stream: Stream, sizes: Sizes, dispersion: Array, record: Situation) -> Situation:
+def _depth(option: European, situation: Situation) -> Float[Array, " paths"]:
+    """The underlying, signed so that it grows into the money."""
+    return option.underlying(situation.spots) * (1 if option.kind == "call" else -1)
+
+
+def _recorded(paths: StoppedPaths, stream: Stream, sizes: Sizes, headings: Array, record: Situation) -> Situation:
     """`record` with a row for each date, and the maturity in its last. Any rows between keep the maturity's time."""
     (intervals, calendar), drivers, dtype = paths.schedule, paths.drivers, working_dtype()
     maturity, copies = intervals.end[-1], 1 + 2 * sizes.pairs
     reach = jnp.diff(jnp.sqrt(jnp.sqrt(safe_ratio(jnp.pad(intervals.end, (1, 0)), maturity))))
-    pushes = safe_ratio(dispersion * reach * jnp.sqrt(maturity), intervals.sqrt_dt)
+    pushes = safe_ratio(reach * jnp.sqrt(maturity), intervals.sqrt_dt)
     slots = jnp.where(calendar.is_last, sizes.dates - 1, jnp.cumsum(calendar.is_date, dtype=np.int32) - 1)
-    headings, today = stream.normals(Count.of(0), drivers, sizes.paths).astype(dtype), paths.today(1)
+    today = paths.today(1)
 
     def advance(carry: tuple[Any, Situation], step: Any) -> tuple[Any, None]:
         (state, record), (row, skip, push, slot) = carry, step
@@ -142,8 +161,7 @@ def _recorded(paths: StoppedPaths, stream: Stream, sizes: Sizes, dispersion: Arr
 
 def _boundary(option: European, situation: Situation, exercises: Bool[Array, " paths"]) -> tuple[Array, Array]:
     """The level beyond which lie as many paths as exercise, and its blur: see `Rule`."""
-    side = 1 if option.kind == "call" else -1
-    levels, count = side * option.underlying(situation.spots), exercises.sum()
+    levels, count = _depth(option, situation), exercises.sum()
 
     def halved(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
@@ -153,4 +171,4 @@ def _boundary(option: European, situation: Situation, exercises: Bool[Array, " p
     level = lax.fori_loop(0, _BISECTIONS, halved, (levels.min(), levels.max()))[1]
     are_wrong = ((levels > level) != exercises).astype(level.dtype)
     blur = jnp.sqrt(safe_ratio((are_wrong * (levels - level) ** 2).sum(), are_wrong.sum()))
-    return jnp.where((count > 0) & (count < len(levels)), side * level, jnp.nan), blur
+    return jnp.where((count > 0) & (count < len(levels)), level if option.kind == "call" else -level, jnp.nan), blur

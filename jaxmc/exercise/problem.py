@@ -16,7 +16,7 @@ from jaxmc.exercise.contracts import EarlyExercise
 from jaxmc.exercise.policy import Rule
 from jaxmc.exercise.situation import Situation
 from jaxmc.exercise.stopping import Stopped
-from jaxmc.finance.grid import Grid
+from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.models.base import Interval, Model
 from jaxmc.finance.models.traits import refinable
 from jaxmc.finance.pricing import Pricing
@@ -25,6 +25,9 @@ from jaxmc.finance.stepping import Stepping, enough
 # An American's finest grid has at least so many dates in all, and in a year. Each coarser one keeps every fourth.
 _LEAST_DATES, _DATES_A_YEAR, _MOST_DATES, _RATIO = 64, 32, 1 << 10, 4
 _PARTS = _RATIO**2
+# The coarsest grid's first step is cut at these shares. From a spot near the boundary, the bias of equal steps would
+# not fall in proportion to their length.
+_EARLY = np.array([1 / 16, 1 / 4])
 
 
 class ExercisePricing(Pricing):
@@ -88,7 +91,8 @@ class ExercisePricing(Pricing):
             paths = paths.hedgeable()
             intervals = paths.intervals._replace(is_date=jnp.ones_like(paths.intervals.is_date))
             paths = replaced(paths, intervals=intervals, dates=len(intervals.dt))
-        return unchecked(StoppedPaths, **vars(paths) | {"jump_waves": None})
+        hints = replaced(paths.hints, may_be_hedged=True)
+        return unchecked(StoppedPaths, **vars(paths) | {"hints": hints, "jump_waves": None})
 
     @property
     def _default_steps(self) -> int | None:
@@ -102,7 +106,17 @@ class ExercisePricing(Pricing):
         ladder = Ladder(_RATIO, 1, top=0, is_smooth=self.model_discontinuity is None, can_rise=False)
         maturity = known(self.payoff.maturity)
         needed = 0 if maturity is None else refinable(problem.model).steps_needed(maturity)
-        return problem._stepped(Stepping(enough(self.american_dates, needed) // _PARTS, _PARTS, ladder))
+        stepping = Stepping(enough(self.american_dates, needed) // _PARTS, _PARTS, ladder)
+        return replaced(problem, holds_preferred_times=False)._stepped(stepping)
+
+    @property
+    def _schedules(self) -> list[Dates]:
+        if self.american_dates is None or self.stepping is None or self.stepping.ladder is None:
+            return super()._schedules
+        maturity = self.payoff.maturity
+        return super()._schedules + Dates.of_knots(
+            maturity * (_EARLY / self.stepping.equal).astype(np.result_type(maturity.dtype, 0.0))
+        )
 
 
 shapes_today = jax.jit(ExercisePricing.today).eval_shape

@@ -16,6 +16,7 @@ from jaxmc.exercise.situation import Choice, Situation
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue
+from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, room_before
 from jaxmc.finance.payoffs.european import European
 from jaxmc.finance.payoffs.wrapper import Wrapper
 
@@ -96,4 +97,8 @@ class Stopped(Wrapper):
         return paid + held * self.payoff.settle(None, market, None)
 
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
-        return _NEARER * super().smooth_radius(today, unit, side)
+        assert self.rule is not None
+        spots, boundary = today.spots, self.rule.boundary[jnp.argmax(jnp.isfinite(self.rule.boundary))]
+        gaps = jnp.nan_to_num(gap(today, self.underlying(spots), boundary, self.underlying.gross(spots)), nan=np.inf)
+        room = room_before(gaps, unit.underlying, self.dates, self.maturity, jnp.asarray(side))
+        return jnp.minimum(_NEARER * super().smooth_radius(today, unit, side), room)

@@ -5,6 +5,15 @@ Matplotlib is imported at the first call, so that jaxmc works without it.
 
 from jaxmc.plot.draws import paths, weight_diagnostics
 from jaxmc.plot.estimates import comparison, convergence
+from jaxmc.plot.exercise import exercise_boundary
 from jaxmc.plot.learning import kernel_weights, shift_trajectory
 
-__all__ = ["comparison", "convergence", "kernel_weights", "paths", "shift_trajectory", "weight_diagnostics"]
+__all__ = [
+    "comparison",
+    "convergence",
+    "exercise_boundary",
+    "kernel_weights",
+    "paths",
+    "shift_trajectory",
+    "weight_diagnostics",
+]

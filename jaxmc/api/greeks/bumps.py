@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.count import Count
 from jaxmc.core.elementary import expm1
@@ -32,6 +32,7 @@ _MOST_MOVE, _LEAST_MOVE = 0.7, 2e-4
 _ONE_SIDED_GAIN = 8
 # A level closer than this share of the usual radius is straddled, since a smaller step would give only noise.
 _LEAST_RADIUS = 0.02
+_AT_KINK = 0.1
 _SAMPLE = 256
 
 
@@ -42,12 +43,14 @@ class BumpSizes(NamedTuple):
         size: in standard deviations of the market.
         bumps: of each spot that the model was given, in its own units.
         side: 0 for central differences. Beside a kink, 1 or -1 for differences that only raise or lower the spots.
+        is_at_kink: whether one is so near that today's spots may lie on either side of it.
     """
 
     size: Float[Array, ""]
     bandwidth: Bandwidth
     bumps: Float[Array, " spots"]
     side: Float[Array, ""]
+    is_at_kink: Bool[Array, ""]
 
     @classmethod
     def of(cls, paths: Paths, may_jump: bool, reach: float, sampler: Sampler, stream: Stream, draws: Count) -> Self:
@@ -71,7 +74,7 @@ class BumpSizes(NamedTuple):
         bandwidth = Bandwidth(size * column(assets), size * underlying)
 
         spots, widest = today.spots[:, 0], float(MULTIPLES[-1])
-        radius, side = _radius(
+        radius, side, central = _radius(
             payoff, today, Bandwidth(bandwidth.assets / _MOST_WIDTH, bandwidth.underlying / _MOST_WIDTH)
         )
         moves = reach * size * assets * jnp.maximum(radius, _LEAST_RADIUS * root_time)
@@ -81,19 +84,25 @@ class BumpSizes(NamedTuple):
             # Dynamics are apt to change at 0, as a square root's do.
             moves = jnp.clip(_MOST_WIDTH * jnp.abs(spots), _LEAST_RADIUS * moves, moves)
             moves = jnp.maximum(moves, _LEAST_MOVE * jnp.where((spots == 0) & (moves == 0), 1, jnp.abs(spots)))
-        return cls(size, bandwidth, moves if model.spot.ndim else moves.min(keepdims=True), side)
+        return cls(
+            size,
+            bandwidth,
+            moves if model.spot.ndim else moves.min(keepdims=True),
+            side,
+            central < _AT_KINK * root_time,
+        )
 
     def bandwidth_at(self, multiple: Array, seeds: Array) -> Bandwidth:
         return Bandwidth(multiple * self.bandwidth.assets, multiple * self.bandwidth.underlying, seeds)
 
 
-def _radius(payoff: CashFlows, today: Market, unit: Bandwidth) -> tuple[Array, Array]:
-    """The `smooth_radius` about the centre of the differences, and the side of today's spots on which that lies."""
+def _radius(payoff: CashFlows, today: Market, unit: Bandwidth) -> tuple[Array, Array, Array]:
+    """The `smooth_radius` about the differences' centre, the side of today's spots on which that lies, and theirs."""
     central, below, above = (smoothing(payoff).smooth_radius(today, unit, side) for side in (0, -1, 1))
     one_sided = jnp.maximum(below, above) / 2
     is_beside_kink = one_sided > _ONE_SIDED_GAIN * central
     side = jnp.where(is_beside_kink, jnp.where(above > below, 1, -1), 0).astype(central.dtype)
-    return jnp.where(is_beside_kink, one_sided, central), side
+    return jnp.where(is_beside_kink, one_sided, central), side, central
 
 
 def _final_sample(paths: Paths, stream: Stream) -> Market:

@@ -68,9 +68,11 @@ def judge_greeks(
             # Derivatives have no third level, and are taken to converge as well as the price does.
             step_bias = xp.clip(steps.leftover, *_LEFTOVER) * steps.weight * xp.abs(change[:, 0].sum(axis=0))
         estimates, bias = _extrapolated(combined * REPLICATES, widths.size, side)
-        doubt = 0.0 if doubtful is None else _ALLOWANCE * (doubted - shares[0])[:, 0].sum(axis=0)
-        bias = xp.hypot(xp.hypot(bias, step_bias), doubt)
-        value = estimates.mean(axis=0)
+        value, bias = estimates.mean(axis=0), xp.hypot(bias, step_bias)
+        if doubtful is not None and price.bounds is not None:
+            # A derivative lacks about the share of itself that the price may, and more where the rule's errors move it.
+            lacking = safe_ratio(price.bounds.upper.value - price.bounds.lower.value, price.value) * value
+            bias = xp.hypot(bias, _ALLOWANCE * xp.hypot(lacking, (doubted - shares[0])[:, 0].sum(axis=0)))
         noise = estimates.std(axis=0, ddof=1) / REPLICATES**0.5
         stderr = xp.hypot(xp.hypot(noise, bias), floor * xp.maximum(xp.abs(value), scale))
         # What the price knows of its own paths holds for theirs too.
@@ -79,6 +81,10 @@ def judge_greeks(
     figures, vega, rho = jax.tree.map(figure, *firsts)
     delta: Figure = figures.spot
     gamma = figure(*seconds, scale=safe_ratio(xp.abs(delta.value).ravel(), widths.bumps), side=widths.side)
+    if doubtful is not None:
+        # Gamma jumps to 0 at an exercise boundary, which is known only roughly.
+        jump = xp.where(widths.is_at_kink, _ALLOWANCE * gamma.value, 0)
+        gamma = Figure(gamma.value, xp.hypot(gamma.stderr, jump))
     values, stderrs = (jax.tree.map(attrgetter(part), figures, is_leaf=_is_figure) for part in ("value", "stderr"))
     gamma = jax.tree.map(lambda x: x.reshape(delta.value.shape), gamma)
     found = jax.tree.leaves((delta, gamma, vega, rho), is_leaf=_is_figure)

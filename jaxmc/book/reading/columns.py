@@ -15,6 +15,7 @@ WORDS = {
     "average": ("arithmetic", "geometric"),
     "direction": ("down", "up"),
     "knock": ("out", "in"),
+    "exercise": ("european", "american", "bermudan"),
 }
 PER_ASSET = "spot", "vol", "dividend", "barrier", "weights"
 SCHEDULES = "fixings", "dates"
@@ -45,6 +46,8 @@ _JARGON = {
 _MEANINGS = {word: column for column, words in _JARGON.items() for word in words.split()}
 # Here "type" does not mean a call or a put.
 _PHRASES = {"barrier_type": ["direction", "knock"], "knock_type": ["knock"], "average_type": ["average"]}
+# A name such as "exercise price" is no misspelling of `exercise`. Cells that speak of early exercise are caught apart.
+_MISSPELT = tuple(column for column in COLUMNS if column != "exercise")
 _ALIKE, _WORD_ALIKE = 0.74, 0.85
 _LEAST_IN_HEADER = 3
 
@@ -94,13 +97,16 @@ def _resembled(name: str) -> list[str]:
     whole, apart = spelling(name), spelling(re.sub("(?<=[a-z])(?=[A-Z])", " ", name))
     if apart in _PHRASES:
         return _PHRASES[apart]
-    anagrams = [column for column in COLUMNS if sorted(column) == sorted(whole) and len(whole) > 2]
+    anagrams = [column for column in _MISSPELT if sorted(column) == sorted(whole) and len(whole) > 2]
     words = [_MEANINGS.get(word, word) for word in (whole, *apart.split("_"))]
     # As in "dividend yield". `id` and `on` are words of too many other names.
-    contained = [word for word in words if word in COLUMNS and word not in ("id", "on")]
-    misspelt = difflib.get_close_matches(whole, COLUMNS, 1, _ALIKE)
+    contained = [word for word in words if word in _MISSPELT and word not in ("id", "on")]
+    misspelt = difflib.get_close_matches(whole, _MISSPELT, 1, _ALIKE)
     # Among several words, a short one is like too many others: "date" is not `rate`, nor `dates`.
     misspelt += [
-        column for word in words if len(word) > 5 for column in difflib.get_close_matches(word, COLUMNS, 1, _WORD_ALIKE)
+        column
+        for word in words
+        if len(word) > 5
+        for column in difflib.get_close_matches(word, _MISSPELT, 1, _WORD_ALIKE)
     ]
     return list(dict.fromkeys(anagrams + misspelt + contained))

@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxmc.book.reading.columns import COLUMNS
 from jaxmc.core.checks import replaced
+from jaxmc.exercise.contracts import American, Bermudan
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.cir import CIR
@@ -47,6 +48,8 @@ def contract(terms: Terms) -> tuple[Model, Payoff]:
     payoff = _built(_PAYOFFS[terms["payoff"]], terms | {"on": on})
     if "past_count" in terms:
         payoff = replaced(payoff, past_count=terms["past_count"])
+    if "exercise" in terms:
+        return model, American(payoff) if terms["exercise"] == "american" else Bermudan(payoff, terms["dates"])
     return model, _built(Barrier, terms, payoff, terms["barrier"]) if "barrier" in terms else payoff
 
 

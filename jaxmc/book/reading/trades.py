@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 from jaxmc.book.reading import notation
 from jaxmc.book.reading.cells import Cells, shown
-from jaxmc.book.reading.columns import SCHEDULES, Header
+from jaxmc.book.reading.columns import SCHEDULES, WORDS, Header
 from jaxmc.book.reading.contracts import Terms, arguments_of
 from jaxmc.book.reading.limits import MAX_QUANTITY
 from jaxmc.book.reading.sources import read_table
 from jaxmc.book.reading.table import Percentage, Row, Table
-from jaxmc.book.reading.unsupported import unsupported_term
+from jaxmc.book.reading.unsupported import EARLY_EXERCISE, exercise_style, unsupported_term
 
 # How R, databases and accountants write an empty cell.
 _BLANKS = frozenset(["NA", "N/A", "n/a", "NULL", "null", "None", "none", "-"])
@@ -43,14 +43,21 @@ class Book(NamedTuple):
     def digests(self) -> tuple[str, str]:
         """The same for the same trades in the same order, however the file was saved.
 
-        The second is as in a journal of a release that refused an Asian with no fixing left.
+        The second is as in a journal of a release that read some rows otherwise: see `_as_first_released`.
         """
         digests = hashlib.sha256(), hashlib.sha256()
         for trade in self.trades:
-            line = ascii((trade.name, trade.terms, trade.quantity)).encode()
-            digests[0].update(line)
-            digests[1].update(ascii((trade.name, {}, 1.0)).encode() if trade.terms.get("fixings") == () else line)
+            for digest, read in zip(digests, (trade, _as_first_released(trade)), strict=True):
+                digest.update(ascii((read.name, read.terms, read.quantity)).encode())
         return digests[0].hexdigest(), digests[1].hexdigest()
+
+
+def _as_first_released(trade: Trade) -> Trade:
+    """An Asian with no fixing left was refused, and the column `exercise` was ignored."""
+    if trade.terms.get("fixings") == ():
+        return trade._replace(terms={}, quantity=1.0)
+    ignored = ("exercise", "dates") if "exercise" in trade.terms else ()
+    return trade._replace(terms={column: term for column, term in trade.terms.items() if column not in ignored})
 
 
 class _BadCell(Exception):
@@ -97,26 +104,44 @@ def _trade(row: Row, table: Table, header: Header, cells: Cells) -> Trade:
     text = str(int(label) if isinstance(label, float) and label.is_integer() else label)
     label, name = text if table.is_file else label, unicodedata.normalize("NFC", text)
     cautions: list[tuple[str, str]] = []
+    style = exercise_style(said := given.pop("exercise", ""))
     try:
         if row.fault:
             place, cause = row.fault
             raise _BadCell(str(table.names[place]).strip() if place < len(table.names) else place + 1, cause)
         if not name:
             raise _BadCell("id", "it is empty, and every trade needs an id")
-        terms = _terms(row, given, header, cells, cautions)
+        terms = _terms(row, given, style, header, cells, cautions)
     except _BadCell as bad:
         return Trade(label, name, where, {}, fault=located(where, *bad.args))
     quantity = terms.pop("quantity")
     trade = Trade(label, name, where, terms, quantity, tuple(located(where, *caution) for caution in cautions))
+    # A trade that is refused from here on keeps its terms, so that a journal which priced it still knows the book.
+    if refusal := _refusal_of_exercise(terms, style, said):
+        return trade._replace(fault=located(where, *refusal))
     for place, column in header.ignored.items():
-        if (cell := row.at(place)) is not None and (term := unsupported_term(column, cell)):
-            cause = f"{shown(cell)} speaks of {term}, which a book cannot price. To ignore it, start the column with #"
-            # It keeps its terms, so that a journal which priced it is still known for this book's.
+        if (cell := row.at(place)) is None or not (term := unsupported_term(column, cell)):
+            continue
+        if term != EARLY_EXERCISE or "exercise" not in terms:
+            limit = "is read only from a column `exercise`" if term == EARLY_EXERCISE else "a book cannot price"
+            cause = f"{shown(cell)} speaks of {term}, which {limit}. To ignore it, start the column with #"
             return trade._replace(fault=located(where, column, cause))
     return trade
 
 
-def _terms(row: Row, given: dict[str, Any], header: Header, cells: Cells, cautions: list[tuple[str, str]]) -> Terms:
+def _refusal_of_exercise(terms: Terms, style: str | None, said: Any) -> tuple[str, str] | None:
+    if style is None:
+        return "exercise", f"{shown(said)} is not one of {', '.join(WORDS['exercise'])}"
+    if style != "european" and "exercise" not in terms:
+        return "exercise", "only the payoff european, with no barrier, can be exercised early"
+    if style == "bermudan" and "dates" not in terms:
+        return "dates", "it is empty or missing, and a Bermudan needs its dates of exercise"
+    return None
+
+
+def _terms(
+    row: Row, given: dict[str, Any], style: str | None, header: Header, cells: Cells, cautions: list[tuple[str, str]]
+) -> Terms:
     def read(column: str, default: Any) -> Any:
         if column not in given:
             if default is ...:
@@ -136,6 +161,9 @@ def _terms(row: Row, given: dict[str, Any], header: Header, cells: Cells, cautio
 
     model, payoff = read("model", ...), read("payoff", ...)
     defaults = arguments_of(model, payoff, "barrier" in given) | {"quantity": 1.0}
+    is_early = style in ("american", "bermudan") and payoff == "european" and "barrier" not in given
+    if is_early and style == "bermudan":
+        defaults["dates"] = None
     for place, name, meant in header.suspects:
         if meant in defaults and meant not in given and row.at(place) is not None:
             raise _BadCell(name, f"is it meant as `{meant}`? Rename it so, or put # before its name to ignore it")
@@ -144,7 +172,7 @@ def _terms(row: Row, given: dict[str, Any], header: Header, cells: Cells, cautio
         defaults["fixings"] = ()
         cautions.append(("fixings", "it is empty, so the `past` fixings are taken to be all"))
 
-    terms = {"model": model, "payoff": payoff}
+    terms = {"model": model, "payoff": payoff} | ({"exercise": style} if is_early else {})
     terms |= {column: value for column, default in defaults.items() if (value := read(column, default)) is not None}
     _refuse_misreadings(terms, given)
     cautions += [*_implausible(terms), *_unlikely(terms, given)]

@@ -4,11 +4,13 @@ import itertools
 import re
 from typing import Any
 
-from jaxmc.book.reading.columns import spelling
+from jaxmc.book.reading.columns import WORDS, spelling
 
+EARLY_EXERCISE = "early exercise"
 # In an unknown column, these words speak of such a term: in its name, unless the cell says no; or as a whole cell.
 _IN_NAMES = {
-    "early exercise": "exercise exercisable american bermudan callable puttable autocall autocallable",
+    EARLY_EXERCISE: "exercise exercisable american bermudan",
+    "early redemption": "callable puttable autocall autocallable",
     "a quanto": "quanto compo",
     "cash dividends": "cashdividend cashdividends cashdiv cashdivs discretedividend discretedividends dividendamount "
     "dividendamounts dividenddate dividenddates dividendschedule divamount divdate exdiv exdividend",
@@ -17,7 +19,7 @@ _IN_NAMES = {
     "a cap or a floor": "cap floor",
     "a forward start": "forwardstart",
 }
-_AS_CELLS = {"early exercise": "american bermudan", "a quanto": "quanto compo"}
+_AS_CELLS = {EARLY_EXERCISE: "american bermudan", "a quanto": "quanto compo"}
 _SAYS_NO = {
     "european",
     "euro",
@@ -39,6 +41,13 @@ _SAYS_NO = {
 # With these, a name is of something else, such as a market cap or an exercise price.
 _HARMLESS = {"market", "mkt", "price"}
 _NAMES_SOMEONE = {"client", "counterparty", "customer", "desk", "name", "region", "trader"}
+
+
+def exercise_style(cell: Any) -> str | None:
+    """The word that a cell of the column `exercise` stands for, whole or cut short; or None."""
+    if not (said := spelling(cell)) or said in _SAYS_NO:
+        return "european"
+    return next((word for word in WORDS["exercise"] if word.startswith(said)), None)
 
 
 def unsupported_term(name: str, cell: Any) -> str | None:

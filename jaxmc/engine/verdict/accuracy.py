@@ -36,6 +36,7 @@ class ErrorModel(NamedTuple):
     scheme_bias: Float[Array, ""]
     stratified: Bool[Array, ""]
     evidence: PilotEvidence | None
+    may_be_hedged: np.bool_ | Bool[Array, ""] = np.False_
 
     @classmethod
     def of(cls, integrand: Estimand, sampler: Sampler, evidence: PilotEvidence | None = None) -> Self:
@@ -45,7 +46,9 @@ class ErrorModel(NamedTuple):
         roundings = FIXED_ROUNDINGS + in_steps + sampler.log_weight_size
         may_jump = ~hints.is_deterministic & hints.may_jump
         known = hints.cancellation, may_jump, hints.has_infinite_variance, hints.scheme_bias
-        return cls(hints.is_deterministic, roundings, *known, sampler.is_stratified, evidence)
+        return cls(
+            hints.is_deterministic, roundings, *known, sampler.is_stratified, evidence, np.bool_(hints.may_be_hedged)
+        )
 
 
 def spread_of_replicates(summary: Summary) -> Float[Array, ""]:

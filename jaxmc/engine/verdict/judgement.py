@@ -61,7 +61,8 @@ def judge(assessment: Assessment, runs: Sequence[Any], valid: Bool[Array, ""], s
         spread = xp.maximum(spread_of_replicates(summary), np.finfo(gain.dtype).eps * moments.magnitude)
         further = safe_ratio(moments.variance / summary.draws.to_float(), spread**2)
         gain *= xp.where(error_model.stratified & (further > 0), further, 1)
-    looks_heavy = (tail > INFINITE_VARIANCE) & (share > DOMINANT_SHARE)
+    is_modest = error_model.may_be_hedged & (largest_deviation < moments.magnitude)
+    looks_heavy = (tail > INFINITE_VARIANCE) & (share > DOMINANT_SHARE) & ~is_modest
     unreached = 0.0 if error_model.evidence is None else error_model.evidence.unreached(summary)
 
     faults = {

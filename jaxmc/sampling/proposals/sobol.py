@@ -101,9 +101,13 @@ class Sobol(Replicated, Proposal):
     def placeholder(self, integrand: Integrand) -> Self:
         return self
 
+    def evaluate(self, integrand: Any, noise: NoiseSource) -> Array:
+        other = integrand.recast() if integrand.recast_is_sure else None
+        return (integrand if other is None else other)(noise)
+
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         waves = waves_for(integrand.shape)
         inside, _ = sobol_normals(stream, first, waves * integrand.drivers, size, self.noise_type(integrand))
         # The basis is the sampler's own choice, and has no derivative where a step has length 0.
         basis = lax.stop_gradient(cosines(integrand, waves))
-        return Draws(integrand(filled(basis, inside, integrand, stream, first))[None])
+        return Draws(self.evaluate(integrand, filled(basis, inside, integrand, stream, first))[None])

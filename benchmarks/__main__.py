@@ -10,7 +10,7 @@ import platform
 
 from benchmarks.cases import CASES
 
-PARTS = "speed", "first_call", "desk", "scaling", "population", "book", "true_error", "gains"
+PARTS = "speed", "first_call", "desk", "scaling", "population", "book", "true_error", "gains", "exercise"
 
 
 def main() -> None:
@@ -32,6 +32,7 @@ def main() -> None:
         "population": (),
         "book": (),
         "true_error": (),
+        "exercise": (),
         "gains": (arguments.keys, arguments.skip),
     }
     # Imported late and run in this order, since a child process starts from its parent's peak memory.

@@ -12,5 +12,5 @@ class Target(NamedTuple):
 
     def __str__(self) -> str:
         met = self.figure >= self.bound if self.relation == "≥" else self.figure <= self.bound
-        figures = f"{self.figure:>12,.2f} {self.relation} {self.bound:<7}"
-        return f"{self.case:<16}{self.label:<42}{figures}{'met' if met else 'MISSED'}"
+        figures = f"{self.figure:>12,.{2 if self.bound >= 1 else 4}f} {self.relation} {self.bound:<7}"
+        return f"{self.case:<22} {self.label:<42} {figures}{'met' if met else 'MISSED'}"

@@ -179,3 +179,10 @@ def cir_caplet(r0, kappa, theta, vol, strike, maturity):
     """The bond, and a caplet on a notional of 1."""
     bond, digital, rate = cir_tail(r0, kappa, theta, vol, strike, maturity)
     return bond, rate - strike * digital
+
+
+def american(spot, strike, vol, rate, maturity, dividend=0.0, kind="put"):
+    """The price, delta and gamma, by finite differences."""
+    option = ql.VanillaOption(_terms(strike, maturity, kind)[0], ql.AmericanExercise(TODAY, _date(maturity)))
+    option.setPricingEngine(ql.FdBlackScholesVanillaEngine(_lognormal(spot, vol, rate, dividend), 6000, 1500, 2))
+    return option.NPV(), option.delta(), option.gamma()

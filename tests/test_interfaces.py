@@ -9,10 +9,13 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
+from jaxmc.api.price import problem_of
 from jaxmc.book.variants import Variants
 from jaxmc.core.checks import enforce, replaced
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.numerics import take_rows
+from jaxmc.exercise.problem import ExercisePricing
+from jaxmc.exercise.radial import Radial
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics, Interval, Model
@@ -20,8 +23,8 @@ from jaxmc.finance.models.traits import Bridged, Differentiable
 from jaxmc.finance.payoffs.base import CashFlows, Payoff
 from jaxmc.finance.payoffs.traits import smoothing
 from jaxmc.finance.payoffs.wrapper import Wrapper
-from jaxmc.finance.pricing import Pricing
 from jaxmc.sampling.base import Method, Proposal
+from tests.exercise.cases import MARKET, PUT, SAVED
 from tests.support import KEY, assert_agrees, beyond, extending_page
 
 PATHS = 64
@@ -84,6 +87,8 @@ PAYOFFS = {
     "Cliquet": lambda: (TWO, mc.Cliquet(1.0, 4, -0.05, 0.05, on=mc.Basket())),
     "Autocallable": lambda: (TWO, mc.Autocallable(1.0, 2, 0.03, 1.0, 0.9, 0.8, 4, memory=True)),
     "PathPayoff": lambda: (ONE, mc.PathPayoff(lambda s: s[1, 0] > s[0, 0], [0.5, 1.0])),
+    "Bermudan": lambda: (MARKET, mc.Bermudan(PUT, [0.25, 0.5])),
+    "American": lambda: (MARKET, mc.American(PUT)),
     "CustomPayoff": lambda: (ONE, extending_page().note),
     "of a book": lambda: (ONE, Variants(payoff=mc.Barrier(CALL, 90.0, dates=4), choices={"knock": np.ones(())})),
     "least": lambda: (ONE, Annuity(1.0)),
@@ -157,7 +162,10 @@ def test_a_model(name):
 
 @pytest.mark.parametrize("name", PAYOFFS)
 def test_a_payoff(name):
-    problem = in_working_precision(Pricing(*PAYOFFS[name](), 4))
+    problem = problem_of(*PAYOFFS[name](), 4)
+    if isinstance(problem, ExercisePricing):
+        problem = replaced(problem.with_payoff(approximator=Radial(16)), rules=mc.load_policy(SAVED)._rules)
+    problem = in_working_precision(problem)
     (steps, drivers), payoff = problem.shape, problem.payoff
     noise, padded = normals(steps + 2, drivers).reshape(-1, PATHS), np.r_[0 : steps + 1, steps, steps]
 

@@ -39,7 +39,7 @@ _PATHS_PER_TRUNK, _FEWEST_TRUNKS, _MOST_TRUNKS = 64, 1 << 9, 1 << 12
 _GAP_SHARE, _PROGRESS = 0.6, 0.8
 
 
-class _Attempt(NamedTuple):
+class _Bracket(NamedTuple):
     """A rule, a run under it, and its gap."""
 
     problem: ExercisePricing
@@ -75,9 +75,9 @@ class _Run:
     def finished(self) -> Simulation:
         tolerance = without_gradient(in_working_precision(self.settings.tolerance))
         if tolerance is None:
-            problem, simulation, slack = self._attempt(0, 1)
+            problem, simulation, slack = self._bracket(0, 1)
         elif is_traced((self.fixed, self.stream, self.method, self.given, tolerance)):
-            problem, simulation, slack = self._attempt(0, 1 - _GAP_SHARE)
+            problem, simulation, slack = self._bracket(0, 1 - _GAP_SHARE)
         else:
             (problem, _, slack), share = self._enriched()
             simulation = self._simulated(problem, share)
@@ -90,34 +90,34 @@ class _Run:
         doubtful = _with_payoff(simulation, margin=margin_for(problem.rules, slack)).job
         return simulation._replace(doubtful=doubtful)
 
-    def _enriched(self) -> tuple[_Attempt, float]:
+    def _enriched(self) -> tuple[_Bracket, float]:
         """The first rule whose gap fits the tolerance, or else the best; and the share that is left for sampling."""
         best, least = None, np.inf
         for enrichment in range(MOST_ENRICHMENTS + 1):
-            attempt = self._attempt(enrichment, None)
-            first = attempt.simulation.result
+            bracket = self._bracket(enrichment, None)
+            first = bracket.simulation.result
             tolerance: Any = self.settings.tolerance
             allowed = max(float(tolerance.absolute), float(tolerance.relative) * abs(float(first.value)))
-            below, above = attempt.slack
+            below, above = bracket.slack
             needed = (below.value + above.value) / 2 + standard_errors(0.95) * max(below.stderr, above.stderr)
             share = float(needed) / allowed if allowed > 0 else np.inf
             has_progressed = share < _PROGRESS * least
             if best is None or share < least:
-                best, least = attempt, share
+                best, least = bracket, share
             if share <= _GAP_SHARE or not has_progressed:
                 break
         assert best is not None
         # Out of reach, the best on offer is to sample until the gap is the larger error.
         return best, 0.98 * (1 - least) if least < 0.9 else least / 4 if np.isfinite(least) else 1
 
-    def _attempt(self, enrichment: int, share: float | None) -> _Attempt:
+    def _bracket(self, enrichment: int, share: float | None) -> _Bracket:
         effort = Effort.of(self.fixed, self.today, without_gradient(self.given), enrichment)
         problem = replaced(self.problem.with_payoff(approximator=effort.approximator), rule_cost=effort.rule_cost)
         problem = replaced(problem, rules=self._rules(effort))
         simulation = self._simulated(problem, share)
         paths = self.settings.paths(simulation.problem.path_cost)
         trunks = min(max(hardware.power_of_two(paths / _PATHS_PER_TRUNK), _FEWEST_TRUNKS), _MOST_TRUNKS) << enrichment
-        return _Attempt(problem, simulation, self._slack(simulation, effort.rounds, trunks))
+        return _Bracket(problem, simulation, self._slack(simulation, effort.rounds, trunks))
 
     def _rules(self, effort: Effort) -> Rule:
         if isinstance(self.given, Policy):

@@ -143,7 +143,7 @@ def sum_rows(rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
     return mix(jnp.ones(len(rows), rows.dtype), rows)
 
 
-def take_rows(tree: Any, rows: int | slice) -> Any:
+def take_rows(tree: Any, rows: int | slice | Array) -> Any:
     return jax.tree.map(lambda array: array[rows], tree)
 
 

@@ -26,7 +26,7 @@ class StoppedPaths(Paths):
     payoff: Stopped
 
     def recast(self, dtype: Any = None) -> Any:
-        return Hedged(self)
+        return MirrorHedged(self)
 
     @property
     def recast_converges(self) -> bool:
@@ -63,7 +63,7 @@ class StoppedPaths(Paths):
         return jax.tree.map(rejoined, after), Situation.of(self.model.market(after, interval), interval.end)
 
 
-class Hedged(Integrand):
+class MirrorHedged(Integrand):
     """The stopped amount less a martingale, which moves on each date by half of V(trunk) − V(its mirror image).
 
     V is the rule's value of the option. The two have the same law, so the mean stays however poor V is.

@@ -101,7 +101,7 @@ class Neural(Approximator):
             updates, state = self.optimizer.update(jax.grad(loss)(parameters, first), state, parameters)
             return (optax.apply_updates(parameters, updates), state), None
 
-        firsts = (np.arange(self.steps) * _BATCH % len(wanted)).astype(np.int32)
+        firsts = jnp.arange(self.steps, dtype=np.int32) % (len(wanted) // _BATCH) * _BATCH
         return lax.scan(step, (parameters, self.optimizer.init(parameters)), firsts)[0][0]
 
 

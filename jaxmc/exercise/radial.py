@@ -52,7 +52,8 @@ class Radial(Approximator):
         arrays = {"centres": centres, "widths": widths, "heights": heights, "slopes": slopes, "constant": constant}
         return {"means": means, "units": units} | arrays
 
-    def value(self, fit: Fit, option: European, situation: Situation) -> Float[Array, " paths"]:
+    @jax.jit  # So that it is traced once for all the programs that use it.
+    def value(self, fit: Fit, option: European, situation: Situation) -> Float[Array, " paths"]:  # pyright: ignore[reportIncompatibleMethodOverride]
         scores = hardware.stored(Scores(fit["means"], fit["units"])(_coordinates(option, situation)[0]))
         centres, widths, heights = fit["centres"], fit["widths"], fit["heights"]
         points, total = scores[: centres.shape[1]], fit["constant"] + mix(fit["slopes"], scores)

@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+import zlib
 from types import SimpleNamespace
 
 import jax
@@ -260,19 +261,23 @@ def test_two_processes_survive_the_loss_of_either(victim, start, output, journal
     assert any((folder / "jaxmc" / "processes").iterdir()), "the second process keeps its programs too"
 
 
-def test_a_journal_still_resumes_where_a_row_has_since_been_accepted_or_refused(output, journal):
+@pytest.mark.long
+def test_a_journal_still_resumes_where_a_row_has_since_been_read_otherwise(output, journal):
     """Version 1 priced the American put as a European, and refused the Asian."""
     book = [
         {"id": "a", **CALL, "quantity": 2},
         {"id": "b", **CALL, "kind": "put", "exercise": "american"},
         {"id": "c", **CALL, "payoff": "asian", "past": "104|108"},
     ]
+    as_european = '[[1,0,"ok",16384,[1.5,0.25,1.0,2.0],[]]]'
     journal.write_text(
         VERSION_1.replace(
             "9f2eead575cd6a3565c072ad4fede8e84c37507cba23e5d282fed94f44996327",
             "f446ef9125d8b8e8c1ee9cec72468a378d108af0be16fdfe14e1fefb65c4eeb0",
         )
+        + f"{zlib.crc32(as_european.encode()):08x} {as_european}\n"
     )
-    with pytest.warns(UserWarning, match="exercise|past"):
+    with pytest.warns(UserWarning, match="past"):
         kept, american, asian = mc.price_book(book, output=output, resume=True)
-    assert (kept["price"], american["status"], asian["price"]) == (3.0, "invalid_input", pytest.approx(6.0))
+    assert (kept["price"], asian["price"]) == (3.0, pytest.approx(6.0))
+    assert abs(american["price"] - 7.96557) < 4 * american["stderr"] < 0.1  # With no interest, it is the European.

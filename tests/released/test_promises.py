@@ -47,7 +47,10 @@ def test_every_name_keeps_its_arguments_and_fields(release):
 def test_nothing_is_exported_by_accident():
     """A new public name is a promise, so it is added here on purpose."""
     released = {name for folder in RELEASES for name in read(folder / "interface.json")}
-    assert set(interface.names()) - released == {"enable_disk_cache", "Asset", "Autocallable", "Cliquet", "Touch"}
+    assert set(interface.names()) - released == {
+        *("enable_disk_cache", "Asset", "Autocallable", "Cliquet", "Touch"),
+        *("American", "Bermudan", "Policy", "Regression", "load_policy", "save_policy", "plot.exercise_boundary"),
+    }
 
 
 def test_the_command_keeps_its_flags(release):

@@ -391,7 +391,7 @@ def test_a_percent_sign_that_is_only_shown_means_what_it_shows(value, form, rate
 @pytest.mark.parametrize(
     ("column", "plain", "other"),
     [
-        ("exercise", "European", "american"),
+        ("exercise", "European", "asian"),
         ("Exercise Style", "E", "A"),
         ("style", "european", "Bermudan"),
         ("IsAmerican", False, True),
@@ -417,3 +417,23 @@ def test_a_column_that_changes_the_contract_refuses_its_row(column, plain, other
 def test_a_column_about_something_else_refuses_nothing():
     extras = {"market cap": 5e9, "counterparty": "American", "book": "exotics", "capital": 3}
     assert read_book([{"id": "A", **CALL, **extras}]).trades[0].fault is None
+
+
+@pytest.mark.parametrize(
+    ("cells", "style", "fault"),
+    [
+        ({"exercise": " AM "}, "american", None),
+        ({"exercise": "A", "style": "American", "exercise price": 100}, "american", None),
+        ({"exercise": "Bermudan", "dates": "3M|6M"}, "bermudan", None),
+        ({"exercise": "vanilla", "exercise price": 100}, None, None),
+        ({"exercise": "bermudan"}, "bermudan", "column dates: it is empty"),
+        ({"exercise": "american", "barrier": 80}, None, "column exercise: only the payoff european"),
+        ({"exercise": "american", "payoff": "digital"}, None, "column exercise: only the payoff european"),
+        ({"exercise": "european", "style": "American"}, None, "is read only from a column `exercise`"),
+        ({"exercise": "american", "callable": "yes"}, "american", "early redemption"),
+    ],
+)
+def test_the_style_of_exercise_is_honoured_or_refused(cells, style, fault):
+    (trade,) = read_book([{"id": "A", **CALL, **cells}]).trades
+    assert trade.terms.get("exercise") == style
+    assert trade.fault is None if fault is None else fault in trade.fault

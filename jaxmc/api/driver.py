@@ -16,7 +16,7 @@ from jaxmc.core.checks import Check, replaced, require_instance
 from jaxmc.core.count import Count
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.integrand import Problem
-from jaxmc.core.results.estimate import Diagnostics, Estimate
+from jaxmc.core.results.estimate import Bounds, Diagnostics, Estimate, Figure
 from jaxmc.core.results.reporting import admit, report
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import is_traced, map_on_host, without_gradient
@@ -75,7 +75,10 @@ class Simulation(NamedTuple):
         if (neighbour := self.neighbour()) is not None:
             # Both are the same number, so only their derivatives mix.
             value = value + neighbour[2] * (value_by(*neighbour[:2]) - value)
-        return dataclasses.replace(self.result, value=value)
+        if (bounds := self.result.bounds) is not None:
+            change = value - self.result.value  # It is 0, but has the derivatives.
+            bounds = Bounds(*(Figure(bound.value + change, bound.stderr) for bound in bounds))
+        return dataclasses.replace(self.result, value=value, bounds=bounds)
 
     def reported(self, throw: bool) -> "Simulation":
         """Raise for a non-finite payoff, and warn of any other fault."""

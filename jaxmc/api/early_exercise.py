@@ -11,10 +11,10 @@ from jaxmc.api.driver import Simulation, simulate
 from jaxmc.api.multilevel import build
 from jaxmc.api.settings import Settings
 from jaxmc.core import hardware
-from jaxmc.core.checks import replaced, require_instance
+from jaxmc.core.checks import enforce, finite, replaced, require_instance
 from jaxmc.core.count import Count
 from jaxmc.core.functions import in_working_precision
-from jaxmc.core.numerics import take_rows
+from jaxmc.core.numerics import take_rows, working_dtype
 from jaxmc.core.results.estimate import standard_errors
 from jaxmc.core.results.reporting import admit
 from jaxmc.core.results.status import Status
@@ -37,6 +37,8 @@ from jaxmc.sampling.base import Method, Streams
 _PATHS_PER_TRUNK, _FEWEST_TRUNKS, _MOST_TRUNKS = 64, 1 << 9, 1 << 12
 # The share of a tolerance that the gap may take. Enriching stops once it narrows the gap by less than the next.
 _GAP_SHARE, _PROGRESS = 0.6, 0.8
+# In epsilons of the price.
+_LEAST_ERROR = 64
 
 
 class _Bracket(NamedTuple):
@@ -82,12 +84,12 @@ class _Run:
             (problem, _, slack), share = self._enriched()
             simulation = self._simulated(problem, share)
 
-        result, is_taken = bounded(simulation.result, slack, self.fixed, tolerance)
+        result, (is_taken, may_be_taken) = bounded(simulation.result, slack, self.fixed, tolerance)
         regression = self.given._regression if isinstance(self.given, Policy) else self.given
         assert problem.rules is not None
         simulation = simulation._replace(result=replaced(result, policy=Policy(problem.rules, regression)))
         simulation = _with_payoff(simulation, is_taken_today=is_taken)
-        doubtful = _with_payoff(simulation, margin=margin_for(problem.rules, slack)).job
+        doubtful = _with_payoff(simulation, margin=margin_for(problem.rules, slack), is_taken_today=may_be_taken).job
         return simulation._replace(doubtful=doubtful)
 
     def _enriched(self) -> tuple[_Bracket, float]:
@@ -104,7 +106,12 @@ class _Run:
             has_progressed = share < _PROGRESS * least
             if best is None or share < least:
                 best, least = bracket, share
-            if share <= _GAP_SHARE or not has_progressed:
+            # A narrower gap is of no use once the cap on paths, or rounding, leaves the larger error.
+            cap = self.settings.paths(bracket.simulation.problem.path_cost)
+            floor = max(
+                first.stderr * (first.samples / cap) ** 0.5, _LEAST_ERROR * np.finfo(working_dtype()).eps * first.value
+            )
+            if share <= _GAP_SHARE or not has_progressed or needed < floor:
                 break
         assert best is not None
         # Out of reach, the best on offer is to sample until the gap is the larger error.
@@ -123,7 +130,11 @@ class _Run:
         if isinstance(self.given, Policy):
             return without_gradient(in_working_precision(self.given._rules))
         paths = build(self.fixed.with_payoff(approximator=effort.approximator), 0)
-        return to_host(learn_rules(paths, self.fixed.strides, self.stream.fork(Label.EXERCISE), effort.sizes))
+        rules = to_host(learn_rules(paths, self.fixed.strides, self.stream.fork(Label.EXERCISE), effort.sizes))
+        if self.settings.throw and self.given.kind != "radial":
+            constants = rules.fits["constant"]
+            enforce([finite(self.given.kind, constants)._replace(allowed="finite on every path that it learns from")])
+        return rules
 
     def _simulated(self, problem: ExercisePricing, share: float | None) -> Simulation:
         """The run under a rule, to that share of any tolerance. With None, it ends at its first look."""
@@ -150,7 +161,7 @@ class _Run:
         own = [take_rows(rules, min(level, len(rules.times) - 1)) for level in range(len(strides))]
         cases = [(case, Count.of(trunks)) for case in zip(own, strides, strict=True)]
         summaries = simulation.runner.quietly().run_each(job, cases)
-        return slack_of(summaries, problem.ladder, simulation.result.value)
+        return slack_of(summaries, problem, simulation.result.value)
 
 
 @jax.jit

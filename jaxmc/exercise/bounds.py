@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import replaced
-from jaxmc.core.ladder import Ladder
 from jaxmc.core.numerics import safe_ratio
 from jaxmc.core.results.estimate import Bounds, Estimate, Figure, student_errors
 from jaxmc.core.results.status import Status
@@ -34,7 +33,7 @@ class Slack(NamedTuple):
 
 
 @jax.jit
-def slack_of(gaps: Sequence[Summary], ladder: Ladder | None, value: Array) -> Slack:
+def slack_of(gaps: Sequence[Summary], problem: ExercisePricing, value: Array) -> Slack:
     """An American's estimate is (1 + w) × fine − w × coarse, so the coarse rule's loss makes it too high."""
 
     def figure(gap: Summary, factor: float) -> Figure:
@@ -42,15 +41,22 @@ def slack_of(gaps: Sequence[Summary], ladder: Ladder | None, value: Array) -> Sl
         stderr = jnp.hypot(jnp.sqrt(gap.moments.variance / count) * gap.scale, _UNSEEN_LOSS * value / count)
         return Figure(factor * gap.moments.mean * gap.scale, factor * stderr)
 
-    weight = 0 if ladder is None or len(gaps) == 1 else ladder.weight
-    return Slack(figure(gaps[-1], weight), figure(gaps[0], 1 + weight))
+    weight, rules = 0 if problem.ladder is None or len(gaps) == 1 else problem.ladder.weight, problem.rules
+    below, above = figure(gaps[-1], weight), figure(gaps[0], 1 + weight)
+    if problem.may_miss_best_time and rules is not None:
+        # An overshoot is about what a step's delay costs.
+        above = Figure(above.value, jnp.hypot(above.stderr, rules.overshoot[0] * rules.early_chance[0] / 2))
+    return Slack(below, above)
 
 
 @jax.jit
 def bounded(
     held: Estimate, slack: Slack, problem: ExercisePricing, tolerance: Tolerance | None
-) -> tuple[Estimate, Float[Array, ""]]:
-    """From the estimate under the rule if the option is held today. Also 1 if a Bermudan is better taken today."""
+) -> tuple[Estimate, Float[Array, "2"]]:
+    """From the estimate under the rule if the option is held today.
+
+    Also 1 if a Bermudan seems better taken today; and then the same, or the opposite if the errors leave it open.
+    """
     option, dates, today = problem.payoff.payoff, problem.payoff.dates, problem.today()
     is_open = dates is None or (dates.values(option.maturity) == 0).any()
     reward = jnp.where(is_open, today.reward(option)[0], 0)
@@ -71,13 +77,16 @@ def bounded(
         # The run was given only a share of the tolerance, so it is the whole that is judged.
         allowed = jnp.maximum(tolerance.absolute, tolerance.relative * value)
         is_short = (status == int(Status.TOLERANCE_NOT_MET)) | (status == int(Status.PRECISION_LIMIT))
-        is_gap = errors * (stderr - held.stderr) > jnp.where(is_short, allowed, 0)
+        is_gap = errors * (stderr - held.stderr) > jnp.where(is_short, jnp.maximum(allowed, errors * held.stderr), 0)
         missed = jnp.where(is_gap, int(Status.DUALITY_GAP), status)
         judged = jnp.where(errors * stderr <= allowed, int(Status.OK), missed)
         status = jnp.where(is_short | (status == int(Status.OK)), judged, status)
     result = replaced(held, value=value, stderr=stderr, bounds=Bounds(lower, upper), _status=status.astype(np.int32))
     # Near its boundary an American is worth the reward either way, and the value of holding on has the right gamma.
-    return result, ((dates is not None) & (reward > held.value + slack.above.value / 2)).astype(reward.dtype)
+    lead = reward - (held.value + slack.above.value / 2)
+    is_close = jnp.abs(lead) < slack.above.value / 2 + _DECISIVE * jnp.hypot(held.stderr, slack.above.stderr)
+    takes = jnp.stack([lead > 0, (lead > 0) ^ is_close]) & (reward > 0) & (dates is not None)
+    return result, takes.astype(reward.dtype)
 
 
 @jax.jit

@@ -98,7 +98,9 @@ class Neural(Approximator):
 
         def step(carry: tuple[Any, Any], first: Array) -> tuple[Any, None]:
             parameters, state = carry
-            updates, state = self.optimizer.update(jax.grad(loss)(parameters, first), state, parameters)
+            gradients = jax.grad(loss)(parameters, first)
+            with jax.numpy_dtype_promotion("standard"):  # Optax raises floats to the power of its count.
+                updates, state = self.optimizer.update(gradients, state, parameters)
             return (optax.apply_updates(parameters, updates), state), None
 
         firsts = jnp.arange(self.steps, dtype=np.int32) % (len(wanted) // _BATCH) * _BATCH

@@ -17,7 +17,7 @@ from jaxmc.exercise.regression import LEAST_PATHS, Regression
 from jaxmc.exercise.situation import Situation
 
 MOST_ENRICHMENTS = 3
-# Each enrichment has this many times the radial functions, and this many times the paths and the branches.
+# Each enrichment has this many times the radial functions, and this many times the paths; and twice the branches.
 _MORE_CENTRES, _MORE_PATHS = 1.5, 4
 _CENTRES_ON_A_LINE, _CENTRES = 16, 96
 # A regression has about this many paths on all its dates together, within the bounds that follow.
@@ -58,7 +58,7 @@ class Effort(NamedTuple):
         # The mean over branches is noisier where a period is longer, and where it has more normals.
         cost = approximator.cost(option, today)
         rounds = min(256 * drivers / dates, _TRUNK_WORK / (steps * drivers + dates * cost), _MOST_ROUNDS)
-        rounds = max(hardware.power_of_two(rounds), _FEWEST_ROUNDS) * _MORE_PATHS**enrichment
+        rounds = max(hardware.power_of_two(rounds), _FEWEST_ROUNDS) << enrichment
         return cls(approximator, Sizes(dates, regression.paths or paths, pairs), cost, rounds)
 
 

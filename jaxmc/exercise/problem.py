@@ -18,6 +18,8 @@ from jaxmc.exercise.situation import Situation
 from jaxmc.exercise.stopping import Stopped
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.models.base import Interval, Model
+from jaxmc.finance.models.curves import Piecewise, knots_of
+from jaxmc.finance.models.sde import SDE
 from jaxmc.finance.models.traits import refinable
 from jaxmc.finance.pricing import Pricing
 from jaxmc.finance.stepping import Stepping, enough
@@ -114,9 +116,15 @@ class ExercisePricing(Pricing):
         if self.american_dates is None or self.stepping is None or self.stepping.ladder is None:
             return super()._schedules
         maturity = self.payoff.maturity
-        return super()._schedules + Dates.of_knots(
-            maturity * (_EARLY / self.stepping.equal).astype(np.result_type(maturity.dtype, 0.0))
-        )
+        early = maturity * (_EARLY / self.stepping.equal).astype(np.result_type(maturity.dtype, 0.0))
+        # The best time to exercise is often just when a rate or a yield changes.
+        changes = knots_of(*jax.tree.leaves(self.model, is_leaf=lambda node: isinstance(node, Piecewise)))
+        return super()._schedules + Dates.of_knots((early, changes))
+
+    @property
+    def may_miss_best_time(self) -> bool:
+        """Whether a drift may jump at a time that no grid holds, which leaves all of them the same bias."""
+        return len(self.strides) > 1 and isinstance(self.model, SDE) and self.model_discontinuity is not None
 
 
 shapes_today = jax.jit(ExercisePricing.today).eval_shape

@@ -124,6 +124,20 @@ def test_an_american_call_is_european_unless_there_is_a_dividend():
         assert_brackets(result, oracles.american(100, 100, 0.3, 0.05, 1, dividend, "call")[0], width=0.04)
 
 
+def with_a_yield_from_mid_year(time, x):
+    return jnp.where(time < 0.51, 0.05, -0.25) * x
+
+
+@long
+def test_an_american_can_be_taken_just_as_a_yield_begins():
+    """It is nearly always best to, so the reward then is a bound that equal steps fall short of."""
+    call, at_least = mc.American(mc.European(70.0, 1.0)), black_scholes(100, 70, 0.2, 0.05, 0.51)
+    curve = mc.BlackScholes(100.0, 0.2, 0.05, mc.Piecewise([0.51], [0.0, 0.3]))
+    assert_brackets(quickly(curve, call), at_least, at_least + 0.005, width=0.04)
+    unannounced = mc.SDE(100.0, with_a_yield_from_mid_year, lambda t, x: 0.2 * x, 0.05)
+    assert_brackets(quickly(unannounced, call), at_least, at_least + 0.005, width=1.5)
+
+
 @long
 def test_an_american_on_given_steps_is_that_bermudan_and_knows_its_bias():
     result = quickly(MARKET, mc.American(PUT), steps=12, bias=True, samples=1 << 17)
@@ -190,10 +204,10 @@ def test_any_underlying_of_two_assets_that_move_as_one(on):
 @long
 def test_a_tolerance_enriches_the_rule_until_the_gap_fits():
     model, option = mc.BlackScholes([100.0] * 3, [0.1, 0.25, 0.4], 0.05, 0.1), best_of(3)[1]
-    loose, tight = (mc.price(model, option, key=KEY, method=mc.Sobol(), atol=atol) for atol in (0.3, 0.03))
+    loose, tight = (mc.price(model, option, key=KEY, method=mc.Sobol(), atol=atol) for atol in (0.3, 0.012))
     (first, last) = (float(r.bounds.upper.value - r.bounds.lower.value) for r in (loose, tight))
     assert last < 0.7 * first
-    assert_brackets(tight, *loose.interval(), width=2 * 0.03)
+    assert_brackets(tight, *loose.interval(), width=2 * 0.012)
 
 
 @long
@@ -203,6 +217,13 @@ def test_a_gap_that_will_not_fit_a_tolerance_has_its_status():
         result = quickly(MARKET, line, atol=0.01, samples=None)
     assert result.status == mc.Status.DUALITY_GAP
     assert result.interval()[0] < by_quadrature(36, 40, 0.2, 0.06, MONTHS) < result.interval()[1]
+
+
+@long
+def test_a_tolerance_that_the_cap_rules_out_is_not_blamed_on_the_gap():
+    with pytest.warns(mc.EstimateWarning, match="tolerance_not_met"):
+        result = quickly(MARKET, MONTHLY, rtol=1e-5)
+    assert result.policy._rules.fits["widths"].shape == quickly(MARKET, MONTHLY).policy._rules.fits["widths"].shape
 
 
 @long

@@ -99,6 +99,12 @@ def test_a_users_own_regression(regression, tmp_path):
     assert again.value == pytest.approx(float(result.value), rel=1e-6)
 
 
+@pytest.mark.long
+def test_features_that_are_not_finite_are_named():
+    with pytest.raises(ValueError, match="`features` must be finite on every path"):
+        quickly(MARKET, mc.Bermudan(PUT, 12, policy=mc.Regression(lambda t, x: jnp.log(x - 30))))
+
+
 def test_least_squares_bears_terms_that_are_nearly_collinear():
     """In float32, the normal equations of these powers have no digit left."""
     x = np.random.default_rng(0).uniform(1, 2, 4096).astype(np.float32)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import jaxmc as mc
 from tests import oracles
@@ -50,7 +51,7 @@ def test_the_greeks_and_the_gradient_of_a_bermudan():
     assert_close(
         [f.value for f in figures], [f.stderr for f in figures], [*expected, curvature(exact, point, step=0.2)], 0.02
     )
-    gradient = jax.grad(lambda model: quickly(model, MONTHLY, samples=1 << 19).value)(MARKET)
+    gradient = jax.grad(lambda model: quickly(model, MONTHLY, samples=1 << 19).bounds.lower.value)(MARKET)
     np.testing.assert_allclose([gradient.spot, gradient.vol, gradient.rate], expected, rtol=0.015)
 
 
@@ -58,6 +59,17 @@ def test_an_option_that_is_taken_today_has_the_greeks_of_its_reward():
     risks = quickly(mc.BlackScholes(30.0, 0.2, 0.06), mc.Bermudan(PUT, [0.0, 0.5]), mc.greeks)
     found = [risks.price.value, risks.delta.value, risks.gamma.value, risks.vega.value, risks.rho.value]
     np.testing.assert_allclose(found, [10, -1, 0, 0, 0], atol=1e-4)
+
+
+def test_the_errors_of_greeks_cover_a_poor_rule_and_a_close_choice_today():
+    times, option = np.array([0.0, 0.5, 1.0]), mc.Bermudan(PUT, [0.0, 0.5])
+    poor = mc.Bermudan(PUT, [0.0, 0.5], policy=quickly(mc.BlackScholes(40.0, 0.4, 0.02), option).policy)
+    tie = brentq(lambda spot: by_quadrature(spot, 40, 0.2, 0.06, times[1:]) - (40 - spot), 30, 39)
+    for spot, contract in ((37.0, poor), *((tie + miss, option) for miss in (-2e-3, 2e-3))):
+        expected = slopes(lambda point: by_quadrature(point[0], 40, *point[1:], times), [spot, 0.2, 0.06], 1e-5)
+        risks = quickly(mc.BlackScholes(spot, 0.2, 0.06), contract, mc.greeks)
+        for figure, slope in zip((risks.delta, risks.vega, risks.rho), expected, strict=True):
+            assert abs(figure.value - slope) <= 4 * figure.stderr < 40, (spot, figure, slope)
 
 
 def test_the_greeks_of_an_american_agree_with_finite_differences():

@@ -70,8 +70,9 @@ def judge_greeks(
         estimates, bias = _extrapolated(combined * REPLICATES, widths.size, side)
         value, bias = estimates.mean(axis=0), xp.hypot(bias, step_bias)
         if doubtful is not None and price.bounds is not None:
-            # A derivative lacks about the share of itself that the price may, and more where the rule's errors move it.
-            lacking = safe_ratio(price.bounds.upper.value - price.bounds.lower.value, price.value) * value
+            # An error in the rule costs the price its square, but a derivative the error itself.
+            share = safe_ratio(price.bounds.upper.value - price.bounds.lower.value, price.value)
+            lacking = value * (xp.sqrt(share) + 4 * share)
             bias = xp.hypot(bias, _ALLOWANCE * xp.hypot(lacking, (doubted - shares[0])[:, 0].sum(axis=0)))
         noise = estimates.std(axis=0, ddof=1) / REPLICATES**0.5
         stderr = xp.hypot(xp.hypot(noise, bias), floor * xp.maximum(xp.abs(value), scale))

@@ -96,7 +96,7 @@ class Estimate(Result):
     """A value, and how far it can be trusted.
 
     Attributes:
-        value: the estimate. It alone carries derivatives; to autodiff the other fields are constants.
+        value: the estimate. It and the bounds carry derivatives; to autodiff the other fields are constants.
         stderr: its standard error: sampling, rounding, and unless `steps` was given, the bias of the time steps.
             With early exercise it is widened, so that the 95% interval is that of both bounds together.
         bias: with `bias=True`, this value less its limit for short steps, with an error of its own.

@@ -11,8 +11,8 @@ import QuantLib as ql
 from benchmarks.peers.with_quantlib import TODAY, asset, curve
 
 _CALIBRATION, _PATHS = 1 << 14, 1 << 16
-# Its Sobol points give no error bar. Their error is the gap to a run 8 times as long, under the same rule.
-_SOBOL_PATHS, _LONG_SOBOL = [(1 << bits) - 1 for bits in (12, 13, 14, 15)], (1 << 18) - 1
+# Its Sobol points give no error bar. Successive blocks are shifted copies of one net, whose spread gives one.
+_BLOCK, _BLOCKS = 1 << 14, 8
 
 
 class Run(NamedTuple):
@@ -66,7 +66,6 @@ def best_of(assets: int, vol: float, rate: float, dividend: float, dates: int) -
                 processes,
                 points,
                 timeSteps=dates,
-                brownianBridge=points == "lowdiscrepancy",
                 antitheticVariate=antithetic,
                 requiredSamples=paths,
                 seed=1,
@@ -88,7 +87,8 @@ def _runs(option: ql.Option, engine: Callable[[str, int, bool], object], setting
         stderr = option.errorEstimate()
         yield Run(setting + ", antithetic" * antithetic, value, stderr, learning, stderr**2 * (seconds - learning))
 
-    learning, (value, seconds) = run("lowdiscrepancy", 2, False)[1], run("lowdiscrepancy", _LONG_SOBOL, False)
-    variance = np.mean([(run("lowdiscrepancy", paths, False)[0] - value) ** 2 * paths for paths in _SOBOL_PATHS])
-    squared_error = variance / _LONG_SOBOL
-    yield Run(setting + ", Sobol", value, squared_error**0.5, learning, squared_error * (seconds - learning))
+    sizes = _BLOCK * np.arange(1, _BLOCKS + 1) - 1  # It skips the first point.
+    values, seconds = np.array([run("lowdiscrepancy", int(size), False) for size in sizes]).T
+    squared_error = np.var(np.diff(values * sizes, prepend=0) / np.diff(sizes, prepend=0), ddof=1) / _BLOCKS
+    learning = run("lowdiscrepancy", 2, False)[1]
+    yield Run(setting + ", Sobol", values[-1], squared_error**0.5, learning, squared_error * (seconds[-1] - learning))

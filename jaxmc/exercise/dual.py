@@ -100,7 +100,6 @@ def _one_round(
 
         def on_date() -> Array:
             choice = paths.payoff.choice(row[1], situation)
-            choice = choice._replace(continuation=hardware.stored(choice.continuation))
             values = (choice.value * situation.deflator).reshape(-1, size)
             reward, stops = (choice.reward * situation.deflator)[:size], choice.exercises[:size].astype(own.dtype)
             return jnp.stack([reward, stops, sum_rows(values[1:] - values[:1]) / BRANCHES])

@@ -12,7 +12,7 @@ from jaxmc.exercise.approximator import Approximator
 from jaxmc.exercise.learning import Sizes
 from jaxmc.exercise.policy import Policy
 from jaxmc.exercise.problem import ExercisePricing
-from jaxmc.exercise.radial import Radial, radial_dimension
+from jaxmc.exercise.radial import BLOCK, Radial, radial_dimension
 from jaxmc.exercise.regression import LEAST_PATHS, Regression
 from jaxmc.exercise.situation import Situation
 
@@ -44,7 +44,7 @@ class Effort(NamedTuple):
         approximator, centres = regression.approximator(variables), 1
         if approximator is None:
             usual = _CENTRES_ON_A_LINE if radial_dimension(option, today) == 1 else _CENTRES
-            centres = round(usual * _MORE_CENTRES**enrichment)
+            centres = BLOCK * round(usual * _MORE_CENTRES**enrichment / BLOCK)
             approximator = Radial(given._rules.fits["widths"].shape[-1] if isinstance(given, Policy) else centres)
         if isinstance(given, Policy):
             _require_fit(given, approximator, problem, today)

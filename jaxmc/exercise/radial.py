@@ -5,6 +5,7 @@ surfaces". These grow linearly far out, as an option's value does, so the fit st
 """
 
 import functools
+import math
 from typing import ClassVar
 
 import equinox as eqx
@@ -27,8 +28,8 @@ _NEXT_RANK, _FACTORS, _SPOT = 0.7, 0.25, 0.15
 _POINTS_PER_CENTRE, _LLOYD_STEPS = 16, 2
 # Over the distance to the nearest centre. Wider functions are more exact, until float32 cannot tell them apart.
 _WIDTH = 4.0
-# Up to so many numbers in the centres, the whole sum is written out as one kernel.
-_FUSED = 32
+BLOCK = 8
+"""The functions that one kernel adds up. This is faster than a product with a table of them all."""
 
 
 class Radial(Approximator):
@@ -55,14 +56,15 @@ class Radial(Approximator):
     @jax.jit  # So that it is traced once for all the programs that use it.
     def value(self, fit: Fit, option: European, situation: Situation) -> Float[Array, " paths"]:  # pyright: ignore[reportIncompatibleMethodOverride]
         scores = hardware.stored(Scores(fit["means"], fit["units"])(_coordinates(option, situation)[0]))
-        centres, widths, heights = fit["centres"], fit["widths"], fit["heights"]
-        points, total = scores[: centres.shape[1]], fit["constant"] + mix(fit["slopes"], scores)
-        if centres.size > _FUSED:
-            return total + mix(heights, _multiquadrics(centres, widths, points))
-        each = (
-            _multiquadrics(centre[None], width[None], points)[0] for centre, width in zip(centres, widths, strict=True)
-        )
-        return sum(map(jnp.multiply, heights, each), total)
+        points, size = scores[: fit["centres"].shape[1]], math.gcd(len(fit["widths"]), BLOCK)
+
+        def add(total: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
+            for centre, width, height in zip(*block, strict=True):
+                total += height * _multiquadrics(centre[None], width[None], points)[0]
+            return total, None
+
+        blocks = tuple(fit[name].reshape(-1, size, *fit[name].shape[1:]) for name in ("centres", "widths", "heights"))
+        return lax.scan(add, fit["constant"] + mix(fit["slopes"], scores), blocks)[0]
 
     def cost(self, option: European, situation: Situation) -> float:
         return self.centres * (radial_dimension(option, situation) + 2) / 24 + len(situation.spots)

@@ -70,11 +70,15 @@ class Stopped(Wrapper):
         return Opportunity((jnp.diff(times, prepend=times[0]) > 0) & (is_last | is_listed), is_last, rows)
 
     def choice(self, today: Opportunity, situation: Situation) -> Choice:
-        assert self.approximator is not None
-        assert self.rule is not None
-        at_own_date = situation._replace(time=self.rule.times[today.row])
-        fitted = self.approximator.value(take_rows(self.rule.fits, today.row), self.payoff, at_own_date)
-        return Choice.of(situation.reward(self.payoff), fitted, today.is_last)
+        approximator, rule, reward = self.approximator, self.rule, situation.reward(self.payoff)
+        assert approximator is not None
+        assert rule is not None
+
+        def fitted() -> Array:
+            at_own_date = situation._replace(time=rule.times[today.row])
+            return approximator.value(take_rows(rule.fits, today.row), self.payoff, at_own_date)
+
+        return Choice.of(reward, lax.cond(today.is_last, lambda: jnp.zeros_like(reward), fitted), today.is_last)
 
     def start(self, market: Market) -> tuple[Array, PresentValue]:
         """1 while the option is held, and what has been paid."""

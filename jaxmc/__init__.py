@@ -19,6 +19,7 @@ from jaxmc.core.results.status import EstimateWarning, Status
 from jaxmc.exercise.contracts import American, Bermudan
 from jaxmc.exercise.policy import Policy
 from jaxmc.exercise.regression import Regression
+from jaxmc.finance.implied.black import implied_vol
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.cir import CIR
 from jaxmc.finance.models.curves import Piecewise
@@ -127,6 +128,7 @@ __all__ = [
     "enable_disk_cache",
     "expectation",
     "greeks",
+    "implied_vol",
     "load_policy",
     "load_proposal",
     "pmc",

@@ -186,3 +186,22 @@ def american(spot, strike, vol, rate, maturity, dividend=0.0, kind="put"):
     option = ql.VanillaOption(_terms(strike, maturity, kind)[0], ql.AmericanExercise(TODAY, _date(maturity)))
     option.setPricingEngine(ql.FdBlackScholesVanillaEngine(_lognormal(spot, vol, rate, dividend), 6000, 1500, 2))
     return option.NPV(), option.delta(), option.gamma()
+
+
+def _dividends(payments):
+    return ql.DividendVector([_date(time) for time, _ in payments], [amount for _, amount in payments])
+
+
+def with_cash_dividends(market, payments, strike, maturity, kind, is_american=False):
+    """By finite differences, under `market` = (spot, vol, rate, dividend), or all the arguments of `jaxmc.Heston`."""
+    payoff, exercise = _terms(strike, maturity, kind)
+    option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, _date(maturity)) if is_american else exercise)
+    if len(market) == 4:
+        return _value(option, ql.FdBlackScholesVanillaEngine(_lognormal(*market), _dividends(payments), 6000, 1500))
+    return _value(option, ql.FdHestonVanillaEngine(_heston_model(*market), _dividends(payments), 200, 400, 60))
+
+
+def barrier_with_cash_dividends(market, payments, strike, maturity, kind, level, direction):
+    side = ql.Barrier.DownOut if direction == "down" else ql.Barrier.UpOut
+    option = ql.BarrierOption(side, level, 0.0, *_terms(strike, maturity, kind))
+    return _value(option, ql.FdBlackScholesBarrierEngine(_lognormal(*market), _dividends(payments), 4000, 3000, 2))

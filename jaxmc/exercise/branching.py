@@ -54,6 +54,7 @@ class StoppedPaths(Paths):
     ) -> tuple[Any, Situation]:
         """The model's state for the next step, and the situation at the end of this one."""
         (interval, today), (drivers, copies, size) = row, noise.shape
+        state = self.model.ex_dividend(state, interval)
         after = hardware.stored(self.model.step(self.constants, state, interval, noise.reshape(drivers, -1)))
 
         def rejoined(leaf: Array) -> Array:
@@ -108,7 +109,6 @@ class MirrorHedged(Integrand):
         def on_date() -> tuple[Array, Array]:
             assert payoff.rule is not None
             choice = payoff.choice(row[1], situation)
-            choice = choice._replace(continuation=hardware.stored(choice.continuation))
             own, mirrored = jnp.split(choice.value * situation.deflator, 2)
             stops = choice.exercises[:size]
             # The value of a rare event is far smaller than the errors of V.

@@ -69,8 +69,7 @@ class ExercisePricing(Pricing):
     @property
     def strides(self) -> np.ndarray:
         """For each rule, how many points of level 0 lie from one of its dates to the next."""
-        has_coarser = self.american_dates is not None and self.ladder is not None
-        return _RATIO ** np.arange(3 if has_coarser else 1, dtype=np.int32)
+        return _RATIO ** np.arange(3 if self._is_continuous else 1, dtype=np.int32)
 
     @property
     def path_cost(self) -> int:
@@ -113,18 +112,27 @@ class ExercisePricing(Pricing):
 
     @property
     def _schedules(self) -> list[Dates]:
-        if self.american_dates is None or self.stepping is None or self.stepping.ladder is None:
-            return super()._schedules
+        if self.stepping is None or not self._is_continuous:
+            return self._fixed_dates
         maturity = self.payoff.maturity
-        early = maturity * (_EARLY / self.stepping.equal).astype(np.result_type(maturity.dtype, 0.0))
+        shares = (_EARLY / self.stepping.equal).astype(np.result_type(maturity.dtype, 0.0))
+        return self._fixed_dates + Dates.of_knots(maturity * shares)
+
+    @property
+    def _fixed_dates(self) -> list[Dates]:
         # The best time to exercise is often just when a rate or a yield changes.
         changes = knots_of(*jax.tree.leaves(self.model, is_leaf=lambda node: isinstance(node, Piecewise)))
-        return super()._schedules + Dates.of_knots((early, changes))
+        return super()._fixed_dates + Dates.of_knots(changes if self._is_continuous else ())
+
+    @property
+    def _is_continuous(self) -> bool:
+        """Whether this is an American that is extrapolated."""
+        return self.american_dates is not None and self.stepping is not None and self.stepping.ladder is not None
 
     @property
     def may_miss_best_time(self) -> bool:
         """Whether a drift may jump at a time that no grid holds, which leaves all of them the same bias."""
-        return len(self.strides) > 1 and isinstance(self.model, SDE) and self.model_discontinuity is not None
+        return self._is_continuous and isinstance(self.model, SDE) and self.model_discontinuity is not None
 
 
 shapes_today = jax.jit(ExercisePricing.today).eval_shape

@@ -156,13 +156,18 @@ def merge_dates(schedules: Sequence[Dates], maturity: Float[Array, ""]) -> Grid:
 
     # A term structure may go on beyond the maturity.
     listed = jnp.concatenate(listed)
-    candidates = jnp.concatenate([regular, jnp.where(listed > maturity * (1 + _slack(maturity)), maturity, listed)])
+    candidates = jnp.concatenate([regular, jnp.where(listed > latest(maturity), maturity, listed)])
     order = jnp.argsort(candidates)
     apart = jnp.diff(candidates[order]) > _slack(maturity) * maturity
     slots = jnp.concatenate([jnp.zeros(1, order.dtype), jnp.cumsum(apart, dtype=order.dtype)])
     # Of coinciding dates the listed one stands, so that a derivative in the maturity does not move it.
     chosen = jnp.zeros_like(order).at[slots].max(order)
     return Grid(candidates[chosen[jnp.minimum(jnp.arange(len(order), dtype=order.dtype), slots[-1])]], None)
+
+
+def latest(maturity: Array) -> Array:
+    """The last time that counts as the maturity."""
+    return maturity * (1 + _SAME_DATE * float(np.finfo(working_dtype()).eps))
 
 
 def _slack(maturity: Array) -> float:

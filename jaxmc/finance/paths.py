@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -13,9 +14,10 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import replaced, unchecked
 from jaxmc.core.integrand import ErrorHints, Hedgeable
 from jaxmc.core.noise import NoiseSource, as_source
-from jaxmc.core.numerics import mix, sum_rows, take_rows
+from jaxmc.core.numerics import mix, safe_ratio, sum_rows, take_rows
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.models.base import Dynamics, Interval
+from jaxmc.finance.models.equity import LEAST_SHOCK
 from jaxmc.finance.models.traits import Bridged, ConditionallyGaussian, Differentiable, Jumping
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued
 from jaxmc.finance.payoffs.traits import Surviving, monitoring
@@ -42,6 +44,7 @@ class Paths(Hedgeable):
     """A row of the schedule is an interval, and the row of the payoff's calendar for the point that ends it.
 
     Attributes:
+        first_date: the first after today, of the payoff or of the model. Passing time shortens the steps before it.
         continuous_form: of the payoff, if it has one under this model.
         jump_waves: those from which the model can take its jumps, if it has any.
         is_rearranged: whether it does.
@@ -54,6 +57,7 @@ class Paths(Hedgeable):
     calendar: Any
     intervals: Interval
     hints: ErrorHints
+    first_date: Float[Array, ""]
     drivers: int = eqx.field(static=True)
     dates: int = eqx.field(static=True)
     bandwidth: Bandwidth | None = None
@@ -86,6 +90,16 @@ class Paths(Hedgeable):
             else replaced(self, continuous_form=None, **self.continuous_form._asdict())
         )
 
+    @property
+    def has_wide_shocks(self) -> Any:
+        """As the model says, unless a date comes just after a cash dividend, where a step must begin."""
+        assert isinstance(self.model, ConditionallyGaussian)
+        intervals, are_wide = self.intervals, self.model.has_wide_shocks(self.intervals)
+        if intervals.drops is None:
+            return are_wide
+        is_brief = intervals.dt * self.periods < LEAST_SHOCK**2 * intervals.dt.sum()
+        return are_wide & ~(intervals.drops.any(axis=1) & intervals.is_seen & is_brief).any()
+
     def rearranged(self) -> Self:
         """With the model's jumps taken from few coordinates, if it can."""
         return replaced(self, is_rearranged=self.jump_waves is not None)
@@ -109,7 +123,7 @@ class Paths(Hedgeable):
 
     def start(self, paths: int) -> PathState:
         state, today = self.model.start(paths), take_rows(self.calendar, 0)
-        market = self._market(state, Interval.empty())
+        market = self._market(state, Interval.empty()._replace(end=self.intervals.start[0]))
         memory, paid = self.payoff.start(market), None
         if isinstance(self.payoff, Surviving):
             paid = jnp.zeros_like(market.spots[0])
@@ -121,6 +135,7 @@ class Paths(Hedgeable):
     def step(self, state: PathState, row: Any, noise: Float[Array, "drivers paths"]) -> PathState:
         (interval, today), monitored = row, monitoring(self.payoff)
         moves, spare = jnp.split(noise, [self.model.drivers]) if monitored.bridge_drivers else (noise, None)
+        state = state._replace(model=self.model.ex_dividend(state.model, interval))
         after = self.model.step(self.constants, state.model, interval, moves)
         if isinstance(self.payoff, Surviving):
             after, memory, paid = self._survived(state.model, state._replace(model=after), row, moves)
@@ -172,7 +187,7 @@ class Paths(Hedgeable):
 
     def for_derivatives(self) -> "DifferentiablePaths":
         assert isinstance(self.model, Differentiable)
-        return unchecked(DifferentiablePaths, **vars(self) | {"model": self.model.for_derivatives()})
+        return unchecked(DifferentiablePaths, **vars(self) | {"model": self.model.for_derivatives(), "elapsed": None})
 
     def _survived(self, before: Any, plain: PathState, row: Any, noise: Array) -> PathState:
         """The state after a `plain` step, redrawn given that the contract survives it."""
@@ -198,9 +213,14 @@ class Paths(Hedgeable):
 
 
 class DifferentiablePaths(Paths):
-    """The same mean, with the model's `finite_differences` in each path's derivative."""
+    """The same mean, with the model's `finite_differences` in each path's derivative.
+
+    Attributes:
+        elapsed: 0, if the derivative in passing time is wanted. It is then taken by a difference where the others are.
+    """
 
     model: Differentiable
+    elapsed: Float[Array, ""] | None = None
 
     def __call__(self, noise: Float[Array, "dim paths"] | NoiseSource) -> Float[Array, " paths"]:
         if self.model.finite_differences is None:
@@ -208,18 +228,28 @@ class DifferentiablePaths(Paths):
         fixed = lax.stop_gradient(self)
         assert fixed.model.finite_differences is not None
         apply, scales = fixed.model.finite_differences
-        numbers = jnp.stack([getattr(self.model, name) for name in scales])
-        centre, bumps = lax.stop_gradient(numbers), _BUMP * jnp.diag(jnp.stack(list(scales.values())))
+        numbers, sizes = [getattr(self.model, name) for name in scales], list(scales.values())
+        floors, own = np.zeros(len(scales)), self
+        if self.elapsed is not None:
+            numbers, sizes, floors = [*numbers, self.elapsed], [*sizes, fixed.first_date], np.append(floors, -np.inf)
+            own = replaced(
+                self, intervals=jax.tree.map(functools.partial(jnp.where, apply), fixed.intervals, self.intervals)
+            )
+        numbers = jnp.stack(numbers)
+        centre, bumps = lax.stop_gradient(numbers), _BUMP * jnp.diag(jnp.stack(sizes))
 
         def at(paths: Paths, numbers: Array) -> Array:
-            model = replaced(paths.model, **dict(zip(scales, numbers, strict=True)))
-            intervals = paths.intervals._replace(terms=model.terms(paths.intervals))
+            model = replaced(paths.model, **dict(zip(scales, numbers[: len(scales)], strict=True)))
+            intervals = paths.intervals
+            if len(numbers) > len(scales):
+                intervals = intervals.after(lax.stop_gradient(numbers[-1]), fixed.first_date)
+            intervals = intervals._replace(terms=model.terms(intervals))
             return Paths.__call__(replaced(paths, model=model, intervals=intervals), noise)
 
         def differences() -> Array:
-            ups, downs = centre[None] + bumps, jnp.maximum(centre[None] - bumps, 0)
+            ups, downs = centre[None] + bumps, jnp.maximum(centre[None] - bumps, floors.astype(centre.dtype)[None])
             above, below = jnp.split(lax.map(functools.partial(at, fixed), jnp.concatenate([ups, downs])), 2)
-            return (above - below) / jnp.diagonal(ups - downs)[:, None]
+            return safe_ratio(above - below, jnp.diagonal(ups - downs)[:, None])
 
-        slopes = lax.cond(apply, differences, lambda: jnp.zeros((len(scales), as_source(noise).paths), centre.dtype))
-        return at(self, jnp.where(apply, centre, numbers)) + mix(numbers - centre, slopes)
+        slopes = lax.cond(apply, differences, lambda: jnp.zeros((len(centre), as_source(noise).paths), centre.dtype))
+        return at(own, jnp.where(apply, centre, numbers)) + mix(numbers - centre, slopes)

@@ -16,6 +16,7 @@ from jaxmc.core.noise import cosine_waves
 from jaxmc.finance.grid import Dates, Grid, count_steps, merge_dates, widest_gap
 from jaxmc.finance.models.base import Dynamics, Interval, Model
 from jaxmc.finance.models.custom import model_name
+from jaxmc.finance.models.equity import cash_dividends_of
 from jaxmc.finance.models.traits import (
     Bridged,
     ConditionallyGaussian,
@@ -156,9 +157,11 @@ class Pricing(Problem):
         def is_among(schedules: list[Dates]) -> Array:
             return jnp.asarray(sum(grid.marks(dates, payoff.maturity) for dates in schedules) > 0)
 
-        seen = is_among(payoff.schedules()) | (self._monitors > 0)
+        # A cash dividend is a share of the price that depends on the price.
+        seen, cash = is_among(payoff.schedules() + self._openings) | (self._monitors > 0), cash_dividends_of(model)
         intervals, calendar = Interval.between(grid.times, is_among(self._schedules), seen), payoff.calendar(grid)
-        intervals = intervals._replace(terms=model.terms(intervals))
+        intervals = intervals._replace(terms=model.terms(intervals), drops=cash and cash.drops(grid, payoff.maturity))
+        is_fixed = is_among(self._fixed_dates) & (grid.times > 0)
         return Paths(
             model=model,
             constants=model.constants(),
@@ -166,6 +169,7 @@ class Pricing(Problem):
             calendar=calendar,
             intervals=intervals,
             hints=self._hints(intervals, calendar),
+            first_date=lax.stop_gradient(jnp.where(is_fixed, grid.times, grid.times[-1]).min()),
             drivers=self.shape[1],
             dates=count_steps(self._schedules),
             continuous_form=None if continuous is None else ContinuousForm(continuous, continuous.calendar(grid)),
@@ -243,8 +247,19 @@ class Pricing(Problem):
 
     @property
     def _schedules(self) -> list[Dates]:
+        """All that the grid must hold."""
+        return self._fixed_dates
+
+    @property
+    def _openings(self) -> list[Dates]:
+        cash = cash_dividends_of(self.model)
+        return [] if cash is None else [cash.openings(self.payoff.maturity)]
+
+    @property
+    def _fixed_dates(self) -> list[Dates]:
         """The dates of the payoff and of the model."""
         model = self.model
         bridge_times = model.bridge_times() if self._monitors and isinstance(model, Bridged) else ()
         preferred = refinable(model).preferred_times() if self.holds_preferred_times else ()
-        return self.payoff.schedules() + Dates.of_knots((bridge_times, model.mandatory_times(), preferred))
+        knots = Dates.of_knots((bridge_times, model.mandatory_times(), preferred))
+        return self.payoff.schedules() + knots + self._openings

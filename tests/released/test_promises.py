@@ -48,7 +48,7 @@ def test_nothing_is_exported_by_accident():
     """A new public name is a promise, so it is added here on purpose."""
     released = {name for folder in RELEASES for name in read(folder / "interface.json")}
     assert set(interface.names()) - released == {
-        *("enable_disk_cache", "Asset", "Autocallable", "Cliquet", "Touch"),
+        *("enable_disk_cache", "Asset", "Autocallable", "Cliquet", "Touch", "implied_vol"),
         *("American", "Bermudan", "Policy", "Regression", "load_policy", "save_policy", "plot.exercise_boundary"),
     }
 

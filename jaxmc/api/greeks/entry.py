@@ -26,15 +26,17 @@ from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import Program, UserFunction
+from jaxmc.core.numerics import working_dtype
 from jaxmc.core.results.status import warn_of
-from jaxmc.core.tracing import is_traced, without_gradient
+from jaxmc.core.tracing import is_traced, to_host, without_gradient
 from jaxmc.engine.defensive import defensive_means
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.levels import Regridded
 from jaxmc.engine.random import Label
 from jaxmc.engine.random.sobol import REPLICATES
-from jaxmc.finance.models.base import Dynamics, Model
+from jaxmc.finance.models.base import Dynamics, Interval, Model
 from jaxmc.finance.models.custom import PerPathDynamics
+from jaxmc.finance.models.equity import cash_dividends_of
 from jaxmc.finance.models.traits import Differentiable
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import Payoff
@@ -63,7 +65,7 @@ def greeks(
     throw: bool = True,
     chunk_size: int | None = None,
 ) -> Greeks:
-    """Estimate the price, delta, gamma, vega, rho and the derivative in every number of the model.
+    """Estimate the price, delta, gamma, vega, rho, theta and the derivative in every number of the model.
 
     The arguments are those of `price`. A tolerance applies to the price, and the Greeks use the same paths.
 
@@ -89,7 +91,7 @@ def greeks(
 
 def _differentiated(model: Model, simulation: Simulation) -> Greeks:
     done: Simulation = without_gradient(simulation)
-    draws = done.verdict.draws.part(1, REPLICATES)
+    draws, rate = done.verdict.draws.part(1, REPLICATES), to_host(_short_rate(done.problem.model))
 
     def greeks_by(is_continuous: bool) -> Greeks:
         def derivatives(job: Summarise) -> tuple[Any, Array]:
@@ -102,10 +104,10 @@ def _differentiated(model: Model, simulation: Simulation) -> Greeks:
             levels.append(derivatives(neighbour[1]))
             steps = StepWeights(neighbour[2], done.problem.ladder.weight, done.verdict.leftover)
         doubtful = None if done.doubtful is None else derivatives(done.doubtful)
-        return judge_greeks(done.result, levels, doubtful, steps, widths, done.error_model, draws)
+        return judge_greeks(done.result, levels, doubtful, steps, widths, done.error_model, draws, rate)
 
     has_form = done.problem.continuous_payoff is not None
-    is_continuous = has_form and done.problem.model.has_wide_shocks(done.integrand.intervals)
+    is_continuous = has_form and done.integrand.has_wide_shocks
     if is_traced(is_continuous):
         result = lax.cond(is_continuous, lambda: greeks_by(True), lambda: greeks_by(False))
     else:
@@ -117,8 +119,20 @@ def _differentiated(model: Model, simulation: Simulation) -> Greeks:
     return guard.refuse_derivatives(result, simulation.integrand, _UNDERIVABLE)
 
 
-def _bumped(paths: Paths, model: Differentiable, vol: Array, rate: Array) -> ModelNumbers:
-    return ModelNumbers.of(paths, model.bumped(vol, rate).for_derivatives())
+def _bumped(paths: Paths, model: Differentiable, vol: Array, rate: Array, elapsed: Array) -> ModelNumbers:
+    return ModelNumbers.of(paths, model.bumped(vol, rate).for_derivatives(), elapsed)
+
+
+def _unmoved(model: Differentiable) -> tuple[Any, ...]:
+    """The arguments of `_bumped` at which it is differentiated."""
+    return model, *model.zero_bumps, jnp.zeros((), working_dtype())
+
+
+@jax.jit
+def _short_rate(model: Dynamics) -> Array:
+    """At which the discount falls merely because today is later. It is 0 if each path integrates a rate of its own."""
+    today = Interval.empty()
+    return -jax.grad(lambda time: model.market(model.start(1), today._replace(end=time)).discount.sum())(today.end)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -142,22 +156,22 @@ def _job(priced: Summarise, widths: BumpSizes, is_continuous: bool) -> SumDeriva
     if isinstance(proposal, AutoProposal) and proposal.recast is not None:
         paths = paths.rearranged()
     paths = (paths.continuous() if is_continuous else paths).for_derivatives()
-    paths = _bumped(paths, given.model, *given.model.zero_bumps).into(paths)
+    paths = _bumped(paths, *_unmoved(given.model)).into(paths)
     return SumDerivatives(paths, priced.sampler, priced.stream, priced.chunk, widths)
 
 
 @jax.jit
-def _pulled_back(paths: Any, gradients: ModelNumbers, differences: Differences | None) -> tuple[Any, Array, Array]:
-    """From derivatives in the dynamics to those in the model's own numbers, vega and rho."""
+def _pulled_back(paths: Any, gradients: ModelNumbers, differences: Differences | None) -> tuple[Any, ...]:
+    """From derivatives in the dynamics to those in the model's own numbers, vega, rho and time."""
 
     def dynamics(*inputs: Any) -> ModelNumbers:
         return eqx.filter(_bumped(paths, *inputs), eqx.is_inexact_array)
 
-    _, pull_back = eqx.filter_vjp(dynamics, paths.model, *paths.model.zero_bumps)
-    in_model, vega, rho = jax.vmap(jax.vmap(pull_back))(gradients)
+    _, pull_back = eqx.filter_vjp(dynamics, *_unmoved(paths.model))
+    in_model, vega, rho, theta = jax.vmap(jax.vmap(pull_back))(gradients)
     if differences is not None:
         in_model, vega = _with_differences(in_model, vega, differences)
-    return _unknown_in_dates(paths.model, in_model), vega, rho
+    return _unknown_in_dates(paths.model, in_model), vega, rho, theta
 
 
 def _with_differences(in_model: Any, vega: Any, differences: Differences) -> tuple[Any, Any]:
@@ -171,7 +185,9 @@ def _with_differences(in_model: Any, vega: Any, differences: Differences) -> tup
 
 
 def _unknown_in_dates(model: Dynamics, derivatives: Any) -> Any:
-    """The grid is held fixed, so a derivative in a number that sets a user's `mandatory_times` is NaN and not 0."""
+    """The grid is held fixed, so a derivative in a number that sets one of its times is NaN and not 0."""
+    if (cash := cash_dividends_of(derivatives)) is not None:
+        return replaced(derivatives, cash_dividends=replaced(cash, times=cash.times * np.nan))
     if not isinstance(model, PerPathDynamics) or not model.mandatory_times():
         return derivatives
     moves = eqx.filter_grad(lambda model: sum(jnp.sum(times) for times in model.mandatory_times()))(model)

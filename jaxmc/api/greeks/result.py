@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 from jaxtyping import Array, Int32
 
 from jaxmc.core.results.estimate import Estimate, Figure, Result
@@ -15,6 +16,7 @@ class Greeks(Result):
         gamma: the second derivative in each spot.
         vega: the derivative in the volatility.
         rho: the derivative in the interest rate.
+        theta: the derivative in today's date, per year, with the spots and every date of the contract held fixed.
         sensitivities: a copy of the model that holds, in place of each number, the derivative in that number.
         sensitivity_stderrs: their standard errors, in the same form.
     """
@@ -27,11 +29,12 @@ class Greeks(Result):
     sensitivities: Any
     sensitivity_stderrs: Any
     _status: Int32[Array, ""]
+    theta: Figure = eqx.field(default=None, kw_only=True)
 
     @property
     def _figures(self) -> dict[str, Figure]:
         price = Figure(self.price.value, self.price.stderr)
-        return {"price": price, "delta": self.delta, "gamma": self.gamma, "vega": self.vega, "rho": self.rho}
+        return {"price": price} | {name: getattr(self, name) for name in ("delta", "gamma", "vega", "rho", "theta")}
 
     def _facts(self) -> list[tuple[str, str]]:
         figures = ((name, repr(figure)) for name, figure in self._figures.items())

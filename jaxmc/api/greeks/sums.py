@@ -1,7 +1,7 @@
 """The derivatives of a chunk of paths, added up for each of a few replicates, whose spread gives their errors."""
 
 import functools
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -21,28 +21,26 @@ from jaxmc.engine.jobs import Job, Sums
 from jaxmc.engine.random import Label
 from jaxmc.engine.random.sobol import REPLICATES
 from jaxmc.engine.sampler import noise_of
-from jaxmc.finance.models.base import Dynamics, column
+from jaxmc.finance.models.base import Dynamics, Interval, column
 from jaxmc.finance.paths import DifferentiablePaths, Paths
 from jaxmc.finance.payoffs.traits import smoothing
 
-_Paths = TypeVar("_Paths", bound=Paths)
-
 
 class ModelNumbers(NamedTuple):
-    """The numbers in `Paths` that depend on the model."""
+    """The numbers in `DifferentiablePaths` that depend on the model, or on the time that has passed."""
 
     model: Any
     constants: Any
-    terms: Any
+    intervals: Interval
+    elapsed: Any
 
     @classmethod
-    def of(cls, paths: Paths, model: Dynamics) -> Self:
-        return cls(model, model.constants(), model.terms(paths.intervals))
+    def of(cls, paths: Paths, model: Dynamics, elapsed: Array) -> Self:
+        intervals = paths.intervals.after(elapsed, paths.first_date)
+        return cls(model, model.constants(), intervals._replace(terms=model.terms(intervals)), elapsed)
 
-    def into(self, paths: _Paths) -> _Paths:
-        return replaced(
-            paths, model=self.model, constants=self.constants, intervals=paths.intervals._replace(terms=self.terms)
-        )
+    def into(self, paths: DifferentiablePaths) -> DifferentiablePaths:
+        return replaced(paths, **self._asdict())
 
 
 class Derivatives(NamedTuple):
@@ -84,7 +82,7 @@ class SumDerivatives(Job):
 
     @property
     def _dynamics(self) -> ModelNumbers:
-        return ModelNumbers(self.integrand.model, self.integrand.constants, self.integrand.intervals.terms)
+        return ModelNumbers(*(getattr(self.integrand, name) for name in ModelNumbers._fields))
 
     @property
     def _shapes(self) -> Derivatives:

@@ -52,6 +52,7 @@ def judge_greeks(
     widths: BumpSizes,
     error_model: ErrorModel,
     draws: Count,
+    short_rate: Array,
 ) -> Greeks:
     """Each level has the first derivatives and the second. `doubtful` has those of `Simulation.doubtful`."""
     xp = array_library(price, levels, steps, widths, error_model, draws)
@@ -79,7 +80,9 @@ def judge_greeks(
         # What the price knows of its own paths holds for theirs too.
         return Figure(value + 0 * price.value, xp.where(xp.isfinite(price.stderr), stderr, price.stderr))
 
-    figures, vega, rho = jax.tree.map(figure, *firsts)
+    figures, vega, rho, in_time = jax.tree.map(figure, *firsts)
+    # The paths stay discounted to the old today, and the price is to be in the money of the new one.
+    theta = Figure(in_time.value + short_rate * price.value, in_time.stderr + xp.abs(short_rate) * price.stderr)
     delta: Figure = figures.spot
     gamma = figure(*seconds, scale=safe_ratio(xp.abs(delta.value).ravel(), widths.bumps), side=widths.side)
     if doubtful is not None:
@@ -88,7 +91,7 @@ def judge_greeks(
         gamma = Figure(gamma.value, xp.hypot(gamma.stderr, jump))
     values, stderrs = (jax.tree.map(attrgetter(part), figures, is_leaf=_is_figure) for part in ("value", "stderr"))
     gamma = jax.tree.map(lambda x: x.reshape(delta.value.shape), gamma)
-    found = jax.tree.leaves((delta, gamma, vega, rho), is_leaf=_is_figure)
+    found = jax.tree.leaves((delta, gamma, vega, rho, theta), is_leaf=_is_figure)
     finite = xp.stack([xp.isfinite(figure.value).all() for figure in found]).all()
     status = xp.where(finite | xp.isnan(price.value), price._status, int(Status.NON_FINITE))
     return Greeks(
@@ -100,6 +103,7 @@ def judge_greeks(
         sensitivities=values,
         sensitivity_stderrs=stderrs,
         _status=status,
+        theta=theta,
     )
 
 

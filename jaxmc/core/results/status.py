@@ -35,11 +35,15 @@ class Status(enum.IntEnum):
 
 
 def warn_of(status: Status) -> None:
+    warn_caller(f"{status}: {status.message}", EstimateWarning)
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line from which jaxmc was called."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and str(frame.f_globals.get("__package__")).partition(".")[0] == "jaxmc":
         frame, level = frame.f_back, level + 1
-    warnings.warn(f"{status}: {status.message}", EstimateWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 _REACH = (

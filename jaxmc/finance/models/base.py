@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Check, Checked, inspectable
-from jaxmc.core.numerics import safe_sqrt, working_dtype
+from jaxmc.core.numerics import safe_ratio, safe_sqrt, working_dtype
 from jaxmc.finance.market import Market
 
 
@@ -28,6 +28,8 @@ class Interval(NamedTuple):
     """Whether its end is a date of the payoff or of the model, and not merely a point between two."""
     terms: Any = None
     """This step's row of `Model.terms`."""
+    drops: Any = None
+    """1 for each of the model's cash dividends with which it opens, and otherwise 0."""
 
     @classmethod
     def empty(cls) -> Self:
@@ -42,6 +44,20 @@ class Interval(NamedTuple):
         """The intervals between consecutive times, stacked."""
         dt = jnp.diff(times)
         return cls(times[:-1], times[1:], dt, safe_sqrt(dt), jnp.pad(dt[:-1], (1, 0)), seen[1:], dates[1:] | (dt == 0))
+
+    def after(self, elapsed: Float[Array, ""], until: Float[Array, ""]) -> Self:
+        """These stacked intervals once some time has passed, out of those before `until`. Their `terms` stay."""
+        before, after = (
+            elapsed * jnp.where(time < until, 1 - safe_ratio(time, until), 0) for time in (self.start, self.end)
+        )
+        dt = self.dt + (after - before)
+        return self._replace(
+            start=self.start + before,
+            end=self.end + after,
+            dt=dt,
+            sqrt_dt=safe_sqrt(dt),
+            previous_dt=jnp.pad(dt[:-1], (1, 0)),
+        )
 
 
 class Model(eqx.Module):
@@ -116,6 +132,10 @@ class Dynamics(Model, Checked):
         The law is the pricing measure's. An interval of length 0, which pads a grid, must leave the market as it is
         and its derivatives finite.
         """
+
+    def ex_dividend(self, state: Any, interval: Interval) -> Any:
+        """The state from which the step of `interval` sets out, once any of its `drops` are paid."""
+        return state
 
     def innovations(self, before: Any, after: Any, interval: Interval, noise: Array) -> Float[Array, "drivers paths"]:
         """Numbers with a mean of 0 given `before`, in which the step is about linear. A hedge is made of them."""

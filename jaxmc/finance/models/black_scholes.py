@@ -21,6 +21,7 @@ from jaxmc.finance.models.curves import (
     least_value,
     lifted,
 )
+from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
 from jaxmc.finance.models.equity import CorrelatedModel
 
 
@@ -35,6 +36,8 @@ class BlackScholes(CorrelatedModel):
         rate: the continuously compounded interest rate.
         dividend: the continuous dividend yield: a number, or one per asset.
         correlation: None for independent assets, a number for every pair, or a positive semi-definite matrix.
+        cash_dividends: a list of (time, amount), on each of which the spot drops by that much. An amount is a number
+            for every asset, or has one entry per asset.
 
     `vol`, `rate` and `dividend` may each be a `Piecewise` term structure.
     """
@@ -44,6 +47,7 @@ class BlackScholes(CorrelatedModel):
     rate: Curve
     dividend: Curve
     correlation: Float[Array, "..."] | None
+    cash_dividends: CashDividends | None
 
     has_exact_bridge: ClassVar[bool] = True
 
@@ -54,7 +58,10 @@ class BlackScholes(CorrelatedModel):
         rate: Numbers | Piecewise = 0.0,
         dividend: Numbers | Piecewise = 0.0,
         correlation: Numbers | None = None,
+        *,
+        cash_dividends: Payments | None = None,
     ) -> None:
+        self.cash_dividends = as_cash_dividends(cash_dividends)
         self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
         self.vol, self.correlation = as_curve("vol", vol, 0, 1), as_correlation(correlation)
 

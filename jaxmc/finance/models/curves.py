@@ -1,7 +1,7 @@
 """Term structures. Wherever a `Curve` is asked for, a constant will do."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxmc.core.checks import (
     Checked,
     Numbers,
     as_numbers,
+    enforce,
     finite,
     increasing,
     positive,
@@ -21,6 +22,7 @@ from jaxmc.core.checks import (
 )
 from jaxmc.core.elementary import exp
 from jaxmc.core.numerics import matmul, safe_sqrt
+from jaxmc.core.tracing import is_traced
 
 
 class Piecewise(Checked):
@@ -45,6 +47,28 @@ class Piecewise(Checked):
 
     def __init__(self, times: Numbers, values: Numbers) -> None:
         self.times, self.values = as_numbers("times", times, 1), as_numbers("values", values, 1, 2)
+
+    @classmethod
+    def from_zero_rates(cls, times: Numbers, rates: Numbers) -> Self:
+        """The forward rates under which the discount to each time is exp(−rate × time).
+
+        They are constant between the times, so the logarithm of the discount is linear. The last holds for ever.
+
+        Args:
+            times: increasing positive times.
+            rates: continuously compounded, one for each time. For yields of several assets, each may be a row.
+
+        Example:
+            >>> import jaxmc as mc
+            >>> mc.Piecewise.from_zero_rates([1.0, 2.0], [0.03, 0.04]).values.round(4).tolist()
+            [0.03, 0.05]
+        """
+        times, rates = as_numbers("times", times, 1), as_numbers("rates", rates, 1, 2)
+        if len(rates) != len(times):
+            refuse("rates", f"one for each of {len(times)} `times`", len(rates))
+        enforce([positive("times", times), increasing("times", times), finite("rates", rates)])
+        xp, spans = jnp if is_traced((times, rates)) else np, times.reshape(-1, *[1] * (rates.ndim - 1))
+        return cls(times, xp.diff(rates * spans, axis=0, prepend=0.0) / xp.diff(spans, axis=0, prepend=0.0))
 
     def checks(self) -> Iterator[Check]:
         require_rank("times", self.times, 1)

@@ -7,15 +7,16 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, as_numbers, finite, positive, refuse, require_rank
-from jaxmc.core.elementary import exp
+from jaxmc.core.elementary import exp, log
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.numerics import mix, sum_rows, working_dtype
+from jaxmc.core.numerics import matmul, mix, sum_rows, working_dtype
 from jaxmc.finance.market import Bridge, Market, Shock
-from jaxmc.finance.models.base import Interval, column
+from jaxmc.finance.models.base import Dynamics, Interval, column
 from jaxmc.finance.models.correlation import (
     Root,
     common_direction,
@@ -25,9 +26,12 @@ from jaxmc.finance.models.correlation import (
     least_exposure,
 )
 from jaxmc.finance.models.curves import Curve, as_curve, curve_checks, discount_factor, first_value, integrals, knots_of
+from jaxmc.finance.models.dividends import CashDividends
 from jaxmc.finance.models.traits import Bridged, ConditionallyGaussian, Differentiable, LawHints
 
 MAX_ASSETS = 1 << 13
+RUIN = -30.0
+"""The log-return of an asset that counts as worthless: it has 10⁻¹³ of its price left."""
 LEAST_SHOCK = 0.05
 """The least standard deviation of a wide shock, over that of the whole move."""
 
@@ -37,6 +41,7 @@ class EquityModel(Bridged, ConditionallyGaussian, Differentiable, LawHints):
 
     rate: eqx.AbstractVar[Curve]
     dividend: eqx.AbstractVar[Curve]
+    cash_dividends: eqx.AbstractVar[CashDividends | None]
 
     asset_ranks: ClassVar[tuple[int, ...]] = (0,)
 
@@ -54,6 +59,9 @@ class EquityModel(Bridged, ConditionallyGaussian, Differentiable, LawHints):
         yield positive("spot", self.spot)
         yield from curve_checks("rate", self.rate, finite, 0)
         yield from curve_checks("dividend", self.dividend, finite, *self.asset_ranks)
+        if self.cash_dividends is not None:
+            require_rank("cash_dividends", self.cash_dividends.amounts[0], *self.asset_ranks)
+            yield from self.cash_dividends.checks()
 
     def bridge_times(self) -> list[Array]:
         return knots_of(self.rate, self.dividend)
@@ -65,6 +73,22 @@ class EquityModel(Bridged, ConditionallyGaussian, Differentiable, LawHints):
 
     def log_returns(self, state: Any) -> Float[Array, "assets paths"]:
         return state
+
+    def shifted(self, state: Any, moves: Float[Array, "assets paths"]) -> Any:
+        """The state with those added to its `log_returns`."""
+        return state + moves
+
+    def ex_dividend(self, state: Any, interval: Interval) -> Any:
+        if self.cash_dividends is None:
+            return state
+        amounts = column(matmul(interval.drops, self.cash_dividends.amounts))
+
+        def dropped() -> Any:
+            returns = jnp.maximum(self.log_returns(state), RUIN)
+            left = 1 - amounts / column(self.spot) * exp(-returns)
+            return self.shifted(state, log(jnp.maximum(left, exp(RUIN - returns))))
+
+        return lax.cond(interval.drops.any(), dropped, lambda: state) if hardware.on_cpu() else dropped()
 
     def market(self, state: Any, interval: Interval) -> Market:
         origins, returns = column(self.spot), self.log_returns(state)
@@ -81,7 +105,8 @@ class CorrelatedModel(EquityModel):
     @property
     def per_asset(self) -> dict[str, Any]:
         """The arguments that may have an entry per asset."""
-        return {"spot": self.spot, "dividend": first_value(self.dividend)}
+        cash = {} if self.cash_dividends is None else {"cash_dividends": self.cash_dividends.amounts[0]}
+        return {"spot": self.spot, "dividend": first_value(self.dividend)} | cash
 
     @property
     def assets(self) -> int:
@@ -136,3 +161,7 @@ class CorrelatedModel(EquityModel):
     def has_wide_shocks(self, intervals: Interval) -> Any:
         is_shared = self.assets == 1 or least_exposure(self.correlation, self.assets) > LEAST_SHOCK
         return is_shared & self.is_always_random(intervals)
+
+
+def cash_dividends_of(model: Dynamics) -> CashDividends | None:
+    return model.cash_dividends if isinstance(model, EquityModel) else None

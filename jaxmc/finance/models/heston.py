@@ -25,6 +25,7 @@ from jaxmc.core.numerics import safe_ratio, safe_sqrt, working_dtype
 from jaxmc.finance.market import Bridge, Market, Shock
 from jaxmc.finance.models.base import Interval, enough_steps
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
+from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
 from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel
 from jaxmc.finance.models.quadratic_exponential import SWITCH, TINY, Reversion, Transition
 from jaxmc.finance.models.traits import FiniteDifferences, Refinable, Scheme
@@ -81,7 +82,7 @@ class Heston(EquityModel, Refinable):
         xi: the volatility of the variance.
         rho: the correlation between the asset and its variance.
 
-    `rate` and `dividend` are numbers or `Piecewise` term structures.
+    `rate` and `dividend` are numbers or `Piecewise` term structures. `cash_dividends` are as in `BlackScholes`.
 
     Example:
         >>> import jaxmc as mc
@@ -96,6 +97,7 @@ class Heston(EquityModel, Refinable):
     rho: Float[Array, ""]
     rate: Curve
     dividend: Curve
+    cash_dividends: CashDividends | None
 
     default_steps: ClassVar[int] = 256
 
@@ -109,7 +111,10 @@ class Heston(EquityModel, Refinable):
         rho: Numbers,
         rate: Numbers | Piecewise = 0.0,
         dividend: Numbers | Piecewise = 0.0,
+        *,
+        cash_dividends: Payments | None = None,
     ) -> None:
+        self.cash_dividends = as_cash_dividends(cash_dividends)
         self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
         self.v0, self.kappa = as_numbers("v0", v0), as_numbers("kappa", kappa)
         self.theta, self.xi, self.rho = as_numbers("theta", theta), as_numbers("xi", xi), as_numbers("rho", rho)
@@ -147,7 +152,7 @@ class Heston(EquityModel, Refinable):
         pull, slope, base, end_weight = Reversion.of(self.kappa, self.theta, intervals.dt)
         follows_look = jnp.append(True, intervals.is_seen[:-1])
         start, end, dt = lax.stop_gradient((intervals.start, intervals.end, intervals.dt))
-        last_look = lax.cummax(jnp.where(follows_look, start, 0))
+        last_look = lax.cummax(jnp.where(follows_look, start, start[0]))
         next_look = lax.cummin(jnp.where(intervals.is_seen, end, end[-1]), reverse=True)
         return _HestonTerms(
             carry=self.carry(intervals)[:, 0],
@@ -191,6 +196,9 @@ class Heston(EquityModel, Refinable):
 
     def log_returns(self, state: _HestonState) -> Array:
         return (state.settled + state.pending)[None]
+
+    def shifted(self, state: _HestonState, moves: Array) -> _HestonState:
+        return state._replace(settled=state.settled + moves[0])
 
     def market(self, state: _HestonState, interval: Interval) -> Market:
         return super().market(state, interval)._replace(factors=state.variance[None])

@@ -13,15 +13,16 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, Numbers, as_flag, refuse, replaced, unchecked
 from jaxmc.core.elementary import exp
 from jaxmc.core.functions import Program, UserFunction
+from jaxmc.finance.implied.surface import fitted_surface
 from jaxmc.finance.models.base import Interval, column
+from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.correlation import Root, as_correlation, correlate
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
-from jaxmc.finance.models.equity import CorrelatedModel
+from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
+from jaxmc.finance.models.equity import RUIN, CorrelatedModel
 from jaxmc.finance.models.traits import Refinable
 from jaxmc.finance.models.vol_grid import VolGrid
 
-# An asset that has lost all but 10⁻¹³ of its price stays there, so that a volatility which is infinite at 0 will do.
-_RUIN = -30.0
 # The multiples of today's spots at which a volatility function is looked at for zeros.
 _PROBED_SPOTS = np.geomspace(1 / 4, 4, 65)
 
@@ -51,6 +52,7 @@ class LocalVol(CorrelatedModel, Refinable):
     dividend: Curve
     correlation: Float[Array, "..."] | None
     continuous: bool = eqx.field(static=True)
+    cash_dividends: CashDividends | None
     _lift: Float[Array, ""] | None = eqx.field(repr=False)
 
     default_steps: ClassVar[int] = 256
@@ -64,7 +66,10 @@ class LocalVol(CorrelatedModel, Refinable):
         dividend: Numbers | Piecewise = 0.0,
         correlation: Numbers | None = None,
         continuous: bool = False,
+        *,
+        cash_dividends: Payments | None = None,
     ) -> None:
+        self.cash_dividends = as_cash_dividends(cash_dividends)
         self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
         if isinstance(vol, tuple) and len(vol) == 3:
             vol = VolGrid(*vol)
@@ -73,6 +78,47 @@ class LocalVol(CorrelatedModel, Refinable):
         self.vol = vol if isinstance(vol, VolGrid) else UserFunction("vol", vol)
         self.correlation = as_correlation(correlation)
         self.continuous, self._lift = as_flag("continuous", continuous), None
+
+    @classmethod
+    def from_implied(
+        cls,
+        spot: Numbers,
+        times: Any,
+        strikes: Any,
+        vols: Any,
+        rate: Numbers | Piecewise = 0.0,
+        dividend: Numbers | Piecewise = 0.0,
+        correlation: Numbers | None = None,
+        *,
+        cash_dividends: Payments | None = None,
+    ) -> "LocalVol":
+        """The model under which Europeans have those implied volatilities.
+
+        Its volatility is linear in the spot between the strikes, flat beyond them, and constant from one time to the
+        next. It is fitted through Dupire's forward equation, and can be differentiated in the quotes.
+
+        Args:
+            times: increasing expiries.
+            strikes: increasing strikes.
+            vols: of shape (len(times), len(strikes)), with NaN where there is no quote. With `cash_dividends` they are
+                Black's volatilities on the forward net of those.
+
+        For several assets, each of the three may also be a list with an entry per asset, of any sizes.
+
+        Raises:
+            ValueError: if removing arbitrage would move a quote by over 0.01. From 0.0003 there is a warning.
+
+        Example:
+            >>> import jax, jaxmc as mc
+            >>> quotes = [[0.26, 0.22, 0.2], [0.25, 0.22, 0.205]]
+            >>> model = mc.LocalVol.from_implied(100.0, [0.5, 1.0], [90.0, 100.0, 110.0], quotes)
+            >>> price = mc.price(model, mc.European(90.0, 1.0, "put"), key=jax.random.key(0)).value
+            >>> f"{mc.implied_vol(price, 100.0, 90.0, 1.0, 'put'):.3f}"
+            '0.250'
+        """
+        flat = BlackScholes(spot, 0.0, rate, dividend, correlation, cash_dividends=cash_dividends)
+        surface = fitted_surface(flat, times, strikes, vols)
+        return cls(spot, surface, rate, dividend, correlation, cash_dividends=cash_dividends)
 
     @property
     def per_asset(self) -> dict[str, Any]:
@@ -105,8 +151,9 @@ class LocalVol(CorrelatedModel, Refinable):
         return state + (column(interval.terms[0]) + deviation * (correlate(constants, noise) - deviation / 2))
 
     def deviations(self, state: Array, interval: Interval) -> Array:
-        spots = column(self.spot) * exp(jnp.maximum(state, _RUIN))
-        return jnp.where(state < _RUIN, 0, self._volatility_at(spots, interval)) * interval.sqrt_dt
+        """A ruined asset stays so, which lets a volatility be infinite at 0."""
+        spots = column(self.spot) * exp(jnp.maximum(state, RUIN))
+        return jnp.where(state < RUIN, 0, self._volatility_at(spots, interval)) * interval.sqrt_dt
 
     def is_always_random(self, intervals: Interval) -> Any:
         if isinstance(self.vol, VolGrid):

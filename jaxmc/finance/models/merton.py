@@ -28,6 +28,7 @@ from jaxmc.finance.models.curves import (
     least_value,
     lifted,
 )
+from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
 from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel
 from jaxmc.finance.models.jump_times import MOST_EXPECTED_JUMPS, MOST_JUMPS, by_waiting_times
 from jaxmc.finance.models.poisson import Quantiles
@@ -64,7 +65,7 @@ class Merton(EquityModel, Jumping, Refinable):
         jump_mean: the mean of the logarithm of a jump's factor.
         jump_std: its standard deviation.
 
-    `vol`, `rate` and `dividend` are numbers or `Piecewise` term structures.
+    `vol`, `rate` and `dividend` are numbers or `Piecewise` term structures. `cash_dividends` are as in `BlackScholes`.
 
     Example:
         >>> import jaxmc as mc
@@ -78,6 +79,7 @@ class Merton(EquityModel, Jumping, Refinable):
     jump_std: Float[Array, ""]
     rate: Curve
     dividend: Curve
+    cash_dividends: CashDividends | None
     _least_jumps: float = eqx.field(static=True, repr=False)
 
     has_jumps: ClassVar[bool] = True
@@ -91,7 +93,10 @@ class Merton(EquityModel, Jumping, Refinable):
         jump_std: Numbers,
         rate: Numbers | Piecewise = 0.0,
         dividend: Numbers | Piecewise = 0.0,
+        *,
+        cash_dividends: Payments | None = None,
     ) -> None:
+        self.cash_dividends = as_cash_dividends(cash_dividends)
         self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
         self.vol, self.jump_rate = as_curve("vol", vol), as_numbers("jump_rate", jump_rate)
         self.jump_mean, self.jump_std = as_numbers("jump_mean", jump_mean), as_numbers("jump_std", jump_std)
@@ -130,6 +135,9 @@ class Merton(EquityModel, Jumping, Refinable):
 
     def log_returns(self, state: Any) -> Array:
         return state.log_return[None]
+
+    def shifted(self, state: Any, moves: Array) -> Any:
+        return state._replace(log_return=state.log_return + moves[0])
 
     def market(self, state: Any, interval: Interval) -> Market:
         return super().market(state, interval)._replace(weight=state.likelihood)

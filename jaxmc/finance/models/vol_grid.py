@@ -1,5 +1,6 @@
 """A local volatility given on a grid."""
 
+import operator
 from collections.abc import Iterator
 
 import jax
@@ -16,8 +17,10 @@ from jaxmc.core.checks import (
     non_negative,
     refuse,
     require_rank,
+    unchecked,
 )
 from jaxmc.core.numerics import matmul, safe_ratio, safe_sqrt
+from jaxmc.finance.models.curves import Piecewise, integrals
 
 # Up to this many spots, adding up a ramp for each is faster on a CPU than a search and a gather.
 _FEW_SPOTS = 32
@@ -86,11 +89,37 @@ class VolGrid(Checked):
 
     def interpolated(self, smiles: Float[Array, "#assets spots"], spots: Float[Array, "assets paths"]) -> Array:
         """Volatilities at the grid's spots, carried to any others."""
-        if len(self.spots) > _FEW_SPOTS:
-            smiles = jnp.broadcast_to(smiles, (len(spots), len(self.spots)))
-            return jax.vmap(jnp.interp, (0, None, 0))(spots, self.spots, smiles)
-        widths = jnp.diff(self.spots)
-        slopes, vols = jnp.diff(smiles) / widths[None], jnp.broadcast_to(smiles[:, :1], spots.shape)
-        for i in range(len(widths)):
-            vols += slopes[:, i, None] * jnp.clip(spots - self.spots[i], 0, widths[i])
+        nodes = self.spots.reshape(-1, self.spots.shape[-1])
+        if nodes.shape[1] > _FEW_SPOTS:
+            shape = len(spots), nodes.shape[1]
+            return jax.vmap(jnp.interp)(spots, jnp.broadcast_to(nodes, shape), jnp.broadcast_to(smiles, shape))
+        widths = jnp.diff(nodes)
+        slopes, vols = jnp.diff(smiles) / widths, jnp.broadcast_to(smiles[:, :1], spots.shape)
+        for i in range(widths.shape[1]):
+            vols += slopes[:, i, None] * jnp.clip(spots - nodes[:, i, None], 0, widths[:, i, None])
         return vols
+
+
+class SteppedVolGrid(VolGrid):
+    """Each row of `vols` holds up to its time, and the last for ever. Each asset has its own times and spots."""
+
+    def checks(self) -> Iterator[Check]:
+        yield non_negative("vols", self.vols)
+
+    def at(self, time: Float[Array, ""], spots: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
+        rows = (self._times[:, :-1] <= time).sum(axis=1)
+        return self.interpolated(jax.vmap(operator.getitem)(self._surfaces, rows), spots)
+
+    def root_mean_squares(
+        self, starts: Float[Array, " n"], ends: Float[Array, " n"]
+    ) -> Float[Array, "n #assets spots"]:
+        def variances(times: Array, vols: Array) -> Array:
+            return safe_ratio(
+                integrals(unchecked(Piecewise, times=times, values=vols**2), starts, ends), (ends - starts)[:, None]
+            )
+
+        return safe_sqrt(jax.vmap(variances, out_axes=1)(self._times, self._surfaces))
+
+    @property
+    def _times(self) -> Float[Array, "#assets times"]:
+        return self.times.reshape(-1, self.times.shape[-1])

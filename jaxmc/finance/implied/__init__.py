@@ -1,0 +1,1 @@
+"""Implied volatilities: from a price, and to a local volatility."""

@@ -125,3 +125,15 @@ def test_rewriting_a_step_by_rows_changes_no_value():
     expected, _ = jax.lax.scan(lambda *arguments: (step(*arguments), None), state, rows)
     for found, wanted in zip(scan_by_rows(step, state, rows, lambda _: 3), expected, strict=True):
         np.testing.assert_allclose(np.float64(found), np.float64(wanted), atol=1e-4)
+
+
+@long
+def test_the_layout_leaves_early_exercise_with_a_cash_dividend_within_its_error():
+    """Rounding moves the rule, and with it the dates on which a few paths stop."""
+    model, call = mc.BlackScholes(100.0, 0.2, 0.05, cash_dividends=[(0.6, 5.0)]), mc.European(90.0, 1.0)
+    found, expected = in_both_layouts(
+        lambda: mc.price(model, mc.Bermudan(call, 4), key=KEY, samples=1 << 13, method=mc.Sobol())
+    )
+    assert found.ok
+    for ours, theirs in zip(found.bounds, expected.bounds, strict=True):
+        assert abs(ours.value - theirs.value) < 0.2 * theirs.stderr

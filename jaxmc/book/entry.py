@@ -37,6 +37,7 @@ def price_book(
     resume: bool = False,
     mesh: Mesh | None = None,
     progress: bool = False,
+    encoding: str | None = None,
 ) -> list[dict[str, Any]]:
     """Price every trade of a book. Beyond rounding, a price depends only on its own row and on these settings.
 
@@ -53,6 +54,7 @@ def price_book(
         resume: finish the run that left a journal for `output`, if there is one.
         mesh: devices to spread the trades over. If they belong to several processes, each must make the same call.
         progress: show a progress bar.
+        encoding: of a text file that is not in Unicode, such as "cp1251" or "shift_jis".
 
     Returns:
         A dict per trade, in the book's order: `id`, `price`, `stderr`, `low`, `high`, `samples`, `status`, `message`
@@ -75,7 +77,7 @@ def price_book(
         refuse("output", "given with `resume`, since the journal lies beside it", output)
     target = Output(output, book) if output is not None and cluster.leads else None
 
-    read = read_book(book, options.valuation_date)
+    read = read_book(book, options.valuation_date, encoding)
     cautions = [caution for trade in read.trades for caution in trade.cautions]
     for note in (*read.notes, *report.first_few(cautions)) if cluster.leads else ():
         warnings.warn(note, stacklevel=2)

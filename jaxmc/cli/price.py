@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--float64", action="store_true", help="compute in double precision")
     add("--greeks", action="store_true", help="add delta, gamma, vega and rho, with their standard errors")
     add("--valuation-date", metavar="YYYY-MM-DD", help="today, for a book that has calendar dates")
+    add("--encoding", metavar="NAME", help="of a text file that is not in Unicode, such as cp1251 or shift_jis")
     add("--resume", action="store_true", help="finish the run that left OUT.journal, if there is one")
     progress = "show a progress bar (default: on a terminal)"
     add("--progress", action=argparse.BooleanOptionalAction, default=sys.stderr.isatty(), help=progress)
@@ -67,7 +68,9 @@ def _price(arguments: argparse.Namespace) -> int:
     processes.join(arguments)
     names = "seed", "samples", "rtol", "atol", "method", "greeks", "valuation_date", "output", "resume", "progress"
     mesh = Mesh(np.array(jax.devices()), "trades") if jax.device_count() > 1 else None
-    rows = price_book(arguments.book, mesh=mesh, **{name: getattr(arguments, name) for name in names})
+    rows = price_book(
+        arguments.book, mesh=mesh, encoding=arguments.encoding, **{name: getattr(arguments, name) for name in names}
+    )
     if jax.process_index() == 0:
         for line in report.faults(rows):
             _tell(line)

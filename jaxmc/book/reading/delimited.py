@@ -7,9 +7,10 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
+from typing import Any
 
 from jaxmc.book.reading.limits import MAX_BYTES
-from jaxmc.book.reading.table import NO_HEADER, Row, Table, body, find_header
+from jaxmc.book.reading.table import NO_HEADER, Row, Table, body, find_header, require_few_lines
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,14 +23,15 @@ _DELIMITERS = ",;\t"
 _END = "\ufffe"
 
 
-def read_delimited(data: bytes) -> Table:
-    text, notes = _decoded(data)
+def read_delimited(data: bytes, encoding: str | None) -> Table:
+    text, notes = _decoded(data, encoding)
     previous_limit = csv.field_size_limit(MAX_BYTES)  # A correlation matrix is one long cell.
     try:
         for delimiter in _DELIMITERS:
             rows = _rows(text, delimiter)
             if header := find_header(rows):
                 width = len(header.cells)
+                require_few_lines(max(map(text.count, "\r\n")), _cells_below(header.line, text, delimiter))
                 kept = _with_shifts_marked(body(_to_the_end(rows, delimiter, width), header.cells), width, text)
                 return Table(header.cells, kept, (*notes, *_ragged(kept, width)), favours_points=delimiter != ";")
     finally:
@@ -37,8 +39,11 @@ def read_delimited(data: bytes) -> Table:
     raise ValueError(f"it has {NO_HEADER}, separated by commas, semicolons or tabs" if text.strip() else "it is empty")
 
 
-def _decoded(data: bytes) -> tuple[str, tuple[str, ...]]:
+def _decoded(data: bytes, given: str | None) -> tuple[str, tuple[str, ...]]:
+    """A byte-order mark settles the encoding, whatever is `given`."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and given is not None and not data.startswith(codecs.BOM_UTF8):
+        return _in_given_encoding(data, given)
     if encoding is None and (start := data[:256]).count(0) > len(start) / 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     if encoding:
@@ -53,13 +58,33 @@ def _decoded(data: bytes) -> tuple[str, tuple[str, ...]]:
         return text, ()
     line = len(text[: first.end()].splitlines())
     letters = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)}
-    note = f"line {line} is not UTF-8, and is read in the code page Windows-1252. If ids look wrong, save it as UTF-8"
+    note = f"line {line} is not UTF-8, and is read in the code page Windows-1252. If ids look wrong, pass --encoding"
     return text.translate(letters), (note,)
 
 
+def _in_given_encoding(data: bytes, encoding: str) -> tuple[str, tuple[str, ...]]:
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = len((data[: error.start].decode(encoding, "replace") + ".").splitlines())
+        raise ValueError(f"line {line} is not in the encoding {encoding}") from None
+    # Text in a code page is hardly ever valid UTF-8 by chance.
+    as_utf8 = data.decode("utf-8", "replace")
+    is_doubtful = as_utf8 != text and not data.isascii() and "\ufffd" not in as_utf8
+    return text, (f"the file is read as {encoding}, but looks like UTF-8. Check the ids",) * is_doubtful
+
+
+def _reader(text: str, delimiter: str, ending: list[str]) -> Any:
+    lines = itertools.chain(io.StringIO(text, newline=""), ending)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _cells_below(line: int, text: str, delimiter: str) -> Iterator[list[str]]:
+    yield from itertools.islice(_reader(text, delimiter, []), line, None)
+
+
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    lines = itertools.chain(io.StringIO(text, newline=""), [_END])
-    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    reader, line = _reader(text, delimiter, [_END]), 1
     for cells in reader:
         yield Row(line, tuple(cells))
         line = reader.line_num + 1

@@ -56,9 +56,20 @@ def body(rows: Iterable[Row], names: Sequence[Any] = ()) -> list[Row]:
             continue
         if fault or any(cell is not None for cell in cells):
             kept.append(Row(line, cells, fault))
-        if len(kept) > MAX_ROWS:
-            raise ValueError(f"it has more than {MAX_ROWS:,} rows. Split it, which changes no price")
+        require_few_rows(len(kept))
     return kept
+
+
+def require_few_rows(count: int) -> None:
+    if count > MAX_ROWS:
+        raise ValueError(f"it has more than {MAX_ROWS:,} rows. Split it, which changes no price")
+
+
+def require_few_lines(lines: int, rows: Iterable[Sequence[str]]) -> None:
+    """If there are so many lines, count the rows of text that `body` is sure to keep, in a tenth of its time."""
+    if lines > MAX_ROWS:
+        kept = (1 for cells in rows if _HEADER_MARKS.isdisjoint(cells) and "".join(cells).strip(_PADDING))
+        require_few_rows(sum(itertools.islice(kept, MAX_ROWS + 1)))
 
 
 def _is_repeat(line: int, cells: Sequence[Any], names: Sequence[Any]) -> bool:

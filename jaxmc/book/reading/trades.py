@@ -64,10 +64,10 @@ class _BadCell(Exception):
     """Its arguments are the column and the cause."""
 
 
-def read_book(source: Any, valuation_date: datetime.date | None = None) -> Book:
+def read_book(source: Any, valuation_date: datetime.date | None = None, encoding: str | None = None) -> Book:
     is_path = isinstance(source, str | os.PathLike)
     try:
-        table = read_table(source)
+        table = read_table(source, encoding)
         header = Header.of(table.names)
         cells = Cells(table, header, valuation_date)
         trades = [_trade(row, table, header, cells) for row in table.rows]

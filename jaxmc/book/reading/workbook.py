@@ -10,7 +10,7 @@ from functools import cache
 from typing import IO, Any
 
 from jaxmc.book.reading.limits import MAX_BYTES
-from jaxmc.book.reading.table import NO_HEADER, Percentage, Row, Table, body, find_header
+from jaxmc.book.reading.table import NO_HEADER, Percentage, Row, Table, body, find_header, require_few_rows
 
 _UNCALCULATED = "its formula has no saved value. Open the workbook in a spreadsheet, and save it again"
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)""")
@@ -50,7 +50,11 @@ def read_workbook(data: bytes) -> Table:
             raise ValueError(f"each sheet has {NO_HEADER}")
         (title, header, rows), *others = books
         notes = (f"only the sheet `{title}` is priced, though `{other}` looks like a book too" for other, *_ in others)
-        rows = _unmerged(rows, _merged_down(load(False)[title]))
+        with _damage_named(), load(False)[title]._get_source() as file:
+            source = file.read()
+        # These rows end in a value. Counting them takes seconds, where reading them would take minutes.
+        require_few_rows(source.count(b"</c></row>") - header.line)
+        rows = _unmerged(rows, _merged_down(source))
         return Table(header.cells, body(rows, header.cells), tuple(notes))
 
 
@@ -93,11 +97,9 @@ def _value(cell: Any) -> Any:
     return Percentage(cell.value / 100) if "％" in section else cell.value
 
 
-def _merged_down(sheet: Any) -> list[tuple[int, int, int]]:
+def _merged_down(source: bytes) -> list[tuple[int, int, int]]:
     """The place, first line and last line of each merged cell, which openpyxl does not give while it streams."""
-    with _damage_named(), sheet._get_source() as source:
-        ranges = _MERGED.findall(source.read())
-    place = openpyxl().utils.column_index_from_string
+    ranges, place = _MERGED.findall(source), openpyxl().utils.column_index_from_string
     return [(place(column.decode()) - 1, int(first), int(last)) for column, first, last in ranges]
 
 

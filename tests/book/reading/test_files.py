@@ -12,7 +12,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jaxmc.book.reading import limits, sources, table
+from jaxmc.book.reading import delimited, limits, sources, table
+from jaxmc.book.reading import workbook as workbook_reader
 from jaxmc.book.reading.trades import read_book
 from tests.books import CALL, saved
 
@@ -437,3 +438,41 @@ def test_the_style_of_exercise_is_honoured_or_refused(cells, style, fault):
     (trade,) = read_book([{"id": "A", **CALL, **cells}]).trades
     assert trade.terms.get("exercise") == style
     assert trade.fault is None if fault is None else fault in trade.fault
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "Сделка"), ("shift_jis", "取引ソ"), ("utf-8", "Ünï")])
+def test_a_named_encoding_keeps_the_ids(encoding, name, tmp_path):
+    text, path = f"id,{','.join(CALL)}\n{name},{','.join(map(str, CALL.values()))}\n", tmp_path / "book.csv"
+    for saved_as in (encoding, "utf-8-sig", "utf-16"):
+        path.write_bytes(text.encode(saved_as))
+        book = read_book(path, encoding=encoding)
+        assert (book.trades[0].id, book.trades[0].fault, book.notes) == (name, None, [])
+
+
+def test_a_wrong_encoding_is_named(tmp_path):
+    path = tmp_path / "book.csv"
+    path.write_text(f"id,{','.join(CALL)}\nÜ,{','.join(map(str, CALL.values()))}\n", "utf-8")
+    assert "looks like UTF-8" in read_book(path, encoding="cp1251").notes[0]
+    with pytest.raises(ValueError, match="line 2 is not in the encoding ascii"):
+        read_book(path, encoding="ascii")
+    for name in ("klingon", "zlib", 1251):
+        with pytest.raises(ValueError, match="`encoding` must be the name of one for text"):
+            read_book(path, encoding=name)
+
+
+@pytest.mark.parametrize("reader", [delimited, workbook_reader], ids=["csv", "xlsx"])
+def test_too_many_rows_are_refused_before_any_is_read(reader, monkeypatch, tmp_path):
+    def written(trades):
+        rows = [["A title"], ["id", *CALL], *([f"T{index}", *CALL.values()] for index in range(trades)), *[[]] * 9]
+        if reader is delimited:
+            (tmp_path / "book").write_text("\n".join(",".join(map(str, row)) for row in rows), "utf-8")
+        else:
+            with (tmp_path / "book").open("wb") as file:
+                reader.write_workbook(file, rows)
+        return tmp_path / "book"
+
+    monkeypatch.setattr(table, "MAX_ROWS", 5)
+    assert len(read_book(written(5)).trades) == 5
+    monkeypatch.delattr(reader, "body")
+    with pytest.raises(ValueError, match="more than 5 rows"):
+        read_book(written(6))

@@ -97,8 +97,9 @@ class Paths(Hedgeable):
         intervals, are_wide = self.intervals, self.model.has_wide_shocks(self.intervals)
         if intervals.drops is None:
             return are_wide
-        is_brief = intervals.dt * self.periods < LEAST_SHOCK**2 * intervals.dt.sum()
-        return are_wide & ~(intervals.drops.any(axis=1) & intervals.is_seen & is_brief).any()
+        next_look = lax.cummin(jnp.where(intervals.is_seen, intervals.end, intervals.end[-1]), reverse=True)
+        is_brief = (next_look - intervals.start) * self.periods < LEAST_SHOCK**2 * intervals.dt.sum()
+        return are_wide & ~(intervals.drops.any(axis=1) & is_brief).any()
 
     def rearranged(self) -> Self:
         """With the model's jumps taken from few coordinates, if it can."""

@@ -38,6 +38,16 @@ def test_implied_vol_takes_curves_and_has_derivatives():
     assert jax.hessian(vol)(price) == pytest.approx(-upper * (upper - 0.3 * 2**0.5) / 0.3 / vega**2, rel=1e-3)
 
 
+def test_derivatives_are_right_where_the_forward_is_the_strike():
+    def in_spot(function):
+        return [jax.jacfwd(function)(spot) for spot in (100.0, 100.001)]
+
+    np.testing.assert_allclose(*in_spot(lambda spot: mc.implied_vol(8.0, spot, 100.0, 1.0)), rtol=1e-3)
+    np.testing.assert_allclose(
+        *in_spot(lambda spot: mc.LocalVol.from_implied(spot, TIMES, STRIKES, SKEW).vol.vols), atol=3e-4
+    )
+
+
 def test_an_impossible_price_is_refused_or_nan():
     for price in (9.0, 100.0, np.nan):
         with pytest.raises(ValueError, match="`price` must be from the call's value at a volatility of 0"):
@@ -116,6 +126,17 @@ def test_the_vega_of_a_quoted_option_lies_on_its_own_quote():
     expected = np.zeros_like(SKEW)
     expected[1, 3] = 100 * norm.pdf(np.log(100 / 110) / 0.21 + 0.105)
     np.testing.assert_allclose(jax.grad(value)(jnp.asarray(SKEW, float)), expected, atol=0.03 * expected.max())
+
+
+@pytest.mark.parametrize(
+    ("times", "levels"),
+    [([1 / 365, 8 / 365, 1.0], [0.8, 0.45, 0.3]), ([0.1, 1.0, 1.25], [0.4, np.nan, 0.22])],
+    ids=["before earnings", "an expiry with no quote"],
+)
+def test_a_steep_term_structure_is_no_arbitrage(times, levels):
+    model = mc.LocalVol.from_implied(100.0, times, [90.0, 100.0, 110.0], np.outer(levels, np.ones(3)))
+    variance = np.diff(model.vol.times, prepend=0) @ model.vol.vols[:, 1] ** 2
+    assert variance == pytest.approx(levels[-1] ** 2 * times[-1], rel=0.01)
 
 
 def with_quote(row, column, vol):

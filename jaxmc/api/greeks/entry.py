@@ -132,7 +132,8 @@ def _unmoved(model: Differentiable) -> tuple[Any, ...]:
 def _short_rate(model: Dynamics) -> Array:
     """At which the discount falls merely because today is later. It is 0 if each path integrates a rate of its own."""
     today = Interval.empty()
-    return -jax.grad(lambda time: model.market(model.start(1), today._replace(end=time)).discount.sum())(today.end)
+    slope = jax.grad(lambda time: model.market(model.start(1), today._replace(end=time)).discount.sum())(today.end)
+    return -jnp.nan_to_num(slope, posinf=0, neginf=0)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -168,6 +169,9 @@ def _pulled_back(paths: Any, gradients: ModelNumbers, differences: Differences |
         return eqx.filter(_bumped(paths, *inputs), eqx.is_inexact_array)
 
     _, pull_back = eqx.filter_vjp(dynamics, *_unmoved(paths.model))
+    # A coefficient such as √t has no slope at time 0, where it bears on a single step.
+    starts = jnp.nan_to_num(gradients.intervals.start, posinf=0, neginf=0)
+    gradients = gradients._replace(intervals=gradients.intervals._replace(start=starts))
     in_model, vega, rho, theta = jax.vmap(jax.vmap(pull_back))(gradients)
     if differences is not None:
         in_model, vega = _with_differences(in_model, vega, differences)

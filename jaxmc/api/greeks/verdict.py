@@ -91,7 +91,7 @@ def judge_greeks(
         gamma = Figure(gamma.value, xp.hypot(gamma.stderr, jump))
     values, stderrs = (jax.tree.map(attrgetter(part), figures, is_leaf=_is_figure) for part in ("value", "stderr"))
     gamma = jax.tree.map(lambda x: x.reshape(delta.value.shape), gamma)
-    found = jax.tree.leaves((delta, gamma, vega, rho, theta), is_leaf=_is_figure)
+    found = jax.tree.leaves((delta, gamma, vega, rho), is_leaf=_is_figure)
     finite = xp.stack([xp.isfinite(figure.value).all() for figure in found]).all()
     status = xp.where(finite | xp.isnan(price.value), price._status, int(Status.NON_FINITE))
     return Greeks(

@@ -23,6 +23,12 @@ _LEAST, _MOST, _HALVINGS = 1e-9, 40.0, 60
 _ROUNDING = 4
 
 
+def moneyness(xp: Any, received: Array, paid: Array) -> tuple[Array, Array]:
+    """The intrinsic value, and |log(received / paid)|. Both take one side of their kink, so that the kinks cancel."""
+    pays, ratio = received > paid, log(received / paid)
+    return xp.where(pays, received - paid, 0), xp.where(pays, ratio, -ratio)
+
+
 def time_value(distance: Array, deviation: Array) -> Array:
     """Of a call or a put, undiscounted and over √(forward × strike). `distance` is |log(strike / forward)|."""
     nearer, farther = distance / deviation - deviation / 2, distance / deviation + deviation / 2
@@ -72,13 +78,13 @@ def implied_vol(
     except (ValueError, TypeError):
         refuse("price", "of a shape that broadcasts with the others", {n: np.shape(x) for n, x in arrays.items()})
     asset, cash = spot * exp(-dividend * maturity), strike * exp(-rate * maturity)  # pyright: ignore
-    intrinsic = xp.maximum(asset - cash if kind == "call" else cash - asset, 0)
+    intrinsic, distance = moneyness(xp, *((asset, cash) if kind == "call" else (cash, asset)))
     rounding = _ROUNDING * np.finfo(numbers["price"].dtype).eps * xp.where(intrinsic > 0, asset + cash, 0)
     is_possible = (price >= intrinsic - rounding) & (price < (asset if kind == "call" else cash))
     allowed = f"from the {kind}'s value at a volatility of 0, to below that at an infinite one"
     pending += enforce([Check("price", allowed, price, is_possible)]) if throw else []
 
-    parts = (price - intrinsic) / xp.sqrt(asset * cash), abs(log(cash / asset)), maturity
+    parts = (price - intrinsic) / xp.sqrt(asset * cash), distance, maturity
     vols = _solved(*(xp.asarray(part, working_dtype()) for part in parts), is_possible)
     return vols + guard.raise_unless(pending).astype(vols.dtype) if pending and throw else vols
 

@@ -20,12 +20,13 @@ from jaxmc.core.functions import in_working_precision
 from jaxmc.core.numerics import matmul
 from jaxmc.core.results.status import warn_caller
 from jaxmc.core.tracing import is_traced, without_gradient
-from jaxmc.finance.implied.black import time_value
+from jaxmc.finance.implied.black import moneyness, time_value
 from jaxmc.finance.implied.dupire import Calls, StrikeGrid
 from jaxmc.finance.models.curves import Curve, integrals
 
-_STEPS, _ITERATIONS = 12, 8
-_STEP_SIZES = np.array([1.0, 0.4, 0.1, 0.0])
+_STEPS, _ITERATIONS = 12, 12
+# Each iteration takes the best step of these. They are in volatilities: the first is none, and the last goes nowhere.
+_DAMPINGS = np.array([0.0, 0.002, 0.006, 0.02, 0.06, 0.2, 0.6, 1e9])
 # A change of e between neighbouring local volatilities costs as much as missing a quote by this.
 _ROUGHNESS = 1e-3
 # The bounds on a local volatility, over its expiry's typical quote; and on one iteration's change in its logarithm.
@@ -131,30 +132,35 @@ class _Expiry(NamedTuple):
         quotes, is_quoted = self.quotes, ~jnp.isnan(self.vols)
         drops = jnp.where(quotes.cash_times <= self.end, quotes.cash_amounts / quotes.forwards(quotes.cash_times), 0)
         forward, strikes = 1 - drops.sum(), quotes.strikes / quotes.forwards(self.end[None])
-        distance, deviation = jnp.abs(log(strikes / forward)), jnp.where(is_quoted, self.vols, 1) * jnp.sqrt(self.end)
+        intrinsic, distance = moneyness(jnp, forward, strikes)
+        deviation = jnp.where(is_quoted, self.vols, 1) * jnp.sqrt(self.end)
         unit = jnp.sqrt(forward * strikes)
-        wanted = jnp.maximum(forward - strikes, 0) + unit * time_value(distance, deviation)
+        wanted = intrinsic + unit * time_value(distance, deviation)
         exponent = jnp.minimum((distance / deviation) ** 2, _REMOTE**2) + deviation**2 / 4
         vega = lax.stop_gradient(unit * exp(-exponent / 2) * jnp.sqrt(self.end / (2 * np.pi)))
         return jnp.where(is_quoted, (self.grid.at(calls, strikes) - wanted) / vega, 0)
 
     def residuals(self, logs: Float[Array, " strikes"]) -> Array:
-        # The last term settles the level of an expiry that has no quote near the forward.
-        pull = (logs - log(jnp.nanmean(lax.stop_gradient(self.quotes.vols)))) / 32
+        # The last term settles the level of an expiry that has no quote near the forward, and leaves the later ones
+        # their variance.
+        quotes = lax.stop_gradient(self.quotes)
+        levels = jnp.where(quotes.times >= self.end, jnp.nanmean(quotes.vols, axis=1), np.nan)
+        pull = (logs - log(jnp.nanmin(jnp.append(levels, jnp.nanmean(quotes.vols))))) / 32
         return jnp.concatenate([self.misses(self.calls(logs)), _ROUGHNESS * jnp.diff(logs), _ROUGHNESS * pull])
 
     def fitted(self, guess: Float[Array, " strikes"]) -> Float[Array, " strikes"]:
-        """By Gauss and Newton. Its derivative is that of one more step, as the implicit function theorem has it."""
+        """By Levenberg and Marquardt. By the implicit function theorem, its derivative is that of one more step."""
         fixed: _Expiry = lax.stop_gradient(self)
         typical = log(jnp.nanmean(fixed.quotes.vols))
 
         def improved(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             logs = carry[0]
             slopes, residuals = jax.jacfwd(lambda logs: (fixed.residuals(logs),) * 2, has_aux=True)(logs)
-            orthogonal, triangle = jnp.linalg.qr(slopes)
-            inverse = jax.scipy.linalg.solve_triangular(triangle, orthogonal.T)
-            step = jnp.clip(matmul(inverse, residuals), -_LONGEST_STEP, _LONGEST_STEP)
-            tried = logs[None] - _STEP_SIZES.astype(logs.dtype)[:, None] * step[None]
+            left, values, right = jnp.linalg.svd(slopes, full_matrices=False)
+            gains = values[None] / (values[None] ** 2 + _DAMPINGS.astype(logs.dtype)[:, None] ** 2)
+            steps = matmul(gains * matmul(residuals, left)[None], right)
+            inverse = matmul(right.T * gains[:1], left.T)
+            tried = logs[None] - jnp.clip(steps, -_LONGEST_STEP, _LONGEST_STEP)
             tried = jnp.clip(tried, typical + float(np.log(_LEAST)), typical + float(np.log(_MOST)))
             return tried[jnp.nanargmin((jax.vmap(fixed.residuals)(tried) ** 2).sum(axis=1))], inverse
 

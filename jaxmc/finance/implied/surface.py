@@ -50,8 +50,10 @@ def _quotes(market: CorrelatedModel, times: Any, strikes: Any, vols: Any) -> Ite
         enforce([positive("times", times), increasing("times", times)])
         enforce([positive("strikes", strikes), increasing("strikes", strikes)])
         enforce([positive("vols", xp.where(xp.isnan(quoted), 1, quoted))])
-        if xp is np and np.isnan(quoted).all():
-            raise ArgumentError("vols", "must hold a quote", "all are NaN")
+        if xp is np:
+            if not len(kept := np.flatnonzero(~np.isnan(quoted).all(axis=1))):
+                raise ArgumentError("vols", "must hold a quote", "all are NaN")
+            times, vols = times[kept], vols[kept]
 
         def own(values: Any, rank: int, index: int = index) -> Any:
             return values[..., index] if values.ndim > rank else values

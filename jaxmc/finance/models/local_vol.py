@@ -21,7 +21,7 @@ from jaxmc.finance.models.curves import Curve, Piecewise, lifted
 from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
 from jaxmc.finance.models.equity import RUIN, CorrelatedModel
 from jaxmc.finance.models.traits import Refinable
-from jaxmc.finance.models.vol_grid import VolGrid
+from jaxmc.finance.models.vol_grid import SteppedVolGrid, VolGrid
 
 # The multiples of today's spots at which a volatility function is looked at for zeros.
 _PROBED_SPOTS = np.geomspace(1 / 4, 4, 65)
@@ -135,7 +135,9 @@ class LocalVol(CorrelatedModel, Refinable):
             return None
         return "the local volatility may jump, unless the model is built with continuous=True"
 
-    def as_dynamics(self) -> Self:
+    def as_dynamics(self) -> "LocalVol":  # pyright: ignore[reportIncompatibleMethodOverride]
+        if isinstance(self.vol, SteppedVolGrid):
+            return unchecked(_IntegratedLocalVol, **vars(self))
         if not isinstance(self.vol, UserFunction):
             return self
         program = self.vol.trace((), (self.assets,))

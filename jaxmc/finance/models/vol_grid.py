@@ -1,6 +1,5 @@
 """A local volatility given on a grid."""
 
-import operator
 from collections.abc import Iterator
 
 import jax
@@ -101,14 +100,13 @@ class VolGrid(Checked):
 
 
 class SteppedVolGrid(VolGrid):
-    """Each row of `vols` holds up to its time, and the last for ever. Each asset has its own times and spots."""
+    """Each row of `vols` holds up to its time, and the last for ever. Each asset has its own times and spots.
+
+    It is read only through its `root_mean_squares`, which have a derivative in time where it jumps.
+    """
 
     def checks(self) -> Iterator[Check]:
         yield non_negative("vols", self.vols)
-
-    def at(self, time: Float[Array, ""], spots: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
-        rows = (self._times[:, :-1] <= time).sum(axis=1)
-        return self.interpolated(jax.vmap(operator.getitem)(self._surfaces, rows), spots)
 
     def root_mean_squares(
         self, starts: Float[Array, " n"], ends: Float[Array, " n"]
@@ -118,8 +116,4 @@ class SteppedVolGrid(VolGrid):
                 integrals(unchecked(Piecewise, times=times, values=vols**2), starts, ends), (ends - starts)[:, None]
             )
 
-        return safe_sqrt(jax.vmap(variances, out_axes=1)(self._times, self._surfaces))
-
-    @property
-    def _times(self) -> Float[Array, "#assets times"]:
-        return self.times.reshape(-1, self.times.shape[-1])
+        return safe_sqrt(jax.vmap(variances, out_axes=1)(self.times.reshape(-1, self.times.shape[-1]), self._surfaces))

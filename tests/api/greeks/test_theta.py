@@ -1,5 +1,6 @@
 """Theta is the derivative in today's date, with every other date fixed."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -75,3 +76,14 @@ def test_theta_matches_the_price_a_day_on_each_side(name):
     model, payoff, exact, error = CASES[name]
     theta = mc.greeks(model, payoff, key=KEY, samples=1 << 16, method=mc.Sobol()).theta
     assert_close(theta.value, theta.stderr, (exact(DAY) - exact(-DAY)) / (2 * DAY), error)
+
+
+@pytest.mark.long
+def test_theta_takes_todays_volatility_on_given_steps():
+    """With no rate it is −½ σ² S² gamma. The first volatility jumps at a quarter, and the second has no slope today."""
+    stepped = mc.LocalVol.from_implied(100.0, [0.25, 1.0], [90.0, 100.0, 110.0], [[0.4] * 3, [0.25] * 3])
+    rough = mc.LocalVol(100.0, lambda t, s: 0.2 + 0.001 * jnp.sqrt(t))
+    for model, today, mean in ((stepped, 0.4, 0.25), (rough, 0.2, 0.2007)):
+        risks = mc.greeks(model, mc.European(100.0, 1.0), key=KEY, samples=1 << 14, method=mc.Sobol(), steps=16)
+        assert risks.ok
+        assert float(risks.theta.value) == pytest.approx(-(today**2) * 50 * norm.pdf(mean / 2) / mean, rel=0.02)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import jaxmc as mc
 from tests import oracles
@@ -110,6 +111,13 @@ def test_greeks_and_gradients_reach_the_amounts():
     assert np.isnan(risks.sensitivities.cash_dividends.times).all()
     gradient = jax.jit(jax.grad(lambda paid: priced(lognormal([(0.25, paid[0]), (0.75, paid[1])]), call).value))
     np.testing.assert_allclose(gradient(jnp.array([3.0, 4.0])), expected[1:], rtol=2e-3)
+
+
+@long
+def test_a_dividend_on_a_date_leaves_a_digitals_greeks_sharp():
+    paying = mc.LocalVol(100.0, lambda t, s: 0.25, cash_dividends=[(1.0, 3.0)])
+    delta = mc.greeks(paying, mc.Digital(100.0, 1.0), key=KEY, samples=1 << 14, method=mc.Sobol()).delta
+    assert_close(delta.value, delta.stderr, norm.pdf(np.log(100 / 103) / 0.25 - 0.125) / 25, 0.02)
 
 
 @pytest.mark.parametrize(

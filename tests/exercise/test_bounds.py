@@ -78,9 +78,9 @@ def test_the_published_puts(terms, style):
 
 
 @long
-def test_the_published_puts_under_heston():
-    for spot, exact in HESTON_PUTS.items():
-        assert_brackets(mc.price(*heston_put(spot), key=KEY), exact, width=0.003)
+def test_the_published_puts_under_heston(study):
+    for spot in HESTON_PUTS if study.is_full else [9.0]:
+        assert_brackets(mc.price(*heston_put(spot), key=KEY), HESTON_PUTS[spot], width=0.003)
 
 
 @long
@@ -234,8 +234,12 @@ def test_the_default_method_gains_on_crude_sampling():
 
 
 @long
-@pytest.mark.parametrize("style", ["Bermudan", "American"])
-def test_the_interval_covers(style, study):
+def test_the_interval_covers(study):
+    for style in ("Bermudan", "American") if study.is_full else ("Bermudan",):
+        assert_covers(style, study)
+
+
+def assert_covers(style, study):
     results = over_keys(lambda key: quickly(*put(36.0, 0.2, 1.0, style), key=key), study.keys(200))
     assert np.all(results.ok)
     study.assert_covers(coverage(results, {"Bermudan": 4.47781, "American": 4.48667}[style]), 0.93)

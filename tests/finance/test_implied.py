@@ -79,7 +79,7 @@ def assert_reprices(model, time, strike, vol, forward, discount, on=None, sample
 
 
 @pytest.mark.long
-def test_a_local_volatility_reprices_hestons_quotes():
+def test_a_local_volatility_reprices_hestons_quotes(study):
     times, strikes = np.array([1, 3, 6, 12, 24, 60]) / 12, 100 * np.exp(np.sinh(np.linspace(-2.7, 2.7, 21)) / 8)
     forwards, discounts, vols = 100 * np.exp(0.02 * times), np.exp(-0.03 * times), np.full((6, 21), np.nan)
     for (i, j), _ in np.ndenumerate(vols):
@@ -91,7 +91,7 @@ def test_a_local_volatility_reprices_hestons_quotes():
     are_inside = np.abs(np.log(forwards[:, None] / strikes) / deviations + deviations / 2) <= norm.ppf(0.9)
     for i in (0, 3, 5):
         inside = np.flatnonzero(are_inside[i])
-        for j in inside[[0, len(inside) // 2, -1]]:
+        for j in inside[[0, len(inside) // 2, -1] if study.is_full else [-(i % 2)]]:
             assert_reprices(model, times[i], strikes[j], vols[i, j], forwards[i], discounts[i], samples=1 << 19)
 
 

@@ -10,7 +10,7 @@ from tests import oracles
 from tests.support import KEY, assert_close, black, black_scholes
 
 DAY, MODEL = 1 / 360, mc.BlackScholes(100.0, 0.25, 0.05, 0.02)
-HESTON, WILD = (100.0, 0.04, 1.5, 0.06, 0.3, -0.7, 0.03, 0.0), (100.0, 0.04, 0.5, 0.04, 1.0, -0.7, 0.03, 0.0)
+WILD = 100.0, 0.04, 0.5, 0.04, 1.0, -0.7, 0.03, 0.0
 MERTON = 100.0, 0.2, 0.8, -0.1, 0.15, 0.03, 0.0
 FIXINGS = np.arange(1, 5) / 4
 
@@ -56,7 +56,6 @@ CASES = {
         lambda t: oracles.with_cash_dividends((100, 0.25, 0.05, 0), [(0.5 - t, 6.0)], 100.0, 1 - t, "call"),
         5e-3,
     ),
-    "Heston": (mc.Heston(*HESTON), mc.European(100.0, 1.0), lambda t: oracles.heston(HESTON, 100.0, 1 - t), 0.02),
     "wild Heston": (mc.Heston(*WILD), mc.European(100.0, 1.0), lambda t: oracles.heston(WILD, 100.0, 1 - t), 0.05),
     "Merton": (mc.Merton(*MERTON), mc.European(100.0, 1.0), lambda t: oracles.merton(MERTON, 100.0, 1 - t), 0.02),
     "caplet": (

@@ -36,7 +36,7 @@ def test_a_batch_falls_back_to_text(estimate):
 def test_greeks_have_a_row_each():
     greeks = mc.greeks(*DIGITAL, key=KEY, samples=1 << 14, method=mc.Crude())
     facts = dict(cells(greeks))
-    assert list(facts) == ["price", "delta", "gamma", "vega", "rho", "status"]
+    assert list(facts) == ["price", "delta", "gamma", "vega", "rho", "theta", "status"]
     assert facts["vega"] == repr(greeks.vega)
 
 

@@ -44,7 +44,8 @@ class StrikeGrid(NamedTuple):
         """Between the nodes: a straight line, less its sag."""
         above = jnp.clip(jnp.searchsorted(self.strikes, strikes, method="compare_all"), 1, _NODES - 1)
         low, high, density = self.strikes[above - 1], self.strikes[above], self.density(calls)
-        share = jnp.clip((strikes - low) / (high - low), 0, 1)
+        # Not `clip`, whose derivative on a node would be a half.
+        share = jnp.where(strikes < low, 0, jnp.where(strikes > high, 1, (strikes - low) / (high - low)))
         sag = (high - low) ** 2 * share * (1 - share) * (density[above - 1] + density[above]) / 4
         return calls[above - 1] + share * (calls[above] - calls[above - 1]) - sag
 

@@ -84,7 +84,7 @@ def implied_vol(
     allowed = f"from the {kind}'s value at a volatility of 0, to below that at an infinite one"
     pending += enforce([Check("price", allowed, price, is_possible)]) if throw else []
 
-    parts = (price - intrinsic) / xp.sqrt(asset * cash), distance, maturity
+    parts = (price - intrinsic) / xp.sqrt(asset * cash), distance, maturity  # pyright: ignore[reportOperatorIssue]
     vols = _solved(*(xp.asarray(part, working_dtype()) for part in parts), is_possible)
     return vols + guard.raise_unless(pending).astype(vols.dtype) if pending and throw else vols
 

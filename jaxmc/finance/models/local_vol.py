@@ -135,7 +135,7 @@ class LocalVol(CorrelatedModel, Refinable):
             return None
         return "the local volatility may jump, unless the model is built with continuous=True"
 
-    def as_dynamics(self) -> "LocalVol":  # pyright: ignore[reportIncompatibleMethodOverride]
+    def as_dynamics(self) -> "LocalVol":
         if isinstance(self.vol, SteppedVolGrid):
             return unchecked(_IntegratedLocalVol, **vars(self))
         if not isinstance(self.vol, UserFunction):

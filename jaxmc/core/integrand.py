@@ -225,6 +225,24 @@ class Hedgeable(Integrand):
         """What was unforeseen in a step: each has a mean of 0 given `before`, and a size that goes as √dt."""
 
 
+class LessControl(Integrand):
+    """Another integrand less a control with a mean of 0, on the same steps and noise."""
+
+    integrand: eqx.AbstractVar[Integrand]
+
+    @property
+    def hints(self) -> ErrorHints:
+        return self.integrand.hints
+
+    @property
+    def drivers(self) -> int:
+        return self.integrand.drivers
+
+    @property
+    def durations(self) -> Float[Array, " steps"]:
+        return self.integrand.durations
+
+
 class Problem(eqx.Module):
     """A user's inputs, from which an estimand is built once per call."""
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
-from jaxmc.core.integrand import ErrorHints, Integrand
+from jaxmc.core.integrand import LessControl
 from jaxmc.core.numerics import sum_rows
 from jaxmc.exercise.situation import Situation
 from jaxmc.exercise.stopping import Opportunity, Stopped
@@ -40,10 +40,6 @@ class StoppedPaths(Paths):
     def hedge_shape(self) -> None:
         """The rule's own values make a better hedge than any that is learned afresh."""
 
-    def today(self, paths: int) -> Situation:
-        empty = Interval.empty()
-        return Situation.of(self.model.market(self.model.start(paths), empty), empty.end)
-
     def thinned(self, stride: Any) -> Self:
         """With exercise only on every so many points of the grid."""
         is_kept = jnp.arange(len(self.calendar.is_date), dtype=np.int32) % stride == 0
@@ -64,47 +60,35 @@ class StoppedPaths(Paths):
         return jax.tree.map(rejoined, after), Situation.of(self.model.market(after, interval), interval.end)
 
 
-class MirrorHedged(Integrand):
+class MirrorHedged(LessControl):
     """The stopped amount less a martingale, which moves on each date by half of V(trunk) − V(its mirror image).
 
     V is the rule's value of the option. The two have the same law, so the mean stays however poor V is.
     """
 
-    paths: StoppedPaths
+    integrand: StoppedPaths
 
-    def __init__(self, paths: StoppedPaths) -> None:
-        self.paths = paths
-
-    @property
-    def hints(self) -> ErrorHints:
-        return self.paths.hints
-
-    @property
-    def drivers(self) -> int:
-        return self.paths.drivers
-
-    @property
-    def durations(self) -> Float[Array, " steps"]:
-        return self.paths.durations
+    def __init__(self, integrand: StoppedPaths) -> None:
+        self.integrand = integrand
 
     @property
     def schedule(self) -> Any:
-        return self.paths.schedule
+        return self.integrand.schedule
 
     @property
     def periods(self) -> int:
-        return self.paths.periods
+        return self.integrand.periods
 
     @property
     def ends_period(self) -> Bool[Array, " steps"]:
-        return self.paths.ends_period
+        return self.integrand.ends_period
 
     def start(self, paths: int) -> tuple[Any, Array, Array]:
-        return self.paths.model.start(2 * paths), *self.paths.start(paths).memory
+        return self.integrand.model.start(2 * paths), *self.integrand.start(paths).memory
 
     def step(self, state: tuple[Any, Array, Array], row: Any, noise: Array) -> tuple[Any, Array, Array]:
-        (model, held, total), payoff, size = state, self.paths.payoff, noise.shape[1]
-        model, situation = self.paths.branched_step(model, row, jnp.stack([noise, -noise], axis=1))
+        (model, held, total), payoff, size = state, self.integrand.payoff, noise.shape[1]
+        model, situation = self.integrand.branched_step(model, row, jnp.stack([noise, -noise], axis=1))
 
         def on_date() -> tuple[Array, Array]:
             assert payoff.rule is not None
@@ -119,7 +103,7 @@ class MirrorHedged(Integrand):
 
     def finish(self, state: tuple[Any, Array, Array]) -> Float[Array, " paths"]:
         model, held, total = state
-        market = self.paths.final_market(PathState(jax.tree.map(lambda x: x[..., : len(held)], model), None, None))
+        market = self.integrand.final_market(PathState(jax.tree.map(lambda x: x[..., : len(held)], model), None, None))
         # With a maturity of 0 there was no date.
-        amount = total + held * self.paths.payoff.payoff.settle(None, market, None)
+        amount = total + held * self.integrand.payoff.payoff.settle(None, market, None)
         return jnp.where(jnp.isnan(sum_rows(market.spots)), jnp.nan, amount)

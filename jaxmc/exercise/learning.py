@@ -122,7 +122,7 @@ def _dispersed(paths: StoppedPaths, stream: Stream, sizes: Sizes) -> tuple[Array
         found = safe_ratio(leaning, jnp.linalg.norm(leaning))
         return 2 * dispersion, record, jnp.where(dispersion < _DISPERSION, found, direction)
 
-    today = paths.today((1 + 2 * sizes.pairs) * sizes.paths)._replace(time=paths.intervals.end[-1])
+    today = Situation.today(paths.model, (1 + 2 * sizes.pairs) * sizes.paths)._replace(time=paths.intervals.end[-1])
     blank = jax.tree.map(lambda x: lax.broadcast(x, (sizes.dates,)), today)
     start = jnp.asarray(_DISPERSION / 2, dtype), blank, jnp.zeros(paths.drivers, dtype)
     return lax.while_loop(is_too_narrow, widened, start)[:2]
@@ -140,7 +140,7 @@ def _recorded(paths: StoppedPaths, stream: Stream, sizes: Sizes, headings: Array
     reach = jnp.diff(jnp.sqrt(jnp.sqrt(safe_ratio(jnp.pad(intervals.end, (1, 0)), maturity))))
     pushes = safe_ratio(reach * jnp.sqrt(maturity), intervals.sqrt_dt)
     slots = jnp.where(calendar.is_last, sizes.dates - 1, jnp.cumsum(calendar.is_date, dtype=np.int32) - 1)
-    today = paths.today(1)
+    today = Situation.today(paths.model, 1)
 
     def advance(carry: tuple[Any, Situation], step: Any) -> tuple[Any, None]:
         (state, record), (row, skip, push, slot) = carry, step

@@ -17,7 +17,7 @@ from jaxmc.exercise.policy import Rule
 from jaxmc.exercise.situation import Situation
 from jaxmc.exercise.stopping import Stopped
 from jaxmc.finance.grid import Dates, Grid
-from jaxmc.finance.models.base import Interval, Model
+from jaxmc.finance.models.base import Model
 from jaxmc.finance.models.curves import Piecewise, knots_of
 from jaxmc.finance.models.sde import SDE
 from jaxmc.finance.models.traits import refinable
@@ -77,7 +77,7 @@ class ExercisePricing(Pricing):
 
     def today(self) -> Situation:
         """On one path."""
-        return Situation.of(self.model.market(self.model.start(1), Interval.empty()), Interval.empty().end)
+        return Situation.today(self.model, 1)
 
     def with_payoff(self, **fields: Any) -> Self:
         return replaced(self, payoff=replaced(self.payoff, **fields))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.finance.market import Market
+from jaxmc.finance.models.base import Dynamics, Interval
 from jaxmc.finance.payoffs.base import intrinsic
 from jaxmc.finance.payoffs.european import European
 
@@ -24,6 +25,11 @@ class Situation(NamedTuple):
         deflator = market.discount if market.weight is None else market.discount * market.weight
         factors = market.spots[:0] if market.factors is None else market.factors
         return cls(market.spots, factors, jnp.broadcast_to(deflator, market.spots.shape[1:]), time)
+
+    @classmethod
+    def today(cls, model: Dynamics, paths: int) -> Self:
+        empty = Interval.empty()
+        return cls.of(model.market(model.start(paths), empty), empty.end)
 
     @property
     def state(self) -> Float[Array, "variables paths"]:

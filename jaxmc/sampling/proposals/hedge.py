@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, finite, refuse, require_rank
 from jaxmc.core.count import Count
-from jaxmc.core.integrand import ErrorHints, Hedgeable, Integrand
+from jaxmc.core.integrand import Hedgeable, Integrand, LessControl
 from jaxmc.core.numerics import matmul, safe_ratio, working_dtype
 from jaxmc.engine.random import Stream
 
@@ -72,7 +72,7 @@ class Hedge(NamedTuple):
         return blank is not None and all(np.shape(a) == np.shape(b) for a, b in zip(self, blank, strict=True))
 
 
-class Hedged(Integrand):
+class Hedged(LessControl):
     """The value of `integrand`, less the gains of `hedge`."""
 
     integrand: Hedgeable
@@ -80,18 +80,6 @@ class Hedged(Integrand):
 
     def __init__(self, integrand: Hedgeable, hedge: Hedge) -> None:
         self.integrand, self.hedge = integrand, hedge
-
-    @property
-    def hints(self) -> ErrorHints:
-        return self.integrand.hints
-
-    @property
-    def drivers(self) -> int:
-        return self.integrand.drivers
-
-    @property
-    def durations(self) -> Float[Array, " steps"]:
-        return self.integrand.durations
 
     @property
     def schedule(self) -> tuple[Any, Hedge]:

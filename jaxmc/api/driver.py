@@ -5,6 +5,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.api.ahead import compile_ahead
@@ -25,7 +26,7 @@ from jaxmc.engine.random import key_words
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.verdict.accuracy import ErrorModel
-from jaxmc.engine.verdict.judgement import Verdict, judge
+from jaxmc.engine.verdict.judgement import ErrorParts, Verdict, judge
 from jaxmc.engine.verdict.tolerance import Assessment, Tolerance
 from jaxmc.sampling.base import Budget, Learned, Learner, Method, run_pilot
 from jaxmc.sampling.methods.auto import Auto
@@ -62,6 +63,16 @@ class Simulation(NamedTuple):
         level, factor = (1, 1 + ladder.weight) if ladder.top else (-1, -ladder.weight)
         integrand = build(self.problem, level)
         return integrand, regridded(self.job, without_gradient(integrand), self.job.stream), factor
+
+    @property
+    def error_parts(self) -> ErrorParts:
+        """Of the result, which early exercise widens by its gap, or narrows if the option is taken today."""
+        parts, whole, own = self.verdict.parts, self.result.stderr, self.verdict.stderr
+        if self.result.bounds is None:
+            return parts
+        share = jnp.where(whole < own, whole / own, 1)
+        parts = ErrorParts(*(part * share for part in parts))
+        return parts._replace(bias=parts.bias + jnp.where(whole > own, whole - own, 0))
 
     def differentiable(self) -> Estimate:
         if not is_traced(self.integrand):

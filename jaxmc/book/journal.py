@@ -13,19 +13,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
-_FORMAT, _VERSION = "jaxmc journal", 1
+_FORMAT, _VERSION = "jaxmc journal", 2
 
 
 class Journal:
     """Opening one locks it. `recovered` holds the records of the run that is resumed.
 
     `book` is the book's digest, and then any others by which an earlier run may have known it.
-    `has_earlier_digest` says that the journal has one of those.
+    `has_earlier_digest` says that the journal has one of those. `market` is the digest of the market, if there is one.
     """
 
-    def __init__(self, path: Path, book: Sequence[str], settings: dict[str, Any], resume: bool) -> None:
+    def __init__(
+        self, path: Path, book: Sequence[str], settings: dict[str, Any], resume: bool, market: str | None = None
+    ) -> None:
         self.path, self.recovered, self._book, self.has_earlier_digest = path, [], book, False
-        self._header = {"format": _FORMAT, "version": _VERSION, "book": book[0], "settings": settings}
+        self._header = {"format": _FORMAT, "version": _VERSION, "book": book[0], "market": market, "settings": settings}
         self._file = _locked(path)
         try:
             self._start(resume)
@@ -67,14 +69,20 @@ class Journal:
             header = None
         if not isinstance(header, dict) or header.get("format") != _FORMAT:
             cause = "is not a journal of jaxmc"
-        elif header.get("version") != _VERSION:
-            cause = f"has version {header.get('version')}, and this jaxmc reads version {_VERSION}"
+        elif header.get("version") not in range(1, _VERSION + 1):
+            cause = f"has version {header.get('version')}, and this jaxmc reads versions 1 to {_VERSION}"
         elif changes := [
             f"{name} was {was}, and is now {now}"
             for name, now in self._header["settings"].items()
             if (was := header.get("settings", {}).get(name)) != now
         ]:
             cause = f"was written under other settings: {'; '.join(changes)}"
+        elif (was := header.get("market")) != (now := self._header["market"]):
+            cause = (
+                "belongs to another market, or this one has changed"
+                if was and now
+                else f"was written {'with' if was else 'without'} a market"
+            )
         elif header.get("book") not in self._book:
             cause = "belongs to another book, or this one has changed"
         else:

@@ -3,7 +3,10 @@
 import datetime
 import functools
 import hashlib
+import math
+import re
 import types
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -45,6 +48,7 @@ DEFAULT_SAMPLES = 1 << 14
 DEFAULT_CAP = 1 << 24
 # A trade that is still short of its tolerance by then has time to repay a pilot.
 _CAP_WITHOUT_PILOT = 1 << 20
+_LARGEST_SHOCK = 100
 
 
 class Attempt(NamedTuple):
@@ -55,6 +59,11 @@ class Attempt(NamedTuple):
     rtol: float | None
     atol: float | None
 
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the method is as its name gives it, and so holds none of a user's code."""
+        return type(self.method) in METHODS.values() and bool(eqx.tree_equal(self.method, type(self.method)()))
+
 
 class Options(NamedTuple):
     seed: int
@@ -62,10 +71,21 @@ class Options(NamedTuple):
     """A later one is made only for the trades whose status is not yet ok."""
     greeks: bool
     valuation_date: datetime.date | None
+    risk: bool
+    shocks: tuple[float, ...]
 
     @classmethod
     def of(
-        cls, seed: Any, samples: Any, rtol: Any, atol: Any, method: Any, greeks: Any, valuation_date: Any
+        cls,
+        seed: Any,
+        samples: Any,
+        rtol: Any,
+        atol: Any,
+        method: Any,
+        greeks: Any,
+        valuation_date: Any,
+        risk: Any,
+        shocks: Any,
     ) -> "Options":
         settings = Settings(samples, rtol, atol, None, False, False, None)
         samples = settings.samples or (DEFAULT_SAMPLES if settings.tolerance is None else DEFAULT_CAP)
@@ -79,15 +99,19 @@ class Options(NamedTuple):
                 first = samples if settings.tolerance is None else min(samples, _CAP_WITHOUT_PILOT)
                 attempts.insert(0, Attempt(Sobol(), first, rtol, atol))
         seed = as_count("seed", seed, 0, 2**53)
-        return cls(seed, tuple(attempts), as_flag("greeks", greeks), _as_date(valuation_date))
+        shocks = _as_shocks(shocks)
+        risk = bool(shocks) or not (risk is None or risk is False)
+        return cls(seed, tuple(attempts), as_flag("greeks", greeks) or risk, _as_date(valuation_date), risk, shocks)
 
     def described(self) -> dict[str, Any]:
         """By the names that a user knows, for a journal to compare."""
         return self.attempts[-1]._asdict() | {
-            "method": ", then ".join(_described(attempt.method) for attempt in self.attempts),
+            "method": ", then ".join(_described(attempt) for attempt in self.attempts),
             "seed": self.seed,
             "greeks": self.greeks,
             "valuation date": self.valuation_date and self.valuation_date.isoformat(),
+            "risk": self.risk or None,
+            "shocks": list(self.shocks) or None,
             "precision": working_dtype().name,
         }
 
@@ -98,9 +122,10 @@ def method_name(method: Any) -> Any:
     return squeezed.get(str(method).lower().replace("_", "").replace("-", ""), method)
 
 
-def _described(method: Learner) -> str:
+def _described(attempt: Attempt) -> str:
     """A name alone where that says all; otherwise with a hash of its fields, whose names must therefore stay."""
-    if type(method) in METHODS.values() and eqx.tree_equal(method, type(method)()):
+    method = attempt.method
+    if attempt.is_built_in:
         return type(method).__name__
     method = unchecked(_as_journals_name_it(type(method)), **vars(method))
     values = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(method)]  # Which `repr` leaves out.
@@ -110,6 +135,28 @@ def _described(method: Learner) -> str:
 @functools.cache
 def _as_journals_name_it(kind: type[Learner]) -> Any:
     return types.new_class(_JOURNAL_NAMES[kind], (kind,)) if kind in _JOURNAL_NAMES else kind
+
+
+def _as_shocks(shocks: Any) -> tuple[float, ...]:
+    def as_shock(shock: Any) -> float:
+        is_text = isinstance(shock, str)
+        try:
+            size = notation.as_number(shock)["."] if is_text else float(shock)
+        except (KeyError, TypeError, ValueError):
+            size = math.nan
+        # A bare 5 is more likely 5% than 500%.
+        if not -1 < size < (_LARGEST_SHOCK if is_text and "%" in shock else 1):
+            refuse(
+                "shocks",
+                "moves of the spot such as -0.1 or -10%, above -100% and from 100% up with their % sign",
+                shock,
+            )
+        return size + 0.0
+
+    if isinstance(shocks, str):
+        shocks = re.split(r"[,;|\s]+", re.sub(r"\s+%", "%", shocks).strip(",;| "))
+    listed = () if shocks is None else shocks if isinstance(shocks, Iterable) else [shocks]
+    return tuple(dict.fromkeys(float(f"{as_shock(shock):.7g}") for shock in listed))
 
 
 def _as_date(date: Any) -> datetime.date | None:

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.core.results.estimate import Estimate, Figure
+from jaxmc.book.valuation import Valuation
+from jaxmc.core.results.estimate import student_errors
 from jaxmc.core.results.status import Status
-
-GREEKS = "delta", "gamma", "vega", "rho"
 
 
 class Outcome(NamedTuple):
-    """For a quantity of 1."""
+    """For a quantity of 1. Version 1 of the journal has no theta, and no bias."""
 
     trade: int
     """Its place in the book."""
@@ -23,17 +22,24 @@ class Outcome(NamedTuple):
     figures: list[float]
     """The price, its standard error, and the ends of its interval."""
     greeks: list[Any]
-    """A value and a standard error for each of `GREEKS`, if they were asked for."""
+    """A value, a standard error and a bias for each of `GREEKS`, if they were asked for."""
+    bias: float | None = None
+    """The part of the price's error that is not random, and that other trades may share."""
+    ladder: list[Any] | None = None
+    """The same three figures for the change under each shock, once those are priced."""
+    ladder_doubt: str | None = None
+    """Why their errors may not hold."""
 
 
-def outcomes_of(trades: Sequence[int], attempt: int, estimate: Estimate, greeks: Sequence[Figure]) -> Iterator[Outcome]:
-    """From results with a row per trade."""
+def outcomes_of(trades: Sequence[int], attempt: int, rows: Valuation) -> Iterator[Outcome]:
+    """From a valuation with a row per trade."""
     with np.errstate(invalid="ignore"):
-        figures = np.stack([estimate.value, estimate.stderr, *estimate.interval()], axis=1).tolist()
-    statuses, samples = estimate.status.tolist(), estimate.samples.tolist()
+        half_width = student_errors(0.95, rows.freedom) * rows.stderr
+        figures = np.stack([rows.value, rows.stderr, rows.value - half_width, rows.value + half_width], axis=1).tolist()
+    statuses, samples, biases = rows.status.tolist(), rows.samples.to_number().tolist(), rows.bias.tolist()
     for row, trade in enumerate(trades):
-        risks = [[greek.value[row].tolist(), greek.stderr[row].tolist()] for greek in greeks]
-        yield Outcome(trade, attempt, str(Status(statuses[row])), samples[row], figures[row], risks)
+        risks = [[part[row].tolist() for part in greek] for greek in rows.greeks]
+        yield Outcome(trade, attempt, str(Status(statuses[row])), samples[row], figures[row], risks, biases[row])
 
 
 def encoded(outcomes: Sequence[Outcome]) -> bytes:

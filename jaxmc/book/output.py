@@ -1,8 +1,9 @@
-"""The file of results, which appears whole or not at all."""
+"""The files of results, each of which appears whole or not at all."""
 
 import contextlib
 import csv
 import io
+import itertools
 import math
 import os
 import re
@@ -17,25 +18,27 @@ from jaxmc.core.checks import refuse
 
 # What a spreadsheet would run. A plain number it only reads.
 _FORMULA = re.compile(r"(?![-+]\d+(\.\d+)?\Z)[-+=@\t\r＝＋－＠]")
+_SHEETS = {"output": "prices", "risk": "risk"}
 
 
 class Output:
     """Building one tests, before any pricing, what can be known to stop the writing."""
 
-    def __init__(self, path: Any, book: Any) -> None:
+    def __init__(self, argument: str, path: Any, inputs: Sequence[Any]) -> None:
         if not isinstance(path, str | os.PathLike):
-            refuse("output", "a path", path)
-        self._suffix, self.path = Path(path).suffix.lower(), Path(path).resolve()
+            refuse(argument, "a path", path)
+        self._suffix, self.path, self._sheet = Path(path).suffix.lower(), Path(path).resolve(), _SHEETS[argument]
         if (self.path.exists() and not self.path.is_file()) or not self.path.parent.is_dir():
-            refuse("output", "a file in a folder that exists", os.fspath(path))
+            refuse(argument, "a file in a folder that exists", os.fspath(path))
         if self.path.exists() and not os.access(self.path, os.W_OK):
-            refuse("output", "a file that may be written", os.fspath(path))
+            refuse(argument, "a file that may be written", os.fspath(path))
         self.journal = self.path.with_name(self.path.name + ".journal")
         # The journal's lock guards this name too, and the next run overwrites what a killed one left.
         self._draft = self.path.with_name(f".{self.path.name}.draft")
-        for written in (self.path, self.journal, kept_aside(self.journal), self._draft):
-            if isinstance(book, str | os.PathLike) and written.exists() and written.samefile(book):
-                raise ValueError(f"The output would overwrite the input, {os.fspath(book)}. Choose another")
+        self.written = self.path, self.journal, kept_aside(self.journal), self._draft
+        for written, source in itertools.product(self.written, inputs):
+            if isinstance(source, str | os.PathLike) and written.exists() and written.samefile(source):
+                raise ValueError(f"The {argument} would overwrite the input, {os.fspath(source)}. Choose another")
         if self._suffix == ".xlsx":
             workbook.openpyxl()
 
@@ -45,7 +48,9 @@ class Output:
             self._draft.unlink(missing_ok=True)
             with self._draft.open("xb") as file:
                 if self._suffix == ".xlsx":
-                    workbook.write_workbook(file, [columns, *([_cell(value) for value in row] for row in cells)])
+                    workbook.write_workbook(
+                        file, [columns, *([_cell(value) for value in row] for row in cells)], self._sheet
+                    )
                 else:
                     _write_delimited(file, "\t" if self._suffix == ".tsv" else ",", columns, cells)
                 file.flush()
@@ -60,17 +65,28 @@ class Output:
                 self._draft.unlink()
 
 
+def outputs(paths: dict[str, Any], inputs: Sequence[Any]) -> dict[str, Output]:
+    """By argument, for those that are given."""
+    targets = {argument: Output(argument, path, inputs) for argument, path in paths.items() if path is not None}
+    for first, second in itertools.combinations(targets.values(), 2):
+        if set(first.written) & set(second.written):
+            refuse("risk", "another file than the output and its journal", os.fspath(second.path))
+    return targets
+
+
 def _write_delimited(file: IO[bytes], delimiter: str, columns: Sequence[str], rows: Iterable[list[Any]]) -> None:
     text = io.TextIOWrapper(file, "utf-8", errors="backslashreplace", newline="")
     writer = csv.writer(text, delimiter=delimiter)
     writer.writerow(columns)
     for row in rows:
-        writer.writerow([_inert(row[0]), *map(_cell, row[1:])])
+        writer.writerow(map(_inert, row))
     text.detach()
 
 
 def _inert(label: Any) -> Any:
-    """The id is the only cell whose start the book chooses. From Python it may be any object."""
+    """A book chooses how its ids and names start. From Python an id may be any object."""
+    if isinstance(label, float) or (isinstance(label, list) and all(isinstance(entry, float) for entry in label)):
+        return _cell(label)
     label = _cell(label)
     return f"'{label}" if isinstance(label, str) and _FORMULA.match(label) else label
 

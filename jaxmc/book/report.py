@@ -5,8 +5,9 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jaxmc.book.outcomes import GREEKS, Outcome
+from jaxmc.book.outcomes import Outcome
 from jaxmc.book.reading.trades import Trade
+from jaxmc.book.risk import Amount, total, value_of
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.results.estimate import rounded
 from jaxmc.core.results.status import Status
@@ -26,11 +27,11 @@ _MESSAGES = {
 }
 
 
-def columns(greeks: bool) -> list[str]:
-    return [*_COLUMNS, *(name + part for name in GREEKS if greeks for part in ("", "_stderr"))]
+def columns(greeks: Sequence[str]) -> list[str]:
+    return [*_COLUMNS, *(name + part for name in greeks for part in ("", "_stderr"))]
 
 
-def row_of(trade: Trade, outcome: Outcome | None, greeks: bool) -> dict[str, Any]:
+def row_of(trade: Trade, outcome: Outcome | None, greeks: Sequence[str]) -> dict[str, Any]:
     row: dict[str, Any] = dict.fromkeys(columns(greeks), math.nan) | {"id": trade.id}
     if trade.fault or outcome is None:
         return row | {"samples": 0, "status": str(Status.INVALID_INPUT), "message": trade.fault}
@@ -42,7 +43,7 @@ def row_of(trade: Trade, outcome: Outcome | None, greeks: bool) -> dict[str, Any
     low, high = sorted(_scaled(end, quantity) for end in ends)
     row |= {"price": _scaled(price, quantity), "stderr": _scaled(stderr, abs(quantity)), "low": low, "high": high}
     row |= {"samples": outcome.samples, "status": outcome.status, "message": " ".join(filter(None, messages))}
-    for name, (value, error) in zip(GREEKS, outcome.greeks, strict=False):
+    for name, (value, error, *_) in zip(greeks, outcome.greeks, strict=False):
         row[name], row[f"{name}_stderr"] = _scaled(value, quantity), _scaled(error, abs(quantity))
     return row
 
@@ -55,23 +56,32 @@ def _scaled(figure: Any, quantity: float) -> Any:
     return float(f"{figure * quantity:.8g}") if working_dtype().itemsize == 4 else figure * quantity
 
 
-def first_few(lines: Sequence[str]) -> Iterator[str]:
+def first_few(lines: Sequence[str], advice: str = "; see the column `message`") -> Iterator[str]:
     yield from lines[:_SHOWN]
     if len(lines) > _SHOWN:
-        yield f"and {len(lines) - _SHOWN:,} more; see the column `message`"
+        yield f"and {len(lines) - _SHOWN:,} more{advice}"
 
 
 def faults(rows: Sequence[dict[str, Any]]) -> Iterator[str]:
     yield from first_few([f"{row['id']!r} is {row['status']}: {row['message']}" for row in rows if not is_ok(row)])
 
 
-def summary(rows: Sequence[dict[str, Any]], seconds: float) -> Iterator[str]:
+def total_of(trades: Sequence[Trade], outcomes: Sequence[Outcome | None]) -> Amount:
+    """Of the trades that are ok."""
+    pairs = zip(trades, outcomes, strict=True)
+    return total(
+        value_of(own).times(trade.quantity)
+        for trade, own in pairs
+        if own and own.status == str(Status.OK) and not trade.fault
+    )
+
+
+def summary(rows: Sequence[dict[str, Any]], whole: Amount, seconds: float) -> Iterator[str]:
     counts = collections.Counter(row["status"] for row in rows).most_common()
     tally = ", ".join(f"{count:,} {status}" for status, count in counts) or "the book is empty"
     yield f"{len(rows):,} trade{'s' * (len(rows) != 1)} in {seconds:.1f} s: {tally}"
     if sound := [row for row in rows if is_ok(row)]:
-        # Each trade has its own key, so the errors are independent.
-        value, stderr = math.fsum(row["price"] for row in sound), math.hypot(*(row["stderr"] for row in sound))
+        value, stderr, _ = whole
         scope = "" if len(sound) == len(rows) else " of those that are ok"
         yield f"total{scope}: {rounded(value, stderr)} ± {rounded(stderr, stderr)}"
 

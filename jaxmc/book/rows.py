@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.book.outcomes import GREEKS
 from jaxmc.book.report import is_ok
+from jaxmc.book.risk import Amount
+from jaxmc.book.valuation import GREEKS
 from jaxmc.core.results.estimate import Figure, rounded
 from jaxmc.core.results.markup import table
 
@@ -14,6 +15,10 @@ _MOST_SHOWN = 20
 
 
 class Rows(list[dict[str, Any]]):
+    risk: list[dict[str, Any]] | None = None
+    """A row per underlying, if that was asked for."""
+    total = Amount(0.0, 0.0, 0.0)
+
     def _repr_html_(self) -> str:
         greeks = [name for name in GREEKS if self and name in self[0]]
         header = ["id", "price", "95% interval", *greeks, "samples", "status", "message"]

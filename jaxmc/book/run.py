@@ -2,42 +2,53 @@
 
 import collections
 import contextlib
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import NamedTuple
 
+import jax
+import numpy as np
+
 from jaxmc.book.cluster import Cluster
+from jaxmc.book.market.surfaces import Calibration, LocalVols
 from jaxmc.book.options import Options
 from jaxmc.book.outcomes import Outcome, decoded, encoded, outcomes_of
-from jaxmc.book.programs import BatchProgram, EagerProgram, program_for
-from jaxmc.book.reading.trades import Trade
+from jaxmc.book.programs import BatchProgram, EagerProgram, rows_of
+from jaxmc.book.reading.trades import Trade, located
+from jaxmc.book.shocks import ladder_of, scenarios
 from jaxmc.book.structures import Structure, key_of
+from jaxmc.book.valuation import Purpose
 from jaxmc.core import hardware
 from jaxmc.core.results.status import EstimateWarning, Status
 
 # No other method would do better on these.
 _FINAL = frozenset(map(str, (Status.OK, Status.INVALID_INPUT, Status.NON_FINITE, Status.PRECISION_LIMIT)))
+# So many programs are in use at a time. Each holds memory, and thousands of the process's mappings of it.
+_LIVE_PROGRAMS = 8
+
+_Program = BatchProgram | EagerProgram
 
 
 class _TradeBatch(NamedTuple):
     rank: int
-    """How many batches of its structure come before it."""
-    structure: Structure
-    program: BatchProgram | EagerProgram
+    """How many batches of its program come before it."""
     trades: Sequence[int]
+    price: Callable[[Sequence[int]], list[Outcome]]
 
 
 class BookRun:
     """Every process holds all of `trades` and `outcomes`, and so plans the same batches."""
 
     def __init__(self, trades: Sequence[Trade], options: Options, cluster: Cluster) -> None:
+        self._options, self._cluster = options, cluster
         self.trades = list(trades)
         self.outcomes: list[Outcome | None] = [None] * len(trades)
-        self._options, self._cluster = options, cluster
+        self._fit_surfaces()
         self._groups: dict[Structure, list[int]] = collections.defaultdict(list)
-        for index, trade in enumerate(trades):
+        for index, trade in enumerate(self.trades):
             if not trade.fault:
                 self._groups[Structure.of(trade.terms)].append(index)
 
@@ -50,36 +61,97 @@ class BookRun:
 
     def finish(self, keep: Callable[[bytes], None], progress: bool) -> None:
         """Price what is left, and hand each batch's record to `keep`."""
-        for attempt in range(len(self._options.attempts)):
-            batches = list(self._batches(attempt))
-            left = sum(len(batch.trades) for batch in batches)
-            bar = _progress_bar(progress and left > 0, left, "pricing again" if attempt else "pricing")
-            with bar as advance, self._priced(batches, attempt) as own_records:
-                for own in own_records:
-                    records = list(filter(None, self._cluster.gathered(own)))
-                    for record in records:
-                        keep(record)
-                    advance(self.accept(records))
+        attempts = range(len(self._options.attempts))
+        for attempt in attempts:
+            self._work(self._batches(attempt, False), "pricing again" if attempt else "pricing", keep, progress)
         self._explain_invalid()
+        for attempt in attempts if self._options.shocks else ():
+            self._work(self._batches(attempt, True), "shocking", keep, progress)
 
-    def _batches(self, attempt: int) -> Iterator[_TradeBatch]:
+    def _work(self, plan: Iterable[_TradeBatch], label: str, keep: Callable[[bytes], None], progress: bool) -> None:
+        batches = list(plan)
+        left = sum(len(batch.trades) for batch in batches)
+        with _progress_bar(progress and left > 0, left, label) as advance, self._priced(batches) as own_records:
+            for own in own_records:
+                records = list(filter(None, self._cluster.gathered(own)))
+                for record in records:
+                    keep(record)
+                advance(self.accept(records))
+
+    def _fit_surfaces(self) -> None:
+        """Quotes that allow arbitrage caution or stop the trades that need them."""
+        needs = {
+            index: vols.each
+            for index, trade in enumerate(self.trades)
+            if not trade.fault and isinstance(vols := trade.terms.get("vol"), LocalVols)
+        }
+        calibrations = list(dict.fromkeys(itertools.chain(*needs.values())))
+        with self._threads() as pool:
+            repairs = dict(
+                zip(calibrations, pool.map(hardware.as_caller(Calibration.repairs), calibrations), strict=True)
+            )
+        for index, each in needs.items():
+            for is_fault, cause in filter(lambda repair: repair[1], map(repairs.__getitem__, each)):
+                trade = self.trades[index]
+                told = located(trade.where, "underlying", cause)
+                self.trades[index] = trade._replace(
+                    **{"fault": told} if is_fault else {"cautions": (*trade.cautions, told)}
+                )
+
+    def _batches(self, attempt: int, is_shocked: bool) -> Iterator[_TradeBatch]:
+        options, is_due = self._options, self._lacks_ladder if is_shocked else self._is_due
+        purpose: Purpose = "shock" if is_shocked else "greeks" if options.greeks else "price"
         for structure, members in self._groups.items():
-            due = [index for index in members if self._is_due(index, attempt)]
+            due = [index for index in members if is_due(index, attempt)]
             # Checking on the host costs as much as pricing. So the first valid trade vouches for the structure, and
             # the others' values are checked by the compiled program.
             dim = next(filter(None, (self._dimension(structure, index) for index in due)), None)
             if dim is None:
                 continue
             due = [index for index in due if not self.trades[index].fault]
-            settings = structure, self._options.attempts[attempt], self._options.greeks
-            program = EagerProgram(*settings) if attempt else program_for(*settings, dim, self._cluster.mesh)
-            for rank, first in enumerate(range(0, len(due), program.capacity)):
-                yield _TradeBatch(rank, structure, program, due[first : first + program.capacity])
+            cases = 1 + len(options.shocks) * np.size(self.trades[due[0]].terms["spot"]) if is_shocked else 1
+            settings = structure, options.attempts[attempt], purpose
+            program = (
+                EagerProgram(*settings)
+                if attempt
+                else BatchProgram(*settings, dim, len(members) * cases, self._cluster.mesh)
+            )
+            price = functools.partial(self._shocked if is_shocked else self._valued, structure, program, attempt)
+            size = max(program.capacity // cases, 1)
+            for rank, first in enumerate(range(0, len(due), size)):
+                yield _TradeBatch(rank, due[first : first + size], price)
+
+    def _valued(self, structure: Structure, program: _Program, attempt: int, indices: Sequence[int]) -> list[Outcome]:
+        trades, options = (self.trades[index] for index in indices), self._options
+        inputs = [(structure.numbers(trade.terms, options.greeks), key_of(trade, options.seed)) for trade in trades]
+        return list(outcomes_of(indices, attempt, program(inputs)))
+
+    def _shocked(self, structure: Structure, program: _Program, _: int, indices: Sequence[int]) -> list[Outcome]:
+        shocks, seed = self._options.shocks, self._options.seed
+        cases = {index: scenarios(self.trades[index], shocks) for index in indices}
+        inputs = [
+            (structure.numbers(terms), key_of(self.trades[index], seed)) for index in indices for terms in cases[index]
+        ]
+        parts = [program(inputs[first : first + program.capacity]) for first in range(0, len(inputs), program.capacity)]
+        rows, first, outcomes = jax.tree.map(lambda *parts: np.concatenate(parts), *parts), 0, []
+        for index, own in cases.items():
+            ladder, doubt = ladder_of(own, rows_of(rows, slice(first, first := first + len(own))), len(shocks))
+            outcome = self.outcomes[index]
+            assert outcome is not None
+            outcomes.append(outcome._replace(ladder=ladder, ladder_doubt=doubt))
+        return outcomes
 
     def _is_due(self, index: int, attempt: int) -> bool:
         if (outcome := self.outcomes[index]) is None:
             return not self.trades[index].fault
         return outcome.attempt < attempt and outcome.status not in _FINAL
+
+    def _lacks_ladder(self, index: int, attempt: int) -> bool:
+        """It is priced by the method that priced the trade."""
+        outcome, trade = self.outcomes[index], self.trades[index]
+        if outcome is None or trade.fault or "spot" not in trade.terms:
+            return False
+        return outcome.attempt == attempt and outcome.ladder is None and np.isfinite(outcome.figures).all().item()
 
     def _dimension(self, structure: Structure, index: int) -> int | None:
         """The normals in a path of that trade, or None once its fault is recorded."""
@@ -96,27 +168,28 @@ class BookRun:
                     self._dimension(structure, index)
 
     @contextlib.contextmanager
-    def _priced(self, batches: list[_TradeBatch], attempt: int) -> Iterator[Iterator[bytes]]:
+    def _priced(self, batches: list[_TradeBatch]) -> Iterator[Iterator[bytes]]:
         """The records of this process's batches as they finish, and then blanks until every process has done."""
         cluster = self._cluster
 
-        @hardware.as_caller
-        def record(batch: _TradeBatch) -> bytes:
-            trades = (self.trades[index] for index in batch.trades)
-            inputs = [(batch.structure.numbers(trade.terms), key_of(trade, self._options.seed)) for trade in trades]
-            return encoded(list(outcomes_of(batch.trades, attempt, *batch.program(inputs))))
-
-        # In order of rank, threads start on different programs and compile them side by side.
-        own = sorted(batches[cluster.process :: cluster.processes], key=lambda batch: batch.rank)
+        record = hardware.as_caller(lambda batch: encoded(batch.price(batch.trades)))
+        own = batches[cluster.process :: cluster.processes]
         blanks = [b""] * (len(batches[:: cluster.processes]) - len(own))
-        pool = ThreadPoolExecutor(cluster.threads, thread_name_prefix="jaxmc-book")
-        with warnings.catch_warnings():
+        # In order of rank, threads start on different programs and compile them side by side.
+        waves = {price: place // _LIVE_PROGRAMS for place, price in enumerate(dict.fromkeys(one.price for one in own))}
+        own.sort(key=lambda batch: (waves[batch.price], batch.rank))
+        with warnings.catch_warnings(), self._threads() as pool:
             warnings.simplefilter("ignore", EstimateWarning)  # Each row has its status.
-            try:
-                finished = as_completed([pool.submit(record, batch) for batch in own])
-                yield itertools.chain((future.result() for future in finished), blanks)
-            finally:
-                pool.shutdown(cancel_futures=True)
+            finished = as_completed([pool.submit(record, batch) for batch in own])
+            yield itertools.chain((future.result() for future in finished), blanks)
+
+    @contextlib.contextmanager
+    def _threads(self) -> Iterator[ThreadPoolExecutor]:
+        pool = ThreadPoolExecutor(self._cluster.threads, thread_name_prefix="jaxmc-book")
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 @contextlib.contextmanager

@@ -9,16 +9,17 @@ import jax
 import numpy as np
 
 from jaxmc.api.price import problem_of
-from jaxmc.book.reading.columns import SCHEDULES, WORDS, column_named
+from jaxmc.book.market.curves import MarketTerm
+from jaxmc.book.reading.columns import PER_DATE, SCHEDULES, SPECIAL_COLUMNS, WORDS, column_named
 from jaxmc.book.reading.contracts import Terms, contract
 from jaxmc.book.reading.limits import MAX_NORMALS
+from jaxmc.book.reading.slips import listed
 from jaxmc.book.reading.trades import Trade, located
 from jaxmc.book.variants import CHOICES, Variants
 from jaxmc.core import hardware
 from jaxmc.core.checks import enforce, unchecked
 from jaxmc.core.errors import ArgumentError, worded
 from jaxmc.core.numerics import working_dtype
-from jaxmc.exercise.contracts import EarlyExercise
 from jaxmc.finance.grid import Dates
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.payoffs.base import Payoff
@@ -37,23 +38,34 @@ class Structure(NamedTuple):
     @classmethod
     def of(cls, terms: Terms) -> "Structure":
         fixed, shapes = [], []
+        # A rule for a call shares no work with one for a put.
+        choices = () if "exercise" in terms or terms["payoff"] == "touch" else CHOICES
         for name, value in terms.items():
-            if name in SCHEDULES:
-                shapes.append((name, (padded_size(value if isinstance(value, int) else len(value)),)))
+            if name in SCHEDULES or name in PER_DATE:
+                dates = terms["dates"] if name in PER_DATE else value
+                shapes.append((name, (padded_size(dates if isinstance(dates, int) else len(dates)),)))
             elif name == "past":
                 shapes.append((name, (1,)))
-            # A rule for a call shares no work with one for a put.
-            elif name == "steps" or (name in WORDS and (name not in CHOICES or "exercise" in terms)):
+            elif name in ("steps", "memory") or (name in WORDS and name not in choices):
                 fixed.append((name, value))
             else:
-                shapes.append((name, np.shape(value) if isinstance(value, tuple) else ()))
+                shapes.append(
+                    (
+                        name,
+                        value.shape
+                        if isinstance(value, MarketTerm)
+                        else np.shape(value)
+                        if isinstance(value, tuple)
+                        else (),
+                    )
+                )
         return cls(tuple(sorted(fixed)), tuple(sorted(shapes)))
 
     @property
     def steps(self) -> int | None:
         return dict(self.fixed).get("steps")
 
-    def numbers(self, terms: Terms) -> dict[str, Any]:
+    def numbers(self, terms: Terms, with_greeks: bool = False) -> dict[str, Any]:
         """A pytree of the terms that are not compiled in."""
         numbers = {}
         for name, shape in self.shapes:
@@ -62,6 +74,13 @@ class Structure(NamedTuple):
                 # At a maturity of 0 the dates of a count coincide, which those of a list may not.
                 value = 1 if isinstance(value, int) and maturity == 0 else value
                 value = (Dates.none(name) if value == () else Dates(name, value)).padded(shape[0], maturity)
+            elif name in PER_DATE:
+                value = np.pad(listed(value), (0, shape[0] - len(listed(value))), "edge")
+            elif isinstance(value, MarketTerm):
+                value = value.numbers(with_greeks)
+            elif name == "past" and terms["payoff"] == "cliquet":
+                counted = np.clip(value, terms.get("floor", -np.inf), terms.get("cap", np.inf))
+                numbers["past_count"], value = len(value), (counted.mean(),)
             elif name == "past":
                 # Only their average and their number matter, so any number of past fixings can share a program.
                 mean = statistics.geometric_mean if terms["average"] == "geometric" else np.mean
@@ -75,9 +94,7 @@ class Structure(NamedTuple):
     def contract(self, numbers: dict[str, Any]) -> tuple[Model, Payoff]:
         choices = {name: numbers[name] for name in CHOICES if name in numbers}
         model, payoff = contract(dict(self.fixed) | numbers | {name: WORDS[name][0] for name in choices})
-        return model, payoff if isinstance(payoff, EarlyExercise) else unchecked(
-            Variants, payoff=payoff, choices=choices
-        )
+        return model, unchecked(Variants, payoff=payoff, choices=choices) if choices else payoff
 
     def dimension(self, trade: Trade) -> int:
         """The normals in a path. If the trade is invalid, raises `ValueError` with its line and column."""
@@ -86,7 +103,8 @@ class Structure(NamedTuple):
             problem = problem_of(*self.contract(numbers), self.steps)
             enforce(problem.for_method(None).checks())
         except ArgumentError as error:
-            column = column_named(error.argument) or "payoff"
+            is_special = error.argument in SPECIAL_COLUMNS and "barrier" not in trade.terms
+            column = error.argument if is_special else column_named(error.argument) or "payoff"
             raise ValueError(located(trade.where, column, _explained(error, column, trade.terms))) from None
         if (dim := math.prod(problem.shape)) > MAX_NORMALS:
             column = next((name for name in ("steps", *SCHEDULES) if name in trade.terms), "spot")
@@ -98,9 +116,8 @@ class Structure(NamedTuple):
 def _explained(error: ArgumentError, column: str, terms: Terms) -> str:
     """The error in a book's terms, which has columns and words where Python has arguments and classes."""
     if column == "on":
-        assets = max(
-            len(terms[name]) for name in ("spot", "vol", "dividend", "correlation") if np.ndim(terms.get(name, 0))
-        )
+        lists = (terms.get(name) for name in ("spot", "vol", "dividend", "correlation"))
+        assets = max(len(value) for value in lists if isinstance(value, tuple))
         return worded(column, f"must be basket, best_of or worst_of for a model of {assets} assets")
     found, advice = error.found, "Use caplet" if (column, terms["model"]) == ("payoff", "cir") else ""
     if error.shape is not None and len(error.shape) == 1:

@@ -3,6 +3,7 @@
 import argparse
 import functools
 import importlib.resources
+import sys
 from collections.abc import Sequence
 
 from jaxmc.api.settings import MAX_SAMPLES
@@ -19,7 +20,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     price.add_arguments(book)
     book.set_defaults(run=price.run)
 
-    commands.add_parser("example", help="print an example book").set_defaults(run=_print_example)
+    example = commands.add_parser("example", help="print an example book, or a desk's book or its market")
+    files = "plain needs no market, and book is priced against market (default: %(default)s)"
+    example.add_argument("file", nargs="?", choices=("plain", "book", "market"), default="plain", help=files)
+    example.set_defaults(run=_print_example)
 
     show = commands.add_parser("demo", help="price three options, crude beside adaptive", description=demo.__doc__)
     show.add_argument("--samples", type=float, default=1 << 20, help="paths per price (default: %(default)s)")
@@ -31,12 +35,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     test.add_argument("--float64", action="store_true", help="compute in double precision")
     test.set_defaults(run=_check)
 
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(price.with_shocks_attached(sys.argv[1:] if argv is None else argv))
     return arguments.run(arguments)
 
 
 def _print_example(arguments: argparse.Namespace) -> int:
-    print(importlib.resources.files("jaxmc.book").joinpath("example.csv").read_text("utf-8"), end="")
+    print(
+        importlib.resources.files("jaxmc.book").joinpath("examples", f"{arguments.file}.csv").read_text("utf-8"), end=""
+    )
     return 0
 
 

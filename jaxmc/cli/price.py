@@ -11,14 +11,14 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.api import disk_cache
-from jaxmc.book import report
+from jaxmc.book import report, risk
 from jaxmc.book.entry import price_book
 from jaxmc.book.options import DEFAULT_CAP, DEFAULT_SAMPLES, METHODS, method_name
 from jaxmc.cli import processes
@@ -31,7 +31,10 @@ _FORESEEN = ValueError, OSError, ImportError, MemoryError, KeyboardInterrupt, ja
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("book", metavar="BOOK", help="a row per trade; `jaxmc example` prints such a file")
-    add("-o", "--output", metavar="OUT", required=True, help="the results: CSV, unless it ends in .tsv or .xlsx")
+    add("-o", "--output", metavar="OUT", help="the results: CSV, unless it ends in .tsv or .xlsx")
+    add("--market", metavar="FILE", help="spots, curves, dividends and quotes by name; see `jaxmc example market`")
+    add("--risk", metavar="FILE", help="write the value and the Greeks, summed by underlying")
+    add("--shocks", metavar="LIST", help="add to those the effect of moving each spot, as by -10%%,-5%%,5%%,10%%")
     samples = f"paths per trade (default: {DEFAULT_SAMPLES:,}), or with a tolerance the cap (default: {DEFAULT_CAP:,})"
     add("--samples", type=_number, metavar="N", help=samples)
     add("--rtol", type=float, help="sample until the 95%% half-width is at most this share of the price")
@@ -47,6 +50,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     progress = "show a progress bar (default: on a terminal)"
     add("--progress", action=argparse.BooleanOptionalAction, default=sys.stderr.isatty(), help=progress)
     processes.add_arguments(parser)
+
+
+def with_shocks_attached(argv: Sequence[str]) -> list[str]:
+    """`argparse` would take the list in `--shocks -10%,10%` for another option."""
+    words = list(argv)
+    for place in reversed(range(len(words) - 1)):
+        if words[place] == "--shocks" and not words[place + 1].startswith("--"):
+            words[place : place + 2] = [f"--shocks={words[place + 1]}"]
+    return words
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -65,18 +77,20 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _price(arguments: argparse.Namespace) -> int:
     start = time.perf_counter()
+    if arguments.risk is None and (arguments.output is None or arguments.shocks is not None):
+        raise ValueError("give -o/--output or --risk" if arguments.output is None else "--shocks needs --risk")
     processes.join(arguments)
     names = "seed", "samples", "rtol", "atol", "method", "greeks", "valuation_date", "output", "resume", "progress"
     mesh = Mesh(np.array(jax.devices()), "trades") if jax.device_count() > 1 else None
-    rows = price_book(
-        arguments.book, mesh=mesh, encoding=arguments.encoding, **{name: getattr(arguments, name) for name in names}
-    )
+    names += "encoding", "market", "risk", "shocks"
+    rows = price_book(arguments.book, mesh=mesh, **{name: getattr(arguments, name) for name in names})
     if jax.process_index() == 0:
-        for line in report.faults(rows):
+        for line in (*report.faults(rows), *report.first_few(list(risk.faults(rows.risk or [])), "")):
             _tell(line)
-        lines = "\n".join([*report.summary(rows, time.perf_counter() - start), f"wrote {arguments.output}"])
+        written = " and ".join(filter(None, (arguments.output, arguments.risk)))
+        lines = "\n".join([*report.summary(rows, rows.total, time.perf_counter() - start), f"wrote {written}"])
         print(lines.encode(encoding := sys.stdout.encoding or "utf-8", "backslashreplace").decode(encoding))
-    return 0 if all(map(report.is_ok, rows)) else _SOME_NOT_OK
+    return 0 if all(map(report.is_ok, [*rows, *(rows.risk or [])])) else _SOME_NOT_OK
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -32,6 +33,7 @@ _SHORT_CHUNKS = 1 << 17, 1 << 13
 _KERNEL_OPERATIONS = 3000
 # A derivative keeps about this many times the memory of a value.
 _DERIVATIVE_MEMORY = 16
+_MAPPINGS_SHARE = 0.7
 
 # `jax.jit` traces a function again when this changes.
 _chosen_platform = jax.make_user_context(None)
@@ -167,18 +169,33 @@ def tuned_jit(
     return run
 
 
-def compiler_options(one_core: bool) -> dict[str, Any] | None:
+def compiler_options(one_core: bool, is_brief: bool = False) -> dict[str, Any] | None:
+    """A brief program compiles two or three times as fast, and runs several times as slowly."""
     if not on_cpu():
         return None
-    return _wide_vectors() | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {})
+    # Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits.
+    options = _if_known("xla_cpu_prefer_vector_width", 512)
+    if is_brief:
+        options = {"xla_backend_optimization_level": 0} | _if_known("xla_cpu_use_fusion_emitters", False)
+    return options | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {})
 
 
 @functools.cache
-def _wide_vectors() -> dict[str, Any]:
-    """Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits."""
-    options = {"xla_cpu_prefer_vector_width": 512}
+def _if_known(option: str, value: Any) -> dict[str, Any]:
     try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases.
         return {}
-    return options
+    return {option: value}
+
+
+def is_short_of_mappings() -> bool:
+    """Linux limits a process's mappings of memory. Each CPU kernel takes three, and past the limit XLA crashes."""
+    try:
+        used, limit = (
+            Path("/proc/self/maps").read_bytes().count(b"\n"),
+            int(Path("/proc/sys/vm/max_map_count").read_text()),
+        )
+    except (OSError, ValueError):
+        return False
+    return used > _MAPPINGS_SHARE * limit

@@ -1,6 +1,8 @@
 """The parts of JAX that are experimental or meant for extensions. They change often, so only this file names them."""
 
 import functools
+import importlib
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +11,7 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import io_callback, multihost_utils, serialize_executable
@@ -26,11 +29,13 @@ __all__ = [
     "assert_on_gpu",
     "assertion",
     "compilation_cache",
+    "compiled_afresh",
     "enable_x64",
     "eval_context",
     "eval_jaxpr",
     "io_callback",
     "is_x64_enabled",
+    "load_lapack",
     "multihost_utils",
     "serialize_executable",
 ]
@@ -44,6 +49,21 @@ def assert_on_gpu(holds: Array, message: str) -> None:
     """Stop the program unless `holds`."""
     token = jax.typeof(lax.create_token())
     jax.ffi.ffi_call("__xla_gpu_assert", token, has_side_effect=True)(holds, error_msg=message)
+
+
+def load_lapack() -> None:
+    """Lowering does this, so a CPU program that is loaded without being lowered would call a null pointer."""
+    importlib.import_module("jaxlib.cpu._lapack").initialize()
+
+
+def compiled_afresh(function: Callable[..., Any], options: Any, *arguments: Any) -> jax.stages.Compiled:
+    """Never through JAX's disk cache: a CPU program that came from there loses its kernels if it is serialised."""
+
+    def afresh(*arguments: Any) -> Any:  # The name is part of the cache's key, and nothing is ever written under it.
+        return function(*arguments)
+
+    with persistent_cache_min_compile_time_secs(math.inf):
+        return jax.jit(afresh, compiler_options=options).lower(*arguments).compile()
 
 
 def is_x64_enabled() -> bool:

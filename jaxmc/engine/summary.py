@@ -117,6 +117,11 @@ class Summary(NamedTuple):
         return self.averages.high[_MOMENTS:]
 
     @property
+    def deviations(self) -> Float[Array, " replicates"]:
+        """Of each replicate's mean from that of all the draws, unscaled."""
+        return (self.replicate_means - self.moments.mean) * self.scale
+
+    @property
     def replicates(self) -> int:
         return self.averages.high.shape[-1] - _MOMENTS
 

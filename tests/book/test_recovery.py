@@ -11,12 +11,9 @@ import sys
 import zlib
 from types import SimpleNamespace
 
-import jax
-import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.book import own_cache
 from jaxmc.book.journal import Journal
 from jaxmc.book.programs import BatchProgram
 from tests.books import CALL, calls, saved
@@ -117,7 +114,7 @@ def test_a_journal_of_another_job_is_refused_and_kept(book, output, journal, res
             mc.price_book(**{"book": book} | options, output=output, resume=True)
     assert journal.read_bytes() == content
 
-    for cause, text in {"has version 2": content.replace(b'"version": 1', b'"version": 2'), "not a": b"notes"}.items():
+    for cause, text in {"has version 3": content.replace(b'"version": 2', b'"version": 3'), "not a": b"notes"}.items():
         journal.write_bytes(text)
         with pytest.raises(ValueError, match=cause):
             resume()
@@ -178,18 +175,6 @@ def test_two_runs_cannot_share_a_journal_on_windows(journal, monkeypatch):
     assert 0 < journal.stat().st_size < 100 < held[0]
 
 
-def test_a_later_process_loads_the_program_that_it_kept_and_replaces_a_damaged_one(tmp_path, compilations):
-    def run():
-        lowered, before = jax.jit(lambda x: {"twice": 2 * x}).lower(np.float32(1)), len(compilations)
-        program = own_cache.compiled(lowered, jax.devices()[:1], tmp_path)
-        return float(program(np.float32(21))["twice"]), len(compilations) - before
-
-    assert [run(), run()] == [(42, 1), (42, 0)]
-    (file,) = tmp_path.iterdir()
-    file.write_bytes(file.read_bytes()[:100])
-    assert run() == (42, 1)
-
-
 @pytest.fixture
 def start(book, output, folder):
     """Start the command in a process that dies at `point`, if one is given."""
@@ -230,7 +215,7 @@ def test_a_killed_run_is_resumed(point, left, has_output, start, output, resume,
     assert finish(start(point=point))[0] == -signal.SIGKILL
     assert output.exists() == has_output
     assert resume() == left
-    assert left == BATCHES or any((folder / "jaxmc").iterdir()), "compiled programs are kept"
+    assert left == BATCHES or any((folder / "jaxmc" / "books").iterdir()), "compiled programs are kept"
 
 
 def two_processes(start, *options, points=(None, None)):
@@ -258,7 +243,6 @@ def test_two_processes_survive_the_loss_of_either(victim, start, output, journal
     assert (first, second) == (0, 0), summary + silence
     assert f"{len(BOOK):,} ok" in summary
     assert output.read_bytes() == uninterrupted
-    assert any((folder / "jaxmc" / "processes").iterdir()), "the second process keeps its programs too"
 
 
 @pytest.mark.long

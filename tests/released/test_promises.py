@@ -57,7 +57,7 @@ def test_the_command_keeps_its_flags(release):
     current = interface.flags()
     for command, flags in read(release / "flags.json").items():
         for flag, (default, required, words) in flags.items():
-            assert current[command][flag][:2] == [default, required], flag
+            assert current[command][flag][:2] in ([default, required], [default, False]), flag
             assert set(words) <= set(current[command][flag][2]), flag
         assert not any(required for flag, (_, required, _) in current[command].items() if flag not in flags)
 

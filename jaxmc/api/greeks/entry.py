@@ -86,10 +86,10 @@ def greeks(
     if problem.model_discontinuity:
         raise ArgumentError("model", f"has no Greeks that can be trusted: {problem.obstacle_to_derivatives}")
     settings = Settings(samples, rtol, atol, mesh, progress, throw, chunk_size)
-    return priced(model, payoff, steps, method, key, settings, functools.partial(_differentiated, model))
+    return priced(model, payoff, steps, method, key, settings, functools.partial(differentiated, model))
 
 
-def _differentiated(model: Model, simulation: Simulation) -> Greeks:
+def differentiated(model: Model, simulation: Simulation) -> Greeks:
     done: Simulation = without_gradient(simulation)
     draws, rate = done.verdict.draws.part(1, REPLICATES), to_host(_short_rate(done.problem.model))
 

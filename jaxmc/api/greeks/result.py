@@ -30,6 +30,8 @@ class Greeks(Result):
     sensitivity_stderrs: Any
     _status: Int32[Array, ""]
     theta: Figure = eqx.field(default=None, kw_only=True)
+    _biases: Any = eqx.field(default=None, kw_only=True)
+    """By name, the part of each Greek's error that comes from the time steps or an exercise rule."""
 
     @property
     def _figures(self) -> dict[str, Figure]:

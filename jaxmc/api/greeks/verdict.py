@@ -43,6 +43,13 @@ class StepWeights(NamedTuple):
     leftover: Float[Array, ""]
 
 
+class _Judged(NamedTuple):
+    value: Any
+    stderr: Any
+    bias: Any
+    """The part of `stderr` that comes from the time steps or an exercise rule."""
+
+
 @jit_if_traced
 def judge_greeks(
     price: Estimate,
@@ -61,54 +68,55 @@ def judge_greeks(
 
     def figure(
         doubted: Array, *shares: Float[Array, "replicates widths ..."], scale: Any = 0.0, side: Any = 0
-    ) -> Figure:
-        combined, step_bias = shares[0], 0.0
+    ) -> _Judged:
+        combined, bias = shares[0], 0.0
         if steps is not None:
             change = shares[1] - shares[0]
             combined = shares[0] + steps.factor * change
             # Derivatives have no third level, and are taken to converge as well as the price does.
-            step_bias = xp.clip(steps.leftover, *_LEFTOVER) * steps.weight * xp.abs(change[:, 0].sum(axis=0))
-        estimates, bias = _extrapolated(combined * REPLICATES, widths.size, side)
-        value, bias = estimates.mean(axis=0), xp.hypot(bias, step_bias)
+            bias = xp.clip(steps.leftover, *_LEFTOVER) * steps.weight * xp.abs(change[:, 0].sum(axis=0))
+        estimates, width_bias = _extrapolated(combined * REPLICATES, widths.size, side)
+        value = estimates.mean(axis=0)
         if doubtful is not None and price.bounds is not None:
             # An error in the rule costs the price its square, but a derivative the error itself.
             share = safe_ratio(price.bounds.upper.value - price.bounds.lower.value, price.value)
             lacking = value * (xp.sqrt(share) + 4 * share)
             bias = xp.hypot(bias, _ALLOWANCE * xp.hypot(lacking, (doubted - shares[0])[:, 0].sum(axis=0)))
-        noise = estimates.std(axis=0, ddof=1) / REPLICATES**0.5
+        noise = xp.hypot(estimates.std(axis=0, ddof=1) / REPLICATES**0.5, width_bias)
         stderr = xp.hypot(xp.hypot(noise, bias), floor * xp.maximum(xp.abs(value), scale))
         # What the price knows of its own paths holds for theirs too.
-        return Figure(value + 0 * price.value, xp.where(xp.isfinite(price.stderr), stderr, price.stderr))
+        stderr = xp.where(xp.isfinite(price.stderr), stderr, price.stderr)
+        return _Judged(value + 0 * price.value, stderr, bias + 0 * value)
 
     figures, vega, rho, in_time = jax.tree.map(figure, *firsts)
     # The paths stay discounted to the old today, and the price is to be in the money of the new one.
-    theta = Figure(in_time.value + short_rate * price.value, in_time.stderr + xp.abs(short_rate) * price.stderr)
-    delta: Figure = figures.spot
+    theta = in_time._replace(
+        value=in_time.value + short_rate * price.value, stderr=in_time.stderr + xp.abs(short_rate) * price.stderr
+    )
+    delta: _Judged = figures.spot
     gamma = figure(*seconds, scale=safe_ratio(xp.abs(delta.value).ravel(), widths.bumps), side=widths.side)
     if doubtful is not None:
         # Gamma jumps to 0 at an exercise boundary, which is known only roughly.
         jump = xp.where(widths.is_at_kink, _ALLOWANCE * gamma.value, 0)
-        gamma = Figure(gamma.value, xp.hypot(gamma.stderr, jump))
+        gamma = gamma._replace(stderr=xp.hypot(gamma.stderr, jump))
     values, stderrs = (jax.tree.map(attrgetter(part), figures, is_leaf=_is_figure) for part in ("value", "stderr"))
     gamma = jax.tree.map(lambda x: x.reshape(delta.value.shape), gamma)
     found = jax.tree.leaves((delta, gamma, vega, rho), is_leaf=_is_figure)
     finite = xp.stack([xp.isfinite(figure.value).all() for figure in found]).all()
     status = xp.where(finite | xp.isnan(price.value), price._status, int(Status.NON_FINITE))
+    named = {"delta": delta, "gamma": gamma, "vega": vega, "rho": rho, "theta": theta}
     return Greeks(
         price=price,
-        delta=delta,
-        gamma=gamma,
-        vega=vega,
-        rho=rho,
         sensitivities=values,
         sensitivity_stderrs=stderrs,
         _status=status,
-        theta=theta,
+        _biases=jax.tree.map(attrgetter("bias"), named, is_leaf=_is_figure),
+        **jax.tree.map(lambda judged: Figure(judged.value, judged.stderr), named, is_leaf=_is_figure),
     )
 
 
 def _is_figure(node: Any) -> bool:
-    return isinstance(node, Figure)
+    return isinstance(node, _Judged)
 
 
 def _extrapolated(estimates: Float[Array, "replicates widths ..."], size: Array, side: Any) -> tuple[Any, Any]:

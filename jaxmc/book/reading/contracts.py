@@ -5,52 +5,76 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jaxmc.book.reading.columns import COLUMNS
+from jaxmc.book.reading.columns import COLUMNS, SPECIAL_COLUMNS
 from jaxmc.core.checks import replaced
 from jaxmc.exercise.contracts import American, Bermudan
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.cir import CIR
 from jaxmc.finance.models.heston import Heston
+from jaxmc.finance.models.local_vol import LocalVol
 from jaxmc.finance.models.merton import Merton
+from jaxmc.finance.models.refitted_vol import FittedVolGrid, RefittedLocalVol
 from jaxmc.finance.payoffs.asian import Asian
+from jaxmc.finance.payoffs.autocallable import Autocallable
 from jaxmc.finance.payoffs.barrier import Barrier
 from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.payoffs.caplet import Caplet
+from jaxmc.finance.payoffs.cliquet import Cliquet
 from jaxmc.finance.payoffs.digital import Digital
 from jaxmc.finance.payoffs.european import European
 from jaxmc.finance.payoffs.lookback import Lookback
+from jaxmc.finance.payoffs.touch import Touch
 from jaxmc.finance.payoffs.underlyings import Basket, BestOf, WorstOf
 
 Terms = dict[str, Any]
 """A trade's values by column, defaults included. A value of None is left out."""
 
-_MODELS = {"black_scholes": BlackScholes, "heston": Heston, "merton": Merton, "cir": CIR}
-_PAYOFFS = {"european": European, "digital": Digital, "asian": Asian, "lookback": Lookback, "caplet": Caplet}
+_MODELS = {"black_scholes": BlackScholes, "heston": Heston, "merton": Merton, "cir": CIR, "local_vol": LocalVol}
+_OPTIONS = {"european": European, "digital": Digital, "asian": Asian, "lookback": Lookback, "caplet": Caplet}
+_PAYOFFS = _OPTIONS | {"autocallable": Autocallable, "cliquet": Cliquet, "touch": Touch}
 _UNDERLYINGS = {"basket": Basket, "best_of": BestOf, "worst_of": WorstOf}
+# Terms that no constructor takes, and the fields that they set.
+_FIELDS = {
+    ("asian", "past_count"): "past_count",
+    ("cliquet", "past_count"): "_past_weight",
+    ("touch", "origin"): "_today",
+}
+
+
+@functools.cache
+def model_arguments(model: str) -> dict[str, Any]:
+    """The columns that it uses, each with its default, or with `...` if it has none."""
+    return _defaults(_MODELS[model])
 
 
 @functools.cache
 def arguments_of(model: str, payoff: str, has_barrier: bool) -> dict[str, Any]:
-    """The columns that such a trade uses, each with its default, or with `...` if it has none."""
-    arguments = _defaults(_MODELS[model]) | _defaults(_PAYOFFS[payoff]) | {"barrier": None, "steps": None}
+    """The same for a whole trade."""
+    barrier = {"barrier": None} if payoff in _OPTIONS else {}
+    arguments = model_arguments(model) | _defaults(_PAYOFFS[payoff]) | barrier | {"steps": None}
     if "on" in arguments:
-        arguments |= _defaults(Basket)
+        arguments["weights"] = None
     if payoff in ("asian", "lookback"):
         arguments["strike"] = None  # It floats.
-    return arguments | _defaults(Barrier) if has_barrier else arguments
+    if barrier and has_barrier:
+        arguments |= {column: default for column, default in _defaults(Barrier).items() if column != "level"}
+    return arguments
 
 
 def contract(terms: Terms) -> tuple[Model, Payoff]:
-    """The numbers may be traced. With a `past_count`, `past` holds the average of so many fixings."""
-    model = _built(_MODELS[terms["model"]], terms)
-    on = _built(_UNDERLYINGS[terms["on"]], terms) if "on" in terms else None
-    payoff = _built(_PAYOFFS[terms["payoff"]], terms | {"on": on})
-    if "past_count" in terms:
-        payoff = replaced(payoff, past_count=terms["past_count"])
+    """The numbers may be traced. With a `past_count`, `past` holds the average of so many fixings or returns."""
+    kind, name = _MODELS[terms["model"]], terms["payoff"]
+    kind = RefittedLocalVol if isinstance(terms.get("vol"), FittedVolGrid) else kind
+    model = _built(kind, terms, **{cash: terms[cash] for cash in ["cash_dividends"] if cash in terms})
+    # A contract that has a reference of its own passes it on.
+    measured = terms if name in _OPTIONS or name == "touch" else terms | {"reference": None}
+    on = _built(_UNDERLYINGS[terms["on"]], measured) if "on" in terms else None
+    payoff = _built(_PAYOFFS[name], terms | {"on": on, "knocked_in": terms.get("knocked_in", 0) != 0})
+    payoff = replaced(payoff, **{_FIELDS[name, term]: terms[term] for term in terms if (name, term) in _FIELDS})
     if "exercise" in terms:
         return model, American(payoff) if terms["exercise"] == "american" else Bermudan(payoff, terms["dates"])
-    return model, _built(Barrier, terms, payoff, terms["barrier"]) if "barrier" in terms else payoff
+    return model, _built(Barrier, terms | {"level": terms["barrier"]}, payoff) if "barrier" in terms else payoff
 
 
 @functools.cache
@@ -60,9 +84,9 @@ def _defaults(kind: type) -> dict[str, Any]:
     return {
         name: ... if parameter.default is parameter.empty else parameter.default
         for name, parameter in parameters.items()
-        if name in COLUMNS and name != "payoff"
+        if name in COLUMNS + SPECIAL_COLUMNS and name != "payoff"
     }
 
 
-def _built(kind: Callable[..., Any], terms: Terms, *leading: Any) -> Any:
-    return kind(*leading, **{name: terms.get(name) for name in _defaults(kind)})
+def _built(kind: Callable[..., Any], terms: Terms, *leading: Any, **others: Any) -> Any:
+    return kind(*leading, **{name: terms.get(name) for name in _defaults(kind)}, **others)

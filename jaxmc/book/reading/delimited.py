@@ -9,8 +9,9 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from jaxmc.book.reading.columns import TableKind
 from jaxmc.book.reading.limits import MAX_BYTES
-from jaxmc.book.reading.table import NO_HEADER, Row, Table, body, find_header, require_few_lines
+from jaxmc.book.reading.table import Row, Table, body, find_header, no_header, require_few_lines
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,20 +24,22 @@ _DELIMITERS = ",;\t"
 _END = "\ufffe"
 
 
-def read_delimited(data: bytes, encoding: str | None) -> Table:
+def read_delimited(kind: TableKind, data: bytes, encoding: str | None) -> Table:
     text, notes = _decoded(data, encoding)
     previous_limit = csv.field_size_limit(MAX_BYTES)  # A correlation matrix is one long cell.
     try:
         for delimiter in _DELIMITERS:
             rows = _rows(text, delimiter)
-            if header := find_header(rows):
+            if header := find_header(kind, rows):
                 width = len(header.cells)
-                require_few_lines(max(map(text.count, "\r\n")), _cells_below(header.line, text, delimiter))
-                kept = _with_shifts_marked(body(_to_the_end(rows, delimiter, width), header.cells), width, text)
+                require_few_lines(kind, max(map(text.count, "\r\n")), _cells_below(header.line, text, delimiter))
+                kept = _with_shifts_marked(body(kind, _to_the_end(rows, delimiter, width), header.cells), width, text)
                 return Table(header.cells, kept, (*notes, *_ragged(kept, width)), favours_points=delimiter != ";")
     finally:
         csv.field_size_limit(previous_limit)
-    raise ValueError(f"it has {NO_HEADER}, separated by commas, semicolons or tabs" if text.strip() else "it is empty")
+    raise ValueError(
+        f"it has {no_header(kind)}, separated by commas, semicolons or tabs" if text.strip() else "it is empty"
+    )
 
 
 def _decoded(data: bytes, given: str | None) -> tuple[str, tuple[str, ...]]:

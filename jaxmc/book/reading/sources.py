@@ -1,9 +1,11 @@
-"""Telling what kind of book was given."""
+"""Telling in what form a book or a market was given."""
 
+import contextlib
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from jaxmc.book.reading.columns import TableKind
 from jaxmc.book.reading.delimited import read_delimited
 from jaxmc.book.reading.limits import MAX_BYTES
 from jaxmc.book.reading.table import Table, from_frame, from_records
@@ -13,23 +15,33 @@ from jaxmc.core.checks import refuse
 _ZIP, _COMPOUND_FILE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
-def read_table(book: Any, encoding: str | None = None) -> Table:
+@contextlib.contextmanager
+def reading(kind: TableKind, source: Any) -> Iterator[None]:
+    """Name the source in an error."""
+    try:
+        yield
+    except ValueError as error:
+        name = os.fspath(source) if isinstance(source, str | os.PathLike) else f"the {kind.name}"
+        raise ValueError(f"Cannot read {name}: {error}") from None
+
+
+def read_table(kind: TableKind, source: Any, encoding: str | None = None) -> Table:
     try:
         b"text".decode("utf-8" if encoding is None else encoding, "ignore")
     except (LookupError, TypeError, ValueError):
         refuse("encoding", "the name of one for text, such as cp1251, shift_jis or gbk", encoding)
-    if isinstance(book, str | os.PathLike):
-        return _read_file(book, encoding)
-    if hasattr(book, "itertuples"):
-        return from_frame(book)
-    if hasattr(book, "to_dicts"):  # Polars.
-        return from_records(book.to_dicts())
-    if isinstance(book, Mapping | bytes) or not isinstance(book, Iterable):
-        refuse("book", "a path, a list of dicts or a data frame", book)
-    return from_records(book)
+    if isinstance(source, str | os.PathLike):
+        return _read_file(kind, source, encoding)
+    if hasattr(source, "itertuples"):
+        return from_frame(kind, source)
+    if hasattr(source, "to_dicts"):  # Polars.
+        return from_records(kind, source.to_dicts())
+    if isinstance(source, Mapping | bytes) or not isinstance(source, Iterable):
+        refuse(kind.name, "a path, a list of dicts or a data frame", source)
+    return from_records(kind, source)
 
 
-def _read_file(path: str | os.PathLike[str], encoding: str | None) -> Table:
+def _read_file(kind: TableKind, path: str | os.PathLike[str], encoding: str | None) -> Table:
     """By its content, since a suffix is often wrong."""
     with open(path, "rb") as file:
         too_long = os.fstat(file.fileno()).st_size > MAX_BYTES
@@ -38,4 +50,4 @@ def _read_file(path: str | os.PathLike[str], encoding: str | None) -> Table:
         raise ValueError(f"it has more than {MAX_BYTES:,} bytes. Split it, which changes no price")
     if data.startswith(_COMPOUND_FILE):
         raise ValueError("it is an xls workbook, or has a password. Save it as xlsx or CSV, without one")
-    return read_workbook(data) if data.startswith(_ZIP) else read_delimited(data, encoding)
+    return read_workbook(kind, data) if data.startswith(_ZIP) else read_delimited(kind, data, encoding)

@@ -5,15 +5,12 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxmc.book.reading.columns import REQUIRED, column_named, is_header
+from jaxmc.book.reading.columns import TableKind
 from jaxmc.book.reading.limits import MAX_ROWS
 from jaxmc.core.checks import refuse
 
 TITLE_ROWS = 100
-NO_HEADER = f"no header in its first {TITLE_ROWS} rows. One row must name the columns, such as {', '.join(REQUIRED)}"
 _PADDING = " \t\r\n\0\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
-# Only a row with one of these is tested for being a header, which is slow.
-_HEADER_MARKS = frozenset(spelt for name in REQUIRED for spelt in (name, name.title(), name.upper()))
 
 
 class Percentage(float):
@@ -42,17 +39,23 @@ class Table(NamedTuple):
     """Whether 1.234 is a decimal unless other cells show otherwise."""
 
 
-def find_header(rows: Iterator[Row]) -> Row | None:
+def no_header(kind: TableKind) -> str:
+    return (
+        f"no header in its first {TITLE_ROWS} rows. One row must name the columns, such as {', '.join(kind.required)}"
+    )
+
+
+def find_header(kind: TableKind, rows: Iterator[Row]) -> Row | None:
     """Consume any title, and the header below it."""
-    return next((row for row in itertools.islice(rows, TITLE_ROWS) if is_header(row.cells)), None)
+    return next((row for row in itertools.islice(rows, TITLE_ROWS) if kind.is_header(row.cells)), None)
 
 
-def body(rows: Iterable[Row], names: Sequence[Any] = ()) -> list[Row]:
+def body(kind: TableKind, rows: Iterable[Row], names: Sequence[Any] = ()) -> list[Row]:
     """The rows that hold anything, less the repeats of the header that joining two files leaves."""
-    kept, names = [], _trimmed(names)
+    kept, names, marks = [], _trimmed(names), kind.marks
     for line, cells, fault in rows:
         cells = _trimmed(cells)
-        if names and not _HEADER_MARKS.isdisjoint(cells) and _is_repeat(line, cells, names):
+        if names and not marks.isdisjoint(cells) and _is_repeat(kind, line, cells, names):
             continue
         if fault or any(cell is not None for cell in cells):
             kept.append(Row(line, cells, fault))
@@ -65,17 +68,18 @@ def require_few_rows(count: int) -> None:
         raise ValueError(f"it has more than {MAX_ROWS:,} rows. Split it, which changes no price")
 
 
-def require_few_lines(lines: int, rows: Iterable[Sequence[str]]) -> None:
+def require_few_lines(kind: TableKind, lines: int, rows: Iterable[Sequence[str]]) -> None:
     """If there are so many lines, count the rows of text that `body` is sure to keep, in a tenth of its time."""
     if lines > MAX_ROWS:
-        kept = (1 for cells in rows if _HEADER_MARKS.isdisjoint(cells) and "".join(cells).strip(_PADDING))
+        marks = kind.marks
+        kept = (1 for cells in rows if marks.isdisjoint(cells) and "".join(cells).strip(_PADDING))
         require_few_rows(sum(itertools.islice(kept, MAX_ROWS + 1)))
 
 
-def _is_repeat(line: int, cells: Sequence[Any], names: Sequence[Any]) -> bool:
-    if not is_header(cells):
+def _is_repeat(kind: TableKind, line: int, cells: Sequence[Any], names: Sequence[Any]) -> bool:
+    if not kind.is_header(cells):
         return False
-    if any(column_named(cell) != column_named(name) for cell, name in itertools.zip_longest(cells, names)):
+    if any(kind.column_named(cell) != kind.column_named(name) for cell, name in itertools.zip_longest(cells, names)):
         raise ValueError(
             f"line {line} is a second header, with other columns or another order. Keep one table to a file"
         )
@@ -87,25 +91,26 @@ def _trimmed(cells: Iterable[Any]) -> tuple[Any, ...]:
     return tuple([(sys.intern(cell.strip(_PADDING)) or None) if isinstance(cell, str) else cell for cell in cells])
 
 
-def from_frame(frame: Any) -> Table:
-    """From a pandas data frame. An index named `id` counts as a column."""
-    if "id" in map(column_named, frame.index.names) and "id" not in map(column_named, frame.columns):
+def from_frame(kind: TableKind, frame: Any) -> Table:
+    """From a pandas data frame. An index that holds the first required column counts as columns."""
+    indexed, columns = (set(map(kind.column_named, names)) for names in (frame.index.names, frame.columns))
+    if kind.required[0] in indexed - columns:
         frame = frame.reset_index()
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-    return Table(list(frame.columns), body(itertools.starmap(Row, enumerate(cells, 1))), is_file=False)
+    return Table(list(frame.columns), body(kind, itertools.starmap(Row, enumerate(cells, 1))), is_file=False)
 
 
-def from_records(records: Iterable[Any]) -> Table:
+def from_records(kind: TableKind, records: Iterable[Any]) -> Table:
     """From dicts, which need not all have the same keys, nor spell them alike."""
     places: dict[Any, int] = {}
     names: dict[Any, int] = {}
 
     def row(line: int, record: Any) -> Row:
         if not isinstance(record, Mapping):
-            refuse(f"book[{line - 1}]", "a dict from column names to values", record)
+            refuse(f"{kind.name}[{line - 1}]", "a dict from column names to values", record)
         for key in record:
             if key not in places:
-                places[key] = names.setdefault(column_named(key) or key, len(names))
+                places[key] = names.setdefault(kind.column_named(key) or key, len(names))
         cells: list[Any] = [None] * len(names)
         fault = None
         for key, value in record.items():
@@ -115,5 +120,5 @@ def from_records(records: Iterable[Any]) -> Table:
             cells[places[key]] = None if isinstance(value, float) and value != value else value
         return Row(line, tuple(cells), fault)
 
-    rows = body(itertools.starmap(row, enumerate(records, 1)))
-    return Table(list(names) or REQUIRED, rows, is_file=False)
+    rows = body(kind, itertools.starmap(row, enumerate(records, 1)))
+    return Table(list(names) or kind.required, rows, is_file=False)

@@ -19,6 +19,12 @@ _IN_NAMES = {
     "a cap or a floor": "cap floor",
     "a forward start": "forwardstart",
 }
+_REMEDIES = {
+    EARLY_EXERCISE: "is read only from a column `exercise`",
+    "early redemption": "is read only from the `trigger` of an autocallable",
+    "cash dividends": "are read only from a market",
+    "a cap or a floor": "only a cliquet has",
+}
 _AS_CELLS = {EARLY_EXERCISE: "american bermudan", "a quanto": "quanto compo"}
 _SAYS_NO = {
     "european",
@@ -48,6 +54,11 @@ def exercise_style(cell: Any) -> str | None:
     if not (said := spelling(cell)) or said in _SAYS_NO:
         return "european"
     return next((word for word in WORDS["exercise"] if word.startswith(said)), None)
+
+
+def refusal_of(term: str) -> str:
+    remedy = _REMEDIES.get(term, "a book cannot price")
+    return f"speaks of {term}, which {remedy}. To ignore it, start the column with #"
 
 
 def unsupported_term(name: str, cell: Any) -> str | None:

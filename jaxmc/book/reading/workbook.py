@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import IO, Any
 
+from jaxmc.book.reading.columns import TableKind
 from jaxmc.book.reading.limits import MAX_BYTES
-from jaxmc.book.reading.table import NO_HEADER, Percentage, Row, Table, body, find_header, require_few_rows
+from jaxmc.book.reading.table import Percentage, Row, Table, body, find_header, no_header, require_few_rows
 
 _UNCALCULATED = "its formula has no saved value. Open the workbook in a spreadsheet, and save it again"
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)""")
@@ -28,7 +29,7 @@ def openpyxl() -> Any:
     return openpyxl
 
 
-def read_workbook(data: bytes) -> Table:
+def read_workbook(kind: TableKind, data: bytes) -> Table:
     """The first visible sheet that has a header."""
     library = openpyxl()
 
@@ -45,17 +46,19 @@ def read_workbook(data: bytes) -> Table:
         with _damage_named():
             titles = [sheet.title for sheet in load(False).worksheets if sheet.sheet_state == "visible"]
         sheets = [(title, _rows(load, title)) for title in titles]
-        books = [(title, header, rows) for title, rows in sheets if (header := find_header(rows))]
-        if not books:
-            raise ValueError(f"each sheet has {NO_HEADER}")
-        (title, header, rows), *others = books
-        notes = (f"only the sheet `{title}` is priced, though `{other}` looks like a book too" for other, *_ in others)
+        tables = [(title, header, rows) for title, rows in sheets if (header := find_header(kind, rows))]
+        if not tables:
+            raise ValueError(f"each sheet has {no_header(kind)}")
+        (title, header, rows), *others = tables
+        notes = (
+            f"only the sheet `{title}` is read, though `{other}` looks like a {kind.name} too" for other, *_ in others
+        )
         with _damage_named(), load(False)[title]._get_source() as file:
             source = file.read()
         # These rows end in a value. Counting them takes seconds, where reading them would take minutes.
         require_few_rows(source.count(b"</c></row>") - header.line)
         rows = _unmerged(rows, _merged_down(source))
-        return Table(header.cells, body(rows, header.cells), tuple(notes))
+        return Table(header.cells, body(kind, rows, header.cells), tuple(notes))
 
 
 @contextlib.contextmanager
@@ -117,10 +120,10 @@ def _unmerged(rows: Iterable[Row], merged: list[tuple[int, int, int]]) -> Iterat
         yield row
 
 
-def write_workbook(file: IO[bytes], rows: Iterable[Sequence[Any]]) -> None:
+def write_workbook(file: IO[bytes], rows: Iterable[Sequence[Any]], title: str) -> None:
     library = openpyxl()
     workbook = library.Workbook(write_only=True)
-    sheet = workbook.create_sheet("prices")
+    sheet = workbook.create_sheet(title)
 
     def text(value: str) -> Any:
         cell = library.cell.WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", value))

@@ -19,7 +19,7 @@ FIXED_ROUNDINGS = 8
 UNSEEN_PATHS = 2
 # Stratified points cross a jump in very few strata. In one dimension each replicate tosses a single biased coin, and
 # all of them may fall alike. So the error is at least that of this many of the heaviest paths.
-_UNSEEN_STRATA = 1.5
+UNSEEN_STRATA = 1.5
 _SKEW_ALLOWANCE = 0.25
 
 
@@ -81,7 +81,7 @@ class Accuracy(NamedTuple):
         unseen = xp.where(error_model.may_jump, UNSEEN_PATHS * moments.magnitude / count, 0)
         sampling, freedom = xp.hypot(xp.sqrt(moments.variance / (count - 1)), unseen), xp.full_like(count, np.inf)
         if replicates := len(summary.replicate_means):
-            unseen = xp.where(error_model.may_jump, _UNSEEN_STRATA * summary.peaks.max() / summary.scale / count, 0)
+            unseen = xp.where(error_model.may_jump, UNSEEN_STRATA * summary.peaks.max() / summary.scale / count, 0)
             sampling = xp.where(error_model.stratified, xp.maximum(spread_of_replicates(summary), unseen), sampling)
             freedom = xp.where(error_model.stratified, replicates - 1, freedom)
         sampling = xp.where(hit & (count > 1), sampling * summary.scale, np.inf)

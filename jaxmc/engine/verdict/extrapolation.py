@@ -8,7 +8,7 @@ true factor is another ρ, the upper limit is off by e / (ρ − 1).
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -39,6 +39,8 @@ class Extrapolation(NamedTuple):
         proven: the part of that which cannot be noise, so that only a finer level would reduce it.
         leftover: the allowance, noise included, over the size of Richardson's correction.
         converges: whether the levels behave well enough for the allowance to hold.
+        deviations: of each replicate's correction from their mean, or 0 if there are no replicates.
+        unseen: the error that is allowed for jumps which no replicate met.
     """
 
     correction: Float[Array, ""]
@@ -47,6 +49,8 @@ class Extrapolation(NamedTuple):
     proven: Float[Array, ""]
     leftover: Float[Array, ""]
     converges: Bool[Array, ""]
+    deviations: Any = 0.0
+    unseen: Any = 0.0
 
     @classmethod
     def of(cls, runs: Sequence[Summary], ladder: Ladder | None, base: Summary, error_model: ErrorModel) -> Self:
@@ -58,13 +62,15 @@ class Extrapolation(NamedTuple):
             return cls(0 * known, [], known, known, 0 * known, ~(known > _LARGEST_BIAS * size))
 
         changes = [(_Change.of(run, 1, error_model), _Change.of(run, 2, error_model)) for run in runs]
-        correction, samplings = 0 * known, []
+        correction, samplings, deviations, unseen = 0 * known, [], 0 * known, 0 * known
         for index, (upper, lower) in enumerate(changes):
             # Each change above level 0 counts once, and the last also stands for all that finer levels would add.
             top = ladder.top + index
             factors = (top > 0) + ladder.weight * (index == len(runs) - 1), float(index == 0 and top > 1)
             counted = [(factor, change) for factor, change in zip(factors, (upper, lower), strict=True) if factor]
             correction = correction + sum(factor * change.mean for factor, change in counted)
+            deviations = deviations + sum(factor * change.deviations for factor, change in counted)
+            unseen = unseen + sum(factor * change.unseen for factor, change in counted)
             samplings.append(sum((factor * change.stderr for factor, change in counted), 0 * known))
 
         upper, lower = changes[-1]
@@ -86,6 +92,8 @@ class Extrapolation(NamedTuple):
             xp.where(is_finite, proven, np.inf),
             xp.where(is_finite, leftover, 1),
             is_finite & is_small & ~is_slow,
+            deviations,
+            unseen,
         )
 
 
@@ -94,6 +102,8 @@ class _Change(NamedTuple):
 
     mean: Float[Array, ""]
     stderr: Float[Array, ""]
+    deviations: Any = 0.0
+    unseen: Any = 0.0
 
     @classmethod
     def of(cls, run: Summary, output: int, error_model: ErrorModel) -> Self:
@@ -106,7 +116,8 @@ class _Change(NamedTuple):
         moments = finest.moments
         jump = safe_ratio(moments.variance + moments.mean**2, moments.magnitude) * finest.scale
         unseen = xp.where(error_model.may_jump, UNSEEN_PATHS * jump / run.draws.to_float(), 0)
-        return cls(accuracy.value, xp.hypot(xp.where(xp.isinf(accuracy.sampling), 0, accuracy.sampling), unseen))
+        stderr = xp.hypot(xp.where(xp.isinf(accuracy.sampling), 0, accuracy.sampling), unseen)
+        return cls(accuracy.value, stderr, run.output(output).deviations if run.replicates else 0.0, unseen)
 
     def beyond(self, errors: float) -> Float[Array, ""]:
         """Its size, less so many standard errors."""

@@ -12,7 +12,7 @@ from jaxmc.core.dual import array_library, jit_if_traced
 from jaxmc.core.numerics import safe_ratio
 from jaxmc.core.results.status import Status
 from jaxmc.engine.summary import Summary
-from jaxmc.engine.verdict.accuracy import Accuracy, ErrorModel, spread_of_replicates
+from jaxmc.engine.verdict.accuracy import UNSEEN_STRATA, Accuracy, ErrorModel, spread_of_replicates
 from jaxmc.engine.verdict.tail import tail_index
 from jaxmc.engine.verdict.tolerance import Assessment
 
@@ -24,6 +24,22 @@ DOMINANT_SHARE = 0.05
 # In standard errors: a gap between two parts of a run that chance does not explain, and a bias worth a status.
 _IRRECONCILABLE = 6
 _NOTABLE = 2
+
+
+class ErrorParts(NamedTuple):
+    """What it takes to find the error of a sum of estimates, or of the difference of two on the same paths.
+
+    Attributes:
+        deviations: of each replicate's estimate from the value. There are none without replicates.
+        bias: the allowance for errors that are not random, and that other estimates may share.
+        unseen: what no replicate shows: rounding, and jumps that no path met.
+        heaviest: what the heaviest path added to the value.
+    """
+
+    deviations: Float[Array, " replicates"]
+    bias: Float[Array, ""]
+    unseen: Float[Array, ""]
+    heaviest: Float[Array, ""]
 
 
 class Verdict(NamedTuple):
@@ -40,6 +56,7 @@ class Verdict(NamedTuple):
     """The part of `stderr` that comes from extrapolating in the time step."""
     leftover: Float[Array, ""]
     """As in `Extrapolation`."""
+    parts: ErrorParts
 
 
 @jit_if_traced
@@ -84,6 +101,10 @@ def judge(assessment: Assessment, runs: Sequence[Any], valid: Bool[Array, ""], s
         faults[Status.TOLERANCE_NOT_MET] = missed & is_within_reach
         faults[Status.PRECISION_LIMIT] = missed
 
+    heaviest = summary.peaks.max() / summary.draws.to_float()
+    unseen = xp.hypot(xp.where(error_model.may_jump, UNSEEN_STRATA * heaviest, 0), error.steps.unseen)
+    deviations = summary.deviations + error.steps.deviations if summary.replicates else summary.deviations
+
     usable = valid & xp.isfinite(accuracy.value)
     return Verdict(
         value=xp.where(usable, error.value, np.nan),
@@ -96,6 +117,7 @@ def judge(assessment: Assessment, runs: Sequence[Any], valid: Bool[Array, ""], s
         freedom=accuracy.freedom,
         step_error=functools.reduce(xp.hypot, error.steps.samplings, error.steps.allowance),
         leftover=error.steps.leftover,
+        parts=ErrorParts(deviations, error.steps.allowance, xp.hypot(accuracy.rounding, unseen), heaviest),
     )
 
 

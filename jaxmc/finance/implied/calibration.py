@@ -25,6 +25,8 @@ from jaxmc.finance.implied.dupire import Calls, StrikeGrid
 from jaxmc.finance.models.curves import Curve, integrals
 
 _STEPS, _ITERATIONS = 12, 12
+# The iterations end early once none changes the logarithm of a local volatility by more than this.
+_SETTLED = 1e-3
 # Each iteration takes the best step of these. They are in volatilities: the first is none, and the last goes nowhere.
 _DAMPINGS = np.array([0.0, 0.002, 0.006, 0.02, 0.06, 0.2, 0.6, 1e9])
 # A change of e between neighbouring local volatilities costs as much as missing a quote by this.
@@ -39,7 +41,7 @@ _MOST_NAMED = 5
 
 
 class Quotes(NamedTuple):
-    """Of one asset. A volatility of NaN is no quote."""
+    """Of one asset. A volatility of NaN is no quote, and an expiry that repeats the last is padding."""
 
     spot: Float[Array, ""]
     times: Float[Array, " times"]
@@ -59,7 +61,7 @@ class Quotes(NamedTuple):
 
 def local_vols(quotes: Quotes, whose: str = "") -> Float[Array, "times strikes"]:
     """Up to each time, at each strike. Raises or warns if quotes had to move; `whose` names the asset there."""
-    vols, repairs = _fitted(in_working_precision(quotes))
+    vols, repairs = fitted(in_working_precision(quotes))
     repairs, quotes = without_gradient((repairs, quotes))
     if is_traced(repairs):
         allowed = f"free of arbitrage, to within {LARGEST_REPAIR:g}"
@@ -81,18 +83,23 @@ def local_vols(quotes: Quotes, whose: str = "") -> Float[Array, "times strikes"]
 
 
 @jax.jit
-def _fitted(quotes: Quotes) -> tuple[Float[Array, "times strikes"], Float[Array, "times strikes"]]:
+def fitted(quotes: Quotes) -> tuple[Float[Array, "times strikes"], Float[Array, "times strikes"]]:
     """The local volatilities, and by about how much each quote moves under them."""
     fixed = lax.stop_gradient(quotes)
     deviations = jnp.nanmean(fixed.vols, axis=1) * jnp.sqrt(fixed.times)
-    farthest = jnp.abs(log(fixed.strikes[None] / fixed.forwards(fixed.times)[:, None])).max()
+    distances = jnp.abs(log(fixed.strikes[None] / fixed.forwards(fixed.times)[:, None]))
+    farthest = jnp.where(jnp.isnan(fixed.vols), 0, distances).max()
     grid = StrikeGrid.around_one(jnp.nanmin(deviations) / 2, jnp.maximum(6 * jnp.nanmax(deviations), 1.5 * farthest))
 
     def fit(carry: tuple[Calls, Array], row: tuple[Array, Array, Array]) -> tuple[Any, Any]:
-        (calls, guess), expiry = carry, _Expiry(quotes, grid, carry[0], *row)
-        logs = expiry.fitted(guess)
-        calls = expiry.calls(logs)
-        return (calls, lax.stop_gradient(logs)), (exp(logs), expiry.misses(calls))
+        guess, expiry = carry[1], _Expiry(quotes, grid, carry[0], *row)
+
+        def solved() -> tuple[Any, Any]:
+            logs = expiry.fitted(guess)
+            calls = expiry.calls(logs)
+            return (calls, logs), (exp(logs), expiry.misses(calls))
+
+        return lax.cond(expiry.end > expiry.start, solved, lambda: (carry, (exp(guess), 0 * guess)))
 
     guess = jnp.full_like(fixed.strikes, log(jnp.nanmean(fixed.vols)))
     rows = jnp.pad(quotes.times[:-1], (1, 0)), quotes.times, quotes.vols
@@ -119,13 +126,21 @@ class _Expiry(NamedTuple):
         order = jnp.argsort(ends)
         lengths = jnp.diff(ends[order], prepend=self.start)
 
-        def step(calls: Calls, row: tuple[Array, Array, Array]) -> tuple[Calls, None]:
-            length, forward, drop = row
-            vols = jnp.interp(forward * grid.strikes, quotes.strikes, exp(logs))
-            calls = grid.diffused(calls, vols * vols * length)
-            return grid.at(calls, grid.strikes + drop) if len(quotes.cash_times) else calls, None
+        def step(calls: Calls, row: tuple[Array, ...]) -> tuple[Calls, None]:
+            length, forward, drop, is_paid = row
 
-        return lax.scan(step, self.before, (lengths, quotes.forwards(ends[order] - lengths / 2), drops[order]))[0]
+            def diffused() -> Calls:
+                vols = jnp.interp(forward * grid.strikes, quotes.strikes, exp(logs))
+                return grid.diffused(calls, vols * vols * length)
+
+            if not len(quotes.cash_times):
+                return diffused(), None
+            # Most dividends fall in other expiries, and leave a step with nothing to do.
+            moved = lax.cond(length > 0, diffused, lambda: calls)
+            return lax.cond(is_paid, lambda: grid.at(moved, grid.strikes + drop), lambda: moved), None
+
+        rows = lengths, quotes.forwards(ends[order] - lengths / 2), drops[order], jnp.pad(is_due, (_STEPS, 0))[order]
+        return lax.scan(step, self.before, rows)[0]
 
     def misses(self, calls: Calls) -> Float[Array, " strikes"]:
         """Of each quote's price, over its vega. A quote is Black's volatility on the forward net of cash dividends."""
@@ -150,11 +165,11 @@ class _Expiry(NamedTuple):
 
     def fitted(self, guess: Float[Array, " strikes"]) -> Float[Array, " strikes"]:
         """By Levenberg and Marquardt. By the implicit function theorem, its derivative is that of one more step."""
-        fixed: _Expiry = lax.stop_gradient(self)
+        fixed, guess = lax.stop_gradient((self, guess))
         typical = log(jnp.nanmean(fixed.quotes.vols))
 
-        def improved(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            logs = carry[0]
+        def improved(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            logs, _, count, _ = carry
             slopes, residuals = jax.jacfwd(lambda logs: (fixed.residuals(logs),) * 2, has_aux=True)(logs)
             left, values, right = jnp.linalg.svd(slopes, full_matrices=False)
             gains = values[None] / (values[None] ** 2 + _DAMPINGS.astype(logs.dtype)[:, None] ** 2)
@@ -162,9 +177,11 @@ class _Expiry(NamedTuple):
             inverse = matmul(right.T * gains[:1], left.T)
             tried = logs[None] - jnp.clip(steps, -_LONGEST_STEP, _LONGEST_STEP)
             tried = jnp.clip(tried, typical + float(np.log(_LEAST)), typical + float(np.log(_MOST)))
-            return tried[jnp.nanargmin((jax.vmap(fixed.residuals)(tried) ** 2).sum(axis=1))], inverse
+            best = tried[jnp.nanargmin((jax.vmap(fixed.residuals)(tried) ** 2).sum(axis=1))]
+            return best, inverse, count + 1, jnp.abs(best - logs).max() > _SETTLED
 
         blank = jnp.zeros((len(guess), 3 * len(guess) - 1), guess.dtype)
-        logs, inverse = lax.fori_loop(0, _ITERATIONS, improved, (guess, blank))
+        start = guess, blank, np.int32(0), np.True_
+        logs, inverse, *_ = lax.while_loop(lambda carry: (carry[2] < _ITERATIONS) & carry[3], improved, start)
         step = matmul(inverse, self.residuals(logs))
         return logs - (step - lax.stop_gradient(step))

@@ -137,7 +137,7 @@ class LocalVol(CorrelatedModel, Refinable):
 
     def as_dynamics(self) -> "LocalVol":
         if isinstance(self.vol, SteppedVolGrid):
-            return unchecked(_IntegratedLocalVol, **vars(self))
+            return unchecked(IntegratedLocalVol, **vars(self))
         if not isinstance(self.vol, UserFunction):
             return self
         program = self.vol.trace((), (self.assets,))
@@ -177,7 +177,7 @@ class LocalVol(CorrelatedModel, Refinable):
         return replaced(self, _lift=vol, rate=lifted(self.rate, rate))
 
     def best_scheme(self, maturity: Any, is_watched_alone: bool) -> "LocalVol":
-        return unchecked(_IntegratedLocalVol, **vars(self)) if isinstance(self.vol, VolGrid) else self
+        return unchecked(IntegratedLocalVol, **vars(self)) if isinstance(self.vol, VolGrid) else self
 
     def _volatility_at(self, spots: Array, interval: Interval) -> Float[Array, "#assets paths"]:
         surface, time = self.vol, interval.start
@@ -189,7 +189,7 @@ class LocalVol(CorrelatedModel, Refinable):
         return vol if self._lift is None else vol + self._lift
 
 
-class _IntegratedLocalVol(LocalVol):
+class IntegratedLocalVol(LocalVol):
     """Each step has the variance that the surface builds up over it, at the spots from which it starts."""
 
     def preferred_times(self) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -67,6 +68,8 @@ class Cliquet(CashFlows, Smoothable, AmountHints):
     on: Underlying | None
     past: Float[Array, " periods"] | None
     last_reset: Float[Array, "*assets"] | None
+    _past_weight: Float[Array, ""] | None = eqx.field(repr=False)
+    """How many periods each of `past` stands for, if not one."""
 
     def __init__(
         self,
@@ -91,6 +94,7 @@ class Cliquet(CashFlows, Smoothable, AmountHints):
         self.on = as_underlying(on)
         self.past = None if past is None or np.shape(past) == (0,) else as_numbers("past", past, 1)
         self.last_reset = None if last_reset is None else as_numbers("last_reset", last_reset, 0, 1)
+        self._past_weight = None
 
     def checks(self) -> Iterator[Check]:
         yield from scalar_checks(self.maturity, notional=self.notional)
@@ -131,6 +135,7 @@ class Cliquet(CashFlows, Smoothable, AmountHints):
     def start(self, market: Market) -> _CliquetMemory:
         zeros = jnp.zeros_like(market.spots[0])
         total = 0 if self.past is None else jnp.clip(self.past, self.floor, self.cap).sum()
+        total = total if self._past_weight is None else total * self._past_weight
         on, ones = self.underlying, jnp.ones_like(market.spots)
         last = on.reduce(ones) if self.last_reset is None else on(column(self.last_reset) * ones)
         return _CliquetMemory(last, zeros + total)

@@ -83,7 +83,8 @@ class Touch(CashFlows, Monitored, Smoothable, AmountHints, Conditionable):
 
     def bind(self, model: Dynamics) -> Self:
         require_prices(self, self.on, model)
-        return replaced(self, _today=without_gradient(jnp.broadcast_to(model.spot, (model.assets,))))
+        today = model.spot if self._today is None else self._today
+        return replaced(self, _today=without_gradient(jnp.broadcast_to(today, (model.assets,))))
 
     @property
     def underlying(self) -> Underlying:

@@ -366,7 +366,8 @@ def test_a_workbook_without_its_reader_names_the_package(read, monkeypatch):
     ],
 )
 def test_a_plain_cell_draws_no_warning(cells):
-    assert one(**cells)[-2:] == ((), None)
+    trade = one(**cells)
+    assert (trade.cautions, trade.fault) == ((), None)
 
 
 @pytest.mark.parametrize(
@@ -468,7 +469,7 @@ def test_too_many_rows_are_refused_before_any_is_read(reader, monkeypatch, tmp_p
             (tmp_path / "book").write_text("\n".join(",".join(map(str, row)) for row in rows), "utf-8")
         else:
             with (tmp_path / "book").open("wb") as file:
-                reader.write_workbook(file, rows)
+                reader.write_workbook(file, rows, "book")
         return tmp_path / "book"
 
     monkeypatch.setattr(table, "MAX_ROWS", 5)

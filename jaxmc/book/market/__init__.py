@@ -1,0 +1,1 @@
+"""A market file, and what each trade takes from it."""

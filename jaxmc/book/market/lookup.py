@@ -1,0 +1,260 @@
+"""What a trade's model takes from the market."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmc.book.market.curves import Dated, curves_until, payments_until
+from jaxmc.book.market.items import ANY, Entry, Items, key_of
+from jaxmc.book.market.surfaces import Calibration, ImpliedVols, LocalVols
+from jaxmc.book.reading.columns import spelling
+from jaxmc.book.reading.contracts import Terms, model_arguments
+from jaxmc.book.reading.slips import CellError, listed
+from jaxmc.book.reading.terms import Request
+
+# A curve whose name starts with one of these is known to be in that currency.
+_CURRENCIES = frozenset(
+    [
+        "AED",
+        "AUD",
+        "BRL",
+        "CAD",
+        "CHF",
+        "CLP",
+        "CNH",
+        "CNY",
+        "CZK",
+        "DKK",
+        "EUR",
+        "GBP",
+        "HKD",
+        "HUF",
+        "IDR",
+        "ILS",
+        "INR",
+        "JPY",
+        "KRW",
+        "MXN",
+        "MYR",
+        "NOK",
+        "NZD",
+        "PLN",
+        "RUB",
+        "SAR",
+        "SEK",
+        "SGD",
+        "THB",
+        "TRY",
+        "TWD",
+        "USD",
+        "ZAR",
+    ]
+)
+# Each pillar and dividend is one more step of a path, but 16 more for an American.
+_LEAST_DATES, _LEAST_IF_AMERICAN = 16, 4
+# Strikes that all lie beyond this factor from the spot are in other units.
+_NEAR = 3
+_SLACK = 1e-7
+
+
+class MarketData:
+    def __init__(self, items: Items) -> None:
+        self.items, self.surfaces = items, {}
+        self.curves = sorted({key for key, item in (*items.entries, *items.faults) if item == "zero_rate"} - {ANY})
+
+    def __call__(self, request: Request) -> tuple[Terms, list[str]]:
+        lookup = _Lookup(self, request)
+        return lookup.terms(), list(dict.fromkeys(lookup.cautions))
+
+
+class _Lookup:
+    """For one trade."""
+
+    def __init__(self, market: MarketData, request: Request) -> None:
+        self._market, self._items = market, market.items
+        self._stated, self._names, self._currency = request.stated, request.underlyings, request.currency
+        self._least = _LEAST_IF_AMERICAN if self._stated.get("exercise") == "american" else _LEAST_DATES
+        self.cautions: list[str] = []
+
+    def terms(self) -> Terms:
+        stated, names, model = self._stated, self._names, self._stated["model"]
+        arguments = model_arguments(model)
+        if not names:
+            return self._without_names(arguments)
+        self._require_names(model)
+        terms = {
+            column: _as_term(self._each(column))
+            for column, default in arguments.items()
+            if default is ... and (column != "vol" or model in ("merton", "cir"))
+        }
+        if model == "cir":
+            return terms
+
+        rate, spots, maturity = self._rate(), listed(terms["spot"]), stated["maturity"]
+        yields = self._own("dividend") or [_curve(self._entries(name, "dividend_yield")) for name in names]
+        cash = [_dated(self._entries(name, "cash_dividend")) for name in names]
+        terms |= {"rate": self._curves([rate]), "dividend": self._curves(yields)}
+        if len(names) > 1 and "correlation" not in stated:
+            terms["correlation"] = self._correlation()
+        if model in ("black_scholes", "local_vol"):
+            terms |= self._volatility(spots, rate, yields, cash)
+        payments = payments_until(maturity, cash, self._least)
+        # A local volatility takes many steps anyway, so names with and without dividends share its programs.
+        return terms | (
+            {"cash_dividends": payments} if payments.times or isinstance(terms.get("vol"), LocalVols) else {}
+        )
+
+    def _without_names(self, arguments: dict[str, Any]) -> Terms:
+        """The trade has its own numbers, but for the rate."""
+        for column, default in arguments.items():
+            if default is ... and column not in self._stated:
+                raise CellError(column, "it is empty or missing, and so is `underlying`. This trade needs one of them")
+        terms = {name: value for name, value in arguments.items() if name not in self._stated and value is not None}
+        if "rate" in terms and self._market.curves:
+            terms["rate"] = self._curves([self._rate()])
+        return terms | ({"model": "black_scholes"} if self._stated["model"] == "local_vol" else {})
+
+    def _require_names(self, model: str) -> None:
+        names = self._names
+        if len(names) > 1 and model not in ("black_scholes", "local_vol"):
+            raise _fault(f"{model} has one asset; got {len(names)} names")
+        if len(set(map(key_of, names))) < len(names):
+            raise _fault("a name is given twice")
+        for name in names:
+            if key_of(name) not in self._items.names:
+                raise _fault(f"{name!r} is not in the market")
+
+    def _entries(self, name: str, item: str) -> list[Entry]:
+        items, subject = self._items, (key_of(name), item)
+        entries = list(items.entries.get(subject, {}).values())
+        # A row without its name may be anyone's, unless the item is one number and this name has it.
+        is_whole = entries and entries[0].time is None
+        for spoilt in (subject, (subject[0], ANY), *([] if is_whole else [(ANY, item), (ANY, ANY)])):
+            if spoilt in items.faults:
+                raise _fault(items.faults[spoilt])
+        if subject in items.cautions:
+            self.cautions.append(items.cautions[subject])
+        return entries
+
+    def _needed(self, name: str, item: str) -> list[Entry]:
+        if not (entries := self._entries(name, item)):
+            raise _fault(f"the market has no {item} for {name}")
+        return entries
+
+    def _own(self, column: str) -> list[float] | None:
+        """The trade's own cell, with an entry for each name."""
+        if column not in self._stated:
+            return None
+        values, count = listed(self._stated[column]), len(self._names)
+        if len(values) not in (1, count):
+            raise CellError(column, f"give one number, or one for each of the {count} names; got {len(values)}")
+        return list(values * (count // len(values)))
+
+    def _each(self, column: str) -> list[float]:
+        return self._own(column) or [self._needed(name, column)[0].value for name in self._names]
+
+    def _curves(self, each: Sequence[float | Dated]) -> Any:
+        if any(isinstance(curve, Dated) for curve in each):
+            return curves_until(self._stated["maturity"], each, self._least)
+        return _as_term(each)
+
+    def _rate(self) -> float | Dated:
+        paid = self._currency and self._currency.upper()
+        currencies = [self._currency_of(name) for name in self._names]
+        if len(found := sorted(set(filter(None, [paid, *currencies])))) > 1:
+            raise _fault(f"its names and its payments are in {' and '.join(found)}. A book cannot price a quanto")
+        if "rate" in self._stated:
+            return self._stated["rate"]
+        if len(curves := {self._curve_for(name, next(iter(found), None)) for name in self._names or [None]}) > 1:
+            raise _fault("its names have different zero curves, as in a quanto, which a book cannot price")
+        return _curve(self._needed(curves.pop(), "zero_rate"))
+
+    def _currency_of(self, name: str) -> str | None:
+        if entries := self._entries(name, "currency"):
+            return entries[0].value
+        curves = self._market.curves
+        return _currency_in(curves[0]) if len(curves) == 1 else None
+
+    def _curve_for(self, name: str | None, currency: str | None) -> str:
+        curves = self._market.curves
+        if name is not None and key_of(name) in curves:
+            return key_of(name)
+        if currency is not None:
+            named = [curve for curve in curves if curve == key_of(currency)]
+            named = named or [curve for curve in curves if _currency_in(curve) == currency]
+            curves = named or [curve for curve in curves if len(curves) == 1 and _currency_in(curve) is None]
+        if len(curves) == 1:
+            return curves[0]
+        if (ANY, "zero_rate") in self._items.faults:
+            raise _fault(self._items.faults[ANY, "zero_rate"])
+        if not curves:
+            raise _fault(f"the market has no zero_rate{f' for {currency}' if currency else ''}")
+        raise _fault(f"the market has {len(curves)} zero curves. Name one as the currency of {name or 'the trade'}")
+
+    def _correlation(self) -> tuple[tuple[float, ...], ...]:
+        matrix, lines = np.eye(len(self._names)), []
+        for (row, first), (column, second) in itertools.combinations(enumerate(self._names), 2):
+            [entry] = self._needed(f"{first}|{second}", "correlation")
+            matrix[row, column] = matrix[column, row] = entry.value
+            lines.append(entry.line)
+        if (smallest := np.linalg.eigvalsh(matrix)[0]) < -_SLACK:
+            cause = f"are not positive semi-definite: the smallest eigenvalue is {smallest:.3g}"
+            raise _fault(f"{self._items.where(lines)}: the correlations of {'|'.join(self._names)} {cause}")
+        return tuple(map(tuple, matrix.tolist()))
+
+    def _volatility(self, spots: Sequence[float], rate: Any, yields: Sequence[Any], cash: Sequence[Dated]) -> Terms:
+        stated, names = self._stated, self._names
+        if own := self._own("vol"):
+            return {"model": "black_scholes", "vol": _as_term(own)}
+        if stated["model"] == "local_vol":
+            each = map(Calibration, map(self._quotes, names, spots), spots, itertools.repeat(rate), yields, cash)
+            return {"vol": LocalVols(tuple(each))}
+        is_struck = "strike" in stated and len(names) == 1 and "reference" not in stated
+        vols = [
+            flat[0].value
+            if (flat := self._entries(name, "vol"))
+            else self._quotes(name, spot).at(stated["maturity"], stated["strike"] if is_struck else spot)
+            for name, spot in zip(names, spots, strict=True)
+        ]
+        return {"vol": _as_term(vols)}
+
+    def _quotes(self, name: str, spot: float) -> ImpliedVols:
+        entries, surfaces, key = self._needed(name, "implied_vol"), self._market.surfaces, key_of(name)
+        if key not in surfaces:
+            surfaces[key] = ImpliedVols(name, entries, self._items.where)
+        quotes: ImpliedVols = surfaces[key]
+        if (
+            entries[0].strike is not None
+            and not ((quotes.strikes < _NEAR * spot) & (spot < _NEAR * quotes.strikes)).any()
+        ):
+            where = self._items.where([entries[0].line])
+            raise _fault(f"{where}: no strike of {name} is near its spot of {spot:g}. Write strikes as prices")
+        if len(quotes.times) > 1 and self._stated["maturity"] > quotes.times[-1] * 1.01:
+            self.cautions.append(
+                f"the quotes of {name} end at {quotes.times[-1]:.3g} years, and are held flat after that"
+            )
+        return quotes
+
+
+def _fault(cause: str) -> CellError:
+    return CellError("underlying", cause)
+
+
+def _as_term(each: Sequence[Any]) -> Any:
+    return tuple(each) if len(each) > 1 else each[0]
+
+
+def _dated(entries: Sequence[Entry]) -> Dated:
+    times, values = zip(*sorted((entry.time, entry.value) for entry in entries), strict=True) if entries else ((), ())
+    return Dated(times, values)
+
+
+def _curve(entries: Sequence[Entry]) -> float | Dated:
+    """One zero rate, at any time, makes a flat curve."""
+    return _dated(entries) if len(entries) > 1 else entries[0].value if entries else 0.0
+
+
+def _currency_in(curve: str) -> str | None:
+    return code if (code := spelling(curve).split("_")[0].upper()) in _CURRENCIES else None

@@ -1,0 +1,106 @@
+"""The book's value, Greeks and shocks, summed by underlying."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmc.book.market.items import key_of
+from jaxmc.book.outcomes import Outcome
+from jaxmc.book.reading.trades import Trade
+from jaxmc.book.valuation import GREEKS
+from jaxmc.core.results.status import Status
+
+_LONGEST = 200
+
+
+class Amount(NamedTuple):
+    value: float
+    stderr: float
+    bias: float
+    """The part of `stderr` that is not random."""
+
+    def times(self, factor: float) -> "Amount":
+        return Amount(self.value * factor, self.stderr * abs(factor), self.bias * abs(factor))
+
+
+def total(amounts: Iterable[Amount]) -> Amount:
+    """Each trade has its own key, so noise adds in quadrature. Biases may all lie on one side, and add in full."""
+    values, stderrs, biases = np.array(list(amounts), float).reshape(-1, 3).T
+    biases = np.minimum(biases, stderrs)
+    noise, bias = math.sqrt(math.fsum(stderrs**2 - biases**2)), math.fsum(biases)
+    return Amount(math.fsum(values), math.hypot(noise, bias), bias)
+
+
+def value_of(outcome: Outcome) -> Amount:
+    return Amount(*outcome.figures[:2], outcome.bias or 0.0)
+
+
+def risk_columns(shocks: Sequence[float]) -> list[str]:
+    figures = (name + part for name in _figures(shocks) for part in ("", "_stderr"))
+    return ["underlying", *figures, "trades", "status", "missing", "doubtful"]
+
+
+class _Position:
+    def __init__(self, name: str) -> None:
+        self.name, self.amounts = name, []
+        self.missing: list[str] = []
+        self.doubtful: list[str] = []
+
+    def row(self, shocks: Sequence[float]) -> dict[str, Any]:
+        row: dict[str, Any] = dict.fromkeys(risk_columns(shocks), math.nan) | {"underlying": self.name}
+        for name, amounts in zip(_figures(shocks), zip(*self.amounts, strict=True), strict=False):
+            row[name], row[f"{name}_stderr"], _ = total(amounts)
+        status = "incomplete" if self.missing else "doubtful" if self.doubtful else str(Status.OK)
+        named = {"missing": "|".join(self.missing), "doubtful": "|".join(self.doubtful)}
+        return row | {"trades": len(self.amounts), "status": status} | named
+
+
+def risk_rows(
+    trades: Sequence[Trade], outcomes: Sequence[Outcome | None], shocks: Sequence[float], names: dict[Any, str]
+) -> list[dict[str, Any]]:
+    """In the order of the names, which are spelt as in `names` if their key is there."""
+    positions: dict[Any, _Position] = {}
+    for trade, outcome in zip(trades, outcomes, strict=True):
+        own = trade.underlyings or ("",)
+        shares = None if trade.fault or outcome is None else _shares(trade, outcome, len(own), len(shocks))
+        for place, name in enumerate(own):
+            if (key := key_of(name)) not in positions:
+                positions[key] = _Position(names.get(key, name))
+            position, label = positions[key], trade.name or trade.where
+            if shares is None or outcome is None:
+                position.missing.append(label)
+                continue
+            position.amounts.append(shares[place])
+            if doubt := (outcome.status if outcome.status != str(Status.OK) else outcome.ladder_doubt):
+                position.doubtful += [f"{label} ({doubt})"] * (trade.quantity != 0)
+    return [position.row(shocks) for position in sorted(positions.values(), key=lambda own: own.name.casefold())]
+
+
+def faults(rows: Sequence[dict[str, Any]]) -> Iterator[str]:
+    for row in rows:
+        for column, verb in (("missing", "lacks"), ("doubtful", "is doubtful for")):
+            if ids := row[column]:
+                name = row["underlying"] or "trades with no underlying"
+                yield f"the risk of {name} {verb} {ids[:_LONGEST]}{'...' * (len(ids) > _LONGEST)}"
+
+
+def _figures(shocks: Sequence[float]) -> list[str]:
+    return ["value", *GREEKS, *(f"shock_{100 * shock:+.10g}%" for shock in shocks)]
+
+
+def _shares(trade: Trade, outcome: Outcome, names: int, shocks: int) -> list[tuple[Amount, ...]] | None:
+    """For each name, its share of every figure; or None if some figure or its error is unknown."""
+    # A short rate has no spot to shock.
+    figures = [value_of(outcome), *outcome.greeks, *(outcome.ladder or [(0.0, 0.0, 0.0)] * shocks)]
+    shares = []
+    for figure in figures:
+        parts = np.array(figure, float).reshape(3, -1)
+        parts = parts if trade.quantity else np.zeros_like(parts)
+        if not np.isfinite(parts).all():
+            return None
+        if parts.shape[1] != names:
+            parts = np.repeat(parts.sum(axis=1, keepdims=True) / names, names, axis=1)
+        shares.append([Amount(*own).times(trade.quantity) for own in parts.T.tolist()])
+    return list(zip(*shares, strict=True))

@@ -1,0 +1,65 @@
+"""A trade's change in value as each of its spots moves, on the same paths."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.book.market.surfaces import LocalVols
+from jaxmc.book.reading.contracts import Terms
+from jaxmc.book.reading.slips import listed
+from jaxmc.book.reading.trades import Trade
+from jaxmc.book.valuation import Valuation
+from jaxmc.core.results.status import Status
+from jaxmc.engine.verdict.accuracy import UNSEEN_PATHS
+
+_THIN = Status.NO_HITS, Status.FEW_HITS
+# A tolerance is on the price, and not on what a shock makes of it.
+_SOUND = Status.OK, Status.TOLERANCE_NOT_MET, Status.PRECISION_LIMIT, Status.DUALITY_GAP
+
+
+def scenarios(trade: Trade, shocks: Sequence[float]) -> list[Terms]:
+    """Its own terms, and then for each shock those with each name's spot moved; or with all, if they have no names."""
+    terms, spots = trade.terms, np.array(listed(trade.terms["spot"]))
+    moved = np.eye(len(spots)) if len(spots) == len(trade.underlyings) else np.ones((1, len(spots)))
+    return [terms, *(_at(terms, (spots * (1 + shock * own)).tolist()) for shock in shocks for own in moved)]
+
+
+def _at(terms: Terms, spots: list[float]) -> Terms:
+    refitted = {"vol": terms["vol"].at(spots)} if isinstance(terms.get("vol"), LocalVols) else {}
+    return terms | refitted | {"spot": tuple(spots) if isinstance(terms["spot"], tuple) else spots[0]}
+
+
+def ladder_of(cases: Sequence[Terms], rows: Valuation, shocks: int) -> tuple[list[Any], str | None]:
+    """`Outcome.ladder` and its doubt, from the valuations of those `scenarios`."""
+    base, *shocked = (jax.tree.map(lambda part, row=row: part[row], rows) for row in range(len(cases)))
+    changes = np.array([_change(base, own) for own in shocked]).reshape(shocks, -1, 3)
+    return changes.transpose(0, 2, 1).tolist(), next(_doubts(cases, base, shocked), None)
+
+
+def _change(base: Valuation, shocked: Valuation) -> tuple[float, float, float]:
+    before, after = base.parts, shocked.parts
+    assert before is not None
+    assert after is not None
+    # A shock may take the trade where few paths pay, or none. Those that were missed would pay as today's do.
+    is_thin = shocked.status in _THIN and before.heaviest > 0
+    missed = UNSEEN_PATHS * max(before.heaviest, after.heaviest) if is_thin else 0
+    bias = float(before.bias + after.bias)
+    if count := len(before.deviations):
+        noise = np.std(after.deviations - before.deviations, ddof=1) / math.sqrt(count)
+        stderr = math.hypot(noise, before.unseen, after.unseen, bias, missed)
+    else:
+        # However the two errors are related, that of their difference is at most their sum.
+        stderr = float(base.stderr + (missed if is_thin and np.isinf(shocked.stderr) else shocked.stderr + missed))
+    return float(shocked.value) - float(base.value), stderr, bias
+
+
+def _doubts(cases: Sequence[Terms], base: Valuation, shocked: Sequence[Valuation]) -> Iterator[str]:
+    assert base.parts is not None
+    for terms, own in zip(cases[1:], shocked, strict=True):
+        if own.status not in _SOUND and not (own.status in _THIN and base.parts.heaviest > 0):
+            yield f"{Status(own.status)} under a shock"
+        if isinstance(vols := terms.get("vol"), LocalVols) and any(each.repairs()[0] for each in vols.each):
+            yield "its quotes allow arbitrage under a shock"

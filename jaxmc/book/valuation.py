@@ -1,0 +1,71 @@
+"""Pricing one trade, down to the few arrays that a book needs."""
+
+from typing import Any, Literal, NamedTuple
+
+from jaxtyping import Array
+
+from jaxmc.api.driver import Simulation
+from jaxmc.api.greeks.entry import differentiated
+from jaxmc.api.price import priced
+from jaxmc.api.settings import Settings
+from jaxmc.book.options import Attempt
+from jaxmc.book.structures import Structure
+from jaxmc.core.checks import unchecked
+from jaxmc.core.count import Count
+from jaxmc.engine.random.sobol import REPLICATES
+from jaxmc.engine.verdict.judgement import ErrorParts
+from jaxmc.sampling.proposals.crude import Crude
+
+GREEKS = "delta", "gamma", "vega", "rho", "theta"
+
+Purpose = Literal["price", "greeks", "shock"]
+Inputs = tuple[dict[str, Any], Any]
+"""A trade's numbers and its key."""
+
+
+class Valuation(NamedTuple):
+    """For a quantity of 1.
+
+    Attributes:
+        bias: as in `ErrorParts`.
+        greeks: for each of `GREEKS`, if they are wanted, a value, a standard error and a bias.
+        parts: only for a shock.
+    """
+
+    value: Array
+    stderr: Array
+    bias: Array
+    freedom: Array
+    samples: Count
+    status: Array
+    greeks: list[tuple[Array, Array, Array]]
+    parts: ErrorParts | None
+
+
+class _ReplicatedCrude(Crude):
+    """The same paths, also summed in replicates, whose spread gives the error of a difference."""
+
+    @property
+    def replicates(self) -> int:
+        return REPLICATES
+
+
+def valuation(
+    structure: Structure, attempt: Attempt, purpose: Purpose, inputs: Inputs, chunk_size: int | None = None
+) -> Valuation:
+    (numbers, key), method = inputs, attempt.method
+    model, payoff = structure.contract(numbers)
+    if purpose == "shock" and type(method) is Crude:
+        method = unchecked(_ReplicatedCrude, **vars(method))
+
+    def finished(simulation: Simulation) -> Valuation:
+        result, parts = simulation.result, simulation.error_parts
+        figures = result.value, result.stderr, parts.bias, result._freedom, result._samples
+        if purpose != "greeks":
+            return Valuation(*figures, result._status, [], parts if purpose == "shock" else None)
+        risks = differentiated(model, simulation)
+        greeks = [(getattr(risks, name).value, getattr(risks, name).stderr, risks._biases[name]) for name in GREEKS]
+        return Valuation(*figures, risks._status, greeks, None)
+
+    settings = Settings(attempt.samples, attempt.rtol, attempt.atol, None, False, False, chunk_size)
+    return priced(model, payoff, structure.steps, method, key, settings, finished)

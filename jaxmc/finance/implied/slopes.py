@@ -1,0 +1,29 @@
+"""How a fitted local volatility moves with its market."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxmc.finance.implied.calibration import Quotes, fitted
+from jaxmc.finance.models.curves import lifted
+from jaxmc.finance.models.refitted_vol import FitSlopes
+
+# The share of the spot over which the curvature is taken. A smaller one would measure the roughness of the fit.
+_BUMP = 0.01
+
+
+def fit_slopes(quotes: Quotes) -> FitSlopes:
+    """Each has the shape of the quotes."""
+
+    def slopes_at(spot: Array) -> Array:
+        def vols(moves: Array) -> Array:
+            moved = {"spot": spot + moves[0], "vols": quotes.vols + moves[1], "rate": lifted(quotes.rate, moves[2])}
+            return fitted(quotes._replace(**moved))[0]
+
+        return jnp.moveaxis(jax.jacfwd(vols)(jnp.zeros(3, spot.dtype)), -1, 0)
+
+    bump = _BUMP * quotes.spot
+    below, (spot, vols, rate), above = lax.map(slopes_at, quotes.spot + bump * np.array([-1, 0, 1], bump.dtype))
+    return FitSlopes(spot, (above[0] - below[0]) / (2 * bump), vols, rate)

@@ -5,10 +5,14 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.experimental
 import jax.export
 import pytest
+
+from jaxmc.book import kept
+from jaxmc.core import hardware
 
 # The suite's time is mostly XLA's compiling. JAX 0.10 still has its earlier code generator, which takes half as long.
 # `make studies`, and every later JAX, use the generator that users get.
@@ -81,3 +85,14 @@ jax.monitoring.register_event_duration_secs_listener(
 def compilations():
     _compilations.clear()
     return _compilations
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    """JAX keeps every program that a process compiles, and the whole suite's would exhaust its mappings."""
+    yield
+    if hardware.is_short_of_mappings():
+        kept._recent.clear()
+        eqx.clear_caches()
+        jax.clear_caches()
+        gc.collect()

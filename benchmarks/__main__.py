@@ -10,7 +10,7 @@ import platform
 
 from benchmarks.cases import CASES
 
-PARTS = "speed", "first_call", "desk", "scaling", "population", "book", "true_error", "gains", "exercise"
+PARTS = "speed", "first_call", "desk", "scaling", "population", "book", "market", "true_error", "gains", "exercise"
 
 
 def main() -> None:
@@ -31,6 +31,7 @@ def main() -> None:
         "scaling": (),
         "population": (),
         "book": (),
+        "market": (),
         "true_error": (),
         "exercise": (),
         "gains": (arguments.keys, arguments.skip),

@@ -27,7 +27,7 @@ _ACCELERATOR_LOAD = 1 << 20
 # What a path costs beside its normals, and the paths to expect of a run to a tolerance.
 _OVERHEAD, _TYPICAL_RUN = 8, 1 << 17
 # Greeks, and learning when to exercise, each multiply the work by about this.
-_DEARER = 8
+_DEARER = 32
 # Up to so many normals in all, optimising a program would take longer than it saves.
 _BRIEF = 1 << 26
 
@@ -44,8 +44,8 @@ class BatchProgram:
         self._devices = 1 if mesh is None else mesh.size
         is_capped = attempt.rtol is not None or attempt.atol is not None
         paths = min(attempt.samples, _TYPICAL_RUN) if is_capped else attempt.samples
-        work = paths * (dim + _OVERHEAD) * _DEARER ** ((purpose == "greeks") + ("exercise" in dict(structure.fixed)))
-        width, chunk = trades_at_once(dim, paths, purpose == "greeks")
+        work = paths * (dim + _OVERHEAD) * _DEARER ** (("greeks" in purpose) + ("exercise" in dict(structure.fixed)))
+        width, chunk = trades_at_once(dim, paths, "greeks" in purpose)
         batch = (_CPU_BATCH if hardware.on_cpu() else _ACCELERATOR_BATCH) // (work * width)
         self.capacity = self._devices * width * min(max(batch, 1), _MOST_TRADES // width)
 
@@ -56,6 +56,7 @@ class BatchProgram:
             run = jax.shard_map(run, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
         leaves, method = jax.tree.flatten(attempt.method)
         values = tuple(np.asarray(leaf).tobytes() + repr(np.shape(leaf)).encode() for leaf in leaves)
+        self._ramped = functools.partial(BatchProgram, structure, attempt, "ramped greeks", dim, trades, mesh)
         self._run = kept(
             run,
             (structure, attempt._replace(method=(method, values)), purpose),
@@ -71,7 +72,12 @@ class BatchProgram:
         numbers, keys = zip(*trades, strict=True)
         stacked = jax.tree.map(lambda *rows: as_working_type(rows), *numbers), np.stack(keys)
         results = self._run(counts, rows_of(stacked, dealt.ravel() % len(trades)))
-        return rows_of(jax.device_get(results), np.argsort(dealt.ravel())[: len(trades)])
+        results = rows_of(jax.device_get(results), np.argsort(dealt.ravel())[: len(trades)])
+        if len(again := np.flatnonzero(results.needs_ramp)):
+            ramped = self._ramped()([trades[row] for row in again])
+            for rows, own in zip(*map(jax.tree.leaves, (results, ramped)), strict=True):
+                rows[again] = own
+        return results
 
 
 class EagerProgram:

@@ -5,20 +5,22 @@ from typing import Any, Literal, NamedTuple
 from jaxtyping import Array
 
 from jaxmc.api.driver import Simulation
-from jaxmc.api.greeks.entry import differentiated
+from jaxmc.api.greeks.entry import differentiated, suits_continuous_form
 from jaxmc.api.price import priced
 from jaxmc.api.settings import Settings
 from jaxmc.book.options import Attempt
 from jaxmc.book.structures import Structure
 from jaxmc.core.checks import unchecked
 from jaxmc.core.count import Count
+from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random.sobol import REPLICATES
 from jaxmc.engine.verdict.judgement import ErrorParts
 from jaxmc.sampling.proposals.crude import Crude
 
 GREEKS = "delta", "gamma", "vega", "rho", "theta"
 
-Purpose = Literal["price", "greeks", "shock"]
+Purpose = Literal["price", "greeks", "ramped greeks", "shock"]
+"""Greeks take a payoff's continuous form. The few trades that it does not suit are priced again, with a ramp."""
 Inputs = tuple[dict[str, Any], Any]
 """A trade's numbers and its key."""
 
@@ -30,6 +32,7 @@ class Valuation(NamedTuple):
         bias: as in `ErrorParts`.
         greeks: for each of `GREEKS`, if they are wanted, a value, a standard error and a bias.
         parts: only for a shock.
+        needs_ramp: whether the Greeks are void, since the continuous form did not suit.
     """
 
     value: Array
@@ -40,6 +43,7 @@ class Valuation(NamedTuple):
     status: Array
     greeks: list[tuple[Array, Array, Array]]
     parts: ErrorParts | None
+    needs_ramp: Any = False
 
 
 class _ReplicatedCrude(Crude):
@@ -61,11 +65,12 @@ def valuation(
     def finished(simulation: Simulation) -> Valuation:
         result, parts = simulation.result, simulation.error_parts
         figures = result.value, result.stderr, parts.bias, result._freedom, result._samples
-        if purpose != "greeks":
+        if purpose in ("price", "shock"):
             return Valuation(*figures, result._status, [], parts if purpose == "shock" else None)
-        risks = differentiated(model, simulation)
+        suits = purpose == "greeks" and suits_continuous_form(simulation)
+        risks = differentiated(model, simulation, is_traced(suits) or suits)
         greeks = [(getattr(risks, name).value, getattr(risks, name).stderr, risks._biases[name]) for name in GREEKS]
-        return Valuation(*figures, risks._status, greeks, None)
+        return Valuation(*figures, risks._status, greeks, None, is_traced(suits) and ~suits)
 
     settings = Settings(attempt.samples, attempt.rtol, attempt.atol, None, False, False, chunk_size)
     return priced(model, payoff, structure.steps, method, key, settings, finished)

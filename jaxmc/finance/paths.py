@@ -18,7 +18,7 @@ from jaxmc.core.numerics import mix, safe_ratio, sum_rows, take_rows
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.models.base import Dynamics, Interval
 from jaxmc.finance.models.equity import LEAST_SHOCK
-from jaxmc.finance.models.traits import Bridged, ConditionallyGaussian, Differentiable, Jumping
+from jaxmc.finance.models.traits import Bridged, ConditionallyGaussian, Differentiable, Jumping, refinable
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued
 from jaxmc.finance.payoffs.traits import Surviving, monitoring
 
@@ -134,6 +134,13 @@ class Paths(Hedgeable):
         return PathState(state, memory, accrued(paid, due))
 
     def step(self, state: PathState, row: Any, noise: Float[Array, "drivers paths"]) -> PathState:
+        stepped = functools.partial(self._stepped, state, row, noise)
+        if not (hardware.on_cpu() and refinable(self.model).scheme.is_padded):
+            return stepped()
+        # For a derivative, repeating a step is several times as fast as keeping all that was in its branch.
+        return jax.checkpoint(lambda: lax.cond(row[0].dt > 0, stepped, lambda: state), prevent_cse=False)()
+
+    def _stepped(self, state: PathState, row: Any, noise: Float[Array, "drivers paths"]) -> PathState:
         (interval, today), monitored = row, monitoring(self.payoff)
         moves, spare = jnp.split(noise, [self.model.drivers]) if monitored.bridge_drivers else (noise, None)
         state = state._replace(model=self.model.ex_dividend(state.model, interval))

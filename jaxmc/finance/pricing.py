@@ -198,6 +198,9 @@ class Pricing(Problem):
             blind = max(plain_steps // count_steps(schedules), _LEAST_BLIND_PARTS)
             return Stepping(1, blind if needed is None else enough(max(usual // dates, 2), needed))
         steps = usual if maturity is None else enough(usual, model.steps_needed(maturity))
+        if model.scheme.is_padded and dates < steps:
+            # Padding takes no time, so it must not crowd out the coarser levels, whose correction is far quieter.
+            return Stepping(steps // 8, 4, self._bare_ladder)
         coarser = with_coarser_levels(schedules, steps + dates, self._bare_ladder)
         return coarser or with_finer_levels(steps // 2, self._bare_ladder)
 

@@ -89,7 +89,13 @@ def greeks(
     return priced(model, payoff, steps, method, key, settings, functools.partial(differentiated, model))
 
 
-def differentiated(model: Model, simulation: Simulation) -> Greeks:
+def suits_continuous_form(simulation: Simulation) -> Any:
+    """Whether the payoff has one that can be differentiated under this model. It may be traced."""
+    return simulation.problem.continuous_payoff is not None and without_gradient(simulation.integrand).has_wide_shocks
+
+
+def differentiated(model: Model, simulation: Simulation, is_continuous: Any = None) -> Greeks:
+    """A caller that says which form to take is spared compiling the other."""
     done: Simulation = without_gradient(simulation)
     draws, rate = done.verdict.draws.part(1, REPLICATES), to_host(_short_rate(done.problem.model))
 
@@ -106,8 +112,7 @@ def differentiated(model: Model, simulation: Simulation) -> Greeks:
         doubtful = None if done.doubtful is None else derivatives(done.doubtful)
         return judge_greeks(done.result, levels, doubtful, steps, widths, done.error_model, draws, rate)
 
-    has_form = done.problem.continuous_payoff is not None
-    is_continuous = has_form and done.integrand.has_wide_shocks
+    is_continuous = suits_continuous_form(done) if is_continuous is None else is_continuous
     if is_traced(is_continuous):
         result = lax.cond(is_continuous, lambda: greeks_by(True), lambda: greeks_by(False))
     else:

@@ -25,6 +25,9 @@ from jaxmc.finance.models.base import Dynamics, Interval, column
 from jaxmc.finance.paths import DifferentiablePaths, Paths
 from jaxmc.finance.payoffs.traits import smoothing
 
+# Up to so many, a forward pass for each spot is faster than one backward pass, which keeps every step.
+_FEW_ASSETS = 3
+
 
 class ModelNumbers(NamedTuple):
     """The numbers in `DifferentiablePaths` that depend on the model, or on the time that has passed."""
@@ -138,7 +141,10 @@ class SumDerivatives(Job):
 
         if len(bumps) == 1:
             return jax.jacfwd(total)(model.spot.reshape(()) + (offset + multiple) * bumps[0])[None]
-        return (jax.grad(total)(column(model.spot) + (offset + multiple * signs) * column(bumps)) * signs).sum(axis=1)
+        spots = column(model.spot) + (offset + multiple * signs) * column(bumps)
+        if len(bumps) <= _FEW_ASSETS:
+            return jax.jacfwd(lambda moves: total(spots + column(moves) * signs))(jnp.zeros_like(bumps))
+        return (jax.grad(total)(spots) * signs).sum(axis=1)
 
 
 def _by_replicate(rows: Array) -> Array:

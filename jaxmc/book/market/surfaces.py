@@ -16,7 +16,6 @@ from jaxmc.core.functions import in_working_precision
 from jaxmc.finance.implied.calibration import LARGEST_REPAIR, NOTABLE_REPAIR, Quotes, fitted
 from jaxmc.finance.implied.slopes import fit_slopes
 from jaxmc.finance.models.refitted_vol import FittedVolGrid
-from jaxmc.finance.models.vol_grid import SteppedVolGrid
 
 # Tables are padded to multiples of this, with strikes so many times beyond the last that they bear on nothing.
 _GRANULE, _FAR = 8, 1000.0
@@ -117,7 +116,7 @@ class LocalVols(MarketTerm):
     def shape(self) -> tuple[int, ...]:
         return len(self.each), *map(max, zip(*(own.quotes.shape for own in self.each), strict=True))
 
-    def numbers(self, with_greeks: bool) -> SteppedVolGrid:
+    def numbers(self, with_greeks: bool) -> FittedVolGrid:
         shape = self.shape[1:]
 
         def stacked(*tables: np.ndarray) -> np.ndarray:
@@ -125,9 +124,7 @@ class LocalVols(MarketTerm):
 
         times, spots = map(np.stack, zip(*(own.axes(shape) for own in self.each), strict=True))
         grid = {"times": times, "spots": spots, "vols": stacked(*(own.vols() for own in self.each))}
-        if not with_greeks:
-            return unchecked(SteppedVolGrid, **grid)
-        slopes = jax.tree.map(stacked, *(own.slopes() for own in self.each))
+        slopes = jax.tree.map(stacked, *(own.slopes() for own in self.each)) if with_greeks else None
         return unchecked(FittedVolGrid, **grid, origins=np.array([own.spot for own in self.each]), slopes=slopes)
 
 

@@ -12,9 +12,8 @@ from jaxmc.finance.models.base import Model
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.cir import CIR
 from jaxmc.finance.models.heston import Heston
-from jaxmc.finance.models.local_vol import LocalVol
 from jaxmc.finance.models.merton import Merton
-from jaxmc.finance.models.refitted_vol import FittedVolGrid, RefittedLocalVol
+from jaxmc.finance.models.refitted_vol import RefittedLocalVol
 from jaxmc.finance.payoffs.asian import Asian
 from jaxmc.finance.payoffs.autocallable import Autocallable
 from jaxmc.finance.payoffs.barrier import Barrier
@@ -30,7 +29,7 @@ from jaxmc.finance.payoffs.underlyings import Basket, BestOf, WorstOf
 Terms = dict[str, Any]
 """A trade's values by column, defaults included. A value of None is left out."""
 
-_MODELS = {"black_scholes": BlackScholes, "heston": Heston, "merton": Merton, "cir": CIR, "local_vol": LocalVol}
+_MODELS = {"black_scholes": BlackScholes, "heston": Heston, "merton": Merton, "cir": CIR, "local_vol": RefittedLocalVol}
 _OPTIONS = {"european": European, "digital": Digital, "asian": Asian, "lookback": Lookback, "caplet": Caplet}
 _PAYOFFS = _OPTIONS | {"autocallable": Autocallable, "cliquet": Cliquet, "touch": Touch}
 _UNDERLYINGS = {"basket": Basket, "best_of": BestOf, "worst_of": WorstOf}
@@ -65,7 +64,6 @@ def arguments_of(model: str, payoff: str, has_barrier: bool) -> dict[str, Any]:
 def contract(terms: Terms) -> tuple[Model, Payoff]:
     """The numbers may be traced. With a `past_count`, `past` holds the average of so many fixings or returns."""
     kind, name = _MODELS[terms["model"]], terms["payoff"]
-    kind = RefittedLocalVol if isinstance(terms.get("vol"), FittedVolGrid) else kind
     model = _built(kind, terms, **{cash: terms[cash] for cash in ["cash_dividends"] if cash in terms})
     # A contract that has a reference of its own passes it on.
     measured = terms if name in _OPTIONS or name == "touch" else terms | {"reference": None}

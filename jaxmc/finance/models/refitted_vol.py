@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmc.core import hardware
 from jaxmc.core.checks import replaced, unchecked
 from jaxmc.finance.models.base import Interval, column
 from jaxmc.finance.models.curves import lifted
 from jaxmc.finance.models.local_vol import IntegratedLocalVol
+from jaxmc.finance.models.traits import Scheme
 from jaxmc.finance.models.vol_grid import SteppedVolGrid
 
 _Surfaces = Float[Array, "assets times spots"]
@@ -26,14 +28,19 @@ class FitSlopes(NamedTuple):
 
 
 class FittedVolGrid(SteppedVolGrid):
-    """It was fitted at the spots `origins`, one for each asset."""
+    """It was fitted at the spots `origins`, one for each asset. Only derivatives need `slopes`, its `FitSlopes`."""
 
     origins: Float[Array, " assets"]
-    slopes: FitSlopes
+    slopes: Any
 
 
 class RefittedLocalVol(IntegratedLocalVol):
     """At the spots of the fit it is the plain model. Vega is a parallel shift of each asset's quotes."""
+
+    @property
+    def scheme(self) -> Scheme:
+        """A book pads its lists of dates, and each entry adds a step to these."""
+        return Scheme(steps=128, is_padded=True)
 
     def as_dynamics(self) -> Self:
         return self
@@ -73,6 +80,9 @@ class _MovingLocalVol(RefittedLocalVol):
         derivatives = jax.jvp(lambda move: jax.jvp(smiles, (move,), (one,))[1], (zero,), (one,))
         carry, own = super().terms(intervals)
         return carry, (own, *derivatives)
+
+    def deviations(self, state: Array, interval: Interval) -> Array:
+        return hardware.stored(super().deviations(state, interval))
 
     def _volatility_at(self, spots: Array, interval: Interval) -> Array:
         surface, (own, *derivatives) = self._surface, interval.terms[1]

@@ -143,11 +143,13 @@ class Scheme(NamedTuple):
         order: the bias is about proportional to the step to this power. None if it is nothing beyond `scheme_bias`.
         steps: how many are usually enough, if that is not the model's `default_steps`.
         cost: of a step, over that of the model's plain scheme.
+        is_padded: whether its grids end in many steps of length 0, which are then skipped.
     """
 
     order: int | None = 1
     steps: int | None = None
     cost: int = 1
+    is_padded: bool = False
 
 
 class Refinable(eqx.Module):

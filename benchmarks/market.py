@@ -1,0 +1,157 @@
+"""Time the command on a desk's book and its market, cold and from its cache, and check its risk by repricing."""
+
+import csv
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks import desk_book
+from benchmarks.desk_book import Row
+from benchmarks.mixed_book import save
+from benchmarks.targets import Target
+
+_ROUNDS, _SAMPLED_TRADES, _SCALED_TRADES = 5, 10, 40
+_SEEDS, _REPRICED_TRADES = 6, 50
+# A Greek, the items that move it and by how much: as a share for the spots.
+_BUMPS = ("delta", "spot", 0.01), ("vega", "implied_vol", 0.005), ("rho", "zero_rate", 0.005)
+
+
+class Timing(NamedTuple):
+    seconds: float
+    megabytes: float
+
+
+class Desk:
+    """A folder with its own cache of programs."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def python(self, *arguments: Any) -> Timing:
+        environment, start = os.environ | {"XDG_CACHE_HOME": str(self.folder)}, time.perf_counter()
+        command = [sys.executable, *map(str, arguments)]
+        with subprocess.Popen(command, cwd=self.folder, env=environment, stdout=subprocess.DEVNULL) as process:
+            _, status, usage = os.wait4(process.pid, 0)
+        if os.waitstatus_to_exitcode(status) > 1:
+            raise RuntimeError(f"{command} failed")
+        return Timing(time.perf_counter() - start, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
+
+    def price(self, book: list[Row], items: list[Row], *options: Any) -> Timing:
+        save(book, self.folder / "book.csv")
+        save(items, self.folder / "market.csv")
+        return self.python("-m", "jaxmc", "price", "book.csv", "--market", "market.csv", "-o", "prices.csv", *options)
+
+    def rows(self, name: str = "prices.csv") -> list[Row]:
+        with (self.folder / name).open(newline="") as file:
+            return list(csv.DictReader(file))
+
+
+def example(desk: Desk) -> Iterator[Target]:
+    (desk.folder / "plain.csv").write_bytes(subprocess.check_output([sys.executable, "-m", "jaxmc", "example"]))
+    command = "-m", "jaxmc", "price", "plain.csv", "-o", "plain.out"
+    cold = desk.python(*command).seconds
+    pairs = [(desk.python("-c", "import jaxmc").seconds, desk.python(*command).seconds) for _ in range(_ROUNDS)]
+    imported, cached = np.median(pairs, axis=0)
+    print(
+        f"\nthe 12-trade example: {cold:.1f} s cold and {cached:.2f} s cached; importing takes {imported:.2f} s",
+        flush=True,
+    )
+    yield Target("market", "cached example over `import jaxmc`", cached / imported, "≤", 2)
+
+
+def whole_book(desk: Desk, trades: int, samples: int) -> Iterator[Target]:
+    items = desk_book.market()
+    book = desk_book.book(items, trades)
+    print(f"\n{trades:,} trades on 20 names, at {samples:,} paths")
+    for label, options in (("prices and risk", ("--risk", "risk.csv")), ("prices alone", ())):
+        for state in ("cold", "cached"):
+            timing = desk.price(book, items, "--samples", samples, *options)
+            faults = sum(row["status"] != "ok" for row in desk.rows())
+            print(f"{label}, {state}: {timing.seconds:.0f} s, {timing.megabytes:,.0f} MB, {faults} not ok", flush=True)
+            yield Target("market", f"peak MB: {label}, {state}", timing.megabytes, "≤", 2000)
+    beside_quantlib(desk, book, items, samples)
+
+
+def beside_quantlib(desk: Desk, book: list[Row], items: list[Row], samples: int) -> None:
+    """Its Monte Carlo is scaled to jaxmc's error. The gap includes that between the two ways to fill a surface."""
+    from benchmarks.peers import desk_with_quantlib as peer
+
+    line = "{:<12}{:>10}{:>14}{:>14}{:>14}".format
+    print("\nms for a price\n" + line("", "jaxmc", "QuantLib", "jaxmc's error", "typical gap"))
+    models = {row["name"]: peer.process(items, row["name"]) for row in items if row["item"] == "dividend_yield"}
+    for family in peer.FAMILIES:
+        own = [trade | {"quantity": 1} for trade in book if trade["id"].startswith(family)]
+        ours = desk.price(own, items, "--samples", samples).seconds / len(own)
+        pairs = [pair for pair in zip(own, desk.rows(), strict=True) if pair[0]["underlying"] in models][
+            :_SAMPLED_TRADES
+        ]
+        values, errors, seconds = np.array([peer.priced(trade, models[trade["underlying"]]) for trade, _ in pairs]).T
+        prices, stderrs = np.array([[row["price"], row["stderr"]] for _, row in pairs], float).T
+        theirs = np.mean(seconds * np.where(errors > 0, errors / stderrs, 1) ** 2)
+        shares = (f"{np.median(np.abs(part) / prices):.2%}" for part in (stderrs, values - prices))
+        print(line(family, f"{1e3 * ours:,.0f}", f"{1e3 * theirs:,.0f}", *shares), flush=True)
+
+
+def repricing(desk: Desk, samples: int) -> Iterator[Target]:
+    """All names move at once. The spread over seeds gives the error of each difference."""
+    items = desk_book.market(3)
+    book = desk_book.book(items, _REPRICED_TRADES)
+    desk.price(book, items, "--samples", samples, "--risk", "risk.csv")
+    risk, spots = desk.rows("risk.csv"), [row["value"] for row in items if row["item"] == "spot"]
+
+    def values(item: str, bump: float) -> np.ndarray:
+        moved = [
+            row | {"value": row["value"] + bump * (row["value"] if item == "spot" else 1)}
+            if row["item"] == item
+            else row
+            for row in items
+        ]
+        copies = [trade | {"id": f"{trade['id']} {seed}"} for seed in range(_SEEDS) for trade in book]
+        desk.price(copies, moved, "--samples", samples)
+        return np.array([row["price"] for row in desk.rows()], float).reshape(_SEEDS, -1).sum(axis=1)
+
+    print(f"\nthe risk of {len(book)} trades, summed and by repricing")
+    for greek, item, bump in _BUMPS:
+        slopes = (values(item, bump) - values(item, -bump)) / (2 * bump)
+        weights = spots if item == "spot" else np.ones(len(risk))
+        summed, stderr = (np.dot(weights, [float(row[greek + part]) for row in risk]) for part in ("", "_stderr"))
+        spread = slopes.std(ddof=1) / _SEEDS**0.5
+        print(f"{greek}: {summed:,.0f} ± {stderr:,.0f} and {slopes.mean():,.0f} ± {spread:,.0f}", flush=True)
+        yield Target(
+            "market",
+            f"{greek} from repricing, in errors",
+            abs(summed - slopes.mean()) / np.hypot(stderr, spread),
+            "≤",
+            4,
+        )
+
+
+def scaling(desk: Desk) -> Iterator[Target]:
+    """Few paths and no Americans leave the most weight on reading and fitting."""
+
+    def timing(trades: int, density: int) -> Timing:
+        items = desk_book.market(density=density)
+        book = [trade for trade in desk_book.book(items, 5 * trades) if trade["payoff"] == "asian"]
+        return [desk.price(book, items, "--samples", 1024, "--method", "sobol") for _ in range(2)][-1]
+
+    usual = timing(10 * _SCALED_TRADES, 1)
+    for label, larger in (("trades", timing(100 * _SCALED_TRADES, 1)), ("quotes", timing(10 * _SCALED_TRADES, 10))):
+        print(f"ten times the {label}: {larger.seconds:.1f} s against {usual.seconds:.1f} s", flush=True)
+        yield Target("market", f"time for ten times the {label}", larger.seconds / usual.seconds, "≤", 11)
+        yield Target("market", f"peak MB with ten times the {label}", larger.megabytes, "≤", 2000)
+
+
+def targets(trades: int = 1000, samples: int = 1 << 12) -> Iterator[Target]:
+    with tempfile.TemporaryDirectory() as folder:
+        desk = Desk(Path(folder))
+        yield from example(desk)
+        yield from whole_book(desk, trades, samples)
+        yield from repricing(desk, samples)
+        yield from scaling(desk)

@@ -14,10 +14,12 @@ import pytest
 from jaxmc.book import kept
 from jaxmc.core import hardware
 
-# The suite's time is mostly XLA's compiling. JAX 0.10 still has its earlier code generator, which takes half as long.
+# The suite's time is mostly XLA's compiling. JAX 0.10 still has its earlier code generator, which takes half as long,
+# and less still if it optimises lightly.
 # `make studies`, and every later JAX, use the generator that users get.
 if jax.__version_info__[:2] == (0, 10):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
+    _FLAGS = "cpu_use_fusion_emitters=false", "cpu_parallel_codegen_split_count=1", "backend_optimization_level=1"
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in _FLAGS))
 if not hasattr(jax, "enable_x64"):  # As in Colab.
     jax.enable_x64 = jax.experimental.enable_x64
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
@@ -32,10 +34,13 @@ def pytest_addoption(parser):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
-        if "study" in getattr(item, "fixturenames", ()):
+        is_dear = item.get_closest_marker("dear")
+        if is_dear or "study" in getattr(item, "fixturenames", ()):
             item.add_marker("study")
+        if is_dear and not config.getoption("--full-studies"):
+            item.add_marker(pytest.mark.skip(reason="left to `make studies`"))
 
 
 class Study(NamedTuple):

@@ -16,9 +16,9 @@ from jaxmc.book.journal import Journal
 from jaxmc.book.market.items import Items
 from jaxmc.book.market.lookup import MarketData
 from jaxmc.book.options import Options
-from jaxmc.book.outcomes import Outcome, decoded, encoded
+from jaxmc.book.outcomes import decoded, encoded
 from jaxmc.book.output import outputs
-from jaxmc.book.reading.trades import Trade, read_book
+from jaxmc.book.reading.trades import Trade, read_book, was_always_read_so
 from jaxmc.book.risk import risk_columns, risk_rows
 from jaxmc.book.rows import Rows
 from jaxmc.book.run import BookRun
@@ -121,14 +121,11 @@ def price_book(
 
 
 def _recovered(journal: Journal, trades: list[Trade]) -> list[bytes]:
-    """A release that ignored the column `exercise` priced such trades as Europeans, so they are priced again."""
+    """An earlier digest does not vouch for the trades that its release read otherwise, so they are priced again."""
     if not journal.has_earlier_digest:
         return journal.recovered
-
-    def is_sound(outcome: Outcome) -> bool:
-        return "exercise" not in trades[outcome.trade].terms or outcome.bias is not None
-
-    return [encoded(list(filter(is_sound, decoded(record)))) for record in journal.recovered]
+    batches = map(decoded, journal.recovered)
+    return [encoded([own for own in batch if was_always_read_so(trades[own.trade])]) for batch in batches]
 
 
 @contextlib.contextmanager

@@ -83,7 +83,7 @@ class Journal:
                 if was and now
                 else f"was written {'with' if was else 'without'} a market"
             )
-        elif header.get("book") not in self._book:
+        elif header.get("book") not in (self._book if header["version"] == 1 else self._book[:1]):
             cause = "belongs to another book, or this one has changed"
         else:
             self.has_earlier_digest = header["book"] != self._book[0]

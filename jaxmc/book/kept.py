@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
+import jaxlib.version
 import numpy as np
 
 from jaxmc.core import hardware
@@ -34,7 +34,8 @@ class _Slot:
     """Threads that need a program together wait for the first to fill its slot."""
 
     def __init__(self) -> None:
-        self.lock, self.program = threading.Lock(), None
+        self.lock = threading.Lock()
+        self.program: Any = None
 
 
 def kept(
@@ -114,7 +115,7 @@ def _installation() -> tuple[str, ...]:
         source.update(path.read_bytes())
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    versions = jax.__version__, jaxlib.__version__, platform.python_version()
+    versions = jax.__version__, jaxlib.version.__version__, platform.python_version()
     return source.hexdigest(), *versions, platform.machine(), features
 
 

@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     """The price, its standard error, and the ends of its interval."""
     greeks: list[Any]
     """A value, a standard error and a bias for each of `GREEKS`, if they were asked for."""
-    bias: float | None = None
+    bias: float = 0.0
     """The part of the price's error that is not random, and that other trades may share."""
     ladder: list[Any] | None = None
     """The same three figures for the change under each shock, once those are priced."""

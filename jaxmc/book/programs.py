@@ -35,7 +35,7 @@ _BRIEF = 1 << 26
 class BatchProgram:
     """Any number of trades up to `capacity`, in one compiled call that is sharded over this process's devices.
 
-    `trades` is how many it will price in all.
+    `trades` is how many it will price in all, and `work` about how many normals each is worth.
     """
 
     def __init__(
@@ -45,6 +45,7 @@ class BatchProgram:
         is_capped = attempt.rtol is not None or attempt.atol is not None
         paths = min(attempt.samples, _TYPICAL_RUN) if is_capped else attempt.samples
         work = paths * (dim + _OVERHEAD) * _DEARER ** (("greeks" in purpose) + ("exercise" in dict(structure.fixed)))
+        self.work = work
         width, chunk = trades_at_once(dim, paths, "greeks" in purpose)
         batch = (_CPU_BATCH if hardware.on_cpu() else _ACCELERATOR_BATCH) // (work * width)
         self.capacity = self._devices * width * min(max(batch, 1), _MOST_TRADES // width)
@@ -73,7 +74,7 @@ class BatchProgram:
         stacked = jax.tree.map(lambda *rows: as_working_type(rows), *numbers), np.stack(keys)
         results = self._run(counts, rows_of(stacked, dealt.ravel() % len(trades)))
         results = rows_of(jax.device_get(results), np.argsort(dealt.ravel())[: len(trades)])
-        if len(again := np.flatnonzero(results.needs_ramp)):
+        if len(again := np.flatnonzero(results.needs_ramp).tolist()):
             ramped = self._ramped()([trades[row] for row in again])
             for rows, own in zip(*map(jax.tree.leaves, (results, ramped)), strict=True):
                 rows[again] = own
@@ -83,7 +84,7 @@ class BatchProgram:
 class EagerProgram:
     """Trades priced by plain calls. For a method that learns, these compile in a quarter of the time."""
 
-    capacity = 4
+    capacity, work = 4, 0
 
     def __init__(self, structure: Structure, attempt: Attempt, purpose: Purpose) -> None:
         self._priced = _compiled_once(functools.partial(valuation, structure, attempt, purpose))

@@ -34,7 +34,7 @@ def total(amounts: Iterable[Amount]) -> Amount:
 
 
 def value_of(outcome: Outcome) -> Amount:
-    return Amount(*outcome.figures[:2], outcome.bias or 0.0)
+    return Amount(outcome.figures[0], outcome.figures[1], outcome.bias)
 
 
 def risk_columns(shocks: Sequence[float]) -> list[str]:

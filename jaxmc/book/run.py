@@ -35,6 +35,7 @@ _Program = BatchProgram | EagerProgram
 class _TradeBatch(NamedTuple):
     rank: int
     """How many batches of its program come before it."""
+    work: int
     trades: Sequence[int]
     price: Callable[[Sequence[int]], list[Outcome]]
 
@@ -69,7 +70,7 @@ class BookRun:
             self._work(self._batches(attempt, True), "shocking", keep, progress)
 
     def _work(self, plan: Iterable[_TradeBatch], label: str, keep: Callable[[bytes], None], progress: bool) -> None:
-        batches = list(plan)
+        batches = sorted(plan, key=lambda batch: -batch.work)  # A long batch that came last would leave cores idle.
         left = sum(len(batch.trades) for batch in batches)
         with _progress_bar(progress and left > 0, left, label) as advance, self._priced(batches) as own_records:
             for own in own_records:
@@ -91,12 +92,14 @@ class BookRun:
                 zip(calibrations, pool.map(hardware.as_caller(Calibration.repairs), calibrations), strict=True)
             )
         for index, each in needs.items():
-            for is_fault, cause in filter(lambda repair: repair[1], map(repairs.__getitem__, each)):
+            for is_fault, cause in map(repairs.__getitem__, each):
                 trade = self.trades[index]
-                told = located(trade.where, "underlying", cause)
-                self.trades[index] = trade._replace(
-                    **{"fault": told} if is_fault else {"cautions": (*trade.cautions, told)}
-                )
+                if cause and is_fault:
+                    self.trades[index] = trade._replace(fault=located(trade.where, "underlying", cause))
+                elif cause:
+                    self.trades[index] = trade._replace(
+                        cautions=(*trade.cautions, located(trade.where, "underlying", cause))
+                    )
 
     def _batches(self, attempt: int, is_shocked: bool) -> Iterator[_TradeBatch]:
         options, is_due = self._options, self._lacks_ladder if is_shocked else self._is_due
@@ -119,7 +122,7 @@ class BookRun:
             price = functools.partial(self._shocked if is_shocked else self._valued, structure, program, attempt)
             size = max(program.capacity // cases, 1)
             for rank, first in enumerate(range(0, len(due), size)):
-                yield _TradeBatch(rank, due[first : first + size], price)
+                yield _TradeBatch(rank, program.work, due[first : first + size], price)
 
     def _valued(self, structure: Structure, program: _Program, attempt: int, indices: Sequence[int]) -> list[Outcome]:
         trades, options = (self.trades[index] for index in indices), self._options

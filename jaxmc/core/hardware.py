@@ -176,7 +176,8 @@ def compiler_options(one_core: bool, is_brief: bool = False) -> dict[str, Any] |
     # Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits.
     options = _if_known("xla_cpu_prefer_vector_width", 512)
     if is_brief:
-        options = {"xla_backend_optimization_level": 0} | _if_known("xla_cpu_use_fusion_emitters", False)
+        options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+        options |= _if_known("xla_cpu_use_fusion_emitters", False)
     return options | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {})
 
 

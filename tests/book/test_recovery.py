@@ -147,6 +147,13 @@ def test_a_journal_of_version_1_is_resumed(output, journal):
     assert abs(priced["price"] - 7.965567) < 4 * priced["stderr"] < 0.01
 
 
+def test_a_new_journal_is_not_known_by_a_digest_that_leaves_out_the_newer_contracts(output):
+    touch = {"id": "a", "model": "black_scholes", "payoff": "touch", "spot": 100, "vol": 0.2, "maturity": 1}
+    fill_the_disk([touch], output, 1)
+    with pytest.raises(ValueError, match="another book"):
+        mc.price_book([touch | {"level": 110}], output=output, resume=True)
+
+
 def test_a_fresh_start_sets_the_journal_aside(book, output, journal):
     fill_the_disk(book, output, 3)
     content = journal.read_bytes()
@@ -243,6 +250,21 @@ def test_two_processes_survive_the_loss_of_either(victim, start, output, journal
     assert (first, second) == (0, 0), summary + silence
     assert f"{len(BOOK):,} ok" in summary
     assert output.read_bytes() == uninterrupted
+
+
+@pytest.mark.long
+def test_two_processes_resume_a_killed_run_to_the_same_risk(start, book, output, tmp_path):
+    items = [{"name": "USD", "item": "zero_rate", "value": 0.03}]
+    options = "--market", saved(tmp_path / "m.csv", items), "--shocks", "-5%", "--samples", "256", "--risk"
+    assert finish(start(*options, tmp_path / "whole.csv"))[0] == 0
+    prices = output.read_bytes()
+    options += (tmp_path / "risk.csv",)
+    assert finish(start(*options, point="jaxmc.book.run.ladder_of:900"))[0] == -signal.SIGKILL
+    assert [code for code, _ in two_processes(start, *options, "--resume")] == [0, 0]
+    assert ((tmp_path / "risk.csv").read_bytes(), output.read_bytes()) == (
+        (tmp_path / "whole.csv").read_bytes(),
+        prices,
+    )
 
 
 @pytest.mark.long

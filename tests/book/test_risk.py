@@ -53,7 +53,7 @@ def exact_risk(*positions, shocks=SHOCKS):
         ),
         (
             {"payoff": "cliquet", "dates": 3, "floor": "1%", "cap": "5%", "global_floor": "none", "on": "basket"}
-            | {"past": "-3%|2%|9%"},
+            | {"past": "-3%|2%|9%", "reference": "100|90", "last_reset": "100|90"},
             mc.Cliquet(1.0, 3, 0.01, 0.05, None, on=mc.Basket(), past=[-0.03, 0.02, 0.09]),
         ),
         (

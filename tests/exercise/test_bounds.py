@@ -78,8 +78,9 @@ def test_the_published_puts(terms, style):
 
 
 @long
-def test_the_published_puts_under_heston(study):
-    for spot in HESTON_PUTS if study.is_full else [9.0]:
+@pytest.mark.dear
+def test_the_published_puts_under_heston():
+    for spot in HESTON_PUTS:
         assert_brackets(mc.price(*heston_put(spot), key=KEY), HESTON_PUTS[spot], width=0.003)
 
 
@@ -202,6 +203,7 @@ def test_any_underlying_of_two_assets_that_move_as_one(on):
 
 
 @long
+@pytest.mark.dear
 def test_a_tolerance_enriches_the_rule_until_the_gap_fits():
     model, option = mc.BlackScholes([100.0] * 3, [0.1, 0.25, 0.4], 0.05, 0.1), best_of(3)[1]
     loose, tight = (mc.price(model, option, key=KEY, method=mc.Sobol(), atol=atol) for atol in (0.3, 0.012))

@@ -4,9 +4,12 @@ import pytest
 import jaxmc as mc
 from tests.published import ROWS, model_of, payoff_of
 
+# Each has another number of fixings, and so another program.
+DEAR = "asian_geo_heston_91d_K100", "asian_geo_heston_182d_K90"
+
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.dear] * (name in DEAR)) for name in ROWS])
 def test_a_published_value_is_met_at_the_default_settings(name):
     row = ROWS[name]
     result = mc.price(model_of(row), payoff_of(row), key=jax.random.key(0), samples=1 << 20)

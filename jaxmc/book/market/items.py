@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from jaxmc.book.reading import notation
 from jaxmc.book.reading.columns import TableKind, resembled, spelling, squeezed
 from jaxmc.book.reading.scalars import PastDateError, Scalars, as_label, is_blank, is_percentage, shown
 from jaxmc.book.reading.slips import implausibility
@@ -32,6 +33,7 @@ MARKET = TableKind("market", lambda name: _COLUMNS.get(squeezed(name)), ("name",
 # The book's column whose values are of the same size.
 _LIKE = {"zero_rate": "rate", "dividend_yield": "dividend", "implied_vol": "vol"}
 _POSITIVE, _SIGNED = ("spot", "implied_vol"), ("zero_rate", "dividend_yield", "rho", "jump_mean", "correlation")
+_PLAUSIBLE_YEARS = 60
 _SHORT_TENORS = {"on": "1D", "tn": "2D", "sn": "3D"}
 
 ANY = None
@@ -48,7 +50,7 @@ class Entry(NamedTuple):
 
 
 class Items:
-    """Each subject has its `entries`, or else a fault. `names` are the first spellings of the keys."""
+    """Each subject has its `entries`, or else a fault. `names` spells each key; `curves` have a zero rate."""
 
     def __init__(self, source: Any, valuation_date: datetime.date | None, encoding: str | None) -> None:
         with reading(MARKET, source):
@@ -63,9 +65,12 @@ class Items:
         self.cautions: dict[Subject, str] = {}
         self.notes = [f"the market: {note}" for note in (*table.notes, *ignored)]
         self._unknown: dict[str, int] = {}
+        self._expired: dict[Subject, int] = {}
+        self.curves: set[str] = set()
         for row in table.rows:
             self._take(row)
         self.entries = dict(self.entries)
+        self._refuse_remnants()
         self.notes += [
             f"{self.where([line])}: the item {item} is unknown, and is ignored" for item, line in self._unknown.items()
         ]
@@ -94,6 +99,8 @@ class Items:
         item = "implied_vol" if item == "vol" and (time is not None or strike is not None) else item
         if name:
             self.names.setdefault(key, name)
+        if item == "zero_rate" and isinstance(key, str):
+            self.curves.add(key)
         spoilt = [item] if item else _meant(said)
         try:
             if row.fault:
@@ -107,10 +114,22 @@ class Items:
             self._scalars.turn_to(row)
             self._add((key, item), self._entry(row.line, item, time, strike, value))
         except PastDateError:
-            pass  # A dividend that has been paid, or a quote that has expired.
+            self._expired.setdefault((key, item), row.line)
         except ValueError as error:
             for meant in spoilt or [ANY]:
                 self.faults.setdefault((key or ANY, meant), f"{self.where([row.line])}: {error}")
+
+    def _refuse_remnants(self) -> None:
+        """Refuse what is left of an item that has lost some of its rows."""
+        for (key, item), line in self._expired.items():
+            if item != "cash_dividend" and (key, item) not in self.entries:
+                cause = f"{item} has no time after today. For a flat one, leave the time empty"
+                self.faults.setdefault((key, item), f"{self.where([line])}: {cause}")
+        if len(self.curves) > 1 and (nameless := self.entries.pop(("", "zero_rate"), None)):
+            line = next(iter(nameless.values())).line
+            self.faults[ANY, "zero_rate"] = f"{self.where([line])}: zero_rate needs the name of its curve"
+        if len(self.curves) > 1:
+            self.curves.discard("")
 
     def _refuse_unknown(self, row: Row, said: Any, alike: list[str]) -> None:
         if said is None:
@@ -128,7 +147,9 @@ class Items:
         if time is None and (item == "cash_dividend" or strike is not None):
             raise ValueError(f"{item} needs a time")
         if time is not None:
-            time = self._scalars.time(_SHORT_TENORS.get(squeezed(time), time))
+            written, time = time, self._scalars.time(_SHORT_TENORS.get(squeezed(time), time))
+            if time > _PLAUSIBLE_YEARS and notation.as_number(str(written)):
+                raise ValueError(f"the time {time:g} is ambiguous. Write {time:g}D, {time:g}M or {time:g}Y")
             if time < 0:
                 raise ValueError(f"the time must not be negative; got {time:g}")
             if time == 0:

@@ -62,7 +62,7 @@ _SLACK = 1e-7
 class MarketData:
     def __init__(self, items: Items) -> None:
         self.items, self.surfaces = items, {}
-        self.curves = sorted({key for key, item in (*items.entries, *items.faults) if item == "zero_rate"} - {ANY})
+        self.curves = sorted(items.curves)
 
     def __call__(self, request: Request) -> tuple[Terms, list[str]]:
         lookup = _Lookup(self, request)
@@ -112,7 +112,7 @@ class _Lookup:
             if default is ... and column not in self._stated:
                 raise CellError(column, "it is empty or missing, and so is `underlying`. This trade needs one of them")
         terms = {name: value for name, value in arguments.items() if name not in self._stated and value is not None}
-        if "rate" in terms and self._market.curves:
+        if "rate" in terms and (self._market.curves or self._currency):
             terms["rate"] = self._curves([self._rate()])
         return terms | ({"model": "black_scholes"} if self._stated["model"] == "local_vol" else {})
 
@@ -161,13 +161,14 @@ class _Lookup:
         return _as_term(each)
 
     def _rate(self) -> float | Dated:
-        paid = self._currency and self._currency.upper()
+        paid = self._currency
         currencies = [self._currency_of(name) for name in self._names]
         if len(found := sorted(set(filter(None, [paid, *currencies])))) > 1:
             raise _fault(f"its names and its payments are in {' and '.join(found)}. A book cannot price a quanto")
         if "rate" in self._stated:
             return self._stated["rate"]
-        if len(curves := {self._curve_for(name, next(iter(found), None)) for name in self._names or [None]}) > 1:
+        pairs = zip(self._names or [None], currencies or [None], strict=True)
+        if len(curves := {self._curve_for(name, currency or paid) for name, currency in pairs}) > 1:
             raise _fault("its names have different zero curves, as in a quanto, which a book cannot price")
         return _curve(self._needed(curves.pop(), "zero_rate"))
 
@@ -211,11 +212,13 @@ class _Lookup:
         if stated["model"] == "local_vol":
             each = map(Calibration, map(self._quotes, names, spots), spots, itertools.repeat(rate), yields, cash)
             return {"vol": LocalVols(tuple(each))}
-        is_struck = "strike" in stated and len(names) == 1 and "reference" not in stated
+        # With one name, a weight or a reference only changes the strike's units.
+        weight, reference = (listed(stated.get(column, 1.0))[0] for column in ("weights", "reference"))
+        strike = stated["strike"] * reference / weight if "strike" in stated and len(names) == 1 and weight else None
         vols = [
             flat[0].value
             if (flat := self._entries(name, "vol"))
-            else self._quotes(name, spot).at(stated["maturity"], stated["strike"] if is_struck else spot)
+            else self._quotes(name, spot).at(stated["maturity"], spot if strike is None else strike)
             for name, spot in zip(names, spots, strict=True)
         ]
         return {"vol": _as_term(vols)}

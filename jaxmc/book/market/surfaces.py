@@ -1,7 +1,6 @@
 """A name's implied volatilities, and the local volatilities that are fitted to them."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -100,8 +99,8 @@ class Calibration(NamedTuple):
         vols = _filled(quotes.vols, quotes.shape, constant_values=np.nan)
         rate, dividend = (curves_until(last, [curve], _LEAST_DATES).numbers() for curve in (self.rate, self.dividend))
         cash: Any = payments_until(last, [self.cash], _LEAST_DATES).numbers()
-        table: Any = self.spot, *self.axes(quotes.shape), vols
-        return Quotes(*table, rate, dividend, np.minimum(cash.times, last + 1), cash.amounts)
+        numbers: list[Any] = [self.spot, *self.axes(quotes.shape), vols, rate, dividend]
+        return Quotes._make([*numbers, np.minimum(cash.times, last + 1), cash.amounts])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +111,7 @@ class LocalVols(MarketTerm):
         """Fitted to the same quotes from other spots."""
         return type(self)(tuple(own._replace(spot=spot) for own, spot in zip(self.each, spots, strict=True)))
 
-    @functools.cached_property
+    @property
     def shape(self) -> tuple[int, ...]:
         return len(self.each), *map(max, zip(*(own.quotes.shape for own in self.each), strict=True))
 

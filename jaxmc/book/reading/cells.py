@@ -75,6 +75,10 @@ def says_none(column: str, cell: Any) -> bool:
     return isinstance(cell, str) and cell.lower() == _WORDS_FOR_NONE.get(column)
 
 
+def says_no(cell: Any) -> bool:
+    return as_label(scalar(cell)).lower() in _NO
+
+
 def names_in(cell: Any) -> tuple[str, ...]:
     return tuple(as_label(name).strip() for name in _entries(cell, MAX_ASSETS, "assets") or [cell])
 

@@ -37,6 +37,8 @@ def refuse_misreadings(terms: Terms, given: dict[str, Any]) -> None:
             if column in given:
                 own = "`trigger`, `coupon_level` and `knock_in`" if "trigger" in terms else "`floor` and `cap`"
                 raise CellError(column, f"{terms['payoff']} has none. Use `reference`, {own}")
+    if terms["payoff"] == "touch" and "notional" in given:
+        raise CellError("notional", "a touch pays 1. Give its amount as the `quantity`")
     for column in PER_DATE:
         if isinstance(values := terms.get(column), tuple) and len(values) != (count := _count(terms["dates"])):
             raise CellError(column, f"give one number, or one for each of the {count} dates; got {len(values)}")
@@ -65,6 +67,8 @@ def cautions_of(terms: Terms, stated: Terms, given: dict[str, Any]) -> Iterator[
         if is_tenor and 2 * terms[column][0] <= maturity:
             count = round(maturity / terms[column][0])
             yield column, f"{shown(given[column])} is one date. For a date that often, write their count, {count}"
+    if terms["payoff"] == "cliquet" and "past" in terms and "last_reset" not in terms:
+        yield "last_reset", "it is empty, so the present period starts from the `reference`, or else from today's spot"
     is_down_by_default = "barrier" in terms and "direction" not in given and "weights" not in terms
     if is_down_by_default and min(listed(terms["barrier"])) > max(listed(terms.get("spot", terms.get("r0")))):
         yield "direction", "it is empty, which means down, but the barrier is above today's level. Write up or down"

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from jaxmc.book.reading.cells import Cells, names_in, says_none, word_among
+from jaxmc.book.reading.cells import Cells, names_in, says_no, says_none, word_among
 from jaxmc.book.reading.columns import SPECIAL_COLUMNS, WORDS, Header, squeezed
 from jaxmc.book.reading.contracts import Terms, arguments_of, model_arguments
 from jaxmc.book.reading.scalars import is_blank, shown
@@ -40,6 +40,7 @@ class RowReader:
         self._said = self._given.pop("exercise", "")
         self._style, self.is_early_by_payoff = exercise_style(self._said), False
         self.used: set[int] = set()
+        self.currency: str | None = None
         self.cautions: list[tuple[str, str]] = []
 
     def underlyings(self) -> tuple[str, ...]:
@@ -156,7 +157,8 @@ class RowReader:
     def _supplied(self, stated: Terms) -> Terms:
         assert self._market is not None
         currency = self._special("currency", lambda cell: not is_blank(cell))
-        supplied, cautions = self._market(Request(stated, self.underlyings(), currency and str(currency)))
+        self.currency = None if currency is None else str(currency).upper()
+        supplied, cautions = self._market(Request(stated, self.underlyings(), self.currency))
         self.cautions += [("underlying", caution) for caution in cautions]
         return supplied
 
@@ -164,6 +166,8 @@ class RowReader:
         special = ((column, self._row.at(places[0])) for column, places in self._header.special.items())
         stray = {column: cell for column, cell in special if column in _CONTRACT_COLUMNS and not is_blank(cell)}
         for column, cell in (self._given | (stray if self._market else {})).items():
+            if column == "knocked_in" and "knock" in defaults and not says_no(cell):
+                raise CellError(column, "an option that has been knocked in has no barrier any more. Leave that empty")
             if column not in defaults and column not in ("model", "payoff"):
                 lacks_barrier = column in arguments_of(model, payoff, True)
                 reason = "without a `barrier`" if lacks_barrier else f"by {model} {payoff}"

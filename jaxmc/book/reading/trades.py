@@ -28,6 +28,7 @@ class Trade(NamedTuple):
     stated: Terms
     """The terms without those that come from a market."""
     underlyings: tuple[str, ...] = ()
+    currency: str | None = None
     quantity: float = 1.0
     cautions: tuple[str, ...] = ()
     fault: str | None = None
@@ -49,7 +50,7 @@ class Book(NamedTuple):
         for trade in self.trades:
             for digest, reading_of in zip(digests, readings, strict=True):
                 read = reading_of(trade)
-                names = [read.underlyings] if read.underlyings else []
+                names = filter(None, (read.underlyings, read.currency))
                 digest.update(ascii((read.name, read.stated, read.quantity, *names)).encode())
         return tuple(digest.hexdigest() for digest in digests)
 
@@ -67,6 +68,10 @@ def _as_first_released(trade: Trade) -> Trade:
         return trade._replace(stated={}, quantity=1.0)
     ignored = ("exercise", "dates") if "exercise" in trade.stated else ()
     return trade._replace(stated={column: term for column, term in trade.stated.items() if column not in ignored})
+
+
+def was_always_read_so(trade: Trade) -> bool:
+    return _as_first_released(trade).stated == trade.stated
 
 
 def read_book(
@@ -118,6 +123,18 @@ def _refuse_duplicates(trades: list[Trade]) -> None:
             raise ValueError(f"duplicate id {shown(trade.name)}, on {other.where} and {trade.where}. Ids must differ")
 
 
+def _by_name(terms: Terms, names: int) -> Terms:
+    """With a spot and a volatility for each name, so that each has its own Greeks."""
+    if names < 2:
+        return terms
+    lists = (terms.get(column) for column in ("spot", "vol", "dividend", "correlation"))
+    if (assets := max((len(value) for value in lists if isinstance(value, tuple)), default=1)) != names:
+        raise CellError("underlying", f"it has {names} names, and the trade has {assets} asset{'s' * (assets > 1)}")
+    return terms | {
+        column: (terms[column],) * names for column in ("spot", "vol") if isinstance(terms.get(column), float)
+    }
+
+
 def _trade(row: Row, table: Table, header: Header, reader: RowReader, is_named: bool) -> Trade:
     where = f"{'line' if table.is_file else 'row'} {row.line}"
     label = "" if (cell := row.at(header.places["id"])) is None else cell
@@ -135,8 +152,10 @@ def _trade(row: Row, table: Table, header: Header, reader: RowReader, is_named: 
         quantity, _ = stated.pop("quantity"), terms.pop("quantity", None)
         cautions = tuple(located(where, *caution) for caution in reader.cautions)
         # A trade that is refused from here on keeps its terms, so that a journal which priced it still knows the book.
-        trade = trade._replace(terms=terms, stated=stated, quantity=quantity, cautions=cautions)
-        trade = trade._replace(is_early_by_payoff=reader.is_early_by_payoff)
+        trade = trade._replace(
+            terms=_by_name(terms, len(trade.underlyings)), stated=stated, quantity=quantity, cautions=cautions
+        )
+        trade = trade._replace(currency=reader.currency, is_early_by_payoff=reader.is_early_by_payoff)
         reader.refuse_other_contracts(terms)
     except CellError as error:
         return trade._replace(fault=located(where, *error.args))

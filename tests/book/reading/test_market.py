@@ -48,6 +48,8 @@ def test_a_model_takes_its_numbers_from_the_market():
 
 def test_black_scholes_reads_the_surface_at_its_strike_and_maturity():
     assert model_of(trade("t", strike=80)).vol == pytest.approx(smile(1, 80))
+    for cells in ({"strike": 160, "weights": 2}, {"strike": "80%", "on": "worst_of", "reference": 100}):
+        assert model_of(trade("t", **cells)).vol == pytest.approx(smile(1, 80))
     variance = np.mean([time * np.mean([smile(time, 80), smile(time, 90)]) ** 2 for time in (1, 2)])
     assert model_of(trade("t", strike=85, maturity=1.5)).vol == pytest.approx(np.sqrt(variance / 1.5))
 
@@ -85,7 +87,11 @@ def test_other_models_take_their_parameters_by_name():
         ([item("USD", "zero_rate", "high", 5)], "a b c all", "'high' is not a number"),
         ([item("BOLT", "quanto_correlation", 0.3)], "b all", "quanto"),
         ([item("BOLT", "currency", "EUR")], "b all", "EUR"),
-        ([item("EUR", "zero_rate", 0.02), item("ACME", "currency", "usd")], "b c", "2 zero curves"),
+        ([item("EUR", "zero_rate", 0.02), item("ACME", "currency", "usd")], "b c all", "2 zero curves"),
+        ([item("BOLT", "dividend_yield", 0.04, TODAY)], "b all", "dividend_yield has no time after today"),
+        ([item(None, "zero_rate", 0.05, 5)], "a b c all", "needs the name of its curve"),
+        ([item("USD", "zero_rate", 0.05, 90)], "a b c all", "Write 90D"),
+        ([item("BOLT", "repo_rate", 0.001), item("EURUSD", "fx_rate", 1.1)], "b all", "dividend_yield"),
         ([item("BOLT", "kappa", "fast"), item("BOLT", "spot", 50), item(None, "spot", 1)], "", ""),
         ([item("BOLT", "cash_dividend", 1, "2026-12-01"), item("BOLT", "beta", 1.2), item("# x", "spot", "")], "", ""),
     ],
@@ -167,3 +173,27 @@ def test_without_a_market_the_newer_columns_are_unknown_to_an_option():
 def test_a_bad_note_is_explained(cells, message):
     note = trade("t", payoff="autocallable", strike=None, dates=4, coupon=0.02)
     assert message in read([note | cells])[0].fault
+
+
+def test_a_trade_with_no_name_takes_the_rate_of_its_currency():
+    market, own = [item("USD", "zero_rate", 0.03), item("EUR", "zero_rate", 0.01)], {"id": "A", **CALL}
+    assert model_of(own | {"currency": "eur"}, market).rate == 0.01
+    books = (
+        read_book([own | {"currency": name}], market=MarketData(Items(market, None, None))) for name in ("USD", "EUR")
+    )
+    assert len({book.digests()[0] for book in books}) == 2
+    assert "2 zero curves" in read([own], market)[0].fault
+    assert "'abc' is not a number" in read([own], [item(None, "zero_rate", "abc")])[0].fault
+    assert "no zero_rate for USD" in read([own | {"currency": "USD"}], [])[0].fault
+
+
+def test_a_term_that_would_be_lost_is_refused():
+    assert "knocked in" in read([trade("t", barrier=80, knock="in", knocked_in="yes")])[0].fault
+    assert "pays 1" in read([trade("t", payoff="touch", strike=None, level=90, notional=1e6)])[0].fault
+
+
+def test_without_a_market_each_name_of_a_trade_has_its_own_numbers():
+    pair = {"id": "A", **CALL, "underlying": "X|Y", "on": "basket"}
+    shared, single = read_book([pair | {"spot": "90|95"}, pair | {"id": "B"}], is_named=True).trades
+    assert shared.terms["vol"] == (0.2, 0.2)
+    assert "it has 2 names, and the trade has 1 asset" in single.fault

@@ -200,6 +200,7 @@ COVERED = {
 
 @pytest.mark.long
 @pytest.mark.parametrize(("run", "exact"), COVERED.values(), ids=COVERED)
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.dear)], indirect=True)
 def test_intervals_cover(precision, run, exact, study):
     results = over_keys(lambda key: run(key=key), study.keys(1000))
     study.assert_covers(coverage(results, exact), 0.93)

@@ -145,7 +145,7 @@ def outside(square, g):
 
 
 @pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
-@pytest.mark.parametrize(("dim", "chance"), [(3, 1e-6), (10, 1e-4), (30, 1e-6)])
+@pytest.mark.parametrize(("dim", "chance"), [(3, 1e-6), (10, 1e-4), pytest.param(30, 1e-6, marks=pytest.mark.dear)])
 def test_the_outside_of_a_sphere_is_covered(dim, chance, study):
     event = Partial(outside, stats.chi2.isf(chance, dim))
     results = [mc.expectation(event, dim, key=key, samples=1 << 14) for key in jax.random.split(KEY, study.keys(600))]
@@ -154,6 +154,7 @@ def test_the_outside_of_a_sphere_is_covered(dim, chance, study):
 
 
 @pytest.mark.parametrize("name", PRICES)
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.dear)], indirect=True)
 def test_structured_contracts_are_covered(name, precision, study):
     problem, expected = PRICES[name]
     results = [mc.price(*problem, key=key, samples=1 << 14) for key in jax.random.split(KEY, study.keys(600))]

@@ -96,7 +96,7 @@ def compilations():
 def _room_to_compile():
     """JAX keeps every program that a process compiles, and the whole suite's would exhaust its mappings."""
     yield
-    if hardware.is_short_of_mappings():
+    if hardware.has_used_mappings(0.6):
         kept._recent.clear()
         eqx.clear_caches()
         jax.clear_caches()

@@ -100,37 +100,44 @@ def beside_quantlib(desk: Desk, book: list[Row], items: list[Row], samples: int)
 
 
 def repricing(desk: Desk, samples: int) -> Iterator[Target]:
-    """All names move at once. The spread over seeds gives the error of each difference."""
+    """All names move at once. Each trade counts with the sign of its Greek, since netting would hide a fault."""
     items = desk_book.market(3)
-    book = desk_book.book(items, _REPRICED_TRADES)
-    desk.price(book, items, "--samples", samples, "--risk", "risk.csv")
-    risk, spots = desk.rows("risk.csv"), [row["value"] for row in items if row["item"] == "spot"]
+    book, spots = (
+        desk_book.book(items, _REPRICED_TRADES),
+        {row["name"]: row["value"] for row in items if row["item"] == "spot"},
+    )
+    desk.price(book, items, "--samples", samples, "--greeks")
+    rows, families = desk.rows(), np.array([trade["id"].split()[0] for trade in book])
 
     def values(item: str, bump: float) -> np.ndarray:
-        moved = [
-            row | {"value": row["value"] + bump * (row["value"] if item == "spot" else 1)}
-            if row["item"] == item
-            else row
-            for row in items
-        ]
-        copies = [trade | {"id": f"{trade['id']} {seed}"} for seed in range(_SEEDS) for trade in book]
-        desk.price(copies, moved, "--samples", samples)
-        return np.array([row["price"] for row in desk.rows()], float).reshape(_SEEDS, -1).sum(axis=1)
+        def moved(value: float) -> float:
+            return value * (1 + bump) if item == "spot" else value + bump
 
-    print(f"\nthe risk of {len(book)} trades, summed and by repricing")
+        copies = [trade | {"id": f"{trade['id']} {seed}"} for seed in range(_SEEDS) for trade in book]
+        market = [row | {"value": moved(row["value"])} if row["item"] == item else row for row in items]
+        desk.price(copies, market, "--samples", samples)
+        return np.array([row["price"] for row in desk.rows()], float).reshape(_SEEDS, -1)
+
+    def figures(column: str, item: str) -> Iterator[float]:
+        for trade, row in zip(book, rows, strict=True):
+            weights = [spots[name] for name in trade["underlying"].split("|")] if item == "spot" else 1
+            yield (np.array(row[column].split("|"), float) * weights).sum()
+
+    print(f"\nthe Greeks of {len(book)} trades, summed and by repricing on {_SEEDS} seeds")
     for greek, item, bump in _BUMPS:
-        slopes = (values(item, bump) - values(item, -bump)) / (2 * bump)
-        weights = spots if item == "spot" else np.ones(len(risk))
-        summed, stderr = (np.dot(weights, [float(row[greek + part]) for row in risk]) for part in ("", "_stderr"))
-        spread = slopes.std(ddof=1) / _SEEDS**0.5
-        print(f"{greek}: {summed:,.0f} ± {stderr:,.0f} and {slopes.mean():,.0f} ± {spread:,.0f}", flush=True)
-        yield Target(
-            "market",
-            f"{greek} from repricing, in errors",
-            abs(summed - slopes.mean()) / np.hypot(stderr, spread),
-            "≤",
-            4,
-        )
+        own, errors = (np.array(list(figures(greek + part, item))) for part in ("", "_stderr"))
+        slopes, gaps = np.sign(own) * (values(item, bump) - values(item, -bump)) / (2 * bump), []
+        for family in desk_book.FAMILIES:
+            chosen = families == family
+            summed, stderr, repriced = (
+                np.abs(own[chosen]).sum(),
+                np.linalg.norm(errors[chosen]),
+                slopes[:, chosen].sum(axis=1),
+            )
+            spread = repriced.std(ddof=1) / _SEEDS**0.5
+            print(f"{greek} of {family}: {summed:,.0f} ± {stderr:,.0f} and {repriced.mean():,.0f} ± {spread:,.0f}")
+            gaps.append(abs(summed - repriced.mean()) / np.hypot(stderr, spread))
+        yield Target("market", f"{greek} from repricing, in errors", max(gaps), "≤", 4)
 
 
 def scaling(desk: Desk) -> Iterator[Target]:

@@ -25,6 +25,9 @@ from jaxmc.core import hardware
 from jaxmc.core.jax_internals import compiled_afresh, is_x64_enabled, load_lapack, serialize_executable
 
 _MOST_IN_MEMORY = 64
+# A large program takes a tenth of the process's mappings, and some hundreds of megabytes. So past this share of them
+# the older ones go, but never so many that those which are `MOST_IN_USE` together would have to be compiled again.
+_MAPPINGS_SHARE, MOST_IN_USE = 0.35, 4
 _DAMAGED = OSError, EOFError, ValueError, TypeError, pickle.UnpicklingError, jax.errors.JaxRuntimeError
 _recent: collections.OrderedDict[Any, "_Slot"] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -84,7 +87,9 @@ def _default_device() -> Any:
 def _slot(key: Any) -> _Slot:
     with _lock:
         if key not in _recent:
-            while len(_recent) >= _MOST_IN_MEMORY or (_recent and hardware.is_short_of_mappings()):
+            while len(_recent) >= _MOST_IN_MEMORY or (
+                len(_recent) > MOST_IN_USE and hardware.has_used_mappings(_MAPPINGS_SHARE)
+            ):
                 _recent.popitem(last=False)
             _recent[key] = _Slot()
         _recent.move_to_end(key)

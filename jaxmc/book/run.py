@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxmc.book.cluster import Cluster
+from jaxmc.book.kept import MOST_IN_USE
 from jaxmc.book.market.surfaces import Calibration, LocalVols
 from jaxmc.book.options import Options
 from jaxmc.book.outcomes import Outcome, decoded, encoded, outcomes_of
@@ -26,8 +27,6 @@ from jaxmc.core.results.status import EstimateWarning, Status
 
 # No other method would do better on these.
 _FINAL = frozenset(map(str, (Status.OK, Status.INVALID_INPUT, Status.NON_FINITE, Status.PRECISION_LIMIT)))
-# So many programs are in use at a time. Each holds memory, and thousands of the process's mappings of it.
-_LIVE_PROGRAMS = 8
 
 _Program = BatchProgram | EagerProgram
 
@@ -179,7 +178,8 @@ class BookRun:
         own = batches[cluster.process :: cluster.processes]
         blanks = [b""] * (len(batches[:: cluster.processes]) - len(own))
         # In order of rank, threads start on different programs and compile them side by side.
-        waves = {price: place // _LIVE_PROGRAMS for place, price in enumerate(dict.fromkeys(one.price for one in own))}
+        at_once = min(cluster.threads, MOST_IN_USE)
+        waves = {price: place // at_once for place, price in enumerate(dict.fromkeys(one.price for one in own))}
         own.sort(key=lambda batch: (waves[batch.price], batch.rank))
         with warnings.catch_warnings(), self._threads() as pool:
             warnings.simplefilter("ignore", EstimateWarning)  # Each row has its status.

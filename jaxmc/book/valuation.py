@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.api.driver import Simulation
@@ -15,9 +16,12 @@ from jaxmc.core.count import Count
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random.sobol import REPLICATES
 from jaxmc.engine.verdict.judgement import ErrorParts
+from jaxmc.finance.models.refitted_vol import RefittedLocalVol
 from jaxmc.sampling.proposals.crude import Crude
 
 GREEKS = "delta", "gamma", "vega", "rho", "theta"
+# A surface is fitted on a grid of strikes, which leaves about these relative errors in how it follows the market.
+_FIT_ERRORS = {"delta": 1e-3, "gamma": 5e-3, "vega": 1e-3, "rho": 1e-3, "theta": 0.0}
 
 Purpose = Literal["price", "greeks", "ramped greeks", "shock"]
 """Greeks take a payoff's continuous form. The few trades that it does not suit are priced again, with a ramp."""
@@ -70,7 +74,13 @@ def valuation(
         suits = purpose == "greeks" and suits_continuous_form(simulation)
         risks = differentiated(model, simulation, is_traced(suits) or suits)
         greeks = [(getattr(risks, name).value, getattr(risks, name).stderr, risks._biases[name]) for name in GREEKS]
+        if isinstance(model, RefittedLocalVol):
+            greeks = [_widened(*greek, _FIT_ERRORS[name]) for name, greek in zip(GREEKS, greeks, strict=True)]
         return Valuation(*figures, risks._status, greeks, None, is_traced(suits) and ~suits)
 
     settings = Settings(attempt.samples, attempt.rtol, attempt.atol, None, False, False, chunk_size)
     return priced(model, payoff, structure.steps, method, key, settings, finished)
+
+
+def _widened(value: Array, stderr: Array, bias: Array, share: float) -> tuple[Array, Array, Array]:
+    return value, jnp.hypot(stderr, share * value), jnp.hypot(bias, share * value)

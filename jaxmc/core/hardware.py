@@ -33,7 +33,6 @@ _SHORT_CHUNKS = 1 << 17, 1 << 13
 _KERNEL_OPERATIONS = 3000
 # A derivative keeps about this many times the memory of a value.
 _DERIVATIVE_MEMORY = 16
-_MAPPINGS_SHARE = 0.7
 
 # `jax.jit` traces a function again when this changes.
 _chosen_platform = jax.make_user_context(None)
@@ -190,7 +189,7 @@ def _if_known(option: str, value: Any) -> dict[str, Any]:
     return {option: value}
 
 
-def is_short_of_mappings() -> bool:
+def has_used_mappings(share: float) -> bool:
     """Linux limits a process's mappings of memory. Each CPU kernel takes three, and past the limit XLA crashes."""
     try:
         used, limit = (
@@ -199,4 +198,4 @@ def is_short_of_mappings() -> bool:
         )
     except (OSError, ValueError):
         return False
-    return used > _MAPPINGS_SHARE * limit
+    return used > share * limit

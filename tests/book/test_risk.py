@@ -209,11 +209,11 @@ def test_a_program_on_disk_is_neither_traced_nor_compiled_and_a_damaged_one_is_r
 
 def test_programs_are_dropped_before_the_process_runs_out_of_mappings(monkeypatch):
     monkeypatch.setattr(kept, "_recent", type(kept._recent)())
-    for name in "ab":
-        kept._slot(name)
-    monkeypatch.setattr(hardware, "is_short_of_mappings", lambda: len(kept._recent) > 1)
-    kept._slot("c")
-    assert list(kept._recent) == ["b", "c"]
+    for is_short, names, left in ((False, "abcdef", "abcdef"), (True, "ag", "defag")):
+        monkeypatch.setattr(hardware, "has_used_mappings", lambda share, is_short=is_short: is_short)
+        for name in names:
+            kept._slot(name)
+        assert "".join(kept._recent) == left
 
 
 @LONG

@@ -46,7 +46,7 @@ def kept(
     name: Any = None,
     *,
     devices: Sequence[Any] = (),
-    is_brief: bool = False,
+    optimisation: int | None = None,
     is_portable: bool = True,
 ) -> Callable[..., Any]:
     """`jax.jit` of a function of ours, for callers that bring a thread per core.
@@ -54,7 +54,7 @@ def kept(
     Args:
         name: all that the function closes over, in a form whose `repr` is the same in every process.
         devices: those that it runs on, unless it is the default one.
-        is_brief: whether it will run so briefly that compiling quickly matters more than running quickly.
+        optimisation: a lower level than usual, for a program that will run only briefly.
         is_portable: false if it calls a user's code, whose changes would go unseen. It is then not kept on disk.
     """
 
@@ -62,12 +62,12 @@ def kept(
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple((np.shape(leaf), np.result_type(leaf).name) for leaf in leaves)
         own = tuple(devices) or (_default_device(),)
-        key = name or function.__qualname__, tree, shapes, is_brief, is_x64_enabled(), hardware.platform(), own
+        key = name or function.__qualname__, tree, shapes, optimisation, is_x64_enabled(), hardware.platform(), own
 
         def flat(*leaves: Any) -> Any:
             return function(*jax.tree.unflatten(tree, leaves))
 
-        options = functools.partial(hardware.compiler_options, one_core=True, is_brief=is_brief)
+        options = functools.partial(hardware.compiler_options, one_core=True, optimisation=optimisation)
         with (slot := _slot(key)).lock:
             if slot.program is None and is_portable and (folder := _folder()):
                 path = folder / _file_name(key, own)

@@ -28,8 +28,8 @@ _ACCELERATOR_LOAD = 1 << 20
 _OVERHEAD, _TYPICAL_RUN = 8, 1 << 17
 # Greeks, and learning when to exercise, each multiply the work by about this.
 _DEARER = 32
-# Up to so many normals in all, optimising a program would take longer than it saves.
-_BRIEF = 1 << 26
+# Levels of optimisation, each with the normals in all up to which a higher one would take longer than it saves.
+_BRIEF = (0, 1 << 22), (1, 1 << 26)
 
 
 class BatchProgram:
@@ -62,7 +62,7 @@ class BatchProgram:
             run,
             (structure, attempt._replace(method=(method, values)), purpose),
             devices=() if mesh is None else list(mesh.devices.flat),
-            is_brief=not is_capped and trades * work <= _BRIEF,
+            optimisation=None if is_capped else next((level for level, most in _BRIEF if trades * work <= most), None),
             is_portable=attempt.is_built_in,
         )
 

@@ -168,14 +168,14 @@ def tuned_jit(
     return run
 
 
-def compiler_options(one_core: bool, is_brief: bool = False) -> dict[str, Any] | None:
-    """A brief program compiles two or three times as fast, and runs several times as slowly."""
+def compiler_options(one_core: bool, optimisation: int | None = None) -> dict[str, Any] | None:
+    """At an `optimisation` of 1 or 0, a program compiles up to three times as fast, and runs several times as slowly."""
     if not on_cpu():
         return None
     # Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits.
     options = _if_known("xla_cpu_prefer_vector_width", 512)
-    if is_brief:
-        options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    if optimisation is not None:
+        options = {"xla_backend_optimization_level": optimisation, "xla_cpu_parallel_codegen_split_count": 1}
         options |= _if_known("xla_cpu_use_fusion_emitters", False)
     return options | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {})
 

@@ -169,7 +169,7 @@ def tuned_jit(
 
 
 def compiler_options(one_core: bool, optimisation: int | None = None) -> dict[str, Any] | None:
-    """At an `optimisation` of 1 or 0, a program compiles up to three times as fast, and runs several times as slowly."""
+    """At an `optimisation` of 1 or 0, a program compiles up to three times as fast, and runs more slowly."""
     if not on_cpu():
         return None
     # Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits.

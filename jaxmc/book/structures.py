@@ -11,7 +11,7 @@ import numpy as np
 from jaxmc.api.price import problem_of
 from jaxmc.book.market.curves import MarketTerm
 from jaxmc.book.reading.columns import PER_DATE, SCHEDULES, SPECIAL_COLUMNS, WORDS, column_named
-from jaxmc.book.reading.contracts import Terms, contract
+from jaxmc.book.reading.contracts import Terms, assets_of, contract
 from jaxmc.book.reading.limits import MAX_NORMALS
 from jaxmc.book.reading.slips import listed
 from jaxmc.book.reading.trades import Trade, located
@@ -48,17 +48,10 @@ class Structure(NamedTuple):
                 shapes.append((name, (1,)))
             elif name in ("steps", "memory") or (name in WORDS and name not in choices):
                 fixed.append((name, value))
+            elif isinstance(value, MarketTerm):
+                shapes.append((name, value.shape))
             else:
-                shapes.append(
-                    (
-                        name,
-                        value.shape
-                        if isinstance(value, MarketTerm)
-                        else np.shape(value)
-                        if isinstance(value, tuple)
-                        else (),
-                    )
-                )
+                shapes.append((name, np.shape(value) if isinstance(value, tuple) else ()))
         return cls(tuple(sorted(fixed)), tuple(sorted(shapes)))
 
     @property
@@ -116,9 +109,7 @@ class Structure(NamedTuple):
 def _explained(error: ArgumentError, column: str, terms: Terms) -> str:
     """The error in a book's terms, which has columns and words where Python has arguments and classes."""
     if column == "on":
-        lists = (terms.get(name) for name in ("spot", "vol", "dividend", "correlation"))
-        assets = max(len(value) for value in lists if isinstance(value, tuple))
-        return worded(column, f"must be basket, best_of or worst_of for a model of {assets} assets")
+        return worded(column, f"must be basket, best_of or worst_of for a model of {assets_of(terms)} assets")
     found, advice = error.found, "Use caplet" if (column, terms["model"]) == ("payoff", "cir") else ""
     if error.shape is not None and len(error.shape) == 1:
         found = f"got a list of {error.shape[0]}"

@@ -48,8 +48,8 @@ class _Schedule(MarketTerm):
     def shape(self) -> tuple[int, ...]:
         return self.size, len(self.each)
 
-    def _padded_times(self, first: float) -> np.ndarray:
-        return np.append(self.times, first + np.arange(self.size - len(self.times)))
+    def _padded_times(self) -> np.ndarray:
+        return np.append(self.times, MAX_YEARS + 1 + np.arange(self.size - len(self.times)))
 
     def _table(self, columns: Sequence[np.ndarray]) -> np.ndarray:
         return np.stack(columns, axis=1) if len(columns) > 1 else columns[0]
@@ -59,13 +59,13 @@ class ZeroCurves(_Schedule):
     """`each` has a flat rate, or `Dated` ones. `times` are those at which a forward rate changes."""
 
     def numbers(self, with_greeks: bool = False) -> Piecewise:
-        times = self._padded_times(MAX_YEARS + 1)
+        times = self._padded_times()
         return unchecked(Piecewise, times=times, values=self._table([_forwards(own, times) for own in self.each]))
 
 
 class CashPayments(_Schedule):
     def numbers(self, with_greeks: bool = False) -> CashDividends:
-        times = self._padded_times(MAX_YEARS + 1)
+        times = self._padded_times()
         paid = (dict(zip(*own, strict=True)) for own in self.each)
         amounts = [np.array([own.get(time, 0.0) for time in times.tolist()]) for own in paid]
         return unchecked(CashDividends, times=times, amounts=self._table(amounts))

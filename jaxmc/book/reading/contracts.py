@@ -61,10 +61,15 @@ def arguments_of(model: str, payoff: str, has_barrier: bool) -> dict[str, Any]:
     return arguments
 
 
+def assets_of(terms: Terms) -> int:
+    lists = (terms.get(column) for column in ("spot", "vol", "dividend", "correlation"))
+    return max((len(value) for value in lists if isinstance(value, tuple)), default=1)
+
+
 def contract(terms: Terms) -> tuple[Model, Payoff]:
     """The numbers may be traced. With a `past_count`, `past` holds the average of so many fixings or returns."""
-    kind, name = _MODELS[terms["model"]], terms["payoff"]
-    model = _built(kind, terms, **{cash: terms[cash] for cash in ["cash_dividends"] if cash in terms})
+    name, cash = terms["payoff"], {"cash_dividends": terms["cash_dividends"]} if "cash_dividends" in terms else {}
+    model = _built(_MODELS[terms["model"]], terms, **cash)
     # A contract that has a reference of its own passes it on.
     measured = terms if name in _OPTIONS or name == "touch" else terms | {"reference": None}
     on = _built(_UNDERLYINGS[terms["on"]], measured) if "on" in terms else None

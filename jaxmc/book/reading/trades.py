@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxmc.book.reading.cells import Cells
 from jaxmc.book.reading.columns import BOOK, FIRST_MODELS, FIRST_PAYOFFS, WORDS, Header, squeezed
-from jaxmc.book.reading.contracts import Terms
+from jaxmc.book.reading.contracts import Terms, assets_of
 from jaxmc.book.reading.scalars import as_label, is_blank, shown
 from jaxmc.book.reading.slips import CellError
 from jaxmc.book.reading.sources import read_table, reading
@@ -127,8 +127,7 @@ def _by_name(terms: Terms, names: int) -> Terms:
     """With a spot and a volatility for each name, so that each has its own Greeks."""
     if names < 2:
         return terms
-    lists = (terms.get(column) for column in ("spot", "vol", "dividend", "correlation"))
-    if (assets := max((len(value) for value in lists if isinstance(value, tuple)), default=1)) != names:
+    if (assets := assets_of(terms)) != names:
         raise CellError("underlying", f"it has {names} names, and the trade has {assets} asset{'s' * (assets > 1)}")
     return terms | {
         column: (terms[column],) * names for column in ("spot", "vol") if isinstance(terms.get(column), float)

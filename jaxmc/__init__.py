@@ -12,6 +12,7 @@ from jaxmc.api.greeks.result import Greeks
 from jaxmc.api.policy_storage import load_policy, save_policy
 from jaxmc.api.price import as_function, price
 from jaxmc.api.storage import load_proposal, save_proposal
+from jaxmc.api.training import train_drift
 from jaxmc.api.variance_gradient import GradientCheck, check_gradients, variance_gradient
 from jaxmc.book.entry import price_book
 from jaxmc.core.results.estimate import Estimate
@@ -59,6 +60,7 @@ from jaxmc.sampling.methods.mode_shift import ModeShift
 from jaxmc.sampling.methods.pmc import PMC
 from jaxmc.sampling.methods.ris import RIS
 from jaxmc.sampling.proposals.crude import Crude
+from jaxmc.sampling.proposals.drift import Drift
 from jaxmc.sampling.proposals.shift import Shift
 from jaxmc.sampling.proposals.sobol import Sobol
 
@@ -90,6 +92,7 @@ __all__ = [
     "CustomModel",
     "CustomPayoff",
     "Digital",
+    "Drift",
     "Esscher",
     "Estimate",
     "EstimateWarning",
@@ -137,6 +140,7 @@ __all__ = [
     "random_truncation",
     "save_policy",
     "save_proposal",
+    "train_drift",
     "variance_gradient",
     "window_average",
 ]

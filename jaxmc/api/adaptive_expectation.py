@@ -61,8 +61,7 @@ class _Adaptation(Problem):
     def checks(self) -> Iterator[Check]:
         return self.family.checks()
 
-    @property
-    def obstacle_to_derivatives(self) -> str:
+    def obstacle_to_derivatives(self, orders: tuple[tuple[int, ...], ...]) -> str:
         return "a family's draws may jump. Take a central difference instead, with the same key on both sides."
 
     def integrand(self, level: int = 0) -> BoundFamily:

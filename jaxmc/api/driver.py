@@ -1,7 +1,7 @@
 """The pipeline behind every entry point: check, learn, run, judge and report."""
 
-import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.api.ahead import compile_ahead
-from jaxmc.api.autodiff import differentiable_value
-from jaxmc.api.multilevel import build, regridded, run_levels
+from jaxmc.api.autodiff.value import Value
+from jaxmc.api.autodiff.variance import RelativeVariance, untrainable
+from jaxmc.api.multilevel import build, run_levels
 from jaxmc.api.settings import Settings
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, replaced, require_instance
@@ -28,10 +29,13 @@ from jaxmc.engine.summary import Summary
 from jaxmc.engine.verdict.accuracy import ErrorModel
 from jaxmc.engine.verdict.judgement import ErrorParts, Verdict, judge
 from jaxmc.engine.verdict.tolerance import Assessment, Tolerance
-from jaxmc.sampling.base import Budget, Learned, Learner, Method, run_pilot
+from jaxmc.sampling.base import Budget, Learned, Learner, Method, Trainable, run_pilot
 from jaxmc.sampling.methods.auto import Auto
+from jaxmc.sampling.methods.several import for_several_outputs
 
 DEFAULT_METHOD: Method = Auto()
+# What it takes to summarise one output of a path, in normals.
+_OUTPUT_COST = 2
 _FINITE_PAYOFF = (
     "finite on every path, never NaN or infinite (look for an overflow, the logarithm or root of a negative number, "
     "or a local volatility that is negative or NaN)"
@@ -43,26 +47,14 @@ class Simulation(NamedTuple):
 
     result: Estimate
     problem: Any
-    """In the working precision."""
-    integrand: Any
-    """Unlike the job's, this carries the caller's derivatives."""
+    method: Learner
+    """Both are in the working precision, and carry the caller's derivatives, as the job does not."""
     job: Summarise
     runner: Runner
     error_model: ErrorModel
     verdict: Verdict
     doubtful: Summarise | None = None
     """The job with what was learned set wrong by as much as it may be. A derivative's change counts in its error."""
-
-    def neighbour(self) -> tuple[Any, Summarise, float] | None:
-        """For derivatives: the integrand and the job on a level next to level 0, if there is a ladder.
-
-        A derivative is extrapolated by adding the last number times its change from level 0 to that level.
-        """
-        if (ladder := self.problem.ladder) is None:
-            return None
-        level, factor = (1, 1 + ladder.weight) if ladder.top else (-1, -ladder.weight)
-        integrand = build(self.problem, level)
-        return integrand, regridded(self.job, without_gradient(integrand), self.job.stream), factor
 
     @property
     def error_parts(self) -> ErrorParts:
@@ -75,21 +67,20 @@ class Simulation(NamedTuple):
         return parts._replace(bias=parts.bias + jnp.where(whole > own, whole - own, 0))
 
     def differentiable(self) -> Estimate:
-        if not is_traced(self.integrand):
+        """The result, whose value has derivatives in the problem, and whose error has them in the method."""
+        if not is_traced((self.problem, self.method)):
             return self.result
-
-        def value_by(integrand: Any, job: Summarise) -> Array:
-            obstacle = self.problem.obstacle_to_derivatives
-            return differentiable_value(integrand, self.result.value, job, self.verdict.draws, self.runner, obstacle)
-
-        value = value_by(self.integrand, self.job)
-        if (neighbour := self.neighbour()) is not None:
-            # Both are the same number, so only their derivatives mix.
-            value = value + neighbour[2] * (value_by(*neighbour[:2]) - value)
-        if (bounds := self.result.bounds) is not None:
-            change = value - self.result.value  # It is 0, but has the derivatives.
+        result, run = self.result, (self.job, self.verdict.draws, self.runner)
+        value = Value(result.value, *run).of(self.problem)
+        if (bounds := result.bounds) is not None:
+            change = value - result.value  # It is 0, but has the derivatives.
             bounds = Bounds(*(Figure(bound.value + change, bound.stderr) for bound in bounds))
-        return dataclasses.replace(self.result, value=value, bounds=bounds)
+        if isinstance(self.method, Trainable) and self.method.is_trainable and bounds is None:
+            relative = RelativeVariance(jnp.ones_like(result.stderr), *run, result.value, result.stderr)
+            stderr = result.stderr * jnp.sqrt(relative.of(self.method))
+        else:
+            stderr = untrainable(result.stderr, self.method, self.problem)
+        return replaced(result, value=value, stderr=stderr, bounds=bounds)
 
     def reported(self, throw: bool) -> "Simulation":
         """Raise for a non-finite payoff, and warn of any other fault."""
@@ -107,25 +98,26 @@ def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> 
 
 def simulate(problem: Problem, given: Method, key: Any, settings: Settings) -> Simulation:
     require_instance("method", given, Method, "a method such as jaxmc.Auto() or jaxmc.Crude()")
-    method, words = given.as_learner(), key_words(key)
+    method, words = given.as_learner().bound_to(problem), key_words(key)
     problem = problem.for_method(method.grid_rows)
-    budget = Budget(settings.paths(problem.path_cost), settings.tolerance is not None)
+    outputs = math.prod(problem.outputs) if problem.outputs else 0
+    budget = Budget(settings.paths(max(problem.path_cost, _OUTPUT_COST * outputs)), settings.tolerance is not None)
     method = method.fitted(problem.shape, budget)
 
     words, valid = admit([*problem.checks(), *method.checks(), *settings.checks()], words, settings.throw)
-    problem, method, tolerance = in_working_precision((problem, method, settings.tolerance))
-    method, tolerance = without_gradient((method, tolerance))
+    problem, live_method, tolerance = in_working_precision((problem, method, settings.tolerance))
+    fixed, method, tolerance = without_gradient((problem, live_method, tolerance))
     draws = -(-method.paths(budget) // method.group)
-    runner = Runner(settings.chunk(problem.shape[0] * problem.shape[1], draws), settings.mesh, settings.progress)
-    compile_ahead(without_gradient(problem), method, runner)
+    runner = Runner(settings.chunk(max(math.prod(problem.shape), outputs), draws), settings.mesh, settings.progress)
+    method = for_several_outputs(method, budget) if outputs else method
+    compile_ahead(fixed, method, runner)
 
-    integrand = build(problem, 0)
-    fixed = without_gradient(integrand)
-    words, fits = admit(method.checks_against(fixed), words, settings.throw)
-    inputs = _Inputs(without_gradient(problem), fixed, method, words, tolerance, valid & fits)
+    integrand = build(fixed, 0)
+    words, fits = admit(method.checks_against(integrand), words, settings.throw)
+    inputs = _Inputs(fixed, integrand, method, words, tolerance, valid & fits)
     run = functools.partial(_run, draws, runner)
     result, job, error_model, verdict = map_on_host(run, inputs) if method.prefers_host else run(inputs)
-    return Simulation(result, problem, integrand, replaced(job, integrand=fixed), runner, error_model, verdict)
+    return Simulation(result, problem, live_method, replaced(job, integrand=integrand), runner, error_model, verdict)
 
 
 class _Inputs(NamedTuple):
@@ -152,7 +144,7 @@ def _run(draws: int, runner: Runner, inputs: _Inputs) -> tuple[Estimate, Summari
 def _assemble(verdict: Verdict, learned: Learned, corrections: list[Summary]) -> Estimate:
     group = learned.proposal.group
     samples = verdict.draws.times(group)
-    others = (run.draws.times(group * len(run.scale)) for run in corrections)
+    others = (run.draws.times(group * len(run.peaks)) for run in corrections)
     gain = verdict.gain if learned.gain_of_form is None else verdict.gain * learned.gain_of_form
     return Estimate(
         value=verdict.value,
@@ -164,6 +156,8 @@ def _assemble(verdict: Verdict, learned: Learned, corrections: list[Summary]) ->
         _evaluations=functools.reduce(Count.plus, others, samples.plus(learned.evaluations)),
         _status=verdict.status,
         _freedom=verdict.freedom,
+        _correlation=verdict.correlation,
+        _outputs=verdict.value.shape,
     )
 
 

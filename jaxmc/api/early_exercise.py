@@ -178,4 +178,4 @@ def _with_payoff(simulation: Simulation, **fields: Any) -> Simulation:
         return replaced(holder, payoff=replaced(holder.payoff, **fields))
 
     job = replaced(simulation.job, integrand=changed(simulation.job.integrand))
-    return simulation._replace(problem=changed(simulation.problem), integrand=changed(simulation.integrand), job=job)
+    return simulation._replace(problem=changed(simulation.problem), job=job)

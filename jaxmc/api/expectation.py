@@ -1,5 +1,6 @@
 """`expectation`: the mean of any function of a Gaussian vector."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +13,9 @@ from jaxtyping import Array, Float
 
 from jaxmc.api.driver import DEFAULT_METHOD, estimate
 from jaxmc.api.settings import Settings
-from jaxmc.core.checks import as_count, as_flag
+from jaxmc.core.checks import as_count, as_flag, refuse, replaced
 from jaxmc.core.functions import Program, UserFunction
-from jaxmc.core.integrand import MAX_DIM, ErrorHints, Integrand, Problem
+from jaxmc.core.integrand import MAX_DIM, MAX_OUTPUTS, ErrorHints, Integrand, Problem
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.sampling.base import Method
@@ -38,11 +39,12 @@ def expectation(
     """Estimate E f(G), where G is a vector of `dim` independent standard normals.
 
     Args:
-        f: maps an array of shape (dim,) to a scalar. To change its numbers
-            without recompiling, make it an Equinox module or a `jax.tree_util.Partial`.
+        f: maps an array of shape (dim,) to a number, or to an array, whose entries then share their paths and each
+            have an error and a status. To change its numbers without recompiling,
+            make it an Equinox module or a `jax.tree_util.Partial`.
         dim: the length of G.
         continuous: your word that `f` is continuous in the parameters that you differentiate in. Without it,
-            autodiff through the result is refused.
+            autodiff through the result is refused. Higher derivatives are right too, or refused if `f` may have a kink.
 
     The other arguments are those of `price`.
 
@@ -53,9 +55,17 @@ def expectation(
         '2.72'
     """
     dim = as_count("dim", dim, 1, MAX_DIM)
-    program = UserFunction("f", f).trace_scalar((dim,))
+    program = UserFunction("f", f).trace((dim,))
+    if not 1 <= math.prod(program.shape) <= MAX_OUTPUTS:
+        refuse("f", f"a function whose result has from 1 to {MAX_OUTPUTS:,} entries", program.shape)
     problem = _Expectation(f=program, shape=(1, dim), continuous=as_flag("continuous", continuous))
-    return estimate(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
+    result = estimate(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
+    return result if len(program.shape) < 2 else _reshaped(result, program.shape)
+
+
+def _reshaped(result: Estimate, shape: tuple[int, ...]) -> Estimate:
+    fields = {name: getattr(result, name) for name in ("value", "stderr", "diagnostics", "_status", "_freedom")}
+    return replaced(result, **jax.tree.map(lambda entries: entries.reshape(shape), fields), _outputs=shape)
 
 
 class _Expectation(Problem):
@@ -64,13 +74,26 @@ class _Expectation(Problem):
     continuous: bool = eqx.field(static=True)
 
     @property
-    def obstacle_to_derivatives(self) -> str | None:
-        if self.continuous:
+    def outputs(self) -> tuple[int, ...]:
+        return self.f.shape
+
+    def obstacle_to_derivatives(self, orders: tuple[tuple[int, ...], ...]) -> str | None:
+        if not self.continuous:
+            return (
+                "`f` may jump, and a derivative taken path by path misses jumps. If it is continuous, pass "
+                "continuous=True; if not, take a central difference with the same key on both sides."
+            )
+        # A kink counts only if it moves in two of the derivatives: one makes it a jump, and another misses that.
+        if sum(not self.f.is_smooth_in(positions) for positions in orders) < 2:
             return None
         return (
-            "`f` may jump, and a derivative taken path by path misses jumps. If it is continuous, pass "
-            "continuous=True; if not, take a central difference with the same key on both sides."
+            "`f` takes a maximum, an absolute value or a branch that depends on these numbers, and path by path that "
+            "kink is missed. Smooth it, or take a central difference of jax.grad with the same key on both sides."
         )
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
 
     def integrand(self, level: int = 0) -> Integrand:
         return OneStep(f=self.f, drivers=self.shape[1], hints=ErrorHints(self.f.may_jump and not self.continuous))
@@ -82,14 +105,18 @@ class OneStep(Integrand):
     hints: ErrorHints
 
     @property
+    def outputs(self) -> tuple[int, ...]:
+        return (math.prod(self.f.shape),) if self.f.shape else ()
+
+    @property
     def durations(self) -> Any:
         return np.ones(1, working_dtype())
 
     def start(self, paths: int) -> None:
         return None
 
-    def step(self, state: None, row: None, noise: Float[Array, "drivers paths"]) -> Float[Array, " paths"]:
-        return jax.vmap(self.f, in_axes=1)(noise)
+    def step(self, state: None, row: None, noise: Float[Array, "drivers paths"]) -> Float[Array, "*outputs paths"]:
+        return jax.vmap(self.f, in_axes=1, out_axes=-1)(noise).reshape(*self.outputs, -1)
 
-    def finish(self, state: Any) -> Float[Array, " paths"]:
+    def finish(self, state: Any) -> Float[Array, "*outputs paths"]:
         return state

@@ -1,7 +1,7 @@
 """The runs that make an estimate: one on the method's own grid, and those that correct it for its time steps."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -80,6 +80,21 @@ def regridded(job: Summarise, integrand: Integrand, stream: Stream) -> Summarise
     longer = max(integrand.dim // job.integrand.dim, 1)
     chunk = min(job.chunk, max(job.chunk // longer, hardware.chunk_size(integrand.dim, job.chunk)))
     return Summarise(integrand, Regridded(job.sampler, job.integrand), stream, chunk)
+
+
+class Neighbour(NamedTuple):
+    """A level next to level 0. A derivative is extrapolated by adding `factor` times its change from there to here."""
+
+    level: int
+    job: Summarise
+    factor: float
+
+
+def neighbour_of(problem: Problem, job: Summarise) -> Neighbour | None:
+    if (ladder := problem.ladder) is None:
+        return None
+    level, factor = (1, 1 + ladder.weight) if ladder.top else (-1, -ladder.weight)
+    return Neighbour(level, regridded(job, build(problem, level), job.stream), factor)
 
 
 @functools.partial(jax.jit, static_argnums=1)

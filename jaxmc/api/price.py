@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxmc.api.autodiff.rule import refusal
 from jaxmc.api.driver import DEFAULT_METHOD, Simulation, simulate
 from jaxmc.api.early_exercise import simulate_exercise
 from jaxmc.api.multilevel import build
@@ -19,7 +20,7 @@ from jaxmc.api.step_bias import step_bias
 from jaxmc.core import hardware
 from jaxmc.core.checks import as_flag, enforce, refuse, replaced
 from jaxmc.core.functions import in_working_precision
-from jaxmc.core.integrand import Integrand
+from jaxmc.core.guard import refuse_derivatives, with_orders
 from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.core.results.status import Status
@@ -27,11 +28,16 @@ from jaxmc.core.tracing import is_traced
 from jaxmc.exercise.contracts import EarlyExercise
 from jaxmc.exercise.problem import ExercisePricing
 from jaxmc.finance.models.base import Model
+from jaxmc.finance.models.traits import Differentiable
+from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.pricing import Pricing
 from jaxmc.sampling.base import Method
 
 T = TypeVar("T")
+
+_COUNTS = "a path's number of jumps changes in steps as this number moves. Differentiate `price` instead."
+_KINKS = "path by path, it misses any kink in the payoff or the model. Take jax.hessian of `price` instead."
 
 
 def price(
@@ -123,23 +129,33 @@ def problem_of(model: Model, payoff: Payoff, steps: int | None) -> Pricing:
 
 def _may_fit_float64(simulation: Simulation) -> bool:
     status = simulation.verdict.status
-    can_widen = not is_x64_enabled() and hardware.platform() != "tpu" and not is_traced((status, simulation.integrand))
-    return can_widen and bool(status == Status.NON_FINITE) and simulation.problem.may_overflow
+    can_widen = (
+        not is_x64_enabled()
+        and hardware.platform() != "tpu"
+        and not is_traced((status, simulation.problem, simulation.method))
+    )
+    return can_widen and bool(np.any(status == Status.NON_FINITE)) and simulation.problem.may_overflow
 
 
 class PayoffFunction(eqx.Module):
     """A discounted payoff as a function of its `dim` normals."""
 
-    integrand: Integrand
+    integrand: Paths
+    obstacle: str | None = eqx.field(static=True)
+    """To a derivative in the numbers of the model or the payoff."""
 
     @property
     def dim(self) -> int:
         return self.integrand.dim
 
-    def __call__(self, normals: Float[Array, " dim"]) -> Float[Array, ""]:
+    def __call__(self, normals: Float[Array, " dim"]) -> Float[Array, "*strikes"]:
         if np.shape(normals) != (self.dim,):
             refuse("normals", f"of shape ({self.dim},)", np.shape(normals))
-        return self.integrand(jnp.asarray(normals)[:, None])[0]
+        paths, first = self.integrand, self.obstacle and str(refusal(1, self.obstacle))
+        if isinstance(paths.model, Differentiable):
+            paths = refuse_derivatives(paths, paths.model.count_means(paths.intervals), str(refusal(1, _COUNTS)))
+        paths = with_orders(paths, replaced(paths, hints=None), (first, str(refusal(2, _KINKS))))
+        return paths(jnp.asarray(normals)[:, None])[..., 0]
 
 
 def as_function(model: Model, payoff: Payoff, *, steps: int | None = None) -> PayoffFunction:
@@ -147,6 +163,9 @@ def as_function(model: Model, payoff: Payoff, *, steps: int | None = None) -> Pa
 
     Its `dim` is the length of G, which holds the normals of the first time step, then those of the second, and so on.
     It is the model's scheme on one grid, by default of the model's `default_steps`, and is not extrapolated.
+
+    Derivatives in G are those of the function as it is. One in the model's or the payoff's numbers raises `ValueError`
+    if its mean would not be the derivative of the price: where f may jump, and at the second order.
 
     Example:
         >>> import jax.numpy as jnp, jaxmc as mc
@@ -156,4 +175,4 @@ def as_function(model: Model, payoff: Payoff, *, steps: int | None = None) -> Pa
     """
     problem = Pricing(model, payoff, steps)
     enforce(problem.checks())
-    return PayoffFunction(build(in_working_precision(problem), 0))
+    return PayoffFunction(build(in_working_precision(problem), 0), problem.obstacle_to_paths)

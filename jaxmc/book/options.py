@@ -1,11 +1,9 @@
 """The settings that a book's prices depend on."""
 
 import datetime
-import functools
 import hashlib
 import math
 import re
-import types
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -42,8 +40,6 @@ METHODS = {
     "mixture": Mixture,
     "pmc": PMC,
 }
-# The names under which version 1 of the journal knows these classes.
-_JOURNAL_NAMES = {AutoProposal: "Tailored", PerPathLearner: "_Learning", PerPathProposal: "_Sampling"}
 DEFAULT_SAMPLES = 1 << 14
 DEFAULT_CAP = 1 << 24
 # A trade that is still short of its tolerance by then has time to repay a pilot.
@@ -127,14 +123,31 @@ def _described(attempt: Attempt) -> str:
     method = attempt.method
     if attempt.is_built_in:
         return type(method).__name__
-    method = unchecked(_as_journals_name_it(type(method)), **vars(method))
-    values = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(method)]  # Which `repr` leaves out.
+    method = _as_journals_know_it(method)
+    numbers = eqx.filter(method, eqx.is_array_like)
+    values = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(numbers)]  # Which `repr` leaves out.
     return f"{type(method).__name__} {hashlib.sha256(repr((method, values)).encode()).hexdigest()[:8]}"
 
 
-@functools.cache
-def _as_journals_name_it(kind: type[Learner]) -> Any:
-    return types.new_class(_JOURNAL_NAMES[kind], (kind,)) if kind in _JOURNAL_NAMES else kind
+def _as_journals_know_it(method: Learner) -> eqx.Module:
+    """With the names that version 1 of the journal has for these classes and their fields."""
+    if isinstance(method, PerPathLearner):
+        return _Learning(method.start.learned)
+    if isinstance(method, PerPathProposal):
+        return _Sampling(method.learned)
+    return unchecked(Tailored, **vars(method)) if isinstance(method, AutoProposal) else method
+
+
+class _Learning(eqx.Module):
+    given: Method
+
+
+class _Sampling(eqx.Module):
+    learned: Method
+
+
+class Tailored(AutoProposal):
+    pass
 
 
 def _as_shocks(shocks: Any) -> tuple[float, ...]:

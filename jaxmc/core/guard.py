@@ -18,9 +18,9 @@ from jaxtyping import Array, Bool, UInt32
 from jaxmc.core import ffi
 from jaxmc.core.checks import Check
 from jaxmc.core.errors import ArgumentError, worded
-from jaxmc.core.jax_internals import CACHES_CALLBACKS, assert_on_gpu, assertion, io_callback
+from jaxmc.core.jax_internals import CACHES_CALLBACKS, assert_on_gpu, assertion, io_callback, unknown_tangent
 from jaxmc.core.numerics import working_dtype
-from jaxmc.core.tracing import is_traced
+from jaxmc.core.tracing import is_traced, perturbed
 
 T = TypeVar("T")
 
@@ -91,14 +91,49 @@ _raise_unless = assertion("jaxmc_raise_unless", _raise_on_host, _raise_on_device
 
 def refuse_derivatives(result: T, inputs: Any, message: str) -> T:
     """`result`, made to raise `message` if `inputs`, on which it depends, are differentiated."""
-    return _underivable(message, result, inputs) if is_traced(inputs) else result
+    return with_orders(result, inputs, (message,))
+
+
+def with_orders(result: T, inputs: Any, messages: tuple[str | None, ...]) -> T:
+    """The same with a message for each order of derivative, or None for one that is allowed."""
+    return _guarded(messages, result, inputs) if is_traced(inputs) and any(messages) else result
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _underivable(message: str, result: Any, inputs: Any) -> Any:
+def _guarded(messages: tuple[str | None, ...], result: Any, inputs: Any) -> Any:
     return result
 
 
-@_underivable.defjvp
-def _refuse(message: str, *_: Any) -> Any:
-    raise ValueError(message)
+def _guarded_jvp(messages: tuple[str | None, ...], primals: Any, tangents: Any) -> Any:
+    if perturbed(tangents[1]):
+        if messages[0] is not None:
+            raise ValueError(messages[0])
+        messages = messages[1:]
+    return with_orders(primals[0], primals[1], messages), tangents[0]
+
+
+_guarded.defjvp(_guarded_jvp, symbolic_zeros=True)
+
+
+def refuse_if_used(figure: Array, inputs: Any, others: Any, message: str) -> Array:
+    """`figure`, whose derivative in `inputs` raises. Other figures of the same call can still be differentiated.
+
+    `others` are the call's remaining inputs.
+    """
+    return _unknown_in(message, figure, inputs, others) if is_traced(inputs) else figure
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unknown_in(message: str, figure: Array, inputs: Any, others: Any) -> Array:
+    return figure
+
+
+def _unknown_in_jvp(message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    figure, leaves = primals[0], jax.tree.leaves(tangents[1])
+    if not (moved := perturbed(tangents[1])):
+        return figure, jnp.zeros_like(figure)
+    total = jnp.broadcast_to(sum(leaves[i].sum().astype(figure.dtype) for i in moved), figure.shape)
+    return figure, unknown_tangent(total, message, not perturbed(tangents[2]))
+
+
+_unknown_in.defjvp(_unknown_in_jvp, symbolic_zeros=True)

@@ -14,12 +14,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check
+from jaxmc.core.functions import Program
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.noise import NoiseSource, as_source
 from jaxmc.core.numerics import take_rows
 from jaxmc.core.rowwise import scan_by_rows
 
 MAX_DIM = 1 << 20
+MAX_OUTPUTS = 1 << 12
 
 
 class ErrorHints(eqx.Module):
@@ -32,6 +34,8 @@ class ErrorHints(eqx.Module):
         has_infinite_variance: no error bar can hold.
         scheme_bias: the relative bias of the time steps, where comparing grids would not show it.
         may_be_hedged: a hedge may leave most draws all but equal, so that modest ones stand out.
+
+    For several outputs, a hint that is a number may have an entry for each.
     """
 
     may_jump: bool = eqx.field(static=True)
@@ -61,9 +65,10 @@ class Estimand(eqx.Module):
         """The shape of one draw's value: () for a number, or (n,) for n of them."""
         return ()
 
-    def for_derivatives(self) -> Self:
-        """This estimand with the same leaves and the same mean, in the form whose draws are differentiated."""
-        return self
+    @property
+    def has_covariance(self) -> bool:
+        """Whether that of its outputs is wanted."""
+        return bool(self.outputs)
 
 
 class Integrand(Estimand):
@@ -250,6 +255,11 @@ class Problem(eqx.Module):
     """The estimand's steps and drivers."""
 
     @property
+    def outputs(self) -> tuple[int, ...]:
+        """The shape of the value. The estimand gives it flattened."""
+        return ()
+
+    @property
     def ladder(self) -> Ladder | None:
         """The grids by which to remove the bias of the steps, or None if there is none or it is to stay."""
         return None
@@ -268,9 +278,39 @@ class Problem(eqx.Module):
         yield from ()
 
     @property
+    def steering_shape(self) -> tuple[int, int] | None:
+        """For a drift: how many of the integrand's first `features` it sees, and how many first drivers it moves."""
+        return None
+
     @abc.abstractmethod
-    def obstacle_to_derivatives(self) -> str | None:
-        """Why differentiating path by path may be wrong and what to do instead, or None if it is right."""
+    def obstacle_to_derivatives(self, orders: tuple[tuple[int, ...], ...]) -> str | None:
+        """Why a derivative may be wrong and what to do instead, or None if it is right.
+
+        `orders` has the positions of the leaves in which the first derivative is taken, then the second, and so on.
+        """
+
+    def derivative_checks(self, integrand: Any) -> Iterator[Check]:
+        """What a derivative needs of the values in the integrand of level 0."""
+        yield from ()
+
+    def differentiable_form(self, level: int) -> Any:
+        """A pytree that maps the integrand's noise to values with the same mean, whose derivatives are right too."""
+        return self.integrand(level)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether a second derivative that has no obstacle is right path by path. If not, it is a difference."""
+        return False
+
+    def room_to_move(self, integrand: Any, stream: Any) -> Float[Array, ""] | float:
+        """Less than 1 if the value has a kink so near that the bumps of a difference must shrink by that factor."""
+        return 1.0
+
+    @property
+    def has_forward_mode(self) -> bool:
+        """False if a user's function has a rule for reverse mode alone."""
+        programs = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Program))
+        return not any(isinstance(node, Program) and "custom_vjp_call" in str(node.jaxpr) for node in programs)
 
     @abc.abstractmethod
     def integrand(self, level: int = 0) -> Estimand:

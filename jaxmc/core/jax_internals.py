@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.experimental import io_callback, multihost_utils, serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend.core import Jaxpr, Literal, Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "Tracer",
     "assert_on_gpu",
     "assertion",
+    "calls_behind",
     "compilation_cache",
     "compiled_afresh",
     "enable_x64",
@@ -38,6 +39,7 @@ __all__ = [
     "load_lapack",
     "multihost_utils",
     "serialize_executable",
+    "unknown_tangent",
 ]
 
 # Before JAX 0.8 it was experimental.
@@ -64,6 +66,12 @@ def compiled_afresh(function: Callable[..., Any], options: Any, *arguments: Any)
 
     with persistent_cache_min_compile_time_secs(math.inf):
         return jax.jit(afresh, compiler_options=options).lower(*arguments).compile()
+
+
+def calls_behind(equation: Any) -> list[tuple[str, str]]:
+    """The file and the name of each Python function that was running when that equation was traced."""
+    traceback = equation.source_info.traceback
+    return [] if traceback is None else [(frame.file_name, frame.function_name) for frame in traceback.frames]
 
 
 def is_x64_enabled() -> bool:
@@ -95,3 +103,31 @@ def assertion(name: str, on_host: Callable[..., Any], on_device: Callable[..., A
     mlir.register_lowering(primitive, lower)
     batching.fancy_primitive_batchers[primitive] = batch
     return primitive.bind
+
+
+def unknown_tangent(tangent: Array, message: str, is_needed: bool) -> Array:
+    """A linear function of `tangent` that raises `message` if a derivative turns out to depend on it.
+
+    Eager forward mode computes every tangent, used or not. There it gives NaN, unless it `is_needed`.
+    """
+    return _unknown_tangent.bind(tangent, message=message, is_needed=is_needed)
+
+
+def _refuse(*_: Any, message: str, is_needed: bool) -> Any:
+    raise ValueError(message)
+
+
+def _evaluate_unknown(tangent: Array, **params: Any) -> Array:
+    return _refuse(**params) if params["is_needed"] else jnp.full_like(tangent, np.nan)
+
+
+def _transpose_unknown(cotangent: Any, tangent: Any, **params: Any) -> list[Any]:
+    return [None] if type(cotangent) is ad.Zero else _refuse(**params)
+
+
+_unknown_tangent = Primitive("jaxmc_unknown_tangent")
+_unknown_tangent.def_impl(_evaluate_unknown)
+_unknown_tangent.def_abstract_eval(lambda tangent, **_: tangent)
+mlir.register_lowering(_unknown_tangent, mlir.lower_fun(_evaluate_unknown, multiple_results=False))
+ad.deflinear2(_unknown_tangent, _transpose_unknown)
+batching.defvectorized(_unknown_tangent)

@@ -76,7 +76,7 @@ class _DefensivePart(Sampler):
 
         def beyond_reach() -> Draws:
             points = stream.normals(first, integrand.dim, size)
-            log_share = -log1p(exp(-_plain_logit(self.proposal.log_weights(StoredNoise(points)))))
+            log_share = -log1p(exp(-_plain_logit(self.proposal.log_weights(integrand, StoredNoise(points)))))
             return Draws.weighted(points.astype(working_dtype()), log_share)
 
         noise, root = lax.cond(self.is_plain, beyond_reach, within_reach)

@@ -1,4 +1,4 @@
-"""What is added up over the paths: the moments of an estimate, or its gradient."""
+"""What is added up over the paths: the moments of an estimate, or plain sums."""
 
 import abc
 from typing import Any, NamedTuple, Protocol, Self
@@ -15,7 +15,7 @@ from jaxmc.core.count import Count
 from jaxmc.core.integrand import Estimand
 from jaxmc.core.numerics import Compensated
 from jaxmc.engine.random import Stream
-from jaxmc.engine.sampler import OnGrid, Sampler
+from jaxmc.engine.sampler import Sampler
 from jaxmc.engine.summary import Summary
 
 
@@ -52,11 +52,17 @@ class Job(eqx.Module):
 
 class Summarise(Job):
     def empty(self) -> Summary:
-        return Summary.empty(self.sampler.replicates, self.integrand.outputs)
+        outputs = self.integrand.outputs
+        summary = Summary.empty(self.sampler.replicates, outputs)
+        zeros = jnp.zeros(2 * outputs, summary.scale.dtype)
+        return summary._replace(covariance=zeros) if self.integrand.has_covariance else summary
 
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Summary:
         draws = self.sampler.draw(self.integrand, self.stream, first, self.chunk)
-        return Summary.of(draws, first, size, self.sampler.replicates)
+        summary = Summary.of(draws, first, size, self.sampler.replicates)
+        # The errors of stratified points covary as their replicates do, and not as their draws.
+        is_needed = ~self.sampler.is_stratified
+        return summary.with_covariance(draws, size, is_needed) if self.integrand.has_covariance else summary
 
 
 class Sums(NamedTuple):
@@ -72,30 +78,3 @@ class Sums(NamedTuple):
 
 def _is_sum(node: Any) -> bool:
     return isinstance(node, Compensated)
-
-
-class SumGradients(Job):
-    """The sum over draws of the gradient in the integrand's leaves at `positions`, with the sampler fixed.
-
-    Each chunk is differentiated on its own, so nothing is kept for a backward pass.
-    """
-
-    positions: tuple[int, ...] = eqx.field(static=True)
-
-    def empty(self) -> Sums:
-        leaves = jax.tree.leaves(self.integrand)
-        return Sums([Compensated.of(jnp.zeros_like(leaves[i])) for i in self.positions])
-
-    def tally(self, first: Count, size: UInt32[Array, ""]) -> Sums:
-        leaves, structure = jax.tree.flatten(self.integrand)
-
-        def total(varied: dict[int, Array]) -> Array:
-            integrand = jax.tree.unflatten(structure, [varied.get(i, x) for i, x in enumerate(leaves)])
-            # The backward pass keeps every step anyway, and is slow to compile if the generator is fused in.
-            stored = OnGrid(integrand, lambda noise: integrand(noise.whole()))
-            draws = self.sampler.draw(stored, self.stream, first, self.chunk)
-            values = draws.weigh(draws.payoff).mean(axis=0)
-            return jnp.where(jnp.arange(self.chunk, dtype=size.dtype) < size, values, 0).sum()
-
-        gradients = jax.grad(total)({i: leaves[i] for i in self.positions})
-        return Sums([Compensated.of(gradients[i]) for i in self.positions])

@@ -47,7 +47,11 @@ class Levels(Integrand):
 
     @property
     def outputs(self) -> tuple[int, ...]:
-        return (len(self.grids),)
+        return len(self.grids), *self.grids[0].outputs
+
+    @property
+    def has_covariance(self) -> bool:
+        return False
 
     @property
     def durations(self) -> Any:
@@ -79,10 +83,10 @@ class Levels(Integrand):
             noises[0] = jnp.concatenate([noise, swapped], axis=1)
         return [grid.run_steps(s, r, n)[0] for grid, s, r, n in zip(self.grids, state, row, noises, strict=True)]
 
-    def finish(self, state: list[Any]) -> Float[Array, "levels paths"]:
+    def finish(self, state: list[Any]) -> Float[Array, "levels *outputs paths"]:
         values = [grid.finish(own) for grid, own in zip(self.grids, state, strict=True)]
         if self.mirrored:
-            values[0] = values[0].reshape(2, -1).mean(axis=0)
+            values[0] = values[0].reshape(*values[0].shape[:-1], 2, -1).mean(axis=-2)
         return jnp.stack([values[0], *(finer - coarser for finer, coarser in itertools.pairwise(values))])
 
 

@@ -21,8 +21,11 @@ class Draws(NamedTuple):
     """Independent draws, each the mean of a group of weighted paths (two for an antithetic pair)."""
 
     payoff: Float[Array, "group *outputs draws"]
-    root_weight: Float[Array, "group draws"] | None = None
-    """A weight is applied in two halves, since it may leave the range of the type while the product stays inside."""
+    root_weight: Float[Array, "group *#outputs draws"] | None = None
+    """A weight is applied in two halves, since it may leave the range of the type while the product stays inside.
+
+    Outputs share it, unless it has their axes too.
+    """
 
     @classmethod
     def weighted(cls, payoff: Float[Array, "*outputs draws"], log_weight: Float[Array, " draws"]) -> Self:
@@ -36,6 +39,14 @@ class Draws(NamedTuple):
     def weigh(self, values: Float[Array, "group draws"]) -> Float[Array, "group draws"]:
         """One number of each path, times its weight."""
         return values if self.root_weight is None else values * self.root_weight * self.root_weight
+
+    @property
+    def values(self) -> Float[Array, "*outputs draws"]:
+        """The weighted value of each draw."""
+        if self.root_weight is None:
+            return self.payoff.mean(axis=0)
+        root = jnp.expand_dims(self.root_weight, range(1, 1 + self.payoff.ndim - self.root_weight.ndim))
+        return (self.payoff * root * root).mean(axis=0)
 
 
 class Sampler(eqx.Module):
@@ -106,5 +117,5 @@ class Weighted(Sampler):
     """Draws Gaussian noise from another law than its own."""
 
     @abc.abstractmethod
-    def log_weights(self, points: NoiseSource) -> Float[Array, " size"]:
+    def log_weights(self, integrand: Integrand, points: NoiseSource) -> Float[Array, " size"]:
         """The logarithm of the standard normal density over this sampler's, at any points, not only its own draws."""

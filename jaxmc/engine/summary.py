@@ -42,6 +42,7 @@ class Summary(NamedTuple):
         scale: a power of two near the largest |y|. Without it, squares of a rare event's weights underflow.
         averages: the `Moments`, stacked, and then the mean of each replicate if there are any.
         peaks: the largest |y| among the draws whose index leaves each remainder modulo `PEAKS`.
+        covariance: of one draw's outputs, in units of their scales, if that is kept.
 
     For several outputs, all but `draws` have a row for each.
     """
@@ -50,6 +51,7 @@ class Summary(NamedTuple):
     scale: Float[Array, "*outputs"]
     averages: Compensated
     peaks: Float[Array, "*outputs PEAKS"]
+    covariance: Float[Array, "outputs outputs"] | None = None
 
     @classmethod
     def empty(cls, replicates: int = 0, outputs: tuple[int, ...] = ()) -> Self:
@@ -61,10 +63,9 @@ class Summary(NamedTuple):
     def of(cls, draws: Draws, first: Count, size: Array, replicates: int = 0) -> Self:
         """Summarise the first `size` draws of the chunk that starts at index `first`."""
         if draws.payoff.ndim > 2:
-            axes: Any = None, 0, 0, 0
-            return jax.vmap(
-                lambda payoff: cls.of(draws._replace(payoff=payoff), first, size, replicates), 1, cls(*axes)
-            )(draws.payoff)
+            own_weights = draws.root_weight is not None and draws.root_weight.ndim > 2
+            axes: Any = (Draws(1, 1 if own_weights else None),), cls(None, 0, 0, 0)  # pyright: ignore[reportArgumentType]
+            return jax.vmap(lambda draws: cls.of(draws, first, size, replicates), *axes)(draws)
         weighted = draws.weigh(draws.payoff)
         group, chunk = weighted.shape
         wanted: Bool[Array, " chunk"] = jnp.arange(chunk, dtype=size.dtype) < size
@@ -86,6 +87,17 @@ class Summary(NamedTuple):
             sums = sum_rows(jnp.where(wanted, offsets, 0).reshape(-1, replicates))
             averages = jnp.concatenate([averages, origin + sums * (replicates / size.astype(values.dtype))])
         return cls(Count.of_word(size), scale, Compensated.of(averages), peaks)
+
+    def with_covariance(self, draws: Draws, size: Array, is_needed: Any) -> Self:
+        """The summary of that chunk, with the covariance of its outputs; or with zeros, unless it `is_needed`."""
+        outputs, dtype = len(self.scale), self.scale.dtype
+
+        def covariance() -> Array:
+            offsets = draws.values / self.scale[:, None] - self.moments.mean[:, None]
+            offsets = jnp.where(jnp.arange(offsets.shape[1], dtype=size.dtype)[None] < size, offsets, 0)
+            return matmul(offsets, offsets.T) / size.astype(dtype)
+
+        return self._replace(covariance=lax.cond(is_needed, covariance, lambda: jnp.zeros((outputs, outputs), dtype)))
 
     @classmethod
     def blended(cls, parts: "Summary", weights: Float[Array, " parts"], draws: Count) -> Self:
@@ -110,16 +122,21 @@ class Summary(NamedTuple):
 
     @property
     def moments(self) -> Moments:
-        return Moments(*self.averages.high[:_MOMENTS])
+        return Moments(*(self.averages.high[..., index] for index in range(_MOMENTS)))
 
     @property
-    def replicate_means(self) -> Float[Array, " replicates"]:
-        return self.averages.high[_MOMENTS:]
+    def largest(self) -> Float[Array, "*outputs"]:
+        """The largest |y|."""
+        return self.peaks.max(axis=-1)
 
     @property
-    def deviations(self) -> Float[Array, " replicates"]:
+    def replicate_means(self) -> Float[Array, "*outputs replicates"]:
+        return self.averages.high[..., _MOMENTS:]
+
+    @property
+    def deviations(self) -> Float[Array, "*outputs replicates"]:
         """Of each replicate's mean from that of all the draws, unscaled."""
-        return (self.replicate_means - self.moments.mean) * self.scale
+        return (self.replicate_means - self.moments.mean[..., None]) * self.scale[..., None]
 
     @property
     def replicates(self) -> int:
@@ -136,7 +153,16 @@ class Summary(NamedTuple):
         share = safe_ratio(other.draws.to_float(), count.to_float())
         gap = (theirs.high - ours.high) + (theirs.low - ours.low)
         between = xp.where(self._is("variance"), (1 - share) * gap[..., :1] * gap[..., :1], 0)
-        return Summary(count, scale, ours.plus(share * (gap + between)), xp.maximum(self.peaks, other.peaks))
+        merged = Summary(count, scale, ours.plus(share * (gap + between)), xp.maximum(self.peaks, other.peaks))
+        if self.covariance is None:
+            return merged
+        within = (1 - share) * self._covariance_at(scale) + share * other._covariance_at(scale)
+        return merged._replace(covariance=within + share * (1 - share) * gap[:, :1] * gap[:, :1].T)
+
+    def _covariance_at(self, scale: Array) -> Array:
+        assert self.covariance is not None
+        ratio = self.scale / scale
+        return self.covariance * ratio[:, None] * ratio[None]
 
     def _averages_at(self, scale: Array) -> Compensated:
         xp, ratio = array_library(scale), (self.scale / scale)[..., None]

@@ -87,6 +87,9 @@ def _exercisable(payoff: object) -> European:
     if not isinstance(payoff, European):
         found = f"got {type(payoff).__name__}"
         raise ArgumentError("payoff", "must be a European, the one contract that can be exercised early", found)
+    if payoff.strikes is not None:
+        found, advice = f"got {len(payoff.strikes)}", "Each needs its own rule of exercise: use jax.vmap or a loop"
+        raise ArgumentError("strike", "must be one number where exercise is early", found, advice)
     return payoff
 
 

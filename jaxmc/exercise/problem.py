@@ -75,6 +75,14 @@ class ExercisePricing(Pricing):
     def path_cost(self) -> int:
         return super().path_cost + round(self.dates * self.rule_cost)
 
+    def obstacle_to_derivatives(self, orders: tuple[tuple[int, ...], ...]) -> str | None:
+        if len(orders) == 1:
+            return super().obstacle_to_derivatives(orders)
+        return (
+            "the rule of exercise is held fixed, and beyond the first order its own change counts. Use jaxmc.greeks "
+            "for gamma, or take a central difference of jax.grad with the same key on both sides."
+        )
+
     def today(self) -> Situation:
         """On one path."""
         return Situation.today(self.model, 1)

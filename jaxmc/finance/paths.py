@@ -1,6 +1,7 @@
 """A model and a payoff on one time grid, as a fold over Gaussian noise."""
 
 import functools
+import math
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -13,18 +14,21 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced, unchecked
 from jaxmc.core.integrand import ErrorHints, Hedgeable
-from jaxmc.core.noise import NoiseSource, as_source
+from jaxmc.core.noise import NoiseSource, StoredNoise, as_source
 from jaxmc.core.numerics import mix, safe_ratio, sum_rows, take_rows
 from jaxmc.finance.market import Bandwidth, Market, Shock
-from jaxmc.finance.models.base import Dynamics, Interval
+from jaxmc.finance.models.base import Dynamics, Interval, column
 from jaxmc.finance.models.equity import LEAST_SHOCK
 from jaxmc.finance.models.traits import Bridged, ConditionallyGaussian, Differentiable, Jumping, refinable
-from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued
+from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued, for_each_strike
+from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap
 from jaxmc.finance.payoffs.traits import Surviving, monitoring
 
 # As a share of a number's scale. A larger bump adds to the bias, here a few parts in 10⁴; a smaller one makes the
 # difference heavy-tailed.
 _BUMP = 0.03
+# Of a relative move: a ramp that is set by it must fit between 0 and twice the level.
+_MOST_SPREAD = 0.7
 
 
 class PathState(NamedTuple):
@@ -65,6 +69,10 @@ class Paths(Hedgeable):
     jump_waves: Float[Array, "steps jumps"] | None = None
     is_rearranged: bool = eqx.field(static=True, default=False)
     cut_type: Any = eqx.field(static=True, default=None)
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return () if self.payoff.strikes is None else self.payoff.strikes.shape
 
     @property
     def durations(self) -> Float[Array, " steps"]:
@@ -158,13 +166,19 @@ class Paths(Hedgeable):
         memory, due = self.payoff.observe(state.memory, market, today)
         return PathState(after, memory, accrued(state.paid, due))
 
-    def finish(self, state: PathState) -> Float[Array, " paths"]:
+    def finish(self, state: PathState) -> Float[Array, "*strikes paths"]:
         market = self.final_market(state)
-        amount = accrued(state.paid, self.payoff.settle(state.memory, market, self.calendar))
-        if market.weight is not None:
-            amount = amount * market.weight
-        # A digital or a barrier would turn a broken path into an innocent 0.
-        return jnp.where(jnp.isnan(sum_rows(market.spots)), jnp.nan, amount)
+        if self.outputs:  # Or each strike would take the exponentials for itself.
+            market = market._replace(spots=hardware.stored(market.spots))
+
+        def value(payoff: CashFlows) -> Array:
+            amount = accrued(state.paid, payoff.settle(state.memory, market, self.calendar))
+            if market.weight is not None:
+                amount = amount * market.weight
+            # A digital or a barrier would turn a broken path into an innocent 0.
+            return jnp.where(jnp.isnan(sum_rows(market.spots)), jnp.nan, amount)
+
+        return for_each_strike(self.payoff, value)
 
     def features(self, state: PathState, row: Any) -> Float[Array, "features paths"]:
         """The spots, and then any hidden factors. The spots have the right law only at the payoff's dates."""
@@ -193,6 +207,16 @@ class Paths(Hedgeable):
         # The grid's last time may be a listed date that coincides with the maturity but does not move with it.
         return self._market(state.model, take_rows(self.intervals, -1)._replace(end=self.payoff.maturity))
 
+    def spread_per_year(self, noise: Float[Array, "dim paths"]) -> Bandwidth:
+        """The standard deviations of the final market on those paths, over the root of the maturity."""
+        final, underlying = self.final_market(self.fold(StoredNoise(noise))[0]), self.payoff.underlying
+        values = underlying(final.spots)
+        spreads = _spread(final.coordinates), _spread(gap(final, values, values.mean(), underlying.gross(final.spots)))
+        if final.is_logarithmic:
+            spreads = (jnp.minimum(spread, _MOST_SPREAD) for spread in spreads)
+        assets, whole = (safe_ratio(spread, jnp.sqrt(self.payoff.maturity)) for spread in spreads)
+        return Bandwidth(column(assets), whole)
+
     def for_derivatives(self) -> "DifferentiablePaths":
         assert isinstance(self.model, Differentiable)
         return unchecked(DifferentiablePaths, **vars(self) | {"model": self.model.for_derivatives(), "elapsed": None})
@@ -218,6 +242,11 @@ class Paths(Hedgeable):
 
     def _market(self, model_state: Any, interval: Interval) -> Market:
         return self.model.market(model_state, interval)._replace(bandwidth=self.bandwidth)
+
+
+def _spread(values: Float[Array, "*rows paths"]) -> Float[Array, "*rows"]:
+    """The standard deviation if the values are normal. It gives less weight to tails, which say little of the bulk."""
+    return (jnp.sqrt(jnp.abs(values - values.mean(axis=-1, keepdims=True))).mean(axis=-1) / 0.822) ** 2
 
 
 class DifferentiablePaths(Paths):
@@ -257,7 +286,17 @@ class DifferentiablePaths(Paths):
         def differences() -> Array:
             ups, downs = centre[None] + bumps, jnp.maximum(centre[None] - bumps, floors.astype(centre.dtype)[None])
             above, below = jnp.split(lax.map(functools.partial(at, fixed), jnp.concatenate([ups, downs])), 2)
-            return safe_ratio(above - below, jnp.diagonal(ups - downs)[:, None])
+            return safe_ratio((above - below).reshape(len(centre), -1), jnp.diagonal(ups - downs)[:, None])
 
-        slopes = lax.cond(apply, differences, lambda: jnp.zeros((len(centre), as_source(noise).paths), centre.dtype))
-        return at(own, jnp.where(apply, centre, numbers)) + mix(numbers - centre, slopes)
+        shape = *self.outputs, as_source(noise).paths
+        slopes = lax.cond(apply, differences, lambda: jnp.zeros((len(centre), math.prod(shape)), centre.dtype))
+        return at(own, jnp.where(apply, centre, numbers)) + mix(numbers - centre, slopes).reshape(shape)
+
+
+class EachStrike(eqx.Module):
+    """A strip whose contracts need paths of their own from the same noise. `forms` has a first axis for them."""
+
+    forms: DifferentiablePaths
+
+    def __call__(self, noise: Float[Array, "dim paths"]) -> Float[Array, "strikes paths"]:
+        return jax.vmap(lambda form: form(noise))(self.forms)

@@ -9,11 +9,14 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmc.core.checks import Check, as_count, known, replaced, require_instance
+from jaxmc.core.count import Count
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_DIM, ErrorHints, Problem
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.noise import cosine_waves
+from jaxmc.core.numerics import safe_ratio
 from jaxmc.finance.grid import Dates, Grid, count_steps, merge_dates, widest_gap
+from jaxmc.finance.market import Bandwidth
 from jaxmc.finance.models.base import Dynamics, Interval, Model
 from jaxmc.finance.models.custom import model_name
 from jaxmc.finance.models.equity import cash_dividends_of
@@ -26,8 +29,8 @@ from jaxmc.finance.models.traits import (
     law_hints,
     refinable,
 )
-from jaxmc.finance.paths import ContinuousForm, Paths
-from jaxmc.finance.payoffs.base import CashFlows, Payoff, cash_flows_of
+from jaxmc.finance.paths import ContinuousForm, DifferentiablePaths, EachStrike, Paths
+from jaxmc.finance.payoffs.base import CashFlows, Payoff, cash_flows_of, for_each_strike
 from jaxmc.finance.payoffs.traits import Corridor, Surviving, amount_hints, continuous_form_of, monitoring, smoothing
 from jaxmc.finance.stepping import Stepping, enough, with_coarser_levels, with_finer_levels
 
@@ -35,6 +38,8 @@ from jaxmc.finance.stepping import Stepping, enough, with_coarser_levels, with_f
 _MONITORING_STEPS = 128
 # Between two dates, for an exact scheme whose numbers are traced, so that it cannot say how many it needs.
 _LEAST_BLIND_PARTS = 8
+# A level within so many standard deviations of today's spots limits a bump. So many paths measure one.
+_NEAR, _SAMPLE = 0.35, 256
 
 
 class Pricing(Problem):
@@ -73,10 +78,10 @@ class Pricing(Problem):
                 f"and the payoff's dates, times the model's drivers, must come to at most {MAX_DIM:,} normals a path",
                 f"got {self.shape[0]:,} × {self.shape[1]:,}",
             )
-        # One normal alone needs no other form, and a bridge is tied to the steps as the model draws them.
+        # One normal alone needs no other form.
         self.continuous_payoff = self.most_jumps = None
         if self.plain_dim > 1 and not self._monitors:
-            if isinstance(self.model, ConditionallyGaussian) and self.model.has_shocks:
+            if self._has_shocks:
                 self.continuous_payoff = continuous_form_of(self.payoff)
             if isinstance(self.model, Jumping) and self.shape[0] > 1:
                 self.most_jumps = self.model.most_jumps(self.shape[0], self.payoff.maturity)
@@ -99,6 +104,14 @@ class Pricing(Problem):
         if dim <= MAX_DIM and (rows is None or rows == dim != self.plain_dim):
             return free
         return problem._stepped(problem._plain_stepping(self.stepping.equal))
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return () if self.payoff.strikes is None else self.payoff.strikes.shape
+
+    @property
+    def steering_shape(self) -> tuple[int, int]:
+        return self.model.assets, self.model.motions
 
     @property
     def ladder(self) -> Ladder | None:
@@ -132,10 +145,58 @@ class Pricing(Problem):
         return "the model does not say whether its paths jump"
 
     @property
-    def obstacle_to_derivatives(self) -> str | None:
+    def obstacle_to_paths(self) -> str | None:
+        """Why a derivative of the plain paths may be wrong and what to do instead, or None if it is right."""
+        return self._obstacle_in(self.payoff)
+
+    def obstacle_to_derivatives(self, orders: tuple[tuple[int, ...], ...]) -> str | None:
+        if len(orders) > 2:
+            return "a price has only two. Take a central difference of jax.hessian, with the same key on both sides."
+        first = self.payoff if self.payoff.strikes is None else self.payoff.at_strike(self.payoff.strikes[0])
+        return self._obstacle_in(self._continuous_form(first) or first)
+
+    def derivative_checks(self, integrand: Paths) -> Iterator[Check]:
+        if smoothing(self.payoff).discontinuity is not None:
+            holds = integrand.has_wide_shocks
+            advice = "Use jaxmc.greeks, or a central difference with the same key. Such steps: at least"
+            allowed = "one whose spots move on every step, for autodiff to pass through a payoff that jumps"
+            yield Check("model", allowed, 1, holds, advice)
+
+    def differentiable_form(self, level: int) -> Any:
+        """The payoff in its continuous form, if it jumps."""
+
+        def form(payoff: CashFlows, continuous: Surviving | None) -> DifferentiablePaths:
+            paths = replaced(self, payoff=payoff, continuous_payoff=continuous).integrand(level)
+            return replaced(paths.continuous().for_derivatives(), hints=None)
+
+        if smoothing(self.payoff).discontinuity is None:
+            return form(self.payoff, None)
+        if self.continuous_payoff is not None or not self.outputs:
+            return form(self.payoff, self._continuous_form(self.payoff))
+        return EachStrike(for_each_strike(self.payoff, lambda payoff: form(payoff, self._continuous_form(payoff))))
+
+    def room_to_move(self, integrand: Paths, stream: Any) -> Array:
+        today, root_time = self.model.market(self.model.start(1), Interval.empty()), jnp.sqrt(self.payoff.maturity)
+        unit = integrand.spread_per_year(stream.normals(Count.of(0), integrand.dim, _SAMPLE))
+        unit = Bandwidth(_NEAR * unit.assets, _NEAR * unit.underlying)
+        radius = for_each_strike(self.payoff, lambda payoff: smoothing(payoff).smooth_radius(today, unit, 0))
+        return jnp.where(root_time > 0, safe_ratio(radius.min(), root_time), 1)
+
+    def _continuous_form(self, payoff: CashFlows) -> Surviving | None:
+        """That of a payoff which jumps, under this model. Unlike `continuous_payoff`, it serves one normal too."""
+        if self.continuous_payoff is not None or not self._has_shocks:
+            return self.continuous_payoff
+        return continuous_form_of(payoff)
+
+    @property
+    def _has_shocks(self) -> bool:
+        """A bridge is tied to the steps as the model draws them."""
+        return not self._monitors and isinstance(self.model, ConditionallyGaussian) and self.model.has_shocks
+
+    def _obstacle_in(self, payoff: CashFlows) -> str | None:
         if cause := self.model_discontinuity:
             remedy = "Take a central difference of prices instead, with the same key on both sides"
-        elif cause := smoothing(self.payoff).discontinuity:
+        elif cause := smoothing(payoff).discontinuity:
             remedy = "Use jaxmc.greeks instead, or a central difference of prices with the same key on both sides"
         else:
             return None
@@ -177,15 +238,21 @@ class Pricing(Problem):
         )
 
     def _hints(self, intervals: Interval, calendar: Any) -> ErrorHints:
-        law, amount, maturity = law_hints(self.model), amount_hints(self.payoff), self.payoff.maturity
+        law, maturity = law_hints(self.model), self.payoff.maturity
         today = self.model.market(self.model.start(1), Interval.empty())
-        is_worthless = amount.is_worthless(today, calendar, Corridor.of(self.payoff.underlying, today))
+
+        def of_amount(payoff: CashFlows) -> tuple[Array, Array]:
+            amount = amount_hints(payoff)
+            is_worthless = amount.is_worthless(today, calendar, Corridor.of(payoff.underlying, today))
+            return amount.cancellation(today), amount.is_decided(today, calendar) | is_worthless
+
+        cancellation, is_known = for_each_strike(self.payoff, of_amount)
         scheme_bias = refinable(self.model).scheme_bias(intervals) if self.in_continuous_time else 0.0
         return ErrorHints(
             may_jump=smoothing(self.payoff).may_jump or law.has_jumps,
-            cancellation=amount.cancellation(today),
-            is_deterministic=law.is_deterministic | (maturity == 0) | amount.is_decided(today, calendar) | is_worthless,
-            has_infinite_variance=law.has_infinite_variance(maturity) & amount.is_unbounded,
+            cancellation=cancellation,
+            is_deterministic=law.is_deterministic | (maturity == 0) | is_known,
+            has_infinite_variance=law.has_infinite_variance(maturity) & amount_hints(self.payoff).is_unbounded,
             scheme_bias=jnp.asarray(1.0 if self._is_too_large_to_refine else scheme_bias, maturity.dtype),
         )
 

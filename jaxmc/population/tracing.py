@@ -52,7 +52,7 @@ def trace(name: str, function: Any, *spaces: Space, random: bool = False) -> tup
         vectors = (jax.ShapeDtypeStruct((space.size,), working_dtype()) for space in spaces)
         _results[program.jaxpr] = Space.of(jax.eval_shape(lambda *xs: flat.unflattened(*xs), *vectors))
     # The key is the last of the program's arrays, so leaving it out makes it the first argument.
-    return Program(program.jaxpr, program.arrays[:-1]) if random else program, _results[program.jaxpr]
+    return Program(program.jaxpr, program.arrays[:-1], program.may_jump) if random else program, _results[program.jaxpr]
 
 
 def trace_density(name: str, function: Any, *spaces: Space) -> Program:

@@ -6,18 +6,20 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, UInt32
+from jax import lax
+from jaxtyping import Array, Float, UInt32
 
 from jaxmc.core.checks import Check, Checked
 from jaxmc.core.count import Count
 from jaxmc.core.dual import jit_if_traced
-from jaxmc.core.integrand import Integrand
+from jaxmc.core.integrand import Integrand, Problem
+from jaxmc.core.noise import StoredNoise
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
-from jaxmc.engine.sampler import Sampler
+from jaxmc.engine.sampler import Draws, Sampler, Weighted, noise_of
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.verdict.accuracy import ErrorModel
-from jaxmc.engine.verdict.evidence import PilotEvidence
+from jaxmc.engine.verdict.evidence import Evidence
 
 
 class Streams(NamedTuple):
@@ -51,7 +53,7 @@ class Learned(eqx.Module):
     proposal: "Proposal"
     evaluations: Count = eqx.field(default_factory=lambda: Count.of(0))
     history: Any = None
-    evidence: PilotEvidence | None = None
+    evidence: Evidence | None = None
     head: Summary | None = None
     head_draws: int = eqx.field(static=True, default=0)
     settled: Any = np.True_
@@ -95,6 +97,10 @@ class Learner(Method, Checked):
         """The budget's paths, rounded as this method needs."""
         return budget.samples
 
+    def bound_to(self, problem: Problem) -> "Learner":
+        """This method with any function of the user's traced for that problem. Raises if it does not fit."""
+        return self
+
     def fitted(self, shape: tuple[int, int], budget: Budget) -> "Learner":
         """This method with its sizes settled for a budget of paths of (steps, drivers) normals.
 
@@ -124,8 +130,40 @@ class Learner(Method, Checked):
 class Proposal(Learner, Sampler):
     """A method with nothing left to learn."""
 
+    def on(self, integrand: Integrand) -> Self:
+        """Ready to draw on that grid."""
+        return self
+
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        return Learned(self)
+        return Learned(self.on(integrand))
+
+
+class Trainable(Learner):
+    """A method whose variance can be differentiated in its own numbers."""
+
+    @property
+    def is_trainable(self) -> bool:
+        """False if this one's variance has no derivative at all."""
+        return True
+
+    def obstacle_to_training(self, order: int, dim: int) -> str | None:
+        """Why a derivative of that order would be wrong and what to do instead, or None if it is right."""
+        return None
+
+    @abc.abstractmethod
+    def reweighed(
+        self, integrand: Integrand, stream: Stream, first: Count, size: int
+    ) -> tuple[Draws, Float[Array, " size"]]:
+        """Its proposal's draws, and their log weights, whose derivatives are those at points that are held fixed."""
+
+
+class WeightedProposal(Proposal, Weighted, Trainable):
+    """Independent draws from a law whose density is known everywhere."""
+
+    def reweighed(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> tuple[Draws, Array]:
+        ready = self.on(integrand)
+        (points,), root_weight = noise_of(lax.stop_gradient(ready), integrand, stream, first, size)
+        return Draws(integrand(points)[None], root_weight), ready.log_weights(integrand, StoredNoise(points))
 
 
 @jit_if_traced

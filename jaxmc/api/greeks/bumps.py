@@ -8,15 +8,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.count import Count
 from jaxmc.core.elementary import expm1
-from jaxmc.core.noise import StoredNoise
-from jaxmc.core.numerics import safe_ratio
 from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Sampler
 from jaxmc.finance.market import Bandwidth, Market
-from jaxmc.finance.models.base import Interval, column
+from jaxmc.finance.models.base import Interval
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import CashFlows
-from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap
 from jaxmc.finance.payoffs.traits import smoothing
 
 # Each derivative is taken at these multiples of a width, and then extrapolated to a width of 0.
@@ -26,8 +23,8 @@ MULTIPLES = np.array([1.0, 2.0, 3.0])
 _AT_A_JUMP, _AT_A_KINK, _MOST_WIDTH = 0.25, 0.1, 0.32
 # Stratified points in so few dimensions have as little noise at a jump as others do at a kink.
 _FEW_DIMENSIONS = 2
-# Bounds on a relative move: a ramp must fit between 0 and twice the level, and a bump must survive float32.
-_MOST_MOVE, _LEAST_MOVE = 0.7, 2e-4
+# A relative bump must survive float32.
+_LEAST_MOVE = 2e-4
 # Differences are one-sided if that allows bumps this many times as large, since they are far noisier at equal bumps.
 _ONE_SIDED_GAIN = 8
 # A level closer than this share of the usual radius is straddled, since a smaller step would give only noise.
@@ -62,23 +59,15 @@ class BumpSizes(NamedTuple):
         size = jnp.where(is_quiet, _AT_A_KINK, _AT_A_JUMP) * (2.0**20 / draws.to_float()) ** (1 / 9)
         size = jnp.minimum(size, _MOST_WIDTH)
         model, payoff, root_time = paths.model, paths.payoff, jnp.sqrt(paths.payoff.maturity)
-        today, final = model.market(model.start(1), Interval.empty()), _final_sample(paths, stream)
-        underlying = payoff.underlying(final.spots)
-        spreads = (
-            _spread(final.coordinates),
-            _spread(gap(final, underlying, underlying.mean(), payoff.underlying.gross(final.spots))),
-        )
-        if final.is_logarithmic:
-            spreads = (jnp.minimum(spread, _MOST_MOVE) for spread in spreads)
-        assets, underlying = (safe_ratio(spread, root_time) for spread in spreads)
-        bandwidth = Bandwidth(size * column(assets), size * underlying)
+        today, unit = model.market(model.start(1), Interval.empty()), paths.spread_per_year(_sample(paths, stream))
+        assets, bandwidth = unit.assets[:, 0], Bandwidth(size * unit.assets, size * unit.underlying)
 
         spots, widest = today.spots[:, 0], float(MULTIPLES[-1])
         radius, side, central = _radius(
             payoff, today, Bandwidth(bandwidth.assets / _MOST_WIDTH, bandwidth.underlying / _MOST_WIDTH)
         )
         moves = reach * size * assets * jnp.maximum(radius, _LEAST_RADIUS * root_time)
-        if final.is_logarithmic:
+        if today.is_logarithmic:
             moves = -expm1(-widest * jnp.maximum(moves, _LEAST_MOVE)) / widest * spots
         else:
             # Dynamics are apt to change at 0, as a square root's do.
@@ -105,14 +94,8 @@ def _radius(payoff: CashFlows, today: Market, unit: Bandwidth) -> tuple[Array, A
     return jnp.where(is_beside_kink, one_sided, central), side, central
 
 
-def _final_sample(paths: Paths, stream: Stream) -> Market:
+def _sample(paths: Paths, stream: Stream) -> Float[Array, "dim paths"]:
     (steps, drivers), moving = paths.shape, paths.model.drivers
     noise = stream.normals(Count.of(0), steps * moving, _SAMPLE).reshape(steps, moving, _SAMPLE)
     # The payoff's own normals have no effect on the market.
-    noise = jnp.pad(noise, [(0, 0), (0, drivers - moving), (0, 0)])
-    return paths.final_market(paths.fold(StoredNoise(noise.reshape(-1, _SAMPLE)))[0])
-
-
-def _spread(values: Float[Array, "*rows paths"]) -> Float[Array, "*rows"]:
-    """The standard deviation if the values are normal. It gives less weight to tails, which say little of the bulk."""
-    return (jnp.sqrt(jnp.abs(values - values.mean(axis=-1, keepdims=True))).mean(axis=-1) / 0.822) ** 2
+    return jnp.pad(noise, [(0, 0), (0, drivers - moving), (0, 0)]).reshape(-1, _SAMPLE)

@@ -19,6 +19,7 @@ from jaxmc.api.greeks.differences import REACH, Differences, takes_differences
 from jaxmc.api.greeks.result import Greeks
 from jaxmc.api.greeks.sums import Derivatives, ModelNumbers, SumDerivatives
 from jaxmc.api.greeks.verdict import StepWeights, judge_greeks
+from jaxmc.api.multilevel import neighbour_of
 from jaxmc.api.price import priced, problem_of
 from jaxmc.api.settings import Settings
 from jaxmc.core import guard
@@ -83,15 +84,18 @@ def greeks(
         '0.0180 -1.80'
     """
     problem = problem_of(model, payoff, steps)
+    if problem.outputs:
+        found, advice = f"got {problem.outputs[0]}", "For a strip, use jax.jacfwd of `price`, or jax.vmap of `greeks`"
+        raise ArgumentError("strike", "must be one number in `greeks`", found, advice)
     if problem.model_discontinuity:
-        raise ArgumentError("model", f"has no Greeks that can be trusted: {problem.obstacle_to_derivatives}")
+        raise ArgumentError("model", f"has no Greeks that can be trusted: {problem.obstacle_to_paths}")
     settings = Settings(samples, rtol, atol, mesh, progress, throw, chunk_size)
     return priced(model, payoff, steps, method, key, settings, functools.partial(differentiated, model))
 
 
 def suits_continuous_form(simulation: Simulation) -> Any:
     """Whether the payoff has one that can be differentiated under this model. It may be traced."""
-    return simulation.problem.continuous_payoff is not None and without_gradient(simulation.integrand).has_wide_shocks
+    return simulation.problem.continuous_payoff is not None and simulation.job.integrand.has_wide_shocks  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def differentiated(model: Model, simulation: Simulation, is_continuous: Any = None) -> Greeks:
@@ -106,9 +110,9 @@ def differentiated(model: Model, simulation: Simulation, is_continuous: Any = No
 
         widths = _widths(done.job, draws, is_continuous)
         levels, steps = [derivatives(done.job)], None
-        if (neighbour := done.neighbour()) is not None:
-            levels.append(derivatives(neighbour[1]))
-            steps = StepWeights(neighbour[2], done.problem.ladder.weight, done.verdict.leftover)
+        if (neighbour := neighbour_of(done.problem, done.job)) is not None:
+            levels.append(derivatives(neighbour.job))
+            steps = StepWeights(neighbour.factor, done.problem.ladder.weight, done.verdict.leftover)
         doubtful = None if done.doubtful is None else derivatives(done.doubtful)
         return judge_greeks(done.result, levels, doubtful, steps, widths, done.error_model, draws, rate)
 
@@ -121,7 +125,7 @@ def differentiated(model: Model, simulation: Simulation, is_continuous: Any = No
     result = to_device(replaced(result, sensitivities=values, sensitivity_stderrs=stderrs))
     if not is_traced(result) and result.status != result.price.status:
         warn_of(result.status)
-    return guard.refuse_derivatives(result, simulation.integrand, _UNDERIVABLE)
+    return guard.refuse_derivatives(result, (simulation.problem, simulation.method), _UNDERIVABLE)
 
 
 def _bumped(paths: Paths, model: Differentiable, vol: Array, rate: Array, elapsed: Array) -> ModelNumbers:
@@ -212,7 +216,8 @@ def _unbound(model: Any, tree: Any) -> Any:
         assert isinstance(found, Program)
         return replaced(given, parameters=found.arrays[len(found.arrays) - len(given.parameters) :])
 
-    tree = tree.given if isinstance(tree, PerPathDynamics) else tree
+    if isinstance(tree, PerPathDynamics):
+        return tree.given
     # The model that ran may be of a subclass, or have other settings, for the sake of a better scheme.
     dynamic = (field.name for field in dataclasses.fields(tree) if not field.metadata.get("static"))
     tree = replaced(model, **{name: getattr(tree, name) for name in dynamic})

@@ -9,7 +9,9 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.core.checks import refuse
@@ -19,7 +21,7 @@ from jaxmc.core.results.markup import table
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import is_traced
 
-_MOST_SHOWN = 4
+_MOST_SHOWN, _MOST_ROWS = 4, 12
 _FISHER = ((79, 776, 1482, -1920, -945), 92160), ((3, 19, 17, -15), 384), ((5, 16, 3), 96), ((1, 1), 4), ((1,), 1)
 
 
@@ -95,10 +97,14 @@ class Result(eqx.Module):
 class Estimate(Result):
     """A value, and how far it can be trusted.
 
+    For a strip of strikes or the expectation of an array, `value`, `stderr`, `status`, `ok`, `bias` and the
+    diagnostics have an entry for each, and `covariance` says how their errors move together.
+
     Attributes:
-        value: the estimate. It and the bounds carry derivatives; to autodiff the other fields are constants.
+        value: the estimate. It and the bounds carry derivatives in the model's and the payoff's numbers.
         stderr: its standard error: sampling, rounding, and unless `steps` was given, the bias of the time steps.
             With early exercise it is widened, so that the 95% interval is that of both bounds together.
+            It and `variance` carry derivatives in the proposal's numbers alone.
         bias: with `bias=True`, this value less its limit for short steps, with an error of its own.
         diagnostics: effective sample size, tail index and gain.
         history: the iterations of a method that has any, or None.
@@ -120,6 +126,8 @@ class Estimate(Result):
     bounds: Bounds | None = None
     policy: Any = None
     _fixed_steps: int | None = eqx.field(static=True, default=None)
+    _correlation: Float[Array, "entries entries"] | None = None
+    _outputs: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def samples(self) -> Any:
@@ -135,7 +143,21 @@ class Estimate(Result):
     def variance(self) -> Float[Array, ""]:
         """`samples * stderr**2`: the variance per path, which is the figure that the papers print."""
         with precision_of(self.stderr):
-            return self.stderr * self._samples.to_float() * self.stderr
+            return self.stderr * self._samples.to_float()[..., *(None for _ in self._outputs)] * self.stderr
+
+    @property
+    def covariance(self) -> Float[Array, "..."]:
+        """Of the errors in `value`: a matrix for a vector, whose diagonal is `stderr**2`.
+
+        The correlations are those of the sampling errors. With Sobol points they come from 32 replicates.
+        """
+        with precision_of(self.stderr):
+            if self._correlation is None:
+                return self.stderr**2
+            stderr = lax.stop_gradient(self.stderr).reshape(self._correlation.shape[:-1])
+            # An infinite error would turn a correlation of 0 into NaN.
+            products = jnp.where(self._correlation == 0, 0, stderr[..., None] * stderr[..., None, :])
+            return (products * self._correlation).reshape(*self.stderr.shape, *self._outputs)
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The confidence interval (low, high) that covers the true value with probability `level`."""
@@ -167,7 +189,37 @@ class Estimate(Result):
             ("status", self._verdict),
         ]
 
+    @property
+    def _is_table(self) -> bool:
+        """Whether this is one result with several entries, and known numbers."""
+        return not is_traced(self) and eqx.is_array(self._status) and self._status.shape == self._outputs != ()
+
+    def _entries(self) -> list[tuple[str, str, str]]:
+        """The place, the figure and the status of each entry, or of the first and last few."""
+        values, stderrs, codes = (np.asarray(field) for field in (self.value, self.stderr, self._status))
+        places, half = list(np.ndindex(self._outputs)), _MOST_ROWS // 2
+        rows = [
+            (str(list(place)), with_error(values[place], stderrs[place]), str(Status(codes[place])))
+            for place in (places if len(places) <= _MOST_ROWS else places[:half] + places[-half:])
+        ]
+        return rows if len(places) <= _MOST_ROWS else [*rows[:half], ("…", "", ""), *rows[half:]]
+
+    @property
+    def _caption(self) -> str:
+        ok = np.asarray(self._status) == Status.OK
+        return f"{ok.sum():,} of {ok.size:,} entries ok, from {self.samples:,} samples in {self.value.dtype}"
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_table:
+            return super()._repr_html_()
+        return table(self._entries(), ("entry", "value", "status"), "<><", self._caption)
+
     def __repr__(self) -> str:
+        if self._is_table:
+            rows = self._entries()
+            first, second = (max(len(row[column]) for row in rows) for column in range(2))
+            lines = (f"  {place:<{first}}  {figure:>{second}}  {status}".rstrip() for place, figure, status in rows)
+            return "\n".join([self._caption, *lines])
         if not self._is_single:
             return f"Estimate(value={self.value!r}, stderr={self.stderr!r}, status={self._status!r})"
         (_, value), *facts = self._facts()

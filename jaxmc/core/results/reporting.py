@@ -33,6 +33,12 @@ def report(figures: T, status: Int32[Array, ""], checks: Iterable[Check], throw:
         zero = guard.raise_unless(pending)
         # Whichever figure the caller goes on to use, the test must run first.
         figures = jax.tree.map(lambda figure: figure + zero.astype(figure.dtype), figures)
-    if not is_traced(status) and int(status) != Status.OK:
-        warn_of(Status(int(status)))
+    if not is_traced(status):
+        codes = np.ravel(status)
+        for code in np.unique(codes[codes != Status.OK]):
+            warn_of(Status(int(code)), _entries(np.flatnonzero(codes == code), len(codes)) if np.ndim(status) else "")
     return figures
+
+
+def _entries(places: np.ndarray, count: int) -> str:
+    return f" in {len(places):,} of {count:,} entries, the first being number {places[0]:,}"

@@ -34,8 +34,8 @@ class Status(enum.IntEnum):
         return self.name.lower()
 
 
-def warn_of(status: Status) -> None:
-    warn_caller(f"{status}: {status.message}", EstimateWarning)
+def warn_of(status: Status, where: str = "") -> None:
+    warn_caller(f"{status}{where}: {status.message}", EstimateWarning)
 
 
 def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:

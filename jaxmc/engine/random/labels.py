@@ -33,6 +33,8 @@ class Label(enum.IntEnum):
     """The stages in which it learns the spread of a proposal."""
     HEDGE = MOST_STAGES + 2
     """The paths to which it fits a hedge."""
+    OUTPUTS = MOST_STAGES + 3
+    """The paths that show the size of each of several outputs. Its stages are the searches for single ones."""
 
     # Of any stream.
     SCRAMBLES = 0xFFFFFFFE

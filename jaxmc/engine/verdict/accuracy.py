@@ -10,7 +10,7 @@ from jaxmc.core.integrand import Estimand
 from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.engine.sampler import Sampler
 from jaxmc.engine.summary import Summary
-from jaxmc.engine.verdict.evidence import PilotEvidence
+from jaxmc.engine.verdict.evidence import Evidence
 
 # Roundings per path that need not average out, in units of the type's epsilon: inputs, drift, discount.
 FIXED_ROUNDINGS = 8
@@ -35,11 +35,11 @@ class ErrorModel(NamedTuple):
     infinite_variance: Bool[Array, ""]
     scheme_bias: Float[Array, ""]
     stratified: Bool[Array, ""]
-    evidence: PilotEvidence | None
+    evidence: Evidence | None
     may_be_hedged: np.bool_ | Bool[Array, ""] = np.False_
 
     @classmethod
-    def of(cls, integrand: Estimand, sampler: Sampler, evidence: PilotEvidence | None = None) -> Self:
+    def of(cls, integrand: Estimand, sampler: Sampler, evidence: Evidence | None = None) -> Self:
         xp, hints, steps = array_library(integrand), integrand.hints, integrand.shape[0]
         # Noise makes the roundings of successive steps independent. Without it, they can all go one way.
         in_steps = xp.where(hints.is_deterministic, steps, steps**0.5).astype(working_dtype())
@@ -57,10 +57,10 @@ def spread_of_replicates(summary: Summary) -> Float[Array, ""]:
     For an unbounded payoff a replicate's error comes from its farthest few points, and is skewed. Student's interval
     then falls short by a point or two of coverage, in proportion to the squared skewness, which this makes up.
     """
-    xp, deviations = array_library(summary), summary.replicate_means - summary.replicate_means[0]
-    spread = xp.std(deviations, ddof=1)
-    skewness = (safe_ratio(deviations - deviations.mean(), spread) ** 3).mean()
-    return spread * xp.sqrt((1 + _SKEW_ALLOWANCE * xp.minimum(skewness**2, 2)) / len(deviations))
+    xp, deviations = array_library(summary), summary.replicate_means - summary.replicate_means[..., :1]
+    spread = xp.std(deviations, axis=-1, ddof=1)
+    skewness = (safe_ratio(deviations - deviations.mean(axis=-1, keepdims=True), spread[..., None]) ** 3).mean(axis=-1)
+    return spread * xp.sqrt((1 + _SKEW_ALLOWANCE * xp.minimum(skewness**2, 2)) / summary.replicates)
 
 
 class Accuracy(NamedTuple):
@@ -79,9 +79,9 @@ class Accuracy(NamedTuple):
         limits = np.finfo(count.dtype)
         hit = moments.magnitude != 0
         unseen = xp.where(error_model.may_jump, UNSEEN_PATHS * moments.magnitude / count, 0)
-        sampling, freedom = xp.hypot(xp.sqrt(moments.variance / (count - 1)), unseen), xp.full_like(count, np.inf)
-        if replicates := len(summary.replicate_means):
-            unseen = xp.where(error_model.may_jump, UNSEEN_STRATA * summary.peaks.max() / summary.scale / count, 0)
+        sampling, freedom = xp.hypot(xp.sqrt(moments.variance / (count - 1)), unseen), xp.full_like(unseen, np.inf)
+        if replicates := summary.replicates:
+            unseen = xp.where(error_model.may_jump, UNSEEN_STRATA * summary.largest / summary.scale / count, 0)
             sampling = xp.where(error_model.stratified, xp.maximum(spread_of_replicates(summary), unseen), sampling)
             freedom = xp.where(error_model.stratified, replicates - 1, freedom)
         sampling = xp.where(hit & (count > 1), sampling * summary.scale, np.inf)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from jaxmc.core.dual import array_library
+from jaxmc.core.numerics import Compensated
 from jaxmc.engine.summary import Summary
 
 # A pilot's path was out of the run's reach if it would have weighed this many times more than any that was drawn.
@@ -40,14 +41,32 @@ class SearchHits(NamedTuple):
 class PilotEvidence(NamedTuple):
     """The pilot's paths, as the run's proposal would weigh them."""
 
-    log_values: Float[Array, " n"]
+    log_values: Float[Array, "*outputs n"]
     """The logarithm of each one's weighted payoff, in size, were the run to draw it."""
-    shares: Float[Array, " n"]
+    shares: Float[Array, "*outputs n"]
     """The part of the mean size that each one stands for."""
     search_hits: SearchHits | None = None
 
-    def unreached(self, summary: Summary) -> Float[Array, ""]:
+    def unreached(self, summary: Summary) -> Float[Array, "*outputs"]:
         """The part of the mean that lies on paths far heavier than any that the run drew."""
         xp = array_library(summary, self)
-        weighed = xp.where(self.log_values > xp.log(_OUT_OF_REACH * summary.peaks.max()), self.shares, 0).sum()
+        reach = xp.log(_OUT_OF_REACH * summary.largest)[..., None]
+        weighed = xp.where(self.log_values > reach, self.shares, 0).sum(axis=-1)
         return weighed if self.search_hits is None else xp.maximum(weighed, self.search_hits.unreached(summary))
+
+
+class JointEvidence(NamedTuple):
+    """What a pilot saw of Σ |output| / size. Whatever the run missed of that may belong to any one output."""
+
+    of_sum: PilotEvidence
+    sizes: Float[Array, " outputs"]
+
+    def unreached(self, summary: Summary) -> Float[Array, " outputs"]:
+        ratios = (summary.scale / self.sizes)[:, None]
+        averages = Compensated(*((part * ratios).sum(axis=0) for part in summary.averages))
+        peaks = (summary.peaks / self.sizes[:, None]).sum(axis=0)
+        scale = array_library(summary, self).ones_like(peaks[0])
+        return self.of_sum.unreached(Summary(summary.draws, scale, averages, peaks)) * self.sizes
+
+
+Evidence = PilotEvidence | JointEvidence

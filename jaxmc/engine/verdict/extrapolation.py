@@ -62,7 +62,7 @@ class Extrapolation(NamedTuple):
             return cls(0 * known, [], known, known, 0 * known, ~(known > _LARGEST_BIAS * size))
 
         changes = [(_Change.of(run, 1, error_model), _Change.of(run, 2, error_model)) for run in runs]
-        correction, samplings, deviations, unseen = 0 * known, [], 0 * known, 0 * known
+        correction, samplings, deviations, unseen = 0 * known, [], 0.0, 0 * known
         for index, (upper, lower) in enumerate(changes):
             # Each change above level 0 counts once, and the last also stands for all that finer levels would add.
             top = ladder.top + index

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library, jit_if_traced
-from jaxmc.core.numerics import safe_ratio
+from jaxmc.core.numerics import matmul, safe_ratio
 from jaxmc.core.results.status import Status
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.verdict.accuracy import UNSEEN_STRATA, Accuracy, ErrorModel, spread_of_replicates
@@ -43,6 +43,8 @@ class ErrorParts(NamedTuple):
 
 
 class Verdict(NamedTuple):
+    """For several outputs, every field but `draws` has a row for each."""
+
     value: Float[Array, ""]
     stderr: Float[Array, ""]
     effective_samples: Float[Array, ""]
@@ -57,6 +59,8 @@ class Verdict(NamedTuple):
     leftover: Float[Array, ""]
     """As in `Extrapolation`."""
     parts: ErrorParts
+    correlation: Float[Array, "outputs outputs"] | None
+    """Of the errors of several outputs."""
 
 
 @jit_if_traced
@@ -71,10 +75,10 @@ def judge(assessment: Assessment, runs: Sequence[Any], valid: Bool[Array, ""], s
     summary = functools.reduce(Summary.merge, parts)
     accuracy, moments = error.base, summary.moments
     tail = tail_index(summary.peaks)
-    largest_deviation = summary.peaks.max() / summary.scale - xp.abs(moments.mean)
+    largest_deviation = summary.largest / summary.scale - xp.abs(moments.mean)
     share = safe_ratio(largest_deviation**2, moments.variance * summary.draws.to_float())
     gain = 1 + xp.where(moments.crude_excess == 0, 0, moments.crude_excess / moments.variance / summary.scale)
-    if len(summary.replicate_means):
+    if summary.replicates:
         spread = xp.maximum(spread_of_replicates(summary), np.finfo(gain.dtype).eps * moments.magnitude)
         further = safe_ratio(moments.variance / summary.draws.to_float(), spread**2)
         gain *= xp.where(error_model.stratified & (further > 0), further, 1)
@@ -101,7 +105,7 @@ def judge(assessment: Assessment, runs: Sequence[Any], valid: Bool[Array, ""], s
         faults[Status.TOLERANCE_NOT_MET] = missed & is_within_reach
         faults[Status.PRECISION_LIMIT] = missed
 
-    heaviest = summary.peaks.max() / summary.draws.to_float()
+    heaviest = summary.largest / summary.draws.to_float()
     unseen = xp.hypot(xp.where(error_model.may_jump, UNSEEN_STRATA * heaviest, 0), error.steps.unseen)
     deviations = summary.deviations + error.steps.deviations if summary.replicates else summary.deviations
 
@@ -118,7 +122,19 @@ def judge(assessment: Assessment, runs: Sequence[Any], valid: Bool[Array, ""], s
         step_error=functools.reduce(xp.hypot, error.steps.samplings, error.steps.allowance),
         leftover=error.steps.leftover,
         parts=ErrorParts(deviations, error.steps.allowance, xp.hypot(accuracy.rounding, unseen), heaviest),
+        correlation=None if summary.covariance is None else _correlation(summary, deviations, error_model.stratified),
     )
+
+
+def _correlation(summary: Summary, deviations: Array, is_stratified: Any) -> Float[Array, "outputs outputs"]:
+    """That of the sampling errors. An output that has none is taken to be independent of the rest."""
+    xp, covariance = array_library(summary, deviations, is_stratified), summary.covariance
+    assert covariance is not None
+    if summary.replicates:
+        centred = (deviations - deviations.mean(axis=1, keepdims=True)) / summary.scale[:, None]
+        covariance = xp.where(is_stratified, matmul(centred, centred.T), covariance)
+    units = safe_ratio(1, xp.sqrt(xp.diagonal(covariance)))
+    return xp.where(np.eye(len(units), dtype=bool), 1, xp.clip(covariance * units[:, None] * units[None], -1, 1))
 
 
 def first_fault(xp: Any, faults: dict[Status, Any]) -> Int32[Array, ""]:

@@ -109,12 +109,15 @@ class Assessment(eqx.Module):
 
 @jit_if_traced
 def needs_finer_steps(assessment: Assessment, runs: Sequence[Any]) -> Bool[Array, ""]:
-    return assessment.needs_finer_steps(assessment.error(runs))
+    return assessment.needs_finer_steps(assessment.error(runs)).any()
 
 
 @jit_if_traced
 def next_looks(assessment: Assessment, caps: Sequence[Count], runs: Sequence[Any]) -> list[Count]:
-    """For each run, the number of draws at which to look again. They are the present numbers if it is all over."""
+    """For each run, the number of draws at which to look again. They are the present numbers if it is all over.
+
+    Of several outputs, the one that needs most decides.
+    """
     xp, error, tolerance = array_library(assessment, runs), assessment.error(runs), assessment.tolerance
     assert tolerance is not None
     allowed, systematic = tolerance.allowed_stderr(error), error.systematic
@@ -125,13 +128,15 @@ def next_looks(assessment: Assessment, caps: Sequence[Count], runs: Sequence[Any
     thinness = xp.where(
         assessment.error_model.is_deterministic, 0, _EFFECTIVE_SAMPLES_TO_STOP / error.base.effective_samples
     )
-    over = (precise & (thinness <= 1)) | ~xp.isfinite(error.value)
+    is_met = precise & (thinness <= 1)
+    over = is_met.all() | ~xp.isfinite(error.value).all()
     if assessment.can_refine:
-        over |= assessment.needs_finer_steps(error) & (thinness <= 1)
+        over |= (assessment.needs_finer_steps(error) & (thinness <= 1)).any()
 
     draws = [sum(part.draws.to_float() for part in assessment.parts(runs)), *(run.draws.to_float() for run in runs[1:])]
     growths = _growths(error, draws, assessment.ladder, wanted)
     growths[0] = xp.maximum(growths[0], thinness)
+    growths = [xp.where(is_met, 0, growth).max() for growth in growths]
     if len(runs) > 1:
         # Doubling one run is often enough. So only those that lag most grow now, among those that still may.
         growths = [

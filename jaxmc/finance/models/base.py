@@ -109,6 +109,11 @@ class Dynamics(Model, Checked):
     def drivers(self) -> int:
         return self.assets
 
+    @property
+    def motions(self) -> int:
+        """How many of the drivers, from the first, are Brownian motions."""
+        return self.drivers
+
     def step_checks(self, steps: int, maturity: Array, chosen: bool) -> Iterator[Check]:
         """What the scheme needs of the number of steps, which is the default unless `chosen`."""
         yield from ()

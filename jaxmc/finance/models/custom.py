@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, as_count, as_numbers, finite, non_negative, refuse, replaced, unchecked
+from jaxmc.core.functions.fields import Functions, split_functions
 from jaxmc.core.integrand import MAX_DIM
 from jaxmc.core.numerics import working_dtype
 from jaxmc.finance.market import Bridge, Market
@@ -22,8 +22,9 @@ from jaxmc.finance.models.traits import Bridged, Differentiable
 class CustomModel(Model):
     """Subclass this for a model with a scheme of your own. For a diffusion under Euler's scheme, `SDE` is shorter.
 
-    Its fields are numbers or arrays, which can change without recompiling; mark any other field static. One must be
-    `spot`: a number, or one per asset. `greeks` takes vega in a field `vol` and rho in a field `rate`, if there is one.
+    Its fields are numbers, arrays or Equinox networks, whose numbers can change without recompiling; mark any other
+    field static. One must be `spot`: a number, or one per asset.
+    `greeks` takes vega in a field `vol` and rho in a field `rate`, if there is one.
     To add dates to the time grid, return them from a method `mandatory_times(self)`.
 
     Attributes:
@@ -53,22 +54,22 @@ class CustomModel(Model):
         """The spots, shaped like `spot`, and the discount factor from `time` back to 0 along this path."""
 
     def as_dynamics(self) -> Dynamics:
-        return unchecked(PerPathDynamics, given=self, moved_spots=None)
+        numbers, functions = split_functions(self)
+        return unchecked(PerPathDynamics, given=numbers, functions=functions, moved_spots=None)
 
 
 class PerPathDynamics(Bridged, Differentiable):
     """Maps a `CustomModel` over the paths. It is a class apart, so that a user's fields may have any names."""
 
     given: CustomModel
+    """Without its `functions`."""
+    functions: Functions[CustomModel]
     moved_spots: Float[Array, "assets paths"] | None
 
     def checks(self) -> Iterator[Check]:
         as_count("drivers", self.given.drivers, 1, MAX_DIM)
         for path, leaf in jax.tree.leaves_with_path(self.given):
-            name = jax.tree_util.keystr(path).lstrip(".")
-            if not eqx.is_array_like(leaf):
-                refuse(name, "a number or an array, or else a static field", leaf)
-            yield finite(name, leaf)
+            yield finite(jax.tree_util.keystr(path).lstrip("."), leaf)
         if isinstance(self.spot, list | tuple) or np.ndim(self.spot) > 1:
             refuse("spot", "a number or a flat array", self.spot)
         if self.is_short_rate and self.assets > 1:
@@ -98,7 +99,7 @@ class PerPathDynamics(Bridged, Differentiable):
     def mandatory_times(self) -> list[Array]:
         return [
             as_numbers("mandatory_times", times, 0, 1)
-            for times in jax.tree.leaves(self.given.mandatory_times())
+            for times in jax.tree.leaves(self.functions.restored(self.given).mandatory_times())
             if np.size(times)
         ]
 
@@ -146,7 +147,8 @@ class PerPathDynamics(Bridged, Differentiable):
 
     def _each_path(self, function: Callable[..., Any], *arguments: Any) -> Any:
         def on_one(spot: Array | None, *arguments: Any) -> Any:
-            return function(self.given if spot is None else replaced(self.given, spot=spot), *arguments)
+            model = self.functions.restored(self.given)
+            return function(model if spot is None else replaced(model, spot=spot), *arguments)
 
         with jax.default_matmul_precision("highest"):
             return jax.vmap(on_one, -1, -1)(self.moved_spots, *arguments)

@@ -53,7 +53,7 @@ class LocalVol(CorrelatedModel, Refinable):
     correlation: Float[Array, "..."] | None
     continuous: bool = eqx.field(static=True)
     cash_dividends: CashDividends | None
-    _lift: Float[Array, ""] | None = eqx.field(repr=False)
+    _lift: Float[Array, ""] | None = eqx.field(init=False, repr=False)
 
     default_steps: ClassVar[int] = 256
     shock_spans_period: ClassVar[bool] = False

@@ -80,7 +80,7 @@ class Merton(EquityModel, Jumping, Refinable):
     rate: Curve
     dividend: Curve
     cash_dividends: CashDividends | None
-    _least_jumps: float = eqx.field(static=True, repr=False)
+    _least_jumps: float = eqx.field(init=False, static=True, repr=False)
 
     has_jumps: ClassVar[bool] = True
 
@@ -100,7 +100,7 @@ class Merton(EquityModel, Jumping, Refinable):
         self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
         self.vol, self.jump_rate = as_curve("vol", vol), as_numbers("jump_rate", jump_rate)
         self.jump_mean, self.jump_std = as_numbers("jump_mean", jump_mean), as_numbers("jump_std", jump_std)
-        self._least_jumps = 0.0
+        self._least_jumps = 0  # Equinox would warn of a float in a field that is no argument.
 
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
@@ -113,6 +113,10 @@ class Merton(EquityModel, Jumping, Refinable):
     def drivers(self) -> int:
         """The diffusion, the number of jumps, and their total size."""
         return 3
+
+    @property
+    def motions(self) -> int:
+        return 1
 
     @property
     def is_deterministic(self) -> Bool[Array, ""]:
@@ -170,6 +174,9 @@ class Merton(EquityModel, Jumping, Refinable):
         may_be_rare = rate is None or time is None or 0 < rate * time < _LEAST_JUMPS
         fields = vars(self) | {"_least_jumps": _LEAST_JUMPS if may_be_rare else 0.0}
         return unchecked(_JumpAdaptedMerton if is_watched_alone else Merton, **fields)
+
+    def count_means(self, intervals: Interval) -> Array:
+        return intervals.terms.expected_jumps
 
     def for_derivatives(self) -> Self:
         return replaced(self, _least_jumps=_LEAST_JUMPS_FOR_DERIVATIVES)

@@ -63,7 +63,7 @@ class SDE(Bridged, ConditionallyGaussian, Differentiable):
     factors: Float[Array, "*factors"] | None
     args: Any
     continuous: bool = eqx.field(static=True)
-    _bumps: tuple[Array, Array] | None = eqx.field(repr=False)
+    _bumps: tuple[Array, Array] | None = eqx.field(init=False, repr=False)
 
     default_steps: ClassVar[int] = 256
     shock_spans_period: ClassVar[bool] = False
@@ -214,6 +214,9 @@ class SDE(Bridged, ConditionallyGaussian, Differentiable):
 
 
 def _coefficient(name: str, function: Any, args: Any) -> UserFunction:
+    if isinstance(function, UserFunction):  # As `dataclasses.replace` passes it.
+        function = function.given
+        function = function.args[0] if getattr(function, "func", None) is _with_args else function
     if args is None or not callable(function):
         return UserFunction(name, function)
     return UserFunction(name, Partial(_with_args, function, jax.tree.structure(args)))

@@ -111,6 +111,10 @@ class Differentiable(Dynamics):
     def finite_differences(self) -> FiniteDifferences | None:
         return None
 
+    def count_means(self, intervals: Interval) -> Any:
+        """The means of any counts that it draws. As they move, a path jumps unless it is drawn `for_derivatives`."""
+        return None
+
     def for_derivatives(self) -> Self:
         """This model with the same leaves, in the form whose paths are differentiated."""
         return self

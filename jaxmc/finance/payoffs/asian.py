@@ -24,15 +24,17 @@ class Asian(Option):
 
     Args:
         strike: a call pays (A − strike)₊. With None the strike floats, and a call pays (S − A)₊ at maturity.
+            A list is a strip, as in `European`.
         fixings: a count n, for the times T/n, 2T/n … T, or increasing times from 0 to the maturity.
         average: "arithmetic" or "geometric".
         past: the values of the fixings that have already been made. They count in the average beside `fixings`,
             which may then be empty.
+        past_count: with `past_average`, the same in short: how many there were, and their mean. `past` overrides both.
 
     The other arguments are those of `European`.
     """
 
-    strike: Float[Array, ""] | None
+    strike: Float[Array, "*strikes"] | None
     maturity: Float[Array, ""]
     fixings: Dates
     kind: str = eqx.field(static=True)
@@ -50,14 +52,22 @@ class Asian(Option):
         on: Underlying | None = None,
         average: str = "arithmetic",
         past: Numbers | None = None,
+        *,
+        past_count: Numbers | None = None,
+        past_average: Numbers | None = None,
     ) -> None:
-        self.strike = None if strike is None else as_numbers("strike", strike)
+        self.strike = None if strike is None else as_numbers("strike", strike, *self.strike_ranks)
         self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
         has_past = past is not None and not _is_empty(past)
-        self.fixings = Dates.none("fixings") if has_past and _is_empty(fixings) else Dates("fixings", fixings)
+        is_seasoned = has_past or past_count is not None
+        self.fixings = Dates.none("fixings") if is_seasoned and _is_empty(fixings) else Dates("fixings", fixings)
         self.average = as_choice("average", average, "arithmetic", "geometric")
         self.past_count = self.past_average = None
-        if has_past:
+        if past is None and (past_count is not None or past_average is not None):
+            self.past_count = as_numbers("past_count", past_count)
+            self.past_average = as_numbers("past_average", past_average)
+            enforce([positive("past_count", self.past_count)])
+        elif has_past:
             values, geometric = as_numbers("past", past, 1), self.average == "geometric"
             enforce([(positive if geometric else finite)("past", values)])
             self.past_count = as_numbers("past", len(values))

@@ -130,7 +130,8 @@ class Autocallable(CashFlows, Smoothable, AmountHints, Conditionable):
         self.memory, self.reference = as_flag("memory", memory), as_reference(reference)
         self.notional, self.on = as_numbers("notional", notional), as_underlying(on) or WorstOf(None)
         self.missed_coupons = as_numbers("missed_coupons", missed_coupons)
-        is_hit = knocked_in if is_traced(knocked_in) else as_flag("knocked_in", knocked_in)
+        is_array = eqx.is_inexact_array(knocked_in) or is_traced(knocked_in)  # As `dataclasses.replace` passes it.
+        is_hit = knocked_in if is_array else as_flag("knocked_in", knocked_in)
         self.knocked_in = as_numbers("knocked_in", (jnp if is_traced(is_hit) else np).where(is_hit, 1.0, 0.0))
 
     def checks(self) -> Iterator[Check]:

@@ -1,10 +1,11 @@
 """The interface of a payoff."""
 
 import abc
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,6 +14,8 @@ from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Market
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying
+
+T = TypeVar("T")
 
 AT_MATURITY = Dates("maturity", 1)
 
@@ -49,6 +52,15 @@ class CashFlows(Payoff, Checked):
     def underlying(self) -> Underlying:
         """What makes of the spots the one number that the contract is written on."""
         return FIRST_ASSET
+
+    @property
+    def strikes(self) -> Float[Array, " strikes"] | None:
+        """Those of a strip, which is a contract for each. They may differ only in `settle` and their hints."""
+        return None
+
+    def at_strike(self, strike: Float[Array, ""]) -> Self:
+        """One contract of a strip."""
+        return self
 
     def bind(self, model: Dynamics) -> Self:
         """This payoff ready to run on `model`, with any user's function traced. Raises if it does not fit."""
@@ -89,6 +101,13 @@ class CashFlows(Payoff, Checked):
 def accrued(paid: PresentValue | None, due: PresentValue | None) -> Any:
     """The sum, where None is nothing."""
     return due if paid is None else paid if due is None else paid + due
+
+
+def for_each_strike(payoff: CashFlows, compute: Callable[[CashFlows], T]) -> T:
+    """`compute(payoff)`; or for a strip, that of each contract, along a first axis."""
+    if payoff.strikes is None:
+        return compute(payoff)
+    return jax.vmap(lambda strike: compute(payoff.at_strike(strike)))(payoff.strikes)
 
 
 def scalar_checks(maturity: Array, **amounts: Array | None) -> Iterator[Check]:

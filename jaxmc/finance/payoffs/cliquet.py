@@ -68,7 +68,7 @@ class Cliquet(CashFlows, Smoothable, AmountHints):
     on: Underlying | None
     past: Float[Array, " periods"] | None
     last_reset: Float[Array, "*assets"] | None
-    _past_weight: Float[Array, ""] | None = eqx.field(repr=False)
+    _past_weight: Float[Array, ""] | None = eqx.field(init=False, repr=False)
     """How many periods each of `past` stands for, if not one."""
 
     def __init__(

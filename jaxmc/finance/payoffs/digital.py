@@ -26,7 +26,7 @@ class Digital(Option, Conditionable):
     The other arguments are those of `European`.
     """
 
-    strike: Float[Array, ""]
+    strike: Float[Array, "*strikes"]
     maturity: Float[Array, ""]
     kind: str = eqx.field(static=True)
     on: Underlying | None
@@ -35,7 +35,7 @@ class Digital(Option, Conditionable):
     def __init__(
         self, strike: Numbers, maturity: Numbers, kind: str = "call", on: Underlying | None = None, pays: str = "cash"
     ) -> None:
-        self.strike = as_numbers("strike", strike)
+        self.strike = as_numbers("strike", strike, *self.strike_ranks)
         self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
         self.pays = as_choice("pays", pays, "cash", "asset")
 
@@ -44,7 +44,9 @@ class Digital(Option, Conditionable):
         return "a digital jumps at its strike"
 
     def continuous_form(self) -> Surviving | None:
-        """It is a sure payment, knocked out at maturity."""
+        """It is a sure payment, knocked out at maturity. Each strike of a strip would need paths of its own."""
+        if self.strikes is not None:
+            return None
         threshold = Threshold(self.strike, -1 if self.kind == "call" else 1, self.underlying)
         payment = Payment(self.maturity, 1.0, self.underlying if self.pays == "asset" else None)
         return KnockOut(payment, (Watch(threshold, AT_MATURITY),)) if threshold.has_cut else None

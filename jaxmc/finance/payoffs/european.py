@@ -16,19 +16,20 @@ class European(Option):
     """Pays (S − strike)₊ for a call, or (strike − S)₊ for a put, at maturity.
 
     Args:
-        strike: any finite number; a spread may have a strike of 0 or less.
+        strike: any finite number; a spread may have a strike of 0 or less. A list is a strip: its contracts are
+            priced on the same paths, and the result has an entry for each.
         maturity: in years.
         kind: "call" or "put".
         on: how several assets become S: `Asset(index)`, `Basket()`, `BestOf()` or `WorstOf()`.
     """
 
-    strike: Float[Array, ""]
+    strike: Float[Array, "*strikes"]
     maturity: Float[Array, ""]
     kind: str = eqx.field(static=True)
     on: Underlying | None
 
     def __init__(self, strike: Numbers, maturity: Numbers, kind: str = "call", on: Underlying | None = None) -> None:
-        self.strike = as_numbers("strike", strike)
+        self.strike = as_numbers("strike", strike, *self.strike_ranks)
         self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
 
     def settle(self, memory: None, market: Market, calendar: Any) -> PresentValue:

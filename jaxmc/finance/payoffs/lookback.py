@@ -1,7 +1,7 @@
 """Options on the highest or the lowest price."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -38,6 +38,8 @@ class Lookback(Option, Monitored):
     dates: Dates | None
     extremum: Float[Array, ""] | None
     on: Underlying | None
+
+    strike_ranks: ClassVar[tuple[int, ...]] = (0,)
 
     def __init__(
         self,

@@ -1,13 +1,15 @@
 """What calls and puts on asset prices have in common."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.checks import Check, as_choice, as_numbers
+from jaxmc.core.checks import Check, as_choice, as_numbers, finite, refuse, replaced, require_rank
+from jaxmc.core.integrand import MAX_OUTPUTS
 from jaxmc.core.numerics import safe_ratio
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
@@ -21,14 +23,28 @@ def option_inputs(maturity: Any, kind: Any, on: Any) -> tuple[Array, str, Underl
 
 
 class Option(CashFlows, Smoothable, AmountHints):
-    strike: eqx.AbstractVar[Float[Array, ""] | None]
+    strike: eqx.AbstractVar[Float[Array, "*strikes"] | None]
     kind: eqx.AbstractVar[str]
     on: eqx.AbstractVar[Underlying | None]
 
+    strike_ranks: ClassVar[tuple[int, ...]] = (0, 1)
+
     def checks(self) -> Iterator[Check]:
-        yield from scalar_checks(self.maturity, strike=self.strike)
+        yield from scalar_checks(self.maturity)
+        if self.strike is not None:
+            require_rank("strike", self.strike, *self.strike_ranks)
+            if np.size(self.strike) > MAX_OUTPUTS:
+                refuse("strike", f"a list of at most {MAX_OUTPUTS:,}", np.size(self.strike))
+            yield finite("strike", self.strike)
         if self.on is not None:
             yield from self.on.checks()
+
+    @property
+    def strikes(self) -> Float[Array, " strikes"] | None:
+        return self.strike if np.ndim(self.strike) else None  # pyright: ignore[reportArgumentType]
+
+    def at_strike(self, strike: Float[Array, ""]) -> Self:
+        return replaced(self, strike=strike)
 
     def bind(self, model: Dynamics) -> Self:
         require_prices(self, self.on, model)

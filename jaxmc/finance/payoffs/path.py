@@ -44,7 +44,7 @@ class PathPayoff(CashFlows, Smoothable):
 
     def __init__(self, fn: Callable[[Array], ArrayLike], times: Numbers, continuous: bool = False) -> None:
         self.fn = UserFunction("fn", fn)
-        self.times = Dates("times", as_numbers("times", times, 1))
+        self.times = times if isinstance(times, Dates) else Dates("times", as_numbers("times", times, 1))
         self.continuous = as_flag("continuous", continuous)
 
     @property

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import known, replaced
+from jaxmc.core.checks import replaced
+from jaxmc.core.tracing import is_traced
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued
@@ -106,7 +107,7 @@ class KnockOut(Wrapper, Surviving):
 
 def knock_out(payoff: CashFlows, watch: Watch, rebate: Array) -> KnockOut:
     """Nested levels are survived together, unless a rebate depends on what a path does after it has hit one."""
-    if known(rebate) != 0:
+    if is_traced(rebate) or rebate != 0:
         return KnockOut(payoff, (watch,), rebate)
     inner = continuous_form_of(payoff)
     if isinstance(inner, KnockOut) and inner.rebate is None and not inner.pays_if_hit:

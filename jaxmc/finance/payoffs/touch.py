@@ -54,7 +54,7 @@ class Touch(CashFlows, Monitored, Smoothable, AmountHints, Conditionable):
     kind: str = eqx.field(static=True)
     dates: Dates | None
     on: Underlying | None
-    _today: Float[Array, "*assets"] | None = eqx.field(repr=False)
+    _today: Float[Array, "*assets"] | None = eqx.field(init=False, repr=False)
     """The spots from which a single level is approached. Greeks move the model's, and not these."""
 
     def __init__(

@@ -67,6 +67,13 @@ class Wrapper(CashFlows, Monitored, Smoothable, AmountHints):
     def bind(self, model: Dynamics) -> Self:
         return replaced(self, payoff=self.payoff.bind(model))
 
+    @property
+    def strikes(self) -> Float[Array, " strikes"] | None:
+        return self.payoff.strikes
+
+    def at_strike(self, strike: Float[Array, ""]) -> Self:
+        return replaced(self, payoff=self.payoff.at_strike(strike))
+
     def schedules(self) -> list[Dates]:
         return self.payoff.schedules()
 

@@ -12,18 +12,18 @@ from jaxmc.core.dual import array_library
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import working_dtype
 from jaxmc.engine.jobs import Summarise
-from jaxmc.engine.random import Label
+from jaxmc.engine.random import Label, Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.summary import Summary
 from jaxmc.sampling.base import Budget, Learned, Learner, Streams
 from jaxmc.sampling.fit.costs import Costs
 from jaxmc.sampling.fit.directions import no_mirrors, shows_no_direction
 from jaxmc.sampling.fit.mixtures import cover
-from jaxmc.sampling.geometry.basis import waves_for
+from jaxmc.sampling.geometry.basis import Basis, waves_for
 from jaxmc.sampling.geometry.components import Components
 from jaxmc.sampling.methods.candidates import Candidates
 from jaxmc.sampling.methods.trials import try_in_turn
-from jaxmc.sampling.pilot.search import search, stage_size
+from jaxmc.sampling.pilot.search import Findings, search, stage_size
 from jaxmc.sampling.pilot.spreads import SHARES
 from jaxmc.sampling.pilot.stages import Pilot
 from jaxmc.sampling.proposals.auto import AutoProposal, has_periods
@@ -31,7 +31,7 @@ from jaxmc.sampling.proposals.hedge import Hedge
 from jaxmc.sampling.proposals.sobol import Replicated, Sobol
 
 _MOST_COORDINATES = 1 << 13
-_MOST_COMPONENTS = 48
+MOST_COMPONENTS = 48
 _MOST_TOLERATED = 16
 # A hedge is on offer from so many paths, which repay the time to fit and to compile it.
 _LONG_RUN = 1 << 18
@@ -48,6 +48,9 @@ class Auto(Replicated):
 
     The least variance × cost wins, and that may be plain sampling. `samples` is rounded up to a power of two, and
     a cap down. Beyond 8,192 drivers there is no pilot, and this is `Sobol`.
+
+    A strip of strikes or an array gets plain Sobol points, and a share of shifted ones for each entry that those would
+    hardly hit.
 
     Args:
         pilot: about how many paths to learn from, if no search is needed. The default grows with `samples`.
@@ -110,12 +113,21 @@ class Auto(Replicated):
             _way=None,
         ).on(integrand)
 
-    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
+    @property
+    def trial_paths(self) -> int:
+        return self._trial
+
+    def pilot_on(self, integrand: Integrand, basis: Basis, stream: Stream, runner: Runner) -> Pilot:
         assert self.pilot is not None
+        return Pilot(integrand, (basis,), stream, self.pilot // 3, runner.mesh)
+
+    def search(self, pilot: Pilot) -> Findings:
+        refit = functools.partial(cover, block=pilot.integrand.drivers, tolerated=self._tolerated)
+        return search(pilot, refit, _room(pilot.integrand.shape), shows_no_direction)
+
+    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         xp, origin = array_library(integrand, streams), self.placeholder(integrand)
-        pilot = Pilot(
-            integrand.recast(np.float32) or integrand, (origin.basis,), streams.pilot, self.pilot // 3, runner.mesh
-        )
+        pilot = self.pilot_on(integrand.recast(np.float32) or integrand, origin.basis, streams.pilot, runner)
 
         def trial(proposal: AutoProposal) -> Summarise:
             return Summarise(integrand, proposal, streams.pilot.fork(Label.TRIALS), runner.chunk)
@@ -130,8 +142,7 @@ class Auto(Replicated):
                 else runner.quietly().run(trial(proposal), Count.of(self._trial))
             )
 
-        refit = functools.partial(cover, block=integrand.drivers, tolerated=self._tolerated)
-        found = search(pilot, refit, len(origin.weights), shows_no_direction)
+        found = self.search(pilot)
         candidates = Candidates(integrand, origin, pilot, found)
         standing, spent = try_in_turn(xp, candidates.unshifted(), candidates.in_order(), run)
         evaluations, best = found.evaluations.plus(Count.of_word(spent)), standing.best
@@ -141,4 +152,4 @@ class Auto(Replicated):
 def _room(shape: tuple[int, int]) -> int:
     """Components enough for both tails of every driver, and for a few times at which a path may turn."""
     steps, drivers = shape
-    return min(2 * drivers + (2 if steps == 1 else 6), _MOST_COMPONENTS)
+    return min(2 * drivers + (2 if steps == 1 else 6), MOST_COMPONENTS)

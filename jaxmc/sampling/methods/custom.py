@@ -2,29 +2,40 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.scipy.sparse.linalg import cg
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import as_count, refuse, require_instance
 from jaxmc.core.count import Count
+from jaxmc.core.functions import UserFunction
+from jaxmc.core.functions.fields import Functions, split_functions
 from jaxmc.core.integrand import Integrand
-from jaxmc.core.numerics import working_dtype
+from jaxmc.core.numerics import safe_ratio, sum_rows, working_dtype
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws
-from jaxmc.sampling.base import Learned, Learner, Method, Proposal, Streams
+from jaxmc.sampling.base import Learned, Learner, Method, Proposal, Streams, Trainable
+
+# Of the linear system that follows a point's weight, as a share of its right side.
+_MOST_RESIDUAL = 0.01
 
 
 class CustomMethod(Method):
     """Subclass this for a way of sampling. `result.proposal.learned` is what it became.
 
-    Its fields are numbers or arrays; mark any other field static.
+    Its fields are numbers, arrays or Equinox networks; mark any other field static. Without stages, a result's
+    `variance` can be differentiated in them, if `sample` is continuous and one-to-one.
 
     Attributes:
         stages: how many times to draw a pilot by `sample` and pass it to `learn`.
@@ -47,36 +58,102 @@ class CustomMethod(Method):
         return self
 
     def as_learner(self) -> Learner:
-        return PerPathLearner(self)
+        return PerPathLearner(PerPathProposal.of(self), as_count("stages", self.stages, 0, 64))
 
 
-class PerPathLearner(Learner):
-    """Runs the stages of a `CustomMethod`."""
+class PerPathProposal(Proposal, Trainable):
+    """Maps a `CustomMethod` over the paths."""
 
-    given: CustomMethod
+    numbers: CustomMethod
+    functions: Functions[CustomMethod]
 
-    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        method, size = self.given, as_count("pilot", self.given.pilot, 1, 1 << 24)
-        for stage in range(stages := as_count("stages", method.stages, 0, 64)):
-            method = _improved(method, integrand, streams.pilot.stage(np.uint32(stage)), size)
-        return Learned(PerPathProposal(method), Count.of(stages * size))
+    @classmethod
+    def of(cls, method: CustomMethod) -> Self:
+        return cls(*split_functions(method))
 
-
-@functools.partial(hardware.tuned_jit, static_argnums=(3,))
-def _improved(method: CustomMethod, integrand: Integrand, stream: Stream, size: int) -> CustomMethod:
-    points, log_weights = _sampled(method, stream.normals(Count.of(0), integrand.dim, size + size % 2)[:, :size])
-    with jax.default_matmul_precision("highest"):
-        improved = method.learn(points.T, log_weights, integrand(points))
-    require_instance("learn", improved, CustomMethod, "a method that returns a CustomMethod")
-    return improved
-
-
-class PerPathProposal(Proposal):
-    learned: CustomMethod
+    @property
+    def learned(self) -> CustomMethod:
+        return self.functions.restored(self.numbers)
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         points, log_weights = _sampled(self.learned, stream.normals(first, integrand.dim, size))
         return Draws.weighted(integrand(points), log_weights)
+
+    def obstacle_to_training(self, order: int, dim: int) -> str | None:
+        remedy = "Take a central difference instead, with the same key on both sides."
+        if order > 1:
+            return f"a CustomMethod gives its density only at its own points, which allows one derivative. {remedy}"
+        if UserFunction("sample", Partial(_point, self)).trace((dim,)).may_jump:
+            return f"`sample` may jump, so the weight of a point that is held fixed cannot be followed. {remedy}"
+        return None
+
+    def reweighed(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> tuple[Draws, Array]:
+        """To hold X = T(θ, G) fixed, G must move with θ. So ∇log w = ∂log w/∂θ − λ·∂T/∂θ, where
+
+        Jᵀλ = ∂log w/∂G,    J = ∂T/∂G
+        """
+        normals = stream.normals(first, integrand.dim, size).astype(working_dtype())
+        points, log_weights = _sampled(self.learned, normals)
+        multipliers = _multipliers(functools.partial(_sampled, lax.stop_gradient(self).learned), normals)
+        draws = Draws.weighted(integrand(lax.stop_gradient(points)), lax.stop_gradient(log_weights))
+        return draws, log_weights - sum_rows(multipliers * points)
+
+
+def _point(proposal: PerPathProposal, normals: Float[Array, " dim"]) -> Array:
+    return _sampled(proposal.learned, normals[:, None])[0]
+
+
+def _multipliers(sample: Callable[[Array], tuple[Array, Array]], normals: Array) -> Float[Array, "dim paths"]:
+    """Each path's λ, by conjugate gradients on J Jᵀ, or NaN if J is singular. A shift takes one iteration."""
+
+    def on_path(normals: Array) -> Array:
+        (point, log_weight), forward = jax.linearize(lambda normals: sample(normals[:, None]), normals)
+        backward = jax.linear_transpose(forward, normals)
+
+        def transposed(row: Array) -> Array:
+            return backward((row[:, None], jnp.zeros_like(log_weight)))[0]
+
+        (wanted,), precision = backward((jnp.zeros_like(point), jnp.ones_like(log_weight))), np.finfo(point.dtype).eps
+        size = jnp.linalg.norm(wanted)
+        unit = safe_ratio(wanted, size)
+        found, _ = cg(lambda row: forward(transposed(row))[0][:, 0], forward(unit)[0][:, 0], tol=4 * precision)
+        return jnp.where(jnp.linalg.norm(transposed(found) - unit) < _MOST_RESIDUAL, found * size, np.nan)
+
+    return jax.vmap(on_path, 1, 1)(normals)
+
+
+class PerPathLearner(Trainable):
+    """Runs the stages of a `CustomMethod`."""
+
+    start: PerPathProposal
+    stages: int = eqx.field(static=True)
+
+    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
+        proposal, size = self.start, as_count("pilot", self.start.numbers.pilot, 1, 1 << 24)
+        for stage in range(self.stages):
+            proposal = _improved(proposal, integrand, streams.pilot.stage(np.uint32(stage)), size)
+        return Learned(proposal, Count.of(self.stages * size))
+
+    def reweighed(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> tuple[Draws, Array]:
+        return self.start.reweighed(integrand, stream, first, size)
+
+    def obstacle_to_training(self, order: int, dim: int) -> str | None:
+        return self.start.obstacle_to_training(order, dim)
+
+    @property
+    def is_trainable(self) -> bool:
+        """The stages replace the numbers that were given."""
+        return not self.stages
+
+
+@functools.partial(hardware.tuned_jit, static_argnums=(3,))
+def _improved(proposal: PerPathProposal, integrand: Integrand, stream: Stream, size: int) -> PerPathProposal:
+    method = proposal.learned
+    points, log_weights = _sampled(method, stream.normals(Count.of(0), integrand.dim, size + size % 2)[:, :size])
+    with jax.default_matmul_precision("highest"):
+        improved = method.learn(points.T, log_weights, integrand(points))
+    require_instance("learn", improved, CustomMethod, "a method that returns a CustomMethod")
+    return PerPathProposal.of(improved)
 
 
 def _sampled(method: CustomMethod, normals: Float[Array, "dim paths"]) -> tuple[Array, Array]:

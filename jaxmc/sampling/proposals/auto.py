@@ -14,16 +14,15 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, as_count, bounded, finite, inspectable, positive, refuse, replaced
 from jaxmc.core.count import Count
-from jaxmc.core.elementary import log
+from jaxmc.core.elementary import exp, log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_DIM, Integrand
 from jaxmc.core.noise import NoiseSource, StoredNoise
 from jaxmc.core.numerics import log_sum_exp, matmul, mix, pick_rows, working_dtype
 from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.engine.random import Stream, sobol
-from jaxmc.engine.runner import Runner
-from jaxmc.engine.sampler import Draws, Weighted
-from jaxmc.sampling.base import Budget, Learned, Proposal, Streams
+from jaxmc.engine.sampler import Draws, OnGrid, Weighted
+from jaxmc.sampling.base import Budget, Proposal
 from jaxmc.sampling.geometry.basis import Basis, cosines, increments
 from jaxmc.sampling.geometry.components import Components, Gaussians
 from jaxmc.sampling.geometry.rotation import Rotation
@@ -65,6 +64,8 @@ class AutoProposal(Replicated, Proposal, Weighted):
         by_period: 1 for Sobol points on the moves between the integrand's dates, with no shift, and not on the waves.
         spreads: the standard deviations of the first few components. Unless all are 1, those alone are drawn.
         hedge: a control to subtract, unless its coefficients are all 0.
+        plain_outputs: 1 for each of several outputs that counts only the paths of the first component, which then has
+            no shift. The weights of the whole mixture would add noise to it.
 
     A choice that the problem did not offer is None.
     """
@@ -81,6 +82,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
     by_period: Float[Array, ""] | None = eqx.field(default=None, repr=False, kw_only=True)
     spreads: Float[Array, "few k"] | None = eqx.field(default=None, repr=False, kw_only=True)
     hedge: Hedge | None = eqx.field(default=None, repr=False, kw_only=True)
+    plain_outputs: Float[Array, " outputs"] | None = eqx.field(default=None, repr=False, kw_only=True)
     _increments: Basis | None = eqx.field(default=None, repr=False, kw_only=True)
     _way: Way | None = eqx.field(default=None, static=True, repr=False)
     """Known once it is `specialised`."""
@@ -126,16 +128,14 @@ class AutoProposal(Replicated, Proposal, Weighted):
         periods = increments(integrand) if self.by_period is not None and has_periods(integrand) else None
         hedge = self.hedge if self.hedge is not None and self.hedge.suits(integrand) else None
         basis = cosines(integrand, self.centres.shape[1] // self.drivers)
-        ready = replaced(self, hedge=hedge, _basis=basis, _increments=periods)
+        plain = self.plain_outputs if np.shape(self.plain_outputs) == integrand.outputs else None  # pyright: ignore
+        ready = replaced(self, hedge=hedge, plain_outputs=plain, _basis=basis, _increments=periods)
         return ready.turned(self.mirrors)
 
     def turned(self, mirrors: Float[Array, "r k"]) -> Self:
         """What must be exact is worked out afresh, since the mirrors may come from another precision."""
         mirrors, lifts = Rotation.of(mirrors)
         return replaced(self, mirrors=mirrors, _lifts=lifts)
-
-    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        return Learned(self.on(integrand))
 
     @property
     def basis(self) -> Basis:
@@ -189,7 +189,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
             size if self.spreads is None else size + (abs(1 - self.spreads[0] ** 2) + abs(log(self.spreads[0]))).sum()
         )
 
-    def log_weights(self, points: NoiseSource) -> Float[Array, " size"]:
+    def log_weights(self, integrand: Integrand, points: NoiseSource) -> Float[Array, " size"]:
         first_alone = Components.single(self.centres[0], len(self.weights)).weights
         chances = jnp.where(self.is_stratified, chances_of(self.weights, _WEIGHT_BITS), first_alone)
         law = replaced(self, weights=chances).law
@@ -219,7 +219,14 @@ class AutoProposal(Replicated, Proposal, Weighted):
             return StoredNoise(noise.whole().astype(self.noise_type(integrand))), log_weight
 
         def weighted(noise: NoiseSource, log_weight: Array) -> Draws:
-            return Draws.weighted(self.evaluate(integrand, noise), log_weight)
+            draws = Draws.weighted(self.evaluate(integrand, noise), log_weight)
+            if self.plain_outputs is None or isinstance(integrand, OnGrid):
+                return draws
+            spare = sobol_normals(stream, first, self.basis.coordinates(integrand.dim), size, np.float32)[1]
+            chosen, chances = choose(self.weights, spare.bits()[0], _WEIGHT_BITS)
+            plain = jnp.where(chosen == 0, lax.rsqrt(chances[0]), 0)
+            roots = jnp.where(self.plain_outputs[:, None] != 0, plain[None], exp(log_weight / 2)[None])
+            return draws._replace(root_weight=roots[None])
 
         if self._way is not None:
             return weighted(*points(self._way))
@@ -251,7 +258,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
         if way == Way.PSEUDO_RANDOM:
             shift = unchecked_shift(basis.embed(self.centres[0]))
             points = shift.points(stream, first, size)
-            return points, lax.cond(self.centres[0].any(), lambda: shift.log_weights(points), lambda: zeros)
+            return points, lax.cond(self.centres[0].any(), lambda: shift.log_weights(integrand, points), lambda: zeros)
 
         normals, spare = sobol_normals(stream, first, basis.coordinates(integrand.dim), size, dtype)
         rotation, centres = cast((Rotation(self.mirrors, lifts), self.centres), dtype)

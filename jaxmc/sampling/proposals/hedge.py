@@ -49,8 +49,11 @@ class Hedge(NamedTuple):
 
     @classmethod
     def none(cls, integrand: Integrand) -> Self | None:
-        """No hedge, in the shape of one for that integrand; or None if it has too few steps or too many factors."""
-        shape = integrand.hedge_shape if isinstance(integrand, Hedgeable) else None
+        """No hedge, in the shape of one for that integrand; or None if it has too few steps or too many factors.
+
+        Several outputs would each need their own.
+        """
+        shape = integrand.hedge_shape if isinstance(integrand, Hedgeable) and not integrand.outputs else None
         if shape is None or not _LEAST_STEPS <= integrand.shape[0] <= _MOST_STEPS:
             return None
         (factors, innovations), dtype = shape, working_dtype()

@@ -15,18 +15,18 @@ from jaxmc.core.noise import NoiseSource
 from jaxmc.core.numerics import matmul, working_dtype
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.source import GeneratedNoise, shifted_noise
-from jaxmc.engine.runner import Runner
-from jaxmc.engine.sampler import Draws, Weighted
-from jaxmc.sampling.base import Budget, Learned, Learner, Proposal, Streams
+from jaxmc.engine.sampler import Draws
+from jaxmc.sampling.base import Budget, Learner, Proposal, WeightedProposal
 from jaxmc.sampling.geometry.basis import pad_rows, require_rows, rows_cover
 
 
-class Shift(Proposal, Weighted):
+class Shift(WeightedProposal):
     """Sample X = G + θ and weight by the likelihood ratio:
 
         E f(G) = E[f(X) exp(−θ·X + |θ|²/2)]
 
-    Any θ is unbiased; a good one cuts the variance, and a bad one ruins it.
+    Any θ is unbiased; a good one cuts the variance, and a bad one ruins it. A result's `variance` can be
+    differentiated in θ.
 
     Args:
         shift: θ. A number shifts every coordinate. Otherwise it has shape (steps, drivers), or is that array
@@ -64,12 +64,12 @@ class Shift(Proposal, Weighted):
         if np.ndim(self.shift):
             yield from rows_cover("shift", np.size(self.shift), integrand)
 
-    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
+    def on(self, integrand: Integrand) -> "Shift":
         if self.shift.ndim:
             shift = pad_rows(self.shift.ravel(), integrand)
         else:
             shift = ((integrand.durations > 0).astype(self.shift.dtype) * self.shift).repeat(integrand.drivers)
-        return Learned(unchecked_shift(shift))
+        return unchecked_shift(shift)
 
     @property
     def log_weight_size(self) -> Float[Array, ""]:
@@ -77,12 +77,12 @@ class Shift(Proposal, Weighted):
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         points = self.points(stream, first, size)
-        return Draws.weighted(integrand(points), self.log_weights(points))
+        return Draws.weighted(integrand(points), self.log_weights(integrand, points))
 
     def points(self, stream: Stream, first: Count, size: int) -> NoiseSource:
         return shifted_noise(GeneratedNoise(stream, first, len(self.shift), size), self.shift[:, None], np.ones((1, 1)))
 
-    def log_weights(self, points: NoiseSource) -> Float[Array, " size"]:
+    def log_weights(self, integrand: Integrand, points: NoiseSource) -> Float[Array, " size"]:
         shift = in_float32(self.shift)
         return jnp.sum(shift**2) / 2 - points.projected(shift[:, None])[0]
 

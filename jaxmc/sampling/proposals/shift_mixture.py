@@ -5,6 +5,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int32, UInt32
 
 from jaxmc.core import hardware
@@ -17,9 +18,8 @@ from jaxmc.core.noise import NoiseSource
 from jaxmc.core.numerics import log_sum_exp, matmul
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.source import GeneratedNoise, shifted_noise
-from jaxmc.engine.runner import Runner
-from jaxmc.engine.sampler import Draws, Weighted
-from jaxmc.sampling.base import Budget, Learned, Proposal, Streams
+from jaxmc.engine.sampler import Draws
+from jaxmc.sampling.base import Budget, WeightedProposal
 from jaxmc.sampling.geometry.basis import pad_rows, require_rows, rows_cover
 from jaxmc.sampling.proposals.shift import in_float32
 
@@ -58,7 +58,7 @@ def weight_checks(weights: Array, shifts: Array) -> Iterator[Check]:
     yield bounded("weights", weights.sum(), 0.999, 1.001, "1 in all")
 
 
-class ShiftMixture(Proposal, Weighted):
+class ShiftMixture(WeightedProposal):
     """Sample X = G + θⱼ with chance pⱼ, and weigh against the whole mixture:
 
     E f(G) = E[f(X) / Σⱼ pⱼ exp(θⱼ·X − |θⱼ|²/2)]
@@ -78,15 +78,17 @@ class ShiftMixture(Proposal, Weighted):
     def checks_against(self, integrand: Integrand) -> Iterator[Check]:
         return rows_cover("shifts", self.shifts.shape[1], integrand)
 
-    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        return Learned(unchecked(ShiftMixture, shifts=pad_rows(self.shifts.T, integrand).T, weights=self.weights))
+    def on(self, integrand: Integrand) -> "ShiftMixture":
+        return unchecked(ShiftMixture, shifts=pad_rows(self.shifts.T, integrand).T, weights=self.weights)
 
     @property
     def log_weight_size(self) -> Float[Array, ""]:
         return matmul(self.weights, (self.shifts**2).sum(axis=1))
 
-    def log_weights(self, points: NoiseSource) -> Float[Array, " size"]:
-        return _log_weights(self.shifts, self.weights, points)
+    def log_weights(self, integrand: Integrand, points: NoiseSource) -> Float[Array, " size"]:
+        # A weight of 0 would have a derivative of NaN.
+        chances = self.weights + np.finfo(self.weights.dtype).tiny
+        return _log_weights(self.shifts, chances / chances.sum(), points)
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         shifts = in_float32(self.shifts)

@@ -1,7 +1,7 @@
 """Users' functions as pytrees, so that their numbers are traced and what they capture is visible."""
 
 import collections
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,19 +11,20 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxmc.core.bindings import bindings, same_bindings
 from jaxmc.core.checks import refuse
+from jaxmc.core.functions.bindings import bindings, same_bindings
+from jaxmc.core.functions.smoothness import Roughness, Variable, roughness
 from jaxmc.core.jax_internals import Jaxpr, eval_jaxpr
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.tracing import is_traced
 
 _REMEMBERED = 256
-_JUMPS = {"floor", "ceil", "round", "sign", "rem", "atan2"}
 
 
 class _Trace(NamedTuple):
     jaxpr: Jaxpr
     captured: list[Array]
+    may_jump: bool
     bindings: list[Any]
 
 
@@ -35,16 +36,18 @@ class Program(eqx.Module):
 
     jaxpr: Jaxpr = eqx.field(static=True)
     arrays: list[Array]
+    may_jump: bool = eqx.field(static=True)
+    """Whether its result depends on comparing or rounding a float, other than in a function known to be continuous."""
 
     @property
     def shape(self) -> tuple[int, ...]:
         result: Any = self.jaxpr.outvars[0].aval
         return result.shape
 
-    @property
-    def may_jump(self) -> bool:
-        """Whether it compares or rounds a float anywhere."""
-        return _may_jump(self.jaxpr)
+    def is_smooth_in(self, positions: Collection[int]) -> bool:
+        """Whether it has no kink or jump as those of its `arrays` move."""
+        kinds = (Roughness.SMOOTH if i in positions else Roughness.CONSTANT for i in range(len(self.jaxpr.invars)))
+        return roughness(self.jaxpr, [Variable(kind) for kind in kinds]) <= Roughness.SMOOTH
 
     def __call__(self, *arguments: Array) -> Array:
         (result,) = eval_jaxpr(self.jaxpr, [], *self.arrays, *arguments)
@@ -61,14 +64,21 @@ class UserFunction(eqx.Module):
     name: str = eqx.field(static=True)
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
+        if isinstance(function, UserFunction):  # As `dataclasses.replace` passes it.
+            function = function.given
         if not callable(function):
             refuse(name, "a function", function)
         leaves, structure = jax.tree.flatten(function)
         leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
         self.parameters = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        self.skeleton = structure, tuple(None if eqx.is_array(leaf) else _hashable(leaf) for leaf in leaves)
+        self.skeleton = structure, tuple(None if eqx.is_array(leaf) else hashable(leaf) for leaf in leaves)
         self.call = function.func if isinstance(function, Partial) else type(function).__call__
         self.name = name
+
+    @property
+    def given(self) -> Any:
+        """The function itself."""
+        return self._rebuilt(iter(self.parameters))
 
     def __call__(self, *arguments: Array) -> Array:
         return self._apply(*self.parameters, *arguments)
@@ -90,7 +100,7 @@ class UserFunction(eqx.Module):
             _traces[signature] = trace
             if len(_traces) > _REMEMBERED:
                 _traces.popitem(last=False)
-        return Program(trace.jaxpr, [*trace.captured, *self.parameters])
+        return Program(trace.jaxpr, [*trace.captured, *self.parameters], trace.may_jump)
 
     def trace_scalar(self, *shapes: tuple[int, ...]) -> Program:
         program = self.trace(*shapes)
@@ -98,19 +108,23 @@ class UserFunction(eqx.Module):
             refuse(self.name, "a function that returns a scalar, of shape ()", program.shape)
         return program
 
-    def _trace(self, inputs: list[jax.ShapeDtypeStruct]) -> tuple[Jaxpr, list[Array]]:
-        """The function's program, whose first arguments are the arrays that it captured, and those arrays."""
+    def _trace(self, inputs: list[jax.ShapeDtypeStruct]) -> tuple[Jaxpr, list[Array], bool]:
+        """Its program, whose first arguments are the arrays that it captured; those arrays; and whether it may jump."""
         with jax.default_matmul_precision("highest"):
             closed = jax.make_jaxpr(lambda *arrays: self._apply(*arrays))(*inputs)
         captured = list(closed.consts)
         opened = jax.make_jaxpr(lambda consts, *arrays: eval_jaxpr(closed.jaxpr, consts, *arrays))(captured, *inputs)
-        return opened.jaxpr, captured
+        known = [None if is_traced(array) else array for array in captured] + [None] * len(inputs)
+        found = roughness(opened.jaxpr, [Variable(Roughness.SMOOTH, array) for array in known])
+        return opened.jaxpr, captured, found == Roughness.JUMPING
+
+    def _rebuilt(self, arrays: Iterator[Any]) -> Any:
+        structure, leaves = self.skeleton
+        return jax.tree.unflatten(structure, [next(arrays) if x is None else x for x in leaves])
 
     def _apply(self, *arrays: Array) -> Array:
-        structure, leaves = self.skeleton
         remaining = iter(arrays)
-        function = jax.tree.unflatten(structure, [next(remaining) if x is None else x for x in leaves])
-        result = function(*remaining)
+        result = self._rebuilt(remaining)(*remaining)
         if not eqx.is_array_like(result) or jnp.iscomplexobj(result):
             refuse(self.name, "a function that returns one real array or number", result)
         return jnp.asarray(result).astype(working_dtype())
@@ -132,21 +146,8 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.function is self.function
 
 
-def _hashable(leaf: Any) -> Any:
+def hashable(leaf: Any) -> Any:
     return _ByIdentity(leaf) if callable(leaf) and not isinstance(leaf, Hashable) else leaf
-
-
-def _may_jump(jaxpr: Any) -> bool:
-    for equation in jaxpr.eqns:
-        inner = [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
-        reads, writes = (
-            [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in variables]
-            for variables in (equation.invars, equation.outvars)
-        )
-        discretises = any(reads) and (equation.primitive.name in _JUMPS or not all(writes))
-        if any(map(_may_jump, inner)) if inner else discretises:
-            return True
-    return False
 
 
 def in_working_precision(tree: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Autodiff through an estimate. A derivative is right, or is refused with its reason."""

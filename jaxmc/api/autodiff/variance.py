@@ -1,0 +1,64 @@
+"""The derivatives of a variance in the numbers θ of its proposal.
+
+The variance is v(θ) = E[f² w_θ] less a constant. With draws y = f w from the present θ, held where they are,
+
+    v(θ′) = E[y² exp Δ],    Δ = log w_θ′ − log w_θ
+
+whose gradient is the estimator U² of Lapeyre and Lelong, "A framework for adaptive Monte-Carlo procedures". It never
+differentiates f. The mean of exp(−Δ) is 1 for every θ′, so value² × exp(−Δ) is added as a control. That leaves the
+gradient (y² − value²) ∇log w, whose noise vanishes with the variance itself.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmc.api.autodiff.rule import Differentiated, refusal
+from jaxmc.core import guard
+from jaxmc.core.count import Count
+from jaxmc.core.elementary import exp
+from jaxmc.core.numerics import safe_ratio
+from jaxmc.engine.partials import Positions, SumPartials
+from jaxmc.sampling.base import Trainable
+
+
+class RelativeVariance(Differentiated):
+    """The variance over its present size. Its `figure` is 1, and a rare event's squares stay in range."""
+
+    value: Float[Array, "*outputs"]
+    stderr: Float[Array, "*outputs"]
+
+    def derivative(self, inputs: Trainable, orders: tuple[Positions, ...]) -> Array:
+        if (obstacle := inputs.obstacle_to_training(len(orders), self.job.integrand.dim)) is not None:
+            raise refusal(len(orders), obstacle)
+        unit = safe_ratio(1, self.stderr * jnp.sqrt(self.draws.to_float()))
+        job = _SumSquares(**vars(self.job), varied=inputs, orders=orders, directions=None, unit=unit, mean=self.value)
+        found = self.runner.quietly().run(job, self.draws).over(self.draws.to_float())
+        # With no hit the error is infinite, and nothing is known of its slope.
+        return jnp.where(jnp.isinf(self.stderr)[..., *(None for _ in orders)], np.nan, found)
+
+
+class _SumSquares(SumPartials):
+    unit: Float[Array, "*outputs"]
+    mean: Float[Array, "*outputs"]
+
+    def values(self, first: Count) -> Callable[[Trainable], Array]:
+        def values(method: Trainable) -> Array:
+            draws, log_weights = method.reweighed(self.integrand, self.stream, first, self.chunk)  # pyright: ignore[reportArgumentType]
+            squares = (lax.stop_gradient(draws.values) * self.unit[..., None]) ** 2
+            change = jnp.broadcast_to(log_weights - lax.stop_gradient(log_weights), squares.shape)
+            return squares * exp(change) + (self.mean * self.unit)[..., None] ** 2 * exp(-change)
+
+        return values
+
+
+def untrainable(stderr: Array, method: Any, problem: Any) -> Array:
+    reason = (
+        "this method's variance has no derivative in its numbers. Shift, Drift and a CustomMethod without stages have "
+        "one, except under early exercise. Otherwise take a central difference, with the same key on both sides."
+    )
+    return guard.refuse_if_used(stderr, method, problem, str(refusal(1, reason)))

@@ -1,0 +1,5 @@
+"""Users' functions: traced once, with their numbers as leaves, and read for jumps and kinks."""
+
+from jaxmc.core.functions.program import Program, UserFunction, in_working_precision
+
+__all__ = ["Program", "UserFunction", "in_working_precision"]

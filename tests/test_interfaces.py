@@ -97,6 +97,7 @@ METHODS = {
     **{kind.__name__: kind for kind in (mc.Auto, mc.Sobol, mc.Crude, mc.RIS, mc.ADIS, mc.NADIS, mc.PMC)},
     **{kind.__name__: kind for kind in (mc.Mixture, mc.CrossEntropy, mc.ModeShift)},
     "Shift": lambda: mc.Shift(0.5),
+    "Drift": lambda: mc.Drift(lambda t, spots: spots / 200),
     "CustomMethod": lambda: extending_page().WeightedMean(),
 }
 
@@ -192,6 +193,9 @@ def test_a_payoff(name):
 @pytest.mark.parametrize("name", METHODS)
 def test_a_method(name):
     mean = functools.partial(mc.expectation, beyond(1), 2, key=KEY, samples=1 << 14)
+    if name == "Drift":  # The same event, with a spot to look at.
+        event = mc.BlackScholes(100.0, 0.2), mc.Digital(100 * np.exp(0.18), 1.0)
+        mean = functools.partial(mc.price, *event, key=KEY, samples=1 << 14)
     first = mean(method=METHODS[name]())
     assert_agrees(first, stats.norm.sf(1), error=0.02)
     assert first.evaluations >= first.samples >= 1 << 14

@@ -144,7 +144,8 @@ def _run(draws: int, runner: Runner, inputs: _Inputs) -> tuple[Estimate, Summari
 def _assemble(verdict: Verdict, learned: Learned, corrections: list[Summary]) -> Estimate:
     group = learned.proposal.group
     samples = verdict.draws.times(group)
-    others = (run.draws.times(group * len(run.peaks)) for run in corrections)
+    others = [run.draws.times(group * len(run.peaks)) for run in corrections]
+    others.append(learned.proposal.further_paths(verdict.draws))
     gain = verdict.gain if learned.gain_of_form is None else verdict.gain * learned.gain_of_form
     return Estimate(
         value=verdict.value,

@@ -34,7 +34,7 @@ _CHOICES = {"recast": 0, "by_period": 0, "spreads": 2, "hedge_centres": 2, "hedg
 
 def save_proposal(path: str | os.PathLike[str], proposal: Proposal) -> None:
     """Write a result's `proposal` to a file, which replaces any earlier one only once it is whole."""
-    kind = next((kind for kind, (cls, _) in _KINDS.items() if type(proposal) is cls), None)
+    kind = next((kind for kind, (cls, _) in _KINDS.items() if isinstance(proposal, cls)), None)
     if kind is None or is_traced(proposal):
         refuse("proposal", "the `proposal` of a result, outside jit", proposal)
     choices = _choices_of(jax.device_get(proposal)) if isinstance(proposal, AutoProposal) else {}

@@ -114,10 +114,10 @@ def train_drift(
     paths = build(fixed, 0)
     runner = Runner(hardware.chunk_size(paths.dim, _GUIDE_BUDGET.samples), None, False)
     learned, stream, _ = run_pilot(Auto().fitted(fixed.shape, _GUIDE_BUDGET), paths, words, runner)
-    task = _Task(fixed, paths, learned.proposal.specialised(), stream, 128 * math.ceil(batch / 128))
+    trainer = _Trainer(fixed, paths, learned.proposal.specialised(), stream, 128 * math.ceil(batch / 128))
     numbers = replaced(eqx.filter(drift, eqx.is_inexact_array), memory=None)
     rest = replaced(eqx.filter(drift, eqx.is_inexact_array, inverse=True), memory=drift.memory)
-    numbers, (variances, means) = _descend(task, without_gradient(numbers), rest, optimiser, iterations)
+    numbers, (variances, means) = _descend(trainer, without_gradient(numbers), rest, optimiser, iterations)
 
     checks = [
         Check("payoff", "finite on every path, as must the drift be", means.sum(), jnp.isfinite(means).all()),
@@ -128,7 +128,7 @@ def train_drift(
     return Training(eqx.combine(numbers, rest), variances)
 
 
-class _Task(eqx.Module):
+class _Trainer(eqx.Module):
     problem: Pricing
     paths: Paths
     guide: Any
@@ -155,18 +155,20 @@ class _Task(eqx.Module):
 
 
 @eqx.filter_jit
-def _descend(task: _Task, numbers: Any, rest: Any, given: optax.GradientTransformation, iterations: int) -> Any:
+def _descend(trainer: _Trainer, numbers: Any, rest: Any, given: optax.GradientTransformation, iterations: int) -> Any:
     optimiser = optax.with_extra_args_support(given)
 
     def update(carry: tuple[Any, Any], number: Array) -> tuple[Any, tuple[Array, Array]]:
         numbers, state = carry
-        points = task.points(eqx.combine(numbers, rest), number)
+        points = trainer.points(eqx.combine(numbers, rest), number)
 
         def log_weights_at(numbers: Any) -> Array:
-            return task.log_weights(eqx.combine(numbers, rest), points)
+            return trainer.log_weights(eqx.combine(numbers, rest), points)
 
         log_weights, pull_back = jax.vjp(log_weights_at, numbers)
-        sample = _Sample.of(task.paths(points), log_weights, task.guide.log_weights(task.paths, StoredNoise(points)))
+        sample = _Weighed.of(
+            trainer.paths(points), log_weights, trainer.guide.log_weights(trainer.paths, StoredNoise(points))
+        )
         value, slopes = jax.value_and_grad(sample.loss)(log_weights)
         (gradient,) = pull_back(slopes)
         with jax.numpy_dtype_promotion("standard"):  # Optax mixes integers with floats.
@@ -178,7 +180,7 @@ def _descend(task: _Task, numbers: Any, rest: Any, given: optax.GradientTransfor
     return numbers, history
 
 
-class _Sample(NamedTuple):
+class _Weighed(NamedTuple):
     """A batch, weighed against the mixture of the drift and the guide.
 
     Attributes:
@@ -194,7 +196,7 @@ class _Sample(NamedTuple):
     variance: Float[Array, ""]
 
     @classmethod
-    def of(cls, payoffs: Array, log_weights: Array, guide_log_weights: Array) -> "_Sample":
+    def of(cls, payoffs: Array, log_weights: Array, guide_log_weights: Array) -> "_Weighed":
         densities = [math.log(1 - 1 / _GUIDED) - log_weights, math.log(1 / _GUIDED) - guide_log_weights]
         drawn, log_sizes = -log_sum_exp(jnp.stack(densities)) - math.log(len(payoffs)), log(jnp.abs(payoffs))
         own = jnp.where(payoffs == 0, 0, log_sizes + log_weights)

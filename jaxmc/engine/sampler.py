@@ -72,6 +72,10 @@ class Sampler(eqx.Module):
         """The typical magnitude of the terms of a log weight, whose rounding the error bar must cover."""
         return 0.0
 
+    def further_paths(self, draws: Count) -> Count:
+        """Any that it evaluates beyond the groups of so many draws."""
+        return Count.of(0)
+
     def specialised(self) -> Self:
         """This sampler without the branches that its concrete numbers rule out, which then need no compiling."""
         return self

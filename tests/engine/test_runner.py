@@ -16,6 +16,7 @@ import jaxmc as mc
 from jaxmc.api.expectation import OneStep
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
+from jaxmc.core.functions import UserFunction
 from jaxmc.core.integrand import ErrorHints
 from jaxmc.engine import host
 from jaxmc.engine.jobs import Summarise
@@ -95,7 +96,9 @@ def test_merging_counts_past_32_bits_and_keeps_small_contributions():
 
 def test_a_sweep_crosses_the_32_bit_boundary():
     stream = Stream(np.array([1, 2], np.uint32))
-    job = Summarise(OneStep(jax.tree_util.Partial(jnp.sum), 1, ErrorHints(may_jump=False)), mc.Crude(), stream, 256)
+    job = Summarise(
+        OneStep(UserFunction("f", jnp.sum).trace((1,)), 1, ErrorHints(may_jump=False)), mc.Crude(), stream, 256
+    )
     first = 2**33 - 1024
     summary = host.sweep(job, Count.of(first), Count.of(first + 2000), None)
     assert summary.draws.to_number() == 2000

@@ -25,6 +25,8 @@ class Label(enum.IntEnum):
     """The paths on which an exercise rule is learned."""
     DUALITY_GAP = 7
     """The paths of an upper bound for early exercise."""
+    SUPPLEMENT = 8
+    """The further paths for the rare ones of several outputs."""
 
     # Of the pilot's stream.
     TRIALS = MOST_STAGES

@@ -49,8 +49,8 @@ class Auto(Replicated):
     The least variance × cost wins, and that may be plain sampling. `samples` is rounded up to a power of two, and
     a cap down. Beyond 8,192 drivers there is no pilot, and this is `Sobol`.
 
-    A strip of strikes or an array gets plain Sobol points, and a share of shifted ones for each entry that those would
-    hardly hit.
+    A strip of strikes or an array gets plain Sobol points, and an eighth as many shifted ones if those would hardly
+    hit some entry.
 
     Args:
         pilot: about how many paths to learn from, if no search is needed. The default grows with `samples`.

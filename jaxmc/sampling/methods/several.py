@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, UInt32
 
 from jaxmc.core import hardware
-from jaxmc.core.checks import replaced
+from jaxmc.core.checks import replaced, unchecked
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library, cond, while_loop
 from jaxmc.core.integrand import ErrorHints, Integrand
@@ -25,7 +25,8 @@ from jaxmc.sampling.geometry.basis import Basis, constant_drift
 from jaxmc.sampling.geometry.components import Components
 from jaxmc.sampling.methods.auto import MOST_COMPONENTS, Auto
 from jaxmc.sampling.pilot.stages import Pilot, StageLaw, wide_spread
-from jaxmc.sampling.proposals.auto import AutoProposal
+from jaxmc.sampling.proposals.sobol import Sobol
+from jaxmc.sampling.proposals.supplemented import LEAST_PATHS, SPACING, Supplemented
 
 # The survey is kept in memory, as outputs × paths numbers.
 _SURVEY_PATHS, _MOST_KEPT = 1 << 12, 1 << 22
@@ -34,17 +35,16 @@ _UNSEEN = 1e-3
 
 # An output's rarity is E y² / (E |y|)²: the number of paths that are worth one effective sample. Up to the first it
 # is common. Beside common outputs, one gets a region only beyond the second, and if the run would hit it too seldom.
-_COMMON, _RARE, _ENOUGH_HITS = 16.0, 256.0, 256
-# The share of the paths that stay plain. Beside common outputs it is the first, which leaves their errors about a fifth
-# larger. Under a tolerance the rarest output sets the time, so there it is the second.
-_PLAIN_SHARE, _PLAIN_SHARE_TO_TOLERANCE, _DEFENSIVE_SHARE = 31 / 32, 3 / 4, 1 / 8
+_COMMON, _RARE, _ENOUGH_HITS = 16.0, 128.0, 1024
+# The share of the paths that stay plain, beside common outputs and without any.
+_PLAIN_SHARES = SPACING / (SPACING + 1), 1 / 8
 # The trial of a mixture is this many times as long as a plain one, so that each region has some paths.
-_LONGER = 8
+_LONGER = 2
 _MOST_SEARCHES = 8
 # A region is kept if it cuts its output's rarity by this factor.
 _PROGRESS = 2.0
 # An output counts the shifted paths too if they cut its rarity by this factor, since they spoil its stratification.
-_CLEAR_GAIN = 3.0
+_CLEAR_GAIN = 6.0
 # The share of an output's mean that its trial may leave out of reach.
 _UNREACHED = 0.02
 
@@ -52,9 +52,10 @@ _UNREACHED = 0.02
 def for_several_outputs(method: Learner, budget: Budget) -> Learner:
     """A `fitted` method, in the form that serves an integrand with several outputs."""
     if isinstance(method, Auto):
-        if budget.is_cap:
-            return _ForEachOutput(method, _COMMON / (1 - _PLAIN_SHARE_TO_TOLERANCE), _PLAIN_SHARE_TO_TOLERANCE)
-        return _ForEachOutput(method, max(_RARE, method.paths(budget) / _ENOUGH_HITS), _PLAIN_SHARE)
+        if (paths := method.paths(budget)) < LEAST_PATHS:
+            return Sobol()
+        # Under a tolerance, the rarest output sets the time.
+        return _ForEachOutput(method, _RARE if budget.is_cap else max(_RARE, paths / _ENOUGH_HITS))
     return method if isinstance(method, Proposal) else _ForTheSum(method)
 
 
@@ -186,15 +187,15 @@ class _ForEachOutput(Learner):
 
     auto: Auto
     rare: float = eqx.field(static=True)
-    plain_share: float = eqx.field(static=True)
 
     prefers_host: ClassVar[bool] = True
 
-    def placeholder(self, integrand: Integrand) -> AutoProposal:
+    def placeholder(self, integrand: Integrand) -> Supplemented:
         one = self.auto.placeholder(integrand)
         law = Components.single(one.centres[0], min(1 + 3 * len(one.weights), MOST_COMPONENTS))
         plain = np.zeros(integrand.outputs, working_dtype())
-        return replaced(one, **law._asdict(), plain_outputs=plain, by_period=None, spreads=None, _increments=None)
+        one = replaced(one, **law._asdict(), by_period=None, spreads=None, _increments=None)
+        return unchecked(Supplemented, **vars(one), plain_outputs=plain)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         xp, origin, dtype = array_library(integrand, streams), self.placeholder(integrand), working_dtype()
@@ -216,8 +217,7 @@ class _ForEachOutput(Learner):
         )
         has_common = ((first < math.log(_COMMON)) & is_random).any()
         plain_share, rare = (
-            xp.where(has_common, *pair).astype(dtype)
-            for pair in ((self.plain_share, _DEFENSIVE_SHARE), (self.rare, _COMMON))
+            xp.where(has_common, *pair).astype(dtype) for pair in (_PLAIN_SHARES, (self.rare, _COMMON))
         )
 
         def law_of(regions: Components, kept: Array) -> Components:
@@ -257,7 +257,8 @@ class _ForEachOutput(Learner):
         end = while_loop(
             xp, lambda state: wants_region(state).any() & (state.searches < _MOST_SEARCHES), search_for_rarest, start
         )
-        law, is_plain = law_of(end.regions, end.kept), first < end.log_rarities + math.log(_CLEAR_GAIN)
+        law = law_of(end.regions, end.kept)
+        is_plain = has_common & (first < end.log_rarities + math.log(_CLEAR_GAIN))
         log_values = xp.where(is_plain[:, None], survey.log_values(plain), survey.log_values(law))
         evidence = PilotEvidence(
             xp.concatenate([log_values, zeros[:, None] + np.inf], axis=1),

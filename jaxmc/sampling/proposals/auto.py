@@ -14,14 +14,14 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, as_count, bounded, finite, inspectable, positive, refuse, replaced
 from jaxmc.core.count import Count
-from jaxmc.core.elementary import exp, log
+from jaxmc.core.elementary import log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_DIM, Integrand
 from jaxmc.core.noise import NoiseSource, StoredNoise
 from jaxmc.core.numerics import log_sum_exp, matmul, mix, pick_rows, working_dtype
 from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.engine.random import Stream, sobol
-from jaxmc.engine.sampler import Draws, OnGrid, Weighted
+from jaxmc.engine.sampler import Draws, Weighted
 from jaxmc.sampling.base import Budget, Proposal
 from jaxmc.sampling.geometry.basis import Basis, cosines, increments
 from jaxmc.sampling.geometry.components import Components, Gaussians
@@ -64,8 +64,6 @@ class AutoProposal(Replicated, Proposal, Weighted):
         by_period: 1 for Sobol points on the moves between the integrand's dates, with no shift, and not on the waves.
         spreads: the standard deviations of the first few components. Unless all are 1, those alone are drawn.
         hedge: a control to subtract, unless its coefficients are all 0.
-        plain_outputs: 1 for each of several outputs that counts only the paths of the first component, which then has
-            no shift. The weights of the whole mixture would add noise to it.
 
     A choice that the problem did not offer is None.
     """
@@ -82,7 +80,6 @@ class AutoProposal(Replicated, Proposal, Weighted):
     by_period: Float[Array, ""] | None = eqx.field(default=None, repr=False, kw_only=True)
     spreads: Float[Array, "few k"] | None = eqx.field(default=None, repr=False, kw_only=True)
     hedge: Hedge | None = eqx.field(default=None, repr=False, kw_only=True)
-    plain_outputs: Float[Array, " outputs"] | None = eqx.field(default=None, repr=False, kw_only=True)
     _increments: Basis | None = eqx.field(default=None, repr=False, kw_only=True)
     _way: Way | None = eqx.field(default=None, static=True, repr=False)
     """Known once it is `specialised`."""
@@ -128,8 +125,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
         periods = increments(integrand) if self.by_period is not None and has_periods(integrand) else None
         hedge = self.hedge if self.hedge is not None and self.hedge.suits(integrand) else None
         basis = cosines(integrand, self.centres.shape[1] // self.drivers)
-        plain = self.plain_outputs if np.shape(self.plain_outputs) == integrand.outputs else None  # pyright: ignore
-        ready = replaced(self, hedge=hedge, plain_outputs=plain, _basis=basis, _increments=periods)
+        ready = replaced(self, hedge=hedge, _basis=basis, _increments=periods)
         return ready.turned(self.mirrors)
 
     def turned(self, mirrors: Float[Array, "r k"]) -> Self:
@@ -211,7 +207,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         def points(way: Way) -> _Points:
-            noise, log_weight = self._points(way, integrand, stream, first, size)
+            noise, log_weight = self.points(way, integrand, stream, first, size)
             return noise, log_weight.astype(working_dtype())
 
         def stored(way: Way) -> _Points:
@@ -219,14 +215,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
             return StoredNoise(noise.whole().astype(self.noise_type(integrand))), log_weight
 
         def weighted(noise: NoiseSource, log_weight: Array) -> Draws:
-            draws = Draws.weighted(self.evaluate(integrand, noise), log_weight)
-            if self.plain_outputs is None or isinstance(integrand, OnGrid):
-                return draws
-            spare = sobol_normals(stream, first, self.basis.coordinates(integrand.dim), size, np.float32)[1]
-            chosen, chances = choose(self.weights, spare.bits()[0], _WEIGHT_BITS)
-            plain = jnp.where(chosen == 0, lax.rsqrt(chances[0]), 0)
-            roots = jnp.where(self.plain_outputs[:, None] != 0, plain[None], exp(log_weight / 2)[None])
-            return draws._replace(root_weight=roots[None])
+            return Draws.weighted(self.evaluate(integrand, noise), log_weight)
 
         if self._way is not None:
             return weighted(*points(self._way))
@@ -246,7 +235,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
             ways[Way.SPREAD] = (spreads != 1).any()
         return ways | {Way.SHIFTED: weights[0] >= 1, Way.MIXED: np.True_}
 
-    def _points(self, way: Way, integrand: Integrand, stream: Stream, first: Count, size: int) -> _Points:
+    def points(self, way: Way, integrand: Integrand, stream: Stream, first: Count, size: int) -> _Points:
         basis, lifts, dtype = (
             self._increments if way == Way.BY_PERIOD else self._basis,
             self._lifts,

@@ -3,14 +3,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
+from scipy.stats import norm
 
 import jaxmc as mc
 from tests import oracles
 from tests.support import KEY, black, black_scholes, expectation, price
 
 CALL = mc.European(105.0, 1.0)
+KNOCK_IN = mc.Barrier(CALL, 110.0, "up", "in", dates=2)
 
 
 def central_differences(function, point, step=1e-5):
@@ -125,39 +126,6 @@ def test_a_continuous_barrier_is_differentiated_in_its_level_and_in_a_rebate_of_
     assert_gradient_agrees(knock_out, [90.0, 0.0], expected, error=5e-4)
 
 
-@pytest.mark.long
-def test_optax_recovers_heston_parameters_from_prices():
-    truth = np.array([0.03, 2.0, 0.06, 0.5, -0.6])
-    strikes, maturities = (grid.ravel() for grid in np.meshgrid([85.0, 100.0, 115.0], [0.25, 1.0, 2.5]))
-    quotes = np.array([oracles.heston((100, *truth, 0, 0), *terms) for terms in zip(strikes, maturities, strict=True)])
-
-    def parameters(free):
-        return jnp.append(jnp.exp(free[:4]), jnp.tanh(free[4]))
-
-    def loss(free):
-        def call(terms):
-            model, options = (
-                mc.Heston(100.0, *parameters(free)),
-                {"samples": 1 << 13, "steps": 16, "method": mc.Sobol()},
-            )
-            return mc.price(model, mc.European(*terms), key=KEY, **options).value
-
-        return jnp.sum((jax.lax.map(call, (strikes, maturities)) - quotes) ** 2)
-
-    def advance(free, state):
-        value, gradient = jax.value_and_grad(loss)(free)
-        updates, state = optimiser.update(gradient, state, free, value=value, grad=gradient, value_fn=loss)
-        return optax.apply_updates(free, updates), state
-
-    with jax.numpy_dtype_promotion("standard"):  # Optax mixes integers with floats.
-        optimiser = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(10))
-        free, advance = jnp.log(jnp.array([0.06, 1.0, 0.03, 0.25, 1.0])), jax.jit(advance)
-        state = optimiser.init(free)
-        for _ in range(40):
-            free, state = advance(free, state)
-    np.testing.assert_allclose(parameters(free), truth, rtol=0.05)
-
-
 def test_moving_the_maturity_does_not_move_a_fixing_that_falls_on_it():
     def asian(maturity):
         return price(
@@ -187,15 +155,13 @@ def _stepped_vol(spot, vol):
 
 
 REFUSED = {
-    "digital": jax.grad(_price(mc.Digital(100.0, 1.0))),
-    "digital under jit": jax.grad(jax.jit(_price(mc.Digital(100.0, 1.0)))),
-    "digital, forward": jax.jacfwd(_price(mc.Digital(100.0, 1.0))),
-    "barrier": jax.grad(_price(mc.Barrier(CALL, 90.0, dates=2))),
+    "knock-in": jax.grad(_price(KNOCK_IN)),
+    "knock-in under jit": jax.grad(jax.jit(_price(KNOCK_IN))),
+    "knock-in, forward": jax.jacfwd(_price(KNOCK_IN)),
+    "digital that may not move": jax.grad(_price(mc.Digital(100.0, 1.0), lambda spot, _: mc.BlackScholes(spot, 0.0))),
     "path payoff": jax.grad(_price(mc.PathPayoff(jnp.sum, [1.0]))),
     "local vol": jax.grad(_price(CALL, _stepped_vol)),
     "expectation": jax.grad(lambda x: expectation(lambda g: g[0] > x / 100, 1, key=KEY, samples=2000).value),
-    "gamma": jax.grad(jax.grad(_price(CALL))),
-    "hessian under jit": jax.jit(jax.hessian(_price(CALL))),
 }
 
 
@@ -210,8 +176,22 @@ def test_a_path_payoff_declared_continuous_is_differentiated():
     assert float(jax.grad(forward)(100.0)) == pytest.approx(float(forward(100.0)) / 100, rel=1e-5)
 
 
-def test_a_digital_that_is_held_fixed_does_not_block_other_gradients():
-    digital = _price(mc.Digital(100.0, 1.0))
+@pytest.mark.long
+def test_a_barrier_on_dates_is_differentiated_in_its_continuous_form_and_in_a_rebate_of_zero():
+    def exact(x):
+        chance = norm.cdf(np.log(x[2] / x[0]) / 0.2 - 0.1)
+        return black(x[2], 105, 0.2) - black(x[2], x[0], 0.2) + (105 + x[1] - x[0]) * chance
+
+    def knock_out(inputs, key):
+        payoff = mc.Barrier(CALL, inputs[0], "up", dates=[0.0, 1.0], rebate=inputs[1])
+        return price(mc.BlackScholes(inputs[2], 0.2), payoff, key=key, samples=1 << 13, method=mc.Sobol()).value
+
+    point = np.array([130.0, 0.0, 100.0])
+    assert_gradient_agrees(knock_out, point, central_differences(exact, point), error=0.005)
+
+
+def test_a_jump_that_is_held_fixed_does_not_block_other_gradients():
+    digital = _price(KNOCK_IN)
     gradient = jax.grad(jax.jit(lambda quantity, spot: quantity * digital(spot)))(2.0, 100.0)
     assert float(gradient) == pytest.approx(float(digital(100.0)), rel=1e-6)
 

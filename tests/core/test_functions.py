@@ -1,0 +1,131 @@
+"""Users' functions and modules: what is read of them, and what they may hold."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import special
+from jax.tree_util import Partial
+
+import jaxmc as mc
+from jaxmc.core.functions import UserFunction
+from tests.support import KEY, assert_agrees, assert_close, black_scholes, slopes
+
+KNOTS = np.array([0.0, 1.0, 2.0])
+
+
+@jax.jit
+def elu(x):
+    """It has the name of one of JAX's, and jumps."""
+    return jnp.floor(x)
+
+
+SMOOTH = [jax.nn.softplus, jax.nn.gelu, jax.nn.softmax, special.logsumexp, special.ndtr, special.log_ndtr, jnp.std]
+KINKED = [jax.nn.elu, jax.nn.relu, jax.nn.leaky_relu, jnp.abs, jnp.max, jnp.sort, lambda x: jnp.interp(x, KNOTS, KNOTS)]
+JUMPING = [
+    elu,
+    jnp.argmax,
+    lambda x: jnp.where(x > 0, 1.0, 0.0),
+    lambda x: jax.nn.softplus(jnp.sign(x)),
+    lambda x: jnp.searchsorted(KNOTS, x),
+    lambda x: jnp.interp(x, KNOTS, KNOTS, left=5.0),
+    lambda x: jnp.interp(x, jnp.array([0.0, 1.0, 1.0]), KNOTS),
+    lambda x: jax.lax.cond(x[0] > 0, lambda: 1.0, lambda: 0.0),
+    lambda x: jax.lax.scan(lambda total, entry: (total + jnp.ceil(entry), None), 0.0, x)[0],
+]
+
+
+@pytest.mark.parametrize("function", [*SMOOTH, *KINKED, *JUMPING])
+def test_jumps_and_kinks_are_told_apart(function):
+    program = UserFunction("f", Partial(lambda a, g: function(a + g), jnp.ones(3))).trace((3,))
+    assert program.may_jump == (function in JUMPING)
+    assert program.is_smooth_in([len(program.arrays) - 1]) == (function in SMOOTH)
+    assert program.is_smooth_in([])
+
+
+def _bent(level, t, spots):
+    x = spots[0] / 100
+    return level * (jax.nn.softplus(x) + 0.1 * jax.nn.elu(x - 1) + jnp.interp(x, KNOTS, 0.2 * KNOTS))
+
+
+def test_a_local_volatility_through_softplus_elu_and_interp_is_differentiated(float64):
+    def value(x):
+        model = mc.LocalVol(x[0], Partial(_bent, x[1]))
+        return mc.price(model, mc.European(100.0, 1.0), key=KEY, samples=2048, steps=4, method=mc.Crude()).value
+
+    point = np.array([101.0, 0.15])
+    np.testing.assert_allclose(jax.grad(value)(point), slopes(value, point, 1e-7), rtol=1e-3)
+
+
+class Networked(mc.CustomModel):
+    spot: float
+    network: eqx.nn.MLP
+
+    default_steps = None
+    continuous = True
+
+    def start(self):
+        return jnp.log(self.spot)
+
+    def step(self, state, time, dt, normals):
+        deviation = (0.2 + 0.01 * self.network(jnp.ones(1))) * jnp.sqrt(dt)
+        return state + deviation * (normals[0] - deviation / 2)
+
+    def observe(self, state, time):
+        return jnp.exp(state), 1.0
+
+
+class NetworkedCall(mc.CustomPayoff):
+    network: eqx.nn.MLP
+
+    times = (1.0,)
+    continuous = True
+
+    def cash_flows(self, path):
+        return jnp.maximum(path[:, 0] - 100 - self.network(jnp.ones(1)), 0)
+
+
+@pytest.mark.long
+def test_a_network_is_an_ordinary_field_of_a_model_and_a_payoff():
+    network, options = eqx.nn.MLP(1, "scalar", 4, 1, key=KEY), {"key": KEY, "samples": 1 << 14, "method": mc.Sobol()}
+    pair, output = (Networked(100.0, network), NetworkedCall(network)), float(network(jnp.ones(1)))
+
+    def exact(outputs):
+        return black_scholes(100, 100 + outputs[1], 0.2 + 0.01 * outputs[0], 0, 1)
+
+    expected, risks = slopes(exact, np.full(2, output)), mc.greeks(*pair, **options)
+    assert_agrees(risks.price, exact([output, output]), error=1e-3)
+    in_bias = (tree.network.layers[-1].bias for tree in (risks.sensitivities, risks.sensitivity_stderrs))
+    assert_close(*in_bias, expected[0], 0.01)
+    gradients = eqx.filter_jit(eqx.filter_grad(lambda pair: mc.price(*pair, **options).value))(pair)
+    np.testing.assert_allclose([tree.network.layers[-1].bias.item() for tree in gradients], expected, rtol=0.01)
+
+
+def _with_args(t, x, a):
+    return a
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda x: mc.LocalVol(x, Partial(_bent, 0.1), cash_dividends=[(0.5, 1.0)]), "spot"),
+        (lambda x: mc.LocalVol(x, ([0, 1], [90, 100], np.full((2, 2), 0.2))), "spot"),
+        (lambda x: mc.SDE(x, _with_args, _with_args, _with_args, args=0.2), "spot"),
+        (lambda x: mc.SDE(1.0, _with_args, _with_args, args=x), "args"),
+        (lambda x: mc.Merton(x, 0.2, 1.0, 0.0, 0.1), "spot"),
+        (lambda x: mc.Heston(x, 0.04, 1.0, 0.04, 0.5, -0.5), "spot"),
+        (lambda x: mc.CIR(x, 1.0, 0.03, 0.1), "r0"),
+        (lambda x: mc.Asian(x, 1.0, [], past=[90.0, 110.0]), "strike"),
+        (lambda x: mc.Touch(x, 1.0, dates=3), "level"),
+        (lambda x: mc.Cliquet(x, 4, past=[0.01]), "maturity"),
+        (lambda x: mc.Autocallable(x, 12, 0.02, knock_in=0.6, knocked_in=True), "maturity"),
+        (lambda x: mc.Barrier(mc.PathPayoff(jnp.sum, [1.0]), x, dates=2), "level"),
+        (lambda x: mc.PathPayoff(jnp.sum, [x]), None),
+    ],
+)
+def test_replace_gives_what_the_constructor_would(make, name):
+    bumped = dataclasses.replace(make(2.0), **{name: 3.0}) if name else dataclasses.replace(make(3.0))
+    assert eqx.tree_equal(bumped, make(3.0))

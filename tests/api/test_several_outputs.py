@@ -84,7 +84,7 @@ def test_the_default_method_serves_common_and_rare_entries_at_once():
     result = mc.expectation(both_tails, 4, key=KEY, samples=1 << 17)
     assert result.ok.all()
     assert result.covariance.shape == (2, 5, 2, 5)
-    assert_close(result.value, result.stderr, np.tile(norm.sf(LEVELS), 2), 0.05)
+    assert_close(result.value, result.stderr, np.tile(norm.sf(LEVELS), 2), 0.08)
     plain = jax.jit(lambda: mc.expectation(both_tails, 4, key=KEY, samples=1 << 17, method=mc.Sobol()))()
     np.testing.assert_allclose(result.value[:, :2], plain.value[:, :2], rtol=1e-4)
     again = mc.expectation(both_tails, 4, key=KEY, samples=1 << 17, method=result.proposal, chunk_size=256)

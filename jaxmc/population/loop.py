@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxmc.core import hardware
 from jaxmc.core.functions import Program
@@ -21,6 +21,7 @@ from jaxmc.population.resampling import SCHEMES, quantiles
 from jaxmc.population.shard import Shard
 from jaxmc.population.space import Packed, Space
 from jaxmc.population.tally import RatioTally
+from jaxmc.population.tempering import COVER_FLOOR, COVER_START, Bridge, CoverMove
 from jaxmc.population.weighting import Cloud, proposal
 
 
@@ -40,8 +41,10 @@ class Task(eqx.Module):
     log_target: Program
     h: Program | None
     initial: Move | None
-    """None if no kernel looks at the previous particles."""
+    """None if the user gave none, or if neither a kernel nor tempering needs its draws."""
     moves: tuple[Move, ...]
+    cover: CoverMove | None
+    """The kernel that tempering adds after `moves`, or None without tempering."""
     weights: Float[Array, " kernels"]
     floor: Float[Array, ""]
 
@@ -63,6 +66,7 @@ class LoopState(NamedTuple):
     moves: tuple[Move, ...]
     weights: Float[Array, " kernels"]
     faults: Faults
+    bridge: Bridge | None = None
 
 
 class Record(NamedTuple):
@@ -74,6 +78,7 @@ class Record(NamedTuple):
     effective_samples: Float[Array, ""]
     perplexity: Float[Array, ""]
     faults: Faults
+    temperature: Float[Array, ""] | None
 
 
 class PopulationRun(NamedTuple):
@@ -90,8 +95,7 @@ class PopulationRun(NamedTuple):
 def run(task: Task, words: UInt32[Array, " words"], plan: Plan, mesh: Mesh | None) -> PopulationRun:
     shard = Shard(plan.particles, mesh)
     first, main, last = (stream.key for stream in Stream.split(words, 3))
-    cloud, faults = _start(task, first, plan, shard)
-    state = LoopState(cloud, task.moves, task.weights / task.weights.sum(), faults)
+    state = _start(task, first, plan, shard)
     state, records = lax.scan(lambda *step: _iterate(task, plan, *step), state, split(main, plan.iterations))
     cloud = state.cloud.gathered()
     survivors = shard.gathered(_resample(cloud, last, plan, shard))
@@ -99,40 +103,49 @@ def run(task: Task, words: UInt32[Array, " words"], plan: Plan, mesh: Mesh | Non
     return PopulationRun(records, state.moves, state.weights, particles, cloud.log_shares, resampled)
 
 
-def _start(task: Task, words: Words, plan: Plan, shard: Shard) -> tuple[Cloud, Faults]:
+def _start(task: Task, words: Words, plan: Plan, shard: Shard) -> LoopState:
     nowhere, zero = jnp.zeros((plan.space.size, shard.size), working_dtype()), jnp.zeros((), working_dtype())
-    faults = Faults(zero, zero, zero)
-    if task.initial is None:
-        return Cloud(nowhere, nowhere[0], zero, shard), faults
-    points = task.initial.draw(KernelNoise.of(words, plan.space.size, shard), nowhere)
-    cloud, *flags = _weigh(task, points, task.initial.log_density(nowhere, points), shard)
-    return cloud, faults.plus(shard, *flags, jnp.zeros_like(flags[0]))
+    faults, weights = Faults(zero, zero, zero), task.weights / task.weights.sum()
+    if task.initial is not None:
+        points = task.initial.draw(KernelNoise.of(words, plan.space.size, shard), nowhere)
+    elif task.cover is not None:
+        points, _ = _draw(task.moves, weights, nowhere, *split(words, 2), shard=shard)
+    else:
+        return LoopState(Cloud(nowhere, nowhere[0], zero, shard), task.moves, weights, faults)
+
+    if task.cover is not None:
+        bridge = Bridge.starting_at(points, shard)
+        moves = *task.moves, task.cover.around(bridge.reference)
+        weights = jnp.append((1 - COVER_START) * weights, COVER_START)
+        return LoopState(Cloud.of(points, nowhere[0], shard), moves, weights / weights.sum(), faults, bridge)
+    assert task.initial is not None
+    log_weights, *flags = _weigh(task, points, task.initial.log_density(nowhere, points))
+    faults = faults.plus(shard, *flags, jnp.zeros_like(flags[0]))
+    return LoopState(Cloud.of(points, log_weights, shard), task.moves, weights, faults)
 
 
 def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[LoopState, Packed]:
-    (previous, moves, weights, earlier), shard = state, state.cloud.shard
+    (previous, moves, weights, earlier, bridge), shard = state, state.cloud.shard
     for_origins, for_labels, for_moves = split(words, 3)
     origins = previous.points
-    if task.initial is not None:
+    if any(move.markov for move in moves):
         previous = previous.gathered()
         origins = _resample(previous, for_origins, plan, shard)
-    labels = quantiles(weights, uniforms(for_labels, shard), method="compare_all")
-    labels = jnp.minimum(labels, len(moves) - 1)
-    noise = KernelNoise.of(for_moves, plan.space.size, shard)
-    points = hardware.materialise(
-        lambda: lax.select_n(jnp.broadcast_to(labels, origins.shape), *(move.draw(noise, origins) for move in moves)),
-        origins.shape,
-        origins.dtype,
-    )
+    points, labels = _draw(moves, weights, origins, for_labels, for_moves, shard)
 
     log_proposal, credit = proposal(plan.weighting, moves, weights, previous, origins, labels, points)
-    cloud, *flags = _weigh(task, points, log_proposal, shard)
+    log_weights, *flags = _weigh(task, points, log_proposal)
+    if bridge is None:
+        cloud, arrived = Cloud.of(points, log_weights, shard), True
+    else:
+        bridge, cloud = bridge.advance(points, log_weights, log_proposal, shard)
+        arrived = bridge.temperature == 1
 
     importance = jnp.where(cloud.empty, 0, cloud.weights)
     values = points if task.h is None else over_particles(task.h, points)
     # Outside the target's support, h may be anything.
     terms = jnp.where(importance[None] > 0, importance[None] * values, 0)
-    faults = earlier.plus(shard, *flags, ~jnp.isfinite(sum_rows(terms)))
+    faults = earlier.plus(shard, *flags, arrived & ~jnp.isfinite(sum_rows(terms)))
     record = Record(
         weights,
         RatioTally.of(terms, cloud.log_unit, shard, None if plan.normalised else importance),
@@ -140,24 +153,43 @@ def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[Lo
         cloud.effective_samples,
         cloud.perplexity,
         faults,
+        None if bridge is None else bridge.temperature,
     )
 
     for_weights, for_shapes = updates.scores(plan.update, importance, terms, plan.normalised, shard)
-    moves = tuple(move.refit(points, part * for_shapes, shard) for move, part in zip(moves, credit, strict=True))
-    weights = updates.next_weights(weights, credit * for_weights[None], task.floor, shard)
-    return LoopState(cloud, moves, weights, faults), Packed.of(record)
+    # On the way to the target, the kernels follow the particles whatever h is.
+    for_weights, for_shapes = (jnp.where(arrived, scores, importance) for scores in (for_weights, for_shapes))
+    shares, floor = [part * for_shapes for part in credit], task.floor
+    if bridge is not None:
+        # The cover spans all the particles and keeps a weight, which bounds ω where the other kernels fall short.
+        shares[-1], floor = importance, jnp.full_like(weights, floor).at[-1].set(COVER_FLOOR)
+    moves = tuple(move.refit(points, part, shard) for move, part in zip(moves, shares, strict=True))
+    weights = updates.next_weights(weights, credit * for_weights[None], floor, shard)
+    return LoopState(cloud, moves, weights, faults, bridge), Packed.of(record)
 
 
-def _weigh(
-    task: Task, points: Points, log_proposal: Float[Array, " particles"], shard: Shard
-) -> tuple[Cloud, Array, Array]:
-    """The weighted particles, and those at which the target and the kernels are at fault."""
+def _draw(
+    moves: tuple[Move, ...], weights: Array, origins: Points, for_labels: Words, for_moves: Words, shard: Shard
+) -> tuple[Points, Int[Array, " particles"]]:
+    """A draw of the mixture from each origin, and the kernel that made it."""
+    labels = quantiles(weights, uniforms(for_labels, shard), method="compare_all")
+    labels = jnp.minimum(labels, len(moves) - 1)
+    noise = KernelNoise.of(for_moves, len(origins), shard)
+    points = hardware.materialise(
+        lambda: lax.select_n(jnp.broadcast_to(labels, origins.shape), *(move.draw(noise, origins) for move in moves)),
+        origins.shape,
+        origins.dtype,
+    )
+    return points, labels
+
+
+def _weigh(task: Task, points: Points, log_proposal: Float[Array, " particles"]) -> tuple[Array, Array, Array]:
+    """The log weights for the target, and the particles at which the target and the kernels are at fault."""
     log_target = stored(over_particles(task.log_target, points)[0])
     bad_kernel = jnp.isnan(log_proposal) | ((log_proposal == -jnp.inf) & (log_target > -jnp.inf))
     bad_target = ~(log_target < jnp.inf) & ~bad_kernel
     weightless = bad_target | bad_kernel | (log_target == -jnp.inf)
-    cloud = Cloud.of(points, jnp.where(weightless, -jnp.inf, log_target - log_proposal), shard)
-    return cloud, bad_target, bad_kernel
+    return jnp.where(weightless, -jnp.inf, log_target - log_proposal), bad_target, bad_kernel
 
 
 def _resample(cloud: Cloud, words: Words, plan: Plan, shard: Shard) -> Points:

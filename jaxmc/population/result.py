@@ -15,6 +15,16 @@ from jaxmc.population.kernels import AbstractKernel
 _MOST_SHOWN = 10
 
 
+class PopulationHistory(History):
+    """The history of `pmc`. Under tempering, each row describes the tempered target of its iteration.
+
+    Attributes:
+        temperature: the power β of the target at each iteration, which rises to 1. None without tempering.
+    """
+
+    temperature: Float[Array, " iterations"] | None = None
+
+
 class Population(Result):
     """An expectation under a target, the target's integral, and particles that follow it.
 
@@ -23,11 +33,11 @@ class Population(Result):
         stderr: its standard error, entry by entry.
         log_normaliser: the logarithm of the integral of exp(log_target), cumulated likewise.
         log_normaliser_stderr: its standard error, which is the relative error of the integral.
-        history: each iteration's mixture weights, estimate, variance and diagnostics.
+        history: each iteration's mixture weights, estimate, variance, diagnostics and temperature.
         particles: the last iteration's, along the first axis of each leaf.
         log_weights: the logarithms of their importance weights, which sum to 1.
         resampled: as many particles of equal weight, resampled from those.
-        kernels: the kernels after the last update, adapted where that was asked for.
+        kernels: the kernels after the last update, adapted where that was asked for. Tempering adds one.
         kernel_weights: their weights after that update. Pass both back to `pmc` to carry on.
         samples: particles × iterations.
     """
@@ -36,7 +46,7 @@ class Population(Result):
     stderr: PyTree[Float[Array, "..."]]
     log_normaliser: Float[Array, ""]
     log_normaliser_stderr: Float[Array, ""]
-    history: History
+    history: PopulationHistory
     particles: PyTree[Array]
     log_weights: Float[Array, " particles"]
     resampled: PyTree[Array]
@@ -86,9 +96,18 @@ class Population(Result):
             ("log normaliser", with_error(self.log_normaliser, self.log_normaliser_stderr)),
             ("samples", f"{iterations:,} × {particles:,} in {self.log_normaliser.dtype}"),
             ("last iteration", f"{self.effective_samples:,.0f} effective samples, perplexity {self.perplexity:.3g}"),
+            *self._tempering(),
             ("kernel weights", " ".join(f"{weight:.3f}" for weight in self.kernel_weights.tolist())),
             ("status", self._verdict),
         ]
+
+    def _tempering(self) -> list[tuple[str, str]]:
+        if self.history.temperature is None:
+            return []
+        temperatures = self.history.temperature.tolist()
+        if 1 in temperatures:
+            return [("temperature", f"1 from iteration {temperatures.index(1) + 1}")]
+        return [("temperature", f"only {temperatures[-1]:.7g}")]
 
     def _entries(self) -> list[tuple[str, str]]:
         """The first entries of `value`, each with its place in the pytree."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.dual import array_library
 from jaxmc.core.elementary import log
@@ -92,14 +92,23 @@ def each_iteration(tally: RatioTally) -> Pooled:
     return _pool(tally, tally.particles, (-1,))
 
 
-def cumulated(tally: RatioTally) -> Pooled:
+def cumulated(tally: RatioTally, counted: Bool[Array, " iterations"] | None = None) -> Pooled:
     """The estimator of their section 4, which weighs iterations by their inverse variances, less two biases.
 
     A variance rises and falls with the estimate from the same particles, so each half of the particles is weighed
     by the variances of the other half. And the ratio is taken once, of the weighted sums, not at each iteration.
+    Given `counted`, which marks the last few iterations, the rest are left out.
     """
     others = tally.precision[..., ::-1]
-    return _pool(tally, tally.particles * others / others.sum(axis=0, keepdims=True), (0, -1))
+    if counted is None:
+        return _pool(tally, tally.particles * others / others.sum(axis=0, keepdims=True), (0, -1))
+    # Shapes are fixed, so counted iterations stand in for the rest: with no weight, but with their peaks, since
+    # zeros would distort the fit of a tail.
+    xp, last = array_library(tally, counted), len(counted) - 1
+    rows = last - (last - xp.arange(len(counted), dtype=np.int32)) % counted.sum(dtype=np.int32)
+    tally, others = RatioTally(*(figures[rows] for figures in tally)), xp.where(counted[:, None, None], others, 0)
+    pooled = _pool(tally, tally.particles * others / others.sum(axis=0, keepdims=True), (0, -1))
+    return pooled._replace(peaks=pooled.peaks[rows])
 
 
 def _pool(tally: RatioTally, weights: Figures, axes: tuple[int, ...]) -> Pooled:

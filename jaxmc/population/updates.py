@@ -27,8 +27,8 @@ def scores(
 
 
 def next_weights(
-    weights: Float[Array, " kernels"], shares: Float[Array, "kernels particles"], floor: Float[Array, ""], shard: Shard
+    weights: Float[Array, " kernels"], shares: Float[Array, "kernels particles"], floor: Array, shard: Shard
 ) -> Float[Array, " kernels"]:
-    """Each kernel's part of `shares`, on top of `floor`. If those are all 0, nothing was learned."""
+    """Each kernel's part of `shares`, on top of `floor`, which may be one for each. If all are 0, nothing was learned."""
     earned = shard.total(shares)
-    return jnp.where(earned.sum() > 0, floor + (1 - len(weights) * floor) * earned / earned.sum(), weights)
+    return jnp.where(earned.sum() > 0, floor + (1 - len(weights) * floor.mean()) * earned / earned.sum(), weights)

@@ -48,7 +48,7 @@ def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
 
 _REACH = (
     "Raise `samples`, use Auto with a larger `pilot`, or pass a Shift towards the event; in pmc, use more `particles`, "
-    "or add a kernel that reaches it."
+    "add a kernel that reaches it, or pass `tempering=True` if the target is far narrower than the start."
 )
 _MESSAGES = {
     Status.OK: "The error bar can be trusted.",
@@ -61,7 +61,8 @@ _MESSAGES = {
     Status.HEAVY_TAIL: (
         "A few draws carry the variance, which may be infinite, so the error bar may be far too small. "
         "Raise `samples`, or try another method or a smaller shift; for a long-dated call, price the put and use "
-        "parity; in pmc, use more `particles`, or kernels with heavier tails."
+        "parity; in pmc, use more `particles`, or kernels with heavier tails, or pass `tempering=True` if the target "
+        "is far narrower than the start."
     ),
     Status.FEW_HITS: "Too few draws contribute for the error bar to hold. " + _REACH,
     Status.TOLERANCE_NOT_MET: (
@@ -73,7 +74,8 @@ _MESSAGES = {
     ),
     Status.DIVERGED: (
         "The adaptation did not settle, so the value may be far off. Lower `gain` or leave it out; or raise `radius`, "
-        "if the best parameter lies outside the ball."
+        "if the best parameter lies outside the ball. In pmc, the temperature must reach 1 before the last iteration: "
+        "raise `iterations`, or if `history.temperature` has stalled, use more `particles` or adaptive kernels."
     ),
     Status.MISSED_REGION: (
         "The pilot saw a region that matters and that the run never reached, so the value may be far off. "

@@ -1,24 +1,30 @@
-"""Time `pmc` beside pypmc on one mixture adaptation, and measure the memory of weighting="marginal".
+"""Time `pmc` beside pypmc on one mixture adaptation and beside BlackJAX's tempered SMC on logistic regressions, and
+measure the memory of weighting="marginal".
 
 The peers take turns and each keeps its best time. A fit that misses the exact mean raises; a speed never does.
+`python -m benchmarks.population` runs the regressions alone.
 """
 
+import argparse
 import functools
 import multiprocessing
 import resource
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import expit
 
 import jaxmc as mc
 from benchmarks.mixture import Adaptation, Fit, two_modes
 from benchmarks.targets import Target
 
 MARGINAL_PARTICLES = 50_000
+TEMPERED_SIZES = {"particles": 10_000, "iterations": 40}
 
 
 def with_jaxmc(case: Adaptation, dtype: str) -> Callable[[int], Fit]:
@@ -73,6 +79,86 @@ def run_marginal() -> tuple[float, float]:
     return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
+class LogisticRegression(NamedTuple):
+    """P(y = 1) = 1 / (1 + exp(-x·θ)), with independent centred normal priors on θ."""
+
+    rows: Any
+    """Each x, negated where y is 0."""
+    prior_scale: Any
+
+    @classmethod
+    def simulated(cls, dim: int, rows: int = 500, prior_scale: float = 5.0) -> "LogisticRegression":
+        rng = np.random.default_rng(dim)
+        features = np.column_stack([np.ones(rows), rng.standard_normal((rows, dim - 1))])
+        is_one = rng.random(rows) < expit(features @ rng.standard_normal(dim))
+        return cls(np.where(is_one[:, None], features, -features), prior_scale)
+
+    @property
+    def dim(self) -> int:
+        return self.rows.shape[1]
+
+    def log_prior(self, theta: Any) -> Any:
+        return jax.scipy.stats.norm.logpdf(theta, scale=self.prior_scale).sum()
+
+    def log_likelihood(self, theta: Any) -> Any:
+        return jax.nn.log_sigmoid(jnp.asarray(self.rows) @ theta).sum()
+
+    def log_posterior(self, theta: Any) -> Any:
+        return self.log_prior(theta) + self.log_likelihood(theta)
+
+
+def tempered(case: LogisticRegression, key: Any, **changes: Any) -> mc.Population:
+    prior = mc.Normal(np.zeros(case.dim), case.prior_scale)
+    settings = {"kernels": [], "initial": prior, "tempering": True} | TEMPERED_SIZES | changes
+    return mc.pmc(jax.tree_util.Partial(LogisticRegression.log_posterior, case), key=key, **settings)
+
+
+def time_tempering(dim: int, keys: int) -> Iterator[Target]:
+    """Print a row for each peer. Both are judged by their spread over keys, and neither by its own error bar."""
+    from benchmarks.peers import with_blackjax
+
+    case = LogisticRegression.simulated(dim)
+    nuts = with_blackjax.nuts(case.log_posterior, dim, jax.random.key(keys))
+
+    def with_pmc(key: Any) -> tuple[Any, Any, Any]:
+        result = tempered(case, key)
+        return result.value, result.log_normaliser, result.ok
+
+    smc = with_blackjax.tempered_smc(case.log_prior, case.log_likelihood, dim, case.prior_scale)
+    peers = {"jaxmc": with_pmc, "BlackJAX SMC": smc}
+    seconds, runs = {name: [] for name in peers}, {name: [] for name in peers}
+    for seed in range(keys):
+        for name, run in peers.items():
+            start = time.perf_counter()
+            runs[name].append(jax.device_get(run(jax.random.key(seed))))
+            seconds[name].append(time.perf_counter() - start)
+
+    print(f"\nLogistic regression of {dim} parameters and {len(case.rows)} rows, from the prior: {keys} keys, float32")
+    row, rates = "{:<14}{:>7}{:>8}{:>9}{:>19}{:>12}{:>14}{:>12}{:>22}".format, {}
+    headings = "effective samples", "a second", "log evidence", "its spread", "gap to NUTS/stderr"
+    print(row("", "ok", "warm s", "first s", *headings))
+    for name, (first, *warm) in seconds.items():
+        means, evidences, ok = (np.array(column, float) for column in zip(*runs[name], strict=True))
+        variances = means.var(axis=0, ddof=1)
+        # The number of independent draws from the posterior whose mean would vary as little.
+        effective = 1 / np.mean(variances / nuts.variance)
+        gap = np.max(np.abs(means.mean(axis=0) - nuts.mean) / np.sqrt(variances / keys + nuts.stderr**2))
+        rates[name] = effective / min(warm)
+        speed = f"{min(warm):.3f}", f"{first:.2f}", f"{effective:,.0f}", f"{rates[name]:,.0f}"
+        evidence = f"{evidences.mean():.4f}", f"{evidences.std(ddof=1):.4f}"
+        print(row(name, f"{ok.sum():.0f}/{keys}", *speed, *evidence, f"{gap:.1f}"), flush=True)
+        if name == "jaxmc":
+            if not gap <= 5:
+                raise RuntimeError(f"{name} misses the means of NUTS by {gap:.1f} standard errors")
+            yield Target(f"pmc, {dim} parameters", "share of keys that are ok", ok.mean(), "≥", 0.9)
+    ratio = rates["jaxmc"] / rates["BlackJAX SMC"]
+    yield Target(f"pmc, {dim} parameters", "effective samples a second over SMC's", ratio, "≥", 1)
+
+
+def tempering_targets(keys: int = 20) -> list[Target]:
+    return [target for dim in (6, 16) for target in time_tempering(dim, keys)]
+
+
 def targets(rounds: int = 3) -> Iterator[Target]:
     # A process inherits its parent's peak memory, and the fork server's is small.
     with multiprocessing.get_context("forkserver").Pool(1) as pool:
@@ -83,3 +169,10 @@ def targets(rounds: int = 3) -> Iterator[Target]:
     for dtype in ("float32", "float64"):
         yield Target("pmc", f"{dtype} speed over pypmc", seconds["pypmc"] / seconds[f"jaxmc {dtype}"], "≥", 10)
     yield Target("pmc", 'peak MB of "marginal"', megabytes, "≤", 1000)
+    yield from tempering_targets()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Tempered pmc beside BlackJAX's tempered SMC.")
+    parser.add_argument("--keys", type=int, default=20, help="at least 2")
+    print("\ntargets", *tempering_targets(parser.parse_args().keys), sep="\n")

@@ -34,7 +34,7 @@ from jaxmc.population.pipeline import populate
 from jaxmc.population.resampling import SCHEMES
 from jaxmc.population.result import Population
 from jaxmc.population.space import Space
-from jaxmc.population.tempering import COVER_DF, COVER_FLOOR, CoverMove, least_samples
+from jaxmc.population.tempering import COVER_DF, CoverMove, least_samples
 from jaxmc.population.tracing import trace, trace_density
 from jaxmc.population.updates import UPDATES
 from jaxmc.population.weighting import WEIGHTINGS
@@ -92,8 +92,7 @@ def pmc(
             time particles². "kernel" takes the one kernel that drew x, and cannot learn α under "kl".
         normalised: your word that π integrates to 1. The estimate is then the mean of ωh, and not Σωh / Σω.
         resampling: "multinomial", "systematic", "stratified" or "residual".
-        floor: the least weight that an update leaves to a kernel, at most 1 / len(kernels), or 0.9 of that under
-            tempering.
+        floor: the least weight that an update leaves to a kernel, at most an equal share.
         mesh: devices to spread the particles over.
         throw: if false, a bad value gives a status rather than an error.
 
@@ -187,10 +186,8 @@ def _cover(plan: Plan) -> StudentT:
 
 
 def _mixture_checks(weights: Any, floor: Any, tempering: bool) -> Iterator[Check]:
-    if not len(weights):
-        yield bounded("floor", floor, 0, 1, "from 0 to 1")
-        return
-    room = 1 - COVER_FLOOR if tempering else 1
-    yield non_negative("weights", weights)
-    yield positive("weights", inspectable(weights)[1].sum())._replace(quantity="their sum is")
-    yield bounded("floor", floor, 0, room / len(weights), f"from 0 to {room}/{len(weights)}, an equal share")
+    count = len(weights) + tempering
+    if len(weights):
+        yield non_negative("weights", weights)
+        yield positive("weights", inspectable(weights)[1].sum())._replace(quantity="their sum is")
+    yield bounded("floor", floor, 0, 1 / count, f"from 0 to 1/{count}, an equal share")

@@ -21,8 +21,8 @@ from jaxmc.population.resampling import SCHEMES, quantiles
 from jaxmc.population.shard import Shard
 from jaxmc.population.space import Packed, Space
 from jaxmc.population.tally import RatioTally
-from jaxmc.population.tempering import COVER_FLOOR, COVER_START, Bridge, CoverMove
-from jaxmc.population.weighting import Cloud, proposal
+from jaxmc.population.tempering import COVER_LEAST, COVER_START, Bridge, CoverMove
+from jaxmc.population.weighting import Cloud, independent_density, proposal
 
 
 class Plan(NamedTuple):
@@ -78,7 +78,9 @@ class Record(NamedTuple):
     effective_samples: Float[Array, ""]
     perplexity: Float[Array, ""]
     faults: Faults
-    temperature: Float[Array, ""] | None
+    temperature: Float[Array, ""] | None = None
+    heaviest: Float[Array, ""] | None = None
+    """As in `Bridge`."""
 
 
 class PopulationRun(NamedTuple):
@@ -138,7 +140,8 @@ def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[Lo
     if bridge is None:
         cloud, arrived = Cloud.of(points, log_weights, shard), True
     else:
-        bridge, cloud = bridge.advance(points, log_weights, log_proposal, shard)
+        at_remembered = independent_density(moves, weights, bridge.remembered)
+        bridge, cloud = bridge.advance(points, log_weights, log_proposal, at_remembered, shard)
         arrived = bridge.temperature == 1
 
     importance = jnp.where(cloud.empty, 0, cloud.weights)
@@ -153,18 +156,18 @@ def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[Lo
         cloud.effective_samples,
         cloud.perplexity,
         faults,
-        None if bridge is None else bridge.temperature,
+        *(() if bridge is None else (bridge.temperature, bridge.heaviest)),
     )
 
     for_weights, for_shapes = updates.scores(plan.update, importance, terms, plan.normalised, shard)
     # On the way to the target, the kernels follow the particles whatever h is.
     for_weights, for_shapes = (jnp.where(arrived, scores, importance) for scores in (for_weights, for_shapes))
-    shares, floor = [part * for_shapes for part in credit], task.floor
+    shares, earned = [part * for_shapes for part in credit], shard.total(credit * for_weights[None])
     if bridge is not None:
         # The cover spans all the particles and keeps a weight, which bounds ω where the other kernels fall short.
-        shares[-1], floor = importance, jnp.full_like(weights, floor).at[-1].set(COVER_FLOOR)
+        shares[-1], earned = importance, earned.at[-1].max(earned[:-1].sum() * COVER_LEAST / (1 - COVER_LEAST))
     moves = tuple(move.refit(points, part, shard) for move, part in zip(moves, shares, strict=True))
-    weights = updates.next_weights(weights, credit * for_weights[None], floor, shard)
+    weights = updates.next_weights(weights, earned, task.floor)
     return LoopState(cloud, moves, weights, faults, bridge), Packed.of(record)
 
 

@@ -7,6 +7,7 @@ a poor step costs time but leaves no error in the weights of the next.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -20,11 +21,14 @@ from jaxmc.population.moves import EllipticalMove, Points
 from jaxmc.population.shard import Shard
 from jaxmc.population.weighting import Cloud
 
-COVER_DF = 6.0
-COVER_START, COVER_FLOOR = 0.5, 0.1
+Logs = Float[Array, " particles"]
+
+COVER_DF = 5.0
+# The cover's first weight in the mixture, and the least that it counts as having earned.
+COVER_START, COVER_LEAST = 0.5, 0.1
 # A step keeps this share of the effective samples, and never fewer than it takes to fit a covariance.
-_KEPT_SHARE = 0.1
-_LEAST_SAMPLES, _SAMPLES_PER_COORDINATE = 50, 10
+_KEPT_SHARE = 0.05
+_LEAST_SAMPLES, _SAMPLES_PER_COORDINATE = 50, 5
 _LEAST_TEMPERATURE = 1e-36
 _BISECTIONS = 26
 _CLIPPED_DEVIATIONS = 4
@@ -44,12 +48,21 @@ class CoverMove(EllipticalMove):
 
 
 class Bridge(NamedTuple):
-    """Where a run stands on its way from r to π."""
+    """Where a run stands on its way from r to π, and the particles that it may have left behind.
+
+    A mode can have too little mass at some β for the kernels to keep it. So each place in the population remembers
+    the heaviest of its past particles under the present kernels, and a lost mode shows as a huge weight among those.
+    """
 
     reference: Elliptical
     """r. It is a Gaussian and not the prior itself, because no ellipse fits a product of heavy-tailed laws."""
     temperature: Float[Array, ""]
     """β."""
+    remembered: Points
+    log_targets: Float[Array, " particles"]
+    """log π at `remembered`."""
+    heaviest: Float[Array, ""]
+    """The largest log weight for π that the last iteration would have given to a remembered particle."""
 
     @classmethod
     def starting_at(cls, points: Points, shard: Shard) -> Self:
@@ -59,36 +72,59 @@ class Bridge(NamedTuple):
         spread = math.sqrt(math.pi / 2) * shard.total(jnp.abs(points - centre[:, None]) * shares[None])
         low, high = ((centre + sign * _CLIPPED_DEVIATIONS * spread)[:, None] for sign in (-1, 1))
         reference = Elliptical(centre, jnp.diag(spread), None).refit(jnp.clip(points, low, high), shares, shard)
-        return cls(reference, jnp.zeros((), points.dtype))
+        zero = jnp.zeros((), points.dtype)
+        return cls(reference, zero, points, jnp.full_like(shares, -jnp.inf), zero)
 
     def advance(
-        self, points: Points, log_weights: Float[Array, " particles"], log_proposal: Array, shard: Shard
-    ) -> tuple[Self, Cloud]:
-        """Raise β as far as the effective sample size allows, and weigh for π_β. `log_weights` are those for π."""
-        at_zero = self.reference.log_density(points) - log_proposal
-
-        def weighed(temperature: Array) -> Cloud:
-            between = (1 - temperature) * at_zero + temperature * log_weights
-            return Cloud.of(points, jnp.where((temperature < 1) & (log_weights > -jnp.inf), between, log_weights), shard)
-
-        wanted = jnp.maximum(_KEPT_SHARE * weighed(self.temperature).effective_samples, least_samples(len(points)))
-
-        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            # In the logarithm, since the first step from a wide prior may be 10⁻¹⁵.
-            low, high = bracket
-            middle = exp((log(jnp.maximum(low, _LEAST_TEMPERATURE)) + log(high)) / 2)
-            middle = jnp.clip(middle, low, 1 - np.finfo(middle.dtype).eps)
-            allowed = weighed(middle).effective_samples >= wanted
-            return jnp.where(allowed, middle, low), jnp.where(allowed, high, middle)
-
-        one = jnp.ones_like(self.temperature)
-        arrived = (self.temperature == 1) | (weighed(one).effective_samples >= wanted)
-        temperature = lax.cond(
-            arrived, lambda: one, lambda: lax.fori_loop(0, _BISECTIONS, halve, (self.temperature, one))[0]
+        self, points: Points, log_weights: Logs, log_proposal: Logs, log_proposal_remembered: Logs, shard: Shard
+    ) -> tuple["Bridge", Cloud]:
+        """Raise β, and weigh `points` for π_β. `log_weights` are their weights for π."""
+        new = _Weights(self.reference.log_density(points) - log_proposal, log_weights)
+        old = _Weights(
+            self.reference.log_density(self.remembered) - log_proposal_remembered,
+            jnp.where(self.log_targets > -jnp.inf, self.log_targets - log_proposal_remembered, -jnp.inf),
         )
-        return self._replace(temperature=temperature), weighed(temperature)
+        temperature = _next_temperature(
+            self.temperature, lambda level: Cloud.of(points, new.at(level), shard).effective_samples, len(points)
+        )
+        heavier = new.at(temperature) > old.at(temperature)
+        bridge = Bridge(
+            self.reference,
+            temperature,
+            jnp.where(heavier[None], points, self.remembered),
+            jnp.where(heavier, log_weights + log_proposal, self.log_targets),
+            shard.largest(shard.masked(old.at_one, -jnp.inf)),
+        )
+        return bridge, Cloud.of(points, new.at(temperature), shard)
+
+
+class _Weights(NamedTuple):
+    """Log importance weights, which are linear in β."""
+
+    at_zero: Logs
+    at_one: Logs
+
+    def at(self, temperature: Float[Array, ""]) -> Logs:
+        between = (1 - temperature) * self.at_zero + temperature * self.at_one
+        return jnp.where((temperature < 1) & (self.at_one > -jnp.inf), between, self.at_one)
 
 
 def least_samples(dim: int) -> int:
     """The effective samples below which the temperature waits for the kernels."""
     return _LEAST_SAMPLES + _SAMPLES_PER_COORDINATE * dim
+
+
+def _next_temperature(present: Float[Array, ""], effective_samples: Callable[[Array], Array], dim: int) -> Array:
+    """1 if that leaves enough effective samples, and otherwise a β that leaves just enough, or else `present`."""
+    wanted, one = jnp.maximum(_KEPT_SHARE * effective_samples(present), least_samples(dim)), jnp.ones_like(present)
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        # In the logarithm, since the first step from a wide prior may be 10⁻¹⁵.
+        low, high = bracket
+        middle = exp((log(jnp.maximum(low, _LEAST_TEMPERATURE)) + log(high)) / 2)
+        middle = jnp.clip(middle, low, 1 - np.finfo(middle.dtype).eps)
+        allowed = effective_samples(middle) >= wanted
+        return jnp.where(allowed, middle, low), jnp.where(allowed, high, middle)
+
+    arrives = (present == 1) | (effective_samples(one) >= wanted)
+    return lax.cond(arrives, lambda: one, lambda: lax.fori_loop(0, _BISECTIONS, halve, (present, one))[0])

@@ -27,8 +27,7 @@ def scores(
 
 
 def next_weights(
-    weights: Float[Array, " kernels"], shares: Float[Array, "kernels particles"], floor: Array, shard: Shard
+    weights: Float[Array, " kernels"], earned: Float[Array, " kernels"], floor: Float[Array, ""]
 ) -> Float[Array, " kernels"]:
-    """Each kernel's part of `shares`, on top of `floor`, which may be one for each. If all are 0, nothing was learned."""
-    earned = shard.total(shares)
-    return jnp.where(earned.sum() > 0, floor + (1 - len(weights) * floor.mean()) * earned / earned.sum(), weights)
+    """Each kernel's part of `earned`, on top of `floor`. If those are all 0, nothing was learned."""
+    return jnp.where(earned.sum() > 0, floor + (1 - len(weights) * floor) * earned / earned.sum(), weights)

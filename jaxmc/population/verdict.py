@@ -55,6 +55,7 @@ def judge(records: Record, valid: Bool[Array, ""], dim: int, normalised: bool, m
         Status.DIVERGED: ~arrived & hits,
         Status.NO_HITS: (estimate.size == 0).any() | ~hits,
         Status.HEAVY_TAIL: _heavy_tail(estimate) | (needs_normaliser & _heavy_tail(normaliser)),
+        Status.MISSED_REGION: _left_behind(records, log_normaliser),
         Status.FEW_HITS: _few_hits(estimate) | (needs_normaliser & _few_hits(normaliser)),
     }
     figures = (xp.where(valid & finite, figure, np.nan) for figure in (value, stderr, log_normaliser, log_stderr))
@@ -71,6 +72,13 @@ def _at_target(records: Record) -> tuple[Bool[Array, " iterations"] | None, Any]
     xp = array_library(records)
     counted = xp.concatenate([np.zeros(1, bool), records.temperature[:-1] == 1])
     return xp.concatenate([counted[:-1], np.ones(1, bool)]), counted[-1]
+
+
+def _left_behind(records: Record, log_normaliser: Float[Array, ""]) -> Any:
+    """Whether a particle met on the way would outweigh a whole iteration, if the last kernels were to draw it."""
+    if records.heaviest is None:
+        return np.False_
+    return records.heaviest[-1] > log_normaliser + array_library(records).log(records.h.particles[-1].sum())
 
 
 def _history(records: Record) -> PopulationHistory:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.core import hardware
 from jaxmc.core.elementary import exp, log
-from jaxmc.core.numerics import fold_rows, safe_ratio, sum_rows
+from jaxmc.core.numerics import fold_rows, log_sum_exp, safe_ratio, sum_rows
 from jaxmc.population.moves import Move, Points
 from jaxmc.population.shard import Shard
 
@@ -95,6 +95,14 @@ def proposal(
     terms = jnp.where(joint == top[None], 1, exp(joint - top[None]))
     total = sum_rows(terms)
     return ProposalDensity(jnp.where(jnp.isnan(own), own, top + log(total)), safe_ratio(terms, total[None]))
+
+
+def independent_density(
+    moves: tuple[Move, ...], weights: Float[Array, " kernels"], points: Points
+) -> Float[Array, " particles"]:
+    """The log density of the part of the mixture that needs no origin, which bounds the whole from below."""
+    rows = [log(weights[i]) + move.log_density(points, points) for i, move in enumerate(moves) if not move.markov]
+    return log_sum_exp(_nan_as_impossible(hardware.stored(jnp.stack(rows))))
 
 
 def _marginal(move: Move, previous: Cloud, points: Points) -> Float[Array, " particles"]:

@@ -79,7 +79,8 @@ _MESSAGES = {
     ),
     Status.MISSED_REGION: (
         "The pilot saw a region that matters and that the run never reached, so the value may be far off. "
-        "Use Auto with a larger `pilot`, Mixture with more components, or Crude."
+        "Use Auto with a larger `pilot`, Mixture with more components, or Crude; in pmc, use more `particles` "
+        "and several kernels with adapt=True, or start a kernel at each mode and leave out `tempering`."
     ),
     Status.STEP_BIAS: (
         "The time steps are too long: their bias does not fall as it should, or exceeds the tolerance. Outside jit and "

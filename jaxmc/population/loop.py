@@ -21,7 +21,7 @@ from jaxmc.population.resampling import SCHEMES, quantiles
 from jaxmc.population.shard import Shard
 from jaxmc.population.space import Packed, Space
 from jaxmc.population.tally import RatioTally
-from jaxmc.population.tempering import COVER_LEAST, COVER_START, Bridge, CoverMove
+from jaxmc.population.tempering import COVER_LEAST, COVER_START, Bridge, Climbers, CoverMove
 from jaxmc.population.weighting import Cloud, independent_density, proposal
 
 
@@ -67,6 +67,7 @@ class LoopState(NamedTuple):
     weights: Float[Array, " kernels"]
     faults: Faults
     bridge: Bridge | None = None
+    climbers: Climbers | None = None
 
 
 class Record(NamedTuple):
@@ -80,7 +81,7 @@ class Record(NamedTuple):
     faults: Faults
     temperature: Float[Array, ""] | None = None
     heaviest: Float[Array, ""] | None = None
-    """As in `Bridge`."""
+    """The largest log weight that this iteration would have given to a climber."""
 
 
 class PopulationRun(NamedTuple):
@@ -119,7 +120,8 @@ def _start(task: Task, words: Words, plan: Plan, shard: Shard) -> LoopState:
         bridge = Bridge.starting_at(points, shard)
         moves = *task.moves, task.cover.around(bridge.reference)
         weights = jnp.append((1 - COVER_START) * weights, COVER_START)
-        return LoopState(Cloud.of(points, nowhere[0], shard), moves, weights / weights.sum(), faults, bridge)
+        climbers = Climbers.drawn_from(bridge.reference, split(words, 3)[2])
+        return LoopState(Cloud.of(points, nowhere[0], shard), moves, weights / weights.sum(), faults, bridge, climbers)
     assert task.initial is not None
     log_weights, *flags = _weigh(task, points, task.initial.log_density(nowhere, points))
     faults = faults.plus(shard, *flags, jnp.zeros_like(flags[0]))
@@ -127,7 +129,7 @@ def _start(task: Task, words: Words, plan: Plan, shard: Shard) -> LoopState:
 
 
 def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[LoopState, Packed]:
-    (previous, moves, weights, earlier, bridge), shard = state, state.cloud.shard
+    (previous, moves, weights, earlier, bridge, climbers), shard = state, state.cloud.shard
     for_origins, for_labels, for_moves = split(words, 3)
     origins = previous.points
     if any(move.markov for move in moves):
@@ -137,12 +139,15 @@ def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[Lo
 
     log_proposal, credit = proposal(plan.weighting, moves, weights, previous, origins, labels, points)
     log_weights, *flags = _weigh(task, points, log_proposal)
-    if bridge is None:
-        cloud, arrived = Cloud.of(points, log_weights, shard), True
+    if bridge is None or climbers is None:
+        cloud, arrived, progress = Cloud.of(points, log_weights, shard), True, ()
     else:
-        at_remembered = independent_density(moves, weights, bridge.remembered)
-        bridge, cloud = bridge.advance(points, log_weights, log_proposal, at_remembered, shard)
-        arrived = bridge.temperature == 1
+        bridge, cloud = bridge.advance(points, log_weights, log_proposal, shard)
+        cover = moves[-1]
+        assert isinstance(cover, CoverMove)
+        climbers = climbers.climb(task.log_target, cover.law.scale, split(words, 4)[3])
+        at_climbers = climbers.log_targets - independent_density(moves, weights, climbers.points)
+        arrived, progress = bridge.temperature == 1, (bridge.temperature, jnp.nanmax(at_climbers))
 
     importance = jnp.where(cloud.empty, 0, cloud.weights)
     values = points if task.h is None else over_particles(task.h, points)
@@ -156,7 +161,7 @@ def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[Lo
         cloud.effective_samples,
         cloud.perplexity,
         faults,
-        *(() if bridge is None else (bridge.temperature, bridge.heaviest)),
+        *progress,
     )
 
     for_weights, for_shapes = updates.scores(plan.update, importance, terms, plan.normalised, shard)
@@ -168,7 +173,7 @@ def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[Lo
         shares[-1], earned = importance, earned.at[-1].max(earned[:-1].sum() * COVER_LEAST / (1 - COVER_LEAST))
     moves = tuple(move.refit(points, part, shard) for move, part in zip(moves, shares, strict=True))
     weights = updates.next_weights(weights, earned, task.floor)
-    return LoopState(cloud, moves, weights, faults, bridge), Packed.of(record)
+    return LoopState(cloud, moves, weights, faults, bridge, climbers), Packed.of(record)
 
 
 def _draw(

@@ -10,14 +10,19 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core.elementary import exp, log
+from jaxmc.core.functions import Program
+from jaxmc.core.hardware import stored
+from jaxmc.core.numerics import matmul
 from jaxmc.population.elliptical import Elliptical
-from jaxmc.population.moves import EllipticalMove, Points
+from jaxmc.population.moves import EllipticalMove, Points, over_particles
+from jaxmc.population.noise import KernelNoise, Words, normals
 from jaxmc.population.shard import Shard
 from jaxmc.population.weighting import Cloud
 
@@ -32,6 +37,9 @@ _LEAST_SAMPLES, _SAMPLES_PER_COORDINATE = 50, 5
 _LEAST_TEMPERATURE = 1e-36
 _BISECTIONS = 26
 _CLIPPED_DEVIATIONS = 4
+# The climbers, and the steps that each tries in an iteration.
+_CLIMBERS, _CLIMBS = 128, 16
+_FIRST_STRIDE, _STRIDE_GROWTH = 0.1, 1.5
 
 
 class CoverMove(EllipticalMove):
@@ -48,21 +56,12 @@ class CoverMove(EllipticalMove):
 
 
 class Bridge(NamedTuple):
-    """Where a run stands on its way from r to π, and the particles that it may have left behind.
-
-    A mode can have too little mass at some β for the kernels to keep it. So each place in the population remembers
-    the heaviest of its past particles under the present kernels, and a lost mode shows as a huge weight among those.
-    """
+    """Where a run stands on its way from r to π."""
 
     reference: Elliptical
     """r. It is a Gaussian and not the prior itself, because no ellipse fits a product of heavy-tailed laws."""
     temperature: Float[Array, ""]
     """β."""
-    remembered: Points
-    log_targets: Float[Array, " particles"]
-    """log π at `remembered`."""
-    heaviest: Float[Array, ""]
-    """The largest log weight for π that the last iteration would have given to a remembered particle."""
 
     @classmethod
     def starting_at(cls, points: Points, shard: Shard) -> Self:
@@ -72,41 +71,51 @@ class Bridge(NamedTuple):
         spread = math.sqrt(math.pi / 2) * shard.total(jnp.abs(points - centre[:, None]) * shares[None])
         low, high = ((centre + sign * _CLIPPED_DEVIATIONS * spread)[:, None] for sign in (-1, 1))
         reference = Elliptical(centre, jnp.diag(spread), None).refit(jnp.clip(points, low, high), shares, shard)
-        zero = jnp.zeros((), points.dtype)
-        return cls(reference, zero, points, jnp.full_like(shares, -jnp.inf), zero)
+        return cls(reference, jnp.zeros((), points.dtype))
 
-    def advance(
-        self, points: Points, log_weights: Logs, log_proposal: Logs, log_proposal_remembered: Logs, shard: Shard
-    ) -> tuple["Bridge", Cloud]:
+    def advance(self, points: Points, log_weights: Logs, log_proposal: Logs, shard: Shard) -> tuple[Self, Cloud]:
         """Raise β, and weigh `points` for π_β. `log_weights` are their weights for π."""
-        new = _Weights(self.reference.log_density(points) - log_proposal, log_weights)
-        old = _Weights(
-            self.reference.log_density(self.remembered) - log_proposal_remembered,
-            jnp.where(self.log_targets > -jnp.inf, self.log_targets - log_proposal_remembered, -jnp.inf),
-        )
-        temperature = _next_temperature(
-            self.temperature, lambda level: Cloud.of(points, new.at(level), shard).effective_samples, len(points)
-        )
-        heavier = new.at(temperature) > old.at(temperature)
-        bridge = Bridge(
-            self.reference,
-            temperature,
-            jnp.where(heavier[None], points, self.remembered),
-            jnp.where(heavier, log_weights + log_proposal, self.log_targets),
-            shard.largest(shard.masked(old.at_one, -jnp.inf)),
-        )
-        return bridge, Cloud.of(points, new.at(temperature), shard)
+        at_zero = stored(self.reference.log_density(points) - log_proposal)
+
+        def weighed(temperature: Float[Array, ""]) -> Cloud:
+            between = (1 - temperature) * at_zero + temperature * log_weights
+            is_tempered = (temperature < 1) & (log_weights > -jnp.inf)
+            return Cloud.of(points, jnp.where(is_tempered, between, log_weights), shard)
+
+        temperature = _next_temperature(self.temperature, lambda level: weighed(level).effective_samples, len(points))
+        return self._replace(temperature=temperature), weighed(temperature)
 
 
-class _Weights(NamedTuple):
-    """Log importance weights, which are linear in β."""
+class Climbers(NamedTuple):
+    """Points that climb π on their own from draws of r, to reveal a mode that the kernels have lost.
 
-    at_zero: Logs
-    at_one: Logs
+    A mode can have too little mass at some β to hold any particles. A climber that reaches it has a huge importance
+    weight there. Each is a (1+1) evolution strategy with the one-fifth success rule, so π needs no gradient. Every
+    device holds them all, and they have no part in the estimates.
+    """
 
-    def at(self, temperature: Float[Array, ""]) -> Logs:
-        between = (1 - temperature) * self.at_zero + temperature * self.at_one
-        return jnp.where((temperature < 1) & (self.at_one > -jnp.inf), between, self.at_one)
+    points: Points
+    log_targets: Logs
+    strides: Float[Array, " particles"]
+
+    @classmethod
+    def drawn_from(cls, law: Elliptical, words: Words) -> Self:
+        points = law.draw(KernelNoise.of(words, len(law.loc), Shard(_CLIMBERS)))
+        return cls(points, jnp.full_like(points[0], -jnp.inf), jnp.full_like(points[0], _FIRST_STRIDE))
+
+    def climb(self, log_target: Program, scale: Float[Array, "dim dim"], words: Words) -> "Climbers":
+        """Try some Gaussian steps shaped by `scale`, and keep those that go up."""
+
+        def step(old: Climbers, noise: Points) -> tuple[Climbers, None]:
+            points = old.points + old.strides[None] * noise
+            log_targets = over_particles(log_target, points)[0]
+            tried = Climbers(points, log_targets, old.strides * _STRIDE_GROWTH)
+            stayed = old._replace(strides=old.strides * _STRIDE_GROWTH**-0.25)
+            is_higher = log_targets > old.log_targets
+            return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(is_higher, a.shape), a, b), tried, stayed), None
+
+        noise = matmul(scale, normals(words, len(scale), Shard(_CLIMBS * _CLIMBERS)))
+        return lax.scan(step, self, noise.reshape(len(scale), _CLIMBS, _CLIMBERS).swapaxes(0, 1))[0]
 
 
 def least_samples(dim: int) -> int:

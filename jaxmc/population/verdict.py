@@ -75,7 +75,7 @@ def _at_target(records: Record) -> tuple[Bool[Array, " iterations"] | None, Any]
 
 
 def _left_behind(records: Record, log_normaliser: Float[Array, ""]) -> Any:
-    """Whether a particle met on the way would outweigh a whole iteration, if the last kernels were to draw it."""
+    """Whether a climber would outweigh a whole iteration, if the last kernels were to draw it."""
     if records.heaviest is None:
         return np.False_
     return records.heaviest[-1] > log_normaliser + array_library(records).log(records.h.particles[-1].sum())

@@ -140,14 +140,15 @@ def pmc(
     )
     cover = _cover(plan) if tempering else None
 
-    weights = np.ones(len(kernels)) if weights is None else as_numbers("weights", weights, 1)
-    if len(weights) != len(kernels):
+    equal: Any = np.ones(len(kernels))  # It may be empty, which `as_numbers` refuses.
+    alpha = equal if weights is None else as_numbers("weights", weights, 1)
+    if len(alpha) != len(kernels):
         raise ArgumentError(
-            "weights", f"must have one entry for each of the {len(kernels)} kernels", f"got {len(weights)}"
+            "weights", f"must have one entry for each of the {len(kernels)} kernels", f"got {len(alpha)}"
         )
     floor = as_numbers("floor", floor)
     checked = kernels if start is None else (start, *kernels)
-    checks = [*_mixture_checks(weights, floor, tempering), *(check for kernel in checked for check in kernel.checks())]
+    checks = [*_mixture_checks(alpha, floor, tempering), *(check for kernel in checked for check in kernel.checks())]
 
     program, values = (None, space) if h is None else trace("h", h, space)
     task = Task(
@@ -156,7 +157,7 @@ def pmc(
         initial=start.move("initial", space) if start is not None and (markov or tempering) else None,
         moves=tuple(kernel.move(f"kernels[{index}]", space) for index, kernel in enumerate(kernels)),
         cover=None if cover is None else CoverMove(cover.law(full=True), markov=False),
-        weights=weights.astype(working_dtype()),
+        weights=alpha.astype(working_dtype()),
         floor=floor.astype(working_dtype()),
     )
     if cover is not None:

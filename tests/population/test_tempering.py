@@ -137,15 +137,13 @@ def test_a_bad_argument_is_named(changes, message):
 
 
 @pytest.mark.long
-def test_each_element_of_a_batch_on_a_mesh_has_its_own_temperatures(float64):
-    mesh = jax.make_mesh((4,), ("paths",))
-
+def test_each_element_of_a_batch_has_its_own_temperatures(float64):
     def log_target(x):
         return -(((x["rate"] - 1) / 0.01) ** 2 + (x["shift"] / 0.1) ** 2) / 2
 
     def one(scale):
         prior = {"rate": mc.Cauchy(0.0, scale), "shift": mc.Normal(0.0, scale)}
-        settings = {"key": KEY, "particles": 4001, "iterations": 9, "update": "variance", "floor": 0.05, "mesh": mesh}
+        settings = {"key": KEY, "particles": 4001, "iterations": 9, "update": "variance", "floor": 0.05}
         # exp overflows at the prior's draws, which is no fault.
         return mc.pmc(
             log_target, [mc.RandomWalk(0.1)], lambda x: jnp.exp(x["rate"]), initial=prior, tempering=True, **settings

@@ -10,7 +10,19 @@ import platform
 
 from benchmarks.cases import CASES
 
-PARTS = "speed", "first_call", "desk", "scaling", "population", "book", "market", "true_error", "gains", "exercise"
+PARTS = (
+    "speed",
+    "first_call",
+    "desk",
+    "scaling",
+    "population",
+    "book",
+    "market",
+    "true_error",
+    "gains",
+    "exercise",
+    "research",
+)
 
 
 def main() -> None:
@@ -34,6 +46,7 @@ def main() -> None:
         "market": (),
         "true_error": (),
         "exercise": (),
+        "research": (),
         "gains": (arguments.keys, arguments.skip),
     }
     # Imported late and run in this order, since a child process starts from its parent's peak memory.

@@ -40,6 +40,6 @@ def exact_value():
     return (step_from(np.log([95.0])) @ np.where(places < np.log(85), paid, waiting)).item()
 
 
-def gain(result, value):
+def gain(variance, value):
     """Over crude sampling's exact variance."""
-    return value * (np.exp(-0.0125) - value) / float(result.variance)
+    return value * (np.exp(-0.0125) - value) / float(variance)

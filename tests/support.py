@@ -56,6 +56,16 @@ def curvature(function, point, index=0, step=0.05):
     return (function(point + move) - 2 * function(point) + function(point - move)) / step**2
 
 
+def differenced_twice(function, point, steps):
+    moves = np.diag(steps)
+
+    def entry(i, j):
+        corners = (a * b * function(point + a * moves[i] + b * moves[j]) for a in (1, -1) for b in (1, -1))
+        return sum(corners) / (4 * steps[i] * steps[j])
+
+    return np.array([[entry(i, j) for j in range(len(point))] for i in range(len(point))])
+
+
 def assert_close(value, stderr, expected, error):
     value, stderr = (np.array(jax.tree.leaves(tree), float).ravel() for tree in (value, stderr))
     assert np.all(np.abs(value - expected) <= 4 * stderr), (value, expected, stderr)

@@ -21,7 +21,7 @@ from jaxmc.population.resampling import SCHEMES, quantiles
 from jaxmc.population.shard import Shard
 from jaxmc.population.space import Packed, Space
 from jaxmc.population.tally import RatioTally
-from jaxmc.population.tempering import COVER_LEAST, COVER_START, Bridge, Climbers, CoverMove
+from jaxmc.population.tempering import COVER_LEAST, COVER_START, Annealing, Climbers, CoverMove
 from jaxmc.population.weighting import Cloud, independent_density, proposal
 
 
@@ -66,7 +66,7 @@ class LoopState(NamedTuple):
     moves: tuple[Move, ...]
     weights: Float[Array, " kernels"]
     faults: Faults
-    bridge: Bridge | None = None
+    annealing: Annealing | None = None
     climbers: Climbers | None = None
 
 
@@ -117,11 +117,13 @@ def _start(task: Task, words: Words, plan: Plan, shard: Shard) -> LoopState:
         return LoopState(Cloud(nowhere, nowhere[0], zero, shard), task.moves, weights, faults)
 
     if task.cover is not None:
-        bridge = Bridge.starting_at(points, shard)
-        moves = *task.moves, task.cover.around(bridge.reference)
+        annealing = Annealing.starting_at(points, shard)
+        moves = *task.moves, task.cover.around(annealing.reference)
         weights = jnp.append((1 - COVER_START) * weights, COVER_START)
-        climbers = Climbers.drawn_from(bridge.reference, split(words, 3)[2])
-        return LoopState(Cloud.of(points, nowhere[0], shard), moves, weights / weights.sum(), faults, bridge, climbers)
+        climbers = Climbers.drawn_from(annealing.reference, split(words, 3)[2])
+        return LoopState(
+            Cloud.of(points, nowhere[0], shard), moves, weights / weights.sum(), faults, annealing, climbers
+        )
     assert task.initial is not None
     log_weights, *flags = _weigh(task, points, task.initial.log_density(nowhere, points))
     faults = faults.plus(shard, *flags, jnp.zeros_like(flags[0]))
@@ -129,7 +131,7 @@ def _start(task: Task, words: Words, plan: Plan, shard: Shard) -> LoopState:
 
 
 def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[LoopState, Packed]:
-    (previous, moves, weights, earlier, bridge, climbers), shard = state, state.cloud.shard
+    (previous, moves, weights, earlier, annealing, climbers), shard = state, state.cloud.shard
     for_origins, for_labels, for_moves = split(words, 3)
     origins = previous.points
     if any(move.markov for move in moves):
@@ -139,15 +141,15 @@ def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[Lo
 
     log_proposal, credit = proposal(plan.weighting, moves, weights, previous, origins, labels, points)
     log_weights, *flags = _weigh(task, points, log_proposal)
-    if bridge is None or climbers is None:
+    if annealing is None or climbers is None:
         cloud, arrived, progress = Cloud.of(points, log_weights, shard), True, ()
     else:
-        bridge, cloud = bridge.advance(points, log_weights, log_proposal, shard)
+        annealing, cloud = annealing.advance(points, log_weights, log_proposal, shard)
         cover = moves[-1]
         assert isinstance(cover, CoverMove)
         climbers = climbers.climb(task.log_target, cover.law.scale, split(words, 4)[3])
         at_climbers = climbers.log_targets - independent_density(moves, weights, climbers.points)
-        arrived, progress = bridge.temperature == 1, (bridge.temperature, jnp.nanmax(at_climbers))
+        arrived, progress = annealing.temperature == 1, (annealing.temperature, jnp.nanmax(at_climbers))
 
     importance = jnp.where(cloud.empty, 0, cloud.weights)
     values = points if task.h is None else over_particles(task.h, points)
@@ -168,12 +170,12 @@ def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[Lo
     # On the way to the target, the kernels follow the particles whatever h is.
     for_weights, for_shapes = (jnp.where(arrived, scores, importance) for scores in (for_weights, for_shapes))
     shares, earned = [part * for_shapes for part in credit], shard.total(credit * for_weights[None])
-    if bridge is not None:
+    if annealing is not None:
         # The cover spans all the particles and keeps a weight, which bounds ω where the other kernels fall short.
         shares[-1], earned = importance, earned.at[-1].max(earned[:-1].sum() * COVER_LEAST / (1 - COVER_LEAST))
     moves = tuple(move.refit(points, part, shard) for move, part in zip(moves, shares, strict=True))
     weights = updates.next_weights(weights, earned, task.floor)
-    return LoopState(cloud, moves, weights, faults, bridge, climbers), Packed.of(record)
+    return LoopState(cloud, moves, weights, faults, annealing, climbers), Packed.of(record)
 
 
 def _draw(

@@ -55,7 +55,7 @@ class CoverMove(EllipticalMove):
         return dataclasses.replace(self, law=dataclasses.replace(gaussian, df=self.law.df))
 
 
-class Bridge(NamedTuple):
+class Annealing(NamedTuple):
     """Where a run stands on its way from r to π."""
 
     reference: Elliptical

@@ -63,7 +63,7 @@ def test_a_trained_network_beats_glassermans_drift_and_its_intervals_cover(study
 
     result = priced(jax.random.key(1), 1 << 17)
     assert_agrees(result, exact, error=0.005)
-    assert knock_in.gain(result, exact) >= knock_in.HAND_MADE_GAIN
+    assert knock_in.gain(result.variance, exact) >= knock_in.HAND_MADE_GAIN
     study.assert_covers(coverage(over_keys(priced, study.keys(800)), exact), 0.93)
 
 

@@ -41,7 +41,7 @@ class LocalVol(CorrelatedModel, Refinable):
             payoff. To change a function's numbers without recompiling, make it an Equinox module or a
             `jax.tree_util.Partial`.
         continuous: your word that the function is continuous. Without it, derivatives are refused if it compares or
-            rounds a number anywhere.
+            rounds a number, other than inside one of JAX's continuous functions, such as `softplus` or `interp`.
 
     The other arguments are those of `BlackScholes`.
     """

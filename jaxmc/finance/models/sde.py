@@ -46,7 +46,7 @@ class SDE(Bridged, ConditionallyGaussian, Differentiable):
         args: a pytree of numbers, which is passed to each function as a third argument. They can change without
             recompiling, and `greeks` reports the sensitivity to each.
         continuous: your word that the functions are continuous. Without it, derivatives are refused if one compares
-            or rounds a number anywhere.
+            or rounds a number, other than inside one of JAX's continuous functions, such as `softplus` or `interp`.
 
     Example:
         >>> import jax, jaxmc as mc

@@ -45,11 +45,11 @@ class Drift(Method):
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
-        >>> towards_170 = mc.Drift(lambda t, spots: jnp.log(170 / spots) / 0.2 / (1.2 - t))
-        >>> model, payoff = mc.BlackScholes(100.0, 0.2), mc.Lookback(160.0, 1.0, dates=12)
-        >>> result = mc.price(model, payoff, key=jax.random.key(0), samples=2**16, method=towards_170)
-        >>> f"{result.value:.2f}"
-        '0.13'
+        >>> upwards = mc.Drift(lambda t, spots: jnp.where(spots < 160, 2.5, 0.5))
+        >>> model, payoff = mc.BlackScholes(100.0, 0.2), mc.Touch(160.0, 1.0, dates=12)
+        >>> result = mc.price(model, payoff, key=jax.random.key(0), samples=2**16, method=upwards)
+        >>> f"{result.value:.2f}", bool(result.diagnostics.gain > 20)
+        ('0.01', True)
     """
 
     fn: Callable[..., Any]

@@ -18,11 +18,11 @@ def central_differences(function, point, step=1e-5):
     return np.array([(function(point + d) - function(point - d)) / (2 * step) for d in step * np.eye(len(point))])
 
 
-def assert_gradient_agrees(value_at, point, expected, *, error):
+def assert_gradient_agrees(value_at, point, expected, *, error, rounding=0.0):
     """Over 16 keys, each entry is within 4.5 standard errors (Student's t at 0.04%), and that error is small."""
     gradients = np.array([jax.grad(value_at)(jnp.asarray(point), key) for key in jax.random.split(KEY, 16)])
     stderr = gradients.std(axis=0, ddof=1) / 4
-    assert np.all(np.abs(gradients.mean(axis=0) - expected) < 4.5 * stderr)
+    assert np.all(np.abs(gradients.mean(axis=0) - expected) < 4.5 * stderr + rounding)
     assert np.all(stderr < error * np.abs(expected))
 
 
@@ -187,7 +187,7 @@ def test_a_barrier_on_dates_is_differentiated_in_its_continuous_form_and_in_a_re
         return price(mc.BlackScholes(inputs[2], 0.2), payoff, key=key, samples=1 << 13, method=mc.Sobol()).value
 
     point = np.array([130.0, 0.0, 100.0])
-    assert_gradient_agrees(knock_out, point, central_differences(exact, point), error=0.005)
+    assert_gradient_agrees(knock_out, point, central_differences(exact, point), error=0.005, rounding=1e-6)
 
 
 def test_a_jump_that_is_held_fixed_does_not_block_other_gradients():

@@ -9,19 +9,9 @@ from scipy import stats
 
 import jaxmc as mc
 from tests import oracles
-from tests.support import KEY, black_scholes
+from tests.support import KEY, black_scholes, differenced_twice
 
 POINT = np.array([100.0, 0.2])
-
-
-def differenced_twice(function, point, steps):
-    moves = np.diag(steps)
-
-    def entry(i, j):
-        corners = (a * b * function(point + a * moves[i] + b * moves[j]) for a in (1, -1) for b in (1, -1))
-        return sum(corners) / (4 * steps[i] * steps[j])
-
-    return np.array([[entry(i, j) for j in range(len(point))] for i in range(len(point))])
 
 
 def in_spot_and_vol(payoff, rate=0.05, **options):

@@ -272,3 +272,35 @@ def test_what_cannot_be_right_is_refused():
         greeks(mc.LocalVol(100.0, lambda t, spots: jnp.where(spots > 100, 0.2, 0.3)), CALL)
     with pytest.raises(ValueError, match="cannot pass through `greeks`"):
         jax.grad(lambda spot: greeks(mc.BlackScholes(spot, 0.2), CALL).delta.value)(100.0)
+
+
+class WorstOfNote(mc.CustomPayoff):
+    times = tuple(np.arange(1, 9) / 4)
+
+    def cash_flows(self, path):
+        worst = path.min(axis=1) / 100
+        is_called = jnp.where(worst >= 1, 1.0, 0.0)
+        alive = jnp.cumprod(jnp.append(1.0, 1 - is_called))
+        paid = alive[:-1] * (100 * is_called + jnp.where(worst >= 0.7, 2.0, 0.0))
+        return paid.at[-1].add(alive[-1] * 100 * jnp.where(worst[-1] < 0.6, worst[-1], 1))
+
+
+def _skewed(lift, t, spots):
+    return 0.25 * (spots / 100) ** -0.3 + lift
+
+
+@pytest.mark.long
+def test_a_users_worst_of_note_has_greeks_that_are_quieter_than_bumps():
+    def under(run, key, move=0.0, lift=0.0):
+        model = mc.LocalVol([100.0 + move, 100, 100, 100], jax.tree_util.Partial(_skewed, lift), 0.03, correlation=0.5)
+        return run(model, WorstOfNote(), key=key, samples=1 << 11, steps=8, method=mc.Crude())
+
+    def both(key):
+        risks = under(mc.greeks, key)
+        moves = ((1.0, 0.0), (-1.0, 0.0), (0.0, 0.01), (0.0, -0.01))
+        up, down, wider, narrower = (under(mc.price, key, *move).value for move in moves)
+        return [risks.delta.value[0], risks.vega.value], [(up - down) / 2, (wider - narrower) / 0.02]
+
+    found, bumped = np.array([both(key) for key in jax.random.split(KEY, 64)]).swapaxes(0, 1)
+    assert np.all(found.var(axis=0) < bumped.var(axis=0))
+    assert_close(found.mean(axis=0), (found - bumped).std(axis=0) / 8, bumped.mean(axis=0), 0.05)

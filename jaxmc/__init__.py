@@ -12,6 +12,8 @@ from jaxmc.api.greeks.result import Greeks
 from jaxmc.api.policy_storage import load_policy, save_policy
 from jaxmc.api.price import as_function, price
 from jaxmc.api.storage import load_proposal, save_proposal
+from jaxmc.api.tail.entry import tail_risk
+from jaxmc.api.tail.result import TailRisk
 from jaxmc.api.training import train_drift
 from jaxmc.api.variance_gradient import GradientCheck, check_gradients, variance_gradient
 from jaxmc.book.entry import price_book
@@ -122,6 +124,7 @@ __all__ = [
     "Sobol",
     "Status",
     "StudentT",
+    "TailRisk",
     "Touch",
     "VolGrid",
     "WorstOf",
@@ -140,6 +143,7 @@ __all__ = [
     "random_truncation",
     "save_policy",
     "save_proposal",
+    "tail_risk",
     "train_drift",
     "variance_gradient",
     "window_average",

@@ -50,6 +50,7 @@ def test_nothing_is_exported_by_accident():
     assert set(interface.names()) - released == {
         *("enable_disk_cache", "Asset", "Autocallable", "Cliquet", "Touch", "implied_vol"),
         *("American", "Bermudan", "Policy", "Regression", "load_policy", "save_policy", "plot.exercise_boundary"),
+        *("tail_risk", "TailRisk"),
         *("Drift", "train_drift"),
     }
 

@@ -1,0 +1,115 @@
+"""What is kept of the losses: every one of a pilot's short stage, and a histogram of a run of any length."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int32, UInt32
+
+from jaxmc.api.tail.target import Importance
+from jaxmc.core import hardware
+from jaxmc.core.count import Count
+from jaxmc.core.numerics import Compensated, working_dtype
+from jaxmc.core.tracing import is_traced
+from jaxmc.engine.jobs import Job
+from jaxmc.engine.random.sobol import REPLICATES
+from jaxmc.engine.summary import Summary
+
+STAGE_DRAWS = 1 << 13
+BINS = 1 << 9
+
+
+class WeightedLosses(NamedTuple):
+    """Each draw has its own place, which holds 0 until it is drawn."""
+
+    losses: Float[Array, " STAGE_DRAWS"]
+    weights: Float[Array, " STAGE_DRAWS"]
+
+    def merge(self, other: Self) -> "WeightedLosses":
+        return WeightedLosses(self.losses + other.losses, self.weights + other.weights)
+
+
+class KeepLosses(Job):
+    """For `STAGE_DRAWS` draws, in chunks no larger. An antithetic pair gives its first path."""
+
+    def empty(self) -> WeightedLosses:
+        return WeightedLosses(*jnp.zeros((2, STAGE_DRAWS), working_dtype()))
+
+    def tally(self, first: Count, size: UInt32[Array, ""]) -> WeightedLosses:
+        draws = self.sampler.draw(self.integrand, self.stream, first, self.chunk)
+        rows = zip(self.empty(), (draws.payoff, draws.weigh(jnp.ones_like(draws.payoff))), strict=True)
+        return WeightedLosses(*(lax.dynamic_update_slice(whole, part[0], [first.low]) for whole, part in rows))
+
+
+class Window(NamedTuple):
+    """Where a pass looks for the quantile. Equal bins cover `low` to `high`, and one more lies on each side."""
+
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+    guess: Float[Array, ""]
+    """The excess is measured from this."""
+    unit: Float[Array, ""]
+    """Of the excess. Without it, a tiny loss times a tiny weight would underflow."""
+
+    def bins(self, losses: Array) -> Int32[Array, "..."]:
+        place = (losses - self.low) / jnp.maximum(self.high - self.low, np.finfo(losses.dtype).tiny)
+        return jnp.clip(jnp.floor(place * (BINS - 3)) + 1, 0, BINS - 1).astype(np.int32)
+
+
+class Histogram(NamedTuple):
+    """Of the losses above a threshold.
+
+    Attributes:
+        weights: their sum, by bin and replicate.
+        least, most: the extreme losses in each bin. They are equal in a bin that holds one atom, and give it exactly.
+        heaviest: the largest weight.
+        summary: of two outputs: the `Importance`, and the excess over the window's guess.
+    """
+
+    weights: Compensated
+    least: Float[Array, " BINS"]
+    most: Float[Array, " BINS"]
+    heaviest: Float[Array, ""]
+    summary: Summary
+
+    def merge(self, other: Self) -> "Histogram":
+        xp: Any = jnp if is_traced((self, other)) else np
+        return Histogram(
+            self.weights.plus(other.weights.high + other.weights.low),
+            xp.minimum(self.least, other.least),
+            xp.maximum(self.most, other.most),
+            xp.maximum(self.heaviest, other.heaviest),
+            self.summary.merge(other.summary),
+        )
+
+
+class BinLosses(Job):
+    threshold: Float[Array, ""]
+    window: Window
+    importance: Importance
+
+    def empty(self) -> Histogram:
+        dtype = working_dtype()
+        weights, far = Compensated.of(jnp.zeros((BINS, REPLICATES), dtype)), jnp.full(BINS, np.inf, dtype)
+        return Histogram(weights, far, -far, jnp.zeros((), dtype), Summary.empty(self.sampler.replicates, (2,)))
+
+    def tally(self, first: Count, size: UInt32[Array, ""]) -> Histogram:
+        # Were the loss computed again for each use, an atom might round to either side of the threshold.
+        draws = hardware.stored(self.sampler.draw(self.integrand, self.stream, first, self.chunk))
+        losses, empty = draws.payoff, self.empty()
+        places = lax.broadcasted_iota(np.uint32, losses.shape, 1)
+        is_beyond = (losses > self.threshold) & (places < size)
+        weights = jnp.where(is_beyond, draws.weigh(jnp.ones_like(losses)), 0) / len(losses)
+        bins = jnp.where(is_beyond, self.window.bins(losses), BINS)
+        cells = bins * REPLICATES + (places % REPLICATES).astype(np.int32)
+
+        excess = jnp.where(is_beyond, jnp.maximum(losses - self.window.guess, 0) / self.window.unit, 0)
+        outputs = [self.importance.of(losses), jnp.where(jnp.isfinite(losses), excess, np.nan)]
+        return Histogram(
+            Compensated.of(empty.weights.high.ravel().at[cells].add(weights, mode="drop").reshape(BINS, REPLICATES)),
+            empty.least.at[bins].min(losses, mode="drop"),
+            empty.most.at[bins].max(losses, mode="drop"),
+            weights.max(),
+            Summary.of(draws._replace(payoff=jnp.stack(outputs, axis=1)), first, size, self.sampler.replicates),
+        )

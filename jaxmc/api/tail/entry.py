@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
@@ -95,9 +94,10 @@ def tail_risk(
         run = functools.partial(_run, draws, runner)
         verdict, evaluations = map_on_host(run, inputs) if learner.prefers_host else run(inputs)
         verdict = _reported(verdict if np.ndim(levels) else take_rows(verdict, 0), levels, settings.throw)
-        verdict, *counts = to_device((verdict, Count.of(draws * learner.group), evaluations))
+        verdict, paths, evaluations = to_device((verdict, Count.of(draws * learner.group), evaluations))
     figures = [RiskFigure(figure.value, figure.stderr) for figure in verdict[:2]]
-    return TailRisk(levels, *refuse_derivatives(figures, (program, levels), _NO_DERIVATIVE), *counts, verdict.status)
+    quantile, shortfall = refuse_derivatives(figures, (program, levels), _NO_DERIVATIVE)
+    return TailRisk(levels, quantile, shortfall, paths, evaluations, verdict.status)
 
 
 class _TailInputs(NamedTuple):

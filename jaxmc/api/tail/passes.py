@@ -123,7 +123,7 @@ def _read(
     own = (jnp.where(excess.value == 0, 0, excess.stderr) + excess.value * tail.rounding) / tail.chance * unit
     error = jnp.hypot(own, doubt) + rounding
 
-    is_short = curve.mass[0] + _BAND * curve.stderr[0] + bracket.atom < 1
+    is_short = curve.mass[0] + _BAND * curve.stderr[0] < bracket.least_mass
     figures = Figure(quantile, stderr), Figure(shortfall, error + bias)
     window = Window(jnp.maximum(lows[0], histogram.least.min()), highs[4], quantile, unit)
     scale = jnp.where(jnp.isinf(stderr), highs[4] - window.low, stderr)

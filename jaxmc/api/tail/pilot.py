@@ -39,14 +39,14 @@ class Bracket(NamedTuple):
 
     Attributes:
         floor: a loss that was drawn, and is not above the quantile; or −∞ if the level is too low to name one.
-        atom: the mass of the floor itself.
+        least_mass: what a run must find beyond the floor, or it has missed a part of the tail.
         importance: its threshold is the floor, but for rounding.
         paths: the effective number of the last stage's beyond the floor.
         is_finite: whether every loss was.
     """
 
     floor: Float[Array, ""]
-    atom: Float[Array, ""]
+    least_mass: Float[Array, ""]
     importance: Importance
     window: Window
     paths: Float[Array, ""]
@@ -75,7 +75,9 @@ class _Ascent(NamedTuple):
 
 def draw_stage(loss: OneStep, sampler: Sampler, words: Array, number: Array | int, runner: Runner) -> WeightedLosses:
     stream = Stream.split(words, 3)[2].stage(number)  # The first two are the run's and the method's.
-    return runner.quietly().run(KeepLosses(loss, sampler, stream, min(runner.chunk, STAGE_DRAWS)), Count.of(STAGE_DRAWS))
+    return runner.quietly().run(
+        KeepLosses(loss, sampler, stream, min(runner.chunk, STAGE_DRAWS)), Count.of(STAGE_DRAWS)
+    )
 
 
 def climb(
@@ -87,7 +89,9 @@ def climb(
         before, number = ascent.bracket, ascent.stages + 1
         learned, _, error_model = run_pilot(method, before.importance.integrand(loss), words, runner)
         aim = Aim(learned.proposal, before.importance, error_model, learned.settled)
-        after, has_risen, has_failed = to_host(_raised(before, draw_stage(loss, aim.proposal, words, number, runner), tail))
+        after, has_risen, has_failed = to_host(
+            _raised(before, draw_stage(loss, aim.proposal, words, number, runner), tail)
+        )
         if earlier is not None:
             # A narrow region that the method cannot find afresh may still be within the last proposal's reach.
             window, aim = choose(has_failed & (number > 1), (before.window, earlier), (after.window, aim))
@@ -102,7 +106,7 @@ def climb(
 
 @jax.jit
 def _raised(before: Bracket, stage: WeightedLosses, tail: Tail) -> tuple[Bracket, Bool[Array, ""], Bool[Array, ""]]:
-    """The bracket after a stage; whether its floor rose enough to learn again; and whether the stage missed the tail."""
+    """The bracket after a stage; whether the floor rose enough to learn again; and whether the stage failed."""
     is_finite = jnp.isfinite(stage.losses)
     negated, weights = lax.sort((jnp.where(is_finite, -stage.losses, 0), stage.weights), num_keys=1)
     losses, masses = 0 - negated, weights / tail.chance / STAGE_DRAWS
@@ -123,7 +127,11 @@ def _raised(before: Bracket, stage: WeightedLosses, tail: Tail) -> tuple[Bracket
     # Below the median, weights that leaned towards large losses would drown the small chance of the other side.
     unit = jnp.where((mean_excess > 0) & (tail.chance <= 0.5), mean_excess, np.inf)
 
-    window = Window(low, jnp.maximum(high, low), jnp.where(jnp.isinf(guess), low, guess), jnp.where(mean_excess > 0, mean_excess, 1))
-    atom = jnp.where(floor > before.floor, mass_from - mass, before.atom)
-    after = Bracket(floor, atom, Importance(threshold, unit), window, paths, before.is_finite & is_finite.all())
+    window = Window(
+        low, jnp.maximum(high, low), jnp.where(jnp.isinf(guess), low, guess), jnp.where(mean_excess > 0, mean_excess, 1)
+    )
+    atom = jnp.where(sets[1].sum() > sets[2].sum() + 1, mass_from - mass, 0)  # One path makes no atom.
+    least_mass = jnp.maximum(1 - atom, mass * (1 - _SURE * safe_ratio(1, jnp.sqrt(paths))))
+    least_mass = jnp.where(floor > before.floor, least_mass, before.least_mass)
+    after = Bracket(floor, least_mass, Importance(threshold, unit), window, paths, before.is_finite & is_finite.all())
     return after, mass < mass_before / 2, (paths_before < _FEW_PATHS) & (paths_before <= before.paths)

@@ -1,5 +1,6 @@
 """The status of one level's figures."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,11 +12,17 @@ from jaxmc.api.expectation import OneStep
 from jaxmc.api.tail.passes import Reading
 from jaxmc.api.tail.pilot import Aim, Bracket
 from jaxmc.api.tail.target import Tail
+from jaxmc.core.elementary import log
 from jaxmc.core.integrand import ErrorHints
 from jaxmc.core.results.estimate import Figure
 from jaxmc.core.results.status import Status
+from jaxmc.core.tracing import to_host
+from jaxmc.engine.verdict.accuracy import UNSEEN_PATHS
+from jaxmc.engine.verdict.evidence import SearchHits
 from jaxmc.engine.verdict.judgement import LEAST_EFFECTIVE_SAMPLES, first_fault, judge
 from jaxmc.engine.verdict.tolerance import Assessment
+
+_STRAY_WEIGHT = 10
 
 
 class TailVerdict(NamedTuple):
@@ -28,13 +35,30 @@ def judge_tail(
     loss: OneStep, tail: Tail, bracket: Bracket, aim: Aim, reading: Reading, plain_losses: Array, valid: Array
 ) -> TailVerdict:
     """The engine judges the means of the importance and of the excess. The pilot's evidence is about the first."""
-    models = aim.error_model, aim.error_model._replace(evidence=None)
+    evidence = aim.error_model.evidence
+    if evidence is not None and evidence.search_hits is not None:
+        evidence = evidence._replace(search_hits=to_host(_strays(evidence.search_hits)))
+    models = (aim.error_model._replace(evidence=own) for own in (evidence, None))
     importance, excess = (
         judge(Assessment(model, None, None, None), [reading.summary.output(index)], valid, aim.settled).status
         for index, model in enumerate(models)
     )
-    has_searched = np.bool_(aim.error_model.evidence is not None)
+    has_searched = np.bool_(evidence is not None)
     return _combined(importance, excess, reading, bracket, tail, loss.hints, plain_losses, has_searched)
+
+
+@jax.jit
+def _strays(hits: SearchHits) -> SearchHits:
+    """Keep as signs of another region only the hits that the proposal draws far less often than plain sampling does.
+
+    A convex loss, such as a sum of lognormals, is raised by widening alone. The hits of a wide stage then fall short of
+    the region, though they lie on its side.
+    """
+    # A share goes as h^(1 / variance), and the least h is about 1.
+    log_shares = log(hits.shares)
+    log_importance = hits.variance * (log_shares - jnp.where(hits.shares > 0, log_shares, 0).min())
+    is_stray = hits.log_values - log_importance > math.log(_STRAY_WEIGHT)
+    return hits._replace(log_values=jnp.where(is_stray, hits.log_values, -np.inf))
 
 
 @jax.jit
@@ -53,17 +77,24 @@ def _combined(
 
     # No loss above the quantile is what a cap gives, but also what a missed event gives. It is believed only after a
     # fair look, and only of a loss that was seen to vary, or that is plainly a constant.
-    quantile = reading.quantile.value
-    has_looked = has_searched | (reading.summary.draws.to_float() * tail.chance >= LEAST_EFFECTIVE_SAMPLES)
-    has_cap = (plain_losses < quantile).any() | ((quantile != 0) & (not hints.may_jump))
-    is_blind = (excess == int(Status.NO_HITS)) & ~(hints.is_deterministic | (has_looked & has_cap))
+    is_capped, top = excess == int(Status.NO_HITS), reading.shortfall.value
+    plain_mass = 1 / tail.chance / reading.summary.draws.to_float()
+    gap = top - jnp.where(plain_losses < top, plain_losses, -np.inf).max()
+    has_looked = has_searched | (plain_mass * LEAST_EFFECTIVE_SAMPLES <= 1)
+    has_cap = jnp.isfinite(gap) | ((top != 0) & (not hints.may_jump))
+    is_blind = is_capped & ~(hints.is_deterministic | (has_looked & has_cap))
+    # Even so, a few paths might have reached a further atom, as far above as the last is below.
+    path_mass = jnp.where(has_searched | (reading.heaviest > 0), reading.heaviest, plain_mass)
+    unseen = jnp.where(is_capped & jnp.isfinite(gap), UNSEEN_PATHS * path_mass * gap, 0)
+    shortfall = Figure(top, jnp.hypot(reading.shortfall.stderr, unseen))
+
     is_sparse = (reading.heaviest * LEAST_EFFECTIVE_SAMPLES > 1) | jnp.isinf(reading.quantile.stderr)
     is_invalid = either(Status.INVALID_INPUT)
     is_broken = either(Status.NON_FINITE) | ~bracket.is_finite | ~jnp.isfinite(reading.shortfall.value)
     faults = {
         Status.INVALID_INPUT: is_invalid,
         Status.NON_FINITE: is_broken,
-        Status.DIVERGED: either(Status.DIVERGED) & (excess != int(Status.NO_HITS)),
+        Status.DIVERGED: either(Status.DIVERGED),
         Status.NO_HITS: is_blind & ~is_sparse,
         Status.HEAVY_TAIL: either(Status.HEAVY_TAIL),
         Status.MISSED_REGION: either(Status.MISSED_REGION) | (reading.is_short & ~is_sparse),
@@ -71,7 +102,7 @@ def _combined(
     }
 
     def vetted(figure: Figure) -> Figure:
-        stderr = jnp.where(is_blind | (reading.heaviest > 1), np.inf, figure.stderr)
+        stderr = jnp.where(is_blind | reading.is_short | (reading.heaviest > 1), np.inf, figure.stderr)
         return Figure(*(jnp.where(is_invalid | is_broken, np.nan, x) for x in (figure.value, stderr)))
 
-    return TailVerdict(vetted(reading.quantile), vetted(reading.shortfall), first_fault(jnp, faults))
+    return TailVerdict(vetted(reading.quantile), vetted(shortfall), first_fault(jnp, faults))

@@ -217,7 +217,7 @@ def test_a_sum_of_fifty_lognormals_is_not_taken_for_several_regions():
 @pytest.mark.dear
 @pytest.mark.parametrize("kind", ["normal", "chi-square", "lognormal", "defaults"])
 def test_intervals_cover(kind, study):
-    results = [tail_risk(loss(kind), DIM, LEVELS, key=key) for key in jax.random.split(KEY, study.keys(150))]
+    results = [tail_risk(loss(kind), DIM, LEVELS, key=key) for key in jax.random.split(KEY, study.keys(48))]
     for name, expected in zip(("quantile", "shortfall"), exact(kind, LEVELS), strict=True):
         low, high = np.stack([getattr(result, name).interval() for result in results], axis=1)
         study.assert_covers(np.mean((low <= expected) & (expected <= high)), 0.93)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.api.expectation import OneStep
 from jaxmc.api.tail.flow import repeat
-from jaxmc.api.tail.pilot import Aim, Bracket
+from jaxmc.api.tail.pilot import Aim, QuantileBracket
 from jaxmc.api.tail.tallies import BINS, BinLosses, Histogram, Window
 from jaxmc.api.tail.target import Tail
 from jaxmc.core.count import Count
@@ -50,7 +50,7 @@ class _Zoom(NamedTuple):
 
 
 def measure(
-    loss: OneStep, tail: Tail, bracket: Bracket, aim: Aim, stream: Stream, draws: int, runner: Runner
+    loss: OneStep, tail: Tail, bracket: QuantileBracket, aim: Aim, stream: Stream, draws: int, runner: Runner
 ) -> tuple[Reading, Count]:
     """The last pass's reading, and the evaluations of all."""
     error_model = aim.error_model._replace(evidence=None, may_jump=np.bool_(loss.hints.may_jump))
@@ -86,7 +86,7 @@ class _Survival(NamedTuple):
 
 @jax.jit
 def _read(
-    histogram: Histogram, window: Window, tail: Tail, bracket: Bracket, error_model: ErrorModel
+    histogram: Histogram, window: Window, tail: Tail, bracket: QuantileBracket, error_model: ErrorModel
 ) -> tuple[Reading, Window, Bool[Array, ""]]:
     """The reading, the window for another pass, and whether that is needed."""
     guess, unit = window.guess, window.unit

@@ -34,7 +34,7 @@ _FEW_PATHS = 30
 _SAME_ATOM = 4
 
 
-class Bracket(NamedTuple):
+class QuantileBracket(NamedTuple):
     """What the stages so far say of the quantile.
 
     Attributes:
@@ -67,8 +67,8 @@ class Aim(NamedTuple):
     settled: Bool[Array, ""]
 
 
-class _Ascent(NamedTuple):
-    bracket: Bracket
+class _Climb(NamedTuple):
+    bracket: QuantileBracket
     stages: Int32[Array, ""]
     evaluations: Count
 
@@ -82,10 +82,10 @@ def draw_stage(loss: OneStep, sampler: Sampler, words: Array, number: Array | in
 
 def climb(
     loss: OneStep, tail: Tail, plain: WeightedLosses, method: Learner, words: UInt32[Array, " words"], runner: Runner
-) -> tuple[Bracket, Aim, Count]:
+) -> tuple[QuantileBracket, Aim, Count]:
     """From a `plain` stage to the last bracket, the proposal for the run, and the evaluations that they took."""
 
-    def step(ascent: _Ascent, earlier: Aim | None) -> tuple[_Ascent, Aim, Array]:
+    def step(ascent: _Climb, earlier: Aim | None) -> tuple[_Climb, Aim, Array]:
         before, number = ascent.bracket, ascent.stages + 1
         learned, _, error_model = run_pilot(method, before.importance.integrand(loss), words, runner)
         aim = Aim(learned.proposal, before.importance, error_model, learned.settled)
@@ -97,15 +97,17 @@ def climb(
             window, aim = choose(has_failed & (number > 1), (before.window, earlier), (after.window, aim))
             after = after._replace(window=window)
         spent = ascent.evaluations.plus(learned.evaluations).plus(Count.of(STAGE_DRAWS * method.group))
-        return _Ascent(after, number, spent), aim, has_risen & after.is_finite & (number < _MOST_STAGES)
+        return _Climb(after, number, spent), aim, has_risen & after.is_finite & (number < _MOST_STAGES)
 
-    first = to_host(_raised(Bracket.blank(), plain, tail))[0]
-    end, aim = repeat(step, _Ascent(first, np.int32(0), Count.of(0)))  # pyright: ignore[reportArgumentType]
+    first = to_host(_raised(QuantileBracket.blank(), plain, tail))[0]
+    end, aim = repeat(step, _Climb(first, np.int32(0), Count.of(0)))  # pyright: ignore[reportArgumentType]
     return end.bracket, aim, end.evaluations
 
 
 @jax.jit
-def _raised(before: Bracket, stage: WeightedLosses, tail: Tail) -> tuple[Bracket, Bool[Array, ""], Bool[Array, ""]]:
+def _raised(
+    before: QuantileBracket, stage: WeightedLosses, tail: Tail
+) -> tuple[QuantileBracket, Bool[Array, ""], Bool[Array, ""]]:
     """The bracket after a stage; whether the floor rose enough to learn again; and whether the stage failed."""
     is_finite = jnp.isfinite(stage.losses)
     negated, weights = lax.sort((jnp.where(is_finite, -stage.losses, 0), stage.weights), num_keys=1)
@@ -133,5 +135,7 @@ def _raised(before: Bracket, stage: WeightedLosses, tail: Tail) -> tuple[Bracket
     atom = jnp.where(sets[1].sum() > sets[2].sum() + 1, mass_from - mass, 0)  # One path makes no atom.
     least_mass = jnp.maximum(1 - atom, mass * (1 - _SURE * safe_ratio(1, jnp.sqrt(paths))))
     least_mass = jnp.where(floor > before.floor, least_mass, before.least_mass)
-    after = Bracket(floor, least_mass, Importance(threshold, unit), window, paths, before.is_finite & is_finite.all())
+    after = QuantileBracket(
+        floor, least_mass, Importance(threshold, unit), window, paths, before.is_finite & is_finite.all()
+    )
     return after, mass < mass_before / 2, (paths_before < _FEW_PATHS) & (paths_before <= before.paths)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int32
 
 from jaxmc.api.expectation import OneStep
 from jaxmc.api.tail.passes import Reading
-from jaxmc.api.tail.pilot import Aim, Bracket
+from jaxmc.api.tail.pilot import Aim, QuantileBracket
 from jaxmc.api.tail.target import Tail
 from jaxmc.core.elementary import log
 from jaxmc.core.integrand import ErrorHints
@@ -32,7 +32,7 @@ class TailVerdict(NamedTuple):
 
 
 def judge_tail(
-    loss: OneStep, tail: Tail, bracket: Bracket, aim: Aim, reading: Reading, plain_losses: Array, valid: Array
+    loss: OneStep, tail: Tail, bracket: QuantileBracket, aim: Aim, reading: Reading, plain_losses: Array, valid: Array
 ) -> TailVerdict:
     """The engine judges the means of the importance and of the excess. The pilot's evidence is about the first."""
     evidence = aim.error_model.evidence
@@ -66,7 +66,7 @@ def _combined(
     importance: Int32[Array, ""],
     excess: Int32[Array, ""],
     reading: Reading,
-    bracket: Bracket,
+    bracket: QuantileBracket,
     tail: Tail,
     hints: ErrorHints,
     plain_losses: Array,

@@ -97,7 +97,14 @@ def tail_risk(
         verdict, paths, evaluations = to_device((verdict, Count.of(draws * learner.group), evaluations))
     figures = [RiskFigure(figure.value, figure.stderr) for figure in verdict[:2]]
     quantile, shortfall = refuse_derivatives(figures, (program, levels), _NO_DERIVATIVE)
-    return TailRisk(levels, quantile, shortfall, paths, evaluations, verdict.status)
+    return TailRisk(
+        levels=levels,
+        quantile=quantile,
+        shortfall=shortfall,
+        _samples=paths,
+        _evaluations=evaluations,
+        _status=verdict.status,
+    )
 
 
 class _TailInputs(NamedTuple):

@@ -98,7 +98,7 @@ def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> 
 
 def simulate(problem: Problem, given: Method, key: Any, settings: Settings) -> Simulation:
     require_instance("method", given, Method, "a method such as jaxmc.Auto() or jaxmc.Crude()")
-    method, words = given.as_learner().bound_to(problem), key_words(key)
+    method, words = given.as_learner().bound_to(problem.steering_shape), key_words(key)
     problem = problem.for_method(method.grid_rows)
     outputs = math.prod(problem.outputs) if problem.outputs else 0
     budget = Budget(settings.paths(max(problem.path_cost, _OUTPUT_COST * outputs)), settings.tolerance is not None)

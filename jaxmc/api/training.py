@@ -106,7 +106,7 @@ def train_drift(
     problem = Pricing(model, payoff, steps).for_method(None)
     if problem.outputs:
         raise ArgumentError("strike", "must be one number in `train_drift`", f"got {problem.outputs[0]}")
-    checks = [*problem.checks(), *drift.as_learner().bound_to(problem).checks()]
+    checks = [*problem.checks(), *drift.as_learner().bound_to(problem.steering_shape).checks()]
     words, _ = admit(checks, key_words(key), True)
 
     # The guide must suit the plain paths, which are those that a drift is used on.
@@ -151,7 +151,7 @@ class _Trainer(eqx.Module):
         return self._proposal(drift).log_weights(self.paths, StoredNoise(points))
 
     def _proposal(self, drift: Drift) -> Any:
-        return drift.as_learner().bound_to(self.problem)
+        return drift.as_learner().bound_to(self.problem.steering_shape)
 
 
 @eqx.filter_jit

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, UInt32
 from jaxmc.core.checks import Check, Checked
 from jaxmc.core.count import Count
 from jaxmc.core.dual import jit_if_traced
-from jaxmc.core.integrand import Integrand, Problem
+from jaxmc.core.integrand import Integrand
 from jaxmc.core.noise import StoredNoise
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
@@ -97,8 +97,8 @@ class Learner(Method, Checked):
         """The budget's paths, rounded as this method needs."""
         return budget.samples
 
-    def bound_to(self, problem: Problem) -> "Learner":
-        """This method with any function of the user's traced for that problem. Raises if it does not fit."""
+    def bound_to(self, steering_shape: tuple[int, int] | None) -> "Learner":
+        """With any function of the user's traced for a problem of that `steering_shape`. Raises if it does not fit."""
         return self
 
     def fitted(self, shape: tuple[int, int], budget: Budget) -> "Learner":

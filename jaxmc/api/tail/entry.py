@@ -87,7 +87,7 @@ def tail_risk(
     require_instance("method", method, Method, "a method such as jaxmc.Auto() or jaxmc.Crude()")
     budget = Budget(settings.paths(dim), False)
     with hardware.running_on(mesh):
-        learner = method.as_learner().fitted((1, dim), budget)
+        learner = method.as_learner().bound_to(None).fitted((1, dim), budget)
         draws = -(-learner.paths(budget) // learner.group)
         runner = Runner(settings.chunk(dim, draws), mesh, settings.progress)
         inputs = _admitted(program, dim, levels, learner, key, settings.throw)

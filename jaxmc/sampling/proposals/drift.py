@@ -17,7 +17,7 @@ from jaxmc.core.checks import Check, Numbers, as_numbers, refuse, replaced, unch
 from jaxmc.core.count import Count
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import Program, UserFunction
-from jaxmc.core.integrand import Integrand, Problem
+from jaxmc.core.integrand import Integrand
 from jaxmc.core.noise import NoiseSource
 from jaxmc.core.numerics import safe_sqrt, sum_rows, working_dtype
 from jaxmc.engine.random import Stream
@@ -79,8 +79,8 @@ class DriftProposal(WeightedProposal):
         numbers = (leaf for leaf in jax.tree.leaves(self.fn) if eqx.is_inexact_array(leaf))
         yield from (Check("fn", "a function with no NaN among its numbers", x, x == x) for x in numbers)
 
-    def bound_to(self, problem: Problem) -> Self:
-        if (shape := problem.steering_shape) is None:
+    def bound_to(self, steering_shape: tuple[int, int] | None) -> Self:
+        if (shape := steering_shape) is None:
             advice = "In `expectation`, use Shift or a CustomMethod"
             raise ArgumentError("method", "must not be a Drift where there is no time and no spot", advice=advice)
         if isinstance(self.fn, Program):

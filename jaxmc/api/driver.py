@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxmc.api.ahead import compile_ahead
 from jaxmc.api.autodiff.value import Value
-from jaxmc.api.autodiff.variance import RelativeVariance, untrainable
+from jaxmc.api.autodiff.variance import RelativeVariance, held_fixed, untrainable
 from jaxmc.api.multilevel import build, run_levels
 from jaxmc.api.settings import Settings
 from jaxmc.core import hardware
@@ -76,11 +76,18 @@ class Simulation(NamedTuple):
             change = value - result.value  # It is 0, but has the derivatives.
             bounds = Bounds(*(Figure(bound.value + change, bound.stderr) for bound in bounds))
         if isinstance(self.method, Trainable) and self.method.is_trainable and bounds is None:
-            relative = RelativeVariance(jnp.ones_like(result.stderr), *run, result.value, result.stderr)
-            stderr = result.stderr * jnp.sqrt(relative.of(self.method))
+            ones = jnp.ones_like(result.stderr)
+            relative = RelativeVariance(ones, *run, result.value, result.stderr).of(self.method)
         else:
-            stderr = untrainable(result.stderr, self.method, self.problem)
-        return replaced(result, value=value, stderr=stderr, bounds=bounds)
+            relative = untrainable(jnp.ones_like(result.stderr), self.method, self.problem)
+        return replaced(
+            result,
+            value=value,
+            bounds=bounds,
+            stderr=result.stderr * jnp.sqrt(relative),
+            diagnostics=replaced(result.diagnostics, gain=result.diagnostics.gain / relative),
+            _correlation=None if result._correlation is None else held_fixed(result._correlation, self.method),
+        )
 
     def reported(self, throw: bool) -> "Simulation":
         """Raise for a non-finite payoff, and warn of any other fault."""

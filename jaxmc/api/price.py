@@ -152,10 +152,10 @@ class PayoffFunction(eqx.Module):
         if np.shape(normals) != (self.dim,):
             refuse("normals", f"of shape ({self.dim},)", np.shape(normals))
         paths, first = self.integrand, self.obstacle and str(refusal(1, self.obstacle))
+        value = paths(jnp.asarray(normals)[:, None])[..., 0]
         if isinstance(paths.model, Differentiable):
-            paths = refuse_derivatives(paths, paths.model.count_means(paths.intervals), str(refusal(1, _COUNTS)))
-        paths = with_orders(paths, replaced(paths, hints=None), (first, str(refusal(2, _KINKS))))
-        return paths(jnp.asarray(normals)[:, None])[..., 0]
+            value = refuse_derivatives(value, paths.model.count_means(paths.intervals), str(refusal(1, _COUNTS)))
+        return with_orders(value, paths, (first, str(refusal(2, _KINKS))))
 
 
 def as_function(model: Model, payoff: Payoff, *, steps: int | None = None) -> PayoffFunction:

@@ -9,6 +9,7 @@ import json
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,9 +19,16 @@ from jaxtyping import Array, Bool, UInt32
 from jaxmc.core import ffi
 from jaxmc.core.checks import Check
 from jaxmc.core.errors import ArgumentError, worded
-from jaxmc.core.jax_internals import CACHES_CALLBACKS, assert_on_gpu, assertion, io_callback, unknown_tangent
+from jaxmc.core.jax_internals import (
+    CACHES_CALLBACKS,
+    assert_on_gpu,
+    assertion,
+    io_callback,
+    unknown_tangent,
+    with_tangent,
+)
 from jaxmc.core.numerics import working_dtype
-from jaxmc.core.tracing import is_traced, perturbed
+from jaxmc.core.tracing import is_traced
 
 T = TypeVar("T")
 
@@ -91,49 +99,40 @@ _raise_unless = assertion("jaxmc_raise_unless", _raise_on_host, _raise_on_device
 
 def refuse_derivatives(result: T, inputs: Any, message: str) -> T:
     """`result`, made to raise `message` if `inputs`, on which it depends, are differentiated."""
-    return with_orders(result, inputs, (message,))
+
+    def guarded(leaf: Any) -> Any:
+        return with_orders(leaf, inputs, (message,)) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(guarded, result) if is_traced(inputs) else result
 
 
-def with_orders(result: T, inputs: Any, messages: tuple[str | None, ...]) -> T:
+def with_orders(result: Array, inputs: Any, messages: tuple[str | None, ...]) -> Array:
     """The same with a message for each order of derivative, or None for one that is allowed."""
-    return _guarded(messages, result, inputs) if is_traced(inputs) and any(messages) else result
 
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guarded(messages: tuple[str | None, ...], result: Any, inputs: Any) -> Any:
-    return result
-
-
-def _guarded_jvp(messages: tuple[str | None, ...], primals: Any, tangents: Any) -> Any:
-    if perturbed(tangents[1]):
+    def rule(result: Array, traced: Any, tangent: Array | None, _: Any) -> Array | None:
         if messages[0] is not None:
             raise ValueError(messages[0])
-        messages = messages[1:]
-    return with_orders(primals[0], primals[1], messages), tangents[0]
+        return None if tangent is None else tangent * with_orders(jnp.ones_like(result), traced, messages[1:])
 
-
-_guarded.defjvp(_guarded_jvp, symbolic_zeros=True)
+    traced = _traced_leaves(inputs)
+    return with_tangent(result, traced, rule) if traced and any(messages) else result
 
 
 def refuse_if_used(figure: Array, inputs: Any, others: Any, message: str) -> Array:
     """`figure`, whose derivative in `inputs` raises. Other figures of the same call can still be differentiated.
 
-    `others` are the call's remaining inputs.
+    `others` are those inputs of the call in which some other figure has a derivative.
     """
-    return _unknown_in(message, figure, inputs, others) if is_traced(inputs) else figure
+    count = len(traced := _traced_leaves(inputs))
+
+    def rule(figure: Array, _: Any, tangent: Array | None, moved: dict[int, Array]) -> Array | None:
+        if not (own := [move for position, move in moved.items() if position < count]):
+            return tangent
+        total = jnp.broadcast_to(sum(move.sum().astype(figure.dtype) for move in own), figure.shape)
+        return unknown_tangent(total, message, len(own) == len(moved))
+
+    return with_tangent(figure, [*traced, *_traced_leaves(others)], rule) if traced else figure
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _unknown_in(message: str, figure: Array, inputs: Any, others: Any) -> Array:
-    return figure
-
-
-def _unknown_in_jvp(message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    figure, leaves = primals[0], jax.tree.leaves(tangents[1])
-    if not (moved := perturbed(tangents[1])):
-        return figure, jnp.zeros_like(figure)
-    total = jnp.broadcast_to(sum(leaves[i].sum().astype(figure.dtype) for i in moved), figure.shape)
-    return figure, unknown_tangent(total, message, not perturbed(tangents[2]))
-
-
-_unknown_in.defjvp(_unknown_in_jvp, symbolic_zeros=True)
+def _traced_leaves(tree: Any) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf) and eqx.is_inexact_array(leaf)]

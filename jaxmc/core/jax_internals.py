@@ -34,12 +34,14 @@ __all__ = [
     "enable_x64",
     "eval_context",
     "eval_jaxpr",
+    "evaluated",
     "io_callback",
     "is_x64_enabled",
     "load_lapack",
     "multihost_utils",
     "serialize_executable",
     "unknown_tangent",
+    "with_tangent",
 ]
 
 # Before JAX 0.8 it was experimental.
@@ -74,6 +76,14 @@ def calls_behind(equation: Any) -> list[tuple[str, str]]:
     return [] if traceback is None else [(frame.file_name, frame.function_name) for frame in traceback.frames]
 
 
+def evaluated(jaxpr: Jaxpr, equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """The results of one of its equations on known operands, even while something else is being traced."""
+    given = {atom: x for atom, x in zip(equation.invars, operands, strict=True) if not isinstance(atom, Literal)}
+    alone = jaxpr.replace(constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation])
+    with eval_context():
+        return eval_jaxpr(alone, [], *given.values())
+
+
 def is_x64_enabled() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
@@ -103,6 +113,53 @@ def assertion(name: str, on_host: Callable[..., Any], on_device: Callable[..., A
     mlir.register_lowering(primitive, lower)
     batching.fancy_primitive_batchers[primitive] = batch
     return primitive.bind
+
+
+TangentRule = Callable[[Array, Any, Array | None, dict[int, Array]], Array | None]
+"""Gives a result's tangent, from the result, its inputs, its tangent so far, and those of the inputs' leaves that have
+one, by position. None is a tangent of 0."""
+
+
+def with_tangent(result: Array, inputs: Any, rule: TangentRule) -> Array:
+    """`result`, whose derivative follows `rule` whenever a leaf of `inputs` is differentiated.
+
+    `jax.custom_jvp` would do, but JAX 0.10 drops its rule when it linearises a `scan`. A second derivative through
+    `lax.map` would then be 0, in silence.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def on_leaves(result: Array, leaves: Any, *tangents: Any) -> Array | None:
+        return rule(result, jax.tree.unflatten(structure, leaves), *tangents)
+
+    return _with_tangent.bind(result, *leaves, rule=on_leaves)
+
+
+def _with_tangent_jvp(primals: Any, tangents: Any, *, rule: TangentRule) -> tuple[Array, Any]:
+    own, *others = (None if type(t) is ad.Zero or t.dtype == jax.dtypes.float0 else t for t in tangents)
+    moved = {position: tangent for position, tangent in enumerate(others) if tangent is not None}
+    tangent = rule(primals[0], list(primals[1:]), own, moved) if moved else own
+    return _with_tangent.bind(*primals, rule=rule), tangents[0] if tangent is None else tangent
+
+
+def _with_tangent_batched(axis: Any, operands: Any, axes: Any, *, rule: TangentRule) -> tuple[Array, int | None]:
+    if all(place is None for place in axes):
+        return _with_tangent.bind(*operands, rule=rule), None
+    result, *leaves = operands
+    result = lax.broadcast(result, (axis.size,)) if axes[0] is None else jnp.moveaxis(result, axes[0], 0)
+
+    def batched(result: Array, leaves: Any, own: Array | None, moved: dict[int, Array]) -> Array | None:
+        places = 0, list(axes[1:]), 0, {position: axes[1 + position] for position in moved}
+        return jax.vmap(rule, places)(result, leaves, own, moved)
+
+    return _with_tangent.bind(result, *leaves, rule=batched), 0
+
+
+_with_tangent = Primitive("jaxmc_with_tangent")
+_with_tangent.def_impl(lambda result, *_, rule: jnp.asarray(result))
+_with_tangent.def_abstract_eval(lambda result, *_, rule: result)
+mlir.register_lowering(_with_tangent, lambda context, result, *_, rule: [result])
+ad.primitive_jvps[_with_tangent] = _with_tangent_jvp
+batching.fancy_primitive_batchers[_with_tangent] = _with_tangent_batched
 
 
 def unknown_tangent(tangent: Array, message: str, is_needed: bool) -> Array:

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc.core.jax_internals import SymbolicZero, Tracer, eval_context
+from jaxmc.core.jax_internals import Tracer, eval_context
 
 T = TypeVar("T")
 
@@ -17,12 +16,6 @@ NUMPY_TYPES = np.ndarray, np.generic
 
 def is_traced(tree: Any) -> bool:
     return any(issubclass(kind, Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
-
-
-def perturbed(tangents: Any) -> tuple[int, ...]:
-    """The positions of the leaves for which a rule of differentiation was given a tangent."""
-    leaves = enumerate(jax.tree.leaves(tangents))
-    return tuple(i for i, t in leaves if not isinstance(t, SymbolicZero) and jnp.issubdtype(t.dtype, jnp.floating))
 
 
 def without_gradient(tree: T) -> T:

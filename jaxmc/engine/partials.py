@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jaxmc.core.count import Count
+from jaxmc.core.jax_internals import with_tangent
 from jaxmc.core.numerics import Compensated, working_dtype
-from jaxmc.core.tracing import perturbed
 from jaxmc.engine.jobs import Job, Sums
 from jaxmc.engine.sampler import Draws, noise_of
 
@@ -49,15 +49,11 @@ def displaced(tree: T, positions: Positions, moves: Float[Array, " coordinates"]
 def dependents(function: Callable[[Array], Any], point: Array) -> Positions:
     """The leaves of `function(point)` that autodiff finds to depend on the point."""
     found: list[int] = []
-    zero = jnp.zeros((), point.dtype)
 
-    def record(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        found.extend(perturbed(tangents))
-        return zero, zero
+    def probe(point: Array) -> Array:
+        return with_tangent(jnp.zeros(()), function(point), lambda *given: found.extend(given[-1]))
 
-    probe = jax.custom_jvp(lambda tree: zero)
-    probe.defjvp(record, symbolic_zeros=True)
-    jax.eval_shape(lambda point: jax.jvp(lambda x: probe(function(x)), (point,), (point,)), point)
+    jax.eval_shape(lambda point: jax.jvp(probe, (point,), (point,)), point)
     return tuple(found)
 
 

@@ -153,14 +153,18 @@ class Pricing(Problem):
         if len(orders) > 2:
             return "a price has only two. Take a central difference of jax.hessian, with the same key on both sides."
         first = self.payoff if self.payoff.strikes is None else self.payoff.at_strike(self.payoff.strikes[0])
-        return self._obstacle_in(self._continuous_form(first) or first)
+        form = self._continuous_form(first)
+        return self._obstacle_in(
+            form or first, "" if form else ", with no continuous form on these terms and this model"
+        )
 
     def derivative_checks(self, integrand: Paths) -> Iterator[Check]:
         if smoothing(self.payoff).discontinuity is not None:
-            holds = integrand.has_wide_shocks
-            advice = "Use jaxmc.greeks, or a central difference with the same key. Such steps: at least"
-            allowed = "one whose spots move on every step, for autodiff to pass through a payoff that jumps"
-            yield Check("model", allowed, 1, holds, advice)
+            allowed = (
+                "one whose spots keep moving, for autodiff to pass through a payoff that jumps. Use jaxmc.greeks, or a "
+                "central difference of prices with the same key"
+            )
+            yield Check("model", allowed, 0, integrand.has_wide_shocks, "a volatility may be about")
 
     def differentiable_form(self, level: int) -> Any:
         """The payoff in its continuous form, if it jumps."""
@@ -193,10 +197,11 @@ class Pricing(Problem):
         """A bridge is tied to the steps as the model draws them."""
         return not self._monitors and isinstance(self.model, ConditionallyGaussian) and self.model.has_shocks
 
-    def _obstacle_in(self, payoff: CashFlows) -> str | None:
+    def _obstacle_in(self, payoff: CashFlows, remark: str = "") -> str | None:
         if cause := self.model_discontinuity:
             remedy = "Take a central difference of prices instead, with the same key on both sides"
         elif cause := smoothing(payoff).discontinuity:
+            cause += remark
             remedy = "Use jaxmc.greeks instead, or a central difference of prices with the same key on both sides"
         else:
             return None

@@ -23,9 +23,20 @@ def elu(x):
     return jnp.floor(x)
 
 
-SMOOTH = [jax.nn.softplus, jax.nn.gelu, jax.nn.softmax, special.logsumexp, special.ndtr, special.log_ndtr, jnp.std]
+SMOOTH = [jax.nn.softplus, jax.nn.gelu, jax.nn.softmax, special.logsumexp, special.ndtr, special.log_ndtr]
+SMOOTH += [lambda x: jnp.sqrt(1 + (x**2).sum()), lambda x: jnp.exp(x) ** 0.3]
 KINKED = [jax.nn.elu, jax.nn.relu, jax.nn.leaky_relu, jnp.abs, jnp.max, jnp.sort, lambda x: jnp.interp(x, KNOTS, KNOTS)]
+KINKED += [
+    jnp.linalg.norm,
+    lambda x: jnp.hypot(x, 0.0),
+    lambda x: (x * x) ** 0.5,
+    lambda x: jnp.linalg.eigvalsh(jnp.diag(x)),
+]
 JUMPING = [
+    lambda x: jnp.interp(x, 100 * jnp.array([0.0, 1.0, 1.0]), KNOTS),
+    jax.jit(lambda x: jnp.interp(x, jnp.array([0.0, 1.0, 1.0]), KNOTS)),
+    jax.vmap(jax.grad(jax.nn.leaky_relu)),
+    lambda x: jax.lax.sort_key_val(x, x**2)[1],
     elu,
     jnp.argmax,
     lambda x: jnp.where(x > 0, 1.0, 0.0),
@@ -46,9 +57,23 @@ def test_jumps_and_kinks_are_told_apart(function):
     assert program.is_smooth_in([])
 
 
+def test_knots_that_are_a_functions_own_numbers_are_read_at_each_call():
+    def with_knots(*knots):
+        return UserFunction("f", Partial(jnp.interp, xp=np.array(knots, float), fp=KNOTS)).trace((3,))
+
+    assert [with_knots(0, 1, 2).may_jump, with_knots(0, 1, 1).may_jump] == [False, True]
+
+
+def test_the_past_of_an_asian_is_not_kept_for_another_average():
+    with pytest.raises(ValueError, match="given again"):
+        dataclasses.replace(mc.Asian(100.0, 1.0, 4, past=[50.0, 150.0]), average="geometric")
+
+
 def _bent(level, t, spots):
     x = spots[0] / 100
-    return level * (jax.nn.softplus(x) + 0.1 * jax.nn.elu(x - 1) + jnp.interp(x, KNOTS, 0.2 * KNOTS))
+    return level * (
+        jax.nn.softplus(x) + 0.1 * jax.nn.elu(x - 1) + jnp.interp(x, jnp.arange(3.0), 0.2 * jnp.arange(3.0))
+    )
 
 
 def test_a_local_volatility_through_softplus_elu_and_interp_is_differentiated(float64):

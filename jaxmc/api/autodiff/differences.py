@@ -29,27 +29,27 @@ from jaxmc.engine.sampler import noise_of
 _SAMPLE = 1 << 10
 # A bump moves the values by at most this share of their spread.
 _MOST_MOVE = 0.05
-# Across it, the slopes of the paths change by at most this share of their mean size.
-_MOST_CHANGE = 0.12
-# If they still change by this share across the smallest bump, the price itself has a kink.
-_BROKEN = 0.6
+# Across it, the mean slope changes by at most the first share of the slopes' size, and a typical path's by the second.
+# If that takes more than so many halvings, the price itself has a kink.
+_MOST_CHANGE, _MOST_CHANGE_OF_A_PATH = 0.12, 0.6
 _MOST_HALVINGS = 6
 # Bounds on a bump, over the number's size. One that is nearer to 0 than the last is taken to have that size.
-_LARGEST, _SMALLEST, _LEAST_SIZE = 0.03, 1e-5, 0.3
+_LARGEST, _SMALLEST, _LEAST_SIZE = 0.1, 1e-5, 0.3
 # A slope below this share of value / size is rounding.
 _NEGLIGIBLE = 1e-3
 # Of the `Problem.room_to_move`.
 _LEAST_ROOM = 0.02
 
 _ADVICE = (
-    "Use jaxmc.greeks, or a one-sided difference of jax.grad with the same key. The count of those that are not is"
+    "for a second derivative, which is a central difference of gradients. Use jaxmc.greeks, or a one-sided difference "
+    "of jax.grad with the same key"
 )
 
 
 class _Bump(NamedTuple):
     size: Float[Array, ""]
     change: Float[Array, ""]
-    """Of the slopes across it, as a share of their size."""
+    """Of the slopes across it, over the most that is allowed."""
     is_allowed: Bool[Array, ""]
     """Whether the inputs pass their checks at both its ends."""
     attempts: Int32[Array, ""]
@@ -73,13 +73,13 @@ _displaced = jax.jit(displaced, static_argnums=1)
 def bump_sizes(problem: Problem, job: Summarise, moved: Positions) -> tuple[Float[Array, " coordinates"], list[Check]]:
     """And the conditions under which the differences are right."""
     bumps, room = to_host(_bumps(problem, job, moved))
-    is_at_kink = ~(bumps.change < _BROKEN) | (room < _LEAST_ROOM)
+    is_at_kink = ~(bumps.change < 1) | (room < _LEAST_ROOM)
     faults = {
-        "inside their allowed range": ~bumps.is_allowed,
-        "clear of any kink in the price, as at a barrier": is_at_kink,
+        "strictly inside their allowed range": ~bumps.is_allowed,
+        "clear of any kink in the price, as at a barrier,": is_at_kink,
     }
     return bumps.size, [
-        Check("the numbers of a second derivative", f"{allowed}", fault.sum(), ~fault.any(), _ADVICE)
+        Check("inputs", f"{allowed} {_ADVICE}", fault.sum(), ~fault.any(), "the count of numbers at fault is")
         for allowed, fault in faults.items()
     ]
 
@@ -109,14 +109,15 @@ def _bumps(problem: Problem, job: Summarise, moved: Positions) -> tuple[_Bump, A
             bump = lax.optimization_barrier(jnp.abs(number) + last.size) - jnp.abs(number)
             (up, down), holds = lax.map(slopes_at, bump * signs)
             usual = (jnp.abs(up) + jnp.abs(down)).mean() / 2 + _NEGLIGIBLE * jnp.abs(values).mean() / size
-            change = safe_ratio(jnp.abs(up - down).mean(), usual)
+            of_mean, of_path = jnp.abs((up - down).mean(axis=-1)).mean(), jnp.abs(up - down).mean()
+            change = safe_ratio(jnp.maximum(of_mean / _MOST_CHANGE, of_path / _MOST_CHANGE_OF_A_PATH), usual)
             # A check that fails at both ends is one of shape, such as a matrix's symmetry, and not a bound.
             is_allowed = (holds[0] == holds[1]).all()
             scale = safe_ratio(spread, jnp.sqrt((up * up).mean()))
             first = jnp.fmin(jnp.where(scale > 0, _MOST_MOVE * scale, np.inf), _LARGEST * size) * jnp.minimum(
                 2 * room, 1
             )
-            is_done = (last.attempts > _MOST_HALVINGS) | (is_allowed & (change < _MOST_CHANGE))
+            is_done = (last.attempts > _MOST_HALVINGS) | (is_allowed & (change < 1))
             following = jnp.maximum(jnp.where(last.attempts == 0, first, last.size / 2), _SMALLEST * jnp.abs(number))
             is_done &= last.attempts > 0
             return _Bump(

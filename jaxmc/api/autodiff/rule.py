@@ -8,12 +8,12 @@ import functools
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.core.count import Count
-from jaxmc.core.tracing import is_traced, perturbed, without_gradient
+from jaxmc.core.jax_internals import with_tangent
+from jaxmc.core.tracing import is_traced, without_gradient
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.partials import Positions, flattened
 from jaxmc.engine.runner import Runner
@@ -41,22 +41,16 @@ def refusal(order: int, reason: str) -> ValueError:
     return ValueError(f"Autodiff would give a wrong {kind}derivative here: {reason}")
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _derivative(orders: tuple[Positions, ...], source: Differentiated, inputs: Any) -> Array:
-    if not orders:
-        return source.figure
-    # Leaning on the figure passes on its NaN, and keeps its run-time checks in a program that wants only a derivative.
-    is_void = jnp.isnan(source.figure)[..., *(None for _ in orders)]
-    return jnp.where(is_void, jnp.nan, source.derivative(inputs, orders))
+    found = source.figure
+    if orders:
+        # This passes on the figure's NaN, and keeps its run-time checks in a program that wants only a derivative.
+        is_void = jnp.isnan(found)[..., *(None for _ in orders)]
+        found = jnp.where(is_void, jnp.nan, source.derivative(without_gradient(inputs), orders))
+    return with_tangent(found, (inputs, source), functools.partial(_tangent, orders)) if is_traced(inputs) else found
 
 
-def _derivative_jvp(orders: tuple[Positions, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    if not (moved := perturbed(tangents[1])):
-        here = _derivative(orders, *primals)
-        return here, jnp.zeros_like(here)
-    further = _derivative((*orders, moved), *primals)
-    moves = jnp.broadcast_to(flattened(tangents[1], moved), further.shape)
-    return _derivative(orders, *primals), (further * moves).sum(axis=-1)
-
-
-_derivative.defjvp(_derivative_jvp, symbolic_zeros=True)
+def _tangent(orders: tuple[Positions, ...], _: Array, operands: Any, own: Any, moved: dict[int, Array]) -> Array:
+    further = _derivative((*orders, tuple(moved)), operands[1], operands[0])
+    moves = flattened(list(moved.values()), tuple(range(len(moved))))
+    return (further * jnp.broadcast_to(moves, further.shape)).sum(axis=-1)

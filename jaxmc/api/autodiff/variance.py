@@ -56,9 +56,14 @@ class _SumSquares(SumPartials):
         return values
 
 
-def untrainable(stderr: Array, method: Any, problem: Any) -> Array:
+def untrainable(figure: Array, method: Any, problem: Any) -> Array:
     reason = (
         "this method's variance has no derivative in its numbers. Shift, Drift and a CustomMethod without stages have "
         "one, except under early exercise. Otherwise take a central difference, with the same key on both sides."
     )
-    return guard.refuse_if_used(stderr, method, problem, str(refusal(1, reason)))
+    return guard.refuse_if_used(figure, method, problem, str(refusal(1, reason)))
+
+
+def held_fixed(correlation: Array, method: Any) -> Array:
+    reason = "a covariance has none in the proposal's numbers. Differentiate the `variance` of a combination instead."
+    return guard.refuse_if_used(correlation, method, method, str(refusal(1, reason)))

@@ -18,7 +18,7 @@ from jaxmc.core.results.estimate import Figure
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.verdict.accuracy import UNSEEN_PATHS
-from jaxmc.engine.verdict.evidence import SearchHits
+from jaxmc.engine.verdict.evidence import PilotEvidence, SearchHits
 from jaxmc.engine.verdict.judgement import LEAST_EFFECTIVE_SAMPLES, first_fault, judge
 from jaxmc.engine.verdict.tolerance import Assessment
 
@@ -36,7 +36,7 @@ def judge_tail(
 ) -> TailVerdict:
     """The engine judges the means of the importance and of the excess. The pilot's evidence is about the first."""
     evidence = aim.error_model.evidence
-    if evidence is not None and evidence.search_hits is not None:
+    if isinstance(evidence, PilotEvidence) and evidence.search_hits is not None:
         evidence = evidence._replace(search_hits=to_host(_strays(evidence.search_hits)))
     models = (aim.error_model._replace(evidence=own) for own in (evidence, None))
     importance, excess = (

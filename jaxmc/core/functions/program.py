@@ -1,6 +1,7 @@
 """Users' functions as pytrees, so that their numbers are traced and what they capture is visible."""
 
 import collections
+import functools
 from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from jaxmc.core.functions.bindings import bindings, same_bindings
 from jaxmc.core.functions.smoothness import Roughness, Variable, roughness
 from jaxmc.core.jax_internals import Jaxpr, eval_jaxpr
 from jaxmc.core.numerics import working_dtype
-from jaxmc.core.tracing import is_traced
+from jaxmc.core.tracing import is_traced, without_gradient
 
 _REMEMBERED = 256
 
@@ -24,7 +25,8 @@ _REMEMBERED = 256
 class _Trace(NamedTuple):
     jaxpr: Jaxpr
     captured: list[Array]
-    may_jump: bool
+    may_jump: bool | None
+    """None if that depends on the values of its arrays."""
     bindings: list[Any]
 
 
@@ -45,9 +47,10 @@ class Program(eqx.Module):
         return result.shape
 
     def is_smooth_in(self, positions: Collection[int]) -> bool:
-        """Whether it has no kink or jump as those of its `arrays` move."""
-        kinds = (Roughness.SMOOTH if i in positions else Roughness.CONSTANT for i in range(len(self.jaxpr.invars)))
-        return roughness(self.jaxpr, [Variable(kind) for kind in kinds]) <= Roughness.SMOOTH
+        """Whether it has no kink or jump that moves both with those of its `arrays` and with its arguments."""
+        arrays = [Variable(Roughness.SMOOTH if i in positions else Roughness.CONSTANT) for i in range(len(self.arrays))]
+        noise = [Variable(Roughness.CONSTANT, is_random=True)] * (len(self.jaxpr.invars) - len(arrays))
+        return roughness(self.jaxpr, [*arrays, *noise]) <= Roughness.SMOOTH
 
     def __call__(self, *arguments: Array) -> Array:
         (result,) = eval_jaxpr(self.jaxpr, [], *self.arrays, *arguments)
@@ -100,7 +103,10 @@ class UserFunction(eqx.Module):
             _traces[signature] = trace
             if len(_traces) > _REMEMBERED:
                 _traces.popitem(last=False)
-        return Program(trace.jaxpr, [*trace.captured, *self.parameters], trace.may_jump)
+        arrays = [*trace.captured, *self.parameters]
+        return Program(
+            trace.jaxpr, arrays, _may_jump(trace.jaxpr, arrays) if trace.may_jump is None else trace.may_jump
+        )
 
     def trace_scalar(self, *shapes: tuple[int, ...]) -> Program:
         program = self.trace(*shapes)
@@ -108,15 +114,16 @@ class UserFunction(eqx.Module):
             refuse(self.name, "a function that returns a scalar, of shape ()", program.shape)
         return program
 
-    def _trace(self, inputs: list[jax.ShapeDtypeStruct]) -> tuple[Jaxpr, list[Array], bool]:
+    def _trace(self, inputs: list[jax.ShapeDtypeStruct]) -> tuple[Jaxpr, list[Array], bool | None]:
         """Its program, whose first arguments are the arrays that it captured; those arrays; and whether it may jump."""
         with jax.default_matmul_precision("highest"):
             closed = jax.make_jaxpr(lambda *arrays: self._apply(*arrays))(*inputs)
         captured = list(closed.consts)
         opened = jax.make_jaxpr(lambda consts, *arrays: eval_jaxpr(closed.jaxpr, consts, *arrays))(captured, *inputs)
-        known = [None if is_traced(array) else array for array in captured] + [None] * len(inputs)
-        found = roughness(opened.jaxpr, [Variable(Roughness.SMOOTH, array) for array in known])
-        return opened.jaxpr, captured, found == Roughness.JUMPING
+        asked: list[bool] = []
+        unknown = [Variable(Roughness.SMOOTH, True, lambda: asked.append(True))] * len(opened.jaxpr.invars)
+        may_jump = roughness(opened.jaxpr, unknown) == Roughness.JUMPING
+        return opened.jaxpr, captured, None if asked and not may_jump else may_jump
 
     def _rebuilt(self, arrays: Iterator[Any]) -> Any:
         structure, leaves = self.skeleton
@@ -148,6 +155,15 @@ class _ByIdentity:
 
 def hashable(leaf: Any) -> Any:
     return _ByIdentity(leaf) if callable(leaf) and not isinstance(leaf, Hashable) else leaf
+
+
+def _may_jump(jaxpr: Jaxpr, arrays: list[Any]) -> bool:
+    def value_of(index: int) -> Any:
+        array = without_gradient(arrays[index]) if index < len(arrays) else None
+        return None if is_traced(array) else array
+
+    inputs = [Variable(Roughness.SMOOTH, True, functools.partial(value_of, i)) for i in range(len(jaxpr.invars))]
+    return roughness(jaxpr, inputs) == Roughness.JUMPING
 
 
 def in_working_precision(tree: Any) -> Any:

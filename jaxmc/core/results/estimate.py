@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.core.checks import refuse
@@ -104,7 +103,7 @@ class Estimate(Result):
         value: the estimate. It and the bounds carry derivatives in the model's and the payoff's numbers.
         stderr: its standard error: sampling, rounding, and unless `steps` was given, the bias of the time steps.
             With early exercise it is widened, so that the 95% interval is that of both bounds together.
-            It and `variance` carry derivatives in the proposal's numbers alone.
+            It, `variance` and the gain carry derivatives in the proposal's numbers alone.
         bias: with `bias=True`, this value less its limit for short steps, with an error of its own.
         diagnostics: effective sample size, tail index and gain.
         history: the iterations of a method that has any, or None.
@@ -154,7 +153,7 @@ class Estimate(Result):
         with precision_of(self.stderr):
             if self._correlation is None:
                 return self.stderr**2
-            stderr = lax.stop_gradient(self.stderr).reshape(self._correlation.shape[:-1])
+            stderr = self.stderr.reshape(self._correlation.shape[:-1])
             # An infinite error would turn a correlation of 0 into NaN.
             products = jnp.where(self._correlation == 0, 0, stderr[..., None] * stderr[..., None, :])
             return (products * self._correlation).reshape(*self.stderr.shape, *self._outputs)

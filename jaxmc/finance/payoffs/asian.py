@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, enforce, finite, positive
 from jaxmc.core.elementary import exp, log
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import geometric_mean
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Market
@@ -42,6 +43,8 @@ class Asian(Option):
     average: str = eqx.field(static=True)
     past_count: Float[Array, ""] | None
     past_average: Float[Array, ""] | None
+    _past_kind: str | None = eqx.field(static=True, repr=False)
+    """The `average` by which `past` was summed up, which `dataclasses.replace` must not change alone."""
 
     def __init__(
         self,
@@ -55,6 +58,7 @@ class Asian(Option):
         *,
         past_count: Numbers | None = None,
         past_average: Numbers | None = None,
+        _past_kind: str | None = None,
     ) -> None:
         self.strike = None if strike is None else as_numbers("strike", strike, *self.strike_ranks)
         self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
@@ -63,6 +67,9 @@ class Asian(Option):
         self.fixings = Dates.none("fixings") if is_seasoned and _is_empty(fixings) else Dates("fixings", fixings)
         self.average = as_choice("average", average, "arithmetic", "geometric")
         self.past_count = self.past_average = None
+        self._past_kind = self.average if has_past else _past_kind if past is None else None
+        if self._past_kind not in (None, self.average):
+            raise ArgumentError("past", f"must be given again to take its {self.average} average")
         if past is None and (past_count is not None or past_average is not None):
             self.past_count = as_numbers("past_count", past_count)
             self.past_average = as_numbers("past_average", past_average)

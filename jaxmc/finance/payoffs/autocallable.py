@@ -271,7 +271,11 @@ class _SurvivingAutocallable(Autocallable, Surviving):
 
     @property
     def discontinuity(self) -> str | None:
-        return super().discontinuity if self._remembers_coupons or self.knock_in_dates is not None else None
+        if self.knock_in_dates is not None:
+            return "an autocallable jumps at a knock-in that is watched on `knock_in_dates`"
+        return (
+            "an autocallable jumps where it remembers a coupon under its trigger" if self._remembers_coupons else None
+        )
 
     @property
     def _integrates_knock_in(self) -> bool:

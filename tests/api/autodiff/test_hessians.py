@@ -104,6 +104,18 @@ def test_a_kink_in_an_expectation_is_named():
         jax.hessian(mean_of(lambda a, g: jnp.maximum(a + g[0], 0)))(0.5)
 
 
+def test_second_derivatives_and_their_refusal_survive_a_loop():
+    def mapped(function):
+        return lambda x: jax.lax.map(lambda size: size * function(size * x), jnp.array([1.0, 2.0])).sum()
+
+    cosine = mapped(mean_of(lambda a, g: jnp.cos(a * g[0])))
+    exact = jax.hessian(mapped(lambda a: jnp.exp(-(a**2) / 2)))(0.3)
+    assert float(jax.hessian(cosine)(0.3)) == pytest.approx(float(exact), rel=0.005)
+    for function in (mean_of(lambda a, g: jnp.maximum(a + g[0], 0)), through_function(mc.European(1.0, 1.0))):
+        with pytest.raises(ValueError, match="kink"):
+            jax.make_jaxpr(jax.hessian(mapped(function)))(0.5)
+
+
 def test_a_price_has_no_third_derivative():
     call = in_spot_and_vol(mc.European(100.0, 1.0), samples=1 << 10)
     with pytest.raises(ValueError, match="third derivative"):

@@ -80,6 +80,16 @@ def test_a_network_in_a_custom_method_is_trained_by_u2():
     assert isinstance(under(method).proposal.learned.network, eqx.nn.MLP)
 
 
+def test_each_entrys_variance_has_a_derivative_and_their_covariance_is_refused():
+    def result(shift):
+        return under(mc.Shift(shift), lambda g: g[0] > jnp.array([1.0, 2.0]))
+
+    exact = slopes(lambda shift: np.exp(shift**2) * norm.sf(shift + np.array([1, 2])), np.array([0.7]))[0]
+    np.testing.assert_allclose(jax.jacfwd(lambda shift: result(shift).variance)(0.7), exact, rtol=0.03)
+    with pytest.raises(ValueError, match="covariance"):
+        jax.grad(lambda shift: result(shift).covariance.sum())(0.7)
+
+
 class Learning(mc.CustomMethod):
     shift: float
 

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -60,7 +61,10 @@ def calibration(name: str, truth: Any, maturities: list[float], is_fourier: bool
     options = {"bounds": ([1e-3, 0.1, 1e-3, 0.05, -0.95], [1, 10, 1, 2, 0.95]), "x_scale": "jac", "gtol": 1e-14}
     options["ftol"] = 1e-2 if is_fourier else 1e-8  # The residuals then end at the size of the noise.
     for _ in range(2):
-        fit, seconds = timed(lambda: least_squares(lambda x: prices(x) - quotes, start, jax.jacfwd(prices), **options))
+        with warnings.catch_warnings(action="ignore", category=mc.EstimateWarning):  # Few paths reach the far strikes.
+            fit, seconds = timed(
+                lambda: least_squares(lambda x: prices(x) - quotes, start, jax.jacfwd(prices), **options)
+            )
     print(f"{name}: {fit.x.round(4)} for {truth}, from {fit.njev} Jacobians", flush=True)
     yield Target(name, "warm seconds to calibrate", seconds, "≤", 5)
     yield Target(name, "largest relative error", float(np.abs(fit.x / truth - 1).max()), "≤", 0.05)

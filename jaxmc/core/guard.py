@@ -128,7 +128,7 @@ def refuse_if_used(figure: Array, inputs: Any, others: Any, message: str) -> Arr
     def rule(figure: Array, _: Any, tangent: Array | None, moved: dict[int, Array]) -> Array | None:
         if not (own := [move for position, move in moved.items() if position < count]):
             return tangent
-        total = jnp.broadcast_to(sum(move.sum().astype(figure.dtype) for move in own), figure.shape)
+        total = jnp.broadcast_to(sum(jnp.sum(move).astype(figure.dtype) for move in own), figure.shape)
         return unknown_tangent(total, message, len(own) == len(moved))
 
     return with_tangent(figure, [*traced, *_traced_leaves(others)], rule) if traced else figure

@@ -135,7 +135,7 @@ def with_tangent(result: Array, inputs: Any, rule: TangentRule) -> Array:
 
 
 def _with_tangent_jvp(primals: Any, tangents: Any, *, rule: TangentRule) -> tuple[Array, Any]:
-    own, *others = (None if type(t) is ad.Zero or t.dtype == jax.dtypes.float0 else t for t in tangents)
+    own, *others = (None if type(t) is ad.Zero or jax.typeof(t).dtype == jax.dtypes.float0 else t for t in tangents)
     moved = {position: tangent for position, tangent in enumerate(others) if tangent is not None}
     tangent = rule(primals[0], list(primals[1:]), own, moved) if moved else own
     return _with_tangent.bind(*primals, rule=rule), tangents[0] if tangent is None else tangent

@@ -167,7 +167,7 @@ def test_the_error_of_a_shock_is_that_of_the_difference():
     assert errors.max() < risk[0]["value_stderr"] / 15
 
 
-@LONG
+@pytest.mark.dear
 def test_under_a_local_volatility_the_quotes_stay_as_the_market_moves():
     """So a European at a quote has the risk of Black and Scholes, but for theta. A put on the best of it and of a
     worthless asset is the same contract, with spots that move from path to path."""

@@ -85,7 +85,7 @@ def test_the_published_puts_under_heston():
 
 
 @long
-@pytest.mark.parametrize(("assets", "width"), [(2, 0.03), (5, 0.06), (50, 1.0)])
+@pytest.mark.parametrize(("assets", "width"), [(2, 0.03), pytest.param(5, 0.06, marks=pytest.mark.dear), (50, 1.0)])
 def test_the_published_best_of_calls(assets, width):
     result = mc.price(*best_of(assets), key=KEY)
     (low, high), ends = BEST_OF[assets], result.interval()
@@ -129,7 +129,7 @@ def with_a_yield_from_mid_year(time, x):
     return jnp.where(time < 0.51, 0.05, -0.25) * x
 
 
-@long
+@pytest.mark.dear
 def test_an_american_can_be_taken_just_as_a_yield_begins():
     """It is nearly always best to, so the reward then is a bound that equal steps fall short of."""
     call, at_least = mc.American(mc.European(70.0, 1.0)), black_scholes(100, 70, 0.2, 0.05, 0.51)

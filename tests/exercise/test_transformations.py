@@ -72,6 +72,7 @@ def test_the_errors_of_greeks_cover_a_poor_rule_and_a_close_choice_today():
             assert abs(figure.value - slope) <= 4 * figure.stderr < 40, (spot, figure, slope)
 
 
+@pytest.mark.dear
 def test_the_greeks_of_an_american_agree_with_finite_differences():
     """The last spot lies beside the boundary, where gamma jumps, so its error bar must be wide."""
     for spot, error in ((36.0, 0.02), (40.0, 0.02), (44.0, 0.02), (33.0, np.inf)):

@@ -39,7 +39,7 @@ def test_black_scholes_from_an_hour_to_fifty_years_and_beside_a_barrier(x64, mat
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.dear)])
 @settings(seeded, max_examples=12)
 @given(spread_over(HOUR, 50), st.floats(-1, 1))
 def test_schemes_from_an_hour_to_fifty_years(x64, maturity, moneyness):

@@ -28,7 +28,7 @@ from jaxmc.engine.sampler import noise_of
 
 _SAMPLE = 1 << 10
 # A bump moves the values by at most this share of their spread.
-_MOST_MOVE = 0.05
+_MOST_MOVE = 0.06
 # Across it, the mean slope changes by at most the first share of the slopes' size, and a typical path's by the second.
 # If that takes more than so many halvings, the price itself has a kink.
 _MOST_CHANGE, _MOST_CHANGE_OF_A_PATH = 0.12, 0.6

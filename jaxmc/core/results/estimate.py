@@ -110,6 +110,13 @@ class Estimate(Result):
         proposal: what was learned. Pass it back as `method=` to skip the pilot.
         bounds: with early exercise, the `lower` and the `upper` bound. The value lies midway between them.
         policy: with early exercise, the learned rule. Pass it back as the contract's `policy`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model, payoff = mc.BlackScholes(100.0, 0.2, 0.05), mc.European(100.0, 1.0)
+        >>> result = mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol())
+        >>> [f"{end:.2f}" for end in result.interval(0.99)], bool(result.ok)
+        (['10.45', '10.45'], True)
     """
 
     value: Float[Array, ""]

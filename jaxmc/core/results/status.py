@@ -6,11 +6,27 @@ import warnings
 
 
 class EstimateWarning(UserWarning):
-    """Warns that an eager call returned an estimate whose `ok` is false."""
+    """Warns that an eager call returned an estimate whose `ok` is false.
+
+    Example:
+        >>> import warnings, jax, jaxmc as mc
+        >>> model, payoff = mc.BlackScholes(100.0, 0.2, 0.05), mc.Digital(1000.0, 1.0)
+        >>> with warnings.catch_warnings(action="ignore", category=mc.EstimateWarning):
+        ...     print(mc.price(model, payoff, key=jax.random.key(0), samples=10**5, method=mc.Crude()).status)
+        no_hits
+    """
 
 
 class Status(enum.IntEnum):
-    """How far an estimate can be trusted. In a batch or under `jit`, a status is an array of these codes."""
+    """How far an estimate can be trusted. In a batch or under `jit`, a status is an array of these codes.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Status(3))
+        no_hits
+        >>> mc.Status.OK.message
+        'The error bar can be trusted.'
+    """
 
     OK = 0
     INVALID_INPUT = 1

@@ -147,7 +147,11 @@ def test_many_assets_with_one_that_matters():
 
 
 @LONG
-@pytest.mark.parametrize(("xi", "error"), [(0.3, 0.03), (1.0, 0.04)], ids=["Feller holds", "the variance touches 0"])
+@pytest.mark.parametrize(
+    ("xi", "error"),
+    [pytest.param(0.3, 0.03, marks=pytest.mark.dear), (1.0, 0.04)],
+    ids=["Feller holds", "the variance touches 0"],
+)
 def test_heston(xi, error):
     point = np.array([100.0, 0.04, 1.5, 0.05, xi, -0.7, 0.03, 0.01])
     exact = functools.partial(oracles.heston, strike=105.0, maturity=1.0)
@@ -289,7 +293,7 @@ def _skewed(lift, t, spots):
     return 0.25 * (spots / 100) ** -0.3 + lift
 
 
-@pytest.mark.long
+@pytest.mark.dear
 def test_a_users_worst_of_note_has_greeks_that_are_quieter_than_bumps():
     def under(run, key, move=0.0, lift=0.0):
         model = mc.LocalVol([100.0 + move, 100, 100, 100], jax.tree_util.Partial(_skewed, lift), 0.03, correlation=0.5)

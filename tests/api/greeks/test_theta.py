@@ -68,9 +68,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "call" else pytest.param(name, marks=pytest.mark.long) for name in CASES]
-)
+MARKS = {"call": (), "wild Heston": pytest.mark.dear, "American": pytest.mark.dear}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=MARKS.get(name, pytest.mark.long)) for name in CASES])
 def test_theta_matches_the_price_a_day_on_each_side(name):
     model, payoff, exact, error = CASES[name]
     theta = mc.greeks(model, payoff, key=KEY, samples=1 << 16, method=mc.Sobol()).theta

@@ -145,7 +145,9 @@ def outside(square, g):
 
 
 @pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
-@pytest.mark.parametrize(("dim", "chance"), [(3, 1e-6), (10, 1e-4), pytest.param(30, 1e-6, marks=pytest.mark.dear)])
+@pytest.mark.parametrize(
+    ("dim", "chance"), [(3, 1e-6), *(pytest.param(*case, marks=pytest.mark.dear) for case in ((10, 1e-4), (30, 1e-6)))]
+)
 def test_the_outside_of_a_sphere_is_covered(dim, chance, study):
     event = Partial(outside, stats.chi2.isf(chance, dim))
     results = [mc.expectation(event, dim, key=key, samples=1 << 14) for key in jax.random.split(KEY, study.keys(600))]
@@ -162,6 +164,7 @@ def test_structured_contracts_are_covered(name, precision, study):
     study.assert_covers(np.mean([coverage(result, truth) for result in results]), 0.93)
 
 
+@pytest.mark.dear
 def test_a_continuous_form_and_spreads_are_chosen_under_jit():
     results = over_keys(lambda key: mc.price(*NOTE, key=key, samples=1 << 14), 2)
     assert np.all(results.proposal.recast == 1)

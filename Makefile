@@ -10,7 +10,7 @@ COLAB_TESTS := tests/test_entry_points.py 'tests/test_docs.py::test_the_examples
 	'tests/test_notebooks.py::test_a_notebook_runs_and_draws_without_a_warning[1-quick-start]' \
 	tests/api/test_disk_cache.py tests/cli/test_check.py
 
-.PHONY: demo test test-long studies test-colab lint check-install bench gpu-report reproduce clean
+.PHONY: demo test test-long studies test-colab lint check-install bench gpu-report reproduce docs notebooks picture clean
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxmc demo $(ARGS)
@@ -46,6 +46,18 @@ gpu-report: $(VENV)-gpu/has-cuda
 
 reproduce: $(VENV)/has-core
 	$(BIN)/python -m benchmarks.reproduce $(ARGS)
+
+# The site, in build/docs. Any warning or broken link fails it.
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/docs
+	cp build/docs/README.html build/docs/index.html
+
+# Run the notebooks, and store their outputs.
+notebooks: $(VENV)/has-test
+	$(BIN)/python -m tests.notebooks $(ARGS)
+
+picture: $(VENV)/has-plot
+	$(BIN)/python -m benchmarks.picture docs/error-against-time.png
 
 clean:
 	rm -rf $(VENV) $(VENV)-gpu $(COLAB) build *.egg-info .jax_cache

@@ -39,6 +39,12 @@ def adaptive_expectation(
         method: `ADIS` or `NADIS`, without `basis` or `gradient`; or the `proposal` of an earlier result.
 
     The other arguments are those of `price`. The result's `proposal.parameter` is the last θ.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> beyond_20 = mc.Esscher(lambda x: x > 20, mc.Exponential(1.0))
+        >>> f"{mc.adaptive_expectation(beyond_20, key=jax.random.key(0)).value:.1e}"
+        '2.1e-09'
     """
     require_instance("family", family, AnyFamily, "a jaxmc.Family, Esscher or ControlVariates")
     if isinstance(method, Approximating) and (method.basis, method.gradient) == ("constant", "u2"):

@@ -23,6 +23,19 @@ def save_policy(path: str | os.PathLike[str], policy: Policy) -> None:
     """Write a result's `policy` to a file, which replaces any earlier one only once it is whole.
 
     The file holds what was learned, a network's weights too, but none of your functions.
+
+    Args:
+        path: of a JSON file.
+        policy: a result's.
+
+    Example:
+        >>> import tempfile, jax, jaxmc as mc
+        >>> put, model = mc.Bermudan(mc.European(40.0, 1.0, "put"), dates=50), mc.BlackScholes(36.0, 0.2, 0.06)
+        >>> policy = mc.price(model, put, key=jax.random.key(0)).policy
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     mc.save_policy(f"{folder}/put.json", policy)
+        ...     len(mc.load_policy(f"{folder}/put.json").times)
+        50
     """
     if not isinstance(policy, Policy) or is_traced(policy):
         refuse("policy", "the `policy` of a result, outside jit", policy)
@@ -43,6 +56,15 @@ def load_policy(path: str | os.PathLike[str], regression: Regression | None = No
         path: of the file.
         regression: if the policy was learned with your own features or network, a `Regression` with the same ones.
             The network's weights come from the file.
+
+    Example:
+        >>> import tempfile, jax, jaxmc as mc
+        >>> put, model = mc.Bermudan(mc.European(40.0, 1.0, "put"), dates=50), mc.BlackScholes(36.0, 0.2, 0.06)
+        >>> policy = mc.price(model, put, key=jax.random.key(0)).policy
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     mc.save_policy(f"{folder}/put.json", policy)
+        ...     len(mc.load_policy(f"{folder}/put.json").times)
+        50
     """
     regression = Regression() if regression is None else regression
     require_instance("regression", regression, Regression, "None or a jaxmc.Regression")

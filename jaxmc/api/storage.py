@@ -33,7 +33,19 @@ _CHOICES = {"recast": 0, "by_period": 0, "spreads": 2, "hedge_centres": 2, "hedg
 
 
 def save_proposal(path: str | os.PathLike[str], proposal: Proposal) -> None:
-    """Write a result's `proposal` to a file, which replaces any earlier one only once it is whole."""
+    """Write a result's `proposal` to a file, which replaces any earlier one only once it is whole.
+
+    Args:
+        path: of a JSON file.
+        proposal: a result's, from any built-in method but `Drift`.
+
+    Example:
+        >>> import tempfile, jaxmc as mc
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     mc.save_proposal(f"{folder}/shift.json", mc.Shift([1.5]))
+        ...     mc.load_proposal(f"{folder}/shift.json").shift.tolist()
+        [1.5]
+    """
     kind = next((kind for kind, (cls, _) in _KINDS.items() if isinstance(proposal, cls)), None)
     if kind is None or is_traced(proposal):
         refuse("proposal", "the `proposal` of a result, outside jit", proposal)
@@ -47,7 +59,18 @@ def save_proposal(path: str | os.PathLike[str], proposal: Proposal) -> None:
 
 
 def load_proposal(path: str | os.PathLike[str]) -> Proposal:
-    """Read what `save_proposal` wrote, to pass as `method=`. The file holds only numbers, and nothing in it is run."""
+    """Read what `save_proposal` wrote, to pass as `method=`. The file holds only numbers, and nothing in it is run.
+
+    Args:
+        path: of that file. A damaged one, or one of a later version, raises `ValueError`.
+
+    Example:
+        >>> import tempfile, jaxmc as mc
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     mc.save_proposal(f"{folder}/shift.json", mc.Shift([1.5]))
+        ...     mc.load_proposal(f"{folder}/shift.json").shift.tolist()
+        [1.5]
+    """
     return read_record(path, "proposal", _VERSION, _from_record)
 
 

@@ -140,6 +140,12 @@ class GradientCheck(eqx.Module):
         draw_gap: for the two autodiff forms, the largest difference from the closed form on any draw, over the
             largest entry.
         mean_gap: the largest difference of its mean from that of "u2", in standard errors of the difference.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> report = mc.check_gradients(lambda g: g[0] > 1, [0.7], key=jax.random.key(0))
+        >>> bool(report.noise["u2"] < report.noise["u1"])
+        True
     """
 
     mean: dict[str, Float[Array, " k"]]
@@ -174,7 +180,7 @@ def check_gradients(
     samples: int = 1 << 16,
     basis: ArrayLike | None = None,
 ) -> GradientCheck:
-    """Simulation the five estimators of `variance_gradient` on the same draws, and report their gaps and their noise.
+    """Run the five estimators of `variance_gradient` on the same draws, and report their gaps and their noise.
 
     Example:
         >>> import jax, jaxmc as mc

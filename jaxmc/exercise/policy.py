@@ -41,6 +41,13 @@ class Policy(eqx.Module):
     """When to exercise, as a result has learned it. Pass it back as a contract's `policy` to skip the learning.
 
     The bounds hold under any rule. One from another market or other dates only leaves a wider gap between them.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> put, model = mc.Bermudan(mc.European(40.0, 1.0, "put"), dates=50), mc.BlackScholes(36.0, 0.2, 0.06)
+        >>> policy = mc.price(model, put, key=jax.random.key(0)).policy
+        >>> f"{policy.boundary[24]:.0f} after {policy.times[24]:.1f} years"
+        '35 after 0.5 years'
     """
 
     _rules: Rule

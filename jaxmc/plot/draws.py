@@ -10,6 +10,9 @@ from jaxtyping import Array
 from jaxmc.api.price import PayoffFunction
 from jaxmc.core.checks import as_count, refuse
 from jaxmc.core.results.estimate import Estimate
+from jaxmc.finance.paths import Paths
+from jaxmc.finance.payoffs.barrier import Barrier
+from jaxmc.finance.payoffs.underlyings import Asset
 from jaxmc.plot import canvas
 from jaxmc.plot.replay import paths_of, replay
 from jaxmc.plot.results import AnyResult, require_single
@@ -41,6 +44,12 @@ def weight_diagnostics(
         f: for a price, `as_function` of its model, payoff and steps.
         key: for the new paths. By default they are the same at every call.
         label: the name in the legend, to tell methods apart on the same `ax`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model, payoff = mc.BlackScholes(100.0, 0.2, 0.05), mc.Asian(120.0, 1.0, 16)
+        >>> result = mc.price(model, payoff, key=jax.random.key(0), samples=2**16, method=mc.RIS())
+        >>> ax = mc.plot.weight_diagnostics(result, mc.as_function(model, payoff))
     """
     canvas.require_matplotlib()
     require_single("result", result)
@@ -78,6 +87,7 @@ def paths(
     """Draw paths as the proposal makes them, and paths resampled by their weights, which follow the model again.
 
     The thick lines are the means of up to 8,192 paths, plain and weighted. Paths have a point at each time of the grid.
+    A strike or a barrier on that asset's price is marked.
 
     Args:
         result: of `price`.
@@ -85,6 +95,12 @@ def paths(
         key: for the paths. By default they are the same at every call.
         count: the paths to show of each kind.
         asset: the index of the asset to show.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model, payoff = mc.BlackScholes(100.0, 0.2, 0.05), mc.Asian(120.0, 1.0, 16)
+        >>> result = mc.price(model, payoff, key=jax.random.key(0), samples=2**16, method=mc.RIS())
+        >>> ax = mc.plot.paths(result, mc.as_function(model, payoff))
     """
     canvas.require_matplotlib()
     require_single("result", result)
@@ -98,10 +114,26 @@ def paths(
         (mean,) = ax.plot(drawn.times, drawn.spots @ shares, linewidth=2.5, label=name, zorder=3)
         chosen = _resampled(shares, drawn.spots[-1], count)
         ax.plot(drawn.times, drawn.spots[:, chosen], color=mean.get_color(), linewidth=0.6, alpha=0.4)
+    for name, (level, style) in _levels(paths_of(f), asset).items():
+        ax.axhline(level, label=name, **canvas.GUIDE).set_linestyle(style)
     ax.set(xlabel="years", ylabel="underlying")
     ax.margins(x=0)
     canvas.legend(ax, loc="upper left")
     return ax
+
+
+def _levels(paths: Paths, asset: int) -> dict[str, tuple[float, str]]:
+    """The strike and the barriers that are set on that asset's own price, each with the style of its line."""
+    payoff, levels = paths.payoff, {}
+    is_own = paths.model.assets == 1 and isinstance(payoff.underlying, Asset) and payoff.underlying.reference is None
+    while isinstance(payoff, Barrier):
+        if payoff.level.ndim or is_own:
+            level = float(np.broadcast_to(payoff.level, paths.model.assets)[asset])
+            levels[f"barrier at {level:g}"] = level, ":"
+        payoff = payoff.payoff
+    if is_own and (strike := getattr(payoff, "strike", None)) is not None and not np.ndim(strike):
+        levels[f"strike, {float(strike):g}"] = float(strike), "--"
+    return levels
 
 
 def _shares(sizes: np.ndarray) -> np.ndarray:

@@ -28,6 +28,12 @@ def convergence(
         results: of the same problem, with different `samples`.
         exact: a known value, drawn as a dashed line.
         label: the name in the legend, to tell methods apart on the same `ax`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model, payoff, key = mc.BlackScholes(100.0, 0.2, 0.05), mc.Asian(120.0, 1.0, 16), jax.random.key(0)
+        >>> runs = [mc.price(model, payoff, key=key, samples=2**n, method=mc.Crude()) for n in (14, 16, 18)]
+        >>> ax = mc.plot.convergence(runs)
     """
     canvas.require_matplotlib()
     runs = list(results) if isinstance(results, Iterable) else []
@@ -52,11 +58,18 @@ def convergence(
 
 
 def comparison(results: Mapping[str, AnyResult], *, exact: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the 95% intervals of several methods, one under another, each with its value and standard error.
+    """Draw the 95% intervals of several methods, one under another, each labelled with its value ± its half-width.
 
     Args:
         results: by name. The status of any that is not ok is written beside it.
         exact: a known value, drawn as a dashed line.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model, payoff = mc.BlackScholes(100.0, 0.2, 0.05), mc.Asian(120.0, 1.0, 16)
+        >>> result = mc.price(model, payoff, key=jax.random.key(0), samples=2**16, method=mc.RIS())
+        >>> crude = mc.price(model, payoff, key=jax.random.key(0), samples=2**16, method=mc.Crude())
+        >>> ax = mc.plot.comparison({"Crude": crude, "RIS": result})
     """
     canvas.require_matplotlib()
     if not isinstance(results, Mapping) or not results:
@@ -68,7 +81,7 @@ def comparison(results: Mapping[str, AnyResult], *, exact: ArrayLike | None = No
     for row, ((name, result), (value, low, high)) in enumerate(zip(results.items(), figures, strict=True)):
         ax.errorbar(value, row, xerr=[[value - low], [high - value]], fmt="o" if result.ok else "x", capsize=4)
         warning = "" if result.ok else f" ({result.status})"
-        labels.append(f"{canvas.literal(name)}{warning}\n{with_error(value, result.stderr)}")
+        labels.append(f"{canvas.literal(name)}{warning}\n{with_error(value, (high - low) / 2)}")
     if known is not None:
         ax.axvline(known, label="exact", **canvas.GUIDE)
     ax.set_yticks(range(len(labels)), labels)

@@ -26,6 +26,11 @@ def exercise_boundary(result: Estimate, *, label: str | None = None, ax: Axes | 
     Args:
         result: the price of a `Bermudan` or an `American`.
         label: the name in the legend, to tell contracts apart on the same `ax`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> put, model = mc.Bermudan(mc.European(40.0, 1.0, "put"), dates=50), mc.BlackScholes(36.0, 0.2, 0.06)
+        >>> ax = mc.plot.exercise_boundary(mc.price(model, put, key=jax.random.key(0)))
     """
     canvas.require_matplotlib()
     require_single("result", result)

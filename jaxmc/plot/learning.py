@@ -28,6 +28,12 @@ def shift_trajectory(result: Estimate, *, label: str | None = None, ax: Axes | N
     Args:
         result: of a method that learns a shift: any but `Crude`, `Sobol`, `Shift` and `PMC`.
         label: the name in the legend, to tell methods apart on the same `ax`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model, payoff = mc.BlackScholes(100.0, 0.2, 0.05), mc.Asian(120.0, 1.0, 16)
+        >>> result = mc.price(model, payoff, key=jax.random.key(0), samples=2**16, method=mc.RIS())
+        >>> ax = mc.plot.shift_trajectory(result)
     """
     canvas.require_matplotlib()
     require_single("result", result)
@@ -64,6 +70,14 @@ def kernel_weights(result: AnyResult, *, labels: Sequence[str] | None = None, ax
     Args:
         result: of `pmc`, or of the method `PMC`.
         labels: a name for each kernel or drift.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> walks, start = [mc.RandomWalk(0.5), mc.RandomWalk(2.0)], mc.Normal(0.0, 2.0)
+        >>> result = mc.pmc(
+        ...     jax.scipy.stats.norm.logpdf, walks, key=jax.random.key(0), initial=start, particles=10**5, iterations=4
+        ... )
+        >>> ax = mc.plot.kernel_weights(result, labels=["short steps", "long steps"])
     """
     canvas.require_matplotlib()
     require_single("result", result)

@@ -117,6 +117,11 @@ class StudentT(LocationScale):
     """Student's t with `df` degrees of freedom, and `loc` and `scale` as for `Normal`.
 
     For a vector it is the multivariate t, whose coordinates share one random scale.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> f"{mc.StudentT(df=3.0, loc=0.0, scale=1.0).log_prob(0.0):.3f}"
+        '-1.001'
     """
 
     df: Array
@@ -128,7 +133,13 @@ class StudentT(LocationScale):
 
 
 class Cauchy(LocationScale):
-    """`StudentT` with one degree of freedom."""
+    """`StudentT` with one degree of freedom.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> f"{mc.Cauchy(loc=0.0, scale=1.0).log_prob(0.0):.3f}"
+        '-1.145'
+    """
 
     loc: Array
     scale: Array

@@ -87,6 +87,15 @@ class RandomWalk(AbstractKernel):
 
     Args:
         scale: its standard deviation, one for each coordinate, or the lower Cholesky factor of its covariance.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> walks, start = [mc.RandomWalk(0.5), mc.RandomWalk(2.0)], mc.Normal(0.0, 2.0)
+        >>> result = mc.pmc(
+        ...     jax.scipy.stats.norm.logpdf, walks, key=jax.random.key(0), initial=start, particles=10**5, iterations=4
+        ... )
+        >>> int(result.kernel_weights.argmax())
+        1
     """
 
     scale: Array

@@ -40,6 +40,15 @@ class Population(Result):
         kernels: the kernels after the last update, adapted where that was asked for. Tempering adds one.
         kernel_weights: their weights after that update. Pass both back to `pmc` to carry on.
         samples: particles × iterations.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> walks, start = [mc.RandomWalk(0.5), mc.RandomWalk(2.0)], mc.Normal(0.0, 2.0)
+        >>> result = mc.pmc(
+        ...     jax.scipy.stats.norm.logpdf, walks, key=jax.random.key(0), initial=start, particles=10**5, iterations=4
+        ... )
+        >>> f"{abs(result.value):.1f} {result.resampled.std():.1f}"
+        '0.0 1.0'
     """
 
     value: PyTree[Float[Array, "..."]]

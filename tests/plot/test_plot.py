@@ -44,7 +44,7 @@ def test_comparison_names_a_bad_status_and_takes_names_as_text(ax):
     good = digital(mc.Crude())
     assert mc.plot.comparison({r"$\oops$": good, "far": missed}, ax=ax) is ax
     first, second = (label.get_text() for label in ax.get_yticklabels())
-    assert first.endswith(repr(good).splitlines()[0])
+    assert float(first.partition("±")[2]) == pytest.approx(float(good.interval()[1] - good.value), rel=0.05)
     assert second.startswith("far (no_hits)")
     np.testing.assert_allclose(ax.collections[0].get_segments()[0][:, 0], good.interval(), rtol=1e-6)
     ax.figure.draw_without_rendering()
@@ -95,6 +95,12 @@ def test_reweighted_paths_grow_at_the_rate_of_interest(method, ax):
     np.testing.assert_allclose(means, 80 * np.exp(0.05 * times), rtol=0.04)
     assert (curve(ax, "as drawn")[1, -1] > 1.1 * means[-1]) == (not isinstance(method, mc.Crude))
     assert len(ax.lines) == 2 * (5 + 1)
+
+
+def test_paths_show_the_strike_and_the_barrier(ax):
+    problem = mc.BlackScholes(100.0, 0.2), mc.Barrier(mc.European(110.0, 1.0), 90.0, dates=2)
+    mc.plot.paths(mc.price(*problem, key=KEY, samples=4096, method=mc.Crude()), mc.as_function(*problem), ax=ax)
+    assert (curve(ax, "strike")[1, 0], curve(ax, "barrier")[1, 0]) == (110, 90)
 
 
 @pytest.mark.long

@@ -19,6 +19,12 @@ class Greeks(Result):
         theta: the derivative in today's date, per year, with the spots and every date of the contract held fixed.
         sensitivities: a copy of the model that holds, in place of each number, the derivative in that number.
         sensitivity_stderrs: their standard errors, in the same form.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> risks = mc.greeks(mc.BlackScholes(100.0, 0.2, 0.05), mc.Digital(110.0, 1.0), key=jax.random.key(0))
+        >>> f"{risks.price.value:.3f} {risks.vega.value:.2f}", bool(risks.ok)
+        ('0.354 0.23', True)
     """
 
     price: Estimate

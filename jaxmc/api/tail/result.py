@@ -37,6 +37,12 @@ class TailRisk(Result):
         levels: as they were given.
         quantile: the value at risk: the least x with P(L ≤ x) ≥ level.
         shortfall: the mean of the worst 1 − level of outcomes, with only its share of an atom at the quantile.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> risk = mc.tail_risk(lambda g: g[0], 1, [0.9, 0.99], key=jax.random.key(0), method=mc.Sobol())
+        >>> [f"{quantile:.2f}" for quantile in risk.quantile.value]
+        ['1.28', '2.33']
     """
 
     levels: Float[Array, "*levels"]

@@ -40,6 +40,13 @@ class BlackScholes(CorrelatedModel):
             for every asset, or has one entry per asset.
 
     `vol`, `rate` and `dividend` may each be a `Piecewise` term structure.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes(spot=100.0, vol=0.2, rate=0.05, dividend=0.02)
+        >>> payoff = mc.European(100.0, 1.0)
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.2f}"
+        '9.23'
     """
 
     spot: Float[Array, "*assets"]

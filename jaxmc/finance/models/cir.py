@@ -33,6 +33,19 @@ class CIR(Bridged, Differentiable, Refinable, LawHints):
     Given `steps`, it is simulated as by Douc, Guillin, Marin and Robert, by Euler's scheme. Near 0 that uses the full
     truncation of Lord, Koekkoek and van Dijk, "A comparison of biased simulation schemes for stochastic volatility
     models", which converges even if 2 kappa theta < vol².
+
+    Args:
+        r0: today's short rate.
+        kappa: the speed of mean reversion.
+        theta: the long-run rate.
+        vol: the rate's volatility, over its root.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.CIR(r0=0.08, kappa=0.2, theta=0.08, vol=0.02)
+        >>> payoff = mc.Caplet(0.09, 1.0, notional=1000.0)
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.3f}"
+        '0.056'
     """
 
     r0: Float[Array, ""]

@@ -32,6 +32,25 @@ class CustomModel(Model):
         default_steps: the time steps that leave little bias, or None if a step of any length is exact.
         continuous: your word that a path is continuous in the fields. Without it, derivatives are refused.
         is_short_rate: whether `spot` is the short rate, on which a `Caplet` is written.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> class Bachelier(mc.CustomModel):
+        ...     spot: float
+        ...     vol: float
+        ...     default_steps = None
+        ...
+        ...     def start(self):
+        ...         return self.spot
+        ...
+        ...     def step(self, state, time, dt, normals):
+        ...         return state + self.vol * dt**0.5 * normals[0]
+        ...
+        ...     def observe(self, state, time):
+        ...         return state, 1.0
+        >>> result = mc.price(Bachelier(100.0, 20.0), mc.European(100.0, 1.0), key=jax.random.key(0), method=mc.Sobol())
+        >>> f"{result.value:.2f}"
+        '7.98'
     """
 
     drivers: ClassVar[int] = 1

@@ -44,6 +44,13 @@ class LocalVol(CorrelatedModel, Refinable):
             rounds a number, other than inside one of JAX's continuous functions, such as `softplus` or `interp`.
 
     The other arguments are those of `BlackScholes`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.LocalVol(100.0, vol=lambda t, spots: 3 * spots**-0.5)
+        >>> payoff = mc.European(120.0, 2.0)
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.1f}"
+        '9.4'
     """
 
     spot: Float[Array, "*assets"]

@@ -33,6 +33,13 @@ class Asian(Option):
         past_count: with `past_average`, the same in short: how many there were, and their mean. `past` overrides both.
 
     The other arguments are those of `European`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes(100.0, 0.2, 0.05)
+        >>> payoff = mc.Asian(strike=100.0, maturity=1.0, fixings=12)
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.2f}"
+        '6.16'
     """
 
     strike: Float[Array, "*strikes"] | None

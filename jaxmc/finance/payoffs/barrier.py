@@ -49,6 +49,13 @@ class Barrier(Wrapper, Conditionable):
         dates: when the level is watched: a count n, for the times T/n, 2T/n … T, or increasing times from 0 to
             the maturity. None watches it continuously, from today.
         rebate: paid at the hit by a knock-out, and at maturity by a knock-in that was never hit.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes(100.0, 0.2, 0.05)
+        >>> payoff = mc.Barrier(mc.European(100.0, 1.0), level=90.0, direction="down", knock="out")
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.2f}"
+        '8.67'
     """
 
     payoff: CashFlows

@@ -16,7 +16,20 @@ from jaxmc.finance.payoffs.traits import AmountHints, Corridor, Smoothable
 
 
 class Caplet(CashFlows, Smoothable, AmountHints):
-    """Pays notional × (r − strike)₊ at maturity, where r is the short rate, discounted along the path."""
+    """Pays notional × (r − strike)₊ at maturity, where r is the short rate, discounted along the path.
+
+    Args:
+        strike: a rate, as a fraction (0.05, not 5).
+        maturity: in years.
+        notional: what the excess is multiplied by.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.CIR(r0=0.08, kappa=0.2, theta=0.08, vol=0.02)
+        >>> payoff = mc.Caplet(strike=0.08, maturity=1.0, notional=1000.0)
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.1f}"
+        '1.9'
+    """
 
     strike: Float[Array, ""]
     maturity: Float[Array, ""]

@@ -27,6 +27,19 @@ class CustomPayoff(Payoff):
 
     Attributes:
         continuous: your word that `cash_flows` is continuous. Without it, `greeks` smooths it and autodiff is refused.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> class Coupons(mc.CustomPayoff):
+        ...     times: tuple
+        ...     level: float
+        ...
+        ...     def cash_flows(self, path):
+        ...         return jnp.where(path[:, 0] > self.level, 1.0, 0.0)
+        >>> model = mc.BlackScholes(100.0, 0.2, 0.05)
+        >>> payoff = Coupons(times=(0.5, 1.0), level=100.0)
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.2f}"
+        '1.06'
     """
 
     times: eqx.AbstractVar[Any]

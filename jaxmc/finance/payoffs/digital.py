@@ -24,6 +24,13 @@ class Digital(Option, Conditionable):
         pays: "cash" for one unit of cash, or "asset" for S.
 
     The other arguments are those of `European`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes(100.0, 0.2, 0.05)
+        >>> payoff = mc.Digital(strike=110.0, maturity=1.0)
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.3f}"
+        '0.354'
     """
 
     strike: Float[Array, "*strikes"]

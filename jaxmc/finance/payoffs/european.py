@@ -21,6 +21,13 @@ class European(Option):
         maturity: in years.
         kind: "call" or "put".
         on: how several assets become S: `Asset(index)`, `Basket()`, `BestOf()` or `WorstOf()`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes(100.0, 0.2, 0.05)
+        >>> payoff = mc.European(strike=100.0, maturity=1.0, kind="put")
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.2f}"
+        '5.57'
     """
 
     strike: Float[Array, "*strikes"]

@@ -30,6 +30,13 @@ class Lookback(Option, Monitored):
         extremum: the maximum or minimum so far, if the contract has already begun.
 
     The other arguments are those of `European`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes(100.0, 0.2, 0.05)
+        >>> payoff = mc.Lookback(strike=None, maturity=1.0)
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.2f}"
+        '17.22'
     """
 
     strike: Float[Array, ""] | None

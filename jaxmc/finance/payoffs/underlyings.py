@@ -128,6 +128,13 @@ class Asset(Underlying):
     Args:
         index: its place among the spots, from 0.
         reference: as in `Basket`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes([100.0, 100.0], 0.2, 0.05, correlation=0.5)
+        >>> payoff = mc.European(100.0, 1.0, on=mc.Asset(1))
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.2f}"
+        '10.45'
     """
 
     index: int = eqx.field(static=True)
@@ -163,6 +170,13 @@ class Basket(Underlying):
     Args:
         weights: one per asset; by default equal, and summing to 1. Signed weights give spreads and exchanges.
         reference: a number, or one per asset. With it, each Sᵢ stands for the performance Sᵢ / referenceᵢ.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes([100.0, 100.0], 0.2, 0.05, correlation=0.5)
+        >>> payoff = mc.European(0.0, 1.0, on=mc.Basket([1.0, -1.0]))  # The right to exchange one for the other.
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.2f}"
+        '7.97'
     """
 
     weights: Float[Array, " assets"] | None
@@ -208,7 +222,15 @@ class _Extreme(Underlying):
 
 
 class BestOf(_Extreme):
-    """The highest of the spots; or with a `reference`, as in `Basket`, of the performances."""
+    """The highest of the spots; or with a `reference`, as in `Basket`, of the performances.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes([100.0, 100.0], 0.2, 0.05, correlation=0.5)
+        >>> payoff = mc.European(100.0, 1.0, on=mc.BestOf())
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.2f}"
+        '15.52'
+    """
 
     def reduce(self, values: _Rows) -> Float[Array, " paths"]:
         return -least_row(-values)
@@ -218,7 +240,15 @@ class BestOf(_Extreme):
 
 
 class WorstOf(_Extreme):
-    """The lowest of the spots; or with a `reference`, as in `Basket`, of the performances."""
+    """The lowest of the spots; or with a `reference`, as in `Basket`, of the performances.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model = mc.BlackScholes([100.0, 100.0], 0.2, 0.05, correlation=0.5)
+        >>> payoff = mc.European(1.0, 1.0, "put", on=mc.WorstOf(reference=[100.0, 100.0]))
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), method=mc.Sobol()).value:.3f}"
+        '0.085'
+    """
 
     def reduce(self, values: _Rows) -> Float[Array, " paths"]:
         return least_row(values)

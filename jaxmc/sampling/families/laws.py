@@ -51,7 +51,18 @@ class _NormalLaw(Law):
 
 
 class Gamma(Law):
-    """The gamma law, with density proportional to x^(concentration − 1) exp(−rate x), for `Esscher`."""
+    """The gamma law, with density proportional to x^(concentration − 1) exp(−rate x), for `Esscher`.
+
+    Args:
+        concentration: the shape: a positive number, or one for each coordinate.
+        rate: 1 / scale, in the same form.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> tail = mc.Esscher(lambda x: x > 20, mc.Gamma(2.0, 1.0))
+        >>> f"{mc.adaptive_expectation(tail, key=jax.random.key(0), samples=2**16).value:.0e}"
+        '4e-08'
+    """
 
     concentration: Float[Array, "*k"]
     rate: Float[Array, "*k"]
@@ -74,14 +85,34 @@ class Gamma(Law):
 
 
 class Exponential(Gamma):
-    """The exponential law with mean 1 / rate, for `Esscher`."""
+    """The exponential law with mean 1 / rate, for `Esscher`.
+
+    Args:
+        rate: a positive number, or one for each coordinate.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> tail = mc.Esscher(lambda x: x > 20, mc.Exponential(1.0))
+        >>> f"{mc.adaptive_expectation(tail, key=jax.random.key(0), samples=2**16).value:.0e}"
+        '2e-09'
+    """
 
     def __init__(self, rate: Numbers = 1.0) -> None:
         super().__init__(1.0, rate)
 
 
 class Poisson(Law):
-    """The Poisson law with mean `rate`, for `Esscher`. Its draws are floats."""
+    """The Poisson law with mean `rate`, for `Esscher`. Its draws are floats.
+
+    Args:
+        rate: a positive number, or one for each coordinate.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> tail = mc.Esscher(lambda x: x > 12, mc.Poisson(2.0))
+        >>> f"{mc.adaptive_expectation(tail, key=jax.random.key(0), samples=2**16).value:.0e}"
+        '2e-07'
+    """
 
     rate: Float[Array, "*k"]
 
@@ -104,6 +135,12 @@ class CompoundPoisson(Law):
     Args:
         rate: the mean number of jumps.
         jumps: the law of each: `Normal`, `Exponential`, `Gamma` or `Poisson`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> tail = mc.Esscher(lambda x: x > 25, mc.CompoundPoisson(2.0, mc.Exponential(1.0)))
+        >>> f"{mc.adaptive_expectation(tail, key=jax.random.key(0), samples=2**16).value:.0e}"
+        '1e-07'
     """
 
     rate: Float[Array, "*k"]

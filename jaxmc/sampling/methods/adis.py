@@ -191,6 +191,12 @@ class NADIS(Approximating, LearnsShift):
 
     Algorithm 1.1 of Lapeyre and Lelong, "A framework for adaptive Monte-Carlo procedures". The arguments are those
     of `ADIS`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model, payoff = mc.BlackScholes(100.0, 0.2, 0.05), mc.Digital(140.0, 1.0)
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), samples=10**5, method=mc.NADIS()).value:.2f}"
+        '0.06'
     """
 
     counts_pilot: ClassVar[bool] = False

@@ -40,6 +40,17 @@ class CustomMethod(Method):
     Attributes:
         stages: how many times to draw a pilot by `sample` and pass it to `learn`.
         pilot: the paths in each stage. They are held in memory, and have no part in the estimate.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> class Wide(mc.CustomMethod):
+        ...     spread: float
+        ...
+        ...     def sample(self, normals):
+        ...         point = self.spread * normals
+        ...         return point, ((normals**2 - point**2) / 2 + jnp.log(self.spread)).sum()
+        >>> f"{mc.expectation(lambda g: abs(g[0]) > 4, 1, key=jax.random.key(0), method=Wide(4.0)).value:.1e}"
+        '6.3e-05'
     """
 
     stages: ClassVar[int] = 0

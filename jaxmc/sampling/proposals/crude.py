@@ -18,6 +18,12 @@ class Crude(Proposal):
 
     Args:
         antithetic: pair each G with −G. A pair counts as two of `samples`, which is rounded up to be even.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> model, payoff = mc.BlackScholes(100.0, 0.2, 0.05), mc.Digital(140.0, 1.0)
+        >>> f"{mc.price(model, payoff, key=jax.random.key(0), samples=10**5, method=mc.Crude()).value:.2f}"
+        '0.06'
     """
 
     antithetic: bool = eqx.field(static=True)

@@ -1,0 +1,72 @@
+"""The site that `make docs` builds: the README, the manual in the order of its table, the notebooks and a reference."""
+
+import inspect
+import re
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).parent.parent
+
+project = html_title = "jaxmc"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc, include_patterns = "README", ["README.md", "docs/*.md", "notebooks/*.ipynb"]
+html_theme, html_show_copyright = "furo", False
+myst_heading_anchors, myst_enable_extensions = 3, ["dollarmath"]
+nb_execution_mode = "off"
+default_role, highlight_language = "code", "python"
+autodoc_typehints, autodoc_member_order, autodoc_inherit_docstrings = "none", "bysource", False
+napoleon_use_ivar, napoleon_use_param, napoleon_attr_annotations = True, False, False
+
+# The members of every other class serve the engine, and are internal.
+_OPEN_CLASSES = {"Result", "Estimate", "Greeks", "Population", "TailRisk", "GradientCheck", "Policy"}
+_OPEN_CLASSES |= {"CustomModel", "CustomPayoff", "CustomMethod"}
+_CONSTRUCTORS = {"from_implied", "from_zero_rates"}
+_SECTION = re.compile(r"(Args|Attributes|Raises|Returns|Example):")
+
+
+def _add_contents(_: Any, name: str, source: list[str]) -> None:
+    if name == root_doc:
+        pages = re.findall(r"^\| \[.*?\]\((docs/.*?)\.md\)", source[0], re.MULTILINE)
+        notebooks = [f"notebooks/{path.stem}" for path in sorted(ROOT.glob("notebooks/*.ipynb"))]
+        for caption, names in (("Notebooks", notebooks), ("Manual", pages)):
+            source[0] += "\n".join(["\n```{toctree}", ":hidden:", f":caption: {caption}", *names, "```\n"])
+
+
+def _from_plain_text(*arguments: Any) -> None:
+    """A docstring is plain text, in which a formula is indented, and | and * are mathematics."""
+    lines, converted, is_prose = arguments[-1], [], True
+    for before, line in zip(["", *lines], lines, strict=False):
+        is_prose = not _SECTION.fullmatch(line) if line[:1].strip() else is_prose
+        if is_prose and line.startswith(" ") and not before.strip() and converted[-2:-1] and converted[-2][:1] != " ":
+            converted += [".. code-block:: text", ""]
+        is_literal = (is_prose and line.startswith(" ")) or line.lstrip().startswith((">>>", "..."))
+        pieces = line.split("`")
+        pieces[::2] = pieces[::2] if is_literal else [re.sub(r"[|*]", r"\\\g<0>", piece) for piece in pieces[::2]]
+        # Markup must be set apart from what follows it, as in `price`'s.
+        converted.append(line if is_literal else re.sub(r"(`[^`\s][^`]*`)(?=\w)", r"\1\\ ", "`".join(pieces)))
+    lines[:] = converted
+
+
+def _constructors_signature(_: Any, kind: str, name: str, member: Any, *rest: Any) -> tuple[str, None] | None:
+    """Equinox's metaclass hides it. A result, or a class to inherit from, is not called."""
+    if kind != "class":
+        return None
+    if member.__name__ in _OPEN_CLASSES or not inspect.isfunction(member.__init__):
+        return "", None
+    given = list(inspect.signature(member.__init__).parameters.values())[1:]
+    public = (argument.replace(annotation=argument.empty) for argument in given if argument.name[0] != "_")
+    return str(inspect.Signature(list(public))), None
+
+
+def _is_internal(_: Any, kind: str, name: str, member: Any, is_skipped: bool, options: Any) -> bool:
+    if is_skipped or kind == "module" or name in _CONSTRUCTORS:
+        return is_skipped
+    owner = getattr(getattr(member, "fget", member), "__qualname__", "").partition(".")[0]
+    return owner not in _OPEN_CLASSES and type(member).__name__ != "Status"
+
+
+def setup(app: Any) -> None:
+    app.connect("source-read", _add_contents)
+    app.connect("autodoc-process-docstring", _from_plain_text, priority=100)
+    app.connect("autodoc-process-signature", _constructors_signature)
+    app.connect("autodoc-skip-member", _is_internal)

@@ -11,6 +11,7 @@ project = html_title = "jaxmc"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc, include_patterns = "README", ["README.md", "docs/*.md", "notebooks/*.ipynb"]
 html_theme, html_show_copyright = "furo", False
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 myst_heading_anchors, myst_enable_extensions = 3, ["dollarmath"]
 nb_execution_mode = "off"
 default_role, highlight_language = "code", "python"

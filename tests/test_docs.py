@@ -35,3 +35,10 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_files_that_the_manual_names_exist():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
+    named = set(re.findall(r"[`\s]((?:\w+/)+\w+\.py)\b", text))
+    assert named
+    assert not [path for path in named if not (ROOT / path).exists() and not (ROOT / "jaxmc" / path).exists()]

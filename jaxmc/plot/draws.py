@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Array
@@ -122,7 +122,7 @@ def paths(
     return ax
 
 
-def _levels(paths: Paths, asset: int) -> dict[str, tuple[float, str]]:
+def _levels(paths: Paths, asset: int) -> dict[str, tuple[float, Any]]:
     """The strike and the barriers that are set on that asset's own price, each with the style of its line."""
     payoff, levels = paths.payoff, {}
     is_own = paths.model.assets == 1 and isinstance(payoff.underlying, Asset) and payoff.underlying.reference is None

@@ -89,6 +89,17 @@ def test_a_bad_drift_is_refused(method, message):
         mc.price(MODEL, mc.European(100.0, 1.0), key=KEY, method=method())
 
 
+def test_a_drift_is_traced_again_when_what_it_reads_has_changed():
+    def pushed(size, t, spots):
+        return size * push
+
+    variances = []
+    for push in (0.0, 1.0):  # noqa: B007
+        method = mc.Drift(Partial(pushed, 1.0))
+        variances.append(mc.price(MODEL, mc.European(100.0, 1.0), key=KEY, samples=4096, method=method).variance)
+    assert variances[1] < variances[0] / 4
+
+
 def test_a_drift_needs_time_steps_and_training_needs_arrays():
     drift = mc.Drift(lambda t, spots: 1.0)
     with pytest.raises(ValueError, match="use Shift"):

@@ -89,6 +89,7 @@ class DriftProposal(WeightedProposal):
             return self
         memory = () if self.memory is None else np.shape(self.memory)
         stacked = UserFunction("fn", Partial(_stacked, self.fn.given, shape[1], self.memory is not None))
+        stacked = replaced(stacked, call=self.fn.call)  # So that a change in what the user's code reads is seen.
         return replaced(self, fn=stacked.trace((), shape[:1], memory), steering_shape=shape)
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
-from jaxmc.core.dual import array_library
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.noise import StoredNoise
@@ -75,7 +74,7 @@ class Supplemented(AutoProposal):
 
 
 def _thinned(count: Count) -> Count:
-    high, low = (array_library(count).asarray(word) for word in count)
+    high, low = count
     return Count(high >> _SPACING_BITS, (low >> _SPACING_BITS) | (high << (32 - _SPACING_BITS)))
 
 

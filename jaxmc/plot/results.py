@@ -15,6 +15,8 @@ AnyResult = Estimate | Population
 def require_single(name: str, result: Any) -> None:
     if not isinstance(result, AnyResult):
         refuse(name, "a result of price, expectation or pmc", type(result))
+    if isinstance(result, Estimate) and result._outputs:
+        refuse(name, "an estimate of one number, and not of a strip or an array", result.value)
     if not result._is_single:
         raise ArgumentError(
             name, "must be one result, outside jit", advice="For a batch, take jax.tree.map(lambda x: x[i], …)"

@@ -49,6 +49,8 @@ def test_each_entry_has_its_own_status():
     assert not np.isnan(result.covariance).any()
     assert "2 of 3 entries ok" in repr(result)
     assert "no_hits" in result._repr_html_()
+    with pytest.raises(ValueError, match="not of a strip"):
+        mc.plot.comparison({"strip": result})
 
 
 MIXING = np.array([[1.0, 0.0], [0.6, 0.8], [0.0, -1e-12]], np.float32)

@@ -53,6 +53,7 @@ class _Bump(NamedTuple):
     is_allowed: Bool[Array, ""]
     """Whether the inputs pass their checks at both its ends."""
     attempts: Int32[Array, ""]
+    is_final: Bool[Array, ""]
 
 
 def differenced(gradient: Callable[[Problem], Array], problem: Problem, moved: Positions, bumps: Array) -> Array:
@@ -114,17 +115,13 @@ def _bumps(problem: Problem, job: Summarise, moved: Positions) -> tuple[_Bump, A
             # A check that fails at both ends is one of shape, such as a matrix's symmetry, and not a bound.
             is_allowed = (holds[0] == holds[1]).all()
             scale = safe_ratio(spread, jnp.sqrt((up * up).mean()))
-            first = jnp.fmin(jnp.where(scale > 0, _MOST_MOVE * scale, np.inf), _LARGEST * size) * jnp.minimum(
-                2 * room, 1
-            )
-            is_done = (last.attempts > _MOST_HALVINGS) | (is_allowed & (change < 1))
-            following = jnp.maximum(jnp.where(last.attempts == 0, first, last.size / 2), _SMALLEST * jnp.abs(number))
-            is_done &= last.attempts > 0
-            return _Bump(
-                jnp.where(is_done, bump, following), change, is_allowed, jnp.where(is_done, -1, last.attempts + 1)
-            )
+            largest = jnp.fmin(jnp.where(scale > 0, _MOST_MOVE * scale, np.inf), _LARGEST * size)
+            following = jnp.where(last.attempts == 0, largest * jnp.minimum(2 * room, 1), last.size / 2)
+            is_done = (last.attempts > _MOST_HALVINGS) | ((last.attempts > 0) & is_allowed & (change < 1))
+            chosen = jnp.where(is_done, bump, jnp.maximum(following, _SMALLEST * jnp.abs(number)))
+            return _Bump(chosen, change, is_allowed, last.attempts + 1, is_done)
 
-        start = _Bump(0 * size, 0 * size, jnp.asarray(True), jnp.zeros((), np.int32))
-        return lax.while_loop(lambda bump: bump.attempts >= 0, attempt, start)
+        start = _Bump(0 * size, 0 * size, jnp.asarray(True), jnp.zeros((), np.int32), jnp.asarray(False))
+        return lax.while_loop(lambda bump: ~bump.is_final, attempt, start)
 
     return lax.map(bump_for, jnp.eye(len(numbers), dtype=numbers.dtype)), jnp.asarray(room)

@@ -23,9 +23,8 @@ class CustomModel(Model):
     """Subclass this for a model with a scheme of your own. For a diffusion under Euler's scheme, `SDE` is shorter.
 
     Its fields are numbers, arrays or Equinox networks, whose numbers can change without recompiling; mark any other
-    field static. One must be `spot`: a number, or one per asset.
-    `greeks` takes vega in a field `vol` and rho in a field `rate`, if there is one.
-    To add dates to the time grid, return them from a method `mandatory_times(self)`.
+    field static. One must be `spot`: a number, or one per asset. `greeks` takes vega in a field `vol` and rho in a
+    field `rate`, if there is one. To add dates to the time grid, return them from a method `mandatory_times(self)`.
 
     Attributes:
         drivers: the normals that a step takes.

@@ -124,8 +124,7 @@ def _described(attempt: Attempt) -> str:
     if attempt.is_built_in:
         return type(method).__name__
     method = _as_journals_know_it(method)
-    numbers = eqx.filter(method, eqx.is_array_like)
-    values = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(numbers)]  # Which `repr` leaves out.
+    values = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(method)]  # Which `repr` leaves out.
     return f"{type(method).__name__} {hashlib.sha256(repr((method, values)).encode()).hexdigest()[:8]}"
 
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, as_count, as_numbers, finite, non_negative, refuse, replaced, unchecked
-from jaxmc.core.functions.fields import Functions, split_functions
+from jaxmc.core.functions.fields import with_static_functions
 from jaxmc.core.integrand import MAX_DIM
 from jaxmc.core.numerics import working_dtype
 from jaxmc.finance.market import Bridge, Market
@@ -72,16 +72,13 @@ class CustomModel(Model):
         """The spots, shaped like `spot`, and the discount factor from `time` back to 0 along this path."""
 
     def as_dynamics(self) -> Dynamics:
-        numbers, functions = split_functions(self)
-        return unchecked(PerPathDynamics, given=numbers, functions=functions, moved_spots=None)
+        return unchecked(PerPathDynamics, given=with_static_functions(self), moved_spots=None)
 
 
 class PerPathDynamics(Bridged, Differentiable):
     """Maps a `CustomModel` over the paths. It is a class apart, so that a user's fields may have any names."""
 
     given: CustomModel
-    """Without its `functions`."""
-    functions: Functions[CustomModel]
     moved_spots: Float[Array, "assets paths"] | None
 
     def checks(self) -> Iterator[Check]:
@@ -117,7 +114,7 @@ class PerPathDynamics(Bridged, Differentiable):
     def mandatory_times(self) -> list[Array]:
         return [
             as_numbers("mandatory_times", times, 0, 1)
-            for times in jax.tree.leaves(self.functions.restored(self.given).mandatory_times())
+            for times in jax.tree.leaves(self.given.mandatory_times())
             if np.size(times)
         ]
 
@@ -165,8 +162,7 @@ class PerPathDynamics(Bridged, Differentiable):
 
     def _each_path(self, function: Callable[..., Any], *arguments: Any) -> Any:
         def on_one(spot: Array | None, *arguments: Any) -> Any:
-            model = self.functions.restored(self.given)
-            return function(model if spot is None else replaced(model, spot=spot), *arguments)
+            return function(self.given if spot is None else replaced(self.given, spot=spot), *arguments)
 
         with jax.default_matmul_precision("highest"):
             return jax.vmap(on_one, -1, -1)(self.moved_spots, *arguments)

@@ -19,7 +19,7 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import as_count, refuse, require_instance
 from jaxmc.core.count import Count
 from jaxmc.core.functions import UserFunction
-from jaxmc.core.functions.fields import Functions, split_functions
+from jaxmc.core.functions.fields import with_static_functions
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import safe_ratio, sum_rows, working_dtype
 from jaxmc.engine.random import Stream
@@ -69,22 +69,13 @@ class CustomMethod(Method):
         return self
 
     def as_learner(self) -> Learner:
-        return PerPathLearner(PerPathProposal.of(self), as_count("stages", self.stages, 0, 64))
+        return PerPathLearner(PerPathProposal(with_static_functions(self)), as_count("stages", self.stages, 0, 64))
 
 
 class PerPathProposal(Proposal, Trainable):
     """Maps a `CustomMethod` over the paths."""
 
-    numbers: CustomMethod
-    functions: Functions[CustomMethod]
-
-    @classmethod
-    def of(cls, method: CustomMethod) -> Self:
-        return cls(*split_functions(method))
-
-    @property
-    def learned(self) -> CustomMethod:
-        return self.functions.restored(self.numbers)
+    learned: CustomMethod
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
         points, log_weights = _sampled(self.learned, stream.normals(first, integrand.dim, size))
@@ -140,7 +131,7 @@ class PerPathLearner(Trainable):
     stages: int = eqx.field(static=True)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        proposal, size = self.start, as_count("pilot", self.start.numbers.pilot, 1, 1 << 24)
+        proposal, size = self.start, as_count("pilot", self.start.learned.pilot, 1, 1 << 24)
         for stage in range(self.stages):
             proposal = _improved(proposal, integrand, streams.pilot.stage(np.uint32(stage)), size)
         return Learned(proposal, Count.of(self.stages * size))
@@ -164,7 +155,7 @@ def _improved(proposal: PerPathProposal, integrand: Integrand, stream: Stream, s
     with jax.default_matmul_precision("highest"):
         improved = method.learn(points.T, log_weights, integrand(points))
     require_instance("learn", improved, CustomMethod, "a method that returns a CustomMethod")
-    return PerPathProposal.of(improved)
+    return PerPathProposal(with_static_functions(improved))
 
 
 def _sampled(method: CustomMethod, normals: Float[Array, "dim paths"]) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Autocallables, cliquets, touches and performances, against NumPy and QuantLib."""
 
+import dataclasses
 import functools
 
 import jax
@@ -216,9 +217,14 @@ def test_bad_terms_are_refused(build, message):
 
 
 @LONG
-def test_autodiff_refuses_an_autocallable():
-    def value(vol):
-        return price(mc.BlackScholes(100.0, vol), mc.Autocallable(1.0, 4, 0.02), method=mc.Crude()).value
+def test_autodiff_passes_through_an_autocallable_unless_a_jump_is_left():
+    terms = TERMS["a knock-in at maturity"]
 
-    with pytest.raises(ValueError, match="an autocallable jumps"):
-        jax.grad(value)(0.2)
+    def value(vol, **more):
+        note = mc.Autocallable(2.0, 8, **terms, **more)
+        return mc.price(dataclasses.replace(ONE, vol=vol), note, key=KEY, samples=1 << 16, method=mc.Sobol()).value
+
+    wider, narrower = (notes.autocallable_by_quadrature(1, vol, RATE, TIMES, **terms) for vol in (0.2501, 0.2499))
+    assert float(jax.grad(value)(0.25)) == pytest.approx((wider - narrower) / 2e-4, rel=0.008)
+    with pytest.raises(ValueError, match="an autocallable jumps at a knock-in"):
+        jax.grad(value)(0.25, knock_in_dates=4)

@@ -75,11 +75,11 @@ class Simulation(NamedTuple):
         if (bounds := result.bounds) is not None:
             change = value - result.value  # It is 0, but has the derivatives.
             bounds = Bounds(*(Figure(bound.value + change, bound.stderr) for bound in bounds))
+        ones = jnp.ones_like(result.stderr)
         if isinstance(self.method, Trainable) and self.method.is_trainable and bounds is None:
-            ones = jnp.ones_like(result.stderr)
             relative = RelativeVariance(ones, *run, result.value, result.stderr).of(self.method)
         else:
-            relative = untrainable(jnp.ones_like(result.stderr), self.method, self.problem)
+            relative = untrainable(ones, self.method, self.problem)
         return replaced(
             result,
             value=value,
@@ -151,7 +151,7 @@ def _run(draws: int, runner: Runner, inputs: _Inputs) -> tuple[Estimate, Summari
 def _assemble(verdict: Verdict, learned: Learned, corrections: list[Summary]) -> Estimate:
     group = learned.proposal.group
     samples = verdict.draws.times(group)
-    others = [run.draws.times(group * len(run.peaks)) for run in corrections]
+    others = [run.draws.times(group * len(run.scale)) for run in corrections]
     others.append(learned.proposal.further_paths(verdict.draws))
     gain = verdict.gain if learned.gain_of_form is None else verdict.gain * learned.gain_of_form
     return Estimate(

@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
-from jax.custom_derivatives import SymbolicZero
 from jax.experimental import io_callback, multihost_utils, serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend.core import Jaxpr, Literal, Primitive
@@ -24,7 +23,6 @@ __all__ = [
     "CACHES_CALLBACKS",
     "Jaxpr",
     "Literal",
-    "SymbolicZero",
     "Tracer",
     "assert_on_gpu",
     "assertion",

@@ -28,6 +28,12 @@ SMOOTH += [lambda x: jnp.sqrt(1 + (x**2).sum()), lambda x: jnp.exp(x) ** 0.3]
 KINKED = [jax.nn.elu, jax.nn.relu, jax.nn.leaky_relu, jnp.abs, jnp.max, jnp.sort, lambda x: jnp.interp(x, KNOTS, KNOTS)]
 KINKED += [
     jnp.linalg.norm,
+    lambda x: jnp.abs(x - 1) / x,
+    lambda x: (x - 2) / jnp.abs(x - 1),
+    lambda x: x[0] / jnp.abs(x[1]),
+    lambda x: x**2 / jnp.abs(x),
+    lambda x: x / jnp.sqrt(x) / jnp.sqrt(x),
+    lambda x: x / (1 + jnp.abs(x)),
     lambda x: jnp.hypot(x, 0.0),
     lambda x: (x * x) ** 0.5,
     lambda x: jnp.linalg.eigvalsh(jnp.diag(x)),
@@ -39,6 +45,10 @@ JUMPING = [
     lambda x: jax.lax.sort_key_val(x, x**2)[1],
     elu,
     jnp.argmax,
+    lambda x: x / jnp.abs(x),
+    lambda x: 0.1 * jnp.abs(x[0] - 1) / (x[0] - 1),
+    lambda x: jnp.log(x) / jnp.sqrt(jnp.log(x) ** 2),
+    lambda x: -x * (x * x) ** -0.5,
     lambda x: jnp.where(x > 0, 1.0, 0.0),
     lambda x: jax.nn.softplus(jnp.sign(x)),
     lambda x: jnp.searchsorted(KNOTS, x),

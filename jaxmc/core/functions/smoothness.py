@@ -1,6 +1,6 @@
 """How smooth a traced function is, as far as its operations show.
 
-A verdict errs on the rough side, but for a jump that is made of a singularity, as in x / |x| or arctan(1 / x).
+A verdict errs on the rough side, but for a jump that is made of a pole, as in arctan(1 / x).
 """
 
 import enum
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.core.functions.monomials import Monomial, monomial_of
 from jaxmc.core.jax_internals import Jaxpr, Literal, calls_behind, evaluated
 
 
@@ -59,11 +60,15 @@ class Variable(NamedTuple):
     is_random: bool = False
     value: Callable[[], Any] = lambda: None
     sign: Sign = Sign.UNKNOWN
+    monomial: Monomial = Monomial()
 
     @classmethod
     def constant(cls, value: Any) -> "Variable":
-        is_positive = not np.ndim(value) and jnp.issubdtype(np.result_type(value), jnp.number) and value > 0
-        return cls(Roughness.CONSTANT, False, lambda: value, Sign.POSITIVE if is_positive else Sign.UNKNOWN)
+        is_number = not np.ndim(value) and jnp.issubdtype(np.result_type(value), jnp.number)
+        sign = Sign.POSITIVE if is_number and value > 0 else Sign.UNKNOWN
+        return cls(
+            Roughness.CONSTANT, False, lambda: value, sign, Monomial(float(np.real(value)) if is_number else id(value))
+        )
 
 
 def roughness(jaxpr: Jaxpr, inputs: Sequence[Variable]) -> Roughness:
@@ -78,7 +83,8 @@ def _results(program: Any, inputs: Sequence[Variable], is_in_jax: bool) -> list[
         variables[variable] = Variable(Roughness.CONSTANT, value=lambda value=value: value)
 
     def read(atom: Any) -> Variable:
-        return Variable.constant(atom.val) if isinstance(atom, Literal) else variables.get(atom, unknown)
+        variable = Variable.constant(atom.val) if isinstance(atom, Literal) else variables.get(atom, unknown)
+        return variable._replace(monomial=Monomial(atom)) if variable.monomial.base is None else variable
 
     for equation in jaxpr.eqns:
         results = _applied(jaxpr, equation, [read(atom) for atom in equation.invars], is_in_jax)
@@ -108,8 +114,13 @@ def _applied(jaxpr: Jaxpr, equation: Any, operands: list[Variable], is_in_jax: b
         if own > Roughness.SMOOTH and not is_in_jax:
             callers = (function for file, function in calls_behind(equation) if file.startswith(_JAX_FOLDER))
             own = min([own, *(_KNOWN.get(function.lstrip("_"), own) for function in callers)])
+    monomial, sign = Monomial(), _sign(equation, operands)
+    if len(equation.outvars) == 1:
+        monomial = monomial_of(equation, [each.monomial for each in operands], [each.is_random for each in operands])
+    if monomial.is_sign and is_random and given > Roughness.CONSTANT and sign != Sign.POSITIVE:
+        own = Roughness.JUMPING
     values = [functools.partial(_value, jaxpr, equation, operands, index) for index in range(len(equation.outvars))]
-    return [Variable(max(own, given), is_random, functools.cache(value), _sign(equation, operands)) for value in values]
+    return [Variable(max(own, given), is_random, functools.cache(value), sign, monomial) for value in values]
 
 
 def _arity(program: Any) -> int:

@@ -41,7 +41,7 @@ class Elliptical(eqx.Module):
         return self.loc[:, None] + steps
 
     def log_density(self, points: Float[Array, "dim particles"]) -> Float[Array, " particles"]:
-        half_dim, squares = len(self.loc) / 2, self._squared_distances(points)
+        half_dim, squares = len(self.loc) / 2, self.squared_distances(points)
         log_volume = log(self.scale if self.scale.ndim == 1 else jnp.diagonal(self.scale)).sum()
         if self.df is None:
             return -squares / 2 - (log_volume + half_dim * math.log(2 * math.pi))
@@ -58,7 +58,7 @@ class Elliptical(eqx.Module):
         concentration = shard.total(shares**2)
         step = jnp.where(concentration > 0, 1 / (1 + (dim + 1) * concentration), 0)
         if self.df is not None:
-            shares = shares * (self.df + dim) / (self.df + self._squared_distances(points))
+            shares = shares * (self.df + dim) / (self.df + self.squared_distances(points))
         # In standard coordinates the covariance is near the identity, however ill-conditioned the scale.
         roots = jnp.sqrt(shares)[None]
         z = _times(self._inverse_scale, (points - self.loc[:, None]) * roots)
@@ -76,7 +76,7 @@ class Elliptical(eqx.Module):
             return 1 / self.scale
         return solve_triangular(self.scale, jnp.eye(len(self.loc), dtype=self.scale.dtype), lower=True)
 
-    def _squared_distances(self, points: Float[Array, "dim particles"]) -> Float[Array, " particles"]:
+    def squared_distances(self, points: Float[Array, "dim particles"]) -> Float[Array, " particles"]:
         """|z|² at each point."""
         inverse = self._inverse_scale
         if len(points) > _FUSED_DIM:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, UInt32
@@ -21,7 +22,7 @@ from jaxmc.population.resampling import SCHEMES, quantiles
 from jaxmc.population.shard import Shard
 from jaxmc.population.space import Packed, Space
 from jaxmc.population.tally import RatioTally
-from jaxmc.population.tempering import COVER_LEAST, COVER_START, Annealing, Climbers, CoverMove
+from jaxmc.population.tempering import CLIMBING_ITERATIONS, COVER_LEAST, COVER_START, Annealing, Climbers, CoverMove
 from jaxmc.population.weighting import Cloud, independent_density, proposal
 
 
@@ -99,7 +100,8 @@ def run(task: Task, words: UInt32[Array, " words"], plan: Plan, mesh: Mesh | Non
     shard = Shard(plan.particles, mesh)
     first, main, last = (stream.key for stream in Stream.split(words, 3))
     state = _start(task, first, plan, shard)
-    state, records = lax.scan(lambda *step: _iterate(task, plan, *step), state, split(main, plan.iterations))
+    steps = split(main, plan.iterations), np.arange(plan.iterations, 0, -1, dtype=np.int32)
+    state, records = lax.scan(lambda state, step: _iterate(task, plan, state, *step), state, steps)
     cloud = state.cloud.gathered()
     survivors = shard.gathered(_resample(cloud, last, plan, shard))
     particles, resampled = (plan.space.unflatten(x.T) for x in (cloud.points, survivors))
@@ -130,7 +132,8 @@ def _start(task: Task, words: Words, plan: Plan, shard: Shard) -> LoopState:
     return LoopState(Cloud.of(points, log_weights, shard), task.moves, weights, faults)
 
 
-def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[LoopState, Packed]:
+def _iterate(task: Task, plan: Plan, state: LoopState, words: Words, left: Int[Array, ""]) -> tuple[LoopState, Packed]:
+    """`left` counts the iterations from this one on."""
     (previous, moves, weights, earlier, annealing, climbers), shard = state, state.cloud.shard
     for_origins, for_labels, for_moves = split(words, 3)
     origins = previous.points
@@ -144,9 +147,11 @@ def _iterate(task: Task, plan: Plan, state: LoopState, words: Words) -> tuple[Lo
     if annealing is None or climbers is None:
         cloud, arrived, progress = Cloud.of(points, log_weights, shard), True, ()
     else:
-        annealing, cloud = annealing.advance(points, log_weights, log_proposal, shard)
         cover = moves[-1]
         assert isinstance(cover, CoverMove)
+        restarted = climbers.restarted(task.log_target, annealing.reference, cover.law, split(words, 5)[4])
+        climbers = restarted.where((annealing.temperature == 1) & (left >= CLIMBING_ITERATIONS), climbers)
+        annealing, cloud = annealing.advance(points, log_weights, log_proposal, shard)
         climbers = climbers.climb(task.log_target, cover.law.scale, split(words, 4)[3])
         at_climbers = climbers.log_targets - independent_density(moves, weights, climbers.points)
         arrived, progress = annealing.temperature == 1, (annealing.temperature, jnp.nanmax(at_climbers))

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.functions import Program
@@ -40,6 +40,8 @@ _CLIPPED_DEVIATIONS = 4
 # The climbers, and the steps that each tries in an iteration.
 _CLIMBERS, _CLIMBS = 128, 16
 _FIRST_STRIDE, _STRIDE_GROWTH = 0.1, 1.5
+# A climber that starts again picks from this many draws, and needs some iterations to get anywhere.
+_CANDIDATES, CLIMBING_ITERATIONS = 16, 4
 
 
 class CoverMove(EllipticalMove):
@@ -111,11 +113,30 @@ class Climbers(NamedTuple):
             log_targets = over_particles(log_target, points)[0]
             tried = Climbers(points, log_targets, old.strides * _STRIDE_GROWTH)
             stayed = old._replace(strides=old.strides * _STRIDE_GROWTH**-0.25)
-            is_higher = log_targets > old.log_targets
-            return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(is_higher, a.shape), a, b), tried, stayed), None
+            return tried.where(log_targets > old.log_targets, stayed), None
 
         noise = matmul(scale, normals(words, len(scale), Shard(_CLIMBS * _CLIMBERS)))
         return lax.scan(step, self, noise.reshape(len(scale), _CLIMBS, _CLIMBERS).swapaxes(0, 1))[0]
+
+    def restarted(self, log_target: Program, reference: Elliptical, fit: Elliptical, words: Words) -> "Climbers":
+        """Send out again those that have reached the particles, whose mean and covariance are `fit`.
+
+        A narrow mode has a small basin, which few draws of r are in. There π has fallen less from its peak than the
+        distance from the particles would explain. So each climber takes the draw with the greatest ratio of the two.
+        """
+        dim = len(fit.loc)
+        draws = reference.draw(KernelNoise.of(words, dim, Shard(_CANDIDATES * _CLIMBERS)))
+        log_targets, squares = over_particles(log_target, draws)[0], fit.squared_distances(draws)
+        has_arrived = fit.squared_distances(self.points) < dim
+        peak = jnp.where(has_arrived, self.log_targets, -jnp.inf).max()
+        ratios = jnp.nan_to_num((dim + squares) / (dim + 2 * jnp.maximum(peak - log_targets, 0)))
+        best = ratios.reshape(_CLIMBERS, _CANDIDATES).argmax(axis=1).astype(np.int32)
+        best += _CANDIDATES * np.arange(_CLIMBERS, dtype=np.int32)
+        fresh = Climbers(draws[:, best], log_targets[best], _FIRST_STRIDE * jnp.sqrt(squares[best] / dim))
+        return fresh.where(has_arrived & (fresh.log_targets > -jnp.inf), self)
+
+    def where(self, condition: Bool[Array, " particles"], others: "Climbers") -> "Climbers":
+        return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(condition, a.shape), a, b), self, others)
 
 
 def least_samples(dim: int) -> int:

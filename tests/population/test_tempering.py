@@ -204,3 +204,15 @@ def test_a_logistic_regression_from_its_prior_matches_nuts(dim, precision):
     assert max(means.max(), *evidences) < 4
     assert np.all(errors < 0.01 * np.sqrt(nuts.variance))
     assert all(result.log_normaliser_stderr < 0.005 for result in trusted)
+
+
+@pytest.mark.long
+def test_a_narrow_mode_with_a_small_basin_is_kept_or_else_missed_aloud():
+    """Half the mass is in a mode whose basin holds under 0.1% of the prior."""
+    laws = mc.Normal(np.full(6, -1.0), 0.3), mc.Normal(np.full(6, 1.0), 0.1)
+    target = Partial(two_modes, laws, np.log([0.5, 0.5]), -np.inf)
+    settings = {"initial": mc.Normal(np.zeros(6), 3.0), "particles": 10_000, "iterations": 40, "tempering": True}
+    with pytest.warns(mc.EstimateWarning):
+        results = [mc.pmc(target, [], key=key, **settings) for key in jax.random.split(KEY, 10)]
+    assert mc.Status.MISSED_REGION in [result.status for result in results]
+    assert all(abs(result.log_normaliser) < 4 * result.log_normaliser_stderr for result in results if result.ok)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.results.estimate import Estimate
@@ -14,6 +15,7 @@ from jaxmc.plot.results import require_single
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SMOOTHED_DATES = 7
 _FEW_DATES = 30
 
 
@@ -37,6 +39,8 @@ def exercise_boundary(result: Estimate, *, label: str | None = None, ax: Axes | 
     if (policy := getattr(result, "policy", None)) is None:
         raise ArgumentError("result", "has no exercise rule", advice="Price a Bermudan or an American")
     times, levels, blur = (np.asarray(rows) for rows in (policy.times, policy.boundary, policy._rules.blur[0]))
+    # One stray path far from the boundary would widen the band on its date alone.
+    blur = np.median(sliding_window_view(np.pad(blur, _SMOOTHED_DATES // 2, "symmetric"), _SMOOTHED_DATES), axis=1)
 
     ax = canvas.axes(ax)
     marker = "." if np.isfinite(levels).sum() <= _FEW_DATES else ""

@@ -72,6 +72,15 @@ def test_the_boundary_is_where_the_reward_meets_the_value_of_holding_on():
     assert levels[-1] == 40
 
 
+def test_the_band_around_a_boundary_passes_over_one_stray_date():
+    result = quickly(MARKET, MONTHLY)
+    blur = np.where(np.arange(12) == 4, 9.0, 0.5)[None]
+    result = eqx.tree_at(lambda result: result.policy._rules.blur, result, blur)
+    ax = mc.plot.exercise_boundary(result, ax=Figure().subplots())
+    times, edges = ax.collections[0].get_paths()[0].vertices.T
+    np.testing.assert_allclose(abs(edges - np.interp(times, *ax.lines[0].get_xydata().T)), 0.5, rtol=1e-4)
+
+
 @pytest.mark.long
 def test_a_policy_serves_the_same_contract_on_a_later_day():
     rolled = mc.Bermudan(mc.European(40.0, 0.74, "put"), MONTHS[3:] - 0.26, policy=mc.load_policy(SAVED))

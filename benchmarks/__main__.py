@@ -22,6 +22,7 @@ PARTS = (
     "gains",
     "exercise",
     "research",
+    "tail_risk",
 )
 
 
@@ -39,21 +40,13 @@ def main() -> None:
     options = {
         "speed": (arguments.case or CASES, arguments.rounds),
         "desk": (arguments.rounds,),
-        "first_call": (),
-        "scaling": (),
-        "population": (),
-        "book": (),
-        "market": (),
-        "true_error": (),
-        "exercise": (),
-        "research": (),
         "gains": (arguments.keys, arguments.skip),
     }
     # Imported late and run in this order, since a child process starts from its parent's peak memory.
     parts = (part for part in PARTS if part in (arguments.part or PARTS))
-    targets = [
-        target for part in parts for target in importlib.import_module(f"benchmarks.{part}").targets(*options[part])
-    ]
+    targets = []
+    for part in parts:
+        targets += importlib.import_module(f"benchmarks.{part}").targets(*options.get(part, ()))
     print("\ntargets", *targets, sep="\n")
 
 

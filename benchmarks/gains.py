@@ -72,7 +72,7 @@ def _runs(row: list[tuple[mc.Estimate, float]], first_call: float) -> Runs:
     return Runs(values, stderrs, statistics.median(seconds for _, seconds in row), first_call, flagged)
 
 
-_ROW = "{:<30}{:>5}{:>9}{:>9}{:>9}{:>11}{:>11}{:>8}{:>13}{:>10}{:>10}".format
+_ROW = "{:<34}{:>5}{:>9}{:>9}{:>9}{:>11}{:>11}{:>8}{:>13}{:>10}{:>10}".format
 
 
 def _print_row(name: str, crude: Runs, auto: Runs, peers: dict[str, float]) -> None:

@@ -80,7 +80,9 @@ def hessians() -> Iterator[Target]:
         *(timed(lambda k=k: jax.hessian(call)(point, k)) for k in jax.random.split(KEY, 20)), strict=True
     )
     print(f"Hessian of a call: {seconds[0]:.1f} s at first, and {min(seconds):.2f} s warm", flush=True)
-    yield Target("Hessian of a call", "largest relative error on 20 keys", np.abs(found / exact - 1).max(), "≤", 0.02)
+    errors = np.array(found) / exact - 1
+    print("  mean errors: gamma {0:.2%}, vanna {1:.2%}, volga {3:.2%}".format(*errors.mean(axis=0).ravel()))
+    yield Target("Hessian of a call", "largest relative error on 20 keys", np.abs(errors).max(), "≤", 0.02)
 
 
 def drifts() -> Iterator[Target]:

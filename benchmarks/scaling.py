@@ -4,11 +4,18 @@ Each layout is a process of its own, pinned from its start. They take turns and 
 """
 
 import contextlib
+import functools
 import math
 import os
 import time
 from collections.abc import Iterator
+from typing import Any
 
+import jax
+import jax.extend
+
+import jaxmc as mc
+from benchmarks.problems import HEADLINE
 from benchmarks.speed import MILLION, Peer, worker
 from benchmarks.targets import Target
 
@@ -28,6 +35,24 @@ def pinned(cores: int) -> Iterator[None]:
         yield
     finally:
         os.sched_setaffinity(0, allowed)
+
+
+def gathers(jaxpr: Any) -> Iterator[list[Any]]:
+    """For each exchange in a program, the arrays that a device sends."""
+    if equations := [equation for equation in jaxpr.eqns if equation.primitive.name == "all_gather"]:
+        yield [array.aval for equation in equations for array in equation.invars]
+    for inner in jax.extend.core.subjaxprs(jaxpr):
+        yield from gathers(inner)
+
+
+def print_exchanges() -> None:
+    """The sizes behind the manual's model of a cluster."""
+    problem, mesh = HEADLINE[CASE][0], jax.sharding.Mesh(jax.devices(), ("paths",))
+    for method in (mc.Crude(), mc.PMC()):
+        program = jax.make_jaxpr(functools.partial(problem, method=method, mesh=mesh))(key=jax.random.key(0))
+        sums = max(gathers(program.jaxpr), key=len)  # A pilot sends two arrays.
+        size = sum(array.size * array.dtype.itemsize for array in sums)
+        print(f"Under {type(method).__name__}, a device sends its sums as {size:,} bytes in {len(sums)} arrays")
 
 
 def targets(rounds: int = 7) -> Iterator[Target]:
@@ -54,5 +79,6 @@ def targets(rounds: int = 7) -> Iterator[Target]:
         print(row(name, f"{timing.seconds:.3f}", f"{alone.seconds / timing.seconds:.2f}", f"{timing.price:.6f}"))
         if not math.isclose(timing.price, alone.price, rel_tol=1e-5):
             raise RuntimeError(f"The price on {name} is {timing.price}, and on one core {alone.price}")
+    print_exchanges()
     for name, timing in others:
         yield Target("scaling", f"speed on {name} over 1", alone.seconds / timing.seconds, "≥", LEAST_SPEED_UP)

@@ -23,6 +23,13 @@ def enable_disk_cache(folder: str | os.PathLike[str] | None = None) -> str:
 
     Raises:
         OSError: if it cannot be made or written to.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> folder = mc.enable_disk_cache()
+        >>> model, call = mc.BlackScholes(100.0, 0.2, 0.05), mc.European(100.0, 1.0)
+        >>> f"{mc.price(model, call, key=jax.random.key(0)).value:.2f}"  # The next process compiles nothing for this.
+        '10.45'
     """
     usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "jaxmc")
     chosen = os.fspath(folder or getattr(jax.config, SETTINGS[0]) or usual)

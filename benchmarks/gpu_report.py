@@ -42,9 +42,11 @@ def report(name: str, programs: list[str], mesh: jax.sharding.Mesh) -> Iterator[
         result = entry(*problem.args, **problem.keywords, key=key, method=method, mesh=mesh)
         return (result.value, result.stderr) if entry is mc.price else (result.delta, result.gamma, result.vega)
 
-    methods = {"Crude": mc.Crude(), "Shift": mc.Shift(0.1), "Auto": learned.proposal}
+    # Compiling needs `jit`, which would hide the proposal's choices, and count branches that it never takes.
+    proposal = learned.proposal.specialised()
+    methods = {"Crude": mc.Crude(), "Shift": mc.Shift(0.1), "Auto": proposal}
     functions = {label: functools.partial(figures, mc.price, method) for label, method in methods.items()}
-    functions["Greeks"] = functools.partial(figures, mc.greeks, learned.proposal)
+    functions["Greeks"] = functools.partial(figures, mc.greeks, proposal)
     functions["plain JAX"] = functools.partial(plain_jax, fold, paths)
     for label in programs:
         kernels, written, memory, seconds = a100.compiled(functions[label], mesh)

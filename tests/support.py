@@ -117,8 +117,8 @@ def _beyond(upper, lower, g):
     return (total > upper) | (total < lower)
 
 
-def examples_of(page):
-    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+def examples_of(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
 @functools.cache

@@ -1,15 +1,5 @@
-import pytest
-
 from jaxmc.cli import check, main
 from jaxmc.core import elementary
-
-
-@pytest.mark.long
-def test_all_is_well_here(capsys):
-    assert main(["check"]) == 0
-    output = capsys.readouterr().out
-    assert "path-steps a second" in output
-    assert output.endswith("All is well.\n")
 
 
 def test_a_device_with_a_poor_exp_fails_and_says_where(monkeypatch, capsys):

@@ -1,0 +1,90 @@
+"""The manual's commands and its cluster's script, run as a reader would run them."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.books import loaded
+from tests.support import ROOT, examples_of
+
+PAGES = ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))
+# .ci/run runs the blocks of `make`, and `make check-install` those of `pip`. The others need a cluster or Docker.
+ELSEWHERE = re.compile(r"^(make|pip|docker|srun|gcloud) ", re.MULTILINE)
+RUN_HERE = {"README.md": 1, "accelerators.md": 1, "books.md": 2, "markets.md": 1}
+
+
+def commands_of(page):
+    return [block for block in examples_of(page, "sh") if not ELSEWHERE.search(block)]
+
+
+def on_a_free_port(text):
+    assert "bind_address=" in text.lower()  # Or JAX would listen on every interface.
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return re.sub(r"127\.0\.0\.1:\d+", f"127.0.0.1:{free.getsockname()[1]}", text)
+
+
+@pytest.fixture
+def shell(tmp_path):
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "PYTHONPATH": str(ROOT),
+        "XDG_CACHE_HOME": str(tmp_path),
+    }
+
+    def run(script):
+        done = subprocess.run(
+            ["bash", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=900
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    return run
+
+
+def test_every_block_parses_and_none_is_left_out(shell):
+    assert {page.name: len(commands_of(page)) for page in PAGES if commands_of(page)} == RUN_HERE
+    assert [page.name for page in PAGES if examples_of(page, "py")] == ["clusters.md"]
+    shell("set -n\n" + "".join(block for page in PAGES for block in examples_of(page, "sh")))
+
+
+@pytest.mark.long
+def test_all_is_well_on_this_machine(shell):
+    output = shell(*commands_of("docs/accelerators.md"))
+    assert "path-steps a second" in output
+    assert output.endswith("All is well.\n")
+
+
+@pytest.mark.long
+def test_the_example_book_gets_the_same_prices_from_two_processes(shell, tmp_path):
+    alone, together = commands_of("docs/books.md")
+    shell(alone)
+    prices = {row["id"]: float(row["price"]) for row in loaded(tmp_path / "prices.csv")}
+    (tmp_path / "prices.csv").unlink()
+    shell(on_a_free_port(together))
+    assert {row["id"]: float(row["price"]) for row in loaded(tmp_path / "prices.csv")} == pytest.approx(
+        prices, rel=1e-5
+    )
+
+
+@pytest.mark.long
+def test_the_desks_book_gets_its_risk(shell, tmp_path):
+    for page in ("docs/markets.md", "README.md"):
+        shell(*commands_of(page))
+        risk = loaded(tmp_path / "risk.csv")
+        assert [(row["underlying"], row["status"]) for row in risk] == [("ACME", "ok"), ("BOLT", "ok")]
+        (tmp_path / "risk.csv").unlink()
+
+
+@pytest.mark.long
+def test_the_clusters_script_runs_in_two_processes(shell, tmp_path):
+    job, by_hand = examples_of("docs/clusters.md", "py")
+    bare = "jax.distributed.initialize()\n"
+    assert job.count(bare) == 1
+    (tmp_path / "job.py").write_text(job.replace(bare, on_a_free_port(by_hand)).replace("2**32", "2**16"))
+    output = shell("python job.py 0 & python job.py 1; wait $!")
+    assert re.findall(r"^(0\.05\d)\d* ±", output, re.MULTILINE) == ["0.055"]

@@ -1,6 +1,6 @@
 """How smooth a traced function is, as far as its operations show.
 
-A verdict errs on the rough side, but for a jump that is made of a pole, as in arctan(1 / x).
+A verdict errs on the rough side, but for some jumps that are made by division, as in arctan(1 / x).
 """
 
 import enum
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.functions.monomials import Monomial, monomial_of
+from jaxmc.core.functions.monomials import Monomial
 from jaxmc.core.jax_internals import Jaxpr, Literal, calls_behind, evaluated
 
 
@@ -60,15 +60,14 @@ class Variable(NamedTuple):
     is_random: bool = False
     value: Callable[[], Any] = lambda: None
     sign: Sign = Sign.UNKNOWN
-    monomial: Monomial = Monomial()
+    monomial: Monomial | None = None
 
     @classmethod
     def constant(cls, value: Any) -> "Variable":
         is_number = not np.ndim(value) and jnp.issubdtype(np.result_type(value), jnp.number)
         sign = Sign.POSITIVE if is_number and value > 0 else Sign.UNKNOWN
-        return cls(
-            Roughness.CONSTANT, False, lambda: value, sign, Monomial(float(np.real(value)) if is_number else id(value))
-        )
+        monomial = Monomial(float(np.real(value)), {}) if is_number else Monomial.opaque(id(value))
+        return cls(Roughness.CONSTANT, False, lambda: value, sign, monomial)
 
 
 def roughness(jaxpr: Jaxpr, inputs: Sequence[Variable]) -> Roughness:
@@ -84,7 +83,7 @@ def _results(program: Any, inputs: Sequence[Variable], is_in_jax: bool) -> list[
 
     def read(atom: Any) -> Variable:
         variable = Variable.constant(atom.val) if isinstance(atom, Literal) else variables.get(atom, unknown)
-        return variable._replace(monomial=Monomial(atom)) if variable.monomial.base is None else variable
+        return variable if variable.monomial else variable._replace(monomial=Monomial.opaque(atom))
 
     for equation in jaxpr.eqns:
         results = _applied(jaxpr, equation, [read(atom) for atom in equation.invars], is_in_jax)
@@ -114,11 +113,11 @@ def _applied(jaxpr: Jaxpr, equation: Any, operands: list[Variable], is_in_jax: b
         if own > Roughness.SMOOTH and not is_in_jax:
             callers = (function for file, function in calls_behind(equation) if file.startswith(_JAX_FOLDER))
             own = min([own, *(_KNOWN.get(function.lstrip("_"), own) for function in callers)])
-    monomial, sign = Monomial(), _sign(equation, operands)
+    monomial, sign = None, _sign(equation, operands)
     if len(equation.outvars) == 1:
-        monomial = monomial_of(equation, [each.monomial for each in operands], [each.is_random for each in operands])
-    if monomial.is_sign and is_random and given > Roughness.CONSTANT and sign != Sign.POSITIVE:
-        own = Roughness.JUMPING
+        monomial = Monomial.of(equation, [operand.monomial for operand in operands if operand.monomial])
+        if monomial.has_bare_sign and is_random and given > Roughness.CONSTANT and sign != Sign.POSITIVE:
+            own = Roughness.JUMPING
     values = [functools.partial(_value, jaxpr, equation, operands, index) for index in range(len(equation.outvars))]
     return [Variable(max(own, given), is_random, functools.cache(value), sign, monomial) for value in values]
 

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, UInt32
@@ -100,7 +99,7 @@ def run(task: Task, words: UInt32[Array, " words"], plan: Plan, mesh: Mesh | Non
     shard = Shard(plan.particles, mesh)
     first, main, last = (stream.key for stream in Stream.split(words, 3))
     state = _start(task, first, plan, shard)
-    steps = split(main, plan.iterations), np.arange(plan.iterations, 0, -1, dtype=np.int32)
+    steps = split(main, plan.iterations), jnp.arange(plan.iterations, 0, -1, dtype=jnp.int32)
     state, records = lax.scan(lambda state, step: _iterate(task, plan, state, *step), state, steps)
     cloud = state.cloud.gathered()
     survivors = shard.gathered(_resample(cloud, last, plan, shard))

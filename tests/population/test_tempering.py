@@ -207,9 +207,10 @@ def test_a_logistic_regression_from_its_prior_matches_nuts(dim, precision):
 
 
 @pytest.mark.long
-def test_a_narrow_mode_with_a_small_basin_is_kept_or_else_missed_aloud():
-    """Half the mass is in a mode whose basin holds under 0.1% of the prior."""
-    laws = mc.Normal(np.full(6, -1.0), 0.3), mc.Normal(np.full(6, 1.0), 0.1)
+@pytest.mark.parametrize("modes", [((-1.0, 0.3), (1.0, 0.1)), ((0.0, 1.0), (0.0, 0.001))], ids=["apart", "within"])
+def test_a_narrow_mode_is_kept_or_else_missed_aloud(modes):
+    """Half the mass is in a mode whose basin holds under 0.1% of the prior, or in a spike on top of the other mode."""
+    laws = tuple(mc.Normal(np.full(6, centre), width) for centre, width in modes)
     target = Partial(two_modes, laws, np.log([0.5, 0.5]), -np.inf)
     settings = {"initial": mc.Normal(np.zeros(6), 3.0), "particles": 10_000, "iterations": 40, "tempering": True}
     with pytest.warns(mc.EstimateWarning):

@@ -40,7 +40,7 @@ def exercise_boundary(result: Estimate, *, label: str | None = None, ax: Axes | 
         raise ArgumentError("result", "has no exercise rule", advice="Price a Bermudan or an American")
     times, levels, blur = (np.asarray(rows) for rows in (policy.times, policy.boundary, policy._rules.blur[0]))
     # One stray path far from the boundary would widen the band on its date alone.
-    blur = np.median(sliding_window_view(np.pad(blur, _SMOOTHED_DATES // 2, "symmetric"), _SMOOTHED_DATES), axis=1)
+    blur = np.median(sliding_window_view(np.pad(blur, _SMOOTHED_DATES // 2, "edge"), _SMOOTHED_DATES), axis=1)
 
     ax = canvas.axes(ax)
     marker = "." if np.isfinite(levels).sum() <= _FEW_DATES else ""

@@ -21,8 +21,6 @@ from benchmarks.mixed_book import SHARES, Trade, family_of, mixed_book, save, st
 from benchmarks.targets import Target
 
 TRADES = 10_000
-# Enough to hold every structure of the whole book.
-_WARM_UP = 1_000
 # Few paths leave the most weight on the bookkeeping, which is all that could grow faster than the book.
 _SCALING = {"samples": 1 << 10, "method": "sobol"}
 _SAMPLED_TRADES, _REFERENCE_SEEDS = 12, 32
@@ -89,7 +87,8 @@ def speed(trades: int) -> list[Target]:
 
 def scaling(trades: int) -> list[Target]:
     book = mixed_book(10 * trades)
-    timed(book[:_WARM_UP], **_SCALING)
+    for size in (trades, 10 * trades):  # A program with more work to do is compiled again, and optimised more.
+        timed(book[:size], **_SCALING)
     before, large, after = (timed(book[:size], **_SCALING)[1] for size in (trades, 10 * trades, trades))
     print(f"\nat {_SCALING['samples']:,} paths: {trades:,} trades in {before:.1f} and {after:.1f} s", end="; ")
     print(f"{10 * trades:,} in {large:.1f} s", flush=True)

@@ -35,7 +35,8 @@ class Desk:
         self.folder = folder
 
     def python(self, *arguments: Any) -> Timing:
-        environment, start = os.environ | {"XDG_CACHE_HOME": str(self.folder)}, time.perf_counter()
+        # Not the folder itself, where Python would take the cache's `jaxmc` for the package.
+        environment, start = os.environ | {"XDG_CACHE_HOME": str(self.folder / "cache")}, time.perf_counter()
         command = [sys.executable, *map(str, arguments)]
         with subprocess.Popen(command, cwd=self.folder, env=environment, stdout=subprocess.DEVNULL) as process:
             _, status, usage = os.wait4(process.pid, 0)

@@ -72,6 +72,7 @@ def test_the_example_book_gets_the_same_prices_from_two_processes(shell, tmp_pat
 
 
 @pytest.mark.long
+@pytest.mark.dear
 def test_the_desks_book_gets_its_risk(shell, tmp_path):
     for page in ("docs/markets.md", "README.md"):
         shell(*commands_of(page))

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import socket
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,6 +15,7 @@ from scipy.stats import norm
 import jaxmc as mc
 
 ROOT = Path(__file__).parent.parent
+PAGES = ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))
 KEY = jax.random.key(0)
 at_random = settings(max_examples=8, deadline=None, derandomize=True, database=None)
 
@@ -115,6 +117,11 @@ def beyond(level, both_sides=False):
 def _beyond(upper, lower, g):
     total = g.sum() / len(g) ** 0.5
     return (total > upper) | (total < lower)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
 
 
 def examples_of(page, language="python"):

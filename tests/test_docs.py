@@ -3,15 +3,15 @@ import re
 import pytest
 
 import jaxmc as mc
-from tests.support import ROOT, examples_of
+from tests.support import PAGES, ROOT, examples_of
 
-PAGES = [
-    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")
-]
+WITH_EXAMPLES = [page for page in PAGES if examples_of(page)]
 
 
 @pytest.mark.parametrize(
-    "page", [PAGES[0], *(pytest.param(page, marks=pytest.mark.long) for page in PAGES[1:])], ids=lambda page: page.name
+    "page",
+    [WITH_EXAMPLES[0], *(pytest.param(page, marks=pytest.mark.long) for page in WITH_EXAMPLES[1:])],
+    ids=lambda page: page.name,
 )
 def test_the_examples_run_without_a_warning(page):
     """The blocks of one page share their names, as they would in a notebook."""
@@ -25,7 +25,7 @@ def test_the_api_page_lists_every_public_name():
     assert not set(mc.__all__) - listed
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(
         r"\]\((?!http)([^)#]*)#?([^)]*)\)", re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)

@@ -2,7 +2,6 @@
 
 import os
 import re
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -10,9 +9,8 @@ from pathlib import Path
 import pytest
 
 from tests.books import loaded
-from tests.support import ROOT, examples_of
+from tests.support import PAGES, ROOT, examples_of, free_port
 
-PAGES = ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))
 # .ci/run runs the blocks of `make`, and `make check-install` those of `pip`. The others need a cluster or Docker.
 ELSEWHERE = re.compile(r"^(make|pip|docker|srun|gcloud) ", re.MULTILINE)
 RUN_HERE = {"README.md": 1, "accelerators.md": 1, "books.md": 2, "markets.md": 1}
@@ -24,8 +22,7 @@ def commands_of(page):
 
 def on_a_free_port(text):
     assert "bind_address=" in text.lower()  # Or JAX would listen on every interface.
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return re.sub(r"127\.0\.0\.1:\d+", f"127.0.0.1:{free.getsockname()[1]}", text)
+    return re.sub(r"127\.0\.0\.1:\d+", f"127.0.0.1:{free_port()}", text)
 
 
 @pytest.fixture

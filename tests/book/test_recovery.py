@@ -5,7 +5,6 @@ import errno
 import itertools
 import os
 import signal
-import socket
 import subprocess
 import sys
 import zlib
@@ -17,7 +16,7 @@ import jaxmc as mc
 from jaxmc.book.journal import Journal
 from jaxmc.book.programs import BatchProgram
 from tests.books import CALL, calls, saved
-from tests.support import ROOT
+from tests.support import ROOT, free_port
 
 BATCH, BATCHES = 256, 6
 BOOK = [*calls(BATCH * BATCHES - 1), {"id": "last", **CALL, "kind": "put"}]
@@ -226,8 +225,7 @@ def test_a_killed_run_is_resumed(point, left, has_output, start, output, resume,
 
 
 def two_processes(start, *options, points=(None, None)):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+    address = f"127.0.0.1:{free_port()}"
     shared = "--distributed", "--coordinator", address, "--processes", "2", *options
     processes = [start(*shared, "--process-id", str(index), point=point) for index, point in enumerate(points)]
     return [finish(process) for process in processes]

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import functools
 import json
-import socket
 import subprocess
 import sys
 
@@ -20,7 +19,7 @@ from jaxmc.engine.sampler import Draws
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.sweep import merged_in_pairs
 from tests.meshes import CASES, adapting, asian, cluster_figures, figures, population, walking
-from tests.support import KEY, ROOT
+from tests.support import KEY, ROOT, free_port
 
 pytestmark = pytest.mark.usefixtures("float64")
 long = functools.partial(pytest.param, marks=pytest.mark.long)
@@ -139,8 +138,7 @@ def test_pmc_refuses_what_is_not_a_mesh():
 
 @pytest.mark.long
 def test_two_processes_agree_with_one_device(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as vacant:
-        port = vacant.getsockname()[1]
+    port = free_port()
     logs = [tmp_path / f"{number}.log" for number in range(2)]
     with contextlib.ExitStack() as stack:
         processes = []

@@ -25,9 +25,11 @@ _ELEMENTWISE = {
     *("pow", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sqrt"),
     *("square", "stop_gradient", "sub", "tanh", "xor"),
 }
+_CHECKPOINTS = {"checkpoint", "remat2"}
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min, "reduce_or": lax.bitwise_or}
 
 
+@jax.tree_util.register_pytree_node_class
 class _Split:
     """An array with paths along its last axis, as a NumPy array of its rows."""
 
@@ -49,6 +51,13 @@ class _Split:
     def holding(cls, rows: np.ndarray) -> "_Split":
         return cls(rows.shape, rows.__getitem__)
 
+    def tree_flatten(self) -> tuple[list[Any], tuple[int, ...]]:
+        return list(self.rows.flat), self.rows.shape
+
+    @classmethod
+    def tree_unflatten(cls, shape: tuple[int, ...], rows: Sequence[Any]) -> "_Split":
+        return cls(shape, dict(zip(np.ndindex(*shape), rows, strict=True)).__getitem__)
+
 
 def _whole(value: Any) -> Any:
     if not isinstance(value, _Split):
@@ -68,17 +77,11 @@ def scan_by_rows(step: Callable[[Any, Any], Any], state: Any, inputs: Any, unrol
 
     def opened(values: list[Any]) -> list[Any]:
         pairs = zip(values, leaves, strict=True)
-        return [list(_Split.of(x).rows.flat) if _has_few_rows(np.shape(like)) else _whole(x) for x, like in pairs]
-
-    def closed_up(carry: list[Any]) -> list[Any]:
-        def split(rows: list[Any], shape: tuple[int, ...]) -> _Split:
-            return _Split(shape, lambda index: rows[np.ravel_multi_index(index, shape) if index else 0])
-
-        return [split(x, like.shape[:-1]) if isinstance(x, list) else x for x, like in zip(carry, leaves, strict=True)]
+        return [_Split.of(x) if _has_few_rows(np.shape(like)) else _whole(x) for x, like in pairs]
 
     @jax.jit
     def advance(carry: list[Any], row: Any) -> tuple[list[Any], None]:
-        return opened(_evaluate(closed.jaxpr, closed.consts, [*closed_up(carry), *jax.tree.leaves(row)])), None
+        return opened(_evaluate(closed.jaxpr, closed.consts, [*carry, *jax.tree.leaves(row)])), None
 
     carry, steps = opened(leaves), len(jax.tree.leaves(inputs)[0])
     most = min(unroll(_count(jax.make_jaxpr(advance)(carry, shapes).jaxpr)), steps)
@@ -87,7 +90,7 @@ def scan_by_rows(step: Callable[[Any, Any], Any], state: Any, inputs: Any, unrol
     for part, fused in (slice(steps - steps % size), size), (slice(steps - steps % size, steps), 1):
         if part.start != part.stop:
             carry, _ = lax.scan(advance, carry, jax.tree.map(lambda x, part=part: x[part], inputs), unroll=fused)
-    return jax.tree.unflatten(structure, map(_whole, closed_up(carry)))
+    return jax.tree.unflatten(structure, map(_whole, carry))
 
 
 def _packed(inputs: Any) -> tuple[Any, Callable[[Any], Any]]:
@@ -131,6 +134,9 @@ def _evaluate(jaxpr: Any, consts: Sequence[Any], arguments: Sequence[Any]) -> li
         if equation.primitive.name == "jit":
             inner = equation.params["jaxpr"]
             results = _evaluate(inner.jaxpr, inner.consts, operands)
+        elif equation.primitive.name in _CHECKPOINTS:
+            body = functools.partial(_evaluate, equation.params["jaxpr"], [])
+            results = jax.checkpoint(body, prevent_cse=False)(operands)
         elif (results := _by_rows(equation, operands)) is None:
             read_by_it = list({id(v): v for v in equation.invars if not isinstance(v, Literal)}.values())
             alone = jaxpr.replace(constvars=[], invars=read_by_it, outvars=equation.outvars, eqns=[equation])

@@ -127,6 +127,21 @@ def test_rewriting_a_step_by_rows_changes_no_value():
         np.testing.assert_allclose(np.float64(found), np.float64(wanted), atol=1e-4)
 
 
+def test_a_checkpoint_in_a_step_is_split_into_rows_and_keeps_its_derivative():
+    def step(table, scale):
+        return jax.checkpoint(lambda: jnp.tanh(scale * table) - table.sum(axis=0, keepdims=True) / 4)()
+
+    def by_rows(table):
+        return scan_by_rows(step, table, scales, lambda _: 2).sum()
+
+    table, scales = jnp.asarray(np.random.default_rng(0).normal(size=(3, 256))), jnp.linspace(0.5, 1, 4)
+    program = str(jax.make_jaxpr(by_rows)(table))
+    assert "[256] = tanh" in program
+    assert "[3,256] = tanh" not in program
+    expected = jax.grad(lambda table: jax.lax.scan(lambda *pair: (step(*pair), None), table, scales)[0].sum())(table)
+    np.testing.assert_allclose(jax.grad(by_rows)(table), expected, atol=1e-5)
+
+
 @long
 def test_the_layout_leaves_early_exercise_with_a_cash_dividend_within_its_error():
     """Rounding moves the rule, and with it the dates on which a few paths stop."""

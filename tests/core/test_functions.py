@@ -36,6 +36,12 @@ KINKED += [
     lambda x: x**2 / jnp.abs(x),
     lambda x: x / jnp.sqrt(x) / jnp.sqrt(x),
     lambda x: x / (1 + jnp.abs(x)),
+    lambda x: jnp.maximum(x - 1, 0) / x,
+    lambda x: jnp.maximum(x, 0) ** 2 / x,
+    lambda x: jnp.maximum(x, 1) / x,
+    lambda x: jnp.maximum(jnp.exp(x), 0) / jnp.exp(x),
+    lambda x: jnp.maximum(x * x[::-1], 0) / (1 + x**2),
+    lambda x: jnp.abs(x - 1) * (1 - x) / (x - 1),
     lambda x: jnp.hypot(x, 0.0),
     lambda x: (x * x) ** 0.5,
     lambda x: jnp.linalg.eigvalsh(jnp.diag(x)),
@@ -52,6 +58,11 @@ JUMPING = [
     lambda x: 0.1 * jnp.abs(x[0] - 1) / (x[0] - 1),
     lambda x: jnp.log(x) / jnp.sqrt(jnp.log(x) ** 2),
     lambda x: -x * (x * x) ** -0.5,
+    lambda x: (x - 1) / jnp.abs(1 - x),
+    lambda x: jnp.maximum(x, 0) / x,
+    lambda x: jnp.minimum(0.0, 2 * (x - 1)) / (1 - x),
+    lambda x: jnp.clip(x, 0) ** 2 / x**2,
+    lambda x: jax.nn.relu(x[0] - x[1]) / (x[0] - x[1]),
     lambda x: jnp.where(x > 0, 1.0, 0.0),
     lambda x: jax.nn.softplus(jnp.sign(x)),
     lambda x: jnp.searchsorted(KNOTS, x),
@@ -75,6 +86,15 @@ def test_knots_that_are_a_functions_own_numbers_are_read_at_each_call():
         return UserFunction("f", Partial(jnp.interp, xp=np.array(knots, float), fp=KNOTS)).trace((3,))
 
     assert [with_knots(0, 1, 2).may_jump, with_knots(0, 1, 1).may_jump] == [False, True]
+
+
+@pytest.mark.parametrize(("level", "jumps"), [(None, False), (100.0, True)])
+def test_a_local_volatility_is_read_for_positive_spots(level, jumps):
+    def vol(t, spots):
+        gap = spots[0] if level is None else spots[0] - level
+        return 0.3 + 0.1 * jnp.abs(gap) / gap
+
+    assert (mc.LocalVol(100.0, vol).as_dynamics().discontinuity is not None) == jumps
 
 
 def test_the_past_of_an_asian_is_not_kept_for_another_average():

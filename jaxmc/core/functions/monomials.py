@@ -7,10 +7,10 @@ _POWERS = {"neg": 1, "convert_element_type": 1, "sqrt": 0.5, "rsqrt": -0.5, "squ
 
 
 class Power(NamedTuple):
-    """|u|^exponent, times the sign of u if it is odd."""
+    """|u|^exponent on one side of u = 0, and `across` times that on the other: −1 for u, 1 for |u|, 0 for max(u, 0)."""
 
     exponent: float
-    is_odd: bool
+    across: int
 
 
 Factors = Mapping[Hashable, Power]
@@ -30,41 +30,59 @@ class Monomial(NamedTuple):
 
     @classmethod
     def opaque(cls, name: Hashable) -> "Monomial":
-        return cls(name, {name: Power(1, True)})
+        return cls(name, {name: Power(1, -1)})
 
     @classmethod
-    def of(cls, equation: Any, operands: Sequence["Monomial"]) -> "Monomial":
-        """The result of a primitive."""
+    def of(cls, operation: str, parameters: Mapping[str, Any], operands: Sequence["Monomial"]) -> "Monomial":
+        """The result of a primitive, or of a function of JAX's."""
+        if operation == "convert_element_type" and isinstance(operands[0].name, float):
+            return operands[0]
         # Other parameters, such as the body of a loop, are dear to print.
-        parameters = (str(value) if isinstance(value, int | tuple) else id(value) for value in equation.params.values())
+        settings = (str(value) if isinstance(value, int | tuple) else id(value) for value in parameters.values())
         # A float as text, since Python gives -1.0 and -2.0 the same hash.
-        names = (repr(each.name) if isinstance(each.name, float) else each.name for each in operands)
-        name, factors = hash((equation.primitive.name, *parameters, *names)), _factors(equation, operands)
+        names = [repr(each.name) if isinstance(each.name, float) else each.name for each in operands]
+        name = hash((operation, *settings, *names))
+        if operation == "sub":  # a − b and b − a are one factor.
+            return cls(name, {frozenset(names): Power(1, -1)})
+        factors = _factors(operation, parameters, operands)
         return cls.opaque(name) if factors is None else cls(name, factors)
 
+    def never_negative(self) -> "Monomial":
+        """Given that it is so. Of several factors, two may still change sign together."""
+        return self._replace(factors=_absolute(self.factors)) if len(self.factors) == 1 else self
+
     @property
-    def has_bare_sign(self) -> bool:
-        return Power(0, True) in self.factors.values()
+    def jumps(self) -> bool:
+        return any(exponent == 0 and across != 1 for exponent, across in self.factors.values())
 
 
-def _factors(equation: Any, operands: Sequence[Monomial]) -> Factors | None:
-    operation = equation.primitive.name
+def _factors(operation: str, parameters: Mapping[str, Any], operands: Sequence[Monomial]) -> Factors | None:
     if operation == "abs":
-        return {name: power._replace(is_odd=False) for name, power in operands[0].factors.items()}
+        return _absolute(operands[0].factors)
+    if operation == "relu" or (operation in ("max", "min") and any(each.name == 0.0 for each in operands)):
+        factors = [factor for operand in operands for factor in operand.factors.items()]
+        return {name: Power(own, max(across, 0)) for name, (own, across) in factors} if len(factors) == 1 else None
     if operation in _POWERS or operation == "integer_pow":
-        return _raised(operands[0].factors, _POWERS.get(operation) or equation.params["y"])
+        return _raised(operands[0].factors, _POWERS.get(operation) or parameters["y"])
     if operation == "pow" and isinstance(operands[1].name, float):
         return _raised(operands[0].factors, operands[1].name)
     if operation not in ("mul", "div"):
         return None
     product, sign = dict(operands[0].factors), -1 if operation == "div" else 1
-    for name, (exponent, is_odd) in operands[1].factors.items():
-        before = product.get(name, Power(0, False))
-        product[name] = Power(before.exponent + sign * exponent, before.is_odd != is_odd)
+    for name, (exponent, across) in operands[1].factors.items():
+        before = product.get(name, Power(0, 1))
+        product[name] = Power(before.exponent + sign * exponent, before.across * across)
     return product
 
 
+def _absolute(factors: Factors) -> Factors:
+    return {name: Power(own, abs(across)) for name, (own, across) in factors.items()}
+
+
 def _raised(factors: Factors, exponent: float) -> Factors | None:
-    if exponent % 1 and any(power.is_odd for power in factors.values()):
+    if exponent == 0:
+        return {}
+    if exponent % 1 and any(power.across < 0 for power in factors.values()):
         return None  # The root is defined on one side of 0 alone.
-    return {name: Power(own * exponent, is_odd and exponent % 2 == 1) for name, (own, is_odd) in factors.items()}
+    signed = factors if exponent % 2 == 1 else _absolute(factors)
+    return {name: Power(own * exponent, across) for name, (own, across) in signed.items()}

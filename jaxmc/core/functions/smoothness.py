@@ -7,7 +7,7 @@ import enum
 import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +83,8 @@ def _results(program: Any, inputs: Sequence[Variable], is_in_jax: bool) -> list[
 
     def read(atom: Any) -> Variable:
         variable = Variable.constant(atom.val) if isinstance(atom, Literal) else variables.get(atom, unknown)
-        return variable if variable.monomial else variable._replace(monomial=Monomial.opaque(atom))
+        monomial = variable.monomial or Monomial.opaque(atom)
+        return variable._replace(monomial=monomial.never_negative() if variable.sign else monomial)
 
     for equation in jaxpr.eqns:
         results = _applied(jaxpr, equation, [read(atom) for atom in equation.invars], is_in_jax)
@@ -95,15 +96,17 @@ def _applied(jaxpr: Jaxpr, equation: Any, operands: list[Variable], is_in_jax: b
     given = max((operand.roughness for operand in operands), default=Roughness.CONSTANT)
     is_random = any(operand.is_random for operand in operands)
     inner = [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
+    operation = equation.primitive.name
     if given == Roughness.CONSTANT or not is_random:
         own = given
-    elif equation.primitive.name in _CALLS and len(inner) == 1 and _arity(inner[0]) == len(operands):
+    elif operation in _CALLS and len(inner) == 1 and _arity(inner[0]) == len(operands):
         source = getattr(inner[0], "jaxpr", inner[0]).debug_info
         is_jaxs = _JAX_FOLDER in (source.func_src_info or "")
         # With several results it has been differentiated, or gives a sign too.
         own = _of_library(source.func_name, operands) if is_jaxs and len(equation.outvars) == 1 else None
         if own is None:
             return _results(inner[0], operands, is_in_jax or is_jaxs)
+        operation = source.func_name
     elif inner:  # A loop or a branch, any of whose variables may come to depend on any operand.
         bodies = (_results(body, [Variable(Roughness.SMOOTH, True)] * _arity(body), is_in_jax) for body in inner)
         own = max((result.roughness for results in bodies for result in results), default=given)
@@ -115,8 +118,8 @@ def _applied(jaxpr: Jaxpr, equation: Any, operands: list[Variable], is_in_jax: b
             own = min([own, *(_KNOWN.get(function.lstrip("_"), own) for function in callers)])
     monomial, sign = None, _sign(equation, operands)
     if len(equation.outvars) == 1:
-        monomial = Monomial.of(equation, [operand.monomial for operand in operands if operand.monomial])
-        if monomial.has_bare_sign and is_random and given > Roughness.CONSTANT and sign != Sign.POSITIVE:
+        monomial = Monomial.of(operation, equation.params, [cast(Monomial, each.monomial) for each in operands])
+        if monomial.jumps and is_random and given > Roughness.CONSTANT and sign != Sign.POSITIVE:
             own = Roughness.JUMPING
     values = [functools.partial(_value, jaxpr, equation, operands, index) for index in range(len(equation.outvars))]
     return [Variable(max(own, given), is_random, functools.cache(value), sign, monomial) for value in values]

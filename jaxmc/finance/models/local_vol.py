@@ -147,7 +147,7 @@ class LocalVol(CorrelatedModel, Refinable):
             return unchecked(IntegratedLocalVol, **vars(self))
         if not isinstance(self.vol, UserFunction):
             return self
-        program = self.vol.trace((), (self.assets,))
+        program = self.vol.trace((), (self.assets,), last_is_positive=True)
         if program.shape not in ((), (1,), (self.assets,)):
             refuse("vol", f"a function whose result has shape () or ({self.assets},)", program.shape)
         return replaced(self, vol=program)

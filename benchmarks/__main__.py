@@ -13,6 +13,7 @@ from benchmarks.cases import CASES
 PARTS = (
     "speed",
     "first_call",
+    "compiling",
     "desk",
     "scaling",
     "population",
@@ -23,6 +24,7 @@ PARTS = (
     "exercise",
     "research",
     "tail_risk",
+    "reach",
 )
 
 
@@ -46,8 +48,13 @@ def main() -> None:
     parts = (part for part in PARTS if part in (arguments.part or PARTS))
     targets = []
     for part in parts:
-        targets += importlib.import_module(f"benchmarks.{part}").targets(*options.get(part, ()))
-    print("\ntargets", *targets, sep="\n")
+        module = importlib.import_module(f"benchmarks.{part}")
+        if hasattr(module, "targets"):
+            targets += module.targets(*options.get(part, ()))
+        else:
+            module.report()
+    if targets:
+        print("\ntargets", *targets, sep="\n")
 
 
 if __name__ == "__main__":

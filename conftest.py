@@ -36,6 +36,8 @@ def pytest_addoption(parser):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
+        if isinstance(item, pytest.DoctestItem):  # Nearly every example compiles a program of its own.
+            item.add_marker("long")
         is_dear = item.get_closest_marker("dear")
         if is_dear or "study" in getattr(item, "fixturenames", ()):
             item.add_marker("study")

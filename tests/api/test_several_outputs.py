@@ -143,7 +143,7 @@ def test_an_array_with_many_numbers_is_differentiated_in_reverse():
     np.testing.assert_allclose(jax.jacrev(means)(weights), [np.ones(6), 2 * weights], rtol=0.02)
 
 
-@pytest.mark.long
+@pytest.mark.dear
 def test_hestons_parameters_are_recovered_from_a_strip_by_its_jacobian():
     def prices(x):
         payoff, options = mc.European(np.linspace(70, 130, 50), 1.0), {"samples": 1 << 13, "steps": 16}

@@ -250,7 +250,7 @@ def test_two_processes_survive_the_loss_of_either(victim, start, output, journal
     assert output.read_bytes() == uninterrupted
 
 
-@pytest.mark.long
+@pytest.mark.dear
 def test_two_processes_resume_a_killed_run_to_the_same_risk(start, book, output, tmp_path):
     items = [{"name": "USD", "item": "zero_rate", "value": 0.03}]
     options = "--market", saved(tmp_path / "m.csv", items), "--shocks", "-5%", "--samples", "256", "--risk"

@@ -114,7 +114,7 @@ def test_an_american_far_out_of_the_money():
         assert_brackets(result, 0.998 * exact, 1.002 * exact, width=0.08 * exact)
 
 
-@long
+@pytest.mark.dear
 def test_an_american_call_is_european_unless_there_is_a_dividend():
     call = mc.American(mc.European(100.0, 1.0))
     for rate in (0.0, 0.05):

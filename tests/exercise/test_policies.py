@@ -94,7 +94,10 @@ def test_a_policy_serves_the_same_contract_on_a_later_day():
     [
         lambda seed: mc.Regression(powers),
         lambda seed: mc.Regression(network=network(seed)),
-        lambda seed: mc.Regression(logarithms, network=network(seed), optimizer=optax.adamw(3e-3)),
+        pytest.param(
+            lambda seed: mc.Regression(logarithms, network=network(seed), optimizer=optax.adamw(3e-3)),
+            marks=pytest.mark.dear,
+        ),
     ],
     ids=["features", "network", "both"],
 )

@@ -18,6 +18,7 @@ def exact(point):
     return by_quadrature(point[0], 40, point[1], point[2], MONTHS)
 
 
+@pytest.mark.dear
 def test_vmap_under_jit_gives_each_spot_its_own_rule_and_tolerance():
     spots = [30.0, 36.0, 44.0]
     priced = jax.vmap(lambda spot: quickly(mc.BlackScholes(spot, 0.2, 0.06), MONTHLY, atol=0.005, samples=1 << 20))

@@ -38,8 +38,8 @@ def test_black_scholes_from_an_hour_to_fifty_years_and_beside_a_barrier(x64, mat
             assert_agrees(mc.price(model, payoff, key=KEY, samples=1 << 16), value, error=0.1)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.dear)])
+@pytest.mark.dear
+@pytest.mark.parametrize("x64", [False, True])
 @settings(seeded, max_examples=12)
 @given(spread_over(HOUR, 50), st.floats(-1, 1))
 def test_schemes_from_an_hour_to_fifty_years(x64, maturity, moneyness):

@@ -4,8 +4,8 @@ import pytest
 import jaxmc as mc
 from tests.published import ROWS, model_of, payoff_of
 
-# Each has another number of fixings, and so another program.
-DEAR = "asian_geo_heston_91d_K100", "asian_geo_heston_182d_K90"
+# Each has another number of steps, and so another program.
+DEAR = "asian_geo_heston_182d_K90", "asian_geo_heston_365d_K100", "asian_geo_heston_91d_K100", "heston_kahl_jaeckel"
 
 
 @pytest.mark.long

@@ -136,7 +136,7 @@ def test_a_bad_argument_is_named(changes, message):
         run(**changes)
 
 
-@pytest.mark.long
+@pytest.mark.dear
 def test_each_element_of_a_batch_has_its_own_temperatures(float64):
     def log_target(x):
         return -(((x["rate"] - 1) / 0.01) ** 2 + (x["shift"] / 0.1) ** 2) / 2

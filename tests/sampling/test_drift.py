@@ -51,7 +51,7 @@ def test_a_delta_holds_a_drift_that_jumps_fixed():
     assert float(jax.grad(value)(100.0)) == pytest.approx((exact(100.01) - exact(99.99)) / 0.02, rel=0.01)
 
 
-@pytest.mark.long
+@pytest.mark.dear
 def test_a_trained_network_beats_glassermans_drift_and_its_intervals_cover(study):
     start, exact = knock_in.untrained(KEY), knock_in.exact_value()
     drift, variances = mc.train_drift(start, knock_in.MODEL, knock_in.PAYOFF, key=KEY, iterations=500, batch=512)

@@ -68,7 +68,7 @@ CASES = {
 }
 
 
-MARKS = {"call": (), "wild Heston": pytest.mark.dear, "American": pytest.mark.dear}
+MARKS = {"call": (), **dict.fromkeys(("caplet", "wild Heston", "American"), pytest.mark.dear)}
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=MARKS.get(name, pytest.mark.long)) for name in CASES])

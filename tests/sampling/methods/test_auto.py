@@ -199,7 +199,13 @@ COVERED = {
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("run", "exact"), COVERED.values(), ids=COVERED)
+@pytest.mark.parametrize(
+    ("run", "exact"),
+    [
+        pytest.param(*case, id=name, marks=[pytest.mark.dear] * (name not in ("smooth", "rare event")))
+        for name, case in COVERED.items()
+    ],
+)
 @pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.dear)], indirect=True)
 def test_intervals_cover(precision, run, exact, study):
     results = over_keys(lambda key: run(key=key), study.keys(1000))
@@ -209,7 +215,7 @@ def test_intervals_cover(precision, run, exact, study):
     assert np.median(results.stderr) < 2 * np.asarray(results.value, float).std() < 0.02 * exact
 
 
-@pytest.mark.long
+@pytest.mark.dear
 def test_jit_and_vmap_give_the_eager_result(float64):
     def run(strike):
         return mc.price(ASIAN[0], mc.Asian(strike, 1.0, 64), key=KEY, samples=1 << 14)

@@ -155,8 +155,8 @@ def test_the_outside_of_a_sphere_is_covered(dim, chance, study):
     assert np.median([result.stderr for result in results]) < 0.04 * chance
 
 
+@pytest.mark.dear
 @pytest.mark.parametrize("name", PRICES)
-@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.dear)], indirect=True)
 def test_structured_contracts_are_covered(name, precision, study):
     problem, expected = PRICES[name]
     results = [mc.price(*problem, key=key, samples=1 << 14) for key in jax.random.split(KEY, study.keys(600))]

@@ -18,7 +18,6 @@ def exact(point):
     return by_quadrature(point[0], 40, point[1], point[2], MONTHS)
 
 
-@pytest.mark.dear
 def test_vmap_under_jit_gives_each_spot_its_own_rule_and_tolerance():
     spots = [30.0, 36.0, 44.0]
     priced = jax.vmap(lambda spot: quickly(mc.BlackScholes(spot, 0.2, 0.06), MONTHLY, atol=0.005, samples=1 << 20))
@@ -27,6 +26,7 @@ def test_vmap_under_jit_gives_each_spot_its_own_rule_and_tolerance():
         assert_brackets(jax.tree.map(lambda x, i=index: x[i], results), exact([spot, 0.2, 0.06]), width=0.01)
 
 
+@pytest.mark.dear
 def test_jit_a_mesh_and_the_chunk_change_only_rounding(float64):
     plain = quickly(MARKET, MONTHLY)
     others = (

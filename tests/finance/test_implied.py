@@ -38,6 +38,7 @@ def test_implied_vol_takes_curves_and_has_derivatives():
     assert jax.hessian(vol)(price) == pytest.approx(-upper * (upper - 0.3 * 2**0.5) / 0.3 / vega**2, rel=1e-3)
 
 
+@pytest.mark.long
 def test_derivatives_are_right_where_the_forward_is_the_strike():
     def in_spot(function):
         return [jax.jacfwd(function)(spot) for spot in (100.0, 100.001)]

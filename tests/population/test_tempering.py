@@ -42,6 +42,7 @@ def assert_finds(result, mean, deviation, log_normaliser, error=0.03):
     assert abs(result.log_normaliser - log_normaliser) < 4 * result.log_normaliser_stderr < 4 * error
 
 
+@pytest.mark.long
 def test_a_narrow_correlated_target_is_reached_from_a_wide_prior():
     result = run()
     assert_finds(result, CENTRE, np.logspace(-3, 0, DIM), np.log(7))

@@ -43,6 +43,7 @@ def test_heston_without_a_volatility_of_variance_is_black_scholes(xi, kappa):
     assert_agrees(result, black_scholes(100, 100, variance**0.5, 0.05, 1), error=0.001)
 
 
+@pytest.mark.long
 def test_heston_at_its_edges():
     assert_agrees(price(mc.Heston(*FELLER_BROKEN), mc.European(90.0, 0.0)), 10.0, error=2e-4)
     assert_agrees(price(mc.Heston(100.0, 0.0, 1.0, 0.0, 0.5, 0.0, 0.05), CALL), -100 * np.expm1(-0.05), error=2e-4)

@@ -47,6 +47,7 @@ def test_every_method_prices_a_jump_model(method):
 JUMPY = 100.0, 0.2, 3.0, -0.08, 0.1, 0.05, 0.01
 
 
+@pytest.mark.long
 def test_a_continuous_barrier_sees_each_jump_at_its_time():
     exact = oracles.merton_barrier(JUMPY, 100.0, 1.0, "call", 92.0, "down")
     assert_agrees(price(mc.Merton(*JUMPY), mc.Barrier(CALL, 92.0), samples=1 << 18), exact, error=0.003)

@@ -130,6 +130,7 @@ def test_it_finds_a_direction_that_no_shift_points_along():
     assert not result.proposal.centres.any()
 
 
+@pytest.mark.long
 def test_it_falls_back_to_plain_sampling_where_nothing_helps():
     """Luck in a trial favours Sobol points on one key in eight. The bound is 3 standard errors below that rate."""
     chosen = [mean(wave(3.0, 1e3), 20, key) for key in jax.random.split(KEY, 200)]

@@ -68,9 +68,29 @@ def test_the_example_book_gets_the_same_prices_from_two_processes(shell, tmp_pat
     )
 
 
+WATCHED_RUN = """
+jaxmc example book > book.csv
+jaxmc example market > market.csv
+python - <<END
+import jax, jaxmc.cli
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+assert jaxmc.cli.main("price book.csv --market market.csv -o prices.csv".split()) == 0
+print(any("trace" in event or "compile" in event for event in events))
+END
+"""
+
+
 @pytest.mark.long
-@pytest.mark.dear
-def test_the_desks_book_gets_its_risk(shell, tmp_path):
+def test_the_desks_book_gets_its_risk_and_a_second_run_traces_nothing(shell, tmp_path):
+    assert shell(WATCHED_RUN).endswith("True\n")
+    prices = loaded(tmp_path / "prices.csv")
+    assert {row["message"] for row in prices} == {""}
+    assert shell(WATCHED_RUN).endswith("False\n")
+    assert loaded(tmp_path / "prices.csv") == prices
+    for name in ("book.csv", "market.csv"):
+        assert "\n".join((tmp_path / name).read_text().splitlines()[:2]) in (ROOT / "README.md").read_text("utf-8")
+
     for page in ("docs/markets.md", "README.md"):
         shell(*commands_of(page))
         risk = loaded(tmp_path / "risk.csv")

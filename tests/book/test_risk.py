@@ -1,8 +1,6 @@
 """Books against a market: their contracts, their risk and their shocks."""
 
 import math
-import subprocess
-import sys
 from unittest import mock
 
 import jax
@@ -19,7 +17,6 @@ from jaxmc.cli import main
 from jaxmc.core import hardware
 from tests.book.markets import MARKET, closed_form, item, smile, trade
 from tests.books import loaded, saved
-from tests.support import ROOT
 
 LONG = pytest.mark.long
 SHOCKS = {"shock_-60%": -0.6, "shock_+1%": 0.01, "shock_+10%": 0.1}
@@ -214,26 +211,3 @@ def test_programs_are_dropped_before_the_process_runs_out_of_mappings(monkeypatc
         for name in names:
             kept._slot(name)
         assert "".join(kept._recent) == left
-
-
-@LONG
-def test_the_example_pair_is_priced_and_a_second_run_traces_nothing(tmp_path, capsys):
-    for name in ("book", "market"):
-        assert main(["example", name]) == 0
-        (tmp_path / f"{name}.csv").write_text(text := capsys.readouterr().out)
-        assert "\n".join(text.splitlines()[:2]) in (ROOT / "README.md").read_text("utf-8")
-    script = (
-        "import sys, jax, jaxmc.cli; events = []\n"
-        "jax.config.update('jax_compilation_cache_dir', 'cache')\n"
-        "jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))\n"
-        "code = jaxmc.cli.main('price book.csv --market market.csv -o out.csv'.split())\n"
-        "print(code, sum('trace' in event or 'compile' in event for event in events) > 0)"
-    )
-
-    def run():
-        done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
-        return done.stdout.splitlines()[-1], loaded(tmp_path / "out.csv")
-
-    (first, prices), (second, again) = run(), run()
-    assert (first, second, again) == ("0 True", "0 False", prices)
-    assert {row["message"] for row in prices} == {""}

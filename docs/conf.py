@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+import jaxmc
+
 ROOT = Path(__file__).parent.parent
 
 project = html_title = "jaxmc"
@@ -17,6 +19,7 @@ nb_execution_mode = "off"
 default_role, highlight_language = "code", "python"
 autodoc_typehints, autodoc_member_order, autodoc_inherit_docstrings = "none", "bysource", False
 napoleon_use_ivar, napoleon_use_param, napoleon_attr_annotations = True, False, False
+napoleon_numpy_docstring = False
 
 # The members of every other class serve the engine, and are internal.
 _OPEN_CLASSES = {"Result", "Estimate", "Greeks", "Population", "TailRisk", "GradientCheck", "Policy"}
@@ -48,11 +51,24 @@ def _from_plain_text(*arguments: Any) -> None:
     lines[:] = converted
 
 
-def _constructors_signature(_: Any, kind: str, name: str, member: Any, *rest: Any) -> tuple[str, None] | None:
-    """Equinox's metaclass hides it. A result, or a class to inherit from, is not called."""
+def _without_types(_: Any, kind: str, name: str, member: Any, options: Any, lines: list[str]) -> None:
+    """Napoleon takes what stands before a colon for the type of a property or a result, so give it an empty one."""
+    for index, (before, line) in enumerate(zip(["", *lines], lines, strict=False)):
+        if before == "Returns:" or (index == 0 and kind == "property"):
+            lines[index] = re.sub(r"^ *", r"\g<0>: ", line)
+
+
+def _list_statuses(_: Any, kind: str, name: str, member: Any, options: Any, lines: list[str]) -> None:
+    if member is jaxmc.Status:
+        lines[2:2] = ["Attributes:", *(f"    {status.name}: {status.message}" for status in member), ""]
+
+
+def _signature(_: Any, kind: str, name: str, member: Any, options: Any, text: str | None, *rest: Any) -> Any:
+    """Equinox prints a default method with all its insides, and its metaclass hides a constructor's arguments."""
     if kind != "class":
-        return None
-    if member.__name__ in _OPEN_CLASSES or not inspect.isfunction(member.__init__):
+        return (re.sub(r"(?<=method=)(\w+)\((?:[^()]|\(.*?\))*\)", r"\1()", text), None) if text else None
+    # A result, or a class to inherit from, is not called.
+    if member.__name__ in {*_OPEN_CLASSES, "Status"} or not inspect.isfunction(member.__init__):
         return "", None
     given = list(inspect.signature(member.__init__).parameters.values())[1:]
     public = (argument.replace(annotation=argument.empty) for argument in given if argument.name[0] != "_")
@@ -68,6 +84,7 @@ def _is_internal(_: Any, kind: str, name: str, member: Any, is_skipped: bool, op
 
 def setup(app: Any) -> None:
     app.connect("source-read", _add_contents)
-    app.connect("autodoc-process-docstring", _from_plain_text, priority=100)
-    app.connect("autodoc-process-signature", _constructors_signature)
+    for priority, rewrite in enumerate((_list_statuses, _from_plain_text, _without_types)):
+        app.connect("autodoc-process-docstring", rewrite, priority=priority)
+    app.connect("autodoc-process-signature", _signature)
     app.connect("autodoc-skip-member", _is_internal)

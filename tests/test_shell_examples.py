@@ -82,7 +82,7 @@ END
 
 
 @pytest.mark.long
-def test_the_desks_book_gets_its_risk_and_a_second_run_traces_nothing(shell, tmp_path):
+def test_the_desks_book_gets_its_risk_and_a_second_run_traces_nothing(shell, tmp_path, study):
     assert shell(WATCHED_RUN).endswith("True\n")
     prices = loaded(tmp_path / "prices.csv")
     assert {row["message"] for row in prices} == {""}
@@ -91,10 +91,13 @@ def test_the_desks_book_gets_its_risk_and_a_second_run_traces_nothing(shell, tmp
     for name in ("book.csv", "market.csv"):
         assert "\n".join((tmp_path / name).read_text().splitlines()[:2]) in (ROOT / "README.md").read_text("utf-8")
 
+    # The Greeks of each structured trade take a minute to compile, so only the full study keeps those trades.
+    kept, names = ("", ["ACME", "BOLT"]) if study.is_full else (" | grep -v local_vol", ["ACME"])
     for page in ("docs/markets.md", "README.md"):
-        shell(*commands_of(page))
+        (commands,) = commands_of(page)
+        shell(commands.replace("example book", "example book" + kept))
         risk = loaded(tmp_path / "risk.csv")
-        assert [(row["underlying"], row["status"]) for row in risk] == [("ACME", "ok"), ("BOLT", "ok")]
+        assert [(row["underlying"], row["status"]) for row in risk] == [(name, "ok") for name in names]
         (tmp_path / "risk.csv").unlink()
 
 

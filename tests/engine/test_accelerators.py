@@ -34,7 +34,7 @@ def in_both_layouts(run):
 @pytest.mark.parametrize(
     ("problem", "options"),
     [
-        pytest.param(PAIR, {"method": mc.Shift(0.1), "samples": 70_001}, id="shift"),
+        pytest.param(PAIR, {"method": mc.Shift(0.1), "samples": 70_001}, id="shift", marks=long),
         pytest.param(PAIR, {"method": mc.Crude(antithetic=True)}, id="antithetic", marks=long),
         pytest.param(PAIR, {"method": SHIFTS}, id="mixture", marks=dear),
         pytest.param(PAIR, {"method": mc.PMC(iterations=2)}, id="PMC", marks=dear),
@@ -60,7 +60,7 @@ def test_the_layout_changes_a_learned_proposals_greeks_only_by_rounding():
 
 
 @long
-@pytest.mark.parametrize("steps", [None, 16])
+@pytest.mark.parametrize("steps", [pytest.param(None, marks=dear), 16])
 def test_autodiff_passes_through_fused_steps(steps):
     def value(r0):
         model = mc.CIR(r0, 0.2, 0.08, 0.02)

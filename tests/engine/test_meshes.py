@@ -46,7 +46,12 @@ def test_the_number_of_devices_changes_only_rounding(devices):
     assert_same(figures(CASES["RIS"](mesh=mesh_of(devices))), without_a_mesh("RIS"))
 
 
-@pytest.mark.parametrize("name", [name if name == "pmc systematic" else long(name) for name in CASES])
+# These share their way of dividing the work with another case.
+DEAR = "ADIS averaged", "Esscher", "NADIS", "pmc marginal"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.dear] * (name in DEAR)) for name in CASES])
 def test_every_method_learns_the_same_on_a_mesh_that_divides_nothing_evenly(name):
     assert_same(figures(CASES[name](mesh=mesh_of(3))), without_a_mesh(name))
 
@@ -57,7 +62,7 @@ def test_a_mesh_works_under_jit(name, devices):
     assert_same(figures(jax.jit(lambda: CASES[name](mesh=mesh_of(devices)))()), without_a_mesh(name))
 
 
-@pytest.mark.long
+@pytest.mark.dear
 def test_vmap_and_grad_pass_through_a_sharded_pilot():
     def value_and_slope(mesh):
         return jax.value_and_grad(lambda strike: asian(mc.RIS("full"), strike, mesh=mesh).value)
@@ -67,7 +72,7 @@ def test_vmap_and_grad_pass_through_a_sharded_pilot():
     assert_same(np.transpose(found), [value_and_slope(None)(strike) for strike in strikes])
 
 
-@pytest.mark.long
+@pytest.mark.dear
 def test_vmap_passes_through_sharded_particles():
     def run(floor):
         return population(walking()[:1], resampling="systematic", floor=floor, mesh=mesh_of(2))

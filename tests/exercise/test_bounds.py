@@ -85,7 +85,10 @@ def test_the_published_puts_under_heston():
 
 
 @long
-@pytest.mark.parametrize(("assets", "width"), [(2, 0.03), pytest.param(5, 0.06, marks=pytest.mark.dear), (50, 1.0)])
+@pytest.mark.parametrize(
+    ("assets", "width"),
+    [(2, 0.03), pytest.param(5, 0.06, marks=pytest.mark.dear), pytest.param(50, 1.0, marks=pytest.mark.dear)],
+)
 def test_the_published_best_of_calls(assets, width):
     result = mc.price(*best_of(assets), key=KEY)
     (low, high), ends = BEST_OF[assets], result.interval()
@@ -149,6 +152,7 @@ def test_an_american_on_given_steps_is_that_bermudan_and_knows_its_bias():
 
 @long
 @pytest.mark.parametrize("dates", [[0.0, 0.3, 0.35], [0.1, 0.5, 1.0]])
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.dear)], indirect=True)
 def test_listed_dates_may_hold_today_and_lack_the_maturity(dates, precision):
     for spot in (30.0, 38.0):
         exact = by_quadrature(spot, 40, 0.2, 0.06, np.unique([*dates, 1.0]))
@@ -156,7 +160,9 @@ def test_listed_dates_may_hold_today_and_lack_the_maturity(dates, precision):
 
 
 @long
-@pytest.mark.parametrize("jumps", [(1.0, -0.1, 0.2), (0.005, -0.7, 0.1)], ids=["frequent", "rare"])
+@pytest.mark.parametrize(
+    "jumps", [pytest.param((1.0, -0.1, 0.2), marks=pytest.mark.dear), (0.005, -0.7, 0.1)], ids=["frequent", "rare"]
+)
 def test_under_merton(jumps):
     result = quickly(mc.Merton(40.0, 0.2, *jumps, 0.06), MONTHLY, samples=1 << 17)
     assert_brackets(result, by_quadrature(40, 40, 0.2, 0.06, MONTHS, jumps=jumps), width=0.04)
@@ -194,7 +200,15 @@ def test_a_bermudan_under_an_euler_scheme_is_that_in_continuous_time():
 
 
 @long
-@pytest.mark.parametrize("on", [mc.Asset(1), mc.WorstOf(), mc.Basket([2.0, -1.0])], ids=["Asset", "WorstOf", "spread"])
+@pytest.mark.parametrize(
+    "on",
+    [
+        pytest.param(mc.Asset(1), marks=pytest.mark.dear),
+        pytest.param(mc.WorstOf(), marks=pytest.mark.dear),
+        mc.Basket([2.0, -1.0]),
+    ],
+    ids=["Asset", "WorstOf", "spread"],
+)
 def test_any_underlying_of_two_assets_that_move_as_one(on):
     result = quickly(
         mc.BlackScholes([36.0, 36.0], 0.2, 0.06, correlation=1.0), mc.Bermudan(mc.European(40.0, 1.0, "put", on), 12)
@@ -235,7 +249,7 @@ def test_the_default_method_gains_on_crude_sampling():
     assert crude.bounds.lower.stderr > 8 * auto.bounds.lower.stderr
 
 
-@long
+@pytest.mark.dear
 def test_the_interval_covers(study):
     for style in ("Bermudan", "American") if study.is_full else ("Bermudan",):
         assert_covers(style, study)

@@ -56,6 +56,7 @@ def test_the_greeks_and_the_gradient_of_a_bermudan():
     np.testing.assert_allclose([gradient.spot, gradient.vol, gradient.rate], expected, rtol=0.015)
 
 
+@pytest.mark.dear
 def test_an_option_that_is_taken_today_has_the_greeks_of_its_reward():
     risks = quickly(mc.BlackScholes(30.0, 0.2, 0.06), mc.Bermudan(PUT, [0.0, 0.5]), mc.greeks)
     found = [risks.price.value, risks.delta.value, risks.gamma.value, risks.vega.value, risks.rho.value]

@@ -96,7 +96,7 @@ def test_a_local_volatility_reprices_hestons_quotes(study):
             assert_reprices(model, times[i], strikes[j], vols[i, j], forwards[i], discounts[i], samples=1 << 19)
 
 
-@pytest.mark.long
+@pytest.mark.dear
 def test_each_asset_has_its_own_quotes_curves_and_dividends():
     model = mc.LocalVol.from_implied(
         [100.0, 20.0],

@@ -4,8 +4,9 @@ import pytest
 import jaxmc as mc
 from tests.published import ROWS, model_of, payoff_of
 
-# Each has another number of steps, and so another program.
-DEAR = "asian_geo_heston_182d_K90", "asian_geo_heston_365d_K100", "asian_geo_heston_91d_K100", "heston_kahl_jaeckel"
+# Each has another number of steps or another payoff, and so another program.
+DEAR = {"asian_geo_heston_182d_K90", "asian_geo_heston_365d_K100", "asian_geo_heston_91d_K100", "heston_kahl_jaeckel"}
+DEAR |= {"heston_andersen_III_K100", "heston_lewis_put_K100"}
 
 
 @pytest.mark.long

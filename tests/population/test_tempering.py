@@ -65,6 +65,7 @@ def test_the_same_call_without_tempering_collapses_and_names_the_remedy():
         assert "`tempering=True`" in status.message
 
 
+@pytest.mark.long
 def test_a_run_is_ok_only_with_an_iteration_after_the_first_at_a_temperature_of_1():
     with pytest.warns(mc.EstimateWarning, match="diverged: .*raise `iterations`"):
         results = [run(prior) for prior in np.logspace(1, 6, 21)]

@@ -146,12 +146,8 @@ def test_many_assets_with_one_that_matters():
     assert not np.delete(result.delta.value, 5).any()
 
 
-@LONG
-@pytest.mark.parametrize(
-    ("xi", "error"),
-    [pytest.param(0.3, 0.03, marks=pytest.mark.dear), (1.0, 0.04)],
-    ids=["Feller holds", "the variance touches 0"],
-)
+@pytest.mark.dear
+@pytest.mark.parametrize(("xi", "error"), [(0.3, 0.03), (1.0, 0.04)], ids=["Feller holds", "the variance touches 0"])
 def test_heston(xi, error):
     point = np.array([100.0, 0.04, 1.5, 0.05, xi, -0.7, 0.03, 0.01])
     exact = functools.partial(oracles.heston, strike=105.0, maturity=1.0)
@@ -220,7 +216,7 @@ def test_every_kind_of_proposal(method):
     assert_greeks(greeks(MODEL, CALL, method=method, samples=200_001), european, error=0.01, gamma_error=0.03)
 
 
-@LONG
+@pytest.mark.dear
 def test_the_error_bars_cover():
     results = over_keys(
         lambda key: greeks(MODEL, mc.Digital(115.0, 1.0), key=key, samples=1 << 13, method=mc.Shift(0.7)), 400

@@ -18,7 +18,7 @@ CALL = mc.European(100.0, 1.0)
 FELLER_BROKEN = 100.0, 0.04, 0.5, 0.04, 1.0, -0.9, 0.0, 0.0
 
 
-@pytest.mark.long
+@pytest.mark.dear
 @at_random
 @given(
     variance=st.tuples(
@@ -53,6 +53,7 @@ def test_heston_at_its_edges():
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.dear)], indirect=True)
 def test_heston_with_the_feller_condition_broken_has_a_bias_that_falls_with_the_step(precision):
     exact, payoff = oracles.heston(FELLER_BROKEN, 100.0, 10.0), mc.European(100.0, 10.0)
     coarse, finer, finest = (price(mc.Heston(*FELLER_BROKEN), payoff, steps=n, samples=1 << 18) for n in (10, 20, None))

@@ -32,7 +32,7 @@ def mean(f, dim, key=KEY, **options):
         pytest.param("caplet K=0.09", 100_000, marks=pytest.mark.long),
         pytest.param("barrier L=80", 150, marks=pytest.mark.long),
         pytest.param("barrier-basket K=50", 60, marks=pytest.mark.long),
-        pytest.param("best-of K=80 log-euler", 10, marks=pytest.mark.long),
+        pytest.param("best-of K=80 log-euler", 10, marks=pytest.mark.dear),
     ],
 )
 def test_the_variance_falls_far_below_the_papers(row_id, least_gain):
@@ -202,10 +202,7 @@ COVERED = {
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("run", "exact"),
-    [
-        pytest.param(*case, id=name, marks=[pytest.mark.dear] * (name not in ("smooth", "rare event")))
-        for name, case in COVERED.items()
-    ],
+    [pytest.param(*case, id=name, marks=[pytest.mark.dear] * (name != "rare event")) for name, case in COVERED.items()],
 )
 @pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.dear)], indirect=True)
 def test_intervals_cover(precision, run, exact, study):

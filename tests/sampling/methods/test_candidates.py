@@ -144,10 +144,9 @@ def outside(square, g):
     return g @ g > square
 
 
+@pytest.mark.dear
 @pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
-@pytest.mark.parametrize(
-    ("dim", "chance"), [(3, 1e-6), *(pytest.param(*case, marks=pytest.mark.dear) for case in ((10, 1e-4), (30, 1e-6)))]
-)
+@pytest.mark.parametrize(("dim", "chance"), [(3, 1e-6), (10, 1e-4), (30, 1e-6)])
 def test_the_outside_of_a_sphere_is_covered(dim, chance, study):
     event = Partial(outside, stats.chi2.isf(chance, dim))
     results = [mc.expectation(event, dim, key=key, samples=1 << 14) for key in jax.random.split(KEY, study.keys(600))]

@@ -47,7 +47,7 @@ def tpu_arithmetic(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_prices_stay_within_their_error_bars_under_a_tpus_arithmetic(tpu_arithmetic):
     assert float(jnp.log(np.e)) > 1.0004
     stock, call = mc.BlackScholes(100.0, 0.2, 0.05), mc.European(100.0, 1.0)

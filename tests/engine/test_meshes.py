@@ -19,7 +19,7 @@ from jaxmc.engine.sampler import Draws
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.sweep import merged_in_pairs
 from tests.meshes import CASES, adapting, asian, cluster_figures, figures, population, walking
-from tests.support import KEY, ROOT, free_port
+from tests.support import KEY, ROOT, free_port, some_dear
 
 pytestmark = pytest.mark.usefixtures("float64")
 long = functools.partial(pytest.param, marks=pytest.mark.long)
@@ -46,12 +46,8 @@ def test_the_number_of_devices_changes_only_rounding(devices):
     assert_same(figures(CASES["RIS"](mesh=mesh_of(devices))), without_a_mesh("RIS"))
 
 
-# These share their way of dividing the work with another case.
-DEAR = "ADIS averaged", "Esscher", "NADIS", "pmc marginal"
-
-
 @pytest.mark.long
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.dear] * (name in DEAR)) for name in CASES])
+@pytest.mark.parametrize("name", some_dear(CASES, "ADIS averaged", "Esscher", "NADIS"))
 def test_every_method_learns_the_same_on_a_mesh_that_divides_nothing_evenly(name):
     assert_same(figures(CASES[name](mesh=mesh_of(3))), without_a_mesh(name))
 
@@ -62,7 +58,7 @@ def test_a_mesh_works_under_jit(name, devices):
     assert_same(figures(jax.jit(lambda: CASES[name](mesh=mesh_of(devices)))()), without_a_mesh(name))
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_vmap_and_grad_pass_through_a_sharded_pilot():
     def value_and_slope(mesh):
         return jax.value_and_grad(lambda strike: asian(mc.RIS("full"), strike, mesh=mesh).value)

@@ -79,7 +79,7 @@ def _cubic(g):
     return g[0] * g[1] + g[0] + 1
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_a_billion_float32_paths_stay_within_their_error_bar():
     assert_agrees(price(*CALL, key=KEY, samples=10**9, method=mc.Crude()), CALL_PRICE, error=5e-5)
 

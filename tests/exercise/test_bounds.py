@@ -22,7 +22,7 @@ from tests.exercise.cases import (
     put,
     quickly,
 )
-from tests.support import KEY, black_scholes, coverage, over_keys
+from tests.support import KEY, black_scholes, coverage, float64_is_dear, over_keys
 
 long = pytest.mark.long
 
@@ -152,7 +152,7 @@ def test_an_american_on_given_steps_is_that_bermudan_and_knows_its_bias():
 
 @long
 @pytest.mark.parametrize("dates", [[0.0, 0.3, 0.35], [0.1, 0.5, 1.0]])
-@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.dear)], indirect=True)
+@float64_is_dear
 def test_listed_dates_may_hold_today_and_lack_the_maturity(dates, precision):
     for spot in (30.0, 38.0):
         exact = by_quadrature(spot, 40, 0.2, 0.06, np.unique([*dates, 1.0]))

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxmc as mc
 from tests.papers import DIGITAL, ROWS, STRANGLE, experiment
-from tests.support import KEY, assert_agrees, beyond, black_scholes, coverage, over_keys
+from tests.support import KEY, assert_agrees, beyond, black_scholes, coverage, float64_is_dear, over_keys, some_dear
 
 MODEL, CALL = DIGITAL[0], mc.European(100.0, 1.0)
 CALL_PRICE = black_scholes(100, 100, 0.2, 0.05, 1)
@@ -200,12 +200,10 @@ COVERED = {
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("run", "exact"),
-    [pytest.param(*case, id=name, marks=[pytest.mark.dear] * (name != "rare event")) for name, case in COVERED.items()],
-)
-@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.dear)], indirect=True)
-def test_intervals_cover(precision, run, exact, study):
+@pytest.mark.parametrize("name", some_dear(COVERED, *COVERED.keys() - {"rare event"}))
+@float64_is_dear
+def test_intervals_cover(precision, name, study):
+    run, exact = COVERED[name]
     results = over_keys(lambda key: run(key=key), study.keys(1000))
     study.assert_covers(coverage(results, exact), 0.93)
     assert np.mean(results.ok) > 0.99

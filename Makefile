@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST := python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 COLAB := .venv-colab
 COLAB_PYTHON ?= python3.13
 COLAB_TESTS := tests/test_entry_points.py 'tests/test_docs.py::test_the_examples_run_without_a_warning[README.md]' \
@@ -15,18 +15,21 @@ COLAB_TESTS := tests/test_entry_points.py 'tests/test_docs.py::test_the_examples
 demo: $(VENV)/has-core
 	$(BIN)/jaxmc demo $(ARGS)
 
+# The tests' workers fill the cores already, and an idle thread of NumPy's would spin on one.
+test test-long test-colab studies: export OPENBLAS_NUM_THREADS := 1
+
 test: $(VENV)/has-test
-	$(PYTEST) -m 'not long' $(ARGS)
+	$(BIN)/$(PYTEST) -m 'not long' $(ARGS)
 
 test-long: $(VENV)/has-test
-	$(PYTEST) -m long $(ARGS)
+	$(BIN)/$(PYTEST) -m long $(ARGS)
 
 # Colab's own versions, in an environment that installing jaxmc must leave as it is.
 test-colab: $(COLAB)/has-colab
-	$(COLAB)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(COLAB_TESTS) $(ARGS)
+	$(COLAB)/bin/$(PYTEST) $(COLAB_TESTS) $(ARGS)
 
 studies: $(VENV)/has-test
-	XLA_FLAGS= $(PYTEST) -m study --full-studies $(ARGS)
+	XLA_FLAGS= $(BIN)/$(PYTEST) -m study --full-studies $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -15,6 +15,7 @@ root_doc, include_patterns = "README", ["README.md", "docs/*.md", "notebooks/*.i
 html_theme, html_show_copyright = "furo", False
 html_static_path, html_css_files = ["site.css"], ["site.css"]
 myst_heading_anchors, myst_enable_extensions = 3, ["dollarmath"]
+smartquotes = False  # The statuses' messages hold code, which would not run with curly quotes.
 nb_execution_mode = "off"
 default_role, highlight_language = "code", "python"
 autodoc_typehints, autodoc_member_order, autodoc_inherit_docstrings = "none", "bysource", False

@@ -47,7 +47,9 @@ def assert_same_up_to_rounding(a, b, rel=2e-5):
     assert float(a.value) == pytest.approx(float(b.value), rel=2e-5)
     for figure in (lambda r: r.stderr, lambda r: r.diagnostics.effective_samples):
         assert float(figure(a)) == pytest.approx(float(figure(b)), rel=rel)
-    assert float(a.diagnostics.tail_index) == pytest.approx(float(b.diagnostics.tail_index), abs=0.01)
+    # Below -1 the largest values crowd against a bound, so closely that their last bits move the fit.
+    ours, theirs = (max(float(r.diagnostics.tail_index), -1) for r in (a, b))
+    assert ours == pytest.approx(theirs, abs=0.01)
 
 
 def assert_sums_to(results, signs, expected, *, error):

@@ -23,6 +23,8 @@ from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Draws
 from jaxmc.engine.summary import Summary
+from jaxmc.engine.verdict import judgement
+from jaxmc.engine.verdict.tail import tail_index
 from tests.papers import DIGITAL, DIGITAL_PRICE, experiment
 from tests.support import KEY, assert_agrees, assert_same_up_to_rounding, black_scholes, expectation, price
 
@@ -31,18 +33,32 @@ CALL = mc.BlackScholes(100.0, 0.2, 0.05), mc.European(100.0, 1.0)
 CALL_PRICE = black_scholes(100, 100, 0.2, 0.05, 1)
 
 
+@pytest.fixture
+def peaks(monkeypatch):
+    """The largest weighted payoffs of each eager call."""
+    seen = []
+
+    def spy(values):
+        seen.append(values)
+        return tail_index(values)
+
+    monkeypatch.setattr(judgement, "tail_index", spy)
+    return seen
+
+
 @pytest.mark.parametrize("stop", [{"samples": 70_001}, {"rtol": 4e-3}], ids=["samples", "rtol"])
 @pytest.mark.parametrize(
     "layout",
     [{"chunk_size": 256}, {"chunk_size": 1 << 15}, {"mesh": jax.make_mesh((2, 2), ("a", "b"))}],
     ids=["small chunks", "large chunks", "mesh"],
 )
-def test_layout_changes_a_result_only_by_rounding(stop, layout):
+def test_layout_changes_a_result_only_by_rounding(peaks, stop, layout):
     assert_same_up_to_rounding(price(*BARRIER, key=KEY, **stop), price(*BARRIER, key=KEY, **stop, **layout))
+    np.testing.assert_allclose(*peaks, rtol=2e-5)
 
 
 @pytest.mark.parametrize("cores", [1, 3])
-def test_an_eager_call_uses_a_thread_per_core_and_repeats_exactly(monkeypatch, cores):
+def test_an_eager_call_uses_a_thread_per_core_and_repeats_exactly(monkeypatch, peaks, cores):
     expected, threads, sweep = price(*BARRIER, key=KEY, samples=1 << 20), set(), host.sweep
 
     def spy(job, start, stop, mesh):
@@ -56,6 +72,7 @@ def test_an_eager_call_uses_a_thread_per_core_and_repeats_exactly(monkeypatch, c
     assert len(threads) == cores
     assert (first.value, first.stderr) == (second.value, second.stderr)
     assert_same_up_to_rounding(first, expected)
+    np.testing.assert_allclose(peaks[1], peaks[0], rtol=2e-5)
 
 
 def test_results_stay_on_the_default_device():

@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import jax
 import numpy as np
 import pytest
 
@@ -77,6 +78,12 @@ def assert_same_within_errors(result, expected):
     assert np.all(stderrs <= 2 * their_stderrs), (stderrs, their_stderrs)
 
 
+def in_the_order_of(saved, mixture):
+    """Several starts find one mixture in different orders, and a processor's last bit decides which is kept."""
+    order = np.argsort(mixture.weights)[np.argsort(np.argsort(saved.weights))]
+    return jax.tree.map(lambda rows: rows[order], mixture)
+
+
 # These releases smoothed such payoffs with a ramp, so their Greeks come from another estimator.
 REESTIMATED = {"016d482": {"Greeks of a barrier on dates", "Greeks under Merton", "Greeks of a user's"}}
 
@@ -87,7 +94,11 @@ def test_a_key_gives_the_same_figures(name, release, float64):
     result, then = CASES[name](), read(release / "values.json")[name]
     assert str(result.status) == then["status"]
     is_reestimated = name in REESTIMATED.get(release.name, ())
-    (assert_same_within_errors if is_reestimated else assert_same_to_rounding)(result, then["figures"])
+    comparable = result
+    if name == SAVED["mixture"]:
+        assert_same_to_rounding(CASES[name](method=result.proposal), interface.figures(result))
+        comparable = CASES[name](method=in_the_order_of(mc.load_proposal(release / "mixture.json"), result.proposal))
+    (assert_same_within_errors if is_reestimated else assert_same_to_rounding)(comparable, then["figures"])
     fields = interface.record_fields(result)
     assert all(set(names) <= set(fields[part]) for part, names in then["fields"].items())
     for kind in (kind for kind, learner in SAVED.items() if learner == name):

@@ -14,11 +14,11 @@ import numpy as np
 
 from jaxmc.book.cluster import Cluster
 from jaxmc.book.kept import MOST_IN_USE
-from jaxmc.book.market.surfaces import Calibration, LocalVols
+from jaxmc.book.market.volatility import with_fitted_surfaces
 from jaxmc.book.options import Options
 from jaxmc.book.outcomes import Outcome, decoded, encoded, outcomes_of
 from jaxmc.book.programs import BatchProgram, EagerProgram, rows_of
-from jaxmc.book.reading.trades import Trade, located
+from jaxmc.book.reading.trades import Trade
 from jaxmc.book.shocks import ladder_of, scenarios
 from jaxmc.book.structures import Structure, key_of
 from jaxmc.book.valuation import Purpose
@@ -44,9 +44,9 @@ class BookRun:
 
     def __init__(self, trades: Sequence[Trade], options: Options, cluster: Cluster) -> None:
         self._options, self._cluster = options, cluster
-        self.trades = list(trades)
+        with self._threads() as pool:
+            self.trades = with_fitted_surfaces(trades, lambda fit, each: pool.map(hardware.as_caller(fit), each))
         self.outcomes: list[Outcome | None] = [None] * len(trades)
-        self._fit_surfaces()
         self._groups: dict[Structure, list[int]] = collections.defaultdict(list)
         for index, trade in enumerate(self.trades):
             if not trade.fault:
@@ -77,28 +77,6 @@ class BookRun:
                 for record in records:
                     keep(record)
                 advance(self.accept(records))
-
-    def _fit_surfaces(self) -> None:
-        """Quotes that allow arbitrage caution or stop the trades that need them."""
-        needs = {
-            index: vols.each
-            for index, trade in enumerate(self.trades)
-            if not trade.fault and isinstance(vols := trade.terms.get("vol"), LocalVols)
-        }
-        calibrations = list(dict.fromkeys(itertools.chain(*needs.values())))
-        with self._threads() as pool:
-            repairs = dict(
-                zip(calibrations, pool.map(hardware.as_caller(Calibration.repairs), calibrations), strict=True)
-            )
-        for index, each in needs.items():
-            for is_fault, cause in map(repairs.__getitem__, each):
-                trade = self.trades[index]
-                if cause and is_fault:
-                    self.trades[index] = trade._replace(fault=located(trade.where, "underlying", cause))
-                elif cause:
-                    self.trades[index] = trade._replace(
-                        cautions=(*trade.cautions, located(trade.where, "underlying", cause))
-                    )
 
     def _batches(self, attempt: int, is_shocked: bool) -> Iterator[_TradeBatch]:
         options, is_due = self._options, self._lacks_ladder if is_shocked else self._is_due

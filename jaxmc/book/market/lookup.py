@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxmc.book.market.curves import Dated, curves_until, payments_until
 from jaxmc.book.market.items import ANY, Entry, Items, key_of
-from jaxmc.book.market.surfaces import Calibration, ImpliedVols, LocalVols
+from jaxmc.book.market.surfaces import LocalVols
+from jaxmc.book.market.volatility import Asset, Volatilities
 from jaxmc.book.reading.columns import spelling
 from jaxmc.book.reading.contracts import Terms, model_arguments
 from jaxmc.book.reading.slips import CellError, listed
@@ -61,7 +62,7 @@ _SLACK = 1e-7
 
 class MarketData:
     def __init__(self, items: Items) -> None:
-        self.items, self.surfaces = items, {}
+        self.items, self.volatilities = items, Volatilities(items.where)
         self.curves = sorted(items.curves)
 
     def __call__(self, request: Request) -> tuple[Terms, list[str]]:
@@ -206,39 +207,22 @@ class _Lookup:
         return tuple(map(tuple, matrix.tolist()))
 
     def _volatility(self, spots: Sequence[float], rate: Any, yields: Sequence[Any], cash: Sequence[Dated]) -> Terms:
-        stated, names = self._stated, self._names
         if own := self._own("vol"):
             return {"model": "black_scholes", "vol": _as_term(own)}
-        if stated["model"] == "local_vol":
-            each = map(Calibration, map(self._quotes, names, spots), spots, itertools.repeat(rate), yields, cash)
-            return {"vol": LocalVols(tuple(each))}
-        # With one name, a weight or a reference only changes the strike's units.
-        weight, reference = (listed(stated.get(column, 1.0))[0] for column in ("weights", "reference"))
-        strike = stated["strike"] * reference / weight if "strike" in stated and len(names) == 1 and weight else None
-        vols = [
-            flat[0].value
-            if (flat := self._entries(name, "vol"))
-            else self._quotes(name, spot).at(stated["maturity"], spot if strike is None else strike)
-            for name, spot in zip(names, spots, strict=True)
-        ]
-        return {"vol": _as_term(vols)}
+        vols = map(self._vols, self._names, spots)
+        assets = list(map(Asset, self._names, spots, itertools.repeat(rate), yields, cash, vols))
+        return self._market.volatilities.terms(self._stated, assets, self.cautions)
 
-    def _quotes(self, name: str, spot: float) -> ImpliedVols:
-        entries, surfaces, key = self._needed(name, "implied_vol"), self._market.surfaces, key_of(name)
-        if key not in surfaces:
-            surfaces[key] = ImpliedVols(name, entries, self._items.where)
-        quotes: ImpliedVols = surfaces[key]
-        if (
-            entries[0].strike is not None
-            and not ((quotes.strikes < _NEAR * spot) & (spot < _NEAR * quotes.strikes)).any()
+    def _vols(self, name: str, spot: float) -> list[Entry] | float:
+        if self._stated["model"] == "black_scholes" and (flat := self._entries(name, "vol")):
+            return flat[0].value
+        entries = self._needed(name, "implied_vol")
+        if entries[0].strike is not None and not any(
+            spot / _NEAR < (own.strike or 0) < spot * _NEAR for own in entries
         ):
             where = self._items.where([entries[0].line])
             raise _fault(f"{where}: no strike of {name} is near its spot of {spot:g}. Write strikes as prices")
-        if len(quotes.times) > 1 and self._stated["maturity"] > quotes.times[-1] * 1.01:
-            self.cautions.append(
-                f"the quotes of {name} end at {quotes.times[-1]:.3g} years, and are held flat after that"
-            )
-        return quotes
+        return entries
 
 
 def _fault(cause: str) -> CellError:

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("several processes", "JAX detects the middle three under Slurm, MPI and on TPUs")
     add = group.add_argument
     add("--distributed", action="store_true", help="share the book among the processes of jax.distributed")
-    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--coordinator", metavar="HOST:PORT", help="the one address at which process 0 listens")
     add("--processes", type=int, metavar="N", help="how many there are")
     add("--process-id", type=int, metavar="I", help="which this is, from 0")
     gpus = "this process's GPUs, such as 0,1 (default: an equal share of its host's)"
@@ -47,6 +47,8 @@ def join(arguments: argparse.Namespace) -> None:
             arguments.processes,
             arguments.process_id,
             local_device_ids=devices,
+            # The coordinator has no authentication, and left to itself it listens on every interface.
+            coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", arguments.coordinator),
             cluster_detection_method="deactivate" if all(given) else None,
         )
     except ValueError as error:

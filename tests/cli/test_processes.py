@@ -1,4 +1,4 @@
-"""Which GPUs a process takes. Nothing here opens a connection."""
+"""Which GPUs a process takes, and where it listens. Nothing here opens a connection."""
 
 import argparse
 
@@ -45,12 +45,30 @@ def test_more_processes_than_gpus_are_refused():
         processes.own_gpus(parsed(""), EIGHT | slurm("16", 0, 9))
 
 
-@pytest.mark.parametrize(("flags", "expected"), [("", [4, 5, 6, 7]), ("--local-devices 0,3", [0, 3])])
-def test_jax_is_told_the_devices_and_not_to_fill_them(flags, expected, monkeypatch):
-    told, environment = {}, dict(EIGHT)
+def joined(flags, environment, monkeypatch):
+    """The options that JAX is given."""
+    told = {}
     monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: told.update(options))
     monkeypatch.setattr(jax.config, "update", lambda *_: None)
     monkeypatch.setattr(processes.os, "environ", environment)
-    processes.join(parsed(f"{BY_HAND} {flags}"))
-    assert told["local_device_ids"] == expected
+    processes.join(parsed(flags))
+    return told
+
+
+@pytest.mark.parametrize(("flags", "expected"), [("", [4, 5, 6, 7]), ("--local-devices 0,3", [0, 3])])
+def test_jax_is_told_the_devices_and_not_to_fill_them(flags, expected, monkeypatch):
+    environment = dict(EIGHT)
+    assert joined(f"{BY_HAND} {flags}", environment, monkeypatch)["local_device_ids"] == expected
     assert environment["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+
+
+@pytest.mark.parametrize(
+    ("flags", "environment", "expected"),
+    [
+        (BY_HAND, {}, "127.0.0.1:9911"),
+        ("--coordinator [::1]:9911", {}, "[::1]:9911"),
+        (BY_HAND, {"JAX_COORDINATOR_BIND_ADDRESS": "127.0.0.2:9912"}, "127.0.0.2:9912"),
+    ],
+)
+def test_the_coordinator_listens_only_at_the_address_given(flags, environment, expected, monkeypatch):
+    assert joined(flags, dict(environment), monkeypatch)["coordinator_bind_address"] == expected

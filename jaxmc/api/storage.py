@@ -28,7 +28,7 @@ _KINDS: dict[str, tuple[Any, dict[str, tuple[int, ...]]]] = {
     "auto": (AutoProposal, {"centres": (2,), "weights": (1,), "mirrors": (2,), "sobol": (0,), "drivers": ()}),
     "family": (AtParameter, {"parameter": (1,)}),
 }
-# Version 2 adds these to the kind "auto", each where it is in use. A file without them is still written as version 1.
+# Version 2 adds these to the kind "auto", each where it is in use.
 _CHOICES = {"recast": 0, "by_period": 0, "spreads": 2, "hedge_centres": 2, "hedge_units": 2, "hedge_coefficients": 3}
 
 
@@ -51,7 +51,7 @@ def save_proposal(path: str | os.PathLike[str], proposal: Proposal) -> None:
         refuse("proposal", "the `proposal` of a result, outside jit", proposal)
     choices = _choices_of(jax.device_get(proposal)) if isinstance(proposal, AutoProposal) else {}
     fields = {name: getattr(proposal, name) for name in _KINDS[kind][1]} | choices
-    record = heading("proposal", _VERSION if choices else 1) | {"kind": kind}
+    record = heading("proposal", _VERSION) | {"kind": kind}
     record |= {name: np.asarray(jax.device_get(value)).tolist() for name, value in fields.items()}
     _from_record(record)  # Never write what could not be loaded, such as a batch or a failed run's NaN.
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import json
 import os
 import warnings
@@ -10,7 +11,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxmc.book import report
+from jaxmc.book import migrations, report
 from jaxmc.book.cluster import Cluster
 from jaxmc.book.journal import Journal
 from jaxmc.book.market.items import Items
@@ -96,7 +97,8 @@ def price_book(
         raise ValueError("Every process must be given the same book, the same market and the same settings")
 
     first = next(iter(targets.values()), None)
-    journal = first and Journal(first.journal, digests, settings, resume, market_digest)
+    migrated = functools.partial(migrations.journal_header, options)
+    journal = first and Journal(first.journal, digests, settings, resume, market_digest, migrated)
     with _kept_for_resuming(journal), cluster.as_default():
         run = BookRun(read.trades, options, cluster)
         cautions = [caution for trade in run.trades for caution in trade.cautions]

@@ -9,11 +9,11 @@ import os
 import sys
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-_FORMAT, _VERSION = "jaxmc journal", 2
+_FORMAT, _VERSION = "jaxmc journal", 3
 
 
 class Journal:
@@ -21,11 +21,19 @@ class Journal:
 
     `book` is the book's digest, and then any others by which an earlier run may have known it.
     `has_earlier_digest` says that the journal has one of those. `market` is the digest of the market, if there is one.
+    `migrated` brings the header of any version up to date.
     """
 
     def __init__(
-        self, path: Path, book: Sequence[str], settings: dict[str, Any], resume: bool, market: str | None = None
+        self,
+        path: Path,
+        book: Sequence[str],
+        settings: dict[str, Any],
+        resume: bool,
+        market: str | None = None,
+        migrated: Callable[[dict[str, Any]], dict[str, Any]] = dict,
     ) -> None:
+        self._migrated = migrated
         self.path, self.recovered, self._book, self.has_earlier_digest = path, [], book, False
         self._header = {"format": _FORMAT, "version": _VERSION, "book": book[0], "market": market, "settings": settings}
         self._file = _locked(path)
@@ -71,24 +79,26 @@ class Journal:
             cause = "is not a journal of jaxmc"
         elif header.get("version") not in range(1, _VERSION + 1):
             cause = f"has version {header.get('version')}, and this jaxmc reads versions 1 to {_VERSION}"
-        elif changes := [
+        elif not (cause := self._difference(header := self._migrated(header))):
+            self.has_earlier_digest = header["book"] != self._book[0]
+            return
+        raise ValueError(f"Cannot resume: the journal {self.path} {cause}. To start afresh, leave out --resume")
+
+    def _difference(self, header: dict[str, Any]) -> str | None:
+        """Why that header is of another job, if it is."""
+        if changes := [
             f"{name} was {was}, and is now {now}"
             for name, now in self._header["settings"].items()
             if (was := header.get("settings", {}).get(name)) != now
         ]:
-            cause = f"was written under other settings: {'; '.join(changes)}"
-        elif (was := header.get("market")) != (now := self._header["market"]):
-            cause = (
-                "belongs to another market, or this one has changed"
-                if was and now
-                else f"was written {'with' if was else 'without'} a market"
-            )
-        elif header.get("book") not in (self._book if header["version"] == 1 else self._book[:1]):
-            cause = "belongs to another book, or this one has changed"
-        else:
-            self.has_earlier_digest = header["book"] != self._book[0]
-            return
-        raise ValueError(f"Cannot resume: the journal {self.path} {cause}. To start afresh, leave out --resume")
+            return f"was written under other settings: {'; '.join(changes)}"
+        if (was := header.get("market")) != (now := self._header["market"]):
+            if was and now:
+                return "belongs to another market, or this one has changed"
+            return f"was written {'with' if was else 'without'} a market"
+        if header.get("book") not in (self._book if header["version"] == 1 else self._book[:1]):
+            return "belongs to another book, or this one has changed"
+        return None
 
     def _recover(self, sound: int) -> None:
         """Keep the lines up to the first that a kill or a full disk has torn."""

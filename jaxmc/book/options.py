@@ -1,5 +1,6 @@
 """The settings that a book's prices depend on."""
 
+import dataclasses
 import datetime
 import hashlib
 import math
@@ -13,18 +14,16 @@ import numpy as np
 
 from jaxmc.api.settings import Settings
 from jaxmc.book.reading import notation
-from jaxmc.core.checks import as_choice, as_count, as_flag, refuse, unchecked
+from jaxmc.core.checks import as_choice, as_count, as_flag, refuse
 from jaxmc.core.numerics import working_dtype
 from jaxmc.sampling.base import Learner, Method
 from jaxmc.sampling.methods.adis import ADIS, NADIS
 from jaxmc.sampling.methods.auto import Auto
 from jaxmc.sampling.methods.cross_entropy import CrossEntropy
-from jaxmc.sampling.methods.custom import PerPathLearner, PerPathProposal
 from jaxmc.sampling.methods.mixture import Mixture
 from jaxmc.sampling.methods.mode_shift import ModeShift
 from jaxmc.sampling.methods.pmc import PMC
 from jaxmc.sampling.methods.ris import RIS
-from jaxmc.sampling.proposals.auto import AutoProposal
 from jaxmc.sampling.proposals.crude import Crude
 from jaxmc.sampling.proposals.sobol import Sobol
 
@@ -58,11 +57,13 @@ class Attempt(NamedTuple):
     @property
     def is_built_in(self) -> bool:
         """Whether the method is as its name gives it, and so holds none of a user's code."""
-        return type(self.method) in METHODS.values() and bool(eqx.tree_equal(self.method, type(self.method)()))
+        return any(_is_default(self.method, kind) for kind in METHODS.values())
 
 
 class Options(NamedTuple):
     seed: int
+    method: str | Method
+    """As the user gave it: a key of `METHODS`, or an object."""
     attempts: tuple[Attempt, ...]
     """A later one is made only for the trades whose status is not yet ok."""
     greeks: bool
@@ -89,20 +90,22 @@ class Options(NamedTuple):
         if isinstance(method, Method):
             attempts = [Attempt(method.as_learner(), samples, rtol, atol)]
         else:
-            attempts = [Attempt(METHODS[as_choice("method", method_name(method), *METHODS)](), samples, rtol, atol)]
-            if method_name(method) == "auto":
+            method = as_choice("method", method_name(method), *METHODS)
+            attempts = [Attempt(METHODS[method](), samples, rtol, atol)]
+            if method == "auto":
                 # `Auto` takes longer to learn, and far longer to compile, than most trades take to price.
                 first = samples if settings.tolerance is None else min(samples, _CAP_WITHOUT_PILOT)
                 attempts.insert(0, Attempt(Sobol(), first, rtol, atol))
         seed = as_count("seed", seed, 0, 2**53)
         shocks = _as_shocks(shocks)
         risk = bool(shocks) or not (risk is None or risk is False)
-        return cls(seed, tuple(attempts), as_flag("greeks", greeks) or risk, _as_date(valuation_date), risk, shocks)
+        greeks = as_flag("greeks", greeks) or risk
+        return cls(seed, method, tuple(attempts), greeks, _as_date(valuation_date), risk, shocks)
 
     def described(self) -> dict[str, Any]:
         """By the names that a user knows, for a journal to compare."""
         return self.attempts[-1]._asdict() | {
-            "method": ", then ".join(_described(attempt) for attempt in self.attempts),
+            "method": _described(self.method),
             "seed": self.seed,
             "greeks": self.greeks,
             "valuation date": self.valuation_date and self.valuation_date.isoformat(),
@@ -118,35 +121,26 @@ def method_name(method: Any) -> Any:
     return squeezed.get(str(method).lower().replace("_", "").replace("-", ""), method)
 
 
-def _described(attempt: Attempt) -> str:
-    """A name alone where that says all; otherwise with a hash of its fields, whose names must therefore stay."""
-    method = attempt.method
-    if attempt.is_built_in:
-        return type(method).__name__
-    method = _as_journals_know_it(method)
-    values = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(method)]  # Which `repr` leaves out.
-    return f"{type(method).__name__} {hashlib.sha256(repr((method, values)).encode()).hexdigest()[:8]}"
+def _described(method: str | Method) -> str:
+    """A name alone where that says all; otherwise with a hash of the public fields."""
+    if isinstance(method, str):
+        return method
+    if name := next((name for name, kind in METHODS.items() if _is_default(method, kind)), None):
+        return type(method).__name__ if name == "auto" else name  # A book's "auto" is more than `Auto` alone.
+    return f"{type(method).__name__} {hashlib.sha256(repr(_contents(method)).encode()).hexdigest()[:8]}"
 
 
-def _as_journals_know_it(method: Learner) -> eqx.Module:
-    """With the names that version 1 of the journal has for these classes and their fields."""
-    if isinstance(method, PerPathLearner):
-        return _Learning(method.start.learned)
-    if isinstance(method, PerPathProposal):
-        return _Sampling(method.learned)
-    return unchecked(Tailored, **vars(method)) if isinstance(method, AutoProposal) else method
+def _is_default(method: Any, kind: type) -> bool:
+    return type(method) is kind and bool(eqx.tree_equal(method, kind()))
 
 
-class _Learning(eqx.Module):
-    given: Method
-
-
-class _Sampling(eqx.Module):
-    learned: Method
-
-
-class Tailored(AutoProposal):
-    pass
+def _contents(value: Any) -> Any:
+    """As plain data. A field that is None is left out, so that a class can gain one and still be recognised."""
+    if isinstance(value, eqx.Module):
+        fields = ((field.name, getattr(value, field.name)) for field in dataclasses.fields(value))
+        is_ours = type(value).__module__.startswith("jaxmc.")  # Whose private fields follow from the public ones.
+        return {name: _contents(own) for name, own in fields if own is not None and not (is_ours and name[0] == "_")}
+    return eqx.tree_pformat(value), [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(value) if eqx.is_array(leaf)]
 
 
 def _as_shocks(shocks: Any) -> tuple[float, ...]:

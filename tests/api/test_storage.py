@@ -34,7 +34,7 @@ SAVED = [
 
 
 @pytest.mark.parametrize("record", SAVED, ids=lambda record: record["kind"])
-def test_version_1_loads_runs_and_saves_unchanged(tmp_path, record):
+def test_version_1_loads_runs_and_saves_whole(tmp_path, record):
     path = tmp_path / "proposal.json"
     path.write_text(json.dumps(record))
     proposal = mc.load_proposal(path)
@@ -44,7 +44,7 @@ def test_version_1_loads_runs_and_saves_unchanged(tmp_path, record):
         result = mean(beyond(1), 1, method=proposal)
     assert_agrees(result, stats.norm.sf(1), error=0.005)
     mc.save_proposal(path, proposal)
-    assert json.loads(path.read_text()) == record
+    assert json.loads(path.read_text()) | {"version": 1} == record
     assert list(tmp_path.iterdir()) == [path]
 
 

@@ -65,7 +65,7 @@ def resume(book, output, uninterrupted, monkeypatch):
     return resume
 
 
-def fill_the_disk(book, output, writes):
+def fill_the_disk(book, output, writes, **options):
     """Run until the disk fills, on the write after so many."""
     calls, fsync = itertools.count(), os.fsync
 
@@ -78,7 +78,7 @@ def fill_the_disk(book, output, writes):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(os, "fsync", failing)
         with pytest.raises(OSError, match=r"No space left on device: .*out\.csv"):
-            mc.price_book(book, output=output)
+            mc.price_book(book, output=output, **options)
 
 
 @pytest.mark.parametrize(("writes", "left"), [(0, BATCHES), (3, BATCHES - 2), (1 + BATCHES, 0)])
@@ -113,12 +113,25 @@ def test_a_journal_of_another_job_is_refused_and_kept(book, output, journal, res
             mc.price_book(**{"book": book} | options, output=output, resume=True)
     assert journal.read_bytes() == content
 
-    for cause, text in {"has version 3": content.replace(b'"version": 2', b'"version": 3'), "not a": b"notes"}.items():
+    for cause, text in {"has version 9": content.replace(b'"version": ', b'"version": 9'), "not a": b"notes"}.items():
         journal.write_bytes(text)
         with pytest.raises(ValueError, match=cause):
             resume()
     journal.write_bytes(content)
     assert resume() == BATCHES - 2
+
+
+def test_a_journal_tells_apart_methods_that_differ_in_any_field(output):
+    methods = [
+        *("auto", "ris", mc.Auto(), mc.Auto(pilot=4096), mc.RIS("full"), mc.RIS(reuse=True), mc.ADIS(gain=0.5)),
+        *(mc.Shift([1.0]), mc.Shift([1.5]), mc.CrossEntropy(score=max), mc.CrossEntropy(score=min), mc.Crude(True)),
+    ]
+    for place, method in enumerate(methods):
+        fill_the_disk([], output, 1, method=method)
+        for other in methods[place + 1 :]:
+            with pytest.raises(ValueError, match="method was"):
+                mc.price_book([], method=other, output=output, resume=True)
+        assert mc.price_book([], method=method, output=output, resume=True) == []
 
 
 def test_a_journal_in_another_precision_is_refused(book, output, request):

@@ -1,4 +1,4 @@
-"""Calls that span every model, payoff and method. They use released names alone, so any release can run them."""
+"""Calls that span every model, payoff and method. They use released names alone."""
 
 import functools
 
@@ -66,6 +66,12 @@ USERS = Reverting(100.0, 0.3, 0.05)
 
 CALL, CAPLET, NOTE = mc.European(105.0, 1.0), mc.Caplet(0.085, 1.0, 1000.0), Coupons((0.5, 1.0), 100.0)
 ASIAN, BASKET = mc.Asian(100.0, 1.0, 6), mc.European(100.0, 1.0, on=mc.Basket())
+PUT_MODEL = mc.BlackScholes(36.0, 0.2, 0.06)
+NOTE_TERMS = {"maturity": 2.0, "dates": 8, "coupon": 0.02, "coupon_level": 0.7, "knock_in": 0.6}
+
+
+def bermudan(**options):
+    return mc.Bermudan(mc.European(40.0, 1.0, "put"), dates=4, **options)
 
 
 def _call(entry, *arguments, method=None, **options):
@@ -124,7 +130,30 @@ CASES = {
         particles=2000,
         iterations=3,
     ),
+    "Bermudan": price(PUT_MODEL, bermudan()),
+    "touch": price(ONE, mc.Touch((80.0, 125.0), 1.0, "no")),
+    "CEV in continuous time": price(CEV, CALL),
 }
+
+LEARNERS = {
+    "autocallable": price(ONE, mc.Autocallable(**NOTE_TERMS), method=mc.Auto(), samples=1 << 18),
+    "cliquet": price(
+        mc.LocalVol(100.0, lambda t, s: 0.2, 0.03),
+        mc.Cliquet(1.0, 24, -0.02, 0.02),
+        method=mc.Auto(),
+        samples=1 << 17,
+        steps=72,
+    ),
+    "inside a sphere": _call(mc.expectation, lambda g: g @ g < 0.3, 10, method=mc.Auto(), samples=1 << 16),
+    "long Heston put": price(
+        mc.Heston(100.0, 0.04, 0.5, 0.04, 1.0, -0.9),
+        mc.European(70.0, 10.0, "put"),
+        method=mc.Auto(),
+        samples=1 << 18,
+        steps=80,
+    ),
+}
+"""Calls that are repeated only with the proposal that a release saved."""
 
 SAVED = {
     "crude": "lookback under curves",
@@ -133,16 +162,32 @@ SAVED = {
     "mixture": "best-of by Mixture",
     "auto": "basket by Auto",
     "family": "Esscher",
+    "auto_recast": "autocallable",
+    "auto_by_period": "cliquet",
+    "auto_spreads": "inside a sphere",
+    "auto_hedge": "long Heston put",
 }
 """For each kind of saved proposal, the case that learns it."""
 
 _TRADE = {"model": "black_scholes", "payoff": "european", "spot": 100, "vol": 0.2, "strike": 100, "maturity": "1Y"}
 BOOK = [{"id": "call", **_TRADE}, {"id": "put", **_TRADE, "kind": "put", "quantity": -3}]
 
+_ON_MARKET = {"payoff": "european", "strike": 100, "maturity": "1Y"}
+MARKET_BOOK = [
+    {"id": "flat", "underlying": "ACME", "model": "black_scholes", **_ON_MARKET, "quantity": 10},
+    {"id": "smile", "underlying": "BOLT", "model": "local_vol", **_ON_MARKET, "kind": "put", "quantity": -2},
+    {"id": "heston", "underlying": "CRUX", "model": "heston", **_ON_MARKET, "steps": 8},
+    {"id": "merton", "underlying": "DUNE", "model": "merton", **_ON_MARKET},
+    {"id": "caplet", "underlying": "SHORT", "model": "cir", **_ON_MARKET, "payoff": "caplet", "strike": 0.03},
+]
+"""On a release's `market.csv`, which has every item."""
+RISK = {"greeks": True, "shocks": [-0.1, 0.1]}
+
 
 def journal_methods(folder):
     """Methods that a journal must recognise again, given the folder of a release's saved proposals."""
-    loaded = {kind: mc.load_proposal(folder / f"{kind}.json") for kind in ("shift", "mixture", "auto")}
+    kinds = [kind for kind in SAVED if kind not in ("crude", "sobol", "family") and (folder / f"{kind}.json").exists()]
+    loaded = {kind: mc.load_proposal(folder / f"{kind}.json") for kind in kinds}
     tuned = (
         mc.Auto(pilot=4096),
         mc.RIS("full"),

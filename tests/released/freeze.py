@@ -10,8 +10,8 @@ from unittest import mock
 import jax
 
 import jaxmc as mc
-from tests.released import interface
-from tests.released.cases import BOOK, CASES, SAVED, journal_methods
+from tests.released import RELEASES, interface
+from tests.released.cases import BOOK, CASES, LEARNERS, MARKET_BOOK, RISK, SAVED, journal_methods
 
 
 def unfinished_journal(book, **options):
@@ -28,26 +28,35 @@ def write(path, entries):
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
 
 
+def frozen_values(folder):
+    """Of the cases that no earlier release has recorded. What they learn is saved in the folder."""
+    recorded = {name for release in RELEASES for name in json.loads((release / "values.json").read_text("utf-8"))}
+    values = {}
+    for name, case in (CASES | LEARNERS).items():
+        if name in recorded:
+            continue
+        result = case()
+        values[name] = {
+            "status": str(result.status),
+            "figures": interface.figures(result),
+            "fields": interface.record_fields(result),
+        }
+        for kind in (kind for kind, learner in SAVED.items() if learner == name):
+            mc.save_proposal(folder / f"{kind}.json", result.proposal)
+            values[name]["from its proposal"] = interface.figures(
+                case(method=mc.load_proposal(folder / f"{kind}.json"))
+            )
+        if name == "Bermudan":
+            mc.save_policy(folder / "policy.json", result.policy)
+    return values
+
+
 def main(commit):
-    (folder := Path(__file__).parent / commit).mkdir()
+    folder = Path(__file__).parent / commit
+    with jax.enable_x64(True):
+        write(folder / "values.json", frozen_values(folder))
     write(folder / "interface.json", interface.names())
     write(folder / "flags.json", interface.flags())
-
-    values = {}
-    with jax.enable_x64(True):
-        for name, case in CASES.items():
-            result = case()
-            values[name] = {
-                "status": str(result.status),
-                "figures": interface.figures(result),
-                "fields": interface.record_fields(result),
-            }
-            for kind in (kind for kind, learner in SAVED.items() if learner == name):
-                mc.save_proposal(folder / f"{kind}.json", result.proposal)
-                values[name]["from its proposal"] = interface.figures(
-                    case(method=mc.load_proposal(folder / f"{kind}.json"))
-                )
-    write(folder / "values.json", values)
 
     write(
         folder / "journal_headers.json",
@@ -55,6 +64,10 @@ def main(commit):
     )
     (folder / "journal").write_text(unfinished_journal(BOOK, greeks=True), "utf-8")
     mc.price_book(BOOK, greeks=True, output=folder / "results.csv")
+
+    options = RISK | {"market": folder / "market.csv"}
+    (folder / "market_journal").write_text(unfinished_journal(MARKET_BOOK, **options), "utf-8")
+    mc.price_book(MARKET_BOOK, output=folder / "market_results.csv", risk=folder / "risk.csv", **options)
 
 
 if __name__ == "__main__":

@@ -70,7 +70,7 @@ def flags():
                 list(action.choices or []),
             ]
             for action in parser._actions
-            for flag in action.option_strings or [action.metavar]
+            for flag in action.option_strings or [action.metavar or action.dest]
         }
         for command, parser in commands.choices.items()
     }

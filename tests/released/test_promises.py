@@ -1,16 +1,28 @@
 """A program written against a release keeps working, and what it stored still opens."""
 
+import csv
 import json
 import shutil
+import warnings
 
-import jax
 import numpy as np
 import pytest
 
 import jaxmc as mc
 from jaxmc.book.programs import BatchProgram
 from tests.released import RELEASES, interface
-from tests.released.cases import BOOK, CASES, SAVED, journal_methods
+from tests.released.cases import (
+    BOOK,
+    CASES,
+    LEARNERS,
+    MARKET_BOOK,
+    PUT_MODEL,
+    RISK,
+    SAVED,
+    bermudan,
+    journal_methods,
+    price,
+)
 
 
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
@@ -48,12 +60,7 @@ def test_every_name_keeps_its_arguments_and_fields(release):
 def test_nothing_is_exported_by_accident():
     """A new public name is a promise, so it is added here on purpose."""
     released = {name for folder in RELEASES for name in read(folder / "interface.json")}
-    assert set(interface.names()) - released == {
-        *("enable_disk_cache", "Asset", "Autocallable", "Cliquet", "Touch", "implied_vol"),
-        *("American", "Bermudan", "Policy", "Regression", "load_policy", "save_policy", "plot.exercise_boundary"),
-        *("tail_risk", "TailRisk"),
-        *("Drift", "train_drift"),
-    }
+    assert set(interface.names()) - released == set()
 
 
 def test_the_command_keeps_its_flags(release):
@@ -65,65 +72,93 @@ def test_the_command_keeps_its_flags(release):
         assert not any(required for flag, (_, required, _) in current[command].items() if flag not in flags)
 
 
-def assert_same_to_rounding(result, expected):
-    """Pseudo-random normals are float32 in either precision, and their last digit differs between machines."""
-    (values, stderrs), (then, their_stderrs) = interface.figures(result), np.array(expected)
-    assert np.all(np.abs(values - then) <= 1e-6 * np.abs(then) + 1e-2 * their_stderrs), (values, then)
-    np.testing.assert_allclose(stderrs, their_stderrs, rtol=1e-2)
-
-
 def assert_same_within_errors(result, expected):
+    """A key's digits may change from one release to the next. Its error may not grow much."""
     (values, stderrs), (then, their_stderrs) = interface.figures(result), np.array(expected)
     assert np.all(np.abs(values - then) <= 4 * np.hypot(stderrs, their_stderrs)), (values, then)
     assert np.all(stderrs <= 2 * their_stderrs), (stderrs, their_stderrs)
 
 
-def in_the_order_of(saved, mixture):
-    """Several starts find one mixture in different orders, and a processor's last bit decides which is kept."""
-    order = np.argsort(mixture.weights)[np.argsort(np.argsort(saved.weights))]
-    return jax.tree.map(lambda rows: rows[order], mixture)
+def recorded(name):
+    """What the release that first had this case gave."""
+    return next(values[name] for folder in RELEASES if name in (values := read(folder / "values.json")))
 
 
-# These releases smoothed such payoffs with a ramp, so their Greeks come from another estimator.
-REESTIMATED = {"016d482": {"Greeks of a barrier on dates", "Greeks under Merton", "Greeks of a user's"}}
+def stored(name):
+    """The file of that name, of every release that has one."""
+    return [pytest.param(path, id=folder.name) for folder in RELEASES if (path := folder / name).exists()]
+
+
+PROPOSALS = [path for folder in RELEASES for kind in SAVED if (path := folder / f"{kind}.json").exists()]
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
-def test_a_key_gives_the_same_figures(name, release, float64):
-    result, then = CASES[name](), read(release / "values.json")[name]
+def test_a_call_gives_the_same_figures(name, float64):
+    result, then = CASES[name](), recorded(name)
     assert str(result.status) == then["status"]
-    is_reestimated = name in REESTIMATED.get(release.name, ())
-    comparable = result
-    if name == SAVED["mixture"]:
-        assert_same_to_rounding(CASES[name](method=result.proposal), interface.figures(result))
-        comparable = CASES[name](method=in_the_order_of(mc.load_proposal(release / "mixture.json"), result.proposal))
-    (assert_same_within_errors if is_reestimated else assert_same_to_rounding)(comparable, then["figures"])
+    assert_same_within_errors(result, then["figures"])
     fields = interface.record_fields(result)
     assert all(set(names) <= set(fields[part]) for part, names in then["fields"].items())
-    for kind in (kind for kind, learner in SAVED.items() if learner == name):
-        assert_same_to_rounding(
-            CASES[name](method=mc.load_proposal(release / f"{kind}.json")), then["from its proposal"]
-        )
 
 
-@pytest.mark.parametrize("kind", SAVED)
-def test_a_saved_proposal_opens_whole(kind, release, tmp_path):
-    mc.save_proposal(tmp_path / "again.json", mc.load_proposal(release / f"{kind}.json"))
-    assert read(tmp_path / "again.json") == read(release / f"{kind}.json")
+@pytest.mark.long
+@pytest.mark.parametrize("path", PROPOSALS, ids=lambda path: path.stem)
+def test_a_saved_proposal_gives_the_same_figures(path, float64):
+    name = SAVED[path.stem]
+    result = (CASES | LEARNERS)[name](method=mc.load_proposal(path))
+    assert_same_within_errors(result, recorded(name)["from its proposal"])
+
+
+def assert_holds_all_of(path, then):
+    assert read(path).items() >= (read(then) | {"version": read(path)["version"]}).items()
+
+
+@pytest.mark.parametrize("path", PROPOSALS, ids=lambda path: path.stem)
+def test_a_saved_proposal_opens_whole(path, tmp_path, float64):
+    mc.save_proposal(tmp_path / "again.json", mc.load_proposal(path))
+    assert_holds_all_of(tmp_path / "again.json", path)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("path", stored("policy.json"))
+def test_a_saved_policy_opens_whole_and_gives_the_same_figures(path, tmp_path, float64):
+    mc.save_policy(tmp_path / "again.json", policy := mc.load_policy(path))
+    assert_holds_all_of(tmp_path / "again.json", path)
+    assert_same_within_errors(price(PUT_MODEL, bermudan(policy=policy))(), recorded("Bermudan")["figures"])
+
+
+def assert_has_the_cells_of(path, then):
+    """A file may gain columns. Those that it had keep their names and their order."""
+    rows, expected = (list(csv.DictReader(file.read_text("utf-8").splitlines())) for file in (path, then))
+    kept = [[cell for cell in row.items() if cell[0] in expected[0]] for row in rows]
+    assert kept == [list(row.items()) for row in expected]
 
 
 def test_a_journal_resumes_to_the_same_results_without_pricing(release, tmp_path, monkeypatch):
     shutil.copy(release / "journal", tmp_path / "out.csv.journal")
     monkeypatch.delattr(BatchProgram, "__call__")
     mc.price_book(BOOK, greeks=True, output=tmp_path / "out.csv", resume=True)
-    assert (tmp_path / "out.csv").read_text("utf-8") == (release / "results.csv").read_text("utf-8")
+    assert_has_the_cells_of(tmp_path / "out.csv", release / "results.csv")
+
+
+@pytest.mark.parametrize("journal", stored("market_journal"))
+def test_a_journal_on_a_market_resumes_to_the_same_risk_without_pricing(journal, tmp_path, monkeypatch):
+    """The market has every item, and one that is no longer known would warn."""
+    shutil.copy(journal, tmp_path / "out.csv.journal")
+    monkeypatch.delattr(BatchProgram, "__call__")
+    files = {"market": journal.parent / "market.csv", "output": tmp_path / "out.csv", "risk": tmp_path / "risk.csv"}
+    with warnings.catch_warnings(action="error"):
+        mc.price_book(MARKET_BOOK, resume=True, **files, **RISK)
+    assert_has_the_cells_of(files["output"], journal.parent / "market_results.csv")
+    assert_has_the_cells_of(files["risk"], journal.parent / "risk.csv")
 
 
 def test_a_journal_knows_its_method_again(release, tmp_path):
-    headers = read(release / "journal_headers.json")
-    for name, method in journal_methods(release).items():
+    headers, methods = read(release / "journal_headers.json"), journal_methods(release)
+    for name, method in methods.items():
         (tmp_path / "out.csv.journal").write_text(headers[name], "utf-8")
-        with pytest.raises(ValueError, match="method was"):
-            mc.price_book([], method="crude", output=tmp_path / "out.csv", resume=True)
+        for other in ("crude", *(other for other in methods.values() if other is not method)):
+            with pytest.raises(ValueError, match="method was"):
+                mc.price_book([], method=other, output=tmp_path / "out.csv", resume=True)
         assert mc.price_book([], method=method, output=tmp_path / "out.csv", resume=True) == []

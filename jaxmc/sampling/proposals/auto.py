@@ -75,7 +75,6 @@ class AutoProposal(Replicated, Proposal, Weighted):
     drivers: int = eqx.field(static=True)
     _basis: Basis | None = None
     _lifts: Float[Array, "r k"] | None = None
-    # A journal knows a proposal by its repr, which must stay as it was for one without these.
     recast: Float[Array, ""] | None = eqx.field(default=None, repr=False, kw_only=True)
     by_period: Float[Array, ""] | None = eqx.field(default=None, repr=False, kw_only=True)
     spreads: Float[Array, "few k"] | None = eqx.field(default=None, repr=False, kw_only=True)

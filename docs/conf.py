@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 
 project = html_title = "jaxmc"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-root_doc, include_patterns = "README", ["README.md", "docs/*.md", "notebooks/*.ipynb"]
+root_doc, include_patterns = "README", ["README.md", "CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb"]
 html_theme, html_show_copyright = "furo", False
 html_static_path, html_css_files = ["site.css"], ["site.css"]
 myst_heading_anchors, myst_enable_extensions = 3, ["dollarmath"]
@@ -31,7 +31,7 @@ _SECTION = re.compile(r"(Args|Attributes|Raises|Returns|Example):")
 
 def _add_contents(_: Any, name: str, source: list[str]) -> None:
     if name == root_doc:
-        pages = re.findall(r"^\| \[.*?\]\((docs/.*?)\.md\)", source[0], re.MULTILINE)
+        pages = re.findall(r"^\| \[.*?\]\(([\w/-]+)\.md\)", source[0], re.MULTILINE)
         notebooks = [f"notebooks/{path.stem}" for path in sorted(ROOT.glob("notebooks/*.ipynb"))]
         for caption, names in (("Notebooks", notebooks), ("Manual", pages)):
             source[0] += "\n".join(["\n```{toctree}", ":hidden:", f":caption: {caption}", *names, "```\n"])

@@ -15,7 +15,7 @@ from scipy.stats import norm
 import jaxmc as mc
 
 ROOT = Path(__file__).parent.parent
-PAGES = ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))
+PAGES = ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))
 KEY = jax.random.key(0)
 at_random = settings(max_examples=8, deadline=None, derandomize=True, database=None)
 

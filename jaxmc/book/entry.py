@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import functools
 import json
 import os
 import warnings
@@ -11,15 +10,18 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxmc.book import migrations, report
+from jaxmc.book import report
 from jaxmc.book.cluster import Cluster
 from jaxmc.book.journal import Journal
 from jaxmc.book.market.items import Items
 from jaxmc.book.market.lookup import MarketData
+from jaxmc.book.migrations import EarlierJournal
 from jaxmc.book.options import Options
-from jaxmc.book.outcomes import decoded, encoded
 from jaxmc.book.output import outputs
-from jaxmc.book.reading.trades import Trade, read_book, was_always_read_so
+from jaxmc.book.payments import as_paid
+from jaxmc.book.reading.columns import column_named
+from jaxmc.book.reading.extras import as_ignored
+from jaxmc.book.reading.trades import read_book
 from jaxmc.book.risk import risk_columns, risk_rows
 from jaxmc.book.rows import Rows
 from jaxmc.book.run import BookRun
@@ -46,6 +48,7 @@ def price_book(
     market: Any = None,
     risk: str | os.PathLike[str] | bool | None = None,
     shocks: Sequence[float | str] | str | None = None,
+    ignore: Sequence[str] | str | None = None,
 ) -> Rows:
     """Price every trade of a book. Beyond rounding, a price depends only on its row, the market and the settings.
 
@@ -57,19 +60,22 @@ def price_book(
         atol: or until it is at most this, for a quantity of 1.
         method: a method, or its name. "auto" is `Sobol`, and then `Auto` for each trade whose status is not ok.
         greeks: add delta, gamma, vega and rho, each with its standard error; and with a market or risk, theta.
-        valuation_date: today, for a book that has calendar dates.
+        valuation_date: today, for a book that has calendar dates. Tenors such as 6M then follow the calendar.
         output: a CSV, TSV or xlsx file to write. Until it is whole, finished batches go to a journal beside it.
         resume: finish the run that left a journal for `output`, if there is one.
         mesh: devices to spread the trades over. If they belong to several processes, each must make the same call.
         progress: show a progress bar.
-        encoding: of a text file that is not in Unicode, such as "cp1251" or "shift_jis".
+        encoding: of a text file that is not UTF-8, such as "cp1252", "utf-16" or "shift_jis".
         market: a table in any of the forms of `book`, from which trades take their models' numbers by `underlying`.
         risk: sum the value and the Greeks by underlying, into the result's attribute `risk`. True, or a file to write.
         shocks: moves of each spot, such as [-0.1, 0.1] or "-10%,10%", whose effects join those sums.
+        ignore: columns of the book or the market to pass over. Any other that is unknown, and is not plainly a label
+            such as `trader`, stops the rows that fill it.
 
     Returns:
-        A dict per trade, in the book's order: `id`, `price`, `stderr`, `low`, `high`, `samples`, `status`, `message`
-        and any Greeks. Figures include the quantity. A bad row has the status "invalid_input" and a price of NaN.
+        A dict per trade, in the book's order: `id`, `price`, `stderr`, `low`, `high`, `samples`, `status`, `message`,
+        any Greeks, and `currency` if any trade has one. Figures include the side and the size. A bad row has the
+        status "invalid_input" and a price of NaN. The attribute `totals` has the book's value in each currency.
 
     Raises:
         ValueError: for bad settings, a book that cannot be read as a whole, or a journal of another job.
@@ -90,44 +96,39 @@ def price_book(
         refuse("output", "given with `resume`, since the journal lies beside it", output)
     targets = outputs(paths, [book, market]) if cluster.leads else {}
 
-    items = None if market is None else Items(market, options.valuation_date, encoding)
-    read = read_book(book, options.valuation_date, encoding, items and MarketData(items), options.risk)
-    digests, settings, market_digest = read.digests(), options.described(), items and items.digest()
-    if len(set(cluster.gathered(json.dumps([digests, settings, market_digest]).encode()))) > 1:
+    ignored, today = as_ignored(ignore), options.valuation_date
+    items = None if market is None else Items(market, today, encoding, ignored)
+    if items:  # To ignore a market's `side`, bid or ask, must not turn the book's sales into purchases.
+        ignored -= set(filter(column_named, items.ignored))
+    read = read_book(book, today, encoding, items and MarketData(items), options.risk, ignored)
+    digest, settings, market_digest = read.digest(), options.described(), items and items.digest()
+    if len(set(cluster.gathered(json.dumps([digest, settings, market_digest]).encode()))) > 1:
         raise ValueError("Every process must be given the same book, the same market and the same settings")
 
-    first = next(iter(targets.values()), None)
-    migrated = functools.partial(migrations.journal_header, options)
-    journal = first and Journal(first.journal, digests, settings, resume, market_digest, migrated)
+    first, earlier = next(iter(targets.values()), None), EarlierJournal(options, read, items)
+    journal = first and Journal(first.journal, digest, settings, resume, market_digest, earlier)
     with _kept_for_resuming(journal), cluster.as_default():
         run = BookRun(read.trades, options, cluster)
         cautions = [caution for trade in run.trades for caution in trade.cautions]
         notes = *report.first_few(items.notes if items else (), ""), *read.notes, *report.first_few(cautions)
         for note in notes if cluster.leads else ():
             warnings.warn(note, stacklevel=2)
-        run.accept(cluster.broadcast(b"\n".join(_recovered(journal, read.trades) if journal else [])).splitlines())
+        run.accept(cluster.broadcast(b"\n".join(journal.recovered if journal else [])).splitlines())
         run.finish(journal.append if journal else lambda record: None, progress)
 
-        # Results had no theta when they were first released, and gain it only with what is newer still.
+        # Theta is shown only with a market or risk.
         shown = () if not greeks else GREEKS if items or options.risk else GREEKS[:-1]
-        rows = Rows(report.row_of(*pair, shown) for pair in zip(run.trades, run.outcomes, strict=True))
-        rows.total = report.total_of(run.trades, run.outcomes)
+        outcomes, has_currencies = list(map(as_paid, run.trades, run.outcomes)), any(t.currency for t in run.trades)
+        rows = Rows(report.row_of(*pair, shown, has_currencies) for pair in zip(run.trades, outcomes, strict=True))
+        rows.totals = report.totals_of(run.trades, outcomes)
         if options.risk:
-            rows.risk = risk_rows(run.trades, run.outcomes, options.shocks, items.names if items else {})
+            rows.risk = risk_rows(run.trades, outcomes, options.shocks, items.names if items else {})
         if "risk" in targets:
-            targets["risk"].write(risk_columns(options.shocks), rows.risk or [])
+            targets["risk"].write(risk_columns(options.shocks, has_currencies), rows.risk or [])
         if "output" in targets:
-            targets["output"].write(report.columns(shown), rows)
+            targets["output"].write(report.columns(shown, has_currencies), rows)
     cluster.gathered(b"")  # No process reports success before the output exists.
     return rows
-
-
-def _recovered(journal: Journal, trades: list[Trade]) -> list[bytes]:
-    """An earlier digest does not vouch for the trades that its release read otherwise, so they are priced again."""
-    if not journal.has_earlier_digest:
-        return journal.recovered
-    batches = map(decoded, journal.recovered)
-    return [encoded([own for own in batch if was_always_read_so(trades[own.trade])]) for batch in batches]
 
 
 @contextlib.contextmanager

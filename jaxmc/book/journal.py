@@ -9,9 +9,10 @@ import os
 import sys
 import warnings
 import zlib
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any
+
+from jaxmc.book.migrations import EarlierJournal
 
 _FORMAT, _VERSION = "jaxmc journal", 3
 
@@ -19,23 +20,20 @@ _FORMAT, _VERSION = "jaxmc journal", 3
 class Journal:
     """Opening one locks it. `recovered` holds the records of the run that is resumed.
 
-    `book` is the book's digest, and then any others by which an earlier run may have known it.
-    `has_earlier_digest` says that the journal has one of those. `market` is the digest of the market, if there is one.
-    `migrated` brings the header of any version up to date.
+    `book` and `market` are their digests. With `earlier`, a journal of an earlier version is resumed too.
     """
 
     def __init__(
         self,
         path: Path,
-        book: Sequence[str],
+        book: str,
         settings: dict[str, Any],
         resume: bool,
         market: str | None = None,
-        migrated: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+        earlier: EarlierJournal | None = None,
     ) -> None:
-        self._migrated = migrated
-        self.path, self.recovered, self._book, self.has_earlier_digest = path, [], book, False
-        self._header = {"format": _FORMAT, "version": _VERSION, "book": book[0], "market": market, "settings": settings}
+        self.path, self.recovered, self._earlier = path, [], earlier
+        self._header = {"format": _FORMAT, "version": _VERSION, "book": book, "market": market, "settings": settings}
         self._file = _locked(path)
         try:
             self._start(resume)
@@ -60,17 +58,33 @@ class Journal:
         if not first.endswith(b"\n") and b'{"format": "jaxmc'.startswith(first[:17]):
             self._file.truncate(0)  # No run got as far as a whole header.
         elif resume:
-            self._require_same(first)
-            return self._recover(len(first))
+            earlier = self._require_same(first)
+            self._recover(len(first))
+            return self._upgrade(earlier) if earlier else None
         else:
-            self.close()
-            kept = self.path.replace(kept_aside(self.path))
-            self._file = _locked(self.path)
+            kept = self._set_aside()
             advice = f"To finish that one instead, rename it to {self.path.name} and pass --resume"
             warnings.warn(f"starting afresh; an unfinished run's journal is now {kept}. {advice}", stacklevel=1)
         self._write(json.dumps(self._header).encode() + b"\n")
 
-    def _require_same(self, line: bytes) -> None:
+    def _set_aside(self) -> Path:
+        self.close()
+        kept = self.path.replace(kept_aside(self.path))
+        self._file = _locked(self.path)
+        return kept
+
+    def _upgrade(self, earlier: EarlierJournal) -> None:
+        """Write it again in today's version, with the results that still hold."""
+        kept, self.recovered = self._set_aside(), earlier.records(self.recovered)
+        self._write(json.dumps(self._header).encode() + b"\n" + b"".join(map(_line, self.recovered)))
+        if earlier.is_recognised:
+            kept.unlink()
+        else:
+            cause = "this release reads the book or the market otherwise than the one that wrote the journal"
+            warnings.warn(f"every trade is priced again, since {cause}. That journal is now {kept}", stacklevel=1)
+
+    def _require_same(self, line: bytes) -> EarlierJournal | None:
+        """Raise unless that header is of this job. Return the reader of its version, unless that is today's."""
         try:
             header = json.loads(line)
         except ValueError:
@@ -79,9 +93,10 @@ class Journal:
             cause = "is not a journal of jaxmc"
         elif header.get("version") not in range(1, _VERSION + 1):
             cause = f"has version {header.get('version')}, and this jaxmc reads versions 1 to {_VERSION}"
-        elif not (cause := self._difference(header := self._migrated(header))):
-            self.has_earlier_digest = header["book"] != self._book[0]
-            return
+        else:
+            earlier = self._earlier if header["version"] < _VERSION else None
+            if not (cause := self._difference(earlier.header(header) if earlier else header)):
+                return earlier
         raise ValueError(f"Cannot resume: the journal {self.path} {cause}. To start afresh, leave out --resume")
 
     def _difference(self, header: dict[str, Any]) -> str | None:
@@ -96,7 +111,7 @@ class Journal:
             if was and now:
                 return "belongs to another market, or this one has changed"
             return f"was written {'with' if was else 'without'} a market"
-        if header.get("book") not in (self._book if header["version"] == 1 else self._book[:1]):
+        if header.get("book") != self._header["book"]:
             return "belongs to another book, or this one has changed"
         return None
 

@@ -27,12 +27,14 @@ _MESSAGES = {
 }
 
 
-def columns(greeks: Sequence[str]) -> list[str]:
-    return [*_COLUMNS, *(name + part for name in greeks for part in ("", "_stderr"))]
+def columns(greeks: Sequence[str], has_currencies: bool) -> list[str]:
+    figures = (name + part for name in greeks for part in ("", "_stderr"))
+    return [*_COLUMNS, *figures, *["currency"] * has_currencies]
 
 
-def row_of(trade: Trade, outcome: Outcome | None, greeks: Sequence[str]) -> dict[str, Any]:
-    row: dict[str, Any] = dict.fromkeys(columns(greeks), math.nan) | {"id": trade.id}
+def row_of(trade: Trade, outcome: Outcome | None, greeks: Sequence[str], has_currencies: bool) -> dict[str, Any]:
+    row: dict[str, Any] = dict.fromkeys(columns(greeks, False), math.nan) | {"id": trade.id}
+    row |= {"currency": trade.currency or ""} if has_currencies else {}
     if trade.fault or outcome is None:
         return row | {"samples": 0, "status": str(Status.INVALID_INPUT), "message": trade.fault}
 
@@ -66,24 +68,23 @@ def faults(rows: Sequence[dict[str, Any]]) -> Iterator[str]:
     yield from first_few([f"{row['id']!r} is {row['status']}: {row['message']}" for row in rows if not is_ok(row)])
 
 
-def total_of(trades: Sequence[Trade], outcomes: Sequence[Outcome | None]) -> Amount:
-    """Of the trades that are ok."""
-    pairs = zip(trades, outcomes, strict=True)
-    return total(
-        value_of(own).times(trade.quantity)
-        for trade, own in pairs
-        if own and own.status == str(Status.OK) and not trade.fault
-    )
+def totals_of(trades: Sequence[Trade], outcomes: Sequence[Outcome | None]) -> dict[str, Amount]:
+    """Of the trades that are ok, by currency. That is "" where it is not known."""
+    amounts = collections.defaultdict(list)
+    for trade, own in zip(trades, outcomes, strict=True):
+        if own and own.status == str(Status.OK) and not trade.fault:
+            amounts[trade.currency or ""].append(value_of(own).times(trade.quantity))
+    return {currency: total(amounts[currency]) for currency in sorted(amounts)}
 
 
-def summary(rows: Sequence[dict[str, Any]], whole: Amount, seconds: float) -> Iterator[str]:
+def summary(rows: Sequence[dict[str, Any]], totals: dict[str, Amount], seconds: float) -> Iterator[str]:
     counts = collections.Counter(row["status"] for row in rows).most_common()
     tally = ", ".join(f"{count:,} {status}" for status, count in counts) or "the book is empty"
     yield f"{len(rows):,} trade{'s' * (len(rows) != 1)} in {seconds:.1f} s: {tally}"
-    if sound := [row for row in rows if is_ok(row)]:
-        value, stderr, _ = whole
-        scope = "" if len(sound) == len(rows) else " of those that are ok"
-        yield f"total{scope}: {rounded(value, stderr)} ± {rounded(stderr, stderr)}"
+    scope = "" if all(map(is_ok, rows)) else " of those that are ok"
+    for currency, (value, stderr, _) in totals.items():
+        unit = f" in {currency}" if currency else " with no currency" * (len(totals) > 1)
+        yield f"total{unit}{scope}: {rounded(value, stderr)} ± {rounded(stderr, stderr)}"
 
 
 def is_ok(row: dict[str, Any]) -> bool:

@@ -1,5 +1,6 @@
-"""The book's value, Greeks and shocks, summed by underlying."""
+"""The book's value, Greeks and shocks, summed by underlying and currency."""
 
+import collections
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -37,23 +38,26 @@ def value_of(outcome: Outcome) -> Amount:
     return Amount(outcome.figures[0], outcome.figures[1], outcome.bias)
 
 
-def risk_columns(shocks: Sequence[float]) -> list[str]:
+def risk_columns(shocks: Sequence[float], has_currencies: bool = False) -> list[str]:
     figures = (name + part for name in _figures(shocks) for part in ("", "_stderr"))
-    return ["underlying", *figures, "trades", "status", "missing", "doubtful"]
+    return ["underlying", *figures, "trades", "status", "missing", "doubtful", *["currency"] * has_currencies]
 
 
 class _Position:
-    def __init__(self, name: str) -> None:
-        self.name, self.amounts = name, []
+    """In one underlying and one currency, which is "" if it is not known."""
+
+    def __init__(self, name: str, currency: str) -> None:
+        self.name, self.currency, self.amounts = name, currency, []
         self.missing: list[str] = []
         self.doubtful: list[str] = []
 
-    def row(self, shocks: Sequence[float]) -> dict[str, Any]:
+    def row(self, shocks: Sequence[float], has_currencies: bool) -> dict[str, Any]:
         row: dict[str, Any] = dict.fromkeys(risk_columns(shocks), math.nan) | {"underlying": self.name}
         for name, amounts in zip(_figures(shocks), zip(*self.amounts, strict=True), strict=False):
             row[name], row[f"{name}_stderr"], _ = total(amounts)
         status = "incomplete" if self.missing else "doubtful" if self.doubtful else str(Status.OK)
         named = {"missing": "|".join(self.missing), "doubtful": "|".join(self.doubtful)}
+        named |= {"currency": self.currency} if has_currencies else {}
         return row | {"trades": len(self.amounts), "status": status} | named
 
 
@@ -61,21 +65,30 @@ def risk_rows(
     trades: Sequence[Trade], outcomes: Sequence[Outcome | None], shocks: Sequence[float], names: dict[Any, str]
 ) -> list[dict[str, Any]]:
     """In the order of the names, which are spelt as in `names` if their key is there."""
-    positions: dict[Any, _Position] = {}
-    for trade, outcome in zip(trades, outcomes, strict=True):
-        own = trade.underlyings or ("",)
+    positions: dict[Any, dict[str, _Position]] = collections.defaultdict(dict)
+    # A refused row may not show its currency. It comes last, and is then missing from each position in its names.
+    for trade, outcome in sorted(zip(trades, outcomes, strict=True), key=lambda pair: _is_unplaced(pair[0])):
+        own, label, currency = trade.underlyings or ("",), trade.name or trade.where, trade.currency or ""
         shares = None if trade.fault or outcome is None else _shares(trade, outcome, len(own), len(shocks))
         for place, name in enumerate(own):
-            if (key := key_of(name)) not in positions:
-                positions[key] = _Position(names.get(key, name))
-            position, label = positions[key], trade.name or trade.where
+            by_currency = positions[key := key_of(name)]
+            if currency not in by_currency and not (by_currency and _is_unplaced(trade)):
+                by_currency[currency] = _Position(names.get(key, name), currency)
             if shares is None or outcome is None:
-                position.missing.append(label)
+                for position in by_currency.values() if _is_unplaced(trade) else [by_currency[currency]]:
+                    position.missing.append(label)
                 continue
-            position.amounts.append(shares[place])
+            by_currency[currency].amounts.append(shares[place])
             if doubt := (outcome.status if outcome.status != str(Status.OK) else outcome.ladder_doubt):
-                position.doubtful += [f"{label} ({doubt})"] * (trade.quantity != 0)
-    return [position.row(shocks) for position in sorted(positions.values(), key=lambda own: own.name.casefold())]
+                by_currency[currency].doubtful += [f"{label} ({doubt})"] * (trade.quantity != 0)
+    every = [position for by_currency in positions.values() for position in by_currency.values()]
+    every.sort(key=lambda position: (position.name.casefold(), position.currency))
+    has_currencies = any(trade.currency for trade in trades)
+    return [position.row(shocks, has_currencies) for position in every]
+
+
+def _is_unplaced(trade: Trade) -> bool:
+    return bool(trade.fault) and not trade.currency
 
 
 def faults(rows: Sequence[dict[str, Any]]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """The list that `price_book` returns, which a notebook shows as a table."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,26 +18,28 @@ _MOST_SHOWN = 20
 class Rows(list[dict[str, Any]]):
     risk: list[dict[str, Any]] | None = None
     """A row per underlying, if that was asked for."""
-    total = Amount(0.0, 0.0, 0.0)
+    totals: Mapping[str, Amount] = {}
+    """The value of the trades that are ok, by currency."""
 
     def _repr_html_(self) -> str:
         greeks = [name for name in GREEKS if self and name in self[0]]
-        header = ["id", "price", "95% interval", *greeks, "samples", "status", "message"]
+        texts = [name for name in ("currency", "status", "message") if not self or name in self[0]]
+        header = ["id", "price", "95% interval", *greeks, "samples", *texts]
         # Of a long book, the rows that need attention are the last to be left out.
         shown = sorted(sorted(range(len(self)), key=lambda place: is_ok(self[place]))[:_MOST_SHOWN])
         faults = sum(not is_ok(row) for row in self)
         caption = f"{len(shown)} of {len(self):,} trades are shown; {faults:,} not ok" if len(shown) < len(self) else ""
-        lines = (_cells(self[place], greeks) for place in shown)
+        lines = (_cells(self[place], greeks, texts) for place in shown)
         return table(lines, header, "<" + ">" * (3 + len(greeks)), caption)
 
 
-def _cells(row: dict[str, Any], greeks: list[str]) -> list[str]:
+def _cells(row: dict[str, Any], greeks: list[str], texts: list[str]) -> list[str]:
     figures = [""] * (3 + len(greeks))
     if not math.isnan(row["price"]):
         low, high = (rounded(row[end], row["stderr"]) for end in ("low", "high"))
         risks = (_shown(row[name], row[f"{name}_stderr"]) for name in greeks)
         figures = [_shown(row["price"], row["stderr"]), f"[{low}, {high}]", *risks, f"{row['samples']:,}"]
-    return [str(row["id"]), *figures, row["status"], row["message"]]
+    return [str(row["id"]), *figures, *(row[name] for name in texts)]
 
 
 def _shown(value: Any, stderr: Any) -> str:

@@ -45,7 +45,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--float64", action="store_true", help="compute in double precision")
     add("--greeks", action="store_true", help="add delta, gamma, vega and rho, with their standard errors")
     add("--valuation-date", metavar="YYYY-MM-DD", help="today, for a book that has calendar dates")
-    add("--encoding", metavar="NAME", help="of a text file that is not in Unicode, such as cp1251 or shift_jis")
+    add("--encoding", metavar="NAME", help="of a text file that is not UTF-8, such as cp1252, utf-16 or shift_jis")
+    ignore = "columns to pass over, separated by commas; any other unknown one but a label stops the rows that fill it"
+    add("--ignore", type=lambda names: names.split(","), action="extend", metavar="COLUMNS", help=ignore)
     add("--resume", action="store_true", help="finish the run that left OUT.journal, if there is one")
     progress = "show a progress bar (default: on a terminal)"
     add("--progress", action=argparse.BooleanOptionalAction, default=sys.stderr.isatty(), help=progress)
@@ -82,13 +84,13 @@ def _price(arguments: argparse.Namespace) -> int:
     processes.join(arguments)
     names = "seed", "samples", "rtol", "atol", "method", "greeks", "valuation_date", "output", "resume", "progress"
     mesh = Mesh(np.array(jax.devices()), "trades") if jax.device_count() > 1 else None
-    names += "encoding", "market", "risk", "shocks"
+    names += "encoding", "market", "risk", "shocks", "ignore"
     rows = price_book(arguments.book, mesh=mesh, **{name: getattr(arguments, name) for name in names})
     if jax.process_index() == 0:
         for line in (*report.faults(rows), *report.first_few(list(risk.faults(rows.risk or [])), "")):
             _tell(line)
         written = " and ".join(filter(None, (arguments.output, arguments.risk)))
-        lines = "\n".join([*report.summary(rows, rows.total, time.perf_counter() - start), f"wrote {written}"])
+        lines = "\n".join([*report.summary(rows, rows.totals, time.perf_counter() - start), f"wrote {written}"])
         print(lines.encode(encoding := sys.stdout.encoding or "utf-8", "backslashreplace").decode(encoding))
     return 0 if all(map(report.is_ok, [*rows, *(rows.risk or [])])) else _SOME_NOT_OK
 

@@ -131,10 +131,10 @@ def test_a_fault_is_told_in_a_books_terms(cells, ending):
     assert mc.price_book([{"id": "A", **CALL, **cells}])[0]["message"].endswith(ending)
 
 
-def test_a_volatility_of_twenty_draws_a_warning():
-    with pytest.warns(UserWarning, match="row 1, column vol: 20 means 2000%"):
-        [row] = mc.price_book([{"id": "A", **CALL, "vol": 20}], method="sobol")
-    assert row["message"].startswith("warning: row 1, column vol")
+def test_a_doubtful_cell_is_priced_with_a_warning():
+    with pytest.warns(UserWarning, match="row 1, column kappa: 2 is ignored"):
+        [row] = mc.price_book([{"id": "A", **CALL, "kappa": 2}])
+    assert row["message"].startswith("warning: row 1, column kappa")
 
 
 @pytest.mark.parametrize(
@@ -291,7 +291,7 @@ def test_the_command_reports_by_its_exit_code(tmp_path, capsys):
     assert main(["price", str(book), "-o", str(output)]) == 1
     shown = capsys.readouterr().err
     assert "line 3, column vol" in shown
-    assert "warning: these columns are unknown, and are ignored: `desk`" in shown
+    assert "desk" not in shown
     assert [(row["status"], bool(row["price"])) for row in loaded(output, delimiter="\t")] == [
         ("ok", True),
         ("invalid_input", False),

@@ -81,6 +81,23 @@ def payments_until(maturity: float, each: Sequence[Dated], least: int) -> CashPa
     return CashPayments(tuple(each), tuple(sorted(times)), _size(len(times), least))
 
 
+def accrued(curve: float | Dated, times: np.ndarray) -> np.ndarray:
+    """The zero rate at each time, times that time. The last forward rate holds for ever."""
+    if not isinstance(curve, Dated):
+        return curve * times
+    knots = np.append(0, curve.times)
+    logs = knots * np.append(0, curve.values)
+    return np.interp(times, knots, logs) + np.maximum(times - knots[-1], 0) * (np.diff(logs) / np.diff(knots))[-1]
+
+
+def summed(first: float | Dated, second: float | Dated) -> float | Dated:
+    """The curve whose forward rates are the sums of theirs."""
+    if not (knots := {time for curve in (first, second) if isinstance(curve, Dated) for time in curve.times}):
+        return first + second  # pyright: ignore[reportOperatorIssue, reportReturnType]
+    times = np.array(sorted(knots))
+    return Dated(tuple(times.tolist()), tuple(((accrued(first, times) + accrued(second, times)) / times).tolist()))
+
+
 def _size(count: int, least: int) -> int:
     return least if count <= least else _size(count, least * _GROWTH)
 

@@ -3,37 +3,42 @@
 import collections
 import datetime
 import hashlib
+import math
 import unicodedata
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import Any
 
-from jaxmc.book.reading import notation
-from jaxmc.book.reading.columns import TableKind, resembled, spelling, squeezed
+from jaxmc.book.market.units import Entry, doubts_about
+from jaxmc.book.reading.booking import share_of
+from jaxmc.book.reading.columns import REPO_NAMES, TableKind, places_of, resembled, spelling, squeezed
+from jaxmc.book.reading.extras import Extras, commented_out, is_comment, is_error
 from jaxmc.book.reading.scalars import PastDateError, Scalars, as_label, is_blank, is_percentage, shown
-from jaxmc.book.reading.slips import implausibility
 from jaxmc.book.reading.sources import read_table, reading
-from jaxmc.book.reading.table import Row, Table
+from jaxmc.book.reading.table import Row
 
 _PARAMETERS = "spot", "vol", "v0", "kappa", "theta", "xi", "rho", "r0", "jump_rate", "jump_mean", "jump_std"
-_TIMED = "zero_rate", "dividend_yield", "cash_dividend", "implied_vol"
+_OF_ASSETS = "dividend_yield", "repo", "cash_dividend", "implied_vol"
+_TIMED = "zero_rate", "discount_factor", *_OF_ASSETS
 ITEMS = *_PARAMETERS, *_TIMED, "correlation", "currency"
 _ITEMS = {squeezed(item): item for item in ITEMS} | {f"{squeezed(item)}s": item for item in _TIMED}
-_ITEMS |= {"impliedvolatility": "implied_vol", "volatility": "vol"}
+_ITEMS |= {"impliedvolatility": "implied_vol", "volatility": "vol", "df": "discount_factor", "ccy": "currency"}
+_ITEMS |= dict.fromkeys(map(squeezed, REPO_NAMES.split()), "repo")
 _JARGON = {
-    "zero_rate": "rate zero discount",
-    "dividend_yield": "dividend dividends div yield repo borrow",
-    "cash_dividend": "dividend dividends div cash",
-    "implied_vol": "implied iv",
+    "discount_factor": "discount df dcf",
+    "zero_rate": "rate zero discount curve swap deposit ois",
+    "dividend_yield": "dividend dividends div divs yield carry forward fwd future futures",
+    "repo": "repo borrow lending",
+    "cash_dividend": "dividend dividends div divs cash",
+    "implied_vol": "implied iv ivol atm skew smile",
     "correlation": "corr correl",
-    "currency": "ccy",
 }
 _COLUMNS = {column: column for column in ("name", "item", "time", "strike", "value")}
 _COLUMNS |= {"underlying": "name"} | dict.fromkeys(["tenor", "expiry", "maturity"], "time")
 MARKET = TableKind("market", lambda name: _COLUMNS.get(squeezed(name)), ("name", "item", "value"))
-# The book's column whose values are of the same size.
-_LIKE = {"zero_rate": "rate", "dividend_yield": "dividend", "implied_vol": "vol"}
-_POSITIVE, _SIGNED = ("spot", "implied_vol"), ("zero_rate", "dividend_yield", "rho", "jump_mean", "correlation")
-_PLAUSIBLE_YEARS = 60
+_POSITIVE = "spot", "implied_vol", "discount_factor"
+_SIGNED = "zero_rate", "dividend_yield", "repo", "rho", "jump_mean", "correlation"
+# A discount factor that implies a zero rate outside these is some other number: a rate, or a price in percent.
+_IMPLIED_RATES = -0.1, 1.0
 _SHORT_TENORS = {"on": "1D", "tn": "2D", "sn": "3D"}
 
 ANY = None
@@ -42,20 +47,22 @@ Subject = tuple[Any, Any]
 """The `key_of` a name, and an item."""
 
 
-class Entry(NamedTuple):
-    time: float | None
-    strike: float | None
-    value: Any
-    line: int
-
-
 class Items:
-    """Each subject has its `entries`, or else a fault. `names` spells each key; `curves` have a zero rate."""
+    """Each subject has its `entries`, or else a fault. `names` spells each key; `curves` have a zero rate.
 
-    def __init__(self, source: Any, valuation_date: datetime.date | None, encoding: str | None) -> None:
+    A discount factor is kept as its zero rate, and a strike that is a share of the spot as a price. `ignored`
+    has the names that were passed over here.
+    """
+
+    def __init__(
+        self, source: Any, valuation_date: datetime.date | None, encoding: str | None, ignored: Collection[str] = ()
+    ) -> None:
         with reading(MARKET, source):
             table = read_table(MARKET, source, encoding)
-            self._places, ignored = _header(table)
+            self.ignored = _spare_among(ignored, table.names)
+            self.table = table = commented_out(table, self.ignored)
+            self._places = places_of(MARKET, table.names)
+        self._extras = Extras.of(table.names, self._places.values())
         self._unit = "line" if table.is_file else "row"
         places = [self._places[column] for column in ("time", "strike", "value") if column in self._places]
         self._scalars = Scalars(table, places, valuation_date)
@@ -63,18 +70,21 @@ class Items:
         self.entries: dict[Subject, dict[Any, Entry]] = collections.defaultdict(dict)
         self.faults: dict[Subject, str] = {}
         self.cautions: dict[Subject, str] = {}
-        self.notes = [f"the market: {note}" for note in (*table.notes, *ignored)]
+        self.notes = [f"the market: {note}" for note in table.notes]
         self._unknown: dict[str, int] = {}
         self._expired: dict[Subject, int] = {}
         self.curves: set[str] = set()
-        for row in table.rows:
+        # Spots come first, since a strike may be a share of one.
+        for row in sorted(table.rows, key=lambda row: squeezed(row.at(self._places["item"])) != "spot"):
             self._take(row)
         self.entries = dict(self.entries)
         self._refuse_remnants()
+        self._check_units()
+        strays = self._strays()
         self.notes += [
             f"{self.where([line])}: the item {item} is unknown, and is ignored" for item, line in self._unknown.items()
         ]
-        self.notes += [*dict.fromkeys(self.faults.values()), *self._strays()]
+        self.notes += [*dict.fromkeys(self.faults.values()), *strays]
 
     def where(self, lines: Sequence[int]) -> str:
         first, *others = sorted(set(lines))
@@ -92,32 +102,45 @@ class Items:
             row.at(self._places.get(column)) for column in ("name", "item", "time", "strike", "value")
         )
         name = "" if name is None else as_label(name)
-        if name.startswith("#") or (said is None and is_blank(time) and is_blank(value) and not row.fault):
+        damage = self._extras.damage(row)
+        if is_comment(name) or (said is None and is_blank(time) and is_blank(value) and not damage):
             return  # A comment, or a heading.
-        key, item = key_of(name), _ITEMS.get(squeezed(said))
+        key, item = ANY if is_error(name) else key_of(name), _ITEMS.get(squeezed(said))
         time, strike = (None if is_blank(cell) else cell for cell in (time, strike))
         item = "implied_vol" if item == "vol" and (time is not None or strike is not None) else item
-        if name:
+        if name and key is not ANY:
             self.names.setdefault(key, name)
-        if item == "zero_rate" and isinstance(key, str):
+        if _kept_as(item) == "zero_rate" and isinstance(key, str):
             self.curves.add(key)
         spoilt = [item] if item else _meant(said)
         try:
-            if row.fault:
-                raise ValueError(row.fault[1])
+            if damage:
+                raise ValueError(f"in column {damage[0]}, {damage[1]}")
             if item is None:
                 return self._refuse_unknown(row, said, spoilt)
-            if (item == "correlation") != isinstance(key, tuple) or not (name or item == "zero_rate"):
+            is_named = key is not ANY and (name or _kept_as(item) == "zero_rate")
+            if (item == "correlation") != isinstance(key, tuple) or not is_named:
                 key = ANY
                 wanted = "two names, as A|B" if item == "correlation" else "one name"
                 raise ValueError(f"{item} needs {wanted}; got {shown(name)}")
+            if stray := next(self._extras.strays(row), None):
+                raise ValueError(f"under {stray[0]}, {stray[1]}. Each number of a market has a row of its own")
             self._scalars.turn_to(row)
-            self._add((key, item), self._entry(row.line, item, time, strike, value))
+            self._add((key, _kept_as(item)), self._entry(row.line, key, item, (time, strike, value)))
         except PastDateError:
-            self._expired.setdefault((key, item), row.line)
+            self._expired.setdefault((key, _kept_as(item)), row.line)
         except ValueError as error:
             for meant in spoilt or [ANY]:
-                self.faults.setdefault((key or ANY, meant), f"{self.where([row.line])}: {error}")
+                self.faults.setdefault((key or ANY, _kept_as(meant)), f"{self.where([row.line])}: {error}")
+
+    def _spot(self, key: Any) -> float | None:
+        entries = () if (key, "spot") in self.faults else self.entries.get((key, "spot"), {}).values()
+        return next((entry.value for entry in entries), None)
+
+    def _check_units(self) -> None:
+        for (key, item), own in self.entries.items():
+            for line, cause, is_fault in doubts_about(item, list(own.values()), self._spot(key)) if own else ():
+                (self.faults if is_fault else self.cautions).setdefault((key, item), f"{self.where([line])}: {cause}")
 
     def _refuse_remnants(self) -> None:
         """Refuse what is left of an item that has lost some of its rows."""
@@ -132,8 +155,8 @@ class Items:
             self.curves.discard("")
 
     def _refuse_unknown(self, row: Row, said: Any, alike: list[str]) -> None:
-        if said is None:
-            raise ValueError("the item is empty")
+        if is_blank(said) or is_error(said) or not isinstance(said, str):
+            raise ValueError("the item is empty" if said is None else f"{shown(said)} is not an item")
         if "quanto" in spelling(said):
             raise ValueError(f"{shown(said)} speaks of a quanto, which a book cannot price")
         if alike:
@@ -141,31 +164,37 @@ class Items:
             raise ValueError(f"the item {shown(said)} is unknown. Is it meant as {' or '.join(alike)}? {advice}")
         self._unknown.setdefault(shown(said), row.line)
 
-    def _entry(self, line: int, item: str, time: Any, strike: Any, value: Any) -> Entry:
+    def _entry(self, line: int, key: Any, item: str, written: tuple[Any, Any, Any]) -> Entry:
+        time, strike, value = written
         if (time is not None and item not in _TIMED) or (strike is not None and item != "implied_vol"):
             raise ValueError(f"{item} has no {'time' if strike is None else 'strike'}; got {shown(strike or time)}")
-        if time is None and (item == "cash_dividend" or strike is not None):
+        if time is None and (item in ("cash_dividend", "discount_factor") or strike is not None):
             raise ValueError(f"{item} needs a time")
         if time is not None:
-            written, time = time, self._scalars.time(_SHORT_TENORS.get(squeezed(time), time))
-            if time > _PLAUSIBLE_YEARS and notation.as_number(str(written)):
-                raise ValueError(f"the time {time:g} is ambiguous. Write {time:g}D, {time:g}M or {time:g}Y")
+            time = self._scalars.time(_SHORT_TENORS.get(squeezed(time), time))
             if time < 0:
                 raise ValueError(f"the time must not be negative; got {time:g}")
             if time == 0:
                 raise PastDateError
-        if is_blank(value):
-            raise ValueError(f"the value of {item} is empty")
+        if is_blank(value) or is_error(value):
+            raise ValueError(f"the value of {item} is {'empty' if is_blank(value) else value}")
         if item == "currency":
             return Entry(None, None, as_label(value).upper(), line)
-        for cell in (strike, value if item == "cash_dividend" else None):
-            if is_percentage(cell):
-                raise ValueError(
-                    f"{shown(cell)} is ambiguous: it may be of the spot or the forward. Write it as a price"
-                )
-        if strike is not None and (strike := self._scalars.number(strike)) <= 0:
+        if item == "cash_dividend" and is_percentage(value):
+            raise ValueError(f"{shown(value)} is ambiguous: it may be of the spot or the forward. Write it as a price")
+        number = _in_range(item, self._scalars.number(value))
+        if item == "discount_factor":
+            return Entry(time, None, _zero_rate(number, time), line, (written[0], None, None))
+        return Entry(time, None if strike is None else self._strike(key, strike), number, line, written)
+
+    def _strike(self, key: Any, cell: Any) -> float:
+        if (strike := self._scalars.number(cell)) <= 0:
             raise ValueError(f"the strike must be positive; got {strike:g}")
-        return Entry(time, strike, _in_range(item, self._scalars.number(value)), line)
+        if not is_percentage(cell):
+            return strike
+        if (spot := self._spot(key)) is None:
+            raise ValueError(f"the strike {shown(cell)} is a share of the spot, and the market has no spot for it")
+        return share_of(strike, spot)
 
     def _add(self, subject: Subject, entry: Entry) -> None:
         (key, item), own = subject, self.entries[subject]
@@ -182,17 +211,21 @@ class Items:
         if other is not entry and (other.value != entry.value or item == "cash_dividend"):
             found = f"{other.value} on {self._unit} {other.line}, and {entry.value} here"
             raise ValueError(f"{self.names.get(key, '')} has two values for {item}: {found}")
-        doubts = self._scalars.doubts or [item != "currency" and implausibility(_LIKE.get(item, item), entry.value)]
-        if doubts[0]:
-            self.cautions.setdefault(subject, f"{self.where([entry.line])}: {doubts[0]}")
+        if self._scalars.doubts:
+            self.cautions.setdefault(subject, f"{self.where([entry.line])}: {self._scalars.doubts[0]}")
 
     def _strays(self) -> list[str]:
-        """An optional item under a misspelt name would go unnoticed."""
-        return [
-            f"{self.where([next(iter(own.values())).line])}: {self.names[key]} has {item}, but no spot. Check the name"
-            for (key, item), own in self.entries.items()
-            if item in _TIMED[1:] and (key, "spot") not in self.entries and (key, "spot") not in self.faults
-        ]
+        """An optional item under a misspelt name would go unnoticed. It stops the name that is plainly meant."""
+        notes, with_spots = [], {squeezed(key): key for key, item in self.entries if item == "spot"}
+        for (key, item), own in self.entries.items():
+            if own and item in _OF_ASSETS and (key, "spot") not in self.entries and (key, "spot") not in self.faults:
+                line, name = next(iter(own.values())).line, self.names[key]
+                note = f"{self.where([line])}: {name} has {item}, but no spot. Check the name"
+                if squeezed(key) in with_spots or (name != "NA" and is_blank(name)):  # NA is a ticker.
+                    self.faults.setdefault((with_spots.get(squeezed(key), ANY), item), note)
+                else:
+                    notes.append(note)
+        return notes
 
 
 def key_of(name: str) -> Any:
@@ -201,22 +234,27 @@ def key_of(name: str) -> Any:
     return tuple(keys) if len(keys) == 2 else "|".join(keys)
 
 
-def _header(table: Table) -> tuple[dict[str, int], list[str]]:
-    places, ignored = {}, []
-    for place, name in enumerate(table.names):
-        if (column := MARKET.column_named(name)) is None:
-            ignored += [] if name is None or str(name).strip()[:1] in ("", "#") else [f"`{name}`"]
-        elif places.setdefault(column, place) != place:
-            raise ValueError(f"the header has two columns for `{column}`. Remove or rename one")
-    for column in MARKET.required:
-        if column not in places:
-            raise ValueError(f"the header has no column `{column}`")
-    return places, ["these columns are unknown, and are ignored: " + ", ".join(ignored)] if ignored else []
+def _spare_among(ignored: Collection[str], names: Sequence[Any]) -> set[str]:
+    """A book may have a `value` or an `expiry` to be ignored. The market keeps its own, unless it has two."""
+    columns = [MARKET.column_named(name) for name in names]
+    pairs = enumerate(zip(names, columns, strict=True), 1)
+    spare = {squeezed(name or place) for place, (name, column) in pairs if not column or columns.count(column) > 1}
+    return spare.intersection(ignored)
+
+
+def _kept_as(item: Any) -> Any:
+    return "zero_rate" if item == "discount_factor" else item
+
+
+def _zero_rate(discount: float, time: Any) -> float:
+    if not _IMPLIED_RATES[0] < (rate := -math.log(discount) / time) < _IMPLIED_RATES[1]:
+        raise ValueError(f"a discount_factor of {discount:g} means a zero rate of {rate:.0%}. Write it as 0.97 or 97%")
+    return rate + 0.0
 
 
 def _meant(said: Any) -> list[str]:
     """The items that an unknown one may stand for."""
-    if said is None or "quanto" in spelling(said):
+    if said is None or is_error(said) or "quanto" in spelling(said):
         return []
     words = set(spelling(said).split("_"))
     by_jargon = [item for item, jargon in _JARGON.items() if words.intersection(jargon.split())]

@@ -6,57 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.book.market.curves import Dated, curves_until, payments_until
+from jaxmc.book.market.curves import Dated, curves_until, payments_until, summed
 from jaxmc.book.market.items import ANY, Entry, Items, key_of
 from jaxmc.book.market.surfaces import LocalVols
 from jaxmc.book.market.volatility import Asset, Volatilities
 from jaxmc.book.reading.columns import spelling
 from jaxmc.book.reading.contracts import Terms, model_arguments
 from jaxmc.book.reading.slips import CellError, listed
-from jaxmc.book.reading.terms import Request
+from jaxmc.book.reading.terms import Request, Supply
 
 # A curve whose name starts with one of these is known to be in that currency.
-_CURRENCIES = frozenset(
-    [
-        "AED",
-        "AUD",
-        "BRL",
-        "CAD",
-        "CHF",
-        "CLP",
-        "CNH",
-        "CNY",
-        "CZK",
-        "DKK",
-        "EUR",
-        "GBP",
-        "HKD",
-        "HUF",
-        "IDR",
-        "ILS",
-        "INR",
-        "JPY",
-        "KRW",
-        "MXN",
-        "MYR",
-        "NOK",
-        "NZD",
-        "PLN",
-        "RUB",
-        "SAR",
-        "SEK",
-        "SGD",
-        "THB",
-        "TRY",
-        "TWD",
-        "USD",
-        "ZAR",
-    ]
+_CODES = (
+    "AED ARS AUD BRL CAD CHF CLP CNH CNY COP CZK DKK EUR GBP HKD HUF IDR ILS INR JPY KRW MXN MYR NOK NZD PHP PLN RON "
+    "RUB SAR SEK SGD THB TRY TWD USD ZAR"
 )
+_CURRENCIES = frozenset(_CODES.split())
 # Each pillar and dividend is one more step of a path, but 16 more for an American.
 _LEAST_DATES, _LEAST_IF_AMERICAN = 16, 4
-# Strikes that all lie beyond this factor from the spot are in other units.
-_NEAR = 3
+# A curve's last forward rate is carried on in silence up to this multiple of its last time.
+_REACH = 1.25
+# A dividend above this share of the spot is rare, and may be in cents.
+_LARGE_DIVIDEND = 0.25
 _SLACK = 1e-7
 
 
@@ -65,9 +35,12 @@ class MarketData:
         self.items, self.volatilities = items, Volatilities(items.where)
         self.curves = sorted(items.curves)
 
-    def __call__(self, request: Request) -> tuple[Terms, list[str]]:
+    def supply(self, request: Request) -> Supply:
         lookup = _Lookup(self, request)
-        return lookup.terms(), list(dict.fromkeys(lookup.cautions))
+        return Supply(lookup.terms(), lookup.currency, list(dict.fromkeys(lookup.cautions)))
+
+    def spot(self, name: str) -> float:
+        return _Lookup(self, Request({}, (name,), None, 0.0)).each("spot")[0]
 
 
 class _Lookup:
@@ -75,7 +48,7 @@ class _Lookup:
 
     def __init__(self, market: MarketData, request: Request) -> None:
         self._market, self._items = market, market.items
-        self._stated, self._names, self._currency = request.stated, request.underlyings, request.currency
+        self._stated, self._names, self.currency, self._horizon = request
         self._least = _LEAST_IF_AMERICAN if self._stated.get("exercise") == "american" else _LEAST_DATES
         self.cautions: list[str] = []
 
@@ -86,17 +59,19 @@ class _Lookup:
             return self._without_names(arguments)
         self._require_names(model)
         terms = {
-            column: _as_term(self._each(column))
+            column: _as_term(self.each(column))
             for column, default in arguments.items()
             if default is ... and (column != "vol" or model in ("merton", "cir"))
         }
         if model == "cir":
+            self._settle_currency()
             return terms
 
         rate, spots, maturity = self._rate(), listed(terms["spot"]), stated["maturity"]
-        yields = self._own("dividend") or [_curve(self._entries(name, "dividend_yield")) for name in names]
-        cash = [_dated(self._entries(name, "cash_dividend")) for name in names]
-        terms |= {"rate": self._curves([rate]), "dividend": self._curves(yields)}
+        yields = self._yields()
+        # A trade's own dividend stands for all that its assets pay.
+        cash = [Dated((), ()) if "dividend" in stated else self._cash(*pair) for pair in zip(names, spots, strict=True)]
+        terms |= {"rate": self._curves([rate]), "dividend": self._curves(yields), "repo": None}
         if len(names) > 1 and "correlation" not in stated:
             terms["correlation"] = self._correlation()
         if model in ("black_scholes", "local_vol"):
@@ -113,8 +88,9 @@ class _Lookup:
             if default is ... and column not in self._stated:
                 raise CellError(column, "it is empty or missing, and so is `underlying`. This trade needs one of them")
         terms = {name: value for name, value in arguments.items() if name not in self._stated and value is not None}
-        if "rate" in terms and (self._market.curves or self._currency):
+        if "rate" in terms and (self._market.curves or self.currency):
             terms["rate"] = self._curves([self._rate()])
+        self._settle_currency()
         return terms | ({"model": "black_scholes"} if self._stated["model"] == "local_vol" else {})
 
     def _require_names(self, model: str) -> None:
@@ -153,7 +129,7 @@ class _Lookup:
             raise CellError(column, f"give one number, or one for each of the {count} names; got {len(values)}")
         return list(values * (count // len(values)))
 
-    def _each(self, column: str) -> list[float]:
+    def each(self, column: str) -> list[float]:
         return self._own(column) or [self._needed(name, column)[0].value for name in self._names]
 
     def _curves(self, each: Sequence[float | Dated]) -> Any:
@@ -161,21 +137,59 @@ class _Lookup:
             return curves_until(self._stated["maturity"], each, self._least)
         return _as_term(each)
 
-    def _rate(self) -> float | Dated:
-        paid = self._currency
+    def _yields(self) -> list[float | Dated]:
+        """Lending an asset earns its holder the repo rate, just as a dividend yield does."""
+        dividends, repos = (
+            self._own(column) or [self._curve(name, item, self._stated["maturity"]) for name in self._names]
+            for column, item in (("dividend", "dividend_yield"), ("repo", "repo"))
+        )
+        return [summed(own, repo) if repo else own for own, repo in zip(dividends, repos, strict=True)]
+
+    def _curve(self, name: str, item: str, horizon: float) -> float | Dated:
+        """One zero rate, at any time, makes a flat curve."""
+        entries = self._entries(name, item)
+        last = max(entries, key=lambda entry: entry.time or 0, default=None)
+        if last and last.time and horizon > _REACH * last.time:
+            found = f"the {item} of {self._items.names.get(key_of(name), 'the market')} ends at {last.time:.3g} years"
+            self.cautions.append(f"{self._items.where([last.line])}: {found}, and is carried on to {horizon:.3g}")
+        return _dated(entries) if len(entries) > 1 else entries[0].value if entries else 0.0
+
+    def _cash(self, name: str, spot: float) -> Dated:
+        entries = self._entries(name, "cash_dividend")
+        due = [entry for entry in entries if (entry.time or 0) <= self._stated["maturity"]]
+        if largest := max(due, key=lambda entry: entry.value, default=None):
+            found = f"{self._items.where([largest.line])}: {name} has a spot of {spot:g}"
+            if largest.value >= spot:
+                raise _fault(f"{found}, and cannot pay a dividend of {largest.value:g}. Write both in the same units")
+            if largest.value > _LARGE_DIVIDEND * spot or sum(entry.value for entry in due) >= spot:
+                paid = sum(entry.value for entry in due)
+                self.cautions.append(f"{found}, and pays {paid:g} in dividends by the maturity. Check their units")
+        return _dated(entries)
+
+    def _settle_currency(self) -> list[str | None]:
+        """Find the trade's, and return that of each name."""
         currencies = [self._currency_of(name) for name in self._names]
-        if len(found := sorted(set(filter(None, [paid, *currencies])))) > 1:
+        if len(found := sorted(set(filter(None, [self.currency, *currencies])))) > 1:
             raise _fault(f"its names and its payments are in {' and '.join(found)}. A book cannot price a quanto")
+        self.currency = found[0] if found else None if self._names else self._lone_currency()
+        return currencies
+
+    def _rate(self) -> float | Dated:
+        paid, currencies = self.currency, self._settle_currency()
         if "rate" in self._stated:
             return self._stated["rate"]
         pairs = zip(self._names or [None], currencies or [None], strict=True)
         if len(curves := {self._curve_for(name, currency or paid) for name, currency in pairs}) > 1:
             raise _fault("its names have different zero curves, as in a quanto, which a book cannot price")
-        return _curve(self._needed(curves.pop(), "zero_rate"))
+        self._needed(curve := curves.pop(), "zero_rate")
+        return self._curve(curve, "zero_rate", self._horizon)
 
     def _currency_of(self, name: str) -> str | None:
         if entries := self._entries(name, "currency"):
             return entries[0].value
+        return self._lone_currency()
+
+    def _lone_currency(self) -> str | None:
         curves = self._market.curves
         return _currency_in(curves[0]) if len(curves) == 1 else None
 
@@ -192,7 +206,8 @@ class _Lookup:
         if (ANY, "zero_rate") in self._items.faults:
             raise _fault(self._items.faults[ANY, "zero_rate"])
         if not curves:
-            raise _fault(f"the market has no zero_rate{f' for {currency}' if currency else ''}")
+            causes = [f". See {cause}" for (_, item), cause in self._items.faults.items() if item == "zero_rate"]
+            raise _fault(f"the market has no zero_rate{f' for {currency}' if currency else ''}{''.join(causes[:1])}")
         raise _fault(f"the market has {len(curves)} zero curves. Name one as the currency of {name or 'the trade'}")
 
     def _correlation(self) -> tuple[tuple[float, ...], ...]:
@@ -209,20 +224,20 @@ class _Lookup:
     def _volatility(self, spots: Sequence[float], rate: Any, yields: Sequence[Any], cash: Sequence[Dated]) -> Terms:
         if own := self._own("vol"):
             return {"model": "black_scholes", "vol": _as_term(own)}
-        vols = map(self._vols, self._names, spots)
+        vols = map(self._vols, self._names)
         assets = list(map(Asset, self._names, spots, itertools.repeat(rate), yields, cash, vols))
         return self._market.volatilities.terms(self._stated, assets, self.cautions)
 
-    def _vols(self, name: str, spot: float) -> list[Entry] | float:
-        if self._stated["model"] == "black_scholes" and (flat := self._entries(name, "vol")):
-            return flat[0].value
-        entries = self._needed(name, "implied_vol")
-        if entries[0].strike is not None and not any(
-            spot / _NEAR < (own.strike or 0) < spot * _NEAR for own in entries
-        ):
-            where = self._items.where([entries[0].line])
-            raise _fault(f"{where}: no strike of {name} is near its spot of {spot:g}. Write strikes as prices")
-        return entries
+    def _vols(self, name: str) -> list[Entry] | float:
+        takes_flat, known = self._stated["model"] == "black_scholes", self._items.entries
+        flat, quotes = (known.get((key_of(name), item)) for item in ("vol", "implied_vol"))
+        if flat and quotes:
+            where = self._items.where([next(iter(own.values())).line for own in (flat, quotes)])
+            taken = "vol" if takes_flat else "implied_vol"
+            self.cautions.append(f"{where}: {name} has both a vol and an implied_vol, and this trade takes the {taken}")
+        if takes_flat and (entries := self._entries(name, "vol")):
+            return entries[0].value
+        return self._needed(name, "implied_vol")
 
 
 def _fault(cause: str) -> CellError:
@@ -236,11 +251,6 @@ def _as_term(each: Sequence[Any]) -> Any:
 def _dated(entries: Sequence[Entry]) -> Dated:
     times, values = zip(*sorted((entry.time, entry.value) for entry in entries), strict=True) if entries else ((), ())
     return Dated(times, values)
-
-
-def _curve(entries: Sequence[Entry]) -> float | Dated:
-    """One zero rate, at any time, makes a flat curve."""
-    return _dated(entries) if len(entries) > 1 else entries[0].value if entries else 0.0
 
 
 def _currency_in(curve: str) -> str | None:

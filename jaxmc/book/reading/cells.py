@@ -3,19 +3,26 @@
 import functools
 import math
 import numbers
+import re
 from typing import Any
 
 import numpy as np
 
 from jaxmc.book.reading import notation
-from jaxmc.book.reading.columns import FLAGS, PER_ASSET, PER_DATE, SCHEDULES, WORDS, squeezed
+from jaxmc.book.reading.columns import FLAGS, PER_ASSET, PER_DATE, SCHEDULES, WORDS, spelling, squeezed
 from jaxmc.book.reading.limits import MAX_ASSETS, MAX_DATES, MAX_NORMALS
-from jaxmc.book.reading.scalars import NOT_A_BAR, Scalars, as_label, list_advice, scalar, shown, within_limit
+from jaxmc.book.reading.scalars import NOT_A_BAR, Scalars, as_label, is_percentage, scalar, shown, within_limit
 from jaxmc.book.reading.table import Row
 
 _WORDS_FOR_NONE = {"strike": "floating", "dates": "continuous", "global_floor": "none"}
 _LISTS = frozenset([*PER_ASSET, *PER_DATE, *SCHEDULES, "past"])
 _YES, _NO = ("yes", "y", "true", "t", "1"), ("no", "n", "false", "f", "0")
+_SIDES = {
+    "buy": "buy b bought bot buyer purchase purchased long l lg 1 +1 buytoopen buytoclose buytocover bto btc",
+    "sell": "sell s sold sld seller sale short sh write written -1 selltoopen selltoclose sellshort shortsell sto stc",
+}
+_SIDE_OF = {word: side for side, words in _SIDES.items() for word in words.split()}
+# Numbers that differ by less than this factor may be the entries of one list.
 _LIKE_SIZE = 4
 
 
@@ -25,7 +32,8 @@ class Cells(Scalars):
         self.turn_to(row)
         value = self._value(column, cell)
         if column in _LISTS and isinstance(cell, str) and self._may_be_list(cell):
-            self.doubts.insert(0, f"{shown(cell)} is read as one number{list_advice(cell)}")
+            one, several = f"{self.number(cell):.15g}", "|".join(NOT_A_BAR.split(cell))
+            raise ValueError(f"{shown(cell)} may be one number or a list. Write {one} or {several}")
         return value
 
     def _may_be_list(self, text: str) -> bool:
@@ -41,11 +49,15 @@ class Cells(Scalars):
     def _value(self, column: str, cell: Any) -> Any:
         if column in WORDS:
             return word_among(WORDS[column], str(cell))
+        if column == "side":
+            if not (side := side_of(cell)):
+                raise ValueError(f"{shown(cell)} is not buy or sell")
+            return side
         if column in FLAGS:
             return _flag(cell)
         if says_none(column, cell):
             return None
-        if column == "maturity":
+        if column in ("maturity", "payment_date"):
             return self.time(cell)
         if column == "steps":
             return _count(self.number(cell), MAX_NORMALS, "steps")
@@ -76,7 +88,24 @@ def says_none(column: str, cell: Any) -> bool:
 
 
 def says_no(cell: Any) -> bool:
-    return as_label(scalar(cell)).lower() in _NO
+    return as_label(scalar(cell)).lower() in (*_NO, "0.0", "0%")
+
+
+def side_of(cell: Any) -> str | None:
+    """The side that a desk's word stands for, "buy" or "sell"; or None."""
+    return _SIDE_OF.get(re.sub(r"[\s._]|(?<=\w)-", "", notation.plain(as_label(scalar(cell))).removesuffix(".0")))
+
+
+def exercise_style(cell: Any) -> str | None:
+    """The word that a cell of the column `exercise` stands for, whole or cut short; or None."""
+    if not (said := spelling(cell)) or said in ("vanilla", "0_0", "na", "n_a", *_NO):
+        return "european"
+    return next((word for word in WORDS["exercise"] if word.startswith(said)), None)
+
+
+def are_percentages(cell: Any) -> list[bool]:
+    """For each entry of a cell that has been read."""
+    return list(map(is_percentage, _entries(cell, MAX_DATES, "entries") or [cell]))
 
 
 def names_in(cell: Any) -> tuple[str, ...]:

@@ -6,11 +6,12 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-FIRST_MODELS = "black_scholes", "heston", "merton", "cir"
-FIRST_PAYOFFS = "european", "digital", "asian", "lookback", "caplet"
 WORDS = {
-    "model": (*FIRST_MODELS, "local_vol"),
-    "payoff": (*FIRST_PAYOFFS, "autocallable", "cliquet", "touch", "american", "bermudan"),
+    "model": ("black_scholes", "heston", "merton", "cir", "local_vol"),
+    "payoff": (
+        *("european", "digital", "asian", "lookback", "caplet"),
+        *("autocallable", "cliquet", "touch", "american", "bermudan"),
+    ),
     "kind": ("call", "put"),
     "on": ("basket", "best_of", "worst_of"),
     "pays": ("cash", "asset"),
@@ -21,27 +22,43 @@ WORDS = {
 }
 SCALARS = (
     *("rate", "v0", "kappa", "theta", "xi", "rho", "r0", "jump_rate", "jump_mean", "jump_std"),
-    *("strike", "notional", "extremum", "rebate", "quantity"),
+    *("strike", "notional", "extremum", "rebate"),
 )
+# These say how a contract is booked, and are not arguments of its model or payoff.
+BOOKING = "quantity", "side", "participation", "payment_date"
 COLUMNS = (
     *("id", *WORDS, "spot", "vol", "dividend", "barrier", "weights", "fixings", "dates"),
-    *(*SCALARS, "correlation", "past", "maturity", "steps"),
+    *(*SCALARS, "correlation", "past", "maturity", "steps", *BOOKING, "repo", "underlying", "currency", "pay_currency"),
 )
-# Books have long had columns such as `reference` for their own purposes. So these count only in a row whose trade
-# uses them, and in any other they are unknown columns.
+# A row whose trade has no use for one of these is refused, since it describes some other contract.
 SPECIAL_COLUMNS = (
-    *("underlying", "currency", "reference", "level", "coupon", "trigger", "coupon_level", "knock_in"),
+    *("reference", "level", "coupon", "trigger", "coupon_level", "knock_in"),
     *("knock_in_dates", "memory", "missed_coupons", "knocked_in"),
     *("floor", "cap", "global_floor", "global_cap", "last_reset"),
 )
-PER_ASSET = "spot", "vol", "dividend", "barrier", "weights", "reference", "last_reset", "level"
+PER_ASSET = "spot", "vol", "dividend", "repo", "barrier", "weights", "reference", "last_reset", "level"
 PER_DATE = "coupon", "trigger", "coupon_level"
 SCHEDULES = "fixings", "dates", "knock_in_dates"
 FLAGS = "memory", "knocked_in"
 REQUIRED = "id", "model", "payoff", "maturity"
 
-_SPECIAL = {column.replace("_", ""): column for column in SPECIAL_COLUMNS} | {"underlyings": "underlying"}
-_SQUEEZED = {column.replace("_", ""): column for column in COLUMNS} | {"level": "barrier"}
+REPO_NAMES = "repo repo_rate borrow borrow_rate borrow_cost borrow_fee"
+_SYNONYMS = {
+    "barrier": "level",
+    "underlying": "underlyings",
+    "exercise": "exercise_style exercise_type",
+    "side": "buy_sell b_s buy_or_sell long_short l_s long_or_short trade_side",
+    "participation": "participation_rate",
+    "repo": REPO_NAMES,
+    "payment_date": "pay_date",
+    "currency": "ccy trade_currency trade_ccy",
+    "pay_currency": "pay_ccy payment_currency payment_ccy settlement_currency settlement_ccy settle_ccy",
+}
+_SQUEEZED = {
+    name.replace("_", ""): column
+    for column in (*SPECIAL_COLUMNS, *COLUMNS)
+    for name in (column, *_SYNONYMS.get(column, "").split())
+}
 # Names that people use for a column, and that no measure of spelling would connect with it.
 _JARGON = {
     "rate": "r interest rf rfr riskfree",
@@ -49,7 +66,7 @@ _JARGON = {
     "strike": "k",
     "vol": "sigma volatility",
     "correlation": "corr correl",
-    "quantity": "qty position units contracts lots",
+    "quantity": "qty position units contracts lots size multiplier",
     "maturity": "expiry",
     "kind": "type cp put callput putcall",
     "barrier": "level",
@@ -57,10 +74,10 @@ _JARGON = {
     "knock": "out inout",
     "dates": "monitoring observations",
     "average": "avg averaging",
-}
-_SPECIAL_JARGON = {
-    "underlying": "ticker symbol underlier",
-    "currency": "ccy",
+    "notional": "nominal",
+    "participation": "gearing leverage",
+    "side": "buy sell",
+    "exercise": "style american bermudan",
     "reference": "ref initial",
     "trigger": "autocall",
     "coupon_level": "coupon",
@@ -71,10 +88,11 @@ _SPECIAL_JARGON = {
 }
 # Here "type" does not mean a call or a put.
 _PHRASES = {"barrier_type": ["direction", "knock"], "knock_type": ["knock"], "average_type": ["average"]}
-# A name such as "exercise price" is no misspelling of `exercise`. Cells that speak of early exercise are caught apart.
-_MISSPELT = tuple(column for column in COLUMNS if column != "exercise")
+_PHRASES |= {"settlement_date": ["payment_date"], "exercise_price": ["strike"]}
 _ALIKE, _WORD_ALIKE = 0.74, 0.85
 _LEAST_IN_HEADER = 3
+TERM_WORDS = frozenset("_".join([*COLUMNS, *SPECIAL_COLUMNS, *"_".join(_JARGON.values()).split()]).split("_")) - {"id"}
+"""The words by which people name the terms of a trade."""
 
 
 def spelling(text: Any) -> str:
@@ -84,6 +102,11 @@ def spelling(text: Any) -> str:
 
 def squeezed(text: Any) -> str:
     return spelling(text).replace("_", "")
+
+
+def words_of(name: str) -> list[str]:
+    """Also those that only a capital letter sets apart."""
+    return spelling(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)).split("_")
 
 
 def column_named(name: Any) -> str | None:
@@ -109,43 +132,28 @@ class TableKind(NamedTuple):
 BOOK = TableKind("book", column_named, REQUIRED)
 
 
-class Header(NamedTuple):
-    """Where each column lies in a row."""
-
-    places: dict[str, int]
-    ignored: dict[int, str]
-    """The unknown columns, by place."""
-    suspects: list[tuple[int, str, str]]
-    """The place and name of each ignored column that may be a misspelling, with each column that it resembles."""
-    special: dict[str, list[int]]
-    """Those of the ignored columns that are among `SPECIAL_COLUMNS`."""
-
-    @classmethod
-    def of(cls, names: Sequence[Any]) -> "Header":
-        header, has_barrier = cls({}, {}, [], {}), "barrier" in map(squeezed, names)
-        for place, name in enumerate(names):
-            if (column := None if has_barrier and squeezed(name) == "level" else column_named(name)) in header.places:
-                raise ValueError(f"the header has two columns for `{column}`. Remove or rename one")
-            if column:
-                header.places[column] = place
-            elif name is not None and (name := str(name).strip()) and not name.startswith("#"):
-                header.ignored[place] = name
-                header.suspects.extend((place, name, meant) for meant in resembled(name))
-                if special := _SPECIAL.get(squeezed(name)):
-                    header.special.setdefault(special, []).append(place)
-                else:
-                    alike = resembled(name, SPECIAL_COLUMNS, _SPECIAL_JARGON)
-                    header.suspects.extend((place, name, meant) for meant in alike)
-        for column in REQUIRED:
-            if column not in header.places:
-                alike = [name for name in header.ignored.values() if column in (*resembled(name), spelling(name)[-2:])]
-                raise ValueError(f"the header has no column `{column}`" + (f". Is it `{alike[0]}`?" if alike else ""))
-        return header
+def places_of(kind: TableKind, names: Sequence[str]) -> dict[str, int]:
+    """Where each known column lies in a row."""
+    places, has_barrier = {}, "barrier" in map(squeezed, names)
+    for place, name in enumerate(names):
+        column = kind.column_named(name)
+        column = "level" if column == "barrier" and has_barrier and squeezed(name) == "level" else column
+        if column and (first := places.setdefault(column, place)) != place:
+            found = f"`{names[first]}` and `{name}`"
+            raise ValueError(f"the header has two columns for `{column}`: {found}. Remove or rename one")
+    for column in kind.required:
+        if column not in places:
+            others = (name for place, name in enumerate(names) if place not in places.values())
+            alike = [name for name in others if column in (*resembled(name), spelling(name)[-2:])]
+            raise ValueError(f"the header has no column `{column}`" + (f". Is it `{alike[0]}`?" if alike else ""))
+    return places
 
 
-def resembled(name: str, columns: Sequence[str] = _MISSPELT, jargon: Mapping[str, str] = _JARGON) -> list[str]:
-    """Every column that it may stand for: "barrier direction" is not harmless just because there is a `barrier`."""
-    whole, apart = spelling(name), spelling(re.sub("(?<=[a-z])(?=[A-Z])", " ", name))
+def resembled(
+    name: str, columns: Sequence[str] = (*COLUMNS, *SPECIAL_COLUMNS), jargon: Mapping[str, str] = _JARGON
+) -> list[str]:
+    """Every column that it may stand for, the likeliest first."""
+    whole, apart = spelling(name), "_".join(words_of(name))
     if apart in _PHRASES:
         return _PHRASES[apart]
     anagrams = [column for column in columns if sorted(column) == sorted(whole) and len(whole) > 2]

@@ -54,11 +54,18 @@ def arguments_of(model: str, payoff: str, has_barrier: bool) -> dict[str, Any]:
     arguments = model_arguments(model) | _defaults(_PAYOFFS[payoff]) | barrier | {"steps": None}
     if "on" in arguments:
         arguments["weights"] = None
+    if "dividend" in arguments:
+        arguments["repo"] = None
     if payoff in ("asian", "lookback"):
         arguments["strike"] = None  # It floats.
     if barrier and has_barrier:
         arguments |= {column: default for column, default in _defaults(Barrier).items() if column != "level"}
     return arguments
+
+
+def takes_notional(payoff: str) -> bool:
+    """Whether the contract has a notional of its own. That of any other is a factor on the position."""
+    return "notional" in _defaults(_PAYOFFS[payoff])
 
 
 def assets_of(terms: Terms) -> int:

@@ -1,11 +1,9 @@
-"""CSV and TSV files, in the encodings and dialects that spreadsheets save."""
+"""CSV and TSV files, in the dialects that spreadsheets save."""
 
-import codecs
 import collections
 import csv
 import io
 import itertools
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,19 +11,13 @@ from jaxmc.book.reading.columns import TableKind
 from jaxmc.book.reading.limits import MAX_BYTES
 from jaxmc.book.reading.table import Row, Table, body, find_header, no_header, require_few_lines
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _DELIMITERS = ",;\t"
 # A line that follows the file's last. A quote that is never closed swallows it, along with the rows between.
 _END = "\ufffe"
 
 
 def read_delimited(kind: TableKind, data: bytes, encoding: str | None) -> Table:
-    text, notes = _decoded(data, encoding)
+    text = _decoded(data, encoding)
     previous_limit = csv.field_size_limit(MAX_BYTES)  # A correlation matrix is one long cell.
     try:
         for delimiter in _DELIMITERS:
@@ -34,7 +26,7 @@ def read_delimited(kind: TableKind, data: bytes, encoding: str | None) -> Table:
                 width = len(header.cells)
                 require_few_lines(kind, max(map(text.count, "\r\n")), _cells_below(header.line, text, delimiter))
                 kept = _with_shifts_marked(body(kind, _to_the_end(rows, delimiter, width), header.cells), width, text)
-                return Table(header.cells, kept, (*notes, *_ragged(kept, width)), favours_points=delimiter != ";")
+                return Table(header.cells, kept, tuple(_ragged(kept, width)), favours_points=delimiter != ";")
     finally:
         csv.field_size_limit(previous_limit)
     raise ValueError(
@@ -42,39 +34,14 @@ def read_delimited(kind: TableKind, data: bytes, encoding: str | None) -> Table:
     )
 
 
-def _decoded(data: bytes, given: str | None) -> tuple[str, tuple[str, ...]]:
-    """A byte-order mark settles the encoding, whatever is `given`."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and given is not None and not data.startswith(codecs.BOM_UTF8):
-        return _in_given_encoding(data, given)
-    if encoding is None and (start := data[:256]).count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if encoding:
-        try:
-            return data.decode(encoding), ()
-        except UnicodeDecodeError as error:
-            raise ValueError(f"it starts as {encoding.upper()} text, but is damaged at byte {error.start:,}") from None
-
-    # Byte by byte, so that one letter pasted from a code page does not spoil the rest of a UTF-8 file.
-    text = data.decode("utf-8-sig", "surrogateescape")
-    if not (first := re.search("[\udc80-\udcff]", text)):
-        return text, ()
-    line = len(text[: first.end()].splitlines())
-    letters = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)}
-    note = f"line {line} is not UTF-8, and is read in the code page Windows-1252. If ids look wrong, pass --encoding"
-    return text.translate(letters), (note,)
-
-
-def _in_given_encoding(data: bytes, encoding: str) -> tuple[str, tuple[str, ...]]:
+def _decoded(data: bytes, encoding: str | None) -> str:
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = len((data[: error.start].decode(encoding, "replace") + ".").splitlines())
-        raise ValueError(f"line {line} is not in the encoding {encoding}") from None
-    # Text in a code page is hardly ever valid UTF-8 by chance.
-    as_utf8 = data.decode("utf-8", "replace")
-    is_doubtful = as_utf8 != text and not data.isascii() and "\ufffd" not in as_utf8
-    return text, (f"the file is read as {encoding}, but looks like UTF-8. Check the ids",) * is_doubtful
+        return data.decode(encoding or "utf-8-sig")
+    except UnicodeError as error:
+        advice = 'such as cp1252 for Excel\'s "CSV" or utf-16 for its "Unicode Text"; or save it as "CSV UTF-8"'
+        raise ValueError(
+            f"it is not {encoding or 'UTF-8'} ({error}). Name its encoding with --encoding, {advice}"
+        ) from None
 
 
 def _reader(text: str, delimiter: str, ending: list[str]) -> Any:

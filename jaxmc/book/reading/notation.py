@@ -1,10 +1,13 @@
 """Numbers, tenors and dates as people write them. Each function gives every reading that a text allows."""
 
+import calendar
 import contextlib
 import datetime
 import functools
 import re
 import unicodedata
+
+from jaxmc.book.reading.limits import MAX_YEARS
 
 _CACHED = 1 << 14
 _LONGEST = 64
@@ -19,7 +22,7 @@ _DIGITS = {
     for mark, group in (".,", ",.")
 }
 
-_TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d(?:ays?)?|w(?:eeks?|ks?)?|m(?:onths?|os?)?|y(?:ears?|rs?)?) ?")
+_TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d(?:ays?)?|w(?:eeks?|ks?)?|m(?:onths?|ths?|os?)?|y(?:ears?|rs?)?) ?")
 DAYS_IN_YEAR = 365
 _YEARS = {"d": (1, DAYS_IN_YEAR), "w": (7, DAYS_IN_YEAR), "m": (1, 12), "y": (1, 1)}
 
@@ -56,8 +59,8 @@ def as_number(text: str) -> dict[str, float]:
 
 
 @functools.lru_cache(_CACHED)
-def as_tenor(text: str) -> float | None:
-    """The years in 6M, 1Y6M, 2 weeks and the like."""
+def as_tenor(text: str, start: datetime.date | None = None) -> float | None:
+    """The years in 6M, 1Y6M, 2 weeks and the like. From a `start`, whole months follow the calendar."""
     text = plain(text)
     if not text or len(text) > _LONGEST or _TENOR.sub("", text):
         return None
@@ -65,7 +68,17 @@ def as_tenor(text: str) -> float | None:
     units = [size / per_year for _, size, per_year in parts]
     if units != sorted(set(units), reverse=True):  # 3M 6M is a list without its separator, and not 9M.
         return None
-    return sum(count * size / per_year for count, size, per_year in parts)
+    months = sum(count * 12 / per_year for count, _, per_year in parts if per_year != DAYS_IN_YEAR)
+    if start is None or not 1 <= months <= 12 * MAX_YEARS:
+        return sum(count * size / per_year for count, size, per_year in parts)
+    days = sum(count * size for count, size, per_year in parts if per_year == DAYS_IN_YEAR)
+    return (_days_in(int(months), start) + days) / DAYS_IN_YEAR + months % 1 / 12
+
+
+def _days_in(months: int, start: datetime.date) -> int:
+    """To the same day of a later month, or to that month's last day if it is shorter."""
+    year, month = divmod(12 * start.year + start.month - 1 + months, 12)
+    return (datetime.date(year, month + 1, min(start.day, calendar.monthrange(year, month + 1)[1])) - start).days
 
 
 @functools.lru_cache(_CACHED)

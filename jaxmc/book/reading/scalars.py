@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmc.book.reading import notation
 from jaxmc.book.reading.limits import MAX_YEARS
-from jaxmc.book.reading.table import Percentage, Row, Table
+from jaxmc.book.reading.table import Percentage, Row, Suffixed, Table
 
 Readings = Callable[[str], Mapping[str, Any]]
 
@@ -72,6 +72,8 @@ class Scalars:
         """In years."""
         if isinstance(cell, str):
             return self._written_time(cell)
+        if isinstance(cell, Suffixed):
+            return self._written_time(repr(cell))
         if isinstance(cell := scalar(cell), datetime.date):
             return self._years_until(cell)
         if isinstance(cell, datetime.timedelta):
@@ -79,8 +81,13 @@ class Scalars:
         number = self.number(cell)
         return self._written_time(f"{number:.0f}") if number > MAX_YEARS else number
 
+    def is_past(self, cell: Any) -> bool:
+        """Whether it is a date that, however it is read, lies before the valuation date."""
+        today = self._valuation_date
+        return today is not None and max(dates_in(cell), default=today) < today
+
     def _written_time(self, text: str) -> float:
-        if (years := notation.as_tenor(text)) is not None:
+        if (years := notation.as_tenor(text, self._valuation_date)) is not None:
             return within_limit(years)
         if dates := notation.as_date(text):
             return self._years_until(self._one_date(text, dates))
@@ -126,7 +133,20 @@ def is_blank(cell: Any) -> bool:
 
 
 def is_percentage(cell: Any) -> bool:
-    return isinstance(cell, Percentage) or (isinstance(cell, str) and "%" in cell)
+    """Basis points count too."""
+    return isinstance(cell, Percentage) or (isinstance(cell, str) and bool(re.search("%|bp", notation.plain(cell))))
+
+
+def is_bare(cell: Any) -> bool:
+    """Whether a time is a number with no unit, and so is read as years."""
+    if isinstance(cell := scalar(cell), numbers.Real | Decimal):
+        return not isinstance(cell, Suffixed) and cell <= MAX_YEARS  # pyright: ignore[reportOperatorIssue]
+    return isinstance(cell, str) and bool(notation.as_number(cell)) and not notation.as_date(cell)
+
+
+def dates_in(cell: Any) -> list[datetime.date]:
+    """Each that it can be read as."""
+    return list(notation.as_date(as_label(scalar(cell))).values())
 
 
 def as_label(cell: Any) -> str:

@@ -4,19 +4,28 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxmc.book.reading import notation
+from jaxmc.book.reading.cells import are_percentages
 from jaxmc.book.reading.columns import PER_DATE, SCHEDULES
 from jaxmc.book.reading.contracts import Terms
-from jaxmc.book.reading.limits import MAX_QUANTITY
-from jaxmc.book.reading.scalars import is_percentage, shown
+from jaxmc.book.reading.scalars import is_bare, is_percentage, shown
 
-# Beyond these sizes, a fraction was more likely meant as a percentage.
-_PLAUSIBLE = {
-    **{"vol": 3, "v0": 3, "theta": 3, "xi": 10, "jump_std": 3, "jump_mean": 3, "rate": 1, "dividend": 1, "r0": 1},
-    **{"coupon": 1, "trigger": 10, "coupon_level": 10, "knock_in": 10},
-    **{"floor": 1.5, "cap": 1.5, "global_floor": 1.5, "global_cap": 3},
+NOTES = "autocallable", "cliquet"
+# Outside these bounds, a number with no % sign is as likely to be meant as a percentage. A rate of 0.25 is more
+# often a quarter of a percent than 25%, and no currency's rate has been near -5%.
+_RATE, _YIELD, _VOL, _LEVEL = (-0.05, 0.2), (-0.2, 0.2), (-3, 3), (-10, 10)
+_FRACTIONS = {
+    **dict.fromkeys(["rate", "r0"], _RATE),
+    **dict.fromkeys(["dividend", "repo"], _YIELD),
+    **dict.fromkeys(["vol", "v0", "theta", "jump_std", "jump_mean", "global_cap"], _VOL),
+    **dict.fromkeys(["xi", "trigger", "coupon_level", "knock_in", "participation"], _LEVEL),
+    **dict.fromkeys(["floor", "cap", "global_floor"], (-1.5, 1)),
+    "coupon": (-0.5, 0.5),
 }
-# Beyond this, a bare maturity was more likely meant in days or months.
+_FRACTIONS_OF = {"cir": {"theta": _RATE}, "caplet": {"strike": _RATE, "barrier": _RATE}, "cliquet": {"past": (-1, 1)}}
+# Beyond this, a bare time was more likely meant in days or months.
 _PLAUSIBLE_YEARS = 50
+# A strike this many times from the spot is hardly traded, and may be in other units.
+_FAR_STRIKE = 5
 
 
 class CellError(Exception):
@@ -24,21 +33,17 @@ class CellError(Exception):
 
 
 def refuse_misreadings(terms: Terms, given: dict[str, Any]) -> None:
-    if abs(terms["quantity"]) > MAX_QUANTITY:
-        raise CellError("quantity", f"it may be at most {MAX_QUANTITY:g} in size; got {terms['quantity']:g}")
     if terms["payoff"] == "caplet" and str(given.get("kind")).lower() == "put":
         raise CellError("kind", "a caplet is a call on the rate, and cannot be a put")
     if "weights" in terms and terms["on"] != "basket":
         raise CellError("weights", f"only a basket has weights, and `on` is {terms['on']}")
     if terms.get("average") == "geometric" and min(terms.get("past", [1])) <= 0:
         raise CellError("past", f"a geometric average needs positive fixings; got {min(terms['past']):g}")
-    if terms["payoff"] in ("autocallable", "cliquet"):
+    if terms["payoff"] in NOTES:
         for column in ("barrier", "strike"):
             if column in given:
                 own = "`trigger`, `coupon_level` and `knock_in`" if "trigger" in terms else "`floor` and `cap`"
                 raise CellError(column, f"{terms['payoff']} has none. Use `reference`, {own}")
-    if terms["payoff"] == "touch" and "notional" in given:
-        raise CellError("notional", "a touch pays 1. Give its amount as the `quantity`")
     for column in PER_DATE:
         if isinstance(values := terms.get(column), tuple) and len(values) != (count := _count(terms["dates"])):
             raise CellError(column, f"give one number, or one for each of the {count} dates; got {len(values)}")
@@ -54,36 +59,64 @@ def refuse_misreadings(terms: Terms, given: dict[str, Any]) -> None:
                 )
 
 
-def cautions_of(terms: Terms, stated: Terms, given: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """What is valid as written, but more often a slip. `stated` are the terms that do not come from a market."""
-    for column, limit in (_PLAUSIBLE | {"strike": 1} if terms["payoff"] == "caplet" else _PLAUSIBLE).items():
-        if column in stated and abs(size := max(listed(stated[column]), key=abs)) >= limit:
-            yield column, _as_percentage(size)
+def refuse_two_readings(stated: Terms, given: dict[str, Any]) -> None:
+    """Refuse a number that may be meant in other units than those in which it is read."""
+    fractions = _FRACTIONS | _FRACTIONS_OF.get(stated["model"], {}) | _FRACTIONS_OF.get(stated["payoff"], {})
+    for column in (column for column in given if column in fractions and column in stated):
+        low, high = fractions[column]
+        for place, value in enumerate(listed(stated[column])):
+            if not low < value < high and not are_percentages(given[column])[place]:
+                raise CellError(column, fraction_or_percentage(value))
+    for column in ("maturity", "payment_date"):
+        if stated.get(column, 0) > _PLAUSIBLE_YEARS and is_bare(given[column]):
+            raise CellError(column, years_or_less(stated[column]))
+    if stated.get("rebate") and is_percentage(given["rebate"]) and _is_in_prices(stated, given):
+        cause = f"may be {stated['rebate']:g} in cash, or a share of the spot or the strike. Write it in cash"
+        raise CellError("rebate", f"{shown(given['rebate'])} {cause}")
+
+
+def cautions_of(terms: Terms, given: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """What is valid as written, but more often a slip."""
     maturity = terms["maturity"]
-    if maturity > _PLAUSIBLE_YEARS and notation.as_number(str(given["maturity"])):
-        yield "maturity", f"{maturity:g} means years. For days or months, write {maturity:g}D or {maturity:g}M"
     for column in SCHEDULES:
         is_tenor = column in terms and isinstance(cell := given.get(column), str) and notation.as_tenor(cell)
-        if is_tenor and 2 * terms[column][0] <= maturity:
-            count = round(maturity / terms[column][0])
-            yield column, f"{shown(given[column])} is one date. For a date that often, write their count, {count}"
-    if terms["payoff"] == "cliquet" and "past" in terms and "last_reset" not in terms:
-        yield "last_reset", "it is empty, so the present period starts from the `reference`, or else from today's spot"
+        if is_tenor and (count := round(maturity / terms[column][0], 1)) >= 2:
+            yield column, f"{shown(given[column])} is one date. For a date that often, write their count, {count:.0f}"
     is_down_by_default = "barrier" in terms and "direction" not in given and "weights" not in terms
     if is_down_by_default and min(listed(terms["barrier"])) > max(listed(terms.get("spot", terms.get("r0")))):
         yield "direction", "it is empty, which means down, but the barrier is above today's level. Write up or down"
+    strike, spot = terms.get("strike", 0), terms.get("spot")
+    is_far = isinstance(spot, float) and not spot / _FAR_STRIKE < strike < spot * _FAR_STRIKE
+    if is_far and not {"reference", "weights"} & terms.keys() and (0.5 <= strike <= 2 or 50 <= strike <= 200):
+        share = f"{strike * (100 if strike <= 2 else 1):g}%"
+        yield (
+            "strike",
+            f"{strike:g} is read as a price, far from the spot of {spot:g}. For a share of it, write {share}",
+        )
 
 
-def implausibility(column: str, value: float) -> str | None:
-    return _as_percentage(value) if abs(value) >= _PLAUSIBLE.get(column, float("inf")) else None
+def may_be_percentage(column: str, value: float) -> bool:
+    """Whether a bare number in that column, or a market's item that is like it, has two readings."""
+    low, high = _FRACTIONS.get(column, (-float("inf"), float("inf")))
+    return not low < value < high
+
+
+def fraction_or_percentage(value: float) -> str:
+    return f"{value:g} may mean {100 * value:g}% or {value:g}%. Write the one that is meant, with its % sign"
+
+
+def years_or_less(time: float) -> str:
+    return f"{time:g} may mean years, months or days. Write {time:g}Y, {time:g}M or {time:g}D"
 
 
 def listed(value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else (value,)
 
 
-def _as_percentage(size: float) -> str:
-    return f"{size:g} means {100 * size:g}%. For {size:g}%, write {size / 100:g} or {size:g}%"
+def _is_in_prices(stated: Terms, given: dict[str, Any]) -> bool:
+    """Whether the trade pays in the units of a spot that is not 100%."""
+    is_relative = ("reference" in stated and "on" in stated) or stated.get("spot") == 1 or stated.get("pays") == "cash"
+    return not (is_relative or stated["model"] == "cir" or is_percentage(given.get("spot")))
 
 
 def _count(dates: int | tuple[float, ...]) -> int:

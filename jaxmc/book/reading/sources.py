@@ -25,7 +25,9 @@ def reading(kind: TableKind, source: Any) -> Iterator[None]:
         raise ValueError(f"Cannot read {name}: {error}") from None
 
 
-def read_table(kind: TableKind, source: Any, encoding: str | None = None) -> Table:
+def read_table(kind: TableKind, source: Any, encoding: str | None) -> Table:
+    if isinstance(source, Table):
+        return source
     try:
         b"text".decode("utf-8" if encoding is None else encoding, "ignore")
     except (LookupError, TypeError, ValueError):

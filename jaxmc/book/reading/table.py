@@ -20,11 +20,22 @@ class Percentage(float):
         return f"{100 * self:g}%"
 
 
+class Suffixed(float):
+    """A workbook's number that is shown with a word, as "6 Monate" is."""
+
+    word = ""
+
+    def __repr__(self) -> str:
+        return f"{self:.15g} {self.word}"
+
+
 class Row(NamedTuple):
     line: int
     cells: tuple[Any, ...]
     fault: tuple[int, str] | None = None
     """The place of a cell that cannot be trusted, and why."""
+    uncalculated: tuple[int, ...] = ()
+    """The places of a workbook's formulas that have no saved value."""
 
     def at(self, place: int | None) -> Any:
         return self.cells[place] if place is not None and place < len(self.cells) else None
@@ -53,12 +64,12 @@ def find_header(kind: TableKind, rows: Iterator[Row]) -> Row | None:
 def body(kind: TableKind, rows: Iterable[Row], names: Sequence[Any] = ()) -> list[Row]:
     """The rows that hold anything, less the repeats of the header that joining two files leaves."""
     kept, names, marks = [], _trimmed(names), kind.marks
-    for line, cells, fault in rows:
+    for line, cells, fault, uncalculated in rows:
         cells = _trimmed(cells)
         if names and not marks.isdisjoint(cells) and _is_repeat(kind, line, cells, names):
             continue
-        if fault or any(cell is not None for cell in cells):
-            kept.append(Row(line, cells, fault))
+        if fault or uncalculated or any(cell is not None for cell in cells):
+            kept.append(Row(line, cells, fault, uncalculated))
         require_few_rows(len(kept))
     return kept
 
@@ -103,14 +114,16 @@ def from_frame(kind: TableKind, frame: Any) -> Table:
 def from_records(kind: TableKind, records: Iterable[Any]) -> Table:
     """From dicts, which need not all have the same keys, nor spell them alike."""
     places: dict[Any, int] = {}
-    names: dict[Any, int] = {}
+    columns: dict[Any, int] = {}
+    names: dict[int, Any] = {}
 
     def row(line: int, record: Any) -> Row:
         if not isinstance(record, Mapping):
             refuse(f"{kind.name}[{line - 1}]", "a dict from column names to values", record)
         for key in record:
             if key not in places:
-                places[key] = names.setdefault(kind.column_named(key) or key, len(names))
+                places[key] = columns.setdefault(kind.column_named(key) or key, len(columns))
+                names.setdefault(places[key], key)
         cells: list[Any] = [None] * len(names)
         fault = None
         for key, value in record.items():
@@ -121,4 +134,4 @@ def from_records(kind: TableKind, records: Iterable[Any]) -> Table:
         return Row(line, tuple(cells), fault)
 
     rows = body(kind, itertools.starmap(row, enumerate(records, 1)))
-    return Table(list(names) or kind.required, rows, is_file=False)
+    return Table(list(names.values()) or kind.required, rows, is_file=False)

@@ -1,62 +1,136 @@
 """From one row of a book to the terms of its trade."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
 
-from jaxmc.book.reading.cells import Cells, names_in, says_no, says_none, word_among
-from jaxmc.book.reading.columns import SPECIAL_COLUMNS, WORDS, Header, squeezed
+from jaxmc.book.reading import notation
+from jaxmc.book.reading.booking import LEVELS, Booking, levels_as_prices
+from jaxmc.book.reading.cells import (
+    Cells,
+    are_percentages,
+    exercise_style,
+    names_in,
+    says_no,
+    says_none,
+    side_of,
+    word_among,
+)
+from jaxmc.book.reading.columns import BOOKING, SPECIAL_COLUMNS, WORDS, squeezed
 from jaxmc.book.reading.contracts import Terms, arguments_of, model_arguments
-from jaxmc.book.reading.scalars import is_blank, shown
-from jaxmc.book.reading.slips import CellError, cautions_of, refuse_misreadings
+from jaxmc.book.reading.extras import is_error, way_out
+from jaxmc.book.reading.header import Header
+from jaxmc.book.reading.scalars import as_label, dates_in, is_blank, shown
+from jaxmc.book.reading.seasoning import past_lacking, refuse_missing_past
+from jaxmc.book.reading.slips import (
+    NOTES,
+    CellError,
+    cautions_of,
+    listed,
+    refuse_misreadings,
+    refuse_two_readings,
+)
 from jaxmc.book.reading.table import Row
-from jaxmc.book.reading.unsupported import EARLY_EXERCISE, exercise_style, refusal_of, unsupported_term
 
 _EARLY = "american", "bermudan"
-_CONTRACT_COLUMNS = frozenset(SPECIAL_COLUMNS) - {"underlying", "currency"}
+_NOT_TERMS = "id", "underlying", "currency", "pay_currency"
+# An accounting format writes 0 as a dash, and a dash under `side` may be a minus.
+_NOT_A_DASH = "quantity", "notional", "participation", "side"
 
 
 class Request(NamedTuple):
-    """What a trade asks of a market."""
+    """What a trade asks of a market. It needs the zero curve until `horizon`."""
 
     stated: Terms
     underlyings: tuple[str, ...]
     currency: str | None
+    horizon: float
 
 
-Supplier = Callable[[Request], tuple[Terms, list[str]]]
-"""Gives the terms that the trade's model lacks, and any cautions. It may raise `CellError`."""
+class Supply(NamedTuple):
+    """The terms that a trade's model lacks, and the currency that it is priced in if that is known."""
+
+    terms: Terms
+    currency: str | None
+    cautions: list[str]
+
+
+class Supplier(Protocol):
+    """A market. Either method may raise `CellError`."""
+
+    def supply(self, request: Request) -> Supply: ...
+
+    def spot(self, name: str) -> float: ...
+
+
+class RowReading(NamedTuple):
+    """Of one row. `stated` has what the row says or leaves to a default, and `booking` what is to be priced."""
+
+    stated: Terms
+    booking: Booking
+    currency: str | None
+    cautions: list[tuple[str, str]]
 
 
 class RowReader:
-    """`used` collects the special columns that the trade takes, and `cautions` pairs of a column and a warning."""
-
     def __init__(self, row: Row, header: Header, cells: Cells, market: Supplier | None) -> None:
         self._row, self._header, self._cells, self._market = row, header, cells, market
         self._given = {
             column: cell
             for column, place in header.places.items()
-            if column != "id" and not is_blank(cell := row.at(place))
+            if column not in _NOT_TERMS and (not is_blank(cell := row.at(place)) or says_none(column, cell))
         }
         self._said = self._given.pop("exercise", "")
-        self._style, self.is_early_by_payoff = exercise_style(self._said), False
-        self.used: set[int] = set()
-        self.currency: str | None = None
-        self.cautions: list[tuple[str, str]] = []
+        self._style = exercise_style(self._said)
+        self._cautions: list[tuple[str, str]] = []
 
     def underlyings(self) -> tuple[str, ...]:
         """NA is a ticker, so only a cell with nothing in it is empty."""
-        cell = self._special("underlying", lambda cell: not (isinstance(cell, str) and cell == "-"))
+        cell = self._cell("underlying")
         try:
-            return () if cell is None else names_in(cell)
+            return () if cell is None or (isinstance(cell, str) and cell == "-") else names_in(cell)
         except ValueError as error:
             raise CellError("underlying", str(error)) from None
 
-    def terms(self) -> tuple[Terms, Terms]:
-        """Those that the row states or leaves to a default; and those with what the market adds."""
+    def currency(self, column: str = "currency") -> str | None:
+        if is_error(cell := self._cell(column)):
+            raise CellError(column, f"{shown(cell)} is not a currency")
+        return None if is_blank(cell) else notation.plain(as_label(cell)).upper()
+
+    def read(self) -> RowReading:
+        stated, given = self._stated(), self._given
+        refuse_two_readings(stated, given)
+        is_traded = self._cells.is_past(self._row.at(self._header.trade_date))
+        # A maturity that is not a date runs from today, and then so may the trade.
+        is_seasoned = is_traded and bool(dates_in(given["maturity"]))
+        refuse_missing_past(stated, is_seasoned)
+        has_shares = self._has_shares() and "reference" not in stated
+        if is_traded and (lacking := past_lacking(stated) or ("reference" if has_shares else None)):
+            self._cautions.append((lacking, "it is empty, so the trade starts today, though its trade date is past"))
+        stated = self._with_levels_as_prices(stated, is_seasoned or bool({"past", "extremum"} & stated.keys()))
+        booking, currency = Booking.of(stated), self.currency()
+        if self._market:
+            horizon = booking.terms["maturity"] + booking.lag
+            supply = self._market.supply(Request(booking.terms, self.underlyings(), currency, horizon))
+            self._cautions += [("underlying", caution) for caution in supply.cautions]
+            terms, currency = booking.terms | supply.terms, supply.currency
+        else:
+            terms = booking.terms
+        if self.currency("pay_currency") not in (None, currency):
+            found = f"{self.currency('pay_currency')} is not known to be the `currency` of the trade's assets"
+            raise CellError("pay_currency", f"{found}, and a book cannot price a quanto")
+        refuse_misreadings(terms, given)
+        cautions = [*self._cautions, *booking.cautions(stated), *cautions_of(terms, given)]
+        return RowReading(stated, booking._replace(terms=_anchored(_with_repo(terms))), currency, cautions)
+
+    def _cell(self, column: str) -> Any:
+        return self._row.at(self._header.places.get(column))
+
+    def _stated(self) -> Terms:
         given, model, payoff = self._given, self._read("model", ...), self._payoff()
-        is_early = self._style in _EARLY and payoff == "european" and "barrier" not in given
-        defaults = self._defaults(model, payoff, is_early)
-        stated = {"model": model, "payoff": payoff} | ({"exercise": self._style} if is_early else {})
+        self._take_side_from_direction()
+        defaults = self._defaults(model, payoff)
+        self._refuse_strays(defaults, payoff)
+        stated = {"model": model, "payoff": payoff} | ({"exercise": self._style} if self._style in _EARLY else {})
         if payoff == "touch" and "kind" in given:
             defaults["kind"] = self._touch_kind()
         stated |= {
@@ -64,33 +138,33 @@ class RowReader:
         }
         if "weights" in stated:
             stated.setdefault("on", "basket")
-
-        terms = stated | self._supplied(stated) if self._market else stated
-        refuse_misreadings(terms, given)
-        self.cautions += [*cautions_of(terms, stated, given), *self._unused(model, payoff, defaults)]
-        return stated, _anchored(terms)
-
-    def refuse_other_contracts(self, terms: Terms) -> None:
-        """Raise if a cell speaks of a term that the price would lack."""
-        if self._style is None:
-            raise CellError("exercise", f"{shown(self._said)} is not one of {', '.join(WORDS['exercise'])}")
-        if self._style != "european" and "exercise" not in terms:
-            raise CellError("exercise", "only the payoff european, with no barrier, can be exercised early")
-        if self._style == "bermudan" and "dates" not in terms:
+        if self._style == "bermudan" and "dates" not in stated:
             raise CellError("dates", "it is empty or missing, and a Bermudan needs its dates of exercise")
-        for place, column in self._header.ignored.items():
-            if place in self.used or (cell := self._row.at(place)) is None:
-                continue
-            if (term := unsupported_term(column, cell)) and (term != EARLY_EXERCISE or "exercise" not in terms):
-                raise CellError(column, f"{shown(cell)} {refusal_of(term)}")
+        self._cautions += self._unused(model, payoff, defaults)
+        return stated
 
     def _payoff(self) -> str:
-        if (payoff := self._read("payoff", ...)) not in _EARLY:
-            return payoff
-        if self._said and self._style != payoff:
-            raise CellError("exercise", f"{shown(self._said)} contradicts the payoff, {payoff}")
-        self._style, self.is_early_by_payoff = payoff, True
-        return "european"
+        if self._style is None:
+            raise CellError("exercise", f"{shown(self._said)} is not one of {', '.join(WORDS['exercise'])}")
+        if (payoff := self._read("payoff", ...)) in _EARLY:
+            if self._said and self._style != payoff:
+                raise CellError("exercise", f"{shown(self._said)} contradicts the payoff, {payoff}")
+            self._style, payoff = payoff, "european"
+        if self._style in _EARLY and (payoff != "european" or "barrier" in self._given):
+            raise CellError("exercise", "only the payoff european, with no barrier, can be exercised early")
+        return payoff
+
+    def _take_side_from_direction(self) -> None:
+        """To many desks, a trade's direction is its side, and not that of a barrier."""
+        given = self._given
+        if "direction" not in given:
+            return
+        if not (side := side_of(given["direction"])) or not str(given["direction"])[0].isalpha():
+            self._read("direction", ...)  # Even with no barrier, a word that is not understood may be a side.
+        elif side_of(given.setdefault("side", side)) == side:
+            del given["direction"]
+        else:
+            raise CellError("direction", f"{shown(given['direction'])} contradicts the side, {shown(given['side'])}")
 
     def _touch_kind(self) -> str:
         text = str(self._given.pop("kind"))
@@ -99,50 +173,66 @@ class RowReader:
         except ValueError:
             raise CellError("kind", f"{shown(text)} is not one of a touch's: one, no") from None
 
-    def _defaults(self, model: str, payoff: str, is_early: bool) -> dict[str, Any]:
+    def _defaults(self, model: str, payoff: str) -> dict[str, Any]:
         """The columns to read, each with its default, or with `...` if it has none."""
         given = self._given
-        defaults = arguments_of(model, payoff, "barrier" in given) | {"quantity": 1.0}
-        if is_early and self._style == "bermudan":
+        defaults = arguments_of(model, payoff, "barrier" in given) | dict.fromkeys(BOOKING) | {"quantity": 1.0}
+        defaults.setdefault("notional", None)
+        if self._style == "bermudan":
             defaults["dates"] = None
         if self._market:
             defaults |= dict.fromkeys(model_arguments(model))
-            if "on" in defaults and ("on" in given or "weights" in given):
-                defaults.setdefault("reference", None)
         elif model == "local_vol":
             raise CellError("model", "local_vol is fitted to a market's quotes: pass --market, or `market`")
 
-        for column in self._header.special.keys() & defaults.keys():
-            cell = self._special(column, lambda cell, column=column: not is_blank(cell) or says_none(column, cell))
-            if cell is not None:
-                given[column] = cell
         if payoff == "touch" and "barrier" in given:
             if "level" in given:
                 raise CellError("barrier", "a touch has one `level`, and both are given")
             given["level"] = given.pop("barrier")
-        for place, name, meant in self._header.suspects:
-            if meant in defaults and meant not in given and place not in self.used and self._row.at(place) is not None:
-                raise CellError(name, f"is it meant as `{meant}`? Rename it so, or put # before its name to ignore it")
-
+        if "reference" in given and payoff not in NOTES:
+            text = as_label(given["reference"])
+            is_used = "on" in defaults and bool({"on", "weights"} & given.keys() or self._has_shares())
+            if text[:1].isalpha() or not (is_used or notation.as_number(text)):
+                del given["reference"]  # A label, such as FO-17.
+            elif is_used:
+                defaults["reference"] = None
         if "fixings" in defaults and "fixings" not in given and "past" in given:
             defaults["fixings"] = ()
-            self.cautions.append(("fixings", "it is empty, so the `past` fixings are taken to be all"))
+            self._cautions.append(("fixings", "it is empty, so the `past` fixings are taken to be all"))
         return defaults
 
-    def _special(self, column: str, is_filled: Callable[[Any], bool]) -> Any:
-        places = self._header.special.get(column, ())
-        self.used.update(places)
-        cells = [cell for place in places if (cell := self._row.at(place)) is not None and is_filled(cell)]
-        if len(cells) > 1:
-            raise CellError(column, "it is given twice")
-        return cells[0] if cells else None
+    def _has_shares(self) -> bool:
+        return any(any(are_percentages(self._given[column])) for column in LEVELS if column in self._given)
+
+    def _refuse_strays(self, defaults: dict[str, Any], payoff: str) -> None:
+        header, given = self._header, self._given
+        for place, meant in header.suspects:
+            is_lacking = not self._said if meant == "exercise" else meant in defaults and meant not in given
+            if is_lacking and not is_blank(self._row.at(place)):
+                name = header.extras.name(place)
+                raise CellError(name, f"is it meant as `{meant}`? Rename it so; or {way_out(name)}")
+        if stray := next(header.extras.strays(self._row, self._words(payoff)), None):
+            raise CellError(*stray)
+
+    def _words(self, payoff: str) -> Iterator[str]:
+        """The terms that the row's own columns state, and that a label may therefore repeat."""
+        given = self._given
+        is_signed = any(str(given.get(size)).startswith(("-", "−", "(")) for size in ("quantity", "notional"))
+        is_sale = is_signed or side_of(given.get("side", "buy")) == "sell"
+        yield from ("sell", "sold", "short") if is_sale else ("buy", "bought")
+        yield from (self._style or "", squeezed(given.get("kind", "")))
+        if payoff == "autocallable":
+            yield from ("callable", "put")
+        if not says_no(given.get("knocked_in", 0)):
+            yield "knockedin"
 
     def _read(self, column: str, default: Any) -> Any:
         if column not in self._given:
             if default is ...:
                 raise CellError(column, "it is empty or missing, and this trade needs it")
-            if default == 1 and self._row.at(self._header.places.get(column)) == "-":  # An accounting format.
-                raise CellError(column, "'-' is ambiguous: it may be 0, or the default of 1. Write the number")
+            if column in _NOT_A_DASH and isinstance(cell := self._cell(column), str) and cell == "-":
+                meanings = "a sale" if column == "side" else "0"
+                raise CellError(column, f"'-' is ambiguous: it may be {meanings}, or the default. Write it out")
             return default
         try:
             value = self._cells.read(self._row, column, self._given[column])
@@ -151,27 +241,47 @@ class RowReader:
         if value is None and default is ...:
             raise CellError(column, f"this trade needs a number; got {shown(self._given[column])}")
         if self._cells.doubts:
-            self.cautions.append((column, self._cells.doubts[0]))
+            self._cautions.append((column, self._cells.doubts[0]))
         return value
 
-    def _supplied(self, stated: Terms) -> Terms:
-        assert self._market is not None
-        currency = self._special("currency", lambda cell: not is_blank(cell))
-        self.currency = None if currency is None else str(currency).upper()
-        supplied, cautions = self._market(Request(stated, self.underlyings(), self.currency))
-        self.cautions += [("underlying", caution) for caution in cautions]
-        return supplied
+    def _with_levels_as_prices(self, stated: Terms, is_seasoned: bool) -> Terms:
+        if stated["payoff"] in NOTES or stated["model"] == "cir" or "on" in stated or not self._has_shares():
+            return stated
+        spot = stated.get("spot")
+        if spot is None and self._market and len(names := self.underlyings()) == 1:
+            spot = self._market.spot(names[0])
+        prices = levels_as_prices(stated, self._given, spot if isinstance(spot, float) else None, is_seasoned)
+        self._given |= prices
+        if "reference" in stated and not prices:
+            raise CellError("reference", "the levels are in the units of `spot` already. Leave it empty")
+        return {column: value for column, value in (stated | prices).items() if column != "reference"}
 
     def _unused(self, model: str, payoff: str, defaults: dict[str, Any]) -> Iterator[tuple[str, str]]:
-        special = ((column, self._row.at(places[0])) for column, places in self._header.special.items())
-        stray = {column: cell for column, cell in special if column in _CONTRACT_COLUMNS and not is_blank(cell)}
-        for column, cell in (self._given | (stray if self._market else {})).items():
-            if column == "knocked_in" and "knock" in defaults and not says_no(cell):
+        for column, cell in self._given.items():
+            if column in defaults or column in ("model", "payoff"):
+                continue
+            if column in SPECIAL_COLUMNS and (says_no(cell) or says_none(column, cell)):
+                continue
+            if column == "knocked_in" and "knock" in defaults:
                 raise CellError(column, "an option that has been knocked in has no barrier any more. Leave that empty")
-            if column not in defaults and column not in ("model", "payoff"):
-                lacks_barrier = column in arguments_of(model, payoff, True)
-                reason = "without a `barrier`" if lacks_barrier else f"by {model} {payoff}"
-                yield column, f"{shown(cell)} is ignored, since it is not used {reason}"
+            if column in SPECIAL_COLUMNS:
+                found = f"{shown(cell)} is not a term of this {payoff}, and may bear on its price"
+                raise CellError(column, f"{found}. If it does not, {way_out(column)}")
+            lacks_barrier = column in arguments_of(model, payoff, True)
+            reason = "without a `barrier`" if lacks_barrier else f"by {model} {payoff}"
+            yield column, f"{shown(cell)} is ignored, since it is not used {reason}"
+
+
+def _with_repo(terms: Terms) -> Terms:
+    """Lending an asset earns its holder the repo rate, just as a dividend yield does. A market has added it already."""
+    if (repo := terms.pop("repo", None)) is None:
+        return terms
+    repos, yields = listed(repo), listed(terms["dividend"])
+    if len(repos) != len(yields) and 1 not in (len(repos), len(yields)):
+        raise CellError("repo", f"give one number, or one for each of the {len(yields)} assets; got {len(repos)}")
+    count = max(len(repos), len(yields))
+    sums = tuple(repos[place % len(repos)] + yields[place % len(yields)] for place in range(count))
+    return terms | {"dividend": sums if count > 1 else sums[0]}
 
 
 def _anchored(terms: Terms) -> Terms:
@@ -181,8 +291,4 @@ def _anchored(terms: Terms) -> Terms:
     if terms["payoff"] == "touch":
         return terms | {"origin": terms["spot"]}
     needs_own = "last_reset" in terms and isinstance(terms["spot"], tuple)
-    return (
-        {"reference": terms["spot"]} | terms
-        if terms["payoff"] in ("autocallable", "cliquet") and not needs_own
-        else terms
-    )
+    return {"reference": terms["spot"]} | terms if terms["payoff"] in NOTES and not needs_own else terms

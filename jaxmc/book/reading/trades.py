@@ -4,18 +4,23 @@ import contextlib
 import datetime
 import hashlib
 import unicodedata
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from jaxmc.book.reading.cells import Cells
-from jaxmc.book.reading.columns import BOOK, FIRST_MODELS, FIRST_PAYOFFS, WORDS, Header, squeezed
+from jaxmc.book.reading.columns import BOOK, WORDS, spelling
 from jaxmc.book.reading.contracts import Terms, assets_of
+from jaxmc.book.reading.extras import commented_out
+from jaxmc.book.reading.header import Header
 from jaxmc.book.reading.scalars import as_label, is_blank, shown
 from jaxmc.book.reading.slips import CellError
 from jaxmc.book.reading.sources import read_table, reading
 from jaxmc.book.reading.table import Row, Table
 from jaxmc.book.reading.terms import RowReader, Supplier
 
-_TEXT_COLUMNS = frozenset(["id", "underlying", "currency", *WORDS])
+# The cells of the other columns show how a book writes numbers and dates.
+_TEXT_COLUMNS = frozenset(["id", "underlying", "currency", "pay_currency", "side", *WORDS])
+_TOTALS = frozenset(["total", "totals", "subtotal", "sum"])
 
 
 class Trade(NamedTuple):
@@ -25,53 +30,32 @@ class Trade(NamedTuple):
     """The id in the one spelling that keys and duplicates go by."""
     where: str
     terms: Terms
+    """Those of the model and the contract."""
     stated: Terms
-    """The terms without those that come from a market."""
+    """What the row says or leaves to a default, without what comes from a market."""
     underlyings: tuple[str, ...] = ()
     currency: str | None = None
     quantity: float = 1.0
+    """The factor on the contract's value, with the side, the participation and any notional that is not a term."""
+    lag: float = 0.0
+    """The years by which each payment follows the time at which it falls due."""
     cautions: tuple[str, ...] = ()
     fault: str | None = None
-    is_early_by_payoff: bool = False
-    """Whether `payoff` says american or bermudan."""
 
 
 class Book(NamedTuple):
+    """`table` has a row for each trade."""
+
     trades: list[Trade]
     notes: list[str]
+    table: Table
 
-    def digests(self) -> tuple[str, ...]:
-        """The same for the same trades in the same order, however the file was saved.
-
-        The others are as in the journals of releases that read some rows otherwise.
-        """
-        readings = (lambda trade: trade), _without_new_words, _as_first_released
-        digests = [hashlib.sha256() for _ in readings]
+    def digest(self) -> str:
+        """The same for the same trades in the same order, however the file was saved."""
+        digest = hashlib.sha256()
         for trade in self.trades:
-            for digest, reading_of in zip(digests, readings, strict=True):
-                read = reading_of(trade)
-                names = filter(None, (read.underlyings, read.currency))
-                digest.update(ascii((read.name, read.stated, read.quantity, *names)).encode())
-        return tuple(digest.hexdigest() for digest in digests)
-
-
-def _without_new_words(trade: Trade) -> Trade:
-    """A row with another model or payoff was refused."""
-    is_known = trade.stated.get("model") in FIRST_MODELS and trade.stated["payoff"] in FIRST_PAYOFFS
-    return trade if is_known and not trade.is_early_by_payoff else trade._replace(stated={}, quantity=1.0)
-
-
-def _as_first_released(trade: Trade) -> Trade:
-    """So was an Asian with no fixing left, and the column `exercise` was ignored."""
-    trade = _without_new_words(trade)
-    if trade.stated.get("fixings") == ():
-        return trade._replace(stated={}, quantity=1.0)
-    ignored = ("exercise", "dates") if "exercise" in trade.stated else ()
-    return trade._replace(stated={column: term for column, term in trade.stated.items() if column not in ignored})
-
-
-def was_always_read_so(trade: Trade) -> bool:
-    return _as_first_released(trade).stated == trade.stated
+            digest.update(ascii((trade.name, trade.stated, trade.underlyings, trade.currency)).encode())
+        return digest.hexdigest()
 
 
 def read_book(
@@ -80,40 +64,34 @@ def read_book(
     encoding: str | None = None,
     market: Supplier | None = None,
     is_named: bool = False,
+    ignored: Collection[str] = (),
 ) -> Book:
     """With a market, or if `is_named`, the trades have their `underlyings`."""
     with reading(BOOK, source):
-        table = read_table(BOOK, source, encoding)
+        table = commented_out(read_table(BOOK, source, encoding), ignored)
         header = Header.of(table.names)
-        cells = Cells(table, _numeric_places(table, header), valuation_date)
-        trades, used = [], set()
-        for row in table.rows:
-            reader = RowReader(row, header, cells, market)
-            trades.append(_trade(row, table, header, reader, is_named or market is not None))
-            used |= reader.used
+        totals = {row.line: _where(row, table) for row in table.rows if _is_total(row, header)}
+        table = table._replace(rows=[row for row in table.rows if row.line not in totals])
+        numeric = [place for column, place in header.places.items() if column not in _TEXT_COLUMNS]
+        cells, is_named = Cells(table, numeric, valuation_date), is_named or market is not None
+        trades = [_trade(row, table, header, RowReader(row, header, cells, market), is_named) for row in table.rows]
         _refuse_duplicates(trades)
-    # A table for several kinds of trade may have columns that none of today's needs.
-    special = {place for places in header.special.values() for place in places} if used or market else set()
-    unknown = [
-        f"`{name}`"
-        for place, name in header.ignored.items()
-        if place not in used and (place not in special or not all(is_blank(row.at(place)) for row in table.rows))
-    ]
-    notes = ["these columns are unknown, and are ignored: " + ", ".join(unknown)] if unknown else []
-    return Book(trades, [*table.notes, *notes])
+    notes = [f"{where} is a row of totals, and is left out" for where in totals.values()]
+    return Book(trades, [*table.notes, *notes], table)
 
 
 def located(where: str, column: str, message: str) -> str:
     return f"{where}, column {column}: {message}"
 
 
-def _numeric_places(table: Table, header: Header) -> list[int]:
-    """Those whose cells show how the book writes numbers and dates."""
-    places = [place for column, place in header.places.items() if column not in _TEXT_COLUMNS]
-    payoffs = {squeezed(text) for text in {str(row.at(header.places["payoff"])) for row in table.rows}}
-    if payoffs & {"autocallable", "cliquet", "touch"}:
-        places += [place for column, own in header.special.items() if column not in _TEXT_COLUMNS for place in own]
-    return places
+def _where(row: Row, table: Table) -> str:
+    return f"{'line' if table.is_file else 'row'} {row.line}"
+
+
+def _is_total(row: Row, header: Header) -> bool:
+    if not all(is_blank(row.at(header.places[column])) for column in ("model", "payoff")):
+        return False
+    return any(not _TOTALS.isdisjoint(spelling(cell).split("_")) for cell in row.cells if isinstance(cell, str))
 
 
 def _refuse_duplicates(trades: list[Trade]) -> None:
@@ -135,27 +113,20 @@ def _by_name(terms: Terms, names: int) -> Terms:
 
 
 def _trade(row: Row, table: Table, header: Header, reader: RowReader, is_named: bool) -> Trade:
-    where = f"{'line' if table.is_file else 'row'} {row.line}"
-    label = "" if (cell := row.at(header.places["id"])) is None else cell
+    where, label = _where(row, table), "" if (cell := row.at(header.places["id"])) is None else cell
     text = as_label(label)
     trade = Trade(text if table.is_file else label, unicodedata.normalize("NFC", text), where, {}, {})
     try:
         with contextlib.suppress(CellError):  # If the price needs them, it is raised again.
             trade = trade._replace(underlyings=reader.underlyings() if is_named else ())
-        if row.fault:
-            place, cause = row.fault
-            raise CellError(str(table.names[place]).strip() if place < len(table.names) else place + 1, cause)
+            trade = trade._replace(currency=reader.currency())
+        if damage := header.extras.damage(row):
+            raise CellError(*damage)
         if not trade.name:
             raise CellError("id", "it is empty, and every trade needs an id")
-        stated, terms = reader.terms()
-        quantity, _ = stated.pop("quantity"), terms.pop("quantity", None)
-        cautions = tuple(located(where, *caution) for caution in reader.cautions)
-        # A trade that is refused from here on keeps its terms, so that a journal which priced it still knows the book.
-        trade = trade._replace(
-            terms=_by_name(terms, len(trade.underlyings)), stated=stated, quantity=quantity, cautions=cautions
-        )
-        trade = trade._replace(currency=reader.currency, is_early_by_payoff=reader.is_early_by_payoff)
-        reader.refuse_other_contracts(terms)
+        stated, (terms, quantity, lag), currency, cautions = reader.read()
+        terms = _by_name(terms, len(trade.underlyings))
     except CellError as error:
-        return trade._replace(fault=located(where, *error.args))
-    return trade
+        return trade._replace(fault=located(where, header.name(error.args[0]), error.args[1]))
+    cautions = tuple(located(where, header.name(column), caution) for column, caution in cautions)
+    return trade._replace(terms=terms, stated=stated, currency=currency, quantity=quantity, lag=lag, cautions=cautions)

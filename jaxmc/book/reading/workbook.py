@@ -11,13 +11,16 @@ from typing import IO, Any
 
 from jaxmc.book.reading.columns import TableKind
 from jaxmc.book.reading.limits import MAX_BYTES
-from jaxmc.book.reading.table import Percentage, Row, Table, body, find_header, no_header, require_few_rows
+from jaxmc.book.reading.notation import as_tenor
+from jaxmc.book.reading.table import Percentage, Row, Suffixed, Table, body, find_header, no_header, require_few_rows
 
-_UNCALCULATED = "its formula has no saved value. Open the workbook in a spreadsheet, and save it again"
+# A program that writes formulas without calculating them asks for this, and saves 0 or nothing as their values.
+_CALCULATE_ON_LOAD = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)""")
-# The parts of a number format that are shown as written, and those that only set a colour, a currency or a width.
-_QUOTED = re.compile(r'"[^"]*"|\\.')
-_UNSHOWN = re.compile(r"\[[^]]*\]|[_*].")
+# A number format has text that is shown as written, parts that only set a colour, a currency or a width, and codes.
+_PARTS = re.compile(r'("[^"]*"|\\.)|\[[^]]*\]|[_*].|(.)')
+# Shown beside a number, these change its size, as the unit of a tenor does.
+_MULTIPLES = re.compile(r"bps?|k|mm|mn|mio|bn|b|thousands?|millions?|billions?", re.IGNORECASE)
 _NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -44,8 +47,9 @@ def read_workbook(kind: TableKind, data: bytes) -> Table:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # Of styles and extensions, which are not read.
         with _damage_named():
+            is_stale = bool(_CALCULATE_ON_LOAD.search(load(False)._archive.read("xl/workbook.xml")))
             titles = [sheet.title for sheet in load(False).worksheets if sheet.sheet_state == "visible"]
-        sheets = [(title, _rows(load, title)) for title in titles]
+        sheets = [(title, _rows(load, title, is_stale)) for title in titles]
         tables = [(title, header, rows) for title, rows in sheets if (header := find_header(kind, rows))]
         if not tables:
             raise ValueError(f"each sheet has {no_header(kind)}")
@@ -69,8 +73,8 @@ def _damage_named() -> Iterator[None]:
         raise ValueError(f"it is not a sound xlsx workbook ({error}). Save it again as xlsx or CSV") from error
 
 
-def _rows(load: Callable[[bool], Any], title: str) -> Iterator[Row]:
-    """Among the saved values alone, a formula that was never calculated would pass for an empty cell."""
+def _rows(load: Callable[[bool], Any], title: str, is_stale: bool) -> Iterator[Row]:
+    """Among the saved values alone, a formula that was never calculated would pass for an empty cell, or for 0."""
 
     def cells_of(values: bool) -> Iterator[tuple[int, Any]]:
         sheet = load(values)[title]
@@ -80,24 +84,43 @@ def _rows(load: Callable[[bool], Any], title: str) -> Iterator[Row]:
     saved = cells_of(True)
     with _damage_named():
         for line, cells in cells_of(False):
-            fault = None
             if formulas := [place for place, cell in enumerate(cells) if cell.data_type == "f"]:
                 cells = next(row for number, row in saved if number == line)
-                lacking = (place for place in formulas if cells[place].value is None and cells[place].data_type == "n")
-                fault = next(((place, _UNCALCULATED) for place in lacking), None)
-            yield Row(line, tuple(map(_value, cells)), fault)
+            numeric = (place for place in formulas if cells[place].data_type == "n")
+            lacking = tuple(place for place in numeric if cells[place].value in (None, 0 if is_stale else None))
+            yield Row(line, tuple(map(_value, cells)), None, lacking)
 
 
 def _value(cell: Any) -> Any:
-    if type(cell.value) not in (int, float) or "%" not in cell.number_format:
-        return cell.value
-    # Of a format's sections, the second is for negative numbers.
-    sections = _UNSHOWN.sub("", _QUOTED.sub(lambda text: "％" * ("%" in text[0]), cell.number_format)).split(";")
-    section = sections[1] if cell.value < 0 and len(sections) > 1 else sections[0]
-    if "%" in section:
-        return Percentage(cell.value)
+    """A number is read with the unit that its format shows."""
+    if type(value := cell.value) not in (int, float):
+        return value
+    digits, word = _format(cell.number_format, value < 0)
+    if "%" in digits:
+        return Percentage(value)
     # A percent sign in quotes or after a backslash is shown beside the number as it is: 0.5 then reads 0.5%.
-    return Percentage(cell.value / 100) if "％" in section else cell.value
+    if "%" in word:
+        return Percentage(value / 100)
+    # A comma after the digits shows the number in thousands, and its word only says so.
+    if not any(map(str.isalpha, word)) or re.search(r"[0#],+(?![,0#?])", digits):
+        return value
+    if _MULTIPLES.fullmatch(word) or as_tenor(f"1{word}"):
+        return f"{value:.15g}{word}"
+    suffixed = Suffixed(value)
+    suffixed.word = word
+    return suffixed
+
+
+@cache
+def _format(number_format: str, is_negative: bool) -> tuple[str, str]:
+    """The codes and the literal text of the section that applies. The second is for negative numbers."""
+    sections = [["", ""]]
+    for literal, code in _PARTS.findall(number_format):
+        if code == ";":
+            sections.append(["", ""])
+        sections[-1][bool(literal)] += literal.strip('"\\') or code
+    digits, word = sections[is_negative and len(sections) > 1]
+    return digits, word.strip(" ()-+")
 
 
 def _merged_down(source: bytes) -> list[tuple[int, int, int]]:

@@ -1,6 +1,5 @@
 """Reading books. Nothing here is priced: equal trades give equal prices."""
 
-import codecs
 import datetime
 import io
 import re
@@ -40,12 +39,6 @@ def with_maturity(text):
 FORMS = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
-    "UTF-16": CLEAN.encode("utf-16"),
-    "UTF-16, big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
-    "UTF-16 without a mark": CLEAN.encode("utf-16-le"),
-    "Excel's Unicode text": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-    "Windows code page": CLEAN.encode("cp1252"),
-    "one letter from a code page": CLEAN.encode().replace("ë".encode(), b"\xeb"),
     "accents apart": CLEAN.replace("ë", "e\u0308"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.strip(),
@@ -73,7 +66,7 @@ FORMS = {
     "percentages with decimal commas": SEMICOLONS.replace("0,05", "5,0%"),
     "exponents": CLEAN.replace("2500000", "2.5E+06"),
     "accountants' signs": CLEAN.replace("-3", "(3)").replace("-0.01", "−0.01").replace("1200", "$1200"),
-    "tenors": with_maturity("1 year").replace("0.5,,", "6M,,").replace("0.25|0.5|1", "3m|6M|365D"),
+    "tenors": with_maturity("1 year").replace("0.25|0.5|1", "0.25|0.5|365D"),
     "an ISO date": with_maturity("2027-04-25"),
     "a timestamp": with_maturity("2027-04-25 00:00:00"),
     "a compact date": with_maturity("20270425"),
@@ -118,13 +111,12 @@ def test_every_form_gives_the_clean_files_trades(form, read):
     book = read(FORMS[form])
     assert essence(book) == EXPECTED
     assert not any(trade.cautions for trade in book.trades)
-    assert any("Windows-1252" in note for note in book.notes) == ("code page" in form)
 
 
 def test_a_workbook_gives_the_clean_files_trades(read):
-    first = ["Zoë", "black_scholes", "european", "put", 1234.5, "20%", 0.05, 1200, "6M", None, 2.5e6]
+    first = ["Zoë", "black_scholes", "european", "put", 1234.5, "20%", 0.05, 1200, 0.5, None, 2.5e6]
     second = ["B–2", "black_scholes", "asian", None, 100, 0.07, -0.01, 95.125, datetime.datetime(2027, 4, 25)]
-    rows = [["My book"], [], [None, *HEADER.split(",")], [None, *first], [], [None, *second, "3M|6M|1Y", -3]]
+    rows = [["My book"], [], [None, *HEADER.split(",")], [None, *first], [], [None, *second, "0.25|0.5|1Y", -3]]
     book = read(workbook([["Read me"]], rows, rows))
     assert essence(book) == EXPECTED
     assert [trade.where for trade in book.trades] == ["line 4", "line 6"]
@@ -139,7 +131,7 @@ def test_a_workbook_is_read_as_it_is_shown(read):
     book.save(file := io.BytesIO())
     *sound, relative = read(file.getvalue()).trades
     assert [repr(trade.terms["rate"]) for trade in sound] == ["0.05", "0.05", "0.0"]
-    assert relative.fault.startswith("line 6, column strike: 105% is ambiguous beside `spot`")
+    assert relative.terms["strike"] == 105
 
 
 def test_a_formula_gives_its_saved_value_and_never_a_default(read):
@@ -173,7 +165,10 @@ def test_frames_and_dicts_give_the_clean_files_trades(convert):
     [
         ({"maturity": "03/04/2027"}, "maturity: '03/04/2027' is ambiguous.* 2027-04-03 or 2027-03-04"),
         ({"spot": "1,234"}, "spot: '1,234' is ambiguous.* 1234 or 1.2340"),
-        ({"strike": "105%"}, "strike: '105%' is ambiguous beside `spot`"),
+        ({"strike": "105%", "spot": "90|95", "on": "basket"}, "strike: '105%' is ambiguous beside `spot`"),
+        ({"spot": "100,105,110", "on": "worst_of"}, r"spot: .* one number or a list. Write 100105110 or 100\|105\|110"),
+        ({"payoff": "asian", "fixings": 4, "past": "95 100"}, "past: '95 100' may be one number or a list"),
+        ({"payoff": "asian", "fixings": 4, "past": "90,95", "vol": "0.2"}, "past: '90,95' may be one number or a list"),
         ({"maturity": "2026-04-24"}, "maturity: 2026-04-24 is before the valuation date"),
         ({"maturity": "2027-02-30"}, "maturity: '2027-02-30' is not a time"),
         ({"maturity": 46502}, "maturity: .*serial number"),
@@ -196,7 +191,7 @@ def test_frames_and_dicts_give_the_clean_files_trades(convert):
         ({"model": "sabr"}, "model: 'sabr' is not one of black_scholes, heston"),
         ({"correlation": "1|0.5|1"}, "correlation: .*whole matrix"),
         ({"weights": "1|-1", "on": "best of"}, "weights: only a basket"),
-        ({"payoff": "caplet", "kind": "put"}, "kind: a caplet is a call"),
+        ({"payoff": "caplet", "kind": "put", "strike": 0.05}, "kind: a caplet is a call"),
         ({"payoff": "asian", "fixings": []}, "fixings: the list is empty"),
         ({"payoff": "asian", "fixings": 4, "average": "geometric", "past": "90|0"}, "past: .*positive"),
         ({"payoff": "asian", "fixings": limits.MAX_DATES + 1}, "fixings: .*10,000 dates"),
@@ -260,28 +255,18 @@ def test_a_name_may_lack_its_underscore():
     assert one(model="Merton", JumpRate=0.5, jumpmean=0, **{"Jump Std": 0.1}).terms["jump_rate"] == 0.5
 
 
-def test_every_ignored_column_is_reported():
-    book = read_book([{"id": "A", **CALL, "rate": 0.05, "fx rate": 1.1, "carry": 0.02, "#note": "x"}])
-    assert book.trades[0].fault is None
-    assert book.notes == ["these columns are unknown, and are ignored: `fx rate`, `carry`"]
-
-
 @pytest.mark.parametrize(
     ("cells", "caution"),
     [
-        ({"vol": 20}, "vol: 20 means 2000%. For 20%, write 0.2 or 20%"),
-        ({"rate": 5}, "rate: 5 means 500%"),
         ({"knock": "in"}, "knock: 'in' is ignored, since it is not used without a `barrier`"),
         ({"kappa": 2}, "kappa: 2 is ignored"),
-        ({"maturity": "90"}, "maturity: 90 means years"),
+        ({"spot": 4500}, "strike: 100 is read as a price, far from the spot of 4500. For a share of it, write 100%"),
+        ({"strike": 1.05}, "strike: 1.05 is read as a price"),
         ({"barrier": 120}, "direction: it is empty, which means down"),
         (
             {"payoff": "asian", "fixings": "1M"},
             "fixings: '1M' is one date. For a date that often, write their count, 12",
         ),
-        ({"spot": "100,105,110", "on": "worst_of"}, "spot: '100,105,110' is read as one number"),
-        ({"payoff": "asian", "fixings": 4, "past": "95 100"}, "past: '95 100' is read as one number"),
-        ({"payoff": "asian", "fixings": 4, "past": "90,95", "vol": "0.2"}, "past: '90,95' is read as one number"),
     ],
 )
 def test_a_doubtful_cell_draws_a_warning(cells, caution):
@@ -290,7 +275,8 @@ def test_a_doubtful_cell_draws_a_warning(cells, caution):
 
 
 @pytest.mark.parametrize(
-    ("cell", "schedule"), [("12", 12), (12.0, 12), ("0.5", (0.5,)), ("1Y", (1.0,)), ([1], (1.0,)), ("0|1Y6M", (0, 1.5))]
+    ("cell", "schedule"),
+    [("12", 12), (12.0, 12), ("0.5", (0.5,)), ("1Y", (1.0,)), ([1], (1.0,)), ("0|1Y6M", (0, 548 / 365))],
 )
 def test_a_whole_number_counts_dates_and_anything_else_lists_them(cell, schedule):
     assert one(payoff="asian", fixings=cell).terms["fixings"] == schedule
@@ -320,7 +306,8 @@ def test_a_shifted_or_cut_row_is_refused_by_its_line(read):
         (CLEAN.replace("2500000", '"2500000'), "line 2 opens a quote"),
         (CLEAN.replace("Zoë", '"Zoë').replace("B–2", '"B–2'), "takes in the rows up to line 3"),
         (CLEAN + HEADER.replace("vol,rate", "rate,vol"), "line 4 is a second header"),
-        (CLEAN.encode("utf-16")[:-1], "damaged"),
+        (CLEAN.encode("utf-16"), "Name its encoding with --encoding"),
+        (CLEAN.encode("cp1252"), "it is not UTF-8"),
         (workbook([["id"]])[:200], "not a sound xlsx"),
         (b"\xd0\xcf\x11\xe0", "xls workbook"),
     ],
@@ -358,8 +345,8 @@ def test_a_workbook_without_its_reader_names_the_package(read, monkeypatch):
     "cells",
     [
         {"spot": "100,95", "vol": "0,2"},
-        {"spot": "1,250,000"},
-        {"spot": "1 234"},
+        {"spot": "1,250,000", "strike": 1e6},
+        {"spot": "1 234", "strike": 1200},
         {"maturity": "60Y", "rate": "-"},
         {"barrier": 120, "direction": "down", "dates": "1Y"},
         {"barrier": 80, "dates": "continuous"},
@@ -394,11 +381,13 @@ def test_a_percent_sign_that_is_only_shown_means_what_it_shows(value, form, rate
     ("column", "plain", "other"),
     [
         ("exercise", "European", "asian"),
-        ("Exercise Style", "E", "A"),
-        ("style", "european", "Bermudan"),
-        ("IsAmerican", False, True),
-        ("quanto", "no", "yes"),
-        ("quanto_correlation", 0, -0.3),
+        ("Exercise Style", "E", "X"),
+        ("style", None, "Bermudan"),
+        ("IsAmerican", None, True),
+        ("quanto", None, "yes"),
+        ("quanto_correlation", None, -0.3),
+        ("Product Type", "Vanilla", "Quanto"),
+        ("status", "Live", "Knocked out"),
         ("cash_dividends", None, "0.5:1.5"),
         ("Ex-Dividend Date", "n/a", "2027-03-15"),
         ("cap", None, 130),
@@ -417,7 +406,7 @@ def test_a_column_that_changes_the_contract_refuses_its_row(column, plain, other
 
 
 def test_a_column_about_something_else_refuses_nothing():
-    extras = {"market cap": 5e9, "counterparty": "American", "book": "exotics", "capital": 3}
+    extras = {"market cap": 5e9, "counterparty": "American", "book": "exotics"}
     assert read_book([{"id": "A", **CALL, **extras}]).trades[0].fault is None
 
 
@@ -425,14 +414,14 @@ def test_a_column_about_something_else_refuses_nothing():
     ("cells", "style", "fault"),
     [
         ({"exercise": " AM "}, "american", None),
-        ({"exercise": "A", "style": "American", "exercise price": 100}, "american", None),
+        ({"Exercise Style": "A", "product": "American"}, "american", None),
         ({"exercise": "Bermudan", "dates": "3M|6M"}, "bermudan", None),
-        ({"exercise": "vanilla", "exercise price": 100}, None, None),
-        ({"exercise": "bermudan"}, "bermudan", "column dates: it is empty"),
+        ({"exercise": "vanilla"}, None, None),
+        ({"exercise": "bermudan"}, None, "column dates: it is empty"),
         ({"exercise": "american", "barrier": 80}, None, "column exercise: only the payoff european"),
         ({"exercise": "american", "payoff": "digital"}, None, "column exercise: only the payoff european"),
-        ({"exercise": "european", "style": "American"}, None, "is read only from a column `exercise`"),
-        ({"exercise": "american", "callable": "yes"}, "american", "early redemption"),
+        ({"style": "American"}, None, "is it meant as `exercise`?"),
+        ({"exercise": "american", "callable": "yes"}, None, "column callable"),
     ],
 )
 def test_the_style_of_exercise_is_honoured_or_refused(cells, style, fault):
@@ -441,20 +430,20 @@ def test_the_style_of_exercise_is_honoured_or_refused(cells, style, fault):
     assert trade.fault is None if fault is None else fault in trade.fault
 
 
-@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "Сделка"), ("shift_jis", "取引ソ"), ("utf-8", "Ünï")])
+@pytest.mark.parametrize(
+    ("encoding", "name"), [("cp1251", "Сделка"), ("shift_jis", "取引ソ"), ("utf-8", "Ünï"), ("utf-16", "Ünï")]
+)
 def test_a_named_encoding_keeps_the_ids(encoding, name, tmp_path):
     text, path = f"id,{','.join(CALL)}\n{name},{','.join(map(str, CALL.values()))}\n", tmp_path / "book.csv"
-    for saved_as in (encoding, "utf-8-sig", "utf-16"):
-        path.write_bytes(text.encode(saved_as))
-        book = read_book(path, encoding=encoding)
-        assert (book.trades[0].id, book.trades[0].fault, book.notes) == (name, None, [])
+    path.write_bytes(text.encode(encoding))
+    book = read_book(path, encoding=encoding)
+    assert (book.trades[0].id, book.trades[0].fault, book.notes) == (name, None, [])
 
 
 def test_a_wrong_encoding_is_named(tmp_path):
     path = tmp_path / "book.csv"
     path.write_text(f"id,{','.join(CALL)}\nÜ,{','.join(map(str, CALL.values()))}\n", "utf-8")
-    assert "looks like UTF-8" in read_book(path, encoding="cp1251").notes[0]
-    with pytest.raises(ValueError, match="line 2 is not in the encoding ascii"):
+    with pytest.raises(ValueError, match="it is not ascii"):
         read_book(path, encoding="ascii")
     for name in ("klingon", "zlib", 1251):
         with pytest.raises(ValueError, match="`encoding` must be the name of one for text"):

@@ -78,7 +78,7 @@ def test_other_models_take_their_parameters_by_name():
         ([item("ACME", "implied_vol", None, 3, 100)], "a all", f"{NEXT_ROW}: the value of implied_vol is empty"),
         ([item("ACME", "implied_vol", 0.2, None, 100)], "a all", "implied_vol needs a time"),
         ([item("ACME", "implied_vol", 0.2, 3)], "a all", "all or none of the rows"),
-        ([item("ACME", "implied_vol", 0.2, 3, "90%")], "a all", "'90%' is ambiguous"),
+        ([item("BOLT", "cash_dividend", "2%", 0.5)], "b all", "'2%' is ambiguous"),
         ([item("BOLT", "cash_dividend", -1, 0.5)], "b all", "must be at least 0"),
         ([item("BOLT", "dividend", 0.02)], "b all", "Is it meant as dividend_yield or cash_dividend?"),
         ([item("BOLT", "divdend_yield", 0.02)], "b all", "Is it meant as dividend_yield"),
@@ -90,8 +90,8 @@ def test_other_models_take_their_parameters_by_name():
         ([item("EUR", "zero_rate", 0.02), item("ACME", "currency", "usd")], "b c all", "2 zero curves"),
         ([item("BOLT", "dividend_yield", 0.04, TODAY)], "b all", "dividend_yield has no time after today"),
         ([item(None, "zero_rate", 0.05, 5)], "a b c all", "needs the name of its curve"),
-        ([item("USD", "zero_rate", 0.05, 90)], "a b c all", "Write 90D"),
-        ([item("BOLT", "repo_rate", 0.001), item("EURUSD", "fx_rate", 1.1)], "b all", "dividend_yield"),
+        ([item("USD", "zero_rate", 0.05, 90)], "a b c all", "Write 90Y, 90M or 90D"),
+        ([item("BOLT", "forward", 52, 1), item("EURUSD", "fx_rate", 1.1)], "b all", "dividend_yield"),
         ([item("BOLT", "kappa", "fast"), item("BOLT", "spot", 50), item(None, "spot", 1)], "", ""),
         ([item("BOLT", "cash_dividend", 1, "2026-12-01"), item("BOLT", "beta", 1.2), item("# x", "spot", "")], "", ""),
     ],
@@ -124,13 +124,6 @@ def test_a_quanto_is_refused_by_name():
     assert all("quanto" in found.fault for found in read(quantos, market) + read(quantos[1:]))
 
 
-def test_strikes_in_other_units_are_refused_and_percentages_draw_a_warning():
-    market = [*without("BOLT", "vol"), item("BOLT", "implied_vol", 27, 1, 0.9)]
-    assert "no strike of BOLT is near its spot" in read(BOOK, market)[1].fault
-    market[-1]["strike"] = 45
-    assert "27 means 2700%" in read(BOOK, market)[1].cautions[0]
-
-
 def test_a_dividend_under_a_misspelt_name_draws_a_warning():
     [note] = Items([*MARKET, item("ACEM", "cash_dividend", 1, 0.5)], None, None).notes
     assert note == f"market {NEXT_ROW}: ACEM has cash_dividend, but no spot. Check the name"
@@ -140,7 +133,7 @@ def test_a_market_is_the_same_however_it_is_saved(tmp_path):
     plain = [item("USD", "zero_rate", 0.033, 1), item("7203", "spot", 1234.5), item("7203", "cash_dividend", 1.5, 0.2)]
     text = "Close;;;;\r\n\r\nValue;Name;Item;Tenor;Strike\r\n1,5;7203;Cash Dividend;01.03.2027;\r\n"
     (file := tmp_path / "m.csv").write_bytes(
-        f"{text}3,3%;usd;ZERO_RATE;12M;N/A\r\n1.234,5;7203;spot;;\r\n".encode("utf-16")
+        f"{text}3,3%;usd;ZERO_RATE;12M;N/A\r\n1.234,5;7203;spot;;\r\n".encode("utf-8-sig")
     )
     frame = pd.DataFrame(plain).replace({"7203": 7203.0})
     frame.to_excel(tmp_path / "m.xlsx", index=False)
@@ -151,12 +144,11 @@ def test_a_market_is_the_same_however_it_is_saved(tmp_path):
         Items(saved(tmp_path / "b.csv", BOOK), TODAY, None)
 
 
-def test_without_a_market_the_newer_columns_are_unknown_to_an_option():
-    extras = {"underlying": "ACME", "reference": "FO-17", "coupon": "n/a", "currency": "EUR"}
+def test_without_a_market_a_name_and_a_reference_in_words_are_labels():
+    extras = {"underlying": "ACME", "reference": "FO-17", "coupon": "n/a", "memory": "no"}
     plain, book = read_book([{"id": "A", **CALL}]), read_book([{"id": "A", **CALL, **extras}])
-    assert (book.trades, book.digests()) == (plain.trades, plain.digests())
-    assert book.notes == ["these columns are unknown, and are ignored: " + ", ".join(f"`{name}`" for name in extras)]
-    assert "cap or a floor" in read_book([{"id": "A", **CALL, "cap": 120}]).trades[0].fault
+    assert (book.trades, book.digest(), book.notes) == (plain.trades, plain.digest(), [])
+    assert "not a term of this european" in read_book([{"id": "A", **CALL, "cap": 120}]).trades[0].fault
 
 
 @pytest.mark.parametrize(
@@ -181,7 +173,7 @@ def test_a_trade_with_no_name_takes_the_rate_of_its_currency():
     books = (
         read_book([own | {"currency": name}], market=MarketData(Items(market, None, None))) for name in ("USD", "EUR")
     )
-    assert len({book.digests()[0] for book in books}) == 2
+    assert len({book.digest() for book in books}) == 2
     assert "2 zero curves" in read([own], market)[0].fault
     assert "'abc' is not a number" in read([own], [item(None, "zero_rate", "abc")])[0].fault
     assert "no zero_rate for USD" in read([own | {"currency": "USD"}], [])[0].fault
@@ -189,7 +181,7 @@ def test_a_trade_with_no_name_takes_the_rate_of_its_currency():
 
 def test_a_term_that_would_be_lost_is_refused():
     assert "knocked in" in read([trade("t", barrier=80, knock="in", knocked_in="yes")])[0].fault
-    assert "pays 1" in read([trade("t", payoff="touch", strike=None, level=90, notional=1e6)])[0].fault
+    assert "not a term" in read([trade("t", payoff="touch", strike=None, level=90, knocked_in="yes")])[0].fault
 
 
 def test_without_a_market_each_name_of_a_trade_has_its_own_numbers():

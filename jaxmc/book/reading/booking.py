@@ -1,0 +1,138 @@
+"""How a desk books a contract: its side and size, its levels as shares of the spot, and the day on which it is paid."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from jaxmc.book.reading.cells import are_percentages
+from jaxmc.book.reading.columns import BOOKING
+from jaxmc.book.reading.contracts import Terms, takes_notional
+from jaxmc.book.reading.limits import MAX_QUANTITY
+from jaxmc.book.reading.notation import DAYS_IN_YEAR
+from jaxmc.book.reading.scalars import is_percentage, shown
+from jaxmc.book.reading.slips import NOTES, CellError, listed
+
+# Trades settle within days, and notes within two weeks or so. A longer wait is a term of the contract.
+_LONGEST_SETTLEMENT = 21.5 / DAYS_IN_YEAR
+# Half an hour, which is more than the rounding of any time and less than any lag.
+_SAME_TIME = 0.02 / DAYS_IN_YEAR
+# A last period shorter than this share of all the others is not one of a regular schedule.
+_STUB = 0.75
+LEVELS = "strike", "barrier", "level"
+
+
+class Booking(NamedTuple):
+    """The trade is worth `size` times the contract of these `terms`, whose every payment comes `lag` years late."""
+
+    terms: Terms
+    size: float
+    lag: float
+
+    @classmethod
+    def of(cls, stated: Terms) -> "Booking":
+        terms = {column: value for column, value in stated.items() if column not in BOOKING}
+        size = _size(stated)
+        if not takes_notional(stated["payoff"]):
+            terms.pop("notional", None)
+        if "rebate" in terms and "participation" in stated:
+            terms["rebate"] /= stated["participation"]  # The participation gears the option, and not its rebate.
+        paid = stated.get("payment_date", stated["maturity"])
+        if paid < stated["maturity"] - _SAME_TIME:
+            raise CellError("payment_date", "it is before the maturity. It must be the day on which the trade pays out")
+        if _matures_on_payment(stated):
+            terms["maturity"] = stated["dates"][-1]
+        lag = paid - terms["maturity"]
+        if lag > _SAME_TIME:
+            _require_deferrable(terms, lag)
+        return cls(terms, size, lag * (lag > _SAME_TIME))
+
+    def cautions(self, stated: Terms) -> Iterator[tuple[str, str]]:
+        if not (days := round(_final_gap(stated) * DAYS_IN_YEAR)):
+            return
+        found = f"it is {days} day{'s' * (days > 1)} after the last of `dates`"
+        if self.terms["maturity"] == stated["maturity"]:
+            advice = "If it is only the day of payment, write it as `payment_date`, and the last date as `maturity`"
+            yield "maturity", f"{found}, and the final level is read then. {advice}"
+        elif "payment_date" not in stated:
+            advice = "To read the final level then, list it in `knock_in_dates`"
+            yield "maturity", f"{found}, and is taken for the day of payment. {advice}"
+
+
+def pays_early(terms: Terms) -> bool:
+    """Whether some payment may fall due before the maturity."""
+    if terms["payoff"] == "autocallable":
+        return terms["dates"] != 1 and terms["dates"] != (terms["maturity"],)
+    return "exercise" in terms or (terms.get("knock") == "out" and terms["rebate"] != 0)
+
+
+def levels_as_prices(stated: Terms, given: dict[str, Any], spot: float | None, is_seasoned: bool) -> Terms:
+    """The levels that are written as percentages: of the `reference`, or for a new trade of `spot`.
+
+    They are then fixed, and stay so under shocks. `spot` is None unless the trade is on one plain asset.
+    """
+    shares = [column for column in LEVELS if column in stated and any(are_percentages(given.get(column)))]
+    if not shares or spot in (None, 1) or is_percentage(given.get("spot")):
+        return {}
+    column, base = shares[0], stated.get("reference", spot)
+    said, prices = shown(given[column]), [own for own in LEVELS if own in stated and own not in shares]
+    if isinstance(base, tuple):
+        raise CellError("reference", f"give one number for one asset; got {len(base)}")
+    if not all(itertools.chain(*(are_percentages(given[own]) for own in shares))):
+        raise CellError(column, "it mixes percentages and prices. Write all alike")
+    if "reference" not in stated and is_seasoned:
+        cause = "may be of today's spot, or of the spot when the trade was struck"
+        raise CellError(column, f"{said} {cause}. Write it as a price, or give that spot as `reference`")
+    if "reference" not in stated and prices:
+        cause = f"may be of the spot or of the `{prices[0]}`"
+        raise CellError(column, f"{said} {cause}. Write it as a price, or give what it is of as `reference`")
+    if "notional" in stated and stated["payoff"] != "touch" and stated.get("pays") != "cash":
+        count = f"{stated['notional'] / base:.10g}"
+        cause = f"beside a `{column}` of {said}, it may count options, or be the cash value of {count} of them"
+        raise CellError("notional", f"{cause}. Write their number as `quantity`")
+    scaled = {own: tuple(share_of(share, base) for share in listed(stated[own])) for own in shares}
+    return {own: prices if isinstance(stated[own], tuple) else prices[0] for own, prices in scaled.items()}
+
+
+def share_of(share: float, price: float) -> float:
+    """Rounded, so that 110% of 100 is exactly 110."""
+    return float(f"{share * price:.14g}")
+
+
+def _size(stated: Terms) -> float:
+    size = stated["quantity"] * (1.0 if takes_notional(stated["payoff"]) else stated.get("notional", 1.0))
+    if (participation := stated.get("participation", 1.0)) <= 0:
+        raise CellError("participation", f"it must be positive; got {participation:g}")
+    if participation != 1 and stated["payoff"] in NOTES:
+        cause = f"in {stated['payoff']}, it may gear the returns or the whole payment"
+        raise CellError("participation", f"{cause}. For the whole payment, multiply `notional` by it instead")
+    if not abs(size := size * participation) <= MAX_QUANTITY:
+        raise CellError("quantity", f"it may be at most {MAX_QUANTITY:g} in size; got {size:g}")
+    if (side := stated.get("side")) and (signed := [own for own in ("quantity", "notional") if stated.get(own, 0) < 0]):
+        found = f"{side} with a `{signed[0]}` of {stated[signed[0]]:g} may be a short position or a long one"
+        raise CellError("side", f"{found}. Leave out the minus; or if the signs give the side, --ignore this column")
+    return -size if side == "sell" else size
+
+
+def _final_gap(stated: Terms) -> float:
+    """From a note's last date to its maturity, unless the row says that the note is watched until then."""
+    maturity, dates, watched = stated["maturity"], stated.get("dates"), stated.get("knock_in_dates")
+    if stated["payoff"] != "autocallable" or not isinstance(dates, tuple):
+        return 0.0
+    is_paid_later = stated.get("payment_date", maturity) > maturity + _SAME_TIME
+    is_watched_later = isinstance(watched, tuple) and watched[-1] > dates[-1] + _SAME_TIME
+    return 0.0 if is_paid_later or is_watched_later else max(maturity - dates[-1], 0.0)
+
+
+def _matures_on_payment(stated: Terms) -> bool:
+    """A term sheet's maturity date is the day of payment, some days after the final observation."""
+    if not _SAME_TIME < (gap := _final_gap(stated)) < _LONGEST_SETTLEMENT:
+        return False
+    return all(gap < _STUB * (later - earlier) for earlier, later in itertools.pairwise(stated["dates"]))
+
+
+def _require_deferrable(terms: Terms, lag: float) -> None:
+    if terms["model"] == "cir":
+        raise CellError("payment_date", "under cir, whose discount is random, it can only be the maturity")
+    if lag > _LONGEST_SETTLEMENT and pays_early(terms):
+        found = f"it is {lag * DAYS_IN_YEAR:.0f} days after the maturity, and the trade may pay before that"
+        raise CellError("payment_date", f"{found}: it may delay every payment, or only the last. Neither is priced")

@@ -80,7 +80,7 @@ class Journal:
         if earlier.is_recognised:
             kept.unlink()
         else:
-            cause = "this release reads the book or the market otherwise than the one that wrote the journal"
+            cause = "the book or the market has changed, or is read otherwise than by the release that began the run"
             warnings.warn(f"every trade is priced again, since {cause}. That journal is now {kept}", stacklevel=1)
 
     def _require_same(self, line: bytes) -> EarlierJournal | None:

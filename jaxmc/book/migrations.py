@@ -165,5 +165,6 @@ def _hashed_as_in_version_2(method: Method, attempt: Attempt) -> str:
 def _stand_in(name: str, **fields: Any) -> eqx.Module:
     """A module that prints as one of that name and those fields did."""
     defaults = {field: dataclasses.field(default=None) for field in fields}
-    kind = type(eqx.Module)(name, (eqx.Module,), {"__annotations__": dict.fromkeys(fields, Any), **defaults})
+    metaclass: Any = type(eqx.Module)
+    kind = metaclass(name, (eqx.Module,), {"__annotations__": dict.fromkeys(fields, Any), **defaults})
     return unchecked(kind, **fields)

@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxmc.book.outcomes import Outcome
@@ -77,7 +77,7 @@ def totals_of(trades: Sequence[Trade], outcomes: Sequence[Outcome | None]) -> di
     return {currency: total(amounts[currency]) for currency in sorted(amounts)}
 
 
-def summary(rows: Sequence[dict[str, Any]], totals: dict[str, Amount], seconds: float) -> Iterator[str]:
+def summary(rows: Sequence[dict[str, Any]], totals: Mapping[str, Amount], seconds: float) -> Iterator[str]:
     counts = collections.Counter(row["status"] for row in rows).most_common()
     tally = ", ".join(f"{count:,} {status}" for status, count in counts) or "the book is empty"
     yield f"{len(rows):,} trade{'s' * (len(rows) != 1)} in {seconds:.1f} s: {tally}"

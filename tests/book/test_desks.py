@@ -121,6 +121,8 @@ def test_a_desks_column_is_honoured(cells, value):
         (NOTE | {"issuer_call": "yes"}, "column issuer_call: .*--ignore issuer_call"),
         (NOTE | {"knocked_in": "yes"}, "column reference: .*knocked in"),
         (NOTE | {"memory": "yes", "missed_coupons": 2}, "column reference: .*missed coupons"),
+        (NOTE | {"past": "90|95"}, "column past: .*not a term"),
+        (PLAIN | {"barrier": 80, "extremum": 75}, "column extremum: .*not a term"),
         (NOTE | {"dates": "0|6M|1Y"}, "column reference: .*observed today"),
         (CLIQUET | {"past": "1%|-2%", "reference": 90}, "column last_reset"),
         (CLIQUET | {"last_reset": 95, "reference": 90}, "column past"),
@@ -179,6 +181,17 @@ def test_a_name_that_one_file_needs_is_ignored_only_in_the_other():
     trade, market = ON_MARKET | {"side": "sell", "value": 9, "time": "10:42"}, smile(100, [90, 100], ("1Y", "2Y"))
     row = priced(trade, [row | {"side": "mid"} for row in market], ignore=["side", "value", "time"])
     assert_worth(row, -call(vol=0.243))
+
+
+def test_pence_are_not_added_to_pounds():
+    market = [item("GBP", "zero_rate", 0.03), SPOT, QUOTE, item("X", "currency", "GBp")]
+    totals = mc.price_book([ON_MARKET, PLAIN | {"id": "B", "currency": "gbp"}], market=market).totals
+    assert sorted(totals) == ["GBP", "GBX"]
+    assert abs(totals["GBX"].value - call(vol=0.243)) < 4 * totals["GBX"].stderr < 0.05
+
+
+def test_a_quantity_that_is_not_available_says_so():
+    assert "column quantity: 'n/a' is taken for 1" in priced(PLAIN | {"quantity": "n/a"})["message"]
 
 
 def test_a_frames_row_numbers_and_a_row_of_totals_are_left_out(tmp_path):
@@ -245,11 +258,15 @@ YIELDS = [item("X", "dividend_yield", 0.01, 0.5), item("X", "dividend_yield", 0.
         ([*CURVE, SPOT, QUOTE], {"payment_date": 2}, call(vol=0.243) * np.exp(-0.06)),
         ([*MARKET, *YIELDS], {}, call(vol=0.243, dividend=0.025)),
         ([*MARKET, *YIELDS], {"repo": "1%"}, call(vol=0.243, dividend=0.03)),
-        ([*MARKET, *DIVIDENDS], {"dividend": "4%", "maturity": 2}, call(vol=0.243, maturity=2, dividend=0.04)),
+        (
+            [RATE, SPOT, QUOTE | {"value": 0.25}, *DIVIDENDS],
+            {"dividend": "4%", "maturity": 2},
+            call(100, 100, 0.25, 0.03, 2, 0.04),
+        ),
         ([item("USD", "zero_rate", "75%"), SPOT, QUOTE], {}, call(vol=0.243, rate=0.75)),
         (smile(250, ["80%", "90%", "120%"]), {"strike": 225}, call(250, 225, 0.243)),
         (smile(40, [32, 36, 48]), {"strike": "80%"}, call(40, 32, 0.28)),
-        (smile(100, [80, 90, 120], [1, 2, 3, 5, 10]), {}, call(vol=0.243)),
+        (smile(100, [80, 90, 120], [1, 2, 3, 5, 10, 12]), {}, call(vol=0.243)),
     ],
 )
 def test_a_desks_market_is_honoured(market, cells, value):
@@ -273,7 +290,9 @@ def test_a_desks_market_is_honoured(market, cells, value):
         (smile(100, [0.8, 0.9]), "none is near it"),
         (smile(100, [90, 110], [1, 3, 6, 12]), "Write 12Y, 12M or 12D"),
         (smile(100, [90, 110], [1, 2, 3, 6]), "Write 6Y, 6M or 6D"),
-        (smile(100, [90, 110], [7, 14, 30]), "Write 30Y, 30M or 30D"),
+        (smile(100, [90, 110], [7, 14, 21]), "Write 21Y, 21M or 21D"),
+        (smile(100, [90, 110], [3, 6, 9, 12, 15]), "Write 15Y, 15M or 15D"),
+        ([*(item("USD", "zero_rate", 0.03, time) for time in range(1, 13)), SPOT, QUOTE], "Write 12Y, 12M or 12D"),
         ([*MARKET, *(item("X", "cash_dividend", 1, time) for time in (3, 9))], "Write 9Y, 9M or 9D"),
         *(([*MARKET, item(name, "cash_dividend", 3, 0.5)], "row 4") for name in ("#N/A", "#REF!", "#NV", "N/A", "X.")),
         ([*MARKET, item("X", "#REF!", 3, 0.5)], "'#REF!' is not an item"),
@@ -323,6 +342,11 @@ def test_with_a_valuation_date_tenors_follow_the_calendar(today, tenor, days):
     row = priced(ON_MARKET | {"maturity": tenor}, market, valuation_date=today)
     assert row == priced(ON_MARKET | {"maturity": end}, market, valuation_date=today)
     assert_worth(row, call(vol=0.243, maturity=days / 365))
+
+
+def test_six_months_on_the_calendar_end_before_the_next_days_dividend():
+    market = [*MARKET[:2], item("X", "vol", 0.25), item("X", "cash_dividend", 3, "2027-07-16")]
+    assert_worth(priced(ON_MARKET | {"maturity": "6M"}, market, valuation_date="2027-01-15"), 7.72)
 
 
 def workbook(path, cells, formats=(), is_calculated=False):

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import itertools
+import json
 import os
 import signal
 import subprocess
@@ -157,6 +158,37 @@ def test_a_journal_of_version_1_is_resumed(output, journal):
     kept, priced = mc.price_book(book, output=output, resume=True)
     assert (kept["price"], kept["stderr"], kept["status"]) == (3.0, 0.5, "ok")
     assert abs(priced["price"] - 7.965567) < 4 * priced["stderr"] < 0.01
+
+
+VERSION_2 = (
+    '{"format": "jaxmc journal", "version": 2, '
+    '"book": "16f7035b0b4d65eb587d8ccc9fd9a57da5cb99f1e0c323baef7c0ef8c690137b", "market": null, "settings": {'
+    '"method": "Sobol, then Auto", "samples": 16384, "rtol": null, "atol": null, "seed": 0, "greeks": false, '
+    '"valuation date": "2027-01-15", "risk": null, "shocks": null, "precision": "float32"}}\n'
+)
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_journal_of_version_2_keeps_only_the_rows_that_mean_the_same(is_edited, output, journal):
+    """It passed over the desk's columns, and took 6M for half a year. Each of its prices is 1.5."""
+    changes = (
+        {"trader": "Ann", "side": "sell", "notional": 10, "currency": "EUR"},
+        {"maturity": "6M"},
+        {"repo": 0.02, "rate": 0.03 if is_edited else None},
+        {"vol": "high"},
+        {"payment_date": 2, "participation": 1.5},
+    )
+    book = [{"id": f"t{place}", **CALL, **cells} for place, cells in enumerate(changes)]
+    record = json.dumps([[place, 0, "ok", 16384, [1.5, 0.25, 1.0, 2.0], []] for place in (0, 1, 2, 4)])
+    journal.write_text(f"{VERSION_2}{zlib.crc32(record.encode()):08x} {record}\n")
+    with pytest.warns(UserWarning, match="every trade is priced again") if is_edited else contextlib.nullcontext():
+        rows = mc.price_book(book, output=output, resume=True, valuation_date="2027-01-15")
+    fresh = mc.price_book(book, valuation_date="2027-01-15")
+    expected = [row["price"] for row in fresh]
+    if not is_edited:
+        expected[0], expected[4] = -15.0, 2.25
+    assert [row["price"] for row in rows] == pytest.approx(expected, rel=1e-5, nan_ok=True)
+    assert journal.with_suffix(".journal.old").exists() == is_edited
 
 
 def test_a_new_journal_is_not_known_by_a_digest_that_leaves_out_the_newer_contracts(output):

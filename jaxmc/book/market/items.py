@@ -10,6 +10,7 @@ from typing import Any
 
 from jaxmc.book.market.units import Entry, doubts_about
 from jaxmc.book.reading.booking import share_of
+from jaxmc.book.reading.cells import currency_code
 from jaxmc.book.reading.columns import REPO_NAMES, TableKind, places_of, resembled, spelling, squeezed
 from jaxmc.book.reading.extras import Extras, commented_out, is_comment, is_error
 from jaxmc.book.reading.scalars import PastDateError, Scalars, as_label, is_blank, is_percentage, shown
@@ -160,7 +161,7 @@ class Items:
         if "quanto" in spelling(said):
             raise ValueError(f"{shown(said)} speaks of a quanto, which a book cannot price")
         if alike:
-            advice = "Rename it so, or put # before the row's name to ignore it"
+            advice = "Rename it if it is exactly that, or else convert it. To ignore it, put # before the row's name"
             raise ValueError(f"the item {shown(said)} is unknown. Is it meant as {' or '.join(alike)}? {advice}")
         self._unknown.setdefault(shown(said), row.line)
 
@@ -179,7 +180,7 @@ class Items:
         if is_blank(value) or is_error(value):
             raise ValueError(f"the value of {item} is {'empty' if is_blank(value) else value}")
         if item == "currency":
-            return Entry(None, None, as_label(value).upper(), line)
+            return Entry(None, None, currency_code(value), line)
         if item == "cash_dividend" and is_percentage(value):
             raise ValueError(f"{shown(value)} is ambiguous: it may be of the spot or the forward. Write it as a price")
         number = _in_range(item, self._scalars.number(value))

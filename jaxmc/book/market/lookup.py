@@ -199,7 +199,7 @@ class _Lookup:
             return key_of(name)
         if currency is not None:
             named = [curve for curve in curves if curve == key_of(currency)]
-            named = named or [curve for curve in curves if _currency_in(curve) == currency]
+            named = named or [curve for curve in curves if _currency_in(curve) == currency.replace("GBX", "GBP")]
             curves = named or [curve for curve in curves if len(curves) == 1 and _currency_in(curve) is None]
         if len(curves) == 1:
             return curves[0]

@@ -10,9 +10,9 @@ from jaxmc.book.reading.slips import fraction_or_percentage, may_be_percentage, 
 
 # The book's column whose values are of the same size.
 _LIKE = {"zero_rate": "rate", "dividend_yield": "dividend", "implied_vol": "vol"}
-# Schedules in months end on one of these, and schedules in years that go far have a multiple of 5 early on.
-_LAST_MONTHS, _ROUND_YEARS = {6, 9, 12, 18, 24, 36, 48}, {5, 10, 15, 20}
-_FOUR_WEEKS, _PLAUSIBLE_YEARS = 28, 60
+# Schedules in months end on one of these or pass through the quarters. Those in years that go far have round ones.
+_LAST_MONTHS, _QUARTERS, _ROUND_YEARS = {6, 9, 12, 18, 24, 36, 48}, {3, 6, 12}, {5, 10, 15, 20}
+_TWO_WEEKS, _PLAUSIBLE_YEARS = 14, 60
 # A yield that moves the forward by less than this may be one dividend, spread over a few days.
 _ONE_DIVIDEND = 0.01
 # Strikes lie about the spot. It is this far from a strike of 100, as a ratio, before that suggests a percentage.
@@ -70,11 +70,18 @@ def _about_times(item: str, entries: Sequence[Entry]) -> Iterator[Doubt]:
     times, last = sorted(lines), max(lines)
     # One time alone makes a rate or a volatility flat, whatever its unit. A discount factor has no written rate.
     matters = len({entry.time for entry in entries}) > 1 or item == "cash_dividend" or entries[0].written[2] is None
-    is_yearly = item != "implied_vol" and times == list(range(1, len(times) + 1))
-    may_be_months = last in _LAST_MONTHS and (last >= 12 or all(time.is_integer() for time in times))
-    may_be_days = last >= _FOUR_WEEKS and _ROUND_YEARS.isdisjoint(times)
-    if last > _PLAUSIBLE_YEARS or (matters and not is_yearly and (may_be_months or may_be_days)):
+    if last > _PLAUSIBLE_YEARS or (matters and _may_not_be_years(times, item)):
         yield Doubt(lines[last], f"the times of {item} have no unit: {years_or_less(last)}, and the others alike")
+
+
+def _may_not_be_years(times: list[float], item: str) -> bool:
+    last = times[-1]
+    if times == list(range(1, len(times) + 1)):  # Curves and dividends often run yearly, and quotes seldom do.
+        return last in _LAST_MONTHS and (item == "implied_vol" or last % 12 == 0)
+    if {5, 10}.issubset(times):
+        return False
+    ends_on_months = last in _LAST_MONTHS and (last >= 12 or all(time.is_integer() for time in times))
+    return ends_on_months or _QUARTERS.issubset(times) or (last >= _TWO_WEEKS and _ROUND_YEARS.isdisjoint(times))
 
 
 def _about_strikes(entries: Sequence[Entry], spot: float) -> Iterator[Doubt]:

@@ -96,6 +96,12 @@ def side_of(cell: Any) -> str | None:
     return _SIDE_OF.get(re.sub(r"[\s._]|(?<=\w)-", "", notation.plain(as_label(scalar(cell))).removesuffix(".0")))
 
 
+def currency_code(cell: Any) -> str:
+    """GBp stands for pence, which must not be added to pounds."""
+    text = as_label(cell)
+    return "GBX" if text == "GBp" else notation.plain(text).upper()
+
+
 def exercise_style(cell: Any) -> str | None:
     """The word that a cell of the column `exercise` stands for, whole or cut short; or None."""
     if not (said := spelling(cell)) or said in ("vanilla", "0_0", "na", "n_a", *_NO):

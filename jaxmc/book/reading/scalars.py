@@ -140,7 +140,7 @@ def is_percentage(cell: Any) -> bool:
 def is_bare(cell: Any) -> bool:
     """Whether a time is a number with no unit, and so is read as years."""
     if isinstance(cell := scalar(cell), numbers.Real | Decimal):
-        return not isinstance(cell, Suffixed) and cell <= MAX_YEARS  # pyright: ignore[reportOperatorIssue]
+        return not isinstance(cell, Suffixed) and cell <= MAX_YEARS
     return isinstance(cell, str) and bool(notation.as_number(cell)) and not notation.as_date(cell)
 
 

@@ -86,7 +86,7 @@ def cautions_of(terms: Terms, given: dict[str, Any]) -> Iterator[tuple[str, str]
     if is_down_by_default and min(listed(terms["barrier"])) > max(listed(terms.get("spot", terms.get("r0")))):
         yield "direction", "it is empty, which means down, but the barrier is above today's level. Write up or down"
     strike, spot = terms.get("strike", 0), terms.get("spot")
-    is_far = isinstance(spot, float) and not spot / _FAR_STRIKE < strike < spot * _FAR_STRIKE
+    is_far = isinstance(spot, float) and spot > 0 and not spot / _FAR_STRIKE < strike < spot * _FAR_STRIKE
     if is_far and not {"reference", "weights"} & terms.keys() and (0.5 <= strike <= 2 or 50 <= strike <= 200):
         share = f"{strike * (100 if strike <= 2 else 1):g}%"
         yield (

@@ -8,6 +8,7 @@ from jaxmc.book.reading.booking import LEVELS, Booking, levels_as_prices
 from jaxmc.book.reading.cells import (
     Cells,
     are_percentages,
+    currency_code,
     exercise_style,
     names_in,
     says_no,
@@ -94,7 +95,7 @@ class RowReader:
     def currency(self, column: str = "currency") -> str | None:
         if is_error(cell := self._cell(column)):
             raise CellError(column, f"{shown(cell)} is not a currency")
-        return None if is_blank(cell) else notation.plain(as_label(cell)).upper()
+        return None if is_blank(cell) else currency_code(cell)
 
     def read(self) -> RowReading:
         stated, given = self._stated(), self._given
@@ -103,7 +104,7 @@ class RowReader:
         # A maturity that is not a date runs from today, and then so may the trade.
         is_seasoned = is_traded and bool(dates_in(given["maturity"]))
         refuse_missing_past(stated, is_seasoned)
-        has_shares = self._has_shares() and "reference" not in stated
+        has_shares = is_traded and self._has_shares() and "reference" not in stated
         if is_traded and (lacking := past_lacking(stated) or ("reference" if has_shares else None)):
             self._cautions.append((lacking, "it is empty, so the trade starts today, though its trade date is past"))
         stated = self._with_levels_as_prices(stated, is_seasoned or bool({"past", "extremum"} & stated.keys()))
@@ -233,6 +234,10 @@ class RowReader:
             if column in _NOT_A_DASH and isinstance(cell := self._cell(column), str) and cell == "-":
                 meanings = "a sale" if column == "side" else "0"
                 raise CellError(column, f"'-' is ambiguous: it may be {meanings}, or the default. Write it out")
+            if column in ("quantity", "side") and (cell := self._cell(column)) is not None:
+                self._cautions.append(
+                    (column, f"{shown(cell)} is taken for {1 if default else 'buy'}, as an empty cell is")
+                )
             return default
         try:
             value = self._cells.read(self._row, column, self._given[column])
@@ -264,7 +269,7 @@ class RowReader:
                 continue
             if column == "knocked_in" and "knock" in defaults:
                 raise CellError(column, "an option that has been knocked in has no barrier any more. Leave that empty")
-            if column in SPECIAL_COLUMNS:
+            if column in (*SPECIAL_COLUMNS, "past", "extremum"):
                 found = f"{shown(cell)} is not a term of this {payoff}, and may bear on its price"
                 raise CellError(column, f"{found}. If it does not, {way_out(column)}")
             lacks_barrier = column in arguments_of(model, payoff, True)

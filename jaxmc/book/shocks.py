@@ -61,5 +61,5 @@ def _doubts(cases: Sequence[Terms], base: Valuation, shocked: Sequence[Valuation
     for terms, own in zip(cases[1:], shocked, strict=True):
         if own.status not in _SOUND and not (own.status in _THIN and base.parts.heaviest > 0):
             yield f"{Status(own.status)} under a shock"
-        if isinstance(vols := terms.get("vol"), LocalVols) and any(each.repairs()[0] for each in vols.each):
+        if isinstance(vols := terms.get("vol"), LocalVols) and any(each.is_strained for each in vols.each):
             yield "its quotes allow arbitrage under a shock"

@@ -226,7 +226,8 @@ class Pricing(Problem):
         # A cash dividend is a share of the price that depends on the price.
         seen, cash = is_among(payoff.schedules() + self._openings) | (self._monitors > 0), cash_dividends_of(model)
         intervals, calendar = Interval.between(grid.times, is_among(self._schedules), seen), payoff.calendar(grid)
-        intervals = intervals._replace(terms=model.terms(intervals), drops=cash and cash.drops(grid, payoff.maturity))
+        intervals = intervals._replace(drops=cash and cash.drops(grid, payoff.maturity))
+        intervals = intervals._replace(terms=model.terms(intervals))
         is_fixed = is_among(self._fixed_dates) & (grid.times > 0)
         return Paths(
             model=model,

@@ -181,14 +181,6 @@ def test_under_a_local_volatility_the_quotes_stay_as_the_market_moves():
     assert rows[0]["delta"] == pytest.approx([acme["delta"], 0])
 
 
-@LONG
-def test_quotes_that_allow_arbitrage_are_named_by_their_lines():
-    market = [*MARKET[:-3], MARKET[-3] | {"value": 0.35}, *MARKET[-2:]]
-    [row] = mc.price_book([trade("t", model="local_vol")], market=market)
-    assert row["status"] == "invalid_input"
-    assert f" {len(MARKET) - 2}" in row["message"].split(": the quotes of ACME allow arbitrage")[0]
-
-
 def test_a_program_on_disk_is_neither_traced_nor_compiled_and_a_damaged_one_is_replaced(tmp_path, monkeypatch):
     monkeypatch.setattr(kept, "_folder", lambda: tmp_path)
     traces = []

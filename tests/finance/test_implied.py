@@ -140,21 +140,6 @@ def test_a_steep_term_structure_is_no_arbitrage(times, levels):
     assert variance == pytest.approx(levels[-1] ** 2 * times[-1], rel=0.01)
 
 
-def with_quote(row, column, vol):
-    vols = SKEW.copy()
-    vols[row, column] = vol
-    return mc.LocalVol.from_implied(100.0, TIMES, STRIKES, vols)
-
-
-def test_quotes_that_allow_arbitrage_are_named():
-    with pytest.warns(UserWarning, match=r"allow arbitrage.*moved: that at time 1 and strike 100 by -0.00"):
-        with_quote(1, 2, 0.255)  # A butterfly costs less than nothing.
-    with pytest.raises(ValueError, match=r"free of arbitrage.*move: that at time 1 and strike 100"):
-        with_quote(1, 2, 0.32)
-    with pytest.raises(ValueError, match=r"free of arbitrage.*at time 1 "):
-        mc.LocalVol.from_implied(100.0, TIMES, STRIKES, [[0.3] * 5, [0.18] * 5])  # The variance falls with time.
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -162,6 +147,9 @@ def test_quotes_that_allow_arbitrage_are_named():
         ((100.0, TIMES[::-1], STRIKES, SKEW), "`times` must be"),
         ((100.0, TIMES, STRIKES, -SKEW), "`vols` must be"),
         ((100.0, TIMES, STRIKES, SKEW * np.nan), "must hold a quote"),
+        ((100.0, TIMES, [STRIKES] * 3, SKEW), "one for each of the 2 times"),
+        ((100.0, TIMES, [STRIKES, STRIKES[1:]], SKEW), r"in rows as long as those of `strikes`, \[5, 4\]"),
+        ((100.0, TIMES, [STRIKES, STRIKES[::-1]], SKEW), "`strikes` must be increasing"),
         (([100.0] * 3, TIMES, STRIKES, [SKEW] * 2), "once for each of the 3 spots"),
     ],
 )

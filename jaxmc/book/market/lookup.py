@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.book.market.curves import Dated, curves_until, payments_until, summed
+from jaxmc.book.market.curves import CashPayments, Dated, curves_until, payments_until, summed
 from jaxmc.book.market.items import ANY, Entry, Items, key_of
-from jaxmc.book.market.surfaces import LocalVols
 from jaxmc.book.market.volatility import Asset, Volatilities
 from jaxmc.book.reading.columns import spelling
 from jaxmc.book.reading.contracts import Terms, model_arguments
@@ -32,7 +31,7 @@ _SLACK = 1e-7
 
 class MarketData:
     def __init__(self, items: Items) -> None:
-        self.items, self.volatilities = items, Volatilities(items.where)
+        self.items, self.volatilities = items, Volatilities(items)
         self.curves = sorted(items.curves)
 
     def supply(self, request: Request) -> Supply:
@@ -74,13 +73,11 @@ class _Lookup:
         terms |= {"rate": self._curves([rate]), "dividend": self._curves(yields), "repo": None}
         if len(names) > 1 and "correlation" not in stated:
             terms["correlation"] = self._correlation()
+        if (payments := payments_until(maturity, cash, self._least)).times:
+            terms["cash_dividends"] = payments
         if model in ("black_scholes", "local_vol"):
-            terms |= self._volatility(spots, rate, yields, cash)
-        payments = payments_until(maturity, cash, self._least)
-        # A local volatility takes many steps anyway, so names with and without dividends share its programs.
-        return terms | (
-            {"cash_dividends": payments} if payments.times or isinstance(terms.get("vol"), LocalVols) else {}
-        )
+            terms |= self._volatility(spots, rate, yields, cash, payments)
+        return terms
 
     def _without_names(self, arguments: dict[str, Any]) -> Terms:
         """The trade has its own numbers, but for the rate."""
@@ -221,12 +218,14 @@ class _Lookup:
             raise _fault(f"{self._items.where(lines)}: the correlations of {'|'.join(self._names)} {cause}")
         return tuple(map(tuple, matrix.tolist()))
 
-    def _volatility(self, spots: Sequence[float], rate: Any, yields: Sequence[Any], cash: Sequence[Dated]) -> Terms:
+    def _volatility(
+        self, spots: Sequence[float], rate: Any, yields: Sequence[Any], cash: Sequence[Dated], payments: CashPayments
+    ) -> Terms:
         if own := self._own("vol"):
             return {"model": "black_scholes", "vol": _as_term(own)}
         vols = map(self._vols, self._names)
         assets = list(map(Asset, self._names, spots, itertools.repeat(rate), yields, cash, vols))
-        return self._market.volatilities.terms(self._stated, assets, self.cautions)
+        return self._market.volatilities.terms(self._stated, assets, payments, self.cautions)
 
     def _vols(self, name: str) -> list[Entry] | float:
         takes_flat, known = self._stated["model"] == "black_scholes", self._items.entries

@@ -1,6 +1,7 @@
 """A name's implied volatilities, and the local volatilities that are fitted to them."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -10,122 +11,179 @@ import numpy as np
 from jaxmc.book.kept import kept
 from jaxmc.book.market.curves import Dated, MarketTerm, curves_until, payments_until
 from jaxmc.book.market.items import Entry
+from jaxmc.core import hardware
 from jaxmc.core.checks import unchecked
 from jaxmc.core.functions import in_working_precision
-from jaxmc.finance.implied.calibration import LARGEST_REPAIR, NOTABLE_REPAIR, Quotes, fitted
+from jaxmc.finance.implied.arbitrage import LARGEST_REPAIR, Place
+from jaxmc.finance.implied.calibration import Fit, fitted, importance
+from jaxmc.finance.implied.quotes import Quotes
 from jaxmc.finance.implied.slopes import fit_slopes
-from jaxmc.finance.models.refitted_vol import FittedVolGrid
+from jaxmc.finance.implied.steepness import Steepness, cuts_for
+from jaxmc.finance.models.refitted_vol import FitSlopes, FittedVolGrid
 
-# Tables are padded to multiples of this, with strikes so many times beyond the last that they bear on nothing.
+# Tables are padded to multiples of this, with nodes so many times beyond the last that they bear on nothing.
 _GRANULE, _FAR = 8, 1000.0
-_LEAST_DATES, _MOST_NAMED = 32, 5
+_LEAST_DATES = 32
+# A smaller weight in an interpolation is rounding, as between a maturity of 1M and an expiry of 0.08333.
+_NO_WEIGHT = 1e-3
 
 
 class ImpliedVols:
-    """A lone time or strike, which may have been left out, is flat. `fits` and `slopes` keep what was computed."""
+    """A row of entries for each expiry, by strike. A lone time or strike, which may have been left out, is flat."""
 
-    def __init__(self, name: str, entries: Iterable[Entry], where: Callable[[Sequence[int]], str]) -> None:
-        self.name, self.where, entries = name, where, list(entries)
-        self.times, rows = np.unique([round(entry.time or 1.0, 9) for entry in entries], return_inverse=True)
-        self.strikes, columns = np.unique([entry.strike or 0.0 for entry in entries], return_inverse=True)
-        self.vols, self.lines = np.full((2, len(self.times), len(self.strikes)), np.nan)
-        self.vols[rows, columns] = [entry.value for entry in entries]
-        self.lines[rows, columns] = [entry.line for entry in entries]
-        self.fits: dict[Calibration, Any] = {}
-        self.slopes: dict[Calibration, Any] = {}
+    def __init__(self, entries: Iterable[Entry]) -> None:
+        def time_of(entry: Entry) -> float:
+            return round(entry.time or 1.0, 9)
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        rows, columns = (-(-size // _GRANULE) * _GRANULE for size in self.vols.shape)
-        return rows, columns
+        ordered = sorted(entries, key=lambda entry: (time_of(entry), entry.strike or 0))
+        self.rows = [list(row) for _, row in itertools.groupby(ordered, time_of)]
+        self.times = np.array([time_of(row[0]) for row in self.rows])
+        self._strikes = [np.array([entry.strike or 0.0 for entry in row]) for row in self.rows]
+
+    def __getitem__(self, place: Place) -> Entry:
+        return self.rows[place[0]][place[1]]
+
+    def without(self, places: Iterable[Place]) -> "ImpliedVols":
+        dropped = set(map(self.__getitem__, places))
+        return ImpliedVols(entry for row in self.rows for entry in row if entry not in dropped) if dropped else self
 
     def at(self, maturity: float, strike: float) -> float:
         """Linear in the strike and in the total variance, and flat beyond the quotes."""
-        after = int(np.searchsorted(self.times, maturity))
-        rows = slice(max(after - 1, 0), after + 1)
-        vols = np.array([np.interp(strike, self.strikes[row > 0], row[row > 0]) for row in self.vols[rows]])
-        if len(vols) == 1:
-            return float(vols[0])
-        return float(np.sqrt(np.interp(maturity, self.times[rows], vols**2 * self.times[rows]) / maturity))
+        weights = _weights(self.times, maturity)
+        vols = {row: np.interp(strike, self._strikes[row], [own.value for own in self.rows[row]]) for row in weights}
+        variance = sum(weight * vols[row] ** 2 * self.times[row] for row, weight in weights.items())
+        return float(np.sqrt(variance / np.clip(maturity, self.times[0], self.times[-1])))
+
+    def read_by(self, maturity: float, strike: float) -> list[Place]:
+        """The quotes on which `at` rests."""
+        return [
+            (row, column)
+            for row, in_time in _weights(self.times, maturity).items()
+            for column, in_strike in _weights(self._strikes[row], strike).items()
+            if in_time * in_strike > _NO_WEIGHT
+        ]
+
+    def table(self, field: str, columns: int, **padding: Any) -> np.ndarray:
+        rows = ([getattr(entry, field) or 0.0 for entry in row] for row in self.rows)
+        return np.stack([np.pad(np.array(row, float), (0, columns - len(row)), **padding) for row in rows])
 
 
-class Calibration(NamedTuple):
-    """All that one asset's local volatility depends on."""
+def _weights(knots: np.ndarray, point: float) -> dict[int, float]:
+    """Of linear interpolation, by the index of each knot that takes part."""
+    place = float(np.interp(point, knots, np.arange(len(knots))))
+    share = place % 1
+    return {int(place): 1 - share} | ({int(place) + 1: share} if share else {})
 
-    quotes: ImpliedVols
+
+class Carry(NamedTuple):
+    """All that an asset's forwards depend on."""
+
     spot: float
     rate: float | Dated
     dividend: float | Dated
     cash: Dated
 
-    def vols(self) -> np.ndarray:
-        return self._result(fitted, self.quotes.fits)[0]
-
-    def slopes(self) -> Any:
-        return self._result(fit_slopes, self.quotes.slopes)
-
-    def repairs(self) -> tuple[bool, str | None]:
-        """Whether the quotes had to move too far to be free of arbitrage, and any that had to move notably."""
-        quotes, moves = self.quotes, self._result(fitted, self.quotes.fits)[1]
-        sizes = np.where(np.isnan(quotes.vols), 0, np.nan_to_num(np.abs(moves), nan=np.inf))
-        if sizes.max() <= NOTABLE_REPAIR:
-            return False, None
-        worst = np.argsort(-sizes, axis=None)[: min(_MOST_NAMED, (sizes > NOTABLE_REPAIR).sum())]
-        is_too_far, where = (
-            bool(sizes.max() > LARGEST_REPAIR),
-            quotes.where(quotes.lines.flat[worst].astype(int).tolist()),
+    def quotes(self, vols: ImpliedVols) -> Quotes:
+        """Padded, so that many names share the program that fits them. Quotes without a strike are at the spot."""
+        last, columns = vols.times[-1], max(hardware.power_of_two(max(map(len, vols.rows))), _GRANULE)
+        strikes, values = (
+            vols.table("strike", columns, mode="edge"),
+            vols.table("value", columns, constant_values=np.nan),
         )
-        outcome = "would have to move" if is_too_far else "were moved"
-        return (
-            is_too_far,
-            f"{where}: the quotes of {quotes.name} allow arbitrage, and {outcome} by up to {sizes.max():.4f}",
-        )
-
-    def axes(self, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The times and the strikes, padded. Quotes without a strike are at the money."""
-        times, strikes = self.quotes.times, self.quotes.strikes if self.quotes.strikes[0] else [self.spot]
-        far = strikes[-1] * _FAR * np.arange(1, shape[1] - len(strikes) + 1)
-        return np.pad(times, (0, shape[0] - len(times)), "edge"), np.append(strikes, far)
-
-    def _result(self, compute: Callable[[Quotes], Any], results: dict["Calibration", Any]) -> Any:
-        if self not in results:
-            rows, columns = self.quotes.vols.shape
-            padded = jax.device_get(kept(compute)(in_working_precision(self._padded())))
-            results[self] = jax.tree.map(lambda table: table[:rows, :columns], padded)
-        return results[self]
-
-    def _padded(self) -> Quotes:
-        quotes, last = self.quotes, self.quotes.times[-1]
-        vols = _filled(quotes.vols, quotes.shape, constant_values=np.nan)
         rate, dividend = (curves_until(last, [curve], _LEAST_DATES).numbers() for curve in (self.rate, self.dividend))
         cash: Any = payments_until(last, [self.cash], _LEAST_DATES).numbers()
-        numbers: list[Any] = [self.spot, *self.axes(quotes.shape), vols, rate, dividend]
-        return Quotes._make([*numbers, np.minimum(cash.times, last + 1), cash.amounts])
+        numbers: list[Any] = [np.float64(self.spot), vols.times, np.where(strikes > 0, strikes, self.spot), values]
+        return Quotes._make([*numbers, rate, dividend, np.minimum(cash.times, last + 1), cash.amounts])
+
+
+class Calibration:
+    """One asset's local volatility. It is fitted when first asked for, at `nodes`."""
+
+    def __init__(self, name: str, vols: ImpliedVols, carry: Carry, nodes: np.ndarray | None = None) -> None:
+        self.name, self.vols, self.carry, self.quotes = name, vols, carry, carry.quotes(vols)
+        self.nodes: Any = self.quotes.nodes() if nodes is None else nodes
+        self._results: dict[Any, Any] = {}
+        self._moved = {carry.spot: self}
+
+    def at(self, spot: float) -> "Calibration":
+        """Fitted to the same quotes, at the same nodes, from another spot."""
+        if spot not in self._moved:
+            self._moved[spot] = Calibration(self.name, self.vols, self.carry._replace(spot=spot), self.nodes)
+        return self._moved[spot]
+
+    def fit(self) -> Fit:
+        vols, misses = self._result(fitted)
+        return Fit(self._cropped(vols), np.nan_to_num(np.abs(misses[: len(self.vols.times)]), nan=np.inf))
+
+    def slopes(self) -> FitSlopes:
+        return jax.tree.map(self._cropped, self._result(fit_slopes))
+
+    def steepness(self) -> Steepness:
+        return Steepness.of(self.quotes, self.nodes, np.asarray(self.fit().vols))
+
+    @property
+    def is_strained(self) -> bool:
+        """Whether the fit misses its quotes by more than a repair may."""
+        return not (self.fit().misses * importance(self.quotes.scores())).max() <= LARGEST_REPAIR
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = (-(-len(axis) // _GRANULE) * _GRANULE for axis in (self.vols.times, self.nodes))
+        return rows, columns
+
+    def axes(self, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The times and the nodes, padded."""
+        times, far = self.vols.times, self.nodes[-1] * _FAR * np.arange(1, shape[1] - len(self.nodes) + 1)
+        return np.pad(times, (0, shape[0] - len(times)), "edge"), np.append(self.nodes, far)
+
+    def _cropped(self, table: Any) -> Any:
+        return table[: len(self.vols.times), : len(self.nodes)]
+
+    def _result(self, compute: Callable[[Quotes, Any], Any]) -> Any:
+        if compute not in self._results:
+            quotes, (times, nodes) = self.quotes, self.axes(self.shape)
+            shape = len(times), quotes.vols.shape[1]
+            tables = {"strikes": _filled(quotes.strikes, shape, mode="edge"), "times": times}
+            quotes = quotes._replace(**tables, vols=_filled(quotes.vols, shape, constant_values=np.nan))
+            self._results[compute] = jax.device_get(kept(compute)(*in_working_precision((quotes, nodes))))
+        return self._results[compute]
 
 
 @dataclasses.dataclass(frozen=True)
 class LocalVols(MarketTerm):
     each: tuple[Calibration, ...]
+    cuts: tuple[float, ...] = ()
+    """The further times that their simulation needs, once `with_cuts` has found them."""
 
     def at(self, spots: Sequence[float]) -> Self:
-        """Fitted to the same quotes from other spots."""
-        return type(self)(tuple(own._replace(spot=spot) for own, spot in zip(self.each, spots, strict=True)))
+        """Fitted to the same quotes from other spots. The cuts stay, so that the paths stay close."""
+        return dataclasses.replace(self, each=tuple(own.at(spot) for own, spot in zip(self.each, spots, strict=True)))
+
+    def with_cuts(self) -> Self:
+        cuts = cuts_for([own.steepness() for own in self.each])
+        return dataclasses.replace(self, cuts=() if cuts is None else tuple(cuts.tolist()))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return len(self.each), *map(max, zip(*(own.quotes.shape for own in self.each), strict=True))
+        return len(self.each), *map(max, zip(*(own.shape for own in self.each), strict=True)), len(self.cuts)
 
     def numbers(self, with_greeks: bool) -> FittedVolGrid:
-        shape = self.shape[1:]
+        shape = self.shape[1:3]
 
-        def stacked(*tables: np.ndarray) -> np.ndarray:
+        def stacked(*tables: Any) -> np.ndarray:
             return np.stack([_filled(table, shape, mode="edge") for table in tables])
 
         times, spots = map(np.stack, zip(*(own.axes(shape) for own in self.each), strict=True))
-        grid = {"times": times, "spots": spots, "vols": stacked(*(own.vols() for own in self.each))}
-        slopes = jax.tree.map(stacked, *(own.slopes() for own in self.each)) if with_greeks else None
-        return unchecked(FittedVolGrid, **grid, origins=np.array([own.spot for own in self.each]), slopes=slopes)
+        return unchecked(
+            FittedVolGrid,
+            times=times,
+            spots=spots,
+            vols=stacked(*(own.fit().vols for own in self.each)),
+            cuts=np.array(self.cuts) if self.cuts else None,
+            origins=np.array([own.carry.spot for own in self.each]),
+            slopes=jax.tree.map(stacked, *(own.slopes() for own in self.each)) if with_greeks else None,
+        )
 
 
-def _filled(table: np.ndarray, shape: Sequence[int], **how: Any) -> np.ndarray:
+def _filled(table: Any, shape: Sequence[int], **how: Any) -> np.ndarray:
     return np.pad(table, [(0, size - own) for size, own in zip(shape, table.shape, strict=True)], **how)

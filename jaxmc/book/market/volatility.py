@@ -1,15 +1,25 @@
-"""The volatility that a trade takes from the quotes of its names."""
+"""The volatility that a trade takes from the quotes of its names, which are checked first."""
 
-import itertools
+import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from jaxmc.book.market.curves import Dated
-from jaxmc.book.market.items import Entry, key_of
-from jaxmc.book.market.surfaces import Calibration, ImpliedVols, LocalVols
+import numpy as np
+
+from jaxmc.book.market.curves import CashPayments, Dated, MarketTerm
+from jaxmc.book.market.items import Entry, Items, key_of
+from jaxmc.book.market.surfaces import Calibration, Carry, ImpliedVols, LocalVols
 from jaxmc.book.reading.contracts import Terms
-from jaxmc.book.reading.slips import listed
+from jaxmc.book.reading.slips import CellError, listed
 from jaxmc.book.reading.trades import Trade, located
+from jaxmc.core.checks import unchecked
+from jaxmc.finance.implied.arbitrage import LARGEST_REPAIR, Place, examined
+from jaxmc.finance.implied.calibration import NOTABLE_MISS
+from jaxmc.finance.models.dividends import ProportionalDividends
+
+_MOST_NAMED = 5
+_MISSES = "a smooth local volatility of {} misses by over"
 
 
 class Asset(NamedTuple):
@@ -23,56 +33,163 @@ class Asset(NamedTuple):
     vols: Sequence[Entry] | float
 
 
+class Surface(Calibration):
+    """A name's quotes against one set of forwards, less those that the others contradict.
+
+    What is wrong with them joins the market's notes, once. A trade is stopped only if it rests on such a quote.
+    """
+
+    def __init__(self, name: str, given: ImpliedVols, carry: Carry, notes: "_Notes") -> None:
+        quotes = carry.quotes(given)
+        findings = examined(quotes)
+        self._given, self._dropped, self._notes = given, findings.contradicted, notes
+        self._stands = findings.leave_a_surface(np.asarray(quotes.vols))
+        self._flat: dict[tuple[float, float], Surface] = {}
+        if self._stands and self._dropped:
+            notes.add(name, given, self._dropped, "dropped, since the other quotes of {} contradict that volatility")
+        if self._stands and findings.conflicting:
+            notes.add(name, given, findings.conflicting, "the quotes of {} allow a small arbitrage")
+        super().__init__(name, given.without(self._dropped) if self._stands else given, carry)
+
+    def require_sound(self, maturity: float, strike: float) -> None:
+        if not self._stands:
+            cause = f"the quotes of {self.name} allow arbitrage, and contradict each other. Mend them"
+            raise _fault(f"{self._notes.where(self._given, self._dropped)}: {cause}")
+        if bad := [place for place in self._given.read_by(maturity, strike) if place in self._dropped]:
+            cause = f"the quotes of {self.name} allow arbitrage, and the trade rests on one that the others contradict"
+            raise _fault(f"{self._notes.where(self._given, bad)}: {cause}")
+
+    def flat(self, maturity: float, strike: float) -> "Surface":
+        """The surface whose only quote is the one read there."""
+        if (maturity, strike) not in self._flat:
+            nearest = self.vols[self.vols.read_by(maturity, strike)[0]]
+            quote = nearest._replace(time=maturity, strike=strike, value=self.vols.at(maturity, strike))
+            self._flat[maturity, strike] = Surface(self.name, ImpliedVols([quote]), self.carry, self._notes)
+        return self._flat[maturity, strike]
+
+    def note_misses(self) -> None:
+        misses = self.fit().misses
+        if missed := [(row, column) for row, column in np.argwhere(misses > NOTABLE_MISS).tolist()]:
+            worst = sorted(missed, key=lambda place: -misses[place])
+            self._notes.add(self.name, self.vols, worst, f"{_MISSES} {NOTABLE_MISS:g}")
+
+    def fault_of_fit(self, maturity: float, strike: float) -> str | None:
+        misses = self.fit().misses
+        bad = [place for place in self.vols.read_by(maturity, strike) if misses[place] > LARGEST_REPAIR]
+        cause = f"{_MISSES.format(self.name)} {LARGEST_REPAIR:g}, and the trade rests on that quote"
+        return f"{self._notes.where(self.vols, bad)}: {cause}" if bad else None
+
+
+class _Notes:
+    """Each is said once of a name, however many trades and forwards it is seen with."""
+
+    def __init__(self, items: Items) -> None:
+        self._items, self._said = items, set()
+
+    def where(self, vols: ImpliedVols, places: Sequence[Place]) -> str:
+        named, more = [vols[place].line for place in places[:_MOST_NAMED]], len(places) - _MOST_NAMED
+        return self._items.where(named) + (f", and {more} more" if more > 0 else "")
+
+    def add(self, name: str, vols: ImpliedVols, places: Sequence[Place], cause: str) -> None:
+        """`cause` has braces for the name."""
+        if (subject := (key_of(name), cause)) not in self._said:
+            self._said.add(subject)
+            self._items.notes.append(f"{self.where(vols, places)}: {cause.format(name)}")
+
+
 class Volatilities:
-    """Of all the names in a market. `where` cites lines of its file."""
+    """Of all the names in a market."""
 
-    def __init__(self, where: Callable[[Sequence[int]], str]) -> None:
-        self._where = where
-        self._surfaces: dict[Any, ImpliedVols] = {}
+    def __init__(self, items: Items) -> None:
+        self._notes = _Notes(items)
+        self._given: dict[Any, ImpliedVols] = {}
+        self._surfaces: dict[Any, Surface] = {}
 
-    def terms(self, stated: Terms, assets: Sequence[Asset], cautions: list[str]) -> Terms:
+    def terms(self, stated: Terms, assets: Sequence[Asset], payments: CashPayments, cautions: list[str]) -> Terms:
         """The terms of a `local_vol` or `black_scholes` trade that has no `vol` of its own. Adds to `cautions`."""
+        maturity, strikes = stated["maturity"], _strikes(stated, [asset.spot for asset in assets])
+        each = [self._surface(asset) if isinstance(asset.vols, Sequence) else asset.vols for asset in assets]
+        surfaces = [(own, strike) for own, strike in zip(each, strikes, strict=True) if isinstance(own, Surface)]
+        for surface, strike in surfaces:
+            surface.require_sound(maturity, strike)
+            if len(times := surface.vols.times) > 1 and maturity > times[-1] * 1.01:
+                found = f"the quotes of {surface.name} end at {times[-1]:.3g} years"
+                cautions.append(f"{found}, and are held flat after that")
         if stated["model"] == "local_vol":
-            each = (Calibration(self._quotes(stated, asset, cautions), *asset[1:5]) for asset in assets)
-            return {"vol": LocalVols(tuple(each))}
-        # With one name, a weight or a reference only changes the strike's units.
-        weight, reference = (listed(stated.get(column, 1.0))[0] for column in ("weights", "reference"))
-        strike = stated["strike"] * reference / weight if "strike" in stated and len(assets) == 1 and weight else None
-        vols = [
-            self._quotes(stated, asset, cautions).at(stated["maturity"], asset.spot if strike is None else strike)
-            if isinstance(asset.vols, Sequence)
-            else asset.vols
-            for asset in assets
-        ]
-        return {"vol": tuple(vols) if len(vols) > 1 else vols[0]}
+            return _local([surface for surface, _ in surfaces], payments)
+        if payments.times and "exercise" in stated and len(surfaces) == len(assets):
+            # The choice to exercise turns on the cash itself, so the spot takes the volatility that reprices the quote.
+            return _local([surface.flat(maturity, strike) for surface, strike in surfaces], payments)
 
-    def _quotes(self, stated: Terms, asset: Asset, cautions: list[str]) -> ImpliedVols:
+        vols = [
+            own.vols.at(maturity, strike) if isinstance(own, Surface) else own
+            for own, strike in zip(each, strikes, strict=True)
+        ]
+        terms: Terms = {"vol": tuple(vols) if len(vols) > 1 else vols[0]}
+        if payments.times and surfaces:
+            terms["cash_dividends"] = _ProportionalPayments(payments, tuple(isinstance(own, Surface) for own in each))
+        return terms
+
+    def _surface(self, asset: Asset) -> Surface:
         assert isinstance(asset.vols, Sequence)
-        if (key := key_of(asset.name)) not in self._surfaces:
-            self._surfaces[key] = ImpliedVols(asset.name, asset.vols, self._where)
-        quotes = self._surfaces[key]
-        if len(quotes.times) > 1 and stated["maturity"] > quotes.times[-1] * 1.01:
-            cautions.append(
-                f"the quotes of {asset.name} end at {quotes.times[-1]:.3g} years, and are held flat after that"
-            )
-        return quotes
+        key, carry = key_of(asset.name), Carry(asset.spot, asset.rate, asset.dividend, asset.cash)
+        if key not in self._given:
+            self._given[key] = ImpliedVols(asset.vols)
+        if (key, carry) not in self._surfaces:
+            self._surfaces[key, carry] = Surface(asset.name, self._given[key], carry, self._notes)
+        return self._surfaces[key, carry]
+
+
+def _local(surfaces: Sequence[Surface], payments: CashPayments) -> Terms:
+    """A local volatility takes many steps anyway, so names with and without dividends share its programs."""
+    return {"model": "local_vol", "vol": LocalVols(tuple(surfaces)), "cash_dividends": payments}
+
+
+@dataclasses.dataclass(frozen=True)
+class _ProportionalPayments(MarketTerm):
+    """The dividends under which a quote is Black's volatility on the forward."""
+
+    payments: CashPayments
+    is_proportional: tuple[bool, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.payments.shape, len(self.is_proportional)
+
+    def numbers(self, with_greeks: bool) -> ProportionalDividends:
+        shares = np.array(self.is_proportional, float)
+        return unchecked(ProportionalDividends, **vars(self.payments.numbers()), is_proportional=shares)
+
+
+def _strikes(terms: Terms, spots: Sequence[float]) -> Sequence[float]:
+    """Where a trade reads each name's quotes: with no strike, or with several names, at the spot."""
+    # With one name, a weight or a reference only changes the strike's units.
+    weight, reference = (listed(terms.get(column, 1.0))[0] for column in ("weights", "reference"))
+    return [terms["strike"] * reference / weight] if "strike" in terms and len(spots) == 1 and weight else spots
+
+
+def _fault(cause: str) -> CellError:
+    return CellError("underlying", cause)
 
 
 def with_fitted_surfaces(trades: Sequence[Trade], map_in_threads: Callable[..., Iterable[Any]]) -> list[Trade]:
-    """The trades, once their surfaces are fitted. Quotes that allow arbitrage caution or stop those that need them."""
-    needs = {
-        index: vols.each
+    """The trades, once their surfaces are fitted. One that rests on a quote which the fit misses gets a fault."""
+    needs: dict[int, Any] = {
+        index: vols
         for index, trade in enumerate(trades)
         if not trade.fault and isinstance(vols := trade.terms.get("vol"), LocalVols)
     }
-    calibrations = list(dict.fromkeys(itertools.chain(*needs.values())))
-    repairs = dict(zip(calibrations, map_in_threads(Calibration.repairs, calibrations), strict=True))
-    trades = list(trades)
-    for index, each in needs.items():
-        for is_fault, cause in map(repairs.__getitem__, each):
-            trade = trades[index]
-            if cause and is_fault:
-                trades[index] = trade._replace(fault=located(trade.where, "underlying", cause))
-            elif cause:
-                trades[index] = trade._replace(cautions=(*trade.cautions, located(trade.where, "underlying", cause)))
+    surfaces = list(dict.fromkeys(surface for vols in needs.values() for surface in vols.each))
+    list(map_in_threads(Surface.fit, surfaces))
+    for surface in surfaces:
+        surface.note_misses()
+    trades, with_cuts = list(trades), functools.cache(LocalVols.with_cuts)
+    for index, vols in needs.items():
+        trade = trades[index]
+        strikes = _strikes(trade.stated, listed(trade.terms["spot"]))
+        faults = (own.fault_of_fit(trade.terms["maturity"], at) for own, at in zip(vols.each, strikes, strict=True))
+        if cause := next(filter(None, faults), None):
+            trades[index] = trade._replace(fault=located(trade.where, "underlying", cause))
+        else:
+            trades[index] = trade._replace(terms=trade.terms | {"vol": with_cuts(vols)})
     return trades

@@ -1,187 +1,215 @@
-"""A local volatility that reprices quotes, fitted one expiry at a time.
+"""A smooth local volatility that reprices quotes, fitted one expiry at a time.
 
-As in Andreasen and Huge, "Volatility interpolation", it has a value at each quoted strike, and is constant from one
+As in Andreasen and Huge, "Volatility interpolation", it has a value at each of some spots, and is constant from one
 expiry to the next. The prices under any local volatility are free of arbitrage, so the fit is also the repair.
+
+Each expiry minimises the squares of its quotes' misses, of the misses that it would force on the next expiries, and
+of its roughness. Roughness is measured in standard deviations of the spot, so one weight suits days and years alike.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxmc.core import guard
-from jaxmc.core.checks import Check, enforce
 from jaxmc.core.elementary import exp, log
-from jaxmc.core.errors import ArgumentError
-from jaxmc.core.functions import in_working_precision
-from jaxmc.core.numerics import matmul
-from jaxmc.core.results.status import warn_caller
-from jaxmc.core.tracing import is_traced, without_gradient
+from jaxmc.core.numerics import matmul, safe_ratio
 from jaxmc.finance.implied.black import moneyness, time_value
-from jaxmc.finance.implied.dupire import Calls, StrikeGrid
-from jaxmc.finance.models.curves import Curve, integrals
+from jaxmc.finance.implied.dupire import StrikeGrid, TimeValues
+from jaxmc.finance.implied.quotes import Quotes
 
-_STEPS, _ITERATIONS = 12, 12
-# The iterations end early once none changes the logarithm of a local volatility by more than this.
-_SETTLED = 1e-3
-# Each iteration takes the best step of these. They are in volatilities: the first is none, and the last goes nowhere.
-_DAMPINGS = np.array([0.0, 0.002, 0.006, 0.02, 0.06, 0.2, 0.6, 1e9])
-# A change of e between neighbouring local volatilities costs as much as missing a quote by this.
-_ROUGHNESS = 1e-3
-# The bounds on a local volatility, over its expiry's typical quote; and on one iteration's change in its logarithm.
-_LEAST, _MOST, _LONGEST_STEP = 0.03, 10.0, 1.0
-# A quote more than so many standard deviations from the forward has almost no price, and counts for ever less.
-_REMOTE = 3.0
-# Moving a quote by more than the first draws a warning, and by more than the second an error.
-NOTABLE_REPAIR, LARGEST_REPAIR = 3e-4, 1e-2
-_MOST_NAMED = 5
+REMOTE = 3.0
+"""A quote more than so many standard deviations from the forward has almost no price, and counts for ever less."""
+NOTABLE_MISS = 5e-3
+"""Smoothing moves real mids by less than this, in volatility."""
 
-
-class Quotes(NamedTuple):
-    """Of one asset. A volatility of NaN is no quote, and an expiry that repeats the last is padding."""
-
-    spot: Float[Array, ""]
-    times: Float[Array, " times"]
-    strikes: Float[Array, " strikes"]
-    vols: Float[Array, "times strikes"]
-    rate: Curve
-    dividend: Curve
-    cash_times: Float[Array, " dividends"]
-    cash_amounts: Float[Array, " dividends"]
-
-    def forwards(self, times: Float[Array, " n"]) -> Float[Array, " n"]:
-        """Without the cash dividends."""
-        return self.spot * exp(
-            (integrals(self.rate, 0 * times, times) - integrals(self.dividend, 0 * times, times))[:, 0]
-        )
+# Of Dupire's equation in each expiry. Their error is below that of its grid.
+_STEPS = 12
+# The later expiries for which each leaves room. A calendar arbitrage small enough to repair seldom spans more.
+_AHEAD = 3
+# The weight of the curvature of log σ, as a miss in volatility. Real mids then keep a median miss of a few basis
+# points. A fifth of it would follow their noise, and leave spikes that no time step resolves.
+_ROUGHNESS = 7e-4
+# The weight of the slope of log σ beside that of its curvature. It flattens the wings beyond an expiry's quotes.
+_TENSION = 1.0
+# Beyond so many standard deviations, distance is measured by its logarithm, in which a steep wing is straight.
+_CORE = 2.0
+# From the first miss to the second its cost grows as the fourth power, so that no one quote pays for smoothness.
+_SPREAD, _WIDE_SPREAD = 3e-3, 1e-2
+# Soft bounds on a local volatility over the quote at the money, and the weight of a breach. Jumps need the upper one.
+_LEAST, _MOST, _BREACH = 0.1, 50.0, 1e-2
+# A pull towards the quote at the money, too weak to matter unless nothing else sets the level.
+_PULL = 1e-5
+# The iterations end once a step would change the residuals by less than this, in volatility.
+_SETTLED, _MOST_ITERATIONS = 3e-5, 50
 
 
-def local_vols(quotes: Quotes, whose: str = "") -> Float[Array, "times strikes"]:
-    """Up to each time, at each strike. Raises or warns if quotes had to move; `whose` names the asset there."""
-    vols, repairs = fitted(in_working_precision(quotes))
-    repairs, quotes = without_gradient((repairs, quotes))
-    if is_traced(repairs):
-        allowed = f"free of arbitrage, to within {LARGEST_REPAIR:g}"
-        check = Check("vols", allowed, repairs, jnp.abs(repairs) <= LARGEST_REPAIR, "a quote would move by")
-        return vols + guard.raise_unless(enforce([check])).astype(vols.dtype)
-    sizes = np.nan_to_num(np.abs(repairs), nan=np.inf)
-    if sizes.max() > NOTABLE_REPAIR:
-        worst = [np.unravel_index(place, sizes.shape) for place in np.argsort(-sizes, axis=None)[:_MOST_NAMED]]
-        named = "; ".join(
-            f"that at time {quotes.times[i]:g} and strike {quotes.strikes[j]:g} by {repairs[i, j]:+.4f}"
-            for i, j in worst
-            if sizes[i, j] > NOTABLE_REPAIR
-        )
-        if sizes.max() > LARGEST_REPAIR:
-            found = f"to remove it, quotes{whose} would have to move: {named}"
-            raise ArgumentError("vols", "must be free of arbitrage", found, "Mend those quotes, or set them to NaN")
-        warn_caller(f"Quotes{whose} allow arbitrage, or nearly, and were moved: {named}")
-    return vols if is_traced(vols) else np.asarray(vols)  # pyright: ignore[reportReturnType]
+class Fit(NamedTuple):
+    vols: Float[Array, "times nodes"]
+    """The local volatility up to each time."""
+    misses: Float[Array, "times strikes"]
+    """By about how much each quote moves under it."""
+
+
+def importance(scores: Array) -> Array:
+    """The weight of a quote so many standard deviations out. Spreads in volatility widen away from the money."""
+    xp: Any = jnp if isinstance(scores, jax.Array) else np
+    return exp(-xp.fmin(scores**2, REMOTE**2) / 8)
 
 
 @jax.jit
-def fitted(quotes: Quotes) -> tuple[Float[Array, "times strikes"], Float[Array, "times strikes"]]:
-    """The local volatilities, and by about how much each quote moves under them."""
+def fitted(quotes: Quotes, nodes: Float[Array, " nodes"]) -> Fit:
+    """At those spots. It can be differentiated in either mode, at the cost of one more solution of the equation."""
     fixed = lax.stop_gradient(quotes)
-    deviations = jnp.nanmean(fixed.vols, axis=1) * jnp.sqrt(fixed.times)
-    distances = jnp.abs(log(fixed.strikes[None] / fixed.forwards(fixed.times)[:, None]))
-    farthest = jnp.where(jnp.isnan(fixed.vols), 0, distances).max()
-    grid = StrikeGrid.around_one(jnp.nanmin(deviations) / 2, jnp.maximum(6 * jnp.nanmax(deviations), 1.5 * farthest))
+    deviations = fixed.vols * jnp.sqrt(fixed.times)[:, None]
+    # The width of 2 leaves room for the wings of short expiries, whose local volatility may be many times the quotes.
+    grid = StrikeGrid.around_one(jnp.nanmin(deviations) / 2, 2 + 4 * jnp.nanmax(deviations))
 
-    def fit(carry: tuple[Calls, Array], row: tuple[Array, Array, Array]) -> tuple[Any, Any]:
-        guess, expiry = carry[1], _Expiry(quotes, grid, carry[0], *row)
+    def fit(before: TimeValues, index: Array) -> tuple[TimeValues, Fit]:
+        expiry = _Expiry.of(quotes, nodes, grid, before, index)
+        logs = _least_squares(_Expiry.residuals, expiry, log(_smile(fixed, index, nodes)), expiry.lengths.sum() > 0)
+        values = expiry.values(logs)
+        return values, Fit(exp(logs), expiry.targets.misses(grid, values)[0])
 
-        def solved() -> tuple[Any, Any]:
-            logs = expiry.fitted(guess)
-            calls = expiry.calls(logs)
-            return (calls, logs), (exp(logs), expiry.misses(calls))
+    return lax.scan(fit, 0 * grid.strikes, np.arange(len(quotes.times), dtype=np.int32))[1]
 
-        return lax.cond(expiry.end > expiry.start, solved, lambda: (carry, (exp(guess), 0 * guess)))
 
-    guess = jnp.full_like(fixed.strikes, log(jnp.nanmean(fixed.vols)))
-    rows = jnp.pad(quotes.times[:-1], (1, 0)), quotes.times, quotes.vols
-    return lax.scan(fit, (grid.today(), guess), rows)[1]
+def _smile(quotes: Quotes, index: Array, spots: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Roughly, an expiry's quotes at those spots. One that has none takes the least of all, and leaves room."""
+    vols, distances = quotes.vols[index][None], log(quotes.strikes[index][None] / spots[:, None])
+    weights = jnp.where(jnp.isnan(vols), 0, (distances**2 + 1e-6) ** -2)
+    means = (weights * jnp.nan_to_num(vols)).sum(axis=1) / weights.sum(axis=1)
+    return jnp.where(jnp.isnan(means), jnp.nanmin(quotes.vols), means)
+
+
+class _Targets(NamedTuple):
+    """An expiry's quotes in the terms of `StrikeGrid`, and then the most that the next expiries allow it."""
+
+    strikes: Float[Array, "rows strikes"]
+    values: Float[Array, "rows strikes"]
+    floors: Float[Array, "rows strikes"]
+    """Time values below these are negligible."""
+    scales: Float[Array, "rows strikes"]
+    """From a relative change in a time value to the change in its volatility; 0 where there is no quote."""
+    importances: Float[Array, "rows strikes"]
+
+    @classmethod
+    def of(cls, quotes: Quotes, index: Array) -> Self:
+        wanted = index + np.arange(_AHEAD + 1, dtype=index.dtype)
+        rows = jnp.minimum(wanted, len(quotes.times) - 1)
+        times, paid, vols = quotes.times[rows, None], quotes.paid_by_expiries[rows, None], quotes.vols[rows]
+        is_quoted = ~jnp.isnan(vols) & (rows == wanted)[:, None]
+        strikes = quotes.strikes[rows] / quotes.forwards(times[:, 0])[:, None]
+        # A later quote must keep the variance that the least local volatility would add on the way to it.
+        deviation = jnp.where(is_quoted, vols, 1) * jnp.sqrt(times - _LEAST**2 * (times - times[:1]))
+        distance, unit = moneyness(jnp, 1 - paid, strikes)[1], jnp.sqrt((1 - paid) * strikes)
+        values = unit * time_value(distance, deviation)
+        exponent = jnp.minimum((distance / deviation) ** 2, REMOTE**2) + deviation**2 / 4
+        vegas = unit * exp(-exponent / 2) * jnp.sqrt(times / (2 * np.pi))
+        floors = vegas * deviation / jnp.sqrt(times) / (3 * REMOTE**2)  # About a third of a remote quote's value.
+        scales = jnp.where(is_quoted, jnp.hypot(values, floors) / vegas, 0)
+        return cls(strikes + paid, values, *lax.stop_gradient((floors, scales, importance(distance / deviation))))
+
+    def misses(self, grid: StrikeGrid, values: TimeValues) -> Float[Array, "rows strikes"]:
+        """In volatility, to first order. A price in a wing is far from linear in that, but its logarithm is near."""
+        found = grid.at(values, self.strikes)
+        return self.scales * (jnp.arcsinh(found / self.floors) - jnp.arcsinh(self.values / self.floors))
 
 
 class _Expiry(NamedTuple):
-    """The time from one expiry to the next. Its unknowns are the logarithms of the local volatilities."""
+    """The time from one expiry to the next. Its unknowns are the logarithms of the local volatilities at `nodes`."""
 
-    quotes: Quotes
     grid: StrikeGrid
-    before: Calls
-    start: Float[Array, ""]
-    end: Float[Array, ""]
-    vols: Float[Array, " strikes"]
+    before: TimeValues
+    targets: _Targets
+    lengths: Float[Array, " steps"]
+    forwards: Float[Array, " steps"]
+    paid: Float[Array, " steps"]
+    """The cash dividends so far, averaged over each step."""
+    nodes: Float[Array, " nodes"]
+    gaps: Float[Array, " nodes-1"]
+    """Between the nodes, in the units in which roughness is measured."""
+    level: Float[Array, ""]
+    """The quote at the money."""
 
-    def calls(self, logs: Float[Array, " strikes"]) -> Calls:
-        """At its end. The steps are even in √t, and each cash dividend ends one."""
-        quotes, grid, shares = self.quotes, self.grid, (np.arange(1, _STEPS) / _STEPS).astype(logs.dtype)
-        inner = (jnp.sqrt(self.end) * shares + jnp.sqrt(lax.stop_gradient(self.start)) * (1 - shares)) ** 2
-        ends = jnp.concatenate([inner, self.end[None], jnp.clip(quotes.cash_times, self.start, self.end)])
-        is_due = (quotes.cash_times > self.start) & (quotes.cash_times <= self.end)
-        drops = jnp.pad(jnp.where(is_due, quotes.cash_amounts / quotes.forwards(quotes.cash_times), 0), (_STEPS, 0))
-        order = jnp.argsort(ends)
-        lengths = jnp.diff(ends[order], prepend=self.start)
+    @classmethod
+    def of(cls, quotes: Quotes, nodes: Array, grid: StrikeGrid, before: TimeValues, index: Array) -> Self:
+        start, end = jnp.pad(quotes.times, (1, 0))[index], quotes.times[index]
+        # The steps are even in √t, as the spread of the spot is.
+        shares = (np.arange(1, _STEPS) / _STEPS).astype(end.dtype)
+        inner = lax.stop_gradient(jnp.sqrt(start) + (jnp.sqrt(end) - jnp.sqrt(start)) * shares) ** 2
+        times = jnp.concatenate([start[None], jnp.clip(inner, start, end), end[None]])
+        lengths = jnp.diff(times)
+        paid = quotes.paid(jnp.clip(safe_ratio(times[1:, None] - quotes.cash_times[None], lengths[:, None]), 0, 1))
+        forward = quotes.net_forwards[index]
+        level = _smile(quotes, index, forward[None])[0]
+        places = _CORE * jnp.arcsinh(log(nodes / forward) / (_CORE * level * jnp.sqrt(end)))
+        # Nodes that nearly coincide would otherwise make the problem too stiff for float32.
+        gaps, level = lax.stop_gradient((jnp.maximum(jnp.diff(places), 1e-2), level))
+        forwards = quotes.forwards(times[1:] - lengths / 2)
+        return cls(grid, before, _Targets.of(quotes, index), lengths, forwards, paid, nodes, gaps, level)
 
-        def step(calls: Calls, row: tuple[Array, ...]) -> tuple[Calls, None]:
-            length, forward, drop, is_paid = row
+    def values(self, logs: Float[Array, " nodes"]) -> TimeValues:
+        """At its end."""
+        left = jnp.maximum(self.grid.strikes[None] - self.paid[:, None], 0)
+        vols = jnp.interp(left * self.forwards[:, None], self.nodes, exp(logs))
+        variances = (vols * left) ** 2 * self.lengths[:, None]
+        return lax.scan(lambda values, own: (self.grid.diffused(values, own), None), self.before, variances)[0]
 
-            def diffused() -> Calls:
-                vols = jnp.interp(forward * grid.strikes, quotes.strikes, exp(logs))
-                return grid.diffused(calls, vols * vols * length)
+    def residuals(self, logs: Float[Array, " nodes"]) -> Float[Array, " residuals"]:
+        misses = self.targets.misses(self.grid, self.values(logs)) * self.targets.importances
+        # A later price can rise from this one but not fall, so counting an excess here shares a calendar's repair.
+        misses = jnp.concatenate([misses[0], jax.nn.relu(misses[1:]).ravel()])
+        misses *= jnp.sqrt((1 + (misses / _SPREAD) ** 2) / (1 + (misses / _WIDE_SPREAD) ** 2))
+        slopes, excess = jnp.diff(logs) / self.gaps, logs - log(self.level)
+        bends = jnp.diff(slopes) / jnp.sqrt((self.gaps[1:] + self.gaps[:-1]) / 2)
+        roughness = _ROUGHNESS * jnp.concatenate([bends, _TENSION * slopes * jnp.sqrt(self.gaps)])
+        breaches = excess - jnp.clip(excess, float(np.log(_LEAST)), float(np.log(_MOST)))
+        return jnp.concatenate([misses, roughness, _BREACH * breaches + _PULL * excess])
 
-            if not len(quotes.cash_times):
-                return diffused(), None
-            # Most dividends fall in other expiries, and leave a step with nothing to do.
-            moved = lax.cond(length > 0, diffused, lambda: calls)
-            return lax.cond(is_paid, lambda: grid.at(moved, grid.strikes + drop), lambda: moved), None
 
-        rows = lengths, quotes.forwards(ends[order] - lengths / 2), drops[order], jnp.pad(is_due, (_STEPS, 0))[order]
-        return lax.scan(step, self.before, rows)[0]
+class _Iterate(NamedTuple):
+    """The best point so far, and what Gauss and Newton's method knows there."""
 
-    def misses(self, calls: Calls) -> Float[Array, " strikes"]:
-        """Of each quote's price, over its vega. A quote is Black's volatility on the forward net of cash dividends."""
-        quotes, is_quoted = self.quotes, ~jnp.isnan(self.vols)
-        drops = jnp.where(quotes.cash_times <= self.end, quotes.cash_amounts / quotes.forwards(quotes.cash_times), 0)
-        forward, strikes = 1 - drops.sum(), quotes.strikes / quotes.forwards(self.end[None])
-        intrinsic, distance = moneyness(jnp, forward, strikes)
-        deviation = jnp.where(is_quoted, self.vols, 1) * jnp.sqrt(self.end)
-        unit = jnp.sqrt(forward * strikes)
-        wanted = intrinsic + unit * time_value(distance, deviation)
-        exponent = jnp.minimum((distance / deviation) ** 2, _REMOTE**2) + deviation**2 / 4
-        vega = lax.stop_gradient(unit * exp(-exponent / 2) * jnp.sqrt(self.end / (2 * np.pi)))
-        return jnp.where(is_quoted, (self.grid.at(calls, strikes) - wanted) / vega, 0)
+    point: Float[Array, " n"]
+    cost: Float[Array, ""]
+    inverse: Float[Array, "n residuals"]
+    """The pseudo-inverse of the residuals' Jacobian."""
+    step: Float[Array, " n"]
+    gain: Float[Array, ""]
+    """By how much the whole step would change the residuals."""
 
-    def residuals(self, logs: Float[Array, " strikes"]) -> Array:
-        # The last term settles the level of an expiry that has no quote near the forward, and leaves the later ones
-        # their variance.
-        quotes = lax.stop_gradient(self.quotes)
-        levels = jnp.where(quotes.times >= self.end, jnp.nanmean(quotes.vols, axis=1), np.nan)
-        pull = (logs - log(jnp.nanmin(jnp.append(levels, jnp.nanmean(quotes.vols))))) / 32
-        return jnp.concatenate([self.misses(self.calls(logs)), _ROUGHNESS * jnp.diff(logs), _ROUGHNESS * pull])
 
-    def fitted(self, guess: Float[Array, " strikes"]) -> Float[Array, " strikes"]:
-        """By Levenberg and Marquardt. By the implicit function theorem, its derivative is that of one more step."""
-        fixed, guess = lax.stop_gradient((self, guess))
-        typical = log(jnp.nanmean(fixed.quotes.vols))
+def _least_squares(residuals: Callable[[Any, Array], Array], data: Any, guess: Array, is_wanted: Array) -> Array:
+    """By Gauss and Newton's method, with a step that shrinks whenever it fails.
 
-        def improved(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            logs, _, count, _ = carry
-            slopes, residuals = jax.jacfwd(lambda logs: (fixed.residuals(logs),) * 2, has_aux=True)(logs)
-            left, values, right = jnp.linalg.svd(slopes, full_matrices=False)
-            gains = values[None] / (values[None] ** 2 + _DAMPINGS.astype(logs.dtype)[:, None] ** 2)
-            steps = matmul(gains * matmul(residuals, left)[None], right)
-            inverse = matmul(right.T * gains[:1], left.T)
-            tried = logs[None] - jnp.clip(steps, -_LONGEST_STEP, _LONGEST_STEP)
-            tried = jnp.clip(tried, typical + float(np.log(_LEAST)), typical + float(np.log(_MOST)))
-            best = tried[jnp.nanargmin((jax.vmap(fixed.residuals)(tried) ** 2).sum(axis=1))]
-            return best, inverse, count + 1, jnp.abs(best - logs).max() > _SETTLED
+    By the implicit function theorem, the derivative in `data` is that of one more step.
+    """
+    fixed, guess = lax.stop_gradient((data, guess))
 
-        blank = jnp.zeros((len(guess), 3 * len(guess) - 1), guess.dtype)
-        start = guess, blank, np.int32(0), np.True_
-        logs, inverse, *_ = lax.while_loop(lambda carry: (carry[2] < _ITERATIONS) & carry[3], improved, start)
-        step = matmul(inverse, self.residuals(logs))
-        return logs - (step - lax.stop_gradient(step))
+    def improved(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
+        best, share, count = carry
+        # No step changes a volatility by more than a factor of e.
+        point = best.point - share * best.step / jnp.maximum(jnp.abs(best.step).max(), 1)
+        jacobian, own = jax.jacfwd(lambda point: (residuals(fixed, point),) * 2, has_aux=True)(point)
+        q, r = jnp.linalg.qr(jacobian)
+        inverse = solve_triangular(r, q.T)
+        tried = _Iterate(point, (own**2).sum(), inverse, matmul(inverse, own), jnp.linalg.norm(matmul(own, q)))
+        is_better = tried.cost <= best.cost
+        best = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), tried, best)
+        return best, jnp.where(is_better, jnp.minimum(2 * share, 1), share / 4), count + 1
+
+    def is_unsettled(carry: tuple[_Iterate, Array, Array]) -> Array:
+        best, share, count = carry
+        return is_wanted & (share * best.gain > _SETTLED) & (count < _MOST_ITERATIONS)
+
+    infinity, size = jnp.full((), np.inf, guess.dtype), jax.eval_shape(residuals, fixed, guess).size
+    start = _Iterate(guess, infinity, jnp.zeros((len(guess), size), guess.dtype), 0 * guess, infinity)
+    best = lax.while_loop(is_unsettled, improved, (start, jnp.ones_like(infinity), np.int32(0)))[0]
+    step = matmul(best.inverse, residuals(data, best.point))
+    return best.point - (step - lax.stop_gradient(step))

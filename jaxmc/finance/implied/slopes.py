@@ -6,7 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxmc.finance.implied.calibration import Quotes, fitted
+from jaxmc.finance.implied.calibration import fitted
+from jaxmc.finance.implied.quotes import Quotes
 from jaxmc.finance.models.curves import lifted
 from jaxmc.finance.models.refitted_vol import FitSlopes
 
@@ -14,13 +15,13 @@ from jaxmc.finance.models.refitted_vol import FitSlopes
 _BUMP = 0.01
 
 
-def fit_slopes(quotes: Quotes) -> FitSlopes:
-    """Each has the shape of the quotes."""
+def fit_slopes(quotes: Quotes, nodes: Array) -> FitSlopes:
+    """Each has the shape of the local volatilities."""
 
     def slopes_at(spot: Array) -> Array:
         def vols(moves: Array) -> Array:
             moved = {"spot": spot + moves[0], "vols": quotes.vols + moves[1], "rate": lifted(quotes.rate, moves[2])}
-            return fitted(quotes._replace(**moved))[0]
+            return fitted(quotes._replace(**moved), nodes).vols
 
         return jnp.moveaxis(jax.jacfwd(vols)(jnp.zeros(3, spot.dtype)), -1, 0)
 

@@ -6,7 +6,9 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.checks import Check, Numbers, non_negative, replaced
+from jaxmc.core.checks import Check, Numbers, non_negative, replaced, unchecked
+from jaxmc.core.elementary import exp
+from jaxmc.core.numerics import matmul, safe_ratio
 from jaxmc.finance.models.base import Interval, column
 from jaxmc.finance.models.correlation import Root, as_correlation, correlate
 from jaxmc.finance.models.curves import (
@@ -21,7 +23,7 @@ from jaxmc.finance.models.curves import (
     least_value,
     lifted,
 )
-from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
+from jaxmc.finance.models.dividends import CashDividends, Payments, ProportionalDividends, as_cash_dividends
 from jaxmc.finance.models.equity import CorrelatedModel
 
 
@@ -80,6 +82,10 @@ class BlackScholes(CorrelatedModel):
         yield from super().checks()
         yield from curve_checks("vol", self.vol, non_negative, 0, 1)
 
+    def as_dynamics(self) -> "BlackScholes":
+        is_proportional = isinstance(self.cash_dividends, ProportionalDividends)
+        return unchecked(_BlackOnForward, **vars(self)) if is_proportional else self
+
     @property
     def is_deterministic(self) -> Bool[Array, ""]:
         return is_zero(self.vol)
@@ -95,12 +101,12 @@ class BlackScholes(CorrelatedModel):
         """Volatilities that change out of step with each other would change the correlation of a step."""
         return self.correlation is not None and first_value(self.vol).ndim > 0
 
-    def terms(self, intervals: Interval) -> tuple[Array, Array]:
+    def terms(self, intervals: Interval) -> tuple[Array, ...]:
         deviation = deviations(self.vol, intervals.start, intervals.end)
         return self.carry(intervals) - deviation * deviation / 2, deviation
 
     def step(self, constants: Root, state: Array, interval: Interval, noise: Array) -> Array:
-        drift, deviation = map(column, interval.terms)
+        drift, deviation = map(column, interval.terms[:2])
         return state + (drift + deviation * correlate(constants, noise))
 
     def deviations(self, state: Array, interval: Interval) -> Array:
@@ -118,3 +124,20 @@ class BlackScholes(CorrelatedModel):
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, vol=lifted(self.vol, vol), rate=lifted(self.rate, rate))
+
+
+class _BlackOnForward(BlackScholes):
+    """With `ProportionalDividends`. Their shares follow the spots and the curves, so Greeks hold the cash fixed."""
+
+    def terms(self, intervals: Interval) -> tuple[Array, ...]:
+        """Adds the present values of the dividends with which each interval opens, and of all earlier ones."""
+        assert self.cash_dividends is not None
+        carry, amounts = self.carry(intervals), self.cash_dividends.amounts
+        due = matmul(intervals.drops, amounts.reshape(len(amounts), -1)) * exp(carry - carry.cumsum(axis=0))
+        return *super().terms(intervals), due, due.cumsum(axis=0) - due
+
+    def share_paid(self, returns: Array, interval: Interval) -> Array:
+        assert isinstance(self.cash_dividends, ProportionalDividends)
+        due, paid = map(column, interval.terms[2:])
+        share = safe_ratio(due, jnp.maximum(column(self.spot) - paid, due))
+        return jnp.where(column(self.cash_dividends.is_proportional) > 0, share, super().share_paid(returns, interval))

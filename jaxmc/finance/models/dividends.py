@@ -55,6 +55,18 @@ class CashDividends(Checked):
         return (opens & (self.times <= latest(maturity))[None]).astype(grid.times.dtype)
 
 
+class ProportionalDividends(CashDividends):
+    """A drop is a share of the spot, which comes to the amount on average. Only `BlackScholes` takes them.
+
+    The forwards are those of cash dividends, and the spots stay lognormal, as an implied volatility supposes.
+
+    Attributes:
+        is_proportional: 1 for each asset whose dividends are so, and 0 for one that pays cash.
+    """
+
+    is_proportional: Float[Array, " assets"]
+
+
 def as_cash_dividends(given: Any) -> CashDividends | None:
     if given is None or isinstance(given, CashDividends):
         return given

@@ -81,14 +81,18 @@ class EquityModel(Bridged, ConditionallyGaussian, Differentiable, LawHints):
     def ex_dividend(self, state: Any, interval: Interval) -> Any:
         if self.cash_dividends is None:
             return state
-        amounts = column(matmul(interval.drops, self.cash_dividends.amounts))
 
         def dropped() -> Any:
             returns = jnp.maximum(self.log_returns(state), RUIN)
-            left = 1 - amounts / column(self.spot) * exp(-returns)
+            left = 1 - self.share_paid(returns, interval)
             return self.shifted(state, log(jnp.maximum(left, exp(RUIN - returns))))
 
         return lax.cond(interval.drops.any(), dropped, lambda: state) if hardware.on_cpu() else dropped()
+
+    def share_paid(self, returns: Float[Array, "assets paths"], interval: Interval) -> Float[Array, "assets paths"]:
+        """The cash dividends with which the interval opens, over the spots at those log-returns."""
+        assert self.cash_dividends is not None
+        return column(matmul(interval.drops, self.cash_dividends.amounts)) / column(self.spot) * exp(-returns)
 
     def market(self, state: Any, interval: Interval) -> Market:
         origins, returns = column(self.spot), self.log_returns(state)

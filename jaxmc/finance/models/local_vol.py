@@ -101,19 +101,24 @@ class LocalVol(CorrelatedModel, Refinable):
     ) -> "LocalVol":
         """The model under which Europeans have those implied volatilities.
 
-        Its volatility is linear in the spot between the strikes, flat beyond them, and constant from one time to the
-        next. It is fitted through Dupire's forward equation, and can be differentiated in the quotes.
+        Its volatility is linear in the spot between the strikes, or between 32 spots if there are more strikes; flat
+        beyond them; and constant from one time to the next. It is fitted through Dupire's forward equation, with a
+        penalty on roughness, and can be differentiated in the quotes.
+
+        A quote that the others plainly contradict is dropped. A warning names it, and likewise quotes that allow a
+        small arbitrage or that the fit misses by over 0.005.
 
         Args:
             times: increasing expiries.
-            strikes: increasing strikes.
-            vols: of shape (len(times), len(strikes)), with NaN where there is no quote. With `cash_dividends` they are
-                Black's volatilities on the forward net of those.
+            strikes: increasing strikes; or a row of them for each time, of any lengths.
+            vols: a row for each time, with an entry for each of its strikes, and NaN where there is no quote. With
+                `cash_dividends` they are Black's volatilities on the forward net of those.
 
         For several assets, each of the three may also be a list with an entry per asset, of any sizes.
 
         Raises:
-            ValueError: if removing arbitrage would move a quote by over 0.01. From 0.0003 there is a warning.
+            ValueError: if half the quotes or more are contradicted. Under `jit` none can be dropped, and it is an error
+                if the fit misses one by over 0.01 at the money, or 0.03 far from it.
 
         Example:
             >>> import jax, jaxmc as mc
@@ -199,9 +204,9 @@ class LocalVol(CorrelatedModel, Refinable):
 class IntegratedLocalVol(LocalVol):
     """Each step has the variance that the surface builds up over it, at the spots from which it starts."""
 
-    def preferred_times(self) -> Array:
+    def preferred_times(self) -> Any:
         assert isinstance(self.vol, VolGrid)
-        return self.vol.times.clip(0)
+        return self.vol.preferred_times
 
     def terms(self, intervals: Interval) -> tuple[Array, Any]:
         surface = self.vol

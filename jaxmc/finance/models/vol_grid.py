@@ -1,6 +1,7 @@
 """A local volatility given on a grid."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +57,10 @@ class VolGrid(Checked):
             refuse("vols", f"of shape (len(times), len(spots)) = {shape}", self.vols.shape)
         yield non_negative("vols", self.vols)
 
+    @property
+    def preferred_times(self) -> Any:
+        return self.times.clip(0)
+
     def at(self, time: Float[Array, ""], spots: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
         passed = jnp.clip((time - self.times[:-1]) / jnp.diff(self.times), 0, 1)
         surfaces = self._surfaces
@@ -103,7 +108,16 @@ class SteppedVolGrid(VolGrid):
     """Each row of `vols` holds up to its time, and the last for ever. Each asset has its own times and spots.
 
     It is read only through its `root_mean_squares`, which have a derivative in time where it jumps.
+
+    Attributes:
+        cuts: further times for the grid of a simulation, where the surface is steep; or None.
     """
+
+    cuts: Float[Array, " cuts"] | None
+
+    @property
+    def preferred_times(self) -> Any:
+        return self.times, self.cuts
 
     def checks(self) -> Iterator[Check]:
         yield non_negative("vols", self.vols)

@@ -101,6 +101,8 @@ def test_a_desks_column_is_honoured(cells, value):
         (PLAIN | BEGUN | {"payoff": "lookback"}, "column extremum: .*the trade date is past"),
         (PLAIN | BEGUN | {"payoff": "asian", "fixings": 4}, "column past: .*the trade date is past"),
         (PLAIN | {"Product Type": "American Call"}, "column Product Type: .*bears on the price"),
+        (PLAIN | {"CP": "P"}, "column CP: is it meant as `kind`"),
+        (NOTE | {"Ref.": "95.5"}, "column Ref.: is it meant as `reference`"),
         (PLAIN | {"product": "Equity Put"}, "column product: .*bears on the price"),
         (PLAIN | {"TradeType": "SELL"}, "column TradeType: .*bears on the price"),
         (PLAIN | {"status": "Cancelled"}, "column status: .*bears on the price"),
@@ -137,7 +139,7 @@ LABELS = (
     "trader,Counterparty,ISIN,comment,Trade Date,desk,book,portfolio,strategy,Notes,CUSIP,Legal Entity,client_ref,"
     "Sales Person,TradeID,Murex ID,booked by,Last Modified,status,Description,broker,Account No,Source System,region,"
     "CounterpartyName,tradedate,Remarks,Cost Centre,ticker,Asset Class,netting set,Unnamed: 0,Booking Entity,"
-    "Ref,Trader Initials,Hedge Group,created_at,Internal Note,#anything,Cpty,Counter Party,Trade #,Deal No.,LEI,UTI,"
+    "CP,Ref,Trader Initials,Hedge Group,created_at,Internal Note,#anything,Cpty,Counter Party,Trade #,Deal No.,LEI,UTI,"
     "External Reference,Contract ID,Transaction Date,Business Unit,Comments 2,Ops Notes,tradeRef,Exec Time,As Of"
 )
 TERMS = (

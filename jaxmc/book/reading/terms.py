@@ -207,10 +207,9 @@ class RowReader:
 
     def _refuse_strays(self, defaults: dict[str, Any], payoff: str) -> None:
         header, given = self._header, self._given
-        for place, meant in header.suspects:
+        for name, meant in header.misspellings(self._row):
             is_lacking = not self._said if meant == "exercise" else meant in defaults and meant not in given
-            if is_lacking and not is_blank(self._row.at(place)):
-                name = header.extras.name(place)
+            if is_lacking:
                 raise CellError(name, f"is it meant as `{meant}`? Rename it so; or {way_out(name)}")
         if stray := next(header.extras.strays(self._row, self._words(payoff)), None):
             raise CellError(*stray)

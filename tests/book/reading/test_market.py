@@ -13,7 +13,8 @@ from jaxmc.book.reading.trades import read_book
 from jaxmc.book.structures import Structure
 from jaxmc.finance.models.curves import integrals
 from tests.book.markets import MARKET, RATES, item, smile, trade
-from tests.books import CALL, saved
+from tests.books import CALL, loaded, saved
+from tests.support import ROOT
 
 TODAY = datetime.date(2026, 12, 18)
 BOOK = [trade("a"), trade("b", "BOLT"), trade("c", "CORE"), trade("all", "ACME|BOLT|CORE", on="worst_of")]
@@ -189,3 +190,13 @@ def test_without_a_market_each_name_of_a_trade_has_its_own_numbers():
     shared, single = read_book([pair | {"spot": "90|95"}, pair | {"id": "B"}], is_named=True).trades
     assert shared.terms["vol"] == (0.2, 0.2)
     assert "it has 2 names, and the trade has 1 asset" in single.fault
+
+
+def test_the_example_book_is_the_same_with_ten_labels():
+    folder = ROOT / "jaxmc/book/examples"
+    labels = {"Trader": "Ann", "Counterparty": "American Bank", "ISIN": "XS0123456789", "Comment": "sell soon, at 2%"}
+    labels |= {"Trade Date": "2026-06-01", "Desk": "EQD", "Book": 7, "Strategy": "put", "Status": "Live", "Ref": "A1"}
+    market, rows = MarketData(Items(folder / "market.csv", None, None)), loaded(folder / "book.csv")
+    plain, labelled = (read_book(book, market=market) for book in (rows, [row | labels for row in rows]))
+    assert labelled.trades == plain.trades
+    assert not any(trade.fault or trade.cautions for trade in labelled.trades)

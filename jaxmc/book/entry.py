@@ -65,7 +65,7 @@ def price_book(
         resume: finish the run that left a journal for `output`, if there is one.
         mesh: devices to spread the trades over. If they belong to several processes, each must make the same call.
         progress: show a progress bar.
-        encoding: of a text file that is not UTF-8, such as "cp1252", "utf-16" or "shift_jis".
+        encoding: of a text file that is not in Unicode, such as "cp1252" or "shift_jis".
         market: a table in any of the forms of `book`, from which trades take their models' numbers by `underlying`.
         risk: sum the value and the Greeks by underlying, into the result's attribute `risk`. True, or a file to write.
         shocks: moves of each spot, such as [-0.1, 0.1] or "-10%,10%", whose effects join those sums.

@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--float64", action="store_true", help="compute in double precision")
     add("--greeks", action="store_true", help="add delta, gamma, vega and rho, with their standard errors")
     add("--valuation-date", metavar="YYYY-MM-DD", help="today, for a book that has calendar dates")
-    add("--encoding", metavar="NAME", help="of a text file that is not UTF-8, such as cp1252, utf-16 or shift_jis")
+    add("--encoding", metavar="NAME", help="of a text file that is not in Unicode, such as cp1252 or shift_jis")
     ignore = "columns to pass over, separated by commas; any other unknown one but a label stops the rows that fill it"
     add("--ignore", type=lambda names: names.split(","), action="extend", metavar="COLUMNS", help=ignore)
     add("--resume", action="store_true", help="finish the run that left OUT.journal, if there is one")

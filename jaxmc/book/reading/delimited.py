@@ -1,11 +1,14 @@
 """CSV and TSV files, in the dialects that spreadsheets save."""
 
+import codecs
 import collections
 import csv
 import io
 import itertools
 from collections.abc import Iterator
 from typing import Any
+
+import webencodings
 
 from jaxmc.book.reading.columns import TableKind
 from jaxmc.book.reading.limits import MAX_BYTES
@@ -35,13 +38,13 @@ def read_delimited(kind: TableKind, data: bytes, encoding: str | None) -> Table:
 
 
 def _decoded(data: bytes, encoding: str | None) -> str:
+    """A byte-order mark settles the encoding, as it does in a browser."""
+    unmarked = codecs.lookup(encoding or "utf-8")
     try:
-        return data.decode(encoding or "utf-8-sig")
+        return webencodings.decode(data, webencodings.Encoding(unmarked.name, unmarked), "strict")[0]
     except UnicodeError as error:
-        advice = 'such as cp1252 for Excel\'s "CSV" or utf-16 for its "Unicode Text"; or save it as "CSV UTF-8"'
-        raise ValueError(
-            f"it is not {encoding or 'UTF-8'} ({error}). Name its encoding with --encoding, {advice}"
-        ) from None
+        advice = 'such as cp1252 for Excel\'s "CSV"; or save it as "CSV UTF-8"'
+        raise ValueError(f"it cannot be read as text ({error}). Name its encoding with --encoding, {advice}") from None
 
 
 def _reader(text: str, delimiter: str, ending: list[str]) -> Any:

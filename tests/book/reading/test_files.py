@@ -39,6 +39,7 @@ def with_maturity(text):
 FORMS = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "Excel's Unicode Text": CLEAN.replace(",", "\t").encode("utf-16"),
     "accents apart": CLEAN.replace("ë", "e\u0308"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.strip(),
@@ -306,8 +307,7 @@ def test_a_shifted_or_cut_row_is_refused_by_its_line(read):
         (CLEAN.replace("2500000", '"2500000'), "line 2 opens a quote"),
         (CLEAN.replace("Zoë", '"Zoë').replace("B–2", '"B–2'), "takes in the rows up to line 3"),
         (CLEAN + HEADER.replace("vol,rate", "rate,vol"), "line 4 is a second header"),
-        (CLEAN.encode("utf-16"), "Name its encoding with --encoding"),
-        (CLEAN.encode("cp1252"), "it is not UTF-8"),
+        (CLEAN.encode("cp1252"), "Name its encoding with --encoding"),
         (workbook([["id"]])[:200], "not a sound xlsx"),
         (b"\xd0\xcf\x11\xe0", "xls workbook"),
     ],
@@ -440,10 +440,15 @@ def test_a_named_encoding_keeps_the_ids(encoding, name, tmp_path):
     assert (book.trades[0].id, book.trades[0].fault, book.notes) == (name, None, [])
 
 
+def test_a_byte_order_mark_overrules_a_named_encoding(tmp_path):
+    (path := tmp_path / "book.csv").write_bytes(CLEAN.encode("utf-8-sig"))
+    assert read_book(path, encoding="cp1252").trades[0].id == "Zoë"
+
+
 def test_a_wrong_encoding_is_named(tmp_path):
     path = tmp_path / "book.csv"
     path.write_text(f"id,{','.join(CALL)}\nÜ,{','.join(map(str, CALL.values()))}\n", "utf-8")
-    with pytest.raises(ValueError, match="it is not ascii"):
+    with pytest.raises(ValueError, match="'ascii' codec can't decode"):
         read_book(path, encoding="ascii")
     for name in ("klingon", "zlib", 1251):
         with pytest.raises(ValueError, match="`encoding` must be the name of one for text"):

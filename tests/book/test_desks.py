@@ -71,6 +71,9 @@ def smile(spot, strikes, times=("1Y",)):
         ({"spot": 250, "strike": "110%"}, call(250, 275)),
         ({"spot": 250, "strike": "100%", "reference": 240}, call(250, 240)),
         ({"rate": "75%"}, call(rate=0.75)),
+        ({"Counterparty Type": "Sell-side", "Asset Class": "Latin American", "Category": "Short dated"}, call()),
+        ({"Instrument": "Best Buy Call", "Security Name": "American Express", "Product": "S&P 500 call"}, call()),
+        ({"Trade Type": "S", "quantity": "2-", "Status": "P"}, -2 * call()),
     ],
     ids=str,
 )
@@ -106,6 +109,22 @@ def test_a_desks_column_is_honoured(cells, value):
         (PLAIN | {"product": "Equity Put"}, "column product: .*bears on the price"),
         (PLAIN | {"TradeType": "SELL"}, "column TradeType: .*bears on the price"),
         (PLAIN | {"status": "Cancelled"}, "column status: .*bears on the price"),
+        (PLAIN | {"Instrument Name": "SPX 100 Put"}, "column Instrument Name: .*bears on the price"),
+        (PLAIN | {"Trade Type": "S"}, "column Trade Type: .*bears on the price"),
+        (PLAIN | {"CP Type": "P"}, "column CP Type: .*bears on the price"),
+        (PLAIN | {"barrier": 80, "Status": "KO"}, "column Status: .*bears on the price"),
+        (NOTE | {"Note Type": "Issuer Callable"}, "column Note Type: .*bears on the price"),
+        *((NOTE | {name: 95}, "is it meant as `reference`") for name in ("Ref 1", "ref_index", "Ref (spot)")),
+        *(
+            (NOTE | {name: "2026-06-01 10:42", "maturity": "2027-06-01"}, "column reference: .*the trade date is past")
+            for name in ("Date Traded", "TransactionDate", "Trade Date (UTC)", "exec_timestamp")
+        ),
+        (NOTE | BEGUN | {"trade date": "01/02/2027"}, "column reference: .*the trade date is past"),
+        (PLAIN | {"quantity": -2, "notional": -5}, "may repeat the sale or undo it"),
+        *((PLAIN | {"strike": strike}, "or a distance from it") for strike in ("+5%", "-5%")),
+        *((PLAIN | {"strike": "90%", "reference": cell}, "column reference: .*positive price") for cell in (0, "100%")),
+        (PLAIN | {"spot": "90|40", "reference": "100|50", "on": "worst_of"}, "strike: 100 may mean 10000% or 100%"),
+        (PLAIN | {"premium": 9, "my pv": 9, "fee": 1}, 'column premium: .*--ignore "premium,my pv,fee"'),
         (PLAIN | {"barrier": 80, "rebate": "2%"}, "in cash, or a share"),
         (PLAIN | {"reference": 95}, "column reference: .*--ignore reference"),
         (PLAIN | {"vol": 24.3}, "column vol: 24.3 may mean 2430% or 24.3%"),
@@ -140,13 +159,15 @@ LABELS = (
     "Sales Person,TradeID,Murex ID,booked by,Last Modified,status,Description,broker,Account No,Source System,region,"
     "CounterpartyName,tradedate,Remarks,Cost Centre,ticker,Asset Class,netting set,Unnamed: 0,Booking Entity,"
     "CP,Ref,Trader Initials,Hedge Group,created_at,Internal Note,#anything,Cpty,Counter Party,Trade #,Deal No.,LEI,UTI,"
-    "External Reference,Contract ID,Transaction Date,Business Unit,Comments 2,Ops Notes,tradeRef,Exec Time,As Of"
+    "External Reference,Contract ID,Transaction Date,Business Unit,Comments 2,Ops Notes,tradeRef,Exec Time,As Of,"
+    "Comment1,Trade ID (Murex),Product Family,Order Type,C/Party,Signed Off By,Client Tier,Cost Centre Code,index"
 )
 TERMS = (
     "leverage,multiplier,fx_rate,Start Date,strike date,lockout,Settlement Date,coupon type,barrier status,side code,"
     "Currency Code,issuer spread,premium,calendar,day count,cp,position,type,date,Fixing Source,#REF!,Faktor,数量,"
     "client side,callable note,curve name,client buys,broker commission,trader override,counterparty haircut,"
-    "issuer date,no call,put_strike,lot size,Discounting ID,Value Date,reference spot,index level,exchange rate"
+    "issuer date,no call,put_strike,lot size,Discounting ID,Value Date,reference spot,index level,exchange rate,"
+    "fund cost,buyer"
 )
 
 
@@ -194,6 +215,31 @@ def test_pence_are_not_added_to_pounds():
 
 def test_a_quantity_that_is_not_available_says_so():
     assert "column quantity: 'n/a' is taken for 1" in priced(PLAIN | {"quantity": "n/a"})["message"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "caution"),
+    [
+        ({"quantity": 50, "notional": 5000}, "column notional: .*equals that times the strike or the spot"),
+        ({"barrier": 0.7}, "column barrier: 0.7 is read as a price.*write 70%"),
+    ],
+)
+def test_a_doubtful_row_says_so(cells, caution):
+    assert re.search(caution, priced(PLAIN | cells)["message"])
+
+
+def test_a_timestamp_is_not_a_trade_date():
+    note = NOTE | {"maturity": "2027-06-01"}
+    stamped = priced(note | {"timestamp": "2027-01-14 18:00"}, valuation_date="2027-01-15")
+    assert (stamped["status"], stamped["message"]) == ("ok", "")
+
+
+def test_utf_16_without_its_mark_names_the_way_out(tmp_path):
+    path = saved(tmp_path / "book.csv", [PLAIN])
+    path.write_bytes(path.read_text().encode("utf-16-le"))
+    with pytest.raises(ValueError, match=r"utf-16-le.*--encoding"):
+        mc.price_book(path)
+    assert mc.price_book(path, encoding="utf-16-le") == [priced(PLAIN)]
 
 
 def test_a_frames_row_numbers_and_a_row_of_totals_are_left_out(tmp_path):
@@ -266,6 +312,7 @@ YIELDS = [item("X", "dividend_yield", 0.01, 0.5), item("X", "dividend_yield", 0.
             call(100, 100, 0.25, 0.03, 2, 0.04),
         ),
         ([item("USD", "zero_rate", "75%"), SPOT, QUOTE], {}, call(vol=0.243, rate=0.75)),
+        ([RATE, SPOT, QUOTE | {"Instrument Type": "Put"}], {}, call(vol=0.243)),
         (smile(250, ["80%", "90%", "120%"]), {"strike": 225}, call(250, 225, 0.243)),
         (smile(40, [32, 36, 48]), {"strike": "80%"}, call(40, 32, 0.28)),
         (smile(100, [80, 90, 120], [1, 2, 3, 5, 10, 12]), {}, call(vol=0.243)),
@@ -296,9 +343,15 @@ def test_a_desks_market_is_honoured(market, cells, value):
         (smile(100, [90, 110], [3, 6, 9, 12, 15]), "Write 15Y, 15M or 15D"),
         ([*(item("USD", "zero_rate", 0.03, time) for time in range(1, 13)), SPOT, QUOTE], "Write 12Y, 12M or 12D"),
         ([*MARKET, *(item("X", "cash_dividend", 1, time) for time in (3, 9))], "Write 9Y, 9M or 9D"),
-        *(([*MARKET, item(name, "cash_dividend", 3, 0.5)], "row 4") for name in ("#N/A", "#REF!", "#NV", "N/A", "X.")),
+        *(
+            ([*MARKET, item(name, "cash_dividend", 3, 0.5)], "row 4")
+            for name in ("#N/A", "#REF!", "#NV", "#n/a", "N/A", "X.")
+        ),
         ([*MARKET, item("X", "#REF!", 3, 0.5)], "'#REF!' is not an item"),
         ([*MARKET, item("X", "cash_dividend", 150, 0.5)], "cannot pay a dividend of 150"),
+        ([*MARKET, *(item("X", "cash_dividend", 60, time) for time in (0.3, 0.6))], "no forward is left after 120"),
+        ([*MARKET, item("X", "DPS", 2, 0.5)], "meant as cash_dividend"),
+        ([*DISCOUNTS, item("USD", "discount_factor", 0.59, 1.5), SPOT, QUOTE], "row 4: .*a forward rate of -9"),
         ([RATE, SPOT | {"unit": "pence"}, QUOTE], "unit, 'pence' is in an unknown column.*--ignore unit"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -384,6 +437,9 @@ def test_a_formula_that_was_never_calculated_is_not_zero(tmp_path):
         ("quantity", 2e6, '0.0,,"M"', 2e6 * call()),
         ("quantity", 2000, '#,##0" shares";[Red]-#,##0', 2000 * call()),
         ("quantity", 2, '0"M"', None),
+        ("quantity", 2, '"$"0.0"mm"', None),
+        ("quantity", 2, '0" Mio. €"', None),
+        ("rate", 0.15, '0.00" pct"', None),
         ("maturity", 6, '0" Monate"', None),
     ],
 )

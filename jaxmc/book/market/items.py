@@ -27,9 +27,9 @@ _ITEMS |= dict.fromkeys(map(squeezed, REPO_NAMES.split()), "repo")
 _JARGON = {
     "discount_factor": "discount df dcf",
     "zero_rate": "rate zero discount curve swap deposit ois",
-    "dividend_yield": "dividend dividends div divs yield carry forward fwd future futures",
-    "repo": "repo borrow lending",
-    "cash_dividend": "dividend dividends div divs cash",
+    "dividend_yield": "dividend dividends div divs q yield carry forward fwd future futures",
+    "repo": "repo borrow lending loan htb",
+    "cash_dividend": "dividend dividends div divs dps cash",
     "implied_vol": "implied iv ivol atm skew smile",
     "correlation": "corr correl",
 }
@@ -124,7 +124,7 @@ class Items:
                 key = ANY
                 wanted = "two names, as A|B" if item == "correlation" else "one name"
                 raise ValueError(f"{item} needs {wanted}; got {shown(name)}")
-            if stray := next(self._extras.strays(row), None):
+            if stray := self._extras.stray(row):
                 raise ValueError(f"under {stray[0]}, {stray[1]}. Each number of a market has a row of its own")
             self._scalars.turn_to(row)
             self._add((key, _kept_as(item)), self._entry(row.line, key, item, (time, strike, value)))
@@ -149,11 +149,11 @@ class Items:
             if item != "cash_dividend" and (key, item) not in self.entries:
                 cause = f"{item} has no time after today. For a flat one, leave the time empty"
                 self.faults.setdefault((key, item), f"{self.where([line])}: {cause}")
-        if len(self.curves) > 1 and (nameless := self.entries.pop(("", "zero_rate"), None)):
-            line = next(iter(nameless.values())).line
-            self.faults[ANY, "zero_rate"] = f"{self.where([line])}: zero_rate needs the name of its curve"
         if len(self.curves) > 1:
             self.curves.discard("")
+            if nameless := self.entries.pop(("", "zero_rate"), None):
+                line = next(iter(nameless.values())).line
+                self.faults[ANY, "zero_rate"] = f"{self.where([line])}: zero_rate needs the name of its curve"
 
     def _refuse_unknown(self, row: Row, said: Any, alike: list[str]) -> None:
         if is_blank(said) or is_error(said) or not isinstance(said, str):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.book.market.curves import CashPayments, Dated, curves_until, payments_until, summed
+from jaxmc.book.market.curves import CashPayments, Dated, accrued, curves_until, payments_until, summed
 from jaxmc.book.market.items import ANY, Entry, Items, key_of
 from jaxmc.book.market.volatility import Asset, Volatilities
 from jaxmc.book.reading.columns import spelling
@@ -69,7 +69,8 @@ class _Lookup:
         rate, spots, maturity = self._rate(), listed(terms["spot"]), stated["maturity"]
         yields = self._yields()
         # A trade's own dividend stands for all that its assets pay.
-        cash = [Dated((), ()) if "dividend" in stated else self._cash(*pair) for pair in zip(names, spots, strict=True)]
+        each = zip(names, spots, yields, strict=True)
+        cash = [Dated((), ()) if "dividend" in stated else self._cash(*own, rate) for own in each]
         terms |= {"rate": self._curves([rate]), "dividend": self._curves(yields), "repo": None}
         if len(names) > 1 and "correlation" not in stated:
             terms["correlation"] = self._correlation()
@@ -151,16 +152,18 @@ class _Lookup:
             self.cautions.append(f"{self._items.where([last.line])}: {found}, and is carried on to {horizon:.3g}")
         return _dated(entries) if len(entries) > 1 else entries[0].value if entries else 0.0
 
-    def _cash(self, name: str, spot: float) -> Dated:
+    def _cash(self, name: str, spot: float, dividend: float | Dated, rate: float | Dated) -> Dated:
         entries = self._entries(name, "cash_dividend")
-        due = [entry for entry in entries if (entry.time or 0) <= self._stated["maturity"]]
-        if largest := max(due, key=lambda entry: entry.value, default=None):
+        if due := [entry for entry in entries if (entry.time or 0) <= self._stated["maturity"]]:
+            (times, amounts), largest = np.array(_dated(due)), max(due, key=lambda entry: entry.value)
             found = f"{self._items.where([largest.line])}: {name} has a spot of {spot:g}"
             if largest.value >= spot:
                 raise _fault(f"{found}, and cannot pay a dividend of {largest.value:g}. Write both in the same units")
-            if largest.value > _LARGE_DIVIDEND * spot or sum(entry.value for entry in due) >= spot:
-                paid = sum(entry.value for entry in due)
-                self.cautions.append(f"{found}, and pays {paid:g} in dividends by the maturity. Check their units")
+            paid = f"{amounts.sum():g} in dividends by the maturity"
+            if amounts @ np.exp(accrued(dividend, times) - accrued(rate, times)) >= spot:
+                raise _fault(f"{found}, and no forward is left after {paid}. Write both in the same units")
+            if largest.value > _LARGE_DIVIDEND * spot:
+                self.cautions.append(f"{found}, and pays {paid}. Check their units")
         return _dated(entries)
 
     def _settle_currency(self) -> list[str | None]:

@@ -15,6 +15,8 @@ _LAST_MONTHS, _QUARTERS, _ROUND_YEARS = {6, 9, 12, 18, 24, 36, 48}, {3, 6, 12}, 
 _TWO_WEEKS, _PLAUSIBLE_YEARS = 14, 60
 # A yield that moves the forward by less than this may be one dividend, spread over a few days.
 _ONE_DIVIDEND = 0.01
+# No forward rate has been as low, and a discount factor with three decimals is not off by as much.
+_LEAST_FORWARD, _ROUNDING = -0.05, 0.002
 # Strikes lie about the spot. It is this far from a strike of 100, as a ratio, before that suggests a percentage.
 _OFF_CENTRE, _FAR_OFF_CENTRE = 1.1, 1.25
 # Strikes that all lie beyond this factor from the spot are in other units.
@@ -40,6 +42,8 @@ def doubts_about(item: str, entries: Sequence[Entry], spot: float | None) -> Ite
     """About all the rows of one name's item. `spot` is that name's."""
     if item != "currency":
         yield from _about_values(item, entries)
+    if item == "zero_rate":
+        yield from _about_discounts(entries)
     yield from _about_times(item, entries)
     if spot is not None:
         yield from _about_strikes([entry for entry in entries if entry.strike is not None], spot)
@@ -61,6 +65,18 @@ def _about_values(item: str, entries: Sequence[Entry]) -> Iterator[Doubt]:
 
 def _is_bare_value(entry: Entry) -> bool:
     return entry.written[2] is not None and not is_percentage(entry.written[2])
+
+
+def _about_discounts(entries: Sequence[Entry]) -> Iterator[Doubt]:
+    """A discount factor has no written rate. One that is mistyped shows as a steep rise to it, or to the next."""
+    logs = sorted(
+        (entry.time, entry.time * entry.value, entry.line)
+        for entry in entries
+        if entry.time and entry.written[2] is None
+    )
+    for (start, before, _), (end, after, line) in itertools.pairwise(logs):
+        if before - after > _ROUNDING and (forward := (after - before) / (end - start)) < _LEAST_FORWARD:
+            yield Doubt(line, f"this discount_factor and the one before it mean a forward rate of {forward:.0%}")
 
 
 def _about_times(item: str, entries: Sequence[Entry]) -> Iterator[Doubt]:

@@ -1,6 +1,7 @@
 """How a desk books a contract: its side and size, its levels as shares of the spot, and the day on which it is paid."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jaxmc.book.reading.contracts import Terms, takes_notional
 from jaxmc.book.reading.limits import MAX_QUANTITY
 from jaxmc.book.reading.notation import DAYS_IN_YEAR
 from jaxmc.book.reading.scalars import is_percentage, shown
-from jaxmc.book.reading.slips import NOTES, CellError, listed
+from jaxmc.book.reading.slips import LEVELS, NOTES, CellError, listed
 
 # Trades settle within days, and notes within two weeks or so. A longer wait is a term of the contract.
 _LONGEST_SETTLEMENT = 21.5 / DAYS_IN_YEAR
@@ -18,7 +19,6 @@ _LONGEST_SETTLEMENT = 21.5 / DAYS_IN_YEAR
 _SAME_TIME = 0.02 / DAYS_IN_YEAR
 # A last period shorter than this share of all the others is not one of a regular schedule.
 _STUB = 0.75
-LEVELS = "strike", "barrier", "level"
 
 
 class Booking(NamedTuple):
@@ -47,6 +47,9 @@ class Booking(NamedTuple):
         return cls(terms, size, lag * (lag > _SAME_TIME))
 
     def cautions(self, stated: Terms) -> Iterator[tuple[str, str]]:
+        if _repeats_quantity(stated, self.terms):
+            found = "it multiplies the `quantity`, though it equals that times the strike or the spot"
+            yield "notional", f"{found}. If it only reports the size, pass --ignore notional"
         if not (days := round(_final_gap(stated) * DAYS_IN_YEAR)):
             return
         found = f"it is {days} day{'s' * (days > 1)} after the last of `dates`"
@@ -77,6 +80,11 @@ def levels_as_prices(stated: Terms, given: dict[str, Any], spot: float | None, i
     said, prices = shown(given[column]), [own for own in LEVELS if own in stated and own not in shares]
     if isinstance(base, tuple):
         raise CellError("reference", f"give one number for one asset; got {len(base)}")
+    if "reference" in stated and (base <= 0 or is_percentage(given["reference"])):
+        raise CellError("reference", f"it must be a positive price, as `spot` is; got {shown(given['reference'])}")
+    if signed := next((own for own in shares if min(listed(stated[own])) < 0 or str(given[own])[0] == "+"), None):
+        cause = "may be a share of the spot, or a distance from it. Write 105% for 5% above it, and 95% for 5% below"
+        raise CellError(signed, f"{shown(given[signed])} {cause}")
     if not all(itertools.chain(*(are_percentages(given[own]) for own in shares))):
         raise CellError(column, "it mixes percentages and prices. Write all alike")
     if "reference" not in stated and is_seasoned:
@@ -107,10 +115,21 @@ def _size(stated: Terms) -> float:
         raise CellError("participation", f"{cause}. For the whole payment, multiply `notional` by it instead")
     if not abs(size := size * participation) <= MAX_QUANTITY:
         raise CellError("quantity", f"it may be at most {MAX_QUANTITY:g} in size; got {size:g}")
-    if (side := stated.get("side")) and (signed := [own for own in ("quantity", "notional") if stated.get(own, 0) < 0]):
+    signed = [own for own in ("quantity", "notional") if stated.get(own, 0) < 0]
+    if len(signed) == 2:
+        raise CellError("notional", "with a negative `quantity`, its minus may repeat the sale or undo it. Keep one")
+    if (side := stated.get("side")) and signed:
         found = f"{side} with a `{signed[0]}` of {stated[signed[0]]:g} may be a short position or a long one"
         raise CellError("side", f"{found}. Leave out the minus; or if the signs give the side, --ignore this column")
     return -size if side == "sell" else size
+
+
+def _repeats_quantity(stated: Terms, terms: Terms) -> bool:
+    """Many desks' notional is the cash value of the options that `quantity` counts."""
+    if "notional" not in stated or takes_notional(stated["payoff"]) or abs(stated["quantity"]) in (0, 1):
+        return False
+    each, prices = abs(stated["notional"] / stated["quantity"]), (terms.get("strike"), terms.get("spot"))
+    return any(isinstance(price, float) and math.isclose(each, price, rel_tol=1e-3) for price in prices)
 
 
 def _final_gap(stated: Terms) -> float:

@@ -41,10 +41,13 @@ def _decoded(data: bytes, encoding: str | None) -> str:
     """A byte-order mark settles the encoding, as it does in a browser."""
     unmarked = codecs.lookup(encoding or "utf-8")
     try:
-        return webencodings.decode(data, webencodings.Encoding(unmarked.name, unmarked), "strict")[0]
+        text, _ = webencodings.decode(data, webencodings.Encoding(unmarked.name, unmarked), "strict")
+        if "\0" in text[:2]:  # Such bytes are valid UTF-8 too.
+            raise UnicodeError("it starts with a zero byte, as utf-16-le and utf-16-be do")
     except UnicodeError as error:
         advice = 'such as cp1252 for Excel\'s "CSV"; or save it as "CSV UTF-8"'
         raise ValueError(f"it cannot be read as text ({error}). Name its encoding with --encoding, {advice}") from None
+    return text
 
 
 def _reader(text: str, delimiter: str, ending: list[str]) -> Any:

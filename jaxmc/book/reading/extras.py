@@ -1,18 +1,18 @@
 """The columns that a book or a market has beside its own. Only a label, or one that the user names, is passed over."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from jaxmc.book.reading.columns import squeezed
-from jaxmc.book.reading.labels import is_classifier, is_label, terms_in
+from jaxmc.book.reading.labels import is_label
 from jaxmc.book.reading.scalars import is_blank, shown
 from jaxmc.book.reading.table import Row, Table
 from jaxmc.core.checks import refuse
 
 _UNCALCULATED = "its formula has no saved value. Open the workbook in a spreadsheet, recalculate it and save it"
 # A spreadsheet's errors, in any language: #N/A, #REF!, #NAME?, #BEZUG!, and a cell too narrow for its text.
-_ERROR = re.compile(r"#(N/?[ABDV]\b.*|Н/Д|[^\sa-z]+[!?]|#{2,})|Err:\d+")
+_ERROR = re.compile(r"#(N/?[ABDV]\b.*|n/a|Н/Д|GETTING_DATA|[^\sa-z]+[!?]|#{2,})|Err:\d+")
 
 
 def is_error(cell: Any) -> bool:
@@ -44,7 +44,6 @@ class Extras(NamedTuple):
     names: Sequence[str]
     known: frozenset[int]
     passed: frozenset[int]
-    classifiers: frozenset[int]
 
     @classmethod
     def of(cls, names: Sequence[str], known: Collection[int]) -> "Extras":
@@ -52,8 +51,7 @@ class Extras(NamedTuple):
         labels = {place for place, name in others.items() if not name.startswith("#") and is_label(name)}
         # pandas and R write the rows' numbers in a first column with no name.
         passed = labels | {place for place, name in others.items() if is_comment(name) or (place, name) == (0, "")}
-        classifiers = {place for place in labels if is_classifier(names[place])}
-        return cls(names, frozenset(known), frozenset(passed), frozenset(classifiers))
+        return cls(names, frozenset(known), frozenset(passed))
 
     def name(self, place: int) -> str:
         return (self.names[place] if place < len(self.names) else "") or str(place + 1)
@@ -63,23 +61,19 @@ class Extras(NamedTuple):
         faults = [row.fault, *((place, _UNCALCULATED) for place in row.uncalculated if place not in self.passed)]
         return next(((self.name(place), cause) for place, cause in filter(None, faults)), None)
 
-    def strays(self, row: Row, stated: Iterable[str] = ()) -> Iterator[tuple[str, str]]:
-        """The column and the refusal, for each cell that may bear on the price and is not read.
-
-        `stated` has the words that the row's own columns say, which a label may repeat.
-        """
-        stated = set(stated) if self.classifiers else set()
-        for place, cell in enumerate(row.cells):
-            if cell is None or place in self.known or is_blank(cell):
-                continue
-            name = self.name(place)
-            if place not in self.passed:
-                cause = "is in an unknown column" if name != str(place + 1) else "is in a column with no name"
-                yield name, f"{shown(cell)} {cause}, and may bear on the price. If it does not, {way_out(name)}"
-            elif place in self.classifiers and terms_in(cell).difference(stated):
-                yield name, f"{shown(cell)} bears on the price, and is not read from here. To go on, {way_out(name)}"
+    def stray(self, row: Row) -> tuple[str, str] | None:
+        """The column and the refusal, if some cell may bear on the price and is not read."""
+        filled = (place for place, cell in enumerate(row.cells) if cell is not None and place not in self.known)
+        if not (places := [place for place in filled if place not in self.passed and not is_blank(row.cells[place])]):
+            return None
+        first, names = places[0], list(map(self.name, places))
+        column = "an unknown column" if names[0] != str(first + 1) else "a column with no name"
+        others = f", as may the row's cells in {len(names) - 1} more" * (len(names) > 1)
+        found = f"{shown(row.cells[first])} is in {column}, and may bear on the price{others}"
+        return names[0], f"{found}. If not, {way_out(*names)}"
 
 
-def way_out(name: str) -> str:
-    quoted = name if re.fullmatch(r"[\w/-]+", name) else f'"{name.replace(",", " ")}"'
+def way_out(*names: str) -> str:
+    listed = ",".join(name.replace(",", " ") for name in names)
+    quoted = listed if re.fullmatch(r"[\w/,-]+", listed) else f'"{listed}"'
     return f"pass --ignore {quoted} (`ignore` in Python), or start the column's name with #"

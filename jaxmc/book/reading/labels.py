@@ -1,8 +1,6 @@
 """The names of columns that plainly have no bearing on a price. A name with a word that is not listed here may."""
 
-import itertools
 import re
-from typing import Any
 
 from jaxmc.book.reading.columns import TERM_WORDS, spelling, squeezed, words_of
 
@@ -16,7 +14,7 @@ _HEADS = _words(
     "trader desk counterparty cpty client customer broker dealer manager owner user team department office entity",
     "id identifier uuid guid ticket isin cusip sedol figi ric wkn valoren lei uti usi upi name email phone url",
     "comment remark memo description desc narrative label tag book portfolio folder account system",
-    "strategy group region country city sector industry venue",
+    "strategy theme group region country city sector industry venue blotter",
 )
 _TERMS = TERM_WORDS | _words(
     "call curve surface calendar fx quanto script fixing weight share amount price spread margin fee factor ratio",
@@ -33,18 +31,19 @@ _SUBJECTS = _HEADS | _words(
     "ticker symbol bloomberg bbg reuters cfi netting agreement isda csa timestamp confirmation confirm audit",
     "compliance regulatory mifid emir accounting ledger gl project campaign note text link commentary annotation",
     "ref batch row line index seq sequence serial title info information detail unnamed lifecycle workflow purpose",
-    "cleared confirmed reason rationale",
+    "cleared confirmed reason rationale family typology tier structure",
 )
 # These only narrow a subject down, as in "legal entity" or "parent trade number".
 _QUALIFIERS = _words(
     "trade trading deal order transaction txn booking legal internal external ext int parent sub master gics",
     "front middle back fo mo bo ops operations our their your other additional general counter cost profit",
-    "code number no num nbr nr key type class set area person rep initials address optional s to",
+    "code number no num nbr nr key type class set area person rep initials address s to",
     "prime executing clearing hedge risk credit data file free full of the 0 1 2 3 4 5 #",
 )
 # "Trade date" and "approved by" are labels, whereas "start date" and "strike date" are terms.
-_EVENTS = _words(
-    "trade traded trd deal dealt transaction txn booking booked entry entered input exec execution executed order",
+_DEALING = _words("trade traded trd deal dealt transaction txn booking booked exec execution executed")
+_EVENTS = _DEALING | _words(
+    "entry entered input order signed off",
     "create created creation modified modification changed edited updated update amended amendment approved approval",
     "checked reviewed verified validated confirmed confirmation captured exported export report snapshot quote as asof",
 )
@@ -54,35 +53,29 @@ _NUMBERED = _words("trade deal order transaction txn booking contract position l
 _NUMBERS = _words("id no num nbr nr number code key ref #")
 _PHRASES = _words(
     "assetclass costcenter costcentre profitcenter profitcentre businessunit bu tradingunit marketcap no sn srno",
-    "tradetype dealtype tradedatetime",
+    "tradetype dealtype ordertype transactiontype tradedatetime cparty signoff giveupbroker",
     "shortname longname underlyingname underlyingticker underlyingisin underlyingdescription underlyingid",
 )
-_JOINED = re.compile(r"(?<=[^\W_])(id|name|code|date|time|ref|reference|by|no|number|type|status)$")
-
-# A label that ends in one of these may hold a term of the contract: the product "quanto", or the status "knocked in".
-_CLASSIFIERS = "product", "type", "class", "category", "status", "state", "lifecycle"
-_TERM_CELLS = _words(
-    "american bermudan quanto compo callable put buy sell bought sold short",
-    "knockedin knockedout exercised called expired matured terminated cancelled canceled",
-)
+_JOINED = re.compile(r"(?<=[^\W\d_])(id|name|code|date|time|timestamp|ref|reference|by|no|number|type|status|\d)$")
+# An aside, as in "Trade ID (Murex)", counts only if it names a term, as in "Ref (spot)".
+_ASIDE = re.compile(r"(?<=\w\w)\W*\([^()]*\)$")
 
 
 def is_label(name: str) -> bool:
-    if squeezed(name) in _PHRASES:
-        return True
-    # A name such as "CounterParty" is one word, and "tradedate" two.
+    return squeezed(name) in _PHRASES or any(map(_is_label, _splits(name)))
+
+
+def is_trade_date(label: str) -> bool:
+    """Whether a label says when the trade was done, as "Date Traded" and "exec_time" do."""
+    events = (set(words) - _OF_EVENTS for words in _splits(label))
+    return any(event and event <= _DEALING for event in events)
+
+
+def _splits(name: str) -> list[list[str]]:
+    """Its words, in each way of parting them: "CounterParty" is one, and "tradedate" two."""
+    name = _ASIDE.sub(lambda aside: "" if _TERMS.isdisjoint(words_of(aside[0])) else aside[0], name)
     splits = words_of(name), spelling(name).split("_"), _JOINED.sub(r"_\1", spelling(name)).split("_")
-    return any(_is_label([_singular(word) for word in words]) for words in splits if any(words))
-
-
-def is_classifier(label: str) -> bool:
-    return squeezed(label).endswith(_CLASSIFIERS)
-
-
-def terms_in(cell: Any) -> set[str]:
-    """Those that a classifier's cell states, such as "knockedout"."""
-    words = words_of(str(cell))
-    return {*words, *map("".join, itertools.pairwise(words))} & _TERM_CELLS
+    return [[_singular(word) for word in words] for words in splits if any(words)]
 
 
 def _singular(word: str) -> str:
@@ -93,6 +86,8 @@ def _is_label(words: list[str]) -> bool:
     first, *rest = words
     if rest and first in _NUMBERED and _NUMBERS.issuperset(rest):
         return True
+    if words[-1] in ("cost", "profit"):  # Unlike a cost centre, a fund's cost may be a term.
+        return False
     # Alone, a reference is a note's starting spot.
     found = {first, *("ref" if word == "reference" else word for word in rest)}
     if found <= _EVENTS | _OF_EVENTS and not found & _SUBJECTS:

@@ -59,6 +59,12 @@ def as_number(text: str) -> dict[str, float]:
 
 
 @functools.lru_cache(_CACHED)
+def has_percent_sign(text: str) -> bool:
+    """Basis points count too."""
+    return bool(re.search("%|bp", plain(text)))
+
+
+@functools.lru_cache(_CACHED)
 def as_tenor(text: str, start: datetime.date | None = None) -> float | None:
     """The years in 6M, 1Y6M, 2 weeks and the like. From a `start`, whole months follow the calendar."""
     text = plain(text)

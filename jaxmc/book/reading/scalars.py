@@ -81,10 +81,11 @@ class Scalars:
         number = self.number(cell)
         return self._written_time(f"{number:.0f}") if number > MAX_YEARS else number
 
-    def is_past(self, cell: Any) -> bool:
-        """Whether it is a date that, however it is read, lies before the valuation date."""
-        today = self._valuation_date
-        return today is not None and max(dates_in(cell), default=today) < today
+    def was_before_today(self, cell: Any) -> bool:
+        """Whether an event that has happened did so before the valuation date, so that no later reading counts."""
+        if (today := self._valuation_date) is None:
+            return False
+        return max((date for date in dates_in(cell) if date <= today), default=today) < today
 
     def _written_time(self, text: str) -> float:
         if (years := notation.as_tenor(text, self._valuation_date)) is not None:
@@ -133,8 +134,7 @@ def is_blank(cell: Any) -> bool:
 
 
 def is_percentage(cell: Any) -> bool:
-    """Basis points count too."""
-    return isinstance(cell, Percentage) or (isinstance(cell, str) and bool(re.search("%|bp", notation.plain(cell))))
+    return isinstance(cell, Percentage) or (isinstance(cell, str) and notation.has_percent_sign(cell))
 
 
 def is_bare(cell: Any) -> bool:

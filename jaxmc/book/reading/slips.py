@@ -10,6 +10,7 @@ from jaxmc.book.reading.contracts import Terms
 from jaxmc.book.reading.scalars import is_bare, is_percentage, shown
 
 NOTES = "autocallable", "cliquet"
+LEVELS = "strike", "barrier", "level"
 # Outside these bounds, a number with no % sign is as likely to be meant as a percentage. A rate of 0.25 is more
 # often a quarter of a percent than 25%, and no currency's rate has been near -5%.
 _RATE, _YIELD, _VOL, _LEVEL = (-0.05, 0.2), (-0.2, 0.2), (-3, 3), (-10, 10)
@@ -24,8 +25,8 @@ _FRACTIONS = {
 _FRACTIONS_OF = {"cir": {"theta": _RATE}, "caplet": {"strike": _RATE, "barrier": _RATE}, "cliquet": {"past": (-1, 1)}}
 # Beyond this, a bare time was more likely meant in days or months.
 _PLAUSIBLE_YEARS = 50
-# A strike this many times from the spot is hardly traded, and may be in other units.
-_FAR_STRIKE = 5
+# A level this many times from the spot is hardly traded, and may be in other units.
+_FAR_LEVEL = 5
 
 
 class CellError(Exception):
@@ -50,7 +51,7 @@ def refuse_misreadings(terms: Terms, given: dict[str, Any]) -> None:
 
     # With a reference, a contract is written on performances.
     are_relative = "reference" in terms or terms["payoff"] == "cliquet"
-    in_prices = ("reference", "last_reset") if are_relative else ("strike", "barrier", "level", "extremum", "past")
+    in_prices = ("reference", "last_reset") if are_relative else (*LEVELS, "extremum", "past")
     if terms.get("spot", 1) != 1 and not is_percentage(given.get("spot")):
         for column in in_prices:
             if column in terms and is_percentage(given.get(column)):
@@ -62,6 +63,8 @@ def refuse_misreadings(terms: Terms, given: dict[str, Any]) -> None:
 def refuse_two_readings(stated: Terms, given: dict[str, Any]) -> None:
     """Refuse a number that may be meant in other units than those in which it is read."""
     fractions = _FRACTIONS | _FRACTIONS_OF.get(stated["model"], {}) | _FRACTIONS_OF.get(stated["payoff"], {})
+    if "reference" in stated and "on" in stated and "weights" not in stated:  # The levels are then performances.
+        fractions |= dict.fromkeys(LEVELS, _LEVEL)
     for column in (column for column in given if column in fractions and column in stated):
         low, high = fractions[column]
         for place, value in enumerate(listed(stated[column])):
@@ -85,14 +88,18 @@ def cautions_of(terms: Terms, given: dict[str, Any]) -> Iterator[tuple[str, str]
     is_down_by_default = "barrier" in terms and "direction" not in given and "weights" not in terms
     if is_down_by_default and min(listed(terms["barrier"])) > max(listed(terms.get("spot", terms.get("r0")))):
         yield "direction", "it is empty, which means down, but the barrier is above today's level. Write up or down"
-    strike, spot = terms.get("strike", 0), terms.get("spot")
-    is_far = isinstance(spot, float) and spot > 0 and not spot / _FAR_STRIKE < strike < spot * _FAR_STRIKE
-    if is_far and not {"reference", "weights"} & terms.keys() and (0.5 <= strike <= 2 or 50 <= strike <= 200):
-        share = f"{strike * (100 if strike <= 2 else 1):g}%"
-        yield (
-            "strike",
-            f"{strike:g} is read as a price, far from the spot of {spot:g}. For a share of it, write {share}",
-        )
+    # Weights and a reference change the units of a level.
+    spots = () if {"reference", "weights"} & terms.keys() else listed(terms.get("spot", ()))
+    for column in (column for column in LEVELS if column in terms and spots):
+        for level in filter(_may_be_share, listed(terms[column])):
+            if not min(spots) / _FAR_LEVEL < level < max(spots) * _FAR_LEVEL:
+                found = f"{level:g} is read as a price, far from the spot of {spots[0]:g}"
+                advice = f"write {level * (100 if level <= 2 else 1):g}%{' and give `reference`' * (len(spots) > 1)}"
+                yield column, f"{found}. For a share of it, {advice}"
+
+
+def _may_be_share(level: float) -> bool:
+    return 0.5 <= level <= 2 or 50 <= level <= 200
 
 
 def may_be_percentage(column: str, value: float) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 from jaxmc.book.reading import notation
-from jaxmc.book.reading.booking import LEVELS, Booking, levels_as_prices
+from jaxmc.book.reading.booking import Booking, levels_as_prices
 from jaxmc.book.reading.cells import (
     Cells,
     are_percentages,
@@ -23,6 +23,7 @@ from jaxmc.book.reading.header import Header
 from jaxmc.book.reading.scalars import as_label, dates_in, is_blank, shown
 from jaxmc.book.reading.seasoning import past_lacking, refuse_missing_past
 from jaxmc.book.reading.slips import (
+    LEVELS,
     NOTES,
     CellError,
     cautions_of,
@@ -99,8 +100,10 @@ class RowReader:
 
     def read(self) -> RowReading:
         stated, given = self._stated(), self._given
+        if stray := next(self._header.terms_in_labels(self._row, stated), None):
+            raise CellError(*stray)
         refuse_two_readings(stated, given)
-        is_traded = self._cells.is_past(self._row.at(self._header.trade_date))
+        is_traded = any(self._cells.was_before_today(self._row.at(place)) for place in self._header.trade_dates)
         # A maturity that is not a date runs from today, and then so may the trade.
         is_seasoned = is_traded and bool(dates_in(given["maturity"]))
         refuse_missing_past(stated, is_seasoned)
@@ -120,8 +123,9 @@ class RowReader:
             found = f"{self.currency('pay_currency')} is not known to be the `currency` of the trade's assets"
             raise CellError("pay_currency", f"{found}, and a book cannot price a quanto")
         refuse_misreadings(terms, given)
+        booking = booking._replace(terms=_anchored(_with_repo(terms)))
         cautions = [*self._cautions, *booking.cautions(stated), *cautions_of(terms, given)]
-        return RowReading(stated, booking._replace(terms=_anchored(_with_repo(terms))), currency, cautions)
+        return RowReading(stated, booking, currency, cautions)
 
     def _cell(self, column: str) -> Any:
         return self._row.at(self._header.places.get(column))
@@ -130,7 +134,7 @@ class RowReader:
         given, model, payoff = self._given, self._read("model", ...), self._payoff()
         self._take_side_from_direction()
         defaults = self._defaults(model, payoff)
-        self._refuse_strays(defaults, payoff)
+        self._refuse_strays(defaults)
         stated = {"model": model, "payoff": payoff} | ({"exercise": self._style} if self._style in _EARLY else {})
         if payoff == "touch" and "kind" in given:
             defaults["kind"] = self._touch_kind()
@@ -205,26 +209,14 @@ class RowReader:
     def _has_shares(self) -> bool:
         return any(any(are_percentages(self._given[column])) for column in LEVELS if column in self._given)
 
-    def _refuse_strays(self, defaults: dict[str, Any], payoff: str) -> None:
+    def _refuse_strays(self, defaults: dict[str, Any]) -> None:
         header, given = self._header, self._given
         for name, meant in header.misspellings(self._row):
             is_lacking = not self._said if meant == "exercise" else meant in defaults and meant not in given
             if is_lacking:
                 raise CellError(name, f"is it meant as `{meant}`? Rename it so; or {way_out(name)}")
-        if stray := next(header.extras.strays(self._row, self._words(payoff)), None):
+        if stray := header.extras.stray(self._row):
             raise CellError(*stray)
-
-    def _words(self, payoff: str) -> Iterator[str]:
-        """The terms that the row's own columns state, and that a label may therefore repeat."""
-        given = self._given
-        is_signed = any(str(given.get(size)).startswith(("-", "−", "(")) for size in ("quantity", "notional"))
-        is_sale = is_signed or side_of(given.get("side", "buy")) == "sell"
-        yield from ("sell", "sold", "short") if is_sale else ("buy", "bought")
-        yield from (self._style or "", squeezed(given.get("kind", "")))
-        if payoff == "autocallable":
-            yield from ("callable", "put")
-        if not says_no(given.get("knocked_in", 0)):
-            yield "knockedin"
 
     def _read(self, column: str, default: Any) -> Any:
         if column not in self._given:

@@ -20,7 +20,9 @@ _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)"
 # A number format has text that is shown as written, parts that only set a colour, a currency or a width, and codes.
 _PARTS = re.compile(r'("[^"]*"|\\.)|\[[^]]*\]|[_*].|(.)')
 # Shown beside a number, these change its size, as the unit of a tenor does.
-_MULTIPLES = re.compile(r"bps?|k|mm|mn|mio|bn|b|thousands?|millions?|billions?", re.IGNORECASE)
+_MULTIPLES = re.compile(
+    r"\b(bps?|pct|percent|k|tsd|m|mm|mn|mln|mio|bn|mrd|b|thousands?|[mb]illions?)\b|[‰千万億亿]", re.I
+)
 _NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -102,10 +104,12 @@ def _value(cell: Any) -> Any:
     if "%" in word:
         return Percentage(value / 100)
     # A comma after the digits shows the number in thousands, and its word only says so.
-    if not any(map(str.isalpha, word)) or re.search(r"[0#],+(?![,0#?])", digits):
+    if not word or re.search(r"[0#],+(?![,0#?])", digits):
         return value
-    if _MULTIPLES.fullmatch(word) or as_tenor(f"1{word}"):
+    if _MULTIPLES.search(word) or as_tenor(f"1{word}"):
         return f"{value:.15g}{word}"
+    if not any(map(str.isalpha, word)):
+        return value
     suffixed = Suffixed(value)
     suffixed.word = word
     return suffixed

@@ -1,0 +1,49 @@
+"""Labels that class a trade. Their cells may state a term that the row lacks: the product "quanto", the type "sell"."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from jaxmc.book.reading.columns import squeezed, words_of
+from jaxmc.book.reading.contracts import Terms
+
+_PRODUCT = "product|instrument|security|structure|option|contract|note|cp"
+_OF_TRADES = f"(?:{_PRODUCT}|trade|deal|order|transaction|txn|booking|lifecycle|sub)*"
+# A name may hold a company's, such as Best Buy or American Express, so few of its words can be taken for terms.
+_IN_NAMES = "put quanto compo bermudan issuercallable"
+_IN_CLASSES = f"{_IN_NAMES} american callable buy bought sell sold short written"
+_IN_STATUSES = "knockedin knockedout exercised called autocalled expired matured terminated cancelled canceled"
+# By the label's squeezed name; the first that matches counts. The type of a client or an asset says nothing of terms.
+_TERMS = {
+    f"{_OF_TRADES}(status|state|lifecycle)": f"{_IN_STATUSES} ki ko sold redeemed unwound closed dead void",
+    f"{_OF_TRADES}type": f"{_IN_CLASSES} {_IN_STATUSES} p s",
+    f"{_OF_TRADES}(product|class|category|family|typology)": _IN_CLASSES,
+    f"({_PRODUCT})name|instrument|security|structure": _IN_NAMES,
+}
+_IDIOMS = re.compile(r"short (term|dated?)|(north|south|latin) american|(buy|sell) side|put call|call put")
+
+
+def terms_of_label(name: str) -> frozenset[str]:
+    """The words by which a cell under that label states a term."""
+    found = (terms for names, terms in _TERMS.items() if re.fullmatch(names, squeezed(name)))
+    return frozenset(next(found, "").split())
+
+
+def adds_a_term(cell: Any, terms: frozenset[str], stated: Terms) -> bool:
+    """Whether it has one of `terms` that the row's own columns do not state. A letter counts only if it is alone."""
+    words = _IDIOMS.sub("", " ".join(words_of(str(cell)))).split()
+    said = {*(word for word in words if len(word) > 1 or len(words) == 1), *map("".join, itertools.pairwise(words))}
+    return bool((said & terms).difference(_words_for(stated)))
+
+
+def _words_for(stated: Terms) -> Iterator[str]:
+    is_sale = stated.get("side") == "sell" or min(stated["quantity"], stated.get("notional", 0)) < 0
+    yield from ("sell", "sold", "short", "written", "s") if is_sale else ("buy", "bought")
+    yield stated.get("exercise", "")
+    if stated.get("kind") == "put":
+        yield from ("put", "p")
+    if stated["payoff"] == "autocallable":
+        yield from ("callable", "put")
+    if stated.get("knocked_in"):
+        yield from ("knockedin", "ki")

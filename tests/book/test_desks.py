@@ -120,6 +120,7 @@ def test_a_desks_column_is_honoured(cells, value):
             for name in ("Date Traded", "TransactionDate", "Trade Date (UTC)", "exec_timestamp")
         ),
         (NOTE | BEGUN | {"trade date": "01/02/2027"}, "column reference: .*the trade date is past"),
+        (CLIQUET | BEGUN | {"reference": 90, "dates": "2027-03-01|2027-06-01"}, "column past: .*has been reset"),
         (PLAIN | {"quantity": -2, "notional": -5}, "may repeat the sale or undo it"),
         *((PLAIN | {"strike": strike}, "or a distance from it") for strike in ("+5%", "-5%")),
         *((PLAIN | {"strike": "90%", "reference": cell}, "column reference: .*positive price") for cell in (0, "100%")),
@@ -226,6 +227,19 @@ def test_a_quantity_that_is_not_available_says_so():
 )
 def test_a_doubtful_row_says_so(cells, caution):
     assert re.search(caution, priced(PLAIN | cells)["message"])
+
+
+def test_a_trades_own_units_and_a_short_rates_level_are_checked_against_the_market():
+    assert_refused(priced(ON_MARKET | {"spot": 1, "strike": 1}, smile(100, [90, 110])), "column spot: no quote of X")
+    market = [item("X", name, value) for name, value in {"r0": 0.03, "kappa": 1, "theta": 2.5, "vol": 0.1}.items()]
+    caplet = ON_MARKET | {"model": "cir", "payoff": "caplet", "strike": 0.03}
+    assert_refused(priced(caplet, market), "theta 2.5 may mean 250% or 2.5%")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_one_quote_in_percent_among_fractions_is_dropped():
+    market = [*smile(100, [90, 110]), item("X", "implied_vol", 24.3, "1Y", 100)]
+    assert_refused(priced(ON_MARKET, market), "row 5: .*the others contradict")
 
 
 def test_a_timestamp_is_not_a_trade_date():
@@ -365,6 +379,7 @@ def test_a_market_that_could_be_misread_is_refused(market, cause):
     [
         ([item("USD", "zero_rate", 0.03, "3M"), SPOT, QUOTE], {"maturity": 10}, "zero_rate of USD ends at 0.25 years"),
         ([*MARKET, item("X", "dividend_yield", 0.01, "1M")], {}, "dividend_yield of X ends at"),
+        (smile(100, [90, 110], ["3M"]), {"maturity": 10}, "quotes of X end at 0.25 years"),
         ([*smile(100, [90, 110]), item("X", "vol", 0.2)], {}, "both a vol and an implied_vol"),
         (smile(140, [50, 100, 150]), {}, "read as prices. For shares of the spot, write 50%"),
     ],

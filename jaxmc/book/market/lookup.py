@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmc.book.market.curves import CashPayments, Dated, accrued, curves_until, payments_until, summed
 from jaxmc.book.market.items import ANY, Entry, Items, key_of
+from jaxmc.book.market.units import are_all_far
 from jaxmc.book.market.volatility import Asset, Volatilities
 from jaxmc.book.reading.columns import spelling
 from jaxmc.book.reading.contracts import Terms, model_arguments
@@ -226,11 +227,11 @@ class _Lookup:
     ) -> Terms:
         if own := self._own("vol"):
             return {"model": "black_scholes", "vol": _as_term(own)}
-        vols = map(self._vols, self._names)
+        vols = map(self._vols, self._names, spots)
         assets = list(map(Asset, self._names, spots, itertools.repeat(rate), yields, cash, vols))
         return self._market.volatilities.terms(self._stated, assets, payments, self.cautions)
 
-    def _vols(self, name: str) -> list[Entry] | float:
+    def _vols(self, name: str, spot: float) -> list[Entry] | float:
         takes_flat, known = self._stated["model"] == "black_scholes", self._items.entries
         flat, quotes = (known.get((key_of(name), item)) for item in ("vol", "implied_vol"))
         if flat and quotes:
@@ -239,7 +240,10 @@ class _Lookup:
             self.cautions.append(f"{where}: {name} has both a vol and an implied_vol, and this trade takes the {taken}")
         if takes_flat and (entries := self._entries(name, "vol")):
             return entries[0].value
-        return self._needed(name, "implied_vol")
+        entries = self._needed(name, "implied_vol")
+        if "spot" in self._stated and are_all_far([entry.strike for entry in entries if entry.strike], spot):
+            raise CellError("spot", f"no quote of {name} has a strike near {spot:g}. Write it in the market's units")
+        return entries
 
 
 def _fault(cause: str) -> CellError:

@@ -41,7 +41,8 @@ class Doubt(NamedTuple):
 def doubts_about(item: str, entries: Sequence[Entry], spot: float | None) -> Iterator[Doubt]:
     """About all the rows of one name's item. `spot` is that name's."""
     if item != "currency":
-        yield from _about_values(item, entries)
+        # With no spot, `theta` is the level of a short rate, and not a variance.
+        yield from _about_values(item, "rate" if item == "theta" and spot is None else _LIKE.get(item, item), entries)
     if item == "zero_rate":
         yield from _about_discounts(entries)
     yield from _about_times(item, entries)
@@ -49,7 +50,7 @@ def doubts_about(item: str, entries: Sequence[Entry], spot: float | None) -> Ite
         yield from _about_strikes([entry for entry in entries if entry.strike is not None], spot)
 
 
-def _about_values(item: str, entries: Sequence[Entry]) -> Iterator[Doubt]:
+def _about_values(item: str, like: str, entries: Sequence[Entry]) -> Iterator[Doubt]:
     """A smile is judged by its median, since one wing may be very steep and the fit deals with one bad quote."""
     last = max(entry.time or 0 for entry in entries)
     bare = sorted((entry for entry in entries if _is_bare_value(entry)), key=lambda entry: entry.time or 0)
@@ -57,7 +58,7 @@ def _about_values(item: str, entries: Sequence[Entry]) -> Iterator[Doubt]:
         smile = list(group)
         value = statistics.median_high(entry.value for entry in smile)
         is_one_dividend = item == "dividend_yield" and time < last and abs(value * time) < _ONE_DIVIDEND
-        if may_be_percentage(_LIKE.get(item, item), value) and not is_one_dividend:
+        if may_be_percentage(like, value) and not is_one_dividend:
             advice = ". A discount factor is the item discount_factor" * (item == "zero_rate" and 0.5 < value <= 1)
             line = next(entry.line for entry in smile if entry.value == value)
             yield Doubt(line, f"{item} {fraction_or_percentage(value)}{advice}")
@@ -100,6 +101,10 @@ def _may_not_be_years(times: list[float], item: str) -> bool:
     return ends_on_months or _QUARTERS.issubset(times) or (last >= _TWO_WEEKS and _ROUND_YEARS.isdisjoint(times))
 
 
+def are_all_far(strikes: Sequence[float], spot: float) -> bool:
+    return bool(strikes) and not any(spot / _NEAR < strike < spot * _NEAR for strike in strikes)
+
+
 def _about_strikes(entries: Sequence[Entry], spot: float) -> Iterator[Doubt]:
     lines = {entry.strike: entry.line for entry in entries if entry.strike and not is_percentage(entry.written[1])}
     if not (strikes := sorted(lines)):
@@ -116,7 +121,7 @@ def _about_strikes(entries: Sequence[Entry], spot: float) -> Iterator[Doubt]:
             )
         elif statistics.median(strikes) == whole and off > _FAR_OFF_CENTRE:
             yield Doubt(line, f"{found}; they are read as prices. {advice}", is_fault=False)
-    if not any(spot / _NEAR < strike < spot * _NEAR for strike in strikes):
+    if are_all_far(strikes, spot):
         yield Doubt(line, f"{found}, so none is near it. Write them as prices, or as shares of the spot such as 90%")
     elif is_outside and len(strikes) > 1 and len(lines) == len({entry.strike for entry in entries}):
         yield Doubt(line, f"{found}, which lies outside them. Check their units", is_fault=False)

@@ -112,8 +112,8 @@ class Volatilities:
         surfaces = [(own, strike) for own, strike in zip(each, strikes, strict=True) if isinstance(own, Surface)]
         for surface, strike in surfaces:
             surface.require_sound(maturity, strike)
-            if len(times := surface.vols.times) > 1 and maturity > times[-1] * 1.01:
-                found = f"the quotes of {surface.name} end at {times[-1]:.3g} years"
+            if (last := surface.vols.rows[-1][0].time) and maturity > last * 1.01:
+                found = f"the quotes of {surface.name} end at {last:.3g} years"
                 cautions.append(f"{found}, and are held flat after that")
         if stated["model"] == "local_vol":
             return _local([surface for surface, _ in surfaces], payments)

@@ -81,11 +81,13 @@ class Scalars:
         number = self.number(cell)
         return self._written_time(f"{number:.0f}") if number > MAX_YEARS else number
 
-    def was_before_today(self, cell: Any) -> bool:
-        """Whether an event that has happened did so before the valuation date, so that no later reading counts."""
+    def years_since(self, cell: Any) -> float:
+        """The least by which a date that has come may precede the valuation date; or 0 if that is not known."""
         if (today := self._valuation_date) is None:
-            return False
-        return max((date for date in dates_in(cell) if date <= today), default=today) < today
+            return 0.0
+        return (
+            today - max((date for date in dates_in(cell) if date <= today), default=today)
+        ).days / notation.DAYS_IN_YEAR
 
     def _written_time(self, text: str) -> float:
         if (years := notation.as_tenor(text, self._valuation_date)) is not None:

@@ -1,5 +1,8 @@
 """A trade that has begun must give its past, or it would be struck again at today's spots."""
 
+import itertools
+import math
+
 from jaxmc.book.reading.contracts import Terms
 from jaxmc.book.reading.slips import NOTES, CellError
 
@@ -14,8 +17,8 @@ def past_lacking(stated: Terms) -> str | None:
     return "past" if isinstance(stated.get("fixings"), int) and "past" not in stated else None
 
 
-def refuse_missing_past(stated: Terms, is_seasoned: bool) -> None:
-    """`is_seasoned` says that the row's trade date shows it to have begun. Its terms may show that too."""
+def refuse_missing_past(stated: Terms, age: float) -> None:
+    """`age` is the years for which its trade date shows it to have run. Its terms may also show that it has begun."""
     if stated["payoff"] == "autocallable" and "reference" not in stated:
         signs = {
             "has been knocked in": stated["knocked_in"],
@@ -27,9 +30,18 @@ def refuse_missing_past(stated: Terms, is_seasoned: bool) -> None:
     if stated["payoff"] == "cliquet":
         if "past" in stated and "last_reset" not in stated:
             raise CellError("last_reset", "it is empty, and a cliquet with a `past` needs the spots at its last reset")
-        if "past" not in stated and stated.get("last_reset") not in (None, stated.get("reference")):
+        is_reset = stated.get("last_reset") not in (None, stated.get("reference"))
+        # It may have started up to a period after it was traded.
+        if "past" not in stated and (is_reset or ("reference" in stated and age > 2 * _longest_period(stated))):
             advice = "In the first period, give the spots at the start as `reference`"
             raise CellError("past", f"it is empty, and a cliquet that has been reset needs its returns. {advice}")
-    if is_seasoned and (column := past_lacking(stated)):
+    if age and (column := past_lacking(stated)):
         advice = "If the trade does start today, --ignore the column of the trade date"
         raise CellError(column, f"it is empty, and the trade date is past, so the trade needs it. {advice}")
+
+
+def _longest_period(stated: Terms) -> float:
+    """Of those that lie wholly ahead."""
+    if isinstance(dates := stated["dates"], int):
+        return stated["maturity"] / dates if dates > 1 else math.inf
+    return max((later - earlier for earlier, later in itertools.pairwise(dates)), default=math.inf)

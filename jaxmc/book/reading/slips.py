@@ -55,9 +55,8 @@ def refuse_misreadings(terms: Terms, given: dict[str, Any]) -> None:
     if terms.get("spot", 1) != 1 and not is_percentage(given.get("spot")):
         for column in in_prices:
             if column in terms and is_percentage(given.get(column)):
-                raise CellError(
-                    column, f"{shown(given[column])} is ambiguous beside `spot`. Write it in the same units"
-                )
+                advice = "Write it in the same units" + ", or give `reference`" * (column in LEVELS)
+                raise CellError(column, f"{shown(given[column])} is ambiguous beside `spot`. {advice}")
 
 
 def refuse_two_readings(stated: Terms, given: dict[str, Any]) -> None:

@@ -103,12 +103,12 @@ class RowReader:
         if stray := next(self._header.terms_in_labels(self._row, stated), None):
             raise CellError(*stray)
         refuse_two_readings(stated, given)
-        is_traded = any(self._cells.was_before_today(self._row.at(place)) for place in self._header.trade_dates)
+        age = max((self._cells.years_since(self._row.at(place)) for place in self._header.trade_dates), default=0.0)
         # A maturity that is not a date runs from today, and then so may the trade.
-        is_seasoned = is_traded and bool(dates_in(given["maturity"]))
-        refuse_missing_past(stated, is_seasoned)
-        has_shares = is_traded and self._has_shares() and "reference" not in stated
-        if is_traded and (lacking := past_lacking(stated) or ("reference" if has_shares else None)):
+        is_seasoned = age > 0 and bool(dates_in(given["maturity"]))
+        refuse_missing_past(stated, age if is_seasoned else 0.0)
+        has_shares = age > 0 and self._has_shares() and "reference" not in stated
+        if age and (lacking := past_lacking(stated) or ("reference" if has_shares else None)):
             self._cautions.append((lacking, "it is empty, so the trade starts today, though its trade date is past"))
         stated = self._with_levels_as_prices(stated, is_seasoned or bool({"past", "extremum"} & stated.keys()))
         booking, currency = Booking.of(stated), self.currency()

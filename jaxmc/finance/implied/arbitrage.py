@@ -90,7 +90,8 @@ class _Chain:
             for index in np.flatnonzero(excesses > _NEGLIGIBLE):
                 above = int(np.searchsorted(corners, strikes[index]))
                 bounds = [point.place for point in hull[max(above - 1, 0) : above + 1] if point.place]
-                found.append((excesses[index] / (highs[index] - lows[index]), [(row, int(columns[index])), *bounds]))
+                width = max(highs[index] - lows[index], _NEGLIGIBLE)  # At a huge volatility, no move changes the price.
+                found.append((excesses[index] / width, [(row, int(columns[index])), *bounds]))
         return [conflict for _, conflict in sorted(found, reverse=True)]
 
     def cleaned(self, band: float, rows: list[int] | None = None, only_if_plain: bool = False) -> Iterator[Place]:

@@ -117,7 +117,7 @@ def priced(
         if _may_fit_float64(simulation):
             with enable_x64(True):
                 wide = priced(model, payoff, steps, method, key, settings, finish)
-                return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == np.float64 else x, wide)
+                return jax.tree.map(lambda x: x.astype(np.float32) if eqx.is_inexact_array(x) else x, wide)
         result = replaced(simulation.result, _fixed_steps=simulation.problem.fixed_steps)
         return finish(simulation._replace(result=result).reported(settings.throw))
 

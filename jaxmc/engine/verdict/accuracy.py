@@ -20,6 +20,9 @@ UNSEEN_PATHS = 2
 # Stratified points cross a jump in very few strata. In one dimension each replicate tosses a single biased coin, and
 # all of them may fall alike. So the error is at least that of this many of the heaviest paths.
 UNSEEN_STRATA = 1.5
+# A shift of squared length beyond this is taken for a jump. Under it a payoff can be all but constant, and then fall
+# to nothing on paths too rare to be drawn, as does a call on a very volatile asset.
+_FAR_SHIFT = 16
 _SKEW_ALLOWANCE = 0.25
 
 
@@ -44,7 +47,7 @@ class ErrorModel(NamedTuple):
         # Noise makes the roundings of successive steps independent. Without it, they can all go one way.
         in_steps = xp.where(hints.is_deterministic, steps, steps**0.5).astype(working_dtype())
         roundings = FIXED_ROUNDINGS + in_steps + sampler.log_weight_size
-        may_jump = ~hints.is_deterministic & hints.may_jump
+        may_jump = ~hints.is_deterministic & (hints.may_jump | (sampler.log_weight_size > _FAR_SHIFT))
         known = hints.cancellation, may_jump, hints.has_infinite_variance, hints.scheme_bias
         return cls(
             hints.is_deterministic, roundings, *known, sampler.is_stratified, evidence, np.bool_(hints.may_be_hedged)

@@ -12,10 +12,11 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxmc as mc
+from benchmarks import jackpots
 
 PATHS, KEYS = 1 << 18, 10
 DISTANCES = np.arange(2, 36, 0.5)
-REGION_DISTANCE, HIDDEN_SHARE = 6.0, 0.1
+REGION_DISTANCE, JACKPOTS = 6.0, 200
 
 
 def half_space(distance: float, g: jax.Array) -> jax.Array:
@@ -24,10 +25,6 @@ def half_space(distance: float, g: jax.Array) -> jax.Array:
 
 def any_half_space(directions: jax.Array, g: jax.Array) -> jax.Array:
     return (directions @ g).max() > REGION_DISTANCE
-
-
-def call_and_jackpot(distance: float, jackpot: float, g: jax.Array) -> jax.Array:
-    return jnp.maximum(g[0], 0) + jackpot * (g[1] > distance)
 
 
 def outcomes(f: Callable[..., jax.Array], dim: int, exact: float, method: object = None) -> tuple[int, int, int]:
@@ -61,12 +58,11 @@ def several_regions() -> None:
             print(f"{count} in {dim} coordinates:", *outcomes(event, dim, count * stats.norm.sf(REGION_DISTANCE)))
 
 
-def hidden_region() -> None:
-    print(f"\na rare jackpot that adds {HIDDEN_SHARE:.0%} to a call, in 10 coordinates: right, flagged, wrong but ok")
-    call = stats.norm.pdf(0)
-    for distance in (3.0, 3.5, 4.0, 4.5, 5.0):
-        payoff = Partial(call_and_jackpot, distance, HIDDEN_SHARE * call / stats.norm.sf(distance))
-        print(f"{distance}σ away:", *outcomes(payoff, 10, (1 + HIDDEN_SHARE) * call), flush=True)
+def hidden_regions() -> None:
+    print(f"\n{JACKPOTS} jackpots at {jackpots.PATHS:,} paths in float32: precise, flagged, wrong but ok")
+    with jax.enable_x64(False):
+        for study in (jackpots.expectations, jackpots.book):
+            print(f"{study.__name__}:", *(f"{share:.1%}" for share in study(JACKPOTS)), flush=True)
 
 
 def scattered_tails() -> None:
@@ -85,5 +81,5 @@ def report() -> None:
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=mc.EstimateWarning):
         farthest_half_spaces()
         several_regions()
-        hidden_region()
+        hidden_regions()
         scattered_tails()

@@ -116,7 +116,7 @@ def simulate(problem: Problem, given: Method, key: Any, settings: Settings) -> S
     fixed, method, tolerance = without_gradient((problem, live_method, tolerance))
     draws = -(-method.paths(budget) // method.group)
     runner = Runner(settings.chunk(max(math.prod(problem.shape), outputs), draws), settings.mesh, settings.progress)
-    method = for_several_outputs(method, budget) if outputs else method
+    method = for_several_outputs(method, problem.shape, budget) if outputs else method
     compile_ahead(fixed, method, runner)
 
     integrand = build(fixed, 0)

@@ -58,7 +58,7 @@ def price_book(
         samples: paths per trade, 16,384 by default; or with a tolerance the cap on them, 2²⁴ by default.
         rtol: sample each trade until its 95% half-width is at most this share of its price.
         atol: or until it is at most this, for a quantity of 1.
-        method: a method, or its name. "auto" is `Sobol`, and then `Auto` for each trade whose status is not ok.
+        method: a method, or its name. "auto" is `Sobol` with scouts, and then `Auto` for each trade that is not ok.
         greeks: add delta, gamma, vega and rho, each with its standard error; and with a market or risk, theta.
         valuation_date: today, for a book that has calendar dates. Tenors such as 6M then follow the calendar.
         output: a CSV, TSV or xlsx file to write. Until it is whole, finished batches go to a journal beside it.

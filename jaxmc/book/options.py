@@ -24,6 +24,7 @@ from jaxmc.sampling.methods.mixture import Mixture
 from jaxmc.sampling.methods.mode_shift import ModeShift
 from jaxmc.sampling.methods.pmc import PMC
 from jaxmc.sampling.methods.ris import RIS
+from jaxmc.sampling.methods.scouted import ScoutedSobol
 from jaxmc.sampling.proposals.crude import Crude
 from jaxmc.sampling.proposals.sobol import Sobol
 
@@ -57,7 +58,7 @@ class Attempt(NamedTuple):
     @property
     def is_built_in(self) -> bool:
         """Whether the method is as its name gives it, and so holds none of a user's code."""
-        return any(_is_default(self.method, kind) for kind in METHODS.values())
+        return any(_is_default(self.method, kind) for kind in (ScoutedSobol, *METHODS.values()))
 
 
 class Options(NamedTuple):
@@ -95,7 +96,7 @@ class Options(NamedTuple):
             if method == "auto":
                 # `Auto` takes longer to learn, and far longer to compile, than most trades take to price.
                 first = samples if settings.tolerance is None else min(samples, _CAP_WITHOUT_PILOT)
-                attempts.insert(0, Attempt(Sobol(), first, rtol, atol))
+                attempts.insert(0, Attempt(ScoutedSobol(), first, rtol, atol))
         seed = as_count("seed", seed, 0, 2**53)
         shocks = _as_shocks(shocks)
         risk = bool(shocks) or not (risk is None or risk is False)

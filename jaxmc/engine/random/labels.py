@@ -37,6 +37,8 @@ class Label(enum.IntEnum):
     """The paths to which it fits a hedge."""
     OUTPUTS = MOST_STAGES + 3
     """The paths that show the size of each of several outputs. Its stages are the searches for single ones."""
+    SCOUTS = MOST_STAGES + 4
+    """The wide paths that look for regions which the pilot did not see."""
 
     # Of any stream.
     SCRAMBLES = 0xFFFFFFFE

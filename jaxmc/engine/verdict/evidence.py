@@ -1,6 +1,6 @@
 """What a pilot saw, and by its account how much of the mean lies where a run did not go."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 from jaxtyping import Array, Float
 
@@ -14,6 +14,12 @@ _OUT_OF_REACH = 10
 _FLUKES = 4
 # The factor by which chance may have cut the count of such hits.
 _MISCOUNT = 2
+
+
+class Evidence(Protocol):
+    def unreached(self, summary: Summary) -> Float[Array, "*outputs"]:
+        """The part of the mean that lies where the run with that summary did not go."""
+        ...
 
 
 class SearchHits(NamedTuple):
@@ -47,6 +53,13 @@ class PilotEvidence(NamedTuple):
     """The part of the mean size that each one stands for."""
     search_hits: SearchHits | None = None
 
+    def with_paths(self, log_values: Float[Array, "*outputs m"], shares: Float[Array, "*outputs m"]) -> Self:
+        xp = array_library(self, log_values, shares)
+        return self._replace(
+            log_values=xp.concatenate([self.log_values, log_values], axis=-1),
+            shares=xp.concatenate([self.shares, shares], axis=-1),
+        )
+
     def unreached(self, summary: Summary) -> Float[Array, "*outputs"]:
         """The part of the mean that lies on paths far heavier than any that the run drew."""
         xp = array_library(summary, self)
@@ -67,6 +80,3 @@ class JointEvidence(NamedTuple):
         peaks = (summary.peaks / self.sizes[:, None]).sum(axis=0)
         scale = array_library(summary, self).ones_like(peaks[0])
         return self.of_sum.unreached(Summary(summary.draws, scale, averages, peaks)) * self.sizes
-
-
-Evidence = PilotEvidence | JointEvidence

@@ -122,10 +122,14 @@ def best_mixture(pool: Pool, start: Components, block: int) -> Components:
     """Descend on the second moment Σ f² w / q, which is stationary where each component is the centroid of its part."""
     xp, room = array_library(pool, start), len(start.weights)
     start, pooled = start.live(xp), pool.points[0]
-    importance = normalised(pool.log_terms - start.log_density(pooled))
-    # Some points are picked evenly among the hits, or a minor region would have none to hold its component there.
+    parts = start.log_parts(pooled)
+    importance = normalised(pool.log_terms - log_sum_exp(parts))
+    # A minor region needs as many points to hold its component there as a major one. So half are picked evenly among
+    # the components, and some evenly among the hits.
+    shares = importance[None] * normalised(parts)
+    balanced = safe_ratio(shares, shares.sum(axis=1, keepdims=True)).sum(axis=0)
     hits = (pool.log_terms > -np.inf).astype(importance.dtype)
-    chances = importance + _EVEN_SHARE * safe_ratio(hits, hits.sum())
+    chances = importance + safe_ratio(balanced, balanced.sum()) + _EVEN_SHARE * safe_ratio(hits, hits.sum())
     rows = xp.concatenate([pooled, (pool.log_terms - xp.log(xp.where(hits > 0, chances, 1)))[None]])
     rows, _ = _thinned(rows, chances, _thinned_size(room, len(pooled)))
     points, log_terms = rows[:-1], rows[-1]

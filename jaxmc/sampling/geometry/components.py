@@ -38,6 +38,14 @@ class Components(NamedTuple):
             return xp.full(points.shape[1], xp.log(self.weights.sum()))
         return log_sum_exp(self.live(xp).log_parts(points, precisions))
 
+    def joined(self, other: "Components", share: Any) -> "Components":
+        """With that `share` of the weight for `other`. Only the heaviest components stay, as many as there were."""
+        xp = array_library(self, other, share)
+        centres = xp.concatenate([self.centres, other.centres])
+        weights = xp.concatenate([(1 - share) * self.weights, share * other.weights])
+        kept = xp.argsort(-weights, stable=True)[: len(self.weights)]
+        return Components(centres[kept], weights[kept] / weights[kept].sum())
+
     def live(self, xp: Any) -> "Components":
         """On the host, where shapes are free, a component without weight need cost nothing."""
         return Components(*(rows[self.weights != 0] for rows in self)) if xp is np else self

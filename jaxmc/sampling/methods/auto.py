@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.core.checks import as_count, replaced, unchecked
 from jaxmc.core.count import Count
-from jaxmc.core.dual import array_library
+from jaxmc.core.dual import array_library, cond
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import working_dtype
 from jaxmc.engine.jobs import Summarise
@@ -22,32 +22,37 @@ from jaxmc.sampling.fit.mixtures import cover
 from jaxmc.sampling.geometry.basis import Basis, waves_for
 from jaxmc.sampling.geometry.components import Components
 from jaxmc.sampling.methods.candidates import Candidates
+from jaxmc.sampling.methods.scouted import ScoutedSobol
 from jaxmc.sampling.methods.trials import try_in_turn
-from jaxmc.sampling.pilot.search import Findings, search, stage_size
+from jaxmc.sampling.pilot.exploration import Exploration, explore
+from jaxmc.sampling.pilot.scouts import Scouts, scouts_among
+from jaxmc.sampling.pilot.search import stage_size
 from jaxmc.sampling.pilot.spreads import SHARES
 from jaxmc.sampling.pilot.stages import Pilot
 from jaxmc.sampling.proposals.auto import AutoProposal, has_periods
 from jaxmc.sampling.proposals.hedge import Hedge
-from jaxmc.sampling.proposals.sobol import Replicated, Sobol
+from jaxmc.sampling.proposals.sobol import Replicated
 
 _MOST_COORDINATES = 1 << 13
 MOST_COMPONENTS = 48
 _MOST_TOLERATED = 16
 # A hedge is on offer from so many paths, which repay the time to fit and to compile it.
 _LONG_RUN = 1 << 18
+_PATHS_PER_SCOUT = 8
 
 
 class Auto(Replicated):
     """Find the way of sampling that takes the least time to a given precision.
 
-    A pilot finds where the payoff matters, searching outward if it must. From it come a mean shift in as many waves
-    of each Brownian motion as it can support, a mixture of shifts if there are several regions, and the directions
-    that matter most. Scrambled Sobol points are then tried around the shift, around the mixture, and with neither. A
-    contract with levels is tried in its continuous form too. If these gain little, it goes on to Sobol points on the
-    moves between dates, a proposal with spreads of its own, and a learned hedge.
+    A pilot finds where the payoff matters, searching outward if it must, and again wherever some far wider paths, the
+    scouts, show a rare large payoff. From it come a mean shift in as many waves of each Brownian motion as it can
+    support, a mixture of shifts if there are several regions, and the directions that matter most. Scrambled Sobol
+    points are then tried around the shift, around the mixture, and with neither. A contract with levels is tried in
+    its continuous form too. If these gain little, it goes on to Sobol points on the moves between dates, a proposal
+    with spreads of its own, and a learned hedge.
 
     The least variance × cost wins, and that may be plain sampling. `samples` is rounded up to a power of two, and
-    a cap down. Beyond 8,192 drivers there is no pilot, and this is `Sobol`.
+    a cap down. Beyond 8,192 drivers there is no pilot: this is `Sobol`, with scouts that set the status.
 
     A strip of strikes or an array gets plain Sobol points, and an eighth as many shifted ones if those would hardly
     hit some entry.
@@ -66,18 +71,19 @@ class Auto(Replicated):
     _trial: int = eqx.field(static=True, repr=False)
     _tolerated: float = eqx.field(static=True, repr=False)
     _is_long: bool = eqx.field(static=True, repr=False)
+    _scouts: int = eqx.field(static=True, repr=False)
 
     prefers_host: ClassVar[bool] = True
 
     def __init__(self, *, pilot: int | None = None) -> None:
         self.pilot = None if pilot is None else as_count("pilot", pilot, 1, 1 << 24)
-        self._trial, self._tolerated, self._is_long, self._brief = 0, 0.0, False, False
+        self._trial, self._tolerated, self._is_long, self._brief, self._scouts = 0, 0.0, False, False, 0
 
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Learner:
         (steps, drivers), paths = shape, self.paths(budget)
         coordinates = waves_for(shape) * drivers
         if coordinates > _MOST_COORDINATES:
-            return Sobol().fitted(shape, budget)
+            return ScoutedSobol().fitted(shape, budget)
         # On short paths, the passes over the pilot's coordinates outweigh its simulation.
         affordable = paths / (64 + 1024 * coordinates / (steps * drivers))
         stage = min(paths / 32, max(affordable, 32 * coordinates, 1 << 11), 1 << 13)
@@ -92,6 +98,7 @@ class Auto(Replicated):
             _trial=trial,
             _tolerated=tolerated,
             _is_long=paths >= _LONG_RUN,
+            _scouts=scouts_among(paths // _PATHS_PER_SCOUT),
         )
 
     def placeholder(self, integrand: Integrand) -> AutoProposal:
@@ -121,9 +128,13 @@ class Auto(Replicated):
         assert self.pilot is not None
         return Pilot(integrand, (basis,), stream, self.pilot // 3, runner.mesh)
 
-    def search(self, pilot: Pilot) -> Findings:
+    def scouts(self, pilot: Pilot, room: int = 1) -> Scouts:
+        return Scouts.of(pilot, max(self._scouts // pilot.size, 1), room)
+
+    def explore(self, pilot: Pilot) -> Exploration:
         refit = functools.partial(cover, block=pilot.integrand.drivers, tolerated=self._tolerated)
-        return search(pilot, refit, _room(pilot.integrand.shape), shows_no_direction)
+        room = _room(pilot.integrand.shape)
+        return explore(pilot, self.scouts(pilot, room), refit, room, shows_no_direction)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         xp, origin = array_library(integrand, streams), self.placeholder(integrand)
@@ -142,11 +153,23 @@ class Auto(Replicated):
                 else runner.quietly().run(trial(proposal), Count.of(self._trial))
             )
 
-        found = self.search(pilot)
-        candidates = Candidates(integrand, origin, pilot, found)
+        explored = self.explore(pilot)
+        candidates, found = Candidates(integrand, origin, pilot, explored), explored.found
         standing, spent = try_in_turn(xp, candidates.unshifted(), candidates.in_order(), run)
         evaluations, best = found.evaluations.plus(Count.of_word(spent)), standing.best
-        return Learned(best.proposal, evaluations, found.history, best.evidence, gain_of_form=standing.gain_of_form)
+        learned = Learned(best.proposal, evaluations, found.history, best.evidence, gain_of_form=standing.gain_of_form)
+        if origin.recast is None:
+            return learned
+
+        def vetted() -> Learned:
+            """A level that is hardly ever hit may pay a lot. The recast form counts that, and the own form hides it."""
+            scouts = self.scouts(pilot._replace(integrand=integrand))
+            lead = scouts.lead(explored.reach, Components(best.proposal.centres, best.proposal.weights))
+            recast = replaced(best.proposal, recast=origin.recast, hedge=origin.hedge)
+            proposal = cond(xp, lead.is_found, lambda: recast, lambda: best.proposal)
+            return replaced(learned, proposal=proposal, evaluations=evaluations.plus(Count.of(scouts.paths)))
+
+        return cond(xp, best.proposal.recast == 0, vetted, lambda: learned)
 
 
 def _room(shape: tuple[int, int]) -> int:

@@ -19,6 +19,7 @@ from jaxmc.sampling.fit.mixtures import best_mixture
 from jaxmc.sampling.fit.shifts import best_shift
 from jaxmc.sampling.geometry.components import Components
 from jaxmc.sampling.methods.trials import Candidate, Standing
+from jaxmc.sampling.pilot.exploration import Exploration
 from jaxmc.sampling.pilot.search import Findings
 from jaxmc.sampling.pilot.spreads import learn_spreads
 from jaxmc.sampling.pilot.stages import Pilot
@@ -50,14 +51,16 @@ class Candidates:
     `origin` is Sobol points on the waves with no shift, in the integrand's recast form if it has one.
     """
 
-    def __init__(self, integrand: Integrand, origin: AutoProposal, pilot: Pilot, found: Findings) -> None:
-        self.integrand, self.origin, self.pilot, self.found = integrand, origin, pilot, found
+    def __init__(self, integrand: Integrand, origin: AutoProposal, pilot: Pilot, explored: Exploration) -> None:
+        self.integrand, self.origin, self.pilot, self.explored = integrand, origin, pilot, explored
+        self.found = found = explored.found
         self.xp = xp = array_library(integrand, found.pool)
         pool, block, room = found.pool, integrand.drivers, len(origin.weights)
         self.costs = Costs.of(integrand.shape, pilot.coordinates, room)
 
-        unshifted, is_promising = Components(origin.centres, origin.weights), found.history.count > 1
-        covering = cond(xp, is_promising, lambda: _with_lesser_region(found), lambda: found.components)
+        unshifted = Components(origin.centres, origin.weights)
+        is_promising = (found.history.count > 1) | explored.has_more
+        covering = cond(xp, is_promising, lambda: _with_lesser_region(found, pilot), lambda: found.components)
         self.is_mixed = (covering.weights > 0).sum() > 1
         single = cond(xp, is_promising, lambda: best_shift(pool, found.components.mean, room, block), lambda: unshifted)
         mirrors = cond(
@@ -179,7 +182,7 @@ class Candidates:
         xp, dtype = self.xp, working_dtype()
         extra = 0 if proposal.recast is None else proposal.recast * cost_of_recasting(self.integrand.periods)
         costs = xp.log((xp.asarray([with_sobol, without], dtype) + extra) * self._number(factor))
-        evidence: Any = self.found.evidence(proposal.law) if xp is not np or is_tried else None
+        evidence: Any = self.explored.evidence(proposal.law) if xp is not np or is_tried else None
         return Candidate(proposal, xp.asarray(is_tried), log_moment, costs, evidence, xp.asarray(False), np.uint32(0))
 
     def _searched(self, candidate: Candidate) -> Candidate:
@@ -195,7 +198,7 @@ class Candidates:
         return self.xp.asarray(value, working_dtype())
 
 
-def _with_lesser_region(found: Findings) -> Components:
+def _with_lesser_region(found: Findings, pilot: Pilot) -> Components:
     """The pilot's mixture, with one more component if hits that it leaves out would make most of its variance."""
     xp, pool, fitted = array_library(found.pool), found.pool, found.components
     points = pool.points[0]
@@ -205,4 +208,5 @@ def _with_lesser_region(found: Findings) -> Components:
         log_sum_exp(xp.where(are_strays, terms, -np.inf))
         > log_sum_exp(xp.where(are_strays, -np.inf, terms)) + _STRAYS_MATTER
     )
-    return cond(xp, is_needed, lambda: with_strays(fitted, points, pool.log_shares, len(terms) // 32), lambda: fitted)
+    enough = 3 * pilot.size // 32
+    return cond(xp, is_needed, lambda: with_strays(fitted, points, pool.log_shares, enough), lambda: fitted)

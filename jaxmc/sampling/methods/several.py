@@ -24,8 +24,9 @@ from jaxmc.sampling.base import Budget, Learned, Learner, Proposal, Streams
 from jaxmc.sampling.geometry.basis import Basis, constant_drift
 from jaxmc.sampling.geometry.components import Components
 from jaxmc.sampling.methods.auto import MOST_COMPONENTS, Auto
+from jaxmc.sampling.methods.scouted import ScoutedSobol
+from jaxmc.sampling.pilot.scouts import Reach, Scouts
 from jaxmc.sampling.pilot.stages import Pilot, StageLaw, wide_spread
-from jaxmc.sampling.proposals.sobol import Sobol
 from jaxmc.sampling.proposals.supplemented import LEAST_PATHS, SPACING, Supplemented
 
 # The survey is kept in memory, as outputs × paths numbers.
@@ -49,14 +50,14 @@ _CLEAR_GAIN = 6.0
 _UNREACHED = 0.02
 
 
-def for_several_outputs(method: Learner, budget: Budget) -> Learner:
+def for_several_outputs(method: Learner, shape: tuple[int, int], budget: Budget) -> Learner:
     """A `fitted` method, in the form that serves an integrand with several outputs."""
     if isinstance(method, Auto):
         if (paths := method.paths(budget)) < LEAST_PATHS:
-            return Sobol()
+            return ScoutedSobol().fitted(shape, budget)
         # Under a tolerance, the rarest output sets the time.
         return _ForEachOutput(method, _RARE if budget.is_cap else max(_RARE, paths / _ENOUGH_HITS))
-    return method if isinstance(method, Proposal) else _ForTheSum(method)
+    return method if isinstance(method, Proposal | ScoutedSobol) else _ForTheSum(method)
 
 
 class Magnitude(Integrand):
@@ -104,6 +105,7 @@ class _Survey(NamedTuple):
     log_payoffs: Float[Array, "outputs n"]
     log_shares: Float[Array, "outputs n"]
     """Each path's part of each E |f|."""
+    pilot: Pilot
 
     @classmethod
     def of(cls, integrand: Integrand, basis: Basis, paths: int, streams: Streams, runner: Runner) -> Self:
@@ -115,7 +117,7 @@ class _Survey(NamedTuple):
         stage = pilot.draw(xp.zeros((), np.uint32), StageLaw(Components.single(0 * spreads), spreads))
         log_payoffs = xp.log(xp.where(xp.isfinite(stage.payoff), abs(stage.payoff), 0))
         log_weights = -stage.law.log_density(stage.points[0]) - math.log(size)
-        return cls(stage.points[0], log_payoffs, log_payoffs + log_weights[None])
+        return cls(stage.points[0], log_payoffs, log_payoffs + log_weights[None], pilot)
 
     @property
     def paths(self) -> int:
@@ -124,12 +126,16 @@ class _Survey(NamedTuple):
     def log_values(self, law: Components) -> Float[Array, "outputs n"]:
         return self.log_payoffs - law.log_density(self.points)[None]
 
-    def log_rarities(self, law: Components, trial: Summary) -> Float[Array, " outputs"]:
-        """Under that law, by its trial or by these paths, whichever is worse. An output with no hit has infinity."""
+    def log_rarities(self, law: Components, trial: Summary, scouts: Scouts) -> Float[Array, " outputs"]:
+        """Under that law, by its trial or by these paths, whichever is worse.
+
+        An output has infinity if it had no hit, or if the scouts show a region that the trial missed.
+        """
         xp, moments = array_library(self, law, trial), trial.moments
         surveyed = log_sum_exp((self.log_values(law) + self.log_shares).T) - 2 * xp.log(trial.scale)
         square = xp.maximum(xp.log(moments.variance + moments.mean**2), surveyed)
-        return xp.where(moments.magnitude > 0, square - 2 * xp.log(moments.magnitude), np.inf)
+        is_seen = (moments.magnitude > 0) & ~scouts.lead(Reach.of_run(trial), law).is_found
+        return xp.where(is_seen, square - 2 * xp.log(moments.magnitude), np.inf)
 
 
 class _ForTheSum(Learner):
@@ -163,7 +169,7 @@ class _Coverage(NamedTuple):
     """The regions found so far.
 
     Attributes:
-        regions: a mixture in which each of the searches that were `kept` has a weight of 1.
+        regions: a mixture in which each of the searches that were `kept` has the same weight.
         is_open: the outputs that have not been searched for.
         missed: of each output's mean, what a search saw and its trial did not reach.
     """
@@ -211,17 +217,16 @@ class _ForEachOutput(Learner):
             )
             return runner.quietly().run(job, Count.of(paths))
 
-        first, is_random = (
-            survey.log_rarities(plain, trial(plain, self.auto.trial_paths)),
-            ~integrand.hints.is_deterministic,
-        )
+        scouts, is_random = self.auto.scouts(survey.pilot), ~integrand.hints.is_deterministic
+        opening = trial(plain, self.auto.trial_paths)
+        first = survey.log_rarities(plain, opening, scouts)
         has_common = ((first < math.log(_COMMON)) & is_random).any()
         plain_share, rare = (
             xp.where(has_common, *pair).astype(dtype) for pair in (_PLAIN_SHARES, (self.rare, _COMMON))
         )
 
         def law_of(regions: Components, kept: Array) -> Components:
-            shares = regions.weights * ((1 - plain_share) / xp.maximum(kept, 1))
+            shares = regions.weights * (1 - plain_share)
             own = xp.where(kept > 0, plain_share, 1)
             return Components(xp.pad(regions.centres, [(1, 0), (0, 0)]), xp.concatenate([own[None], shares]))
 
@@ -234,25 +239,25 @@ class _ForEachOutput(Learner):
             index = xp.argmax(xp.where(wants_region(state), state.log_rarities, -np.inf)).astype(np.int32)
             stream = streams.pilot.fork(Label.OUTPUTS).stage(state.searches.astype(np.uint32))
             target = Magnitude(form, (places == index).astype(dtype))
-            found = self.auto.search(self.auto.pilot_on(target, origin.basis, stream, runner))
-            regions = _joined(state.regions, found.components)
+            explored = self.auto.explore(self.auto.pilot_on(target, origin.basis, stream, runner))
+            regions = state.regions.joined(explored.found.components, 1 / (state.kept + 1))
             law = law_of(regions, state.kept + 1)
             summary = trial(law, _LONGER * self.auto.trial_paths)
-            own, log_rarities = summary.output(index), survey.log_rarities(law, summary)
-            unreached = found.evidence(law).unreached(own)
+            own, log_rarities = summary.output(index), survey.log_rarities(law, summary, scouts)
+            unreached = explored.evidence(law).unreached(own)
             is_short = (places == index) & (unreached > _UNREACHED * own.moments.magnitude * own.scale)
             state = state._replace(
                 is_open=state.is_open & (places != index),
                 missed=xp.where(is_short, unreached, state.missed),
                 searches=state.searches + 1,
-                spent=state.spent + found.evaluations.low + summary.draws.low,
+                spent=state.spent + explored.found.evaluations.low + summary.draws.low,
             )
             joined = state._replace(regions=regions, kept=state.kept + 1, log_rarities=log_rarities)
             has_helped = log_rarities[index] < state.log_rarities[index] - math.log(_PROGRESS)
             return cond(xp, has_helped, lambda: joined, lambda: state)
 
         none, zeros = Components(plain.centres[1:], plain.weights[1:]), xp.zeros(len(places), dtype)
-        spent = xp.asarray(survey.paths + self.auto.trial_paths, np.uint32)
+        spent = xp.asarray(survey.paths + scouts.paths + self.auto.trial_paths, np.uint32)
         start = _Coverage(none, zeros[0], first, (zeros == 0) & is_random, zeros, xp.zeros((), np.int32), spent)
         end = while_loop(
             xp, lambda state: wants_region(state).any() & (state.searches < _MOST_SEARCHES), search_for_rarest, start
@@ -260,17 +265,10 @@ class _ForEachOutput(Learner):
         law = law_of(end.regions, end.kept)
         is_plain = has_common & (first < end.log_rarities + math.log(_CLEAR_GAIN))
         log_values = xp.where(is_plain[:, None], survey.log_values(plain), survey.log_values(law))
-        evidence = PilotEvidence(
-            xp.concatenate([log_values, zeros[:, None] + np.inf], axis=1),
-            xp.concatenate([xp.exp(survey.log_shares), end.missed[:, None]], axis=1),
-        )
+        # An output that the searches never came to may still have a lead.
+        lead = scouts.lead(Reach.of_run(opening), law)
+        missed = xp.where(end.is_open & lead.is_found, xp.exp(lead.log_share), end.missed)
+        evidence = PilotEvidence(log_values, xp.exp(survey.log_shares))
+        evidence = evidence.with_paths(zeros[:, None] + np.inf, missed[:, None])
         proposal = replaced(origin, **law._asdict(), plain_outputs=is_plain.astype(dtype))
         return Learned(proposal, Count.of_word(end.spent), evidence=evidence)
-
-
-def _joined(regions: Components, found: Components) -> Components:
-    """The heaviest components of both, as many as `regions` has room for, with the weight of all."""
-    xp = array_library(regions, found)
-    centres, weights = (xp.concatenate(pair) for pair in zip(regions, found, strict=True))
-    kept = xp.argsort(-weights)[: len(regions.weights)]
-    return Components(centres[kept], weights[kept] * (weights.sum() / weights[kept].sum()))

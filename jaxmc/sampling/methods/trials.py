@@ -54,7 +54,7 @@ class Candidate(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """The best candidate so far, and what its trial showed. The figures are logarithms, but for the last two.
+    """The best candidate so far, and what its trial showed. The figures are logarithms, but for the last three.
 
     Attributes:
         loss: variance × cost.
@@ -65,6 +65,7 @@ class Standing(NamedTuple):
         plain_crude: the same for the integrand's own form, if any trial has had it.
         mean: of the trial.
         stderr: of that mean, had its draws been independent.
+        effective_paths: among those draws.
     """
 
     best: Candidate
@@ -76,10 +77,12 @@ class Standing(NamedTuple):
     plain_crude: Float[Array, ""]
     mean: Float[Array, ""]
     stderr: Float[Array, ""]
+    effective_paths: Float[Array, ""]
 
     @classmethod
     def untried(cls, candidate: Candidate) -> Self:
-        return cls(candidate, *np.array([np.inf, -np.inf, np.inf, 0, np.nan, np.nan, 0, np.inf], working_dtype()))
+        figures = np.inf, -np.inf, np.inf, 0, np.nan, np.nan, 0, np.inf, 0
+        return cls(candidate, *np.array(figures, working_dtype()))
 
     @classmethod
     def of(cls, candidate: Candidate, trial: Summary) -> Self:
@@ -97,10 +100,11 @@ class Standing(NamedTuple):
         crude = xp.log(moments.variance * trial.scale + moments.crude_excess) + log_unit / 2
         figures = losses.min(), xp.log(moments.magnitude * trial.scale), plain, plain - stratified, crude
         plain_crude, stderr = xp.where(candidate.proposal.has_own_form, crude, np.nan), xp.exp(plain / 2) / draws**0.5
-        found = cls(chosen, *figures, plain_crude, moments.mean * trial.scale, stderr)
+        effective_paths = draws * safe_ratio(moments.magnitude**2, square)
+        found = cls(chosen, *figures, plain_crude, moments.mean * trial.scale, stderr, effective_paths)
 
         def is_suspect() -> Array:
-            is_degenerate = draws * safe_ratio(moments.magnitude**2, square) < _FEW_PATHS
+            is_degenerate = effective_paths < _FEW_PATHS
             return is_degenerate | (candidate.evidence.unreached(trial) > _UNREACHED * moments.magnitude * trial.scale)
 
         is_void = ~(moments.magnitude > 0) | cond(xp, candidate.is_on_probation, is_suspect, lambda: xp.asarray(False))
@@ -119,7 +123,8 @@ class Standing(NamedTuple):
         margin = xp.where(disagree, math.log(_ROUNDING), math.log(_NEGLIGIBLE))
 
         def finds_more(first: Self, second: Self) -> Array:
-            return first.magnitude > second.magnitude + margin
+            """One lucky hit proves nothing: a very rare event gives a plain trial one now and then."""
+            return (first.magnitude > second.magnitude + margin) & ~(first.effective_paths < _FEW_PATHS)
 
         return finds_more(self, other) | (~finds_more(other, self) & (self.loss < other.loss))
 

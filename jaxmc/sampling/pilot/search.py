@@ -12,7 +12,7 @@ replace those two, as in the cross-entropy method. All phases are turns of one l
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -99,26 +99,32 @@ def search(pilot: Pilot, refit: Refit, room: int = 1, is_blank: Callable[[Pool],
 
     Given `is_blank`, stop after the first stage if that finds no shift and the test finds nothing else to learn.
     """
-    xp = array_library(pilot.integrand, pilot.bases, pilot.stream, pilot.score)
-    phases = _Phases(xp, pilot, refit, is_blank)
-
-    def is_unfinished(state: _SearchState) -> Array:
-        return (state.settled_fits < _SETTLED_FITS) & (state.history.count < _MOST_STAGES)
-
-    end = while_loop(xp, is_unfinished, phases.advance, phases.start(room))
-    history = replaced(end.history, shift=pilot.bases[0].embed(end.history.shift.T).T)
-    evaluations = Count.of_word(history.count.astype(np.uint32) * pilot.size)
-    first_hits = end.first_hits._replace(drawn=history.spread.max() > history.spread[0])
-    most_hits = end.best_wide.hits.astype(np.int32)
-    return Findings(end.pool, end.components, history, evaluations, first_hits, end.plain_hits, most_hits)
+    phases = Search(pilot, refit, is_blank)
+    return phases.findings(phases.run(phases.start(room), None, phases.xp.zeros((), np.int32)))
 
 
-class _SearchState(NamedTuple):
+class Focus(NamedTuple):
+    """Hides from a search the paths whose weighted value under `law` is below exp(`log_level`)."""
+
+    law: Components
+    log_level: Float[Array, ""]
+
+    def on(self, stage: Stage) -> Stage:
+        xp = array_library(self, stage)
+        if xp is np and self.log_level == -np.inf:
+            return stage
+        is_light = xp.log(abs(stage.payoff)) - self.law.log_density(stage.points[0]) < self.log_level
+        return stage._replace(payoff=xp.where(is_light, 0, stage.payoff))
+
+
+class SearchState(NamedTuple):
     best_wide: Stage
     """The stage of the first phase that hit most often."""
     recent: tuple[Stage, Stage]
     """The latest two stages after that phase."""
     first_hits: Stage
+    latest: Stage
+    """As it was drawn, with no `Focus`."""
     pool: Pool
     """Of `best_wide` and `recent`."""
     components: Components
@@ -130,26 +136,46 @@ class _SearchState(NamedTuple):
     plain_hits: Int32[Array, ""]
 
 
-class _Phases:
-    def __init__(self, xp: Any, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Array] | None) -> None:
-        self.xp, self.pilot, self.refit, self.is_blank = xp, pilot, refit, is_blank
+class Search:
+    def __init__(self, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Array] | None) -> None:
+        self.xp = xp = array_library(pilot.integrand, pilot.bases, pilot.stream, pilot.score)
+        self.pilot, self.refit, self.is_blank = pilot, refit, is_blank
         # The first stage is wide in the constant drifts alone.
         dtype, leading = working_dtype(), min(pilot.coordinates, pilot.integrand.drivers)
         self.first_spreads = np.where(np.arange(pilot.coordinates) < leading, wide_spread(leading), 1).astype(dtype)
         self.ladder = xp.asarray(_WIDENING ** np.arange(_TOP_RUNG + 1), dtype)
 
-    def start(self, room: int) -> _SearchState:
+    def start(self, room: int) -> SearchState:
         xp, coordinates, dtype = self.xp, self.pilot.coordinates, working_dtype()
         origin, zero = Components.single(xp.zeros(coordinates, dtype), room), xp.zeros((), np.int32)
         blank, rows = self.pilot.blank(xp, StageLaw(origin, xp.ones(coordinates, dtype))), xp.zeros(_MOST_STAGES, dtype)
         history = Stages(xp.zeros((_MOST_STAGES, coordinates), dtype), rows, rows, zero)
         pool = Pool.blank(xp, (blank,) * 3)
-        return _SearchState(blank, (blank, blank), blank, pool, origin, xp.asarray(True), zero, zero, history, zero)
+        stages = blank, (blank, blank), blank, blank
+        return SearchState(*stages, pool, origin, xp.asarray(True), zero, zero, history, zero)
 
-    def advance(self, state: _SearchState) -> _SearchState:
-        """Draw one stage. Then either widen, or fit the mixture and narrow."""
-        xp, stage = self.xp, self._draw(state)
-        state, level = self._keep(state, stage), _elite_level(stage)
+    def run(self, start: SearchState, focus: Focus | None, stages_before: Int32[Array, ""]) -> SearchState:
+        """Its noise follows that of so many stages of earlier searches."""
+
+        def is_unfinished(state: SearchState) -> Array:
+            return (state.settled_fits < _SETTLED_FITS) & (state.history.count < _MOST_STAGES)
+
+        def advance(state: SearchState) -> SearchState:
+            stage = self._draw(state, stages_before + state.history.count)
+            return self._advance(state._replace(latest=stage), stage if focus is None else focus.on(stage))
+
+        return while_loop(self.xp, is_unfinished, advance, start)
+
+    def findings(self, end: SearchState) -> Findings:
+        history = replaced(end.history, shift=self.pilot.bases[0].embed(end.history.shift.T).T)
+        evaluations = Count.of_word(history.count.astype(np.uint32) * self.pilot.size)
+        first_hits = end.first_hits._replace(drawn=history.spread.max() > history.spread[0])
+        most_hits = end.best_wide.hits.astype(np.int32)
+        return Findings(end.pool, end.components, history, evaluations, first_hits, end.plain_hits, most_hits)
+
+    def _advance(self, state: SearchState, stage: Stage) -> SearchState:
+        """Take in a stage. Then either widen, or fit the mixture and narrow."""
+        xp, state, level = self.xp, self._keep(state, stage), _elite_level(stage)
         widen, rung = self._is_scarce(state), xp.where(state.is_widening, self._rung_of(state.best_wide), state.rung)
         no_hits = (state.pool.log_payoffs == -np.inf).all() & (self.pilot.score is None)
 
@@ -168,11 +194,11 @@ class _Phases:
             history=_recorded(state.history, components.mean, stage.law.spreads[0], level),
         )
 
-    def _draw(self, state: _SearchState) -> Stage:
+    def _draw(self, state: SearchState, number: Array) -> Stage:
         spreads = self.xp.maximum(self.xp.where(state.is_widening, self.first_spreads, 1), self.ladder[state.rung])
-        return self.pilot.draw(state.history.count, StageLaw(state.components, spreads))
+        return self.pilot.draw(number, StageLaw(state.components, spreads))
 
-    def _keep(self, state: _SearchState, stage: Stage) -> _SearchState:
+    def _keep(self, state: SearchState, stage: Stage) -> SearchState:
         """Pool the stage with those that are still of use."""
         # A small region is hit less often as the stages widen, and a wider stage must not win by luck alone.
         xp, gained = self.xp, stage.hits - state.best_wide.hits
@@ -187,7 +213,7 @@ class _Phases:
 
     # Phase 1: widen.
 
-    def _is_scarce(self, state: _SearchState) -> Bool[Array, ""]:
+    def _is_scarce(self, state: SearchState) -> Bool[Array, ""]:
         """Whether to widen again. Plain hits are worth more than those of a wider stage, so fewer will do."""
         wanted = self.xp.where(state.rung == 0, self.pilot.size // 32, self.pilot.size // 8)
         return (
@@ -201,7 +227,7 @@ class _Phases:
 
     # Phase 2: anneal.
 
-    def _fit(self, state: _SearchState, stage: Stage, level: Array, rung: Array) -> tuple[Components, Array]:
+    def _fit(self, state: SearchState, stage: Stage, level: Array, rung: Array) -> tuple[Components, Array]:
         """The next mixture, and how many fits in a row have now settled."""
         xp, pilot, pool, spread = self.xp, self.pilot, state.pool, self.ladder[rung]
         log_target, has_arrived = _log_target(pool, stage, level, spread)
@@ -215,7 +241,7 @@ class _Phases:
 
     # Phase 3: settle.
 
-    def _settled_fits(self, state: _SearchState, is_flat: Array, is_untempered: Array, was_widened: Array) -> Array:
+    def _settled_fits(self, state: SearchState, is_flat: Array, is_untempered: Array, was_widened: Array) -> Array:
         """The count after a fit to the true target."""
         xp, count, is_blank = self.xp, state.settled_fits + 1, self.is_blank
         if is_blank is not None:

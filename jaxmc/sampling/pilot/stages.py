@@ -16,7 +16,7 @@ from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
 from jaxmc.core.functions import Program
 from jaxmc.core.integrand import Integrand
-from jaxmc.core.numerics import effective_size, log_sum_exp, matmul, normalised, working_dtype
+from jaxmc.core.numerics import effective_size, log_sum_exp, matmul, normalised, pick_rows, working_dtype
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.mesh import map_paths, sharded_jit
 from jaxmc.engine.random import Stream
@@ -80,10 +80,12 @@ class Pilot(NamedTuple):
     def coordinates(self) -> int:
         return self.bases[0].coordinates(self.integrand.dim)
 
-    def draw(self, number: Array, law: StageLaw | Gaussians) -> Stage:
+    def draw(self, number: Array, law: StageLaw | Gaussians, scales: Sequence[float] = (1, 1, 1, 1)) -> Stage:
+        """The pairs take the `scales` in turn, each of which multiplies the law's spreads."""
         first_pair = number.astype(np.uint32) * np.uint32(self.size // 2)
+        noise = self.stream, first_pair, law, np.array(scales, working_dtype())
         points, payoff, score = to_host(
-            _draw_stage(self.integrand, self.bases, self.score, self.stream, first_pair, law, self.size, self.mesh)
+            _draw_stage(self.integrand, self.bases, self.score, *noise, self.size, self.mesh)
         )
         return Stage(law, points, payoff, score, array_library(number).asarray(True))
 
@@ -165,7 +167,7 @@ def wide_spread(coordinates: int) -> float:
     return min(math.sqrt(moment * (moment + math.sqrt(moment**2 - 1))), _WIDEST)
 
 
-@sharded_jit(operands=6)
+@sharded_jit(operands=7)
 def _draw_stage(
     integrand: Integrand,
     bases: tuple[Basis, ...],
@@ -173,6 +175,7 @@ def _draw_stage(
     stream: Stream,
     first_pair: Array,
     law: StageLaw | Gaussians,
+    scales: Float[Array, " few"],
     paths: int,
     mesh: Mesh | None,
 ) -> Any:
@@ -190,7 +193,8 @@ def _draw_stage(
             chosen = (places[None] > jnp.cumsum(weights)[:-1, None]).sum(axis=0)
             centre = centre[:, jnp.repeat(chosen, 2)]
             spreads = spreads[:, chosen] if law.spreads.ndim == 2 else spreads
-        points = coordinates = mirrored(spreads * inside) + centre
+        turns = ((first // 2 + np.arange(size // 2, dtype=np.uint32)) % len(scales)).astype(np.int32)
+        points = coordinates = mirrored(spreads * pick_rows(scales[:, None], turns) * inside) + centre
         if steering.columns is not None:
             points = mirrored(noise) + steering.embed(coordinates - mirrored(inside))
         kept = coordinates, *(basis.project(points) for basis in bases[1:])

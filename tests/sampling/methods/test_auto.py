@@ -207,9 +207,8 @@ def test_intervals_cover(precision, name, study):
     results = over_keys(lambda key: run(key=key), study.keys(1000))
     study.assert_covers(coverage(results, exact), 0.93)
     assert np.mean(results.ok) > 0.99
-    # Nor are they much wider than they need be. A run with no hits reports 0, which is no estimate to spread.
-    spread = np.asarray(results.value, float)[np.asarray(results.ok)].std()
-    assert np.median(results.stderr) < 2 * spread < 0.02 * exact
+    # Nor are they much wider than they need be.
+    assert np.median(results.stderr) < 2 * np.asarray(results.value, float).std() < 0.02 * exact
 
 
 @pytest.mark.dear

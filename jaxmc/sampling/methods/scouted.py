@@ -1,0 +1,63 @@
+"""The default where a pilot would not repay its time: Sobol points, with scouts to say whether those will do."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from jaxmc.core import hardware
+from jaxmc.core.checks import replaced
+from jaxmc.core.count import Count
+from jaxmc.core.dual import array_library
+from jaxmc.core.integrand import Integrand
+from jaxmc.core.tracing import to_host
+from jaxmc.engine.random import Stream
+from jaxmc.engine.runner import Runner
+from jaxmc.engine.summary import Summary
+from jaxmc.sampling.base import Budget, Learned, Streams
+from jaxmc.sampling.geometry.basis import cosines, waves_for
+from jaxmc.sampling.pilot.scouts import Reach, Scouts, scouts_among
+from jaxmc.sampling.pilot.stages import Pilot
+from jaxmc.sampling.proposals.sobol import Replicated, Sobol
+
+_PATHS_PER_SCOUT = 32
+
+
+class ScoutedSobol(Replicated):
+    """`Sobol`, whose status is `MISSED_REGION` if the scouts have a lead."""
+
+    _scouts: int = eqx.field(default=0, static=True, repr=False, kw_only=True)
+
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Any:
+        return replaced(super().fitted(shape, budget), _scouts=scouts_among(self.paths(budget) // _PATHS_PER_SCOUT))
+
+    def placeholder(self, integrand: Integrand) -> Sobol:
+        return Sobol(_brief=self._brief)
+
+    def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
+        sobol = self.placeholder(integrand)
+        # Early exercise is of calls and puts, which pay in one region. Their hedge is fitted to ordinary paths alone.
+        if integrand.hints.may_be_hedged:
+            return Learned(sobol)
+        scouts = to_host(_scouts_on(integrand, streams.pilot, self._scouts, runner.mesh))
+        return Learned(sobol, Count.of(self._scouts), evidence=_Unfollowed(scouts))
+
+
+class _Unfollowed(NamedTuple):
+    """No search measures what a lead is worth, so it may be worth any amount."""
+
+    scouts: Scouts
+
+    def unreached(self, summary: Summary) -> Float[Array, "*outputs"]:
+        return array_library(self, summary).where(self.scouts.lead(Reach.of_run(summary)).is_found, np.inf, 0)
+
+
+def _payoffs_alone(integrand: Integrand, stream: Stream, paths: int, mesh: Mesh | None) -> Scouts:
+    """The points, which may have a million coordinates, are never stored."""
+    scouts = Scouts.of(Pilot(integrand, (cosines(integrand, waves_for(integrand.shape)),), stream, paths, mesh))
+    return scouts._replace(points=scouts.points[:0])
+
+
+_scouts_on = hardware.tuned_jit(_payoffs_alone, (2, 3))

@@ -103,7 +103,7 @@ class Calibration:
         self.name, self.vols, self.carry, self.quotes = name, vols, carry, carry.quotes(vols)
         self.nodes: Any = self.quotes.nodes() if nodes is None else nodes
         self._results: dict[Any, Any] = {}
-        self._moved = {carry.spot: self}
+        self._moved: dict[float, Calibration] = {carry.spot: self}
 
     def at(self, spot: float) -> "Calibration":
         """Fitted to the same quotes, at the same nodes, from another spot."""

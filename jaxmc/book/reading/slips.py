@@ -88,8 +88,9 @@ def cautions_of(terms: Terms, given: dict[str, Any]) -> Iterator[tuple[str, str]
     if is_down_by_default and min(listed(terms["barrier"])) > max(listed(terms.get("spot", terms.get("r0")))):
         yield "direction", "it is empty, which means down, but the barrier is above today's level. Write up or down"
     # Weights and a reference change the units of a level.
-    spots = () if {"reference", "weights"} & terms.keys() else listed(terms.get("spot", ()))
-    for column in (column for column in LEVELS if column in terms and spots):
+    if {"reference", "weights"} & terms.keys() or min(spots := listed(terms.get("spot", 0))) <= 0:
+        return
+    for column in (column for column in LEVELS if column in terms):
         for level in filter(_may_be_share, listed(terms[column])):
             if not min(spots) / _FAR_LEVEL < level < max(spots) * _FAR_LEVEL:
                 found = f"{level:g} is read as a price, far from the spot of {spots[0]:g}"

@@ -41,7 +41,7 @@ def run_levels(
             stream, levels = stream.fork(Label.CORRECTION), levels_up_to(problem, ladder.top)
             jobs.append(regridded(main, levels, stream))
             runs.append(None)
-            caps.append(_correction_draws(main, draws, ladder, assessment.tolerance is not None))
+            caps.append(_correction_draws(main, draws, ladder, assessment.tolerance is not None, len(caps) > 1))
             can_refine = (
                 is_eager
                 and ladder.can_rise
@@ -67,11 +67,13 @@ def _run(jobs: list[Any], runs: list[Any], caps: list[int], assessment: Assessme
     return runner.run_to_tolerance(jobs, runs, looks, [Count.of(cap) for cap in caps], assessment)
 
 
-def _correction_draws(main: Summarise, draws: int, ladder: Ladder, is_cap: bool) -> int:
+def _correction_draws(main: Summarise, draws: int, ladder: Ladder, is_cap: bool, is_refined: bool) -> int:
     """A power of two, as Sobol points need. Under a tolerance, a correction may cost about as much as the main run."""
     share = 2 if is_cap else _STRATIFIED_SHARE if main.sampler.replicates else _PLAIN_SHARE
     affordable = hardware.power_of_two(draws * share / ladder.cost + 1) // 2
-    return max(affordable, min(hardware.power_of_two(draws), _LEAST_DRAWS), hardware.MIN_CHUNK)
+    # A level that is added must tell how fast the bias falls, which takes more draws than to correct for it.
+    least = _FIRST_DRAWS if is_refined else _LEAST_DRAWS
+    return max(affordable, min(hardware.power_of_two(draws), least), hardware.MIN_CHUNK)
 
 
 def regridded(job: Summarise, integrand: Integrand, stream: Stream) -> Summarise:

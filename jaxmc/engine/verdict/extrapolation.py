@@ -3,7 +3,8 @@
 Write d for the mean change from the middle level of a ladder to the finest, and d′ for that from the coarsest to the
 middle. If the bias falls by a factor ρ at each level, then d′ = ρ d and the limit lies d / (ρ − 1) beyond the finest
 value. The scheme's order gives ρ. The gap e between the limits by the upper pair and by the lower one tests it: if the
-true factor is another ρ, the upper limit is off by e / (ρ − 1).
+true factor is another ρ, the upper limit is off by e / (ρ − 1). That covers a loss of up to half an order. A slower
+fall, as under a rough or singular coefficient, is measured, and the bias that it adds is allowed for in full.
 """
 
 import functools
@@ -25,6 +26,10 @@ _ALLOWANCE = 0.5
 _LIKELY, _PROVEN = 2, 4
 # The bias must fall by at least this factor at each level.
 _LEAST_FALL = 1.3
+# A measured order counts as at least this, which keeps the sum of all further changes finite.
+_LEAST_ORDER = 0.1
+# The paths' order is lowered by this much, as it tends to fall on finer grids. No diffusion's is then below the second.
+_ORDER_MARGIN, _ROUGH_ORDER = 0.25, 0.2
 # Beyond this share of the mean size, a bias is too large for its expansion in the step to be trusted.
 _LARGEST_BIAS = 0.1
 
@@ -74,15 +79,18 @@ class Extrapolation(NamedTuple):
             samplings.append(sum((factor * change.stderr for factor, change in counted), 0 * known))
 
         upper, lower = changes[-1]
-        proven, allowance, noise = _bias_left(upper, lower, ladder)
+        proven, allowance, noise = _bias_left(changes, ladder)
         samplings[-1] = xp.hypot(samplings[-1], noise)
         leftover = safe_ratio(xp.hypot(allowance, noise), ladder.weight * xp.hypot(upper.mean, upper.stderr))
+        # Once a run has proven some bias, its likely size decides whether it is small.
+        is_biased = functools.reduce(xp.maximum, (finer.beyond(_PROVEN) for finer, _ in changes), proven) > 0
+        likely = xp.hypot(xp.where(is_biased, allowance, 0), known)
         allowance, proven = xp.hypot(allowance, known), xp.hypot(proven, known)
 
         change = upper.beyond(_PROVEN)
         matters = change > Accuracy.of(base, error_model).stderr
         is_slow = matters & (xp.abs(lower.mean) + _LIKELY * lower.stderr < _LEAST_FALL * change)
-        is_small = ~(proven + ladder.weight * change > _LARGEST_BIAS * size) | (size == 0)
+        is_small = ~(likely + ladder.weight * change > _LARGEST_BIAS * size) | (size == 0)
         # A coarse level that blew up says nothing of the bias, and must not spoil the value.
         is_finite = xp.isfinite(correction + allowance + sum(samplings))
         return cls(
@@ -98,26 +106,25 @@ class Extrapolation(NamedTuple):
 
 
 class _Change(NamedTuple):
-    """The mean difference between two levels."""
+    """The mean difference between two levels. `magnitude` is the mean of its absolute value on a path."""
 
     mean: Float[Array, ""]
     stderr: Float[Array, ""]
+    magnitude: Any = 0.0
     deviations: Any = 0.0
     unseen: Any = 0.0
 
     @classmethod
     def of(cls, run: Summary, output: int, error_model: ErrorModel) -> Self:
-        xp, accuracy, finest = (
-            array_library(run, error_model),
-            Accuracy.of(run.output(output), error_model),
-            run.output(0),
-        )
+        xp, own, finest = array_library(run, error_model), run.output(output), run.output(0)
+        accuracy = Accuracy.of(own, error_model)
         # Where a payoff jumps, the levels differ on few paths but by a whole payoff, so a sample may hold too few.
         moments = finest.moments
         jump = safe_ratio(moments.variance + moments.mean**2, moments.magnitude) * finest.scale
         unseen = xp.where(error_model.may_jump, UNSEEN_PATHS * jump / run.draws.to_float(), 0)
         stderr = xp.hypot(xp.where(xp.isinf(accuracy.sampling), 0, accuracy.sampling), unseen)
-        return cls(accuracy.value, stderr, run.output(output).deviations if run.replicates else 0.0, unseen)
+        deviations = own.deviations if run.replicates else 0.0
+        return cls(accuracy.value, stderr, own.moments.magnitude * own.scale, deviations, unseen)
 
     def beyond(self, errors: float) -> Float[Array, ""]:
         """Its size, less so many standard errors."""
@@ -125,9 +132,13 @@ class _Change(NamedTuple):
         return xp.maximum(xp.abs(self.mean) - errors * self.stderr, 0)
 
 
-def _bias_left(upper: _Change, lower: _Change, ladder: Ladder) -> tuple[Array, Array, Array]:
+_Pair = tuple[_Change, _Change]
+"""Of one run: the upper change and the lower."""
+
+
+def _bias_left(changes: Sequence[_Pair], ladder: Ladder) -> tuple[Array, Array, Array]:
     """The allowance that is proven; that which seems due; and in quadrature with it, what noise adds."""
-    xp, weight = array_library(upper, lower), ladder.weight
+    xp, weight, (upper, lower) = array_library(changes), ladder.weight, changes[-1]
     gap = _Change(
         (1 + weight) * upper.mean - weight * lower.mean, xp.hypot((1 + weight) * upper.stderr, weight * lower.stderr)
     )
@@ -144,4 +155,30 @@ def _bias_left(upper: _Change, lower: _Change, ladder: Ladder) -> tuple[Array, A
 
     whole, noise = total(lambda change: change.beyond(0)), total(lambda change: change.beyond(0) - change.beyond(1.5))
     due = whole * xp.sqrt(xp.maximum(1 - safe_ratio(noise, whole) ** 2, 0))
-    return total(lambda change: change.beyond(_PROVEN)), due, noise
+    proven_slow, due_slow = _bias_of_slow_fall(changes, ladder.ratio, slowest)
+    return total(lambda change: change.beyond(_PROVEN)) + proven_slow, due + due_slow, noise
+
+
+def _bias_of_slow_fall(changes: Sequence[_Pair], ratio: int, slowest: float) -> tuple[Array, Array]:
+    """The bias beyond that of a fall by `slowest` at each level: what is proven, and what seems due.
+
+    The last two mean changes bound the decay 1 / ρ. Within those bounds the paths' own changes set it, being far less
+    noisy: a scheme's weak order is as a rule twice its strong order.
+    """
+    xp, (upper, lower) = array_library(changes), changes[-1]
+    least = safe_ratio(upper.beyond(_LIKELY), xp.abs(lower.mean) + _LIKELY * lower.stderr)
+    reach = xp.abs(upper.mean) + _LIKELY * upper.stderr
+    most = safe_ratio(reach, xp.maximum(lower.beyond(_LIKELY), reach))
+    by_paths = xp.minimum(safe_ratio(upper.magnitude, lower.magnitude), 1) ** 2 * ratio**_ORDER_MARGIN
+    sums = [_Change(finer.mean + coarser.mean, xp.hypot(finer.stderr, coarser.stderr)) for finer, coarser in changes]
+
+    def bias(decay: Array, errors: Any) -> Array:
+        decay = xp.minimum(decay, ratio**-_LEAST_ORDER)
+        # Earlier runs have more draws, and may show a change that the last one is too noisy to see.
+        seen = (both.beyond(errors) * decay ** (age + 1) / (1 + decay) for age, both in enumerate(reversed(sums)))
+        last_change = xp.minimum(functools.reduce(xp.maximum, seen), reach)
+        return last_change * xp.maximum(decay / (1 - decay) - 1 / (slowest - 1), 0)
+
+    # Where the paths converge so slowly, a bias is expected, and less evidence will do.
+    errors = xp.where(by_paths > ratio**-_ROUGH_ORDER, _LIKELY / 2, _LIKELY).astype(by_paths.dtype)
+    return bias(least, _PROVEN), bias(xp.maximum(xp.minimum(by_paths, most), least), errors)

@@ -41,7 +41,9 @@ _CLIPPED_DEVIATIONS = 4
 _CLIMBERS, _CLIMBS = 128, 16
 _FIRST_STRIDE, _STRIDE_GROWTH = 0.1, 1.5
 # A climber that starts again picks from this many draws, and needs some iterations to get anywhere.
-_CANDIDATES, CLIMBING_ITERATIONS = 32, 4
+_CANDIDATES, CLIMBING_ITERATIONS = 64, 4
+# The nearest of them start this many times as far out as the particles lie. One with this surprise is left to climb.
+_NEAREST, _PROMISING = 3, 1.5
 # The others stay, since a spike among the particles takes a long climb.
 _RESTARTING = _CLIMBERS // 2
 
@@ -121,21 +123,33 @@ class Climbers(NamedTuple):
         return lax.scan(step, self, noise.reshape(len(scale), _CLIMBS, _CLIMBERS).swapaxes(0, 1))[0]
 
     def restarted(self, log_target: Program, reference: Elliptical, fit: Elliptical, words: Words) -> "Climbers":
-        """Send out again half of those that have reached the particles, whose mean and covariance are `fit`.
+        """Send out again those of the first half that have found only the particles, whose moments are `fit`.
 
-        A narrow mode has a small basin, which few draws of r are in. There π has fallen less from its peak than the
-        distance from the particles would explain. So each climber takes the draw with the greatest ratio of the two.
+        A narrow mode has a small basin, whose size is in proportion to its distance from the particles. So each climber
+        has its own distance, from beside the particles out to r, and takes the most surprising of some draws there.
         """
         dim = len(fit.loc)
-        draws = reference.draw(KernelNoise.of(words, dim, Shard(_CANDIDATES * _RESTARTING)))
-        log_targets, squares = over_particles(log_target, draws)[0], fit.squared_distances(draws)
-        has_arrived = fit.squared_distances(self.points) < dim
+        own_squares = fit.squared_distances(self.points)
+        has_arrived = own_squares < dim
         peak = jnp.where(has_arrived, self.log_targets, -jnp.inf).max()
-        ratios = jnp.nan_to_num((dim + squares) / (dim + 2 * jnp.maximum(peak - log_targets, 0)))
-        best = ratios.reshape(_RESTARTING, _CANDIDATES).argmax(axis=1).astype(np.int32)
+
+        def surprise(log_targets: Logs, squares: Logs) -> Logs:
+            """Above 1 where π has fallen less from its peak than the distance from the particles would explain."""
+            return jnp.nan_to_num((dim + squares) / (dim + 2 * jnp.maximum(peak - log_targets, 0)))
+
+        draws = reference.draw(KernelNoise.of(words, dim, Shard(_CANDIDATES * _RESTARTING)))
+        squares = fit.squared_distances(draws)
+        nearest = jnp.minimum(_NEAREST * jnp.sqrt(dim / squares.mean()), 1)
+        shrinkage = exp(log(nearest) * np.linspace(0, 1, _RESTARTING, dtype=draws.dtype).repeat(_CANDIDATES))
+        draws, squares = fit.loc[:, None] + shrinkage[None] * (draws - fit.loc[:, None]), shrinkage**2 * squares
+        log_targets = over_particles(log_target, draws)[0]
+        surprises = surprise(log_targets, squares)
+        best = surprises.reshape(_RESTARTING, _CANDIDATES).argmax(axis=1).astype(np.int32)
         best = jnp.resize(best + _CANDIDATES * np.arange(_RESTARTING, dtype=np.int32), (_CLIMBERS,))
         fresh = Climbers(draws[:, best], log_targets[best], _FIRST_STRIDE * jnp.sqrt(squares[best] / dim))
-        return fresh.where(has_arrived & (fresh.log_targets > -jnp.inf) & (np.arange(_CLIMBERS) < _RESTARTING), self)
+        is_outdone = surprise(self.log_targets, own_squares) < jnp.minimum(surprises[best], _PROMISING)
+        is_free = (has_arrived | is_outdone) & (np.arange(_CLIMBERS) < _RESTARTING)
+        return fresh.where(is_free & (fresh.log_targets > -jnp.inf), self)
 
     def where(self, condition: Bool[Array, " particles"], others: "Climbers") -> "Climbers":
         return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(condition, a.shape), a, b), self, others)

@@ -15,6 +15,9 @@ from jaxmc.population.loop import Record
 from jaxmc.population.result import PopulationHistory
 from jaxmc.population.tally import Pooled, cumulated, each_iteration
 
+# In standard errors: a surplus that chance does not explain.
+_PROVEN = 5
+
 
 class PopulationVerdict(NamedTuple):
     value: Float[Array, " rows"]
@@ -55,7 +58,7 @@ def judge(records: Record, valid: Bool[Array, ""], dim: int, normalised: bool, m
         Status.DIVERGED: ~arrived & hits,
         Status.NO_HITS: (estimate.size == 0).any() | ~hits,
         Status.HEAVY_TAIL: _heavy_tail(estimate) | (needs_normaliser & _heavy_tail(normaliser)),
-        Status.MISSED_REGION: _left_behind(records, log_normaliser),
+        Status.MISSED_REGION: _left_behind(records, log_normaliser) | _found_late(records, counted, log_normaliser),
         Status.FEW_HITS: _few_hits(estimate) | (needs_normaliser & _few_hits(normaliser)),
     }
     figures = (xp.where(valid & finite, figure, np.nan) for figure in (value, stderr, log_normaliser, log_stderr))
@@ -79,6 +82,20 @@ def _left_behind(records: Record, log_normaliser: Float[Array, ""]) -> Any:
     if records.heaviest is None:
         return np.False_
     return records.heaviest[-1] > log_normaliser + array_library(records).log(records.h.particles[-1].sum())
+
+
+def _found_late(records: Record, counted: Bool[Array, " iterations"] | None, log_normaliser: Float[Array, ""]) -> Any:
+    """Whether the last few iterations found clearly more mass than all together, so that the earlier missed a mode.
+
+    Those that missed it look the more precise, and outweigh the rest.
+    """
+    if counted is None:
+        return np.False_
+    xp, each = array_library(records), each_iteration(records.normaliser)
+    unit = xp.exp(each.log_unit - log_normaliser)
+    terms = xp.where(counted[None, :, None], xp.stack([each.value * unit - 1, (each.stderr * unit) ** 2]), 0)
+    surplus, variance = xp.cumsum(terms[:, ::-1], axis=1)
+    return (surplus > _PROVEN * xp.sqrt(variance)).any()
 
 
 def _history(records: Record) -> PopulationHistory:

@@ -209,12 +209,17 @@ def test_a_logistic_regression_from_its_prior_matches_nuts(dim, precision):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("modes", [((-1.0, 0.3), (1.0, 0.1)), ((0.0, 1.0), (0.0, 0.001))], ids=["apart", "within"])
-def test_a_narrow_mode_is_kept_or_else_missed_aloud(modes):
+@pytest.mark.parametrize("prior", [3.0, 10.0, 100.0])
+@pytest.mark.parametrize(
+    "modes",
+    [((-1.0, 0.3), (1.0, 0.1)), ((-0.4, 0.3), (0.4, 0.1)), ((0.0, 1.0), (0.0, 0.001))],
+    ids=["apart", "near", "within"],
+)
+def test_a_narrow_mode_is_kept_or_else_missed_aloud(modes, prior):
     """Half the mass is in a mode whose basin holds under 0.1% of the prior, or in a spike on top of the other mode."""
     laws = tuple(mc.Normal(np.full(6, centre), width) for centre, width in modes)
     target = Partial(two_modes, laws, np.log([0.5, 0.5]), -np.inf)
-    settings = {"initial": mc.Normal(np.zeros(6), 3.0), "particles": 10_000, "iterations": 40, "tempering": True}
+    settings = {"initial": mc.Normal(np.zeros(6), prior), "particles": 10_000, "iterations": 40, "tempering": True}
     with pytest.warns(mc.EstimateWarning):
         results = [mc.pmc(target, [], key=key, **settings) for key in jax.random.split(KEY, 10)]
     assert mc.Status.MISSED_REGION in [result.status for result in results]

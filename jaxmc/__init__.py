@@ -17,6 +17,7 @@ from jaxmc.api.tail.result import TailRisk
 from jaxmc.api.training import train_drift
 from jaxmc.api.variance_gradient import GradientCheck, check_gradients, variance_gradient
 from jaxmc.book.entry import price_book
+from jaxmc.core.functions.laws import from_normal
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.core.results.status import EstimateWarning, Status
 from jaxmc.exercise.contracts import American, Bermudan
@@ -133,6 +134,7 @@ __all__ = [
     "check_gradients",
     "enable_disk_cache",
     "expectation",
+    "from_normal",
     "greeks",
     "implied_vol",
     "load_policy",

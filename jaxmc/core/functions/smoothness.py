@@ -45,7 +45,9 @@ _SMOOTH_FUNCTIONS = "logaddexp logaddexp2 logsumexp softmax log_softmax ndtr log
 _KINKED_FUNCTIONS = "relu relu6 elu celu selu leaky_relu hard_tanh sparse_plus hypot"
 _KNOWN = dict.fromkeys([*_SMOOTH_FUNCTIONS.split(), "logsumexp_impl", "squareplus"], Roughness.SMOOTH)
 _KNOWN |= dict.fromkeys(_KINKED_FUNCTIONS.split(), Roughness.KINKED)
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+# And the one behind `from_normal`.
+_KNOWN["continuous_quantile"] = Roughness.SMOOTH
+_JAX_FOLDER, _OWN_FOLDER = (os.path.dirname(file) + os.sep for file in (jax.__file__, __file__))
 
 
 class Variable(NamedTuple):
@@ -101,7 +103,7 @@ def _applied(jaxpr: Jaxpr, equation: Any, operands: list[Variable], is_in_jax: b
         own = given
     elif operation in _CALLS and len(inner) == 1 and _arity(inner[0]) == len(operands):
         source = getattr(inner[0], "jaxpr", inner[0]).debug_info
-        is_jaxs = _JAX_FOLDER in (source.func_src_info or "")
+        is_jaxs = any(folder in (source.func_src_info or "") for folder in (_JAX_FOLDER, _OWN_FOLDER))
         # With several results it has been differentiated, or gives a sign too.
         own = _of_library(source.func_name, operands) if is_jaxs and len(equation.outvars) == 1 else None
         if own is None:

@@ -38,7 +38,7 @@ DEFAULT_METHOD: Method = Auto()
 _OUTPUT_COST = 2
 _FINITE_PAYOFF = (
     "finite on every path, never NaN or infinite (look for an overflow, the logarithm or root of a negative number, "
-    "or a local volatility that is negative or NaN)"
+    "a local volatility that is negative or NaN, or an `ndtr` that rounds to 1, which jaxmc.from_normal avoids)"
 )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
@@ -15,10 +16,15 @@ from jaxmc.api.driver import DEFAULT_METHOD, estimate
 from jaxmc.api.settings import Settings
 from jaxmc.core.checks import as_count, as_flag, refuse, replaced
 from jaxmc.core.functions import Program, UserFunction
+from jaxmc.core.functions.rounding import nudged, takes_probabilities
 from jaxmc.core.integrand import MAX_DIM, MAX_OUTPUTS, ErrorHints, Integrand, Problem
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.sampling.base import Method
+
+# In units in the last place. The first shows an event that rounding has made. The second carries enough paths across
+# a jump to measure one that rounding has only moved.
+_NUDGES = 1, 256
 
 
 def expectation(
@@ -117,6 +123,46 @@ class OneStep(Integrand):
 
     def step(self, state: None, row: None, noise: Float[Array, "drivers paths"]) -> Float[Array, "*outputs paths"]:
         return jax.vmap(self.f, in_axes=1, out_axes=-1)(noise).reshape(*self.outputs, -1)
+
+    def finish(self, state: Any) -> Float[Array, "*outputs paths"]:
+        return state
+
+    def rounding_errors(self) -> "_RoundingErrors | None":
+        if not takes_probabilities(self.f.jaxpr):
+            return None
+        return _RoundingErrors(exact=self, drivers=self.drivers, hints=ErrorHints(may_jump=False))
+
+
+class _RoundingErrors(Integrand):
+    """The change in a path's value for each unit in the last place of the normal probabilities that it takes."""
+
+    exact: OneStep
+    drivers: int = eqx.field(static=True)
+    hints: ErrorHints
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return self.exact.outputs
+
+    @property
+    def has_covariance(self) -> bool:
+        return False
+
+    @property
+    def durations(self) -> Any:
+        return self.exact.durations
+
+    def start(self, paths: int) -> None:
+        return None
+
+    def step(self, state: None, row: None, noise: Float[Array, "drivers paths"]) -> Float[Array, "*outputs paths"]:
+        exact, values = self.exact, self.exact(noise)
+
+        def slope(units: int) -> Array:
+            moved = replaced(exact, f=replaced(exact.f, jaxpr=nudged(exact.f.jaxpr, units)))(noise)
+            return jnp.where(jnp.isnan(moved), 0, jnp.abs(moved - values) / units)
+
+        return jnp.stack([slope(units) for units in _NUDGES]).mean(axis=0)
 
     def finish(self, state: Any) -> Float[Array, "*outputs paths"]:
         return state

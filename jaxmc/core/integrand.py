@@ -34,6 +34,7 @@ class ErrorHints(eqx.Module):
         has_infinite_variance: no error bar can hold.
         scheme_bias: the relative bias of the time steps, where comparing grids would not show it.
         may_be_hedged: a hedge may leave most draws all but equal, so that modest ones stand out.
+        level_condition: the relative change in the value, over that in a level or in the spot that it is compared with.
 
     For several outputs, a hint that is a number may have an entry for each.
     """
@@ -44,6 +45,7 @@ class ErrorHints(eqx.Module):
     has_infinite_variance: Any = np.False_
     scheme_bias: Any = 0.0
     may_be_hedged: bool = eqx.field(static=True, default=False)
+    level_condition: Any = 0.0
 
 
 class Estimand(eqx.Module):
@@ -69,6 +71,10 @@ class Estimand(eqx.Module):
     def has_covariance(self) -> bool:
         """Whether that of its outputs is wanted."""
         return bool(self.outputs)
+
+    def rounding_errors(self) -> "Estimand | None":
+        """Gives the size of each draw's rounding error, if that may be far more than the `hints` say."""
+        return None
 
 
 class Integrand(Estimand):

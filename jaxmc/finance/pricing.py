@@ -14,9 +14,9 @@ from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_DIM, ErrorHints, Problem
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.noise import cosine_waves
-from jaxmc.core.numerics import safe_ratio
+from jaxmc.core.numerics import safe_ratio, safe_sqrt, take_rows
 from jaxmc.finance.grid import Dates, Grid, count_steps, merge_dates, widest_gap
-from jaxmc.finance.market import Bandwidth
+from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics, Interval, Model
 from jaxmc.finance.models.custom import model_name
 from jaxmc.finance.models.equity import cash_dividends_of
@@ -229,13 +229,14 @@ class Pricing(Problem):
         intervals = intervals._replace(drops=cash and cash.drops(grid, payoff.maturity))
         intervals = intervals._replace(terms=model.terms(intervals))
         is_fixed = is_among(self._fixed_dates) & (grid.times > 0)
+        constants = model.constants()
         return Paths(
             model=model,
-            constants=model.constants(),
+            constants=constants,
             payoff=payoff,
             calendar=calendar,
             intervals=intervals,
-            hints=self._hints(intervals, calendar),
+            hints=self._hints(constants, intervals, calendar),
             first_date=lax.stop_gradient(jnp.where(is_fixed, grid.times, grid.times[-1]).min()),
             drivers=self.shape[1],
             dates=count_steps(self._schedules),
@@ -243,7 +244,7 @@ class Pricing(Problem):
             jump_waves=None if jumps is None else cosine_waves(lax.stop_gradient(intervals.dt), jumps, jnp),
         )
 
-    def _hints(self, intervals: Interval, calendar: Any) -> ErrorHints:
+    def _hints(self, constants: Any, intervals: Interval, calendar: Any) -> ErrorHints:
         law, maturity = law_hints(self.model), self.payoff.maturity
         today = self.model.market(self.model.start(1), Interval.empty())
 
@@ -260,7 +261,22 @@ class Pricing(Problem):
             is_deterministic=law.is_deterministic | (maturity == 0) | is_known,
             has_infinite_variance=law.has_infinite_variance(maturity) & amount_hints(self.payoff).is_unbounded,
             scheme_bias=jnp.asarray(1.0 if self._is_too_large_to_refine else scheme_bias, maturity.dtype),
+            level_condition=self._level_condition(constants, intervals, today),
         )
+
+    def _level_condition(self, constants: Any, intervals: Interval, today: Market) -> Array:
+        model, payoff, spread = self.model, self.payoff, jnp.zeros_like(self.payoff.maturity)
+        if not (self._monitors or smoothing(payoff).may_jump):
+            return spread
+        # A `CustomModel` has a bridge only if its step has derivatives, which only a monitor may ask of it.
+        if isinstance(model, Bridged) and (self._monitors or isinstance(model, ConditionallyGaussian)):
+            start, first = model.start(1), take_rows(intervals, 0)
+            still = jnp.zeros((model.drivers, 1), spread.dtype)
+            variances = model.bridge(constants, start, start, first, still).variances
+            variance = (variances if today.is_logarithmic else safe_ratio(variances, today.spots**2)).mean()
+            dates = jnp.concatenate([dates.values(payoff.maturity) for dates in payoff.schedules()])
+            spread = safe_sqrt(safe_ratio(variance, first.dt) * jnp.where(dates > 0, dates, payoff.maturity).min())
+        return lax.stop_gradient(amount_hints(payoff).level_condition(today, spread))
 
     def _free_stepping(self, plain_steps: int) -> Stepping:
         """The steps that suit the model best."""

@@ -15,6 +15,7 @@ from jaxmc.core.dual import jit_if_traced
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.noise import StoredNoise
 from jaxmc.engine.random import Stream
+from jaxmc.engine.rounding import measured_rounding
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws, Sampler, Weighted, noise_of
 from jaxmc.engine.summary import Summary
@@ -137,6 +138,10 @@ class Proposal(Learner, Sampler):
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         return Learned(self.on(integrand))
 
+    def has_wrong_weights(self, integrand: Integrand, stream: Stream) -> Any:
+        """Whether its weights are shown not to fit its draws, as can happen only if a user wrote them."""
+        return np.False_
+
 
 class Trainable(Learner):
     """A method whose variance can be differentiated in its own numbers."""
@@ -171,4 +176,8 @@ def run_pilot(method: Learner, integrand: Any, words: Array, runner: Runner) -> 
     """What `method` learns, the stream that is left for the estimate, and what is known of its error beforehand."""
     streams = Streams.of(words)
     learned = method.learn(integrand, streams, runner)
-    return learned, streams.main, ErrorModel.of(integrand, learned.proposal, learned.evidence)
+    error_model = ErrorModel.of(integrand, learned.proposal, learned.evidence)._replace(
+        measured_rounding=measured_rounding(integrand, learned.proposal, streams.main, runner),
+        has_wrong_weights=learned.proposal.has_wrong_weights(integrand, streams.main),
+    )
+    return learned, streams.main, error_model

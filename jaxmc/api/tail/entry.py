@@ -35,7 +35,8 @@ from jaxmc.sampling.base import Budget, Learner, Method, Streams
 from jaxmc.sampling.proposals.crude import Crude
 
 _FINITE_LOSS = (
-    "finite on every path, never NaN or infinite (look for an overflow, or the logarithm or root of a negative number)"
+    "finite on every path, never NaN or infinite (look for an overflow, the logarithm or root of a negative number, "
+    "or an `ndtr` that rounds to 1, which jaxmc.from_normal avoids)"
 )
 _NO_DERIVATIVE = (
     "`tail_risk` has no derivatives. Take a central difference with the same key on both sides. Or, if `f` is "

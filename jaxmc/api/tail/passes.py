@@ -26,6 +26,8 @@ _MOST_PASSES = 8
 _BAND = 2.04
 # Another pass follows while the bins, or the guess, could move a figure by more than this share of its error.
 _NEGLIGIBLE = 0.25
+# A Pareto shape beyond this cannot be told from 1, where the shortfall is infinite.
+_HEAVIEST_SHAPE = 0.9
 
 
 class Reading(NamedTuple):
@@ -34,6 +36,7 @@ class Reading(NamedTuple):
     Attributes:
         heaviest: the mass of the heaviest path.
         is_short: whether the run found clearly less mass beyond the floor than the pilot vouched for.
+        may_be_infinite: whether what lies beyond the largest loss matters, and may have no mean.
     """
 
     quantile: Figure
@@ -41,6 +44,7 @@ class Reading(NamedTuple):
     summary: Summary
     heaviest: Float[Array, ""]
     is_short: Bool[Array, ""]
+    may_be_infinite: Bool[Array, ""]
 
 
 class _Zoom(NamedTuple):
@@ -54,6 +58,10 @@ def measure(
 ) -> tuple[Reading, Count]:
     """The last pass's reading, and the evaluations of all."""
     error_model = aim.error_model._replace(evidence=None, may_jump=np.bool_(loss.hints.may_jump))
+    if (rounding := error_model.measured_rounding) is not None:
+        # It was measured on the importance, and so is about an error in the chance of the tail.
+        tail = tail._replace(rounding=tail.rounding + rounding / tail.chance)
+        error_model = error_model._replace(measured_rounding=None)
 
     def step(zoom: _Zoom, _: Reading | None) -> tuple[_Zoom, Reading, Array]:
         job = BinLosses(
@@ -121,12 +129,17 @@ def _read(
     # The quantile's own doubt is of second order, unless it spans a gap.
     doubt = jnp.where(jnp.isinf(stderr), 0, 2 * stderr * curve.stderr[below])
     own = (jnp.where(excess.value == 0, 0, excess.stderr) + excess.value * tail.rounding) / tail.chance * unit
-    error = jnp.hypot(own, doubt) + rounding
+    # No draw shows how far losses go beyond the largest. Under a Pareto tail they exceed it by ξ / (1 − ξ) of itself.
+    shape = jnp.minimum(bracket.shape, _HEAVIEST_SHAPE)
+    unseen = histogram.farthest * per_weight * unit * shape / (1 - shape)
+    error = jnp.hypot(jnp.hypot(own, unseen), doubt) + rounding
 
     is_short = curve.mass[0] + _BAND * curve.stderr[0] < bracket.least_mass
     figures = Figure(quantile, stderr), Figure(shortfall, error + bias)
     window = Window(jnp.maximum(lows[0], histogram.least.min()), highs[4], quantile, unit)
     scale = jnp.where(jnp.isinf(stderr), highs[4] - window.low, stderr)
     is_coarse = (widest > _NEGLIGIBLE * scale) | (bias > _NEGLIGIBLE * error)
-    reading = Reading(*figures, histogram.summary, heaviest, is_short)
+    reading = Reading(
+        *figures, histogram.summary, heaviest, is_short, (bracket.shape > _HEAVIEST_SHAPE) & (unseen > own)
+    )
     return reading, window, is_coarse & bracket.is_finite & jnp.isfinite(shortfall)

@@ -17,6 +17,7 @@ from jaxmc.api.tail.flow import choose, repeat
 from jaxmc.api.tail.tallies import STAGE_DRAWS, KeepLosses, WeightedLosses, Window
 from jaxmc.api.tail.target import Importance, Tail
 from jaxmc.core.count import Count
+from jaxmc.core.elementary import log
 from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
@@ -32,6 +33,8 @@ _SURE = 5
 _FEW_PATHS = 30
 # The same atom, summed in another order, may differ by this many epsilons.
 _SAME_ATOM = 4
+# The ranks in a stage between which the tail's shape is measured.
+_TAIL_RANKS = np.array([16, 64, 256])
 
 
 class QuantileBracket(NamedTuple):
@@ -42,6 +45,7 @@ class QuantileBracket(NamedTuple):
         least_mass: what a run must find beyond the floor, or it has missed a part of the tail.
         importance: its threshold is the floor, but for rounding.
         paths: the effective number of the last stage's beyond the floor.
+        shape: the Pareto shape of the last stage's largest losses. From 0.5 up they have no variance, from 1 no mean.
         is_finite: whether every loss was.
     """
 
@@ -50,12 +54,13 @@ class QuantileBracket(NamedTuple):
     importance: Importance
     window: Window
     paths: Float[Array, ""]
+    shape: Float[Array, ""]
     is_finite: Bool[Array, ""]
 
     @classmethod
     def blank(cls) -> Self:
         lowest, zero = np.array([-np.inf, 0], working_dtype())
-        return cls(lowest, zero, Importance(lowest, zero), Window(*[zero] * 4), zero, np.True_)  # pyright: ignore[reportArgumentType]
+        return cls(lowest, zero, Importance(lowest, zero), Window(*[zero] * 4), zero, zero, np.True_)  # pyright: ignore[reportArgumentType]
 
 
 class Aim(NamedTuple):
@@ -135,7 +140,15 @@ def _raised(
     atom = jnp.where(sets[1].sum() > sets[2].sum() + 1, mass_from - mass, 0)  # One path makes no atom.
     least_mass = jnp.maximum(1 - atom, mass * (1 - _SURE * safe_ratio(1, jnp.sqrt(paths))))
     least_mass = jnp.where(floor > before.floor, least_mass, before.least_mass)
-    after = QuantileBracket(
-        floor, least_mass, Importance(threshold, unit), window, paths, before.is_finite & is_finite.all()
-    )
+    importance, shape = Importance(threshold, unit), _pareto_shape(losses, totals)
+    after = QuantileBracket(floor, least_mass, importance, window, paths, shape, before.is_finite & is_finite.all())
     return after, mass < mass_before / 2, (paths_before < _FEW_PATHS) & (paths_before <= before.paths)
+
+
+def _pareto_shape(descending: Float[Array, " draws"], masses_beyond: Float[Array, " draws"]) -> Float[Array, ""]:
+    """The slope of log loss against −log mass. It is the lesser of two, since a gap between atoms steepens one."""
+    excess, masses = descending[_TAIL_RANKS] - descending[len(descending) // 2], masses_beyond[_TAIL_RANKS]
+    rises, runs = (
+        log(jnp.maximum(safe_ratio(*pair), 1)) for pair in ((excess[:-1], excess[1:]), (masses[1:], masses[:-1]))
+    )
+    return jnp.nan_to_num(safe_ratio(rises, runs)).min()

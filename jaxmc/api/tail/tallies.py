@@ -64,6 +64,7 @@ class Histogram(NamedTuple):
         weights: their sum, by bin and replicate.
         least, most: the extreme losses in each bin. They are equal in a bin that holds one atom, and give it exactly.
         heaviest: the largest weight.
+        farthest: the weighted excess of the largest loss.
         summary: of two outputs: the `Importance`, and the excess over the window's guess.
     """
 
@@ -71,15 +72,18 @@ class Histogram(NamedTuple):
     least: Float[Array, " BINS"]
     most: Float[Array, " BINS"]
     heaviest: Float[Array, ""]
+    farthest: Float[Array, ""]
     summary: Summary
 
     def merge(self, other: Self) -> "Histogram":
         xp: Any = jnp if is_traced((self, other)) else np
+        ours, theirs = self.most.max(), other.most.max()
         return Histogram(
             self.weights.plus(other.weights.high + other.weights.low),
             xp.minimum(self.least, other.least),
             xp.maximum(self.most, other.most),
             xp.maximum(self.heaviest, other.heaviest),
+            xp.maximum(xp.where(ours >= theirs, self.farthest, 0), xp.where(theirs >= ours, other.farthest, 0)),
             self.summary.merge(other.summary),
         )
 
@@ -91,8 +95,9 @@ class BinLosses(Job):
 
     def empty(self) -> Histogram:
         dtype = working_dtype()
+        zero = jnp.zeros((), dtype)
         weights, far = Compensated.of(jnp.zeros((BINS, REPLICATES), dtype)), jnp.full(BINS, np.inf, dtype)
-        return Histogram(weights, far, -far, jnp.zeros((), dtype), Summary.empty(self.sampler.replicates, (2,)))
+        return Histogram(weights, far, -far, zero, zero, Summary.empty(self.sampler.replicates, (2,)))
 
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Histogram:
         # Were the loss computed again for each use, an atom might round to either side of the threshold.
@@ -111,5 +116,6 @@ class BinLosses(Job):
             empty.least.at[bins].min(losses, mode="drop"),
             empty.most.at[bins].max(losses, mode="drop"),
             weights.max(),
+            jnp.where(losses == jnp.where(is_beyond, losses, -np.inf).max(), weights * excess, 0).max(),
             Summary.of(draws._replace(payoff=jnp.stack(outputs, axis=1)), first, size, self.sampler.replicates),
         )

@@ -34,11 +34,14 @@ class TailVerdict(NamedTuple):
 def judge_tail(
     loss: OneStep, tail: Tail, bracket: QuantileBracket, aim: Aim, reading: Reading, plain_losses: Array, valid: Array
 ) -> TailVerdict:
-    """The engine judges the means of the importance and of the excess. The pilot's evidence is about the first."""
+    """The engine judges the means of the importance and of the excess. What the pilot found is about the first."""
     evidence = aim.error_model.evidence
     if isinstance(evidence, PilotEvidence) and evidence.search_hits is not None:
         evidence = evidence._replace(search_hits=to_host(_strays(evidence.search_hits)))
-    models = (aim.error_model._replace(evidence=own) for own in (evidence, None))
+    models = (
+        aim.error_model._replace(evidence=evidence),
+        aim.error_model._replace(evidence=None, measured_rounding=None),
+    )
     importance, excess = (
         judge(Assessment(model, None, None, None), [reading.summary.output(index)], valid, aim.settled).status
         for index, model in enumerate(models)
@@ -94,9 +97,11 @@ def _combined(
     faults = {
         Status.INVALID_INPUT: is_invalid,
         Status.NON_FINITE: is_broken,
+        Status.PRECISION_LIMIT: either(Status.PRECISION_LIMIT),
+        Status.WRONG_WEIGHTS: either(Status.WRONG_WEIGHTS),
         Status.DIVERGED: either(Status.DIVERGED),
         Status.NO_HITS: is_blind & ~is_sparse,
-        Status.HEAVY_TAIL: either(Status.HEAVY_TAIL),
+        Status.HEAVY_TAIL: either(Status.HEAVY_TAIL) | reading.may_be_infinite,
         Status.MISSED_REGION: either(Status.MISSED_REGION) | (reading.is_short & ~is_sparse),
         Status.FEW_HITS: either(Status.FEW_HITS) | is_sparse,
     }

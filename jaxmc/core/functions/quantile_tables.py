@@ -32,7 +32,7 @@ def of_density(law: Any) -> QuantileTable:
     """It ends where the law's own `ppf` or `isf` stops giving finite numbers."""
     starts, width = np.arange(-_REACH, _REACH, _FIRST_WIDTH), _FIRST_WIDTH
     values = _quantiles(law, starts[:, None] + width * _POINTS)
-    is_finite, middle = np.isfinite(values).all(axis=1), len(starts) // 2
+    is_finite, middle = np.isfinite(values.sum(axis=1)), len(starts) // 2
     is_kept = np.append(np.cumprod(is_finite[middle - 1 :: -1])[::-1], np.cumprod(is_finite[middle:])) > 0
     starts, values, end = starts[is_kept], values[is_kept], starts[is_kept][-1] + width
 

@@ -40,6 +40,7 @@ class Status(enum.IntEnum):
     MISSED_REGION = 9
     STEP_BIAS = 10
     DUALITY_GAP = 11
+    WRONG_WEIGHTS = 12
 
     @property
     def message(self) -> str:
@@ -66,14 +67,18 @@ _REACH = (
     "Raise `samples`, use Auto with a larger `pilot`, or pass a Shift towards the event; in pmc, use more `particles`, "
     "add a kernel that reaches it, or pass `tempering=True` if the target is far narrower than the start."
 )
+LOST_TAIL = (
+    "If your function takes `ndtr`, `norm.cdf` or `erf` of a normal, the result rounds to 1 far in the upper tail: "
+    "draw the law by jaxmc.from_normal instead."
+)
 _MESSAGES = {
     Status.OK: "The error bar can be trusted.",
     Status.INVALID_INPUT: "An input is out of range. Call again with throw=True to learn which.",
     Status.NON_FINITE: (
         "The payoff, or a density, was NaN or infinite on some draw. Look for an overflow, the logarithm or root of a "
-        "negative number, or a local volatility that is negative or NaN."
+        "negative number, or a local volatility that is negative or NaN. " + LOST_TAIL
     ),
-    Status.NO_HITS: "Every draw gave 0, so nothing is known about the error. " + _REACH,
+    Status.NO_HITS: "Every draw gave 0, so nothing is known about the error. " + _REACH + " " + LOST_TAIL,
     Status.HEAVY_TAIL: (
         "A few draws carry the variance, which may be infinite, so the error bar may be far too small. "
         "Raise `samples`, or try another method or a smaller shift; for a long-dated call, price the put and use "
@@ -85,8 +90,9 @@ _MESSAGES = {
         "The cap on paths came before the tolerance. Raise `samples`, or loosen it; near 0, use `atol`, not `rtol`."
     ),
     Status.PRECISION_LIMIT: (
-        "The tolerance is below the rounding error of the floating-point type. Loosen it; or on a CPU or a GPU, use "
-        "float64 through jax.config.update('jax_enable_x64', True). A TPU has no float64."
+        "The rounding error of the floating-point type exceeds the tolerance, or is a large part of the value. Loosen "
+        "the tolerance; or on a CPU or a GPU, use float64 through jax.config.update('jax_enable_x64', True). A TPU has "
+        "no float64. " + LOST_TAIL
     ),
     Status.DIVERGED: (
         "The adaptation did not settle, so the value may be far off. Lower `gain` or leave it out; or raise `radius`, "
@@ -105,5 +111,9 @@ _MESSAGES = {
     Status.DUALITY_GAP: (
         "The bounds on early exercise lie too far apart for the tolerance, though the interval holds. Outside jit and "
         "vmap, richer rules are tried first. Loosen the tolerance, or pass a Regression with features of your own."
+    ),
+    Status.WRONG_WEIGHTS: (
+        "The weights of the CustomMethod do not average 1, or do not fit its points, so the value is off. A weight is "
+        "the standard normal density at the point over the method's own: look for a missing Jacobian or constant."
     ),
 }

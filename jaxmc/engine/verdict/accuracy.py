@@ -24,6 +24,8 @@ UNSEEN_STRATA = 1.5
 # to nothing on paths too rare to be drawn, as does a call on a very volatile asset.
 _FAR_SHIFT = 16
 _SKEW_ALLOWANCE = 0.25
+# The standard error of a level over a spot, in epsilons: each is rounded, and so is their ratio.
+_LEVEL_ROUNDING = 0.5
 
 
 class ErrorModel(NamedTuple):
@@ -40,18 +42,24 @@ class ErrorModel(NamedTuple):
     stratified: Bool[Array, ""]
     evidence: Evidence | None
     may_be_hedged: np.bool_ | Bool[Array, ""] = np.False_
+    level_roundings: float | Float[Array, ""] = 0.0
+    """Like `roundings`, from a level. They are the same under every bump, so a difference does not magnify them."""
+    measured_rounding: Float[Array, ""] | None = None
+    """Any further error from rounding, in the units of the value."""
+    has_wrong_weights: np.bool_ | Bool[Array, ""] = np.False_
 
     @classmethod
     def of(cls, integrand: Estimand, sampler: Sampler, evidence: Evidence | None = None) -> Self:
         xp, hints, steps = array_library(integrand), integrand.hints, integrand.shape[0]
         # Noise makes the roundings of successive steps independent. Without it, they can all go one way.
         in_steps = xp.where(hints.is_deterministic, steps, steps**0.5).astype(working_dtype())
+        # The further out a level lies, as the size of the shift tells, the faster its chance changes.
+        in_levels = _LEVEL_ROUNDING * hints.level_condition * (1 + sampler.log_weight_size**0.5)
         roundings = FIXED_ROUNDINGS + in_steps + sampler.log_weight_size
         may_jump = ~hints.is_deterministic & (hints.may_jump | (sampler.log_weight_size > _FAR_SHIFT))
         known = hints.cancellation, may_jump, hints.has_infinite_variance, hints.scheme_bias
-        return cls(
-            hints.is_deterministic, roundings, *known, sampler.is_stratified, evidence, np.bool_(hints.may_be_hedged)
-        )
+        is_hedged = np.bool_(hints.may_be_hedged)
+        return cls(hints.is_deterministic, roundings, *known, sampler.is_stratified, evidence, is_hedged, in_levels)
 
 
 def spread_of_replicates(summary: Summary) -> Float[Array, ""]:
@@ -89,8 +97,12 @@ class Accuracy(NamedTuple):
             freedom = xp.where(error_model.stratified, replicates - 1, freedom)
         sampling = xp.where(hit & (count > 1), sampling * summary.scale, np.inf)
         sampling = xp.where(error_model.is_deterministic & (moments.variance == 0), 0, sampling)
-        rounding = limits.eps * error_model.roundings * moments.magnitude * summary.scale
+        rounding = (
+            limits.eps * (error_model.roundings + error_model.level_roundings) * moments.magnitude * summary.scale
+        )
         rounding = xp.maximum(rounding + limits.eps * error_model.cancellation * moments.hit_chance, limits.tiny)
+        if error_model.measured_rounding is not None:
+            rounding = rounding + error_model.measured_rounding
         effective = count * safe_ratio(moments.magnitude**2, moments.variance + moments.mean**2)
         return cls(moments.mean * summary.scale, sampling, xp.where(hit, rounding, 0), effective, freedom)
 

@@ -24,6 +24,8 @@ DOMINANT_SHARE = 0.05
 # In standard errors: a gap between two parts of a run that chance does not explain, and a bias worth a status.
 _IRRECONCILABLE = 6
 _NOTABLE = 2
+# Beyond this share of the mean size, rounding is no small perturbation, and may have made the value what it is.
+_MOST_ROUNDING = 0.1
 
 
 class ErrorParts(NamedTuple):
@@ -85,10 +87,13 @@ def judge(assessment: Assessment, runs: Sequence[Any], valid: Bool[Array, ""], s
     is_modest = error_model.may_be_hedged & (largest_deviation < moments.magnitude)
     looks_heavy = (tail > INFINITE_VARIANCE) & (share > DOMINANT_SHARE) & ~is_modest
     unreached = 0.0 if error_model.evidence is None else error_model.evidence.unreached(summary)
+    usable = valid & xp.isfinite(accuracy.value)
+    measured = 0.0 if error_model.measured_rounding is None else error_model.measured_rounding
 
     faults = {
         Status.INVALID_INPUT: ~valid,
         Status.NON_FINITE: ~xp.isfinite(accuracy.value),
+        Status.WRONG_WEIGHTS: error_model.has_wrong_weights,
         Status.DIVERGED: ~settled | _disagree(parts, error_model),
         Status.NO_HITS: ~error_model.is_deterministic & (moments.magnitude == 0),
         Status.HEAVY_TAIL: ~error_model.is_deterministic & (error_model.infinite_variance | looks_heavy),
@@ -105,18 +110,21 @@ def judge(assessment: Assessment, runs: Sequence[Any], valid: Bool[Array, ""], s
         faults[Status.TOLERANCE_NOT_MET] = missed & is_within_reach
         faults[Status.PRECISION_LIMIT] = missed
 
+    # Rounding that swamps the value is the cause of whatever else is wrong with the draws.
+    is_swamped = ~(measured <= _MOST_ROUNDING * moments.magnitude * summary.scale) & usable
+    status = xp.where(is_swamped, int(Status.PRECISION_LIMIT), first_fault(xp, faults))
+
     heaviest = summary.largest / summary.draws.to_float()
     unseen = xp.hypot(xp.where(error_model.may_jump, UNSEEN_STRATA * heaviest, 0), error.steps.unseen)
     deviations = summary.deviations + error.steps.deviations if summary.replicates else summary.deviations
 
-    usable = valid & xp.isfinite(accuracy.value)
     return Verdict(
         value=xp.where(usable, error.value, np.nan),
         stderr=xp.where(usable, error.stderr, np.nan),
         effective_samples=accuracy.effective_samples,
         tail_index=tail,
         gain=xp.maximum(gain, 0),
-        status=first_fault(xp, faults),
+        status=status,
         draws=summary.draws,
         freedom=accuracy.freedom,
         step_error=functools.reduce(xp.hypot, error.steps.samplings, error.steps.allowance),

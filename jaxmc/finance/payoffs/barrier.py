@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, finite, require_rank
 from jaxmc.core.elementary import log
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.numerics import fold_rows
+from jaxmc.core.numerics import fold_rows, safe_ratio
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
@@ -151,6 +151,14 @@ class Barrier(Wrapper, Conditionable):
     @property
     def is_unbounded(self) -> bool:
         return super().is_unbounded and (self.direction, self.knock) != ("up", "out")
+
+    def level_condition(self, today: Market, spread: Array) -> Float[Array, ""]:
+        inner = super().level_condition(today, spread)
+        if self.dates is not None or self.knock == "in":
+            return inner
+        # What survives is in proportion to the distance from a near level. A rebate is paid however near that is.
+        rebate_share = jnp.minimum(jnp.abs(self.rebate) / jnp.maximum(jnp.abs(self.underlying(today.spots)[0]), 1), 1)
+        return inner + safe_ratio(1, self._threshold.clearance(today) + spread * rebate_share)
 
     def is_decided(self, today: Market, calendar: tuple[Any, Any]) -> Bool[Array, ""]:
         watched = True if calendar[1] is None else calendar[1][0][0]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, finite, increasing, refuse, replaced, require_rank
-from jaxmc.core.numerics import working_dtype
+from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.core.tracing import without_gradient
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
@@ -125,6 +125,16 @@ class Touch(CashFlows, Monitored, Smoothable, AmountHints, Conditionable):
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         rooms = (threshold.room(today, unit, side, self.dates, self.maturity) for threshold in self._thresholds)
         return jnp.stack([jnp.sqrt(self.maturity), *rooms]).min()
+
+    def level_condition(self, today: Market, spread: Array) -> Float[Array, ""]:
+        condition = super().level_condition(today, spread)
+        if self.dates is not None or self.kind == "one":
+            return condition
+        # The chance of no touch is in proportion to the distance from a near level.
+        gaps = [threshold.clearance(today) for threshold in self._thresholds]
+        condition += sum(safe_ratio(1, gap) for gap in gaps)
+        # Within a narrow corridor it also falls as exp(−(π × spread / width)² / 2).
+        return condition if len(gaps) == 1 else condition + safe_ratio((np.pi * spread) ** 2, (gaps[0] + gaps[1]) ** 3)
 
     def is_decided(self, today: Market, calendar: Look | None) -> Bool[Array, ""]:
         is_hit = jnp.stack([threshold.are_hit(today) for threshold in self._thresholds]).any()

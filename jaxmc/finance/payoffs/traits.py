@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.errors import ArgumentError
+from jaxmc.core.numerics import safe_ratio
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue
 from jaxmc.finance.payoffs.underlyings import Underlying
@@ -102,6 +103,14 @@ class AmountHints(eqx.Module):
     def cancellation(self, today: Market) -> Float[Array, ""]:
         """The size of the terms that are subtracted to give the amount, for the error bar to cover their rounding."""
         return jnp.zeros((), today.spots.dtype)
+
+    def level_condition(self, today: Market, spread: Array) -> Float[Array, ""]:
+        """The relative change in the price over that in a level, for the error bar to cover the level's rounding.
+
+        It is asked of a payoff that jumps or watches between dates. `spread` is the relative standard deviation of the
+        spots at the first date, or 0 if that is not known.
+        """
+        return safe_ratio(1, spread)
 
     def is_decided(self, today: Market, calendar: Any) -> Bool[Array, ""]:
         """Whether what is paid is known today."""

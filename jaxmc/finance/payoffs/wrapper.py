@@ -53,6 +53,9 @@ class Wrapper(CashFlows, Monitored, Smoothable, AmountHints):
     def cancellation(self, today: Market) -> Float[Array, ""]:
         return self.forward(lambda payoff: amount_hints(payoff).cancellation(today))
 
+    def level_condition(self, today: Market, spread: Array) -> Float[Array, ""]:
+        return self.forward(lambda payoff: amount_hints(payoff).level_condition(today, spread))
+
     def is_decided(self, today: Market, calendar: Any) -> Bool[Array, ""]:
         return self.forward(lambda payoff: amount_hints(payoff).is_decided(today, calendar))
 

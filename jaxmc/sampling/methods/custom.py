@@ -22,10 +22,12 @@ from jaxmc.core.functions import UserFunction
 from jaxmc.core.functions.fields import with_static_functions
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import safe_ratio, sum_rows, working_dtype
+from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws
 from jaxmc.sampling.base import Learned, Learner, Method, Proposal, Streams, Trainable
+from jaxmc.sampling.methods.weight_checks import are_weights_wrong
 
 # Of the linear system that follows a point's weight, as a share of its right side.
 _MOST_RESIDUAL = 0.01
@@ -62,6 +64,7 @@ class CustomMethod(Method):
 
         The weight is the standard normal density at the point, over the density of this method's points there. That
         must be positive wherever the payoff is not 0. JAX traces this, so branch with `jnp.where`.
+        Weights that are shown to be wrong give the status `WRONG_WEIGHTS`.
         """
 
     def learn(self, points: Float[Array, "pilot dim"], log_weights: Array, payoffs: Array) -> Self:
@@ -81,11 +84,18 @@ class PerPathProposal(Proposal, Trainable):
         points, log_weights = _sampled(self.learned, stream.normals(first, integrand.dim, size))
         return Draws.weighted(integrand(points), log_weights)
 
+    def has_wrong_weights(self, integrand: Integrand, stream: Stream) -> Array:
+        dim = integrand.dim
+        return to_host(are_weights_wrong(Partial(_sampled, self.learned), stream, dim, self._may_jump(dim)))
+
+    def _may_jump(self, dim: int) -> bool:
+        return UserFunction("sample", Partial(_point, self)).trace((dim,)).may_jump
+
     def obstacle_to_training(self, order: int, dim: int) -> str | None:
         remedy = "Take a central difference instead, with the same key on both sides."
         if order > 1:
             return f"a CustomMethod gives its density only at its own points, which allows one derivative. {remedy}"
-        if UserFunction("sample", Partial(_point, self)).trace((dim,)).may_jump:
+        if self._may_jump(dim):
             return f"`sample` may jump, so the weight of a point that is held fixed cannot be followed. {remedy}"
         return None
 

@@ -105,6 +105,12 @@ class Threshold(NamedTuple):
         is_monotone = self.underlying.is_increasing if self.is_on_underlying else True
         return room_before(gaps, scale, dates, maturity, jnp.where(is_monotone, side, 0))
 
+    def clearance(self, today: Market) -> Float[Array, ""]:
+        """The relative distance from today's spots to the nearest level, or infinity if one is hit."""
+        gaps = jnp.abs(self._gaps(today))
+        gaps = gaps if today.is_logarithmic else gaps / jnp.abs(column(self.level))
+        return jnp.where(self.are_hit(today).any(), np.inf, gaps.min())
+
     def _gaps(self, market: Market) -> Float[Array, "rows paths"]:
         if self.is_on_underlying:
             return gap(market, self.underlying(market.spots), self.level, self.underlying.gross(market.spots))[None]

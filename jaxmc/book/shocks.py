@@ -35,16 +35,24 @@ def _at(terms: Terms, spots: list[float]) -> Terms:
 def ladder_of(cases: Sequence[Terms], rows: Valuation, shocks: int) -> tuple[list[Any], str | None]:
     """`Outcome.ladder` and its doubt, from the valuations of those `scenarios`."""
     base, *shocked = (jax.tree.map(lambda part, row=row: part[row], rows) for row in range(len(cases)))
-    changes = np.array([_change(base, own) for own in shocked]).reshape(shocks, -1, 3)
-    return changes.transpose(0, 2, 1).tolist(), next(_doubts(cases, base, shocked), None)
+    are_thin = [_is_thin(cases[0], base, own) for own in shocked]
+    changes = np.array([_change(base, *pair) for pair in zip(shocked, are_thin, strict=True)]).reshape(shocks, -1, 3)
+    return changes.transpose(0, 2, 1).tolist(), next(_doubts(cases[1:], shocked, are_thin), None)
 
 
-def _change(base: Valuation, shocked: Valuation) -> tuple[float, float, float]:
+def _is_thin(terms: Terms, base: Valuation, shocked: Valuation) -> bool:
+    """Whether the shock takes the trade where few paths pay, or none, and those missed would pay as today's do."""
+    assert base.parts is not None
+    # Scouts then see the paths that were missed. Of a book's payments, only a rebate may be of another size.
+    has_receded = abs(shocked.value) < abs(base.value) and not terms.get("rebate")
+    is_missed = shocked.status in _THIN or (shocked.status == Status.MISSED_REGION and has_receded)
+    return bool(is_missed and base.parts.heaviest > 0)
+
+
+def _change(base: Valuation, shocked: Valuation, is_thin: bool) -> tuple[float, float, float]:
     before, after = base.parts, shocked.parts
     assert before is not None
     assert after is not None
-    # A shock may take the trade where few paths pay, or none. Those that were missed would pay as today's do.
-    is_thin = shocked.status in _THIN and before.heaviest > 0
     missed = UNSEEN_PATHS * max(before.heaviest, after.heaviest) if is_thin else 0
     bias = float(before.bias + after.bias)
     if count := len(before.deviations):
@@ -56,10 +64,9 @@ def _change(base: Valuation, shocked: Valuation) -> tuple[float, float, float]:
     return float(shocked.value) - float(base.value), stderr, bias
 
 
-def _doubts(cases: Sequence[Terms], base: Valuation, shocked: Sequence[Valuation]) -> Iterator[str]:
-    assert base.parts is not None
-    for terms, own in zip(cases[1:], shocked, strict=True):
-        if own.status not in _SOUND and not (own.status in _THIN and base.parts.heaviest > 0):
+def _doubts(cases: Sequence[Terms], shocked: Sequence[Valuation], are_thin: Sequence[bool]) -> Iterator[str]:
+    for terms, own, is_thin in zip(cases, shocked, are_thin, strict=True):
+        if own.status not in _SOUND and not is_thin:
             yield f"{Status(own.status)} under a shock"
         if isinstance(vols := terms.get("vol"), LocalVols) and any(each.is_strained for each in vols.each):
             yield "its quotes allow arbitrage under a shock"

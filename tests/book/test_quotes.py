@@ -12,8 +12,8 @@ from scipy.stats import norm
 import jaxmc as mc
 from tests import oracles
 from tests.book.markets import item, trade
+from tests.finance.surfaces import CHAIN, KINKED, NOISY, RATE, STEEP, kind_of, value_of, vol_of
 from tests.support import assert_close, black, slopes
-from tests.surfaces import CHAIN, KINKED, NOISY, RATE, STEEP, kind_of, value_of, vol_of
 
 LONG = pytest.mark.long
 MODELS = "black_scholes", "local_vol"

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from tests.finance.surfaces import CHAIN, KINKED, NOISY, NOISY_SMILE, RATE, SPOT, STEEP, Surface, ssvi
 from tests.support import KEY, assert_agrees
-from tests.surfaces import CHAIN, KINKED, NOISY, NOISY_SMILE, RATE, SPOT, STEEP, Surface, ssvi
 
 pytestmark = pytest.mark.filterwarnings("error:Quotes")
 
@@ -36,7 +36,7 @@ def test_noisy_quotes_give_a_smooth_local_volatility_and_one_warning():
     assert len(caught) == 1
     assert_reprices(NOISY, model, median=10, worst=40)
     logs = np.log(model.vol.vols)
-    assert np.abs(np.diff(logs, 2)).max() < 0.4
+    assert np.abs(np.diff(logs, 2)).max() < 0.6  # A spike of twice its neighbours would give 1.4.
     # The quotes lie a median of 12.5 basis points from the smile without their noise. The fit is nearer.
     assert_reprices(Surface.of(NOISY_SMILE, NOISY.times, NOISY.strikes[0]), model, median=8, worst=40)
 
@@ -95,6 +95,13 @@ def test_strikes_for_each_expiry_are_a_table_with_gaps():
     rows = ([row[kept] for row, kept in zip(table, are_quoted, strict=True)] for table in gaps[1:])
     table = mc.LocalVol.from_implied(SPOT, gaps.times, gaps.strikes[0], gaps.vols, RATE)
     np.testing.assert_allclose(Surface(gaps.times, *rows).model().vol.vols, table.vol.vols, rtol=2e-3)
+
+
+def test_a_move_in_one_quote_stays_on_that_quote(precision):
+    """At the money, where the strikes lie about half a standard deviation apart. In the wings smoothing spreads it."""
+    up, down = (with_quotes(SMOOTH, {(0, 4): SMOOTH.vols[0][4] + move}).model() for move in (1e-3, -1e-3))
+    moves = (SMOOTH.misses(up) - SMOOTH.misses(down)) / 2e-3
+    np.testing.assert_allclose(moves, [quote[:2] == (0.25, 100) for quote in SMOOTH.quotes(2.5)], atol=0.05)
 
 
 def local_variance(vols):

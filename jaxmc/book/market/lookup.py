@@ -9,7 +9,7 @@ import numpy as np
 from jaxmc.book.market.curves import CashPayments, Dated, accrued, curves_until, payments_until, summed
 from jaxmc.book.market.items import ANY, Entry, Items, key_of
 from jaxmc.book.market.units import are_all_far
-from jaxmc.book.market.volatility import Asset, Volatilities
+from jaxmc.book.market.volatility import QuotedAsset, Volatilities
 from jaxmc.book.reading.columns import spelling
 from jaxmc.book.reading.contracts import Terms, model_arguments
 from jaxmc.book.reading.slips import CellError, listed
@@ -228,7 +228,7 @@ class _Lookup:
         if own := self._own("vol"):
             return {"model": "black_scholes", "vol": _as_term(own)}
         vols = map(self._vols, self._names, spots)
-        assets = list(map(Asset, self._names, spots, itertools.repeat(rate), yields, cash, vols))
+        assets = list(map(QuotedAsset, self._names, spots, itertools.repeat(rate), yields, cash, vols))
         return self._market.volatilities.terms(self._stated, assets, payments, self.cautions)
 
     def _vols(self, name: str, spot: float) -> list[Entry] | float:

@@ -22,7 +22,7 @@ _MOST_NAMED = 5
 _MISSES = "a smooth local volatility of {} misses by over"
 
 
-class Asset(NamedTuple):
+class QuotedAsset(NamedTuple):
     """One of a trade's names, as that trade sees it. `vols` are its `implied_vol` entries, or else a flat `vol`."""
 
     name: str
@@ -33,7 +33,7 @@ class Asset(NamedTuple):
     vols: Sequence[Entry] | float
 
 
-class Surface(Calibration):
+class CheckedQuotes(Calibration):
     """A name's quotes against one set of forwards, less those that the others contradict.
 
     What is wrong with them joins the market's notes, once. A trade is stopped only if it rests on such a quote.
@@ -43,8 +43,8 @@ class Surface(Calibration):
         quotes = carry.quotes(given)
         findings = examined(quotes)
         self._given, self._dropped, self._notes = given, findings.contradicted, notes
-        self._stands = findings.leave_a_surface(np.asarray(quotes.vols))
-        self._flat: dict[tuple[float, float], Surface] = {}
+        self._stands = findings.leave_a_surface(quotes.vols)
+        self._flat: dict[tuple[float, float], CheckedQuotes] = {}
         if self._stands and self._dropped:
             notes.add(name, given, self._dropped, "dropped, since the other quotes of {} contradict that volatility")
         if self._stands and findings.conflicting:
@@ -59,12 +59,12 @@ class Surface(Calibration):
             cause = f"the quotes of {self.name} allow arbitrage, and the trade rests on one that the others contradict"
             raise _fault(f"{self._notes.where(self._given, bad)}: {cause}")
 
-    def flat(self, maturity: float, strike: float) -> "Surface":
+    def flat(self, maturity: float, strike: float) -> "CheckedQuotes":
         """The surface whose only quote is the one read there."""
         if (maturity, strike) not in self._flat:
             nearest = self.vols[self.vols.read_by(maturity, strike)[0]]
             quote = nearest._replace(time=maturity, strike=strike, value=self.vols.at(maturity, strike))
-            self._flat[maturity, strike] = Surface(self.name, ImpliedVols([quote]), self.carry, self._notes)
+            self._flat[maturity, strike] = CheckedQuotes(self.name, ImpliedVols([quote]), self.carry, self._notes)
         return self._flat[maturity, strike]
 
     def note_misses(self) -> None:
@@ -103,13 +103,13 @@ class Volatilities:
     def __init__(self, items: Items) -> None:
         self._notes = _Notes(items)
         self._given: dict[Any, ImpliedVols] = {}
-        self._surfaces: dict[Any, Surface] = {}
+        self._surfaces: dict[Any, CheckedQuotes] = {}
 
-    def terms(self, stated: Terms, assets: Sequence[Asset], payments: CashPayments, cautions: list[str]) -> Terms:
+    def terms(self, stated: Terms, assets: Sequence[QuotedAsset], payments: CashPayments, cautions: list[str]) -> Terms:
         """The terms of a `local_vol` or `black_scholes` trade that has no `vol` of its own. Adds to `cautions`."""
         maturity, strikes = stated["maturity"], _strikes(stated, [asset.spot for asset in assets])
         each = [self._surface(asset) if isinstance(asset.vols, Sequence) else asset.vols for asset in assets]
-        surfaces = [(own, strike) for own, strike in zip(each, strikes, strict=True) if isinstance(own, Surface)]
+        surfaces = [(own, strike) for own, strike in zip(each, strikes, strict=True) if isinstance(own, CheckedQuotes)]
         for surface, strike in surfaces:
             surface.require_sound(maturity, strike)
             if (last := surface.vols.rows[-1][0].time) and maturity > last * 1.01:
@@ -122,25 +122,27 @@ class Volatilities:
             return _local([surface.flat(maturity, strike) for surface, strike in surfaces], payments)
 
         vols = [
-            own.vols.at(maturity, strike) if isinstance(own, Surface) else own
+            own.vols.at(maturity, strike) if isinstance(own, CheckedQuotes) else own
             for own, strike in zip(each, strikes, strict=True)
         ]
         terms: Terms = {"vol": tuple(vols) if len(vols) > 1 else vols[0]}
         if payments.times and surfaces:
-            terms["cash_dividends"] = _ProportionalPayments(payments, tuple(isinstance(own, Surface) for own in each))
+            terms["cash_dividends"] = _ProportionalPayments(
+                payments, tuple(isinstance(own, CheckedQuotes) for own in each)
+            )
         return terms
 
-    def _surface(self, asset: Asset) -> Surface:
+    def _surface(self, asset: QuotedAsset) -> CheckedQuotes:
         assert isinstance(asset.vols, Sequence)
         key, carry = key_of(asset.name), Carry(asset.spot, asset.rate, asset.dividend, asset.cash)
         if key not in self._given:
             self._given[key] = ImpliedVols(asset.vols)
         if (key, carry) not in self._surfaces:
-            self._surfaces[key, carry] = Surface(asset.name, self._given[key], carry, self._notes)
+            self._surfaces[key, carry] = CheckedQuotes(asset.name, self._given[key], carry, self._notes)
         return self._surfaces[key, carry]
 
 
-def _local(surfaces: Sequence[Surface], payments: CashPayments) -> Terms:
+def _local(surfaces: Sequence[CheckedQuotes], payments: CashPayments) -> Terms:
     """A local volatility takes many steps anyway, so names with and without dividends share its programs."""
     return {"model": "local_vol", "vol": LocalVols(tuple(surfaces)), "cash_dividends": payments}
 
@@ -180,7 +182,7 @@ def with_fitted_surfaces(trades: Sequence[Trade], map_in_threads: Callable[..., 
         if not trade.fault and isinstance(vols := trade.terms.get("vol"), LocalVols)
     }
     surfaces = list(dict.fromkeys(surface for vols in needs.values() for surface in vols.each))
-    list(map_in_threads(Surface.fit, surfaces))
+    list(map_in_threads(CheckedQuotes.fit, surfaces))
     for surface in surfaces:
         surface.note_misses()
     trades, with_cuts = list(trades), functools.cache(LocalVols.with_cuts)

@@ -26,15 +26,15 @@ Place = tuple[int, int]
 """A quote's row and column."""
 
 
-class Findings(NamedTuple):
+class Arbitrages(NamedTuple):
     contradicted: list[Place]
     """The quotes to drop. Where it is not plain which side of a conflict is wrong, both are here."""
     conflicting: list[Place]
     """Of the rest, those that still allow an arbitrage small enough to repair, the worst first."""
 
-    def leave_a_surface(self, vols: np.ndarray) -> bool:
+    def leave_a_surface(self, vols: Any) -> bool:
         """If half the quotes or more are contradicted, there is no telling that the rest are right."""
-        return 2 * len(self.contradicted) < np.count_nonzero(~np.isnan(vols))
+        return 2 * len(self.contradicted) < int(np.count_nonzero(~np.isnan(vols)))
 
     def without_contradicted(self, vols: Any) -> Any:
         """`vols` may be traced."""
@@ -44,13 +44,13 @@ class Findings(NamedTuple):
         return vols + blanks
 
 
-def examined(quotes: Quotes) -> Findings:
+def examined(quotes: Quotes) -> Arbitrages:
     """The numbers must be concrete."""
     if not (quotes.net_forwards > 0).all():
-        return Findings([], [])  # Dividends above the spot leave no prices to compare.
+        return Arbitrages([], [])  # Dividends above the spot leave no prices to compare.
     chain = _Chain(quotes)
     if not chain.conflicts(NOTABLE_REPAIR):
-        return Findings([], [])
+        return Arbitrages([], [])
     contradicted = []
     for row in range(len(quotes.times)):
         # Where one quote alone is to blame it takes the whole repair, so its neighbours' bands count towards it.
@@ -58,7 +58,7 @@ def examined(quotes: Quotes) -> Findings:
         contradicted += chain.cleaned(LARGEST_REPAIR, [row])
     contradicted += chain.cleaned(LARGEST_REPAIR)
     conflicting = dict.fromkeys(place for conflict in chain.conflicts(NOTABLE_REPAIR) for place in conflict)
-    return Findings(sorted(contradicted), list(conflicting))
+    return Arbitrages(sorted(contradicted), list(conflicting))
 
 
 class _Point(NamedTuple):

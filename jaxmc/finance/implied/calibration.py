@@ -37,6 +37,9 @@ _AHEAD = 3
 _ROUGHNESS = 7e-4
 # The weight of the slope of log σ beside that of its curvature. It flattens the wings beyond an expiry's quotes.
 _TENSION = 1.0
+# Near the money, roughness counts for less between nodes that lie more standard deviations apart than the first, by up
+# to about the second. Noise makes no spike there, and smoothing would spread a quote's vega to its neighbours.
+_SPARSE, _MOST_RELIEF = 0.27, 10.0
 # Beyond so many standard deviations, distance is measured by its logarithm, in which a steep wing is straight.
 _CORE = 2.0
 # From the first miss to the second its cost grows as the fourth power, so that no one quote pays for smoothness.
@@ -76,7 +79,7 @@ def fitted(quotes: Quotes, nodes: Float[Array, " nodes"]) -> Fit:
         values = expiry.values(logs)
         return values, Fit(exp(logs), expiry.targets.misses(grid, values)[0])
 
-    return lax.scan(fit, 0 * grid.strikes, np.arange(len(quotes.times), dtype=np.int32))[1]
+    return lax.scan(fit, 0 * grid.strikes, jnp.arange(len(quotes.times), dtype=np.int32))[1]
 
 
 def _smile(quotes: Quotes, index: Array, spots: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -134,6 +137,8 @@ class _Expiry(NamedTuple):
     nodes: Float[Array, " nodes"]
     gaps: Float[Array, " nodes-1"]
     """Between the nodes, in the units in which roughness is measured."""
+    stiffnesses: Float[Array, " nodes-1"]
+    """The weight of roughness across each gap."""
     level: Float[Array, ""]
     """The quote at the money."""
 
@@ -149,10 +154,13 @@ class _Expiry(NamedTuple):
         forward = quotes.net_forwards[index]
         level = _smile(quotes, index, forward[None])[0]
         places = _CORE * jnp.arcsinh(log(nodes / forward) / (_CORE * level * jnp.sqrt(end)))
+        places, level = lax.stop_gradient((places, level))
         # Nodes that nearly coincide would otherwise make the problem too stiff for float32.
-        gaps, level = lax.stop_gradient((jnp.maximum(jnp.diff(places), 1e-2), level))
+        gaps = jnp.maximum(jnp.diff(places), 1e-2)
+        reliefs = jnp.minimum((gaps / _SPARSE) ** 4, _MOST_RELIEF) * exp(-(_midpoints(places) ** 2))
+        stiffnesses = _ROUGHNESS / (1 + reliefs)
         forwards = quotes.forwards(times[1:] - lengths / 2)
-        return cls(grid, before, _Targets.of(quotes, index), lengths, forwards, paid, nodes, gaps, level)
+        return cls(grid, before, _Targets.of(quotes, index), lengths, forwards, paid, nodes, gaps, stiffnesses, level)
 
     def values(self, logs: Float[Array, " nodes"]) -> TimeValues:
         """At its end."""
@@ -167,10 +175,14 @@ class _Expiry(NamedTuple):
         misses = jnp.concatenate([misses[0], jax.nn.relu(misses[1:]).ravel()])
         misses *= jnp.sqrt((1 + (misses / _SPREAD) ** 2) / (1 + (misses / _WIDE_SPREAD) ** 2))
         slopes, excess = jnp.diff(logs) / self.gaps, logs - log(self.level)
-        bends = jnp.diff(slopes) / jnp.sqrt((self.gaps[1:] + self.gaps[:-1]) / 2)
-        roughness = _ROUGHNESS * jnp.concatenate([bends, _TENSION * slopes * jnp.sqrt(self.gaps)])
+        bends = jnp.diff(slopes) / jnp.sqrt(_midpoints(self.gaps)) * _midpoints(self.stiffnesses)
+        roughness = jnp.concatenate([bends, _TENSION * slopes * jnp.sqrt(self.gaps) * self.stiffnesses])
         breaches = excess - jnp.clip(excess, float(np.log(_LEAST)), float(np.log(_MOST)))
         return jnp.concatenate([misses, roughness, _BREACH * breaches + _PULL * excess])
+
+
+def _midpoints(values: Float[Array, " n"]) -> Float[Array, " n-1"]:
+    return (values[1:] + values[:-1]) / 2
 
 
 class _Iterate(NamedTuple):
@@ -210,6 +222,6 @@ def _least_squares(residuals: Callable[[Any, Array], Array], data: Any, guess: A
 
     infinity, size = jnp.full((), np.inf, guess.dtype), jax.eval_shape(residuals, fixed, guess).size
     start = _Iterate(guess, infinity, jnp.zeros((len(guess), size), guess.dtype), 0 * guess, infinity)
-    best = lax.while_loop(is_unsettled, improved, (start, jnp.ones_like(infinity), np.int32(0)))[0]
+    best = lax.while_loop(is_unsettled, improved, (start, jnp.ones_like(infinity), jnp.int32(0)))[0]
     step = matmul(best.inverse, residuals(data, best.point))
     return best.point - (step - lax.stop_gradient(step))

@@ -5,7 +5,7 @@ is in proportion to the step, as extrapolation supposes, only while that share i
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Steepness(NamedTuple):
     """The steps a year that the time up to each needs: the greatest (∂σ/∂log S)² among its quotes."""
 
     @classmethod
-    def of(cls, quotes: Quotes, nodes: np.ndarray, vols: np.ndarray) -> Self:
+    def of(cls, quotes: Quotes, nodes: Any, vols: Any) -> Self:
         is_near = np.abs(quotes.scores()) <= REMOTE
         lowest = np.where(is_near, quotes.strikes, np.inf).min(axis=1, keepdims=True)
         highest = np.where(is_near, quotes.strikes, 0).max(axis=1, keepdims=True)

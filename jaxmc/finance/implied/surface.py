@@ -159,7 +159,7 @@ def _table(times: Any, strikes: Any, vols: Any) -> tuple[Array, Array, Array]:
     return times[kept], strikes[kept], vols[kept]
 
 
-def _ragged(count: int, strikes: Any, vols: Any) -> tuple[Array, Array]:
+def _ragged(count: int, strikes: Any, vols: Any) -> tuple[Any, Any]:
     if len(strikes) != count:
         raise ArgumentError("strikes", f"must be one row, or one for each of the {count} times", f"got {len(strikes)}")
     if _depth(vols) < 2:

@@ -138,7 +138,7 @@ class Candidates:
             proposal, is_tried, self._log_moment(learned.law), self.costs.mixed, np.inf, _BOUNDED
         )
         # Only if widening helped do the hits of the wide search say where the event lies.
-        wide = found.evidence(proposal.law)
+        wide = self.explored.evidence(proposal.law)
         evidence = cond(xp, found.widening_helped, lambda: wide, lambda: wide._replace(search_hits=learned.narrow_hits))
         spent = learned.stages.astype(np.uint32) * np.uint32(pilot.size)
         return candidate._replace(evidence=evidence, is_on_probation=xp.asarray(True), spent=spent)

@@ -5,15 +5,17 @@ lead, the next search sees only the paths that this mixture would weigh heavily,
 like any other. All searches are turns of one loop, so that they compile once.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.core.count import Count
-from jaxmc.core.dual import array_library, cond, while_loop
+from jaxmc.core.dual import array_library, cond, switch, while_loop
 from jaxmc.core.numerics import log_sum_exp, working_dtype
 from jaxmc.engine.verdict.evidence import PilotEvidence
 from jaxmc.sampling.geometry.components import Components, Gaussians
@@ -35,18 +37,16 @@ class Exploration(NamedTuple):
     Attributes:
         found: the first search's findings, with the others' regions, stages and evaluations.
         has_more: whether those others found a region that matters.
-        lead: one that is left, if the searches could not follow all.
+        witnesses: the pool, with any lead that the searches could not follow.
     """
 
     found: Findings
     has_more: Bool[Array, ""]
-    lead: Lead
+    witnesses: Pool
     reach: Reach
 
     def evidence(self, proposal: Components | Gaussians) -> PilotEvidence:
-        xp, lead, evidence = array_library(self.lead, proposal), self.lead, self.found.evidence(proposal)
-        log_value = lead.log_payoff - proposal.log_density(lead.point[:, None])
-        return evidence.with_paths(log_value, xp.exp(xp.where(lead.is_found, lead.log_share, -np.inf))[None])
+        return self.found._replace(pool=self.witnesses).evidence(proposal)
 
 
 class _Progress(NamedTuple):
@@ -71,21 +71,17 @@ def explore(pilot: Pilot, scouts: Scouts, refit: Refit, room: int, is_blank: Cal
 
     def opened(before: _Progress, end: SearchState) -> _Progress:
         stages = end.best_wide, *end.recent, *before.stages[3:]
-        pool = end.pool if xp is np else Pool.of(stages)
-        return before._replace(first=end, stages=stages, pool=pool, regions=end.components, seen=end.components)
+        return before._replace(first=end, stages=stages, regions=end.components, seen=end.components)
 
     def extended(before: _Progress, end: SearchState) -> _Progress:
-        def with_region() -> _Progress:
-            place = xp.asarray(_PLACES, np.int32)[before.kept]
-            stages = tuple(
-                cond(xp, place == index, lambda: end.latest, lambda stage=stage: stage)
-                for index, stage in enumerate(before.stages)
-            )
-            regions = before.regions.joined(end.components, _NEWCOMERS)
-            return before._replace(stages=stages, pool=Pool.of(stages), regions=regions, kept=before.kept + 1)
+        def with_region(place: int) -> _Progress:
+            stages = *before.stages[:place], end.latest, *before.stages[place + 1 :]
+            return before._replace(stages=stages, regions=regions, kept=before.kept + 1)
 
-        after = cond(xp, log_sum_exp(end.pool.log_shares) > before.reach.negligible, with_region, lambda: before)
-        return after._replace(seen=before.seen.joined(end.components, _NEWCOMERS))
+        regions, seen = (law.joined(end.components, _NEWCOMERS) for law in (before.regions, before.seen))
+        matters = log_sum_exp(end.pool.log_shares) > before.reach.negligible
+        choices = [*(functools.partial(with_region, place) for place in _PLACES), lambda: before]
+        return switch(xp, xp.where(matters, before.kept, len(_PLACES)), choices)._replace(seen=seen)
 
     def advance(before: _Progress) -> _Progress:
         is_first = before.searches == 0
@@ -93,9 +89,10 @@ def explore(pilot: Pilot, scouts: Scouts, refit: Refit, room: int, is_blank: Cal
         level: Float[Array, ""] = xp.where(is_first, -math.inf, (before.reach.bulk + before.lead.log_value) / 2)
         end = search.run(start, Focus(before.seen, level), before.stages_drawn)
         after = cond(xp, is_first, lambda: opened(before, end), lambda: extended(before, end))
-        reach = Reach.of_pool(after.pool, after.regions)
+        pool = end.pool if xp is np and is_first else Pool.of(after.stages)
+        reach = Reach.of_pool(pool, after.regions)
         counts = {"searches": before.searches + 1, "stages_drawn": before.stages_drawn + end.history.count}
-        return after._replace(reach=reach, lead=scouts.lead(reach, after.seen), **counts)
+        return after._replace(pool=pool, reach=reach, lead=scouts.lead(reach, after.seen), **counts)
 
     def is_unfinished(progress: _Progress) -> Array:
         return progress.lead.is_found & (progress.searches < _MOST_SEARCHES)
@@ -106,4 +103,13 @@ def explore(pilot: Pilot, scouts: Scouts, refit: Refit, room: int, is_blank: Cal
     end = while_loop(xp, is_unfinished, advance, blank)
     evaluations = Count.of_word(end.stages_drawn.astype(np.uint32) * pilot.size).plus(Count.of(scouts.paths))
     found = search.findings(end.first)._replace(pool=end.pool, components=end.regions, evaluations=evaluations)
-    return Exploration(found, end.kept > 0, end.lead, end.reach)
+    return Exploration(found, end.kept > 0, _with_lead(end.pool, end.lead), end.reach)
+
+
+def _with_lead(pool: Pool, lead: Lead) -> Pool:
+    xp = array_library(pool, lead)
+    if xp is np and not lead.is_found:
+        return pool
+    log_weight = xp.where(lead.is_found, lead.log_share - lead.log_payoff, -np.inf)
+    last = Pool((lead.point,), xp.exp(lead.log_payoff), lead.log_payoff, log_weight, None)
+    return jax.tree.map(lambda rows, row: xp.concatenate([rows, row[..., None]], axis=-1), pool, last)

@@ -169,7 +169,10 @@ def _bias_of_slow_fall(changes: Sequence[_Pair], ratio: int, slowest: float) -> 
     least = safe_ratio(upper.beyond(_LIKELY), xp.abs(lower.mean) + _LIKELY * lower.stderr)
     reach = xp.abs(upper.mean) + _LIKELY * upper.stderr
     most = safe_ratio(reach, xp.maximum(lower.beyond(_LIKELY), reach))
-    by_paths = xp.minimum(safe_ratio(upper.magnitude, lower.magnitude), 1) ** 2 * ratio**_ORDER_MARGIN
+    strong = xp.minimum(safe_ratio(upper.magnitude, lower.magnitude), 1)
+    by_paths = strong**2 * ratio**_ORDER_MARGIN
+    # A mean cannot long fall far more slowly than its paths. If it seems to, two terms of the bias are cancelling.
+    least = xp.minimum(least, xp.sqrt(strong))
     sums = [_Change(finer.mean + coarser.mean, xp.hypot(finer.stderr, coarser.stderr)) for finer, coarser in changes]
 
     def bias(decay: Array, errors: Any) -> Array:

@@ -34,7 +34,7 @@ _FEW_PATHS = 30
 # The same atom, summed in another order, may differ by this many epsilons.
 _SAME_ATOM = 4
 # The ranks in a stage between which the tail's shape is measured.
-_TAIL_RANKS = np.array([16, 64, 256])
+_TAIL_RANKS = 16, 64, 256
 
 
 class QuantileBracket(NamedTuple):
@@ -147,7 +147,8 @@ def _raised(
 
 def _pareto_shape(descending: Float[Array, " draws"], masses_beyond: Float[Array, " draws"]) -> Float[Array, ""]:
     """The slope of log loss against −log mass. It is the lesser of two, since a gap between atoms steepens one."""
-    excess, masses = descending[_TAIL_RANKS] - descending[len(descending) // 2], masses_beyond[_TAIL_RANKS]
+    losses, masses = (jnp.stack([row[rank] for rank in _TAIL_RANKS]) for row in (descending, masses_beyond))
+    excess = losses - descending[len(descending) // 2]
     rises, runs = (
         log(jnp.maximum(safe_ratio(*pair), 1)) for pair in ((excess[:-1], excess[1:]), (masses[1:], masses[:-1]))
     )

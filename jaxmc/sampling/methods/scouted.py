@@ -16,6 +16,7 @@ from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.summary import Summary
+from jaxmc.engine.verdict.accuracy import spread_of_replicates
 from jaxmc.sampling.base import Budget, Learned, Streams
 from jaxmc.sampling.geometry.basis import cosines, waves_for
 from jaxmc.sampling.pilot.scouts import Reach, Scouts, scouts_among
@@ -23,6 +24,8 @@ from jaxmc.sampling.pilot.stages import Pilot
 from jaxmc.sampling.proposals.sobol import Replicated, Sobol
 
 _PATHS_PER_SCOUT = 32
+# A lead is let go if at most it holds this share of the run's error.
+_UNNOTICED = 0.25
 
 
 class ScoutedSobol(Replicated):
@@ -46,12 +49,15 @@ class ScoutedSobol(Replicated):
 
 
 class _Unfollowed(NamedTuple):
-    """No search measures what a lead is worth, so it may be worth any amount."""
+    """No search measures what a lead is worth, so any that might show beside the error counts as infinite."""
 
     scouts: Scouts
 
     def unreached(self, summary: Summary) -> Float[Array, "*outputs"]:
-        return array_library(self, summary).where(self.scouts.lead(Reach.of_run(summary)).is_found, np.inf, 0)
+        xp, reach = array_library(self, summary), Reach.of_run(summary)
+        unnoticed = xp.log(_UNNOTICED * spread_of_replicates(summary)) + xp.log(summary.scale)
+        lead = self.scouts.lead(reach._replace(negligible=xp.fmax(reach.negligible, unnoticed)))
+        return xp.where(lead.is_found, np.inf, 0)
 
 
 def _payoffs_alone(integrand: Integrand, stream: Stream, paths: int, mesh: Mesh | None) -> Scouts:

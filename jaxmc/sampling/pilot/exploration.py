@@ -20,7 +20,7 @@ from jaxmc.core.numerics import log_sum_exp, working_dtype
 from jaxmc.engine.verdict.evidence import PilotEvidence
 from jaxmc.sampling.geometry.components import Components, Gaussians
 from jaxmc.sampling.pilot.scouts import Lead, Reach, Scouts
-from jaxmc.sampling.pilot.search import Findings, Focus, Refit, Search, SearchState
+from jaxmc.sampling.pilot.search import Findings, Focus, Phases, Refit, SearchState
 from jaxmc.sampling.pilot.stages import Pilot, Pool, Stage
 
 _MOST_SEARCHES = 4
@@ -66,8 +66,8 @@ class _Progress(NamedTuple):
 
 def explore(pilot: Pilot, scouts: Scouts, refit: Refit, room: int, is_blank: Callable[[Pool], Array]) -> Exploration:
     """The arguments, but for the scouts, are those of `search`."""
-    search, dtype = Search(pilot, refit, is_blank), working_dtype()
-    xp, start = search.xp, search.start(room)
+    phases, dtype = Phases(pilot, refit, is_blank), working_dtype()
+    xp, start = phases.xp, phases.start(room)
 
     def opened(before: _Progress, end: SearchState) -> _Progress:
         stages = end.best_wide, *end.recent, *before.stages[3:]
@@ -87,7 +87,7 @@ def explore(pilot: Pilot, scouts: Scouts, refit: Refit, room: int, is_blank: Cal
         is_first = before.searches == 0
         # Halfway from the bulk to the lead lies all of its region, and little of the ordinary tail.
         level: Float[Array, ""] = xp.where(is_first, -math.inf, (before.reach.bulk + before.lead.log_value) / 2)
-        end = search.run(start, Focus(before.seen, level), before.stages_drawn)
+        end = phases.run(start, Focus(before.seen, level), before.stages_drawn)
         after = cond(xp, is_first, lambda: opened(before, end), lambda: extended(before, end))
         pool = end.pool if xp is np and is_first else Pool.of(after.stages)
         reach = Reach.of_pool(pool, after.regions)
@@ -102,7 +102,7 @@ def explore(pilot: Pilot, scouts: Scouts, refit: Refit, room: int, is_blank: Cal
     blank = _Progress(start, stages, Pool.blank(xp, stages), origin, origin, Reach(zero, zero), lead, none, none, none)
     end = while_loop(xp, is_unfinished, advance, blank)
     evaluations = Count.of_word(end.stages_drawn.astype(np.uint32) * pilot.size).plus(Count.of(scouts.paths))
-    found = search.findings(end.first)._replace(pool=end.pool, components=end.regions, evaluations=evaluations)
+    found = phases.findings(end.first)._replace(pool=end.pool, components=end.regions, evaluations=evaluations)
     return Exploration(found, end.kept > 0, _with_lead(end.pool, end.lead), end.reach)
 
 

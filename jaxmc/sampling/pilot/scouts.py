@@ -24,9 +24,9 @@ from jaxmc.sampling.pilot.stages import Pilot, Pool, StageLaw
 SPREADS = 1.5, 2.25, 3.4, 5.0
 # The bulk of a run's weighted values ends where this share of them are larger. A run meets anything likelier often.
 _BULK = 2.0**-9
-# An ordinary payoff's logarithm grows in proportion to the spread. A value stands out if it exceeds the bulk's by
-# more than exp(this × the spread).
-_ORDINARY_GROWTH = 1.4
+# An ordinary payoff grows with the spread too, so a value stands out only if it is so many times the bulk's. The
+# widest scouts are there for regions beyond 5 standard deviations, which matter only if they pay vastly more.
+_ORDINARY_GROWTH = 8, 24, 120, 60_000
 # A tail of finite variance adds ever less to the second moment as it goes out. One that adds this many times more than
 # the end of the bulk does is another region.
 _REBOUND = math.log(4.0)
@@ -122,7 +122,7 @@ class Scouts(NamedTuple):
         xp, log_values = array_library(self, reach, law), self.log_payoffs
         if law is not None:
             log_values = log_values - xp.broadcast_to(law.log_density(self.points), log_values.shape)
-        growth = self._in_rows(np.repeat(SPREADS, self.paths // len(SPREADS)) * _ORDINARY_GROWTH)
+        growth = self._in_rows(np.repeat(np.log(_ORDINARY_GROWTH), self.paths // len(SPREADS)))
         bars, zero = reach.bulk[..., None] + growth, xp.zeros_like(reach.bulk)
         none = Lead(zero > 0, self.points[:, zero.astype(np.int32)], zero, zero, zero)
         return cond(xp, (log_values > bars).any(), lambda: self._best(log_values, bars, reach), lambda: none)

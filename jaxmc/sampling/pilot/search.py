@@ -99,7 +99,7 @@ def search(pilot: Pilot, refit: Refit, room: int = 1, is_blank: Callable[[Pool],
 
     Given `is_blank`, stop after the first stage if that finds no shift and the test finds nothing else to learn.
     """
-    phases = Search(pilot, refit, is_blank)
+    phases = Phases(pilot, refit, is_blank)
     return phases.findings(phases.run(phases.start(room), None, phases.xp.zeros((), np.int32)))
 
 
@@ -136,7 +136,7 @@ class SearchState(NamedTuple):
     plain_hits: Int32[Array, ""]
 
 
-class Search:
+class Phases:
     def __init__(self, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Array] | None) -> None:
         self.xp = xp = array_library(pilot.integrand, pilot.bases, pilot.stream, pilot.score)
         self.pilot, self.refit, self.is_blank = pilot, refit, is_blank

@@ -16,6 +16,7 @@ from jaxmc.api.settings import Settings
 from jaxmc.book.reading import notation
 from jaxmc.core.checks import as_choice, as_count, as_flag, refuse
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.results.status import Status
 from jaxmc.sampling.base import Learner, Method
 from jaxmc.sampling.methods.adis import ADIS, NADIS
 from jaxmc.sampling.methods.auto import Auto
@@ -44,6 +45,8 @@ DEFAULT_SAMPLES = 1 << 14
 DEFAULT_CAP = 1 << 24
 # A trade that is still short of its tolerance by then has time to repay a pilot.
 _CAP_WITHOUT_PILOT = 1 << 20
+# In a short run a few paths can make a tail of finite variance look heavy. So many times the paths tell the two apart.
+_SECOND_OPINION = 8
 _LARGEST_SHOCK = 100
 
 
@@ -54,6 +57,8 @@ class Attempt(NamedTuple):
     samples: int
     rtol: float | None
     atol: float | None
+    only_after: Status | None = None
+    """The one status for which it is made, if not every fault."""
 
     @property
     def is_built_in(self) -> bool:
@@ -97,6 +102,8 @@ class Options(NamedTuple):
                 # `Auto` takes longer to learn, and far longer to compile, than most trades take to price.
                 first = samples if settings.tolerance is None else min(samples, _CAP_WITHOUT_PILOT)
                 attempts.insert(0, Attempt(ScoutedSobol(), first, rtol, atol))
+                if settings.tolerance is None:
+                    attempts.append(Attempt(Auto(), _SECOND_OPINION * samples, None, None, Status.HEAVY_TAIL))
         seed = as_count("seed", seed, 0, 2**53)
         shocks = _as_shocks(shocks)
         risk = bool(shocks) or not (risk is None or risk is False)
@@ -105,8 +112,12 @@ class Options(NamedTuple):
 
     def described(self) -> dict[str, Any]:
         """By the names that a user knows, for a journal to compare."""
-        return self.attempts[-1]._asdict() | {
+        asked = next(attempt for attempt in reversed(self.attempts) if attempt.only_after is None)
+        return {
             "method": _described(self.method),
+            "samples": asked.samples,
+            "rtol": asked.rtol,
+            "atol": asked.atol,
             "seed": self.seed,
             "greeks": self.greeks,
             "valuation date": self.valuation_date and self.valuation_date.isoformat(),

@@ -124,7 +124,9 @@ class BookRun:
     def _is_due(self, index: int, attempt: int) -> bool:
         if (outcome := self.outcomes[index]) is None:
             return not self.trades[index].fault
-        return outcome.attempt < attempt and outcome.status not in _FINAL
+        only_after = self._options.attempts[attempt].only_after
+        is_faulty = outcome.status not in _FINAL if only_after is None else outcome.status == str(only_after)
+        return outcome.attempt < attempt and is_faulty
 
     def _lacks_ladder(self, index: int, attempt: int) -> bool:
         """It is priced by the method that priced the trade."""

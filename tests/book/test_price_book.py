@@ -228,6 +228,14 @@ def test_a_trade_that_sobol_points_miss_is_priced_again():
 
 
 @pytest.mark.long
+def test_a_heavy_tail_gets_more_paths_and_keeps_its_status_if_it_is_real():
+    heston = {"model": "heston", "spot": 100, "v0": 0.09, "kappa": 0.5, "theta": 0.09, "xi": 1, "rho": 0.5, "steps": 2}
+    call = {"id": "A", "payoff": "european", "strike": 100, "maturity": 3}  # Its variance is infinite from 1.8 years.
+    [row] = mc.price_book([call | heston], samples=1 << 10)
+    assert (row["status"], row["samples"]) == ("heavy_tail", 1 << 13)
+
+
+@pytest.mark.long
 def test_a_tolerance_is_met_in_float64(tmp_path):
     book, output = saved(tmp_path / "book.csv", calls(2)), tmp_path / "out.csv"
     assert main(["price", str(book), "-o", str(output), "--rtol", "1e-4", "--float64", "--method", "Sobol"]) == 0

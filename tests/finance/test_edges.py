@@ -33,9 +33,11 @@ def test_black_scholes_from_an_hour_to_fifty_years_and_beside_a_barrier(x64, mat
     above = max(strike, level)
     exact = black_scholes(100, strike, vol, rate, maturity), down_and_out(100, above, level, vol, rate, maturity)
     payoffs = mc.European(strike, maturity), mc.Barrier(mc.European(above, maturity), level)
+    # The barrier's value is in proportion to its distance from the spot, which the type rounds.
+    errors = 0.1, 0.1 + 4 * np.finfo(np.float64 if x64 else np.float32).eps / (room * deviation)
     with jax.enable_x64(x64):
-        for payoff, value in zip(payoffs, exact, strict=True):
-            assert_agrees(mc.price(model, payoff, key=KEY, samples=1 << 16), value, error=0.1)
+        for payoff, value, error in zip(payoffs, exact, errors, strict=True):
+            assert_agrees(mc.price(model, payoff, key=KEY, samples=1 << 16), value, error=error)
 
 
 @pytest.mark.dear

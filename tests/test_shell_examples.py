@@ -62,7 +62,7 @@ def test_the_example_book_gets_the_same_prices_from_two_processes(shell, tmp_pat
     shell(alone)
     prices = {row["id"]: float(row["price"]) for row in loaded(tmp_path / "prices.csv")}
     (tmp_path / "prices.csv").unlink()
-    shell(on_a_free_port(together))
+    shell(on_a_free_port(f"export JAX_COORDINATOR_BIND_ADDRESS=127.0.0.1:9911\n{together}"))
     assert {row["id"]: float(row["price"]) for row in loaded(tmp_path / "prices.csv")} == pytest.approx(
         prices, rel=1e-5
     )

@@ -155,22 +155,23 @@ def _bias_left(changes: Sequence[_Pair], ladder: Ladder) -> tuple[Array, Array, 
 
     whole, noise = total(lambda change: change.beyond(0)), total(lambda change: change.beyond(0) - change.beyond(1.5))
     due = whole * xp.sqrt(xp.maximum(1 - safe_ratio(noise, whole) ** 2, 0))
-    proven_slow, due_slow = _bias_of_slow_fall(changes, ladder.ratio, slowest)
+    proven_slow, due_slow = _bias_of_slow_fall(changes, ladder, slowest)
     return total(lambda change: change.beyond(_PROVEN)) + proven_slow, due + due_slow, noise
 
 
-def _bias_of_slow_fall(changes: Sequence[_Pair], ratio: int, slowest: float) -> tuple[Array, Array]:
+def _bias_of_slow_fall(changes: Sequence[_Pair], ladder: Ladder, slowest: float) -> tuple[Array, Array]:
     """The bias beyond that of a fall by `slowest` at each level: what is proven, and what seems due.
 
     The last two mean changes bound the decay 1 / ρ. Within those bounds the paths' own changes set it, being far less
-    noisy: a scheme's weak order is as a rule twice its strong order.
+    noisy: a first-order scheme's weak order is as a rule twice its strong order. A scheme of a higher order matches
+    moments and not paths, as Heston's does, so there the means alone count.
     """
-    xp, (upper, lower) = array_library(changes), changes[-1]
+    xp, ratio, (upper, lower) = array_library(changes), ladder.ratio, changes[-1]
     least = safe_ratio(upper.beyond(_LIKELY), xp.abs(lower.mean) + _LIKELY * lower.stderr)
     reach = xp.abs(upper.mean) + _LIKELY * upper.stderr
     most = safe_ratio(reach, xp.maximum(lower.beyond(_LIKELY), reach))
     strong = xp.minimum(safe_ratio(upper.magnitude, lower.magnitude), 1)
-    by_paths = strong**2 * ratio**_ORDER_MARGIN
+    by_paths = strong**2 * (ratio**_ORDER_MARGIN if ladder.order == 1 else 0)
     # A mean cannot long fall far more slowly than its paths. If it seems to, two terms of the bias are cancelling.
     least = xp.minimum(least, xp.sqrt(strong))
     sums = [_Change(finer.mean + coarser.mean, xp.hypot(finer.stderr, coarser.stderr)) for finer, coarser in changes]

@@ -91,7 +91,9 @@ def explore(pilot: Pilot, scouts: Scouts, refit: Refit, room: int, is_blank: Cal
         after = cond(xp, is_first, lambda: opened(before, end), lambda: extended(before, end))
         pool = end.pool if xp is np and is_first else Pool.of(after.stages)
         reach = Reach.of_pool(pool, after.regions)
-        counts = {"searches": before.searches + 1, "stages_drawn": before.stages_drawn + end.history.count}
+        # Where a lead has defeated one search, as among dozens of scattered regions, the next would fare no better.
+        searches = xp.where(is_first | end.has_settled, before.searches + 1, _MOST_SEARCHES)
+        counts = {"searches": searches, "stages_drawn": before.stages_drawn + end.history.count}
         return after._replace(pool=pool, reach=reach, lead=scouts.lead(reach, after.seen), **counts)
 
     def is_unfinished(progress: _Progress) -> Array:

@@ -135,6 +135,10 @@ class SearchState(NamedTuple):
     history: Stages
     plain_hits: Int32[Array, ""]
 
+    @property
+    def has_settled(self) -> Bool[Array, ""]:
+        return self.settled_fits >= _SETTLED_FITS
+
 
 class Phases:
     def __init__(self, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Array] | None) -> None:
@@ -158,7 +162,7 @@ class Phases:
         """Its noise follows that of so many stages of earlier searches."""
 
         def is_unfinished(state: SearchState) -> Array:
-            return (state.settled_fits < _SETTLED_FITS) & (state.history.count < _MOST_STAGES)
+            return ~state.has_settled & (state.history.count < _MOST_STAGES)
 
         def advance(state: SearchState) -> SearchState:
             stage = self._draw(state, stages_before + state.history.count)

@@ -65,7 +65,7 @@ class _Progress(NamedTuple):
 
 
 def explore(pilot: Pilot, scouts: Scouts, refit: Refit, room: int, is_blank: Callable[[Pool], Array]) -> Exploration:
-    """The arguments, but for the scouts, are those of `search`."""
+    """With `room` for so many components. `refit` and `is_blank` are as in `Phases`."""
     phases, dtype = Phases(pilot, refit, is_blank), working_dtype()
     xp, start = phases.xp, phases.start(room)
 

@@ -94,12 +94,9 @@ def stage_size(paths: float, coordinates: int) -> int:
     return max(hardware.power_of_two(min(paths / 3, _MOST_KEPT / 3 / coordinates)), hardware.MIN_CHUNK)
 
 
-def search(pilot: Pilot, refit: Refit, room: int = 1, is_blank: Callable[[Pool], Array] | None = None) -> Findings:
-    """Run the three phases, with `room` for so many components.
-
-    Given `is_blank`, stop after the first stage if that finds no shift and the test finds nothing else to learn.
-    """
-    phases = Phases(pilot, refit, is_blank)
+def search(pilot: Pilot, refit: Refit, room: int = 1) -> Findings:
+    """Run the three phases, with `room` for so many components."""
+    phases = Phases(pilot, refit, None)
     return phases.findings(phases.run(phases.start(room), None, phases.xp.zeros((), np.int32)))
 
 
@@ -141,6 +138,8 @@ class SearchState(NamedTuple):
 
 
 class Phases:
+    """Given `is_blank`, stop after the first stage if that finds no shift and the test finds nothing else to learn."""
+
     def __init__(self, pilot: Pilot, refit: Refit, is_blank: Callable[[Pool], Array] | None) -> None:
         self.xp = xp = array_library(pilot.integrand, pilot.bases, pilot.stream, pilot.score)
         self.pilot, self.refit, self.is_blank = pilot, refit, is_blank

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.api.records import heading, read_record, write_record
+from jaxmc.api.records import heading, read_record, require_fields, write_record
 from jaxmc.core.checks import as_choice, as_numbers, enforce, finite, refuse, require_instance
 from jaxmc.core.tracing import is_traced
 from jaxmc.exercise.policy import Policy, Rule
 from jaxmc.exercise.regression import Regression
 
 _VERSION = 1
-# The axes of each array: one for the grids, and for some, one for the dates.
+# The rank of each array in the file. The first axis runs over the time grids, and any second over the dates.
 _RANKS = {"times": 2, "boundary": 2, "blur": 2, "overshoot": 1, "early_chance": 1, "is_rare": 1}
 _FIT_RANKS = range(2, 10)
 
@@ -39,12 +39,11 @@ def save_policy(path: str | os.PathLike[str], policy: Policy) -> None:
     """
     if not isinstance(policy, Policy) or is_traced(policy):
         refuse("policy", "the `policy` of a result, outside jit", policy)
-    arrays = jax.tree.map(np.asarray, policy._rules)
-    arrays = arrays._replace(
-        boundary=np.where(np.isnan(arrays.boundary), np.array(None), arrays.boundary)
-    )  # JSON has no NaN.
+    arrays = {name: np.asarray(getattr(policy._rules, name)) for name in _RANKS}
+    arrays["boundary"] = np.where(np.isnan(arrays["boundary"]), np.array(None), arrays["boundary"])  # JSON has no NaN.
     record = heading("policy", _VERSION) | {"kind": policy._regression.kind}
-    record |= jax.tree.map(np.ndarray.tolist, arrays._asdict())
+    record |= {name: array.tolist() for name, array in arrays.items()}
+    record["fits"] = {name: np.asarray(array).tolist() for name, array in policy._rules.fits.items()}
     _from_record(policy._regression, record)  # Never write what could not be loaded, such as a batch.
     write_record(path, record)
 
@@ -77,8 +76,7 @@ def _from_record(regression: Regression, record: dict[str, Any]) -> Policy:
         raise ValueError(
             f"it was learned with {'no function of yours' if kind == 'radial' else 'your own ' + kind}. {remedy}"
         )
-    if missing := [name for name in Rule._fields if name not in record]:
-        raise ValueError(f"it lacks `{missing[0]}`")
+    require_fields(record, [*_RANKS, "fits"])
     if not isinstance(record["fits"], dict) or (kind == "radial" and "widths" not in record["fits"]):
         refuse("fits", "a table of the rule's arrays by name", record["fits"])
 

@@ -1,13 +1,13 @@
-"""Files of versioned JSON, which hold only numbers and words."""
+"""Files of versioned JSON, and writing any file atomically."""
 
 import contextlib
 import json
 import os
 import shutil
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 from jaxmc.core.checks import as_count
 
@@ -18,13 +18,25 @@ def heading(thing: str, version: int) -> dict[str, Any]:
     return {"format": f"jaxmc {thing}", "version": version}
 
 
+def require_fields(record: dict[str, Any], names: Iterable[str]) -> None:
+    if missing := [name for name in names if name not in record]:
+        raise ValueError(f"it lacks `{missing[0]}`")
+
+
 def write_record(path: str | os.PathLike[str], record: dict[str, Any]) -> None:
-    """The file replaces any earlier one only once it is whole."""
+    with replacing(path, f".{uuid.uuid4().hex}.tmp") as file:
+        file.write(json.dumps(record).encode())
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str], draft_name: str) -> Iterator[IO[bytes]]:
+    """A draft beside `path`, which takes its place and its permissions only once it is whole and on disk."""
     target = Path(path).resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    draft = target.with_name(draft_name)
     try:
-        with draft.open("x", encoding="utf-8") as file:
-            json.dump(record, file)
+        draft.unlink(missing_ok=True)
+        with draft.open("xb") as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

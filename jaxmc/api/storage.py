@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.api.records import heading, read_record, write_record
+from jaxmc.api.records import heading, read_record, require_fields, write_record
 from jaxmc.core.checks import as_choice, as_numbers, refuse
 from jaxmc.core.tracing import is_traced
 from jaxmc.sampling.base import Proposal
@@ -28,8 +28,9 @@ _KINDS: dict[str, tuple[Any, dict[str, tuple[int, ...]]]] = {
     "auto": (AutoProposal, {"centres": (2,), "weights": (1,), "mirrors": (2,), "sobol": (0,), "drivers": ()}),
     "family": (AtParameter, {"parameter": (1,)}),
 }
-# Version 2 adds these to the kind "auto", each where it is in use.
-_CHOICES = {"recast": 0, "by_period": 0, "spreads": 2, "hedge_centres": 2, "hedge_units": 2, "hedge_coefficients": 3}
+# The optional fields of the kind "auto", each with its rank and the value that means it is not in use.
+_CHOICES = {"recast": (0, 0), "by_period": (0, 0), "spreads": (2, 1)}
+_HEDGE_RANKS = {"centres": 2, "units": 2, "coefficients": 3}
 
 
 def save_proposal(path: str | os.PathLike[str], proposal: Proposal) -> None:
@@ -76,29 +77,27 @@ def load_proposal(path: str | os.PathLike[str]) -> Proposal:
 
 def _from_record(record: dict[str, Any]) -> Proposal:
     cls, ranks = _KINDS[as_choice("kind", record.get("kind"), *_KINDS)]
-    if missing := [name for name in ranks if name not in record]:
-        raise ValueError(f"it lacks `{missing[0]}`")
+    require_fields(record, ranks)
     fields = {name: as_numbers(name, record[name], *rank) if rank else record[name] for name, rank in ranks.items()}
     return cls(**fields, **(_choices_in(record) if cls is AutoProposal else {}))
 
 
 def _choices_of(proposal: AutoProposal) -> dict[str, Any]:
-    unused = {"recast": 0, "by_period": 0, "spreads": 1}
-    choices = {name: getattr(proposal, name) for name in unused}
-    choices = {name: value for name, value in choices.items() if value is not None and np.any(value != unused[name])}
+    choices = {name: getattr(proposal, name) for name in _CHOICES}
+    choices = {name: own for name, own in choices.items() if own is not None and np.any(own != _CHOICES[name][1])}
     if proposal.hedge is not None and np.any(proposal.hedge.coefficients):
-        choices |= {f"hedge_{name}": value for name, value in proposal.hedge._asdict().items()}
+        choices |= {f"hedge_{name}": getattr(proposal.hedge, name) for name in _HEDGE_RANKS}
     return choices
 
 
 def _choices_in(record: dict[str, Any]) -> dict[str, Any]:
     choices: dict[str, Any] = {
-        name: as_numbers(name, record[name], rank) for name, rank in _CHOICES.items() if name in record
+        name: as_numbers(name, record[name], rank) for name, (rank, _) in _CHOICES.items() if name in record
     }
-    parts = [f"hedge_{name}" for name in Hedge._fields]
-    if missing := [name for name in parts if name not in choices]:
-        if missing != parts:
-            raise ValueError(f"it lacks `{missing[0]}`")
-        return choices
-    hedge = Hedge(*map(choices.pop, parts))
-    return choices | {"hedge": hedge}
+    keys = {name: f"hedge_{name}" for name in _HEDGE_RANKS}
+    if any(key in record for key in keys.values()):
+        require_fields(record, keys.values())
+        choices["hedge"] = Hedge(
+            **{name: as_numbers(key, record[key], _HEDGE_RANKS[name]) for name, key in keys.items()}
+        )
+    return choices

@@ -18,9 +18,9 @@ _FORMAT, _VERSION = "jaxmc journal", 3
 
 
 class Journal:
-    """Opening one locks it. `recovered` holds the records of the run that is resumed.
+    """Opening a journal locks it. `recovered` then holds the records of the run that is resumed.
 
-    `book` and `market` are their digests. With `earlier`, a journal of an earlier version is resumed too.
+    `book` and `market` are digests. `earlier` translates a journal of an earlier version.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class Journal:
         return kept
 
     def _upgrade(self, earlier: EarlierJournal) -> None:
-        """Write it again in today's version, with the results that still hold."""
+        """Rewrite the journal in today's version, with the results that still hold."""
         kept, self.recovered = self._set_aside(), earlier.records(self.recovered)
         self._write(json.dumps(self._header).encode() + b"\n" + b"".join(map(_line, self.recovered)))
         if earlier.is_recognised:
@@ -84,7 +84,7 @@ class Journal:
             warnings.warn(f"every trade is priced again, since {cause}. That journal is now {kept}", stacklevel=1)
 
     def _require_same(self, line: bytes) -> EarlierJournal | None:
-        """Raise unless that header is of this job. Return the reader of its version, unless that is today's."""
+        """Raise unless that header is of this job. Return its translator, if it needs one."""
         try:
             header = json.loads(line)
         except ValueError:
@@ -142,7 +142,7 @@ def _line(record: bytes) -> bytes:
 
 
 def _locked(path: Path) -> IO[bytes]:
-    """The lock ends with its process, however that ends."""
+    """The file, opened and locked. The system releases the lock when the process ends, even by a kill."""
     file = path.open("a+b")
     try:
         _lock(file)

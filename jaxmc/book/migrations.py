@@ -1,18 +1,23 @@
-"""Reading what earlier releases wrote. Nothing else in the package knows of their formats."""
+"""Reading what earlier releases wrote. Nothing else in the package knows of their formats.
 
-import dataclasses
+Only journals need translating. Each earlier proposal, policy, book and market is also a valid file of today's format.
+"""
+
 import hashlib
+import json
+import math
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxmc.book.market.items import MARKET, Items, key_of
 from jaxmc.book.market.lookup import MarketData
-from jaxmc.book.options import METHODS, Attempt, Options
-from jaxmc.book.outcomes import decoded, encoded
+from jaxmc.book.options import METHODS, Options
+from jaxmc.book.outcomes import Outcome, encoded
 from jaxmc.book.reading import notation
 from jaxmc.book.reading.booking import Booking
 from jaxmc.book.reading.columns import BOOK, SCHEDULES, TableKind, places_of, squeezed
@@ -20,23 +25,39 @@ from jaxmc.book.reading.contracts import Terms, takes_notional
 from jaxmc.book.reading.scalars import is_blank, is_percentage
 from jaxmc.book.reading.table import Table
 from jaxmc.book.reading.trades import Book, Trade, read_book
-from jaxmc.core.checks import unchecked
+from jaxmc.core.functions import UserFunction
 from jaxmc.sampling.base import Method
 from jaxmc.sampling.methods.custom import CustomMethod
-from jaxmc.sampling.proposals.auto import AutoProposal
 
 _NEW_COLUMNS = "side", "participation", "repo", "payment_date", "pay_currency"
 _NEW_ITEMS = "discountfactor", "df", "repo", "borrow"
 _TIMES = "maturity", "time", *SCHEDULES
 _FIRST_MODELS = "black_scholes", "heston", "merton", "cir"
 _FIRST_PAYOFFS = "european", "digital", "asian", "lookback", "caplet"
+# The fields that each method printed in versions 1 and 2, in order. A star marks an array.
+_APPROXIMATING = "*matrix basis *gain *radius *window rule gradient averaged batch pilot"
+_PRINTED = {
+    "ADIS": _APPROXIMATING,
+    "NADIS": _APPROXIMATING,
+    "Auto": "pilot",
+    "AutoProposal": "*centres *weights *mirrors *sobol drivers",
+    "CrossEntropy": "*matrix basis pilot score",
+    "Crude": "antithetic",
+    "Drift": "fn *memory",
+    "Mixture": "*matrix basis pilot components starts",
+    "ModeShift": "*matrix basis pilot",
+    "PMC": "*drifts *weights iterations",
+    "RIS": "*matrix basis pilot reuse",
+    "Shift": "*shift",
+    "ShiftMixture": "*shifts *weights",
+}
 
 
 class EarlierJournal:
     """Reads a journal of version 1 or 2 for this run.
 
-    It knows its book and market by digests of how they were read then. So they are read once more in that way, and a
-    result is kept only if its row means the same both times.
+    Its header has digests of the book and the market as that release read them. To check those, both are read again in
+    the old way. A trade's result is kept only if the old reading and today's agree on its row.
     """
 
     def __init__(self, options: Options, book: Book, items: Items | None) -> None:
@@ -45,10 +66,10 @@ class EarlierJournal:
         self.is_recognised = False
 
     def header(self, header: dict[str, Any]) -> dict[str, Any]:
-        """As today's version would have written it."""
+        """The header as today's version would have written it."""
         options, items, settings = self._options, self._items, header.get("settings", {})
         if "method" in settings:
-            header = header | {"settings": settings | {"method": _method_of_version_2(settings["method"], options)}}
+            header = header | {"settings": settings | {"method": _method_today(settings["method"], options)}}
         today, market = options.valuation_date, items and items.digest()
         old_items = items and Items(_as_read_then(MARKET, items.table), today, None)
         old_market = old_items and old_items.digest()
@@ -65,13 +86,14 @@ class EarlierJournal:
         return header | ({"market": market} if header.get("market") == old_market else {})
 
     def records(self, records: Sequence[bytes]) -> list[bytes]:
-        batches = ([own for own in decoded(record) if own.trade in self._kept] for record in records)
+        """The results that still hold, in today's format. Call `header` first."""
+        batches = ([_outcome(own) for own in json.loads(record) if own[0] in self._kept] for record in records)
         return [encoded(batch) for batch in batches if batch]
 
     def _is_same(self, trade: Trade, stated: Terms) -> bool:
         if trade.fault or Booking.of(trade.stated).terms != stated:
             return False
-        # Cash dividends now give way to a trade's own, and `black_scholes` now reprices its quote under them.
+        # Two rules on cash dividends changed: a trade's own yield replaces them, and an implied vol allows for them.
         entries, keys = self._items.entries if self._items else {}, map(key_of, trade.underlyings)
         paying = [key for key in keys if (key, "cash_dividend") in entries]
         is_quoted = stated["model"] == "black_scholes" and "vol" not in stated
@@ -88,14 +110,23 @@ class EarlierJournal:
         return any(map(is_percentage, levels))
 
 
+def _outcome(fields: list[Any]) -> Outcome:
+    """Version 1 ends at the Greeks, and has no biases and no theta. Only runs with a market or risk show theta."""
+    if len(fields) == 6:
+        *head, greeks = fields
+        greeks = [[value, stderr, np.zeros_like(value).tolist()] for value, stderr in greeks]
+        fields = [*head, greeks and [*greeks, [math.nan] * 3], 0.0]
+    return Outcome(*fields)
+
+
 def _cells(kind: TableKind, table: Table) -> Iterator[Any]:
-    """Those of the columns whose vocabulary has grown."""
+    """The cells of the columns that accept more today than they did."""
     places = places_of(kind, table.names)
     return (row.at(places.get(column)) for row in table.rows for column in ("item", "strike", "barrier"))
 
 
 def _as_read_then(kind: TableKind, table: Table, unread: Collection[str] = ()) -> Table:
-    """Without the columns that were passed over, and with each month of a tenor as a twelfth of a year."""
+    """The table without the columns that were ignored then, and with a tenor's month as a twelfth of a year."""
     places = places_of(kind, table.names)
     read = {place: column for column, place in places.items() if column not in (*_NEW_COLUMNS, *unread)}
 
@@ -116,7 +147,7 @@ def _as_read_then(kind: TableKind, table: Table, unread: Collection[str] = ()) -
 
 
 def _digests(book: Book, version: int) -> Iterator[tuple[str, list[Terms]]]:
-    """Each by which a journal of that version may know the book, with the terms that its release read."""
+    """Each digest that a journal of that version may hold for the book, with the terms that went into it."""
     places = places_of(BOOK, book.table.names)
     for age in range(3 if version == 1 else 1):
         digest, terms = hashlib.sha256(), []
@@ -130,8 +161,11 @@ def _digests(book: Book, version: int) -> Iterator[tuple[str, list[Terms]]]:
 
 
 def _stated_then(stated: Terms, payoff: str, age: int) -> Terms:
-    """At an `age` of 1 the later models and payoffs were refused. At 2 so was an Asian with no fixing left, and the
-    column `exercise` was passed over."""
+    """A row's terms as they were read `age` revisions before version 2, or none if the row was refused.
+
+    Revision 1 lacked the later models and payoffs. Revision 2 also refused an Asian with no fixing left, and ignored
+    the column `exercise`.
+    """
     is_known = stated.get("model") in _FIRST_MODELS and payoff in _FIRST_PAYOFFS
     if not stated or (age and not is_known) or (age == 2 and stated.get("fixings") == ()):
         return {}
@@ -140,31 +174,58 @@ def _stated_then(stated: Terms, payoff: str, age: int) -> Terms:
     return {column: term for column, term in stated.items() if column not in unread}
 
 
-def _method_of_version_2(said: str, options: Options) -> str:
-    """Versions 1 and 2 name the classes that were tried. A hash cannot be translated, so it is taken again."""
-    names = {kind.__name__: name for name, kind in METHODS.items() if name != "auto"} | {"Sobol, then Auto": "auto"}
-    if isinstance(options.method, Method) and said == _hashed_as_in_version_2(options.method, options.attempts[-1]):
+def _method_today(said: str, options: Options) -> str:
+    """Today's description of the method that an old header describes. A hash is checked by computing it again."""
+    if isinstance(options.method, Method) and said == _hashed_then(options.method):
         return options.described()["method"]
+    names = {kind.__name__: name for name, kind in METHODS.items() if name != "auto"} | {"Sobol, then Auto": "auto"}
     return names.get(said, said)
 
 
-def _hashed_as_in_version_2(method: Method, attempt: Attempt) -> str:
-    """By the `repr` of the learner, under the names that its class and fields had then."""
-    learner: Any = attempt.method
-    values = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(learner)]
-    if isinstance(method, CustomMethod):
-        learner = _stand_in("_Learning", given=learner.start.learned)
-    elif isinstance(getattr(method, "learned", None), CustomMethod):
-        learner = _stand_in("_Sampling", learned=learner.learned)
-    elif isinstance(method, AutoProposal):
-        fields = "centres", "weights", "mirrors", "sobol", "drivers", "_basis", "_lifts"
-        learner = _stand_in("Tailored", **{name: getattr(method, name, None) for name in fields})
-    return f"{type(learner).__name__} {hashlib.sha256(repr((learner, values)).encode()).hexdigest()[:8]}"
+def _hashed_then(method: Any) -> str | None:
+    """Versions 1 and 2 hashed a method's `repr` and its leaves. Both are rebuilt here from its public attributes."""
+    name = type(method).__name__
+    own = method if issubclass(type(method), CustomMethod) else getattr(method, "learned", None)
+    if isinstance(own, CustomMethod):
+        name, field = ("_Learning", "given") if own is method else ("_Sampling", "learned")
+        fields = {field: jax.tree.map(lambda leaf: Partial(leaf) if callable(leaf) else leaf, own)}
+        leaves = jax.tree.leaves(fields)
+    elif name in _PRINTED:
+        fields = {field.lstrip("*"): _field_then(method, field) for field in _PRINTED[name].split()}
+        unprinted = []
+        if name == "Drift":
+            name, fields = "DriftProposal", fields | {"steering_shape": None}
+        elif name == "AutoProposal":
+            name = "Tailored"
+            hedge = [getattr(method.hedge, part, None) for part in ("centres", "units", "coefficients")]
+            unprinted = [method.recast, method.by_period, method.spreads, *hedge]
+        leaves = filter(eqx.is_array, jax.tree.leaves([*fields.values(), *unprinted]))
+    else:
+        return None
+    text = repr((_stand_in(name, **fields), [np.asarray(leaf).tolist() for leaf in leaves]))
+    return f"{name} {hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
-def _stand_in(name: str, **fields: Any) -> eqx.Module:
+def _field_then(method: Method, field: str) -> Any:
+    """That field of `_PRINTED`, in the type that it had."""
+    if (value := getattr(method, field.lstrip("*"))) is None:
+        return None
+    if field in ("fn", "score"):
+        return _function_then(field, value.given if isinstance(value, UserFunction) else value)
+    if field.startswith("*"):
+        return value if eqx.is_array(value) else np.asarray(value, float)
+    return value.item() if eqx.is_array(value) else value
+
+
+def _function_then(name: str, function: Any) -> eqx.Module:
+    leaves, structure = jax.tree.flatten(function)
+    leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
+    arrays, others = list(filter(eqx.is_array, leaves)), tuple(None if eqx.is_array(own) else own for own in leaves)
+    call = function.func if isinstance(function, Partial) else type(function).__call__
+    return _stand_in("UserFunction", parameters=arrays, skeleton=(structure, others), call=call, name=name)
+
+
+def _stand_in(name: str, /, **fields: Any) -> eqx.Module:
     """A module that prints as one of that name and those fields did."""
-    defaults = {field: dataclasses.field(default=None) for field in fields}
     metaclass: Any = type(eqx.Module)
-    kind = metaclass(name, (eqx.Module,), {"__annotations__": dict.fromkeys(fields, Any), **defaults})
-    return unchecked(kind, **fields)
+    return metaclass(name, (eqx.Module,), {"__annotations__": dict.fromkeys(fields, Any)})(**fields)

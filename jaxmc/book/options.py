@@ -15,6 +15,7 @@ import numpy as np
 from jaxmc.api.settings import Settings
 from jaxmc.book.reading import notation
 from jaxmc.core.checks import as_choice, as_count, as_flag, refuse
+from jaxmc.core.functions import UserFunction
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.results.status import Status
 from jaxmc.sampling.base import Learner, Method
@@ -43,27 +44,28 @@ METHODS = {
 }
 DEFAULT_SAMPLES = 1 << 14
 DEFAULT_CAP = 1 << 24
-# A trade that is still short of its tolerance by then has time to repay a pilot.
+# A trade that needs more paths than this runs long enough to repay `Auto`'s pilot.
 _CAP_WITHOUT_PILOT = 1 << 20
-# In a short run a few paths can make a tail of finite variance look heavy. So many times the paths tell the two apart.
+# A short run can mistake a tail of finite variance for a heavy one, so it is repeated with this many times the paths.
 _SECOND_OPINION = 8
 _LARGEST_SHOCK = 100
 
 
 class Attempt(NamedTuple):
-    """The arguments of one call of `price`, but for the trade's own."""
+    """The arguments of one call of `price`, other than the model, the payoff and the key."""
 
     method: Learner
     samples: int
     rtol: float | None
     atol: float | None
     only_after: Status | None = None
-    """The one status for which it is made, if not every fault."""
+    """If set, only trades that ended the previous attempt with this status get this one."""
 
     @property
     def is_built_in(self) -> bool:
-        """Whether the method is as its name gives it, and so holds none of a user's code."""
-        return any(_is_default(self.method, kind) for kind in (ScoutedSobol, *METHODS.values()))
+        """Whether the method is a built-in one with default arguments, and so holds none of a user's code."""
+        kind: Any = type(self.method)
+        return kind in (ScoutedSobol, *METHODS.values()) and bool(eqx.tree_equal(self.method, kind()))
 
 
 class Options(NamedTuple):
@@ -111,7 +113,7 @@ class Options(NamedTuple):
         return cls(seed, method, tuple(attempts), greeks, _as_date(valuation_date), risk, shocks)
 
     def described(self) -> dict[str, Any]:
-        """By the names that a user knows, for a journal to compare."""
+        """The settings as a journal records them, under the names that its messages use."""
         asked = next(attempt for attempt in reversed(self.attempts) if attempt.only_after is None)
         return {
             "method": _described(self.method),
@@ -134,24 +136,27 @@ def method_name(method: Any) -> Any:
 
 
 def _described(method: str | Method) -> str:
-    """A name alone where that says all; otherwise with a hash of the public fields."""
+    """The method's name, with a hash of its public fields unless they have their defaults."""
     if isinstance(method, str):
         return method
-    if name := next((name for name, kind in METHODS.items() if _is_default(method, kind)), None):
-        return type(method).__name__ if name == "auto" else name  # A book's "auto" is more than `Auto` alone.
-    return f"{type(method).__name__} {hashlib.sha256(repr(_contents(method)).encode()).hexdigest()[:8]}"
-
-
-def _is_default(method: Any, kind: type) -> bool:
-    return type(method) is kind and bool(eqx.tree_equal(method, kind()))
+    kind, contents = type(method), _contents(method)
+    name = next((name for name, own in METHODS.items() if own is kind), None)
+    if name and contents == _contents(METHODS[name]()):
+        return kind.__name__ if name == "auto" else name  # A book's "auto" tries Sobol points before `Auto`.
+    return f"{kind.__name__} {hashlib.sha256(repr(contents).encode()).hexdigest()[:8]}"
 
 
 def _contents(value: Any) -> Any:
-    """As plain data. A field that is None is left out, so that a class can gain one and still be recognised."""
-    if isinstance(value, eqx.Module):
-        fields = ((field.name, getattr(value, field.name)) for field in dataclasses.fields(value))
-        is_ours = type(value).__module__.startswith("jaxmc.")  # Whose private fields follow from the public ones.
-        return {name: _contents(own) for name, own in fields if own is not None and not (is_ours and name[0] == "_")}
+    """Plain data that stays the same when one of our classes changes its private fields or gains an optional one."""
+    if isinstance(value, UserFunction):
+        return _contents(value.given)
+    if eqx.is_array_like(value):
+        return np.asarray(value).tolist()
+    if isinstance(value, eqx.Module) or getattr(value, "_fields", None):
+        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
+        is_ours = type(value).__module__.startswith("jaxmc.")
+        fields = ((name, getattr(value, name)) for name in sorted(names) if not (is_ours and name.startswith("_")))
+        return {name: _contents(own) for name, own in fields if own is not None}
     return eqx.tree_pformat(value), [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(value) if eqx.is_array(leaf)]
 
 

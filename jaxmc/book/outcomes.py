@@ -12,7 +12,7 @@ from jaxmc.core.results.status import Status
 
 
 class Outcome(NamedTuple):
-    """For a quantity of 1. Version 1 of the journal has no theta, and no bias."""
+    """For a quantity of 1. A journal stores the fields in this order."""
 
     trade: int
     """Its place in the book."""
@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     """The price, its standard error, and the ends of its interval."""
     greeks: list[Any]
     """A value, a standard error and a bias for each of `GREEKS`, if they were asked for."""
-    bias: float = 0.0
+    bias: float
     """The part of the price's error that is not random, and that other trades may share."""
     ladder: list[Any] | None = None
     """The same three figures for the change under each shock, once those are priced."""

@@ -1,28 +1,27 @@
 """The files of results, each of which appears whole or not at all."""
 
-import contextlib
 import csv
 import io
 import itertools
 import math
 import os
 import re
-import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+from jaxmc.api.records import replacing
 from jaxmc.book.journal import kept_aside
 from jaxmc.book.reading import workbook
 from jaxmc.core.checks import refuse
 
-# What a spreadsheet would run. A plain number it only reads.
+# Text that a spreadsheet would run as a formula. A signed number is safe.
 _FORMULA = re.compile(r"(?![-+]\d+(\.\d+)?\Z)[-+=@\t\r＝＋－＠]")
 _SHEETS = {"output": "prices", "risk": "risk"}
 
 
 class Output:
-    """Building one tests, before any pricing, what can be known to stop the writing."""
+    """A file to write. The constructor checks the path, so that a bad one fails before any pricing."""
 
     def __init__(self, argument: str, path: Any, inputs: Sequence[Any]) -> None:
         if not isinstance(path, str | os.PathLike):
@@ -44,29 +43,15 @@ class Output:
 
     def write(self, columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
         cells = ([row[column] for column in columns] for row in rows)
-        try:
-            self._draft.unlink(missing_ok=True)
-            with self._draft.open("xb") as file:
-                if self._suffix == ".xlsx":
-                    workbook.write_workbook(
-                        file, [columns, *([_cell(value) for value in row] for row in cells)], self._sheet
-                    )
-                else:
-                    _write_delimited(file, "\t" if self._suffix == ".tsv" else ",", columns, cells)
-                file.flush()
-                os.fsync(file.fileno())
-            if self.path.exists():
-                shutil.copymode(self.path, self._draft)
-            self._draft.replace(self.path)
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, os.fspath(self.path)) from None
-        finally:
-            with contextlib.suppress(OSError):
-                self._draft.unlink()
+        with replacing(self.path, self._draft.name) as file:
+            if self._suffix == ".xlsx":
+                workbook.write_workbook(file, [columns, *(list(map(_cell, row)) for row in cells)], self._sheet)
+            else:
+                _write_delimited(file, "\t" if self._suffix == ".tsv" else ",", columns, cells)
 
 
 def outputs(paths: dict[str, Any], inputs: Sequence[Any]) -> dict[str, Output]:
-    """By argument, for those that are given."""
+    """An `Output` for each argument that has a path."""
     targets = {argument: Output(argument, path, inputs) for argument, path in paths.items() if path is not None}
     for first, second in itertools.combinations(targets.values(), 2):
         if set(first.written) & set(second.written):
@@ -84,7 +69,7 @@ def _write_delimited(file: IO[bytes], delimiter: str, columns: Sequence[str], ro
 
 
 def _inert(label: Any) -> Any:
-    """A book chooses how its ids and names start. From Python an id may be any object."""
+    """The cell, with a quote before any text that looks like a formula. Ids and names come from the user."""
     if isinstance(label, float) or (isinstance(label, list) and all(isinstance(entry, float) for entry in label)):
         return _cell(label)
     label = _cell(label)

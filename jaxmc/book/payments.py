@@ -22,7 +22,7 @@ def as_paid(trade: Trade, outcome: Outcome | None) -> Outcome | None:
         return outcome
     discount, spread = _discount(trade)
 
-    def delayed(value: Any, stderr: Any, bias: Any = 0.0) -> list[Any]:
+    def delayed(value: Any, stderr: Any, bias: Any) -> list[Any]:
         doubt = spread * np.abs(value)
         return [(discount * part).tolist() for part in (np.asarray(value), np.hypot(stderr, doubt), bias + doubt)]
 
@@ -31,7 +31,7 @@ def as_paid(trade: Trade, outcome: Outcome | None) -> Outcome | None:
     if greeks:
         # The factor itself falls with the rate. Theta leaves forward rates in place, and so the factor too.
         rho, parts = greeks[GREEKS.index("rho")], (-price, stderr, outcome.bias)
-        rho[:] = (own + trade.lag * part for own, part in zip(rho, parts, strict=False))
+        rho[:] = (own + trade.lag * part for own, part in zip(rho, parts, strict=True))
     paid, error, bias = delayed(price, stderr, outcome.bias)
     stretch = error / stderr if 0 < stderr < math.inf else discount
     ends = [paid + stretch * (end - price) for end in (low, high)]

@@ -45,7 +45,7 @@ def row_of(trade: Trade, outcome: Outcome | None, greeks: Sequence[str], has_cur
     low, high = sorted(_scaled(end, quantity) for end in ends)
     row |= {"price": _scaled(price, quantity), "stderr": _scaled(stderr, abs(quantity)), "low": low, "high": high}
     row |= {"samples": outcome.samples, "status": outcome.status, "message": " ".join(filter(None, messages))}
-    for name, (value, error, *_) in zip(greeks, outcome.greeks, strict=False):
+    for name, (value, error, _) in zip(greeks, outcome.greeks, strict=False):
         row[name], row[f"{name}_stderr"] = _scaled(value, quantity), _scaled(error, abs(quantity))
     return row
 

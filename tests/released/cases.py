@@ -2,6 +2,7 @@
 
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,6 +73,11 @@ NOTE_TERMS = {"maturity": 2.0, "dates": 8, "coupon": 0.02, "coupon_level": 0.7, 
 
 def bermudan(**options):
     return mc.Bermudan(mc.European(40.0, 1.0, "put"), dates=4, **options)
+
+
+def network(seed):
+    """What a saved policy was learned with. Its weights come from the file, whatever the seed."""
+    return mc.Regression(network=eqx.nn.MLP(1, "scalar", 4, 1, jnp.tanh, key=jax.random.key(seed)), steps=64)
 
 
 def _call(entry, *arguments, method=None, **options):
@@ -184,6 +190,14 @@ MARKET_BOOK = [
 RISK = {"greeks": True, "shocks": [-0.1, 0.1]}
 
 
+def _score(normals):
+    return normals.sum()
+
+
+def _push(time, spots, memory):
+    return 0.1, memory
+
+
 def journal_methods(folder):
     """Methods that a journal must recognise again, given the folder of a release's saved proposals."""
     kinds = [kind for kind in SAVED if kind not in ("crude", "sobol", "family") and (folder / f"{kind}.json").exists()]
@@ -197,4 +211,10 @@ def journal_methods(folder):
         mc.PMC(iterations=2),
     )
     others = mc.CrossEntropy(pilot=999), mc.ModeShift(pilot=999), mc.Crude(True), Tilted(np.float32(0.5))
+    if folder.name != "016d482":
+        loaded |= {
+            "score": mc.CrossEntropy(score=_score),
+            "drift": mc.Drift(_push, 1.0),
+            "matrix": mc.RIS([[1.0], [2.0]]),
+        }
     return {"default": "auto"} | loaded | {type(method).__name__: method for method in (*tuned, *others)}

@@ -11,7 +11,19 @@ import jax
 
 import jaxmc as mc
 from tests.released import RELEASES, interface
-from tests.released.cases import BOOK, CASES, LEARNERS, MARKET_BOOK, RISK, SAVED, journal_methods
+from tests.released.cases import (
+    BOOK,
+    CASES,
+    LEARNERS,
+    MARKET_BOOK,
+    PUT_MODEL,
+    RISK,
+    SAVED,
+    bermudan,
+    journal_methods,
+    network,
+    price,
+)
 
 
 def unfinished_journal(book, **options):
@@ -55,6 +67,7 @@ def main(commit):
     folder = Path(__file__).parent / commit
     with jax.enable_x64(True):
         write(folder / "values.json", frozen_values(folder))
+        mc.save_policy(folder / "network_policy.json", price(PUT_MODEL, bermudan(policy=network(0)))().policy)
     write(folder / "interface.json", interface.names())
     write(folder / "flags.json", interface.flags())
 

@@ -21,6 +21,7 @@ from tests.released.cases import (
     SAVED,
     bermudan,
     journal_methods,
+    network,
     price,
 )
 
@@ -126,6 +127,16 @@ def test_a_saved_policy_opens_whole_and_gives_the_same_figures(path, tmp_path, f
     mc.save_policy(tmp_path / "again.json", policy := mc.load_policy(path))
     assert_holds_all_of(tmp_path / "again.json", path)
     assert_same_within_errors(price(PUT_MODEL, bermudan(policy=policy))(), recorded("Bermudan")["figures"])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("path", stored("network_policy.json"))
+def test_a_saved_network_gets_each_of_its_weights_back(path, float64):
+    """The file knows a weight by its place in the traced network. Under other weights the bounds would part."""
+    policies = (mc.load_policy(path, network(seed)) for seed in (0, 1))
+    bounds, again = (price(PUT_MODEL, bermudan(policy=policy))().bounds for policy in policies)
+    assert bounds.lower.value == again.lower.value
+    assert bounds.upper.value - bounds.lower.value < 0.005
 
 
 def assert_has_the_cells_of(path, then):

@@ -98,7 +98,7 @@ def price_book(
 
     ignored, today = as_ignored(ignore), options.valuation_date
     items = None if market is None else Items(market, today, encoding, ignored)
-    if items:  # To ignore a market's `side`, bid or ask, must not turn the book's sales into purchases.
+    if items:  # Ignoring a market's `side` (bid or ask) must not also ignore the book's (buy or sell).
         ignored -= set(filter(column_named, items.ignored))
     read = read_book(book, today, encoding, items and MarketData(items), options.risk, ignored)
     digest, settings, market_digest = read.digest(), options.described(), items and items.digest()

@@ -32,7 +32,7 @@ class Output:
         if self.path.exists() and not os.access(self.path, os.W_OK):
             refuse(argument, "a file that may be written", os.fspath(path))
         self.journal = self.path.with_name(self.path.name + ".journal")
-        # The journal's lock guards this name too, and the next run overwrites what a killed one left.
+        # A fixed name is safe under the journal's lock, and lets the next run replace a killed run's draft.
         self._draft = self.path.with_name(f".{self.path.name}.draft")
         self.written = self.path, self.journal, kept_aside(self.journal), self._draft
         for written, source in itertools.product(self.written, inputs):

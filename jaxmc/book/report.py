@@ -14,7 +14,7 @@ from jaxmc.core.results.status import Status
 
 _COLUMNS = "id", "price", "stderr", "low", "high", "samples", "status", "message"
 _SHOWN = 10
-# The remedies that a book can take, where `price` has others.
+# These replace the statuses' own messages, whose advice names arguments of `price` that a book lacks.
 _MESSAGES = {
     Status.OK: "",
     Status.INVALID_INPUT: "A number lies on the edge of its range, and rounding takes it outside.",
@@ -69,7 +69,7 @@ def faults(rows: Sequence[dict[str, Any]]) -> Iterator[str]:
 
 
 def totals_of(trades: Sequence[Trade], outcomes: Sequence[Outcome | None]) -> dict[str, Amount]:
-    """Of the trades that are ok, by currency. That is "" where it is not known."""
+    """The total value of the trades that are ok, by currency. An unknown currency has the key ''."""
     amounts = collections.defaultdict(list)
     for trade, own in zip(trades, outcomes, strict=True):
         if own and own.status == str(Status.OK) and not trade.fault:

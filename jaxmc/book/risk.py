@@ -44,7 +44,7 @@ def risk_columns(shocks: Sequence[float], has_currencies: bool = False) -> list[
 
 
 class _Position:
-    """In one underlying and one currency, which is "" if it is not known."""
+    """The trades on one underlying in one currency, which is "" if it is not known."""
 
     def __init__(self, name: str, currency: str) -> None:
         self.name, self.currency, self.amounts = name, currency, []
@@ -64,9 +64,9 @@ class _Position:
 def risk_rows(
     trades: Sequence[Trade], outcomes: Sequence[Outcome | None], shocks: Sequence[float], names: dict[Any, str]
 ) -> list[dict[str, Any]]:
-    """In the order of the names, which are spelt as in `names` if their key is there."""
+    """A row per position, sorted by name. `names` has the market's spelling of each underlying."""
     positions: dict[Any, dict[str, _Position]] = collections.defaultdict(dict)
-    # A refused row may not show its currency. It comes last, and is then missing from each position in its names.
+    # A refused row with no known currency goes last, so as to be listed as missing from every position on its names.
     for trade, outcome in sorted(zip(trades, outcomes, strict=True), key=lambda pair: _is_unplaced(pair[0])):
         own, label, currency = trade.underlyings or ("",), trade.name or trade.where, trade.currency or ""
         shares = None if trade.fault or outcome is None else _shares(trade, outcome, len(own), len(shocks))

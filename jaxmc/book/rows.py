@@ -25,7 +25,7 @@ class Rows(list[dict[str, Any]]):
         greeks = [name for name in GREEKS if self and name in self[0]]
         texts = [name for name in ("currency", "status", "message") if not self or name in self[0]]
         header = ["id", "price", "95% interval", *greeks, "samples", *texts]
-        # Of a long book, the rows that need attention are the last to be left out.
+        # A long book is cut short, keeping first the rows that are not ok.
         shown = sorted(sorted(range(len(self)), key=lambda place: is_ok(self[place]))[:_MOST_SHOWN])
         faults = sum(not is_ok(row) for row in self)
         caption = f"{len(shown)} of {len(self):,} trades are shown; {faults:,} not ok" if len(shown) < len(self) else ""

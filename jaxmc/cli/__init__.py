@@ -28,27 +28,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     show = commands.add_parser("demo", help="price three options, crude beside adaptive", description=demo.__doc__)
     show.add_argument("--samples", type=float, default=1 << 20, help="paths per price (default: %(default)s)")
     show.add_argument("--seed", type=int, default=0, help="random seed (default: %(default)s)")
-    show.add_argument("--float64", action="store_true", help="compute in double precision")
     show.set_defaults(run=functools.partial(_show_demo, show))
 
     test = commands.add_parser("check", help="test this machine's devices", description=check.__doc__)
-    test.add_argument("--float64", action="store_true", help="compute in double precision")
-    test.set_defaults(run=_check)
+    test.set_defaults(run=lambda _: check.run())
+    for command in (book, show, test):
+        command.add_argument("--float64", action="store_true", help="compute in double precision")
 
     arguments = parser.parse_args(price.with_shocks_attached(sys.argv[1:] if argv is None else argv))
-    return arguments.run(arguments)
+    with enable_x64(getattr(arguments, "float64", False) or is_x64_enabled()):
+        return arguments.run(arguments)
 
 
 def _print_example(arguments: argparse.Namespace) -> int:
-    print(
-        importlib.resources.files("jaxmc.book").joinpath("examples", f"{arguments.file}.csv").read_text("utf-8"), end=""
-    )
+    example = importlib.resources.files("jaxmc.book").joinpath("examples", f"{arguments.file}.csv")
+    print(example.read_text("utf-8"), end="")
     return 0
-
-
-def _check(arguments: argparse.Namespace) -> int:
-    with enable_x64(arguments.float64 or is_x64_enabled()):
-        return check.run()
 
 
 def _show_demo(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int:
@@ -57,7 +52,6 @@ def _show_demo(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -
         seed = as_count("--seed", arguments.seed, 0, 2**31 - 1)
     except ValueError as error:
         parser.error(str(error))
-    with enable_x64(arguments.float64 or is_x64_enabled()):
-        for line in demo.report(samples, seed):
-            print(line, flush=True)
+    for line in demo.report(samples, seed):
+        print(line, flush=True)
     return 0

@@ -88,25 +88,22 @@ def _function_tests() -> Iterator[_Test]:
     yield "division", within(lambda x: (x + 3) / x, lambda x: (x + 3) / x, 1 + 99 * line, rounding)
     table = 1 + np.sin(np.arange(_POINTS)).reshape(-1, 16) / 2
     yield "matrix product", within(lambda x: matmul(x, x[:16]), lambda x: x @ x[:16], table, rounding)
-    yield (
-        "normal quantile",
-        within(normal_quantile, lambda u: -special.ndtri(u), tails, 2e-6 if is_single else 1e-12, 1),
-    )
+    allowed = 2e-6 if is_single else 1e-12
+    yield "normal quantile", within(normal_quantile, lambda u: -special.ndtri(u), tails, allowed, 1)
     exact_exponential, normals = (lambda z: -special.log_ndtr(-z)), 14 * line - 7
     yield "normal tail", within(exponential_from, exact_exponential, normals, 4e-6 if is_single else 1e-10, 1)
     yield "normal generator", _generator
 
 
 def _generator() -> tuple[str, bool]:
-    """One layout takes sines by a polynomial and the other by the device's own, so each checks the other."""
+    """Compare the generator's CPU and GPU forms. One takes sines by a polynomial, and the other by the device."""
     stream, tables = Stream(jnp.array([1, 2], np.uint32)), []
     for layout in ("cpu", "gpu"):
         with hardware.laid_out_for(layout):
             tables.append(np.asarray(jax.jit(lambda stream: stream.normals(Count.of(0), 16, _POINTS))(stream), float))
     gap, errors = np.abs(tables[0] - tables[1]).max(), (tables[0].var() - 1) * (tables[0].size / 2) ** 0.5
-    return f"variance off by {errors:+.1f} se; its two forms agree to {gap:.1e}", gap < 1e-5 and abs(
-        errors
-    ) < _MOST_ERRORS
+    passed = gap < 1e-5 and abs(errors) < _MOST_ERRORS
+    return f"variance off by {errors:+.1f} se; its two forms agree to {gap:.1e}", passed
 
 
 def _price_tests(mesh: Mesh | None) -> Iterator[_Test]:
@@ -128,21 +125,16 @@ def _price_tests(mesh: Mesh | None) -> Iterator[_Test]:
     digital = discount * _normal_cdf((drift - math.log(2.5)) / _VOL)
     yield "rare digital, RIS", priced(_STOCK, Digital(2.5 * _SPOT, 1.0), RIS(), digital)
     average = _call(drift * times.mean(), _VOL * np.minimum.outer(times, times).mean() ** 0.5)
-    yield (
-        "geometric Asian, Sobol",
-        priced(_STOCK, Asian(_SPOT, 1.0, 64, average="geometric"), Sobol(), discount * average),
-    )
-    # By the Fourier integral.
-    yield (
-        "Heston call, Crude",
-        priced(Heston(_SPOT, 0.04, 1.5, 0.04, 0.5, -0.7), European(_SPOT, 1 / 365), Crude(), 0.41731897),
-    )
+    asian = Asian(_SPOT, 1.0, 64, average="geometric")
+    yield "geometric Asian, Sobol", priced(_STOCK, asian, Sobol(), discount * average)
+    heston, by_fourier_integral = Heston(_SPOT, 0.04, 1.5, 0.04, 0.5, -0.7), 0.41731897
+    yield "Heston call, Crude", priced(heston, European(_SPOT, 1 / 365), Crude(), by_fourier_integral)
     yield "delta of a call", delta
     yield "speed", lambda: _speed(mesh)
 
 
 def _speed(mesh: Mesh | None) -> tuple[str, bool]:
-    """Of the papers' caplet by `Crude`, on enough paths to take half a second."""
+    """Time a CIR caplet by `Crude`, on enough paths to take half a second."""
     run = functools.partial(price, _SHORT_RATE, _CAPLET, key=jax.random.key(0), method=Crude(), steps=_STEPS, mesh=mesh)
     paths, seconds, chunk = 1 << 14, 0.0, hardware.chunk_size(_STEPS, 1 << 30)
     while True:

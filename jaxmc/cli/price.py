@@ -22,7 +22,6 @@ from jaxmc.book import report, risk
 from jaxmc.book.entry import price_book
 from jaxmc.book.options import DEFAULT_CAP, DEFAULT_SAMPLES, METHODS, method_name
 from jaxmc.cli import processes
-from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
 
 _SOME_NOT_OK, _FAILED, _INTERRUPTED = 1, 2, 128 + signal.SIGINT
 _FORESEEN = ValueError, OSError, ImportError, MemoryError, KeyboardInterrupt, jax.errors.JaxRuntimeError
@@ -42,7 +41,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="random seed (default: %(default)s)")
     methods = f"one of {', '.join(METHODS)} (default: auto)"
     add("--method", type=method_name, choices=METHODS, default="auto", metavar="NAME", help=methods)
-    add("--float64", action="store_true", help="compute in double precision")
     add("--greeks", action="store_true", help="add delta, gamma, vega and rho, with their standard errors")
     add("--valuation-date", metavar="YYYY-MM-DD", help="today, for a book that has calendar dates")
     add("--encoding", metavar="NAME", help="of a text file that is not in Unicode, such as cp1252 or shift_jis")
@@ -65,7 +63,7 @@ def with_shocks_attached(argv: Sequence[str]) -> list[str]:
 
 def run(arguments: argparse.Namespace) -> int:
     try:
-        with _compilation_cache(), _plain_warnings(), enable_x64(arguments.float64 or is_x64_enabled()):
+        with _compilation_cache(), _plain_warnings():
             return _price(arguments)
     except (Exception, KeyboardInterrupt) as error:  # Python's own exit code, 1, would say that the output is written.
         if not isinstance(error, _FORESEEN):
@@ -83,8 +81,8 @@ def _price(arguments: argparse.Namespace) -> int:
         raise ValueError("give -o/--output or --risk" if arguments.output is None else "--shocks needs --risk")
     processes.join(arguments)
     names = "seed", "samples", "rtol", "atol", "method", "greeks", "valuation_date", "output", "resume", "progress"
-    mesh = Mesh(np.array(jax.devices()), "trades") if jax.device_count() > 1 else None
     names += "encoding", "market", "risk", "shocks", "ignore"
+    mesh = Mesh(np.array(jax.devices()), "trades") if jax.device_count() > 1 else None
     rows = price_book(arguments.book, mesh=mesh, **{name: getattr(arguments, name) for name in names})
     if jax.process_index() == 0:
         for line in (*report.faults(rows), *report.first_few(list(risk.faults(rows.risk or [])), "")):

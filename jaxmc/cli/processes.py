@@ -72,7 +72,7 @@ def own_gpus(arguments: argparse.Namespace, environment: Mapping[str, str]) -> l
 
 
 def _visible_gpus(environment: Mapping[str, str]) -> int:
-    """Asking JAX would open them all."""
+    """Count the GPUs without JAX, which would open them all."""
     if (listed := environment.get("CUDA_VISIBLE_DEVICES")) is not None:
         return sum(name.strip() not in ("", "-1", "NoDevFiles") for name in listed.split(","))
     return len(list(_DRIVER_GPUS.glob("*")))
@@ -80,10 +80,9 @@ def _visible_gpus(environment: Mapping[str, str]) -> int:
 
 def _place_on_host(arguments: argparse.Namespace, environment: Mapping[str, str]) -> tuple[int, int] | None:
     """This process's rank among those of its host, and their number."""
-    if None not in (arguments.coordinator, arguments.processes, arguments.process_id) and _is_local(
-        arguments.coordinator
-    ):
-        return (arguments.process_id, arguments.processes) if 0 <= arguments.process_id < arguments.processes else None
+    address, own, processes = arguments.coordinator, arguments.process_id, arguments.processes
+    if None not in (address, own, processes) and _is_local(address):
+        return (own, processes) if 0 <= own < processes else None
     for rank, count in _LAUNCHERS:
         if rank in environment and count in environment:
             return int(environment[rank]), int(environment[count])

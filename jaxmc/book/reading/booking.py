@@ -13,11 +13,11 @@ from jaxmc.book.reading.notation import DAYS_IN_YEAR
 from jaxmc.book.reading.scalars import is_percentage, shown
 from jaxmc.book.reading.slips import LEVELS, NOTES, CellError, listed
 
-# Trades settle within days, and notes within two weeks or so. A longer wait is a term of the contract.
+# Trades settle within days, and notes within about two weeks. A longer delay is a contract term, not settlement.
 _LONGEST_SETTLEMENT = 21.5 / DAYS_IN_YEAR
-# Half an hour, which is more than the rounding of any time and less than any lag.
+# Times within half an hour count as equal. That exceeds any rounding error, and is less than any real lag.
 _SAME_TIME = 0.02 / DAYS_IN_YEAR
-# A last period shorter than this share of all the others is not one of a regular schedule.
+# A final gap below this fraction of every earlier period is a settlement delay, not one more period.
 _STUB = 0.75
 
 
@@ -35,7 +35,7 @@ class Booking(NamedTuple):
         if not takes_notional(stated["payoff"]):
             terms.pop("notional", None)
         if "rebate" in terms and "participation" in stated:
-            terms["rebate"] /= stated["participation"]  # The participation gears the option, and not its rebate.
+            terms["rebate"] /= stated["participation"]  # `size` holds the participation, which spares the rebate.
         paid = stated.get("payment_date", stated["maturity"])
         if paid < stated["maturity"] - _SAME_TIME:
             raise CellError("payment_date", "it is before the maturity. It must be the day on which the trade pays out")
@@ -69,9 +69,9 @@ def pays_early(terms: Terms) -> bool:
 
 
 def levels_as_prices(stated: Terms, given: dict[str, Any], spot: float | None, is_seasoned: bool) -> Terms:
-    """The levels that are written as percentages: of the `reference`, or for a new trade of `spot`.
+    """Convert levels written as percentages to prices, using `reference`, or `spot` for a new trade.
 
-    They are then fixed, and stay so under shocks. `spot` is None unless the trade is on one plain asset.
+    The prices then stay fixed under shocks. `spot` is None unless the trade is on one plain asset.
     """
     shares = [column for column in LEVELS if column in stated and any(are_percentages(given.get(column)))]
     if not shares or spot in (None, 1) or is_percentage(given.get("spot")):
@@ -125,7 +125,7 @@ def _size(stated: Terms) -> float:
 
 
 def _repeats_quantity(stated: Terms, terms: Terms) -> bool:
-    """Many desks' notional is the cash value of the options that `quantity` counts."""
+    """Whether `notional` looks like `quantity` times the strike or the spot, as many desks report it."""
     if "notional" not in stated or takes_notional(stated["payoff"]) or abs(stated["quantity"]) in (0, 1):
         return False
     each, prices = abs(stated["notional"] / stated["quantity"]), (terms.get("strike"), terms.get("spot"))
@@ -133,7 +133,7 @@ def _repeats_quantity(stated: Terms, terms: Terms) -> bool:
 
 
 def _final_gap(stated: Terms) -> float:
-    """From a note's last date to its maturity, unless the row says that the note is watched until then."""
+    """The years from a note's last date to its maturity; or 0 if the row observes or pays it later still."""
     maturity, dates, watched = stated["maturity"], stated.get("dates"), stated.get("knock_in_dates")
     if stated["payoff"] != "autocallable" or not isinstance(dates, tuple):
         return 0.0
@@ -143,7 +143,7 @@ def _final_gap(stated: Terms) -> float:
 
 
 def _matures_on_payment(stated: Terms) -> bool:
-    """A term sheet's maturity date is the day of payment, some days after the final observation."""
+    """Whether `maturity` is the payment day, a few days after the last observation, as on a term sheet."""
     if not _SAME_TIME < (gap := _final_gap(stated)) < _LONGEST_SETTLEMENT:
         return False
     return all(gap < _STUB * (later - earlier) for earlier, later in itertools.pairwise(stated["dates"]))

@@ -43,7 +43,7 @@ class Cells(Scalars):
             return False
         if max(map(int, pieces)) >= _LIKE_SIZE * min(map(int, pieces)):
             return False
-        # Where every decimal has a comma, 100,95 is no more than a price.
+        # In a table that writes all its decimals with a comma, 100,95 is one number.
         return "." in notation.as_number(text) or "." in self._settled(notation.as_number)
 
     def _value(self, column: str, cell: Any) -> Any:
@@ -97,20 +97,20 @@ def side_of(cell: Any) -> str | None:
 
 
 def currency_code(cell: Any) -> str:
-    """GBp stands for pence, which must not be added to pounds."""
+    """The code in upper case. GBp means pence, so it becomes GBX and is never added to pounds."""
     text = as_label(cell)
     return "GBX" if text == "GBp" else notation.plain(text).upper()
 
 
 def exercise_style(cell: Any) -> str | None:
-    """The word that a cell of the column `exercise` stands for, whole or cut short; or None."""
+    """The exercise style that a cell names, in full or abbreviated; or None."""
     if not (said := spelling(cell)) or said in ("vanilla", "0_0", "na", "n_a", *_NO):
         return "european"
     return next((word for word in WORDS["exercise"] if word.startswith(said)), None)
 
 
 def are_percentages(cell: Any) -> list[bool]:
-    """For each entry of a cell that has been read."""
+    """For each entry of a valid cell, whether it is written as a percentage."""
     return list(map(is_percentage, _entries(cell, MAX_DATES, "entries") or [cell]))
 
 

@@ -1,4 +1,4 @@
-"""Labels that class a trade. Their cells may state a term that the row lacks: the product "quanto", the type "sell"."""
+"""Label columns that classify a trade. Their cells may state a term that the row lacks, such as "quanto" or "sell"."""
 
 import itertools
 import re
@@ -10,11 +10,11 @@ from jaxmc.book.reading.contracts import Terms
 
 _PRODUCT = "product|instrument|security|structure|option|contract|note|cp"
 _OF_TRADES = f"(?:{_PRODUCT}|trade|deal|order|transaction|txn|booking|lifecycle|sub)*"
-# A name may hold a company's, such as Best Buy or American Express, so few of its words can be taken for terms.
+# A product's name may include a company's, such as Best Buy or American Express, so few words count as terms there.
 _IN_NAMES = "put quanto compo bermudan issuercallable"
 _IN_CLASSES = f"{_IN_NAMES} american callable buy bought sell sold short written"
 _IN_STATUSES = "knockedin knockedout exercised called autocalled expired matured terminated cancelled canceled"
-# By the label's squeezed name; the first that matches counts. The type of a client or an asset says nothing of terms.
+# Keyed by a pattern for the column's name; the first match wins. The type of a client or an asset matches none.
 _TERMS = {
     f"{_OF_TRADES}(status|state|lifecycle)": f"{_IN_STATUSES} ki ko sold redeemed unwound closed dead void",
     f"{_OF_TRADES}type": f"{_IN_CLASSES} {_IN_STATUSES} p s",
@@ -25,13 +25,13 @@ _IDIOMS = re.compile(r"short (term|dated?)|(north|south|latin) american|(buy|sel
 
 
 def terms_of_label(name: str) -> frozenset[str]:
-    """The words by which a cell under that label states a term."""
+    """The words that would state a term if they appeared in the column of that name."""
     found = (terms for names, terms in _TERMS.items() if re.fullmatch(names, squeezed(name)))
     return frozenset(next(found, "").split())
 
 
 def adds_a_term(cell: Any, terms: frozenset[str], stated: Terms) -> bool:
-    """Whether it has one of `terms` that the row's own columns do not state. A letter counts only if it is alone."""
+    """Whether the cell has one of `terms` that the row does not state. A single letter counts only as a whole cell."""
     words = _IDIOMS.sub("", " ".join(words_of(str(cell)))).split()
     said = {*(word for word in words if len(word) > 1 or len(words) == 1), *map("".join, itertools.pairwise(words))}
     return bool((said & terms).difference(_words_for(stated)))

@@ -59,7 +59,7 @@ _SQUEEZED = {
     for column in (*SPECIAL_COLUMNS, *COLUMNS)
     for name in (column, *_SYNONYMS.get(column, "").split())
 }
-# Names that people use for a column, and that no measure of spelling would connect with it.
+# Traders' names for each column, which a spelling match would miss. They are only suggested, never assumed.
 _JARGON = {
     "rate": "r interest rf rfr riskfree",
     "dividend": "q div divs yield",
@@ -101,11 +101,12 @@ def spelling(text: Any) -> str:
 
 
 def squeezed(text: Any) -> str:
+    """A name in lower case, with nothing between its words."""
     return spelling(text).replace("_", "")
 
 
 def words_of(name: str) -> list[str]:
-    """Also those that only a capital letter sets apart."""
+    """The words of a name, splitting camel case too."""
     return spelling(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)).split("_")
 
 
@@ -125,7 +126,7 @@ class TableKind(NamedTuple):
 
     @property
     def marks(self) -> frozenset[str]:
-        """Only a row with one of these is tested for repeating the header, which is slow."""
+        """Spellings of the required names. Only a row with one gets the slow test for a repeated header."""
         return frozenset(spelt for name in self.required for spelt in (name, name.title(), name.upper()))
 
 
@@ -152,17 +153,17 @@ def places_of(kind: TableKind, names: Sequence[str]) -> dict[str, int]:
 def resembled(
     name: str, columns: Sequence[str] = (*COLUMNS, *SPECIAL_COLUMNS), jargon: Mapping[str, str] = _JARGON
 ) -> list[str]:
-    """Every column that it may stand for, the likeliest first."""
+    """Every column that an unknown name may stand for, the likeliest first."""
     whole, apart = spelling(name), "_".join(words_of(name))
     if apart in _PHRASES:
         return _PHRASES[apart]
     anagrams = [column for column in columns if sorted(column) == sorted(whole) and len(whole) > 2]
     meanings = {word: column for column, words in jargon.items() for word in words.split()}
     words = [meanings.get(word, word) for word in (whole, *apart.split("_"))]
-    # As in "dividend yield". `id` and `on` are words of too many other names.
+    # A name may contain a column's, as "dividend yield" does. `id` and `on` occur in too many names to count.
     contained = [word for word in words if word in columns and word not in ("id", "on")]
     misspelt = difflib.get_close_matches(whole, columns, 1, _ALIKE)
-    # Among several words, a short one is like too many others: "date" is not `rate`, nor `dates`.
+    # Only long words are checked for misspelling, since short ones look alike: "date" is not `rate` or `dates`.
     misspelt += [
         column for word in words if len(word) > 5 for column in difflib.get_close_matches(word, columns, 1, _WORD_ALIKE)
     ]

@@ -43,13 +43,13 @@ _FIELDS = {
 
 @functools.cache
 def model_arguments(model: str) -> dict[str, Any]:
-    """The columns that it uses, each with its default, or with `...` if it has none."""
+    """The columns that a model uses, each with its default, or with `...` if it has none."""
     return _defaults(_MODELS[model])
 
 
 @functools.cache
 def arguments_of(model: str, payoff: str, has_barrier: bool) -> dict[str, Any]:
-    """The same for a whole trade."""
+    """Like `model_arguments`, for a whole trade."""
     barrier = {"barrier": None} if payoff in _OPTIONS else {}
     arguments = model_arguments(model) | _defaults(_PAYOFFS[payoff]) | barrier | {"steps": None}
     if "on" in arguments:
@@ -57,14 +57,14 @@ def arguments_of(model: str, payoff: str, has_barrier: bool) -> dict[str, Any]:
     if "dividend" in arguments:
         arguments["repo"] = None
     if payoff in ("asian", "lookback"):
-        arguments["strike"] = None  # It floats.
+        arguments["strike"] = None  # Without one, the strike floats.
     if barrier and has_barrier:
         arguments |= {column: default for column, default in _defaults(Barrier).items() if column != "level"}
     return arguments
 
 
 def takes_notional(payoff: str) -> bool:
-    """Whether the contract has a notional of its own. That of any other is a factor on the position."""
+    """Whether the payoff has a `notional` argument. For any other payoff, that column scales the position."""
     return "notional" in _defaults(_PAYOFFS[payoff])
 
 
@@ -77,7 +77,7 @@ def contract(terms: Terms) -> tuple[Model, Payoff]:
     """The numbers may be traced. With a `past_count`, `past` holds the average of so many fixings or returns."""
     name, cash = terms["payoff"], {"cash_dividends": terms["cash_dividends"]} if "cash_dividends" in terms else {}
     model = _built(_MODELS[terms["model"]], terms, **cash)
-    # A contract that has a reference of its own passes it on.
+    # A note takes `reference` itself and passes it to its underlying, which must not get it twice.
     measured = terms if name in _OPTIONS or name == "touch" else terms | {"reference": None}
     on = _built(_UNDERLYINGS[terms["on"]], measured) if "on" in terms else None
     payoff = _built(_PAYOFFS[name], terms | {"on": on, "knocked_in": terms.get("knocked_in", 0) != 0})

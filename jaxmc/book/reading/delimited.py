@@ -15,7 +15,7 @@ from jaxmc.book.reading.limits import MAX_BYTES
 from jaxmc.book.reading.table import Row, Table, body, find_header, no_header, require_few_lines
 
 _DELIMITERS = ",;\t"
-# A line that follows the file's last. A quote that is never closed swallows it, along with the rows between.
+# A sentinel line appended to the file. If it does not come back as a row, some quote was never closed.
 _END = "\ufffe"
 
 
@@ -67,7 +67,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _to_the_end(rows: Iterator[Row], delimiter: str, width: int) -> Iterator[Row]:
-    """A stray quote swallows the rows up to the next one, or to the end, and their trades would go missing."""
+    """The rows, raising if a stray quote has swallowed some, whose trades would otherwise go missing."""
     row = next(rows, Row(0, (_END,)))
     for following in rows:
         if following.line > row.line + 1 and any(cell.count(delimiter) >= width - 1 for cell in row.cells):
@@ -81,7 +81,7 @@ def _to_the_end(rows: Iterator[Row], delimiter: str, width: int) -> Iterator[Row
 
 
 def _with_shifts_marked(rows: list[Row], width: int, text: str) -> list[Row]:
-    """Fault the rows whose cells may not lie under their names, and a last row that may have been cut short."""
+    """Mark as faulty the rows with too many cells, and a last row that may have been cut short."""
     widths = collections.Counter(len(row.cells) for row in rows)
     usual = max(widths, key=widths.__getitem__, default=width)
     for index, row in enumerate(rows):
@@ -94,7 +94,7 @@ def _with_shifts_marked(rows: list[Row], width: int, text: str) -> list[Row]:
 
 
 def _ragged(rows: list[Row], width: int) -> Iterator[str]:
-    """People leave off a row's last empty cells, so this is no fault. But a lost separator looks the same."""
+    """A note on rows of another width. Omitting trailing empty cells is fine, but a lost separator looks the same."""
     if ragged := [row for row in rows if len(row.cells) != width and not row.fault]:
         others = f" (and {len(ragged) - 1:,} more)" if len(ragged) > 1 else ""
         found = f"line {ragged[0].line}{others} has {len(ragged[0].cells)} cells, and the header {width}"

@@ -1,4 +1,4 @@
-"""The columns that a book or a market has beside its own. Only a label, or one that the user names, is passed over."""
+"""Unknown columns of a book or a market. Only labels, and those that the user names, are ignored."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -32,14 +32,14 @@ def as_ignored(ignore: Any) -> frozenset[str]:
 
 
 def commented_out(table: Table, ignored: Collection[str]) -> Table:
-    """With its names as text, and # before each that is ignored. A column with no name goes by its number."""
+    """The table with # before each ignored name. A column with no name is matched by its number."""
     texts = ("" if name is None else str(name).strip() for name in table.names)
     names = [f"# {text}" if squeezed(text or place) in ignored else text for place, text in enumerate(texts, 1)]
     return table._replace(names=names)
 
 
 class Extras(NamedTuple):
-    """Of one table, whose header is `names`. The columns are given by their places."""
+    """The header `names`, with the places of the columns that are read and of those that are ignored."""
 
     names: Sequence[str]
     known: frozenset[int]

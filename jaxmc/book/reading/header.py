@@ -12,7 +12,7 @@ from jaxmc.book.reading.labels import is_trade_date
 from jaxmc.book.reading.scalars import is_blank, shown
 from jaxmc.book.reading.table import Row
 
-# These are labels if their cell is a name. Otherwise they may stand for call or put, and for a note's reference.
+# "CP" and "ref" are labels if their cell holds a name. Otherwise they may mean call or put, and a note's reference.
 _TWO_MEANINGS = {"kind": re.compile("cp"), "reference": re.compile(r"ref\d?|refindex|indexref")}
 _NAME = re.compile(r"(?!(c|p|calls?|puts?)$)[^\W\d_]", re.IGNORECASE)
 
@@ -25,7 +25,7 @@ class Header(NamedTuple):
     suspects: list[tuple[int, str]]
     """The place of each unknown column that may be a misspelling, with each column that it resembles."""
     classifiers: dict[int, frozenset[str]]
-    """The place of each label that classes a trade, with the words by which it states a term."""
+    """The place of each label that classifies a trade, with the words that would state a term there."""
     trade_dates: list[int]
 
     @classmethod

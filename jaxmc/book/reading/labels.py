@@ -1,4 +1,4 @@
-"""The names of columns that plainly have no bearing on a price. A name with a word that is not listed here may."""
+"""Recognising labels: columns that plainly cannot affect a price. A name with an unlisted word is not one."""
 
 import re
 
@@ -48,7 +48,7 @@ _EVENTS = _DEALING | _words(
     "checked reviewed verified validated confirmed confirmation captured exported export report snapshot quote as asof",
 )
 _OF_EVENTS = _words("date dt time datetime timestamp ts at on by of last utc")
-# A number is a label if it is that of one of these: "trade no", but not "no call".
+# One of these followed by a word of `_NUMBERS` is a label: "trade no", but not "no call".
 _NUMBERED = _words("trade deal order transaction txn booking contract position leg reference")
 _NUMBERS = _words("id no num nbr nr number code key ref #")
 _PHRASES = _words(
@@ -72,7 +72,7 @@ def is_trade_date(label: str) -> bool:
 
 
 def _splits(name: str) -> list[list[str]]:
-    """Its words, in each way of parting them: "CounterParty" is one, and "tradedate" two."""
+    """Each way to split a name into words: "CounterParty" may be one word, and "tradedate" two."""
     name = _ASIDE.sub(lambda aside: "" if _TERMS.isdisjoint(words_of(aside[0])) else aside[0], name)
     splits = words_of(name), spelling(name).split("_"), _JOINED.sub(r"_\1", spelling(name)).split("_")
     return [[_singular(word) for word in words] for words in splits if any(words)]
@@ -88,7 +88,7 @@ def _is_label(words: list[str]) -> bool:
         return True
     if words[-1] in ("cost", "profit"):  # Unlike a cost centre, a fund's cost may be a term.
         return False
-    # Alone, a reference is a note's starting spot.
+    # As the first word, "reference" may mean a note's starting spot. Later, it means an id.
     found = {first, *("ref" if word == "reference" else word for word in rest)}
     if found <= _EVENTS | _OF_EVENTS and not found & _SUBJECTS:
         return bool(found & _EVENTS) and (bool(found & _OF_EVENTS) or first.endswith(("ed", "asof")))

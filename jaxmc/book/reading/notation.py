@@ -96,12 +96,12 @@ def as_date(text: str) -> dict[str, datetime.date]:
         return {}
     if date := _parsed(fields, *_YEAR_FIRST, *_MONTH_NAMED):
         return {DAY_FIRST: date, MONTH_FIRST: date}
-    # Two digits of a year come last only between slashes or points: 27-04-03 could be in any order.
+    # A two-digit year is accepted last with slashes or points, but not with dashes: 27-04-03 could be in any order.
     year = "%y" if len(fields[2]) == 2 and "-" not in text else "%Y"
     orders = {DAY_FIRST: f"%d %m {year}"}
     if re.fullmatch(r"\d+([-/])\d+\1\d+", text):
         orders[MONTH_FIRST] = f"%m %d {year}"
-    elif not re.fullmatch(r"\d+\. ?\d+\. ?\d+", text):  # Those who write points put the day first.
+    elif not re.fullmatch(r"\d+\. ?\d+\. ?\d+", text):  # A date with points, such as 3.4.2027, is always day first.
         return {}
     return {order: date for order, layout in orders.items() if (date := _parsed(fields, layout))}
 

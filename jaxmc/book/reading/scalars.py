@@ -27,7 +27,7 @@ class PastDateError(ValueError):
 
 
 class Scalars:
-    """Reads one table. A form with two readings is settled by the other `places` of its row, or else of the table."""
+    """Reads one table. An ambiguous cell follows the conventions of `places` in its row, or else in the table."""
 
     def __init__(self, table: Table, places: Sequence[int], valuation_date: datetime.date | None) -> None:
         self._table, self._places, self._valuation_date = table, places, valuation_date
@@ -35,7 +35,7 @@ class Scalars:
         self._row, self.doubts = Row(0, ()), []
 
     def turn_to(self, row: Row) -> None:
-        """From here on, `doubts` lists what had to be inferred."""
+        """Start on a cell of that row, and clear `doubts`, the list of what had to be inferred."""
         self._row, self.doubts = row, []
 
     def number(self, cell: Any) -> float:
@@ -82,12 +82,10 @@ class Scalars:
         return self._written_time(f"{number:.0f}") if number > MAX_YEARS else number
 
     def years_since(self, cell: Any) -> float:
-        """The least by which a date that has come may precede the valuation date; or 0 if that is not known."""
-        if (today := self._valuation_date) is None:
-            return 0.0
-        return (
-            today - max((date for date in dates_in(cell) if date <= today), default=today)
-        ).days / notation.DAYS_IN_YEAR
+        """The years from a past date, in its latest reading, to the valuation date; or 0 if that is not known."""
+        today = self._valuation_date
+        days = [(today - date).days for date in dates_in(cell) if date <= today] if today else []
+        return min(days, default=0) / notation.DAYS_IN_YEAR
 
     def _written_time(self, text: str) -> float:
         if (years := notation.as_tenor(text, self._valuation_date)) is not None:
@@ -121,7 +119,7 @@ class Scalars:
         return self._conventions(readings, [self._row]) or self._table_conventions(readings)
 
     def _conventions(self, readings: Readings, rows: Iterable[Row]) -> set[str]:
-        """The conventions that some cell cannot be read without."""
+        """The decimal marks, or date orders, of the cells that have only one reading."""
         return {next(iter(found)) for text in set(self._texts(rows)) if len(found := readings(text)) == 1}
 
     def _texts(self, rows: Iterable[Row]) -> Iterator[str]:
@@ -147,7 +145,7 @@ def is_bare(cell: Any) -> bool:
 
 
 def dates_in(cell: Any) -> list[datetime.date]:
-    """Each that it can be read as."""
+    """Every date that the cell can be read as."""
     return list(notation.as_date(as_label(scalar(cell))).values())
 
 

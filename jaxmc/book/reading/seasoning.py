@@ -13,12 +13,12 @@ def past_lacking(stated: Terms) -> str | None:
         return None if {"reference", "last_reset"} & stated.keys() else "reference"
     if stated["payoff"] == "lookback":
         return None if "extremum" in stated else "extremum"
-    # A count of fixings would be spread over what is left. A list of them may all lie ahead.
+    # A count of fixings would be spread over the remaining life. Listed fixings may truly all lie ahead.
     return "past" if isinstance(stated.get("fixings"), int) and "past" not in stated else None
 
 
 def refuse_missing_past(stated: Terms, age: float) -> None:
-    """`age` is the years for which its trade date shows it to have run. Its terms may also show that it has begun."""
+    """Refuse a trade that has begun, by its terms or by `age`, the years since its trade date, and lacks its past."""
     if stated["payoff"] == "autocallable" and "reference" not in stated:
         signs = {
             "has been knocked in": stated["knocked_in"],
@@ -41,7 +41,7 @@ def refuse_missing_past(stated: Terms, age: float) -> None:
 
 
 def _longest_period(stated: Terms) -> float:
-    """Of those that lie wholly ahead."""
+    """Among the periods that have not begun."""
     if isinstance(dates := stated["dates"], int):
         return stated["maturity"] / dates if dates > 1 else math.inf
     return max((later - earlier for earlier, later in itertools.pairwise(dates)), default=math.inf)

@@ -1,4 +1,4 @@
-"""Terms that have a price, but likely not that of the trade that was meant."""
+"""Likely mistakes: terms that can be priced, but probably describe another trade than was meant."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -25,7 +25,7 @@ _FRACTIONS = {
 _FRACTIONS_OF = {"cir": {"theta": _RATE}, "caplet": {"strike": _RATE, "barrier": _RATE}, "cliquet": {"past": (-1, 1)}}
 # Beyond this, a bare time was more likely meant in days or months.
 _PLAUSIBLE_YEARS = 50
-# A level this many times from the spot is hardly traded, and may be in other units.
+# A level beyond this factor from the spot is rarely traded, and may be in other units.
 _FAR_LEVEL = 5
 
 
@@ -60,7 +60,7 @@ def refuse_misreadings(terms: Terms, given: dict[str, Any]) -> None:
 
 
 def refuse_two_readings(stated: Terms, given: dict[str, Any]) -> None:
-    """Refuse a number that may be meant in other units than those in which it is read."""
+    """Refuse a number whose unit is ambiguous, such as a rate of 0.75 or a maturity of 90."""
     fractions = _FRACTIONS | _FRACTIONS_OF.get(stated["model"], {}) | _FRACTIONS_OF.get(stated["payoff"], {})
     if "reference" in stated and "on" in stated and "weights" not in stated:  # The levels are then performances.
         fractions |= dict.fromkeys(LEVELS, _LEVEL)
@@ -78,7 +78,7 @@ def refuse_two_readings(stated: Terms, given: dict[str, Any]) -> None:
 
 
 def cautions_of(terms: Terms, given: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """What is valid as written, but more often a slip."""
+    """The column and a warning, for each term that is valid but usually a mistake."""
     maturity = terms["maturity"]
     for column in SCHEDULES:
         is_tenor = column in terms and isinstance(cell := given.get(column), str) and notation.as_tenor(cell)
@@ -103,7 +103,7 @@ def _may_be_share(level: float) -> bool:
 
 
 def may_be_percentage(column: str, value: float) -> bool:
-    """Whether a bare number in that column, or a market's item that is like it, has two readings."""
+    """Whether a number with no % sign is ambiguous in that column, or in a market's item of the same kind."""
     low, high = _FRACTIONS.get(column, (-float("inf"), float("inf")))
     return not low < value < high
 

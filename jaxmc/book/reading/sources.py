@@ -44,7 +44,7 @@ def read_table(kind: TableKind, source: Any, encoding: str | None) -> Table:
 
 
 def _read_file(kind: TableKind, path: str | os.PathLike[str], encoding: str | None) -> Table:
-    """By its content, since a suffix is often wrong."""
+    """The format is told from the content, since a suffix is often wrong."""
     with open(path, "rb") as file:
         too_long = os.fstat(file.fileno()).st_size > MAX_BYTES
         data = b"" if too_long else file.read(MAX_BYTES + 1)  # A pipe has no size.

@@ -62,7 +62,7 @@ def find_header(kind: TableKind, rows: Iterator[Row]) -> Row | None:
 
 
 def body(kind: TableKind, rows: Iterable[Row], names: Sequence[Any] = ()) -> list[Row]:
-    """The rows that hold anything, less the repeats of the header that joining two files leaves."""
+    """The rows that are neither empty nor a repeat of the header, as joining two files leaves."""
     kept, names, marks = [], _trimmed(names), kind.marks
     for line, cells, fault, uncalculated in rows:
         cells = _trimmed(cells)
@@ -80,7 +80,7 @@ def require_few_rows(count: int) -> None:
 
 
 def require_few_lines(kind: TableKind, lines: int, rows: Iterable[Sequence[str]]) -> None:
-    """If there are so many lines, count the rows of text that `body` is sure to keep, in a tenth of its time."""
+    """Refuse an overlong file early, by counting the rows that `body` is sure to keep in a tenth of its time."""
     if lines > MAX_ROWS:
         marks = kind.marks
         kept = (1 for cells in rows if marks.isdisjoint(cells) and "".join(cells).strip(_PADDING))

@@ -65,7 +65,7 @@ class Supplier(Protocol):
 
 
 class RowReading(NamedTuple):
-    """Of one row. `stated` has what the row says or leaves to a default, and `booking` what is to be priced."""
+    """`stated` has what the row says or leaves to a default, and `booking` what is to be priced."""
 
     stated: Terms
     booking: Booking
@@ -104,7 +104,7 @@ class RowReader:
             raise CellError(*stray)
         refuse_two_readings(stated, given)
         age = max((self._cells.years_since(self._row.at(place)) for place in self._header.trade_dates), default=0.0)
-        # A maturity that is not a date runs from today, and then so may the trade.
+        # A maturity in years or as a tenor counts from today, so such a trade may be new despite its trade date.
         is_seasoned = age > 0 and bool(dates_in(given["maturity"]))
         refuse_missing_past(stated, age if is_seasoned else 0.0)
         has_shares = age > 0 and self._has_shares() and "reference" not in stated
@@ -160,12 +160,12 @@ class RowReader:
         return payoff
 
     def _take_side_from_direction(self) -> None:
-        """To many desks, a trade's direction is its side, and not that of a barrier."""
+        """Many desks write buy or sell under `direction`, which here means a barrier's up or down."""
         given = self._given
         if "direction" not in given:
             return
         if not (side := side_of(given["direction"])) or not str(given["direction"])[0].isalpha():
-            self._read("direction", ...)  # Even with no barrier, a word that is not understood may be a side.
+            self._read("direction", ...)  # Refuse an unknown word even with no barrier: it may be a side.
         elif side_of(given.setdefault("side", side)) == side:
             del given["direction"]
         else:
@@ -281,7 +281,7 @@ def _with_repo(terms: Terms) -> Terms:
 
 
 def _anchored(terms: Terms) -> Terms:
-    """With what the contract takes from today's spots written out, so that a shock leaves it as it is."""
+    """Fix the terms that default to today's spots, so that a shock moves the market and not the contract."""
     if "spot" not in terms:
         return terms
     if terms["payoff"] == "touch":

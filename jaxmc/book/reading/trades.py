@@ -18,7 +18,7 @@ from jaxmc.book.reading.sources import read_table, reading
 from jaxmc.book.reading.table import Row, Table
 from jaxmc.book.reading.terms import RowReader, Supplier
 
-# The cells of the other columns show how a book writes numbers and dates.
+# These columns hold text, so they are not used to infer how the book writes numbers and dates.
 _TEXT_COLUMNS = frozenset(["id", "underlying", "currency", "pay_currency", "side", *WORDS])
 _TOTALS = frozenset(["total", "totals", "subtotal", "sum"])
 
@@ -27,10 +27,10 @@ class Trade(NamedTuple):
     id: Any
     """As it was given, or as text if it came from a file."""
     name: str
-    """The id in the one spelling that keys and duplicates go by."""
+    """The id as normalised text, which gives the trade's random key and reveals duplicates."""
     where: str
     terms: Terms
-    """Those of the model and the contract."""
+    """The arguments of the model and the contract."""
     stated: Terms
     """What the row says or leaves to a default, without what comes from a market."""
     underlyings: tuple[str, ...] = ()
@@ -117,7 +117,7 @@ def _trade(row: Row, table: Table, header: Header, reader: RowReader, is_named: 
     text = as_label(label)
     trade = Trade(text if table.is_file else label, unicodedata.normalize("NFC", text), where, {}, {})
     try:
-        with contextlib.suppress(CellError):  # If the price needs them, it is raised again.
+        with contextlib.suppress(CellError):  # If the price needs these, `read` raises the error again.
             trade = trade._replace(underlyings=reader.underlyings() if is_named else ())
             trade = trade._replace(currency=reader.currency())
         if damage := header.extras.damage(row):

@@ -14,12 +14,12 @@ from jaxmc.book.reading.limits import MAX_BYTES
 from jaxmc.book.reading.notation import as_tenor
 from jaxmc.book.reading.table import Percentage, Row, Suffixed, Table, body, find_header, no_header, require_few_rows
 
-# A program that writes formulas without calculating them asks for this, and saves 0 or nothing as their values.
+# A program that writes formulas without calculating them sets this flag, and saves 0 or nothing as their values.
 _CALCULATE_ON_LOAD = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)""")
-# A number format has text that is shown as written, parts that only set a colour, a currency or a width, and codes.
+# The parts of a number format: literal text; colours, currencies and widths, which are skipped; and digit codes.
 _PARTS = re.compile(r'("[^"]*"|\\.)|\[[^]]*\]|[_*].|(.)')
-# Shown beside a number, these change its size, as the unit of a tenor does.
+# Units that scale the number beside which a format shows them.
 _MULTIPLES = re.compile(
     r"\b(bps?|pct|percent|k|tsd|m|mm|mn|mln|mio|bn|mrd|b|thousands?|[mb]illions?)\b|[‰千万億亿]", re.I
 )
@@ -76,7 +76,7 @@ def _damage_named() -> Iterator[None]:
 
 
 def _rows(load: Callable[[bool], Any], title: str, is_stale: bool) -> Iterator[Row]:
-    """Among the saved values alone, a formula that was never calculated would pass for an empty cell, or for 0."""
+    """Read both formulas and saved values, since by its value alone an uncalculated formula looks empty, or 0."""
 
     def cells_of(values: bool) -> Iterator[tuple[int, Any]]:
         sheet = load(values)[title]
@@ -103,7 +103,7 @@ def _value(cell: Any) -> Any:
     # A percent sign in quotes or after a backslash is shown beside the number as it is: 0.5 then reads 0.5%.
     if "%" in word:
         return Percentage(value / 100)
-    # A comma after the digits shows the number in thousands, and its word only says so.
+    # A comma after the digits only displays the number in thousands, so a unit such as K must not scale it.
     if not word or re.search(r"[0#],+(?![,0#?])", digits):
         return value
     if _MULTIPLES.search(word) or as_tenor(f"1{word}"):
@@ -134,7 +134,7 @@ def _merged_down(source: bytes) -> list[tuple[int, int, int]]:
 
 
 def _unmerged(rows: Iterable[Row], merged: list[tuple[int, int, int]]) -> Iterator[Row]:
-    """Only the first row of a merged cell holds its value, and the others would take a default."""
+    """Copy a merged cell's value down its rows. The file has it only in the first, and the others would seem empty."""
     waiting, spanning = sorted(merged, key=lambda span: -span[1]), {}
     for row in rows:
         while waiting and waiting[-1][1] <= row.line:

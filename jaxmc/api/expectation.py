@@ -1,7 +1,7 @@
 """`expectation`: the mean of any function of a Gaussian vector."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -14,17 +14,22 @@ from jaxtyping import Array, Float
 
 from jaxmc.api.driver import DEFAULT_METHOD, estimate
 from jaxmc.api.settings import Settings
-from jaxmc.core.checks import as_count, as_flag, refuse, replaced
+from jaxmc.core.checks import Check, as_count, as_flag, refuse, replaced
 from jaxmc.core.functions import Program, UserFunction
+from jaxmc.core.functions.jumps import missed_share
 from jaxmc.core.functions.rounding import nudged, takes_probabilities
+from jaxmc.core.functions.smoothness import Roughness, Variable, roughness
 from jaxmc.core.integrand import MAX_DIM, MAX_OUTPUTS, ErrorHints, Integrand, Problem
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.results.estimate import Estimate
+from jaxmc.core.tracing import is_traced
 from jaxmc.sampling.base import Method
 
 # In units in the last place. The first shows an event that rounding has made. The second carries enough paths across
 # a jump to measure one that rounding has only moved.
 _NUDGES = 1, 256
+# A smaller share of a derivative may be due to the steps that rounding makes in a continuous function.
+_MOST_MISSED = 0.002
 
 
 def expectation(
@@ -49,8 +54,8 @@ def expectation(
             have an error and a status. To change its numbers without recompiling, make it an Equinox module or a
             `jax.tree_util.Partial`.
         dim: the length of G.
-        continuous: your word that `f` is continuous in the parameters that you differentiate in. Without it,
-            autodiff through the result is refused. Higher derivatives are right too, or refused if `f` may have a kink.
+        continuous: your word that `f` is continuous in the parameters that you differentiate in. Autodiff needs it only
+            if the operations of `f` may jump, as a comparison may. It is still refused if a search then finds a jump.
 
     The other arguments are those of `price`.
 
@@ -84,7 +89,7 @@ class _Expectation(Problem):
         return self.f.shape
 
     def obstacle_to_derivatives(self, orders: tuple[tuple[int, ...], ...]) -> str | None:
-        if not self.continuous:
+        if not self.continuous and self._jumping(orders):
             return (
                 "`f` may jump, and a derivative taken path by path misses jumps. If it is continuous, pass "
                 "continuous=True; if not, take a central difference with the same key on both sides."
@@ -97,12 +102,34 @@ class _Expectation(Problem):
             "kink is missed. Smooth it, or take a central difference of jax.grad with the same key on both sides."
         )
 
+    def derivative_checks(self, integrand: Any, orders: tuple[tuple[int, ...], ...]) -> Iterator[Check]:
+        if positions := self._jumping(orders):
+            share = missed_share(self.f, positions, self.shape[1])
+            allowed = (
+                "continuous in the numbers that are differentiated, as continuous=True says, but it has a jump that "
+                "moves with them. Smooth it, or take a central difference with the same key on both sides"
+            )
+            yield Check("f", allowed, share, share <= _MOST_MISSED, "autodiff would miss a share of roughly")
+
+    def _jumping(self, orders: tuple[tuple[int, ...], ...]) -> tuple[int, ...]:
+        """Those of the differentiated arrays with which a jump of `f` may move."""
+
+        def may_jump_in(*positions: int) -> bool:
+            arrays = [
+                Variable(Roughness(i in positions), value=lambda array=array: None if is_traced(array) else array)
+                for i, array in enumerate(self.f.arrays)
+            ]
+            return roughness(self.f.jaxpr, [*arrays, Variable(Roughness.CONSTANT, True)]) == Roughness.JUMPING
+
+        moved = sorted({position for positions in orders for position in positions})
+        return tuple(filter(may_jump_in, moved)) if self.f.may_jump and may_jump_in(*moved) else ()
+
     @property
     def is_smooth(self) -> bool:
         return True
 
     def integrand(self, level: int = 0) -> Integrand:
-        return OneStep(f=self.f, drivers=self.shape[1], hints=ErrorHints(self.f.may_jump and not self.continuous))
+        return OneStep(f=self.f, drivers=self.shape[1], hints=ErrorHints(self.f.may_jump))
 
 
 class OneStep(Integrand):

@@ -295,8 +295,8 @@ class Problem(eqx.Module):
         `orders` has the positions of the leaves in which the first derivative is taken, then the second, and so on.
         """
 
-    def derivative_checks(self, integrand: Any) -> Iterator[Check]:
-        """What a derivative needs of the values in the integrand of level 0."""
+    def derivative_checks(self, integrand: Any, orders: tuple[tuple[int, ...], ...]) -> Iterator[Check]:
+        """What a derivative in those leaves needs of the values in the integrand of level 0."""
         yield from ()
 
     def differentiable_form(self, level: int) -> Any:

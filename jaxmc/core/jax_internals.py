@@ -37,6 +37,7 @@ __all__ = [
     "is_x64_enabled",
     "load_lapack",
     "multihost_utils",
+    "scan_layout",
     "serialize_executable",
     "unknown_tangent",
     "with_tangent",
@@ -80,6 +81,14 @@ def evaluated(jaxpr: Jaxpr, equation: Any, operands: Sequence[Any]) -> list[Any]
     alone = jaxpr.replace(constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation])
     with eval_context():
         return eval_jaxpr(alone, [], *given.values())
+
+
+def scan_layout(equation: Any) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many after those are carried."""
+    if "num_carry" in equation.params:
+        return equation.params["num_consts"], equation.params["num_carry"]
+    constants, carry, _ = equation.params["ft_in"].unpack()
+    return len(constants), len(carry)
 
 
 def is_x64_enabled() -> bool:

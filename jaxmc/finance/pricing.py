@@ -158,7 +158,7 @@ class Pricing(Problem):
             form or first, "" if form else ", with no continuous form on these terms and this model"
         )
 
-    def derivative_checks(self, integrand: Paths) -> Iterator[Check]:
+    def derivative_checks(self, integrand: Paths, orders: tuple[tuple[int, ...], ...]) -> Iterator[Check]:
         if smoothing(self.payoff).discontinuity is not None:
             allowed = (
                 "one whose spots keep moving, for autodiff to pass through a payoff that jumps. Use jaxmc.greeks, or a "

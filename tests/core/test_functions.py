@@ -25,6 +25,14 @@ def elu(x):
 
 SMOOTH = [jax.nn.softplus, jax.nn.gelu, jax.nn.softmax, special.logsumexp, special.ndtr, special.log_ndtr]
 SMOOTH += [lambda x: jnp.sqrt(1 + (x**2).sum()), lambda x: jnp.exp(x) ** 0.3]
+SMOOTH += [lambda x: jnp.tanh(1 / (1 + x**2)), lambda x: jnp.exp(-1 / x**2), lambda x: jnp.log(1 / x), special.ndtri]
+SMOOTH += [special.gammaln, jnp.cumsum, jnp.fft.irfft, lambda x: x.at[0].add(x[1]), lambda x: jnp.convolve(x, x)]
+SMOOTH += [
+    lambda x: jnp.linalg.cholesky(jnp.diag(x)),
+    lambda x: jnp.linalg.solve(jnp.diag(x), x),
+    jax.checkpoint(jnp.sin),
+]
+SMOOTH += [lambda x: jax.lax.scan(lambda y, t: (jnp.where(t < 1, jnp.tanh(y / t), y), None), x, KNOTS + 0.5)[0]]
 KINKED = [jax.nn.elu, jax.nn.relu, jax.nn.leaky_relu, jnp.abs, jnp.max, jnp.sort, lambda x: jnp.interp(x, KNOTS, KNOTS)]
 KINKED += [
     jnp.linalg.norm,
@@ -47,6 +55,18 @@ KINKED += [
     lambda x: jnp.linalg.eigvalsh(jnp.diag(x)),
 ]
 JUMPING = [
+    lambda x: jnp.arctan(1 / x),
+    lambda x: jnp.tanh(2 + x[0] * (x[1] - 1) ** -3),
+    lambda x: jnp.exp(-1 / x),
+    lambda x: jax.nn.sigmoid(x[0] / x[1]),
+    lambda x: special.ndtr(x**-1.0),
+    lambda x: jnp.clip(jnp.reciprocal(x), -1, 1),
+    lambda x: (1 / x) / jnp.sqrt(1 + (1 / x) ** 2),
+    lambda x: jnp.arctan(jnp.tan(x)),
+    lambda x: jax.lax.scan(lambda pair, _: ((1 / x, jnp.tanh(pair[0])), None), (x, x), length=2)[0][1],
+    lambda x: jnp.interp(1.0, jnp.sort(x), KNOTS),
+    lambda x: jax.pure_callback(np.floor, jax.ShapeDtypeStruct(x.shape, x.dtype), x),
+    lambda x: jax.ffi.ffi_call("unknown", jax.ShapeDtypeStruct(x.shape, x.dtype))(x),
     lambda x: jnp.interp(x, 100 * jnp.array([0.0, 1.0, 1.0]), KNOTS),
     jax.jit(lambda x: jnp.interp(x, jnp.array([0.0, 1.0, 1.0]), KNOTS)),
     jax.vmap(jax.grad(jax.nn.leaky_relu)),
@@ -95,6 +115,13 @@ def test_a_local_volatility_is_read_for_positive_spots(level, jumps):
         return 0.3 + 0.1 * jnp.abs(gap) / gap
 
     assert (mc.LocalVol(100.0, vol).as_dynamics().discontinuity is not None) == jumps
+
+
+def test_dividing_by_a_parameter_or_by_time_makes_no_pole():
+    vol = Partial(lambda width, t, spots: 0.2 + 0.1 * jnp.tanh(jnp.log(spots[0] / 100) / width / (t + 0.1)), 0.5)
+    sde = mc.SDE(1.0, lambda t, x, a: jnp.tanh(x / a), lambda t, x, a: jnp.exp(-x / (1 + t)), args=0.5)
+    for model in (mc.LocalVol(100.0, vol), sde):
+        assert model.as_dynamics().discontinuity is None
 
 
 def test_the_past_of_an_asian_is_not_kept_for_another_average():

@@ -37,7 +37,7 @@ class Value(Differentiated):
     def derivative(self, inputs: Problem, orders: tuple[Positions, ...]) -> Array:
         if (obstacle := inputs.obstacle_to_derivatives(orders)) is not None:
             raise refusal(len(orders), obstacle)
-        checks = list(inputs.derivative_checks(self.job.integrand))
+        checks = list(inputs.derivative_checks(self.job.integrand, orders))
         if len(orders) == 1:
             found = self._jacobian(inputs, orders[0])
         elif inputs.is_smooth:

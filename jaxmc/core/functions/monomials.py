@@ -55,6 +55,11 @@ class Monomial(NamedTuple):
     def jumps(self) -> bool:
         return any(exponent == 0 and across != 1 for exponent, across in self.factors.values())
 
+    def has_pole_in(self, divisor: "Monomial") -> bool:
+        """Whether it passes from −∞ to ∞ where one of the divisor's factors is 0."""
+        powers = (power for name, power in self.factors.items() if name in divisor.factors)
+        return any(exponent < 0 and across < 0 for exponent, across in powers)
+
 
 def _factors(operation: str, parameters: Mapping[str, Any], operands: Sequence[Monomial]) -> Factors | None:
     if operation == "abs":

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jaxmc.core.checks import refuse
 from jaxmc.core.functions.bindings import bindings, same_bindings
-from jaxmc.core.functions.smoothness import Roughness, Sign, Variable, roughness
+from jaxmc.core.functions.smoothness import NOISE, Roughness, Variable, roughness
 from jaxmc.core.jax_internals import Jaxpr, eval_jaxpr
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.tracing import is_traced, without_gradient
@@ -86,20 +86,21 @@ class UserFunction(eqx.Module):
     def __call__(self, *arguments: Array) -> Array:
         return self._apply(*self.parameters, *arguments)
 
-    def trace(self, *shapes: tuple[int, ...] | jax.ShapeDtypeStruct, last_is_positive: bool = False) -> Program:
+    def trace(self, *shapes: tuple[int, ...] | jax.ShapeDtypeStruct, arguments: tuple[Variable, ...] = ()) -> Program:
         """The function at arguments of the given shapes, floats unless they say otherwise.
 
+        `arguments` says what is known of each; by default it is noise.
         The same function in the same surroundings gives the same `Program` structure, and so no compilation.
         """
         inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in map(jax.typeof, self.parameters)]
         inputs += [jax.ShapeDtypeStruct(s, working_dtype()) if isinstance(s, tuple) else s for s in shapes]
-        last = Sign.POSITIVE if last_is_positive else Sign.UNKNOWN
-        signature = self.skeleton, tuple(inputs), working_dtype(), last
+        arguments = arguments or (NOISE,) * len(shapes)
+        signature = self.skeleton, tuple(inputs), working_dtype(), arguments
         roots = [leaf.function if isinstance(leaf, _ByIdentity) else leaf for leaf in self.skeleton[1]]
         roots.append(self.call)
         trace = _traces.pop(signature, None)
         if trace is None or not same_bindings(trace.bindings, bindings(roots)):
-            trace = _Trace(*self._trace(inputs, last), bindings(roots))
+            trace = _Trace(*self._trace(inputs, arguments), bindings(roots))
         if not is_traced(trace.captured):
             _traces[signature] = trace
             if len(_traces) > _REMEMBERED:
@@ -110,7 +111,7 @@ class UserFunction(eqx.Module):
             array = without_gradient(arrays[index]) if index < len(arrays) else None
             return None if is_traced(array) else array
 
-        may_jump = _may_jump(trace.jaxpr, value_of, last) if trace.may_jump is None else trace.may_jump
+        may_jump = _may_jump(trace.jaxpr, value_of, arguments) if trace.may_jump is None else trace.may_jump
         return Program(trace.jaxpr, arrays, may_jump)
 
     def trace_scalar(self, *shapes: tuple[int, ...]) -> Program:
@@ -119,15 +120,17 @@ class UserFunction(eqx.Module):
             refuse(self.name, "a function that returns a scalar, of shape ()", program.shape)
         return program
 
-    def _trace(self, inputs: list[jax.ShapeDtypeStruct], last: Sign) -> tuple[Jaxpr, list[Array], bool | None]:
+    def _trace(
+        self, inputs: list[jax.ShapeDtypeStruct], arguments: tuple[Variable, ...]
+    ) -> tuple[Jaxpr, list[Array], bool | None]:
         """Its program, whose first arguments are the arrays that it captured; those arrays; and whether it may jump."""
         with jax.default_matmul_precision("highest"):
             closed = jax.make_jaxpr(lambda *arrays: self._apply(*arrays))(*inputs)
         captured = list(closed.consts)
         opened = jax.make_jaxpr(lambda consts, *arrays: eval_jaxpr(closed.jaxpr, consts, *arrays))(captured, *inputs)
         asked: list[int] = []
-        may_jump = _may_jump(opened.jaxpr, asked.append, last)
-        return opened.jaxpr, captured, None if asked and not may_jump else may_jump
+        may_jump = _may_jump(opened.jaxpr, asked.append, arguments)
+        return opened.jaxpr, captured, None if asked else may_jump
 
     def _rebuilt(self, arrays: Iterator[Any]) -> Any:
         structure, leaves = self.skeleton
@@ -161,11 +164,11 @@ def hashable(leaf: Any) -> Any:
     return _ByIdentity(leaf) if callable(leaf) and not isinstance(leaf, Hashable) else leaf
 
 
-def _may_jump(jaxpr: Jaxpr, value_of: Callable[[int], Any], last: Sign) -> bool:
-    """`value_of` gives each argument by its position, or None. `last` is the sign of the last one."""
-    inputs = [Variable(Roughness.SMOOTH, True, functools.partial(value_of, i)) for i in range(len(jaxpr.invars))]
-    inputs[-1:] = [variable._replace(sign=last) for variable in inputs[-1:]]
-    return roughness(jaxpr, inputs) == Roughness.JUMPING
+def _may_jump(jaxpr: Jaxpr, value_of: Callable[[int], Any], arguments: tuple[Variable, ...]) -> bool:
+    """`value_of` gives each array by its position, or None."""
+    count = len(jaxpr.invars) - len(arguments)
+    arrays = [Variable(Roughness.SMOOTH, False, functools.partial(value_of, i)) for i in range(count)]
+    return roughness(jaxpr, [*arrays, *arguments]) == Roughness.JUMPING
 
 
 def in_working_precision(tree: Any) -> Any:

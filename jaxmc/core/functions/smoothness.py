@@ -1,6 +1,6 @@
 """How smooth a traced function is, as far as its operations show.
 
-A verdict errs on the rough side, but for some jumps that are made by division, as in arctan(1 / x).
+A verdict errs on the rough side, but for a 0 / 0 whose two zeros are written differently, as in sin(x) / |x|.
 """
 
 import enum
@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.core.functions import operations
 from jaxmc.core.functions.monomials import Monomial
-from jaxmc.core.jax_internals import Jaxpr, Literal, calls_behind, evaluated
+from jaxmc.core.jax_internals import Jaxpr, Literal, calls_behind, evaluated, scan_layout
 
 
 class Roughness(enum.IntEnum):
@@ -32,21 +33,8 @@ class Sign(enum.IntEnum):
     POSITIVE = 2
 
 
-_JUMPS = {"floor", "ceil", "round", "sign", "rem", "atan2", "reduce_precision"}
-_KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "eigh", "svd"}
-_KINKS |= {"reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min", "asin", "acos"}
-# These have a kink where their first operand touches 0, as in √(x²).
-_ROOTS = {"sqrt", "cbrt", "pow"}
-_CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
-_KEEP_SIGN = {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "reduce_sum", "mul", "div"}
-
-# JAX's own functions that compare numbers only to choose between formulas which meet.
-_SMOOTH_FUNCTIONS = "logaddexp logaddexp2 logsumexp softmax log_softmax ndtr log_ndtr ndtri sinc solve inv xlogy"
-_KINKED_FUNCTIONS = "relu relu6 elu celu selu leaky_relu hard_tanh sparse_plus hypot"
-_KNOWN = dict.fromkeys([*_SMOOTH_FUNCTIONS.split(), "logsumexp_impl", "squareplus"], Roughness.SMOOTH)
-_KNOWN |= dict.fromkeys(_KINKED_FUNCTIONS.split(), Roughness.KINKED)
-# And the one behind `from_normal`.
-_KNOWN["continuous_quantile"] = Roughness.SMOOTH
+_KNOWN = dict.fromkeys(operations.SMOOTH_FUNCTIONS, Roughness.SMOOTH)
+_KNOWN |= dict.fromkeys(operations.KINKED_FUNCTIONS, Roughness.KINKED)
 _JAX_FOLDER, _OWN_FOLDER = (os.path.dirname(file) + os.sep for file in (jax.__file__, __file__))
 
 
@@ -56,6 +44,8 @@ class Variable(NamedTuple):
     Attributes:
         is_random: whether it depends on the noise. A kink that does not is never averaged over.
         value: gives the array, or None if that is not known. It is seldom called.
+        is_scaled: it is something positive times a factor that is not random, so the noise cannot take it through 0.
+        has_pole: it may pass from −∞ to ∞, at a place that moves with the inputs that are not constant.
     """
 
     roughness: Roughness
@@ -63,13 +53,24 @@ class Variable(NamedTuple):
     value: Callable[[], Any] = lambda: None
     sign: Sign = Sign.UNKNOWN
     monomial: Monomial | None = None
+    is_scaled: bool = False
+    has_pole: bool = False
 
     @classmethod
     def constant(cls, value: Any) -> "Variable":
         is_number = not np.ndim(value) and jnp.issubdtype(np.result_type(value), jnp.number)
-        sign = Sign.POSITIVE if is_number and value > 0 else Sign.UNKNOWN
+        sign = Sign(int(np.real(value) >= 0) + int(np.real(value) > 0)) if is_number else Sign.UNKNOWN
         monomial = Monomial(float(np.real(value)), {}) if is_number else Monomial.opaque(id(value))
         return cls(Roughness.CONSTANT, False, lambda: value, sign, monomial)
+
+    @property
+    def may_vanish(self) -> bool:
+        return self.is_random and self.sign != Sign.POSITIVE and not self.is_scaled
+
+
+# What a function's arguments may be. Time counts as noise, since a jump in it is crossed too when a date moves.
+PARAMETER, NOISE = Variable(Roughness.SMOOTH), Variable(Roughness.SMOOTH, is_random=True)
+TIME, SPOTS = NOISE._replace(sign=Sign.NON_NEGATIVE), NOISE._replace(sign=Sign.POSITIVE)
 
 
 def roughness(jaxpr: Jaxpr, inputs: Sequence[Variable]) -> Roughness:
@@ -95,36 +96,76 @@ def _results(program: Any, inputs: Sequence[Variable], is_in_jax: bool) -> list[
 
 
 def _applied(jaxpr: Jaxpr, equation: Any, operands: list[Variable], is_in_jax: bool) -> list[Variable]:
-    given = max((operand.roughness for operand in operands), default=Roughness.CONSTANT)
-    is_random = any(operand.is_random for operand in operands)
+    joined = _joined(operands)
+    moves = joined.is_random and joined.roughness > Roughness.CONSTANT
     inner = [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
-    operation = equation.primitive.name
-    if given == Roughness.CONSTANT or not is_random:
-        own = given
-    elif operation in _CALLS and len(inner) == 1 and _arity(inner[0]) == len(operands):
+    operation, own, has_pole = equation.primitive.name, Roughness.CONSTANT, False
+    if operation in operations.CALLS and len(inner) == 1 and _arity(inner[0]) == len(operands):
         source = getattr(inner[0], "jaxpr", inner[0]).debug_info
         is_jaxs = any(folder in (source.func_src_info or "") for folder in (_JAX_FOLDER, _OWN_FOLDER))
+        operation = source.func_name.lstrip("_")
         # With several results it has been differentiated, or gives a sign too.
-        own = _of_library(source.func_name, operands) if is_jaxs and len(equation.outvars) == 1 else None
-        if own is None:
+        known = _of_library(operation, operands) if is_jaxs and len(equation.outvars) == 1 else None
+        if known is None:
             return _results(inner[0], operands, is_in_jax or is_jaxs)
-        operation = source.func_name
-    elif inner:  # A loop or a branch, any of whose variables may come to depend on any operand.
-        bodies = (_results(body, [Variable(Roughness.SMOOTH, True)] * _arity(body), is_in_jax) for body in inner)
-        own = max((result.roughness for results in bodies for result in results), default=given)
-    else:
+        own = known if moves else own
+    elif operation == "scan" and moves:
+        return _scanned(equation, inner[0], operands, is_in_jax)
+    elif operation == "cond" and moves:
+        branches = (_results(branch, operands[1:], is_in_jax) for branch in inner)
+        return [_joined([operands[0], *results]) for results in zip(*branches, strict=True)]
+    elif operation in operations.COMBINATORS and moves:  # Any of its variables may come to depend on any operand.
+        bodies = (_results(body, [NOISE] * _arity(body), is_in_jax) for body in inner)
+        found = _joined([result for results in bodies for result in results])
+        own, has_pole = found.roughness, found.has_pole
+    elif moves:
         own = _of_primitive(equation, operands)
-        # Inside JAX's compiled functions, the record of calls is that of whoever traced them first.
-        if own > Roughness.SMOOTH and not is_in_jax:
-            callers = (function for file, function in calls_behind(equation) if file.startswith(_JAX_FOLDER))
-            own = min([own, *(_KNOWN.get(function.lstrip("_"), own) for function in callers)])
-    monomial, sign = None, _sign(equation, operands)
+    monomial, sign = None, _sign(operation, equation, operands)
     if len(equation.outvars) == 1:
         monomial = Monomial.of(operation, equation.params, [cast(Monomial, each.monomial) for each in operands])
-        if monomial.jumps and is_random and given > Roughness.CONSTANT and sign != Sign.POSITIVE:
+        if monomial.jumps and moves and sign != Sign.POSITIVE:
             own = Roughness.JUMPING
+    divisor = _divisor(operation, equation, operands)
+    if divisor is not None and divisor.may_vanish and divisor.roughness > Roughness.CONSTANT:
+        has_pole = cast(Monomial, monomial).has_pole_in(cast(Monomial, divisor.monomial))
+    has_pole |= moves and operation in ("tan", "tanpi")
+    # Inside JAX's compiled functions, the record of calls is that of whoever traced them first.
+    if (own > Roughness.SMOOTH or has_pole) and not is_in_jax and not inner:
+        callers = [function.lstrip("_") for file, function in calls_behind(equation) if file.startswith(_JAX_FOLDER)]
+        if vouched := [_KNOWN[function] for function in callers if function in _KNOWN]:
+            own, has_pole = min(own, *vouched), False
+    if joined.has_pole and operation not in operations.LOGARITHMS:
+        has_pole = True
+        if operation not in operations.UNBOUNDED or (divisor is not None and divisor.has_pole):
+            own = Roughness.JUMPING
+    is_product = operation in operations.COPIES or operation in ("mul", "div", "neg", "integer_pow", "sqrt", "abs")
+    is_scaled = is_product and joined.is_scaled
+    result = Variable(max(own, joined.roughness), joined.is_random, sign=sign, monomial=monomial)
     values = [functools.partial(_value, jaxpr, equation, operands, index) for index in range(len(equation.outvars))]
-    return [Variable(max(own, given), is_random, functools.cache(value), sign, monomial) for value in values]
+    return [result._replace(value=functools.cache(value), is_scaled=is_scaled, has_pole=has_pole) for value in values]
+
+
+def _joined(variables: Sequence[Variable]) -> Variable:
+    """What is known of an array that may be any of these."""
+    return Variable(
+        max((each.roughness for each in variables), default=Roughness.CONSTANT),
+        any(each.is_random for each in variables),
+        sign=min((each.sign for each in variables), default=Sign.UNKNOWN),
+        is_scaled=not any(each.may_vanish for each in variables),
+        has_pole=any(each.has_pole for each in variables),
+    )
+
+
+def _scanned(equation: Any, body: Any, operands: list[Variable], is_in_jax: bool) -> list[Variable]:
+    """The body is read again until what is known of its carry stays the same."""
+    first, count = scan_layout(equation)
+    carry, rows = operands[first : first + count], [_joined([each]) for each in operands[first + count :]]
+    carry = [_joined([each]) for each in carry]
+    while True:
+        results = _results(body, [*operands[:first], *carry, *rows], is_in_jax)
+        before, carry = carry, [_joined(pair) for pair in zip(carry, results, strict=False)]
+        if carry == before:
+            return [*carry, *(_joined([each]) for each in results[count:])]
 
 
 def _arity(program: Any) -> int:
@@ -139,30 +180,46 @@ def _value(jaxpr: Jaxpr, equation: Any, operands: list[Variable], index: int) ->
 def _of_primitive(equation: Any, operands: list[Variable]) -> Roughness:
     name = equation.primitive.name
     reads, writes = (
-        [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in variables]
+        [jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact) for variable in variables]
         for variables in (equation.invars, equation.outvars)
     )
-    if any(reads) and (name in _JUMPS or not all(writes) or (name == "sort" and len(operands) > 1)):
+    if any(reads) and (not all(writes) or (name == "sort" and len(operands) > 1)):
         return Roughness.JUMPING
-    may_touch_zero = name in _ROOTS and operands[0].is_random and operands[0].sign != Sign.POSITIVE
-    return Roughness.KINKED if name in _KINKS or may_touch_zero else Roughness.SMOOTH
+    if name in operations.KINKS or (name in operations.ROOTS and operands[0].may_vanish):
+        return Roughness.KINKED
+    is_known = name in operations.SMOOTH or name in operations.ROOTS
+    return Roughness.SMOOTH if is_known or not any(reads) else Roughness.JUMPING
 
 
 def _of_library(function: str, operands: list[Variable]) -> Roughness | None:
     # Interpolation jumps at a knot that is repeated, and at its ends if it is given values beyond them.
-    if function == "_interp" and len(operands) == 3:
+    if function == "interp" and len(operands) == 3:
+        place = _joined(operands[:2])
+        if not place.is_random or place.roughness == Roughness.CONSTANT:
+            return Roughness.SMOOTH
         knots = operands[1].value()
-        return Roughness.JUMPING if knots is not None and (np.diff(knots) == 0).any() else Roughness.KINKED
-    return _KNOWN.get(function.lstrip("_"))
+        return Roughness.JUMPING if knots is None or (np.diff(knots) == 0).any() else Roughness.KINKED
+    return _KNOWN.get(function)
 
 
-def _sign(equation: Any, operands: list[Variable]) -> Sign:
-    name, signs = equation.primitive.name, [operand.sign for operand in operands]
-    if name in ("exp", "cosh", "logistic"):
+def _divisor(operation: str, equation: Any, operands: list[Variable]) -> Variable | None:
+    if operation == "div":
+        return operands[1]
+    power = cast(Monomial, operands[1].monomial).name if operation == "pow" else equation.params.get("y")
+    return operands[0] if isinstance(power, int if operation == "integer_pow" else float) and power < 0 else None
+
+
+def _sign(operation: str, equation: Any, operands: list[Variable]) -> Sign:
+    signs = [operand.sign for operand in operands]
+    if operation in operations.POSITIVE or (operation == "logaddexp" and max(signs)):
         return Sign.POSITIVE
-    is_square = name in ("mul", "dot_general") and equation.invars[0] is equation.invars[1]
-    if is_square or name == "square" or (name == "integer_pow" and equation.params["y"] % 2 == 0):
+    is_square = operation in ("mul", "dot_general") and equation.invars[0] is equation.invars[1]
+    is_even = operation == "integer_pow" and equation.params["y"] % 2 == 0
+    if is_square or is_even or operation in operations.NON_NEGATIVE:
         return max(min(signs), Sign.NON_NEGATIVE)
-    if name == "add":
-        return max(signs) if min(signs) else Sign.UNKNOWN
-    return min(signs) if name in _KEEP_SIGN or name == "sqrt" else Sign.UNKNOWN
+    if operation == "max" or (operation == "add" and min(signs)):
+        return max(signs)
+    if operation in operations.COPIES or operation in ("pow", "integer_pow"):
+        return signs[0]
+    keeps_sign = ("mul", "div", "min", "concatenate", "cumsum", "cumprod", "reduce_sum", "reduce_max", "reduce_min")
+    return min(signs) if operation in keeps_sign else Sign.UNKNOWN

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, Numbers, as_flag, refuse, replaced, unchecked
 from jaxmc.core.elementary import exp
 from jaxmc.core.functions import Program, UserFunction
+from jaxmc.core.functions.smoothness import SPOTS, TIME
 from jaxmc.finance.implied.surface import fitted_surface
 from jaxmc.finance.models.base import Interval, column
 from jaxmc.finance.models.black_scholes import BlackScholes
@@ -152,7 +153,7 @@ class LocalVol(CorrelatedModel, Refinable):
             return unchecked(IntegratedLocalVol, **vars(self))
         if not isinstance(self.vol, UserFunction):
             return self
-        program = self.vol.trace((), (self.assets,), last_is_positive=True)
+        program = self.vol.trace((), (self.assets,), arguments=(TIME, SPOTS))
         if program.shape not in ((), (1,), (self.assets,)):
             refuse("vol", f"a function whose result has shape () or ({self.assets},)", program.shape)
         return replaced(self, vol=program)

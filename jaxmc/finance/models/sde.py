@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, finite, refuse, replaced, require_rank
 from jaxmc.core.elementary import exp
 from jaxmc.core.functions import Program, UserFunction
+from jaxmc.core.functions.smoothness import NOISE, PARAMETER, TIME
 from jaxmc.core.numerics import safe_ratio, safe_sqrt, sum_rows, working_dtype
 from jaxmc.finance.market import Bridge, Market, Shock
 from jaxmc.finance.models.base import Interval, column
@@ -123,7 +124,10 @@ class SDE(Bridged, ConditionallyGaussian, Differentiable):
         size, programs = self._variables, {}
         for name in ("drift", "diffusion", "rate"):
             if isinstance(function := getattr(self, name), UserFunction):
-                programs[name] = function.trace((), (size,), *map(np.shape, jax.tree.leaves(self.args)))
+                shapes = [np.shape(leaf) for leaf in jax.tree.leaves(self.args)]
+                programs[name] = function.trace(
+                    (), (size,), *shapes, arguments=(TIME, NOISE, *[PARAMETER] * len(shapes))
+                )
                 shape, vector = programs[name].shape, (1,) if name == "rate" else (size,)
                 matrix = f" or ({size}, drivers)" if name == "diffusion" else ""
                 if shape not in ((), vector) and not (matrix and len(shape) == 2 and shape[0] == size):

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import refuse, replaced
-from jaxmc.core.functions import UserFunction
 from jaxmc.core.numerics import sum_rows
 from jaxmc.finance.market import Market
 from jaxmc.finance.models.base import Dynamics
@@ -68,8 +67,7 @@ class _PerPathCashFlows(PathPayoff):
         return None if self.continuous else "a CustomPayoff may jump, unless its class sets continuous = True"
 
     def bind(self, model: Dynamics) -> Self:
-        assert isinstance(self.fn, UserFunction)
-        program = self.fn.trace((len(self.times), model.assets))
+        program = self.traced(model)
         if program.shape != (len(self.times),):
             refuse(
                 "cash_flows",

@@ -13,9 +13,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, refuse
 from jaxmc.core.functions import Program, UserFunction
+from jaxmc.core.functions.smoothness import NOISE, SPOTS
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
+from jaxmc.finance.models.equity import EquityModel
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import root_spacing, with_smoothed_slope
 from jaxmc.finance.payoffs.traits import Smoothable
@@ -63,9 +65,13 @@ class PathPayoff(CashFlows, Smoothable):
     def checks(self) -> Iterator[Check]:
         yield from self.times.checks(self.maturity)
 
-    def bind(self, model: Dynamics) -> Self:
+    def traced(self, model: Dynamics) -> Program:
         assert isinstance(self.fn, UserFunction)
-        program = self.fn.trace((len(self.times), model.assets))
+        path = SPOTS if isinstance(model, EquityModel) else NOISE  # A ratio of spots has no pole.
+        return self.fn.trace((len(self.times), model.assets), arguments=(path,))
+
+    def bind(self, model: Dynamics) -> Self:
+        program = self.traced(model)
         if program.shape not in ((), (1,)):
             refuse("fn", "a function that returns one amount, of shape ()", program.shape)
         return eqx.tree_at(lambda payoff: payoff.fn, self, program)

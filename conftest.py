@@ -11,8 +11,7 @@ import jax.experimental
 import jax.export
 import pytest
 
-from jaxmc.book import kept
-from jaxmc.core import hardware
+from jaxmc.core.programs import store
 
 # The suite's time is mostly XLA's compiling. JAX 0.10 still has its earlier code generator, which takes half as long,
 # and less still if it optimises lightly.
@@ -38,11 +37,8 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if isinstance(item, pytest.DoctestItem):  # Nearly every example compiles a program of its own.
             item.add_marker("long")
-        is_dear = item.get_closest_marker("dear")
-        if is_dear or "study" in getattr(item, "fixturenames", ()):
+        if "study" in getattr(item, "fixturenames", ()):
             item.add_marker("study")
-        if is_dear and not config.getoption("--full-studies"):
-            item.add_marker(pytest.mark.skip(reason="left to `make studies`"))
 
 
 class Study(NamedTuple):
@@ -98,8 +94,8 @@ def compilations():
 def _room_to_compile():
     """JAX keeps every program that a process compiles, and the whole suite's would exhaust its mappings."""
     yield
-    if hardware.has_used_mappings(0.6):
-        kept._recent.clear()
+    if store.has_used_mappings(0.6):
+        store.clear()
         eqx.clear_caches()
         jax.clear_caches()
         gc.collect()

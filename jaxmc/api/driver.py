@@ -4,24 +4,22 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmc.api.ahead import compile_ahead
 from jaxmc.api.autodiff.value import Value
 from jaxmc.api.autodiff.variance import RelativeVariance, held_fixed, untrainable
-from jaxmc.api.multilevel import build, run_levels
+from jaxmc.api.multilevel import run_levels
 from jaxmc.api.settings import Settings
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, replaced, require_instance
 from jaxmc.core.count import Count
 from jaxmc.core.functions import in_working_precision
-from jaxmc.core.integrand import Problem
+from jaxmc.core.integrand import OUTPUT_COST, Problem
 from jaxmc.core.results.estimate import Bounds, Diagnostics, Estimate, Figure
 from jaxmc.core.results.reporting import admit, report
 from jaxmc.core.results.status import Status
-from jaxmc.core.tracing import is_traced, map_on_host, without_gradient
+from jaxmc.core.tracing import is_traced, map_on_host, to_device, without_gradient
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.random import key_words
 from jaxmc.engine.runner import Runner
@@ -34,8 +32,6 @@ from jaxmc.sampling.methods.auto import Auto
 from jaxmc.sampling.methods.several import for_several_outputs
 
 DEFAULT_METHOD: Method = Auto()
-# What it takes to summarise one output of a path, in normals.
-_OUTPUT_COST = 2
 _FINITE_PAYOFF = (
     "finite on every path, never NaN or infinite (look for an overflow, the logarithm or root of a negative number, "
     "a local volatility that is negative or NaN, or an `ndtr` that rounds to 1, which jaxmc.from_normal avoids)"
@@ -100,26 +96,25 @@ class Simulation(NamedTuple):
 
 def estimate(problem: Problem, method: Method, key: Any, settings: Settings) -> Estimate:
     with hardware.running_on(settings.mesh):
-        return simulate(problem, method, key, settings).reported(settings.throw).differentiable()
+        return run_problem(problem, method, key, settings).reported(settings.throw).differentiable()
 
 
-def simulate(problem: Problem, given: Method, key: Any, settings: Settings) -> Simulation:
+def run_problem(problem: Problem, given: Method, key: Any, settings: Settings) -> Simulation:
     require_instance("method", given, Method, "a method such as jaxmc.Auto() or jaxmc.Crude()")
     method, words = given.as_learner().bound_to(problem.steering_shape), key_words(key)
     problem = problem.for_method(method.grid_rows)
     outputs = math.prod(problem.outputs) if problem.outputs else 0
-    budget = Budget(settings.paths(max(problem.path_cost, _OUTPUT_COST * outputs)), settings.tolerance is not None)
+    budget = Budget(settings.paths(max(problem.path_cost, OUTPUT_COST * outputs)), settings.tolerance is not None)
     method = method.fitted(problem.shape, budget)
 
     words, valid = admit([*problem.checks(), *method.checks(), *settings.checks()], words, settings.throw)
     problem, live_method, tolerance = in_working_precision((problem, method, settings.tolerance))
     fixed, method, tolerance = without_gradient((problem, live_method, tolerance))
     draws = -(-method.paths(budget) // method.group)
-    runner = Runner(settings.chunk(max(math.prod(problem.shape), outputs), draws), settings.mesh, settings.progress)
+    runner = settings.runner(problem.shape, draws, outputs, problem.cost_of_functions)
     method = for_several_outputs(method, problem.shape, budget) if outputs else method
-    compile_ahead(fixed, method, runner)
 
-    integrand = build(fixed, 0)
+    integrand = fixed.integrand(0)
     words, fits = admit(method.checks_against(integrand), words, settings.throw)
     inputs = _Inputs(fixed, integrand, method, words, tolerance, valid & fits)
     run = functools.partial(_run, draws, runner)
@@ -167,7 +162,3 @@ def _assemble(verdict: Verdict, learned: Learned, corrections: list[Summary]) ->
         _correlation=verdict.correlation,
         _outputs=verdict.value.shape,
     )
-
-
-# For a handful of scalars this is ten times as fast as `jax.device_put`.
-to_device = jax.jit(lambda tree: tree)

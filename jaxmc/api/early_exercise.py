@@ -2,19 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.api.driver import Simulation, simulate
-from jaxmc.api.multilevel import build
+from jaxmc.api.driver import Simulation, run_problem
 from jaxmc.api.settings import Settings
 from jaxmc.core import hardware
 from jaxmc.core.checks import enforce, finite, replaced, require_instance
 from jaxmc.core.count import Count
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.numerics import take_rows, working_dtype
+from jaxmc.core.programs import host_stage
 from jaxmc.core.results.estimate import standard_errors
 from jaxmc.core.results.reporting import admit
 from jaxmc.core.results.status import Status
@@ -28,7 +27,7 @@ from jaxmc.exercise.dual import DualityGaps
 from jaxmc.exercise.effort import MOST_ENRICHMENTS, Effort
 from jaxmc.exercise.learning import learn_rules
 from jaxmc.exercise.policy import Policy, Rule
-from jaxmc.exercise.problem import ExercisePricing, shapes_today
+from jaxmc.exercise.problem import ExercisePricing
 from jaxmc.exercise.regression import Regression
 from jaxmc.finance.models.base import Model
 from jaxmc.sampling.base import Method, Streams
@@ -72,7 +71,7 @@ class _Run:
         fixed = problem.for_method(method.as_learner().grid_rows)
         words, _ = admit([*fixed.checks(), *settings.checks()], key_words(key), settings.throw)
         self.fixed: ExercisePricing = without_gradient(in_working_precision(fixed))
-        self.stream, self.today = Streams.of(to_host(words)).main, shapes_today(self.fixed)
+        self.stream, self.today = Streams.of(to_host(words)).main, self.fixed.today()
 
     def finished(self) -> Simulation:
         tolerance = without_gradient(in_working_precision(self.settings.tolerance))
@@ -129,7 +128,7 @@ class _Run:
     def _rules(self, effort: Effort) -> Rule:
         if isinstance(self.given, Policy):
             return without_gradient(in_working_precision(self.given._rules))
-        paths = build(self.fixed.with_payoff(approximator=effort.approximator), 0)
+        paths = self.fixed.with_payoff(approximator=effort.approximator).integrand(0).bare
         rules = to_host(learn_rules(paths, self.fixed.strides, self.stream.fork(Label.EXERCISE), effort.sizes))
         if self.settings.throw and self.given.kind != "radial":
             constants = rules.fits["constant"]
@@ -145,7 +144,7 @@ class _Run:
             settings = replaced(
                 settings, rtol=parts[0], atol=parts[1], progress=settings.progress and share is not None
             )
-        return simulate(problem, self.method, self.key, settings)
+        return run_problem(problem, self.method, self.key, settings)
 
     def _slack(self, simulation: Simulation, rounds: int, trunks: int) -> Slack:
         """The gap on level 0; and for an American, that of the next coarser dates, which enter the extrapolation."""
@@ -156,7 +155,7 @@ class _Run:
         stream: Stream = self.stream.fork(Label.DUALITY_GAP)
 
         def job(case: tuple[Rule, Array]) -> Summarise:
-            return Summarise(_under(paths, *case), sampler, stream, hardware.MIN_CHUNK)
+            return Summarise(_under(paths.bare, *case), sampler, stream, hardware.MIN_CHUNK)
 
         own = [take_rows(rules, min(level, len(rules.times) - 1)) for level in range(len(strides))]
         cases = [(case, Count.of(trunks)) for case in zip(own, strides, strict=True)]
@@ -164,7 +163,7 @@ class _Run:
         return slack_of(summaries, problem, simulation.result.value)
 
 
-@jax.jit
+@host_stage
 def _under(paths: StoppedPaths, rule: Rule, stride: Array) -> StoppedPaths:
     rows = rule.rows_for(jnp.pad(paths.intervals.end, (1, 0)))
     paths = replaced(paths, payoff=replaced(paths.payoff, rule=rule), calendar=paths.calendar._replace(row=rows))

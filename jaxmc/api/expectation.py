@@ -22,7 +22,7 @@ from jaxmc.core.functions.smoothness import Roughness, Variable, roughness
 from jaxmc.core.integrand import MAX_DIM, MAX_OUTPUTS, ErrorHints, Integrand, Problem
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.results.estimate import Estimate
-from jaxmc.core.tracing import is_traced
+from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.sampling.base import Method
 
 # In units in the last place. The first shows an event that rounding has made. The second carries enough paths across
@@ -129,7 +129,7 @@ class _Expectation(Problem):
         return True
 
     def integrand(self, level: int = 0) -> Integrand:
-        return OneStep(f=self.f, drivers=self.shape[1], hints=ErrorHints(self.f.may_jump))
+        return OneStep(f=to_host(self.f), drivers=self.shape[1], hints=ErrorHints(self.f.may_jump))
 
 
 class OneStep(Integrand):

@@ -1,9 +1,6 @@
 """The runs that make an estimate: one on the method's own grid, and those that correct it for its time steps."""
 
-import functools
 from typing import Any, NamedTuple
-
-import jax
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
@@ -96,18 +93,14 @@ def neighbour_of(problem: Problem, job: Summarise) -> Neighbour | None:
     if (ladder := problem.ladder) is None:
         return None
     level, factor = (1, 1 + ladder.weight) if ladder.top else (-1, -ladder.weight)
-    return Neighbour(level, regridded(job, build(problem, level), job.stream), factor)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def build(problem: Problem, level: int) -> Any:
-    return problem.integrand(level)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _without_hints(problem: Any, levels: tuple[int, ...]) -> list[Any]:
-    return [replaced(problem.integrand(level), hints=None) for level in levels]
+    return Neighbour(level, regridded(job, problem.integrand(level), job.stream), factor)
 
 
 def levels_up_to(problem: Problem, top: int) -> Levels:
-    return Levels([build(problem, top), *_without_hints(problem, (top - 1, top - 2))])
+    return Levels([problem.integrand(level) for level in (top, top - 1, top - 2)])
+
+
+def room_for_levels(job: Summarise, neighbour: Neighbour | None) -> int:
+    """The steps of a derivative's program that serves both."""
+    shapes = [own.integrand.shape for own in (job, *([] if neighbour is None else [neighbour.job]))]
+    return hardware.room_for_steps(*max(shapes))

@@ -12,9 +12,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.api.autodiff.rule import refusal
-from jaxmc.api.driver import DEFAULT_METHOD, Simulation, simulate
+from jaxmc.api.driver import DEFAULT_METHOD, Simulation, run_problem
 from jaxmc.api.early_exercise import simulate_exercise
-from jaxmc.api.multilevel import build
 from jaxmc.api.settings import Settings
 from jaxmc.api.step_bias import step_bias
 from jaxmc.core import hardware
@@ -24,11 +23,11 @@ from jaxmc.core.guard import refuse_derivatives, with_orders
 from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.core.results.status import Status
-from jaxmc.core.tracing import is_traced
+from jaxmc.core.tracing import is_traced, to_device
 from jaxmc.exercise.contracts import EarlyExercise
 from jaxmc.exercise.problem import ExercisePricing
 from jaxmc.finance.models.base import Model
-from jaxmc.finance.models.traits import Differentiable
+from jaxmc.finance.models.jump_schemes import JumpDiffusion
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.pricing import Pricing
@@ -113,7 +112,7 @@ def priced(
         if isinstance(payoff, EarlyExercise):
             simulation = simulate_exercise(model, payoff, steps, method, key, settings)
         else:
-            simulation = simulate(Pricing(model, payoff, steps), method, key, settings)
+            simulation = run_problem(Pricing(model, payoff, steps), method, key, settings)
         if _may_fit_float64(simulation):
             with enable_x64(True):
                 wide = priced(model, payoff, steps, method, key, settings, finish)
@@ -153,8 +152,8 @@ class PayoffFunction(eqx.Module):
             refuse("normals", f"of shape ({self.dim},)", np.shape(normals))
         paths, first = self.integrand, self.obstacle and str(refusal(1, self.obstacle))
         value = paths(jnp.asarray(normals)[:, None])[..., 0]
-        if isinstance(paths.model, Differentiable):
-            value = refuse_derivatives(value, paths.model.count_means(paths.intervals), str(refusal(1, _COUNTS)))
+        if isinstance(paths.scheme, JumpDiffusion):
+            value = refuse_derivatives(value, paths.intervals.terms.expected_jumps, str(refusal(1, _COUNTS)))
         return with_orders(value, paths, (first, str(refusal(2, _KINKS))))
 
 
@@ -175,4 +174,4 @@ def as_function(model: Model, payoff: Payoff, *, steps: int | None = None) -> Pa
     """
     problem = Pricing(model, payoff, steps)
     enforce(problem.checks())
-    return PayoffFunction(build(in_working_precision(problem), 0), problem.obstacle_to_paths)
+    return PayoffFunction(to_device(in_working_precision(problem).integrand(0)), problem.obstacle_to_paths)

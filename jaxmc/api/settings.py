@@ -20,6 +20,7 @@ from jaxmc.core.checks import (
     refuse,
     require_instance,
 )
+from jaxmc.engine.runner import Runner
 from jaxmc.engine.verdict.tolerance import Tolerance
 
 MAX_SAMPLES = 1 << 40
@@ -75,7 +76,13 @@ class Settings(Checked):
         normals, paths = _DEFAULT_RUN if self.tolerance is None else _DEFAULT_CAP
         return self.samples or max(min(hardware.power_of_two(normals / dim / 2), paths), _LEAST_DEFAULT)
 
-    def chunk(self, dim: int, draws: int) -> int:
-        if self.chunk_size and self.chunk_size * dim > 1 << 31:
+    def runner(self, shape: tuple[int, int], draws: int, outputs: int = 0, further_cost: float = 0) -> Runner:
+        """For paths of (steps, drivers) normals, whose blocks each cost so many more normals' time."""
+        dim = max(shape[0] * shape[1], outputs)
+        if self.chunk_size is None:
+            return Runner(
+                hardware.chunk_size(dim, draws), self.mesh, self.progress, hardware.staged_chunk(shape, further_cost)
+            )
+        if self.chunk_size * dim > 1 << 31:
             refuse("chunk_size", f"at most 2³¹ / {dim:,}, the dimension", self.chunk_size)
-        return self.chunk_size or hardware.chunk_size(dim, draws)
+        return Runner(self.chunk_size, self.mesh, self.progress)

@@ -11,7 +11,6 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.api.multilevel import build
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, as_count, replaced, require_instance
 from jaxmc.core.count import Count
@@ -26,7 +25,6 @@ from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import without_gradient
 from jaxmc.engine.random import Stream, key_words
 from jaxmc.engine.runner import Runner
-from jaxmc.engine.sampler import noise_of
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import Payoff
@@ -111,7 +109,7 @@ def train_drift(
 
     # The guide must suit the plain paths, which are those that a drift is used on.
     fixed = without_gradient(in_working_precision(replaced(problem, continuous_payoff=None, most_jumps=None)))
-    paths = build(fixed, 0)
+    paths = fixed.integrand(0)
     runner = Runner(hardware.chunk_size(paths.dim, _GUIDE_BUDGET.samples), None, False)
     learned, stream, _ = run_pilot(Auto().fitted(fixed.shape, _GUIDE_BUDGET), paths, words, runner)
     trainer = _Trainer(fixed, paths, learned.proposal.specialised(), stream, 128 * math.ceil(batch / 128))
@@ -142,9 +140,7 @@ class _Trainer(eqx.Module):
         for index, (sampler, size) in enumerate(zip((self._proposal(drift), self.guide), sizes, strict=True)):
             room = hardware.power_of_two(size)  # Sobol points come in such blocks.
             first = Count.of_float(number.astype(working_dtype()) * room)
-            parts.append(
-                noise_of(sampler, self.paths, self.stream.stage(np.uint32(index)), first, room).payoff[0, :, :size]
-            )
+            parts.append(sampler.points(self.paths, self.stream.stage(np.uint32(index)), first, room).table[:, :size])
         return jnp.concatenate(parts, axis=1)
 
     def log_weights(self, drift: Drift, points: Array) -> Float[Array, " batch"]:

@@ -1,8 +1,8 @@
 """Pricing the trades of one structure, a batch at a time."""
 
+import dataclasses
 import functools
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,11 +12,11 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int32
 
-from jaxmc.book.kept import kept
 from jaxmc.book.options import Attempt
 from jaxmc.book.structures import Structure, as_working_type
 from jaxmc.book.valuation import Inputs, Purpose, Valuation, valuation
 from jaxmc.core import hardware
+from jaxmc.core.programs import stage
 from jaxmc.engine.verdict.tolerance import FIRST_LOOK
 
 _MOST_TRADES = 1 << 8
@@ -28,19 +28,15 @@ _ACCELERATOR_LOAD = 1 << 20
 _OVERHEAD, _TYPICAL_RUN = 8, 1 << 17
 # Greeks, and learning when to exercise, each multiply the work by about this.
 _DEARER = 32
-# Levels of optimisation, each with the normals in all up to which a higher one would take longer than it saves.
-_BRIEF = (0, 1 << 22), (1, 1 << 26)
 
 
 class BatchProgram:
     """Any number of trades up to `capacity`, in one compiled call that is sharded over this process's devices.
 
-    `trades` is how many it will price in all, and `work` about how many normals each is worth.
+    `work` is about how many normals each is worth.
     """
 
-    def __init__(
-        self, structure: Structure, attempt: Attempt, purpose: Purpose, dim: int, trades: int, mesh: Mesh | None
-    ) -> None:
+    def __init__(self, structure: Structure, attempt: Attempt, purpose: Purpose, dim: int, mesh: Mesh | None) -> None:
         self._devices = 1 if mesh is None else mesh.size
         is_capped = attempt.rtol is not None or attempt.atol is not None
         paths = min(attempt.samples, _TYPICAL_RUN) if is_capped else attempt.samples
@@ -50,21 +46,8 @@ class BatchProgram:
         batch = (_CPU_BATCH if hardware.on_cpu() else _ACCELERATOR_BATCH) // (work * width)
         self.capacity = self._devices * width * min(max(batch, 1), _MOST_TRADES // width)
 
-        priced = functools.partial(valuation, structure, attempt, purpose, chunk_size=chunk)
-        run = functools.partial(_first_rows, jax.jit(priced), width)
-        if mesh is not None:
-            rows = PartitionSpec(mesh.axis_names)
-            run = jax.shard_map(run, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-        leaves, method = jax.tree.flatten(attempt.method)
-        values = tuple(np.asarray(leaf).tobytes() + repr(np.shape(leaf)).encode() for leaf in leaves)
-        self._ramped = functools.partial(BatchProgram, structure, attempt, "ramped greeks", dim, trades, mesh)
-        self._run = kept(
-            run,
-            (structure, attempt._replace(method=(method, values)), purpose),
-            devices=() if mesh is None else list(mesh.devices.flat),
-            optimisation=None if is_capped else next((level for level, most in _BRIEF if trades * work <= most), None),
-            is_portable=attempt.is_built_in,
-        )
+        self._ramped = functools.partial(BatchProgram, structure, attempt, "ramped greeks", dim, mesh)
+        self._run = functools.partial(_batch, _Kind(structure, purpose), attempt, width, chunk, mesh)
 
     def __call__(self, trades: Sequence[Inputs]) -> Valuation:
         # Trades are dealt round the devices. The rows after each one's last are filler, which a CPU never prices.
@@ -87,7 +70,7 @@ class EagerProgram:
     capacity, work = 4, 0
 
     def __init__(self, structure: Structure, attempt: Attempt, purpose: Purpose) -> None:
-        self._priced = _compiled_once(functools.partial(valuation, structure, attempt, purpose))
+        self._priced = functools.partial(valuation, structure, attempt, purpose)
 
     def __call__(self, trades: Sequence[Inputs]) -> Valuation:
         results = [self._priced((jax.tree.map(as_working_type, numbers), key)) for numbers, key in trades]
@@ -105,6 +88,25 @@ def trades_at_once(dim: int, paths: int, with_greeks: bool) -> tuple[int, int | 
     room = hardware.chunk_for_derivatives(room, dim) if with_greeks else room
     chunk = min(room, hardware.chunk_size(dim, min(paths, FIRST_LOOK)))
     return min(room // chunk, _MOST_TRADES), chunk
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Kind:
+    structure: Structure
+    purpose: Purpose
+
+
+@stage
+def _batch(
+    fixed: _Kind, attempt: Attempt, width: int, chunk: int | None, mesh: Mesh | None, counts: Array, inputs: Inputs
+) -> Valuation:
+    priced = functools.partial(valuation, fixed.structure, attempt, fixed.purpose, chunk_size=chunk)
+    run = functools.partial(_first_rows, jax.jit(priced), width)
+    if mesh is not None:
+        rows = PartitionSpec(mesh.axis_names)
+        run = jax.shard_map(run, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+    return run(counts, inputs)
 
 
 def _first_rows(priced: Any, width: int, count: Int32[Array, "1"], inputs: Inputs) -> Valuation:
@@ -125,18 +127,3 @@ def _first_rows(priced: Any, width: int, count: Int32[Array, "1"], inputs: Input
 
 def rows_of(tree: Any, places: Any) -> Any:
     return jax.tree.map(lambda array: array[places], tree)
-
-
-def _compiled_once(function: Callable[..., Valuation]) -> Callable[..., Valuation]:
-    """Threads that make a first call together would each compile it, so the others wait."""
-    lock, compiled = threading.Lock(), threading.Event()
-
-    def run(*arguments: Any) -> Valuation:
-        with lock:
-            if not compiled.is_set():
-                results = function(*arguments)
-                compiled.set()
-                return results
-        return function(*arguments)
-
-    return run

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from jaxmc.book.cluster import Cluster
-from jaxmc.book.kept import MOST_IN_USE
 from jaxmc.book.market.volatility import with_fitted_surfaces
 from jaxmc.book.options import Options
 from jaxmc.book.outcomes import Outcome, decoded, encoded, outcomes_of
@@ -91,11 +90,7 @@ class BookRun:
             due = [index for index in due if not self.trades[index].fault]
             cases = 1 + len(options.shocks) * np.size(self.trades[due[0]].terms["spot"]) if is_shocked else 1
             settings = structure, options.attempts[attempt], purpose
-            program = (
-                EagerProgram(*settings)
-                if attempt
-                else BatchProgram(*settings, dim, len(members) * cases, self._cluster.mesh)
-            )
+            program = EagerProgram(*settings) if attempt else BatchProgram(*settings, dim, self._cluster.mesh)
             price = functools.partial(self._shocked if is_shocked else self._valued, structure, program, attempt)
             size = max(program.capacity // cases, 1)
             for rank, first in enumerate(range(0, len(due), size)):
@@ -157,10 +152,9 @@ class BookRun:
         record = hardware.as_caller(lambda batch: encoded(batch.price(batch.trades)))
         own = batches[cluster.process :: cluster.processes]
         blanks = [b""] * (len(batches[:: cluster.processes]) - len(own))
-        # In order of rank, threads start on different programs and compile them side by side.
-        at_once = min(cluster.threads, MOST_IN_USE)
-        waves = {price: place // at_once for place, price in enumerate(dict.fromkeys(one.price for one in own))}
-        own.sort(key=lambda batch: (waves[batch.price], batch.rank))
+        own.sort(
+            key=lambda batch: batch.rank
+        )  # Threads then start on different programs, and compile them side by side.
         with warnings.catch_warnings(), self._threads() as pool:
             warnings.simplefilter("ignore", EstimateWarning)  # Each row has its status.
             finished = as_completed([pool.submit(record, batch) for batch in own])

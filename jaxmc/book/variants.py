@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,10 @@ class Variants(Wrapper):
             pick = functools.partial(_pick, self.choices[name] == 0)
             results = [jax.tree.map(pick, *pair) for pair in zip(results[::2], results[1::2], strict=True)]
         return results[0]
+
+    def stripped(self) -> Self:
+        """Its words are data already."""
+        return self
 
 
 def _worded(payoff: CashFlows, words: Mapping[str, str]) -> CashFlows:

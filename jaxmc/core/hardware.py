@@ -1,11 +1,8 @@
 """Every choice that depends on the machine. None of them changes a result beyond rounding."""
 
 import contextlib
-import functools
 import os
-import threading
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -16,7 +13,6 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
-from jaxmc.core.tracing import is_traced
 
 T = TypeVar("T")
 
@@ -33,6 +29,18 @@ _SHORT_CHUNKS = 1 << 17, 1 << 13
 _KERNEL_OPERATIONS = 3000
 # A derivative keeps about this many times the memory of a value.
 _DERIVATIVE_MEMORY = 16
+# In stages, a chunk of a derivative has at most about so many normals, so that its states stay near the cache.
+_DERIVATIVE_NORMALS = 1 << 21
+
+
+# Stages pass blocks of about this many normals, which hides the 25 µs that each call takes to start.
+_BLOCK_NORMALS, _MOST_STAGED_PATHS = 1 << 18, 1 << 16
+# The steps in a block. Paths of any length share a program, at the cost of some padding in the last block.
+_BLOCK_STEPS, _MOST_BLOCK_ROWS = (1, 4, 16, 32, 64), 1 << 8
+# One fused program is up to a tenth faster. From so many normals on, that repays the second which it takes to compile.
+_FUSED_RUN = 1 << 33
+# A longer path is fused too, since stages hold all its noise at once.
+_MOST_BLOCKS = 64
 
 # `jax.jit` traces a function again when this changes.
 _chosen_platform = jax.make_user_context(None)
@@ -95,6 +103,24 @@ def chunk_size(dim: int, paths: int) -> int:
     return max(min(size, power_of_two(paths)), MIN_CHUNK)
 
 
+def block_steps(steps: int, drivers: int) -> int:
+    """How many steps of such paths a stage takes at a time."""
+    fitting = next((size for size in _BLOCK_STEPS if size >= steps), _BLOCK_STEPS[-1])
+    return min(fitting, max(power_of_two(_MOST_BLOCK_ROWS // drivers + 1) // 2, 1))
+
+
+def staged_chunk(shape: tuple[int, int], further_cost: float = 0) -> int:
+    """How many paths of (steps, drivers) normals a stage takes, if each also costs so many more normals' time."""
+    cost = block_steps(*shape) * shape[1] + further_cost
+    return min(max(power_of_two(_BLOCK_NORMALS / cost), MIN_CHUNK), _MOST_STAGED_PATHS)
+
+
+def runs_in_stages(shape: tuple[int, int], draws: int) -> bool:
+    """Whether an eager run on one device calls its stages in turn, rather than compile them into one program."""
+    is_short = shape[0] <= _MOST_BLOCKS * block_steps(*shape) and shape[0] * shape[1] * draws < _FUSED_RUN
+    return is_short and on_cpu() and jax.sharding.get_abstract_mesh().empty
+
+
 def chunk_sizes(most: int) -> list[int]:
     """`most`, and then the smaller chunks with which an accelerator serves a short run."""
     return [most] if on_cpu() else [most, *(size for size in _SHORT_CHUNKS if size < most)]
@@ -108,6 +134,16 @@ def chunk_for(most: int, draws: float) -> int:
 
 def chunk_for_derivatives(most: int, dim: int) -> int:
     return most if on_cpu() else chunk_size(dim * _DERIVATIVE_MEMORY, most)
+
+
+def staged_chunk_for_derivatives(most: int, rows: int) -> int:
+    """A backward pass holds all its rows of noise, and the state after every step."""
+    return max(min(most, power_of_two(_DERIVATIVE_NORMALS / rows)), MIN_CHUNK)
+
+
+def room_for_steps(steps: int, drivers: int) -> int:
+    """Whole blocks."""
+    return -(-steps // (block := block_steps(steps, drivers))) * block
 
 
 def chunk_between_barriers(chunk: int, draws: int) -> int:
@@ -145,57 +181,19 @@ def stored(arrays: T) -> T:
     return lax.cond(lax.optimization_barrier(np.True_), lambda: arrays, lambda: jax.tree.map(jnp.zeros_like, arrays))
 
 
-def tuned_jit(
-    function: Callable[..., Any], static_argnums: tuple[int, ...], one_core: bool = False
-) -> Callable[..., Any]:
-    """`jax.jit`, with our compiler options unless it is called inside another transformation, which JAX forbids.
-
-    Pass `one_core` if callers bring a thread per core: XLA's own threads would then only get in their way.
-    """
-    nested, lock = jax.jit(function, static_argnums=static_argnums), threading.Lock()
-
-    @functools.cache
-    def outermost(_: str) -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=compiler_options(one_core))
-
-    def run(*arguments: Any) -> Any:
-        if is_traced(arguments):
-            return nested(*arguments)
-        with lock:  # Threads that share one jitted function wait for the first of them to compile it.
-            jitted = outermost(platform())
-        return jitted(*arguments)
-
-    return run
+def placement(meshes: Sequence[Mesh], arrays: Sequence[Any]) -> Any:
+    """The one device on which a program of these runs; or, if there may be others, what they depend on."""
+    device = jax.default_device.value
+    device = jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
+    committed = {x.sharding for x in arrays if isinstance(x, jax.Array) and x.committed}
+    others = [sharding for sharding in committed if sharding.device_set != {device}]
+    ambient = jax.sharding.get_abstract_mesh()
+    return (device, *meshes, *others, ambient) if meshes or others or not ambient.empty else device
 
 
-def compiler_options(one_core: bool, optimisation: int | None = None) -> dict[str, Any] | None:
-    """At an `optimisation` of 1 or 0, a program compiles up to three times as fast, and runs more slowly."""
+def compiler_options() -> dict[str, Any] | None:
+    """Our callers bring a thread per core, so XLA's own threads would only get in their way."""
     if not on_cpu():
         return None
     # Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits.
-    options = _if_known("xla_cpu_prefer_vector_width", 512)
-    if optimisation is not None:
-        options = {"xla_backend_optimization_level": optimisation, "xla_cpu_parallel_codegen_split_count": 1}
-        options |= _if_known("xla_cpu_use_fusion_emitters", False)
-    return options | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {})
-
-
-@functools.cache
-def _if_known(option: str, value: Any) -> dict[str, Any]:
-    try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases.
-        return {}
-    return {option: value}
-
-
-def has_used_mappings(share: float) -> bool:
-    """Linux limits a process's mappings of memory. Each CPU kernel takes three, and past the limit XLA crashes."""
-    try:
-        used, limit = (
-            Path("/proc/self/maps").read_bytes().count(b"\n"),
-            int(Path("/proc/sys/vm/max_map_count").read_text()),
-        )
-    except (OSError, ValueError):
-        return False
-    return used > share * limit
+    return {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}

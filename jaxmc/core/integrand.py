@@ -2,26 +2,30 @@
 
 import abc
 import functools
+import math
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxmc.core import hardware
-from jaxmc.core.checks import Check
+from jaxmc.core.checks import Check, replaced
+from jaxmc.core.folding import PaddedFold, StepTable, fold_in_stages, normals_of_step
 from jaxmc.core.functions import Program
 from jaxmc.core.ladder import Ladder
-from jaxmc.core.noise import NoiseSource, as_source
+from jaxmc.core.noise import Blocks, NoiseSource, as_source
 from jaxmc.core.numerics import take_rows
 from jaxmc.core.rowwise import scan_by_rows
 
 MAX_DIM = 1 << 20
 MAX_OUTPUTS = 1 << 12
+# What it takes to summarise one output of a path, in normals.
+OUTPUT_COST = 2
 
 
 class ErrorHints(eqx.Module):
@@ -159,7 +163,27 @@ class Integrand(Estimand):
         return len(self.durations), self.drivers
 
     def __call__(self, noise: Float[Array, "dim paths"] | NoiseSource) -> Float[Array, "*outputs paths"]:
-        return self.finish(self.fold(as_source(noise))[0])
+        noise = self.arranged(as_source(noise))
+        return self.in_stages(noise) if isinstance(noise, Blocks) else self.finish(self.fold(noise)[0])
+
+    def arranged(self, noise: NoiseSource) -> NoiseSource:
+        """The noise that the steps take, which has the same law."""
+        return noise
+
+    def padded(self, room: int) -> PaddedFold:
+        """For derivatives: its steps, in a program that has `room` for so many. It takes noise that is `arranged`."""
+        return PaddedFold(self.stripped(), StepTable.of(self.schedule, self.shape[0]).part(0, room, room))
+
+    def seeded(self, words: UInt32[Array, " paths"]) -> Self:
+        """With a random word for each path, should it smooth a jump in a random direction."""
+        return self
+
+    def stripped(self) -> Self:
+        """With only what `start`, `step` and `finish` read, so that all which step alike share their programs."""
+        return self
+
+    def in_stages(self, noise: Blocks) -> Float[Array, "*outputs paths"]:
+        return fold_in_stages(self.stripped(), self.schedule, noise)
 
     def fold(
         self, source: NoiseSource, record: bool = False
@@ -194,29 +218,21 @@ class Integrand(Estimand):
         return state, None if opening is None else jnp.concatenate([opening[None], *records])
 
     def run_steps(self, state: Any, rows: Any, noise: Float[Array, "n paths"], record: bool = False) -> tuple[Any, Any]:
-        """The state after some rows of the schedule, and any features.
+        """The state after some rows of the schedule, and any features."""
+        drivers = self.drivers
 
-        Noise may come in float32. It is widened a step at a time, which halves the traffic to memory.
-        """
-        drivers, paths, dtype = self.drivers, noise.shape[1], self.durations.dtype
-
-        def advance(state: Any, row: Any, normals: Array) -> tuple[Any, Any]:
-            state = self.step(state, row, normals.astype(dtype))
-            return state, self.features(state, row) if record else None
-
-        def advance_in_loop(state: Any, step: tuple[Any, Array]) -> tuple[Any, Any]:
-            normals = step[1].reshape(drivers, paths)
-            # Taking single drivers straight out of the whole array of noise can defeat vectorisation.
-            return advance(state, step[0], hardware.stored(normals) if drivers > 1 else normals)
+        def advance(state: Any, step: tuple[Any, Array]) -> tuple[Any, Any]:
+            state = self.step(state, step[0], normals_of_step(step[1], drivers))
+            return state, self.features(state, step[0]) if record else None
 
         if len(noise) == drivers:
-            state, features = advance(state, take_rows(rows, 0), noise)
+            state, features = advance(state, (take_rows(rows, 0), noise))
             return state, None if features is None else features[None]
-        steps = rows, noise.reshape(-1, drivers * paths)
+        steps = rows, noise.reshape(-1, drivers * noise.shape[1])
         if hardware.on_cpu():
-            return lax.scan(advance_in_loop, state, steps)
+            return lax.scan(advance, state, steps)
         # For a derivative, an accelerator is faster to repeat a step than to keep all that was in it.
-        return lax.scan(jax.checkpoint(advance_in_loop, prevent_cse=False), state, steps, unroll=2)
+        return lax.scan(jax.checkpoint(advance, prevent_cse=False), state, steps, unroll=2)
 
 
 class Hedgeable(Integrand):
@@ -253,6 +269,28 @@ class LessControl(Integrand):
     def durations(self) -> Float[Array, " steps"]:
         return self.integrand.durations
 
+    def stripped(self) -> Self:
+        return replaced(self, integrand=self.integrand.stripped())
+
+
+class Range(NamedTuple):
+    """A leaf that is one number, the size of a large change in it, and the least that it may be."""
+
+    number: Float[Array, ""]
+    scale: Float[Array, ""]
+    least: float
+
+
+class FiniteDifferences(NamedTuple):
+    """Numbers in which a path's derivative, though right on average, has too heavy a tail to use.
+
+    Attributes:
+        apply: whether that is so at their present values.
+    """
+
+    apply: Bool[Array, ""]
+    ranges: list[Range]
+
 
 class Problem(eqx.Module):
     """A user's inputs, from which an estimand is built once per call."""
@@ -274,6 +312,12 @@ class Problem(eqx.Module):
     def path_cost(self) -> int:
         """The work of one path, in normals, from which the default number of paths follows."""
         return self.shape[0] * self.shape[1]
+
+    @property
+    def cost_of_functions(self) -> float:
+        """The work that users' functions and several outputs add to a block of a path's steps, in normals."""
+        programs = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Program))
+        return sum(node.cost for node in programs if isinstance(node, Program)) + OUTPUT_COST * math.prod(self.outputs)
 
     def for_method(self, rows: int | None) -> Self:
         """This problem with what the user left open settled, given the method's `Learner.grid_rows`."""
@@ -299,9 +343,16 @@ class Problem(eqx.Module):
         """What a derivative in those leaves needs of the values in the integrand of level 0."""
         yield from ()
 
-    def differentiable_form(self, level: int) -> Any:
-        """A pytree that maps the integrand's noise to values with the same mean, whose derivatives are right too."""
+    def differentiable_form(self, level: int, room: int | None = None) -> Any:
+        """A pytree that maps the integrand's noise to values with the same mean, whose derivatives are right too.
+
+        Given `room`, it takes the noise of so many steps, as `Integrand.padded` does.
+        """
         return self.integrand(level)
+
+    @property
+    def finite_differences(self) -> FiniteDifferences | None:
+        return None
 
     @property
     def is_smooth(self) -> bool:
@@ -322,6 +373,6 @@ class Problem(eqx.Module):
     def integrand(self, level: int = 0) -> Estimand:
         """Do the work that all paths share, on that level of the `ladder`.
 
-        This runs under `jit`, with every number in the working type.
+        Every number is in the working type. Concrete inputs give NumPy's arrays.
         The inputs may not have passed their checks, in which case the result is discarded.
         """

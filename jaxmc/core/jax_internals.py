@@ -1,5 +1,6 @@
 """The parts of JAX that are experimental or meant for extensions. They change often, so only this file names them."""
 
+import contextlib
 import functools
 import importlib
 import math
@@ -26,9 +27,9 @@ __all__ = [
     "Tracer",
     "assert_on_gpu",
     "assertion",
+    "bypassing_disk_cache",
     "calls_behind",
     "compilation_cache",
-    "compiled_afresh",
     "enable_x64",
     "eval_context",
     "eval_jaxpr",
@@ -59,14 +60,9 @@ def load_lapack() -> None:
     importlib.import_module("jaxlib.cpu._lapack").initialize()
 
 
-def compiled_afresh(function: Callable[..., Any], options: Any, *arguments: Any) -> jax.stages.Compiled:
-    """Never through JAX's disk cache: a CPU program that came from there loses its kernels if it is serialised."""
-
-    def afresh(*arguments: Any) -> Any:  # The name is part of the cache's key, and nothing is ever written under it.
-        return function(*arguments)
-
-    with persistent_cache_min_compile_time_secs(math.inf):
-        return jax.jit(afresh, compiler_options=options).lower(*arguments).compile()
+def bypassing_disk_cache() -> contextlib.AbstractContextManager[None]:
+    """Nothing that is compiled meanwhile is written to JAX's own disk cache."""
+    return persistent_cache_min_compile_time_secs(math.inf)
 
 
 def calls_behind(equation: Any) -> list[tuple[str, str]]:

@@ -1,15 +1,22 @@
 """Where a fold gets its normals."""
 
 import abc
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
-from jaxmc.core.numerics import matmul, mix, mix_widening, safe_ratio, safe_sqrt
+from jaxmc.core.numerics import mix, mix_widening, padded, safe_ratio, safe_sqrt
+from jaxmc.core.programs import stage
+
+# With fewer entries, starting a kernel takes longer than its arithmetic.
+_LEAST_KERNEL = 1 << 13
 
 
 class NoiseSource(eqx.Module):
@@ -47,19 +54,16 @@ class NoiseSource(eqx.Module):
 
     def shared(self) -> "NoiseSource":
         """For noise that is read more than once. A CPU stores it; an accelerator is faster to draw it again."""
-        return StoredNoise(self.whole()) if hardware.on_cpu() else self
+        return StoredNoise(hardware.stored(self.whole())) if hardware.on_cpu() else self
 
     def projected(self, columns: Float[Array, "steps rank"]) -> Float[Array, "coordinates paths"]:
         """The coordinates along `columns` ⊗ identity, in their type. Each row of them serves `width` rows of noise."""
         return StoredNoise(self.whole()).projected(columns)
 
-    def given(
-        self, columns: Float[Array, "steps rank"], coordinates: Float[Array, "coordinates paths"]
-    ) -> "NoiseSource":
+    def given(self, columns: Float[Array, "steps rank"], coordinates: "NoiseSource") -> "NoiseSource":
         """This noise with those coordinates along orthonormal `columns`, and as it was across them."""
         table = self.whole().astype(columns.dtype)
-        moves = coordinates - StoredNoise(table).projected(columns)
-        return StoredNoise(table + matmul(columns, moves.reshape(columns.shape[1], -1)).reshape(table.shape))
+        return StoredNoise(_displaced(table, columns, coordinates.whole() - StoredNoise(table).projected(columns)))
 
 
 class StoredNoise(NoiseSource):
@@ -82,11 +86,107 @@ class StoredNoise(NoiseSource):
     def rows(self, first: Any, count: int) -> Float[Array, "count paths"]:
         return self.table if count == len(self.table) else lax.dynamic_slice_in_dim(self.table, first, count)
 
+    def shared(self) -> Self:
+        return self
+
     def projected(self, columns: Float[Array, "steps rank"]) -> Float[Array, "coordinates paths"]:
         table = self.table.reshape(len(columns), -1)
         if columns.shape[1] == 1:
             return mix_widening(columns[:, 0], table).reshape(-1, self.paths)
         return mix(columns.T, table.astype(columns.dtype)).reshape(-1, self.paths)
+
+
+class Blocks(NoiseSource):
+    """The form in which stages pass noise: tables of one shape, whatever the number of steps. The last is padded."""
+
+    tables: tuple[Float[Array, "block paths"], ...]
+    length: int = eqx.field(static=True)
+    """The rows that are real."""
+
+    @classmethod
+    def of(cls, table: Float[Array, "dim paths"], block: int) -> Self:
+        return cls(
+            tuple(padded(table[first : first + block], block) for first in range(0, len(table), block)), len(table)
+        )
+
+    @property
+    def paths(self) -> int:
+        return self.tables[0].shape[1]
+
+    @property
+    def dim(self) -> int:
+        return self.length
+
+    @property
+    def block(self) -> int:
+        return len(self.tables[0])
+
+    @property
+    def rows_at_once(self) -> int:
+        return self.length
+
+    def rows(self, first: Any, count: int) -> Float[Array, "count paths"]:
+        return StoredNoise(joined(self.tables, self.length)).rows(first, count)
+
+    def shared(self) -> Self:
+        return self
+
+    def projected(self, columns: Float[Array, "steps rank"], start: Any = None) -> Float[Array, "coordinates paths"]:
+        """They are added to the first rows of the tables `start`, if there are any."""
+        for table, own in zip(self.tables, self._by_block(columns), strict=True):
+            start = (_projected(table, own, start),)
+        return start[0]
+
+    def given(self, columns: Float[Array, "steps rank"], coordinates: NoiseSource) -> Self:
+        assert isinstance(coordinates, Blocks)
+        return self.displaced(columns, self.projected(-columns, coordinates.tables))
+
+    def displaced(self, columns: Float[Array, "steps rank"], moves: Float[Array, "coordinates #paths"]) -> Self:
+        """Moved so far along the `columns` ⊗ identity."""
+        pairs = zip(self.tables, self._by_block(columns), strict=True)
+        return type(self)(tuple(_displaced(table, own, moves) for table, own in pairs), self.length)
+
+    def _by_block(self, columns: Array) -> tuple[Array, ...]:
+        return Blocks.of(columns, self.block * len(columns) // self.length).tables
+
+
+def joined(tables: Sequence[Array], rows: int) -> Float[Array, "rows paths"]:
+    """The first rows of some tables, one below another. Zeros make up any that are missing."""
+    return padded((tables[0] if len(tables) == 1 else jnp.concatenate(tables))[:rows], rows)
+
+
+def rows_in_turn(make: Callable[[Any, int], Array], count: Any, block: int, paths: int, dtype: Any) -> Array:
+    """A block whose first `count` rows are `make(first, rows)`, a few at a time. The rest cost next to nothing."""
+    if isinstance(count, int):
+        return make(0, block)
+    rows = math.gcd(block, max(_LEAST_KERNEL // paths, 1))
+
+    def add(index: Array, table: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(table, make(index * rows, rows), index * rows, 0)
+
+    return lax.fori_loop(np.uint32(0), (count + (rows - 1)) // rows, add, jnp.zeros((block, paths), dtype))
+
+
+def counts_by_block(rows: int, block: int, steps: int) -> list[tuple[Any, Any]]:
+    """The first row of each block, and how many of its rows are real. For paths of one step that is no data."""
+    return [
+        (np.uint32(first), block if steps == 1 else np.uint32(min(block, rows - first)))
+        for first in range(0, rows, block)
+    ]
+
+
+@stage
+def _projected(table: Array, columns: Array, start: Sequence[Array] | None) -> Array:
+    coordinates = StoredNoise(table).projected(columns)
+    return coordinates if start is None else coordinates + joined(start, len(coordinates))
+
+
+@stage
+def _displaced(table: Array, columns: Array, moves: Array) -> Array:
+    width = len(table) // len(columns)
+    return table.astype(columns.dtype) + mix(columns, moves.reshape(columns.shape[1], -1)).reshape(
+        width * len(columns), -1
+    )
 
 
 def as_source(noise: Float[Array, "dim paths"] | NoiseSource) -> NoiseSource:

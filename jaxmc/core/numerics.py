@@ -49,7 +49,7 @@ def _host_matmul(left: Any, right: Any) -> Any:
 
 def mix(weights: Float[Array, "*out rows"], rows: Float[Array, "rows paths"]) -> Float[Array, "*out paths"]:
     """`weights @ rows`, in the form that is fastest for the number of rows."""
-    if len(rows) > FEW_ROWS:
+    if len(rows) > FEW_ROWS or (isinstance(weights, np.ndarray) and isinstance(rows, np.ndarray)):
         return matmul(weights, rows)
     terms = (weights[..., i, None] * lax.broadcast_to_rank(row, weights.ndim) for i, row in enumerate(rows))
     return functools.reduce(jnp.add, terms)
@@ -145,6 +145,15 @@ def sum_rows(rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
 
 def take_rows(tree: Any, rows: int | slice | Array) -> Any:
     return jax.tree.map(lambda array: array[rows], tree)
+
+
+def padded(rows: Any, length: int, axis: int = 0) -> Any:
+    """With zeros at the end of that axis, up to `length`."""
+    if (missing := length - rows.shape[axis]) == 0:
+        return rows
+    xp, shape = array_library(rows), list(rows.shape)
+    shape[axis] = missing
+    return xp.concatenate([rows, xp.zeros(shape, rows.dtype)], axis)
 
 
 def safe_sqrt(x: Array) -> Array:

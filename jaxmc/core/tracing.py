@@ -1,9 +1,11 @@
 """Telling traced values from concrete ones, and bringing the concrete ones to the host."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -21,6 +23,14 @@ def is_traced(tree: Any) -> bool:
 def without_gradient(tree: T) -> T:
     """Hide `tree` from autodiff. Under an eager `jax.grad` this makes it concrete again."""
     return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def map_each(function: Callable[[T], Any], cases: Sequence[T]) -> list[Any]:
+    """`function` of each of some cases of one structure. If they are traced, it is compiled only once."""
+    if len(cases) < 2 or not is_traced(cases):
+        return [function(case) for case in cases]
+    results = lax.map(function, jax.tree.map(lambda *rows: jnp.stack(rows), *cases))
+    return [jax.tree.map(operator.itemgetter(index), results) for index in range(len(cases))]
 
 
 def to_host(tree: T) -> T:
@@ -68,3 +78,8 @@ def map_on_host(function: Callable[[T], Any], tree: T) -> Any:
 @jax.jit
 def _taken(stacked: Any, index: Any) -> Any:
     return jax.tree.map(lambda rows: rows[index], stacked)
+
+
+def to_device(tree: T) -> T:
+    """`tree` in JAX's arrays, as users get their results."""
+    return jax.tree.map(jnp.asarray, tree) if is_traced(tree) else jax.device_put(tree)

@@ -17,16 +17,19 @@ from jaxtyping import Array, Bool
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
-from jaxmc.core.elementary import exp, log, log1p
-from jaxmc.core.noise import StoredNoise
-from jaxmc.core.numerics import working_dtype
-from jaxmc.core.tracing import to_host
+from jaxmc.core.elementary import exp, log
+from jaxmc.core.integrand import Integrand
+from jaxmc.core.noise import NoiseSource, StoredNoise
+from jaxmc.core.programs import stage
+from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.levels import Regridded
 from jaxmc.engine.random import Label, Stream
 from jaxmc.engine.random.sobol import REPLICATES
+from jaxmc.engine.random.source import generated
 from jaxmc.engine.runner import Runner
-from jaxmc.engine.sampler import Draws, Sampler, Weighted, noise_of
+from jaxmc.engine.sampler import Points, Sampler, Weighted
+from jaxmc.engine.tables import SumTables
 
 # The plain share is w⁴ / (w⁴ + 10⁴): next to nothing wherever the proposal is any good, so it adds no noise there.
 _LOG_CROSSOVER, _STEEPNESS = 2.3, 4
@@ -34,19 +37,24 @@ _LOG_CROSSOVER, _STEEPNESS = 2.3, 4
 _PLAIN_DRAWS = 0.25
 
 
-def defensive_means(job: Job, draws: Count, runner: Runner) -> Any:
+def defensive_means(job: SumTables, draws: Count, runner: Runner) -> Any:
     """The means of a job that adds up derivatives, wherever they lie."""
     with hardware.running_on(runner.mesh):
+        rows = job.room * job.integrand.drivers
         job = replaced(job, chunk=hardware.chunk_for_derivatives(job.chunk, job.integrand.dim))
+        runner = dataclasses.replace(
+            runner,
+            staged_chunk=runner.staged_chunk and hardware.staged_chunk_for_derivatives(runner.staged_chunk, rows),
+        )
     sampler = job.sampler
     proposal = sampler.proposal if isinstance(sampler, Regridded) else sampler
-    if not isinstance(proposal, Weighted):
+    if not (isinstance(proposal, Weighted) and proposal.is_weighted):
         return runner.run(job, draws).over(draws.to_float())
 
     def part(case: tuple[Array, Stream]) -> Job:
         chosen: Sampler = _DefensivePart(proposal, case[0])
         chosen = Regridded(chosen, sampler.base) if isinstance(sampler, Regridded) else chosen
-        return dataclasses.replace(job, sampler=chosen, stream=case[1])
+        return replaced(job, sampler=chosen, stream=case[1])
 
     stream, draws = to_host((job.stream, draws))
     plain_draws = draws.part(_PLAIN_DRAWS, REPLICATES)
@@ -60,7 +68,7 @@ def _plain_logit(log_weight: Array) -> Array:
 
 
 class _DefensivePart(Sampler):
-    """One of the two parts. Which is a traced choice, so that they share a compiled program."""
+    """One of the two parts. Which may be traced, so that they share a fused program."""
 
     proposal: Weighted
     is_plain: Bool[Array, ""]
@@ -68,16 +76,29 @@ class _DefensivePart(Sampler):
     def specialised(self) -> Self:
         return replaced(self, proposal=self.proposal.specialised())
 
-    def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
-        def within_reach() -> Draws:
-            noise, root = noise_of(self.proposal, integrand, stream, first, size)
-            assert root is not None
-            return Draws(noise, root * lax.rsqrt(1 + exp(_plain_logit(2 * log(root)))))
+    def points(self, integrand: Any, stream: Stream, first: Count, size: int) -> Points:
+        def within_reach() -> Points:
+            noise, roots = self.proposal.points(integrand, stream, first, size)
+            return Points(noise, _proposals_share(roots))
 
-        def beyond_reach() -> Draws:
-            points = stream.normals(first, integrand.dim, size)
-            log_share = -log1p(exp(-_plain_logit(self.proposal.log_weights(integrand, StoredNoise(points)))))
-            return Draws.weighted(points.astype(working_dtype()), log_share)
+        def beyond_reach() -> Points:
+            noise = generated(stream, first, integrand.shape, size).shared()
+            return Points(noise, _plain_share(self.proposal, integrand, noise))
 
-        noise, root = lax.cond(self.is_plain, beyond_reach, within_reach)
-        return Draws(integrand(noise[0])[None], root)
+        if not is_traced(self.is_plain):
+            return beyond_reach() if self.is_plain else within_reach()
+
+        def stored(points: Points) -> Points:
+            return points._replace(noise=StoredNoise(points.table))
+
+        return lax.cond(self.is_plain, lambda: stored(beyond_reach()), lambda: stored(within_reach()))
+
+
+@stage
+def _proposals_share(roots: Array) -> Array:
+    return roots * lax.rsqrt(1 + exp(_plain_logit(2 * log(roots))))
+
+
+@stage
+def _plain_share(proposal: Weighted, integrand: Integrand, noise: NoiseSource) -> Array:
+    return lax.rsqrt(1 + exp(-_plain_logit(proposal.log_weights(integrand, noise))))

@@ -14,7 +14,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.core import hardware
+from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
+from jaxmc.core.programs import Pipeline
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.sweep import sweep
@@ -28,6 +30,8 @@ _CPU_TASK = 1 << 26
 _ACCELERATOR_TASK = 1 << 33
 # All threads together hold at most this many normals, however many cores and dimensions there are.
 _NORMALS_IN_FLIGHT = 1 << 28
+# Up to so many, a pipeline is faster to take its constants from the host each time.
+_FEW_CHUNKS = 2
 
 
 def merge(total: Any, part: Any) -> Any:
@@ -36,21 +40,55 @@ def merge(total: Any, part: Any) -> Any:
         return total.merge(part)
 
 
-def sweep_on_host(job: Job, start: int, stop: int, mesh: Mesh | None, report: Callable[[int], Any]) -> Any:
+def sweep_on_host(
+    job: Job,
+    start: int,
+    stop: int,
+    mesh: Mesh | None,
+    staged_chunk: int | None,
+    report: Callable[[int], Any],
+    threads: int | None = None,
+) -> Any:
     """`sweep` for concrete inputs. Tasks merge in order, so timing never changes the result."""
-    job, threaded = job.fitted_to(stop - start, mesh), mesh is None and hardware.on_cpu()
-    dim, devices = job.integrand.dim, 1 if mesh is None else mesh.size
-    threads = max(min(hardware.cpu_cores(), _NORMALS_IN_FLIGHT // (job.chunk * dim)), 1) if threaded else 1
-    size = _task_size(stop - start, job.sampler.group * (dim + 1), job.chunk, threads, devices)
-    run = hardware.as_caller(lambda span: to_host(sweep(job, Count.of(span[0]), Count.of(span[1]), mesh)))
+    dim = job.integrand.dim
+    if job.has_stages and mesh is None and hardware.runs_in_stages(job.integrand.shape, stop - start):
+        job = replaced(to_host(job), chunk=staged_chunk or job.chunk).fitted_to(stop - start, None)
+        task = _in_stages(job, stop - start)
+    else:
+        job = job.fitted_to(stop - start, mesh)
+        task = functools.partial(_fused, job, mesh)
+    is_threaded, devices = mesh is None and hardware.on_cpu(), 1 if mesh is None else mesh.size
+    threads = (
+        max(min(threads or hardware.cpu_cores(), _NORMALS_IN_FLIGHT // (job.chunk * dim)), 1) if is_threaded else 1
+    )
+    size, run = (
+        _task_size(stop - start, job.sampler.group * (dim + 1), job.chunk, threads, devices),
+        hardware.as_caller(task),
+    )
     spans = ((first, min(first + size, stop)) for first in range(start, stop, size))
     parts = map(run, spans) if threads == 1 or size >= stop - start else _map_in_threads(run, spans, threads)
-
     total = None
     for first, part in zip(range(start, stop, size), parts, strict=True):
         total = part if total is None else merge(total, part)
         report(min(size, stop - first))
     return total
+
+
+def _fused(job: Job, mesh: Mesh | None, span: tuple[int, int]) -> Any:
+    return to_host(sweep(job, *map(Count.of, span), mesh))
+
+
+def _in_stages(job: Job, draws: int) -> Callable[[tuple[int, int]], Any]:
+    pipeline = Pipeline(job.tally, Count.of(0), np.uint32(0))
+    pipeline = pipeline.resident() if draws > _FEW_CHUNKS * job.chunk else pipeline
+
+    def run(span: tuple[int, int]) -> Any:
+        firsts = range(*span, job.chunk)
+        return functools.reduce(
+            merge, (pipeline(Count.of(first), np.uint32(min(job.chunk, span[1] - first))) for first in firsts)
+        )
+
+    return run
 
 
 def on_spare_core(work: Callable[[], T]) -> Callable[[], T]:

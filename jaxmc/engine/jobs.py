@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, UInt32
 
@@ -14,8 +15,10 @@ from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Estimand
 from jaxmc.core.numerics import Compensated
+from jaxmc.core.programs import stage
 from jaxmc.engine.random import Stream
-from jaxmc.engine.sampler import Sampler
+from jaxmc.engine.random.source import is_staged
+from jaxmc.engine.sampler import Draws, Sampler
 from jaxmc.engine.summary import Summary
 
 
@@ -32,6 +35,11 @@ class Job(eqx.Module):
     sampler: Sampler
     stream: Stream
     chunk: int = eqx.field(static=True)
+
+    @property
+    def has_stages(self) -> bool:
+        """Whether its `tally` does all its work in stages, so that a pipeline can run it."""
+        return False
 
     def fitted_to(self, draws: int, mesh: Mesh | None) -> Self:
         """This job without what a sweep of so many draws would not use: a chunk's idle part, or a sampler's branch."""
@@ -57,17 +65,37 @@ class Summarise(Job):
         zeros = jnp.zeros(2 * outputs, summary.scale.dtype)
         return summary._replace(covariance=zeros) if self.integrand.has_covariance else summary
 
+    @property
+    def has_stages(self) -> bool:
+        return self.sampler.draws_points
+
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Summary:
-        draws = self.sampler.draw(self.integrand, self.stream, first, self.chunk)
-        summary = Summary.of(draws, first, size, self.sampler.replicates)
+        sampler, integrand = self.sampler, self.integrand
         # The errors of stratified points covary as their replicates do, and not as their draws.
-        is_needed = ~self.sampler.is_stratified
-        return summary.with_covariance(draws, size, is_needed) if self.integrand.has_covariance else summary
+        rest = first, size, sampler.replicates, ~sampler.is_stratified if integrand.has_covariance else None
+        if not is_staged(first):
+            return _summary(sampler.draw(integrand, self.stream, first, self.chunk), *rest)
+        noise, root_weight = sampler.points(integrand, self.stream, first, self.chunk)
+        return _summary_of_paths(sampler.evaluate(integrand, noise), sampler.group, root_weight, *rest)
+
+
+def _summary(draws: Draws, first: Count, size: Array, replicates: int, needs_covariance: Any) -> Summary:
+    summary = Summary.of(draws, first, size, replicates)
+    return summary if needs_covariance is None else summary.with_covariance(draws, size, needs_covariance)
+
+
+@stage
+def _summary_of_paths(values: Array, group: int, root_weight: Array | None, *rest: Any) -> Summary:
+    return _summary(Draws.grouped(values, group, root_weight), *rest)
 
 
 class Sums(NamedTuple):
     terms: Any
     """A pytree of `Compensated` sums."""
+
+    @classmethod
+    def of(cls, sums: Any) -> Self:
+        return cls(jax.tree.map(lambda total: Compensated(total, np.zeros(total.shape, total.dtype)), sums))
 
     def merge(self, other: Self) -> "Sums":
         return Sums(jax.tree.map(lambda a, b: a.plus(b.high + b.low), self.terms, other.terms, is_leaf=_is_sum))

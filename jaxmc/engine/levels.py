@@ -6,28 +6,25 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
-from jaxmc.core.integrand import ErrorHints, Integrand
-from jaxmc.core.noise import NoiseSource, StoredNoise
+from jaxmc.core.integrand import ErrorHints, Estimand, Integrand
+from jaxmc.core.noise import Blocks, NoiseSource, StoredNoise
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.engine.random import Label, Stream
-from jaxmc.engine.random.source import GeneratedNoise
-from jaxmc.engine.sampler import Draws, OnGrid, Sampler, noise_of
+from jaxmc.engine.random.source import generated
+from jaxmc.engine.sampler import Points, Sampler
 
 _ROOT_HALF = 0.5**0.5
 
 
-class Levels(Integrand):
+class Levels(Estimand):
     """Gives the value on the finest of some grids, and then what each grid adds to the value on the next coarser one.
-
-    It takes the finest grid's normals: on a CPU all at once, and elsewhere for one of the coarsest steps at a time.
 
     Attributes:
         grids: finest first. Each cuts every step of the next into the same number of equal parts.
@@ -39,11 +36,13 @@ class Levels(Integrand):
     grids: tuple[Integrand, ...]
     mirrored: bool = eqx.field(static=True)
     hints: ErrorHints
-    drivers: int = eqx.field(static=True)
 
     def __init__(self, grids: Sequence[Integrand], mirrored: bool = False) -> None:
         self.grids, self.mirrored, self.hints = tuple(grids), mirrored, grids[0].hints
-        self.drivers = grids[0].dim // (1 if hardware.on_cpu() else grids[-1].shape[0])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grids[0].shape
 
     @property
     def outputs(self) -> tuple[int, ...]:
@@ -53,15 +52,6 @@ class Levels(Integrand):
     def has_covariance(self) -> bool:
         return False
 
-    @property
-    def durations(self) -> Any:
-        return np.ones(self.grids[0].dim // self.drivers, working_dtype())
-
-    @property
-    def schedule(self) -> list[Any]:
-        blocks = len(self.durations)
-        return [jax.tree.map(lambda x: x.reshape(blocks, -1, *x.shape[1:]), grid.schedule) for grid in self.grids]
-
     def recast(self, dtype: Any = None) -> Self | None:
         grids = tuple(grid.recast(dtype) if grid.recast_converges else None for grid in self.grids)
         return None if grids[0] is None else replaced(self, grids=grids)
@@ -70,31 +60,66 @@ class Levels(Integrand):
     def recast_is_sure(self) -> bool:
         return self.grids[0].recast_is_sure
 
-    def start(self, paths: int) -> list[Any]:
-        finest, *coarser = self.grids
-        return [finest.start(2 * paths if self.mirrored else paths), *(grid.start(paths) for grid in coarser)]
+    def hedgeable(self) -> None:
+        """A hedge is learned for one grid."""
 
-    def step(self, state: list[Any], row: list[Any], noise: Float[Array, "drivers paths"]) -> list[Any]:
-        noises, drivers = [noise], self.grids[0].drivers
-        for finer, grid in itertools.pairwise(self.grids):
-            noises.append(coarsened(noises[-1], finer.dim // grid.dim, drivers))
-        if self.mirrored:
-            swapped = noise.reshape(-1, 2, drivers, noise.shape[1])[:, ::-1].reshape(noise.shape)
-            noises[0] = jnp.concatenate([noise, swapped], axis=1)
-        return [grid.run_steps(s, r, n)[0] for grid, s, r, n in zip(self.grids, state, row, noises, strict=True)]
-
-    def finish(self, state: list[Any]) -> Float[Array, "levels *outputs paths"]:
-        values = [grid.finish(own) for grid, own in zip(self.grids, state, strict=True)]
-        if self.mirrored:
-            values[0] = values[0].reshape(*values[0].shape[:-1], 2, -1).mean(axis=-2)
-        return jnp.stack([values[0], *(finer - coarser for finer, coarser in itertools.pairwise(values))])
+    def __call__(self, noise: NoiseSource) -> Float[Array, "levels *outputs paths"]:
+        drivers, values = self.shape[1], []
+        mirror = self.grids[0](_swapped(noise, drivers)) if self.mirrored else None
+        for grid in self.grids:
+            noise = _coarsened(noise, drivers, grid.dim)
+            values.append(grid(noise))
+        return _changes(values, mirror)
 
 
-def coarsened(noise: Float[Array, "rows paths"], ratio: int, drivers: int) -> Float[Array, "fewer paths"]:
-    """The normals of the same Brownian motions over steps that are `ratio` times as long."""
-    parts = noise.reshape(-1, ratio, drivers * noise.shape[1])
-    total = functools.reduce(jnp.add, (parts[:, index] for index in range(ratio)))
-    return hardware.stored((total * ratio**-0.5).reshape(-1, noise.shape[1]))
+@stage
+def _changes(values: list[Array], mirror: Array | None) -> Array:
+    values = values if mirror is None else [(values[0] + mirror) / 2, *values[1:]]
+    return jnp.stack([values[0], *(finer - coarser for finer, coarser in itertools.pairwise(values))])
+
+
+def _coarsened(noise: NoiseSource, drivers: int, dim: int) -> NoiseSource:
+    """The normals of the same Brownian motions over longer steps, so that `dim` are left."""
+    if (ratio := noise.dim // dim) == 1:
+        return noise
+    if not isinstance(noise, Blocks):
+        return _Coarsened(noise, drivers, ratio).shared()
+    tables = noise.tables + noise.tables[-1:] * (-len(noise.tables) % ratio)
+    return Blocks(tuple(_summed(tables[i : i + ratio], ratio, drivers) for i in range(0, len(tables), ratio)), dim)
+
+
+@stage
+def _summed(tables: Sequence[Array], ratio: int, drivers: int) -> Array:
+    paths = tables[0].shape[1]
+    parts = jnp.concatenate(tables).astype(working_dtype()).reshape(-1, ratio, drivers * paths)
+    return (functools.reduce(jnp.add, (parts[:, index] for index in range(ratio))) * ratio**-0.5).reshape(-1, paths)
+
+
+def _bisected(noise: NoiseSource, drivers: int, middles: NoiseSource) -> NoiseSource:
+    """Every step in two halves, given independent normals that place its middle."""
+    if not isinstance(noise, Blocks):
+        return _Bisected(noise, drivers, middles).shared()
+    assert isinstance(middles, Blocks)
+    tables = [half for pair in zip(noise.tables, middles.tables, strict=True) for half in _halved(*pair, drivers)]
+    return Blocks(tuple(tables[: -(-2 * noise.dim // noise.block)]), 2 * noise.dim)
+
+
+@stage
+def _halved(table: Array, middles: Array, drivers: int) -> list[Array]:
+    return jnp.split(_Bisected(StoredNoise(table), drivers, StoredNoise(middles)).whole(), 2)
+
+
+def _swapped(noise: NoiseSource, drivers: int) -> NoiseSource:
+    """With the steps of each pair in the other order."""
+    if not isinstance(noise, Blocks):
+        return StoredNoise(_reversed_in_pairs([noise.whole()], drivers)[0])
+    return Blocks(tuple(_reversed_in_pairs(noise.tables, drivers)), noise.dim)
+
+
+@stage
+def _reversed_in_pairs(tables: Sequence[Array], drivers: int) -> list[Array]:
+    pairs = jnp.concatenate(tables).reshape(-1, 2, drivers * tables[0].shape[1])
+    return jnp.split(pairs[:, ::-1].reshape(-1, tables[0].shape[1]), len(tables))
 
 
 class _Regridding(NoiseSource):
@@ -116,12 +141,13 @@ class _Coarsened(_Regridding):
         return self.noise.dim // self.ratio
 
     def rows(self, first: Any, count: int) -> Float[Array, "count paths"]:
-        finer = self.noise.rows(first * self.ratio, count * self.ratio)
-        return coarsened(finer.astype(working_dtype()), self.ratio, self.drivers)
+        return hardware.stored(
+            _summed([self.noise.rows(first * self.ratio, count * self.ratio)], self.ratio, self.drivers)
+        )
 
 
 class _Bisected(_Regridding):
-    """Every step in two halves, given independent normals that place its middle. Ask for one half or whole steps."""
+    """Ask for one half or for whole steps."""
 
     middles: NoiseSource
 
@@ -139,7 +165,7 @@ class _Bisected(_Regridding):
             halves = whole + jnp.where(first // drivers % 2 == 0, middle, -middle)
         else:
             halves = jnp.stack([whole + middle, whole - middle], axis=1)
-        return hardware.stored((halves * _ROOT_HALF).reshape(count, -1))
+        return (halves * _ROOT_HALF).reshape(count, -1)
 
 
 class Regridded(Sampler):
@@ -162,19 +188,14 @@ class Regridded(Sampler):
     def specialised(self) -> Self:
         return replaced(self, proposal=self.proposal.specialised())
 
-    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        def regridded(noise: NoiseSource) -> Array:
-            midpoints, drivers = stream, self.base.drivers
-            while noise.dim < integrand.dim:
-                midpoints = midpoints.fork(Label.MIDPOINTS)
-                noise = _Bisected(noise, drivers, GeneratedNoise(midpoints, first, noise.dim, size))
-            if noise.dim > integrand.dim:
-                noise = _Coarsened(noise, drivers, noise.dim // integrand.dim)
-            return self.proposal.evaluate(integrand, noise.shared())
+    def evaluate(self, integrand: Any, noise: NoiseSource) -> Array:
+        return self.proposal.evaluate(integrand, noise)
 
-        if not hardware.on_cpu():
-            return self.proposal.draw(OnGrid(self.base, regridded), stream, first, size)
-        # The noise is stored anyway, and outside the proposal's branches the integrand is compiled only once.
-        group, root_weight = noise_of(self.proposal, self.base, stream, first, size)
-        noise = group[0] if len(group) == 1 else jnp.concatenate(list(group), axis=1)
-        return Draws.grouped(regridded(StoredNoise(noise)), len(group))._replace(root_weight=root_weight)
+    def points(self, integrand: Any, stream: Stream, first: Count, size: int) -> Points:
+        (noise, root_weight), drivers = self.proposal.points(self.base, stream, first, size), self.base.drivers
+        while noise.dim < integrand.dim:
+            stream, block = stream.fork(Label.MIDPOINTS), noise.block if isinstance(noise, Blocks) else None
+            noise = _bisected(
+                noise, drivers, generated(stream, first, (noise.dim // drivers, drivers), size, block=block)
+            )
+        return Points(_coarsened(noise, drivers, integrand.dim).shared(), root_weight)

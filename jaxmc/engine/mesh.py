@@ -1,12 +1,13 @@
 """Work shared among the devices of a mesh. Inputs and results are whole on every device, and so in every process.
 
-The other functions here are for use inside one that `sharded_jit` has compiled.
+The other functions here are for use inside a `sharded_stage`.
 """
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,38 +16,36 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, UInt32
 
 from jaxmc.core import hardware
+from jaxmc.core.programs import stage
 
 # A pilot's paths come in antithetic pairs, and the generator serves two pairs at a time.
 _GRANULE = 4
 
 
-def sharded_jit(operands: int, one_core: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`tuned_jit` for a function of that many traced arguments and then static ones, the last a mesh or None.
+def sharded_stage(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A stage whose last argument is a mesh or None.
 
     Given a mesh it runs on each device, and must use collectives to reach the same result on all.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def run(*arguments: Any) -> Any:
-            *statics, mesh = arguments[operands:]
-            if mesh is None:
-                return function(*arguments)
-            # Outside `jax.set_mesh`, a mesh with explicit axes would leave its mark on the type of the result.
-            if jax.sharding.get_abstract_mesh().empty:
-                mesh = Mesh(mesh.devices, mesh.axis_names)
-            sharded = jax.shard_map(mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
-            return sharded(lambda *traced: function(*traced, *statics, mesh))(*arguments[:operands])
+    @stage
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        *others, mesh = arguments
+        if mesh is None:
+            return function(*arguments)
+        # Outside `jax.set_mesh`, a mesh with explicit axes would leave its mark on the type of the result.
+        if jax.sharding.get_abstract_mesh().empty:
+            mesh = Mesh(mesh.devices, mesh.axis_names)
+        arrays, rest = eqx.partition(others, eqx.is_array)
+        sharded = jax.shard_map(mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
+        return sharded(lambda arrays: function(*eqx.combine(arrays, rest), mesh))(arrays)
 
-        jitted = hardware.tuned_jit(run, tuple(range(operands, function.__code__.co_argcount)), one_core)
+    def call(*arguments: Any) -> Any:
+        with hardware.running_on(arguments[-1]):
+            return run(*arguments)
 
-        def call(*arguments: Any) -> Any:
-            with hardware.running_on(arguments[-1]):
-                return jitted(*arguments)
-
-        return call
-
-    return decorate
+    return call
 
 
 def lane(mesh: Mesh) -> UInt32[Array, ""]:
@@ -54,7 +53,7 @@ def lane(mesh: Mesh) -> UInt32[Array, ""]:
     return lax.axis_index(mesh.axis_names).astype(jnp.uint32)
 
 
-def joined(parts: Any, mesh: Mesh, length: int) -> Any:
+def gathered(parts: Any, mesh: Mesh, length: int) -> Any:
     """Every device's arrays end to end along their last axis, cut to `length`."""
     return jax.tree.map(lambda x: lax.all_gather(x, mesh.axis_names, axis=x.ndim - 1, tiled=True)[..., :length], parts)
 
@@ -68,7 +67,7 @@ def map_paths(simulate: Callable[[UInt32[Array, ""], int], Any], paths: int, chu
         return jax.tree.map(lambda x: x[..., :paths], _in_chunks(simulate, jnp.uint32(0), -(-paths // chunk), chunk))
     rounds = -(-paths // (chunk * mesh.size))
     size = _GRANULE * -(-paths // (_GRANULE * rounds * mesh.size))
-    return joined(_in_chunks(simulate, lane(mesh) * np.uint32(rounds * size), rounds, size), mesh, paths)
+    return gathered(_in_chunks(simulate, lane(mesh) * np.uint32(rounds * size), rounds, size), mesh, paths)
 
 
 def _in_chunks(simulate: Callable[[Array, int], Any], first: Array, chunks: int, size: int) -> Any:

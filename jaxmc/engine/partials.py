@@ -1,22 +1,18 @@
-"""Partial derivatives of a sum over draws. Each chunk is differentiated on its own, so none is kept."""
+"""Partial derivatives in some leaves of a pytree, as arrays."""
 
 import itertools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float
 
-from jaxmc.core.count import Count
 from jaxmc.core.jax_internals import with_tangent
-from jaxmc.core.numerics import Compensated, working_dtype
-from jaxmc.engine.jobs import Job, Sums
-from jaxmc.engine.sampler import Draws, noise_of
+from jaxmc.core.numerics import working_dtype
 
 T = TypeVar("T")
 
@@ -53,7 +49,7 @@ def dependents(function: Callable[[Array], Any], point: Array) -> Positions:
     def probe(point: Array) -> Array:
         return with_tangent(jnp.zeros(()), function(point), lambda *given: found.extend(given[-1]))
 
-    jax.eval_shape(lambda point: jax.jvp(probe, (point,), (point,)), point)
+    jax.eval_shape(lambda point: jax.vjp(probe, point)[0], point)
     return tuple(found)
 
 
@@ -78,45 +74,20 @@ def gradients(function: Callable[[Array], Array], size: int) -> Array:
     return over_rows(lambda row: pull_back(row)[0], jnp.eye(len(value), dtype=value.dtype))
 
 
-class SumPartials(Job):
-    """The derivatives of the sum of `varied(noise)` × weight, on noise that is drawn for the integrand and held fixed.
+def partials(
+    function: Callable[[T], Array], tree: T, orders: tuple[Positions, ...], directions: Array | None = None
+) -> Array:
+    """The derivatives in the leaves `orders[0]`, then those of these in `orders[1]`, and so on. Each adds a last axis.
 
-    Attributes:
-        orders: the leaves of `varied` in which the first derivative is taken, then the second, and so on. Each adds an
-            axis to the sum.
-        directions: if given, the first derivative is taken along these alone.
+    Given `directions`, the first is taken along those alone, by forward mode.
     """
+    if not orders:
+        return function(tree)
 
-    varied: Any
-    orders: tuple[Positions, ...] = eqx.field(static=True)
-    directions: Float[Array, "directions coordinates"] | None
+    def lower(moves: Array) -> Array:
+        return partials(function, displaced(tree, orders[-1], moves), orders[:-1], directions)
 
-    def empty(self) -> Sums:
-        sizes = [coordinates(self.varied, positions) for positions in self.orders]
-        sizes[0] = sizes[0] if self.directions is None else len(self.directions)
-        return Sums(Compensated.of(jnp.zeros((*self.integrand.outputs, *sizes), working_dtype())))
-
-    def tally(self, first: Count, size: UInt32[Array, ""]) -> Sums:
-        values, is_wanted = self.values(first), jnp.arange(self.chunk, dtype=size.dtype) < size
-
-        def derivative(varied: Any, order: int) -> Array:
-            if not order:
-                terms = values(varied)
-                return jnp.where(jnp.broadcast_to(is_wanted, terms.shape), terms, 0).sum(axis=-1)
-
-            def lower(moves: Array) -> Array:
-                return derivative(displaced(varied, positions, moves), order - 1)
-
-            count = coordinates(varied, positions := self.orders[order - 1])
-            if order > 1:
-                return slopes_along(lower, jnp.eye(count, dtype=working_dtype()))
-            return gradients(lower, count) if self.directions is None else slopes_along(lower, self.directions)
-
-        return Sums(Compensated.of(derivative(self.varied, len(self.orders))))
-
-    def values(self, first: Count) -> Callable[[Any], Float[Array, "*outputs chunk"]]:
-        """The chunk's weighted values, as a function of `varied`."""
-        # A backward pass keeps every step anyway, and is slow to compile if the generator is fused in.
-        group, root_weight = noise_of(self.sampler, self.integrand, self.stream, first, self.chunk)  # pyright: ignore[reportArgumentType]
-        noise = group[0] if len(group) == 1 else jnp.concatenate(list(group), axis=1)
-        return lambda varied: Draws.grouped(varied(noise), len(group))._replace(root_weight=root_weight).values
+    count = coordinates(tree, orders[-1])
+    if len(orders) > 1:
+        return slopes_along(lower, jnp.eye(count, dtype=working_dtype()))
+    return gradients(lower, count) if directions is None else slopes_along(lower, directions)

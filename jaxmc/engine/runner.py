@@ -16,7 +16,7 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.numerics import take_rows
-from jaxmc.core.tracing import is_traced, to_host
+from jaxmc.core.tracing import is_traced
 from jaxmc.engine.host import merge, on_spare_core, sweep_on_host
 from jaxmc.engine.jobs import Job, Summarise
 from jaxmc.engine.sweep import sweep
@@ -32,9 +32,15 @@ class Runner:
     """The draws to simulate at a time in the estimate."""
     mesh: Mesh | None
     progress: bool
+    staged_chunk: int | None = None
+    """The same for a run in stages, if that differs. The pilot and every level share it, and so their programs."""
 
     def quietly(self) -> "Runner":
-        return Runner(self.chunk, self.mesh, False)
+        return dataclasses.replace(self, progress=False)
+
+    def uses_stages(self, shape: tuple[int, int]) -> bool:
+        """Whether a short concrete run of such paths does."""
+        return self.staged_chunk is not None and self.mesh is None and hardware.runs_in_stages(shape, 0)
 
     def run(self, job: Job, draws: Count) -> Any:
         """The tally of the first `draws` draws."""
@@ -49,7 +55,7 @@ class Runner:
             if is_traced(job):
                 return sweep(job.fitted_to(total, self.mesh), Count.of(0), draws, self.mesh)
             with _progress_bar(self.progress, job, total) as report:
-                return sweep_on_host(job, 0, total, self.mesh, functools.partial(report, total))
+                return sweep_on_host(job, 0, total, self.mesh, self.staged_chunk, functools.partial(report, total))
 
     def run_each(self, job_of: Callable[[Any], Job], cases: Sequence[tuple[Any, Count]]) -> list[Any]:
         """The tally of `job_of(case)` for each case and its number of draws, from one compiled program."""
@@ -62,12 +68,10 @@ class Runner:
     def start(self, job: Job, draws: int) -> Callable[[], Any]:
         """A function that gives the tally of a short concrete job, which meanwhile runs on a spare core if it can."""
         if self.has_spare_core:
-            return on_spare_core(lambda: to_host(sweep(job.fitted_to(draws, None), Count.of(0), Count.of(draws), None)))
+            return on_spare_core(
+                lambda: sweep_on_host(job, 0, draws, None, self.staged_chunk, lambda _: None, threads=1)
+            )
         return lambda: self.quietly().run(job, Count.of(draws))
-
-    def compile(self, make_job: Callable[[], Job]) -> None:
-        """Get ready for concrete jobs like that one on a spare core, while the caller works on."""
-        on_spare_core(lambda: sweep(to_host(make_job()).fitted_to(self.chunk, None), Count.of(0), Count.of(0), None))
 
     @property
     def has_spare_core(self) -> bool:
@@ -100,7 +104,7 @@ class Runner:
                 for index, (job, (done, look)) in enumerate(zip(jobs, spans, strict=True)):
                     if job is not None and done < look:
                         shown = functools.partial(report, look) if index == 0 else lambda finished: None
-                        part = sweep_on_host(job, done, look, self.mesh, shown)
+                        part = sweep_on_host(job, done, look, self.mesh, self.staged_chunk, shown)
                         runs[index] = merge(runs[index], part) if done else part
                 looks = next_looks(assessment, caps, runs)
 

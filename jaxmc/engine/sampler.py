@@ -1,20 +1,26 @@
 """What the engine asks of a method once it has learned."""
 
 import abc
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.elementary import exp
 from jaxmc.core.integrand import Integrand
-from jaxmc.core.noise import NoiseSource, as_source
+from jaxmc.core.noise import Blocks, NoiseSource, as_source
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.engine.random import Stream
+from jaxmc.engine.random.source import is_staged
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Draws(NamedTuple):
@@ -32,9 +38,10 @@ class Draws(NamedTuple):
         return cls(payoff[None], exp(log_weight / 2)[None])
 
     @classmethod
-    def grouped(cls, payoff: Float[Array, "*outputs paths"], group: int) -> Self:
+    def grouped(cls, payoff: Float[Array, "*outputs paths"], group: int, root_weight: Array | None = None) -> Self:
         """From the first path of every draw, then the second of every draw, and so on."""
-        return cls(jnp.moveaxis(payoff.reshape(*payoff.shape[:-1], group, -1), -2, 0))
+        roots = None if root_weight is None else root_weight.reshape(group, -1)
+        return cls(jnp.moveaxis(payoff.reshape(*payoff.shape[:-1], group, -1), -2, 0), roots)
 
     def weigh(self, values: Float[Array, "group draws"]) -> Float[Array, "group draws"]:
         """One number of each path, times its weight."""
@@ -47,6 +54,22 @@ class Draws(NamedTuple):
             return self.payoff.mean(axis=0)
         root = jnp.expand_dims(self.root_weight, range(1, 1 + self.payoff.ndim - self.root_weight.ndim))
         return (self.payoff * root * root).mean(axis=0)
+
+
+class Points(NamedTuple):
+    """The noise of a chunk: the first path of every draw, then the second of every draw, and so on."""
+
+    noise: NoiseSource
+    root_weight: Float[Array, " paths"] | None = None
+    """As in `Draws`."""
+
+    @classmethod
+    def weighted(cls, noise: Float[Array, "dim paths"] | NoiseSource, log_weight: Float[Array, " paths"]) -> Self:
+        return cls(as_source(noise), exp(log_weight / 2))
+
+    @property
+    def table(self) -> Float[Array, "dim paths"]:
+        return self.noise.whole().astype(working_dtype())
 
 
 class Sampler(eqx.Module):
@@ -84,42 +107,48 @@ class Sampler(eqx.Module):
         """The integrand's values, in whichever of its forms this sampler's noise was chosen for."""
         return integrand(noise)
 
-    @abc.abstractmethod
-    def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
-        """`size` draws from index `first`, whose weighted values have the integrand's mean.
+    @property
+    def draws_points(self) -> bool:
+        """False if its draws are more than the integrand's values at its `points`."""
+        return True
 
-        `size` and `first` are multiples of `REPLICATES`. Each draw depends on `stream` and
-        its own index alone. The integrand's outputs are passed on as they are.
+    def points(self, integrand: Any, stream: Stream, first: Count, size: int) -> Points:
+        """Those of `size` draws from index `first`, at which the weighted values have the integrand's mean.
+
+        `size` and `first` are multiples of `REPLICATES`. Each draw depends on `stream` and its own index alone.
+        A pipeline calls this too, so all that depends on `first` is done by stages, unless it is `in_one_stage`.
         """
+        raise NotImplementedError
 
-
-def noise_of(sampler: Sampler, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-    """The draws, with each path's noise, of shape (group, dim, draws), in place of its payoff."""
-    return sampler.draw(OnGrid(integrand, lambda noise: noise.whole().astype(working_dtype())), stream, first, size)
-
-
-class OnGrid(eqx.Module):
-    """Has the grid of `integrand`, and gives another function of its noise."""
-
-    integrand: Integrand
-    function: Callable[[NoiseSource], Array] = eqx.field(static=True)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(object.__getattribute__(self, "integrand"), name)
-
-    def recast(self, dtype: Any = None) -> None:
-        """The function has no other form."""
-
-    def hedgeable(self) -> None:
-        """Nor has it any steps."""
-
-    def __call__(self, noise: Array | NoiseSource) -> Array:
-        return self.function(as_source(noise))
+    def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
+        noise, root_weight = self.points(integrand, stream, first, size)
+        return Draws.grouped(self.evaluate(integrand, noise), self.group, root_weight)
 
 
 class Weighted(Sampler):
     """Draws Gaussian noise from another law than its own."""
 
+    @property
+    def is_weighted(self) -> bool:
+        """False if that law is known to be the standard one after all."""
+        return True
+
     @abc.abstractmethod
     def log_weights(self, integrand: Integrand, points: NoiseSource) -> Float[Array, " size"]:
         """The logarithm of the standard normal density over this sampler's, at any points, not only its own draws."""
+
+
+def in_one_stage(points: F) -> F:
+    """For a `Sampler.points` that is not made of stages. It compiles again for each number of steps."""
+
+    def in_blocks(sampler: Sampler, integrand: Integrand, *arguments: Any) -> Points:
+        found = points(sampler, integrand, *arguments)
+        return found._replace(noise=Blocks.of(found.table, hardware.block_steps(*integrand.shape) * integrand.drivers))
+
+    staged = stage(functools.wraps(points)(in_blocks))
+
+    @functools.wraps(points)
+    def either(sampler: Sampler, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
+        return (staged if is_staged(first) else points)(sampler, integrand, stream, first, size)
+
+    return cast(F, either)

@@ -13,10 +13,10 @@ from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.numerics import take_rows
 from jaxmc.engine.jobs import Job
-from jaxmc.engine.mesh import lane, sharded_jit
+from jaxmc.engine.mesh import lane, sharded_stage
 
 
-@sharded_jit(operands=3, one_core=True)
+@sharded_stage
 def sweep(job: Job, start: Count, stop: Count, mesh: Mesh | None) -> Any:
     """The tally of the draws from `start` up to `stop`. The bounds are traced: new ones do not recompile."""
     if mesh is None:

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import replaced
 from jaxmc.core.numerics import safe_ratio
+from jaxmc.core.programs import host_stage
 from jaxmc.core.results.estimate import Bounds, Estimate, Figure, student_errors
 from jaxmc.core.results.status import Status
 from jaxmc.engine.summary import Summary
@@ -32,7 +32,7 @@ class Slack(NamedTuple):
     above: Figure
 
 
-@jax.jit
+@host_stage
 def slack_of(gaps: Sequence[Summary], problem: ExercisePricing, value: Array) -> Slack:
     """An American's estimate is (1 + w) × fine − w × coarse, so the coarse rule's loss makes it too high."""
 
@@ -49,7 +49,7 @@ def slack_of(gaps: Sequence[Summary], problem: ExercisePricing, value: Array) ->
     return Slack(below, above)
 
 
-@jax.jit
+@host_stage
 def bounded(
     held: Estimate, slack: Slack, problem: ExercisePricing, tolerance: Tolerance | None
 ) -> tuple[Estimate, Float[Array, "2"]]:
@@ -89,7 +89,7 @@ def bounded(
     return result, takes.astype(reward.dtype)
 
 
-@jax.jit
+@host_stage
 def margin_for(rules: Rule, slack: Slack) -> Float[Array, ""]:
     """An error in the value of holding on that would cost about the whole gap.
 

@@ -18,8 +18,8 @@ from jaxmc.core.integrand import LessControl
 from jaxmc.core.numerics import sum_rows
 from jaxmc.exercise.situation import Situation
 from jaxmc.exercise.stopping import Opportunity, Stopped
-from jaxmc.finance.models.base import Interval
-from jaxmc.finance.paths import Paths, PathState
+from jaxmc.finance.interval import Interval
+from jaxmc.finance.paths import Paths
 
 
 class StoppedPaths(Paths):
@@ -40,6 +40,16 @@ class StoppedPaths(Paths):
     def hedge_shape(self) -> None:
         """The rule's own values make a better hedge than any that is learned afresh."""
 
+    @property
+    def feeds_back(self) -> bool:
+        """A rule reads the model's factors."""
+        return True
+
+    @property
+    def bare(self) -> Self:
+        """With its grid, but without what the steps need not know when they compile."""
+        return replaced(self, model=None, payoff=self.payoff.stripped())
+
     def thinned(self, stride: Any) -> Self:
         """With exercise only on every so many points of the grid."""
         is_kept = jnp.arange(len(self.calendar.is_date), dtype=np.int32) % stride == 0
@@ -50,14 +60,14 @@ class StoppedPaths(Paths):
     ) -> tuple[Any, Situation]:
         """The model's state for the next step, and the situation at the end of this one."""
         (interval, today), (drivers, copies, size) = row, noise.shape
-        state = self.model.ex_dividend(state, interval)
-        after = hardware.stored(self.model.step(self.constants, state, interval, noise.reshape(drivers, -1)))
+        state = self.scheme.ex_dividend(state, interval)
+        after = hardware.stored(self.scheme.step(state, interval, noise.reshape(drivers, -1)))
 
         def rejoined(leaf: Array) -> Array:
             split = leaf.reshape(*leaf.shape[:-1], copies, size)
             return jnp.where(today.is_date, split[..., :1, :], split).reshape(leaf.shape)
 
-        return jax.tree.map(rejoined, after), Situation.of(self.model.market(after, interval), interval.end)
+        return jax.tree.map(rejoined, after), Situation.of(self.scheme.market(after, interval), interval.end)
 
 
 class MirrorHedged(LessControl):
@@ -84,7 +94,7 @@ class MirrorHedged(LessControl):
         return self.integrand.ends_period
 
     def start(self, paths: int) -> tuple[Any, Array, Array]:
-        return self.integrand.model.start(2 * paths), *self.integrand.start(paths).memory
+        return self.integrand.scheme.start(2 * paths), *self.integrand.start(paths).memory
 
     def step(self, state: tuple[Any, Array, Array], row: Any, noise: Array) -> tuple[Any, Array, Array]:
         (model, held, total), payoff, size = state, self.integrand.payoff, noise.shape[1]
@@ -103,7 +113,7 @@ class MirrorHedged(LessControl):
 
     def finish(self, state: tuple[Any, Array, Array]) -> Float[Array, " paths"]:
         model, held, total = state
-        market = self.integrand.final_market(PathState(jax.tree.map(lambda x: x[..., : len(held)], model), None, None))
+        market = self.integrand.final_market(jax.tree.map(lambda x: x[..., : len(held)], model))
         # With a maturity of 0 there was no date.
         amount = total + held * self.integrand.payoff.payoff.settle(None, market, None)
         return jnp.where(jnp.isnan(sum_rows(market.spots)), jnp.nan, amount)

@@ -23,7 +23,7 @@ from jaxmc.core.special import random_words
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.sobol import MAX_COORDINATES, direction_numbers
-from jaxmc.engine.sampler import Draws, Sampler, noise_of
+from jaxmc.engine.sampler import Draws, Sampler
 from jaxmc.exercise.branching import StoppedPaths
 
 # The antithetic pairs of branches in a round. A chunk of trunks and their branches then fit a CPU's cache.
@@ -49,6 +49,10 @@ class DualityGaps(Sampler):
             return replaced(self, proposal=None)
         return replaced(self, proposal=self.proposal.specialised())
 
+    @property
+    def draws_points(self) -> bool:
+        return False
+
     def draw(self, integrand: StoppedPaths, stream: Stream, first: Count, size: int) -> Draws:
         ones = jnp.ones(size, working_dtype())
 
@@ -57,8 +61,8 @@ class DualityGaps(Sampler):
 
         def proposed() -> tuple[Array, Array]:
             assert self.proposal is not None
-            noise, root_weight = noise_of(self.proposal, integrand, stream, first, size)
-            return noise[0], ones if root_weight is None else root_weight[0]
+            points = self.proposal.points(integrand, stream, first, size)
+            return points.table[:, :size], ones if points.root_weight is None else points.root_weight[:size]
 
         noise, root_weight = plain() if self.proposal is None else lax.cond(self.is_rare, proposed, plain)
         seeds = hardware.stored(stream.words(first, size)[0])
@@ -106,7 +110,7 @@ def _one_round(
 
         return state, lax.cond(row[1].is_date, on_date, lambda: jnp.zeros((3, size), own.dtype))
 
-    return lax.scan(advance, paths.model.start((1 + BRANCHES) * size), (paths.schedule, noise, counts, since_date))[1]
+    return lax.scan(advance, paths.scheme.start((1 + BRANCHES) * size), (paths.schedule, noise, counts, since_date))[1]
 
 
 def _sobol_points(coordinates: int, indices: Int32[Array, " points"]) -> UInt32[Array, "coordinates points"]:

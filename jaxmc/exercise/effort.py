@@ -38,7 +38,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, problem: ExercisePricing, today: Situation, given: Policy | Regression, enrichment: int) -> Self:
-        """`today` has only shapes. A policy that is already learned gains only branches by enrichment."""
+        """A policy that is already learned gains only branches by enrichment."""
         regression = given._regression if isinstance(given, Policy) else given
         option, variables = problem.payoff.payoff, len(today.spots) + len(today.factors)
         approximator, centres = regression.approximator(variables), 1

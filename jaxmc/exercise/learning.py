@@ -9,7 +9,6 @@ flow that a path goes on to get. Here the later fits are its control variate:
 That leaves a small part of the noise, so a few thousand paths are enough.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.numerics import matmul, mix, safe_ratio, sum_rows, take_rows, working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.engine.random import Stream
 from jaxmc.exercise.approximator import Fit, Sample
 from jaxmc.exercise.branching import StoppedPaths
@@ -53,7 +53,7 @@ class _Ahead(NamedTuple):
     overshoots: Float[Array, " paths"]
 
 
-@functools.partial(hardware.tuned_jit, static_argnums=(3,))
+@stage
 def learn_rules(paths: StoppedPaths, strides: Int[Array, " grids"], stream: Stream, sizes: Sizes) -> Rule:
     """A rule for each of the `thinned` forms of the paths, stacked."""
     return lax.map(lambda stride: _learned(paths.thinned(stride), stream, sizes), strides)
@@ -122,7 +122,7 @@ def _dispersed(paths: StoppedPaths, stream: Stream, sizes: Sizes) -> tuple[Array
         found = safe_ratio(leaning, jnp.linalg.norm(leaning))
         return 2 * dispersion, record, jnp.where(dispersion < _DISPERSION, found, direction)
 
-    today = Situation.today(paths.model, (1 + 2 * sizes.pairs) * sizes.paths)._replace(time=paths.intervals.end[-1])
+    today = Situation.today(paths.scheme, (1 + 2 * sizes.pairs) * sizes.paths)._replace(time=paths.intervals.end[-1])
     blank = jax.tree.map(lambda x: lax.broadcast(x, (sizes.dates,)), today)
     start = jnp.asarray(_DISPERSION / 2, dtype), blank, jnp.zeros(paths.drivers, dtype)
     return lax.while_loop(is_too_narrow, widened, start)[:2]
@@ -130,7 +130,7 @@ def _dispersed(paths: StoppedPaths, stream: Stream, sizes: Sizes) -> tuple[Array
 
 def _depth(option: European, situation: Situation) -> Float[Array, " paths"]:
     """The underlying, signed so that it grows into the money."""
-    return option.underlying(situation.spots) * (1 if option.kind == "call" else -1)
+    return option.underlying(situation.spots) * option.sign
 
 
 def _recorded(paths: StoppedPaths, stream: Stream, sizes: Sizes, headings: Array, record: Situation) -> Situation:
@@ -140,7 +140,7 @@ def _recorded(paths: StoppedPaths, stream: Stream, sizes: Sizes, headings: Array
     reach = jnp.diff(jnp.sqrt(jnp.sqrt(safe_ratio(jnp.pad(intervals.end, (1, 0)), maturity))))
     pushes = safe_ratio(reach * jnp.sqrt(maturity), intervals.sqrt_dt)
     slots = jnp.where(calendar.is_last, sizes.dates - 1, jnp.cumsum(calendar.is_date, dtype=np.int32) - 1)
-    today = Situation.today(paths.model, 1)
+    today = Situation.today(paths.scheme, 1)
 
     def advance(carry: tuple[Any, Situation], step: Any) -> tuple[Any, None]:
         (state, record), (row, skip, push, slot) = carry, step
@@ -156,7 +156,7 @@ def _recorded(paths: StoppedPaths, stream: Stream, sizes: Sizes, headings: Array
 
     skips = (drivers * sizes.pairs * np.arange(1, len(pushes) + 1)).astype(np.uint32)
     steps = paths.schedule, skips, pushes, slots
-    return lax.scan(advance, (paths.model.start(copies * sizes.paths), record), steps)[0][1]
+    return lax.scan(advance, (paths.scheme.start(copies * sizes.paths), record), steps)[0][1]
 
 
 def _boundary(option: European, situation: Situation, exercises: Bool[Array, " paths"]) -> tuple[Array, Array]:
@@ -171,4 +171,4 @@ def _boundary(option: European, situation: Situation, exercises: Bool[Array, " p
     level = lax.fori_loop(0, _BISECTIONS, halved, (levels.min(), levels.max()))[1]
     are_wrong = ((levels > level) != exercises).astype(level.dtype)
     blur = jnp.sqrt(safe_ratio((are_wrong * (levels - level) ** 2).sum(), are_wrong.sum()))
-    return jnp.where((count > 0) & (count < len(levels)), level if option.kind == "call" else -level, jnp.nan), blur
+    return jnp.where((count > 0) & (count < len(levels)), option.sign * level, jnp.nan), blur

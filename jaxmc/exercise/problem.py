@@ -11,6 +11,7 @@ from jaxmc.core.checks import known, replaced, unchecked
 from jaxmc.core.integrand import MAX_DIM
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.numerics import take_rows
+from jaxmc.core.programs import host_stage
 from jaxmc.exercise.branching import StoppedPaths
 from jaxmc.exercise.contracts import EarlyExercise
 from jaxmc.exercise.policy import Rule
@@ -20,7 +21,6 @@ from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.models.curves import Piecewise, knots_of
 from jaxmc.finance.models.sde import SDE
-from jaxmc.finance.models.traits import refinable
 from jaxmc.finance.pricing import Pricing
 from jaxmc.finance.stepping import Stepping, enough
 
@@ -83,13 +83,15 @@ class ExercisePricing(Pricing):
             "for gamma, or take a central difference of jax.grad with the same key on both sides."
         )
 
+    @host_stage
     def today(self) -> Situation:
         """On one path."""
-        return Situation.today(self.model, 1)
+        return Situation.today(self.scheme(self.model), 1)
 
     def with_payoff(self, **fields: Any) -> Self:
         return replaced(self, payoff=replaced(self.payoff, **fields))
 
+    @host_stage
     def integrand(self, level: int = 0) -> StoppedPaths:
         return self.on(self.grid(level), level)
 
@@ -112,9 +114,9 @@ class ExercisePricing(Pricing):
         if self.american_dates is None or self.steps_given:
             return problem
         # The bias of the dates is of first order, and a scheme's own can be no worse.
-        ladder = Ladder(_RATIO, 1, top=0, is_smooth=self.model_discontinuity is None, can_rise=False)
+        ladder = Ladder(_RATIO, 1, top=0, is_smooth=self.model.discontinuity is None, can_rise=False)
         maturity = known(self.payoff.maturity)
-        needed = 0 if maturity is None else refinable(problem.model).steps_needed(maturity)
+        needed = 0 if maturity is None else problem.plan.steps_needed(maturity)
         stepping = Stepping(enough(self.american_dates, needed) // _PARTS, _PARTS, ladder)
         return replaced(problem, holds_preferred_times=False)._stepped(stepping)
 
@@ -140,7 +142,4 @@ class ExercisePricing(Pricing):
     @property
     def may_miss_best_time(self) -> bool:
         """Whether a drift may jump at a time that no grid holds, which leaves all of them the same bias."""
-        return self._is_continuous and isinstance(self.model, SDE) and self.model_discontinuity is not None
-
-
-shapes_today = jax.jit(ExercisePricing.today).eval_shape
+        return self._is_continuous and isinstance(self.model, SDE) and self.model.discontinuity is not None

@@ -5,10 +5,11 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Market
-from jaxmc.finance.models.base import Dynamics, Interval
 from jaxmc.finance.payoffs.base import intrinsic
 from jaxmc.finance.payoffs.european import European
+from jaxmc.finance.scheme import Scheme
 
 
 class Situation(NamedTuple):
@@ -27,9 +28,9 @@ class Situation(NamedTuple):
         return cls(market.spots, factors, jnp.broadcast_to(deflator, market.spots.shape[1:]), time)
 
     @classmethod
-    def today(cls, model: Dynamics, paths: int) -> Self:
-        empty = Interval.empty()
-        return cls.of(model.market(model.start(paths), empty), empty.end)
+    def today(cls, scheme: Scheme, paths: int) -> Self:
+        now = Interval.at()
+        return cls.of(scheme.market(scheme.start(paths), now), now.end)
 
     @property
     def state(self) -> Float[Array, "variables paths"]:
@@ -41,7 +42,7 @@ class Situation(NamedTuple):
 
     def reward(self, option: European) -> Float[Array, " paths"]:
         """What exercise would pay now."""
-        return intrinsic(option.kind, option.underlying(self.spots), option.strike)
+        return intrinsic(option.sign, option.underlying(self.spots), option.strike)
 
 
 class Choice(NamedTuple):

@@ -96,7 +96,7 @@ class Stopped(Wrapper):
         stopped = lax.cond(today.is_date & ~today.is_last, stops, lambda: jnp.zeros_like(held))
         return (held - stopped, paid + stopped * self.payoff.settle(None, market, None)), None
 
-    def settle(self, memory: tuple[Array, Array], market: Market, calendar: Any) -> PresentValue:
+    def settle(self, memory: tuple[Array, Array], market: Market, today: Any) -> PresentValue:
         held, paid = memory
         return paid + held * self.payoff.settle(None, market, None)
 

@@ -28,6 +28,8 @@ from jaxmc.core.tracing import is_traced, without_gradient
 
 # Dates this many epsilons apart, relative to the maturity, are one date reached by different arithmetic.
 _SAME_DATE = 4
+# Comparing more than so many takes longer than a sort.
+_FEW_PAIRS = 1 << 18
 
 
 class Dates(eqx.Module):
@@ -114,7 +116,7 @@ class Grid(NamedTuple):
             return jnp.asarray(np.searchsorted(self.fractions, _fractions(len(dates))))
         # A date that rounds to just past the last time belongs to its first point, and not to the padding.
         times = jnp.minimum(dates.values(maturity), self.times[-1])
-        return jnp.searchsorted((self.times[:-1] + self.times[1:]) / 2, times)
+        return count_below((self.times[:-1] + self.times[1:]) / 2, times)
 
     def marks(self, dates: Dates, maturity: Array) -> Float[Array, " points"]:
         """How many of the dates fall on each grid point."""
@@ -130,6 +132,13 @@ class Grid(NamedTuple):
             return join((points[:-1, None] + (points[1:] - points[:-1])[:, None] * shares[None]).ravel(), points[-1])
 
         return Grid(cut(self.times, jnp.append), None if self.fractions is None else cut(self.fractions, np.append))
+
+
+def count_below(ascending: Array, values: Array) -> Int[Array, " n"]:
+    """`searchsorted`, without a loop."""
+    return jnp.searchsorted(
+        ascending, values, method="compare_all" if len(ascending) * len(values) <= _FEW_PAIRS else "sort"
+    )
 
 
 def count_steps(schedules: Sequence[Dates]) -> int:

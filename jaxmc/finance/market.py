@@ -91,10 +91,6 @@ class Shock(NamedTuple):
         zeros = jnp.zeros_like(market.spots[0])
         return cls(zeros, zeros[None], True)
 
-    def moves(self, normal: Float[Array, " paths"]) -> Float[Array, "#assets paths"]:
-        """What the coordinates would gain if the normal were that one instead."""
-        return self.loadings * (normal - self.normal.astype(normal.dtype))[None]
-
 
 class Bandwidth(NamedTuple):
     """The half-width of the kernel that smooths a jump, per √year between dates.

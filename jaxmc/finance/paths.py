@@ -1,8 +1,7 @@
-"""A model and a payoff on one time grid, as a fold over Gaussian noise."""
+"""A scheme and a payoff on one time grid, as a fold over Gaussian noise."""
 
 import functools
-import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -12,23 +11,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core import hardware
-from jaxmc.core.checks import replaced, unchecked
+from jaxmc.core.checks import replaced
 from jaxmc.core.integrand import ErrorHints, Hedgeable
-from jaxmc.core.noise import NoiseSource, StoredNoise, as_source
-from jaxmc.core.numerics import mix, safe_ratio, sum_rows, take_rows
+from jaxmc.core.noise import Blocks, NoiseSource, StoredNoise
+from jaxmc.core.numerics import take_rows, working_dtype
+from jaxmc.core.programs import host_stage, stage
+from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bandwidth, Market, Shock
-from jaxmc.finance.models.base import Dynamics, Interval, column
+from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.equity import LEAST_SHOCK
-from jaxmc.finance.models.traits import Bridged, ConditionallyGaussian, Differentiable, Jumping, refinable
-from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued, for_each_strike
-from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap
+from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued, settled
 from jaxmc.finance.payoffs.traits import Surviving, monitoring
-
-# As a share of a number's scale. A larger bump adds to the bias, here a few parts in 10⁴; a smaller one makes the
-# difference heavy-tailed.
-_BUMP = 0.03
-# Of a relative move: a ramp that is set by it must fit between 0 and twice the level.
-_MOST_SPREAD = 0.7
+from jaxmc.finance.recording import cash_flows_on, record_market
+from jaxmc.finance.scheme import ConditionallyGaussian, Jumping, Scheme
 
 
 class PathState(NamedTuple):
@@ -44,31 +39,71 @@ class ContinuousForm(NamedTuple):
     calendar: Any
 
 
+class Layout(NamedTuple):
+    """What a step's program must know of the grid. It is coarse, so that most grids share it.
+
+    Attributes:
+        moves: the drivers that the scheme takes. Any others are the payoff's.
+        hidden_factors: as in `GridPlan`.
+        is_padded: likewise.
+        has_unseen_steps: whether the payoff may not look at the end of some.
+        may_look_today: whether a date may be today, as only one in a list can.
+        bridge_steps: as `Bridge.steps`.
+    """
+
+    moves: int
+    hidden_factors: int
+    is_padded: bool
+    has_unseen_steps: bool
+    may_look_today: bool
+    bridge_steps: int
+
+
 class Paths(Hedgeable):
     """A row of the schedule is an interval, and the row of the payoff's calendar for the point that ends it.
 
     Attributes:
+        edges: the intervals that end today and at the maturity.
         first_date: the first after today, of the payoff or of the model. Passing time shortens the steps before it.
-        continuous_form: of the payoff, if it has one under this model.
-        jump_waves: those from which the model can take its jumps, if it has any.
+        continuous_form: of the payoff, if it has one under this scheme.
+        jump_waves: those from which the scheme can take its jumps, if it has any.
         is_rearranged: whether it does.
-        cut_type: that in which a surviving payoff computes its chances, if it is not the working type.
+        cut_type: that in which a surviving payoff computes its chances.
     """
 
     model: Dynamics
-    constants: Any
+    scheme: Scheme
     payoff: CashFlows
     calendar: Any
     intervals: Interval
+    edges: tuple[Interval, Interval]
     hints: ErrorHints
     first_date: Float[Array, ""]
     drivers: int = eqx.field(static=True)
     dates: int = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
     bandwidth: Bandwidth | None = None
     continuous_form: ContinuousForm | None = None
     jump_waves: Float[Array, "steps jumps"] | None = None
     is_rearranged: bool = eqx.field(static=True, default=False)
     cut_type: Any = eqx.field(static=True, default=None)
+
+    def under(self, model: Dynamics, scheme: type[Scheme] | None = None, intervals: Interval | None = None) -> Self:
+        """With every number that follows from the model, the scheme or the intervals worked out afresh."""
+        built, intervals = (scheme or type(self.scheme))(model), self.intervals if intervals is None else intervals
+        # The grid's last time may be a listed date that coincides with the maturity but does not move with it.
+        maturity = self.payoff.maturity
+        discounts = model.discount(jnp.concatenate([intervals.start[:1], intervals.end, maturity[None]]))
+        intervals = intervals._replace(discounts=(discounts[:-2], discounts[1:-1]), terms=None)
+        closing = Interval.at(maturity, discounts[-1])._replace(dt=intervals.dt[-1])
+        edges = Interval.at(intervals.start[0], discounts[0]), closing
+        return replaced(
+            self,
+            model=model,
+            scheme=built,
+            intervals=intervals._replace(terms=built.terms(model, intervals)),
+            edges=edges,
+        )
 
     @property
     def outputs(self) -> tuple[int, ...]:
@@ -90,19 +125,27 @@ class Paths(Hedgeable):
     def ends_period(self) -> Bool[Array, " steps"]:
         return self.intervals.is_date
 
+    @property
+    def today(self) -> Market:
+        """On one path."""
+        return self.scheme.market(self.scheme.start(1), self.edges[0])
+
+    def stripped(self) -> Self:
+        calendar = jax.tree.map(lambda rows: rows[np.array([0, -1])], self.calendar)
+        unread = dict.fromkeys(("model", "intervals", "hints", "first_date", "continuous_form", "jump_waves"))
+        return replaced(self, **unread, payoff=self.payoff.stripped(), calendar=calendar, dates=0, is_rearranged=False)
+
     def continuous(self) -> Self:
         """With the payoff in its continuous form, if it has one."""
-        return (
-            self
-            if self.continuous_form is None
-            else replaced(self, continuous_form=None, **self.continuous_form._asdict())
-        )
+        if self.continuous_form is None:
+            return self
+        return replaced(self, continuous_form=None, cut_type=working_dtype(), **self.continuous_form._asdict())
 
-    @property
+    @host_stage
     def has_wide_shocks(self) -> Any:
-        """As the model says, unless a date comes just after a cash dividend, where a step must begin."""
-        assert isinstance(self.model, ConditionallyGaussian)
-        intervals, are_wide = self.intervals, self.model.has_wide_shocks(self.intervals)
+        """As the scheme says, unless a date comes just after a cash dividend, where a step must begin."""
+        assert isinstance(self.scheme, ConditionallyGaussian)
+        intervals, are_wide = self.intervals, self.scheme.has_wide_shocks(self.model, self.intervals)
         if intervals.drops is None:
             return are_wide
         next_look = lax.cummin(jnp.where(intervals.is_seen, intervals.end, intervals.end[-1]), reverse=True)
@@ -110,193 +153,133 @@ class Paths(Hedgeable):
         return are_wide & ~(intervals.drops.any(axis=1) & is_brief).any()
 
     def rearranged(self) -> Self:
-        """With the model's jumps taken from few coordinates, if it can."""
+        """With the scheme's jumps taken from few coordinates, if it can."""
         return replaced(self, is_rearranged=self.jump_waves is not None)
 
     def recast(self, dtype: Any = None) -> Self | None:
         if self.continuous_form is None and (self.is_rearranged or self.jump_waves is None):
             return None
-        return replaced(self.continuous().rearranged(), cut_type=dtype)
+        return replaced(self.continuous().rearranged(), cut_type=np.dtype(dtype or working_dtype()))
 
     @property
     def recast_converges(self) -> bool:
-        return isinstance(self.model, ConditionallyGaussian) and self.model.shock_spans_period
+        return isinstance(self.scheme, ConditionallyGaussian) and self.scheme.shock_spans_period
 
-    def __call__(self, noise: Float[Array, "dim paths"] | NoiseSource) -> Float[Array, " paths"]:
-        if self.is_rearranged:
-            assert isinstance(self.model, Jumping)
-            assert self.jump_waves is not None
-            table = as_source(noise).whole().astype(self.durations.dtype).reshape(*self.shape, -1)
-            noise = self.model.rearranged(table, self.intervals.terms, self.jump_waves).reshape(self.dim, -1)
-        return super().__call__(noise)
+    def arranged(self, noise: NoiseSource) -> NoiseSource:
+        return _rearranged(self.scheme, self.intervals.terms, self.jump_waves, noise) if self.is_rearranged else noise
+
+    def seeded(self, words: Array) -> Self:
+        return self if self.bandwidth is None else replaced(self, bandwidth=self.bandwidth._replace(seeds=words))
+
+    def in_stages(self, noise: Blocks) -> Float[Array, "*outputs paths"]:
+        if self.feeds_back or self.shape[0] == 1 or not self.durations.any():
+            return super().in_stages(noise)
+        return cash_flows_on(self, record_market(self, noise))
+
+    @property
+    def feeds_back(self) -> bool:
+        """Whether the payoff needs more of a step than the market at its end, so that the two must be one program."""
+        return isinstance(self.payoff, Surviving) or monitoring(self.payoff).continuous_monitors > 0
 
     def start(self, paths: int) -> PathState:
-        state, today = self.model.start(paths), take_rows(self.calendar, 0)
-        market = self._market(state, Interval.empty()._replace(end=self.intervals.start[0]))
+        state, today = self.scheme.start(paths), take_rows(self.calendar, 0)
+        market = self._market(state, self.edges[0])
         memory, paid = self.payoff.start(market), None
         if isinstance(self.payoff, Surviving):
             paid = jnp.zeros_like(market.spots[0])
-            if any(dates.count is None for dates in self.payoff.schedules()):  # Only a list can hold today.
+            if self.layout.may_look_today:
                 memory, paid, _ = self.payoff.survive(memory, market, Shock.today(market), today)
         memory, due = self.payoff.observe(memory, market, today)
         return PathState(state, memory, accrued(paid, due))
 
     def step(self, state: PathState, row: Any, noise: Float[Array, "drivers paths"]) -> PathState:
         stepped = functools.partial(self._stepped, state, row, noise)
-        if not (hardware.on_cpu() and refinable(self.model).scheme.is_padded):
+        if not (hardware.on_cpu() and self.layout.is_padded):
             return stepped()
         # For a derivative, repeating a step is several times as fast as keeping all that was in its branch.
         return jax.checkpoint(lambda: lax.cond(row[0].dt > 0, stepped, lambda: state), prevent_cse=False)()
 
     def _stepped(self, state: PathState, row: Any, noise: Float[Array, "drivers paths"]) -> PathState:
-        (interval, today), monitored = row, monitoring(self.payoff)
-        moves, spare = jnp.split(noise, [self.model.drivers]) if monitored.bridge_drivers else (noise, None)
-        state = state._replace(model=self.model.ex_dividend(state.model, interval))
-        after = self.model.step(self.constants, state.model, interval, moves)
+        (interval, today), scheme, count = row, self.scheme, self.layout.moves
+        moves, spare = (noise, None) if count == len(noise) else jnp.split(noise, [count])
+        before = scheme.ex_dividend(state.model, interval)
+        state = state._replace(model=scheme.step(before, interval, moves))
         if isinstance(self.payoff, Surviving):
-            after, memory, paid = self._survived(state.model, state._replace(model=after), row, moves)
-            state = state._replace(memory=memory, paid=paid)
-        market = self._market(after, interval)
-        if monitored.continuous_monitors:
-            assert isinstance(self.model, Bridged)
-            bridge = self.model.bridge(self.constants, state.model, after, interval, moves)
-            # A date may repeat another or lie past the maturity, and then it shortens no step.
-            steps = bridge.steps or max(len(self.durations) // self.dates, 1)
-            market = market._replace(bridge=bridge._replace(noise=spare, steps=steps))
+            return self._survived(before, state, row, moves)
+        market = self._market(state.model, interval)
+        if monitoring(self.payoff).continuous_monitors:
+            bridge = scheme.bridge(before, state.model, interval, moves)
+            market = market._replace(
+                bridge=bridge._replace(noise=spare, steps=bridge.steps or self.layout.bridge_steps)
+            )
+        return self._observed(state, market, today)
+
+    def _observed(self, state: PathState, market: Market, today: Any) -> PathState:
         memory, due = self.payoff.observe(state.memory, market, today)
-        return PathState(after, memory, accrued(state.paid, due))
-
-    def finish(self, state: PathState) -> Float[Array, "*strikes paths"]:
-        market = self.final_market(state)
-        if self.outputs:  # Or each strike would take the exponentials for itself.
-            market = market._replace(spots=hardware.stored(market.spots))
-
-        def value(payoff: CashFlows) -> Array:
-            amount = accrued(state.paid, payoff.settle(state.memory, market, self.calendar))
-            if market.weight is not None:
-                amount = amount * market.weight
-            # A digital or a barrier would turn a broken path into an innocent 0.
-            return jnp.where(jnp.isnan(sum_rows(market.spots)), jnp.nan, amount)
-
-        return for_each_strike(self.payoff, value)
-
-    def features(self, state: PathState, row: Any) -> Float[Array, "features paths"]:
-        """The spots, and then any hidden factors. The spots have the right law only at the payoff's dates."""
-        market = self.model.market(state.model, Interval.empty() if row is None else row[0])
-        hidden = market.factors if self.model.hidden_factors else None
-        return market.spots if hidden is None else jnp.concatenate([market.spots, hidden])
-
-    def hedgeable(self) -> Self:
-        """The model is told that every step is seen."""
-        intervals = self.intervals._replace(is_seen=jnp.ones_like(self.intervals.is_seen))
-        return replaced(self, intervals=intervals._replace(terms=self.model.terms(intervals)))
-
-    @property
-    def hedge_shape(self) -> tuple[int, int] | None:
-        return self.model.assets + self.model.hidden_factors, self.model.drivers
-
-    def factors(self, state: PathState, row: Any) -> Float[Array, "factors paths"]:
-        market = self.model.market(state.model, row[0]._replace(end=row[0].start, dt=row[0].previous_dt))
-        hidden = market.factors if self.model.hidden_factors else None
-        return market.coordinates if hidden is None else jnp.concatenate([market.coordinates, hidden])
-
-    def innovations(self, before: PathState, after: PathState, row: Any, noise: Array) -> Array:
-        return self.model.innovations(before.model, after.model, row[0], noise[: self.model.drivers])
-
-    def final_market(self, state: PathState) -> Market:
-        # The grid's last time may be a listed date that coincides with the maturity but does not move with it.
-        return self._market(state.model, take_rows(self.intervals, -1)._replace(end=self.payoff.maturity))
-
-    def spread_per_year(self, noise: Float[Array, "dim paths"]) -> Bandwidth:
-        """The standard deviations of the final market on those paths, over the root of the maturity."""
-        final, underlying = self.final_market(self.fold(StoredNoise(noise))[0]), self.payoff.underlying
-        values = underlying(final.spots)
-        spreads = _spread(final.coordinates), _spread(gap(final, values, values.mean(), underlying.gross(final.spots)))
-        if final.is_logarithmic:
-            spreads = (jnp.minimum(spread, _MOST_SPREAD) for spread in spreads)
-        assets, whole = (safe_ratio(spread, jnp.sqrt(self.payoff.maturity)) for spread in spreads)
-        return Bandwidth(column(assets), whole)
-
-    def for_derivatives(self) -> "DifferentiablePaths":
-        assert isinstance(self.model, Differentiable)
-        return unchecked(DifferentiablePaths, **vars(self) | {"model": self.model.for_derivatives(), "elapsed": None})
+        return PathState(state.model, memory, accrued(state.paid, due))
 
     def _survived(self, before: Any, plain: PathState, row: Any, noise: Array) -> PathState:
         """The state after a `plain` step, redrawn given that the contract survives it."""
-        model, payoff, (interval, today) = self.model, self.payoff, row
-        assert isinstance(model, ConditionallyGaussian)
+        scheme, payoff, (interval, today) = self.scheme, self.payoff, row
+        assert isinstance(scheme, ConditionallyGaussian)
         assert isinstance(payoff, Surviving)
 
-        # For a derivative, repeating this is several times as fast as keeping all that was in it.
-        @functools.partial(jax.checkpoint, prevent_cse=False)
         def redrawn() -> PathState:
             after = hardware.stored(plain.model)
-            shock = model.shock(self.constants, before, after, interval, noise)
-            rounded = shock._replace(normal=hardware.stored(shock.normal.astype(self.cut_type or noise.dtype)))
+            shock, moved = scheme.shock(before, after, interval, noise)
+            rounded = shock._replace(normal=hardware.stored(shock.normal.astype(self.cut_type)))
             memory, due, normal = payoff.survive(plain.memory, self._market(after, interval), rounded, today)
-            normal = jnp.where(interval.is_seen, normal, shock.normal)
-            return PathState(model.moved(after, rounded, normal), memory, accrued(plain.paid, due))
+            state = PathState(
+                moved(jnp.where(interval.is_seen, normal, shock.normal)), memory, accrued(plain.paid, due)
+            )
+            return self._observed(state, self._market(state.model, interval), today)
 
-        may_skip = hardware.on_cpu() and self.periods < len(self.durations)
-        return lax.cond(interval.is_seen, redrawn, lambda: plain) if may_skip else redrawn()
+        # For a derivative through a `scan`, repeating this is several times as fast as keeping all that was in it.
+        redrawn = redrawn if self.intervals is None else jax.checkpoint(redrawn, prevent_cse=False)
+        return (
+            lax.cond(interval.is_seen, redrawn, lambda: plain)
+            if hardware.on_cpu() and self.layout.has_unseen_steps
+            else redrawn()
+        )
+
+    def finish(self, state: PathState) -> Float[Array, "*outputs paths"]:
+        return settled(
+            self.payoff, state.memory, state.paid, self.final_market(state.model), take_rows(self.calendar, -1)
+        )
+
+    def final_market(self, model_state: Any) -> Market:
+        return self._market(model_state, self.edges[1])
 
     def _market(self, model_state: Any, interval: Interval) -> Market:
-        return self.model.market(model_state, interval)._replace(bandwidth=self.bandwidth)
+        return self.scheme.market(model_state, interval)._replace(bandwidth=self.bandwidth)
+
+    def features(self, state: PathState, row: Any) -> Float[Array, "features paths"]:
+        """The spots, and then any hidden factors. The spots have the right law only at the payoff's dates."""
+        market = self.scheme.market(state.model, self.edges[0] if row is None else row[0])
+        return self._with_factors(market.spots, market)
+
+    def _with_factors(self, rows: Array, market: Market) -> Array:
+        return jnp.concatenate([rows, cast(Array, market.factors)]) if self.layout.hidden_factors else rows
+
+    @host_stage
+    def hedgeable(self) -> Self:
+        """The scheme is told that every step is seen."""
+        return self.under(self.model, None, self.intervals._replace(is_seen=jnp.ones_like(self.intervals.is_seen)))
+
+    @property
+    def hedge_shape(self) -> tuple[int, int] | None:
+        return self.model.assets + self.layout.hidden_factors, self.layout.moves
+
+    def factors(self, state: PathState, row: Any) -> Float[Array, "factors paths"]:
+        market = self.scheme.market(state.model, row[0].previous)
+        return self._with_factors(market.coordinates, market)
+
+    def innovations(self, before: PathState, after: PathState, row: Any, noise: Array) -> Array:
+        return self.scheme.innovations(before.model, after.model, row[0], noise[: self.layout.moves])
 
 
-def _spread(values: Float[Array, "*rows paths"]) -> Float[Array, "*rows"]:
-    """The standard deviation if the values are normal. It gives less weight to tails, which say little of the bulk."""
-    return (jnp.sqrt(jnp.abs(values - values.mean(axis=-1, keepdims=True))).mean(axis=-1) / 0.822) ** 2
-
-
-class DifferentiablePaths(Paths):
-    """The same mean, with the model's `finite_differences` in each path's derivative.
-
-    Attributes:
-        elapsed: 0, if the derivative in passing time is wanted. It is then taken by a difference where the others are.
-    """
-
-    model: Differentiable
-    elapsed: Float[Array, ""] | None = None
-
-    def __call__(self, noise: Float[Array, "dim paths"] | NoiseSource) -> Float[Array, " paths"]:
-        if self.model.finite_differences is None:
-            return super().__call__(noise)
-        fixed = lax.stop_gradient(self)
-        assert fixed.model.finite_differences is not None
-        apply, scales = fixed.model.finite_differences
-        numbers, sizes = [getattr(self.model, name) for name in scales], list(scales.values())
-        floors, own = np.zeros(len(scales)), self
-        if self.elapsed is not None:
-            numbers, sizes, floors = [*numbers, self.elapsed], [*sizes, fixed.first_date], np.append(floors, -np.inf)
-            own = replaced(
-                self, intervals=jax.tree.map(functools.partial(jnp.where, apply), fixed.intervals, self.intervals)
-            )
-        numbers = jnp.stack(numbers)
-        centre, bumps = lax.stop_gradient(numbers), _BUMP * jnp.diag(jnp.stack(sizes))
-
-        def at(paths: Paths, numbers: Array) -> Array:
-            model = replaced(paths.model, **dict(zip(scales, numbers[: len(scales)], strict=True)))
-            intervals = paths.intervals
-            if len(numbers) > len(scales):
-                intervals = intervals.after(lax.stop_gradient(numbers[-1]), fixed.first_date)
-            intervals = intervals._replace(terms=model.terms(intervals))
-            return Paths.__call__(replaced(paths, model=model, intervals=intervals), noise)
-
-        def differences() -> Array:
-            ups, downs = centre[None] + bumps, jnp.maximum(centre[None] - bumps, floors.astype(centre.dtype)[None])
-            above, below = jnp.split(lax.map(functools.partial(at, fixed), jnp.concatenate([ups, downs])), 2)
-            return safe_ratio((above - below).reshape(len(centre), -1), jnp.diagonal(ups - downs)[:, None])
-
-        shape = *self.outputs, as_source(noise).paths
-        slopes = lax.cond(apply, differences, lambda: jnp.zeros((len(centre), math.prod(shape)), centre.dtype))
-        return at(own, jnp.where(apply, centre, numbers)) + mix(numbers - centre, slopes).reshape(shape)
-
-
-class EachStrike(eqx.Module):
-    """A strip whose contracts need paths of their own from the same noise. `forms` has a first axis for them."""
-
-    forms: DifferentiablePaths
-
-    def __call__(self, noise: Float[Array, "dim paths"]) -> Float[Array, "strikes paths"]:
-        return jax.vmap(lambda form: form(noise))(self.forms)
+@stage
+def _rearranged(scheme: Jumping, terms: Any, waves: Array, noise: NoiseSource) -> NoiseSource:
+    table = noise.whole().astype(waves.dtype).reshape(len(waves), -1, noise.paths)
+    table = scheme.rearranged(table, terms, waves).reshape(noise.dim, -1)
+    return Blocks.of(table, noise.block) if isinstance(noise, Blocks) else StoredNoise(table)

@@ -6,32 +6,26 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, as_count, known, replaced, require_instance
+from jaxmc.core.checks import Check, as_count, inspectable, known, replaced, require_instance, unchecked
 from jaxmc.core.count import Count
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.integrand import MAX_DIM, ErrorHints, Problem
+from jaxmc.core.integrand import MAX_DIM, ErrorHints, FiniteDifferences, Problem
 from jaxmc.core.ladder import Ladder
-from jaxmc.core.noise import cosine_waves
+from jaxmc.core.noise import StoredNoise, cosine_waves
 from jaxmc.core.numerics import safe_ratio, safe_sqrt, take_rows
+from jaxmc.core.programs import host_stage
 from jaxmc.finance.grid import Dates, Grid, count_steps, merge_dates, widest_gap
+from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bandwidth, Market
-from jaxmc.finance.models.base import Dynamics, Interval, Model
-from jaxmc.finance.models.custom import model_name
+from jaxmc.finance.models.base import Dynamics, Model, Needs
 from jaxmc.finance.models.equity import cash_dividends_of
-from jaxmc.finance.models.traits import (
-    Bridged,
-    ConditionallyGaussian,
-    Differentiable,
-    Jumping,
-    Refinable,
-    law_hints,
-    refinable,
-)
-from jaxmc.finance.paths import ContinuousForm, DifferentiablePaths, EachStrike, Paths
+from jaxmc.finance.paths import ContinuousForm, Layout, Paths
 from jaxmc.finance.payoffs.base import CashFlows, Payoff, cash_flows_of, for_each_strike
+from jaxmc.finance.payoffs.crossing.kernel_smoothing import spread_per_year
 from jaxmc.finance.payoffs.traits import Corridor, Surviving, amount_hints, continuous_form_of, monitoring, smoothing
+from jaxmc.finance.scheme import ConditionallyGaussian, GridPlan, Jumping, Scheme
 from jaxmc.finance.stepping import Stepping, enough, with_coarser_levels, with_finer_levels
 
 # For a model with exact transitions, when its bridge only approximates what the payoff watches.
@@ -40,12 +34,15 @@ _MONITORING_STEPS = 128
 _LEAST_BLIND_PARTS = 8
 # A level within so many standard deviations of today's spots limits a bump. So many paths measure one.
 _NEAR, _SAMPLE = 0.35, 256
+# A bridge is told its steps per date as one of these, so that the levels of a ladder share a program.
+_BRIDGE_STEPS = 1, 8
 
 
 class Pricing(Problem):
     """As built, this is the model's plain scheme on one grid. `for_method` turns it to continuous time if it may."""
 
     model: Dynamics
+    scheme: type[Scheme] = eqx.field(static=True)
     payoff: CashFlows
     continuous_payoff: Surviving | None
     most_jumps: int | None = eqx.field(static=True)
@@ -65,8 +62,7 @@ class Pricing(Problem):
         steps = None if steps is None else as_count("steps", steps, 1, MAX_DIM)
         self.model = model.as_dynamics()
         self.payoff = payoff.bind(self.model)
-        if self._monitors and not isinstance(self.model, Bridged):
-            raise ArgumentError("dates", "must be given", f"{model_name(self.model)} has no path between dates")
+        self.scheme = self.model.scheme(Needs())
         default = self._default_steps
         self.stepping = Stepping(steps or default) if default else None
         self.steps_given, self.in_continuous_time, self.holds_preferred_times = steps is not None, False, False
@@ -83,19 +79,15 @@ class Pricing(Problem):
         if self.plain_dim > 1 and not self._monitors:
             if self._has_shocks:
                 self.continuous_payoff = continuous_form_of(self.payoff)
-            if isinstance(self.model, Jumping) and self.shape[0] > 1:
-                self.most_jumps = self.model.most_jumps(self.shape[0], self.payoff.maturity)
+            if issubclass(self.scheme, Jumping) and self.shape[0] > 1:
+                self.most_jumps = self.scheme.most_jumps(self.model, self.shape[0], known(self.payoff.maturity))
 
     def for_method(self, rows: int | None) -> Self:
         """A method that is tied to a grid gets the plain one, unless it was sized for the one that we would choose."""
         if self.steps_given:
             return self
-        model = (
-            self.model.best_scheme(self.payoff.maturity, self._is_watched_alone)
-            if isinstance(self.model, Refinable)
-            else self.model
-        )
-        problem = replaced(self, model=model, in_continuous_time=True)
+        scheme = self.model.scheme(Needs(False, self._is_watched_alone, known(self.payoff.maturity)))
+        problem = replaced(self, scheme=scheme, in_continuous_time=True)
         if self.stepping is None:
             return problem
         free = replaced(problem, holds_preferred_times=True)
@@ -106,12 +98,16 @@ class Pricing(Problem):
         return problem._stepped(problem._plain_stepping(self.stepping.equal))
 
     @property
+    def plan(self) -> GridPlan:
+        return self.scheme.plan(self.model)
+
+    @property
     def outputs(self) -> tuple[int, ...]:
         return () if self.payoff.strikes is None else self.payoff.strikes.shape
 
     @property
     def steering_shape(self) -> tuple[int, int]:
-        return self.model.assets, self.model.motions
+        return self.model.assets, self.plan.motions or self.model.drivers
 
     @property
     def ladder(self) -> Ladder | None:
@@ -119,7 +115,7 @@ class Pricing(Problem):
 
     @property
     def path_cost(self) -> int:
-        return max(self.shape[0] * self.shape[1] * refinable(self.model).scheme.cost, self.plain_dim)
+        return max(self.shape[0] * self.shape[1] * self.plan.cost, self.plain_dim)
 
     @property
     def fixed_steps(self) -> int | None:
@@ -134,15 +130,11 @@ class Pricing(Problem):
     def checks(self) -> Iterator[Check]:
         yield from self.model.checks()
         yield from self.payoff.checks()
-        if self.stepping is not None:
-            steps = self.stepping.equal * self.stepping.parts
-            yield from self.model.step_checks(steps, self.payoff.maturity, self.steps_given)
-
-    @property
-    def model_discontinuity(self) -> str | None:
-        if isinstance(self.model, Differentiable):
-            return self.model.discontinuity
-        return "the model does not say whether its paths jump"
+        if self.stepping is not None and self.plan.speed is not None:
+            (name, speed, *limits), steps = self.plan.speed, self.stepping.equal * self.stepping.parts
+            most, (_, speed, maturity) = limits[self.steps_given], inspectable(speed, self.payoff.maturity)
+            needed, allowed = speed * maturity / most, f"enough to keep {name} × dt under {most}"
+            yield Check("steps", allowed, needed, needed <= steps, f"it is {steps} and needs")
 
     @property
     def obstacle_to_paths(self) -> str | None:
@@ -164,24 +156,30 @@ class Pricing(Problem):
                 "one whose spots keep moving, for autodiff to pass through a payoff that jumps. Use jaxmc.greeks, or a "
                 "central difference of prices with the same key"
             )
-            yield Check("model", allowed, 0, integrand.has_wide_shocks, "a volatility may be about")
+            yield Check("model", allowed, 0, integrand.has_wide_shocks(), "a volatility may be about")
 
-    def differentiable_form(self, level: int) -> Any:
+    def differentiable_form(self, level: int, room: int | None = None) -> Any:
         """The payoff in its continuous form, if it jumps."""
 
-        def form(payoff: CashFlows, continuous: Surviving | None) -> DifferentiablePaths:
-            paths = replaced(self, payoff=payoff, continuous_payoff=continuous).integrand(level)
-            return replaced(paths.continuous().for_derivatives(), hints=None)
+        def form(payoff: CashFlows, continuous: Surviving | None) -> Any:
+            problem = replaced(self, scheme=self.scheme.for_derivatives(), payoff=payoff, continuous_payoff=continuous)
+            paths = problem.integrand(level).continuous()
+            return paths if room is None else paths.padded(room)
 
         if smoothing(self.payoff).discontinuity is None:
             return form(self.payoff, None)
         if self.continuous_payoff is not None or not self.outputs:
             return form(self.payoff, self._continuous_form(self.payoff))
-        return EachStrike(for_each_strike(self.payoff, lambda payoff: form(payoff, self._continuous_form(payoff))))
+        return _EachStrike(for_each_strike(self.payoff, lambda payoff: form(payoff, self._continuous_form(payoff))))
+
+    @property
+    def finite_differences(self) -> FiniteDifferences | None:
+        return self.model.finite_differences
 
     def room_to_move(self, integrand: Paths, stream: Any) -> Array:
-        today, root_time = self.model.market(self.model.start(1), Interval.empty()), jnp.sqrt(self.payoff.maturity)
-        unit = integrand.spread_per_year(stream.normals(Count.of(0), integrand.dim, _SAMPLE))
+        today, root_time = integrand.today, jnp.sqrt(self.payoff.maturity)
+        noise = StoredNoise(stream.normals(Count.of(0), integrand.dim, _SAMPLE))
+        unit = spread_per_year(self.payoff, integrand.final_market(integrand.fold(noise)[0].model))
         unit = Bandwidth(_NEAR * unit.assets, _NEAR * unit.underlying)
         radius = for_each_strike(self.payoff, lambda payoff: smoothing(payoff).smooth_radius(today, unit, 0))
         return jnp.where(root_time > 0, safe_ratio(radius.min(), root_time), 1)
@@ -195,10 +193,10 @@ class Pricing(Problem):
     @property
     def _has_shocks(self) -> bool:
         """A bridge is tied to the steps as the model draws them."""
-        return not self._monitors and isinstance(self.model, ConditionallyGaussian) and self.model.has_shocks
+        return not self._monitors and issubclass(self.scheme, ConditionallyGaussian)
 
     def _obstacle_in(self, payoff: CashFlows, remark: str = "") -> str | None:
-        if cause := self.model_discontinuity:
+        if cause := self.model.discontinuity:
             remedy = "Take a central difference of prices instead, with the same key on both sides"
         elif cause := smoothing(payoff).discontinuity:
             cause += remark
@@ -214,6 +212,7 @@ class Pricing(Problem):
         parts = parts if ladder is None else int(parts * ladder.ratio**level)
         return merge_dates([*self._schedules, Dates("steps", equal)], self.payoff.maturity).subdivided(parts)
 
+    @host_stage
     def integrand(self, level: int = 0) -> Paths:
         return self.on(self.grid(level))
 
@@ -227,26 +226,38 @@ class Pricing(Problem):
         seen, cash = is_among(payoff.schedules() + self._openings) | (self._monitors > 0), cash_dividends_of(model)
         intervals, calendar = Interval.between(grid.times, is_among(self._schedules), seen), payoff.calendar(grid)
         intervals = intervals._replace(drops=cash and cash.drops(grid, payoff.maturity))
-        intervals = intervals._replace(terms=model.terms(intervals))
-        is_fixed = is_among(self._fixed_dates) & (grid.times > 0)
-        constants = model.constants()
-        return Paths(
-            model=model,
-            constants=constants,
+        is_fixed, dates = is_among(self._fixed_dates) & (grid.times > 0), count_steps(self._schedules)
+        paths = unchecked(
+            Paths,
             payoff=payoff,
             calendar=calendar,
-            intervals=intervals,
-            hints=self._hints(constants, intervals, calendar),
             first_date=lax.stop_gradient(jnp.where(is_fixed, grid.times, grid.times[-1]).min()),
             drivers=self.shape[1],
-            dates=count_steps(self._schedules),
+            dates=dates,
+            layout=self._layout(len(intervals.dt), dates),
+            bandwidth=None,
             continuous_form=None if continuous is None else ContinuousForm(continuous, continuous.calendar(grid)),
             jump_waves=None if jumps is None else cosine_waves(lax.stop_gradient(intervals.dt), jumps, jnp),
+            is_rearranged=False,
+            cut_type=None,
+        ).under(model, self.scheme, intervals)
+        return replaced(paths, hints=self._hints(paths))
+
+    def _layout(self, steps: int, dates: int) -> Layout:
+        # A date may repeat another or lie past the maturity, and then it shortens no step.
+        steps_per_date = max(steps // dates, 1) if self._monitors else 1
+        return Layout(
+            moves=self.model.drivers,
+            hidden_factors=self.plan.hidden_factors,
+            is_padded=self.plan.is_padded,
+            has_unseen_steps=self.stepping is not None and not self._monitors,
+            may_look_today=any(schedule.count is None for schedule in self.payoff.schedules()),
+            bridge_steps=max(size for size in _BRIDGE_STEPS if size <= steps_per_date),
         )
 
-    def _hints(self, constants: Any, intervals: Interval, calendar: Any) -> ErrorHints:
-        law, maturity = law_hints(self.model), self.payoff.maturity
-        today = self.model.market(self.model.start(1), Interval.empty())
+    def _hints(self, paths: Paths) -> ErrorHints:
+        maturity, today, calendar = self.payoff.maturity, paths.today, paths.calendar
+        law = self.model.law_hints(maturity)
 
         def of_amount(payoff: CashFlows) -> tuple[Array, Array]:
             amount = amount_hints(payoff)
@@ -254,25 +265,25 @@ class Pricing(Problem):
             return amount.cancellation(today), amount.is_decided(today, calendar) | is_worthless
 
         cancellation, is_known = for_each_strike(self.payoff, of_amount)
-        scheme_bias = refinable(self.model).scheme_bias(intervals) if self.in_continuous_time else 0.0
+        scheme_bias = paths.scheme.hidden_bias(self.model, paths.intervals) if self.in_continuous_time else 0.0
         return ErrorHints(
             may_jump=smoothing(self.payoff).may_jump or law.has_jumps,
             cancellation=cancellation,
             is_deterministic=law.is_deterministic | (maturity == 0) | is_known,
-            has_infinite_variance=law.has_infinite_variance(maturity) & amount_hints(self.payoff).is_unbounded,
+            has_infinite_variance=law.has_infinite_variance & amount_hints(self.payoff).is_unbounded,
             scheme_bias=jnp.asarray(1.0 if self._is_too_large_to_refine else scheme_bias, maturity.dtype),
-            level_condition=self._level_condition(constants, intervals, today),
+            level_condition=self._level_condition(paths, today),
         )
 
-    def _level_condition(self, constants: Any, intervals: Interval, today: Market) -> Array:
-        model, payoff, spread = self.model, self.payoff, jnp.zeros_like(self.payoff.maturity)
+    def _level_condition(self, paths: Paths, today: Market) -> Array:
+        scheme, payoff, spread = paths.scheme, self.payoff, jnp.zeros_like(self.payoff.maturity)
         if not (self._monitors or smoothing(payoff).may_jump):
             return spread
         # A `CustomModel` has a bridge only if its step has derivatives, which only a monitor may ask of it.
-        if isinstance(model, Bridged) and (self._monitors or isinstance(model, ConditionallyGaussian)):
-            start, first = model.start(1), take_rows(intervals, 0)
-            still = jnp.zeros((model.drivers, 1), spread.dtype)
-            variances = model.bridge(constants, start, start, first, still).variances
+        if self._monitors or isinstance(scheme, ConditionallyGaussian):
+            start, first = scheme.start(1), take_rows(paths.intervals, 0)
+            still = jnp.zeros((self.model.drivers, 1), spread.dtype)
+            variances = scheme.bridge(start, start, first, still).variances
             variance = (variances if today.is_logarithmic else safe_ratio(variances, today.spots**2)).mean()
             dates = jnp.concatenate([dates.values(payoff.maturity) for dates in payoff.schedules()])
             spread = safe_sqrt(safe_ratio(variance, first.dt) * jnp.where(dates > 0, dates, payoff.maturity).min())
@@ -280,14 +291,14 @@ class Pricing(Problem):
 
     def _free_stepping(self, plain_steps: int) -> Stepping:
         """The steps that suit the model best."""
-        model, schedules, maturity = refinable(self.model), self._schedules, known(self.payoff.maturity)
-        usual, dates = model.scheme.steps or plain_steps, count_steps(self.payoff.schedules())
-        if model.scheme.order is None:
-            needed = None if maturity is None else known(model.steps_needed(widest_gap(schedules, maturity)))
+        plan, schedules, maturity = self.plan, self._schedules, known(self.payoff.maturity)
+        usual, dates = plan.steps or plain_steps, count_steps(self.payoff.schedules())
+        if plan.order is None:
+            needed = None if maturity is None else known(plan.steps_needed(widest_gap(schedules, maturity)))
             blind = max(plain_steps // count_steps(schedules), _LEAST_BLIND_PARTS)
             return Stepping(1, blind if needed is None else enough(max(usual // dates, 2), needed))
-        steps = usual if maturity is None else enough(usual, model.steps_needed(maturity))
-        if model.scheme.is_padded and dates < steps:
+        steps = usual if maturity is None else enough(usual, plan.steps_needed(maturity))
+        if plan.is_padded and dates < steps:
             # Padding takes no time, so it must not crowd out the coarser levels, whose correction is far quieter.
             return Stepping(steps // 8, 4, self._bare_ladder)
         coarser = with_coarser_levels(schedules, steps + dates, self._bare_ladder)
@@ -295,7 +306,7 @@ class Pricing(Problem):
 
     def _plain_stepping(self, steps: int) -> Stepping:
         """The plain grid, with whatever ladder fits around it."""
-        if refinable(self.model).scheme.order is None:
+        if self.plan.order is None:
             return Stepping(steps)
         coarser = with_coarser_levels(self._schedules, steps, self._bare_ladder)
         if coarser is not None and coarser.equal * coarser.parts == coarser.count(self._schedules) == self.shape[0]:
@@ -309,8 +320,8 @@ class Pricing(Problem):
     @property
     def _bare_ladder(self) -> Ladder:
         # A bridge is of first order at best.
-        order = 1 if self._monitors else refinable(self.model).scheme.order or 1
-        return Ladder(ratio=2, order=order, top=0, is_smooth=self.model_discontinuity is None)
+        order = 1 if self._monitors else self.plan.order or 1
+        return Ladder(ratio=2, order=order, top=0, is_smooth=self.model.discontinuity is None)
 
     @property
     def _is_too_large_to_refine(self) -> bool:
@@ -334,7 +345,7 @@ class Pricing(Problem):
     @property
     def _default_steps(self) -> int | None:
         """None if the model is exact, and the payoff sees just what it should, over steps of any length."""
-        is_exact = self._is_watched_alone and isinstance(self.model, Bridged) and self.model.has_exact_bridge
+        is_exact = self._is_watched_alone and self.scheme.has_exact_bridge
         return self.model.default_steps or (None if is_exact or not self._monitors else _MONITORING_STEPS)
 
     @property
@@ -350,8 +361,16 @@ class Pricing(Problem):
     @property
     def _fixed_dates(self) -> list[Dates]:
         """The dates of the payoff and of the model."""
-        model = self.model
-        bridge_times = model.bridge_times() if self._monitors and isinstance(model, Bridged) else ()
-        preferred = refinable(model).preferred_times() if self.holds_preferred_times else ()
-        knots = Dates.of_knots((bridge_times, model.mandatory_times(), preferred))
+        bridge_times = self.plan.bridge_times if self._monitors else ()
+        preferred = self.plan.preferred_times if self.holds_preferred_times else ()
+        knots = Dates.of_knots((bridge_times, self.model.mandatory_times(), preferred))
         return self.payoff.schedules() + knots + self._openings
+
+
+class _EachStrike(eqx.Module):
+    """A strip whose contracts need paths of their own from the same noise. `forms` has a first axis for them."""
+
+    forms: Any
+
+    def __call__(self, noise: Float[Array, "dim paths"]) -> Float[Array, "strikes paths"]:
+        return lax.map(lambda form: form(noise), self.forms)

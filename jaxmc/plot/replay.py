@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,10 +13,11 @@ from jaxmc.core.count import Count
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.noise import StoredNoise
+from jaxmc.core.programs import stage
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.engine.random import Stream, key_words
 from jaxmc.engine.runner import Runner
-from jaxmc.engine.sampler import Sampler, noise_of
+from jaxmc.engine.sampler import Sampler
 from jaxmc.finance.paths import Paths
 from jaxmc.sampling.base import Budget, Proposal, Streams
 
@@ -57,15 +57,10 @@ def paths_of(f: Any) -> Paths:
     return f.integrand
 
 
-@eqx.filter_jit
+@stage
 def _simulate(sampler: Sampler, paths: Paths, stream: Stream, asset: int, size: int) -> tuple[Array, Array, Array]:
-    draws = noise_of(sampler, paths, stream, Count.of(0), size)
-    source = StoredNoise(jnp.moveaxis(draws.payoff, 0, 1).reshape(paths.dim, -1))
-    end, features = paths.fold(source, record=True)
+    points = sampler.points(paths, stream, Count.of(0), size)
+    end, features = paths.fold(StoredNoise(points.table), record=True)
     assert features is not None
-    roots = (
-        jnp.ones(source.paths)
-        if draws.root_weight is None
-        else jnp.broadcast_to(draws.root_weight, (sampler.group, size))
-    )
-    return features[:, asset], paths.finish(end), roots.ravel()
+    roots = jnp.ones(points.noise.paths) if points.root_weight is None else points.root_weight
+    return features[:, asset], paths.finish(end), roots

@@ -12,10 +12,10 @@ from jaxmc.core import hardware
 from jaxmc.core.functions import Program
 from jaxmc.core.hardware import stored
 from jaxmc.core.numerics import sum_rows, working_dtype
-from jaxmc.engine.mesh import sharded_jit
+from jaxmc.engine.mesh import sharded_stage
 from jaxmc.engine.random import Stream
 from jaxmc.population import updates
-from jaxmc.population.moves import Move, Points, over_particles
+from jaxmc.population.moves import Move, Particles, over_particles
 from jaxmc.population.noise import KernelNoise, Words, split, uniforms
 from jaxmc.population.resampling import SCHEMES, quantiles
 from jaxmc.population.shard import Shard
@@ -94,7 +94,7 @@ class PopulationRun(NamedTuple):
     resampled: Any
 
 
-@sharded_jit(operands=2)
+@sharded_stage
 def run(task: Task, words: UInt32[Array, " words"], plan: Plan, mesh: Mesh | None) -> PopulationRun:
     shard = Shard(plan.particles, mesh)
     first, main, last = (stream.key for stream in Stream.split(words, 3))
@@ -183,8 +183,8 @@ def _iterate(task: Task, plan: Plan, state: LoopState, words: Words, left: Int[A
 
 
 def _draw(
-    moves: tuple[Move, ...], weights: Array, origins: Points, for_labels: Words, for_moves: Words, shard: Shard
-) -> tuple[Points, Int[Array, " particles"]]:
+    moves: tuple[Move, ...], weights: Array, origins: Particles, for_labels: Words, for_moves: Words, shard: Shard
+) -> tuple[Particles, Int[Array, " particles"]]:
     """A draw of the mixture from each origin, and the kernel that made it."""
     labels = quantiles(weights, uniforms(for_labels, shard), method="compare_all")
     labels = jnp.minimum(labels, len(moves) - 1)
@@ -197,7 +197,7 @@ def _draw(
     return points, labels
 
 
-def _weigh(task: Task, points: Points, log_proposal: Float[Array, " particles"]) -> tuple[Array, Array, Array]:
+def _weigh(task: Task, points: Particles, log_proposal: Float[Array, " particles"]) -> tuple[Array, Array, Array]:
     """The log weights for the target, and the particles at which the target and the kernels are at fault."""
     log_target = stored(over_particles(task.log_target, points)[0])
     bad_kernel = jnp.isnan(log_proposal) | ((log_proposal == -jnp.inf) & (log_target > -jnp.inf))
@@ -206,6 +206,6 @@ def _weigh(task: Task, points: Points, log_proposal: Float[Array, " particles"])
     return jnp.where(weightless, -jnp.inf, log_target - log_proposal), bad_target, bad_kernel
 
 
-def _resample(cloud: Cloud, words: Words, plan: Plan, shard: Shard) -> Points:
+def _resample(cloud: Cloud, words: Words, plan: Plan, shard: Shard) -> Particles:
     """This device's shard of the survivors of a whole cloud."""
     return cloud.points[:, SCHEMES[plan.resampling](words, cloud.weights, shard)]

@@ -13,7 +13,7 @@ from jaxmc.population.elliptical import Elliptical
 from jaxmc.population.noise import KernelNoise
 from jaxmc.population.shard import Shard
 
-Points = Float[Array, "dim particles"]
+Particles = Float[Array, "dim particles"]
 
 
 class Move(eqx.Module):
@@ -21,14 +21,14 @@ class Move(eqx.Module):
     """Whether a draw depends on its origin."""
 
     @abc.abstractmethod
-    def draw(self, noise: KernelNoise, origins: Points) -> Points:
+    def draw(self, noise: KernelNoise, origins: Particles) -> Particles:
         """A draw from each origin. A particle's must depend on its own column of `noise` alone."""
 
     @abc.abstractmethod
-    def log_density(self, origins: Points, points: Points) -> Float[Array, " particles"]:
+    def log_density(self, origins: Particles, points: Particles) -> Float[Array, " particles"]:
         """The normalised log density of `draw` at each point, given its origin. The points may be another move's."""
 
-    def refit(self, points: Points, shares: Float[Array, " particles"], shard: Shard) -> Self:
+    def refit(self, points: Particles, shares: Float[Array, " particles"], shard: Shard) -> Self:
         """This move fitted to the points, weighted by `shares`, if it adapts."""
         return self
 
@@ -39,13 +39,13 @@ class EllipticalMove(Move):
     law: Elliptical
     adapt: bool = eqx.field(static=True, default=False)
 
-    def draw(self, noise: KernelNoise, origins: Points) -> Points:
+    def draw(self, noise: KernelNoise, origins: Particles) -> Particles:
         return origins + self.law.draw(noise) if self.markov else self.law.draw(noise)
 
-    def log_density(self, origins: Points, points: Points) -> Float[Array, " particles"]:
+    def log_density(self, origins: Particles, points: Particles) -> Float[Array, " particles"]:
         return self.law.log_density(points - origins if self.markov else points)
 
-    def refit(self, points: Points, shares: Float[Array, " particles"], shard: Shard) -> Self:
+    def refit(self, points: Particles, shares: Float[Array, " particles"], shard: Shard) -> Self:
         return dataclasses.replace(self, law=self.law.refit(points, shares, shard)) if self.adapt else self
 
 
@@ -55,13 +55,13 @@ class TracedMove(Move):
     sampler: Program
     density: Program
 
-    def draw(self, noise: KernelNoise, origins: Points) -> Points:
+    def draw(self, noise: KernelNoise, origins: Particles) -> Particles:
         return over_particles(self.sampler, noise.keys.T, *self._given(origins))
 
-    def log_density(self, origins: Points, points: Points) -> Float[Array, " particles"]:
+    def log_density(self, origins: Particles, points: Particles) -> Float[Array, " particles"]:
         return over_particles(self.density, *self._given(origins), points)[0]
 
-    def _given(self, origins: Points) -> tuple[Points, ...]:
+    def _given(self, origins: Particles) -> tuple[Particles, ...]:
         return (origins,) if self.markov else ()
 
 

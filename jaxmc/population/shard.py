@@ -11,13 +11,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int32, Shaped, UInt32
 
 from jaxmc.core.numerics import matmul
-from jaxmc.engine.mesh import joined, lane
+from jaxmc.engine.mesh import gathered, lane
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Shard:
-    """All the `particles`; or with a mesh, inside `sharded_jit`, an equal run of them that may overhang the last."""
+    """All the `particles`; or with a mesh, in a `sharded_stage`, an equal run of them that may overhang the last."""
 
     particles: int
     mesh: Mesh | None = None
@@ -40,7 +40,7 @@ class Shard:
         return values if self.mesh is None else jnp.where(self.places < self.particles, values, filler)
 
     def gathered(self, values: Shaped[Array, "*rows size"]) -> Shaped[Array, "*rows particles"]:
-        return values if self.mesh is None else joined(values, self.mesh, self.particles)
+        return values if self.mesh is None else gathered(values, self.mesh, self.particles)
 
     def total(self, terms: Float[Array, "*rows size"]) -> Float[Array, "*rows"]:
         return self._across(lax.psum, terms.sum(axis=-1))

@@ -21,7 +21,7 @@ from jaxmc.core.functions import Program
 from jaxmc.core.hardware import stored
 from jaxmc.core.numerics import matmul
 from jaxmc.population.elliptical import Elliptical
-from jaxmc.population.moves import EllipticalMove, Points, over_particles
+from jaxmc.population.moves import EllipticalMove, Particles, over_particles
 from jaxmc.population.noise import KernelNoise, Words, normals
 from jaxmc.population.shard import Shard
 from jaxmc.population.weighting import Cloud
@@ -54,7 +54,7 @@ class CoverMove(EllipticalMove):
     The Student-t's own EM step would take a lesser mode for outliers, and drop it.
     """
 
-    def refit(self, points: Points, shares: Float[Array, " particles"], shard: Shard) -> Self:
+    def refit(self, points: Particles, shares: Float[Array, " particles"], shard: Shard) -> Self:
         return self.around(dataclasses.replace(self.law, df=None).refit(points, shares, shard))
 
     def around(self, gaussian: Elliptical) -> Self:
@@ -70,7 +70,7 @@ class Annealing(NamedTuple):
     """β."""
 
     @classmethod
-    def starting_at(cls, points: Points, shard: Shard) -> Self:
+    def starting_at(cls, points: Particles, shard: Shard) -> Self:
         """r has the mean and covariance of `points`, which are clipped first in case their law has neither."""
         shares = shard.masked(jnp.ones_like(points[0]), 0) / shard.particles
         centre = shard.total(points * shares[None])
@@ -79,7 +79,7 @@ class Annealing(NamedTuple):
         reference = Elliptical(centre, jnp.diag(spread), None).refit(jnp.clip(points, low, high), shares, shard)
         return cls(reference, jnp.zeros((), points.dtype))
 
-    def advance(self, points: Points, log_weights: Logs, log_proposal: Logs, shard: Shard) -> tuple[Self, Cloud]:
+    def advance(self, points: Particles, log_weights: Logs, log_proposal: Logs, shard: Shard) -> tuple[Self, Cloud]:
         """Raise β, and weigh `points` for π_β. `log_weights` are their weights for π."""
         at_zero = stored(self.reference.log_density(points) - log_proposal)
 
@@ -100,7 +100,7 @@ class Climbers(NamedTuple):
     device holds them all, and they have no part in the estimates.
     """
 
-    points: Points
+    points: Particles
     log_targets: Logs
     strides: Float[Array, " particles"]
 
@@ -112,7 +112,7 @@ class Climbers(NamedTuple):
     def climb(self, log_target: Program, scale: Float[Array, "dim dim"], words: Words) -> "Climbers":
         """Try some Gaussian steps shaped by `scale`, and keep those that go up."""
 
-        def step(old: Climbers, noise: Points) -> tuple[Climbers, None]:
+        def step(old: Climbers, noise: Particles) -> tuple[Climbers, None]:
             points = old.points + old.strides[None] * noise
             log_targets = over_particles(log_target, points)[0]
             tried = Climbers(points, log_targets, old.strides * _STRIDE_GROWTH)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmc.core import hardware
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.numerics import fold_rows, log_sum_exp, safe_ratio, sum_rows
-from jaxmc.population.moves import Move, Points
+from jaxmc.population.moves import Move, Particles
 from jaxmc.population.shard import Shard
 
 WEIGHTINGS = "kernel", "mixture", "marginal"
@@ -21,14 +21,14 @@ _CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 21, 1 << 26
 class Cloud(NamedTuple):
     """Weighted particles. The importance weight of each is exp(log_unit + log_weight), and the largest is the unit."""
 
-    points: Points
+    points: Particles
     log_weights: Float[Array, " particles"]
     log_unit: Float[Array, ""]
     """-inf if every weight is 0. The particles are then of equal weight, so that they can still be moved on."""
     shard: Shard
 
     @classmethod
-    def of(cls, points: Points, log_weights: Float[Array, " particles"], shard: Shard) -> Self:
+    def of(cls, points: Particles, log_weights: Float[Array, " particles"], shard: Shard) -> Self:
         log_unit = shard.largest(shard.masked(log_weights, -jnp.inf))
         relative = jnp.where(log_unit > -jnp.inf, log_weights - log_unit, 0)
         return cls(points, shard.masked(relative, -jnp.inf), log_unit, shard)
@@ -74,9 +74,9 @@ def proposal(
     moves: tuple[Move, ...],
     weights: Float[Array, " kernels"],
     previous: Cloud,
-    origins: Points,
+    origins: Particles,
     labels: Int[Array, " particles"],
-    points: Points,
+    points: Particles,
 ) -> ProposalDensity:
     """The density of `points`, each of which the kernel in `labels` drew from its entry in `origins`.
 
@@ -98,14 +98,14 @@ def proposal(
 
 
 def independent_density(
-    moves: tuple[Move, ...], weights: Float[Array, " kernels"], points: Points
+    moves: tuple[Move, ...], weights: Float[Array, " kernels"], points: Particles
 ) -> Float[Array, " particles"]:
     """The log density of the part of the mixture that needs no origin, which bounds the whole from below."""
     rows = [log(weights[i]) + move.log_density(points, points) for i, move in enumerate(moves) if not move.markov]
     return log_sum_exp(_nan_as_impossible(hardware.stored(jnp.stack(rows))))
 
 
-def _marginal(move: Move, previous: Cloud, points: Points) -> Float[Array, " particles"]:
+def _marginal(move: Move, previous: Cloud, points: Particles) -> Float[Array, " particles"]:
     """log Σⱼ ω̄ⱼ q(xⱼ, x) at each x of `points`, over the previous particles as they were before resampling."""
     (dim, particles), origins, log_shares = points.shape, previous.points, previous.log_shares
     size = min(max((_CPU_BLOCK if hardware.on_cpu() else _ACCELERATOR_BLOCK) // origins.size, 1), particles)

@@ -17,7 +17,7 @@ from jaxmc.core.noise import StoredNoise
 from jaxmc.engine.random import Stream
 from jaxmc.engine.rounding import measured_rounding
 from jaxmc.engine.runner import Runner
-from jaxmc.engine.sampler import Draws, Sampler, Weighted, noise_of
+from jaxmc.engine.sampler import Draws, Sampler, Weighted
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.verdict.accuracy import ErrorModel
 from jaxmc.engine.verdict.evidence import Evidence
@@ -114,10 +114,6 @@ class Learner(Method, Checked):
         """Conditions that depend on the values in the integrand."""
         yield from ()
 
-    def placeholder(self, integrand: Integrand) -> Any:
-        """A proposal shaped like the one to be learned, or None. An eager call compiles its runs meanwhile."""
-        return None
-
     @abc.abstractmethod
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         """A proposal under which the integrand's weighted mean is unbiased, and the record of finding it.
@@ -167,8 +163,9 @@ class WeightedProposal(Proposal, Weighted, Trainable):
 
     def reweighed(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> tuple[Draws, Array]:
         ready = self.on(integrand)
-        (points,), root_weight = noise_of(lax.stop_gradient(ready), integrand, stream, first, size)
-        return Draws(integrand(points)[None], root_weight), ready.log_weights(integrand, StoredNoise(points))
+        points = lax.stop_gradient(ready).points(integrand, stream, first, size)
+        table = points.table
+        return Draws.grouped(integrand(table), 1, points.root_weight), ready.log_weights(integrand, StoredNoise(table))
 
 
 @jit_if_traced

@@ -6,7 +6,6 @@ the move over which the gradient changes by its own size. So each number's bump 
 of that scale.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,11 +19,11 @@ from jaxmc.core.checks import Check
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Problem
 from jaxmc.core.numerics import safe_ratio, working_dtype
+from jaxmc.core.programs import host_stage, stage
 from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.partials import Positions, displaced, flattened
 from jaxmc.engine.random import Label
-from jaxmc.engine.sampler import noise_of
 
 _SAMPLE = 1 << 10
 # A bump moves the values by at most this share of their spread.
@@ -68,7 +67,7 @@ def differenced(gradient: Callable[[Problem], Array], problem: Problem, moved: P
     return (above - below) / jnp.broadcast_to(2 * bumps, above.shape)
 
 
-_displaced = jax.jit(displaced, static_argnums=1)
+_displaced = host_stage(displaced)
 
 
 def bump_sizes(problem: Problem, job: Summarise, moved: Positions) -> tuple[Float[Array, " coordinates"], list[Check]]:
@@ -85,11 +84,11 @@ def bump_sizes(problem: Problem, job: Summarise, moved: Positions) -> tuple[Floa
     ]
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@stage
 def _bumps(problem: Problem, job: Summarise, moved: Positions) -> tuple[_Bump, Array]:
     integrand: Any = job.integrand
     stream, numbers = job.stream.fork(Label.BUMP_SIZES), flattened(problem, moved)
-    noise = noise_of(job.sampler, integrand, stream, Count.of(0), _SAMPLE).payoff[0]
+    noise = job.sampler.points(integrand, stream, Count.of(0), _SAMPLE).table[:, :_SAMPLE]
     values, room = integrand(noise), problem.room_to_move(integrand, stream)
     spread, signs = jnp.sqrt(values.var(axis=-1).mean()), np.array([1, -1], working_dtype())
 

@@ -1,36 +1,24 @@
 """The derivatives of a value in a problem's numbers: path by path, with the proposal held fixed."""
 
-import functools
 import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.api.autodiff.differences import bump_sizes, differenced
 from jaxmc.api.autodiff.rule import Differentiated, refusal
-from jaxmc.api.multilevel import neighbour_of
+from jaxmc.api.multilevel import neighbour_of, room_for_levels
 from jaxmc.core import guard
 from jaxmc.core.checks import enforce
 from jaxmc.core.integrand import Problem
-from jaxmc.core.numerics import working_dtype
+from jaxmc.core.tracing import without_gradient
 from jaxmc.engine.defensive import defensive_means
+from jaxmc.engine.jacobian import Jacobian
 from jaxmc.engine.jobs import Summarise
-from jaxmc.engine.partials import (
-    Positions,
-    SumPartials,
-    coordinates,
-    dependents,
-    displaced,
-    flattened,
-    over_rows,
-    slopes_along,
-)
-
-# About how many forward passes take the time of one backward pass.
-_BACKWARD_COST = 2
+from jaxmc.engine.partials import Positions
+from jaxmc.engine.tables import FormTable, Partials, SumTables
 
 
 class Value(Differentiated):
@@ -41,8 +29,8 @@ class Value(Differentiated):
         if len(orders) == 1:
             found = self._jacobian(inputs, orders[0])
         elif inputs.is_smooth:
-            job = SumPartials(**vars(self.job), varied=_Built(inputs), orders=orders, directions=None)
-            found = defensive_means(job, self.draws, self.runner.quietly())
+            tables: dict[str, FormTable] = {"pathwise": Partials([_Built(inputs)], orders)}
+            found = self._means(self.job, tables, inputs.shape[0])["pathwise"][0][0]
         else:
             bumps, further = bump_sizes(inputs, self.job, orders[1])
             checks = enforce([*checks, *further])
@@ -53,15 +41,32 @@ class Value(Differentiated):
         return jnp.where(guard.all_hold(pending), found + guard.raise_unless(pending).astype(found.dtype), jnp.nan)
 
     def _jacobian(self, problem: Problem, moved: Positions) -> Array:
-        def on_level(level: int, fixed: Summarise) -> Array:
-            job = _job(problem, fixed, level, moved)
-            means = defensive_means(job, self.draws, self.runner.quietly())
-            return _pulled_back(problem, means, level, moved, job.orders[0]) if job.directions is None else means
+        neighbour = neighbour_of(without_gradient(problem), self.job)
+        room, outputs = (
+            room_for_levels(self.job, neighbour),
+            math.prod(problem.outputs) if problem.outputs and problem.has_forward_mode else 0,
+        )
 
-        jacobian = on_level(0, self.job)
-        if (neighbour := neighbour_of(problem, self.job)) is None:
-            return jacobian
-        return jacobian + neighbour.factor * (on_level(neighbour.level, neighbour.job) - jacobian)
+        def on_level(level: int, job: Summarise) -> Array:
+            jacobian = Jacobian(problem, moved, level, room)
+            pathwise, differences = jacobian.pathwise(outputs), jacobian.differences()
+            means = self._means(
+                job, {"pathwise": pathwise} | ({"changes": differences.table} if differences else {}), room
+            )
+            found = jacobian.pulled_back(pathwise, means["pathwise"][0])
+            return (found if differences is None else differences.replacing(found, means["changes"])[0])[0]
+
+        found = on_level(0, self.job)
+        return (
+            found
+            if neighbour is None
+            else found + neighbour.factor * (on_level(neighbour.level, neighbour.job) - found)
+        )
+
+    def _means(self, job: Summarise, tables: dict[str, FormTable], room: int) -> Any:
+        return defensive_means(
+            SumTables(**vars(job), tables=tables, room=room, replicates=1), self.draws, self.runner.quietly()
+        )
 
 
 class _Built(eqx.Module):
@@ -71,26 +76,3 @@ class _Built(eqx.Module):
 
     def __call__(self, noise: Array) -> Array:
         return self.problem.differentiable_form(0)(noise)
-
-
-def _form(problem: Problem, level: int, moved: Positions, moves: Array) -> Any:
-    return displaced(problem, moved, moves).differentiable_form(level)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _job(problem: Problem, fixed: Summarise, level: int, moved: Positions) -> SumPartials:
-    """The work that paths share is differentiated once, outside the sweep, which sees only what that gives."""
-    form, count = functools.partial(_form, problem, level, moved), coordinates(problem, moved)
-    positions, directions = dependents(form, jnp.zeros(count, working_dtype())), None
-    if problem.outputs and count <= _BACKWARD_COST * math.prod(problem.outputs) and problem.has_forward_mode:
-        axes = jnp.eye(count, dtype=working_dtype())
-        directions = slopes_along(lambda moves: flattened(form(moves), positions), axes).T
-    varied = problem.differentiable_form(level)
-    return SumPartials(**vars(fixed), varied=varied, orders=(positions,), directions=directions)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _pulled_back(problem: Problem, gradients: Array, level: int, moved: Positions, positions: Positions) -> Array:
-    origin = jnp.zeros(coordinates(problem, moved), working_dtype())
-    _, pull_back = jax.vjp(lambda moves: flattened(_form(problem, level, moved, moves), positions), origin)
-    return pull_back(gradients)[0] if gradients.ndim == 1 else over_rows(lambda row: pull_back(row)[0], gradients)

@@ -1,20 +1,26 @@
 """Bump sizes for gamma, and bandwidths for smoothing a jump."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.count import Count
 from jaxmc.core.elementary import expm1
+from jaxmc.core.noise import Blocks, StoredNoise
+from jaxmc.core.programs import Pipeline, host_stage, stage
+from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random import Stream
-from jaxmc.engine.sampler import Sampler
+from jaxmc.engine.random.source import generated
+from jaxmc.engine.runner import Runner
 from jaxmc.finance.market import Bandwidth, Market
-from jaxmc.finance.models.base import Interval
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import CashFlows
+from jaxmc.finance.payoffs.crossing.kernel_smoothing import spread_per_year
 from jaxmc.finance.payoffs.traits import smoothing
+from jaxmc.finance.recording import MarketRecord, compact, record_market
 
 # Each derivative is taken at these multiples of a width, and then extrapolated to a width of 0.
 MULTIPLES = np.array([1.0, 2.0, 3.0])
@@ -50,16 +56,19 @@ class BumpSizes(NamedTuple):
     is_at_kink: Bool[Array, ""]
 
     @classmethod
-    def of(cls, paths: Paths, may_jump: bool, reach: float, sampler: Sampler, stream: Stream, draws: Count) -> Self:
-        """From the plain form of the paths. `may_jump` is said of the form that is differentiated.
+    @host_stage
+    def of(cls, paths: Paths, final: Market, may_jump: bool, reach: Any, is_stratified: Any, draws: Count) -> Self:
+        """From the plain paths, and a sample of their `final` market. `may_jump` is said of the differentiated form.
 
         `reach` is a factor on the bumps of the spots.
         """
-        is_quiet = (not may_jump) | (sampler.is_stratified & (paths.dim <= _FEW_DIMENSIONS))
+        is_quiet = (not may_jump) | (is_stratified & (paths.dim <= _FEW_DIMENSIONS))
         size = jnp.where(is_quiet, _AT_A_KINK, _AT_A_JUMP) * (2.0**20 / draws.to_float()) ** (1 / 9)
         size = jnp.minimum(size, _MOST_WIDTH)
         model, payoff, root_time = paths.model, paths.payoff, jnp.sqrt(paths.payoff.maturity)
-        today, unit = model.market(model.start(1), Interval.empty()), paths.spread_per_year(_sample(paths, stream))
+        final = final._replace(origins=paths.today.origins)
+        final = final._replace(spots=final.spots_at(final.coordinates))
+        today, unit = paths.today, spread_per_year(payoff, final)
         assets, bandwidth = unit.assets[:, 0], Bandwidth(size * unit.assets, size * unit.underlying)
 
         spots, widest = today.spots[:, 0], float(MULTIPLES[-1])
@@ -81,8 +90,8 @@ class BumpSizes(NamedTuple):
             central < _AT_KINK * root_time,
         )
 
-    def bandwidth_at(self, multiple: Array, seeds: Array) -> Bandwidth:
-        return Bandwidth(multiple * self.bandwidth.assets, multiple * self.bandwidth.underlying, seeds)
+    def bandwidth_at(self, multiple: float) -> Bandwidth:
+        return Bandwidth(multiple * self.bandwidth.assets, multiple * self.bandwidth.underlying)
 
 
 def _radius(payoff: CashFlows, today: Market, unit: Bandwidth) -> tuple[Array, Array, Array]:
@@ -94,8 +103,22 @@ def _radius(payoff: CashFlows, today: Market, unit: Bandwidth) -> tuple[Array, A
     return jnp.where(is_beside_kink, one_sided, central), side, central
 
 
-def _sample(paths: Paths, stream: Stream) -> Float[Array, "dim paths"]:
-    (steps, drivers), moving = paths.shape, paths.model.drivers
-    noise = stream.normals(Count.of(0), steps * moving, _SAMPLE).reshape(steps, moving, _SAMPLE)
-    # The payoff's own normals have no effect on the market.
-    return jnp.pad(noise, [(0, 0), (0, drivers - moving), (0, 0)]).reshape(-1, _SAMPLE)
+def final_sample(paths: Paths, stream: Stream, runner: Runner) -> Market:
+    """The `compact` market at maturity on a few plain paths, from the price's own programs if it has run in stages."""
+    if is_traced((paths, stream)) or not runner.uses_stages(paths.shape) or not paths.durations.any():
+        return _fused_sample(paths, stream)
+
+    def record(first: Count) -> MarketRecord:
+        return record_market(paths, cast(Blocks, generated(stream, first, paths.shape, cast(int, runner.staged_chunk))))
+
+    points, markets = Pipeline(record, Count.of(0))(Count.of(0)).blocks[-1]
+    return jax.tree.map(
+        lambda rows: rows[len(points) - 1][..., :_SAMPLE] if rows.ndim > 1 else rows[len(points) - 1], markets
+    )
+
+
+@stage
+def _fused_sample(paths: Paths, stream: Stream) -> Market:
+    return compact(
+        paths.final_market(paths.fold(StoredNoise(stream.normals(Count.of(0), paths.dim, _SAMPLE)))[0].model)
+    )

@@ -4,17 +4,21 @@ Nothing is known of where such a payoff jumps. A smoothed slope in every entry o
 at once, but with many times the noise of moving the whole path the way that one number of the model does.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.api.greeks.bumps import MULTIPLES, BumpSizes
 from jaxmc.core.checks import replaced
+from jaxmc.core.folding import PaddedFold
 from jaxmc.core.numerics import safe_ratio
-from jaxmc.finance.paths import DifferentiablePaths, Paths
+from jaxmc.core.programs import host_stage
+from jaxmc.core.tracing import map_each
+from jaxmc.engine.tables import Changes
+from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.path import PathPayoff
 
 # Each spot and each volatility takes six more passes over the paths.
@@ -26,12 +30,19 @@ _VOL_SHARE = 0.48
 
 
 class Differences(NamedTuple):
-    """Sums over paths, with a row for each of the `MULTIPLES`."""
+    """Means over paths, for each replicate and each of the `MULTIPLES`."""
 
-    delta: Float[Array, "widths spots"]
-    gamma: Float[Array, "widths spots"]
-    vega: Float[Array, "widths vols"] | None
+    delta: Float[Array, "replicates widths spots"]
+    gamma: Float[Array, "replicates widths spots"]
+    vega: Float[Array, "replicates widths vols"] | None
     """NaN for a volatility that has no room to fall."""
+
+    @classmethod
+    @host_stage
+    def of(cls, changes: Float[Array, "rows replicates"], widths: Float[Array, "widths numbers"], spots: int) -> Self:
+        up, down = jnp.moveaxis(changes.reshape(2, *widths.shape, -1), -1, 1)
+        first, second = (up - down) / (2 * widths[None]), safe_ratio(up + down, widths[None] ** 2)
+        return cls(first[..., :spots], second[..., :spots], first[..., spots:] if widths.shape[1] > spots else None)
 
 
 def takes_differences(paths: Paths) -> bool:
@@ -39,26 +50,25 @@ def takes_differences(paths: Paths) -> bool:
     return isinstance(payoff, PathPayoff) and not payoff.continuous and paths.model.assets <= _MOST_ASSETS
 
 
-def differences(paths: DifferentiablePaths, sizes: BumpSizes, noise: Array, weights: Array) -> Differences:
-    model, room = paths.model, paths.model.vol_room(paths.intervals.start)
-    steps = sizes.bumps if room is None else jnp.append(sizes.bumps, _VOL_SHARE * sizes.size * room)
-    spots, multiples = len(sizes.bumps), MULTIPLES.astype(steps.dtype)
+def bumped_forms(paths: Paths, sizes: BumpSizes, room: int) -> tuple[Changes, Float[Array, "widths numbers"]]:
+    """A table that raises and lowers each spot and each volatility in turn, and by how much."""
+    moves, widths = _moves(paths, sizes)
+    return Changes(map_each(functools.partial(_bumped_form, paths, room), list(moves))), widths
 
-    def values(moves: Float[Array, " numbers"]) -> Array:
-        moved: Any = model.started_at(model.spot + moves[:spots].reshape(model.spot.shape))
-        if room is not None:
-            moved = moved.bumped(moves[spots:].reshape(room.shape), model.zero_bumps[1])
-        intervals = paths.intervals._replace(terms=moved.terms(paths.intervals))
-        return Paths.__call__(replaced(paths, model=moved, intervals=intervals), noise)
 
-    def change(centre: Array, moves: Array) -> tuple[Array, Array]:
-        """The first row moves nothing. Subtracting it path by path keeps the digits of the differences."""
-        moved = values(moves)
-        centre = jnp.where(moves.any(), centre, moved)
-        return centre, ((moved - centre) * weights).sum()
-
+@host_stage
+def _moves(paths: Paths, sizes: BumpSizes) -> tuple[Array, Array]:
+    vols = paths.model.vol_room(paths.intervals.start)
+    steps = sizes.bumps if vols is None else jnp.append(sizes.bumps, _VOL_SHARE * sizes.size * vols)
+    multiples = MULTIPLES.astype(steps.dtype)
     table = (np.append(multiples, -multiples)[:, None, None] * jnp.diag(steps)[None]).reshape(-1, len(steps))
-    changes = lax.scan(change, jnp.zeros_like(weights), jnp.pad(table, [(1, 0), (0, 0)]))[1][1:]
-    (up, down), widths = changes.reshape(2, len(multiples), -1), multiples[:, None] * steps[None]
-    first, second = (up - down) / (2 * widths), safe_ratio(up + down, widths**2)
-    return Differences(first[:, :spots], second[:, :spots], None if room is None else first[:, spots:])
+    return jnp.pad(table, [(1, 0), (0, 0)]), multiples[:, None] * steps[None]
+
+
+@host_stage
+def _bumped_form(paths: Paths, room: int, moves: Float[Array, " numbers"]) -> PaddedFold:
+    model, (vol, rate) = paths.model, paths.model.zero_bumps
+    of_spots, of_vols = jnp.split(moves, [model.spot.size])
+    moved = paths.under(model.bumped(of_vols.reshape(vol.shape), rate) if len(of_vols) else model)
+    scheme = replaced(moved.scheme, spot=model.spot + of_spots.reshape(model.spot.shape))
+    return replaced(moved, scheme=scheme).padded(room)

@@ -1,49 +1,41 @@
 """`greeks`: a price, and then a second pass over its paths that differentiates them."""
 
-import dataclasses
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.api.driver import DEFAULT_METHOD, Simulation, to_device
-from jaxmc.api.greeks.bumps import BumpSizes
-from jaxmc.api.greeks.differences import REACH, Differences, takes_differences
+from jaxmc.api.driver import DEFAULT_METHOD, Simulation
+from jaxmc.api.greeks.bumps import BumpSizes, final_sample
+from jaxmc.api.greeks.differences import REACH, takes_differences
 from jaxmc.api.greeks.result import Greeks
-from jaxmc.api.greeks.sums import Derivatives, ModelNumbers, SumDerivatives
+from jaxmc.api.greeks.sweep import GreeksSweep
 from jaxmc.api.greeks.verdict import StepWeights, judge_greeks
-from jaxmc.api.multilevel import neighbour_of
+from jaxmc.api.multilevel import neighbour_of, room_for_levels
 from jaxmc.api.price import priced, problem_of
 from jaxmc.api.settings import Settings
 from jaxmc.core import guard
 from jaxmc.core.checks import replaced
-from jaxmc.core.count import Count
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.programs import host_stage
 from jaxmc.core.results.status import warn_of
-from jaxmc.core.tracing import is_traced, to_host, without_gradient
-from jaxmc.engine.defensive import defensive_means
-from jaxmc.engine.jobs import Summarise
-from jaxmc.engine.levels import Regridded
+from jaxmc.core.tracing import is_traced, to_device, without_gradient
 from jaxmc.engine.random import Label
 from jaxmc.engine.random.sobol import REPLICATES
-from jaxmc.finance.models.base import Dynamics, Interval, Model
+from jaxmc.finance.interval import Interval
+from jaxmc.finance.models.base import Dynamics, Model
 from jaxmc.finance.models.custom import PerPathDynamics
-from jaxmc.finance.models.equity import cash_dividends_of
-from jaxmc.finance.models.traits import Differentiable
-from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.payoffs.traits import smoothing
+from jaxmc.finance.scheme import Scheme
 from jaxmc.sampling.base import Method
-from jaxmc.sampling.proposals.auto import AutoProposal
 
 _UNDERIVABLE = (
     "Autodiff cannot pass through `greeks`. Differentiate `price`, or take a central difference of Greeks with the "
@@ -87,7 +79,7 @@ def greeks(
     if problem.outputs:
         found, advice = f"got {problem.outputs[0]}", "For a strip, use jax.jacfwd of `price`, or jax.vmap of `greeks`"
         raise ArgumentError("strike", "must be one number in `greeks`", found, advice)
-    if problem.model_discontinuity:
+    if problem.model.discontinuity:
         raise ArgumentError("model", f"has no Greeks that can be trusted: {problem.obstacle_to_paths}")
     settings = Settings(samples, rtol, atol, mesh, progress, throw, chunk_size)
     return priced(model, payoff, steps, method, key, settings, functools.partial(differentiated, model))
@@ -95,25 +87,27 @@ def greeks(
 
 def suits_continuous_form(simulation: Simulation) -> Any:
     """Whether the payoff has one that can be differentiated under this model. It may be traced."""
-    return simulation.problem.continuous_payoff is not None and simulation.job.integrand.has_wide_shocks  # pyright: ignore[reportAttributeAccessIssue]
+    return simulation.problem.continuous_payoff is not None and simulation.job.integrand.has_wide_shocks()  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def differentiated(model: Model, simulation: Simulation, is_continuous: Any = None) -> Greeks:
     """A caller that says which form to take is spared compiling the other."""
     done: Simulation = without_gradient(simulation)
-    draws, rate = done.verdict.draws.part(1, REPLICATES), to_host(_short_rate(done.problem.model))
+    priced: Any = done.job.integrand
+    draws, rate = done.verdict.draws.part(1, REPLICATES), _short_rate(priced.model, priced.scheme)
+    neighbour = neighbour_of(done.problem, done.job)
+    final = final_sample(priced, done.job.stream.fork(Label.BUMP_SIZES), done.runner)
 
     def greeks_by(is_continuous: bool) -> Greeks:
-        def derivatives(job: Summarise) -> tuple[Any, Array]:
-            means: Derivatives = defensive_means(_job(job, widths, is_continuous), draws, done.runner)
-            return _pulled_back(job.integrand, means.first, means.differences), means.second
-
-        widths = _widths(done.job, draws, is_continuous)
-        levels, steps = [derivatives(done.job)], None
-        if (neighbour := neighbour_of(done.problem, done.job)) is not None:
-            levels.append(derivatives(neighbour.job))
+        may_jump = smoothing((priced.continuous() if is_continuous else priced).payoff).discontinuity is not None
+        reach = REACH if takes_differences(priced) else 1.0
+        widths = BumpSizes.of(priced, final, may_jump, reach, done.job.sampler.is_stratified, draws)
+        sweep = GreeksSweep(is_continuous, widths, room_for_levels(done.job, neighbour), draws, done.runner)
+        levels, steps = [sweep.derivatives(done.job)], None
+        if neighbour is not None:
+            levels.append(sweep.derivatives(neighbour.job))
             steps = StepWeights(neighbour.factor, done.problem.ladder.weight, done.verdict.leftover)
-        doubtful = None if done.doubtful is None else derivatives(done.doubtful)
+        doubtful = None if done.doubtful is None else sweep.derivatives(done.doubtful)
         return judge_greeks(done.result, levels, doubtful, steps, widths, done.error_model, draws, rate)
 
     is_continuous = suits_continuous_form(done) if is_continuous is None else is_continuous
@@ -128,83 +122,14 @@ def differentiated(model: Model, simulation: Simulation, is_continuous: Any = No
     return guard.refuse_derivatives(result, (simulation.problem, simulation.method), _UNDERIVABLE)
 
 
-def _bumped(paths: Paths, model: Differentiable, vol: Array, rate: Array, elapsed: Array) -> ModelNumbers:
-    return ModelNumbers.of(paths, model.bumped(vol, rate).for_derivatives(), elapsed)
-
-
-def _unmoved(model: Differentiable) -> tuple[Any, ...]:
-    """The arguments of `_bumped` at which it is differentiated."""
-    return model, *model.zero_bumps, jnp.zeros((), working_dtype())
-
-
-@jax.jit
-def _short_rate(model: Dynamics) -> Array:
+@host_stage
+def _short_rate(model: Dynamics, scheme: Scheme) -> Array:
     """At which the discount falls merely because today is later. It is 0 if each path integrates a rate of its own."""
-    today = Interval.empty()
-    slope = jax.grad(lambda time: model.market(model.start(1), today._replace(end=time)).discount.sum())(today.end)
-    return -jnp.nan_to_num(slope, posinf=0, neginf=0)
 
+    def discount(time: Array) -> Array:
+        return scheme.market(scheme.start(1), Interval.at(time, model.discount(time[None])[0])).discount.sum()
 
-@functools.partial(jax.jit, static_argnums=2)
-def _widths(priced: Summarise, draws: Count, is_continuous: bool) -> BumpSizes:
-    paths: Any = priced.integrand
-    may_jump = smoothing((paths.continuous() if is_continuous else paths).payoff).discontinuity is not None
-    return BumpSizes.of(
-        paths,
-        may_jump,
-        REACH if takes_differences(paths) else 1,
-        priced.sampler,
-        priced.stream.fork(Label.BUMP_SIZES),
-        draws,
-    )
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _job(priced: Summarise, widths: BumpSizes, is_continuous: bool) -> SumDerivatives:
-    given: Any = priced.integrand
-    paths, proposal = given, priced.sampler.proposal if isinstance(priced.sampler, Regridded) else priced.sampler
-    if isinstance(proposal, AutoProposal) and proposal.recast is not None:
-        paths = paths.rearranged()
-    paths = (paths.continuous() if is_continuous else paths).for_derivatives()
-    paths = _bumped(paths, *_unmoved(given.model)).into(paths)
-    return SumDerivatives(paths, priced.sampler, priced.stream, priced.chunk, widths)
-
-
-@jax.jit
-def _pulled_back(paths: Any, gradients: ModelNumbers, differences: Differences | None) -> tuple[Any, ...]:
-    """From derivatives in the dynamics to those in the model's own numbers, vega, rho and time."""
-
-    def dynamics(*inputs: Any) -> ModelNumbers:
-        return eqx.filter(_bumped(paths, *inputs), eqx.is_inexact_array)
-
-    _, pull_back = eqx.filter_vjp(dynamics, *_unmoved(paths.model))
-    # A coefficient such as √t has no slope at time 0, where it bears on a single step.
-    starts = jnp.nan_to_num(gradients.intervals.start, posinf=0, neginf=0)
-    gradients = gradients._replace(intervals=gradients.intervals._replace(start=starts))
-    in_model, vega, rho, theta = jax.vmap(jax.vmap(pull_back))(gradients)
-    if differences is not None:
-        in_model, vega = _with_differences(in_model, vega, differences)
-    return _unknown_in_dates(paths.model, in_model), vega, rho, theta
-
-
-def _with_differences(in_model: Any, vega: Any, differences: Differences) -> tuple[Any, Any]:
-    in_model = eqx.tree_at(lambda model: model.spot, in_model, differences.delta.reshape(in_model.spot.shape))
-    if differences.vega is None:
-        return in_model, vega
-    found = differences.vega.reshape(vega.shape)
-    vega = jnp.where(jnp.isnan(found), vega, found)
-    # A flat volatility is itself the number that vega is taken in.
-    return replaced(in_model, vol=vega) if eqx.is_array(getattr(in_model, "vol", None)) else in_model, vega
-
-
-def _unknown_in_dates(model: Dynamics, derivatives: Any) -> Any:
-    """The grid is held fixed, so a derivative in a number that sets one of its times is NaN and not 0."""
-    if (cash := cash_dividends_of(derivatives)) is not None:
-        return replaced(derivatives, cash_dividends=replaced(cash, times=cash.times * np.nan))
-    if not isinstance(model, PerPathDynamics) or not model.mandatory_times():
-        return derivatives
-    moves = eqx.filter_grad(lambda model: sum(jnp.sum(times) for times in model.mandatory_times()))(model)
-    return jax.tree.map(lambda move, rows: jnp.where((move != 0)[None, None], np.nan, rows), moves, derivatives)
+    return -jnp.nan_to_num(jax.grad(discount)(jnp.zeros((), working_dtype())), posinf=0, neginf=0)
 
 
 def _unbound(model: Any, tree: Any) -> Any:
@@ -218,7 +143,4 @@ def _unbound(model: Any, tree: Any) -> Any:
 
     if isinstance(tree, PerPathDynamics):
         return tree.given
-    # The model that ran may be of a subclass, or have other settings, for the sake of a better scheme.
-    dynamic = (field.name for field in dataclasses.fields(tree) if not field.metadata.get("static"))
-    tree = replaced(model, **{name: getattr(tree, name) for name in dynamic})
     return jax.tree.map(restored, model, tree, is_leaf=lambda node: isinstance(node, UserFunction))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.api.greeks.bumps import BumpSizes
 from jaxmc.api.greeks.result import Greeks
+from jaxmc.api.greeks.sweep import Derivatives
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library, jit_if_traced
 from jaxmc.core.numerics import safe_ratio
@@ -53,21 +54,21 @@ class _Judged(NamedTuple):
 @jit_if_traced
 def judge_greeks(
     price: Estimate,
-    levels: list[tuple[Any, Array]],
-    doubtful: tuple[Any, Array] | None,
+    levels: list[Derivatives],
+    doubtful: Derivatives | None,
     steps: StepWeights | None,
     widths: BumpSizes,
     error_model: ErrorModel,
     draws: Count,
     short_rate: Array,
 ) -> Greeks:
-    """Each level has the first derivatives and the second. `doubtful` has those of `Simulation.doubtful`."""
+    """`doubtful` has the derivatives of `Simulation.doubtful`."""
     xp = array_library(price, levels, steps, widths, error_model, draws)
-    firsts, seconds = zip(levels[0] if doubtful is None else doubtful, *levels, strict=True)
+    firsts, wide, seconds = zip(levels[0] if doubtful is None else doubtful, *levels, strict=True)
     floor = np.finfo(price.value.dtype).eps * 2 * error_model.roundings + _UNSEEN_PATHS / draws.to_float()
 
     def figure(
-        doubted: Array, *shares: Float[Array, "replicates widths ..."], scale: Any = 0.0, side: Any = 0
+        wide: Array, doubted: Array, *shares: Float[Array, "replicates widths ..."], scale: Any = 0.0, side: Any = 0
     ) -> _Judged:
         combined, bias = shares[0], 0.0
         if steps is not None:
@@ -82,26 +83,27 @@ def judge_greeks(
             share = safe_ratio(price.bounds.upper.value - price.bounds.lower.value, price.value)
             lacking = value * (xp.sqrt(share) + 4 * share)
             bias = xp.hypot(bias, _ALLOWANCE * xp.hypot(lacking, (doubted - shares[0])[:, 0].sum(axis=0)))
+        width_bias = xp.hypot(width_bias, _ALLOWANCE * (wide - shares[0])[:, 0].sum(axis=0))
         noise = xp.hypot(estimates.std(axis=0, ddof=1) / REPLICATES**0.5, width_bias)
         stderr = xp.hypot(xp.hypot(noise, bias), floor * xp.maximum(xp.abs(value), scale))
         # What the price knows of its own paths holds for theirs too.
         stderr = xp.where(xp.isfinite(price.stderr), stderr, price.stderr)
         return _Judged(value + 0 * price.value, stderr, bias + 0 * value)
 
-    figures, vega, rho, in_time = jax.tree.map(figure, *firsts)
+    figures, vega, rho, in_time = jax.tree.map(figure, wide[1], *firsts)
     # The paths stay discounted to the old today, and the price is to be in the money of the new one.
     theta = in_time._replace(
         value=in_time.value + short_rate * price.value, stderr=in_time.stderr + xp.abs(short_rate) * price.stderr
     )
     delta: _Judged = figures.spot
-    gamma = figure(*seconds, scale=safe_ratio(xp.abs(delta.value).ravel(), widths.bumps), side=widths.side)
+    gamma = figure(seconds[1], *seconds, scale=safe_ratio(xp.abs(delta.value).ravel(), widths.bumps), side=widths.side)
     if doubtful is not None:
         # Gamma jumps to 0 at an exercise boundary, which is known only roughly.
         jump = xp.where(widths.is_at_kink, _ALLOWANCE * gamma.value, 0)
         gamma = gamma._replace(stderr=xp.hypot(gamma.stderr, jump))
     values, stderrs = (jax.tree.map(attrgetter(part), figures, is_leaf=_is_figure) for part in ("value", "stderr"))
     gamma = jax.tree.map(lambda x: x.reshape(delta.value.shape), gamma)
-    found = jax.tree.leaves((delta, gamma, vega, rho), is_leaf=_is_figure)
+    found = jax.tree.leaves((delta, gamma, vega, rho, theta), is_leaf=_is_figure)
     finite = xp.stack([xp.isfinite(figure.value).all() for figure in found]).all()
     status = xp.where(finite | xp.isnan(price.value), price._status, int(Status.NON_FINITE))
     named = {"delta": delta, "gamma": gamma, "vega": vega, "rho": rho, "theta": theta}

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.api.driver import DEFAULT_METHOD, to_device
+from jaxmc.api.driver import DEFAULT_METHOD
 from jaxmc.api.expectation import OneStep
 from jaxmc.api.settings import Settings
 from jaxmc.api.tail.flow import map_rows
@@ -28,7 +28,7 @@ from jaxmc.core.integrand import MAX_DIM, ErrorHints
 from jaxmc.core.numerics import take_rows
 from jaxmc.core.results.reporting import admit, report
 from jaxmc.core.results.status import EstimateWarning, Status, warn_caller
-from jaxmc.core.tracing import is_traced, map_on_host, to_host, without_gradient
+from jaxmc.core.tracing import is_traced, map_on_host, to_device, to_host, without_gradient
 from jaxmc.engine.random import key_words
 from jaxmc.engine.runner import Runner
 from jaxmc.sampling.base import Budget, Learner, Method, Streams
@@ -90,7 +90,7 @@ def tail_risk(
     with hardware.running_on(mesh):
         learner = method.as_learner().bound_to(None).fitted((1, dim), budget)
         draws = -(-learner.paths(budget) // learner.group)
-        runner = Runner(settings.chunk(dim, draws), mesh, settings.progress)
+        runner = settings.runner((1, dim), draws, further_cost=program.cost)
         inputs = _admitted(program, dim, levels, learner, key, settings.throw)
         run = functools.partial(_run, draws, runner)
         verdict, evaluations = map_on_host(run, inputs) if learner.prefers_host else run(inputs)

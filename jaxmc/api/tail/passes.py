@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
@@ -13,6 +12,7 @@ from jaxmc.api.tail.pilot import Aim, QuantileBracket
 from jaxmc.api.tail.tallies import BINS, BinLosses, Histogram, Window
 from jaxmc.api.tail.target import Tail
 from jaxmc.core.count import Count
+from jaxmc.core.programs import host_stage
 from jaxmc.core.results.estimate import Figure
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
@@ -92,7 +92,7 @@ class _Survival(NamedTuple):
         return jnp.minimum(first, jnp.where(is_used, bins, 0).max())
 
 
-@jax.jit
+@host_stage
 def _read(
     histogram: Histogram, window: Window, tail: Tail, bracket: QuantileBracket, error_model: ErrorModel
 ) -> tuple[Reading, Window, Bool[Array, ""]]:

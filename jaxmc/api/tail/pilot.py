@@ -6,7 +6,6 @@ in the cross-entropy method. Where the floor is an atom, the method searches for
 
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +18,7 @@ from jaxmc.api.tail.target import Importance, Tail
 from jaxmc.core.count import Count
 from jaxmc.core.elementary import log
 from jaxmc.core.numerics import safe_ratio, working_dtype
+from jaxmc.core.programs import host_stage
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
@@ -109,7 +109,7 @@ def climb(
     return end.bracket, aim, end.evaluations
 
 
-@jax.jit
+@host_stage
 def _raised(
     before: QuantileBracket, stage: WeightedLosses, tail: Tail
 ) -> tuple[QuantileBracket, Bool[Array, ""], Bool[Array, ""]]:

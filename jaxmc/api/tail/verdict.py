@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int32
@@ -14,6 +13,7 @@ from jaxmc.api.tail.pilot import Aim, QuantileBracket
 from jaxmc.api.tail.target import Tail
 from jaxmc.core.elementary import log
 from jaxmc.core.integrand import ErrorHints
+from jaxmc.core.programs import host_stage
 from jaxmc.core.results.estimate import Figure
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import to_host
@@ -50,7 +50,7 @@ def judge_tail(
     return _combined(importance, excess, reading, bracket, tail, loss.hints, plain_losses, has_searched)
 
 
-@jax.jit
+@host_stage
 def _strays(hits: SearchHits) -> SearchHits:
     """Keep as signs of another region only the hits that the proposal draws far less often than plain sampling does.
 
@@ -64,7 +64,7 @@ def _strays(hits: SearchHits) -> SearchHits:
     return hits._replace(log_values=jnp.where(is_stray, hits.log_values, -np.inf))
 
 
-@jax.jit
+@host_stage
 def _combined(
     importance: Int32[Array, ""],
     excess: Int32[Array, ""],

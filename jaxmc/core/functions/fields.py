@@ -12,13 +12,16 @@ from jaxmc.core.functions.program import hashable
 T = TypeVar("T")
 
 
-def with_static_functions(module: T) -> T:
+def with_static_functions(module: T, name: str = "") -> T:
     """Each function among its leaves becomes a `Partial`, which is called as before and is no leaf."""
 
     def held(path: Any, leaf: Any) -> Any:
         if not (eqx.is_array_like(leaf) or callable(leaf)):
-            name = jax.tree_util.keystr(path).lstrip(".")
-            refuse(name, "a number or an array, a function or a network, or else a static field", leaf)
+            refuse(
+                (name + jax.tree_util.keystr(path)).lstrip("."),
+                "a number or an array, a function or a network, or else a static field",
+                leaf,
+            )
         return Partial(hashable(leaf)) if callable(leaf) else leaf
 
     return jax.tree.map_with_path(held, module)

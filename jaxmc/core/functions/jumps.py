@@ -4,7 +4,6 @@ It zooms in on the roughest place of each of some random lines in the noise. A j
 the window shrinks. It moves if, as the numbers are pushed ever further, it is in the window and then suddenly is not.
 """
 
-import functools
 import math
 
 import jax
@@ -17,6 +16,7 @@ from jaxmc.core.checks import replaced
 from jaxmc.core.elementary import exp
 from jaxmc.core.functions.program import Program
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.programs import stage
 
 # Short lines cross one jump at a time, and long ones reach rare events.
 _LENGTHS = np.geomspace(0.2, 6, 256)
@@ -30,7 +30,7 @@ _FEW_UNITS, _MANY_UNITS, _FAIR_SHARE = 16, 16_000, 0.01
 _FLOATS_AT_ONCE = 1 << 22
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@stage
 def missed_share(f: Program, positions: tuple[int, ...], dim: int) -> Float[Array, ""]:
     """Roughly, the share of the mean's derivative in those of `f.arrays` that jumps make, at the worst entry."""
     dtype, (of_lines, of_numbers) = working_dtype(), jax.random.split(jax.random.key(0))

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -9,25 +10,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxmc.core.checks import refuse
-from jaxmc.core.functions.bindings import bindings, same_bindings
 from jaxmc.core.functions.smoothness import NOISE, Roughness, Variable, roughness
 from jaxmc.core.jax_internals import Jaxpr, eval_jaxpr
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.programs.fingerprints import fingerprint
 from jaxmc.core.tracing import is_traced, without_gradient
 
 _REMEMBERED = 256
+_OPERATIONS_PER_NORMAL = 16
 
 
 class _Trace(NamedTuple):
     jaxpr: Jaxpr
-    captured: list[Array]
+    """Its first arguments are the arrays that the function captured."""
     may_jump: bool | None
     """None if that depends on the values of its arrays."""
-    bindings: list[Any]
 
 
 _traces: collections.OrderedDict[Hashable, _Trace] = collections.OrderedDict()
@@ -46,15 +46,24 @@ class Program(eqx.Module):
         result: Any = self.jaxpr.outvars[0].aval
         return result.shape
 
+    @property
+    def cost(self) -> float:
+        """About how many normals take as long to draw as it does to run."""
+        return _operations(self.jaxpr) / _OPERATIONS_PER_NORMAL
+
     def is_smooth_in(self, positions: Collection[int]) -> bool:
         """Whether it has no kink or jump that moves both with those of its `arrays` and with its arguments."""
         arrays = [Variable(Roughness.SMOOTH if i in positions else Roughness.CONSTANT) for i in range(len(self.arrays))]
         noise = [Variable(Roughness.CONSTANT, is_random=True)] * (len(self.jaxpr.invars) - len(arrays))
         return roughness(self.jaxpr, [*arrays, *noise]) <= Roughness.SMOOTH
 
+    def results(self, *arguments: Array) -> list[Array]:
+        # A constant is no array before JAX 0.8.
+        return [jnp.asarray(result) for result in eval_jaxpr(self.jaxpr, [], *self.arrays, *arguments)]
+
     def __call__(self, *arguments: Array) -> Array:
-        (result,) = eval_jaxpr(self.jaxpr, [], *self.arrays, *arguments)
-        return jnp.asarray(result)  # A constant is no array before JAX 0.8.
+        (result,) = self.results(*arguments)
+        return result
 
 
 class UserFunction(eqx.Module):
@@ -62,8 +71,6 @@ class UserFunction(eqx.Module):
 
     parameters: list[Any]
     skeleton: tuple[Any, tuple[Any, ...]] = eqx.field(static=True)
-    call: Any = eqx.field(static=True)
-    """The code behind a callable pytree, which is not among its leaves but may read variables too."""
     name: str = eqx.field(static=True)
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
@@ -75,7 +82,6 @@ class UserFunction(eqx.Module):
         leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
         self.parameters = [leaf for leaf in leaves if eqx.is_array(leaf)]
         self.skeleton = structure, tuple(None if eqx.is_array(leaf) else hashable(leaf) for leaf in leaves)
-        self.call = function.func if isinstance(function, Partial) else type(function).__call__
         self.name = name
 
     @property
@@ -87,50 +93,15 @@ class UserFunction(eqx.Module):
         return self._apply(*self.parameters, *arguments)
 
     def trace(self, *shapes: tuple[int, ...] | jax.ShapeDtypeStruct, arguments: tuple[Variable, ...] = ()) -> Program:
-        """The function at arguments of the given shapes, floats unless they say otherwise.
-
-        `arguments` says what is known of each; by default it is noise.
-        The same function in the same surroundings gives the same `Program` structure, and so no compilation.
-        """
-        inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in map(jax.typeof, self.parameters)]
-        inputs += [jax.ShapeDtypeStruct(s, working_dtype()) if isinstance(s, tuple) else s for s in shapes]
-        arguments = arguments or (NOISE,) * len(shapes)
-        signature = self.skeleton, tuple(inputs), working_dtype(), arguments
-        roots = [leaf.function if isinstance(leaf, _ByIdentity) else leaf for leaf in self.skeleton[1]]
-        roots.append(self.call)
-        trace = _traces.pop(signature, None)
-        if trace is None or not same_bindings(trace.bindings, bindings(roots)):
-            trace = _Trace(*self._trace(inputs, arguments), bindings(roots))
-        if not is_traced(trace.captured):
-            _traces[signature] = trace
-            if len(_traces) > _REMEMBERED:
-                _traces.popitem(last=False)
-        arrays = [*trace.captured, *self.parameters]
-
-        def value_of(index: int) -> Any:
-            array = without_gradient(arrays[index]) if index < len(arrays) else None
-            return None if is_traced(array) else array
-
-        may_jump = _may_jump(trace.jaxpr, value_of, arguments) if trace.may_jump is None else trace.may_jump
-        return Program(trace.jaxpr, arrays, may_jump)
+        """The function at arguments of the given shapes, floats unless they say otherwise."""
+        inputs = [jax.ShapeDtypeStruct(s, working_dtype()) if isinstance(s, tuple) else s for s in shapes]
+        return program_of(self._apply, self.parameters, inputs, arguments)
 
     def trace_scalar(self, *shapes: tuple[int, ...]) -> Program:
         program = self.trace(*shapes)
         if program.shape != ():
             refuse(self.name, "a function that returns a scalar, of shape ()", program.shape)
         return program
-
-    def _trace(
-        self, inputs: list[jax.ShapeDtypeStruct], arguments: tuple[Variable, ...]
-    ) -> tuple[Jaxpr, list[Array], bool | None]:
-        """Its program, whose first arguments are the arrays that it captured; those arrays; and whether it may jump."""
-        with jax.default_matmul_precision("highest"):
-            closed = jax.make_jaxpr(lambda *arrays: self._apply(*arrays))(*inputs)
-        captured = list(closed.consts)
-        opened = jax.make_jaxpr(lambda consts, *arrays: eval_jaxpr(closed.jaxpr, consts, *arrays))(captured, *inputs)
-        asked: list[int] = []
-        may_jump = _may_jump(opened.jaxpr, asked.append, arguments)
-        return opened.jaxpr, captured, None if asked else may_jump
 
     def _rebuilt(self, arrays: Iterator[Any]) -> Any:
         structure, leaves = self.skeleton
@@ -162,6 +133,62 @@ class _ByIdentity:
 
 def hashable(leaf: Any) -> Any:
     return _ByIdentity(leaf) if callable(leaf) and not isinstance(leaf, Hashable) else leaf
+
+
+def program_of(
+    function: Callable[..., Any], parameters: list[Any], inputs: list[Any], arguments: tuple[Variable, ...] = ()
+) -> Program:
+    """`function(*parameters, *inputs)`, with the parameters among the program's arrays.
+
+    `arguments` says what is known of each input; by default it is noise.
+
+    A function is traced at every call, so nothing that it reads can go stale. Those that compute the same share one
+    jaxpr, and so every compiled program.
+    """
+    arguments = arguments or (NOISE,) * len(inputs)
+    inputs = [*(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in map(jax.typeof, parameters)), *inputs]
+    with jax.default_matmul_precision("highest"):
+        closed = jax.make_jaxpr(lambda *arrays: function(*arrays))(*inputs)
+        trace = _shared(closed, inputs, arguments)
+    arrays = [*closed.consts, *parameters]
+
+    def value_of(index: int) -> Any:
+        array = without_gradient(arrays[index]) if index < len(arrays) else None
+        return None if is_traced(array) else array
+
+    return Program(
+        trace.jaxpr, arrays, _may_jump(trace.jaxpr, value_of, arguments) if trace.may_jump is None else trace.may_jump
+    )
+
+
+def _operations(jaxpr: Any) -> float:
+    total = 0.0
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        bodies = [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
+        own = max(
+            (math.prod(getattr(atom.aval, "shape", ())) for atom in (*equation.invars, *equation.outvars)), default=0
+        )
+        total += sum(map(_operations, bodies)) * equation.params.get("length", 1) if bodies else own
+    return total
+
+
+def _shared(closed: Any, inputs: list[jax.ShapeDtypeStruct], arguments: tuple[Variable, ...]) -> _Trace:
+    """The first trace that computed what this one does."""
+
+    def opened(consts: list[Array], *arrays: Array) -> Any:
+        return eval_jaxpr(closed.jaxpr, consts, *arrays)
+
+    jaxpr = jax.make_jaxpr(opened)(list(closed.consts), *inputs).jaxpr
+    digest, foreign = fingerprint(jaxpr)
+    key = digest, arguments, *(part if isinstance(part, Hashable) else id(part) for part in foreign)
+    if (trace := _traces.pop(key, None)) is None:
+        asked: list[int] = []
+        may_jump = _may_jump(jaxpr, asked.append, arguments)
+        trace = _Trace(jaxpr, None if asked else may_jump)
+    _traces[key] = trace
+    if len(_traces) > _REMEMBERED:
+        _traces.popitem(last=False)
+    return trace
 
 
 def _may_jump(jaxpr: Jaxpr, value_of: Callable[[int], Any], arguments: tuple[Variable, ...]) -> bool:

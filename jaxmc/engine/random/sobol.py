@@ -8,7 +8,7 @@ makes each point exactly uniform whatever the quality of the hash.
 
 import functools
 import importlib.resources
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,58 +53,71 @@ def direction_numbers(coordinates: int) -> np.ndarray:
     return (numbers << np.arange(_BITS - 1, -1, -1)).astype(np.uint32)
 
 
-class Points(NamedTuple):
-    """Some coordinates of a chunk of draws, before the scramble. Bits are held in reverse, where a hash nests."""
+class Coordinates(NamedTuple):
+    """Some of the sequence's coordinates, with the stream of their scrambles."""
 
-    digits: UInt32[Array, "coordinates points"]
-    seeds: UInt32[Array, "2 coordinates REPLICATES"]
+    numbers: UInt32[Array, "coordinates 32"]
+    """Their direction numbers. Bits are held in reverse, where a hash nests."""
+    places: UInt32[Array, " coordinates"]
+    scrambles: Stream
 
     @classmethod
-    def of(cls, stream: Stream, first: Count, coordinates: np.ndarray, size: int) -> "Points":
-        """`size` draws from index `first`; both are multiples of REPLICATES."""
-        numbers = _reversed(direction_numbers(int(coordinates.max()) + 1)[coordinates])
-        start = (first.high << (_BITS - _REPLICATE_BITS)) | (first.low >> _REPLICATE_BITS)
+    def of(cls, stream: Stream, places: np.ndarray) -> "Coordinates":
+        numbers = _reversed(direction_numbers(hardware.power_of_two(int(places.max()) + 1))[places])
+        return cls(numbers, places.astype(np.uint32), stream.fork(Label.SCRAMBLES))  # pyright: ignore[reportArgumentType]
+
+    def part(self, first: Any, count: int) -> "Coordinates":
+        numbers, places = (lax.dynamic_slice_in_dim(rows, first, count) for rows in self[:2])
+        return Coordinates(numbers, places, self.scrambles)
+
+    def bits(self, first: Count, size: int) -> UInt32[Array, "coordinates size"]:
+        """Of `size` draws from index `first`; both are multiples of REPLICATES."""
+        digits, seeds = self._unscrambled(first, size)
+        bits = hardware.materialise(lambda: _scrambled(digits, seeds), (*digits.shape, REPLICATES), np.uint32)
+        return bits.reshape(-1, size)
+
+    def normals(self, first: Count, size: int, dtype: DTypeLike) -> Float[Array, "coordinates size"]:
+        digits, seeds = self._unscrambled(first, size)
+
+        def tails() -> Array:
+            # Read as signed, the bits count from the nearer tail. 16 more, never all 0, keep the point off its end.
+            finer = lax.bitcast_convert_type((seeds[0] * _GOLDEN) >> 16, np.int32).astype(dtype) + 0.5
+            cells = lax.bitcast_convert_type(_scrambled(digits, seeds), np.int32).astype(dtype)
+            return (cells + finer[:, None] * 2.0**-16) * 2.0**-_BITS
+
+        return normal_quantile_in_stages(hardware.materialise(tails, (*digits.shape, REPLICATES), dtype)).reshape(
+            -1, size
+        )
+
+    def _unscrambled(self, first: Count, size: int) -> tuple[Array, Array]:
+        """The digits of each point, and two words for each replicate's scramble."""
+        count, start = len(self.places), (first.high << (_BITS - _REPLICATE_BITS)) | (first.low >> _REPLICATE_BITS)
         indices = start + jnp.arange(size // REPLICATES, dtype=jnp.uint32)
 
         def digits() -> Array:
-            repeated = jnp.broadcast_to(indices, (len(coordinates), len(indices)))
+            repeated, numbers = jnp.broadcast_to(indices, (count, len(indices))), jnp.asarray(self.numbers)
             chosen = (lax.bitwise_and(lax.shift_right_logical(repeated, bit), _ONE) for bit in _PLACES)
-            return functools.reduce(lax.bitwise_xor, map(lax.mul, numbers.T[:, :, None], chosen))
+            columns = (lax.slice_in_dim(numbers, bit, bit + 1, axis=1) for bit in range(_BITS))
+            return functools.reduce(lax.bitwise_xor, map(lax.mul, columns, chosen))
 
         def seeds() -> Array:
             # After 2³² points the sequence starts again, under new scrambles.
-            labels = (coordinates[:, None] * REPLICATES + np.arange(REPLICATES)).astype(np.uint32)
-            words = stream.fork(Label.SCRAMBLES).hashed(jnp.array([labels, labels]), first.high >> _REPLICATE_BITS)
+            labels = self.places[:, None] * np.uint32(REPLICATES) + np.arange(REPLICATES, dtype=np.uint32)[None]
+            words = self.scrambles.hashed(jnp.broadcast_to(labels, (2, *labels.shape)), first.high >> _REPLICATE_BITS)
             # Stacking the two words instead would compile the hash twice.
             return jnp.where(np.array([True, False])[:, None, None], *words)
 
-        return cls(
-            hardware.materialise(digits, (len(coordinates), len(indices)), np.uint32),
-            hardware.materialise(seeds, (2, len(coordinates), REPLICATES), np.uint32),
+        return (
+            hardware.materialise(digits, (count, len(indices)), np.uint32),
+            hardware.materialise(seeds, (2, count, REPLICATES), np.uint32),
         )
 
-    def take(self, rows: slice) -> "Points":
-        return Points(self.digits[rows], self.seeds[:, rows])
 
-    def _scrambled(self) -> UInt32[Array, "coordinates points REPLICATES"]:
-        bits, (seed, shift) = self.digits[:, :, None], self.seeds[:, :, None]
-        bits = ((bits ^ bits * _MULTIPLIERS[0]) + seed) * ((seed >> 16) | 1)
-        bits ^= bits * _MULTIPLIERS[1]
-        return _reversed(bits ^ bits * _MULTIPLIERS[2]) ^ shift
-
-    def bits(self) -> UInt32[Array, "coordinates size"]:
-        shape = *self.digits.shape, REPLICATES
-        return hardware.materialise(self._scrambled, shape, np.uint32).reshape(len(self.digits), -1)
-
-    def normals(self, dtype: DTypeLike) -> Float[Array, "coordinates size"]:
-        def tails() -> Array:
-            # Read as signed, the bits count from the nearer tail. 16 more, never all 0, keep the point off its end.
-            finer = lax.bitcast_convert_type((self.seeds[0] * _GOLDEN) >> 16, np.int32).astype(dtype) + 0.5
-            cells = lax.bitcast_convert_type(self._scrambled(), np.int32).astype(dtype)
-            return (cells + finer[:, None] * 2.0**-16) * 2.0**-_BITS
-
-        shape = *self.digits.shape, REPLICATES
-        return normal_quantile_in_stages(hardware.materialise(tails, shape, dtype)).reshape(len(self.digits), -1)
+def _scrambled(digits: Array, seeds: Array) -> UInt32[Array, "coordinates points REPLICATES"]:
+    bits, (seed, shift) = digits[:, :, None], seeds[:, :, None]
+    bits = ((bits ^ bits * _MULTIPLIERS[0]) + seed) * ((seed >> 16) | 1)
+    bits ^= bits * _MULTIPLIERS[1]
+    return _reversed(bits ^ bits * _MULTIPLIERS[2]) ^ shift
 
 
 def _reversed(bits: Array | np.ndarray) -> Array:

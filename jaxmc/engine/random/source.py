@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Float32
 
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
-from jaxmc.core.noise import NoiseSource, StoredNoise
+from jaxmc.core.noise import Blocks, NoiseSource, StoredNoise, counts_by_block, rows_in_turn
 from jaxmc.core.numerics import matmul, mix
+from jaxmc.core.programs import Pending, stage
 from jaxmc.engine.random import Stream
 
 # A projection fuses with the generator up to so many steps and sums. That is slow to compile, so it takes many paths.
@@ -58,10 +59,11 @@ class GeneratedNoise(NoiseSource):
         zeros = jnp.zeros((columns.shape[1] * width, self.paths), columns.dtype)
         return lax.scan(add, zeros, (steps * width * np.arange(blocks, dtype=np.uint32), padded))[0]
 
-    def given(self, columns: Array, coordinates: Array) -> NoiseSource:
+    def given(self, columns: Array, inside: NoiseSource) -> NoiseSource:
         (steps, rank), width = columns.shape, self.dim // len(columns)
         if steps == 1 or hardware.on_cpu():
-            return super().given(columns, coordinates)
+            return super().given(columns, inside)
+        coordinates = inside.whole()
         if steps > _FUSED_STEPS or rank > _FUSED_SUMS or self.paths < _FUSED_PATHS:
             return Displaced(self, columns, jnp.split(coordinates - self.projected(columns), rank))
 
@@ -73,6 +75,29 @@ class GeneratedNoise(NoiseSource):
         firsts = width * np.arange(steps, dtype=np.uint32)
         moves, _ = lax.scan(subtract, jnp.split(coordinates, rank), (firsts, columns), unroll=True)
         return Displaced(self, columns, lax.optimization_barrier(moves))
+
+
+def generated(
+    stream: Stream, first: Count, shape: tuple[int, int], size: int, antithetic: bool = False, block: int | None = None
+) -> NoiseSource:
+    """`GeneratedNoise` for paths of (steps, drivers) normals; or in a pipeline, its `Blocks`."""
+    steps, drivers = shape
+    if not is_staged(first):
+        return GeneratedNoise(stream, first, steps * drivers, size, antithetic)
+    block = block or hardware.block_steps(*shape) * drivers
+    counts = counts_by_block(steps * drivers, block, block // drivers)
+    return Blocks(tuple(_normals(stream, first, *pair, block, size, antithetic) for pair in counts), steps * drivers)
+
+
+def is_staged(first: Count) -> bool:
+    """Whether the chunk that starts there is a pipeline's."""
+    return isinstance(first.low, Pending)
+
+
+@stage
+def _normals(stream: Stream, first: Count, skip: Array, count: Any, block: int, size: int, antithetic: bool) -> Array:
+    noise = GeneratedNoise(stream, first, block, size, antithetic)
+    return rows_in_turn(lambda row, rows: noise.rows(skip + row, rows), count, block, noise.paths, np.float32)
 
 
 class Displaced(NoiseSource):
@@ -105,11 +130,14 @@ class Displaced(NoiseSource):
         return self.noise.projected(columns) + moves.reshape(-1, coordinates.shape[-1])
 
 
-def shifted_noise(noise: GeneratedNoise, columns: Array, coordinates: Any) -> NoiseSource:
+def shifted_noise(noise: NoiseSource, columns: Array, coordinates: Any) -> NoiseSource:
     """`Displaced` in float32, to be read more than once. A CPU adds the shift in the generator's own kernel."""
     columns, coordinates = columns.astype(np.float32), coordinates.astype(np.float32)
+    if isinstance(noise, Blocks):
+        return noise.displaced(columns, coordinates)
     if not hardware.on_cpu():
         return Displaced(noise, columns, jnp.split(coordinates, columns.shape[1]))
+    assert isinstance(noise, GeneratedNoise)
     halves = [coordinates] * 2
     if coordinates.shape[1] > 1:
         halves = hardware.stored([coordinates[:, parity::2] for parity in range(2)])

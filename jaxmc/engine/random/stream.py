@@ -13,6 +13,7 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import refuse
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
+from jaxmc.core.tracing import to_host
 from jaxmc.engine.random.box_muller import box_muller, one_of_box_muller
 from jaxmc.engine.random.labels import Label
 from jaxmc.engine.random.threefry import threefry, threefry_of_integers
@@ -31,13 +32,13 @@ Mean = Callable[[int], Float32[Array, "dim #pairs"]]
 
 
 def key_words(key: Any) -> UInt32[Array, " words"]:
-    """The raw words of one JAX key, typed or legacy."""
+    """The raw words of one JAX key, typed or legacy. Under `jit` they are traced, and so is all that follows."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return jax.random.key_data(key)
-    if dtype != np.uint32 or shape not in ((2,), (4,)):
+    if dtype == np.uint32 and shape in ((2,), (4,)):
+        key = jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
         refuse("key", "one JAX key such as jax.random.key(0); for a batch of keys use jax.vmap", key)
-    return key
+    return to_host(jax.random.key_data(key))
 
 
 class Stream(NamedTuple):

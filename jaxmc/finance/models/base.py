@@ -1,63 +1,17 @@
-"""The interface of a model."""
+"""The interface of a model: what its dynamics are. A `Scheme` says how to step them."""
 
 import abc
-from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, Checked, inspectable
-from jaxmc.core.numerics import safe_ratio, safe_sqrt, working_dtype
-from jaxmc.finance.market import Market
-
-
-class Interval(NamedTuple):
-    """One time step. Its numbers are worked out before the loop, where each would be a kernel of its own."""
-
-    start: Array
-    end: Array
-    dt: Array
-    sqrt_dt: Array
-    previous_dt: Array
-    is_seen: Any = True
-    """Whether the payoff looks at the market at its end. Elsewhere a model's market need only be finite."""
-    is_date: Any = True
-    """Whether its end is a date of the payoff or of the model, and not merely a point between two."""
-    terms: Any = None
-    """This step's row of `Model.terms`."""
-    drops: Any = None
-    """1 for each of the model's cash dividends with which it opens, and otherwise 0."""
-
-    @classmethod
-    def empty(cls) -> Self:
-        """The interval that ends at time 0."""
-        zero = jnp.zeros((), working_dtype())
-        return cls(zero, zero, zero, zero, zero)
-
-    @classmethod
-    def between(
-        cls, times: Float[Array, " points"], dates: Bool[Array, " points"], seen: Bool[Array, " points"]
-    ) -> Self:
-        """The intervals between consecutive times, stacked."""
-        dt = jnp.diff(times)
-        return cls(times[:-1], times[1:], dt, safe_sqrt(dt), jnp.pad(dt[:-1], (1, 0)), seen[1:], dates[1:] | (dt == 0))
-
-    def after(self, elapsed: Float[Array, ""], until: Float[Array, ""]) -> Self:
-        """These stacked intervals once some time has passed, out of those before `until`. Their `terms` stay."""
-        before, after = (
-            elapsed * jnp.where(time < until, 1 - safe_ratio(time, until), 0) for time in (self.start, self.end)
-        )
-        dt = self.dt + (after - before)
-        return self._replace(
-            start=self.start + before,
-            end=self.end + after,
-            dt=dt,
-            sqrt_dt=safe_sqrt(dt),
-            previous_dt=jnp.pad(dt[:-1], (1, 0)),
-        )
+from jaxmc.core.checks import Checked
+from jaxmc.core.integrand import FiniteDifferences
+from jaxmc.core.numerics import working_dtype
+from jaxmc.finance.scheme import Scheme
 
 
 class Model(eqx.Module):
@@ -85,18 +39,36 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def as_dynamics(self) -> "Dynamics":
-        """This model in the form that the engine steps, with any user's function traced.
+        """This model in the form that the engine uses, with any user's function traced.
 
         It is called once per `price`, outside `jit`, and raises `ArgumentError` if a function has the wrong shape.
         """
 
 
-class Dynamics(Model, Checked):
-    """A Markov state that moves by `drivers` standard normals per time step, on a chunk of paths at once.
+class Needs(NamedTuple):
+    """What a scheme is chosen for.
 
-    A new model needs `spot`, `start`, `step` and `market`. What serves only bridges, Greeks or the error bar is
-    optional, and lies in `traits.py`.
+    Attributes:
+        is_plain: the user has fixed the steps, and so gets the scheme that the manual names.
+        is_watched_alone: the payoff monitors one level or extreme continuously, and no more.
+        maturity: None if it is traced.
     """
+
+    is_plain: bool = True
+    is_watched_alone: bool = False
+    maturity: float | None = None
+
+
+class LawHints(NamedTuple):
+    """Facts about the law of the spots that a sample may not show: see `ErrorHints`. The defaults claim nothing."""
+
+    is_deterministic: Any = np.False_
+    has_infinite_variance: Any = np.False_
+    has_jumps: bool = False
+
+
+class Dynamics(Model, Checked):
+    """A stochastic process under the pricing measure. A new one needs `spot`, `scheme` and `bumped`."""
 
     def as_dynamics(self) -> Self:
         return self
@@ -107,62 +79,44 @@ class Dynamics(Model, Checked):
 
     @property
     def drivers(self) -> int:
+        """The standard normals that each of its schemes takes in a step."""
         return self.assets
 
-    @property
-    def motions(self) -> int:
-        """How many of the drivers, from the first, are Brownian motions."""
-        return self.drivers
-
-    def step_checks(self, steps: int, maturity: Array, chosen: bool) -> Iterator[Check]:
-        """What the scheme needs of the number of steps, which is the default unless `chosen`."""
-        yield from ()
-
-    def constants(self) -> Any:
-        """Whatever `step` needs that is worth computing only once, such as a matrix root. It must not read `spot`."""
-        return None
-
-    def terms(self, intervals: Interval) -> Any:
-        """The same for each interval, as arrays with a row per interval. `step` finds its row in `interval.terms`."""
-        return None
-
     @abc.abstractmethod
-    def start(self, paths: int) -> Any:
-        """The state at time 0: a pytree of arrays in the working type, with paths along the last axis of each."""
+    def scheme(self, needs: Needs) -> type[Scheme]:
+        """How to step it."""
 
-    @abc.abstractmethod
-    def step(self, constants: Any, state: Any, interval: Interval, noise: Float[Array, "drivers paths"]) -> Any:
-        """The state at the end of `interval`, shaped like `state`, given independent standard normals.
+    def discount(self, times: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The part of the discount factor that is the same on every path."""
+        return jnp.ones_like(times)
 
-        The law is the pricing measure's. An interval of length 0, which pads a grid, must leave the market as it is
-        and its derivatives finite.
-        """
-
-    def ex_dividend(self, state: Any, interval: Interval) -> Any:
-        """The state from which the step of `interval` sets out, once any of its `drops` are paid."""
-        return state
-
-    def innovations(self, before: Any, after: Any, interval: Interval, noise: Array) -> Float[Array, "drivers paths"]:
-        """Numbers with a mean of 0 given `before`, in which the step is about linear. A hedge is made of them."""
-        return interval.sqrt_dt * noise
+    def law_hints(self, maturity: Array) -> LawHints:
+        return LawHints()
 
     @property
-    def hidden_factors(self) -> int:
-        """The rows of the market's `factors`, if it is known that they say something that the spots do not."""
-        return 0
+    def discontinuity(self) -> str | None:
+        """What may make a path jump as one of the model's numbers moves, as a clause for an error; or None."""
+        return None
+
+    @property
+    def finite_differences(self) -> FiniteDifferences | None:
+        return None
 
     @abc.abstractmethod
-    def market(self, state: Any, interval: Interval) -> Market:
-        """The spots and the discount factor at the end of `interval`, the step that led to `state`.
+    def bumped(self, vol: Array, rate: Float[Array, ""]) -> Self:
+        """This model with its volatility and its rate moved, unchecked. It defines vega and rho.
 
-        At time 0 that is `Interval.empty()`, which has no `terms`. A path that has broken down shows NaN in a spot.
+        They are the derivatives in these two arguments at `zero_bumps`, so only the first order matters.
         """
 
+    @property
+    def zero_bumps(self) -> tuple[Any, Any]:
+        """Zeros shaped like vega and like rho, or None for one that the model lacks."""
+        return np.zeros((), working_dtype()), np.zeros((), working_dtype())
 
-def enough_steps(steps: int, maturity: Array, speed: Array, name: str, most: float) -> Check:
-    _, speed, maturity = inspectable(speed, maturity)
-    needed, allowed = speed * maturity / most, f"enough to keep {name} × dt under {most}"
-    return Check("steps", allowed, needed, needed <= steps, f"it is {steps} and needs")
+    def vol_room(self, times: Float[Array, " steps"]) -> Array | None:
+        """About how far `bumped` can lower each volatility at those times, or None if that is not known."""
+        return None
 
 
 def column(values: Array) -> Float[Array, "#assets #paths"]:

@@ -4,13 +4,15 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, Numbers, non_negative, replaced, unchecked
+from jaxmc.core.checks import Check, Numbers, non_negative, replaced
 from jaxmc.core.elementary import exp
-from jaxmc.core.numerics import matmul, safe_ratio
-from jaxmc.finance.models.base import Interval, column
-from jaxmc.finance.models.correlation import Root, as_correlation, correlate
+from jaxmc.core.numerics import matmul, safe_ratio, working_dtype
+from jaxmc.finance.interval import Interval
+from jaxmc.finance.models.base import LawHints, Needs, column
+from jaxmc.finance.models.correlation import as_correlation, correlate
 from jaxmc.finance.models.curves import (
     Curve,
     Piecewise,
@@ -24,7 +26,8 @@ from jaxmc.finance.models.curves import (
     lifted,
 )
 from jaxmc.finance.models.dividends import CashDividends, Payments, ProportionalDividends, as_cash_dividends
-from jaxmc.finance.models.equity import CorrelatedModel
+from jaxmc.finance.models.equity import CorrelatedModel, CorrelatedScheme
+from jaxmc.finance.scheme import GridPlan, Scheme
 
 
 class BlackScholes(CorrelatedModel):
@@ -58,8 +61,6 @@ class BlackScholes(CorrelatedModel):
     correlation: Float[Array, "..."] | None
     cash_dividends: CashDividends | None
 
-    has_exact_bridge: ClassVar[bool] = True
-
     def __init__(
         self,
         spot: Numbers,
@@ -82,42 +83,23 @@ class BlackScholes(CorrelatedModel):
         yield from super().checks()
         yield from curve_checks("vol", self.vol, non_negative, 0, 1)
 
-    def as_dynamics(self) -> "BlackScholes":
-        is_proportional = isinstance(self.cash_dividends, ProportionalDividends)
-        return unchecked(_BlackOnForward, **vars(self)) if is_proportional else self
+    def scheme(self, needs: Needs) -> type[Scheme]:
+        return _LognormalOnForward if isinstance(self.cash_dividends, ProportionalDividends) else Lognormal
 
-    @property
-    def is_deterministic(self) -> Bool[Array, ""]:
-        return is_zero(self.vol)
+    def law_hints(self, maturity: Array) -> LawHints:
+        return LawHints(is_zero(self.vol))
 
     def mandatory_times(self) -> list[Array]:
         return knots_of(self.vol) if self._has_separate_vols else []
-
-    def bridge_times(self) -> list[Array]:
-        return super().bridge_times() + ([] if self._has_separate_vols else knots_of(self.vol))
 
     @property
     def _has_separate_vols(self) -> bool:
         """Volatilities that change out of step with each other would change the correlation of a step."""
         return self.correlation is not None and first_value(self.vol).ndim > 0
 
-    def terms(self, intervals: Interval) -> tuple[Array, ...]:
-        deviation = deviations(self.vol, intervals.start, intervals.end)
-        return self.carry(intervals) - deviation * deviation / 2, deviation
-
-    def step(self, constants: Root, state: Array, interval: Interval, noise: Array) -> Array:
-        drift, deviation = map(column, interval.terms[:2])
-        return state + (drift + deviation * correlate(constants, noise))
-
-    def deviations(self, state: Array, interval: Interval) -> Array:
-        return column(interval.terms[1])
-
     @property
     def zero_bumps(self) -> tuple[Any, Any]:
-        return jnp.zeros_like(first_value(self.vol)), super().zero_bumps[1]
-
-    def is_always_random(self, intervals: Interval) -> Any:
-        return (least_value(self.vol) > 0).all()
+        return np.zeros(first_value(self.vol).shape, working_dtype()), super().zero_bumps[1]
 
     def vol_room(self, times: Array) -> Array:
         return least_value(self.vol)
@@ -126,18 +108,49 @@ class BlackScholes(CorrelatedModel):
         return replaced(self, vol=lifted(self.vol, vol), rate=lifted(self.rate, rate))
 
 
-class _BlackOnForward(BlackScholes):
+class Lognormal(CorrelatedScheme):
+    """Exact over a step of any length."""
+
+    has_exact_bridge: ClassVar[bool] = True
+
+    @classmethod
+    def plan(cls, model: BlackScholes) -> GridPlan:
+        vol = None if model._has_separate_vols else model.vol
+        return GridPlan(bridge_times=knots_of(model.rate, model.dividend, vol))
+
+    def terms(self, model: BlackScholes, intervals: Interval) -> tuple[Array, ...]:
+        deviation = deviations(model.vol, intervals.start, intervals.end)
+        return model.carry(intervals) - deviation * deviation / 2, deviation
+
+    def step(self, state: Array, interval: Interval, noise: Array) -> Array:
+        drift, deviation = map(column, interval.terms[:2])
+        return state + (drift + deviation * correlate(self.root, noise))
+
+    def deviations(self, state: Array, interval: Interval) -> Array:
+        return column(interval.terms[1])
+
+    def has_wide_shocks(self, model: BlackScholes, intervals: Interval) -> Any:
+        return super().has_wide_shocks(model, intervals) & (least_value(model.vol) > 0).all()
+
+
+class _LognormalOnForward(Lognormal):
     """With `ProportionalDividends`. Their shares follow the spots and the curves, so Greeks hold the cash fixed."""
 
-    def terms(self, intervals: Interval) -> tuple[Array, ...]:
+    is_proportional: Float[Array, " assets"]
+
+    def __init__(self, model: BlackScholes) -> None:
+        assert isinstance(model.cash_dividends, ProportionalDividends)
+        super().__init__(model)
+        self.is_proportional = model.cash_dividends.is_proportional
+
+    def terms(self, model: BlackScholes, intervals: Interval) -> tuple[Array, ...]:
         """Adds the present values of the dividends with which each interval opens, and of all earlier ones."""
-        assert self.cash_dividends is not None
-        carry, amounts = self.carry(intervals), self.cash_dividends.amounts
-        due = matmul(intervals.drops, amounts.reshape(len(amounts), -1)) * exp(carry - carry.cumsum(axis=0))
-        return *super().terms(intervals), due, due.cumsum(axis=0) - due
+        assert self.cash is not None
+        carry = model.carry(intervals)
+        due = matmul(intervals.drops, self.cash.reshape(len(self.cash), -1)) * exp(carry - carry.cumsum(axis=0))
+        return *super().terms(model, intervals), due, due.cumsum(axis=0) - due
 
     def share_paid(self, returns: Array, interval: Interval) -> Array:
-        assert isinstance(self.cash_dividends, ProportionalDividends)
         due, paid = map(column, interval.terms[2:])
         share = safe_ratio(due, jnp.maximum(column(self.spot) - paid, due))
-        return jnp.where(column(self.cash_dividends.is_proportional) > 0, share, super().share_paid(returns, interval))
+        return jnp.where(column(self.is_proportional) > 0, share, super().share_paid(returns, interval))

@@ -1,20 +1,29 @@
 """The Cox-Ingersoll-Ross short rate."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
-from jaxmc.core.checks import Check, Numbers, as_numbers, non_negative, replaced, require_rank, unchecked
+from jaxmc.core.checks import Check, Numbers, as_numbers, non_negative, replaced, require_rank
 from jaxmc.core.elementary import exp
+from jaxmc.core.integrand import FiniteDifferences
 from jaxmc.core.numerics import safe_sqrt, working_dtype
+from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market
-from jaxmc.finance.models.base import Interval, enough_steps
-from jaxmc.finance.models.quadratic_exponential import SWITCH, TINY, Reversion, quadratic_excess, relative_excess
-from jaxmc.finance.models.traits import Bridged, Differentiable, FiniteDifferences, LawHints, Refinable, Scheme
+from jaxmc.finance.models.base import Dynamics, LawHints, Needs
+from jaxmc.finance.models.quadratic_exponential import (
+    SWITCH,
+    TINY,
+    Reversion,
+    quadratic_excess,
+    relative_excess,
+    square_root_differences,
+)
+from jaxmc.finance.scheme import GridPlan, Scheme
 
 
 class _RateState(NamedTuple):
@@ -24,7 +33,7 @@ class _RateState(NamedTuple):
     """The integral of the rate, less the trapezoid's last half: `rate × dt / 2`."""
 
 
-class CIR(Bridged, Differentiable, Refinable, LawHints):
+class CIR(Dynamics):
     """The short rate dr = kappa (theta − r) dt + vol √r dW, which also does the discounting.
 
     By default each step has the exact mean and variance, by the QE scheme of Andersen, "Simple and efficient
@@ -69,22 +78,44 @@ class CIR(Bridged, Differentiable, Refinable, LawHints):
     def assets(self) -> int:
         return 1
 
-    @property
-    def is_deterministic(self) -> Bool[Array, ""]:
-        return self.vol == 0
+    def scheme(self, needs: Needs) -> type[Scheme]:
+        return FullTruncation if needs.is_plain else _MomentMatching
+
+    def law_hints(self, maturity: Array) -> LawHints:
+        return LawHints(self.vol == 0)
 
     @property
     def spot(self) -> Float[Array, ""]:
         return self.r0
 
-    def step_checks(self, steps: int, maturity: Array, chosen: bool) -> Iterator[Check]:
-        # Euler's scheme diverges from 2 up. Unasked, we stop well short of that, where the bias gets large.
-        yield enough_steps(steps, maturity, self.kappa, "mean reversion", 2 if chosen else 0.25)
+    @property
+    def finite_differences(self) -> FiniteDifferences:
+        return square_root_differences(self.r0, self.kappa, self.theta, self.vol)
+
+    def bumped(self, vol: Array, rate: Array) -> Self:
+        return replaced(self, vol=self.vol + vol, r0=self.r0 + rate)
+
+
+class FullTruncation(Scheme):
+    """Euler's scheme, in which a negative rate counts as 0. The discount takes the trapezoid rule."""
+
+    spot: Float[Array, ""]
+    kappa: Float[Array, ""]
+    theta: Float[Array, ""]
+    vol: Float[Array, ""]
+
+    def __init__(self, model: CIR) -> None:
+        self.spot, self.kappa, self.theta, self.vol = model.r0, model.kappa, model.theta, model.vol
+
+    @classmethod
+    def plan(cls, model: CIR) -> GridPlan:
+        # The scheme diverges from 2 up. Unasked, we stop well short of that, where the bias gets large.
+        return GridPlan(speed=("mean reversion", model.kappa, 0.25, 2))
 
     def start(self, paths: int) -> _RateState:
         return _RateState(jnp.zeros(paths, working_dtype()), jnp.zeros(paths, working_dtype()))
 
-    def step(self, constants: None, state: _RateState, interval: Interval, noise: Array) -> _RateState:
+    def step(self, state: _RateState, interval: Interval, noise: Array) -> _RateState:
         rate = self._rate(state)
         move = self._move(rate, interval, noise[0])
         # The area runs half a step late, so that neither update has to wait for the other.
@@ -94,59 +125,36 @@ class CIR(Bridged, Differentiable, Refinable, LawHints):
         rate = self._rate(state)
         return Market(rate[None], exp(-(state.area + rate * (interval.dt / 2))))
 
-    def bridge(
-        self, constants: None, before: _RateState, after: _RateState, interval: Interval, noise: Array
-    ) -> Bridge:
+    def bridge(self, before: _RateState, after: _RateState, interval: Interval, noise: Array) -> Bridge:
         variance = self.vol**2 * interval.dt * (self._rate(before) + self._rate(after)) / 2
-        return Bridge(self.market_before(before, interval), variance[None])
-
-    @property
-    def finite_differences(self) -> FiniteDifferences:
-        return FiniteDifferences.of_square_root(self, "r0", "vol")
-
-    def bumped(self, vol: Array, rate: Array) -> Self:
-        return replaced(self, vol=self.vol + vol, r0=self.r0 + rate)
-
-    def started_at(self, spot: Array) -> Self:
-        return replaced(self, r0=spot)
-
-    def best_scheme(self, maturity: Any, is_watched_alone: bool) -> "CIR":
-        return unchecked(_MomentMatchedCIR, **vars(self))
+        return Bridge(self.market(before, interval.previous), variance[None])
 
     def _move(self, rate: Array, interval: Interval, normal: Array) -> Array:
         return self.kappa * interval.dt * (self.theta - rate) + self.vol * interval.sqrt_dt * safe_sqrt(rate) * normal
 
     def _rate(self, state: _RateState) -> Array:
         # Not `maximum`, whose derivative at r0 = 0 would be a half.
-        level = self.r0 + state.change
+        level = self.spot + state.change
         return jnp.where(level < 0, 0, level)
 
 
-class _MomentMatchedCIR(CIR):
-    """By the QE scheme, which is stable at any step and never takes the rate below 0."""
+class _MomentMatching(FullTruncation):
+    """The QE scheme, which is stable at any step and never takes the rate below 0."""
 
-    @property
-    def scheme(self) -> Scheme:
-        return Scheme(order=2, steps=128, cost=2)
-
-    def step_checks(self, steps: int, maturity: Array, chosen: bool) -> Iterator[Check]:
-        yield from ()
-
-    def steps_needed(self, span: float) -> Any:
+    @classmethod
+    def plan(cls, model: CIR) -> GridPlan:
         """On the coarsest level, with a sixteenth of the steps, one must not outlast the rate's memory."""
-        return 16 * self.kappa * span
+        return GridPlan(order=2, steps=128, steps_needed=lambda span: 16 * model.kappa * span, cost=2)
 
-    def scheme_bias(self, intervals: Interval) -> Array:
+    def hidden_bias(self, model: CIR, intervals: Interval) -> Array:
         """Steps that long all draw much the same law, so the levels would agree however wrong its tail."""
         return jnp.where(self.kappa * intervals.dt.max() > 0.25, 1.0, 0.0)
 
-    def terms(self, intervals: Interval) -> Reversion:
+    def terms(self, model: CIR, intervals: Interval) -> Reversion:
         return Reversion.of(self.kappa, self.theta, intervals.dt)
 
-    def bridge(
-        self, constants: None, before: _RateState, after: _RateState, interval: Interval, noise: Array
-    ) -> Bridge:
-        return super().bridge(constants, before, after, interval, noise)._replace(skew=self.vol**2 * interval.dt)
+    def bridge(self, before: _RateState, after: _RateState, interval: Interval, noise: Array) -> Bridge:
+        return super().bridge(before, after, interval, noise)._replace(skew=self.vol**2 * interval.dt)
 
     def _move(self, rate: Array, interval: Interval, normal: Array) -> Array:
         def by(excess: Callable[[Array, Array], Array]) -> Array:

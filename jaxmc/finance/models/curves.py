@@ -99,7 +99,7 @@ def least_value(curve: Curve) -> Float[Array, "*assets"]:
 
 
 def is_zero(curve: Curve) -> Bool[Array, ""]:
-    return jnp.all(_values(curve) == 0)
+    return (_values(curve) == 0).all()
 
 
 def curve_checks(name: str, curve: Curve, check: Callable[[str, Any], Check], *ranks: int) -> Iterator[Check]:
@@ -138,7 +138,5 @@ def deviations(vol: Curve, starts: Float[Array, " n"], ends: Float[Array, " n"])
     return safe_sqrt(ends - starts)[:, None] * vol.reshape(1, -1)
 
 
-def discount_factor(rate: Curve, time: Float[Array, ""]) -> Float[Array, ""]:
-    if not isinstance(rate, Piecewise):
-        return exp(-rate * time)
-    return exp(-integrals(rate, jnp.zeros(1, time.dtype), time[None])[0, 0])
+def discount_factors(rate: Curve, times: Float[Array, " n"]) -> Float[Array, " n"]:
+    return exp(-integrals(rate, jnp.zeros_like(times), times)[:, 0])

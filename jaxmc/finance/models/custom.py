@@ -1,9 +1,11 @@
 """The public way to write a model, one path at a time."""
 
 import abc
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +14,14 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, as_count, as_numbers, finite, non_negative, refuse, replaced, unchecked
 from jaxmc.core.functions.fields import with_static_functions
+from jaxmc.core.functions.program import Program, in_working_precision, program_of
 from jaxmc.core.integrand import MAX_DIM
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.programs import host_stage
+from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market
-from jaxmc.finance.models.base import Dynamics, Interval, Model
-from jaxmc.finance.models.traits import Bridged, Differentiable
+from jaxmc.finance.models.base import Dynamics, Model, Needs
+from jaxmc.finance.scheme import Scheme
 
 
 class CustomModel(Model):
@@ -72,21 +77,79 @@ class CustomModel(Model):
         """The spots, shaped like `spot`, and the discount factor from `time` back to 0 along this path."""
 
     def as_dynamics(self) -> Dynamics:
-        return unchecked(PerPathDynamics, given=with_static_functions(self), moved_spots=None)
+        return PerPathDynamics.of(with_static_functions(self))
 
 
-class PerPathDynamics(Bridged, Differentiable):
-    """Maps a `CustomModel` over the paths. It is a class apart, so that a user's fields may have any names."""
+class _TracedMethods(NamedTuple):
+    """Those of a `CustomModel`, traced. Each takes the spot, the model's other numbers, and then its own arguments."""
+
+    start: Program
+    step: Program
+    observe: Program
+
+
+class PerPathDynamics(Dynamics):
+    """A `CustomModel` as the engine sees it. It is a class apart, so that a user's fields may have any names."""
 
     given: CustomModel
-    moved_spots: Float[Array, "assets paths"] | None
+    methods: _TracedMethods
+    times: Program | None
+
+    @classmethod
+    def of(cls, given: CustomModel) -> Self:
+        if isinstance(given.spot, list | tuple) or np.ndim(given.spot) > 1:
+            refuse("spot", "a number or a flat array", given.spot)
+        drivers, dtype, layout = as_count("drivers", given.drivers, 1, MAX_DIM), working_dtype(), []
+        numbers, structure = jax.tree.flatten(_apart_from_spot(given))
+
+        def traced(method: Callable[..., Any], *shapes: tuple[int, ...]) -> Program:
+            def on_arrays(spot: Array, *arrays: Array) -> Any:
+                model = jax.tree.unflatten(structure, arrays[: len(numbers)])
+                results = method(replaced(model, spot=spot), *arrays[len(numbers) :])
+                return [jnp.asarray(leaf, dtype) for leaf in jax.tree.leaves(results)]
+
+            every = (*map(np.shape, (given.spot, *numbers)), *shapes)
+            return program_of(on_arrays, [], [jax.ShapeDtypeStruct(shape, dtype) for shape in every])
+
+        def start(model: CustomModel) -> Any:
+            layout.append(jax.tree.structure(state := model.start()))
+            return state
+
+        def step(model: CustomModel, time: Array, dt: Array, normals: Array, *leaves: Array) -> Any:
+            state = jax.tree.unflatten(layout[0], leaves)
+            moved = model.step(state, time, dt, normals)
+            if (found := jax.tree.map(np.shape, moved)) != (wanted := jax.tree.map(np.shape, state)):
+                refuse("step", f"a method whose result is shaped like the state, {wanted}", found)
+            return moved
+
+        def observe(model: CustomModel, time: Array, *leaves: Array) -> Any:
+            spots, discount = (
+                jnp.asarray(part, dtype) for part in model.observe(jax.tree.unflatten(layout[0], leaves), time)
+            )
+            if spots.size != np.size(model.spot) or discount.shape:
+                refuse(
+                    "observe",
+                    "a method that gives spots shaped like `spot`, and one discount",
+                    (spots.shape, discount.shape),
+                )
+            return spots.ravel(), discount
+
+        def times(model: CustomModel) -> Any:
+            return [
+                as_numbers("mandatory_times", own, 0, 1)
+                for own in jax.tree.leaves(model.mandatory_times())
+                if np.size(own)
+            ]
+
+        started = traced(start)
+        state = [cast(Any, leaf.aval).shape for leaf in started.jaxpr.outvars]
+        methods = _TracedMethods(started, traced(step, (), (), (drivers,), *state), traced(observe, (), *state))
+        has_times = type(given).mandatory_times is not CustomModel.mandatory_times
+        return unchecked(cls, given=given, methods=methods, times=traced(times) if has_times else None)
 
     def checks(self) -> Iterator[Check]:
-        as_count("drivers", self.given.drivers, 1, MAX_DIM)
         for path, leaf in jax.tree.leaves_with_path(self.given):
             yield finite(jax.tree_util.keystr(path).lstrip("."), leaf)
-        if isinstance(self.spot, list | tuple) or np.ndim(self.spot) > 1:
-            refuse("spot", "a number or a flat array", self.spot)
         if self.is_short_rate and self.assets > 1:
             refuse("spot", "one number in a short-rate model", self.spot)
         yield from (non_negative("mandatory_times", times) for times in self.mandatory_times())
@@ -94,6 +157,10 @@ class PerPathDynamics(Bridged, Differentiable):
     @property
     def spot(self) -> Array:
         return self.given.spot
+
+    @property
+    def numbers(self) -> list[Array]:
+        return jax.tree.leaves(_apart_from_spot(self.given))
 
     @property
     def assets(self) -> int:
@@ -112,82 +179,84 @@ class PerPathDynamics(Bridged, Differentiable):
         return self.given.is_short_rate
 
     def mandatory_times(self) -> list[Array]:
-        return [
-            as_numbers("mandatory_times", times, 0, 1)
-            for times in jax.tree.leaves(self.given.mandatory_times())
-            if np.size(times)
-        ]
+        return [] if self.times is None else _results(self.times, *in_working_precision((self.spot, *self.numbers)))
+
+    def scheme(self, needs: Needs) -> type[Scheme]:
+        return PerPathScheme
 
     @property
     def discontinuity(self) -> str | None:
         return None if self.given.continuous else "a CustomModel may jump, unless its class sets continuous = True"
 
-    def start(self, paths: int) -> Any:
-        def start(model: CustomModel, _: Array) -> Any:
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf, working_dtype()), model.start())
-
-        return self._each_path(start, np.zeros(paths))
-
-    def step(self, constants: None, state: Any, interval: Interval, noise: Array) -> Any:
-        return self._each_path(lambda model, *path: _stepped(model, interval, *path), state, noise)
-
-    def market(self, state: Any, interval: Interval) -> Market:
-        """Nothing is known of which parts of the state bear on the future, so all of them are factors."""
-        spots, discount = self._each_path(lambda model, state: _observed(model, state, interval.end), state)
-        rows = [leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(state)]
-        return Market(spots, discount, factors=jnp.concatenate(rows) if rows else None)
-
-    def bridge(self, constants: None, before: Any, after: Any, interval: Interval, noise: Array) -> Bridge:
-        def slopes(model: CustomModel, state: Any) -> Float[Array, "assets drivers"]:
-            def spots(normals: Array) -> Array:
-                return _observed(model, _stepped(model, interval, state, normals), interval.end)[0]
-
-            return jax.jacfwd(spots)(jnp.zeros(self.drivers, working_dtype()))
-
-        return Bridge.of_loadings(self.market_before(before, interval), self._each_path(slopes, before))
-
     @property
     def zero_bumps(self) -> tuple[Any, Any]:
-        return tuple(jax.tree.map(jnp.zeros_like, getattr(self.given, name, None)) for name in ("vol", "rate"))
+        fields = (getattr(self.given, name, None) for name in ("vol", "rate"))
+        return tuple(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), field) for field in fields)
 
     def bumped(self, vol: Any, rate: Any) -> Self:
         moves = {name: move for name, move in (("vol", vol), ("rate", rate)) if move is not None}
         moved = {name: jax.tree.map(jnp.add, getattr(self.given, name), move) for name, move in moves.items()}
         return replaced(self, given=replaced(self.given, **moved))
 
-    def started_at(self, spot: Array) -> Self:
-        if spot.ndim == 2:
-            return replaced(self, moved_spots=spot)
-        return replaced(self, given=replaced(self.given, spot=spot.reshape(self.spot.shape)))
+
+_results = host_stage(Program.results)
+
+
+def _apart_from_spot(model: CustomModel) -> CustomModel:
+    return replaced(model, spot=None)
+
+
+class PerPathScheme(Scheme):
+    """Maps a `CustomModel`'s methods over the paths."""
+
+    spot: Array
+    numbers: list[Array]
+    methods: _TracedMethods
+    drivers: int = eqx.field(static=True)
+
+    def __init__(self, model: PerPathDynamics) -> None:
+        self.spot, self.numbers, self.methods, self.drivers = model.spot, model.numbers, model.methods, model.drivers
+
+    def start(self, paths: int) -> list[Array]:
+        return self._each_path(lambda numbers, _: self.methods.start.results(*numbers), np.zeros(paths))
+
+    def step(self, state: list[Array], interval: Interval, noise: Array) -> list[Array]:
+        return self._each_path(functools.partial(self._stepped, interval), state, noise)
+
+    def market(self, state: list[Array], interval: Interval) -> Market:
+        """Nothing is known of which parts of the state bear on the future, so all of them are factors."""
+        spots, discount = self._each_path(
+            lambda numbers, state: self.methods.observe.results(*numbers, interval.end, *state), state
+        )
+        rows = [leaf.reshape(-1, leaf.shape[-1]) for leaf in state]
+        return Market(spots, discount, factors=jnp.concatenate(rows) if rows else None)
+
+    def bridge(self, before: Any, after: Any, interval: Interval, noise: Array) -> Bridge:
+        def slopes(numbers: list[Array], state: Any) -> Float[Array, "assets drivers"]:
+            def spots(normals: Array) -> Array:
+                return self.methods.observe.results(
+                    *numbers, interval.end, *self._stepped(interval, numbers, state, normals)
+                )[0]
+
+            return jax.jacfwd(spots)(jnp.zeros(self.drivers, working_dtype()))
+
+        return Bridge.of_loadings(self.market(before, interval.previous), self._each_path(slopes, before))
+
+    def _stepped(self, interval: Interval, numbers: list[Array], state: list[Array], normals: Array) -> list[Array]:
+        # Steps of length 0 pad a grid. The model is spared them, since √dt has no derivative there.
+        is_real = interval.dt > 0
+        moved = self.methods.step.results(
+            *numbers, interval.start, jnp.where(is_real, interval.dt, 1e-6), normals, *state
+        )
+        return [jnp.where(is_real, new, old) for new, old in zip(moved, state, strict=True)]
 
     def _each_path(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        def on_one(spot: Array | None, *arguments: Any) -> Any:
-            return function(self.given if spot is None else replaced(self.given, spot=spot), *arguments)
+        def on_one(spot: Array, *arguments: Any) -> Any:
+            return function([spot, *self.numbers], *arguments)
 
-        with jax.default_matmul_precision("highest"):
-            return jax.vmap(on_one, -1, -1)(self.moved_spots, *arguments)
-
-
-def _stepped(model: CustomModel, interval: Interval, state: Any, normals: Array) -> Any:
-    # Steps of length 0 pad a grid. The model is spared them, since √dt has no derivative there.
-    is_real = interval.dt > 0
-    moved = model.step(state, interval.start, jnp.where(is_real, interval.dt, 1e-6), normals)
-    if jax.tree.map(np.shape, moved) != jax.tree.map(np.shape, state):
-        refuse(
-            "step",
-            f"a method whose result is shaped like the state, {jax.tree.map(np.shape, state)}",
-            jax.tree.map(np.shape, moved),
+        return jax.vmap(on_one, (-1 if self.spot.ndim == 2 else None, *[-1] * len(arguments)), -1)(
+            self.spot, *arguments
         )
-    return jax.tree.map(lambda new, old: jnp.where(is_real, new, old), moved, state)
-
-
-def _observed(model: CustomModel, state: Any, time: Array) -> tuple[Array, Array]:
-    spots, discount = (jnp.asarray(part, working_dtype()) for part in model.observe(state, time))
-    if spots.size != np.size(model.spot) or discount.shape:
-        refuse(
-            "observe", "a method that gives spots shaped like `spot`, and one discount", (spots.shape, discount.shape)
-        )
-    return spots.ravel(), discount
 
 
 def model_name(model: Dynamics) -> str:

@@ -1,7 +1,7 @@
 """What models of asset prices under a known interest rate have in common."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -15,8 +15,9 @@ from jaxmc.core.checks import Check, as_numbers, finite, positive, refuse, requi
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import matmul, mix, sum_rows, working_dtype
+from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market, Shock
-from jaxmc.finance.models.base import Dynamics, Interval, column
+from jaxmc.finance.models.base import Dynamics, column
 from jaxmc.finance.models.correlation import (
     Root,
     common_direction,
@@ -25,9 +26,17 @@ from jaxmc.finance.models.correlation import (
     correlation_root,
     least_exposure,
 )
-from jaxmc.finance.models.curves import Curve, as_curve, curve_checks, discount_factor, first_value, integrals, knots_of
+from jaxmc.finance.models.curves import (
+    Curve,
+    as_curve,
+    curve_checks,
+    discount_factors,
+    first_value,
+    integrals,
+    knots_of,
+)
 from jaxmc.finance.models.dividends import CashDividends
-from jaxmc.finance.models.traits import Bridged, ConditionallyGaussian, Differentiable, LawHints
+from jaxmc.finance.scheme import ConditionallyGaussian, GridPlan
 
 MAX_ASSETS = 1 << 13
 RUIN = -30.0
@@ -36,8 +45,8 @@ LEAST_SHOCK = 0.05
 """The least standard deviation of a wide shock, over that of the whole move."""
 
 
-class EquityModel(Bridged, ConditionallyGaussian, Differentiable, LawHints):
-    """Prices that grow at rate − dividend. The state holds log(S / spot), which keeps the most digits."""
+class EquityModel(Dynamics):
+    """Prices that grow at rate − dividend."""
 
     rate: eqx.AbstractVar[Curve]
     dividend: eqx.AbstractVar[Curve]
@@ -63,40 +72,13 @@ class EquityModel(Bridged, ConditionallyGaussian, Differentiable, LawHints):
             require_rank("cash_dividends", self.cash_dividends.amounts[0], *self.asset_ranks)
             yield from self.cash_dividends.checks()
 
-    def bridge_times(self) -> list[Array]:
-        return knots_of(self.rate, self.dividend)
-
     def carry(self, intervals: Interval) -> Float[Array, "steps #assets"]:
         """The logarithm of the forward's growth over each interval."""
         times = intervals.start, intervals.end
         return integrals(self.rate, *times) - integrals(self.dividend, *times)
 
-    def log_returns(self, state: Any) -> Float[Array, "assets paths"]:
-        return state
-
-    def shifted(self, state: Any, moves: Float[Array, "assets paths"]) -> Any:
-        """The state with those added to its `log_returns`."""
-        return state + moves
-
-    def ex_dividend(self, state: Any, interval: Interval) -> Any:
-        if self.cash_dividends is None:
-            return state
-
-        def dropped() -> Any:
-            returns = jnp.maximum(self.log_returns(state), RUIN)
-            left = 1 - self.share_paid(returns, interval)
-            return self.shifted(state, log(jnp.maximum(left, exp(RUIN - returns))))
-
-        return lax.cond(interval.drops.any(), dropped, lambda: state) if hardware.on_cpu() else dropped()
-
-    def share_paid(self, returns: Float[Array, "assets paths"], interval: Interval) -> Float[Array, "assets paths"]:
-        """The cash dividends with which the interval opens, over the spots at those log-returns."""
-        assert self.cash_dividends is not None
-        return column(matmul(interval.drops, self.cash_dividends.amounts)) / column(self.spot) * exp(-returns)
-
-    def market(self, state: Any, interval: Interval) -> Market:
-        origins, returns = column(self.spot), self.log_returns(state)
-        return Market(origins * exp(returns), discount_factor(self.rate, interval.end), origins, returns)
+    def discount(self, times: Array) -> Array:
+        return discount_factors(self.rate, times)
 
 
 class CorrelatedModel(EquityModel):
@@ -131,8 +113,63 @@ class CorrelatedModel(EquityModel):
         yield from super().checks()
         yield from correlation_checks(self.correlation, self.assets)
 
-    def constants(self) -> Root:
-        return correlation_root(self.correlation, self.assets)
+
+class EquityScheme(ConditionallyGaussian):
+    """Its state holds log(S / spot), which keeps the most digits."""
+
+    spot: Array
+    cash: Float[Array, "dividends *assets"] | None
+
+    def __init__(self, model: EquityModel) -> None:
+        self.spot, self.cash = model.spot, model.cash_dividends and model.cash_dividends.amounts
+
+    @classmethod
+    def plan(cls, model: Any) -> GridPlan:
+        return GridPlan(bridge_times=knots_of(model.rate, model.dividend))
+
+    def log_returns(self, state: Any) -> Float[Array, "assets paths"]:
+        return state
+
+    def shifted(self, state: Any, moves: Float[Array, "assets paths"]) -> Any:
+        """The state with those added to its `log_returns`."""
+        return state + moves
+
+    def shock_of(self, after: Any, normal: Array, loadings: Array) -> tuple[Shock, Callable[[Array], Any]]:
+        return Shock(normal, loadings), lambda other: self.shifted(after, loadings * (other - normal)[None])
+
+    def ex_dividend(self, state: Any, interval: Interval) -> Any:
+        if self.cash is None:
+            return state
+
+        def dropped() -> Any:
+            returns = jnp.maximum(self.log_returns(state), RUIN)
+            left = 1 - self.share_paid(returns, interval)
+            return self.shifted(state, log(jnp.maximum(left, exp(RUIN - returns))))
+
+        return lax.cond(interval.drops.any(), dropped, lambda: state) if hardware.on_cpu() else dropped()
+
+    def share_paid(self, returns: Float[Array, "assets paths"], interval: Interval) -> Float[Array, "assets paths"]:
+        """The cash dividends with which the interval opens, over the spots at those log-returns."""
+        assert self.cash is not None
+        return column(matmul(interval.drops, self.cash)) / column(self.spot) * exp(-returns)
+
+    def market(self, state: Any, interval: Interval) -> Market:
+        origins, returns = column(self.spot), self.log_returns(state)
+        return Market(origins * exp(returns), interval.discounts[1], origins, returns)
+
+
+class CorrelatedScheme(EquityScheme):
+    """For a `CorrelatedModel`."""
+
+    root: Root
+    common: tuple[Array, Array] | None
+    """The `common_direction` of several assets."""
+    assets: int = eqx.field(static=True)
+
+    def __init__(self, model: CorrelatedModel) -> None:
+        super().__init__(model)
+        self.assets, self.root = model.assets, correlation_root(model.correlation, model.assets)
+        self.common = None if self.assets == 1 else common_direction(self.root, self.assets, working_dtype())
 
     def start(self, paths: int) -> Float[Array, "assets paths"]:
         return jnp.zeros((self.assets, paths), working_dtype())
@@ -141,30 +178,22 @@ class CorrelatedModel(EquityModel):
     def deviations(self, state: Array, interval: Interval) -> Float[Array, "#assets #paths"]:
         """The standard deviation of each log-return over a step from `state`."""
 
-    def bridge(self, constants: Root, before: Array, after: Array, interval: Interval, noise: Array) -> Bridge:
+    def bridge(self, before: Array, after: Array, interval: Interval, noise: Array) -> Bridge:
         deviations = self.deviations(before, interval)
 
         def variance_of(weights: Array) -> Array:
-            return sum_rows(correlate(constants, weights * deviations) ** 2)
+            return sum_rows(correlate(self.root, weights * deviations) ** 2)
 
-        return Bridge(self.market_before(before, interval), deviations**2, variance_of)
+        return Bridge(self.market(before, interval.previous), deviations**2, variance_of)
 
-    def shock(self, constants: Root, before: Array, after: Array, interval: Interval, noise: Array) -> Shock:
-        if self.assets == 1:
-            return Shock(noise[0], self.deviations(before, interval))
-        direction, exposures = hardware.stored(common_direction(constants, self.assets, noise.dtype))
-        return Shock(mix(direction[:, 0], noise), exposures * self.deviations(before, interval))
+    def shock(self, before: Array, after: Array, interval: Interval, noise: Array) -> Any:
+        if self.common is None:
+            return self.shock_of(after, noise[0], self.deviations(before, interval))
+        direction, exposures = self.common
+        return self.shock_of(after, mix(direction[:, 0], noise), exposures * self.deviations(before, interval))
 
-    def moved(self, state: Array, shock: Shock, normal: Array) -> Array:
-        return state + shock.moves(normal)
-
-    @abc.abstractmethod
-    def is_always_random(self, intervals: Interval) -> Any:
-        """Whether no volatility is ever 0. It may be traced."""
-
-    def has_wide_shocks(self, intervals: Interval) -> Any:
-        is_shared = self.assets == 1 or least_exposure(self.correlation, self.assets) > LEAST_SHOCK
-        return is_shared & self.is_always_random(intervals)
+    def has_wide_shocks(self, model: Any, intervals: Interval) -> Any:
+        return np.bool_(self.assets == 1) | (least_exposure(model.correlation, self.assets) > LEAST_SHOCK)
 
 
 def cash_dividends_of(model: Dynamics) -> CashDividends | None:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,20 +14,20 @@ from jaxmc.core.checks import (
     as_numbers,
     bounded,
     inspectable,
-    known,
     non_negative,
     replaced,
     require_rank,
-    unchecked,
 )
+from jaxmc.core.integrand import FiniteDifferences
 from jaxmc.core.numerics import safe_ratio, safe_sqrt, working_dtype
+from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market, Shock
-from jaxmc.finance.models.base import Interval, enough_steps
+from jaxmc.finance.models.base import LawHints, Needs
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
 from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
-from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel
-from jaxmc.finance.models.quadratic_exponential import SWITCH, TINY, Reversion, Transition
-from jaxmc.finance.models.traits import FiniteDifferences, Refinable, Scheme
+from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel, EquityScheme
+from jaxmc.finance.models.quadratic_exponential import SWITCH, TINY, Reversion, Transition, square_root_differences
+from jaxmc.finance.scheme import GridPlan, Scheme
 
 _NEGLIGIBLE_CHANCE = 1e-3
 
@@ -66,7 +65,7 @@ class _HestonTerms(NamedTuple):
     """This step's weight in the normal."""
 
 
-class Heston(EquityModel, Refinable):
+class Heston(EquityModel):
     """One asset whose variance v is a square-root process. The Feller condition need not hold.
 
         dS / S = (rate − dividend) dt + √v dW,    dv = kappa (theta − v) dt + xi √v dZ,    d⟨W, Z⟩ = rho dt
@@ -131,11 +130,13 @@ class Heston(EquityModel, Refinable):
     def drivers(self) -> int:
         return 2
 
-    @property
-    def is_deterministic(self) -> Bool[Array, ""]:
-        return (self.v0 == 0) & (self.kappa * self.theta == 0)
+    def scheme(self, needs: Needs) -> type[Scheme]:
+        return Andersen if needs.is_plain else _SkewedAndersen
 
-    def has_infinite_variance(self, time: Array) -> Bool[Array, ""]:
+    def law_hints(self, maturity: Array) -> LawHints:
+        return LawHints((self.v0 == 0) & (self.kappa * self.theta == 0), self._has_infinite_variance(maturity))
+
+    def _has_infinite_variance(self, time: Array) -> Bool[Array, ""]:
         """Andersen and Piterbarg, "Moment explosions in stochastic volatility models"."""
         drift = 2 * self.rho * self.xi - self.kappa
         discriminant = drift**2 - 2 * self.xi**2
@@ -143,24 +144,47 @@ class Heston(EquityModel, Refinable):
         real_case = jnp.where(drift > root, jnp.arctanh(root / drift), jnp.inf)
         return time * root >= 2 * jnp.where(discriminant < 0, jnp.arctan2(root, drift), real_case)
 
-    def step_checks(self, steps: int, maturity: Array, chosen: bool) -> Iterator[Check]:
-        # Beyond this, a step's growth may have no mean to correct by.
-        _, rho, xi = inspectable(self.rho, self.xi)
-        yield enough_steps(steps, maturity, rho * xi, "rho × xi", 1)
+    @property
+    def finite_differences(self) -> FiniteDifferences:
+        return square_root_differences(self.v0, self.kappa, self.theta, self.xi)
 
-    def terms(self, intervals: Interval) -> _HestonTerms:
-        pull, slope, base, end_weight = Reversion.of(self.kappa, self.theta, intervals.dt)
+    def vol_room(self, times: Array) -> Array:
+        return jnp.sqrt(self.v0) / 2
+
+    def bumped(self, vol: Array, rate: Array) -> Self:
+        return replaced(self, v0=self.v0 + 2 * lax.stop_gradient(jnp.sqrt(self.v0)) * vol, rate=lifted(self.rate, rate))
+
+
+class Andersen(EquityScheme):
+    """The quadratic-exponential scheme with the martingale correction."""
+
+    v0: Float[Array, ""]
+    theta: Float[Array, ""]
+    xi: Float[Array, ""]
+
+    def __init__(self, model: Heston) -> None:
+        super().__init__(model)
+        self.v0, self.theta, self.xi = model.v0, model.theta, model.xi
+
+    @classmethod
+    def plan(cls, model: Heston) -> GridPlan:
+        _, rho, xi = inspectable(model.rho, model.xi)
+        # Beyond this speed, a step's growth may have no mean to correct by.
+        return super().plan(model)._replace(speed=("rho × xi", rho * xi, 1, 1), hidden_factors=1)
+
+    def terms(self, model: Heston, intervals: Interval) -> _HestonTerms:
+        pull, slope, base, end_weight = Reversion.of(model.kappa, model.theta, intervals.dt)
         follows_look = jnp.append(True, intervals.is_seen[:-1])
         start, end, dt = lax.stop_gradient((intervals.start, intervals.end, intervals.dt))
         last_look = lax.cummax(jnp.where(follows_look, start, start[0]))
         next_look = lax.cummin(jnp.where(intervals.is_seen, end, end[-1]), reverse=True)
         return _HestonTerms(
-            carry=self.carry(intervals)[:, 0],
+            carry=model.carry(intervals)[:, 0],
             pull=pull,
             slope=slope,
             base=base,
-            leverage=self.rho * (1 + self.kappa * end_weight) - self.xi * self.rho**2 * end_weight / 2,
-            ends=intervals.dt / 2 - self.rho**2 * end_weight,
+            leverage=model.rho * (1 + model.kappa * end_weight) - model.xi * model.rho**2 * end_weight / 2,
+            ends=intervals.dt / 2 - model.rho**2 * end_weight,
             follows_look=follows_look,
             share=jnp.sqrt(safe_ratio(dt, next_look - last_look)),
         )
@@ -169,7 +193,7 @@ class Heston(EquityModel, Refinable):
         zeros = jnp.zeros(paths, working_dtype())
         return _HestonState(zeros, zeros + self.v0, zeros, zeros)
 
-    def step(self, constants: None, state: _HestonState, interval: Interval, noise: Array) -> _HestonState:
+    def step(self, state: _HestonState, interval: Interval, noise: Array) -> _HestonState:
         terms: _HestonTerms = interval.terms
         mean = state.variance + terms.pull * (self.theta - state.variance)
         # Everything is written in the deviation per unit of xi, so that nothing is divided by xi.
@@ -190,10 +214,6 @@ class Heston(EquityModel, Refinable):
         surprise = after.variance - before.variance - interval.terms.pull * (self.theta - before.variance)
         return jnp.stack([surprise, safe_sqrt(interval.terms.ends * (before.variance + after.variance)) * noise[1]])
 
-    @property
-    def hidden_factors(self) -> int:
-        return 1
-
     def log_returns(self, state: _HestonState) -> Array:
         return (state.settled + state.pending)[None]
 
@@ -203,59 +223,38 @@ class Heston(EquityModel, Refinable):
     def market(self, state: _HestonState, interval: Interval) -> Market:
         return super().market(state, interval)._replace(factors=state.variance[None])
 
-    def bridge(
-        self, constants: None, before: _HestonState, after: _HestonState, interval: Interval, noise: Array
-    ) -> Bridge:
+    def bridge(self, before: _HestonState, after: _HestonState, interval: Interval, noise: Array) -> Bridge:
         return Bridge(
-            self.market_before(before, interval), (before.variance + after.variance)[None] * (interval.dt / 2)
+            self.market(before, interval.previous), (before.variance + after.variance)[None] * (interval.dt / 2)
         )
 
-    def shock(self, constants: None, before: Any, after: _HestonState, interval: Interval, noise: Array) -> Shock:
-        return Shock(after.normal, safe_sqrt(after.spread)[None])
+    def shock(self, before: Any, after: _HestonState, interval: Interval, noise: Array) -> Any:
+        return Shock(after.normal, safe_sqrt(after.spread)[None]), lambda normal: after._replace(normal=normal)
 
-    def moved(self, state: _HestonState, shock: Shock, normal: Array) -> _HestonState:
-        return state._replace(normal=normal)
-
-    def has_wide_shocks(self, intervals: Interval) -> Any:
+    def has_wide_shocks(self, model: Heston, intervals: Interval) -> Any:
         """A variance that stays at 0 from one date to the next leaves no shock at all."""
-        is_shared, pull, noise = 1 - self.rho**2 > LEAST_SHOCK**2, 2 * self.kappa * self.theta, self.xi**2
-        if known(noise < SWITCH**2 * pull):  # The scheme then never gives exactly 0.
-            return is_shared
-        stays = _stays_at_zero(pull, noise, intervals.dt > 0, intervals.is_seen)
-        return is_shared & (stays < _NEGLIGIBLE_CHANCE)
-
-    def best_scheme(self, maturity: Any, is_watched_alone: bool) -> "Heston":
-        return unchecked(_SkewedHeston, **vars(self))
-
-    @property
-    def finite_differences(self) -> FiniteDifferences:
-        return FiniteDifferences.of_square_root(self, "v0", "xi")
-
-    def vol_room(self, times: Array) -> Array:
-        return jnp.sqrt(self.v0) / 2
-
-    def bumped(self, vol: Array, rate: Array) -> Self:
-        return replaced(self, v0=self.v0 + 2 * lax.stop_gradient(jnp.sqrt(self.v0)) * vol, rate=lifted(self.rate, rate))
+        stays = _stays_at_zero(2 * model.kappa * model.theta, model.xi**2, intervals.dt > 0, intervals.is_seen)
+        return (1 - model.rho**2 > LEAST_SHOCK**2) & (stays < _NEGLIGIBLE_CHANCE)
 
 
-class _SkewedHeston(Heston):
+class _SkewedAndersen(Andersen):
     """Its bridge knows that the variance moves with the asset, by rho × xi for each unit of log S."""
 
-    @property
-    def scheme(self) -> Scheme:
-        return Scheme(order=2)
+    skew: Float[Array, ""]
 
-    def steps_needed(self, span: float) -> Any:
-        """The coarsest level, with a sixteenth of the steps, must pass `step_checks` too."""
-        return 16 * self.rho * self.xi * span
+    def __init__(self, model: Heston) -> None:
+        super().__init__(model)
+        self.skew = model.rho * model.xi
 
-    def bridge(
-        self, constants: None, before: _HestonState, after: _HestonState, interval: Interval, noise: Array
-    ) -> Bridge:
-        return super().bridge(constants, before, after, interval, noise)._replace(skew=self.rho * self.xi * interval.dt)
+    @classmethod
+    def plan(cls, model: Heston) -> GridPlan:
+        """The coarsest level, with a sixteenth of the steps, must keep to the plan's `speed` too."""
+        return super().plan(model)._replace(order=2, steps_needed=lambda span: 16 * model.rho * model.xi * span)
+
+    def bridge(self, before: _HestonState, after: _HestonState, interval: Interval, noise: Array) -> Bridge:
+        return super().bridge(before, after, interval, noise)._replace(skew=self.skew * interval.dt)
 
 
-@jax.jit
 def _stays_at_zero(pull: Array, noise: Array, is_step: Array, is_seen: Array) -> Array:
     """The chance that a variance of 0 is still 0 after half the steps of the shortest period.
 

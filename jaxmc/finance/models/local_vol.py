@@ -1,7 +1,7 @@
 """Local volatility."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import equinox as eqx
 import jax
@@ -10,25 +10,26 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, Numbers, as_flag, refuse, replaced, unchecked
+from jaxmc.core.checks import Check, Numbers, as_flag, refuse, replaced
 from jaxmc.core.elementary import exp
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.functions.smoothness import SPOTS, TIME
 from jaxmc.finance.implied.surface import fitted_surface
-from jaxmc.finance.models.base import Interval, column
+from jaxmc.finance.interval import Interval
+from jaxmc.finance.models.base import Needs, column
 from jaxmc.finance.models.black_scholes import BlackScholes
-from jaxmc.finance.models.correlation import Root, as_correlation, correlate
+from jaxmc.finance.models.correlation import as_correlation, correlate
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
 from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
-from jaxmc.finance.models.equity import RUIN, CorrelatedModel
-from jaxmc.finance.models.traits import Refinable
-from jaxmc.finance.models.vol_grid import SteppedVolGrid, VolGrid
+from jaxmc.finance.models.equity import RUIN, CorrelatedModel, CorrelatedScheme
+from jaxmc.finance.models.vol_grid import SteppedVolGrid, VolGrid, interpolated
+from jaxmc.finance.scheme import GridPlan, Scheme
 
 # The multiples of today's spots at which a volatility function is looked at for zeros.
 _PROBED_SPOTS = np.geomspace(1 / 4, 4, 65)
 
 
-class LocalVol(CorrelatedModel, Refinable):
+class LocalVol(CorrelatedModel):
     """Volatility as a function of time and the spots, simulated by Euler's scheme on log S.
 
         dSᵢ / Sᵢ = (rate − dividendᵢ) dt + volᵢ(t, S) dWᵢ
@@ -64,7 +65,6 @@ class LocalVol(CorrelatedModel, Refinable):
     _lift: Float[Array, ""] | None = eqx.field(init=False, repr=False)
 
     default_steps: ClassVar[int] = 256
-    shock_spans_period: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -149,8 +149,6 @@ class LocalVol(CorrelatedModel, Refinable):
         return "the local volatility may jump, unless the model is built with continuous=True"
 
     def as_dynamics(self) -> "LocalVol":
-        if isinstance(self.vol, SteppedVolGrid):
-            return unchecked(IntegratedLocalVol, **vars(self))
         if not isinstance(self.vol, UserFunction):
             return self
         program = self.vol.trace((), (self.assets,), arguments=(TIME, SPOTS))
@@ -158,29 +156,11 @@ class LocalVol(CorrelatedModel, Refinable):
             refuse("vol", f"a function whose result has shape () or ({self.assets},)", program.shape)
         return replaced(self, vol=program)
 
-    def terms(self, intervals: Interval) -> tuple[Array, Any]:
-        return self.carry(intervals), None
-
-    def step(self, constants: Root, state: Array, interval: Interval, noise: Array) -> Array:
-        deviation = self.deviations(state, interval)
-        return state + (column(interval.terms[0]) + deviation * (correlate(constants, noise) - deviation / 2))
-
-    def deviations(self, state: Array, interval: Interval) -> Array:
-        """A ruined asset stays so, which lets a volatility be infinite at 0."""
-        spots = column(self.spot) * exp(jnp.maximum(state, RUIN))
-        return jnp.where(state < RUIN, 0, self._volatility_at(spots, interval)) * interval.sqrt_dt
-
-    def is_always_random(self, intervals: Interval) -> Any:
-        if isinstance(self.vol, VolGrid):
-            return self.vol.vols.min() > 0
-        return self._least_vol(intervals.start, _PROBED_SPOTS) > 0
-
     def vol_room(self, times: Array) -> Array:
         """A function is read at today's spots. Where it is lower, a step is still smooth in the bump."""
-        return self.vol.vols.min() if isinstance(self.vol, VolGrid) else self._least_vol(times, np.ones(1))
+        return self.vol.vols.min() if isinstance(self.vol, VolGrid) else self.least_vol(times, np.ones(1))
 
-    @jax.jit
-    def _least_vol(self, times: Array, multiples: Array) -> Array:
+    def least_vol(self, times: Array, multiples: Array) -> Array:
         """Of a function, at those multiples of today's spots."""
         function: Any = self.vol
         spots = multiples.astype(self.spot.dtype)[:, None] * jnp.broadcast_to(self.spot, (1, self.assets))
@@ -189,32 +169,65 @@ class LocalVol(CorrelatedModel, Refinable):
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, _lift=vol, rate=lifted(self.rate, rate))
 
-    def best_scheme(self, maturity: Any, is_watched_alone: bool) -> "LocalVol":
-        return unchecked(IntegratedLocalVol, **vars(self)) if isinstance(self.vol, VolGrid) else self
-
-    def _volatility_at(self, spots: Array, interval: Interval) -> Float[Array, "#assets paths"]:
-        surface, time = self.vol, interval.start
-        if isinstance(surface, VolGrid):
-            vol = surface.at(time, spots)
-        else:
-            vol = jax.vmap(lambda spots: surface(time, spots).ravel(), 1, 1)(spots)
-            vol = jnp.where(vol < 0, jnp.nan, vol)
-        return vol if self._lift is None else vol + self._lift
+    def scheme(self, needs: Needs) -> type[Scheme]:
+        is_integrated = isinstance(self.vol, SteppedVolGrid) or (isinstance(self.vol, VolGrid) and not needs.is_plain)
+        return IntegratedLogEuler if is_integrated else LogEuler
 
 
-class IntegratedLocalVol(LocalVol):
+class LogEuler(CorrelatedScheme):
+    """Euler's scheme on log S. A grid's smiles are among the terms, and a function is called in the step."""
+
+    nodes: Float[Array, "*assets nodes"] | None
+    function: Program | None
+    lift: Float[Array, ""] | None
+    shock_spans_period: ClassVar[bool] = False
+
+    def __init__(self, model: LocalVol) -> None:
+        super().__init__(model)
+        is_grid = isinstance(model.vol, VolGrid)
+        self.nodes, self.function, self.lift = (
+            (model.vol.spots, None, None) if is_grid else (None, model.vol, model._lift)
+        )  # pyright: ignore
+
+    def terms(self, model: LocalVol, intervals: Interval) -> tuple[Array, Any]:
+        surface = model.vol
+        if not isinstance(surface, VolGrid):
+            return model.carry(intervals), None
+        surface = surface if model._lift is None else replaced(surface, vols=surface.vols + model._lift)
+        return model.carry(intervals), self.smiles(surface, intervals)
+
+    def smiles(self, surface: VolGrid, intervals: Interval) -> Any:
+        return surface.smiles_at(intervals.start)
+
+    def step(self, state: Array, interval: Interval, noise: Array) -> Array:
+        deviation = self.deviations(state, interval)
+        return state + (column(interval.terms[0]) + deviation * (correlate(self.root, noise) - deviation / 2))
+
+    def deviations(self, state: Array, interval: Interval) -> Array:
+        """A ruined asset stays so, which lets a volatility be infinite at 0."""
+        spots = column(self.spot) * exp(jnp.maximum(state, RUIN))
+        return jnp.where(state < RUIN, 0, self.volatility(spots, interval)) * interval.sqrt_dt
+
+    def volatility(self, spots: Array, interval: Interval) -> Float[Array, "#assets paths"]:
+        if (function := self.function) is None:
+            return interpolated(cast(Array, self.nodes), interval.terms[1], spots)
+        vol = jax.vmap(lambda spots: function(interval.start, spots).ravel(), 1, 1)(spots)
+        vol = jnp.where(vol < 0, jnp.nan, vol)
+        return vol if self.lift is None else vol + self.lift
+
+    def has_wide_shocks(self, model: LocalVol, intervals: Interval) -> Any:
+        least = (
+            model.vol.vols.min() if isinstance(model.vol, VolGrid) else model.least_vol(intervals.start, _PROBED_SPOTS)
+        )
+        return super().has_wide_shocks(model, intervals) & (least > 0)
+
+
+class IntegratedLogEuler(LogEuler):
     """Each step has the variance that the surface builds up over it, at the spots from which it starts."""
 
-    def preferred_times(self) -> Any:
-        assert isinstance(self.vol, VolGrid)
-        return self.vol.preferred_times
+    @classmethod
+    def plan(cls, model: Any) -> GridPlan:
+        return super().plan(model)._replace(preferred_times=model.vol.preferred_times)
 
-    def terms(self, intervals: Interval) -> tuple[Array, Any]:
-        surface = self.vol
-        assert isinstance(surface, VolGrid)
-        surface = surface if self._lift is None else replaced(surface, vols=surface.vols + self._lift)
-        return self.carry(intervals), surface.root_mean_squares(intervals.start, intervals.end)
-
-    def _volatility_at(self, spots: Array, interval: Interval) -> Float[Array, "#assets paths"]:
-        assert isinstance(self.vol, VolGrid)
-        return self.vol.interpolated(interval.terms[1], spots)
+    def smiles(self, surface: VolGrid, intervals: Interval) -> Any:
+        return surface.root_mean_squares(intervals.start, intervals.end)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.core.elementary import expm1, fast_log, polynomial
+from jaxmc.core.integrand import FiniteDifferences, Range
 from jaxmc.core.special import exponential_from_upper, fast_log1p
 
 _Row = Float[Array, " paths"]
@@ -107,3 +108,11 @@ class Transition(NamedTuple):
         (growth, scale), tilt = _exponential_growth(ratio, normal), self.leverage / ratio
         loss = tilt / (1 - tilt * scale + tilt)
         return _VarianceMove(self.mean * growth, tilt * growth, loss * (loss - 2))
+
+
+def square_root_differences(start: Array, kappa: Array, theta: Array, vol: Array) -> FiniteDifferences:
+    """If 4 kappa theta < vol², two paths that near 0 together either merge or fly apart."""
+    least = (start + theta) / 20 + 1e-6
+    floors = (start, least), (theta, least), (kappa, 0.1), (vol, 1e-6)
+    ranges = [Range(number, jnp.maximum(number, floor), 0) for number, floor in floors]
+    return FiniteDifferences(4 * kappa * theta < vol**2, ranges)

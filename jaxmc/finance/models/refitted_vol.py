@@ -1,19 +1,22 @@
 """A local volatility whose Greeks hold the implied volatilities fixed, as fitting it again in a moved market would."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
-from jaxmc.core.checks import replaced, unchecked
-from jaxmc.finance.models.base import Interval, column
+from jaxmc.core.checks import replaced
+from jaxmc.core.numerics import working_dtype
+from jaxmc.finance.interval import Interval
+from jaxmc.finance.models.base import Needs, column
 from jaxmc.finance.models.curves import lifted
-from jaxmc.finance.models.local_vol import IntegratedLocalVol
-from jaxmc.finance.models.traits import Scheme
-from jaxmc.finance.models.vol_grid import SteppedVolGrid
+from jaxmc.finance.models.local_vol import IntegratedLogEuler, LocalVol
+from jaxmc.finance.models.vol_grid import SteppedVolGrid, interpolated
+from jaxmc.finance.scheme import GridPlan, Scheme
 
 _Surfaces = Float[Array, "assets times spots"]
 
@@ -34,26 +37,15 @@ class FittedVolGrid(SteppedVolGrid):
     slopes: Any
 
 
-class RefittedLocalVol(IntegratedLocalVol):
+class RefittedLocalVol(LocalVol):
     """At the spots of the fit it is the plain model. Vega is a parallel shift of each asset's quotes."""
 
-    @property
-    def scheme(self) -> Scheme:
-        """A book pads its lists of dates, and each entry adds a step to these."""
-        return Scheme(steps=128, is_padded=True)
-
-    def as_dynamics(self) -> Self:
-        return self
-
-    def best_scheme(self, maturity: Any, is_watched_alone: bool) -> Self:
-        return self
-
-    def for_derivatives(self) -> Any:
-        return unchecked(_MovingLocalVol, **vars(self))
+    def scheme(self, needs: Needs) -> type[Scheme]:
+        return _OnFittedSurface
 
     @property
     def zero_bumps(self) -> tuple[Any, Any]:
-        return jnp.zeros_like(self.spot), super().zero_bumps[1]
+        return np.zeros(self.spot.shape, working_dtype()), super().zero_bumps[1]
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         surface = self._surface
@@ -66,29 +58,45 @@ class RefittedLocalVol(IntegratedLocalVol):
         return self.vol
 
 
-class _MovingLocalVol(RefittedLocalVol):
+class _OnFittedSurface(IntegratedLogEuler):
+    @classmethod
+    def plan(cls, model: Any) -> GridPlan:
+        """A book pads its lists of dates, and each entry adds a step to these."""
+        return super().plan(model)._replace(steps=128, is_padded=True)
+
+    @classmethod
+    def for_derivatives(cls) -> type[Scheme]:
+        return _OnMovingSurface
+
+
+class _OnMovingSurface(_OnFittedSurface):
     """Its volatility is of second order in the spots' moves, which may differ from path to path."""
 
-    def terms(self, intervals: Interval) -> tuple[Array, Any]:
-        surface, times = lax.stop_gradient((self._surface, (intervals.start, intervals.end)))
+    origins: Float[Array, " assets"]
 
-        def smiles(move: Array) -> Array:
-            vols = surface.vols + move * (surface.slopes.spot + move / 2 * surface.slopes.curvature)
-            return replaced(surface, vols=vols).root_mean_squares(*times)
+    def __init__(self, model: RefittedLocalVol) -> None:
+        super().__init__(model)
+        self.origins = lax.stop_gradient(model._surface.origins)
+
+    def smiles(self, surface: Any, intervals: Interval) -> Any:
+        fixed, times = lax.stop_gradient((surface, (intervals.start, intervals.end)))
+
+        def moved(move: Array) -> Array:
+            vols = fixed.vols + move * (fixed.slopes.spot + move / 2 * fixed.slopes.curvature)
+            return replaced(fixed, vols=vols).root_mean_squares(*times)
 
         zero, one = jnp.zeros((), surface.vols.dtype), jnp.ones((), surface.vols.dtype)
-        derivatives = jax.jvp(lambda move: jax.jvp(smiles, (move,), (one,))[1], (zero,), (one,))
-        carry, own = super().terms(intervals)
-        return carry, (own, *derivatives)
+        derivatives = jax.jvp(lambda move: jax.jvp(moved, (move,), (one,))[1], (zero,), (one,))
+        return super().smiles(surface, intervals), *derivatives
 
     def deviations(self, state: Array, interval: Interval) -> Array:
         return hardware.stored(super().deviations(state, interval))
 
-    def _volatility_at(self, spots: Array, interval: Interval) -> Array:
-        surface, (own, *derivatives) = self._surface, interval.terms[1]
+    def volatility(self, spots: Array, interval: Interval) -> Array:
+        (own, *derivatives), nodes = interval.terms[1], cast(Array, self.nodes)
         slope, curvature = lax.stop_gradient(derivatives)
-        move = column(self.spot) - column(lax.stop_gradient(surface.origins))
+        move = column(self.spot) - column(self.origins)
         if move.shape[1] == 1:
-            return surface.interpolated(own + move * (slope + move / 2 * curvature), spots)
-        own, slope, curvature = (surface.interpolated(smile, spots) for smile in (own, slope, curvature))
+            return interpolated(nodes, own + move * (slope + move / 2 * curvature), spots)
+        own, slope, curvature = (interpolated(nodes, smile, spots) for smile in (own, slope, curvature))
         return own + move * (slope + move / 2 * curvature)

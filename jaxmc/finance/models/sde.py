@@ -14,13 +14,15 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, finite, refuse, replaced, require_rank
 from jaxmc.core.elementary import exp
 from jaxmc.core.functions import Program, UserFunction
+from jaxmc.core.functions.fields import with_static_functions
 from jaxmc.core.functions.smoothness import NOISE, PARAMETER, TIME
 from jaxmc.core.numerics import safe_ratio, safe_sqrt, sum_rows, working_dtype
+from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market, Shock
-from jaxmc.finance.models.base import Interval, column
+from jaxmc.finance.models.base import Dynamics, Needs, column
 from jaxmc.finance.models.correlation import Root, as_correlation, correlate, correlation_checks, correlation_root
-from jaxmc.finance.models.curves import Curve, Piecewise, as_curve, curve_checks, discount_factor
-from jaxmc.finance.models.traits import Bridged, ConditionallyGaussian, Differentiable
+from jaxmc.finance.models.curves import Curve, Piecewise, as_curve, curve_checks, discount_factors
+from jaxmc.finance.scheme import ConditionallyGaussian, GridPlan, Scheme
 
 Coefficient = Callable[..., ArrayLike]
 
@@ -32,7 +34,7 @@ class _EulerState(NamedTuple):
     """The integral of a short rate, less the trapezoid's last half."""
 
 
-class SDE(Bridged, ConditionallyGaussian, Differentiable):
+class SDE(Dynamics):
     """Any diffusion dx = drift(t, x) dt + diffusion(t, x) dW, by Euler's scheme.
 
     The vector x holds the spots and then the factors. The drift is yours to make risk-neutral.
@@ -67,7 +69,6 @@ class SDE(Bridged, ConditionallyGaussian, Differentiable):
     _bumps: tuple[Array, Array] | None = eqx.field(init=False, repr=False)
 
     default_steps: ClassVar[int] = 256
-    shock_spans_period: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -83,6 +84,7 @@ class SDE(Bridged, ConditionallyGaussian, Differentiable):
     ) -> None:
         self.spot = as_numbers("spot", spot, 0, 1)
         self.factors = None if factors is None else as_numbers("factors", factors, 0, 1)
+        args = with_static_functions(args, "args")
         self.args = jax.tree.map(lambda leaf: as_numbers("args", leaf, 0, 1, 2, 3), args)
         self.drift, self.diffusion = _coefficient("drift", drift, args), _coefficient("diffusion", diffusion, args)
         self.rate = _coefficient("rate", rate, args) if callable(rate) else as_curve("rate", rate)
@@ -101,12 +103,8 @@ class SDE(Bridged, ConditionallyGaussian, Differentiable):
             yield from correlation_checks(self.correlation, self.drivers)
 
     @property
-    def hidden_factors(self) -> int:
-        return 0 if self.factors is None else self.factors.size
-
-    @property
     def _variables(self) -> int:
-        return self.assets + self.hidden_factors
+        return self.assets + (0 if self.factors is None else self.factors.size)
 
     @property
     def drivers(self) -> int:
@@ -134,65 +132,54 @@ class SDE(Bridged, ConditionallyGaussian, Differentiable):
                     refuse(name, f"a function whose result has shape () or {vector}{matrix}", shape)
         return replaced(self, **programs)
 
-    def constants(self) -> Root:
-        return correlation_root(self.correlation, self.drivers)
+    def scheme(self, needs: Needs) -> type[Scheme]:
+        """Several spots may load on a normal with either sign, and a short rate would move the discount."""
+        return _EulerWithShocks if self.assets == 1 and not callable(self.rate) else Euler
+
+    def discount(self, times: Array) -> Array:
+        known = jnp.ones_like(times) if callable(self.rate) else discount_factors(self.rate, times)
+        return known if self._bumps is None else known * exp(-self._bumps[1] * times)
+
+    def bumped(self, vol: Array, rate: Array) -> Self:
+        return replaced(self, _bumps=(vol, rate))
+
+
+class Euler(Scheme):
+    spot: Float[Array, "*assets"]
+    factors: Float[Array, "*factors"] | None
+    drift: Any
+    diffusion: Any
+    rate: Any
+    """The short rate's function, if there is one."""
+    arguments: list[Array]
+    root: Root
+    vol_bump: Float[Array, ""] | None
+    assets: int = eqx.field(static=True)
+    variables: int = eqx.field(static=True)
+
+    def __init__(self, model: SDE) -> None:
+        self.spot, self.factors, self.drift, self.diffusion = model.spot, model.factors, model.drift, model.diffusion
+        self.rate, self.arguments = model.rate if callable(model.rate) else None, jax.tree.leaves(model.args)
+        self.root, self.vol_bump = correlation_root(model.correlation, model.drivers), model._bumps and model._bumps[0]
+        self.assets, self.variables = model.assets, model._variables
+
+    @classmethod
+    def plan(cls, model: SDE) -> GridPlan:
+        return GridPlan(hidden_factors=model._variables - model.assets)
 
     def start(self, paths: int) -> _EulerState:
-        change = jnp.zeros((self._variables, paths), working_dtype())
-        return _EulerState(change, change[0] if callable(self.rate) else None)
+        change = jnp.zeros((self.variables, paths), working_dtype())
+        return _EulerState(change, change[0] if self.rate is not None else None)
 
-    def step(self, constants: Root, state: _EulerState, interval: Interval, noise: Array) -> _EulerState:
+    def step(self, state: _EulerState, interval: Interval, noise: Array) -> _EulerState:
         drift, loadings = self._at(self.drift, interval.start, state), self._loadings(state, interval)
-        noise = correlate(constants, noise)
+        noise = correlate(self.root, noise)
         shock = (loadings * noise[None]).sum(axis=1) if loadings.ndim == 3 else loadings * noise
         change = state.change + (drift * interval.dt + shock)
         if state.area is None:
             return _EulerState(change, None)
         rate = self._at(self.rate, interval.start, state)[0]
         return _EulerState(change, state.area + rate * ((interval.previous_dt + interval.dt) / 2))
-
-    def market(self, state: _EulerState, interval: Interval) -> Market:
-        if state.area is not None:
-            discount = exp(-(state.area + self._at(self.rate, interval.end, state)[0] * (interval.dt / 2)))
-        else:
-            assert not callable(self.rate)
-            discount = discount_factor(self.rate, interval.end)
-        if self._bumps is not None:
-            discount *= exp(-self._bumps[1] * interval.end)
-        values = self._values(state)
-        return Market(values[: self.assets], discount, factors=None if self.factors is None else values[self.assets :])
-
-    def bridge(
-        self, constants: Root, before: _EulerState, after: _EulerState, interval: Interval, noise: Array
-    ) -> Bridge:
-        loadings = self._independent_loadings(constants, before, interval)[: self.assets]
-        return Bridge.of_loadings(self.market_before(before, interval), loadings)
-
-    @property
-    def has_shocks(self) -> bool:
-        """Several spots may load on a normal with either sign, and a short rate would move the discount."""
-        return self.assets == 1 and not callable(self.rate)
-
-    def has_wide_shocks(self, intervals: Interval) -> bool:
-        """A user's diffusion may vanish anywhere."""
-        return False
-
-    def shock(
-        self, constants: Root, before: _EulerState, after: _EulerState, interval: Interval, noise: Array
-    ) -> Shock:
-        """The part of the spot's noise that no factor shares. A factor that moved with it could leave its domain."""
-        own, *shared = self._independent_loadings(constants, before, interval)
-        while shared:  # Gram-Schmidt.
-            unit = _length_and_direction(shared.pop())[1]
-            own, *shared = (row - sum_rows(row * unit)[None] * unit for row in (own, *shared))
-        deviation, direction = _length_and_direction(own)
-        return Shock(sum_rows(direction * noise), deviation[None])
-
-    def moved(self, state: _EulerState, shock: Shock, normal: Array) -> _EulerState:
-        return state._replace(change=state.change + jnp.pad(shock.moves(normal), [(0, self._variables - 1), (0, 0)]))
-
-    def bumped(self, vol: Array, rate: Array) -> Self:
-        return replaced(self, _bumps=(vol, rate))
 
     def _values(self, state: _EulerState) -> Float[Array, "variables paths"]:
         spots = column(self.spot) + state.change[: self.assets]
@@ -201,20 +188,47 @@ class SDE(Bridged, ConditionallyGaussian, Differentiable):
         )
 
     def _at(self, function: Any, time: Array, state: _EulerState) -> Float[Array, "#variables *drivers paths"]:
-        arguments = jax.tree.leaves(self.args)
-        return jax.vmap(lambda x: jnp.atleast_1d(function(time, x, *arguments)), 1, -1)(self._values(state))
+        return jax.vmap(lambda x: jnp.atleast_1d(function(time, x, *self.arguments)), 1, -1)(self._values(state))
 
-    def _independent_loadings(
-        self, root: Root, state: _EulerState, interval: Interval
-    ) -> Float[Array, "variables drivers paths"]:
+    def _independent_loadings(self, state: _EulerState, interval: Interval) -> Float[Array, "variables drivers paths"]:
         loadings = self._loadings(state, interval)
         if loadings.ndim == 2:
-            loadings = np.eye(self._variables, dtype=loadings.dtype)[..., None] * loadings[:, None]
-        return jax.vmap(lambda row: correlate(root, row))(loadings)
+            loadings = np.eye(self.variables, dtype=loadings.dtype)[..., None] * loadings[:, None]
+        return jax.vmap(lambda row: correlate(self.root, row))(loadings)
+
+    def market(self, state: _EulerState, interval: Interval) -> Market:
+        discount, values = interval.discounts[1], self._values(state)
+        if state.area is not None:
+            discount *= exp(-(state.area + self._at(self.rate, interval.end, state)[0] * (interval.dt / 2)))
+        return Market(values[: self.assets], discount, factors=None if self.factors is None else values[self.assets :])
+
+    def bridge(self, before: _EulerState, after: _EulerState, interval: Interval, noise: Array) -> Bridge:
+        loadings = self._independent_loadings(before, interval)[: self.assets]
+        return Bridge.of_loadings(self.market(before, interval.previous), loadings)
 
     def _loadings(self, state: _EulerState, interval: Interval) -> Float[Array, "#variables *drivers paths"]:
-        scale = interval.sqrt_dt if self._bumps is None else interval.sqrt_dt * (1 + self._bumps[0])
+        scale = interval.sqrt_dt if self.vol_bump is None else interval.sqrt_dt * (1 + self.vol_bump)
         return self._at(self.diffusion, interval.start, state) * scale
+
+
+class _EulerWithShocks(Euler, ConditionallyGaussian):
+    shock_spans_period: ClassVar[bool] = False
+
+    def shock(self, before: _EulerState, after: _EulerState, interval: Interval, noise: Array) -> Any:
+        """The part of the spot's noise that no factor shares. A factor that moved with it could leave its domain."""
+        own, *shared = self._independent_loadings(before, interval)
+        while shared:  # Gram-Schmidt.
+            unit = _length_and_direction(shared.pop())[1]
+            own, *shared = (row - sum_rows(row * unit)[None] * unit for row in (own, *shared))
+        deviation, direction = _length_and_direction(own)
+        normal = sum_rows(direction * noise)
+        return Shock(normal, deviation[None]), lambda other: after._replace(
+            change=after.change.at[0].add(deviation * (other - normal))
+        )
+
+    def has_wide_shocks(self, model: SDE, intervals: Interval) -> Any:
+        """A user's diffusion may vanish anywhere."""
+        return np.False_
 
 
 def _coefficient(name: str, function: Any, args: Any) -> UserFunction:

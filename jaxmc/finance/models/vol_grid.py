@@ -1,12 +1,17 @@
 """A local volatility given on a grid."""
 
+import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from jaxmc.core import hardware
 from jaxmc.core.checks import (
     Check,
     Checked,
@@ -61,10 +66,11 @@ class VolGrid(Checked):
     def preferred_times(self) -> Any:
         return self.times.clip(0)
 
-    def at(self, time: Float[Array, ""], spots: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
-        passed = jnp.clip((time - self.times[:-1]) / jnp.diff(self.times), 0, 1)
-        surfaces = self._surfaces
-        return self.interpolated(surfaces[:, 0] + matmul(jnp.diff(surfaces, axis=1).swapaxes(1, 2), passed), spots)
+    def smiles_at(self, times: Float[Array, " n"]) -> Float[Array, "n #assets spots"]:
+        passed = jnp.clip((times[:, None] - self.times[None, :-1]) / jnp.diff(self.times)[None], 0, 1)
+        rows = jnp.moveaxis(self._surfaces, 1, 0)
+        changes = matmul(passed, jnp.diff(rows, axis=0).reshape(len(rows) - 1, rows[0].size))
+        return rows[:1] + changes.reshape(-1, *rows.shape[1:])
 
     def root_mean_squares(
         self, starts: Float[Array, " n"], ends: Float[Array, " n"]
@@ -90,18 +96,6 @@ class VolGrid(Checked):
     @property
     def _surfaces(self) -> Float[Array, "#assets times spots"]:
         return self.vols.reshape(-1, *self.vols.shape[-2:])
-
-    def interpolated(self, smiles: Float[Array, "#assets spots"], spots: Float[Array, "assets paths"]) -> Array:
-        """Volatilities at the grid's spots, carried to any others."""
-        nodes = self.spots.reshape(-1, self.spots.shape[-1])
-        if nodes.shape[1] > _FEW_SPOTS:
-            shape = len(spots), nodes.shape[1]
-            return jax.vmap(jnp.interp)(spots, jnp.broadcast_to(nodes, shape), jnp.broadcast_to(smiles, shape))
-        widths = jnp.diff(nodes)
-        slopes, vols = jnp.diff(smiles) / widths, jnp.broadcast_to(smiles[:, :1], spots.shape)
-        for i in range(widths.shape[1]):
-            vols += slopes[:, i, None] * jnp.clip(spots - nodes[:, i, None], 0, widths[:, i, None])
-        return vols
 
 
 class SteppedVolGrid(VolGrid):
@@ -131,3 +125,53 @@ class SteppedVolGrid(VolGrid):
             )
 
         return safe_sqrt(jax.vmap(variances, out_axes=1)(self.times.reshape(-1, self.times.shape[-1]), self._surfaces))
+
+
+def interpolated(nodes: Float[Array, "*assets nodes"], smiles: Float[Array, "#assets nodes"], spots: Array) -> Array:
+    """Volatilities at a grid's spots, carried to any others, of shape (assets, paths)."""
+    shape = len(spots), nodes.shape[-1]
+    nodes, smiles = jnp.broadcast_to(nodes, shape), jnp.broadcast_to(smiles, shape)
+    return jax.vmap(jnp.interp)(spots, nodes, smiles) if shape[1] > _FEW_SPOTS else _by_ramps(nodes, smiles, spots)
+
+
+def _columns(table: Array) -> list[Array]:
+    return [lax.slice_in_dim(table, index, index + 1, axis=1) for index in range(table.shape[1])]
+
+
+@jax.custom_jvp
+@jax.jit
+def _by_ramps(nodes: Array, smiles: Array, spots: Array) -> Array:
+    """`lax` traces several times as fast as the operators do."""
+    slopes, vols = jnp.diff(smiles) / jnp.diff(nodes), jnp.broadcast_to(smiles[:, :1], spots.shape)
+    for slope, (low, high) in zip(_columns(slopes), itertools.pairwise(_columns(nodes)), strict=True):
+        vols = lax.add(vols, lax.mul(slope, lax.sub(lax.min(lax.max(spots, low), high), low)))
+    return vols
+
+
+@functools.partial(_by_ramps.defjvp, symbolic_zeros=True)
+def _by_ramps_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """By the hat function of each node. Through the ramps, each would need several kernels of its own."""
+    (nodes, smiles, spots), vols = primals, _by_ramps(*primals)
+    in_nodes, in_smiles, in_spots = (None if isinstance(move, SymbolicZero) else move for move in tangents)
+    slope = hardware.stored(_slope_at(nodes, smiles, spots))
+    change = jnp.zeros_like(vols) if in_spots is None else slope * in_spots
+    if in_nodes is None and in_smiles is None:
+        return vols, change
+    gaps, rates = spots[:, None] - nodes[:, :, None], 1 / jnp.diff(nodes)
+    rising, falling = (jnp.pad(rates, [(0, 0), ends])[:, :, None] for ends in ((1, 0), (0, 1)))
+    hats = jnp.maximum(1 + gaps * jnp.where(gaps < 0, rising, -falling), 0)
+
+    def along(moves: Array) -> Array:
+        return jnp.einsum("an,anp->ap", moves, hats, precision=lax.Precision.HIGHEST)
+
+    change = change if in_smiles is None else change + along(in_smiles)
+    return vols, change if in_nodes is None else change - slope * along(in_nodes)
+
+
+@jax.jit
+def _slope_at(nodes: Array, smiles: Array, spots: Array) -> Array:
+    """At a node it is the mean of the slopes on either side."""
+    bends, slope = jnp.diff(jnp.diff(smiles) / jnp.diff(nodes), prepend=0, append=0) / 2, jnp.zeros_like(spots)
+    for bend, node in zip(_columns(bends), _columns(nodes), strict=True):
+        slope = lax.add(slope, lax.mul(bend, lax.sign(lax.sub(spots, node))))
+    return slope

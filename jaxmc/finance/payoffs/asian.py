@@ -52,6 +52,7 @@ class Asian(Option):
     past_average: Float[Array, ""] | None
     _past_kind: str | None = eqx.field(static=True, repr=False)
     """The `average` by which `past` was summed up, which `dataclasses.replace` must not change alone."""
+    _sign: Float[Array, ""] | None = eqx.field(init=False, repr=False)
 
     def __init__(
         self,
@@ -68,7 +69,7 @@ class Asian(Option):
         _past_kind: str | None = None,
     ) -> None:
         self.strike = None if strike is None else as_numbers("strike", strike, *self.strike_ranks)
-        self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
+        self.maturity, self.kind, self.on, self._sign = option_inputs(maturity, kind, on)
         has_past = past is not None and not _is_empty(past)
         is_seasoned = has_past or past_count is not None
         self.fixings = Dates.none("fixings") if is_seasoned and _is_empty(fixings) else Dates("fixings", fixings)
@@ -100,29 +101,30 @@ class Asian(Option):
     def schedules(self) -> list[Dates]:
         return [AT_MATURITY, self.fixings]
 
-    def calendar(self, grid: Grid) -> Float[Array, " points"]:
-        return grid.marks(self.fixings, self.maturity)
+    def calendar(self, grid: Grid) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
+        """The fixings on each point, and in all."""
+        marks = grid.marks(self.fixings, self.maturity)
+        return marks, jnp.full_like(marks, marks.sum())
 
     def start(self, market: Market) -> tuple[Array, Array]:
         # Summing departures from today's value, not the values, loses fewer digits over many fixings.
         origin = self._term(market)
         return origin[0], jnp.zeros_like(origin)
 
-    def observe(self, memory: tuple[Array, Array], market: Market, today: Array) -> tuple[Any, None]:
-        origin, total = memory
-        return (origin, total + jnp.where(today > 0, today * (self._term(market) - origin), 0)), None
+    def observe(self, memory: tuple[Array, Array], market: Market, today: Any) -> tuple[Any, None]:
+        (origin, total), fixings = memory, today[0]
+        return (origin, total + jnp.where(fixings > 0, fixings * (self._term(market) - origin), 0)), None
 
-    def settle(self, memory: tuple[Array, Array], market: Market, calendar: Array) -> PresentValue:
-        origin, total = memory
-        count = calendar.sum()
+    def settle(self, memory: tuple[Array, Array], market: Market, today: Any) -> PresentValue:
+        (origin, total), count = memory, today[1]
         if self.past_count is not None and self.past_average is not None:
             past = log(self.past_average) if self.average == "geometric" else self.past_average
             total, count = total + self.past_count * (past - origin), count + self.past_count
         mean = origin + total / count
         average = exp(mean) if self.average == "geometric" else mean
         if self.strike is None:
-            return market.discount * intrinsic(self.kind, self.underlying(market.spots), average)
-        return market.discount * intrinsic(self.kind, average, self.strike)
+            return market.discount * intrinsic(self.sign, self.underlying(market.spots), average)
+        return market.discount * intrinsic(self.sign, average, self.strike)
 
     @property
     def _smoothing_time(self) -> Float[Array, ""]:
@@ -130,10 +132,10 @@ class Asian(Option):
         mean = self.fixings.mean(self.maturity)
         return jnp.where(jnp.isnan(mean), self.maturity, mean / 2)
 
-    def _range(self, calendar: Array, corridor: Corridor) -> tuple[Any, Any]:
+    def _range(self, calendar: Any, corridor: Corridor) -> tuple[Any, Any]:
         if self.past_count is None or self.past_average is None:
             return corridor.low, corridor.high
-        share, past = calendar.sum() / (calendar.sum() + self.past_count), self.past_average
+        share, past = calendar[0].sum() / (calendar[0].sum() + self.past_count), self.past_average
 
         def average(bound: Any) -> Array:
             is_geometric = self.average == "geometric"

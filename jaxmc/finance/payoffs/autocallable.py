@@ -201,7 +201,7 @@ class Autocallable(CashFlows, Smoothable, AmountHints, Conditionable):
         due = self.notional * market.discount * (coupons * earned + alive * called)
         return _NoteMemory(alive * (1 - called), protected, owed), due
 
-    def settle(self, memory: _NoteMemory, market: Market, calendar: Any) -> PresentValue:
+    def settle(self, memory: _NoteMemory, market: Market, today: Any) -> PresentValue:
         alive, protected, _ = memory
         repaid = alive if protected is None else protected + (alive - protected) * jnp.minimum(self.on(market.spots), 1)
         return self.notional * market.discount * repaid

@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, finite, require_rank
+from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, finite, replaced, require_rank
 from jaxmc.core.elementary import log
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.numerics import fold_rows, safe_ratio
+from jaxmc.core.numerics import fold_rows, safe_ratio, working_dtype
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
@@ -64,6 +64,8 @@ class Barrier(Wrapper, Conditionable):
     knock: str = eqx.field(static=True)
     dates: Dates | None
     rebate: Float[Array, ""]
+    _side: Float[Array, ""] | None = eqx.field(init=False, repr=False)
+    """In place of the `direction`, once it is `stripped`."""
 
     def __init__(
         self,
@@ -79,7 +81,7 @@ class Barrier(Wrapper, Conditionable):
         self.direction = as_choice("direction", direction, "down", "up")
         self.knock = as_choice("knock", knock, "out", "in")
         self.dates = None if dates is None else Dates("dates", dates)
-        self.rebate = as_numbers("rebate", rebate)
+        self.rebate, self._side = as_numbers("rebate", rebate), None
 
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
@@ -103,6 +105,9 @@ class Barrier(Wrapper, Conditionable):
     def calendar(self, grid: Grid) -> tuple[Any, Any]:
         return super().calendar(grid), None if self.dates is None else looks(grid, self.dates, self.maturity)
 
+    def stripped(self) -> Self:
+        return replaced(super().stripped(), direction="", _side=np.asarray(self._threshold.side, working_dtype()))
+
     def start(self, market: Market) -> _BarrierMemory:
         is_sharp = self.dates is not None and market.bandwidth is None
         return _BarrierMemory(super().start(market), None, jnp.zeros_like(market.spots[0], bool if is_sharp else None))
@@ -119,8 +124,8 @@ class Barrier(Wrapper, Conditionable):
         rebate = self.rebate * unit_at_hit if self.knock == "out" else jnp.zeros_like(unit_at_hit)
         return _BarrierMemory(inner, accrued(memory.withheld, due), hit), rebate
 
-    def settle(self, memory: _BarrierMemory, market: Market, calendar: tuple[Any, Any]) -> PresentValue:
-        amount = accrued(memory.withheld, super().settle(memory.inner, market, calendar[0]))
+    def settle(self, memory: _BarrierMemory, market: Market, today: tuple[Any, Any]) -> PresentValue:
+        amount = accrued(memory.withheld, super().settle(memory.inner, market, today[0]))
         chance = memory.hit.astype(amount.dtype)
         if self.knock == "out":
             return share_of(1 - chance, amount)
@@ -189,7 +194,8 @@ class Barrier(Wrapper, Conditionable):
 
     @property
     def _threshold(self) -> Threshold:
-        return Threshold(self.level, -1 if self.direction == "down" else 1, self.underlying)
+        side = self._side if self._side is not None else -1 if self.direction == "down" else 1
+        return Threshold(self.level, side, self.underlying)
 
     def _chances_of_hits(self, market: Market, look: Any) -> tuple[Array, Array]:
         """For each level, the chance of a hit since the last grid point, and the mean discount at such a hit."""

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, Checked, finite, non_negative, require_instance, require_rank
+from jaxmc.core import hardware
+from jaxmc.core.checks import Check, Checked, finite, non_negative, replaced, require_instance, require_rank
+from jaxmc.core.numerics import sum_rows
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Market
 from jaxmc.finance.models.base import Dynamics
@@ -18,6 +20,7 @@ from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying
 T = TypeVar("T")
 
 AT_MATURITY = Dates("maturity", 1)
+_SOME_DATES = Dates("dates", 1)
 
 PresentValue = Float[Array, " paths"]
 """A cash flow on each path, discounted to time 0."""
@@ -37,7 +40,7 @@ class CashFlows(Payoff, Checked):
         memory = start(markets[0])
         for market, today in zip(markets, calendar):
             memory, due = observe(memory, market, today)
-        value = sum of all that was due + settle(memory, markets[-1], calendar)
+        value = sum of all that was due + settle(memory, markets[-1], calendar[-1])
 
     A new payoff needs `maturity` and `settle`; and if it depends on the path, `schedules`, `start` and `observe`. What
     serves only bridges, Greeks or the error bar is optional, and lies in `traits.py`.
@@ -78,6 +81,10 @@ class CashFlows(Payoff, Checked):
         """
         return [grid.marks(dates, self.maturity) for dates in self.schedules()]
 
+    def stripped(self) -> Self:
+        """Without what `start`, `observe` and `settle` need not know when they compile: its dates, and any side."""
+        return without_dates(self)
+
     def start(self, market: Market) -> Any:
         """The memory before the first observation, given the market at time 0: any pytree of arrays."""
         return None
@@ -91,8 +98,8 @@ class CashFlows(Payoff, Checked):
         return memory, None
 
     @abc.abstractmethod
-    def settle(self, memory: Any, market: Market, calendar: Any) -> PresentValue:
-        """What is left to pay after the last `observe`, given the market at maturity and the whole calendar.
+    def settle(self, memory: Any, market: Market, today: Any) -> PresentValue:
+        """What is left to pay after the last `observe`, given the market at maturity and the calendar's last row.
 
         It is discounted by the payoff itself, as by `market.discount`, and has an entry for every path.
         """
@@ -110,6 +117,21 @@ def for_each_strike(payoff: CashFlows, compute: Callable[[CashFlows], T]) -> T:
     return jax.vmap(lambda strike: compute(payoff.at_strike(strike)))(payoff.strikes)
 
 
+def settled(payoff: CashFlows, memory: Any, paid: PresentValue | None, market: Market, today: Any) -> Array:
+    """The whole value of each path, given the market at maturity."""
+    if payoff.strikes is not None:  # Compute the spots once for all strikes.
+        market = market._replace(spots=hardware.stored(market.spots))
+
+    def value(payoff: CashFlows) -> Array:
+        amount = accrued(paid, payoff.settle(memory, market, today))
+        if market.weight is not None:
+            amount = amount * market.weight
+        # A digital or a barrier would turn a broken path into an innocent 0.
+        return jnp.where(jnp.isnan(sum_rows(market.spots)), jnp.nan, amount)
+
+    return for_each_strike(payoff, value)
+
+
 def scalar_checks(maturity: Array, **amounts: Array | None) -> Iterator[Check]:
     require_rank("maturity", maturity, 0)
     yield non_negative("maturity", maturity)
@@ -119,8 +141,16 @@ def scalar_checks(maturity: Array, **amounts: Array | None) -> Iterator[Check]:
             yield finite(name, amount)
 
 
-def intrinsic(kind: str, underlying: Array, strike: Array) -> Array:
-    return jnp.maximum(underlying - strike if kind == "call" else strike - underlying, 0)
+def without_dates(holder: T) -> T:
+    """With a mere mark for each of its own `Dates`, and any payoff that it holds `stripped`."""
+    fields = {name: _SOME_DATES for name, field in vars(holder).items() if isinstance(field, Dates)}
+    fields |= {name: field.stripped() for name, field in vars(holder).items() if isinstance(field, CashFlows)}
+    return replaced(holder, **fields)  # pyright: ignore[reportArgumentType]
+
+
+def intrinsic(sign: Any, underlying: Array, strike: Array) -> Array:
+    """Of a call if the sign is 1, and of a put if it is -1."""
+    return jnp.maximum(sign * (underlying - strike), 0)
 
 
 def cash_flows_of(payoff: Any) -> CashFlows:

@@ -59,5 +59,5 @@ class Caplet(CashFlows, Smoothable, AmountHints):
     def cancellation(self, today: Market) -> Float[Array, ""]:
         return abs(self.notional * self.strike)
 
-    def settle(self, memory: None, market: Market, calendar: Any) -> PresentValue:
-        return market.discount * self.notional * intrinsic("call", self.underlying(market.spots), self.strike)
+    def settle(self, memory: None, market: Market, today: Any) -> PresentValue:
+        return market.discount * self.notional * intrinsic(1, self.underlying(market.spots), self.strike)

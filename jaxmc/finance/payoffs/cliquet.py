@@ -145,7 +145,7 @@ class Cliquet(CashFlows, Smoothable, AmountHints):
         counted = jnp.clip(value / memory.last - 1, self.floor, self.cap)
         return _CliquetMemory(value, memory.total + jnp.where(today, counted, 0)), None
 
-    def settle(self, memory: _CliquetMemory, market: Market, calendar: Any) -> PresentValue:
+    def settle(self, memory: _CliquetMemory, market: Market, today: Any) -> PresentValue:
         return market.discount * self.notional * jnp.clip(memory.total, self.global_floor, self.global_cap)
 
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:

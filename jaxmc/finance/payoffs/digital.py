@@ -38,12 +38,13 @@ class Digital(Option, Conditionable):
     kind: str = eqx.field(static=True)
     on: Underlying | None
     pays: str = eqx.field(static=True)
+    _sign: Float[Array, ""] | None = eqx.field(init=False, repr=False)
 
     def __init__(
         self, strike: Numbers, maturity: Numbers, kind: str = "call", on: Underlying | None = None, pays: str = "cash"
     ) -> None:
         self.strike = as_numbers("strike", strike, *self.strike_ranks)
-        self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
+        self.maturity, self.kind, self.on, self._sign = option_inputs(maturity, kind, on)
         self.pays = as_choice("pays", pays, "cash", "asset")
 
     @property
@@ -65,13 +66,11 @@ class Digital(Option, Conditionable):
     def cancellation(self, today: Market) -> Float[Array, ""]:
         return jnp.zeros_like(self.strike)
 
-    def settle(self, memory: None, market: Market, calendar: Any) -> PresentValue:
+    def settle(self, memory: None, market: Market, today: Any) -> PresentValue:
         underlying = self.underlying(market.spots)
         amount = market.discount * (underlying if self.pays == "asset" else 1)
-        in_the_money = intrinsic(self.kind, underlying, self.strike) > 0
+        in_the_money = intrinsic(self.sign, underlying, self.strike) > 0
         if market.bandwidth is None:
             return jnp.where(in_the_money, amount, 0)
-        gaps = gap(market, underlying, self.strike, self.underlying.gross(market.spots)) * (
-            1 if self.kind == "call" else -1
-        )
+        gaps = gap(market, underlying, self.strike, self.underlying.gross(market.spots)) * self.sign
         return amount * ramp(gaps, market.bandwidth.underlying * jnp.sqrt(self.maturity), in_the_money)

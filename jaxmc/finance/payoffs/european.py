@@ -34,10 +34,11 @@ class European(Option):
     maturity: Float[Array, ""]
     kind: str = eqx.field(static=True)
     on: Underlying | None
+    _sign: Float[Array, ""] | None = eqx.field(init=False, repr=False)
 
     def __init__(self, strike: Numbers, maturity: Numbers, kind: str = "call", on: Underlying | None = None) -> None:
         self.strike = as_numbers("strike", strike, *self.strike_ranks)
-        self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
+        self.maturity, self.kind, self.on, self._sign = option_inputs(maturity, kind, on)
 
-    def settle(self, memory: None, market: Market, calendar: Any) -> PresentValue:
-        return market.discount * intrinsic(self.kind, self.underlying(market.spots), self.strike)
+    def settle(self, memory: None, market: Market, today: Any) -> PresentValue:
+        return market.discount * intrinsic(self.sign, self.underlying(market.spots), self.strike)

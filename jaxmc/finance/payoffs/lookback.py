@@ -1,7 +1,7 @@
 """Options on the highest or the lowest price."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core.checks import Check, Numbers, as_numbers
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
-from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue, intrinsic, scalar_checks
+from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue, intrinsic, scalar_checks, without_dates
 from jaxmc.finance.payoffs.crossing.bridges import BrownianBridge
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, room_before
 from jaxmc.finance.payoffs.option import Option, option_inputs
@@ -47,6 +47,7 @@ class Lookback(Option, Monitored):
     on: Underlying | None
 
     strike_ranks: ClassVar[tuple[int, ...]] = (0,)
+    _sign: Float[Array, ""] | None = eqx.field(init=False, repr=False)
 
     def __init__(
         self,
@@ -58,7 +59,7 @@ class Lookback(Option, Monitored):
         on: Underlying | None = None,
     ) -> None:
         self.strike = None if strike is None else as_numbers("strike", strike)
-        self.maturity, self.kind, self.on = option_inputs(maturity, kind, on)
+        self.maturity, self.kind, self.on, self._sign = option_inputs(maturity, kind, on)
         self.dates = None if dates is None else Dates("dates", dates)
         self.extremum = None if extremum is None else as_numbers("extremum", extremum)
 
@@ -86,24 +87,28 @@ class Lookback(Option, Monitored):
     def calendar(self, grid: Grid) -> Bool[Array, " points"] | None:
         return None if self.dates is None else grid.marks(self.dates, self.maturity) > 0
 
+    def stripped(self) -> Self:
+        """A maximum and a minimum are different programs."""
+        return without_dates(self)
+
     def start(self, market: Market) -> Float[Array, " paths"]:
-        return jnp.full_like(market.spots[0], -self._sign * np.inf)
+        return jnp.full_like(market.spots[0], -self._side * np.inf)
 
     def observe(self, memory: Array, market: Market, today: Array | None) -> tuple[Array, None]:
         if self.dates is None and market.bridge is not None:
             assert market.bridge.noise is not None
             bridge = BrownianBridge.of_assets(market) if self.on is None else BrownianBridge.of(self.underlying, market)
-            return self._further(memory, bridge.extreme(self._sign, market.bridge.noise)[0]), None
+            return self._further(memory, bridge.extreme(self._side, market.bridge.noise)[0]), None
         further = self._further(memory, market.coordinates[0] if self.on is None else self.underlying(market.spots))
         return further if today is None else jnp.where(today, further, memory), None
 
-    def settle(self, memory: Array, market: Market, calendar: Array | None) -> PresentValue:
+    def settle(self, memory: Array, market: Market, today: Array | None) -> PresentValue:
         extreme = market.spots_at(memory[None])[0] if self.on is None else memory
         if self.extremum is not None:
             extreme = self._further(extreme, self.extremum)
         if self.strike is None:
-            return market.discount * intrinsic(self.kind, self.underlying(market.spots), extreme)
-        return market.discount * intrinsic(self.kind, extreme, self.strike)
+            return market.discount * intrinsic(self.sign, self.underlying(market.spots), extreme)
+        return market.discount * intrinsic(self.sign, extreme, self.strike)
 
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         room = super().smooth_radius(today, unit, side)
@@ -125,9 +130,9 @@ class Lookback(Option, Monitored):
         return jnp.minimum(corridor.low, self.extremum), jnp.maximum(corridor.high, self.extremum)
 
     @property
-    def _sign(self) -> int:
+    def _side(self) -> int:
         """1 if the maximum counts, and -1 if the minimum does."""
         return 1 if (self.kind == "call") == (self.strike is not None) else -1
 
     def _further(self, first: Array, second: Array) -> Array:
-        return jnp.maximum(first, second) if self._sign > 0 else jnp.minimum(first, second)
+        return jnp.maximum(first, second) if self._side > 0 else jnp.minimum(first, second)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Check, as_choice, as_numbers, finite, refuse, replaced, require_rank
 from jaxmc.core.integrand import MAX_OUTPUTS
-from jaxmc.core.numerics import safe_ratio
+from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.payoffs.base import CashFlows, scalar_checks
@@ -18,8 +18,8 @@ from jaxmc.finance.payoffs.traits import AmountHints, Corridor, Smoothable
 from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying, as_underlying, require_prices
 
 
-def option_inputs(maturity: Any, kind: Any, on: Any) -> tuple[Array, str, Underlying | None]:
-    return as_numbers("maturity", maturity), as_choice("kind", kind, "call", "put"), as_underlying(on)
+def option_inputs(maturity: Any, kind: Any, on: Any) -> tuple[Array, str, Underlying | None, None]:
+    return as_numbers("maturity", maturity), as_choice("kind", kind, "call", "put"), as_underlying(on), None
 
 
 class Option(CashFlows, Smoothable, AmountHints):
@@ -27,6 +27,8 @@ class Option(CashFlows, Smoothable, AmountHints):
     kind: eqx.AbstractVar[str]
     on: eqx.AbstractVar[Underlying | None]
 
+    _sign: eqx.AbstractVar[Float[Array, ""] | None]
+    """In place of the `kind`, once it is `stripped`."""
     strike_ranks: ClassVar[tuple[int, ...]] = (0, 1)
 
     def checks(self) -> Iterator[Check]:
@@ -53,6 +55,16 @@ class Option(CashFlows, Smoothable, AmountHints):
     @property
     def underlying(self) -> Underlying:
         return FIRST_ASSET if self.on is None else self.on
+
+    @property
+    def sign(self) -> Any:
+        """1 for a call, and -1 for a put."""
+        return self._sign if self._sign is not None else 1 if self.kind == "call" else -1
+
+    def stripped(self) -> Self:
+        return (
+            replaced(super().stripped(), kind="", _sign=np.asarray(self.sign, working_dtype())) if self.kind else self
+        )
 
     def cancellation(self, today: Market) -> Float[Array, ""]:
         gross = jnp.abs(self.underlying.gross(today.spots)).max()

@@ -2,19 +2,21 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Int32
 
 from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, refuse
+from jaxmc.core.folding import with_row
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.functions.smoothness import NOISE, SPOTS
-from jaxmc.finance.grid import Dates, Grid
+from jaxmc.finance.grid import Dates, Grid, count_below
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.equity import EquityModel
@@ -79,21 +81,31 @@ class PathPayoff(CashFlows, Smoothable):
     def schedules(self) -> list[Dates]:
         return [self.times]
 
-    def calendar(self, grid: Grid) -> tuple[Int[Array, " points"], Int[Array, " points"]]:
-        """The row of the memory that each grid point overwrites, and (padded) the row that holds each time."""
-        slots, points = grid.slots(self.times, self.maturity), len(grid.times)
-        rows = jnp.minimum(jnp.searchsorted(slots, jnp.arange(points, dtype=slots.dtype)), len(slots))
-        return rows, jnp.pad(rows[slots], (0, points - len(slots)))
+    def calendar(self, grid: Grid) -> Int[Array, " points"]:
+        """The row of the memory that each grid point overwrites: that of the next of the times."""
+        slots = grid.slots(self.times, self.maturity)
+        return count_below(slots, jnp.arange(len(grid.times), dtype=slots.dtype))
 
-    def start(self, market: Market) -> Float[Array, "rows assets paths"]:
-        # The extra row takes the points after the last time.
-        return jnp.zeros((len(self.times) + 1, *self.recorded(market).shape), market.spots.dtype)
+    def stripped(self) -> Self:
+        return self
 
-    def observe(self, memory: Array, market: Market, today: tuple[Array, Array]) -> tuple[Array, None]:
-        return lax.dynamic_update_index_in_dim(memory, self.recorded(market), today[0], 0), None
+    def start(self, market: Market) -> tuple[Float[Array, "rows assets paths"], Int32[Array, " rows"]]:
+        """Also the number of each row that has been written. The extra row takes the points after the last time."""
+        rows = len(self.times) + 1
+        return jnp.zeros((rows, *self.recorded(market).shape), market.spots.dtype), jnp.zeros(rows, np.int32)
 
-    def settle(self, memory: Array, market: Market, calendar: tuple[Array, Array]) -> PresentValue:
-        path, others = jnp.split(memory[calendar[1][: len(self.times)]], [len(market.spots)], axis=1)
+    def observe(self, memory: tuple[Array, Array], market: Market, today: Array) -> tuple[Any, None]:
+        return (
+            with_row(memory[0], self.recorded(market), today),
+            with_row(memory[1], today.astype(np.int32), today),
+        ), None
+
+    def path(self, memory: tuple[Array, Array]) -> Float[Array, "times rows paths"]:
+        """Of times that coincide on the grid, only the first has its row written."""
+        return memory[0][lax.cummax(memory[1][:-1])]
+
+    def settle(self, memory: Any, market: Market, today: Array) -> PresentValue:
+        path, others = jnp.split(self.path(memory), [len(market.spots)], axis=1)
         values = functools.partial(self.present_values, market, others=others)
         if market.bandwidth is None or self.continuous:
             return values(path)

@@ -1,17 +1,19 @@
 """The continuous form of a payoff that ends when a level is hit on a date."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import replaced
+from jaxmc.core.numerics import working_dtype
 from jaxmc.core.tracing import is_traced
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market, Shock
-from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued
+from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued, without_dates
 from jaxmc.finance.payoffs.crossing.band import Band
 from jaxmc.finance.payoffs.crossing.threshold import Threshold
 from jaxmc.finance.payoffs.traits import Smoothable, Surviving, continuous_form_of
@@ -44,7 +46,7 @@ class Payment(CashFlows, Smoothable):
     amount: float = eqx.field(static=True)
     on: Underlying | None = None
 
-    def settle(self, memory: None, market: Market, calendar: Any) -> PresentValue:
+    def settle(self, memory: None, market: Market, today: Any) -> PresentValue:
         units = jnp.ones_like(market.spots[0]) if self.on is None else self.on(market.spots)
         return market.discount * self.amount * units
 
@@ -83,14 +85,26 @@ class KnockOut(Wrapper, Surviving):
     def calendar(self, grid: Grid) -> tuple[Any, list[Array]]:
         return super().calendar(grid), [grid.marks(watch.dates, self.maturity) > 0 for watch in self.watches]
 
+    def stripped(self) -> Self:
+        watches = [without_dates(watch) for watch in self.watches]
+        if len(watches) == 1 and (side := watches[0].fixed_side):
+            watches = [replaced(watches[0], fixed_side=None, traced_side=np.asarray(side, working_dtype()))]
+        return replaced(super().stripped(), watches=tuple(watches))
+
     def start(self, market: Market) -> _SurvivalMemory:
         zeros = jnp.zeros_like(market.spots[0])
         return _SurvivalMemory(super().start(market), None, zeros + 1, zeros if self.pays_if_hit else None)
 
     def survive(self, memory: _SurvivalMemory, market: Market, shock: Shock, today: Any) -> tuple[Any, Array, Array]:
-        watched = zip((watch.threshold for watch in self.watches), today[1], strict=True)
-        bands = (level.missed_in(level.cut(market, shock, is_watched)) for level, is_watched in watched)
-        normal, lives, ends = functools.reduce(Band.within, bands).draw(shock.normal)
+        levels = [watch.threshold for watch in self.watches]
+        cuts = [level.cut(market, shock, is_watched) for level, is_watched in zip(levels, today[1], strict=True)]
+        if len(levels) == 1:  # By symmetry one bound serves either side, at half the work of two.
+            side = jnp.asarray(levels[0].side).astype(shock.normal.dtype)
+            normal, lives, ends = Band(high=side * cuts[0]).draw(side * shock.normal)
+            normal = side.astype(normal.dtype) * normal
+        else:
+            bands = (level.missed_in(cut) for level, cut in zip(levels, cuts, strict=True))
+            normal, lives, ends = functools.reduce(Band.within, bands).draw(shock.normal)
         ended = memory.alive * ends
         due = jnp.zeros_like(ended) if self.rebate is None else self.rebate * market.discount * ended
         hit = None if memory.hit is None else memory.hit + ended
@@ -100,8 +114,8 @@ class KnockOut(Wrapper, Surviving):
         inner, due = super().observe(memory.inner, market, today[0])
         return memory._replace(inner=inner, withheld=accrued(memory.withheld, due)), None
 
-    def settle(self, memory: _SurvivalMemory, market: Market, calendar: Any) -> PresentValue:
-        paid = share_of(memory.alive, accrued(memory.withheld, super().settle(memory.inner, market, calendar[0])))
+    def settle(self, memory: _SurvivalMemory, market: Market, today: Any) -> PresentValue:
+        paid = share_of(memory.alive, accrued(memory.withheld, super().settle(memory.inner, market, today[0])))
         return paid if memory.hit is None else paid + market.discount * memory.hit
 
 

@@ -104,7 +104,7 @@ class Touch(CashFlows, Monitored, Smoothable, AmountHints, Conditionable):
         missed, hit = self._chances(market, today)
         return _TouchMemory(memory.untouched * missed, memory.touched + memory.untouched * hit), None
 
-    def settle(self, memory: _TouchMemory, market: Market, calendar: Look | None) -> PresentValue:
+    def settle(self, memory: _TouchMemory, market: Market, today: Look | None) -> PresentValue:
         return market.discount * (memory.touched if self.kind == "one" else memory.untouched)
 
     def continuous_form(self) -> Surviving | None:

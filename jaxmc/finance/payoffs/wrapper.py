@@ -40,8 +40,8 @@ class Wrapper(CashFlows, Monitored, Smoothable, AmountHints):
     def observe(self, memory: Any, market: Market, today: Any) -> tuple[Any, PresentValue | None]:
         return self.forward(lambda payoff: payoff.observe(memory, market, today))
 
-    def settle(self, memory: Any, market: Market, calendar: Any) -> PresentValue:
-        return self.forward(lambda payoff: payoff.settle(memory, market, calendar))
+    def settle(self, memory: Any, market: Market, today: Any) -> PresentValue:
+        return self.forward(lambda payoff: payoff.settle(memory, market, today))
 
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         return self.forward(lambda payoff: smoothing(payoff).smooth_radius(today, unit, side))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int32
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.elementary import exp
-from jaxmc.engine.mesh import map_paths, sharded_jit
+from jaxmc.engine.mesh import map_paths, sharded_stage
 from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Draws
 from jaxmc.engine.summary import Summary
@@ -94,7 +94,7 @@ def _steps_per_block(steps: int, batch: int) -> int:
     return next(size for size in range(max(_BLOCK // batch, 1), 0, -1) if steps % size == 0)
 
 
-@sharded_jit(operands=4, one_core=True)
+@sharded_stage
 def approximate(
     objective: Objective, recursion: Recursion, start: Array, stream: Stream, width: int, mesh: Mesh | None
 ) -> Approximation:

@@ -118,6 +118,10 @@ class AtParameter(Proposal):
             refuse("method", "a proposal learned on a problem of the same kind and size", self)
         return Learned(self.of(integrand, self.parameter))
 
+    @property
+    def draws_points(self) -> bool:
+        return False
+
     def draw(self, integrand: BoundFamily, stream: Stream, first: Count, size: int) -> Draws:
         return integrand.draws(self.parameter, stream, first, size)
 

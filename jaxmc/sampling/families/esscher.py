@@ -19,8 +19,9 @@ from jaxmc.core.count import Count
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.numerics import matmul, working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.core.tracing import to_host
-from jaxmc.engine.mesh import map_paths, sharded_jit
+from jaxmc.engine.mesh import map_paths, sharded_stage
 from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Draws
 from jaxmc.engine.verdict.evidence import PilotEvidence
@@ -165,17 +166,17 @@ class _Tilted(BoundFamily):
         return None if pilot is None else to_host(_evidence(self, pilot, theta))
 
 
-@jax.jit
+@stage
 def _cumulant_size(law: Law, theta: Array) -> Array:
     return jnp.abs(law.cumulant(theta)).sum()
 
 
-@jax.jit
+@stage
 def _evidence(family: _Tilted, pilot: _TiltedSample, theta: Array) -> PilotEvidence:
     return PilotEvidence(pilot.log_payoffs + family.log_weights(theta, pilot.points), exp(pilot.log_shares))
 
 
-@sharded_jit(operands=2)
+@sharded_stage
 def _search(family: _Tilted, stream: Stream, mesh: Mesh | None) -> tuple[Array, _TiltedSample]:
     """Sample at a ladder of tilts, and choose the one whose second moment is least on all the draws together."""
     size, dtype = family.parameters, working_dtype()

@@ -13,7 +13,7 @@ from jaxmc.core.dual import array_library, scan
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import matmul, safe_ratio, working_dtype
 from jaxmc.core.tracing import to_host
-from jaxmc.engine.mesh import map_paths, sharded_jit
+from jaxmc.engine.mesh import map_paths, sharded_stage
 from jaxmc.engine.random import Stream
 from jaxmc.engine.verdict.evidence import PilotEvidence
 from jaxmc.sampling.fit.newton import Minimum, minimise
@@ -46,7 +46,7 @@ def learn_at_once(integrand: Integrand, basis: Basis, stream: Stream, paths: int
     return NewtonHistory(basis.embed(found.point)[None], found.steps[None])
 
 
-@sharded_jit(operands=3)
+@sharded_stage
 def _simulate(integrand: Integrand, basis: Basis, stream: Stream, paths: int, mesh: Mesh | None) -> tuple[Array, Array]:
     def one_chunk(first: Array, size: int) -> tuple[Array, Array]:
         points = stream.normals(Count.of_word(first), integrand.dim, size).astype(working_dtype())

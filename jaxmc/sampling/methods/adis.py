@@ -24,7 +24,7 @@ from jaxmc.sampling.approximation.objective import Objective
 from jaxmc.sampling.approximation.shift_objective import ESTIMATORS, ShiftObjective
 from jaxmc.sampling.base import Budget, Learned, Proposal, Streams
 from jaxmc.sampling.methods.base import InBasis
-from jaxmc.sampling.proposals.shift import LearnsShift, unchecked_shift
+from jaxmc.sampling.proposals.shift import unchecked_shift
 
 _DEFAULT_BATCH = 256
 # Updates follow one another, so they keep one core busy. A long run therefore stops adapting once θ has nothing left
@@ -186,7 +186,7 @@ class ADIS(Approximating):
     __init__ = Approximating.__init__  # Or type checkers would make one up from the fields.
 
 
-class NADIS(Approximating, LearnsShift):
+class NADIS(Approximating):
     """Learn the mean shift by stochastic approximation on a pilot, then estimate on fresh paths.
 
     Algorithm 1.1 of Lapeyre and Lelong, "A framework for adaptive Monte-Carlo procedures". The arguments are those

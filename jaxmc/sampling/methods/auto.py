@@ -101,7 +101,7 @@ class Auto(Replicated):
             _scouts=scouts_among(paths // _PATHS_PER_SCOUT),
         )
 
-    def placeholder(self, integrand: Integrand) -> AutoProposal:
+    def origin(self, integrand: Integrand) -> AutoProposal:
         """Sobol points on the waves, with a place for each choice that the integrand offers."""
         (steps, drivers), dtype = integrand.shape, working_dtype()
         centre: Any = np.zeros(waves_for(integrand.shape) * drivers, dtype)
@@ -126,7 +126,7 @@ class Auto(Replicated):
 
     def pilot_on(self, integrand: Integrand, basis: Basis, stream: Stream, runner: Runner) -> Pilot:
         assert self.pilot is not None
-        return Pilot(integrand, (basis,), stream, self.pilot // 3, runner.mesh)
+        return Pilot(integrand, (basis,), stream, self.pilot // 3, runner)
 
     def scouts(self, pilot: Pilot, room: int = 1) -> Scouts:
         return Scouts.of(pilot, max(self._scouts // pilot.size, 1), room)
@@ -137,7 +137,7 @@ class Auto(Replicated):
         return explore(pilot, self.scouts(pilot, room), refit, room, shows_no_direction)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        xp, origin = array_library(integrand, streams), self.placeholder(integrand)
+        xp, origin = array_library(integrand, streams), self.origin(integrand)
         pilot = self.pilot_on(integrand.recast(np.float32) or integrand, origin.basis, streams.pilot, runner)
 
         def trial(proposal: AutoProposal) -> Summarise:

@@ -93,4 +93,4 @@ class Searching(InBasis):
 
     def pilot_for(self, integrand: Integrand, streams: Streams, runner: Runner, score: Program | None = None) -> Pilot:
         assert self.pilot is not None
-        return Pilot(integrand, (self.orthonormal(integrand),), streams.pilot, self.pilot // 3, runner.mesh, score)
+        return Pilot(integrand, (self.orthonormal(integrand),), streams.pilot, self.pilot // 3, runner, score)

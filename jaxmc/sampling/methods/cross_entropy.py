@@ -14,10 +14,10 @@ from jaxmc.sampling.base import Budget, Learned, Streams
 from jaxmc.sampling.fit.shifts import mean_shift
 from jaxmc.sampling.methods.base import Searching
 from jaxmc.sampling.pilot.search import search
-from jaxmc.sampling.proposals.shift import LearnsShift, unchecked_shift
+from jaxmc.sampling.proposals.shift import unchecked_shift
 
 
-class CrossEntropy(Searching, LearnsShift):
+class CrossEntropy(Searching):
     """Shift G to its mean under the ideal proposal, whose density is proportional to |f| times the normal one.
 
         θ = E[|f(G)| G] / E|f(G)|

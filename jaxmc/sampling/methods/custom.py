@@ -15,17 +15,17 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.core import hardware
 from jaxmc.core.checks import as_count, refuse, require_instance
 from jaxmc.core.count import Count
 from jaxmc.core.functions import UserFunction
 from jaxmc.core.functions.fields import with_static_functions
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import safe_ratio, sum_rows, working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
-from jaxmc.engine.sampler import Draws
+from jaxmc.engine.sampler import Draws, Points, in_one_stage
 from jaxmc.sampling.base import Learned, Learner, Method, Proposal, Streams, Trainable
 from jaxmc.sampling.methods.weight_checks import are_weights_wrong
 
@@ -80,9 +80,10 @@ class PerPathProposal(Proposal, Trainable):
 
     learned: CustomMethod
 
-    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+    @in_one_stage
+    def points(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
         points, log_weights = _sampled(self.learned, stream.normals(first, integrand.dim, size))
-        return Draws.weighted(integrand(points), log_weights)
+        return Points.weighted(points, log_weights)
 
     def has_wrong_weights(self, integrand: Integrand, stream: Stream) -> Array:
         dim = integrand.dim
@@ -142,8 +143,8 @@ class PerPathLearner(Trainable):
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         proposal, size = self.start, as_count("pilot", self.start.learned.pilot, 1, 1 << 24)
-        for stage in range(self.stages):
-            proposal = _improved(proposal, integrand, streams.pilot.stage(np.uint32(stage)), size)
+        for number in range(self.stages):
+            proposal = _improved(proposal, integrand, streams.pilot.stage(np.uint32(number)), size)
         return Learned(proposal, Count.of(self.stages * size))
 
     def reweighed(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> tuple[Draws, Array]:
@@ -158,7 +159,7 @@ class PerPathLearner(Trainable):
         return not self.stages
 
 
-@functools.partial(hardware.tuned_jit, static_argnums=(3,))
+@stage
 def _improved(proposal: PerPathProposal, integrand: Integrand, stream: Stream, size: int) -> PerPathProposal:
     method = proposal.learned
     points, log_weights = _sampled(method, stream.normals(Count.of(0), integrand.dim, size + size % 2)[:, :size])

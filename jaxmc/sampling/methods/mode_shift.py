@@ -13,6 +13,7 @@ from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
 from jaxmc.core.elementary import log
 from jaxmc.core.integrand import Integrand
+from jaxmc.core.programs import stage
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.runner import Runner
 from jaxmc.sampling.base import Learned, Streams
@@ -21,7 +22,7 @@ from jaxmc.sampling.fit.shifts import best_shift
 from jaxmc.sampling.geometry.components import Components
 from jaxmc.sampling.methods.base import Searching
 from jaxmc.sampling.pilot.search import search
-from jaxmc.sampling.proposals.shift import LearnsShift, unchecked_shift
+from jaxmc.sampling.proposals.shift import unchecked_shift
 
 _STEPS = 40
 # The pilot follows up to this many, so that a status can report those that the shift leaves out.
@@ -38,7 +39,7 @@ class Ascent(eqx.Module):
     objective: Float[Array, " steps"]
 
 
-class ModeShift(Searching, LearnsShift):
+class ModeShift(Searching):
     """Shift G to the θ that maximises log |f(θ)| − |θ|²/2, in all of its coordinates.
 
     From Glasserman, Heidelberger and Shahabuddin, "Asymptotically optimal importance sampling and stratification for
@@ -73,7 +74,7 @@ class ModeShift(Searching, LearnsShift):
         return Learned(unchecked_shift(history.shift[-1]), found.evaluations.plus(spent), history, evidence)
 
 
-@jax.jit
+@stage
 def _ascend(integrand: Integrand, starts: Float[Array, "dim n"]) -> Ascent:
     def objective(points: Array) -> Array:
         return log(jnp.abs(integrand(points))) - (points * points).sum(axis=0) / 2

@@ -125,7 +125,7 @@ class PMC(Learner):
         history = History(used, *_means_and_variances(*halves))
         paths, proposal = self._size * self.iterations, unchecked(ShiftMixture, shifts=shifts, weights=weights)
         wide_paths = min(max(hardware.power_of_two(paths / 64), hardware.MIN_CHUNK), _MOST_WIDE_PATHS)
-        pilot = Pilot(integrand, (constant_drift(integrand),), streams.pilot, wide_paths, runner.mesh)
+        pilot = Pilot(integrand, (constant_drift(integrand),), streams.pilot, wide_paths, runner)
         evidence = _evidence(pilot, Components(pilot.bases[0].project(shifts.T).T, history.weights.mean(axis=0)))
         return Learned(proposal, Count.of(wide_paths), history, evidence, _cumulated(halves, paths), paths)
 

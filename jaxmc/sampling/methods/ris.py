@@ -16,14 +16,14 @@ from jaxmc.sampling.fit.staged_newton import STAGES, learn_at_once, learn_in_sta
 from jaxmc.sampling.geometry.basis import IDENTITY, constant_drift
 from jaxmc.sampling.methods.base import InBasis
 from jaxmc.sampling.pilot.stages import Pilot
-from jaxmc.sampling.proposals.shift import LearnsShift, unchecked_shift
+from jaxmc.sampling.proposals.shift import unchecked_shift
 
 # The pilot is kept in memory for Newton's method, as paths × coordinates numbers.
 _DEFAULT_KEPT = 1 << 25
 _MOST_KEPT = 1 << 29
 
 
-class RIS(InBasis, LearnsShift):
+class RIS(InBasis):
     """Learn the mean shift of least variance by Newton's method, evaluating each pilot payoff once.
 
     From Jourdain and Lelong, "Robust adaptive variance reduction for normal random vectors". The second moment
@@ -76,9 +76,7 @@ class RIS(InBasis, LearnsShift):
         if self.reuse:
             history, evidence = learn_at_once(integrand, bases[-1], streams.main, self.pilot, runner.mesh), None
         else:
-            history, evidence = learn_in_stages(
-                Pilot(integrand, bases, streams.pilot, self.pilot // STAGES, runner.mesh)
-            )
+            history, evidence = learn_in_stages(Pilot(integrand, bases, streams.pilot, self.pilot // STAGES, runner))
         return Learned(unchecked_shift(history.shift[-1]), Count.of(self.pilot), history, evidence)
 
 

@@ -4,15 +4,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
 from jaxmc.core.integrand import Integrand
-from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.summary import Summary
@@ -36,15 +33,12 @@ class ScoutedSobol(Replicated):
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Any:
         return replaced(super().fitted(shape, budget), _scouts=scouts_among(self.paths(budget) // _PATHS_PER_SCOUT))
 
-    def placeholder(self, integrand: Integrand) -> Sobol:
-        return Sobol(_brief=self._brief)
-
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        sobol = self.placeholder(integrand)
+        sobol = Sobol(_brief=self._brief)
         # Early exercise is of calls and puts, which pay in one region. Their hedge is fitted to ordinary paths alone.
         if integrand.hints.may_be_hedged:
             return Learned(sobol)
-        scouts = to_host(_scouts_on(integrand, streams.pilot, self._scouts, runner.mesh))
+        scouts = _payoffs_alone(integrand, streams.pilot, self._scouts, runner)
         return Learned(sobol, Count.of(self._scouts), evidence=_Unfollowed(scouts))
 
 
@@ -60,10 +54,7 @@ class _Unfollowed(NamedTuple):
         return xp.where(lead.is_found, np.inf, 0)
 
 
-def _payoffs_alone(integrand: Integrand, stream: Stream, paths: int, mesh: Mesh | None) -> Scouts:
+def _payoffs_alone(integrand: Integrand, stream: Stream, paths: int, runner: Runner) -> Scouts:
     """The points, which may have a million coordinates, are never stored."""
-    scouts = Scouts.of(Pilot(integrand, (cosines(integrand, waves_for(integrand.shape)),), stream, paths, mesh))
+    scouts = Scouts.of(Pilot(integrand, (cosines(integrand, waves_for(integrand.shape)),), stream, paths, runner))
     return scouts._replace(points=scouts.points[:0])
-
-
-_scouts_on = hardware.tuned_jit(_payoffs_alone, (2, 3))

@@ -15,6 +15,7 @@ from jaxmc.core.dual import array_library, cond, while_loop
 from jaxmc.core.integrand import ErrorHints, Integrand
 from jaxmc.core.noise import NoiseSource
 from jaxmc.core.numerics import log_sum_exp, sum_rows, working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.random import Label
 from jaxmc.engine.runner import Runner
@@ -88,14 +89,15 @@ class Magnitude(Integrand):
         return self.integrand.step(state, row, noise)
 
     def finish(self, state: Any) -> Float[Array, " paths"]:
-        return self._total(self.integrand.finish(state))
+        return _total(self.weights, self.integrand.finish(state))
 
     def __call__(self, noise: Array | NoiseSource) -> Float[Array, " paths"]:
-        return self._total(self.integrand(noise))
+        return _total(self.weights, self.integrand(noise))
 
-    def _total(self, outputs: Array) -> Array:
-        weights = self.weights[:, None]
-        return sum_rows(jnp.where(weights > 0, weights * jnp.abs(outputs), 0))
+
+@stage
+def _total(weights: Array, outputs: Array) -> Array:
+    return sum_rows(jnp.where(weights[:, None] > 0, weights[:, None] * jnp.abs(outputs), 0))
 
 
 class _Survey(NamedTuple):
@@ -111,7 +113,7 @@ class _Survey(NamedTuple):
     def of(cls, integrand: Integrand, basis: Basis, paths: int, streams: Streams, runner: Runner) -> Self:
         xp, dtype = array_library(integrand, basis, streams), working_dtype()
         size = min(paths, hardware.power_of_two(_MOST_KEPT / integrand.outputs[0]))
-        pilot = Pilot(integrand, (basis,), streams.pilot.fork(Label.OUTPUTS), size, runner.mesh)
+        pilot = Pilot(integrand, (basis,), streams.pilot.fork(Label.OUTPUTS), size, runner)
         leading = min(pilot.coordinates, integrand.drivers)
         spreads = xp.asarray(np.where(np.arange(pilot.coordinates) < leading, wide_spread(leading), 1), dtype)
         stage = pilot.draw(xp.zeros((), np.uint32), StageLaw(Components.single(0 * spreads), spreads))
@@ -196,15 +198,15 @@ class _ForEachOutput(Learner):
 
     prefers_host: ClassVar[bool] = True
 
-    def placeholder(self, integrand: Integrand) -> Supplemented:
-        one = self.auto.placeholder(integrand)
+    def origin(self, integrand: Integrand) -> Supplemented:
+        one = self.auto.origin(integrand)
         law = Components.single(one.centres[0], min(1 + 3 * len(one.weights), MOST_COMPONENTS))
         plain = np.zeros(integrand.outputs, working_dtype())
         one = replaced(one, **law._asdict(), by_period=None, spreads=None, _increments=None)
         return unchecked(Supplemented, **vars(one), plain_outputs=plain)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        xp, origin, dtype = array_library(integrand, streams), self.placeholder(integrand), working_dtype()
+        xp, origin, dtype = array_library(integrand, streams), self.origin(integrand), working_dtype()
         form, plain = integrand.recast(np.float32) or integrand, Components(origin.centres, origin.weights)
         survey, places = (
             _Survey.of(form, origin.basis, self.auto.trial_paths, streams, runner),

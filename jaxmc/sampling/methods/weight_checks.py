@@ -17,6 +17,7 @@ from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.elementary import exp
 from jaxmc.core.numerics import safe_ratio, working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.engine.random import Stream
 
 Sample = Callable[[Float[Array, "dim paths"]], tuple[Float[Array, "dim paths"], Float[Array, " paths"]]]
@@ -35,7 +36,7 @@ _TOLERANCE, _ROUNDINGS = 1e-3, 8
 _MOST_MISSES = 0.25
 
 
-@functools.partial(hardware.tuned_jit, static_argnums=(2, 3))
+@stage
 def are_weights_wrong(sample: Sample, stream: Stream, dim: int, may_jump: bool) -> Bool[Array, ""]:
     """`may_jump` says whether the points may jump as the normals move."""
     paths = min(max(_NORMALS // hardware.power_of_two(dim), _LEAST_PATHS), _MOST_PATHS)

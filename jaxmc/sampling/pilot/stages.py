@@ -16,10 +16,14 @@ from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
 from jaxmc.core.functions import Program
 from jaxmc.core.integrand import Integrand
-from jaxmc.core.numerics import effective_size, log_sum_exp, matmul, normalised, pick_rows, working_dtype
-from jaxmc.core.tracing import to_host
-from jaxmc.engine.mesh import map_paths, sharded_jit
+from jaxmc.core.noise import Blocks
+from jaxmc.core.numerics import effective_size, log_sum_exp, matmul, normalised, working_dtype
+from jaxmc.core.programs import Pipeline
+from jaxmc.core.tracing import is_traced, to_host
+from jaxmc.engine.mesh import map_paths, sharded_stage
 from jaxmc.engine.random import Stream
+from jaxmc.engine.random.source import generated
+from jaxmc.engine.runner import Runner
 from jaxmc.engine.verdict.evidence import PilotEvidence, SearchHits
 from jaxmc.sampling.geometry.basis import Basis
 from jaxmc.sampling.geometry.components import Components, Gaussians
@@ -73,7 +77,7 @@ class Pilot(NamedTuple):
     bases: tuple[Basis, ...]
     stream: Stream
     size: int
-    mesh: Mesh | None
+    runner: Runner
     score: Program | None = None
 
     @property
@@ -83,10 +87,20 @@ class Pilot(NamedTuple):
     def draw(self, number: Array, law: StageLaw | Gaussians, scales: Sequence[float] = (1, 1, 1, 1)) -> Stage:
         """The pairs take the `scales` in turn, each of which multiplies the law's spreads."""
         first_pair = number.astype(np.uint32) * np.uint32(self.size // 2)
-        noise = self.stream, first_pair, law, np.array(scales, working_dtype())
-        points, payoff, score = to_host(
-            _draw_stage(self.integrand, self.bases, self.score, *noise, self.size, self.mesh)
+        drawing = _Drawing(
+            self.integrand, self.bases, self.score, self.stream, first_pair, law, np.array(scales, working_dtype())
         )
+        chunk, mesh = self.runner.staged_chunk, self.runner.mesh
+        if (
+            chunk
+            and mesh is None
+            and self.score is None
+            and not is_traced(drawing)
+            and hardware.runs_in_stages(self.integrand.shape, self.size)
+        ):
+            points, payoff, score = _draw_in_stages(to_host(drawing), self.size, chunk)
+        else:
+            points, payoff, score = to_host(_draw_fused(drawing, self.size, mesh))
         return Stage(law, points, payoff, score, array_library(number).asarray(True))
 
     def blank(self, xp: Any, law: StageLaw | Gaussians) -> Stage:
@@ -167,40 +181,69 @@ def wide_spread(coordinates: int) -> float:
     return min(math.sqrt(moment * (moment + math.sqrt(moment**2 - 1))), _WIDEST)
 
 
-@sharded_jit(operands=7)
-def _draw_stage(
-    integrand: Integrand,
-    bases: tuple[Basis, ...],
-    score: Program | None,
-    stream: Stream,
-    first_pair: Array,
-    law: StageLaw | Gaussians,
-    scales: Float[Array, " few"],
-    paths: int,
-    mesh: Mesh | None,
-) -> Any:
-    (centres, weights), steering, dtype = law.components, bases[0], working_dtype()
+class _Drawing(NamedTuple):
+    """What it takes to draw a stage."""
 
-    def mirrored(half: Array) -> Array:
-        return jnp.stack([half, -half], axis=-1).reshape(len(half), -1)
+    integrand: Integrand
+    bases: tuple[Basis, ...]
+    score: Program | None
+    stream: Stream
+    first_pair: Array
+    law: StageLaw | Gaussians
+    scales: Float[Array, " few"]
 
-    def one_chunk(first: Array, size: int) -> Any:
-        noise = stream.normals(Count.of_word(first_pair + first // 2), integrand.dim, size // 2).astype(dtype)
-        inside, centre, spreads = steering.project(noise), centres.T, jnp.atleast_2d(law.spreads).T
+    def points(self, noise: Float[Array, "dim pairs"], first: Any, paths: int) -> tuple[tuple[Array, ...], Array]:
+        """The coordinates in each basis and the points, for the pairs from path `first` of so many."""
+        xp, law, steering, size, dtype = array_library(noise), self.law, self.bases[0], 2 * noise.shape[1], noise.dtype
+        (centres, weights), inside = law.components, steering.project(noise)
+
+        def mirrored(half: Array) -> Array:
+            return xp.stack([half, -half], axis=-1).reshape(len(half), -1)
+
+        centre, spreads = centres.T, xp.atleast_2d(law.spreads).T
         if len(weights) > 1:
             # Each component gets its exact share of the pairs.
             places = (first.astype(dtype) + np.arange(1, size, 2, dtype=dtype)) / paths
-            chosen = (places[None] > jnp.cumsum(weights)[:-1, None]).sum(axis=0)
-            centre = centre[:, jnp.repeat(chosen, 2)]
+            chosen = (places[None] > xp.cumsum(weights)[:-1, None]).sum(axis=0)
+            centre = centre[:, chosen]
             spreads = spreads[:, chosen] if law.spreads.ndim == 2 else spreads
-        turns = ((first // 2 + np.arange(size // 2, dtype=np.uint32)) % len(scales)).astype(np.int32)
-        points = coordinates = mirrored(spreads * pick_rows(scales[:, None], turns) * inside) + centre
+        turns = ((first // 2 + np.arange(size // 2, dtype=np.uint32)) % len(self.scales)).astype(np.int32)
+        scaled = spreads * xp.asarray(self.scales)[turns][None] * inside
+        points = coordinates = mirrored(scaled) + (xp.repeat(centre, 2, axis=1) if len(weights) > 1 else centre)
         if steering.columns is not None:
-            points = mirrored(noise) + steering.embed(coordinates - mirrored(inside))
-        kept = coordinates, *(basis.project(points) for basis in bases[1:])
+            points = steering.embed(coordinates)
+            if len(inside) < len(noise):
+                points = points + mirrored(noise - steering.embed(inside))
+        return (coordinates, *(basis.project(points) for basis in self.bases[1:])), points
+
+
+@sharded_stage
+def _draw_fused(drawing: _Drawing, paths: int, mesh: Mesh | None) -> Any:
+    integrand, score = drawing.integrand, drawing.score
+
+    def one_chunk(first: Array, size: int) -> Any:
+        noise = drawing.stream.normals(Count.of_word(drawing.first_pair + first // 2), integrand.dim, size // 2)
+        kept, points = drawing.points(noise.astype(working_dtype()), first, paths)
         return kept, integrand(points), None if score is None else jax.vmap(score, 1)(points)
 
     return map_paths(one_chunk, paths, hardware.chunk_size(integrand.dim, paths), mesh)
+
+
+def _draw_in_stages(drawing: _Drawing, paths: int, chunk: int) -> Any:
+    """By the run's own programs for the normals and the values. The little between them is done in NumPy."""
+    integrand, size, dtype = drawing.integrand, min(paths, chunk), working_dtype()
+    block = hardware.block_steps(*integrand.shape) * integrand.drivers
+    normals = Pipeline(lambda first: generated(drawing.stream, first, integrand.shape, chunk), Count.of(0))
+    blank = jax.ShapeDtypeStruct((block, chunk), dtype)
+    values, parts = Pipeline(integrand, Blocks((blank,) * -(-integrand.dim // block), integrand.dim)), []
+    for first in range(0, paths, size):
+        tables = normals(Count.of(int(drawing.first_pair) + first // 2)).tables
+        noise = np.concatenate([table[:, : size // 2] for table in tables])[: integrand.dim].astype(dtype)
+        kept, points = drawing.points(noise, np.uint32(first), paths)
+        table = np.zeros((block * len(tables), chunk), dtype)
+        table[: integrand.dim, :size] = points
+        parts.append((kept, values(Blocks.of(table, block))[..., :size], None))
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1)[..., :paths], *parts)
 
 
 def paired_noise(weights: Float[Array, " n"]) -> Float[Array, ""]:

@@ -2,8 +2,8 @@
 
 import enum
 import functools
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,14 +14,16 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, as_count, bounded, finite, inspectable, positive, refuse, replaced
 from jaxmc.core.count import Count
-from jaxmc.core.elementary import log
+from jaxmc.core.elementary import exp, log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_DIM, Integrand
-from jaxmc.core.noise import NoiseSource, StoredNoise
-from jaxmc.core.numerics import log_sum_exp, matmul, mix, pick_rows, working_dtype
+from jaxmc.core.noise import Blocks, NoiseSource, StoredNoise, joined
+from jaxmc.core.numerics import log_sum_exp, matmul, mix, padded, pick_rows, working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.engine.random import Stream, sobol
-from jaxmc.engine.sampler import Draws, Weighted
+from jaxmc.engine.random.source import generated, is_staged
+from jaxmc.engine.sampler import Draws, Points, Weighted
 from jaxmc.sampling.base import Budget, Proposal
 from jaxmc.sampling.geometry.basis import Basis, cosines, increments
 from jaxmc.sampling.geometry.components import Components, Gaussians
@@ -29,15 +31,12 @@ from jaxmc.sampling.geometry.rotation import Rotation
 from jaxmc.sampling.proposals.hedge import Hedge, Hedged
 from jaxmc.sampling.proposals.shift import unchecked_shift
 from jaxmc.sampling.proposals.shift_mixture import chances_of, choose, weight_checks
-from jaxmc.sampling.proposals.sobol import Replicated, cast, filled, sobol_normals
+from jaxmc.sampling.proposals.sobol import Replicated, filled, room_for, sobol_normals, spare_coordinate
 
 # Weights that are multiples of 2⁻¹⁰ cut the points into whole nets, one set for each component.
 _WEIGHT_BITS = 10
 _MOST_MIRRORS = 16
 _MOST_INCREMENTS = 1 << 10
-
-_Points = tuple[NoiseSource, Float[Array, " size"]]
-"""A chunk's noise and its log weights."""
 
 
 class Way(enum.IntEnum):
@@ -147,11 +146,20 @@ class AutoProposal(Replicated, Proposal, Weighted):
         return self._basis.embed(matmul(self.weights, self.centres))
 
     def specialised(self) -> Self:
-        if is_traced((self.sobol, self.weights, self.by_period, self.spreads, self.hedge)):
+        if self._way is not None or is_traced(
+            (self.sobol, self.weights, self.by_period, self.spreads, self.hedge, self.recast)
+        ):
             return self
         way = next(way for way, is_taken in self._ways.items() if is_taken)
-        is_hedged = self.hedge is not None and np.any(self.hedge.coefficients)
-        return replaced(self, hedge=self.hedge if is_hedged else None, _way=way)
+        hedge = self.hedge if self.hedge is not None and np.any(self.hedge.coefficients) else None
+        recast = self.recast if self.recast else None
+        return replaced(self, hedge=hedge, recast=recast, _way=way)
+
+    @property
+    def is_weighted(self) -> bool:
+        return is_traced(self) or bool(
+            self.centres[self.weights > 0].any() or (self.spreads is not None and (self.spreads != 1).any())
+        )
 
     @property
     def has_own_form(self) -> Any:
@@ -202,26 +210,36 @@ class AutoProposal(Replicated, Proposal, Weighted):
         other = None if self.recast is None else integrand.recast(self.noise_type(integrand))
         if other is None:
             return integrand(noise)
-        return lax.cond(self.recast != 0, lambda: other(noise), lambda: integrand(noise))
+        return (
+            other(noise)
+            if self._way is not None
+            else lax.cond(self.recast != 0, lambda: other(noise), lambda: integrand(noise))
+        )
 
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        def points(way: Way) -> _Points:
-            noise, log_weight = self.points(way, integrand, stream, first, size)
-            return noise, log_weight.astype(working_dtype())
+        if self._way is not None or hardware.on_cpu():
+            return super().draw(integrand, stream, first, size)
 
-        def stored(way: Way) -> _Points:
-            noise, log_weight = points(way)
-            return StoredNoise(noise.whole().astype(self.noise_type(integrand))), log_weight
+        def fused(way: Way) -> Draws:
+            """An accelerator never stores the noise, so each way has its own copy of the integrand."""
+            noise, root_weight = self.points_by(way, integrand, stream, first, size)
+            return Draws.grouped(self.evaluate(integrand, noise), 1, root_weight)
 
-        def weighted(noise: NoiseSource, log_weight: Array) -> Draws:
-            return Draws.weighted(self.evaluate(integrand, noise), log_weight)
+        return self._switched(fused)
 
+    def points(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
         if self._way is not None:
-            return weighted(*points(self._way))
+            return self.points_by(self._way, integrand, stream, first, size)
+
+        def stored(way: Way) -> Points:
+            noise, root_weight = self.points_by(way, integrand, stream, first, size)
+            return Points(StoredNoise(noise.whole().astype(self.noise_type(integrand))), root_weight)
+
+        return self._switched(stored)
+
+    def _switched(self, branch: Callable[[Way], Any]) -> Any:
         taken = jnp.argmax(jnp.stack(list(self._ways.values())))
-        if hardware.on_cpu():  # The noise is stored anyway, and outside the branches the integrand is compiled once.
-            return weighted(*lax.switch(taken, [functools.partial(stored, way) for way in self._ways]))
-        return lax.switch(taken, [lambda way=way: weighted(*points(way)) for way in self._ways])
+        return lax.switch(taken, [functools.partial(branch, way) for way in self._ways])
 
     @property
     def _ways(self) -> dict[Way, Any]:
@@ -234,36 +252,28 @@ class AutoProposal(Replicated, Proposal, Weighted):
             ways[Way.SPREAD] = (spreads != 1).any()
         return ways | {Way.SHIFTED: weights[0] >= 1, Way.MIXED: np.True_}
 
-    def points(self, way: Way, integrand: Integrand, stream: Stream, first: Count, size: int) -> _Points:
-        basis, lifts, dtype = (
+    def points_by(self, way: Way, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
+        basis, shape, dtype = (
             self._increments if way == Way.BY_PERIOD else self._basis,
-            self._lifts,
+            integrand.shape,
             self.noise_type(integrand),
         )
         assert basis is not None
-        assert lifts is not None
-        zeros = jnp.zeros(size, working_dtype())
+        ones = np.ones(size, working_dtype())
         if way == Way.PSEUDO_RANDOM:
-            shift = unchecked_shift(basis.embed(self.centres[0]))
-            points = shift.points(stream, first, size)
-            return points, lax.cond(self.centres[0].any(), lambda: shift.log_weights(integrand, points), lambda: zeros)
-
-        normals, spare = sobol_normals(stream, first, basis.coordinates(integrand.dim), size, dtype)
-        rotation, centres = cast((Rotation(self.mirrors, lifts), self.centres), dtype)
-        if way == Way.BY_PERIOD:
-            inside, log_weight = normals, zeros
-        elif way == Way.SHIFTED:
-            inside, log_weight = _around(Components.single(centres[0]), np.zeros(1, np.int32), rotation, normals)
-        elif way == Way.MIXED:
-            chosen, chances = choose(self.weights, spare.bits()[0], _WEIGHT_BITS)
-            inside, log_weight = _around(Components(centres, chances.astype(dtype)), chosen, rotation, normals)
-        else:
-            assert self.spreads is not None
-            spreads, centres = self.spreads.astype(dtype), centres[: len(self.spreads)]
-            chosen, chances = choose(self.weights[: len(spreads)], spare.bits()[0], _WEIGHT_BITS)
-            inside = hardware.stored(pick_rows(centres, chosen) + pick_rows(spreads, chosen) * normals)
-            log_weight = -Gaussians(Components(centres, chances.astype(dtype)), spreads).log_density(inside)
-        return filled(basis, inside, integrand, stream, first), log_weight
+            if is_staged(first) and not self.centres[0].any():
+                return Points(generated(stream, first, shape, size), ones)
+            return unchecked_shift(basis.embed(self.centres[0])).points(integrand, stream, first, size)
+        count = basis.coordinates(integrand.dim)
+        inside, root_weight = sobol_normals(stream, first, count, shape, size, dtype), ones
+        is_moved = way != Way.SHIFTED or not is_staged(first) or self.centres[0].any() or self.mirrors.any()
+        if way != Way.BY_PERIOD and is_moved:
+            is_in_blocks = isinstance(inside, Blocks)
+            law = _LawOnWaves.of(self, way, room_for(count, shape) if is_in_blocks else count, dtype)
+            spare = None if way == Way.SHIFTED else (spare_coordinate(stream, count), first)
+            table, root_weight = _placed(law, inside.tables if is_in_blocks else [inside.whole()], spare)
+            inside = Blocks((table,), count) if is_in_blocks else StoredNoise(table)
+        return Points(filled(basis, inside, shape, stream, first, dtype), root_weight)
 
 
 def has_periods(integrand: Integrand) -> bool:
@@ -271,7 +281,48 @@ def has_periods(integrand: Integrand) -> bool:
     return 1 < integrand.periods <= _MOST_INCREMENTS // integrand.drivers
 
 
-def _around(mixture: Components, chosen: Any, rotation: Rotation, normals: Array) -> tuple[Array, Array]:
+class _LawOnWaves(NamedTuple):
+    """Of the coordinates along the waves, in the type of the points. A single shift has no `weights`."""
+
+    centres: Float[Array, "components k"]
+    weights: Float[Array, " components"] | None
+    rotation: Rotation | None
+    spreads: Float[Array, "components k"] | None
+
+    @classmethod
+    def of(cls, proposal: AutoProposal, way: Way, room: int, dtype: Any) -> "_LawOnWaves":
+        """With `room` for so many coordinates, of which those to spare are left as they are."""
+
+        def fitted(rows: Any) -> Array:
+            return padded(rows, room, axis=1).astype(dtype)
+
+        if way == Way.SPREAD:
+            assert proposal.spreads is not None
+            few = len(proposal.spreads)
+            return cls(fitted(proposal.centres[:few]), proposal.weights[:few], None, fitted(proposal.spreads - 1) + 1)
+        rotation = Rotation(fitted(proposal.mirrors), fitted(proposal._lifts))
+        if way == Way.SHIFTED:
+            return cls(fitted(proposal.centres[:1]), None, rotation, None)
+        return cls(fitted(proposal.centres), proposal.weights, rotation, None)
+
+
+@stage
+def _placed(law: _LawOnWaves, tables: Sequence[Array], spare: Any) -> tuple[Array, Array]:
+    """Standard normals, carried to that law; and the roots of their weights."""
+    (centres, weights, rotation, spreads), normals = law, joined(tables, law.centres.shape[1])
+    chosen, chances = np.zeros(1, np.int32), np.ones(1, centres.dtype)
+    if weights is not None:
+        chosen, chances = choose(weights, spare[0].bits(spare[1], normals.shape[1])[0], _WEIGHT_BITS)
+    mixture = Components(centres, chances.astype(centres.dtype))
+    if spreads is None:
+        inside, log_weight = _around(mixture, chosen, rotation, normals)
+    else:
+        inside = hardware.stored(pick_rows(centres, chosen) + pick_rows(spreads, chosen) * normals)
+        log_weight = -Gaussians(mixture, spreads).log_density(inside)
+    return inside, exp(log_weight.astype(working_dtype()) / 2)
+
+
+def _around(mixture: Components, chosen: Any, rotation: Any, normals: Array) -> tuple[Array, Array]:
     """The normals, turned and moved to their chosen centres, and their log weights.
 
     One product serves both the rotation and the weights, so that the points need never be stored.

@@ -1,15 +1,13 @@
 """Plain Monte Carlo."""
 
-from typing import Self
-
 import equinox as eqx
 
 from jaxmc.core.checks import as_flag
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Integrand
 from jaxmc.engine.random import Stream
-from jaxmc.engine.random.source import GeneratedNoise
-from jaxmc.engine.sampler import Draws
+from jaxmc.engine.random.source import generated
+from jaxmc.engine.sampler import Points
 from jaxmc.sampling.base import Proposal
 
 
@@ -39,8 +37,5 @@ class Crude(Proposal):
     def grid_rows(self) -> None:
         return None
 
-    def placeholder(self, integrand: Integrand) -> Self:
-        return self
-
-    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        return Draws.grouped(integrand(GeneratedNoise(stream, first, integrand.dim, size, self.antithetic)), self.group)
+    def points(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
+        return Points(generated(stream, first, integrand.shape, size, self.antithetic))

@@ -21,7 +21,7 @@ from jaxmc.core.integrand import Integrand
 from jaxmc.core.noise import NoiseSource
 from jaxmc.core.numerics import safe_sqrt, sum_rows, working_dtype
 from jaxmc.engine.random import Stream
-from jaxmc.engine.sampler import Draws, OnGrid
+from jaxmc.engine.sampler import Points, in_one_stage
 from jaxmc.sampling.base import Learner, Method, WeightedProposal
 
 
@@ -89,12 +89,12 @@ class DriftProposal(WeightedProposal):
             return self
         memory = () if self.memory is None else np.shape(self.memory)
         stacked = UserFunction("fn", Partial(_stacked, self.fn.given, shape[1], self.memory is not None))
-        stacked = replaced(stacked, call=self.fn.call)  # So that a change in what the user's code reads is seen.
         return replaced(self, fn=stacked.trace((), shape[:1], memory), steering_shape=shape)
 
-    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+    @in_one_stage
+    def points(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
         points, log_weights = self._followed(integrand, stream.normals(first, integrand.dim, size), is_pushed=True)
-        return Draws.weighted(integrand(points), log_weights)
+        return Points.weighted(points, log_weights)
 
     def log_weights(self, integrand: Integrand, points: NoiseSource) -> Float[Array, " size"]:
         return self._followed(integrand, points.whole(), is_pushed=False)[1]
@@ -102,8 +102,6 @@ class DriftProposal(WeightedProposal):
     def _followed(self, given: Integrand, noise: Float[Array, "dim paths"], is_pushed: bool) -> tuple[Array, Array]:
         """The points and their log weights. They are `noise` itself, or if it `is_pushed`, that plus the drift."""
         assert self.steering_shape is not None
-        while isinstance(given, OnGrid):
-            given = given.integrand
         # Some models show the right spots only where they are told that someone looks.
         integrand: Integrand = lax.stop_gradient(given.hedgeable() or given)
         (assets, motions), durations, paths = self.steering_shape, integrand.durations, noise.shape[1]

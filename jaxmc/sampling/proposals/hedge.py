@@ -21,7 +21,8 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import Check, finite, refuse, require_rank
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Hedgeable, Integrand, LessControl
-from jaxmc.core.numerics import matmul, safe_ratio, working_dtype
+from jaxmc.core.numerics import matmul, safe_ratio, take_rows, working_dtype
+from jaxmc.core.programs import host_stage, stage
 from jaxmc.engine.random import Stream
 
 FITTING_PATHS = 1 << 13
@@ -86,8 +87,7 @@ class Hedged(LessControl):
 
     @property
     def schedule(self) -> tuple[Any, Hedge]:
-        blocks = _blocks(self.durations)
-        return self.integrand.schedule, Hedge(*(rows[blocks] for rows in self.hedge))
+        return self.integrand.schedule, _by_step(self.hedge, self.durations)
 
     def start(self, paths: int) -> tuple[Any, Array]:
         return self.integrand.start(paths), jnp.zeros(paths, working_dtype())
@@ -106,7 +106,12 @@ class Hedged(LessControl):
         return self.integrand.finish(state[0]) - state[1]
 
 
-@jax.jit
+@host_stage
+def _by_step(hedge: Hedge, durations: Array) -> Hedge:
+    return take_rows(hedge, _blocks(durations))
+
+
+@stage
 def learn_hedge(given: Integrand, stream: Stream) -> Hedge:
     """From `FITTING_PATHS` plain paths. The first few set the centres and the units."""
     integrand = given.hedgeable()

@@ -10,13 +10,15 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_numbers, finite, refuse, unchecked
 from jaxmc.core.count import Count
+from jaxmc.core.elementary import exp
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.noise import NoiseSource
-from jaxmc.core.numerics import matmul, working_dtype
+from jaxmc.core.numerics import matmul
+from jaxmc.core.programs import stage
 from jaxmc.engine.random import Stream
-from jaxmc.engine.random.source import GeneratedNoise, shifted_noise
-from jaxmc.engine.sampler import Draws
-from jaxmc.sampling.base import Budget, Learner, Proposal, WeightedProposal
+from jaxmc.engine.random.source import generated, shifted_noise
+from jaxmc.engine.sampler import Points
+from jaxmc.sampling.base import Budget, WeightedProposal
 from jaxmc.sampling.geometry.basis import pad_rows, require_rows, rows_cover
 
 
@@ -75,27 +77,25 @@ class Shift(WeightedProposal):
     def log_weight_size(self) -> Float[Array, ""]:
         return matmul(self.shift, self.shift)
 
-    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        points = self.points(stream, first, size)
-        return Draws.weighted(integrand(points), self.log_weights(integrand, points))
-
-    def points(self, stream: Stream, first: Count, size: int) -> NoiseSource:
-        return shifted_noise(GeneratedNoise(stream, first, len(self.shift), size), self.shift[:, None], np.ones((1, 1)))
+    def points(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
+        column = in_float32(self.shift)[:, None]
+        noise = shifted_noise(generated(stream, first, integrand.shape, size), column, np.ones((1, 1)))
+        return Points(noise, _root_weight((column * column).sum() / 2, noise.projected(column)))
 
     def log_weights(self, integrand: Integrand, points: NoiseSource) -> Float[Array, " size"]:
         shift = in_float32(self.shift)
         return jnp.sum(shift**2) / 2 - points.projected(shift[:, None])[0]
 
 
-class LearnsShift(Learner):
-    """A method whose proposal is one `Shift`."""
-
-    def placeholder(self, integrand: Integrand) -> Proposal:
-        return unchecked_shift(np.zeros(integrand.dim, working_dtype()))  # pyright: ignore[reportArgumentType]
+@stage
+def _root_weight(half_square: Array, along: Float[Array, "1 paths"]) -> Float[Array, " paths"]:
+    return exp((half_square - along[0]) / 2)
 
 
 def in_float32(shift: Array) -> Array:
     """Pseudo-random noise is float32 in either precision, so a weight must be that of the shift rounded to float32."""
+    if isinstance(shift, np.ndarray):
+        return shift.astype(np.float32).astype(shift.dtype)
     return lax.reduce_precision(shift, exponent_bits=8, mantissa_bits=23)
 
 

@@ -18,7 +18,7 @@ from jaxmc.core.noise import NoiseSource
 from jaxmc.core.numerics import log_sum_exp, matmul
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.source import GeneratedNoise, shifted_noise
-from jaxmc.engine.sampler import Draws
+from jaxmc.engine.sampler import Points, in_one_stage
 from jaxmc.sampling.base import Budget, WeightedProposal
 from jaxmc.sampling.geometry.basis import pad_rows, require_rows, rows_cover
 from jaxmc.sampling.proposals.shift import in_float32
@@ -90,12 +90,13 @@ class ShiftMixture(WeightedProposal):
         chances = self.weights + np.finfo(self.weights.dtype).tiny
         return _log_weights(self.shifts, chances / chances.sum(), points)
 
-    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
+    @in_one_stage
+    def points(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
         shifts = in_float32(self.shifts)
         chosen, chances = choose_at_random(self.weights, stream, first, size)
         noise, marks = GeneratedNoise(stream, first, integrand.dim, size), jax.nn.one_hot(chosen, len(shifts), axis=0)
         points = shifted_noise(noise, shifts.T, marks)
-        return Draws.weighted(integrand(points), _log_weights(shifts, chances, points))
+        return Points.weighted(points, _log_weights(shifts, chances, points))
 
 
 def _log_weights(shifts: Array, chances: Array, points: NoiseSource) -> Float[Array, " size"]:

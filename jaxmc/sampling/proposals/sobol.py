@@ -1,27 +1,26 @@
 """Randomised quasi-Monte Carlo."""
 
-from typing import Any, Self, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Integrand
-from jaxmc.core.noise import NoiseSource, StoredNoise
-from jaxmc.core.numerics import working_dtype
+from jaxmc.core.noise import Blocks, NoiseSource, StoredNoise, counts_by_block, joined, rows_in_turn
+from jaxmc.core.numerics import padded, working_dtype
+from jaxmc.core.programs import stage
+from jaxmc.core.tracing import without_gradient
 from jaxmc.engine.random import Label, Stream, sobol
-from jaxmc.engine.random.source import GeneratedNoise
-from jaxmc.engine.sampler import Draws
+from jaxmc.engine.random.source import generated, is_staged
+from jaxmc.engine.sampler import Points
 from jaxmc.sampling.base import Budget, Learner, Proposal
 from jaxmc.sampling.geometry.basis import Basis, cosines, waves_for
-
-T = TypeVar("T")
 
 # A mixture's component is chosen by this coordinate of the points, which leaves the best two to the normals.
 _SPARE = 2
@@ -50,30 +49,82 @@ class Replicated(Learner):
 
 
 def sobol_normals(
-    stream: Stream, first: Count, coordinates: int, size: int, dtype: Any
-) -> tuple[Float[Array, "coordinates size"], sobol.Points]:
-    """The normals, and one more coordinate of the same points, by which a mixture may choose its component."""
-    count = min(coordinates, sobol.MAX_COORDINATES)
+    stream: Stream, first: Count, count: int, shape: tuple[int, int], size: int, dtype: Any
+) -> NoiseSource:
+    """`count` coordinates, for paths of that shape. Any beyond the sequence's own are pseudo-random."""
+    if is_staged(first) and count <= sobol.MAX_COORDINATES:
+        block = hardware.block_steps(*shape) * shape[1]
+        places = padded(_places(count)[:-1], -(-count // block) * block)
+        parts = (
+            (sobol.Coordinates.of(stream, places[row : row + block]), own)
+            for row, own in counts_by_block(count, block, block // shape[1])
+        )
+        return Blocks(tuple(_normals(*part, first, size, np.dtype(dtype)) for part in parts), count)
+    table = _with_pseudo_random(stream, first, count, size, np.dtype(dtype))
+    return Blocks((table,), count) if is_staged(first) else StoredNoise(table)
+
+
+def spare_coordinate(stream: Stream, count: int) -> sobol.Coordinates:
+    """One more coordinate of the same points, by which a mixture may choose its component."""
+    return sobol.Coordinates.of(stream, _places(min(count, sobol.MAX_COORDINATES))[-1:])
+
+
+def _places(count: int) -> np.ndarray:
     spare = min(_SPARE, count)
-    points = sobol.Points.of(stream, first, np.append(np.delete(np.arange(count + 1), spare), spare), size)
-    normals = points.take(slice(count)).normals(dtype)
-    if count < coordinates:
-        rest = stream.fork(Label.BEYOND_SOBOL).normals(first, coordinates - count, size)
-        normals = jnp.concatenate([normals, rest.astype(dtype)])
-    return normals, points.take(slice(count, None))
+    return np.append(np.delete(np.arange(count + 1), spare), spare)
 
 
-def cast(tree: T, dtype: Any) -> T:
-    return jax.tree.map(lambda array: array.astype(dtype), tree)
+@stage
+def _normals(coordinates: sobol.Coordinates, count: Any, first: Count, size: int, dtype: Any) -> Array:
+    def some(row: Any, rows: int) -> Array:
+        return coordinates.part(row, rows).normals(first, size, dtype)
+
+    return rows_in_turn(some, count, len(coordinates.places), size, dtype)
 
 
-def filled(basis: Basis, inside: Array, integrand: Integrand, stream: Stream, first: Count) -> NoiseSource:
+@stage
+def _with_pseudo_random(stream: Stream, first: Count, count: int, size: int, dtype: Any) -> Array:
+    own = min(count, sobol.MAX_COORDINATES)
+    normals = sobol.Coordinates.of(stream, _places(own)[:-1]).normals(first, size, dtype)
+    if own == count:
+        return normals
+    return jnp.concatenate([normals, stream.fork(Label.BEYOND_SOBOL).normals(first, count - own, size).astype(dtype)])
+
+
+def filled(
+    basis: Basis, inside: NoiseSource, shape: tuple[int, int], stream: Stream, first: Count, dtype: Any
+) -> NoiseSource:
     """Points with the coordinates `inside` the basis, and pseudo-random normals across it."""
-    basis = cast(basis, inside.dtype)
-    if len(inside) == integrand.dim:
-        return StoredNoise(basis.embed(inside))
-    assert basis.columns is not None
-    return GeneratedNoise(stream, first, integrand.dim, inside.shape[1]).given(basis.columns, inside)
+    if basis.columns is None:
+        return inside
+    columns, (steps, drivers) = basis.columns.astype(dtype), shape
+    if not isinstance(inside, Blocks):
+        is_whole = inside.dim == steps * drivers
+        return (
+            StoredNoise(Basis(columns).embed(inside.whole()))
+            if is_whole
+            else generated(stream, first, shape, inside.paths).given(columns, inside)
+        )
+    block = hardware.block_steps(*shape)
+    columns = padded(columns, room_for(inside.dim, shape) // drivers, axis=1)
+    if inside.dim < steps * drivers:
+        return generated(stream, first, shape, inside.paths).given(columns, inside)
+    return Blocks(tuple(_embedded(own, inside.tables, drivers) for own in Blocks.of(columns, block).tables), inside.dim)
+
+
+def room_for(coordinates: int, shape: tuple[int, int]) -> int:
+    """The rows in which a stage holds so many coordinates: whole blocks, wherever their number follows the dates."""
+    block = hardware.block_steps(*shape) * shape[1]
+    return (
+        coordinates
+        if coordinates == waves_for(shape) * shape[1] < shape[0] * shape[1]
+        else -(-coordinates // block) * block
+    )
+
+
+@stage
+def _embedded(columns: Array, tables: Sequence[Array], drivers: int) -> Array:
+    return Basis(columns).embed(joined(tables, columns.shape[1] * drivers))
 
 
 class Sobol(Replicated, Proposal):
@@ -98,16 +149,14 @@ class Sobol(Replicated, Proposal):
     def is_stratified(self) -> Any:
         return np.True_
 
-    def placeholder(self, integrand: Integrand) -> Self:
-        return self
-
     def evaluate(self, integrand: Any, noise: NoiseSource) -> Array:
         other = integrand.recast() if integrand.recast_is_sure else None
         return (integrand if other is None else other)(noise)
 
-    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        waves = waves_for(integrand.shape)
-        inside, _ = sobol_normals(stream, first, waves * integrand.drivers, size, self.noise_type(integrand))
+    def points(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
+        shape, dtype = integrand.shape, self.noise_type(integrand)
+        inside = sobol_normals(stream, first, waves_for(shape) * shape[1], shape, size, dtype)
         # The basis is the sampler's own choice, and has no derivative where a step has length 0.
-        basis = lax.stop_gradient(cosines(integrand, waves))
-        return Draws(self.evaluate(integrand, filled(basis, inside, integrand, stream, first))[None])
+        return Points(
+            filled(without_gradient(cosines(integrand, waves_for(shape))), inside, shape, stream, first, dtype)
+        )

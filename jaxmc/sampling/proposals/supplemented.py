@@ -15,7 +15,7 @@ from jaxmc.core.noise import StoredNoise
 from jaxmc.core.numerics import log_sum_exp, working_dtype
 from jaxmc.engine.random import Label, Stream
 from jaxmc.engine.random.sobol import REPLICATES
-from jaxmc.engine.sampler import Draws, OnGrid
+from jaxmc.engine.sampler import Draws
 from jaxmc.sampling.base import Budget
 from jaxmc.sampling.proposals.auto import AutoProposal, Way
 
@@ -50,16 +50,20 @@ class Supplemented(AutoProposal):
         none = Count.of(0)
         return none if self.plain_outputs is None else _thinned(draws).where(self.weights[0] < 1, none)
 
+    @property
+    def draws_points(self) -> bool:
+        return self.plain_outputs is None or self.specialised()._way == Way.SHIFTED
+
     def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        if self.plain_outputs is None or self._way == Way.SHIFTED or isinstance(integrand, OnGrid):
+        if self.draws_points:
             return super().draw(integrand, stream, first, size)
         origin = (np.arange(len(self.weights)) == 0).astype(self.weights.dtype)
         has_regions, is_plain = self.weights[0] < 1, self.weights[0] > 0.5
         main = replaced(self, weights=jnp.where(is_plain, origin, self.weights))
         regions = replaced(self, weights=jnp.where(has_regions, self.weights * (1 - origin), origin))
         parts = (
-            main.points(Way.MIXED, integrand, stream, first, size),
-            regions.points(Way.MIXED, integrand, stream.fork(Label.SUPPLEMENT), _thinned(first), size // SPACING),
+            main.points_by(Way.MIXED, integrand, stream, first, size),
+            regions.points_by(Way.MIXED, integrand, stream.fork(Label.SUPPLEMENT), _thinned(first), size // SPACING),
         )
         noise = StoredNoise(jnp.concatenate([points.whole().astype(working_dtype()) for points, _ in parts], axis=1))
 

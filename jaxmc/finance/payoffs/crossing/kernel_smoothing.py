@@ -1,5 +1,6 @@
 """Jumps, smoothed so that a path's derivative sees them. The bias is an even series in the width."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -11,7 +12,13 @@ from jaxmc.core.elementary import exp
 from jaxmc.core.numerics import safe_ratio, sum_rows
 from jaxmc.core.special import random_signs
 from jaxmc.finance.grid import Dates
-from jaxmc.finance.market import Market
+from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.payoffs.base import CashFlows
+
+# Of a relative move: a ramp that is set by it must fit between 0 and twice the level.
+_MOST_SPREAD = 0.7
+# E √|G| for a standard normal G.
+_MEAN_ROOT = 2**0.25 * math.gamma(0.75) / math.sqrt(math.pi)
 
 
 def gap(market: Market, values: Array, level: Array, gross: Array) -> Array:
@@ -59,3 +66,19 @@ def with_smoothed_slope(
     drift = safe_ratio(path - fixed, fixed) if market.is_logarithmic else path - fixed
     along = sum_rows((drift * safe_ratio(signs, lax.stop_gradient(widths))).reshape(-1, paths))
     return function(fixed) + along * lax.stop_gradient(function(up) - function(down)) / 2
+
+
+def spread_per_year(payoff: CashFlows, final: Market) -> Bandwidth:
+    """The standard deviations of a sample of the market at maturity, over the root of the maturity."""
+    underlying = payoff.underlying
+    values = underlying(final.spots)
+    spreads = _spread(final.coordinates), _spread(gap(final, values, values.mean(), underlying.gross(final.spots)))
+    if final.is_logarithmic:
+        spreads = (jnp.minimum(spread, _MOST_SPREAD) for spread in spreads)
+    assets, whole = (safe_ratio(spread, jnp.sqrt(payoff.maturity)) for spread in spreads)
+    return Bandwidth(assets[:, None], whole)
+
+
+def _spread(values: Float[Array, "*rows paths"]) -> Float[Array, "*rows"]:
+    """The standard deviation if the values are normal. It gives less weight to tails, which say little of the bulk."""
+    return (jnp.sqrt(jnp.abs(values - values.mean(axis=-1, keepdims=True))).mean(axis=-1) / _MEAN_ROOT) ** 2

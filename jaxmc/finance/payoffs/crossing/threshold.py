@@ -88,7 +88,7 @@ class Threshold(NamedTuple):
         else:
             cut = self._by_side(least_row(cuts), -least_row(-cuts))
         cut = jnp.clip(shock.normal + cut, -REMOTE_NORMAL, REMOTE_NORMAL)
-        return hardware.stored(jnp.where(watched, cut, jnp.asarray(self.side * REMOTE_NORMAL, dtype)))
+        return hardware.stored(jnp.where(watched, cut, jnp.asarray(self.side * REMOTE_NORMAL).astype(dtype)))
 
     def missed_in(self, cut: Float[Array, " paths"]) -> Band:
         """The normals that do not hit the level, given its cut."""

@@ -1,0 +1,83 @@
+"""A chain of stages, recorded once and then run on chunk after chunk with next to no work in Python."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxmc.core.programs.executables import Executable
+from jaxmc.core.tracing import fetched
+
+
+class Pending:
+    """An array that a pipeline will compute. It can only be passed to further stages."""
+
+    __slots__ = "call", "dtype", "index", "shape"
+
+    def __init__(self, like: Any, call: "_Call | None" = None, index: int = 0) -> None:
+        self.shape, self.dtype, self.call, self.index = like.shape, like.dtype, call, index
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+
+class _Call(NamedTuple):
+    program: Executable
+    operands: Sequence[Any]
+
+
+def deferred(program: Executable, operands: Sequence[Any]) -> Any:
+    """The result of a call that is recorded and not made. Meanwhile the program goes on compiling."""
+    call = _Call(program, operands)
+    return jax.tree.unflatten(program.structure, [Pending(like, call, i) for i, like in enumerate(program.shapes)])
+
+
+class Pipeline:
+    """`function`, for arguments shaped like the `examples`.
+
+    It is called once, on `Pending` arrays. So whatever it works out from other values is worked out only once, and all
+    its stages compile side by side.
+    """
+
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        inputs = jax.tree.map(Pending, examples)
+        results, self._structure = jax.tree.flatten(function(*inputs))
+        self._values: list[Any] = [None] * len(jax.tree.leaves(inputs))
+        self._slots = {id(pending): slot for slot, pending in enumerate(jax.tree.leaves(inputs))}
+        self._steps: list[tuple[Executable, list[int], int]] = []
+        self._results = [self._slot(result) for result in results]
+        last_uses = {slot: number for number, (_, slots, _) in enumerate(self._steps) for slot in slots}
+        self._spent: list[list[int]] = [[] for _ in self._steps]
+        for slot in last_uses.keys() - set(self._results):
+            self._spent[last_uses[slot]].append(slot)
+
+    def _slot(self, value: Any) -> int:
+        """A call is scheduled only when its result is needed, so that noise is drawn just before it is used."""
+        call = value.call if isinstance(value, Pending) else None
+        source = value if call is None else call
+        if id(source) not in self._slots:
+            if call is not None:
+                slots = [self._slot(operand) for operand in call.operands]
+                self._steps.append((call.program, slots, len(self._values)))
+            self._slots[id(source)] = len(self._values)
+            self._values += [value] if call is None else [None] * len(call.program.shapes)
+        return self._slots[id(source)] + (0 if call is None else value.index)
+
+    def resident(self) -> "Pipeline":
+        """With its constants on the device, which repays itself over a few calls."""
+        self._values = jax.device_put(self._values)
+        return self
+
+    def __call__(self, *arguments: Any) -> Any:
+        """The result, in NumPy's arrays."""
+        inputs = jax.tree.leaves(arguments)
+        values = inputs + self._values[len(inputs) :]
+        for (program, slots, first), spent in zip(self._steps, self._spent, strict=True):
+            values[first : first + len(program.shapes)] = program(*[values[slot] for slot in slots])
+            for slot in spent:
+                values[slot] = None
+        return jax.tree.unflatten(self._structure, fetched([values[slot] for slot in self._results]))

@@ -1,0 +1,121 @@
+"""First derivatives in a problem's numbers, for autodiff and for Greeks.
+
+The work that paths share, such as building a grid, is differentiated once on the host. The sweep differentiates only
+the form that this work gives, and the result is pulled back.
+"""
+
+import math
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.core.integrand import FiniteDifferences
+from jaxmc.core.numerics import matmul, safe_ratio, working_dtype
+from jaxmc.core.programs import host_stage
+from jaxmc.core.tracing import is_traced, map_each
+from jaxmc.engine.partials import Positions, coordinates, dependents, displaced, flattened, slopes_along
+from jaxmc.engine.tables import Changes, Partials
+
+# As a share of a number's scale. A larger bump adds to the bias, here a few parts in 10⁴; a smaller one makes the
+# difference heavy-tailed.
+_BUMP = 0.03
+# About how many forward passes take the time of one backward pass.
+_BACKWARD_COST = 2
+
+
+class Differentiable(Protocol):
+    """A pytree with these members of a `Problem`."""
+
+    def differentiable_form(self, level: int, room: int | None = None) -> Any: ...
+
+    @property
+    def finite_differences(self) -> FiniteDifferences | None: ...
+
+
+class Jacobian(eqx.Module):
+    """That of the values on one level, in the leaves `moved` of `source`."""
+
+    source: Differentiable
+    moved: Positions = eqx.field(static=True)
+    level: int = eqx.field(static=True)
+    room: int = eqx.field(static=True)
+
+    @property
+    def origin(self) -> np.ndarray:
+        return np.zeros(coordinates(self.source, self.moved), working_dtype())
+
+    @host_stage
+    def form_at(self, moves: Float[Array, " coordinates"]) -> Any:
+        return displaced(self.source, self.moved, moves).differentiable_form(self.level, self.room)
+
+    @host_stage
+    def pathwise(self, outputs: int = 0) -> Partials:
+        """The table of its derivatives path by path. Beside so many `outputs`, few numbers go by forward mode."""
+        origin, directions = jnp.asarray(self.origin), None
+        positions = dependents(self.form_at, origin)
+        if len(origin) <= _BACKWARD_COST * outputs:
+            axes = jnp.eye(len(origin), dtype=origin.dtype)
+            directions = slopes_along(lambda moves: flattened(self.form_at(moves), positions), axes).T
+        return Partials([self.form_at(origin)], (positions,), directions)
+
+    def pulled_back(self, table: Partials, means: Float[Array, "*rows n"]) -> Float[Array, "*rows coordinates"]:
+        return means if table.directions is not None else self._pulled_back(table.orders[0], means)
+
+    @host_stage
+    def _pulled_back(self, positions: Positions, gradients: Array) -> Array:
+        _, pull_back = jax.vjp(lambda moves: flattened(self.form_at(moves), positions), jnp.asarray(self.origin))
+        rows = gradients.reshape(math.prod(gradients.shape[:-1]), gradients.shape[-1])
+        return jax.vmap(pull_back)(rows)[0].reshape(*gradients.shape[:-1], len(self.origin))
+
+    def differences(self, multiples: tuple[int, ...] = (1,)) -> "CentralDifferences | None":
+        """At those multiples of the usual bump, in the numbers that need them."""
+        if (bumps := self._bumps(multiples)) is None:
+            return None
+        apply, moves, widths, axes = bumps
+        if not is_traced(apply) and not apply:
+            return None
+        return CentralDifferences(Changes(map_each(self.form_at, list(moves)), apply), widths, axes)
+
+    @host_stage
+    def _bumps(self, multiples: tuple[int, ...]) -> Any:
+        if (differences := self.source.finite_differences) is None:
+            return None
+        leaves, dtype = jax.tree.leaves(self.source), working_dtype()
+        owners = np.repeat(self.moved, [np.size(leaves[position]) for position in self.moved])
+        rows = [(np.array([leaves[i] is own.number for i in owners], dtype), own) for own in differences.ranges]
+        if not (rows := [(axis, own) for axis, own in rows if axis.any()]):
+            return None
+        axes = np.stack([axis for axis, _ in rows])
+        ups = _BUMP * np.array(multiples, dtype)[:, None] * jnp.stack([own.scale for _, own in rows])[None]
+        downs = jnp.maximum(-ups, jnp.stack([own.least - own.number for _, own in rows])[None])
+        moves = (jnp.stack([ups, downs])[..., None] * axes[None, None]).reshape(-1, len(owners))
+        return differences.apply, jnp.pad(moves, [(1, 0), (0, 0)]), ups - downs, axes
+
+
+class CentralDifferences(NamedTuple):
+    """`axes` has a 1 at the coordinate of each number that is bumped."""
+
+    table: Changes
+    widths: Float[Array, "multiples numbers"]
+    axes: Float[Array, "numbers coordinates"]
+
+    def replacing(
+        self, pathwise: Float[Array, "*rows coordinates"], changes: Array
+    ) -> Float[Array, "multiples *rows coordinates"]:
+        """The derivatives at each multiple, given the means of the table."""
+        return _replacing(self.table.is_wanted, self.widths, self.axes, pathwise, changes)
+
+
+@host_stage
+def _replacing(apply: Array, widths: Array, axes: Array, pathwise: Array, changes: Array) -> Array:
+    above, below = changes.reshape(2, *widths.shape, -1)
+    slopes = matmul(jnp.swapaxes(safe_ratio(above - below, widths[..., None]), 1, 2), axes[None])
+    # The rows may have a further axis, of which the differences know nothing.
+    spare = (1,) * (pathwise.ndim - changes.ndim)
+    slopes = slopes.reshape(len(widths), *changes.shape[1:], *spare, -1)
+    slopes = jnp.broadcast_to(slopes, (len(widths), *pathwise.shape))
+    return jnp.where(jnp.broadcast_to(apply & axes.any(axis=0), slopes.shape), slopes, pathwise[None])

@@ -94,7 +94,6 @@ class _Pair(mc.CustomModel):
 
 
 @pytest.mark.long
-@pytest.mark.dear
 def test_a_model_of_several_assets_under_a_continuous_barrier():
     def exact(spots):
         return oracles.barrier((spots[1], 0.2, 0.0, 0.0), 100.0, 1.0, "call", 85.0, "down", "out")

@@ -121,7 +121,7 @@ def test_intervals_cover_the_true_price_and_are_not_wide(study):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("rtol", [1e-3, pytest.param(1e-4, marks=pytest.mark.dear)])
+@pytest.mark.parametrize("rtol", [1e-3, 1e-4])
 def test_runs_that_say_ok_are_within_their_tolerance(rtol, study):
     """Heston and Merton take minutes each to reach 1e-4, and their barriers' exact prices are not known so well."""
     quick = ("CIR", "CEV", "Ornstein-Uhlenbeck", "vol grid")
@@ -245,7 +245,7 @@ def test_memory_is_flat():
 @pytest.mark.long
 @pytest.mark.parametrize(
     "payoff",
-    [CALL, pytest.param(mc.Barrier(CALL, -9.0, dates=200), marks=pytest.mark.dear)],
+    [CALL, mc.Barrier(CALL, -9.0, dates=200)],
     ids=["coarser level", "finer level"],
 )
 def test_derivatives_are_those_in_continuous_time(payoff):

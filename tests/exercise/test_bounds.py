@@ -22,7 +22,7 @@ from tests.exercise.cases import (
     put,
     quickly,
 )
-from tests.support import KEY, black_scholes, coverage, float64_is_dear, over_keys
+from tests.support import KEY, black_scholes, coverage, over_keys
 
 long = pytest.mark.long
 
@@ -78,17 +78,13 @@ def test_the_published_puts(terms, style):
 
 
 @long
-@pytest.mark.dear
 def test_the_published_puts_under_heston():
     for spot in HESTON_PUTS:
         assert_brackets(mc.price(*heston_put(spot), key=KEY), HESTON_PUTS[spot], width=0.003)
 
 
 @long
-@pytest.mark.parametrize(
-    ("assets", "width"),
-    [(2, 0.03), pytest.param(5, 0.06, marks=pytest.mark.dear), pytest.param(50, 1.0, marks=pytest.mark.dear)],
-)
+@pytest.mark.parametrize(("assets", "width"), [(2, 0.03), (5, 0.06), (50, 1.0)])
 def test_the_published_best_of_calls(assets, width):
     result = mc.price(*best_of(assets), key=KEY)
     (low, high), ends = BEST_OF[assets], result.interval()
@@ -117,7 +113,7 @@ def test_an_american_far_out_of_the_money():
         assert_brackets(result, 0.998 * exact, 1.002 * exact, width=0.08 * exact)
 
 
-@pytest.mark.dear
+@long
 def test_an_american_call_is_european_unless_there_is_a_dividend():
     call = mc.American(mc.European(100.0, 1.0))
     for rate in (0.0, 0.05):
@@ -132,7 +128,7 @@ def with_a_yield_from_mid_year(time, x):
     return jnp.where(time < 0.51, 0.05, -0.25) * x
 
 
-@pytest.mark.dear
+@long
 def test_an_american_can_be_taken_just_as_a_yield_begins():
     """It is nearly always best to, so the reward then is a bound that equal steps fall short of."""
     call, at_least = mc.American(mc.European(70.0, 1.0)), black_scholes(100, 70, 0.2, 0.05, 0.51)
@@ -152,7 +148,6 @@ def test_an_american_on_given_steps_is_that_bermudan_and_knows_its_bias():
 
 @long
 @pytest.mark.parametrize("dates", [[0.0, 0.3, 0.35], [0.1, 0.5, 1.0]])
-@float64_is_dear
 def test_listed_dates_may_hold_today_and_lack_the_maturity(dates, precision):
     for spot in (30.0, 38.0):
         exact = by_quadrature(spot, 40, 0.2, 0.06, np.unique([*dates, 1.0]))
@@ -160,9 +155,7 @@ def test_listed_dates_may_hold_today_and_lack_the_maturity(dates, precision):
 
 
 @long
-@pytest.mark.parametrize(
-    "jumps", [pytest.param((1.0, -0.1, 0.2), marks=pytest.mark.dear), (0.005, -0.7, 0.1)], ids=["frequent", "rare"]
-)
+@pytest.mark.parametrize("jumps", [(1.0, -0.1, 0.2), (0.005, -0.7, 0.1)], ids=["frequent", "rare"])
 def test_under_merton(jumps):
     result = quickly(mc.Merton(40.0, 0.2, *jumps, 0.06), MONTHLY, samples=1 << 17)
     assert_brackets(result, by_quadrature(40, 40, 0.2, 0.06, MONTHS, jumps=jumps), width=0.04)
@@ -202,11 +195,7 @@ def test_a_bermudan_under_an_euler_scheme_is_that_in_continuous_time():
 @long
 @pytest.mark.parametrize(
     "on",
-    [
-        pytest.param(mc.Asset(1), marks=pytest.mark.dear),
-        pytest.param(mc.WorstOf(), marks=pytest.mark.dear),
-        mc.Basket([2.0, -1.0]),
-    ],
+    [mc.Asset(1), mc.WorstOf(), mc.Basket([2.0, -1.0])],
     ids=["Asset", "WorstOf", "spread"],
 )
 def test_any_underlying_of_two_assets_that_move_as_one(on):
@@ -217,7 +206,6 @@ def test_any_underlying_of_two_assets_that_move_as_one(on):
 
 
 @long
-@pytest.mark.dear
 def test_a_tolerance_enriches_the_rule_until_the_gap_fits():
     model, option = mc.BlackScholes([100.0] * 3, [0.1, 0.25, 0.4], 0.05, 0.1), best_of(3)[1]
     loose, tight = (mc.price(model, option, key=KEY, method=mc.Sobol(), atol=atol) for atol in (0.3, 0.012))
@@ -249,7 +237,6 @@ def test_the_default_method_gains_on_crude_sampling():
     assert crude.bounds.lower.stderr > 8 * auto.bounds.lower.stderr
 
 
-@pytest.mark.dear
 def test_the_interval_covers(study):
     for style in ("Bermudan", "American") if study.is_full else ("Bermudan",):
         assert_covers(style, study)

@@ -94,10 +94,7 @@ def test_a_policy_serves_the_same_contract_on_a_later_day():
     [
         lambda seed: mc.Regression(powers),
         lambda seed: mc.Regression(network=network(seed)),
-        pytest.param(
-            lambda seed: mc.Regression(logarithms, network=network(seed), optimizer=optax.adamw(3e-3)),
-            marks=pytest.mark.dear,
-        ),
+        lambda seed: mc.Regression(logarithms, network=network(seed), optimizer=optax.adamw(3e-3)),
     ],
     ids=["features", "network", "both"],
 )

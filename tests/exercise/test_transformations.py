@@ -26,7 +26,6 @@ def test_vmap_under_jit_gives_each_spot_its_own_rule_and_tolerance():
         assert_brackets(jax.tree.map(lambda x, i=index: x[i], results), exact([spot, 0.2, 0.06]), width=0.01)
 
 
-@pytest.mark.dear
 def test_jit_a_mesh_and_the_chunk_change_only_rounding(float64):
     plain = quickly(MARKET, MONTHLY)
     others = (
@@ -56,7 +55,6 @@ def test_the_greeks_and_the_gradient_of_a_bermudan():
     np.testing.assert_allclose([gradient.spot, gradient.vol, gradient.rate], expected, rtol=0.015)
 
 
-@pytest.mark.dear
 def test_an_option_that_is_taken_today_has_the_greeks_of_its_reward():
     risks = quickly(mc.BlackScholes(30.0, 0.2, 0.06), mc.Bermudan(PUT, [0.0, 0.5]), mc.greeks)
     found = [risks.price.value, risks.delta.value, risks.gamma.value, risks.vega.value, risks.rho.value]
@@ -74,7 +72,6 @@ def test_the_errors_of_greeks_cover_a_poor_rule_and_a_close_choice_today():
             assert abs(figure.value - slope) <= 4 * figure.stderr < 40, (spot, figure, slope)
 
 
-@pytest.mark.dear
 def test_the_greeks_of_an_american_agree_with_finite_differences():
     """The last spot lies beside the boundary, where gamma jumps, so its error bar must be wide."""
     for spot, error in ((36.0, 0.02), (40.0, 0.02), (44.0, 0.02), (33.0, np.inf)):

@@ -40,7 +40,7 @@ def test_black_scholes_from_an_hour_to_fifty_years_and_beside_a_barrier(x64, mat
             assert_agrees(mc.price(model, payoff, key=KEY, samples=1 << 16), value, error=error)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 @pytest.mark.parametrize("x64", [False, True])
 @settings(seeded, max_examples=12)
 @given(spread_over(HOUR, 50), st.floats(-1, 1))

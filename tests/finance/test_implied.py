@@ -96,7 +96,7 @@ def test_a_local_volatility_reprices_hestons_quotes(study):
             assert_reprices(model, times[i], strikes[j], vols[i, j], forwards[i], discounts[i], samples=1 << 19)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_each_asset_has_its_own_quotes_curves_and_dividends():
     model = mc.LocalVol.from_implied(
         [100.0, 20.0],
@@ -118,7 +118,7 @@ def test_a_flat_smile_gives_the_forward_volatilities():
     np.testing.assert_allclose(model.vol.vols, [[0.2] * 5, [(2 * 0.25**2 - 0.2**2) ** 0.5] * 5], rtol=5e-3)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_the_vega_of_a_quoted_option_lies_on_its_own_quote():
     def value(vols):
         model = mc.LocalVol.from_implied(100.0, TIMES, STRIKES, vols)

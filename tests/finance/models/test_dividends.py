@@ -74,7 +74,7 @@ def test_a_continuous_barrier_sees_both_sides_of_a_drop(kind, level, direction):
 
 
 @long
-@pytest.mark.parametrize(("kind", "strike"), [("call", 85.0), pytest.param("put", 110.0, marks=pytest.mark.dear)])
+@pytest.mark.parametrize(("kind", "strike"), [("call", 85.0), ("put", 110.0)])
 def test_an_american_agrees_with_finite_differences(kind, strike):
     expected = oracles.with_cash_dividends(MARKET, PAID, strike, 1.0, kind, is_american=True)
     assert expected > oracles.with_cash_dividends(MARKET, PAID, strike, 1.0, kind) + 0.2

@@ -11,14 +11,14 @@ from scipy import special
 
 import jaxmc as mc
 from tests import oracles
-from tests.support import KEY, assert_agrees, assert_sums_to, at_random, black_scholes, float64_is_dear
+from tests.support import KEY, assert_agrees, assert_sums_to, at_random, black_scholes
 
 price = functools.partial(mc.price, key=KEY, samples=1 << 16, method=mc.Sobol())
 CALL = mc.European(100.0, 1.0)
 FELLER_BROKEN = 100.0, 0.04, 0.5, 0.04, 1.0, -0.9, 0.0, 0.0
 
 
-@pytest.mark.dear
+@pytest.mark.long
 @at_random
 @given(
     variance=st.tuples(
@@ -53,7 +53,6 @@ def test_heston_at_its_edges():
 
 
 @pytest.mark.long
-@float64_is_dear
 def test_heston_with_the_feller_condition_broken_has_a_bias_that_falls_with_the_step(precision):
     exact, payoff = oracles.heston(FELLER_BROKEN, 100.0, 10.0), mc.European(100.0, 10.0)
     coarse, finer, finest = (price(mc.Heston(*FELLER_BROKEN), payoff, steps=n, samples=1 << 18) for n in (10, 20, None))

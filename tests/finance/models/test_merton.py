@@ -66,7 +66,7 @@ def test_jump_adapted_paths_keep_their_law_on_dates_and_their_discount_between()
     assert_agrees(price(mc.Merton(100.0, 0.0, 1.0, -5.0, 0.0, 0.3), rebate), -np.expm1(-2.6) / 1.3, error=1e-3)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_greeks_of_a_continuous_barrier_under_jumps():
     def exact(point):
         return oracles.merton_barrier((point[0], 0.2, point[1], *JUMPY[3:]), 100.0, 1.0, "call", 92.0, "down")

@@ -82,7 +82,7 @@ def test_an_autocallable_that_is_called_today_is_certain():
     assert_agrees(result, 105.0, error=1e-5)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_the_greeks_of_an_autocallable_match_bumps_that_hold_its_reference(float64):
     terms = TERMS["a knock-in at maturity"]
     risks = mc.greeks(ONE, mc.Autocallable(2.0, 8, **terms), key=KEY, samples=1 << 16)

@@ -21,7 +21,7 @@ from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.equity import LEAST_SHOCK
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued, settled
-from jaxmc.finance.payoffs.traits import Surviving, monitoring
+from jaxmc.finance.payoffs.traits import Surviving
 from jaxmc.finance.recording import cash_flows_on, record_market
 from jaxmc.finance.scheme import ConditionallyGaussian, Jumping, Scheme
 
@@ -179,7 +179,7 @@ class Paths(Hedgeable):
     @property
     def feeds_back(self) -> bool:
         """Whether the payoff needs more of a step than the market at its end, so that the two must be one program."""
-        return isinstance(self.payoff, Surviving) or monitoring(self.payoff).continuous_monitors > 0
+        return isinstance(self.payoff, Surviving) or self.payoff.monitors.levels > 0
 
     def start(self, paths: int) -> PathState:
         state, today = self.scheme.start(paths), take_rows(self.calendar, 0)
@@ -207,7 +207,7 @@ class Paths(Hedgeable):
         if isinstance(self.payoff, Surviving):
             return self._survived(before, state, row, moves)
         market = self._market(state.model, interval)
-        if monitoring(self.payoff).continuous_monitors:
+        if self.payoff.monitors.levels:
             bridge = scheme.bridge(before, state.model, interval, moves)
             market = market._replace(
                 bridge=bridge._replace(noise=spare, steps=bridge.steps or self.layout.bridge_steps)

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -18,13 +19,13 @@ from jaxmc.core.numerics import safe_ratio, safe_sqrt, take_rows
 from jaxmc.core.programs import host_stage
 from jaxmc.finance.grid import Dates, Grid, count_steps, merge_dates, widest_gap
 from jaxmc.finance.interval import Interval
-from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.market import Bandwidth
 from jaxmc.finance.models.base import Dynamics, Model, Needs
 from jaxmc.finance.models.equity import cash_dividends_of
 from jaxmc.finance.paths import ContinuousForm, Layout, Paths
-from jaxmc.finance.payoffs.base import CashFlows, Payoff, cash_flows_of, for_each_strike
+from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Corridor, Outset, Payoff, cash_flows_of, for_each_strike
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import spread_per_year
-from jaxmc.finance.payoffs.traits import Corridor, Surviving, amount_hints, continuous_form_of, monitoring, smoothing
+from jaxmc.finance.payoffs.traits import Surviving, continuous_form_of, smoothing
 from jaxmc.finance.scheme import ConditionallyGaussian, GridPlan, Jumping, Scheme
 from jaxmc.finance.stepping import Stepping, enough, with_coarser_levels, with_finer_levels
 
@@ -125,7 +126,7 @@ class Pricing(Problem):
     @property
     def may_overflow(self) -> bool:
         """Whether the amount grows with a spot, so that a wider type may hold it where this one does not."""
-        return bool(amount_hints(self.payoff).is_unbounded)
+        return bool(np.any(host_stage(_amount_hints)(self.integrand()).is_unbounded))
 
     def checks(self) -> Iterator[Check]:
         yield from self.model.checks()
@@ -256,38 +257,32 @@ class Pricing(Problem):
         )
 
     def _hints(self, paths: Paths) -> ErrorHints:
-        maturity, today, calendar = self.payoff.maturity, paths.today, paths.calendar
-        law = self.model.law_hints(maturity)
-
-        def of_amount(payoff: CashFlows) -> tuple[Array, Array]:
-            amount = amount_hints(payoff)
-            is_worthless = amount.is_worthless(today, calendar, Corridor.of(payoff.underlying, today))
-            return amount.cancellation(today), amount.is_decided(today, calendar) | is_worthless
-
-        cancellation, is_known = for_each_strike(self.payoff, of_amount)
+        maturity, has_jumps = self.payoff.maturity, smoothing(self.payoff).discontinuity is not None
+        spread = self._first_spread(paths) if self._monitors or has_jumps else jnp.zeros_like(maturity)
+        law, amount = self.model.law_hints(maturity), _amount_hints(paths, spread)
+        has_jumps &= not amount.seems_continuous
+        condition = safe_ratio(1, spread) + jnp.max(amount.level_condition) if self._monitors or has_jumps else 0
         scheme_bias = paths.scheme.hidden_bias(self.model, paths.intervals) if self.in_continuous_time else 0.0
         return ErrorHints(
-            may_jump=smoothing(self.payoff).may_jump or law.has_jumps,
-            cancellation=cancellation,
-            is_deterministic=law.is_deterministic | (maturity == 0) | is_known,
-            has_infinite_variance=law.has_infinite_variance & amount_hints(self.payoff).is_unbounded,
+            may_jump=has_jumps or law.has_jumps,
+            cancellation=jnp.asarray(amount.cancellation, maturity.dtype),
+            is_deterministic=law.is_deterministic | (maturity == 0) | amount.is_decided | amount.is_worthless,
+            has_infinite_variance=law.has_infinite_variance & jnp.any(amount.is_unbounded),
             scheme_bias=jnp.asarray(1.0 if self._is_too_large_to_refine else scheme_bias, maturity.dtype),
-            level_condition=self._level_condition(paths, today),
+            level_condition=lax.stop_gradient(jnp.asarray(condition, maturity.dtype)),
         )
 
-    def _level_condition(self, paths: Paths, today: Market) -> Array:
-        scheme, payoff, spread = paths.scheme, self.payoff, jnp.zeros_like(self.payoff.maturity)
-        if not (self._monitors or smoothing(payoff).may_jump):
-            return spread
+    def _first_spread(self, paths: Paths) -> Array:
+        """That of the `Outset`."""
+        scheme, maturity, today = paths.scheme, self.payoff.maturity, paths.today
         # A `CustomModel` has a bridge only if its step has derivatives, which only a monitor may ask of it.
-        if self._monitors or isinstance(scheme, ConditionallyGaussian):
-            start, first = scheme.start(1), take_rows(paths.intervals, 0)
-            still = jnp.zeros((self.model.drivers, 1), spread.dtype)
-            variances = scheme.bridge(start, start, first, still).variances
-            variance = (variances if today.is_logarithmic else safe_ratio(variances, today.spots**2)).mean()
-            dates = jnp.concatenate([dates.values(payoff.maturity) for dates in payoff.schedules()])
-            spread = safe_sqrt(safe_ratio(variance, first.dt) * jnp.where(dates > 0, dates, payoff.maturity).min())
-        return lax.stop_gradient(amount_hints(payoff).level_condition(today, spread))
+        if not (self._monitors or isinstance(scheme, ConditionallyGaussian)):
+            return jnp.zeros_like(maturity)
+        start, first = scheme.start(1), take_rows(paths.intervals, 0)
+        variances = scheme.bridge(start, start, first, jnp.zeros((self.model.drivers, 1), maturity.dtype)).variances
+        variance = (variances if today.is_logarithmic else safe_ratio(variances, today.spots**2)).mean()
+        dates = jnp.concatenate([dates.values(maturity) for dates in self.payoff.schedules()])
+        return safe_sqrt(safe_ratio(variance, first.dt) * jnp.where(dates > 0, dates, maturity).min())
 
     def _free_stepping(self, plain_steps: int) -> Stepping:
         """The steps that suit the model best."""
@@ -331,11 +326,11 @@ class Pricing(Problem):
     @property
     def _shape(self) -> tuple[int, int]:
         steps = count_steps(self._schedules) if self.stepping is None else self.stepping.count(self._schedules)
-        return steps, self.model.drivers + monitoring(self.payoff).bridge_drivers
+        return steps, self.model.drivers + self.payoff.monitors.drivers
 
     @property
     def _monitors(self) -> int:
-        return monitoring(self.payoff).continuous_monitors
+        return self.payoff.monitors.levels
 
     @property
     def _is_watched_alone(self) -> bool:
@@ -365,6 +360,13 @@ class Pricing(Problem):
         preferred = self.plan.preferred_times if self.holds_preferred_times else ()
         knots = Dates.of_knots((bridge_times, self.model.mandatory_times(), preferred))
         return self.payoff.schedules() + knots + self._openings
+
+
+def _amount_hints(paths: Paths, spread: Any = 0.0) -> AmountHints:
+    """For a strip, each has an entry for every strike."""
+    today = paths.today
+    outset = Outset(today, paths.calendar, Corridor.of(paths.payoff.underlying, today), spread)
+    return for_each_strike(paths.payoff, lambda payoff: payoff.hints(outset))
 
 
 class _EachStrike(eqx.Module):

@@ -14,9 +14,8 @@ from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import geometric_mean
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Market
-from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue, intrinsic
+from jaxmc.finance.payoffs.base import AT_MATURITY, Corridor, PresentValue, intrinsic
 from jaxmc.finance.payoffs.option import Option, option_inputs
-from jaxmc.finance.payoffs.traits import Corridor
 from jaxmc.finance.payoffs.underlyings import Underlying
 
 
@@ -93,10 +92,6 @@ class Asian(Option):
         yield from self.fixings.checks(self.maturity)
         if self.past_average is not None:
             yield finite("past", self.past_average)
-
-    @property
-    def is_unbounded(self) -> bool:
-        return self.kind == "call" or self.strike is None
 
     def schedules(self) -> list[Dates]:
         return [AT_MATURITY, self.fixings]

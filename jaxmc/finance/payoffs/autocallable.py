@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmc.core.checks import (
     Check,
@@ -22,14 +22,15 @@ from jaxmc.core.checks import (
     unchecked,
 )
 from jaxmc.core.errors import ArgumentError
+from jaxmc.core.numerics import take_rows
 from jaxmc.core.tracing import is_traced
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.models.base import Dynamics
-from jaxmc.finance.payoffs.base import AT_MATURITY, CashFlows, PresentValue, scalar_checks
+from jaxmc.finance.payoffs.base import AT_MATURITY, AmountHints, CashFlows, Outset, PresentValue, scalar_checks
 from jaxmc.finance.payoffs.crossing.band import Band, chances_around
 from jaxmc.finance.payoffs.crossing.threshold import Look, Threshold, looks
-from jaxmc.finance.payoffs.traits import AmountHints, Conditionable, Smoothable, Surviving
+from jaxmc.finance.payoffs.traits import Conditionable, Smoothable, Surviving
 from jaxmc.finance.payoffs.underlyings import (
     Underlying,
     WorstOf,
@@ -62,7 +63,7 @@ class _NoteDay(NamedTuple):
     coupon_level: Array
 
 
-class Autocallable(CashFlows, Smoothable, AmountHints, Conditionable):
+class Autocallable(CashFlows, Smoothable, Conditionable):
     """A note that pays coupons, ends early once its assets have risen, and bears their loss if they fall far.
 
     Let w be `on` of the performances spot / reference. On each date, if the note is still alive, it pays
@@ -221,8 +222,9 @@ class Autocallable(CashFlows, Smoothable, AmountHints, Conditionable):
         times = self.dates.values(self.maturity)
         return jnp.stack([jnp.sqrt(jnp.where(times > 0, times, self.maturity).min()) * 2, *rooms]).min()
 
-    def is_decided(self, today: Market, calendar: _NoteDay) -> Bool[Array, ""]:
-        return calendar.call[0][0] & self._at(calendar.trigger[0]).are_hit(today).all()
+    def hints(self, outset: Outset) -> AmountHints:
+        first = take_rows(outset.calendar, 0)
+        return AmountHints(is_decided=first.call[0] & self._at(first.trigger).are_hit(outset.today).all())
 
     def _at(self, level: Any) -> Threshold:
         return Threshold(level, 1, self.on)

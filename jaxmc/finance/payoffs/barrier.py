@@ -19,11 +19,22 @@ from jaxmc.core.numerics import fold_rows, safe_ratio, working_dtype
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
-from jaxmc.finance.payoffs.base import CashFlows, Payoff, PresentValue, accrued, cash_flows_of, scalar_checks
+from jaxmc.finance.payoffs.base import (
+    AmountHints,
+    CashFlows,
+    Corridor,
+    Monitors,
+    Outset,
+    Payoff,
+    PresentValue,
+    accrued,
+    cash_flows_of,
+    scalar_checks,
+)
 from jaxmc.finance.payoffs.crossing.hits import any_hit
 from jaxmc.finance.payoffs.crossing.threshold import Threshold, looks
 from jaxmc.finance.payoffs.survival import Watch, knock_out, share_of
-from jaxmc.finance.payoffs.traits import Conditionable, Corridor, Surviving
+from jaxmc.finance.payoffs.traits import Conditionable, Surviving
 from jaxmc.finance.payoffs.wrapper import Wrapper
 
 # For the mean discount at a hit within a single step. Shorter steps need fewer.
@@ -138,47 +149,43 @@ class Barrier(Wrapper, Conditionable):
         return knock_out(self.payoff, Watch(self._threshold, self.dates), self.rebate)
 
     @property
-    def continuous_monitors(self) -> int:
-        return super().continuous_monitors + (self.dates is None)
+    def monitors(self) -> Monitors:
+        return Monitors(super().monitors.levels + (self.dates is None), super().monitors.drivers)
 
     @property
     def discontinuity(self) -> str | None:
         return super().discontinuity if self.dates is None else "a barrier on dates jumps at its level"
 
-    @property
-    def may_jump(self) -> bool:
-        return self.dates is not None or super().may_jump
-
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         room = self._threshold.room(today, unit, side, self.dates, self.maturity)
         return jnp.minimum(super().smooth_radius(today, unit, side), room)
 
-    @property
-    def is_unbounded(self) -> bool:
-        return super().is_unbounded and (self.direction, self.knock) != ("up", "out")
-
-    def level_condition(self, today: Market, spread: Array) -> Float[Array, ""]:
-        inner = super().level_condition(today, spread)
-        if self.dates is not None or self.knock == "in":
-            return inner
-        # What survives is in proportion to the distance from a near level. A rebate is paid however near that is.
-        rebate_share = jnp.minimum(jnp.abs(self.rebate) / jnp.maximum(jnp.abs(self.underlying(today.spots)[0]), 1), 1)
-        return inner + safe_ratio(1, self._threshold.clearance(today) + spread * rebate_share)
-
-    def is_decided(self, today: Market, calendar: tuple[Any, Any]) -> Bool[Array, ""]:
-        watched = True if calendar[1] is None else calendar[1][0][0]
-        return self._threshold.are_hit(today).any() & watched & (self.knock == "out")
-
-    def is_worthless(self, today: Market, calendar: tuple[Any, Any], corridor: Corridor) -> Bool[Array, ""]:
-        never = self.is_decided(today, calendar)
+    def hints(self, outset: Outset) -> AmountHints:
+        today, (calendar, look), corridor, spread = outset
+        is_out, is_down = self.knock == "out", self.direction == "down"
+        is_dead = self._threshold.are_hit(today).any() & (True if look is None else look[0][0]) & is_out
+        never_pays = is_dead
         if self.level.ndim == 0 or (self.level.size == 1 and not self.underlying.reduces_assets):
-            level, is_down = self.level.reshape(()), self.direction == "down"
-            if self.knock == "in":
-                never = level <= corridor.low if is_down else level >= corridor.high
-            else:
+            level = self.level.reshape(())
+            if is_out:
                 corridor = self._narrowed(corridor, level)
-                never |= corridor.final_low >= corridor.final_high
-        return (self.rebate == 0) & (never | super().is_worthless(today, calendar[0], corridor))
+                never_pays |= corridor.final_low >= corridor.final_high
+            else:
+                never_pays = level <= corridor.low if is_down else level >= corridor.high
+        inner = super().hints(Outset(today, calendar, corridor, spread))
+        condition = inner.level_condition
+        if is_out and self.dates is None:
+            # What survives is in proportion to the distance from a near level. A rebate is paid however near that is.
+            rebate_share = jnp.abs(self.rebate) / jnp.maximum(jnp.abs(self.underlying(today.spots)[0]), 1)
+            condition += safe_ratio(1, self._threshold.clearance(today) + spread * jnp.minimum(rebate_share, 1))
+        return AmountHints(
+            is_unbounded=inner.is_unbounded & (is_down or not is_out),
+            cancellation=inner.cancellation,
+            level_condition=condition,
+            is_decided=is_dead,
+            is_worthless=(self.rebate == 0) & (never_pays | inner.is_worthless),
+            seems_continuous=inner.seems_continuous and self.dates is None,
+        )
 
     def _narrowed(self, corridor: Corridor, level: Array) -> Corridor:
         """For the paths that never hit the level."""

@@ -2,11 +2,12 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
@@ -26,6 +27,62 @@ PresentValue = Float[Array, " paths"]
 """A cash flow on each path, discounted to time 0."""
 
 
+class Monitors(NamedTuple):
+    """What a payoff watches between dates, through the market's `bridge`.
+
+    Attributes:
+        levels: how many levels or extremes. A bridge is exact for one at most.
+        drivers: how many normals of its own it needs in each bridge.
+    """
+
+    levels: int = 0
+    drivers: int = 0
+
+
+class Corridor(NamedTuple):
+    """Bounds that the underlying is known to stay strictly within: at all times, and at maturity."""
+
+    low: Any
+    high: Any
+    final_low: Any
+    final_high: Any
+
+    @classmethod
+    def of(cls, underlying: Underlying, today: Market) -> Self:
+        low = jnp.where(today.is_logarithmic & underlying.is_increasing, 0, -np.inf).astype(today.spots.dtype)
+        return cls(low, np.inf, low, np.inf)
+
+
+class Outset(NamedTuple):
+    """What is known before any path is drawn."""
+
+    today: Market
+    calendar: Any
+    corridor: Corridor
+    spread: Float[Array, ""]
+    """The relative standard deviation of the spots at the first date, or 0 if that is not known."""
+
+
+class AmountHints(eqx.Module):
+    """Facts about the amount that a sample may not show: see `ErrorHints`. The defaults claim nothing.
+
+    Attributes:
+        is_unbounded: it grows in proportion to a spot.
+        cancellation: the size of the terms that are subtracted to give it.
+        level_condition: the relative change in the price over that in a level, beyond the usual 1 / spread.
+        is_decided: what is paid is known today.
+        is_worthless: every path within the corridor pays nothing.
+        seems_continuous: no jump has been found, though none is ruled out.
+    """
+
+    is_unbounded: Any = False
+    cancellation: Any = 0.0
+    level_condition: Any = 0.0
+    is_decided: Any = False
+    is_worthless: Any = False
+    seems_continuous: bool = eqx.field(static=True, default=False)
+
+
 class Payoff(eqx.Module):
     """Any contract, whether it is built in or a user's `CustomPayoff`."""
 
@@ -43,7 +100,7 @@ class CashFlows(Payoff, Checked):
         value = sum of all that was due + settle(memory, markets[-1], calendar[-1])
 
     A new payoff needs `maturity` and `settle`; and if it depends on the path, `schedules`, `start` and `observe`. What
-    serves only bridges, Greeks or the error bar is optional, and lies in `traits.py`.
+    serves only derivatives lies in `traits.py`.
     """
 
     maturity: eqx.AbstractVar[Float[Array, ""]]
@@ -58,7 +115,7 @@ class CashFlows(Payoff, Checked):
 
     @property
     def strikes(self) -> Float[Array, " strikes"] | None:
-        """Those of a strip, which is a contract for each. They may differ only in `settle` and their hints."""
+        """Those of a strip, which is a contract for each. They may differ only in `settle` and `hints`."""
         return None
 
     def at_strike(self, strike: Float[Array, ""]) -> Self:
@@ -81,6 +138,13 @@ class CashFlows(Payoff, Checked):
         """
         return [grid.marks(dates, self.maturity) for dates in self.schedules()]
 
+    @property
+    def monitors(self) -> Monitors:
+        return Monitors()
+
+    def hints(self, outset: Outset) -> AmountHints:
+        return AmountHints()
+
     def stripped(self) -> Self:
         """Without what `start`, `observe` and `settle` need not know when they compile: its dates, and any side."""
         return without_dates(self)
@@ -93,7 +157,7 @@ class CashFlows(Payoff, Checked):
         """The memory after one more grid point, given its row of the calendar, and what fell due since the last.
 
         That is None at every point for a payoff that pays only at maturity. The market is right only at this payoff's
-        own dates, unless it is `Monitored`.
+        own dates, unless it has `monitors`.
         """
         return memory, None
 

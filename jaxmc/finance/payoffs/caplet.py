@@ -4,18 +4,18 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_numbers
 from jaxmc.core.errors import ArgumentError
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.custom import model_name
-from jaxmc.finance.payoffs.base import CashFlows, PresentValue, intrinsic, scalar_checks
-from jaxmc.finance.payoffs.traits import AmountHints, Corridor, Smoothable
+from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Outset, PresentValue, intrinsic, scalar_checks
+from jaxmc.finance.payoffs.traits import Smoothable
 
 
-class Caplet(CashFlows, Smoothable, AmountHints):
+class Caplet(CashFlows, Smoothable):
     """Pays notional × (r − strike)₊ at maturity, where r is the short rate, discounted along the path.
 
     Args:
@@ -53,11 +53,9 @@ class Caplet(CashFlows, Smoothable, AmountHints):
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         return jnp.sqrt(self.maturity)
 
-    def is_worthless(self, today: Market, calendar: Any, corridor: Corridor) -> Bool[Array, ""]:
-        return (self.notional == 0) | (self.strike >= corridor.final_high)
-
-    def cancellation(self, today: Market) -> Float[Array, ""]:
-        return abs(self.notional * self.strike)
+    def hints(self, outset: Outset) -> AmountHints:
+        is_worthless = (self.notional == 0) | (self.strike >= outset.corridor.final_high)
+        return AmountHints(cancellation=abs(self.notional * self.strike), is_worthless=is_worthless)
 
     def settle(self, memory: None, market: Market, today: Any) -> PresentValue:
         return market.discount * self.notional * intrinsic(1, self.underlying(market.spots), self.strike)

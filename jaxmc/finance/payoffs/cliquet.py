@@ -12,8 +12,8 @@ from jaxmc.core.checks import Check, Numbers, as_numbers, finite, inspectable, p
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics, column
-from jaxmc.finance.payoffs.base import AT_MATURITY, CashFlows, PresentValue, scalar_checks
-from jaxmc.finance.payoffs.traits import AmountHints, Smoothable
+from jaxmc.finance.payoffs.base import AT_MATURITY, AmountHints, CashFlows, Outset, PresentValue, scalar_checks
+from jaxmc.finance.payoffs.traits import Smoothable
 from jaxmc.finance.payoffs.underlyings import (
     FIRST_ASSET,
     Asset,
@@ -32,7 +32,7 @@ class _CliquetMemory(NamedTuple):
     total: Float[Array, " paths"]
 
 
-class Cliquet(CashFlows, Smoothable, AmountHints):
+class Cliquet(CashFlows, Smoothable):
     """Pays at maturity the sum of the periods' returns, each clipped, and the sum clipped again:
 
         notional × clip(Σ clip(Sᵢ / Sᵢ₋₁ − 1, floor, cap), global_floor, global_cap)
@@ -151,9 +151,5 @@ class Cliquet(CashFlows, Smoothable, AmountHints):
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         return jnp.sqrt(self.dates.values(self.maturity)[0])
 
-    @property
-    def is_unbounded(self) -> bool:
-        return self.cap is None and self.global_cap is None
-
-    def cancellation(self, today: Market) -> Float[Array, ""]:
-        return jnp.abs(self.notional)
+    def hints(self, outset: Outset) -> AmountHints:
+        return AmountHints(self.cap is None and self.global_cap is None, cancellation=jnp.abs(self.notional))

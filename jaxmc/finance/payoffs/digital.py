@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Numbers, as_choice, as_numbers
 from jaxmc.finance.market import Market
-from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue, intrinsic
+from jaxmc.finance.payoffs.base import AT_MATURITY, AmountHints, Outset, PresentValue, intrinsic
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, ramp
 from jaxmc.finance.payoffs.crossing.threshold import Threshold
 from jaxmc.finance.payoffs.option import Option, option_inputs
@@ -59,12 +59,9 @@ class Digital(Option, Conditionable):
         payment = Payment(self.maturity, 1.0, self.underlying if self.pays == "asset" else None)
         return KnockOut(payment, (Watch(threshold, AT_MATURITY),)) if threshold.has_cut else None
 
-    @property
-    def is_unbounded(self) -> bool:
-        return (self.kind, self.pays) == ("call", "asset")
-
-    def cancellation(self, today: Market) -> Float[Array, ""]:
-        return jnp.zeros_like(self.strike)
+    def hints(self, outset: Outset) -> AmountHints:
+        is_unbounded = (self.kind, self.pays) == ("call", "asset")
+        return AmountHints(is_unbounded, is_worthless=super().hints(outset).is_worthless)
 
     def settle(self, memory: None, market: Market, today: Any) -> PresentValue:
         underlying = self.underlying(market.spots)

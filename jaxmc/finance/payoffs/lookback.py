@@ -11,15 +11,22 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core.checks import Check, Numbers, as_numbers
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
-from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue, intrinsic, scalar_checks, without_dates
+from jaxmc.finance.payoffs.base import (
+    AT_MATURITY,
+    Corridor,
+    Monitors,
+    PresentValue,
+    intrinsic,
+    scalar_checks,
+    without_dates,
+)
 from jaxmc.finance.payoffs.crossing.bridges import BrownianBridge
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, room_before
 from jaxmc.finance.payoffs.option import Option, option_inputs
-from jaxmc.finance.payoffs.traits import Corridor, Monitored
 from jaxmc.finance.payoffs.underlyings import Underlying
 
 
-class Lookback(Option, Monitored):
+class Lookback(Option):
     """A call or put on the most favourable S, paid at maturity.
 
     Args:
@@ -70,16 +77,8 @@ class Lookback(Option, Monitored):
             yield from self.dates.checks(self.maturity)
 
     @property
-    def continuous_monitors(self) -> int:
-        return int(self.dates is None)
-
-    @property
-    def bridge_drivers(self) -> int:
-        return self.continuous_monitors
-
-    @property
-    def is_unbounded(self) -> bool:
-        return self.kind == "call" or self.strike is None
+    def monitors(self) -> Monitors:
+        return Monitors(levels=1, drivers=1) if self.dates is None else Monitors()
 
     def schedules(self) -> list[Dates]:
         return [AT_MATURITY] + ([] if self.dates is None else [self.dates])

@@ -6,15 +6,15 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, as_choice, as_numbers, finite, refuse, replaced, require_rank
 from jaxmc.core.integrand import MAX_OUTPUTS
 from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
-from jaxmc.finance.payoffs.base import CashFlows, scalar_checks
-from jaxmc.finance.payoffs.traits import AmountHints, Corridor, Smoothable
+from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Corridor, Outset, scalar_checks
+from jaxmc.finance.payoffs.traits import Smoothable
 from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying, as_underlying, require_prices
 
 
@@ -22,7 +22,7 @@ def option_inputs(maturity: Any, kind: Any, on: Any) -> tuple[Array, str, Underl
     return as_numbers("maturity", maturity), as_choice("kind", kind, "call", "put"), as_underlying(on), None
 
 
-class Option(CashFlows, Smoothable, AmountHints):
+class Option(CashFlows, Smoothable):
     strike: eqx.AbstractVar[Float[Array, "*strikes"] | None]
     kind: eqx.AbstractVar[str]
     on: eqx.AbstractVar[Underlying | None]
@@ -66,15 +66,13 @@ class Option(CashFlows, Smoothable, AmountHints):
             replaced(super().stripped(), kind="", _sign=np.asarray(self.sign, working_dtype())) if self.kind else self
         )
 
-    def cancellation(self, today: Market) -> Float[Array, ""]:
-        gross = jnp.abs(self.underlying.gross(today.spots)).max()
-        return gross if self.strike is None else jnp.maximum(gross, jnp.abs(self.strike))
-
-    def is_worthless(self, today: Market, calendar: Any, corridor: Corridor) -> Bool[Array, ""]:
+    def hints(self, outset: Outset) -> AmountHints:
+        gross, is_call = jnp.abs(self.underlying.gross(outset.today.spots)).max(), self.kind == "call"
         if self.strike is None:
-            return jnp.array(False)
-        low, high = self._range(calendar, corridor)
-        return jnp.asarray(self.strike >= high if self.kind == "call" else self.strike <= low)
+            return AmountHints(is_unbounded=True, cancellation=gross)
+        low, high = self._range(outset.calendar, outset.corridor)
+        is_worthless = self.strike >= high if is_call else self.strike <= low
+        return AmountHints(is_call, jnp.maximum(gross, jnp.abs(self.strike)), is_worthless=is_worthless)
 
     def _range(self, calendar: Any, corridor: Corridor) -> tuple[Any, Any]:
         """Bounds on the number that is set against the strike."""
@@ -92,7 +90,3 @@ class Option(CashFlows, Smoothable, AmountHints):
         sizes = (today.spots, self.underlying.gross(today.spots)[0]) if today.is_logarithmic else (1, 1)
         deviation = self.underlying.deviation(unit.assets * sizes[0])
         return 1 if deviation is None else jnp.clip(safe_ratio(unit.underlying * sizes[1], deviation), 0.1, 4)
-
-    @property
-    def is_unbounded(self) -> bool:
-        return self.kind == "call"

@@ -20,7 +20,7 @@ from jaxmc.finance.grid import Dates, Grid, count_below
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.equity import EquityModel
-from jaxmc.finance.payoffs.base import CashFlows, PresentValue
+from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Outset, PresentValue
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import root_spacing, with_smoothed_slope
 from jaxmc.finance.payoffs.traits import Smoothable
 
@@ -60,9 +60,8 @@ class PathPayoff(CashFlows, Smoothable):
     def discontinuity(self) -> str | None:
         return None if self.continuous else "a PathPayoff may jump, unless it is built with continuous=True"
 
-    @property
-    def may_jump(self) -> bool:
-        return not self.continuous and isinstance(self.fn, Program) and self.fn.may_jump
+    def hints(self, outset: Outset) -> AmountHints:
+        return AmountHints(seems_continuous=isinstance(self.fn, Program) and not self.fn.may_jump)
 
     def checks(self) -> Iterator[Check]:
         yield from self.times.checks(self.maturity)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, finite, increasing, refuse, replaced, require_rank
 from jaxmc.core.numerics import safe_ratio, working_dtype
@@ -14,12 +14,20 @@ from jaxmc.core.tracing import without_gradient
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics, column
-from jaxmc.finance.payoffs.base import AT_MATURITY, CashFlows, PresentValue, scalar_checks
+from jaxmc.finance.payoffs.base import (
+    AT_MATURITY,
+    AmountHints,
+    CashFlows,
+    Monitors,
+    Outset,
+    PresentValue,
+    scalar_checks,
+)
 from jaxmc.finance.payoffs.crossing.bridges import chances_between
 from jaxmc.finance.payoffs.crossing.hits import any_of
 from jaxmc.finance.payoffs.crossing.threshold import Look, Threshold, looks
 from jaxmc.finance.payoffs.survival import KnockOut, Payment, Watch
-from jaxmc.finance.payoffs.traits import AmountHints, Conditionable, Corridor, Monitored, Smoothable, Surviving
+from jaxmc.finance.payoffs.traits import Conditionable, Smoothable, Surviving
 from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying, as_underlying, require_prices
 
 
@@ -30,7 +38,7 @@ class _TouchMemory(NamedTuple):
     touched: Float[Array, " paths"]
 
 
-class Touch(CashFlows, Monitored, Smoothable, AmountHints, Conditionable):
+class Touch(CashFlows, Smoothable, Conditionable):
     """Pays 1 at maturity if a level has been touched, or if it has not.
 
     Args:
@@ -114,9 +122,9 @@ class Touch(CashFlows, Monitored, Smoothable, AmountHints, Conditionable):
         return KnockOut(Payment(self.maturity, float(self.kind == "no")), watches, pays_if_hit=self.kind == "one")
 
     @property
-    def continuous_monitors(self) -> int:
+    def monitors(self) -> Monitors:
         """One bridge serves both levels."""
-        return int(self.dates is None)
+        return Monitors(int(self.dates is None))
 
     @property
     def discontinuity(self) -> str | None:
@@ -126,24 +134,20 @@ class Touch(CashFlows, Monitored, Smoothable, AmountHints, Conditionable):
         rooms = (threshold.room(today, unit, side, self.dates, self.maturity) for threshold in self._thresholds)
         return jnp.stack([jnp.sqrt(self.maturity), *rooms]).min()
 
-    def level_condition(self, today: Market, spread: Array) -> Float[Array, ""]:
-        condition = super().level_condition(today, spread)
-        if self.dates is not None or self.kind == "one":
-            return condition
-        # The chance of no touch is in proportion to the distance from a near level.
-        gaps = [threshold.clearance(today) for threshold in self._thresholds]
-        condition += sum(safe_ratio(1, gap) for gap in gaps)
-        # Within a narrow corridor it also falls as exp(−(π × spread / width)² / 2).
-        return condition if len(gaps) == 1 else condition + safe_ratio((np.pi * spread) ** 2, (gaps[0] + gaps[1]) ** 3)
-
-    def is_decided(self, today: Market, calendar: Look | None) -> Bool[Array, ""]:
+    def hints(self, outset: Outset) -> AmountHints:
+        today, calendar, corridor, spread = outset
         is_hit = jnp.stack([threshold.are_hit(today) for threshold in self._thresholds]).any()
-        return is_hit if calendar is None else is_hit & calendar[0][0]
-
-    def is_worthless(self, today: Market, calendar: Look | None, corridor: Corridor) -> Bool[Array, ""]:
-        if self.kind == "no":
-            return self.is_decided(today, calendar)
-        return jnp.asarray(self.level.max() <= corridor.low) & (self.level.ndim == 0)
+        is_hit = is_hit if calendar is None else is_hit & calendar[0][0]
+        if self.kind == "one":
+            return AmountHints(
+                is_decided=is_hit, is_worthless=(self.level.max() <= corridor.low) & (self.level.ndim == 0)
+            )
+        # The chance of no touch is in proportion to the distance from a near level.
+        gaps = [threshold.clearance(today) for threshold in self._thresholds if self.dates is None]
+        condition = sum((safe_ratio(1, gap) for gap in gaps), 0.0)
+        if len(gaps) == 2:  # Within a narrow corridor it also falls as exp(−(π × spread / width)² / 2).
+            condition += safe_ratio((np.pi * spread) ** 2, (gaps[0] + gaps[1]) ** 3)
+        return AmountHints(level_condition=condition, is_decided=is_hit, is_worthless=is_hit)
 
     @property
     def _thresholds(self) -> list[Threshold]:

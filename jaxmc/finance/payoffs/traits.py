@@ -1,32 +1,14 @@
-"""What a payoff may offer beyond its cash flows. Each is a class to inherit beside `CashFlows`."""
+"""What a payoff may offer for its derivatives. Each is a class to inherit beside `CashFlows`."""
 
 import abc
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NoReturn
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.numerics import safe_ratio
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue
-from jaxmc.finance.payoffs.underlyings import Underlying
-
-
-class Monitored(eqx.Module):
-    """Watches the market between dates, through the `bridge` that it is then given."""
-
-    @property
-    def continuous_monitors(self) -> int:
-        """How many levels or extremes it watches all the time. A bridge is exact for one at most."""
-        return 0
-
-    @property
-    def bridge_drivers(self) -> int:
-        """How many normals of its own it needs in each bridge."""
-        return 0
 
 
 class Smoothable(eqx.Module):
@@ -36,11 +18,6 @@ class Smoothable(eqx.Module):
     def discontinuity(self) -> str | None:
         """What may make the amount jump as a parameter moves, as a clause for an error; or None."""
         return None
-
-    @property
-    def may_jump(self) -> bool:
-        """Whether there is positive reason to expect jumps, which widens the error bar of a nearly equal sample."""
-        return self.discontinuity is not None
 
     @abc.abstractmethod
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
@@ -78,63 +55,12 @@ class Surviving(CashFlows, Smoothable):
         """
 
 
-class Corridor(NamedTuple):
-    """Bounds that the underlying is known to stay strictly within: at all times, and at maturity."""
-
-    low: Any
-    high: Any
-    final_low: Any
-    final_high: Any
-
-    @classmethod
-    def of(cls, underlying: Underlying, today: Market) -> Self:
-        low = jnp.where(today.is_logarithmic & underlying.is_increasing, 0, -np.inf).astype(today.spots.dtype)
-        return cls(low, np.inf, low, np.inf)
-
-
-class AmountHints(eqx.Module):
-    """Facts about the amount that a sample may not show: see `ErrorHints`. The defaults claim nothing."""
-
-    @property
-    def is_unbounded(self) -> Any:
-        """Whether the amount is known to grow in proportion to a spot."""
-        return False
-
-    def cancellation(self, today: Market) -> Float[Array, ""]:
-        """The size of the terms that are subtracted to give the amount, for the error bar to cover their rounding."""
-        return jnp.zeros((), today.spots.dtype)
-
-    def level_condition(self, today: Market, spread: Array) -> Float[Array, ""]:
-        """The relative change in the price over that in a level, for the error bar to cover the level's rounding.
-
-        It is asked of a payoff that jumps or watches between dates. `spread` is the relative standard deviation of the
-        spots at the first date, or 0 if that is not known.
-        """
-        return safe_ratio(1, spread)
-
-    def is_decided(self, today: Market, calendar: Any) -> Bool[Array, ""]:
-        """Whether what is paid is known today."""
-        return jnp.array(False)
-
-    def is_worthless(self, today: Market, calendar: Any, corridor: Corridor) -> Bool[Array, ""]:
-        """Whether every path within the corridor is known to pay nothing."""
-        return jnp.array(False)
-
-
-def monitoring(payoff: CashFlows) -> Monitored:
-    return payoff if isinstance(payoff, Monitored) else Monitored()
-
-
 def continuous_form_of(payoff: CashFlows) -> Surviving | None:
     return payoff.continuous_form() if isinstance(payoff, Conditionable) else None
 
 
 def smoothing(payoff: CashFlows) -> Smoothable:
     return payoff if isinstance(payoff, Smoothable) else _Unsmoothed()
-
-
-def amount_hints(payoff: CashFlows) -> AmountHints:
-    return payoff if isinstance(payoff, AmountHints) else AmountHints()
 
 
 class _Unsmoothed(Smoothable):

@@ -4,28 +4,20 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, replaced
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
-from jaxmc.finance.payoffs.base import CashFlows, PresentValue
-from jaxmc.finance.payoffs.traits import (
-    AmountHints,
-    Corridor,
-    Monitored,
-    Smoothable,
-    amount_hints,
-    monitoring,
-    smoothing,
-)
+from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Monitors, Outset, PresentValue
+from jaxmc.finance.payoffs.traits import Smoothable, smoothing
 from jaxmc.finance.payoffs.underlyings import Underlying
 
 T = TypeVar("T")
 
 
-class Wrapper(CashFlows, Monitored, Smoothable, AmountHints):
+class Wrapper(CashFlows, Smoothable):
     """Behaves as `payoff` does, traits included. A subclass overrides only what it changes."""
 
     payoff: eqx.AbstractVar[CashFlows]
@@ -46,21 +38,8 @@ class Wrapper(CashFlows, Monitored, Smoothable, AmountHints):
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         return self.forward(lambda payoff: smoothing(payoff).smooth_radius(today, unit, side))
 
-    @property
-    def is_unbounded(self) -> Any:
-        return self.forward(lambda payoff: amount_hints(payoff).is_unbounded)
-
-    def cancellation(self, today: Market) -> Float[Array, ""]:
-        return self.forward(lambda payoff: amount_hints(payoff).cancellation(today))
-
-    def level_condition(self, today: Market, spread: Array) -> Float[Array, ""]:
-        return self.forward(lambda payoff: amount_hints(payoff).level_condition(today, spread))
-
-    def is_decided(self, today: Market, calendar: Any) -> Bool[Array, ""]:
-        return self.forward(lambda payoff: amount_hints(payoff).is_decided(today, calendar))
-
-    def is_worthless(self, today: Market, calendar: Any, corridor: Corridor) -> Bool[Array, ""]:
-        return self.forward(lambda payoff: amount_hints(payoff).is_worthless(today, calendar, corridor))
+    def hints(self, outset: Outset) -> AmountHints:
+        return self.forward(lambda payoff: payoff.hints(outset))
 
     # The rest gives the shape of the compiled program, and is read straight from the inner payoff.
 
@@ -92,17 +71,9 @@ class Wrapper(CashFlows, Monitored, Smoothable, AmountHints):
         return self.payoff.underlying
 
     @property
-    def continuous_monitors(self) -> int:
-        return monitoring(self.payoff).continuous_monitors
-
-    @property
-    def bridge_drivers(self) -> int:
-        return monitoring(self.payoff).bridge_drivers
+    def monitors(self) -> Monitors:
+        return self.payoff.monitors
 
     @property
     def discontinuity(self) -> str | None:
         return smoothing(self.payoff).discontinuity
-
-    @property
-    def may_jump(self) -> bool:
-        return smoothing(self.payoff).may_jump

@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.api.multilevel import build
 from jaxmc.core.functions import in_working_precision
 from jaxmc.finance.payoffs.crossing.band import Band
 from jaxmc.finance.pricing import Pricing
@@ -46,7 +45,7 @@ CONTRACTS = {
 
 
 def paths_of(model, payoff, steps=8):
-    return build(in_working_precision(Pricing(model, payoff, steps).for_method(None)), 0)
+    return in_working_precision(Pricing(model, payoff, steps).for_method(None)).integrand(0)
 
 
 def assert_same_mean(paths):

@@ -47,11 +47,11 @@ def adaptive_expectation(
         '2.1e-09'
     """
     require_instance("family", family, AnyFamily, "a jaxmc.Family, Esscher or ControlVariates")
+    problem = _Adaptation(family)
     if isinstance(method, Approximating) and (method.basis, method.gradient) == ("constant", "u2"):
-        method = OnFamily(method)
+        method = OnFamily(method, problem.bound.parameters)
     elif not isinstance(method, AtParameter):
         refuse("method", "ADIS or NADIS without `basis` or `gradient`, or a family's earlier proposal", method)
-    problem = _Adaptation(family)
     return estimate(problem, method, key, Settings(samples, rtol, atol, mesh, progress, throw, chunk_size))
 
 

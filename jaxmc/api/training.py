@@ -17,9 +17,11 @@ from jaxmc.core.count import Count
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import in_working_precision
+from jaxmc.core.functions.program import Program, program_on_trees
 from jaxmc.core.guard import refuse_derivatives
 from jaxmc.core.noise import StoredNoise
 from jaxmc.core.numerics import effective_size, log_sum_exp, normalised, working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.core.results.reporting import admit, report
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import without_gradient
@@ -115,7 +117,13 @@ def train_drift(
     trainer = _Trainer(fixed, paths, learned.proposal.specialised(), stream, 128 * math.ceil(batch / 128))
     numbers = replaced(eqx.filter(drift, eqx.is_inexact_array), memory=None)
     rest = replaced(eqx.filter(drift, eqx.is_inexact_array, inverse=True), memory=drift.memory)
-    numbers, (variances, means) = _descend(trainer, without_gradient(numbers), rest, optimiser, iterations)
+    # The drift and the optimiser are the user's code, so they are traced at every call and found by what they compute.
+    arrays, others = eqx.partition((trainer, without_gradient(numbers), rest), eqx.is_array)
+    descent, shapes = program_on_trees(
+        lambda arrays: _descend(*eqx.combine(arrays, others), optimiser, iterations), arrays
+    )
+    found = _results(descent, jax.tree.leaves(arrays))
+    numbers, (variances, means) = jax.tree.unflatten(jax.tree.structure(shapes), found)
 
     checks = [
         Check("payoff", "finite on every path, as must the drift be", means.sum(), jnp.isfinite(means).all()),
@@ -150,7 +158,11 @@ class _Trainer(eqx.Module):
         return drift.as_learner().bound_to(self.problem.steering_shape)
 
 
-@eqx.filter_jit
+@stage
+def _results(program: Program, arrays: list[Array]) -> list[Array]:
+    return program.results(*arrays)
+
+
 def _descend(trainer: _Trainer, numbers: Any, rest: Any, given: optax.GradientTransformation, iterations: int) -> Any:
     optimiser = optax.with_extra_args_support(given)
 

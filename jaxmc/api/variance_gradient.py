@@ -1,6 +1,5 @@
 """Estimators of the gradient of the second moment in a mean shift, draw by draw, and their cross-check."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +18,7 @@ from jaxmc.core.elementary import exp
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.numerics import matmul, safe_ratio, working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random import Stream, key_words
 
@@ -116,7 +116,7 @@ def _problem(f: Any, shift: Any, basis: Any) -> tuple[Program, Array, Array | No
     return program, *jax.tree.map(lambda x: x.astype(working_dtype()), (theta, matrix))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@stage
 def _rows(f: Any, theta: Array, basis: Array | None, draws: Array, estimator: str) -> Array:
     def embed(theta: Array) -> Array:
         return theta if basis is None else matmul(basis, theta)
@@ -202,7 +202,7 @@ def _over(size: Array, f: Program, g: Array) -> Array:
     return f(g) / size
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@stage
 def _check(f: Program, theta: Array, basis: Array | None, stream: Stream, samples: int) -> GradientCheck:
     draws = stream.normals(Count.of(0), len(theta if basis is None else basis), samples).T.astype(theta.dtype)
     # f is squared, and its gradient squared again, so both are taken in units that keep them within range.

@@ -70,6 +70,16 @@ def while_loop(xp: Any, condition: Callable[[T], Any], body: Callable[[T], T], s
     return state
 
 
+def repeat(step: Callable[[T, Any], tuple[T, Any, Any]], state: T) -> tuple[T, Any]:
+    """Apply `step(state, found) -> (state, found, again)` until `again` is false.
+
+    The first `found` is None, or zeros if `state` is traced, so that the step is compiled once.
+    """
+    xp = array_library(state)
+    found = None if xp is np else jax.tree.map(jnp.zeros_like, jax.eval_shape(step, state, None)[1])
+    return while_loop(xp, lambda carry: carry[2], lambda carry: step(*carry[:2]), (state, found, np.True_))[:2]
+
+
 def switch(xp: Any, index: Any, branches: Sequence[Callable[[], T]]) -> T:
     """`lax.switch` for the array library `xp`."""
     return lax.switch(index, branches) if xp is jnp else branches[index]()

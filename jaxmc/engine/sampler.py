@@ -122,7 +122,13 @@ class Sampler(eqx.Module):
 
     def draw(self, integrand: Any, stream: Stream, first: Count, size: int) -> Draws:
         noise, root_weight = self.points(integrand, stream, first, size)
-        return Draws.grouped(self.evaluate(integrand, noise), self.group, root_weight)
+        grouped = _grouped if is_staged(first) else Draws.grouped
+        return grouped(self.evaluate(integrand, noise), self.group, root_weight)
+
+
+@stage
+def _grouped(payoff: Array, group: int, root_weight: Array | None) -> Draws:
+    return Draws.grouped(payoff, group, root_weight)
 
 
 class Weighted(Sampler):

@@ -1,12 +1,10 @@
 """The distributions that ship with jaxmc."""
 
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -15,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, Checked, Numbers, as_numbers, finite, inspectable, positive, refuse
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.engine.random import Stream, key_words
 from jaxmc.population.elliptical import Elliptical
 from jaxmc.population.noise import KernelNoise
@@ -152,7 +151,7 @@ class Cauchy(LocationScale):
         return 1.0
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@stage
 def _sample(law: Elliptical, words: Array, count: int) -> Float[Array, "count dim"]:
     (stream,) = Stream.split(words, 1)
     return law.draw(KernelNoise.of(stream.key, len(law.loc), Shard(count))).T

@@ -189,7 +189,7 @@ def test_a_mesh_and_the_chunk_size_change_only_rounding():
 
 @pytest.mark.parametrize(
     "method",
-    [pytest.param(mc.Crude(), marks=pytest.mark.long), pytest.param(mc.Auto(), marks=pytest.mark.dear)],
+    [pytest.param(mc.Crude(), marks=pytest.mark.long), pytest.param(mc.Auto(), marks=pytest.mark.long)],
     ids=["Crude", "Auto"],
 )
 def test_under_jit_and_vmap(method):
@@ -204,7 +204,7 @@ def test_under_jit_and_vmap(method):
             assert_same(own, run(scale))
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_a_sum_of_fifty_lognormals_is_not_taken_for_several_regions():
     grid, chance = np.arange(1 << 16) * 0.002, 1e-5
     one = np.diff(norm.cdf(np.log(grid + 0.001) / 0.25), prepend=0)
@@ -214,7 +214,7 @@ def test_a_sum_of_fifty_lognormals_is_not_taken_for_several_regions():
     assert_right(tail_risk(lambda g: jnp.exp(0.25 * g).sum(), 50, 1 - chance), expected, 1e-3)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["normal", "chi-square", "lognormal", "defaults"])
 def test_intervals_cover(kind, study):
     results = [tail_risk(loss(kind), DIM, LEVELS, key=key) for key in jax.random.split(KEY, study.keys(48))]

@@ -14,7 +14,7 @@ from jaxmc.engine import host
 from jaxmc.sampling.proposals.shift_mixture import ShiftMixture
 from tests.support import KEY, assert_same_up_to_rounding
 
-long, dear = pytest.mark.long, pytest.mark.dear
+long = pytest.mark.long
 PAIR = mc.BlackScholes([100.0, 90.0], 0.2, correlation=0.5), mc.Asian(95.0, 1.0, 11, on=mc.Basket())
 BARRIER_BASKET = (
     mc.BlackScholes([50, 40, 60, 30, 20], 0.2, 0.05, correlation=0.3),
@@ -36,12 +36,12 @@ def in_both_layouts(run):
     [
         pytest.param(PAIR, {"method": mc.Shift(0.1), "samples": 70_001}, id="shift", marks=long),
         pytest.param(PAIR, {"method": mc.Crude(antithetic=True)}, id="antithetic", marks=long),
-        pytest.param(PAIR, {"method": SHIFTS}, id="mixture", marks=dear),
-        pytest.param(PAIR, {"method": mc.PMC(iterations=2)}, id="PMC", marks=dear),
+        pytest.param(PAIR, {"method": SHIFTS}, id="mixture", marks=long),
+        pytest.param(PAIR, {"method": mc.PMC(iterations=2)}, id="PMC", marks=long),
         pytest.param(BARRIER_BASKET, {"method": mc.Sobol(), "samples": 1 << 16}, id="fused waves", marks=long),
-        pytest.param(CAPLET, {"method": mc.Sobol(), "steps": 131}, id="waves in blocks", marks=dear),
+        pytest.param(CAPLET, {"method": mc.Sobol(), "steps": 131}, id="waves in blocks", marks=long),
         pytest.param(CAPLET, {"method": mc.Crude()}, id="coarser levels", marks=long),
-        pytest.param((HESTON, mc.Asian(100.0, 1.0, 101)), {"method": mc.Crude()}, id="finer levels", marks=dear),
+        pytest.param((HESTON, mc.Asian(100.0, 1.0, 101)), {"method": mc.Crude()}, id="finer levels", marks=long),
     ],
 )
 def test_the_layout_changes_a_price_only_by_rounding(problem, options):
@@ -49,7 +49,7 @@ def test_the_layout_changes_a_price_only_by_rounding(problem, options):
     assert_same_up_to_rounding(found, expected, rel=1e-2)
 
 
-@pytest.mark.dear
+@long
 def test_the_layout_changes_a_learned_proposals_greeks_only_by_rounding():
     problem, options = (mc.BlackScholes(50.0, 0.3, 0.05), mc.Asian(55.0, 1.0, 64)), {"key": KEY, "samples": 1 << 14}
     proposal = mc.price(*problem, **options).proposal
@@ -60,7 +60,7 @@ def test_the_layout_changes_a_learned_proposals_greeks_only_by_rounding():
 
 
 @long
-@pytest.mark.parametrize("steps", [pytest.param(None, marks=dear), 16])
+@pytest.mark.parametrize("steps", [None, 16])
 def test_autodiff_passes_through_fused_steps(steps):
     def value(r0):
         model = mc.CIR(r0, 0.2, 0.08, 0.02)

@@ -19,7 +19,7 @@ from jaxmc.engine.sampler import Draws
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.sweep import merged_in_pairs
 from tests.meshes import CASES, adapting, asian, cluster_figures, figures, population, walking
-from tests.support import KEY, ROOT, free_port, some_dear
+from tests.support import KEY, ROOT, free_port
 
 pytestmark = pytest.mark.usefixtures("float64")
 long = functools.partial(pytest.param, marks=pytest.mark.long)
@@ -47,7 +47,7 @@ def test_the_number_of_devices_changes_only_rounding(devices):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", some_dear(CASES, "ADIS averaged", "Esscher", "NADIS"))
+@pytest.mark.parametrize("name", CASES)
 def test_every_method_learns_the_same_on_a_mesh_that_divides_nothing_evenly(name):
     assert_same(figures(CASES[name](mesh=mesh_of(3))), without_a_mesh(name))
 
@@ -68,7 +68,7 @@ def test_vmap_and_grad_pass_through_a_sharded_pilot():
     assert_same(np.transpose(found), [value_and_slope(None)(strike) for strike in strikes])
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_vmap_passes_through_sharded_particles():
     def run(floor):
         return population(walking()[:1], resampling="systematic", floor=floor, mesh=mesh_of(2))

@@ -59,15 +59,15 @@ def test_layout_changes_a_result_only_by_rounding(peaks, stop, layout):
 
 @pytest.mark.parametrize("cores", [1, 3])
 def test_an_eager_call_uses_a_thread_per_core_and_repeats_exactly(monkeypatch, peaks, cores):
-    expected, threads, sweep = price(*BARRIER, key=KEY, samples=1 << 20), set(), host.sweep
+    expected, threads, run = price(*BARRIER, key=KEY, samples=1 << 20), set(), host.Pipeline.__call__
 
-    def spy(job, start, stop, mesh):
-        if start != stop:
+    class Spy(host.Pipeline):
+        def __call__(self, *arguments):
             threads.add(threading.current_thread().name)
-        return sweep(job, start, stop, mesh)
+            return run(self, *arguments)
 
     monkeypatch.setattr(hardware, "cpu_cores", lambda: cores)
-    monkeypatch.setattr(host, "sweep", spy)
+    monkeypatch.setattr(host, "Pipeline", Spy)
     first, second = (price(*BARRIER, key=KEY, samples=1 << 20) for _ in range(2))
     assert len(threads) == cores
     assert (first.value, first.stderr) == (second.value, second.stderr)

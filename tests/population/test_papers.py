@@ -89,7 +89,7 @@ def test_toy_2_learns_the_scale_of_a_random_walk():
     assert_follows(walks((0.1, 2, 10), "mixture"), rows, error=1e-3, printed_to=1e-3)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_the_plain_d_kernel_does_not_learn():
     variances = 4, 10, 40  # With a narrower step, the plain weights have no variance to set a tolerance by.
     assert_follows(walks(variances, "kernel"), dict.fromkeys((2, 5, 10), (1 / 3,) * 3), error=4e-3, printed_to=0)
@@ -150,7 +150,7 @@ def repeated(runs, **arguments):
     )
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_double_rao_blackwellisation_keeps_both_modes(quadrature):
     """With local steps alone, a mode is only ever refilled from itself."""
     local = POSTERIOR | {"kernels": [mc.RandomWalk(0.2), mc.RandomWalk(0.4)], "particles": 500, "iterations": 30}

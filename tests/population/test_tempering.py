@@ -138,7 +138,7 @@ def test_a_bad_argument_is_named(changes, message):
         run(**changes)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_each_element_of_a_batch_has_its_own_temperatures(float64):
     def log_target(x):
         return -(((x["rate"] - 1) / 0.01) ** 2 + (x["shift"] / 0.1) ** 2) / 2
@@ -162,7 +162,7 @@ def test_each_element_of_a_batch_has_its_own_temperatures(float64):
     assert np.all((gaps < 4 * batch.log_normaliser_stderr) & (batch.log_normaliser_stderr < 0.02))
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_a_mesh_changes_only_the_rounding(float64):
     """Without `initial`, the run starts from the kernels."""
 
@@ -188,7 +188,7 @@ def evidence_by_laplace_sampling(case, mean, draws=200_000):
     return special.logsumexp(logs) - np.log(draws), np.sqrt((special.softmax(logs) ** 2).sum() - 1 / draws)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 @pytest.mark.parametrize("dim", [6, 16])
 def test_a_logistic_regression_from_its_prior_matches_nuts(dim, precision):
     from benchmarks.peers import with_blackjax

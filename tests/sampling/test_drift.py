@@ -51,7 +51,7 @@ def test_a_delta_holds_a_drift_that_jumps_fixed():
     assert float(jax.grad(value)(100.0)) == pytest.approx((exact(100.01) - exact(99.99)) / 0.02, rel=0.01)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_a_trained_network_beats_glassermans_drift_and_its_intervals_cover(study):
     start, exact = knock_in.untrained(KEY), knock_in.exact_value()
     drift, variances = mc.train_drift(start, knock_in.MODEL, knock_in.PAYOFF, key=KEY, iterations=500, batch=512)
@@ -67,7 +67,7 @@ def test_a_trained_network_beats_glassermans_drift_and_its_intervals_cover(study
     study.assert_covers(coverage(over_keys(priced, study.keys(800)), exact), 0.93)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_an_optimiser_with_a_line_search_finds_the_best_shift_for_a_remote_event():
     start, payoff = mc.Drift(Partial(lambda u, t, spots: u, jnp.zeros(()))), mc.Digital(400.0, 1.0)
     trained = mc.train_drift(start, MODEL, payoff, key=KEY, optimiser=optax.lbfgs(), iterations=40)

@@ -29,8 +29,7 @@ ONE_OF_EACH_MODEL = ["basket rho=0.1 K=45", "barrier-basket K=55", "caplet K=0.0
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("row_id", "dtype"),
-    [(row, "float32") for row in ROWS]
-    + [pytest.param(row, "float64", marks=pytest.mark.dear) for row in ONE_OF_EACH_MODEL],
+    [(row, "float32") for row in ROWS] + [(row, "float64") for row in ONE_OF_EACH_MODEL],
 )
 def test_ris_meets_every_row(row_id, dtype):
     # The best-of has reference values for Euler's scheme on S and on log S. One run must meet both.

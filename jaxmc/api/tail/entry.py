@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 from jaxmc.api.driver import DEFAULT_METHOD
 from jaxmc.api.expectation import OneStep
 from jaxmc.api.settings import Settings
-from jaxmc.api.tail.flow import map_rows
 from jaxmc.api.tail.passes import measure
 from jaxmc.api.tail.pilot import climb, draw_stage
 from jaxmc.api.tail.result import RiskFigure, TailRisk
@@ -22,6 +21,7 @@ from jaxmc.api.tail.verdict import TailVerdict, judge_tail
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, Numbers, as_count, as_numbers, inspectable, require_instance
 from jaxmc.core.count import Count
+from jaxmc.core.dual import array_library, scan
 from jaxmc.core.functions import Program, UserFunction, in_working_precision
 from jaxmc.core.guard import refuse_derivatives
 from jaxmc.core.integrand import MAX_DIM, ErrorHints
@@ -147,7 +147,7 @@ def _run(draws: int, runner: Runner, inputs: _TailInputs) -> tuple[TailVerdict, 
         reading, running = measure(loss, tail, bracket, aim, Streams.of(words).main, draws, runner)
         return judge_tail(loss, tail, bracket, aim, reading, plain.losses, valid), learning.plus(running)
 
-    verdicts, spent = map_rows(at_level, tails, not is_traced((inputs, plain)))
+    _, (verdicts, spent) = scan(array_library(inputs, plain), lambda _, tail: (None, at_level(tail)), None, tails)
     by_level = (take_rows(spent, index) for index in range(len(tails.chance)))
     return verdicts, functools.reduce(Count.plus, by_level, Count.of(STAGE_DRAWS))
 

@@ -7,14 +7,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.api.expectation import OneStep
-from jaxmc.api.tail.flow import repeat
 from jaxmc.api.tail.pilot import Aim, QuantileBracket
 from jaxmc.api.tail.tallies import BINS, BinLosses, Histogram, Window
 from jaxmc.api.tail.target import Tail
 from jaxmc.core.count import Count
+from jaxmc.core.dual import repeat
 from jaxmc.core.programs import host_stage
 from jaxmc.core.results.estimate import Figure
-from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.sobol import REPLICATES
 from jaxmc.engine.runner import Runner
@@ -68,7 +67,7 @@ def measure(
             loss, aim.proposal, stream, runner.chunk, bracket.importance.threshold, zoom.window, aim.importance
         )
         histogram = runner.run(job, Count.of(draws))
-        reading, window, is_coarse = to_host(_read(histogram, zoom.window, tail, bracket, error_model))
+        reading, window, is_coarse = _read(histogram, zoom.window, tail, bracket, error_model)
         zoom = _Zoom(window, zoom.passes + 1, zoom.evaluations.plus(Count.of(draws * aim.proposal.group)))
         return zoom, reading, is_coarse & (zoom.passes < _MOST_PASSES)
 

@@ -12,14 +12,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, UInt32
 
 from jaxmc.api.expectation import OneStep
-from jaxmc.api.tail.flow import choose, repeat
 from jaxmc.api.tail.tallies import STAGE_DRAWS, KeepLosses, WeightedLosses, Window
 from jaxmc.api.tail.target import Importance, Tail
 from jaxmc.core.count import Count
+from jaxmc.core.dual import array_library, cond, repeat
 from jaxmc.core.elementary import log
 from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.core.programs import host_stage
-from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Sampler
@@ -94,17 +93,16 @@ def climb(
         before, number = ascent.bracket, ascent.stages + 1
         learned, _, error_model = run_pilot(method, before.importance.integrand(loss), words, runner)
         aim = Aim(learned.proposal, before.importance, error_model, learned.settled)
-        after, has_risen, has_failed = to_host(
-            _raised(before, draw_stage(loss, aim.proposal, words, number, runner), tail)
-        )
+        after, has_risen, has_failed = _raised(before, draw_stage(loss, aim.proposal, words, number, runner), tail)
         if earlier is not None:
             # A narrow region that the method cannot find afresh may still be within the last proposal's reach.
-            window, aim = choose(has_failed & (number > 1), (before.window, earlier), (after.window, aim))
+            last, new, goes_back = (before.window, earlier), (after.window, aim), has_failed & (number > 1)
+            window, aim = cond(array_library(goes_back), goes_back, lambda: last, lambda: new)
             after = after._replace(window=window)
         spent = ascent.evaluations.plus(learned.evaluations).plus(Count.of(STAGE_DRAWS * method.group))
         return _Climb(after, number, spent), aim, has_risen & after.is_finite & (number < _MOST_STAGES)
 
-    first = to_host(_raised(QuantileBracket.blank(), plain, tail))[0]
+    first = _raised(QuantileBracket.blank(), plain, tail)[0]
     end, aim = repeat(step, _Climb(first, np.int32(0), Count.of(0)))  # pyright: ignore[reportArgumentType]
     return end.bracket, aim, end.evaluations
 

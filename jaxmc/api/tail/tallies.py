@@ -11,9 +11,11 @@ from jaxmc.api.tail.target import Importance
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.numerics import Compensated, working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.random.sobol import REPLICATES
+from jaxmc.engine.sampler import Draws
 from jaxmc.engine.summary import Summary
 
 STAGE_DRAWS = 1 << 13
@@ -30,16 +32,29 @@ class WeightedLosses(NamedTuple):
         return WeightedLosses(self.losses + other.losses, self.weights + other.weights)
 
 
-class KeepLosses(Job):
-    """For `STAGE_DRAWS` draws, in chunks no larger. An antithetic pair gives its first path."""
+class _OnLosses(Job):
+    @property
+    def has_stages(self) -> bool:
+        return self.sampler.draws_points
+
+    def draws(self, first: Count) -> Draws:
+        return self.sampler.draw(self.integrand, self.stream, first, self.chunk)
+
+
+class KeepLosses(_OnLosses):
+    """For `STAGE_DRAWS` draws. An antithetic pair gives its first path."""
 
     def empty(self) -> WeightedLosses:
         return WeightedLosses(*jnp.zeros((2, STAGE_DRAWS), working_dtype()))
 
     def tally(self, first: Count, size: UInt32[Array, ""]) -> WeightedLosses:
-        draws = self.sampler.draw(self.integrand, self.stream, first, self.chunk)
-        rows = zip(self.empty(), (draws.payoff, draws.weigh(jnp.ones_like(draws.payoff))), strict=True)
-        return WeightedLosses(*(lax.dynamic_update_slice(whole, part[0], [first.low]) for whole, part in rows))
+        return _kept(self.draws(first), first)
+
+
+@stage
+def _kept(draws: Draws, first: Count) -> WeightedLosses:
+    rows = jnp.stack([draws.payoff, draws.weigh(jnp.ones_like(draws.payoff))])[:, 0, :STAGE_DRAWS]
+    return WeightedLosses(*lax.dynamic_update_slice_in_dim(jnp.zeros((2, STAGE_DRAWS), rows.dtype), rows, first.low, 1))
 
 
 class Window(NamedTuple):
@@ -88,7 +103,7 @@ class Histogram(NamedTuple):
         )
 
 
-class BinLosses(Job):
+class BinLosses(_OnLosses):
     threshold: Float[Array, ""]
     window: Window
     importance: Importance
@@ -100,22 +115,31 @@ class BinLosses(Job):
         return Histogram(weights, far, -far, zero, zero, Summary.empty(self.sampler.replicates, (2,)))
 
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Histogram:
-        # Were the loss computed again for each use, an atom might round to either side of the threshold.
-        draws = hardware.stored(self.sampler.draw(self.integrand, self.stream, first, self.chunk))
-        losses, empty = draws.payoff, self.empty()
-        places = lax.broadcasted_iota(np.uint32, losses.shape, 1)
-        is_beyond = (losses > self.threshold) & (places < size)
-        weights = jnp.where(is_beyond, draws.weigh(jnp.ones_like(losses)), 0) / len(losses)
-        bins = jnp.where(is_beyond, self.window.bins(losses), BINS)
-        cells = bins * REPLICATES + (places % REPLICATES).astype(np.int32)
-
-        excess = jnp.where(is_beyond, jnp.maximum(losses - self.window.guess, 0) / self.window.unit, 0)
-        outputs = [self.importance.of(losses), jnp.where(jnp.isfinite(losses), excess, np.nan)]
-        return Histogram(
-            Compensated.of(empty.weights.high.ravel().at[cells].add(weights, mode="drop").reshape(BINS, REPLICATES)),
-            empty.least.at[bins].min(losses, mode="drop"),
-            empty.most.at[bins].max(losses, mode="drop"),
-            weights.max(),
-            jnp.where(losses == jnp.where(is_beyond, losses, -np.inf).max(), weights * excess, 0).max(),
-            Summary.of(draws._replace(payoff=jnp.stack(outputs, axis=1)), first, size, self.sampler.replicates),
+        return _binned(
+            self.draws(first), first, size, self.sampler.replicates, self.threshold, self.window, self.importance
         )
+
+
+@stage
+def _binned(
+    draws: Draws, first: Count, size: Array, replicates: int, threshold: Array, window: Window, importance: Importance
+) -> Histogram:
+    # Were the loss computed again for each use, an atom might round to either side of the threshold.
+    draws = hardware.stored(draws)
+    losses, far = draws.payoff, jnp.full(BINS, np.inf, draws.payoff.dtype)
+    places = lax.broadcasted_iota(np.uint32, losses.shape, 1)
+    is_beyond = (losses > threshold) & (places < size)
+    weights = jnp.where(is_beyond, draws.weigh(jnp.ones_like(losses)), 0) / len(losses)
+    bins = jnp.where(is_beyond, window.bins(losses), BINS)
+    cells = bins * REPLICATES + (places % REPLICATES).astype(np.int32)
+    totals = jnp.zeros(BINS * REPLICATES, losses.dtype).at[cells].add(weights, mode="drop")
+    excess = jnp.where(is_beyond, jnp.maximum(losses - window.guess, 0) / window.unit, 0)
+    outputs = [importance.of(losses), jnp.where(jnp.isfinite(losses), excess, np.nan)]
+    return Histogram(
+        Compensated.of(totals.reshape(BINS, REPLICATES)),
+        far.at[bins].min(losses, mode="drop"),
+        (-far).at[bins].max(losses, mode="drop"),
+        weights.max(),
+        jnp.where(losses == jnp.where(is_beyond, losses, -np.inf).max(), weights * excess, 0).max(),
+        Summary.of(draws._replace(payoff=jnp.stack(outputs, axis=1)), first, size, replicates),
+    )

@@ -16,7 +16,6 @@ from jaxmc.core.integrand import ErrorHints
 from jaxmc.core.programs import host_stage
 from jaxmc.core.results.estimate import Figure
 from jaxmc.core.results.status import Status
-from jaxmc.core.tracing import to_host
 from jaxmc.engine.verdict.accuracy import UNSEEN_PATHS
 from jaxmc.engine.verdict.evidence import PilotEvidence, SearchHits
 from jaxmc.engine.verdict.judgement import LEAST_EFFECTIVE_SAMPLES, first_fault, judge
@@ -37,7 +36,7 @@ def judge_tail(
     """The engine judges the means of the importance and of the excess. What the pilot found is about the first."""
     evidence = aim.error_model.evidence
     if isinstance(evidence, PilotEvidence) and evidence.search_hits is not None:
-        evidence = evidence._replace(search_hits=to_host(_strays(evidence.search_hits)))
+        evidence = evidence._replace(search_hits=_strays(evidence.search_hits))
     models = (
         aim.error_model._replace(evidence=evidence),
         aim.error_model._replace(evidence=None, measured_rounding=None),

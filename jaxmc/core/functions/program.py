@@ -146,7 +146,7 @@ def program_of(
     jaxpr, and so every compiled program.
     """
     arguments = arguments or (NOISE,) * len(inputs)
-    inputs = [*(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in map(jax.typeof, parameters)), *inputs]
+    inputs = [*shapes_of(parameters), *inputs]
     with jax.default_matmul_precision("highest"):
         closed = jax.make_jaxpr(lambda *arrays: function(*arrays))(*inputs)
         trace = _shared(closed, inputs, arguments)
@@ -159,6 +159,25 @@ def program_of(
     return Program(
         trace.jaxpr, arrays, _may_jump(trace.jaxpr, value_of, arguments) if trace.may_jump is None else trace.may_jump
     )
+
+
+def program_on_trees(function: Callable[..., Any], *trees: Any) -> tuple[Program, Any]:
+    """`function(*trees)`, from the leaves of its arguments to those of its result; and the shapes of that result."""
+    (leaves, structure), results = jax.tree.flatten(shapes_of(trees)), []
+
+    def on_leaves(*leaves: Array) -> list[Any]:
+        results.append(shapes_of(result := function(*jax.tree.unflatten(structure, leaves))))
+        return jax.tree.leaves(result)
+
+    return program_of(on_leaves, [], leaves, (Variable(Roughness.CONSTANT),) * len(leaves)), results[0]
+
+
+def shapes_of(tree: Any) -> Any:
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        aval = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+    return jax.tree.map(shape, tree)
 
 
 def _operations(jaxpr: Any) -> float:

@@ -14,6 +14,8 @@ from jaxtyping import Array, Bool, Float, Int32
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.elementary import exp
+from jaxmc.core.functions.program import Program, UserFunction, program_on_trees
+from jaxmc.core.numerics import working_dtype
 from jaxmc.engine.mesh import map_paths, sharded_stage
 from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Draws
@@ -33,11 +35,32 @@ _STRAYED = 4.0
 _CHECKPOINTS = 16
 
 
+class TracedOptimiser(eqx.Module):
+    """A user's Optax transformation as of this call. Its state is a list of arrays."""
+
+    start: Program
+    step: Program
+
+    def update(self, gradient: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        move, *state = self.step.results(gradient, *state, params)
+        return move, state
+
+
+@jax.numpy_dtype_promotion("standard")  # Optax mixes integers with floats.
+def traced_rule(rule: Any, size: int) -> Program | TracedOptimiser:
+    """A schedule, or an Optax transformation of a θ of that size."""
+    if callable(rule):
+        return UserFunction("gain", rule).trace(jax.ShapeDtypeStruct((), np.int32))
+    theta = jax.ShapeDtypeStruct((size,), working_dtype())
+    start, state = program_on_trees(rule.init, theta)
+    return TracedOptimiser(start, program_on_trees(rule.update, theta, state, theta)[0])
+
+
 class Recursion(eqx.Module):
     """The settings of a run of `steps` updates."""
 
     gain: Float[Array, ""] | None
-    rule: Any = eqx.field(static=True)
+    rule: Program | TracedOptimiser | None
     """A schedule or an Optax transformation, in place of `gain`. With neither, the objective brings its own."""
     radius: Float[Array, ""]
     window: Float[Array, ""] | None
@@ -50,13 +73,13 @@ class Recursion(eqx.Module):
         return self.gain is not None or self.rule is not None
 
     def schedule(self, count: Any) -> Array:
-        if callable(self.rule):
-            return jnp.asarray(self.rule(count), self.radius.dtype)
+        if isinstance(self.rule, Program):
+            return self.rule(count)
         return (1.0 if self.gain is None else self.gain) * (count + 2).astype(self.radius.dtype) ** -_DECAY
 
     def optimiser(self, objective: Objective, size: int) -> optax.GradientTransformationExtraArgs:
-        if isinstance(self.rule, optax.GradientTransformation):
-            descent = self.rule
+        if isinstance(self.rule, TracedOptimiser):
+            descent = optax.GradientTransformation(self.rule.start.results, self.rule.update)
         else:
             descent = optax.sgd(self.schedule) if self.is_tuned else objective.own_gain(self.batch)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, Checked, as_count, finite, refuse, unchecked
+from jaxmc.core.checks import Check, Checked, as_count, finite, refuse, replaced, unchecked
 from jaxmc.core.count import Count
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.integrand import MAX_DIM, ErrorHints, Estimand
@@ -130,12 +130,13 @@ class OnFamily(Learner):
     """`ADIS` or `NADIS`, on a family's own parameter."""
 
     method: Approximating
+    parameters: int = eqx.field(static=True)
 
     def checks(self) -> Iterator[Check]:
         return self.method.checks()
 
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
-        return type(self)(self.method.fitted(shape, budget))
+        return replaced(self, method=self.method.fitted_to_size(self.parameters, budget))
 
     def learn(self, integrand: Any, streams: Streams, runner: Runner) -> Learned:
         start, spent, pilot = integrand.begin(streams.pilot.stage(np.uint32(0)), runner.mesh)

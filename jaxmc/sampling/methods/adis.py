@@ -13,13 +13,21 @@ from jaxtyping import Array, Float, Int32
 from jaxmc.core.checks import Check, as_choice, as_count, as_flag, as_numbers, positive, replaced
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
+from jaxmc.core.functions.program import Program
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.verdict.evidence import PilotEvidence
-from jaxmc.sampling.approximation.loop import Approximation, Recursion, approximate, whole_steps
+from jaxmc.sampling.approximation.loop import (
+    Approximation,
+    Recursion,
+    TracedOptimiser,
+    approximate,
+    traced_rule,
+    whole_steps,
+)
 from jaxmc.sampling.approximation.objective import Objective
 from jaxmc.sampling.approximation.shift_objective import ESTIMATORS, ShiftObjective
 from jaxmc.sampling.base import Budget, Learned, Proposal, Streams
@@ -61,6 +69,8 @@ class Approximating(InBasis):
     averaged: bool = eqx.field(static=True)
     batch: int | None = eqx.field(static=True)
     pilot: int | None = eqx.field(static=True)
+    _traced_rule: Program | TracedOptimiser | None = eqx.field(repr=False)
+    """It replaces `rule` once the method is fitted."""
 
     counts_pilot: eqx.AbstractClassVar[bool]
 
@@ -80,7 +90,7 @@ class Approximating(InBasis):
         self.gradient = as_choice("gradient", gradient, *ESTIMATORS)
         self.averaged = as_flag("averaged", averaged)
         is_rule = callable(gain) or isinstance(gain, optax.GradientTransformation)
-        self.rule = gain if is_rule else None
+        self.rule, self._traced_rule = gain if is_rule else None, None
         self.gain = None if is_rule or gain is None else as_numbers("gain", gain)
         self.batch = None if batch is None else as_count("batch", batch, 1, 1 << 20)
         self.pilot = None if pilot is None else as_count("pilot", pilot, 1, _MOST_PILOT)
@@ -89,7 +99,7 @@ class Approximating(InBasis):
 
     @property
     def is_tuned(self) -> bool:
-        return self.gain is not None or self.rule is not None
+        return self.gain is not None or self._traced_rule is not None
 
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
@@ -97,7 +107,11 @@ class Approximating(InBasis):
         yield from (positive(name, value) for name, value in given.items() if value is not None)
 
     def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
-        self.coordinates(shape)
+        coordinates = self.coordinates(shape)
+        return self.fitted_to_size(coordinates if self.matrix is None else self.matrix.shape[1], budget)
+
+    def fitted_to_size(self, size: int, budget: Budget) -> Self:
+        """`fitted`, for a θ with so many entries."""
         throughout = not budget.is_cap and (self.batch is not None or budget.samples <= _SHORT_RUN)
         pilot = self.pilot or min(budget.samples, _MOST_PILOT if throughout else _DEFAULT_PILOT)
         if self.counts_pilot:
@@ -106,7 +120,8 @@ class Approximating(InBasis):
         steps = whole_steps(pilot, batch)
         if budget.is_cap and self.counts_pilot and steps * batch > budget.samples:
             steps = budget.samples // batch
-        return replaced(self, batch=batch, pilot=steps * batch)
+        rule = self._traced_rule if self.rule is None else traced_rule(self.rule, size)
+        return replaced(self, batch=batch, pilot=steps * batch, rule=None, _traced_rule=rule)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         xp = array_library(self, integrand)
@@ -127,7 +142,7 @@ class Approximating(InBasis):
             np.asarray(wide if self.gain is None else _RADIUS, start.dtype) if self.radius is None else self.radius
         )
         window, steps = self.window if self.averaged else None, self.pilot // self.batch
-        recursion = Recursion(self.gain, self.rule, radius, window, self.batch, steps, self.counts_pilot)
+        recursion = Recursion(self.gain, self._traced_rule, radius, window, self.batch, steps, self.counts_pilot)
         return to_host(approximate(objective, recursion, start, stream, width, mesh))
 
     def learned(

@@ -2,8 +2,9 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -15,10 +16,11 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import as_count, refuse, require_instance
+from jaxmc.core.checks import as_count, refuse, replaced, require_instance
 from jaxmc.core.count import Count
 from jaxmc.core.functions import UserFunction
 from jaxmc.core.functions.fields import with_static_functions
+from jaxmc.core.functions.program import Program, in_working_precision, program_on_trees, shapes_of
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import safe_ratio, sum_rows, working_dtype
 from jaxmc.core.programs import stage
@@ -26,7 +28,7 @@ from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Draws, Points, in_one_stage
-from jaxmc.sampling.base import Learned, Learner, Method, Proposal, Streams, Trainable
+from jaxmc.sampling.base import Budget, Learned, Learner, Method, Proposal, Streams, Trainable
 from jaxmc.sampling.methods.weight_checks import are_weights_wrong
 
 # Of the linear system that follows a point's weight, as a share of its right side.
@@ -79,15 +81,31 @@ class PerPathProposal(Proposal, Trainable):
     """Maps a `CustomMethod` over the paths."""
 
     learned: CustomMethod
+    _sample: Program | None = eqx.field(default=None, repr=False)
+    """Its `sample` as of this call, which takes the leaves of `learned` first. Stages never run a user's own code."""
+
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
+        learned = in_working_precision(self.learned)
+        return type(self)(learned, _traced(_one_path, learned, (math.prod(shape),))[0])
+
+    def specialised(self) -> Self:
+        """Without the user's class, so that one which is defined again compiles nothing."""
+        return replaced(self, learned=jax.tree.leaves(self.learned))
+
+    def sampled(self, normals: Float[Array, "dim paths"]) -> tuple[Array, Array]:
+        """The points and their log weights."""
+        assert self._sample is not None
+        sample = functools.partial(self._sample.results, *jax.tree.leaves(self.learned))
+        points, log_weights = jax.vmap(sample, -1, -1)(normals.astype(working_dtype()))
+        return points, log_weights
 
     @in_one_stage
     def points(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
-        points, log_weights = _sampled(self.learned, stream.normals(first, integrand.dim, size))
-        return Points.weighted(points, log_weights)
+        return Points.weighted(*self.sampled(stream.normals(first, integrand.dim, size)))
 
     def has_wrong_weights(self, integrand: Integrand, stream: Stream) -> Array:
-        dim = integrand.dim
-        return to_host(are_weights_wrong(Partial(_sampled, self.learned), stream, dim, self._may_jump(dim)))
+        sample = Partial(PerPathProposal.sampled, self.specialised())
+        return to_host(are_weights_wrong(sample, stream, integrand.dim, self._may_jump(integrand.dim)))
 
     def _may_jump(self, dim: int) -> bool:
         return UserFunction("sample", Partial(_point, self)).trace((dim,)).may_jump
@@ -106,14 +124,14 @@ class PerPathProposal(Proposal, Trainable):
         Jᵀλ = ∂log w/∂G,    J = ∂T/∂G
         """
         normals = stream.normals(first, integrand.dim, size).astype(working_dtype())
-        points, log_weights = _sampled(self.learned, normals)
-        multipliers = _multipliers(functools.partial(_sampled, lax.stop_gradient(self).learned), normals)
+        points, log_weights = self.sampled(normals)
+        multipliers = _multipliers(lax.stop_gradient(self).sampled, normals)
         draws = Draws.weighted(integrand(lax.stop_gradient(points)), lax.stop_gradient(log_weights))
         return draws, log_weights - sum_rows(multipliers * points)
 
 
 def _point(proposal: PerPathProposal, normals: Float[Array, " dim"]) -> Array:
-    return _sampled(proposal.learned, normals[:, None])[0]
+    return proposal.sampled(normals[:, None])[0]
 
 
 def _multipliers(sample: Callable[[Array], tuple[Array, Array]], normals: Array) -> Float[Array, "dim paths"]:
@@ -135,16 +153,39 @@ def _multipliers(sample: Callable[[Array], tuple[Array, Array]], normals: Array)
     return jax.vmap(on_path, 1, 1)(normals)
 
 
+class _Round(eqx.Module):
+    """One stage of a `CustomMethod`, traced: its `learn`, and the structure and the `sample` of what that returns."""
+
+    learn: Program
+    structure: Any = eqx.field(static=True)
+    sample: Program
+
+
 class PerPathLearner(Trainable):
     """Runs the stages of a `CustomMethod`."""
 
     start: PerPathProposal
     stages: int = eqx.field(static=True)
+    rounds: tuple[_Round, ...] = ()
+
+    def fitted(self, shape: tuple[int, int], budget: Budget) -> Self:
+        start, dim = self.start.fitted(shape, budget), math.prod(shape)
+        size, method, rounds = as_count("pilot", start.learned.pilot, 1, 1 << 24), shapes_of(start.learned), []
+        while len(rounds) < self.stages:
+            learn, improved = _traced(_learned, method, (size, dim), (size,), (size,))
+            traced = _Round(learn, jax.tree.structure(improved), _traced(_one_path, improved, (dim,))[0])
+            # Once `learn` returns what it was given, in all but its numbers, one trace serves every further stage.
+            is_settled = jax.tree.flatten(improved) == jax.tree.flatten(method)
+            method, rounds = improved, rounds + [traced] * (self.stages - len(rounds) if is_settled else 1)
+        return type(self)(start, self.stages, tuple(rounds))
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        proposal, size = self.start, as_count("pilot", self.start.learned.pilot, 1, 1 << 24)
-        for number in range(self.stages):
-            proposal = _improved(proposal, integrand, streams.pilot.stage(np.uint32(number)), size)
+        proposal, size = self.start, int(self.start.learned.pilot)
+        for number, own in enumerate(self.rounds):
+            leaves = _improved(
+                own.learn, proposal.specialised(), integrand, streams.pilot.stage(np.uint32(number)), size
+            )
+            proposal = PerPathProposal(jax.tree.unflatten(own.structure, leaves), own.sample)
         return Learned(proposal, Count.of(self.stages * size))
 
     def reweighed(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> tuple[Draws, Array]:
@@ -160,23 +201,26 @@ class PerPathLearner(Trainable):
 
 
 @stage
-def _improved(proposal: PerPathProposal, integrand: Integrand, stream: Stream, size: int) -> PerPathProposal:
-    method = proposal.learned
-    points, log_weights = _sampled(method, stream.normals(Count.of(0), integrand.dim, size + size % 2)[:, :size])
-    with jax.default_matmul_precision("highest"):
-        improved = method.learn(points.T, log_weights, integrand(points))
+def _improved(
+    learn: Program, proposal: PerPathProposal, integrand: Integrand, stream: Stream, size: int
+) -> list[Array]:
+    points, log_weights = proposal.sampled(stream.normals(Count.of(0), integrand.dim, size + size % 2)[:, :size])
+    return learn.results(*jax.tree.leaves(proposal.learned), points.T, log_weights, integrand(points))
+
+
+def _traced(function: Callable[..., Any], method: CustomMethod, *shapes: tuple[int, ...]) -> tuple[Program, Any]:
+    """`function(method, *arrays)` as a program that takes the method's leaves first, and the shapes of its result."""
+    return program_on_trees(function, method, *(jax.ShapeDtypeStruct(shape, working_dtype()) for shape in shapes))
+
+
+def _learned(method: CustomMethod, *pilot: Array) -> CustomMethod:
+    improved = method.learn(*pilot)
     require_instance("learn", improved, CustomMethod, "a method that returns a CustomMethod")
-    return PerPathProposal(with_static_functions(improved))
+    return with_static_functions(improved)
 
 
-def _sampled(method: CustomMethod, normals: Float[Array, "dim paths"]) -> tuple[Array, Array]:
-    def sample(normals: Array) -> tuple[Array, Array]:
-        point, log_weight = (jnp.asarray(part, working_dtype()) for part in method.sample(normals))
-        if (point.shape, log_weight.shape) != (normals.shape, ()):
-            refuse(
-                "sample", f"a method whose results have shapes {normals.shape} and ()", (point.shape, log_weight.shape)
-            )
-        return point, log_weight
-
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(sample, -1, -1)(normals.astype(working_dtype()))
+def _one_path(method: CustomMethod, normals: Float[Array, " dim"]) -> tuple[Array, Array]:
+    point, log_weight = (jnp.asarray(part, working_dtype()) for part in method.sample(normals))
+    if (point.shape, log_weight.shape) != (normals.shape, ()):
+        refuse("sample", f"a method whose results have shapes {normals.shape} and ()", (point.shape, log_weight.shape))
+    return point, log_weight

@@ -157,9 +157,6 @@ class _Drifting(Sampler):
     column: Float[Array, " steps"]
     components: Components
 
-    def draw(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Draws:
-        return self.draw_with_parts(integrand, stream, first, size)[0]
-
     def draw_with_parts(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> tuple[Draws, Array]:
         """The draws, and the logarithm of each component's part in the density at each."""
         column, centres = in_float32(self.column), in_float32(self.components.centres)

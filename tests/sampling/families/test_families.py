@@ -26,7 +26,7 @@ def mean(family, samples=20_000, key=KEY, **options):
     return mc.adaptive_expectation(family, key=key, samples=samples, **options)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_a_compound_poisson_tail_near_1e_8_to_two_percent():
     exact = stats.poisson.pmf(JUMPS, 5) @ stats.gamma.sf(37.5, JUMPS)
     result = mean(mc.Esscher(tail(high=37.5), mc.CompoundPoisson(5.0, mc.Exponential())), 100_000)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxmc as mc
 from tests.papers import DIGITAL, ROWS, STRANGLE, experiment
-from tests.support import KEY, assert_agrees, beyond, black_scholes, coverage, float64_is_dear, over_keys, some_dear
+from tests.support import KEY, assert_agrees, beyond, black_scholes, coverage, over_keys
 
 MODEL, CALL = DIGITAL[0], mc.European(100.0, 1.0)
 CALL_PRICE = black_scholes(100, 100, 0.2, 0.05, 1)
@@ -32,7 +32,7 @@ def mean(f, dim, key=KEY, **options):
         pytest.param("caplet K=0.09", 100_000, marks=pytest.mark.long),
         pytest.param("barrier L=80", 150, marks=pytest.mark.long),
         pytest.param("barrier-basket K=50", 60, marks=pytest.mark.long),
-        pytest.param("best-of K=80 log-euler", 10, marks=pytest.mark.dear),
+        pytest.param("best-of K=80 log-euler", 10, marks=pytest.mark.long),
     ],
 )
 def test_the_variance_falls_far_below_the_papers(row_id, least_gain):
@@ -200,8 +200,7 @@ COVERED = {
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", some_dear(COVERED, *COVERED.keys() - {"rare event"}))
-@float64_is_dear
+@pytest.mark.parametrize("name", COVERED)
 def test_intervals_cover(precision, name, study):
     run, exact = COVERED[name]
     results = over_keys(lambda key: run(key=key), study.keys(1000))
@@ -211,7 +210,7 @@ def test_intervals_cover(precision, name, study):
     assert np.median(results.stderr) < 2 * np.asarray(results.value, float).std() < 0.02 * exact
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_jit_and_vmap_give_the_eager_result(float64):
     def run(strike):
         return mc.price(ASIAN[0], mc.Asian(strike, 1.0, 64), key=KEY, samples=1 << 14)

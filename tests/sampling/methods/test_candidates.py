@@ -144,7 +144,7 @@ def outside(square, g):
     return g @ g > square
 
 
-@pytest.mark.dear
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
 @pytest.mark.parametrize(("dim", "chance"), [(3, 1e-6), (10, 1e-4), (30, 1e-6)])
 def test_the_outside_of_a_sphere_is_covered(dim, chance, study):
@@ -154,7 +154,7 @@ def test_the_outside_of_a_sphere_is_covered(dim, chance, study):
     assert np.median([result.stderr for result in results]) < 0.04 * chance
 
 
-@pytest.mark.dear
+@pytest.mark.long
 @pytest.mark.parametrize("name", PRICES)
 def test_structured_contracts_are_covered(name, precision, study):
     problem, expected = PRICES[name]
@@ -163,7 +163,7 @@ def test_structured_contracts_are_covered(name, precision, study):
     study.assert_covers(np.mean([coverage(result, truth) for result in results]), 0.93)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_a_continuous_form_and_spreads_are_chosen_under_jit():
     results = over_keys(lambda key: mc.price(*NOTE, key=key, samples=1 << 14), 2)
     assert np.all(results.proposal.recast == 1)

@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import jaxmc as mc
 from benchmarks import jackpots
-from tests.support import KEY, assert_agrees, assert_close, beyond, black_scholes, over_keys, some_dear
+from tests.support import KEY, assert_agrees, assert_close, beyond, black_scholes, over_keys
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
 CALL = {
@@ -73,7 +73,7 @@ def test_seeded_jackpots_are_measured_and_none_is_wrong(problems, study):
     assert outcomes.precise >= 0.8
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_a_compiled_call_finds_a_jackpot():
     f, exact = call_and((1e6, 4.75))
     results = over_keys(lambda key: mc.expectation(f, 10, key=key, samples=1 << 16), 20)
@@ -117,7 +117,6 @@ def test_a_rare_large_rebate_on_several_dates_is_counted():
 
 
 @pytest.mark.parametrize("years", [1, 4, 7, 10, pytest.param(30, marks=pytest.mark.long)])
-@pytest.mark.parametrize("precision", some_dear(["float32", "float64"], "float64"), indirect=True)
 def test_a_very_volatile_call_is_the_spot_less_what_the_strike_takes(precision, years):
     for key in jax.random.split(KEY, 10):
         result = mc.price(mc.BlackScholes(100.0, 3.0, 0.02), mc.European(100.0, float(years)), key=key, samples=1 << 16)

@@ -102,7 +102,7 @@ def _logarithm(g):
     return jnp.log(g[0] + 2)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 @pytest.mark.parametrize("method", (METHODS | VARIANTS).values(), ids=METHODS | VARIANTS)
 def test_intervals_cover_and_a_compiled_run_is_the_eager_one(method, study):
     def run(key):

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxmc.core.errors import ArgumentError
+from jaxmc.core.module import FastModule
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.tracing import is_traced, without_gradient
 
@@ -37,7 +38,7 @@ class Check(NamedTuple):
         return ArgumentError(self.name, f"must be {self.allowed}", f"{self.quantity} {offender:.7g}{where}")
 
 
-class Checked(eqx.Module):
+class Checked(FastModule):
     """A module whose `checks` run when it is built, and again when it is used."""
 
     def checks(self) -> Iterator[Check]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int32
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced, unchecked
+from jaxmc.core.module import FastModule
 from jaxmc.core.noise import Blocks
 from jaxmc.core.numerics import padded, working_dtype
 from jaxmc.core.programs import host_stage, stage
@@ -33,7 +34,7 @@ class Fold(Protocol):
     def finish(self, state: Any) -> Array: ...
 
 
-class StepTable(eqx.Module):
+class StepTable(FastModule):
     """A pytree of arrays with a row per step, packed into one table, since a program pays for each argument."""
 
     table: Float[Array, "steps columns"]
@@ -133,7 +134,7 @@ def run_steps(fold: Fold, state: Any, schedule: StepTable, noise: Float[Array, "
     return lax.fori_loop(np.int32(0), schedule.count, advance, state)
 
 
-class PaddedFold(eqx.Module):
+class PaddedFold(FastModule):
     """A whole fold with room for more steps than it takes, so that one derivative's program serves every level."""
 
     fold: Fold

@@ -18,6 +18,7 @@ from jaxmc.core.checks import Check, replaced
 from jaxmc.core.folding import PaddedFold, StepTable, fold_in_stages, normals_of_step
 from jaxmc.core.functions import Program
 from jaxmc.core.ladder import Ladder
+from jaxmc.core.module import FastModule
 from jaxmc.core.noise import Blocks, NoiseSource, as_source
 from jaxmc.core.numerics import take_rows
 from jaxmc.core.rowwise import scan_by_rows
@@ -52,7 +53,7 @@ class ErrorHints(eqx.Module):
     level_condition: Any = 0.0
 
 
-class Estimand(eqx.Module):
+class Estimand(FastModule):
     """A random number or array whose mean is wanted. This is all that the engine knows of it."""
 
     hints: eqx.AbstractVar[ErrorHints]
@@ -292,7 +293,7 @@ class FiniteDifferences(NamedTuple):
     ranges: list[Range]
 
 
-class Problem(eqx.Module):
+class Problem(FastModule):
     """A user's inputs, from which an estimand is built once per call."""
 
     shape: eqx.AbstractVar[tuple[int, int]]

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
+from jaxmc.core.module import FastModule
 from jaxmc.core.numerics import mix, mix_widening, padded, safe_ratio, safe_sqrt
 from jaxmc.core.programs import stage
 
@@ -19,7 +20,7 @@ from jaxmc.core.programs import stage
 _LEAST_KERNEL = 1 << 13
 
 
-class NoiseSource(eqx.Module):
+class NoiseSource(FastModule):
     """The noise of a chunk of paths: a table with a row per coordinate and a column per path.
 
     Rows run through the drivers of the first step, then those of the second, and so on. A source need not hold the

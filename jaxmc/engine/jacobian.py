@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.integrand import FiniteDifferences
+from jaxmc.core.module import FastModule
 from jaxmc.core.numerics import matmul, safe_ratio, working_dtype
 from jaxmc.core.programs import host_stage
 from jaxmc.core.tracing import is_traced, map_each
@@ -36,7 +37,7 @@ class Differentiable(Protocol):
     def finite_differences(self) -> FiniteDifferences | None: ...
 
 
-class Jacobian(eqx.Module):
+class Jacobian(FastModule):
     """That of the values on one level, in the leaves `moved` of `source`."""
 
     source: Differentiable

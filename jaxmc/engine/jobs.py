@@ -14,6 +14,7 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Estimand
+from jaxmc.core.module import FastModule
 from jaxmc.core.numerics import Compensated
 from jaxmc.core.programs import stage
 from jaxmc.engine.random import Stream
@@ -28,7 +29,7 @@ class Tally(Protocol):
     def merge(self, other: Any, /) -> Any: ...
 
 
-class Job(eqx.Module):
+class Job(FastModule):
     """Something to add up over the draws that `sampler` makes from `stream`, `chunk` at a time."""
 
     integrand: Estimand

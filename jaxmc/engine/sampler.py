@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,6 +13,7 @@ from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.elementary import exp
 from jaxmc.core.integrand import Integrand
+from jaxmc.core.module import FastModule
 from jaxmc.core.noise import Blocks, NoiseSource, as_source
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.programs import stage
@@ -72,7 +72,7 @@ class Points(NamedTuple):
         return self.noise.whole().astype(working_dtype())
 
 
-class Sampler(eqx.Module):
+class Sampler(FastModule):
     """Chooses each path's noise and its weight."""
 
     @property

@@ -20,6 +20,7 @@ from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.folding import PaddedFold, in_forward_mode, when
 from jaxmc.core.integrand import Integrand
+from jaxmc.core.module import FastModule
 from jaxmc.core.noise import Blocks, joined
 from jaxmc.core.numerics import FEW_ROWS, working_dtype
 from jaxmc.core.programs import stage
@@ -54,7 +55,7 @@ class Batch(NamedTuple):
         return jnp.moveaxis(by_replicate.sum(axis=-2), -1, 0)
 
 
-class FormTable(eqx.Module):
+class FormTable(FastModule):
     forms: list[Any]
 
     @abc.abstractmethod

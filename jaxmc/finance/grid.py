@@ -23,6 +23,7 @@ from jaxmc.core.checks import (
     unchecked,
 )
 from jaxmc.core.integrand import MAX_DIM
+from jaxmc.core.module import FastModule
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.tracing import is_traced, without_gradient
 
@@ -32,7 +33,7 @@ _SAME_DATE = 4
 _FEW_PAIRS = 1 << 18
 
 
-class Dates(eqx.Module):
+class Dates(FastModule):
     """A count n, for the times T/n, 2T/n … T, or a list of times."""
 
     times: Float[Array, " n"] | None

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jaxmc.core.module import FastModule
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market, Shock
 
@@ -39,7 +40,7 @@ class GridPlan(NamedTuple):
     hidden_factors: int = 0
 
 
-class Scheme(eqx.Module):
+class Scheme(FastModule):
     """A Markov state that moves by the model's `drivers` standard normals a step, on a chunk of paths at once.
 
     It is built from its model, and keeps only the numbers that every step reads. All that varies with time lies in its

@@ -72,9 +72,6 @@ class Method(eqx.Module):
 class Learner(Method, Checked):
     """Learns a proposal for an integrand. A new method needs only `learn`."""
 
-    # Equinox wraps each method in a new module whenever it is looked up, which is a fifth of a short pilot's time.
-    __getattribute__ = object.__getattribute__
-
     prefers_host: ClassVar[bool] = False
     """Whether its learning has so many branches that an eager `vmap` is faster one element at a time."""
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library, jit_if_traced
 from jaxmc.core.ladder import Ladder
+from jaxmc.core.module import FastModule
 from jaxmc.core.results.estimate import student_errors
 from jaxmc.engine.summary import Summary
 from jaxmc.engine.verdict.accuracy import Accuracy, ErrorModel
@@ -69,7 +70,7 @@ class TotalError(NamedTuple):
         return functools.reduce(array_library(self).hypot, (self.sampling, self.base.rounding, self.steps.allowance))
 
 
-class Assessment(eqx.Module):
+class Assessment(FastModule):
     """All that is needed to judge some runs, other than their summaries.
 
     Those come in a list: first the run on level 0, or None if the method's own draws were all, and then any runs of
@@ -85,9 +86,6 @@ class Assessment(eqx.Module):
     tolerance: Tolerance | None
     ladder: Ladder | None
     can_refine: bool = eqx.field(static=True, default=False)
-
-    # Equinox would wrap each method in a new module whenever it is looked up, which is slow.
-    __getattribute__ = object.__getattribute__
 
     def parts(self, runs: Sequence[Any]) -> list[Summary]:
         """The summaries on level 0."""

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib
 import math
+import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,10 +13,12 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax._src import compilation_cache as cache_state
 from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.experimental import io_callback, multihost_utils, serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
+from jax.extend.backend import get_compile_options
 from jax.extend.core import Jaxpr, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -37,7 +40,9 @@ __all__ = [
     "io_callback",
     "is_x64_enabled",
     "load_lapack",
+    "loaded_on",
     "multihost_utils",
+    "replace_disk_cache",
     "scan_layout",
     "serialize_executable",
     "unknown_tangent",
@@ -58,6 +63,27 @@ def assert_on_gpu(holds: Array, message: str) -> None:
 def load_lapack() -> None:
     """Lowering does this, so a CPU program that is loaded without being lowered would call a null pointer."""
     importlib.import_module("jaxlib.cpu._lapack").initialize()
+
+
+def loaded_on(device: Any, serialized: Sequence[Any]) -> Any:
+    """A serialised program for one device, on any device of that kind. JAX would insist on the same device."""
+
+    class Relocating(serialize_executable._JaxPjrtUnpickler):
+        def persistent_load(self, pid: Any) -> Any:
+            if pid[0] == "exec":
+                options = get_compile_options(1, 1, np.array([[device.id]]))
+                return device.client.deserialize_executable(pid[1], self.execution_devices, options)
+            return device if pid[0] == "device" else super().persistent_load(pid)
+
+    load_lapack()
+    load = serialize_executable.deserialize_and_load
+    relocating = types.FunctionType(load.__code__, load.__globals__ | {"_JaxPjrtUnpickler": Relocating})
+    return relocating(*serialized, backend=device.client, execution_devices=[device])
+
+
+def replace_disk_cache(cache: Any) -> None:
+    """Until JAX's disk cache is next reset, it is this object, which has `get`, `put` and a `_path`."""
+    cache_state._cache, cache_state._cache_initialized = cache, True
 
 
 def bypassing_disk_cache() -> contextlib.AbstractContextManager[None]:

@@ -1,8 +1,10 @@
 """The devices that price a book, and the little that their processes tell each other."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import NamedTuple
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +17,24 @@ from jaxmc.core.jax_internals import multihost_utils
 # Messages are padded to powers of two from this many bytes, since each size compiles anew.
 _LEAST_MESSAGE = 1 << 12
 _MOST_GATHERED = 1 << 26
+
+
+class _Workers(ThreadPoolExecutor):
+    """A thread for each of `devices`."""
+
+    def __init__(self, devices: list[Any]) -> None:
+        self._own, seats = threading.local(), iter(devices)
+        super().__init__(len(devices), "jaxmc-book", lambda: setattr(self._own, "device", next(seats)))
+
+    def submit(self, work: Callable[..., Any], /, *arguments: Any) -> Future[Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        def on_own_device() -> Any:
+            with jax.default_device(self._own.device):
+                return work(*arguments)
+
+        return super().submit(hardware.as_caller(on_own_device))
+
+    def __exit__(self, *_: object) -> None:
+        self.shutdown(cancel_futures=True)
 
 
 class Cluster(NamedTuple):
@@ -40,18 +60,19 @@ class Cluster(NamedTuple):
         """Whether this process writes the journal and the output."""
         return self.process == 0
 
-    @property
-    def mesh(self) -> Mesh | None:
-        return Mesh(np.array(self.devices), "trades") if len(self.devices) > 1 else None
-
     def as_default(self) -> contextlib.AbstractContextManager[None]:
         """Run and lay out programs on this process's devices."""
         return jax.default_device(self.devices[0]) if self.devices else contextlib.nullcontext()
 
-    @property
-    def threads(self) -> int:
-        """A CPU device runs a batch on one core. An accelerator needs one thread to prepare the next."""
-        return max(hardware.cpu_cores() // max(len(self.devices), 1), 1) if hardware.on_cpu() else 2
+    def workers(self) -> ThreadPoolExecutor:
+        """Threads that each work on one of this process's devices, under the caller's settings.
+
+        A CPU's devices share its cores, so the first serves a thread per core. An accelerator has two threads, of
+        which one prepares the next batch.
+        """
+        devices = self.devices or [jax.default_device.value]
+        seats = devices[:1] * hardware.cpu_cores() if hardware.on_cpu() else devices * 2
+        return _Workers(seats)
 
     def gathered(self, message: bytes) -> list[bytes]:
         """Every process's message."""

@@ -61,12 +61,6 @@ class Attempt(NamedTuple):
     only_after: Status | None = None
     """If set, only trades that ended the previous attempt with this status get this one."""
 
-    @property
-    def is_built_in(self) -> bool:
-        """Whether the method is a built-in one with default arguments, and so holds none of a user's code."""
-        kind: Any = type(self.method)
-        return kind in (ScoutedSobol, *METHODS.values()) and bool(eqx.tree_equal(self.method, kind()))
-
 
 class Options(NamedTuple):
     seed: int

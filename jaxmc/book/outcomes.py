@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmc.book.valuation import Valuation
+from jaxmc.core.numerics import working_dtype
 from jaxmc.core.results.estimate import student_errors
 from jaxmc.core.results.status import Status
 
@@ -31,15 +32,15 @@ class Outcome(NamedTuple):
     """Why their errors may not hold."""
 
 
-def outcomes_of(trades: Sequence[int], attempt: int, rows: Valuation) -> Iterator[Outcome]:
-    """From a valuation with a row per trade."""
+def outcomes_of(trades: Sequence[int], attempt: int, results: Sequence[Valuation]) -> Iterator[Outcome]:
+    value, stderr, freedom = np.array([(own.value, own.stderr, own.freedom) for own in results], working_dtype()).T
     with np.errstate(invalid="ignore"):
-        half_width = student_errors(0.95, rows.freedom) * rows.stderr
-        figures = np.stack([rows.value, rows.stderr, rows.value - half_width, rows.value + half_width], axis=1).tolist()
-    statuses, samples, biases = rows.status.tolist(), rows.samples.to_number().tolist(), rows.bias.tolist()
-    for row, trade in enumerate(trades):
-        risks = [[part[row].tolist() for part in greek] for greek in rows.greeks]
-        yield Outcome(trade, attempt, str(Status(statuses[row])), samples[row], figures[row], risks, biases[row])
+        half_width = student_errors(0.95, freedom) * stderr
+        figures = np.stack([value, stderr, value - half_width, value + half_width], axis=1).tolist()
+    for trade, own, row in zip(trades, results, figures, strict=True):
+        risks = [[part.tolist() for part in greek] for greek in own.greeks]
+        status, samples = str(Status(int(own.status))), int(own.samples.to_number())
+        yield Outcome(trade, attempt, status, samples, row, risks, float(own.bias))
 
 
 def encoded(outcomes: Sequence[Outcome]) -> bytes:

@@ -1,4 +1,4 @@
-"""Pricing the trades of one structure, a batch at a time."""
+"""Pricing the trades of one structure: by a plain call each, or many cheap ones in one compiled program."""
 
 import dataclasses
 import functools
@@ -9,19 +9,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int32
 
 from jaxmc.book.options import Attempt
 from jaxmc.book.structures import Structure, as_working_type
-from jaxmc.book.valuation import Inputs, Purpose, Valuation, valuation
+from jaxmc.book.valuation import REFUSED, Inputs, Purpose, Valuation, valuation
 from jaxmc.core import hardware
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.programs import stage
+from jaxmc.core.results.status import Status
+from jaxmc.core.tracing import fetched
 from jaxmc.engine.verdict.tolerance import FIRST_LOOK
+from jaxmc.finance.pricing import Pricing
+from jaxmc.sampling.methods.scouted import ScoutedSobol
+from jaxmc.sampling.proposals.crude import Crude
+from jaxmc.sampling.proposals.sobol import Sobol
 
+# A batch holds at most so many trades, which bounds the filler in a program's last batch.
 _MOST_TRADES = 1 << 8
-# A batch's normals on one device: about half a second, so that little is lost to a kill and the cores end together.
+# A batch's work, in normals: about half a second, so that little is lost to a kill and the cores end together.
 _CPU_BATCH, _ACCELERATOR_BATCH = 1 << 26, 1 << 33
+# The Python of a plain call takes about as long as this share of a batch.
+_CALL_SHARE = 1 / 64
+# A batch program takes as long to compile as the Python of about so many plain calls takes to run.
+FEWEST_BATCHED = 1 << 9
 # The paths that an accelerator needs at once to be busy.
 _ACCELERATOR_LOAD = 1 << 20
 # What a path costs beside its normals, and the paths to expect of a run to a tolerance.
@@ -30,51 +41,72 @@ _OVERHEAD, _TYPICAL_RUN = 8, 1 << 17
 _DEARER = 32
 
 
-class BatchProgram:
-    """Any number of trades up to `capacity`, in one compiled call that is sharded over this process's devices.
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Kind:
+    structure: Structure
+    purpose: Purpose
 
-    `work` is about how many normals each is worth.
+
+class Pricer:
+    """For a book that needs `cases` valuations of a structure, of which `problem` is one.
+
+    Attributes:
+        work: about how many normals each valuation is worth.
+        capacity: how many make a batch.
     """
 
-    def __init__(self, structure: Structure, attempt: Attempt, purpose: Purpose, dim: int, mesh: Mesh | None) -> None:
-        self._devices = 1 if mesh is None else mesh.size
+    def __init__(self, structure: Structure, attempt: Attempt, purpose: Purpose, problem: Pricing, cases: int) -> None:
+        self._kind, self._attempt, dim = _Kind(structure, purpose), attempt, problem.plain_dim
         is_capped = attempt.rtol is not None or attempt.atol is not None
         paths = min(attempt.samples, _TYPICAL_RUN) if is_capped else attempt.samples
-        work = paths * (dim + _OVERHEAD) * _DEARER ** (("greeks" in purpose) + ("exercise" in dict(structure.fixed)))
-        self.work = work
-        width, chunk = trades_at_once(dim, paths, "greeks" in purpose)
-        batch = (_CPU_BATCH if hardware.on_cpu() else _ACCELERATOR_BATCH) // (work * width)
-        self.capacity = self._devices * width * min(max(batch, 1), _MOST_TRADES // width)
+        self.work = paths * (dim + _OVERHEAD) * _DEARER ** ((purpose == "greeks") + structure.has_early_exercise)
+        batch = _CPU_BATCH if hardware.on_cpu() else _ACCELERATOR_BATCH
+        self._is_batched = (
+            cases >= FEWEST_BATCHED and self.work < batch and _is_same_traced(structure, attempt, problem)
+        )
+        if self._is_batched:
+            self._width, self._chunk = trades_at_once(dim, paths, purpose == "greeks")
+            self.capacity = self._width * min(max(batch // (self.work * self._width), 1), _MOST_TRADES // self._width)
+        else:
+            self.capacity = max(int(1 / (self.work / batch + _CALL_SHARE)), 1)
 
-        self._ramped = functools.partial(BatchProgram, structure, attempt, "ramped greeks", dim, mesh)
-        self._run = functools.partial(_batch, _Kind(structure, purpose), attempt, width, chunk, mesh)
+    def __call__(self, trades: Sequence[Inputs]) -> list[Valuation]:
+        if not self._is_batched:
+            return list(map(self._alone, trades))
+        starts = range(0, len(trades), self.capacity)
+        results = [result for first in starts for result in self._together(trades[first : first + self.capacity])]
+        # A plain call can turn to float64, or to another form of the payoff.
+        return [
+            self._alone(trade) if result.is_void or result.status == int(Status.NON_FINITE) else result
+            for trade, result in zip(trades, results, strict=True)
+        ]
 
-    def __call__(self, trades: Sequence[Inputs]) -> Valuation:
-        # Trades are dealt round the devices. The rows after each one's last are filler, which a CPU never prices.
-        dealt = np.arange(self.capacity).reshape(-1, self._devices).T
-        counts = (dealt < len(trades)).sum(axis=1, dtype=np.int32)
+    def _alone(self, trade: Inputs) -> Valuation:
+        structure, numbers = self._kind.structure, jax.tree.map(as_working_type, trade[0])
+        try:
+            return fetched(valuation(structure, self._attempt, self._kind.purpose, (numbers, trade[1])))
+        except ArgumentError:
+            try:
+                structure.checked(numbers)
+            except ArgumentError:
+                return REFUSED
+            raise  # The fault lies with the method, and not with this trade.
+
+    def _together(self, trades: Sequence[Inputs]) -> list[Valuation]:
         numbers, keys = zip(*trades, strict=True)
         stacked = jax.tree.map(lambda *rows: as_working_type(rows), *numbers), np.stack(keys)
-        results = self._run(counts, rows_of(stacked, dealt.ravel() % len(trades)))
-        results = rows_of(jax.device_get(results), np.argsort(dealt.ravel())[: len(trades)])
-        if len(again := np.flatnonzero(results.needs_ramp).tolist()):
-            ramped = self._ramped()([trades[row] for row in again])
-            for rows, own in zip(*map(jax.tree.leaves, (results, ramped)), strict=True):
-                rows[again] = own
-        return results
+        filled = _rows(stacked, np.arange(self.capacity) % len(trades))
+        results = _batch(self._kind, self._attempt, self._width, self._chunk, np.int32(len(trades)), filled)
+        columns, layout = jax.tree.flatten(fetched(results))
+        return [layout.unflatten(row) for row in zip(*(column[: len(trades)] for column in columns), strict=True)]
 
 
-class EagerProgram:
-    """Trades priced by plain calls. For a method that learns, these compile in a quarter of the time."""
-
-    capacity, work = 4, 0
-
-    def __init__(self, structure: Structure, attempt: Attempt, purpose: Purpose) -> None:
-        self._priced = functools.partial(valuation, structure, attempt, purpose)
-
-    def __call__(self, trades: Sequence[Inputs]) -> Valuation:
-        results = [self._priced((jax.tree.map(as_working_type, numbers), key)) for numbers, key in trades]
-        return jax.tree.map(lambda *rows: np.stack(rows), *results)
+def _is_same_traced(structure: Structure, attempt: Attempt, problem: Pricing) -> bool:
+    """Whether a batch gives what plain calls do. They choose time steps, jump schemes and proposals by the numbers."""
+    has_fixed_grid = (problem.stepping is None or problem.steps_given) and not structure.has_early_exercise
+    learns_nothing = type(attempt.method) in (ScoutedSobol, Sobol, Crude)
+    return has_fixed_grid and learns_nothing and dict(structure.fixed)["model"] != "merton"
 
 
 def trades_at_once(dim: int, paths: int, with_greeks: bool) -> tuple[int, int | None]:
@@ -90,40 +122,22 @@ def trades_at_once(dim: int, paths: int, with_greeks: bool) -> tuple[int, int | 
     return min(room // chunk, _MOST_TRADES), chunk
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Kind:
-    structure: Structure
-    purpose: Purpose
-
-
 @stage
 def _batch(
-    fixed: _Kind, attempt: Attempt, width: int, chunk: int | None, mesh: Mesh | None, counts: Array, inputs: Inputs
+    kind: _Kind, attempt: Attempt, width: int, chunk: int | None, count: Int32[Array, ""], inputs: Inputs
 ) -> Valuation:
-    priced = functools.partial(valuation, fixed.structure, attempt, fixed.purpose, chunk_size=chunk)
-    run = functools.partial(_first_rows, jax.jit(priced), width)
-    if mesh is not None:
-        rows = PartitionSpec(mesh.axis_names)
-        run = jax.shard_map(run, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-    return run(counts, inputs)
-
-
-def _first_rows(priced: Any, width: int, count: Int32[Array, "1"], inputs: Inputs) -> Valuation:
-    """`priced` on the first `count` rows, `width` at a time. The count is traced, so batches of any size are alike."""
-    shapes = jax.eval_shape(priced, rows_of(inputs, 0))
+    """The first `count` rows, `width` at a time. The count is traced, so batches of any size share a program."""
+    priced = jax.jit(functools.partial(valuation, kind.structure, attempt, kind.purpose, chunk_size=chunk))
+    shapes = jax.eval_shape(priced, _rows(inputs, 0))
     blank = jax.tree.map(lambda shape: jnp.zeros((len(inputs[1]), *shape.shape), shape.dtype), shapes)
 
     def advance(index: Array, results: Valuation) -> Valuation:
-        if width == 1:
-            return jax.tree.map(lambda rows, row: rows.at[index].set(row), results, priced(rows_of(inputs, index)))
-        places = index * width + jnp.arange(width, dtype=index.dtype)
-        return jax.tree.map(
-            lambda rows, new: rows.at[places].set(new), results, jax.vmap(priced)(rows_of(inputs, places))
-        )
+        places = index if width == 1 else index * width + jnp.arange(width, dtype=index.dtype)
+        new = (priced if width == 1 else jax.vmap(priced))(_rows(inputs, places))
+        return jax.tree.map(lambda rows, own: rows.at[places].set(own), results, new)
 
-    return lax.fori_loop(np.int32(0), -(-count[0] // width), advance, blank)
+    return lax.fori_loop(np.int32(0), -(-count // width), advance, blank)
 
 
-def rows_of(tree: Any, places: Any) -> Any:
+def _rows(tree: Any, places: Any) -> Any:
     return jax.tree.map(lambda array: array[places], tree)

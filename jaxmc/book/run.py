@@ -6,33 +6,28 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import as_completed
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxmc.book.cluster import Cluster
 from jaxmc.book.market.volatility import with_fitted_surfaces
 from jaxmc.book.options import Options
 from jaxmc.book.outcomes import Outcome, decoded, encoded, outcomes_of
-from jaxmc.book.programs import BatchProgram, EagerProgram, rows_of
+from jaxmc.book.programs import Pricer
 from jaxmc.book.reading.trades import Trade
 from jaxmc.book.shocks import ladder_of, scenarios
 from jaxmc.book.structures import Structure, key_of
 from jaxmc.book.valuation import Purpose
-from jaxmc.core import hardware
 from jaxmc.core.results.status import EstimateWarning, Status
+from jaxmc.finance.pricing import Pricing
 
 # No other method would do better on these.
 _FINAL = frozenset(map(str, (Status.OK, Status.INVALID_INPUT, Status.NON_FINITE, Status.PRECISION_LIMIT)))
 
-_Program = BatchProgram | EagerProgram
-
 
 class _TradeBatch(NamedTuple):
-    rank: int
-    """How many batches of its program come before it."""
     work: int
     trades: Sequence[int]
     price: Callable[[Sequence[int]], list[Outcome]]
@@ -43,8 +38,8 @@ class BookRun:
 
     def __init__(self, trades: Sequence[Trade], options: Options, cluster: Cluster) -> None:
         self._options, self._cluster = options, cluster
-        with self._threads() as pool:
-            self.trades = with_fitted_surfaces(trades, lambda fit, each: pool.map(hardware.as_caller(fit), each))
+        with cluster.workers() as pool:
+            self.trades = with_fitted_surfaces(trades, pool.map)
         self.outcomes: list[Outcome | None] = [None] * len(trades)
         self._groups: dict[Structure, list[int]] = collections.defaultdict(list)
         for index, trade in enumerate(self.trades):
@@ -68,7 +63,8 @@ class BookRun:
             self._work(self._batches(attempt, True), "shocking", keep, progress)
 
     def _work(self, plan: Iterable[_TradeBatch], label: str, keep: Callable[[bytes], None], progress: bool) -> None:
-        batches = sorted(plan, key=lambda batch: -batch.work)  # A long batch that came last would leave cores idle.
+        # A long batch that came last would leave cores idle. A structure's stay together, while its programs are held.
+        batches = sorted(plan, key=lambda batch: -batch.work)
         left = sum(len(batch.trades) for batch in batches)
         with _progress_bar(progress and left > 0, left, label) as advance, self._priced(batches) as own_records:
             for own in own_records:
@@ -82,35 +78,33 @@ class BookRun:
         purpose: Purpose = "shock" if is_shocked else "greeks" if options.greeks else "price"
         for structure, members in self._groups.items():
             due = [index for index in members if is_due(index, attempt)]
-            # Checking on the host costs as much as pricing. So the first valid trade vouches for the structure, and
-            # the others' values are checked by the compiled program.
-            dim = next(filter(None, (self._dimension(structure, index) for index in due)), None)
-            if dim is None:
+            # The first valid trade vouches for the structure. The others' numbers are checked as they are priced.
+            problem = next(filter(None, (self._problem(structure, index) for index in due)), None)
+            if problem is None:
                 continue
             due = [index for index in due if not self.trades[index].fault]
             cases = 1 + len(options.shocks) * np.size(self.trades[due[0]].terms["spot"]) if is_shocked else 1
-            settings = structure, options.attempts[attempt], purpose
-            program = EagerProgram(*settings) if attempt else BatchProgram(*settings, dim, self._cluster.mesh)
-            price = functools.partial(self._shocked if is_shocked else self._valued, structure, program, attempt)
-            size = max(program.capacity // cases, 1)
-            for rank, first in enumerate(range(0, len(due), size)):
-                yield _TradeBatch(rank, program.work, due[first : first + size], price)
+            # Trades that are done count too, so that a run which is resumed takes the same route.
+            pricer = Pricer(structure, options.attempts[attempt], purpose, problem, len(members) * cases)
+            price = functools.partial(self._shocked if is_shocked else self._valued, structure, pricer, attempt)
+            size = max(pricer.capacity // cases, 1)
+            for first in range(0, len(due), size):
+                yield _TradeBatch(pricer.work, due[first : first + size], price)
 
-    def _valued(self, structure: Structure, program: _Program, attempt: int, indices: Sequence[int]) -> list[Outcome]:
+    def _valued(self, structure: Structure, pricer: Pricer, attempt: int, indices: Sequence[int]) -> list[Outcome]:
         trades, options = (self.trades[index] for index in indices), self._options
         inputs = [(structure.numbers(trade.terms, options.greeks), key_of(trade, options.seed)) for trade in trades]
-        return list(outcomes_of(indices, attempt, program(inputs)))
+        return list(outcomes_of(indices, attempt, pricer(inputs)))
 
-    def _shocked(self, structure: Structure, program: _Program, _: int, indices: Sequence[int]) -> list[Outcome]:
+    def _shocked(self, structure: Structure, pricer: Pricer, _: int, indices: Sequence[int]) -> list[Outcome]:
         shocks, seed = self._options.shocks, self._options.seed
         cases = {index: scenarios(self.trades[index], shocks) for index in indices}
         inputs = [
             (structure.numbers(terms), key_of(self.trades[index], seed)) for index in indices for terms in cases[index]
         ]
-        parts = [program(inputs[first : first + program.capacity]) for first in range(0, len(inputs), program.capacity)]
-        rows, first, outcomes = jax.tree.map(lambda *parts: np.concatenate(parts), *parts), 0, []
+        results, outcomes = iter(pricer(inputs)), []
         for index, own in cases.items():
-            ladder, doubt = ladder_of(own, rows_of(rows, slice(first, first := first + len(own))), len(shocks))
+            ladder, doubt = ladder_of(own, list(itertools.islice(results, len(own))), len(shocks))
             outcome = self.outcomes[index]
             assert outcome is not None
             outcomes.append(outcome._replace(ladder=ladder, ladder_doubt=doubt))
@@ -130,10 +124,10 @@ class BookRun:
             return False
         return outcome.attempt == attempt and outcome.ladder is None and np.isfinite(outcome.figures).all().item()
 
-    def _dimension(self, structure: Structure, index: int) -> int | None:
-        """The normals in a path of that trade, or None once its fault is recorded."""
+    def _problem(self, structure: Structure, index: int) -> Pricing | None:
+        """That of the trade, or None once its fault is recorded."""
         try:
-            return structure.dimension(self.trades[index])
+            return structure.problem(self.trades[index])
         except ValueError as error:
             self.trades[index] = self.trades[index]._replace(fault=str(error))
             return None
@@ -142,31 +136,18 @@ class BookRun:
         for structure, members in self._groups.items():
             for index in members:
                 if (outcome := self.outcomes[index]) and outcome.status == str(Status.INVALID_INPUT):
-                    self._dimension(structure, index)
+                    self._problem(structure, index)
 
     @contextlib.contextmanager
     def _priced(self, batches: list[_TradeBatch]) -> Iterator[Iterator[bytes]]:
         """The records of this process's batches as they finish, and then blanks until every process has done."""
         cluster = self._cluster
-
-        record = hardware.as_caller(lambda batch: encoded(batch.price(batch.trades)))
         own = batches[cluster.process :: cluster.processes]
         blanks = [b""] * (len(batches[:: cluster.processes]) - len(own))
-        own.sort(
-            key=lambda batch: batch.rank
-        )  # Threads then start on different programs, and compile them side by side.
-        with warnings.catch_warnings(), self._threads() as pool:
+        with warnings.catch_warnings(), cluster.workers() as pool:
             warnings.simplefilter("ignore", EstimateWarning)  # Each row has its status.
-            finished = as_completed([pool.submit(record, batch) for batch in own])
+            finished = as_completed([pool.submit(lambda one: encoded(one.price(one.trades)), batch) for batch in own])
             yield itertools.chain((future.result() for future in finished), blanks)
-
-    @contextlib.contextmanager
-    def _threads(self) -> Iterator[ThreadPoolExecutor]:
-        pool = ThreadPoolExecutor(self._cluster.threads, thread_name_prefix="jaxmc-book")
-        try:
-            yield pool
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 @contextlib.contextmanager

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmc.book.market.surfaces import LocalVols
@@ -32,9 +31,9 @@ def _at(terms: Terms, spots: list[float]) -> Terms:
     return terms | refitted | {"spot": tuple(spots) if isinstance(terms["spot"], tuple) else spots[0]}
 
 
-def ladder_of(cases: Sequence[Terms], rows: Valuation, shocks: int) -> tuple[list[Any], str | None]:
+def ladder_of(cases: Sequence[Terms], results: Sequence[Valuation], shocks: int) -> tuple[list[Any], str | None]:
     """`Outcome.ladder` and its doubt, from the valuations of those `scenarios`."""
-    base, *shocked = (jax.tree.map(lambda part, row=row: part[row], rows) for row in range(len(cases)))
+    base, *shocked = results
     are_thin = [_is_thin(cases[0], base, own) for own in shocked]
     changes = np.array([_change(base, *pair) for pair in zip(shocked, are_thin, strict=True)]).reshape(shocks, -1, 3)
     return changes.transpose(0, 2, 1).tolist(), next(_doubts(cases[1:], shocked, are_thin), None)
@@ -42,17 +41,16 @@ def ladder_of(cases: Sequence[Terms], rows: Valuation, shocks: int) -> tuple[lis
 
 def _is_thin(terms: Terms, base: Valuation, shocked: Valuation) -> bool:
     """Whether the shock takes the trade where few paths pay, or none, and those missed would pay as today's do."""
-    assert base.parts is not None
     # Scouts then see the paths that were missed. Of a book's payments, only a rebate may be of another size.
     has_receded = abs(shocked.value) < abs(base.value) and not terms.get("rebate")
     is_missed = shocked.status in _THIN or (shocked.status == Status.MISSED_REGION and has_receded)
-    return bool(is_missed and base.parts.heaviest > 0)
+    return bool(is_missed and base.parts is not None and base.parts.heaviest > 0)
 
 
 def _change(base: Valuation, shocked: Valuation, is_thin: bool) -> tuple[float, float, float]:
     before, after = base.parts, shocked.parts
-    assert before is not None
-    assert after is not None
+    if before is None or after is None:  # The shock makes the trade invalid.
+        return math.nan, math.nan, math.nan
     missed = UNSEEN_PATHS * max(before.heaviest, after.heaviest) if is_thin else 0
     bias = float(before.bias + after.bias)
     if count := len(before.deviations):

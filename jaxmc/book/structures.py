@@ -15,15 +15,16 @@ from jaxmc.book.reading.contracts import Terms, assets_of, contract
 from jaxmc.book.reading.limits import MAX_NORMALS
 from jaxmc.book.reading.slips import listed
 from jaxmc.book.reading.trades import Trade, located
-from jaxmc.book.variants import CHOICES, Variants
 from jaxmc.core import hardware
-from jaxmc.core.checks import enforce, unchecked
+from jaxmc.core.checks import enforce
 from jaxmc.core.errors import ArgumentError, worded
 from jaxmc.core.numerics import working_dtype
 from jaxmc.finance.grid import Dates
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.payoffs.base import Payoff
+from jaxmc.finance.pricing import Pricing
 
+# Each length of schedule is traced anew, so schedules are padded to a few. See `padded_size`.
 _LEAST_PADDED, _LONG_SCHEDULE = 16, 256
 
 
@@ -38,15 +39,13 @@ class Structure(NamedTuple):
     @classmethod
     def of(cls, terms: Terms) -> "Structure":
         fixed, shapes = [], []
-        # A rule for a call shares no work with one for a put.
-        choices = () if "exercise" in terms or terms["payoff"] == "touch" else CHOICES
         for name, value in terms.items():
             if name in SCHEDULES or name in PER_DATE:
                 dates = terms["dates"] if name in PER_DATE else value
                 shapes.append((name, (padded_size(dates if isinstance(dates, int) else len(dates)),)))
             elif name == "past":
                 shapes.append((name, (1,)))
-            elif name in ("steps", "memory") or (name in WORDS and name not in choices):
+            elif name in ("steps", "memory") or name in WORDS:
                 fixed.append((name, value))
             elif isinstance(value, MarketTerm):
                 shapes.append((name, value.shape))
@@ -57,6 +56,10 @@ class Structure(NamedTuple):
     @property
     def steps(self) -> int | None:
         return dict(self.fixed).get("steps")
+
+    @property
+    def has_early_exercise(self) -> bool:
+        return "exercise" in dict(self.fixed)
 
     def numbers(self, terms: Terms, with_greeks: bool = False) -> dict[str, Any]:
         """A pytree of the terms that are not compiled in."""
@@ -79,22 +82,21 @@ class Structure(NamedTuple):
                 mean = statistics.geometric_mean if terms["average"] == "geometric" else np.mean
                 merged = terms["fixings"] if isinstance(terms["fixings"], int) and maturity == 0 else 1  # As above.
                 numbers["past_count"], value = len(value) / merged, (mean(value),)
-            elif name in CHOICES:
-                value = WORDS[name].index(value)
             numbers[name] = np.asarray(value) if isinstance(value, tuple) else value
         return numbers
 
     def contract(self, numbers: dict[str, Any]) -> tuple[Model, Payoff]:
-        choices = {name: numbers[name] for name in CHOICES if name in numbers}
-        model, payoff = contract(dict(self.fixed) | numbers | {name: WORDS[name][0] for name in choices})
-        return model, unchecked(Variants, payoff=payoff, choices=choices) if choices else payoff
+        return contract(dict(self.fixed) | numbers)
 
-    def dimension(self, trade: Trade) -> int:
-        """The normals in a path. If the trade is invalid, raises `ValueError` with its line and column."""
-        numbers = jax.tree.map(as_working_type, self.numbers(trade.terms))
+    def checked(self, numbers: dict[str, Any]) -> Pricing:
+        problem = problem_of(*self.contract(numbers), self.steps)
+        enforce(problem.for_method(None).checks())
+        return problem
+
+    def problem(self, trade: Trade) -> Pricing:
+        """If the trade is invalid, raises `ValueError` with its line and column."""
         try:
-            problem = problem_of(*self.contract(numbers), self.steps)
-            enforce(problem.for_method(None).checks())
+            problem = self.checked(jax.tree.map(as_working_type, self.numbers(trade.terms)))
         except ArgumentError as error:
             is_special = error.argument in SPECIAL_COLUMNS and "barrier" not in trade.terms
             column = error.argument if is_special else column_named(error.argument) or "payoff"
@@ -103,7 +105,7 @@ class Structure(NamedTuple):
             column = next((name for name in ("steps", *SCHEDULES) if name in trade.terms), "spot")
             cause = f"padded dates and steps, times assets, may come to {MAX_NORMALS:,} normals a path; got {dim:,}"
             raise ValueError(located(trade.where, column, cause))
-        return dim
+        return problem
 
 
 def _explained(error: ArgumentError, column: str, terms: Terms) -> str:

@@ -3,6 +3,7 @@
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxmc.api.driver import Simulation
@@ -13,6 +14,7 @@ from jaxmc.book.options import Attempt
 from jaxmc.book.structures import Structure
 from jaxmc.core.checks import unchecked
 from jaxmc.core.count import Count
+from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random.sobol import REPLICATES
 from jaxmc.engine.verdict.judgement import ErrorParts
@@ -23,8 +25,7 @@ GREEKS = "delta", "gamma", "vega", "rho", "theta"
 # A surface is fitted on a grid of strikes, which leaves about these relative errors in how it follows the market.
 _FIT_ERRORS = {"delta": 1e-3, "gamma": 5e-3, "vega": 1e-3, "rho": 1e-3, "theta": 0.0}
 
-Purpose = Literal["price", "greeks", "ramped greeks", "shock"]
-"""Greeks take a payoff's continuous form. The few trades that it does not suit are priced again, with a ramp."""
+Purpose = Literal["price", "greeks", "shock"]
 Inputs = tuple[dict[str, Any], Any]
 """A trade's numbers and its key."""
 
@@ -36,7 +37,7 @@ class Valuation(NamedTuple):
         bias: as in `ErrorParts`.
         greeks: for each of `GREEKS`, if they are wanted, a value, a standard error and a bias.
         parts: only for a shock.
-        needs_ramp: whether the Greeks are void, since the continuous form did not suit.
+        is_void: whether its Greeks were taken in a batch, by a continuous form that turned out not to suit it.
     """
 
     value: Array
@@ -47,7 +48,12 @@ class Valuation(NamedTuple):
     status: Array
     greeks: list[tuple[Array, Array, Array]]
     parts: ErrorParts | None
-    needs_ramp: Any = False
+    is_void: Any = False
+
+
+_UNKNOWN: Any = np.float64(np.nan)
+REFUSED = Valuation(*[_UNKNOWN] * 4, Count.of(0), np.int32(Status.INVALID_INPUT), [], None)  # pyright: ignore
+"""That of a trade with an invalid number."""
 
 
 class _ReplicatedCrude(Crude):
@@ -69,9 +75,9 @@ def valuation(
     def finished(simulation: Simulation) -> Valuation:
         result, parts = simulation.result, simulation.error_parts
         figures = result.value, result.stderr, parts.bias, result._freedom, result._samples
-        if purpose in ("price", "shock"):
+        if purpose != "greeks":
             return Valuation(*figures, result._status, [], parts if purpose == "shock" else None)
-        suits = purpose == "greeks" and suits_continuous_form(simulation)
+        suits = suits_continuous_form(simulation)
         risks = differentiated(model, simulation, is_traced(suits) or suits)
         greeks = [(getattr(risks, name).value, getattr(risks, name).stderr, risks._biases[name]) for name in GREEKS]
         if isinstance(model, RefittedLocalVol):

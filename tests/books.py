@@ -1,4 +1,4 @@
-"""Trades and files that the tests of books share. Calls and puts like `CALL` share one compiled program."""
+"""Trades and files that the tests of books share. Calls and puts like `CALL` share their compiled stages."""
 
 import csv
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import jax
 
-from jaxmc.core.jax_internals import compilation_cache
+from jaxmc.core.jax_internals import compilation_cache, replace_disk_cache
+from jaxmc.core.programs import disk
 
 SETTINGS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 
@@ -13,7 +14,8 @@ SETTINGS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_s
 def enable_disk_cache(folder: str | os.PathLike[str] | None = None) -> str:
     """Keep compiled programs on disk, so that a later process loads them. It sets JAX's own cache, for all programs.
 
-    Whoever can write to the folder can make this process run their code, so do not share it with strangers.
+    Whoever can write to the folder can make this process run their code, so it must be yours alone. It is kept under
+    1 GiB, and a damaged entry is replaced. A bucket is left to JAX, and none of this is checked.
 
     Args:
         folder: by default `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise `~/.cache/jaxmc`.
@@ -22,7 +24,7 @@ def enable_disk_cache(folder: str | os.PathLike[str] | None = None) -> str:
         The folder.
 
     Raises:
-        OSError: if it cannot be made or written to.
+        OSError: if it cannot be made or written to, or if others can write to it.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -33,13 +35,14 @@ def enable_disk_cache(folder: str | os.PathLike[str] | None = None) -> str:
     """
     usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "jaxmc")
     chosen = os.fspath(folder or getattr(jax.config, SETTINGS[0]) or usual)
-    if "://" not in chosen:  # JAX can also use a bucket.
+    if is_local := "://" not in chosen:
         chosen = os.path.abspath(os.path.expanduser(chosen))
-        Path(chosen).mkdir(mode=0o700, parents=True, exist_ok=True)
-        if not os.access(chosen, os.W_OK):
+        if not os.access(disk.private_folder(chosen), os.W_OK):
             raise PermissionError(f"The disk cache needs a folder that can be written to; got {chosen}")
     # By default JAX keeps only what took a second to compile, and a first call is several shorter programs.
     configure((chosen, 0.0))
+    if is_local:
+        replace_disk_cache(disk.JaxEntries())
     return chosen
 
 

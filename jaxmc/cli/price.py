@@ -63,7 +63,7 @@ def with_shocks_attached(argv: Sequence[str]) -> list[str]:
 
 def run(arguments: argparse.Namespace) -> int:
     try:
-        with _compilation_cache(), _plain_warnings():
+        with _plain_warnings(), _compilation_cache():
             return _price(arguments)
     except (Exception, KeyboardInterrupt) as error:  # Python's own exit code, 1, would say that the output is written.
         if not isinstance(error, _FORESEEN):
@@ -97,11 +97,12 @@ def _price(arguments: argparse.Namespace) -> int:
 def _compilation_cache() -> Iterator[None]:
     """Keep compiled programs between runs, in the user's cache folder unless JAX has been given another."""
     previous = tuple(getattr(jax.config, name) for name in disk_cache.SETTINGS)
-    if previous[0]:
-        yield
-        return
-    with contextlib.suppress(OSError):
-        disk_cache.enable_disk_cache()
+    try:
+        if jax.config.values["jax_enable_compilation_cache"]:
+            disk_cache.enable_disk_cache()
+    except OSError as error:
+        warnings.warn(f"no programs are kept on disk. {_cause(error)}", stacklevel=1)
+        disk_cache.configure((None, previous[1]))  # Or JAX would still load from a folder that it was given.
     try:
         yield
     finally:

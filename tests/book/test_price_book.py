@@ -4,6 +4,8 @@ import datetime
 import itertools
 import math
 import pathlib
+import threading
+from unittest import mock
 
 import jax
 import numpy as np
@@ -20,7 +22,6 @@ from jaxmc.book.reading.columns import WORDS
 from jaxmc.book.reading.contracts import contract
 from jaxmc.book.reading.trades import read_book
 from jaxmc.book.structures import Structure, padded_size
-from jaxmc.book.variants import CHOICES
 from jaxmc.cli import main
 from jaxmc.core import hardware
 from tests.books import CALL, calls, loaded, saved
@@ -166,31 +167,68 @@ def test_a_users_own_method_is_accepted():
 @pytest.mark.parametrize(
     "terms",
     [
-        {"payoff": "digital"},
-        pytest.param({"payoff": "lookback", "strike": None, "extremum": 100}, marks=pytest.mark.long),
-        pytest.param({"barrier": 100.5, "dates": 16, "rebate": 1}, marks=pytest.mark.long),
-        pytest.param({"barrier": 100.5, "rebate": 1, "rate": 0.05}, marks=pytest.mark.long),
-        pytest.param({"payoff": "asian", "fixings": 16, "past": "90|95|120"}, marks=pytest.mark.long),
+        {"payoff": "lookback", "strike": None, "extremum": 100, "fixings": 16},
+        {"barrier": 100.5, "direction": "up", "dates": 16, "rebate": 1},
+        {"payoff": "asian", "fixings": 16, "past": "90|95|120"},
     ],
     ids=lambda terms: " ".join(terms),
 )
-def test_a_shared_program_pays_what_each_variant_does(terms):
+def test_a_structures_numbers_pay_what_the_terms_do(terms):
     def payoffs(model, payoff):
         function = mc.as_function(model, payoff)
         # Row by row, so that both have the same noise but for the padding's.
         noise = np.random.default_rng(0).standard_normal((function.dim, 64), np.float32)
         return jax.jit(lambda integrand: integrand(noise))(function.integrand)
 
-    def read(words):
-        return read_book([{"id": "A", **CALL, **terms, **words}]).trades[0].terms
+    terms = read_book([{"id": "A", **CALL, **terms}]).trades[0].terms
+    structure = Structure.of(terms)
+    shared = payoffs(*structure.contract(structure.numbers(terms)))
+    np.testing.assert_allclose(shared, payoffs(*contract(terms)), atol=1e-3)
 
-    names = [name for name in CHOICES if name in read({})]
-    for words in itertools.product(*(WORDS[name] for name in names)):
-        variant = read(dict(zip(names, words, strict=True)))
-        structure = Structure.of(variant)
-        assert structure == Structure.of(read({}))
-        shared = payoffs(*structure.contract(structure.numbers(variant)))
-        np.testing.assert_allclose(shared, payoffs(*contract(variant)), atol=1e-3)
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ({"kind": "put"}, {"rtol": 1e-4}),
+        ({"payoff": "asian", "fixings": 5, "past": "90|95"}, {"shocks": [0.1]}),
+        ({"barrier": 90, "dates": 12}, {"greeks": True}),
+        ({"barrier": 90, "rebate": 1, "rate": 0.05}, {}),
+    ],
+    ids=["tolerance", "risk", "continuous form", "bridge"],
+)
+def test_a_batch_gives_what_plain_calls_do(terms, options, monkeypatch):
+    changes = {}, {"vol": -1}, {"vol": 0, "spot": 105}, {"spot": 103, "maturity": 2}
+    book = [{"id": index, **CALL, **terms, **change} for index, change in enumerate(changes)]
+    alone = mc.price_book(book, method="sobol", **options)
+    monkeypatch.setattr(programs, "FEWEST_BATCHED", 1)
+    with mock.patch.object(programs, "_batch", wraps=programs._batch) as batch:
+        together = mc.price_book(book, method="sobol", **options)
+    assert batch.called
+    for found, expected in zip([*together, *(together.risk or [])], [*alone, *(alone.risk or [])], strict=True):
+        for name, value in expected.items():
+            # Rounding moves an error by more of itself, and a figure by little of its error.
+            error = np.nan_to_num(expected.get(f"{name}_stderr", 0), posinf=0)
+            rel = 0.02 if "stderr" in name else 1e-5
+            assert found[name] == pytest.approx(value, rel=rel, abs=0.02 * error, nan_ok=True), name
+
+
+@pytest.mark.parametrize(
+    ("terms", "method"),
+    [
+        ({"model": "heston", "vol": None, "v0": 0.04, "kappa": 1, "theta": 0.04, "xi": 0.5, "rho": 0}, "sobol"),
+        ({"model": "merton", "jump_rate": 1, "jump_mean": 0, "jump_std": 0.1}, "sobol"),
+        ({"exercise": "bermudan", "dates": 4}, "sobol"),
+        ({}, "ris"),
+    ],
+    ids=["time steps", "jumps", "exercise", "learning"],
+)
+def test_a_trade_whose_numbers_choose_how_it_is_priced_is_never_batched(terms, method, monkeypatch):
+    monkeypatch.setattr(programs, "FEWEST_BATCHED", 1)
+    monkeypatch.setattr(programs.Pricer, "_alone", mock.Mock(side_effect=InterruptedError))
+    monkeypatch.delattr(programs.Pricer, "_together")
+    with pytest.raises(InterruptedError):
+        mc.price_book([{"id": "A", **CALL, **terms}], method=method, samples=256)
 
 
 def test_an_asian_that_expires_today_weighs_each_fixing_alike():
@@ -201,18 +239,35 @@ def test_an_asian_that_expires_today_weighs_each_fixing_alike():
     assert float(jax.jit(lambda f: f(np.zeros(f.dim, np.float32)))(function)) == pytest.approx(10)
 
 
-@pytest.mark.parametrize("devices", [pytest.param(2, marks=pytest.mark.long), 4])
-def test_devices_change_no_price(devices):
-    mesh = Mesh(np.array(jax.devices()[:devices]).reshape(2, -1), ("a", "b"))
-    book = calls(1030)
+def test_devices_change_no_price():
+    mesh = Mesh(np.array(jax.devices()).reshape(2, -1), ("a", "b"))
+    book = [*calls(1030), {"id": "alone", **CALL, "kind": "put"}]
     assert prices(mc.price_book(book, mesh=mesh)) == pytest.approx(prices(mc.price_book(book)), rel=2e-6)
 
 
 @pytest.mark.long
+def test_each_accelerator_gets_its_share_of_the_trades(monkeypatch):
+    book, devices, call = calls(4), jax.devices()[2:], programs.Pricer.__call__
+    expected, used, barrier = prices(mc.price_book(book)), set(), threading.Barrier(4, timeout=60)
+
+    def watched(pricer, trades):
+        barrier.wait()
+        used.add(jax.default_device.value)
+        return call(pricer, trades)
+
+    monkeypatch.setattr(programs, "_CALL_SHARE", 1)
+    monkeypatch.setattr(programs.Pricer, "__call__", watched)
+    with hardware.laid_out_for("gpu"):
+        assert prices(mc.price_book(book, mesh=Mesh(devices, "trades"))) == pytest.approx(expected, rel=2e-6)
+    assert used == set(devices)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("stop", [{}, {"rtol": 1e-3}], ids=["samples", "rtol"])
-def test_small_trades_share_an_accelerators_launches_and_keep_their_prices(stop):
+def test_small_trades_share_an_accelerators_launches_and_keep_their_prices(stop, monkeypatch):
     book = [*calls(20), {"id": "bad", **CALL, "vol": -1}]
     expected = prices(mc.price_book(book, **stop))
+    monkeypatch.setattr(programs, "FEWEST_BATCHED", 1)
     with hardware.laid_out_for("gpu"):
         assert programs.trades_at_once(256, 1 << 17, False) == (32, 1 << 14)
         assert prices(mc.price_book(book, **stop)) == pytest.approx(expected, rel=2e-6, nan_ok=True)
@@ -318,7 +373,7 @@ def test_a_crash_does_not_claim_an_output(error, tmp_path, monkeypatch, capsys):
     def crash(*arguments):
         raise error
 
-    monkeypatch.setattr(Structure, "dimension", crash)
+    monkeypatch.setattr(Structure, "problem", crash)
     assert main(["price", str(saved(tmp_path / "book.csv", calls(1))), "-o", str(tmp_path / "out.csv")]) == 2
     assert f"error: {error.__name__}. What was finished is kept" in capsys.readouterr().err
 

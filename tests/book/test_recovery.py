@@ -15,12 +15,12 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.book.journal import Journal
-from jaxmc.book.programs import BatchProgram
+from jaxmc.book.programs import Pricer
 from tests.books import CALL, calls, saved
 from tests.support import ROOT, free_port
 
 BATCH, BATCHES = 256, 6
-BOOK = [*calls(BATCH * BATCHES - 1), {"id": "last", **CALL, "kind": "put"}]
+BOOK = calls(BATCH * BATCHES)
 
 
 @pytest.fixture(scope="module")
@@ -54,9 +54,9 @@ def resume(book, output, uninterrupted, monkeypatch):
     """Finish the job, check that it is as if nothing had happened, and count the batches that were left."""
 
     def resume():
-        sizes, call = [], BatchProgram.__call__
+        sizes, call = [], Pricer.__call__
         monkeypatch.setattr(
-            BatchProgram, "__call__", lambda self, trades: sizes.append(len(trades)) or call(self, trades)
+            Pricer, "__call__", lambda self, trades: sizes.append(len(trades)) or call(self, trades)
         )
         mc.price_book(book, output=output, resume=True)
         assert output.read_bytes() == uninterrupted
@@ -266,7 +266,7 @@ def test_a_killed_run_is_resumed(point, left, has_output, start, output, resume,
     assert finish(start(point=point))[0] == -signal.SIGKILL
     assert output.exists() == has_output
     assert resume() == left
-    assert left == BATCHES or any((folder / "jaxmc" / "books").iterdir()), "compiled programs are kept"
+    assert left == BATCHES or any((folder / "jaxmc" / "stages").iterdir()), "compiled programs are kept"
 
 
 def two_processes(start, *options, points=(None, None)):
@@ -295,7 +295,7 @@ def test_two_processes_survive_the_loss_of_either(victim, start, output, journal
     assert output.read_bytes() == uninterrupted
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_two_processes_resume_a_killed_run_to_the_same_risk(start, book, output, tmp_path):
     items = [{"name": "USD", "item": "zero_rate", "value": 0.03}]
     options = "--market", saved(tmp_path / "m.csv", items), "--shocks", "-5%", "--samples", "256", "--risk"

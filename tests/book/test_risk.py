@@ -8,13 +8,11 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.book import kept
 from jaxmc.book.reading.trades import read_book
 from jaxmc.book.risk import Amount, total
 from jaxmc.book.shocks import scenarios
 from jaxmc.book.structures import Structure
 from jaxmc.cli import main
-from jaxmc.core import hardware
 from tests.book.markets import MARKET, closed_form, item, smile, trade
 from tests.books import loaded, saved
 
@@ -164,7 +162,7 @@ def test_the_error_of_a_shock_is_that_of_the_difference():
     assert errors.max() < risk[0]["value_stderr"] / 15
 
 
-@pytest.mark.dear
+@LONG
 def test_under_a_local_volatility_the_quotes_stay_as_the_market_moves():
     """So a European at a quote has the risk of Black and Scholes, but for theta. A put on the best of it and of a
     worthless asset is the same contract, with spots that move from path to path."""
@@ -179,27 +177,3 @@ def test_under_a_local_volatility_the_quotes_stay_as_the_market_moves():
         assert_sums(row, {name: exact[name] / 2 for name in ("value", "rho")}, 0.02)
     assert (dust["delta"], dust["vega"], dust["shock_+10%"]) == (0, 0, 0)
     assert rows[0]["delta"] == pytest.approx([acme["delta"], 0])
-
-
-def test_a_program_on_disk_is_neither_traced_nor_compiled_and_a_damaged_one_is_replaced(tmp_path, monkeypatch):
-    monkeypatch.setattr(kept, "_folder", lambda: tmp_path)
-    traces = []
-
-    def run(factor):
-        monkeypatch.setattr(kept, "_recent", type(kept._recent)())
-        result = kept.kept(lambda x: traces.append(x) or {"product": factor * x}, ("times", factor))(np.float32(21))
-        return float(result["product"]), len(traces)
-
-    assert [run(2), run(2), run(3)] == [(42, 1), (42, 1), (63, 2)]
-    for file in tmp_path.iterdir():
-        file.write_bytes(file.read_bytes()[:-1] + b"\0")
-    assert [run(2), run(2)] == [(42, 3), (42, 3)]
-
-
-def test_programs_are_dropped_before_the_process_runs_out_of_mappings(monkeypatch):
-    monkeypatch.setattr(kept, "_recent", type(kept._recent)())
-    for is_short, names, left in ((False, "abcdef", "abcdef"), (True, "ag", "defag")):
-        monkeypatch.setattr(hardware, "has_used_mappings", lambda share, is_short=is_short: is_short)
-        for name in names:
-            kept._slot(name)
-        assert "".join(kept._recent) == left

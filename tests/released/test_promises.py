@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.book.programs import BatchProgram
+from jaxmc.book.programs import Pricer
 from tests.released import RELEASES, interface
 from tests.released.cases import (
     BOOK,
@@ -148,7 +148,7 @@ def assert_has_the_cells_of(path, then):
 
 def test_a_journal_resumes_to_the_same_results_without_pricing(release, tmp_path, monkeypatch):
     shutil.copy(release / "journal", tmp_path / "out.csv.journal")
-    monkeypatch.delattr(BatchProgram, "__call__")
+    monkeypatch.delattr(Pricer, "__call__")
     mc.price_book(BOOK, greeks=True, output=tmp_path / "out.csv", resume=True)
     assert_has_the_cells_of(tmp_path / "out.csv", release / "results.csv")
 
@@ -157,7 +157,7 @@ def test_a_journal_resumes_to_the_same_results_without_pricing(release, tmp_path
 def test_a_journal_on_a_market_resumes_to_the_same_risk_without_pricing(journal, tmp_path, monkeypatch):
     """The market has every item, and one that is no longer known would warn."""
     shutil.copy(journal, tmp_path / "out.csv.journal")
-    monkeypatch.delattr(BatchProgram, "__call__")
+    monkeypatch.delattr(Pricer, "__call__")
     files = {"market": journal.parent / "market.csv", "output": tmp_path / "out.csv", "risk": tmp_path / "risk.csv"}
     with warnings.catch_warnings(action="error"):
         mc.price_book(MARKET_BOOK, resume=True, **files, **RISK)

@@ -175,14 +175,17 @@ class LocalVols(MarketTerm):
             return np.stack([_filled(table, shape, mode="edge") for table in tables])
 
         times, spots = map(np.stack, zip(*(own.axes(shape) for own in self.each), strict=True))
+        vols = stacked(*(own.fit().vols for own in self.each))
+        # A price reads no slopes. With zeros in their place, it shares its programs with the Greeks.
+        unread = FitSlopes(*[np.zeros_like(vols)] * len(FitSlopes._fields))
         return unchecked(
             FittedVolGrid,
             times=times,
             spots=spots,
-            vols=stacked(*(own.fit().vols for own in self.each)),
+            vols=vols,
             cuts=np.array(self.cuts) if self.cuts else None,
             origins=np.array([own.carry.spot for own in self.each]),
-            slopes=jax.tree.map(stacked, *(own.slopes() for own in self.each)) if with_greeks else None,
+            slopes=jax.tree.map(stacked, *(own.slopes() for own in self.each)) if with_greeks else unread,
         )
 
 

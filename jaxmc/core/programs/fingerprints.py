@@ -2,8 +2,10 @@
 
 import dataclasses
 import enum
+import functools
 import hashlib
-import inspect
+import sys
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +16,7 @@ from jaxmc.core.jax_internals import Literal, eval_jaxpr
 from jaxmc.core.tracing import is_traced
 
 _OUR_PACKAGES = "jaxmc", "jax", "jaxlib", "equinox", "numpy", "ml_dtypes", "builtins"
+_DEFINED_IN_PYTHON = 1 << 9  # Py_TPFLAGS_HEAPTYPE
 _CUSTOM_RULES = "custom_jvp_call", "custom_vjp_call"
 
 
@@ -23,43 +26,47 @@ class Fingerprint(NamedTuple):
     """What the digest cannot see into, such as a callback or a user's class."""
 
 
-def fingerprint(value: Any) -> Fingerprint:
-    reader = _Reader()
+def fingerprint(value: Any, jaxprs: list[Any] | None = None) -> Fingerprint:
+    """The traced functions in `value` are added to `jaxprs`, in an order that the digest determines."""
+    reader = _Reader([] if jaxprs is None else jaxprs)
     reader.read(value)
-    if reader.custom_rules:
-        # A rule of differentiation is no part of a traced function until it is used, so use it.
-        for body in list(reader.custom_rules):
-            reader.read(_pullback(*body))
+    # A rule of differentiation is no part of a traced function until it is used, so use it.
+    for body in list(reader.custom_rules):
+        reader.read(_pullback(*body))
     return Fingerprint(hashlib.sha256("\0".join(reader.words).encode()).hexdigest(), tuple(reader.foreign))
 
 
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, jaxprs: list[Any]) -> None:
+        self.jaxprs = jaxprs
         self.words: list[str] = []
         self.foreign: list[Any] = []
         self.custom_rules: list[tuple[Any, Any]] = []
 
     def read(self, value: Any) -> None:
-        if value is None or isinstance(value, str | int | float | complex | np.dtype | enum.Enum):
+        if callable(value) and not _is_ours(value if isinstance(value, type | FunctionType) else type(value)):
+            self.foreign.append(value)
+        elif value is None or isinstance(value, str | int | float | complex | np.dtype | enum.Enum):
             self.words.append(repr(value))
         elif isinstance(value, tuple | list | dict):
             self.words.append(f"{len(value)} of")
             for part in value.items() if isinstance(value, dict) else value:
                 self.read(part)
+        elif isinstance(value, set | frozenset):
+            self.read(sorted(value, key=repr))
         elif isinstance(value, PyTreeDef):
             self.read((value.node_data(), value.children()))
         elif hasattr(value, "eqns"):
+            self.jaxprs.append(value)
             self._read_jaxpr(getattr(value, "jaxpr", value))
             self.read(list(getattr(value, "consts", ())))
         elif hasattr(value, "__array__") and not isinstance(value, type) and not is_traced(value):
             is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
             array = np.asarray(jax.random.key_data(value) if is_key else value)
             self.read((str(value.dtype), array.shape, hashlib.sha256(array.tobytes()).hexdigest()))
-        elif isinstance(value, type) and _is_ours(value):
-            self.words.append(repr(value))
-        elif inspect.isfunction(value) and value.__module__.startswith("jaxmc.") and "<" not in value.__qualname__:
+        elif isinstance(value, type) or (isinstance(value, FunctionType) and value.__module__.startswith("jaxmc.")):
             self.words.append(f"{value.__module__}.{value.__qualname__}")
-        elif dataclasses.is_dataclass(value) and not isinstance(value, type) and _is_ours(type(value)):
+        elif dataclasses.is_dataclass(value) and _is_ours(type(value)):
             self.read((type(value), [getattr(value, field.name) for field in dataclasses.fields(value)]))
         elif _is_ours(type(value)) and not callable(value) and not is_traced(value) and " at 0x" not in repr(value):
             self.words.append(repr(value))
@@ -86,8 +93,20 @@ class _Reader:
         name(jaxpr.outvars)
 
 
-def _is_ours(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] in _OUR_PACKAGES
+def _is_ours(code: Any) -> bool:
+    """Whether a class or a function is that of a package whose version is known.
+
+    A user's can claim such a module, as under `functools.wraps` or `exec`, so it is looked up there.
+    """
+    if str(code.__module__).partition(".")[0] not in _OUR_PACKAGES:
+        return False
+    if isinstance(code, type) and (code.__module__ != "builtins" or not code.__flags__ & _DEFINED_IN_PYTHON):
+        return True
+    return functools.reduce(_member, code.__qualname__.split("."), sys.modules.get(code.__module__)) is code
+
+
+def _member(owner: Any, name: str) -> Any:
+    return getattr(owner, name, None)
 
 
 def _pullback(jaxpr: Any, equation: Any) -> Any:

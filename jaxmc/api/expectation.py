@@ -51,8 +51,8 @@ def expectation(
 
     Args:
         f: maps an array of shape (dim,) to a number, or to an array, whose entries then share their paths and each
-            have an error and a status. To change its numbers without recompiling, make it an Equinox module or a
-            `jax.tree_util.Partial`.
+            have an error and a status. To change its numbers without recompiling, hold them in arrays, or make it an
+            Equinox module or a `jax.tree_util.Partial`.
         dim: the length of G.
         continuous: your word that `f` is continuous in the parameters that you differentiate in. Autodiff needs it only
             if the operations of `f` may jump, as a comparison may. It is still refused if a search then finds a jump.

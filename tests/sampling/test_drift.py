@@ -9,7 +9,8 @@ from jax.tree_util import Partial
 
 import jaxmc as mc
 from tests import knock_in, oracles
-from tests.support import KEY, assert_agrees, black_scholes, coverage, over_keys
+from tests.sampling.studies import on_each_key
+from tests.support import KEY, assert_agrees, black_scholes, coverage
 
 MODEL = mc.BlackScholes(100.0, 0.2, 0.05)
 
@@ -64,7 +65,7 @@ def test_a_trained_network_beats_glassermans_drift_and_its_intervals_cover(study
     result = priced(jax.random.key(1), 1 << 17)
     assert_agrees(result, exact, error=0.005)
     assert knock_in.gain(result.variance, exact) >= knock_in.HAND_MADE_GAIN
-    study.assert_covers(coverage(over_keys(priced, study.keys(800)), exact), 0.93)
+    study.assert_covers(coverage(on_each_key(priced, study.keys(800)), exact), 0.93)
 
 
 @pytest.mark.long

@@ -1,4 +1,4 @@
-"""Users' functions: traced once, with their numbers as leaves, and read for jumps and kinks."""
+"""Users' functions: traced at every call, with their numbers as leaves, and read for jumps and kinks."""
 
 from jaxmc.core.functions.program import Program, UserFunction, in_working_precision
 

@@ -21,6 +21,9 @@ from jaxmc.core.tracing import is_traced, without_gradient
 
 _REMEMBERED = 256
 _OPERATIONS_PER_NORMAL = 16
+# The work of a callback is unknown and may be vast. Counting it as so many operations cuts a chunk to 1,024 paths,
+# which a pilot's stage fills, so that it is not called on padding.
+_CALLBACK_OPERATIONS = 1 << 12
 
 
 class _Trace(NamedTuple):
@@ -34,7 +37,7 @@ _traces: collections.OrderedDict[Hashable, _Trace] = collections.OrderedDict()
 
 
 class Program(eqx.Module):
-    """A user's function, traced once. Every array that it holds or closes over is a leaf."""
+    """A user's function, as one call traced it. Every array that it holds or closes over is a leaf."""
 
     jaxpr: Jaxpr = eqx.field(static=True)
     arrays: list[Array]
@@ -187,6 +190,8 @@ def _operations(jaxpr: Any) -> float:
         own = max(
             (math.prod(getattr(atom.aval, "shape", ())) for atom in (*equation.invars, *equation.outvars)), default=0
         )
+        if equation.primitive.name in ("pure_callback", "io_callback", "ffi_call"):
+            own += _CALLBACK_OPERATIONS
         total += sum(map(_operations, bodies)) * equation.params.get("length", 1) if bodies else own
     return total
 

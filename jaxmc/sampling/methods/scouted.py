@@ -10,6 +10,8 @@ from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
 from jaxmc.core.integrand import Integrand
+from jaxmc.core.programs import stage
+from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Stream
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.summary import Summary
@@ -23,6 +25,9 @@ from jaxmc.sampling.proposals.sobol import Replicated, Sobol
 _PATHS_PER_SCOUT = 32
 # A lead is let go if at most it holds this share of the run's error.
 _UNNOTICED = 0.25
+# A pilot stores its points, which may have a million coordinates. Beyond so many numbers it is compiled as one stage,
+# from which XLA drops them.
+_MOST_STORED = 1 << 22
 
 
 class ScoutedSobol(Replicated):
@@ -38,7 +43,8 @@ class ScoutedSobol(Replicated):
         # Early exercise is of calls and puts, which pay in one region. Their hedge is fitted to ordinary paths alone.
         if integrand.hints.may_be_hedged:
             return Learned(sobol)
-        scouts = _payoffs_alone(integrand, streams.pilot, self._scouts, runner)
+        draw = _payoffs_alone if self._scouts * integrand.dim <= _MOST_STORED else _payoffs_in_one_stage
+        scouts = to_host(draw(integrand, streams.pilot, self._scouts, runner))
         return Learned(sobol, Count.of(self._scouts), evidence=_Unfollowed(scouts))
 
 
@@ -55,6 +61,8 @@ class _Unfollowed(NamedTuple):
 
 
 def _payoffs_alone(integrand: Integrand, stream: Stream, paths: int, runner: Runner) -> Scouts:
-    """The points, which may have a million coordinates, are never stored."""
     scouts = Scouts.of(Pilot(integrand, (cosines(integrand, waves_for(integrand.shape)),), stream, paths, runner))
     return scouts._replace(points=scouts.points[:0])
+
+
+_payoffs_in_one_stage = stage(_payoffs_alone)

@@ -9,7 +9,8 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc.sampling.families.poisson import poisson
-from tests.support import KEY, assert_agrees, coverage, over_keys
+from tests.sampling.studies import on_each_key
+from tests.support import KEY, assert_agrees, coverage
 
 JUMPS = np.arange(1, 200)
 
@@ -147,7 +148,7 @@ def test_a_function_of_a_key_alone_is_traced_in_each_precision():
     ids=["esscher", "control variates", "family"],
 )
 def test_intervals_cover(family, exact, study):
-    results = over_keys(lambda key: mean(family, 8192, key), study.keys(2000))
+    results = on_each_key(lambda key: mean(family, 8192, key), study.keys(2000))
     study.assert_covers(coverage(results, exact), 0.93, 0.97)
     assert np.median(results.stderr) < 0.03 * exact
 

@@ -13,7 +13,8 @@ import jaxmc as mc
 from jaxmc.core.count import Count
 from jaxmc.engine.random import Stream, key_words
 from tests.papers import DIGITAL, ROWS, STRANGLE, STRANGLE_PRICE, experiment
-from tests.support import KEY, assert_agrees, coverage, over_keys
+from tests.sampling.studies import on_each_key
+from tests.support import KEY, assert_agrees, coverage
 
 # Lapeyre and Lelong, "A framework for adaptive Monte-Carlo procedures": Var ξ² in Table 1, and reduced in Table 3.
 PRINTED_VARIANCES = {
@@ -175,7 +176,7 @@ def test_no_gain_gives_a_confident_wrong_value(method):
 
 @pytest.mark.long
 def test_the_default_gain_keeps_both_sides_of_a_strangle(study):
-    results = over_keys(lambda key: mc.price(*STRANGLE, key=key, samples=20_000, method=mc.ADIS()), study.keys(1000))
+    results = on_each_key(lambda key: mc.price(*STRANGLE, key=key, samples=20_000, method=mc.ADIS()), study.keys(1000))
     study.assert_covers(coverage(results, STRANGLE_PRICE), 0.93)
     assert np.median(results.variance) < 1.15 * 5.964
     assert np.max(np.abs(results.value - STRANGLE_PRICE) / results.stderr, where=results.ok, initial=0) < 5

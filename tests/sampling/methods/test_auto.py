@@ -11,7 +11,8 @@ from scipy import stats
 
 import jaxmc as mc
 from tests.papers import DIGITAL, ROWS, STRANGLE, experiment
-from tests.support import KEY, assert_agrees, beyond, black_scholes, coverage, over_keys
+from tests.sampling.studies import on_each_key
+from tests.support import KEY, assert_agrees, beyond, black_scholes, coverage
 
 MODEL, CALL = DIGITAL[0], mc.European(100.0, 1.0)
 CALL_PRICE = black_scholes(100, 100, 0.2, 0.05, 1)
@@ -203,7 +204,7 @@ COVERED = {
 @pytest.mark.parametrize("name", COVERED)
 def test_intervals_cover(precision, name, study):
     run, exact = COVERED[name]
-    results = over_keys(lambda key: run(key=key), study.keys(1000))
+    results = on_each_key(lambda key: run(key=key), study.keys(1000))
     study.assert_covers(coverage(results, exact), 0.93)
     assert np.mean(results.ok) > 0.99
     # Nor are they much wider than they need be.

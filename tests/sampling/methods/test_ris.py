@@ -10,6 +10,7 @@ from jaxmc.core.dual import jit_if_traced
 from jaxmc.engine.random import Stream, key_words
 from jaxmc.sampling.fit.newton import minimise
 from tests.papers import ROWS, STRANGLE, STRANGLE_PRICE, experiment
+from tests.sampling.studies import on_each_key
 from tests.support import KEY, assert_agrees, beyond, expectation, price
 
 ASIAN = experiment("asian K=55")[:2]
@@ -172,10 +173,7 @@ def test_a_rare_second_region_is_not_dropped(dim, upper, lower):
     """A plain pilot would see one of the tails once and the other never, and the run would follow the first."""
     f, expected = jax.tree_util.Partial(_two_tails, upper, lower), stats.norm.sf(upper) + stats.norm.sf(lower)
 
-    def run(key):
-        return expectation(f, dim, key=key, samples=1 << 20).interval()
-
-    low, high = jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(KEY, 100))
+    low, high = on_each_key(lambda key: expectation(f, dim, key=key, samples=1 << 20), 100).interval()
     assert np.sum((low < expected) & (expected < high)) >= 87  # 95 less 4 standard errors.
     assert np.max(high - low) < 0.5 * expected
 

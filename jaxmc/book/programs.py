@@ -31,8 +31,8 @@ _MOST_TRADES = 1 << 8
 _CPU_BATCH, _ACCELERATOR_BATCH = 1 << 26, 1 << 33
 # The Python of a plain call takes about as long as this share of a batch.
 _CALL_SHARE = 1 / 64
-# A batch program takes as long to compile as the Python of about so many plain calls takes to run.
-FEWEST_BATCHED = 1 << 9
+# The Python of so many plain calls takes half a second, so a batch program repays its compiling within a few runs.
+FEWEST_BATCHED = 1 << 6
 # The paths that an accelerator needs at once to be busy.
 _ACCELERATOR_LOAD = 1 << 20
 # What a path costs beside its normals, and the paths to expect of a run to a tolerance.

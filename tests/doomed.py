@@ -1,6 +1,7 @@
 """The `jaxmc` command, killed at a chosen point: `python -m tests.doomed POINT ARGUMENTS...`.
 
 A point is a function, how many calls it may finish, and then death as the next begins; such as `os.fsync:3`.
+With an empty point it lives. Its batches are small, so that a short book has several.
 """
 
 import itertools
@@ -9,7 +10,10 @@ import pkgutil
 import signal
 import sys
 
+from jaxmc.book import programs
 from jaxmc.cli import main
+
+BATCH = 16
 
 
 def doom(point):
@@ -27,5 +31,7 @@ def doom(point):
 
 
 if __name__ == "__main__":
-    doom(sys.argv[1])
+    programs._MOST_TRADES = BATCH
+    if sys.argv[1]:
+        doom(sys.argv[1])
     sys.exit(main(sys.argv[2:]))

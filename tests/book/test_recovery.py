@@ -10,6 +10,7 @@ import subprocess
 import sys
 import zlib
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 
@@ -17,10 +18,17 @@ import jaxmc as mc
 from jaxmc.book.journal import Journal
 from jaxmc.book.programs import Pricer
 from tests.books import CALL, calls, saved
+from tests.doomed import BATCH
 from tests.support import ROOT, free_port
 
-BATCH, BATCHES = 256, 6
+BATCHES = 6
 BOOK = calls(BATCH * BATCHES)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _small_batches():
+    with mock.patch("jaxmc.book.programs._MOST_TRADES", BATCH):
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -232,7 +240,7 @@ def start(book, output, folder):
     started = []
 
     def start(*options, point=None):
-        command = [sys.executable, "-m", *(["tests.doomed", point] if point else ["jaxmc"])]
+        command = [sys.executable, "-m", "tests.doomed", point or ""]
         environment = os.environ | {"XDG_CACHE_HOME": str(folder), "JAX_PLATFORMS": "cpu"}
         if "--coordinator" in options:
             environment["JAX_COORDINATOR_BIND_ADDRESS"] = options[options.index("--coordinator") + 1]
@@ -257,7 +265,7 @@ def finish(process):
     [
         ("os.fsync:0", BATCHES, False),
         ("jaxmc.book.journal.Journal.append:2", BATCHES - 2, False),
-        ("jaxmc.book.output._cell:5000", 0, False),
+        ("jaxmc.book.output._cell:300", 0, False),
         ("jaxmc.book.journal.Journal.discard:0", 0, True),
     ],
     ids=["at the start", "between batches", "amid the output", "after the output"],
@@ -302,7 +310,7 @@ def test_two_processes_resume_a_killed_run_to_the_same_risk(start, book, output,
     assert finish(start(*options, tmp_path / "whole.csv"))[0] == 0
     prices = output.read_bytes()
     options += (tmp_path / "risk.csv",)
-    assert finish(start(*options, point="jaxmc.book.run.ladder_of:900"))[0] == -signal.SIGKILL
+    assert finish(start(*options, point="jaxmc.book.run.ladder_of:56"))[0] == -signal.SIGKILL
     assert [code for code, _ in two_processes(start, *options, "--resume")] == [0, 0]
     assert ((tmp_path / "risk.csv").read_bytes(), output.read_bytes()) == (
         (tmp_path / "whole.csv").read_bytes(),

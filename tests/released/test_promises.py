@@ -153,6 +153,7 @@ def test_a_journal_resumes_to_the_same_results_without_pricing(release, tmp_path
     assert_has_the_cells_of(tmp_path / "out.csv", release / "results.csv")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("journal", stored("market_journal"))
 def test_a_journal_on_a_market_resumes_to_the_same_risk_without_pricing(journal, tmp_path, monkeypatch):
     """The market has every item, and one that is no longer known would warn."""

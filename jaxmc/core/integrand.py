@@ -274,6 +274,11 @@ class LessControl(Integrand):
         return replaced(self, integrand=self.integrand.stripped())
 
 
+def programs_in(tree: Any) -> list[Program]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Program))
+    return [node for node in nodes if isinstance(node, Program)]
+
+
 class Range(NamedTuple):
     """A leaf that is one number, the size of a large change in it, and the least that it may be."""
 
@@ -317,8 +322,7 @@ class Problem(FastModule):
     @property
     def cost_of_functions(self) -> float:
         """The work that users' functions and several outputs add to a block of a path's steps, in normals."""
-        programs = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Program))
-        return sum(node.cost for node in programs if isinstance(node, Program)) + OUTPUT_COST * math.prod(self.outputs)
+        return sum(program.cost for program in programs_in(self)) + OUTPUT_COST * math.prod(self.outputs)
 
     def for_method(self, rows: int | None) -> Self:
         """This problem with what the user left open settled, given the method's `Learner.grid_rows`."""
@@ -367,8 +371,7 @@ class Problem(FastModule):
     @property
     def has_forward_mode(self) -> bool:
         """False if a user's function has a rule for reverse mode alone."""
-        programs = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Program))
-        return not any(isinstance(node, Program) and "custom_vjp_call" in str(node.jaxpr) for node in programs)
+        return not any("custom_vjp_call" in str(program.jaxpr) for program in programs_in(self))
 
     @abc.abstractmethod
     def integrand(self, level: int = 0) -> Estimand:

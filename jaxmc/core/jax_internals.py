@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax._src import compilation_cache as cache_state
-from jax._src.config import persistent_cache_min_compile_time_secs
+from jax._src.config import persistent_cache_min_compile_time_secs, traceback_in_locations_limit
 from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.experimental import io_callback, multihost_utils, serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
@@ -37,6 +37,7 @@ __all__ = [
     "eval_context",
     "eval_jaxpr",
     "evaluated",
+    "expanded",
     "io_callback",
     "is_x64_enabled",
     "load_lapack",
@@ -47,6 +48,7 @@ __all__ = [
     "serialize_executable",
     "unknown_tangent",
     "with_tangent",
+    "without_source_locations",
 ]
 
 # Before JAX 0.8 it was experimental.
@@ -89,6 +91,17 @@ def replace_disk_cache(cache: Any) -> None:
 def bypassing_disk_cache() -> contextlib.AbstractContextManager[None]:
     """Nothing that is compiled meanwhile is written to JAX's own disk cache."""
     return persistent_cache_min_compile_time_secs(math.inf)
+
+
+def without_source_locations() -> contextlib.AbstractContextManager[None]:
+    """Recording the Python stack of every operation is a tenth of the time that lowering takes."""
+    return traceback_in_locations_limit(0)
+
+
+def expanded(equation: Any) -> Any:
+    """The closed jaxpr of an operation that is defined by simpler ones."""
+    operands = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    return jax.make_jaxpr(functools.partial(equation.primitive.to_lojax, **equation.params))(*operands)
 
 
 def calls_behind(equation: Any) -> list[tuple[str, str]]:

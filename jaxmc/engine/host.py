@@ -16,7 +16,6 @@ from jax.sharding import Mesh
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
-from jaxmc.core.programs import Pipeline
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.sweep import sweep
@@ -30,8 +29,6 @@ _CPU_TASK = 1 << 26
 _ACCELERATOR_TASK = 1 << 33
 # All threads together hold at most this many normals, however many cores and dimensions there are.
 _NORMALS_IN_FLIGHT = 1 << 28
-# Up to so many, a pipeline is faster to take its constants from the host each time.
-_FEW_CHUNKS = 2
 
 
 def merge(total: Any, part: Any) -> Any:
@@ -51,7 +48,7 @@ def sweep_on_host(
 ) -> Any:
     """`sweep` for concrete inputs. Tasks merge in order, so timing never changes the result."""
     dim = job.integrand.dim
-    if job.has_stages and mesh is None and hardware.runs_in_stages(job.integrand.shape, stop - start):
+    if job.has_stages and mesh is None and hardware.runs_in_stages(job.integrand.shape, stop):
         job = replaced(to_host(job), chunk=staged_chunk or job.chunk).fitted_to(stop - start, None)
         task = _in_stages(job, stop - start)
     else:
@@ -79,8 +76,7 @@ def _fused(job: Job, mesh: Mesh | None, span: tuple[int, int]) -> Any:
 
 
 def _in_stages(job: Job, draws: int) -> Callable[[tuple[int, int]], Any]:
-    pipeline = Pipeline(job.tally, Count.of(0), np.uint32(0))
-    pipeline = pipeline.resident() if draws > _FEW_CHUNKS * job.chunk else pipeline
+    pipeline = job.pipeline(draws)
 
     def run(span: tuple[int, int]) -> Any:
         firsts = range(*span, job.chunk)

@@ -24,8 +24,6 @@ from jaxmc.engine.tables import Changes, Partials
 # As a share of a number's scale. A larger bump adds to the bias, here a few parts in 10⁴; a smaller one makes the
 # difference heavy-tailed.
 _BUMP = 0.03
-# About how many forward passes take the time of one backward pass.
-_BACKWARD_COST = 2
 
 
 class Differentiable(Protocol):
@@ -54,11 +52,11 @@ class Jacobian(FastModule):
         return displaced(self.source, self.moved, moves).differentiable_form(self.level, self.room)
 
     @host_stage
-    def pathwise(self, outputs: int = 0) -> Partials:
-        """The table of its derivatives path by path. Beside so many `outputs`, few numbers go by forward mode."""
+    def pathwise(self, most_passes: int = 0) -> Partials:
+        """The table of its derivatives path by path: by forward mode, if that takes at most so many passes."""
         origin, directions = jnp.asarray(self.origin), None
         positions = dependents(self.form_at, origin)
-        if len(origin) <= _BACKWARD_COST * outputs:
+        if len(origin) <= most_passes:
             axes = jnp.eye(len(origin), dtype=origin.dtype)
             directions = slopes_along(lambda moves: flattened(self.form_at(moves), positions), axes).T
         return Partials([self.form_at(origin)], (positions,), directions)

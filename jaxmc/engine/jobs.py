@@ -1,6 +1,8 @@
 """What is added up over the paths: the moments of an estimate, or plain sums."""
 
 import abc
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
 import equinox as eqx
@@ -16,11 +18,14 @@ from jaxmc.core.count import Count
 from jaxmc.core.integrand import Estimand
 from jaxmc.core.module import FastModule
 from jaxmc.core.numerics import Compensated
-from jaxmc.core.programs import stage
+from jaxmc.core.programs import Pipeline, stage
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.source import is_staged
 from jaxmc.engine.sampler import Draws, Sampler
 from jaxmc.engine.summary import Summary
+
+# NumPy summarises so many in a few milliseconds, where XLA would take 400 to compile it.
+_MOST_VALUES_ON_HOST = 1 << 20
 
 
 class Tally(Protocol):
@@ -41,6 +46,10 @@ class Job(FastModule):
     def has_stages(self) -> bool:
         """Whether its `tally` does all its work in stages, so that a pipeline can run it."""
         return False
+
+    def pipeline(self, draws: int) -> Callable[[Count, Any], Tally]:
+        """Its `tally` in stages, for a sweep of so many draws."""
+        return Pipeline(self.tally, Count.of(0), np.uint32(0), calls=draws // self.chunk)
 
     def fitted_to(self, draws: int, mesh: Mesh | None) -> Self:
         """This job without what a sweep of so many draws would not use: a chunk's idle part, or a sampler's branch."""
@@ -71,13 +80,33 @@ class Summarise(Job):
         return self.sampler.draws_points
 
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Summary:
-        sampler, integrand = self.sampler, self.integrand
-        # The errors of stratified points covary as their replicates do, and not as their draws.
-        rest = first, size, sampler.replicates, ~sampler.is_stratified if integrand.has_covariance else None
         if not is_staged(first):
-            return _summary(sampler.draw(integrand, self.stream, first, self.chunk), *rest)
-        noise, root_weight = sampler.points(integrand, self.stream, first, self.chunk)
-        return _summary_of_paths(sampler.evaluate(integrand, noise), sampler.group, root_weight, *rest)
+            return _summary(self.sampler.draw(self.integrand, self.stream, first, self.chunk), first, size, *self._kept)
+        return _summary_in_xla(*self._paths(first), self.sampler.group, first, size, *self._kept)
+
+    def pipeline(self, draws: int) -> Callable[[Count, Any], Tally]:
+        if draws * math.prod(self.integrand.outputs) > _MOST_VALUES_ON_HOST:
+            return super().pipeline(draws)
+        paths, group, kept = (
+            Pipeline(self._paths, Count.of(0), calls=draws // self.chunk),
+            self.sampler.group,
+            self._kept,
+        )
+
+        def tally(first: Count, size: Any) -> Summary:
+            with np.errstate(all="ignore"):  # As in JAX, an overflow shows in the result.
+                return _summary_of_paths(*paths(first), group, first, size, *kept)
+
+        return tally
+
+    def _paths(self, first: Count) -> tuple[Array, Array | None]:
+        noise, root_weight = self.sampler.points(self.integrand, self.stream, first, self.chunk)
+        return self.sampler.evaluate(self.integrand, noise), root_weight
+
+    @property
+    def _kept(self) -> tuple[int, Any]:
+        """The errors of stratified points covary as their replicates do, and not as their draws."""
+        return self.sampler.replicates, ~self.sampler.is_stratified if self.integrand.has_covariance else None
 
 
 def _summary(draws: Draws, first: Count, size: Array, replicates: int, needs_covariance: Any) -> Summary:
@@ -85,9 +114,11 @@ def _summary(draws: Draws, first: Count, size: Array, replicates: int, needs_cov
     return summary if needs_covariance is None else summary.with_covariance(draws, size, needs_covariance)
 
 
-@stage
-def _summary_of_paths(values: Array, group: int, root_weight: Array | None, *rest: Any) -> Summary:
+def _summary_of_paths(values: Array, root_weight: Array | None, group: int, *rest: Any) -> Summary:
     return _summary(Draws.grouped(values, group, root_weight), *rest)
+
+
+_summary_in_xla = stage(_summary_of_paths)
 
 
 class Sums(NamedTuple):

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -41,19 +40,19 @@ class Draws(NamedTuple):
     def grouped(cls, payoff: Float[Array, "*outputs paths"], group: int, root_weight: Array | None = None) -> Self:
         """From the first path of every draw, then the second of every draw, and so on."""
         roots = None if root_weight is None else root_weight.reshape(group, -1)
-        return cls(jnp.moveaxis(payoff.reshape(*payoff.shape[:-1], group, -1), -2, 0), roots)
+        return cls(payoff.reshape(*payoff.shape[:-1], group, -1).transpose(-2, *range(payoff.ndim - 1), -1), roots)
 
-    def weigh(self, values: Float[Array, "group draws"]) -> Float[Array, "group draws"]:
-        """One number of each path, times its weight."""
-        return values if self.root_weight is None else values * self.root_weight * self.root_weight
+    def weigh(self, values: Float[Array, "group *outputs draws"]) -> Float[Array, "group *outputs draws"]:
+        """Numbers of each path, times its weight."""
+        if (roots := self.root_weight) is None:
+            return values
+        roots = roots[:, *[None] * (values.ndim - roots.ndim)]
+        return values * roots * roots
 
     @property
     def values(self) -> Float[Array, "*outputs draws"]:
         """The weighted value of each draw."""
-        if self.root_weight is None:
-            return self.payoff.mean(axis=0)
-        root = jnp.expand_dims(self.root_weight, range(1, 1 + self.payoff.ndim - self.root_weight.ndim))
-        return (self.payoff * root * root).mean(axis=0)
+        return self.weigh(self.payoff).mean(axis=0)
 
 
 class Points(NamedTuple):

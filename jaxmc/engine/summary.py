@@ -1,18 +1,17 @@
 """A fixed-size summary of any number of draws, which merges without losing precision."""
 
 import functools
+import operator
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmc.core.count import Count
-from jaxmc.core.dual import array_library
+from jaxmc.core.dual import array_library, cond
 from jaxmc.core.hardware import MIN_CHUNK
-from jaxmc.core.numerics import Compensated, matmul, safe_ratio, sum_rows, take_rows, working_dtype
+from jaxmc.core.numerics import Compensated, matmul, padded, safe_ratio, sum_rows, take_rows, working_dtype
 from jaxmc.engine.sampler import Draws
 
 PEAKS = 1 << 10
@@ -62,42 +61,42 @@ class Summary(NamedTuple):
     @classmethod
     def of(cls, draws: Draws, first: Count, size: Array, replicates: int = 0) -> Self:
         """Summarise the first `size` draws of the chunk that starts at index `first`."""
-        if draws.payoff.ndim > 2:
-            own_weights = draws.root_weight is not None and draws.root_weight.ndim > 2
-            axes: Any = (Draws(1, 1 if own_weights else None),), cls(None, 0, 0, 0)  # pyright: ignore[reportArgumentType]
-            return jax.vmap(lambda draws: cls.of(draws, first, size, replicates), *axes)(draws)
-        weighted = draws.weigh(draws.payoff)
-        group, chunk = weighted.shape
-        wanted: Bool[Array, " chunk"] = jnp.arange(chunk, dtype=size.dtype) < size
-        values = sum_rows(weighted) / group
-
-        peaks = _peaks(jnp.where(wanted, jnp.abs(values), 0), first)
-        scale = _floor_to_power_of_two(peaks.max())
-        unit = 1 / scale
+        xp, payoff = array_library(draws, first, size), draws.payoff
+        weighted, count = draws.weigh(payoff), size.astype(payoff.dtype)
+        values = _group_mean(weighted)
+        wanted = xp.broadcast_to(xp.arange(values.shape[-1], dtype=size.dtype) < size, values.shape)
+        peaks = _peaks(xp.where(wanted, xp.abs(values), 0), first)
+        scale = _floor_to_power_of_two(peaks.max(axis=-1))
+        unit = (1 / scale)[..., None]
         # Measuring from one of the draws keeps a small variance from cancelling, and a constant exact.
-        origin = values[0] * unit
+        origin = values[..., :1] * unit
         offsets = values * unit - origin
-        excess = sum_rows(weighted * unit * (draws.payoff - values[None])) / group
-        hits = sum_rows(draws.weigh((draws.payoff != 0).astype(values.dtype))) / group
-        terms = jnp.where(wanted[None], jnp.stack([offsets, offsets**2, jnp.abs(values) * unit, excess, hits]), 0)
-        offset, square, *others = _row_totals(terms) / size.astype(values.dtype)
-        moments = Moments(origin + offset, jnp.maximum(square - offset**2, 0), *others)
-        averages = jnp.stack(moments)
+        excess = _group_mean(weighted * unit[None] * (payoff - values[None]))
+        hits = _group_mean(draws.weigh((payoff != 0).astype(values.dtype)))
+        terms = xp.where(wanted[None], xp.stack([offsets, offsets**2, xp.abs(values) * unit, excess, hits]), 0)
+        offset, square, *others = _totals(terms) / count
+        averages = xp.stack([origin[..., 0] + offset, xp.maximum(square - offset**2, 0), *others], axis=-1)
         if replicates:
-            sums = sum_rows(jnp.where(wanted, offsets, 0).reshape(-1, replicates))
-            averages = jnp.concatenate([averages, origin + sums * (replicates / size.astype(values.dtype))])
-        return cls(Count.of_word(size), scale, Compensated.of(averages), peaks)
+            rows = xp.where(wanted, offsets, 0).reshape(*values.shape[:-1], -1, replicates)
+            # A product is the faster sum in XLA. NumPy adds rows one by one, and so needs the wider type.
+            sums = (
+                rows.sum(-2, float).astype(rows.dtype)
+                if xp is np
+                else jnp.vectorize(sum_rows, signature="(n,r)->(r)")(rows)
+            )
+            averages = xp.concatenate([averages, origin + sums * (replicates / count)], axis=-1)
+        return cls(Count.of_word(size), scale, Compensated(averages, xp.zeros_like(averages)), peaks)
 
     def with_covariance(self, draws: Draws, size: Array, is_needed: Any) -> Self:
         """The summary of that chunk, with the covariance of its outputs; or with zeros, unless it `is_needed`."""
-        outputs, dtype = len(self.scale), self.scale.dtype
+        xp, outputs, dtype = array_library(draws, size, is_needed), len(self.scale), self.scale.dtype
 
         def covariance() -> Array:
             offsets = draws.values / self.scale[:, None] - self.moments.mean[:, None]
-            offsets = jnp.where(jnp.arange(offsets.shape[1], dtype=size.dtype)[None] < size, offsets, 0)
+            offsets = xp.where(xp.arange(offsets.shape[1], dtype=size.dtype)[None] < size, offsets, 0)
             return matmul(offsets, offsets.T) / size.astype(dtype)
 
-        return self._replace(covariance=lax.cond(is_needed, covariance, lambda: jnp.zeros((outputs, outputs), dtype)))
+        return self._replace(covariance=cond(xp, is_needed, covariance, lambda: xp.zeros((outputs, outputs), dtype)))
 
     @classmethod
     def blended(cls, parts: "Summary", weights: Float[Array, " parts"], draws: Count) -> Self:
@@ -176,24 +175,31 @@ def _column_mask(shape: tuple[int, ...], moment: str) -> np.ndarray:
     return np.indices(shape)[-1] == Moments._fields.index(moment)
 
 
-def _peaks(magnitudes: Float[Array, " chunk"], first: Count) -> Float[Array, " PEAKS"]:
-    if len(magnitudes) >= PEAKS:
-        return magnitudes.reshape(-1, PEAKS).max(axis=0)
-    return lax.dynamic_update_slice(jnp.zeros(PEAKS, magnitudes.dtype), magnitudes, [first.low % PEAKS])
+def _group_mean(rows: Float[Array, "group *draws"]) -> Float[Array, " *draws"]:
+    return rows[0] if len(rows) == 1 else functools.reduce(operator.add, rows) / len(rows)
 
 
-def _row_totals(terms: Float[Array, "rows chunk"]) -> Float[Array, " rows"]:
-    """Sum short runs by a product, which is fast, and those by a tree, which is accurate."""
-    run = min(MIN_CHUNK, terms.shape[1])
+def _peaks(magnitudes: Float[Array, "*outputs chunk"], first: Count) -> Float[Array, "*outputs PEAKS"]:
+    if magnitudes.shape[-1] >= PEAKS:
+        return magnitudes.reshape(*magnitudes.shape[:-1], -1, PEAKS).max(axis=-2)
+    place = (first.low % PEAKS).astype(np.int32)
+    return array_library(magnitudes, first).roll(padded(magnitudes, PEAKS, axis=-1), place, axis=-1)
+
+
+def _totals(terms: Float[Array, "*rows chunk"]) -> Float[Array, " *rows"]:
+    """In XLA, sum short runs by a product, which is fast, and those by a tree, which is accurate."""
+    if array_library(terms) is np:
+        return terms.sum(axis=-1)
+    run = min(MIN_CHUNK, terms.shape[-1])
     runs = matmul(terms.reshape(-1, run), jnp.ones(run, terms.dtype))
-    return runs.reshape(len(terms), -1).sum(axis=1)
+    return runs.reshape(*terms.shape[:-1], -1).sum(axis=-1)
 
 
 def _floor_to_power_of_two(x: Array) -> Array:
     """Clipped so that the result and its reciprocal are both normal numbers."""
-    limits = np.finfo(x.dtype)
+    xp, limits = array_library(x), np.finfo(x.dtype)
     if x.dtype == np.float64:  # A TPU cannot read its bits. Every fourth power will do.
-        powers = np.ldexp(1.0, np.arange(limits.minexp, -limits.minexp, 4))
-        return jnp.where(powers <= x, powers, limits.tiny).max()
-    power = lax.bitcast_convert_type(lax.bitcast_convert_type(x, np.int32) >> limits.nmant << limits.nmant, x.dtype)
-    return jnp.clip(power, limits.tiny, 1 / limits.tiny)
+        powers = np.ldexp(1.0, np.arange(limits.minexp, -limits.minexp, 4)).reshape(-1, *[1] * x.ndim)
+        return xp.where(powers <= x[None], powers, limits.tiny).max(axis=0)
+    power = (x.view(np.int32) >> limits.nmant << limits.nmant).view(x.dtype)
+    return xp.clip(power, limits.tiny, 1 / limits.tiny)

@@ -36,15 +36,15 @@ class Batch(NamedTuple):
 
     Attributes:
         roots: of the weights, as in `Draws`. They are 0 for the paths that do not count.
-        words: two random ones for each path.
+        words: two random ones for each path, if any form needs them.
     """
 
     noise: Float[Array, "rows paths"]
     roots: Float[Array, " paths"]
-    words: tuple[UInt32[Array, " paths"], UInt32[Array, " paths"]]
+    words: tuple[UInt32[Array, " paths"], UInt32[Array, " paths"]] | None
 
     def values(self, form: Any) -> Float[Array, "*outputs paths"]:
-        return (form.seeded(self.words[0]) if isinstance(form, PaddedFold) else form)(self.noise)
+        return (form if self.words is None else form.seeded(self.words[0]))(self.noise)
 
     def weighed(self, values: Float[Array, "*outputs paths"]) -> Float[Array, "*outputs paths"]:
         roots = jnp.broadcast_to(self.roots, values.shape)
@@ -123,6 +123,7 @@ class SumTables(Job):
     tables: dict[str, FormTable]
     room: int = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
+    needs_words: bool = eqx.field(static=True, default=False)
 
     @property
     def has_stages(self) -> bool:
@@ -134,22 +135,30 @@ class SumTables(Job):
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Sums:
         noise, roots = self.sampler.points(self.integrand, self.stream, first, self.chunk)
         noise, rows = self.integrand.arranged(noise), self.room * self.integrand.drivers
-        blocks = noise if isinstance(noise, Blocks) else Blocks((noise.whole(),), noise.dim)
+        # A backward pass keeps every step anyway, and is slow to compile if the generator is fused in.
+        blocks = noise if isinstance(noise, Blocks) else Blocks((hardware.stored(noise.whole()),), noise.dim)
         # Repeats fill the room, so that the levels of a ladder share a program.
         spare = blocks.tables[-1:] * (-(-rows // blocks.block) - len(blocks.tables)) if blocks is noise else ()
-        words = self.stream.fork(Label.BUMP_SIGNS)
+        words = self.stream.fork(Label.BUMP_SIGNS) if self.needs_words else None
         batch = _batch(blocks.tables + spare, rows, roots, self.sampler.group, words, first, size)
         return Sums.of({name: table.sums(batch, self.replicates) for name, table in self.tables.items()})
 
 
 @stage
 def _batch(
-    tables: Sequence[Array], rows: int, roots: Array | None, group: int, stream: Stream, first: Count, size: Array
+    tables: Sequence[Array],
+    rows: int,
+    roots: Array | None,
+    group: int,
+    stream: Stream | None,
+    first: Count,
+    size: Array,
 ) -> Batch:
-    # A backward pass keeps every step anyway, and is slow to compile if the generator is fused in.
-    noise = hardware.stored(joined(tables, rows).astype(working_dtype()))
+    noise = joined(tables, rows).astype(working_dtype())
     draws = noise.shape[1] // group
     is_wanted = jnp.tile(jnp.arange(draws, dtype=size.dtype) < size, group)
     roots = jnp.where(is_wanted, (jnp.ones_like(noise[0]) if roots is None else roots) * group**-0.5, 0)
+    if stream is None:
+        return Batch(noise, roots, None)
     low, high = (jnp.tile(word, group) for word in stream.words(first, draws))
     return Batch(noise, roots, (low, high))

@@ -20,6 +20,9 @@ from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.partials import Positions
 from jaxmc.engine.tables import FormTable, Partials, SumTables
 
+# About how many forward passes take the time of one backward pass.
+_BACKWARD_COST = 2
+
 
 class Value(Differentiated):
     def derivative(self, inputs: Problem, orders: tuple[Positions, ...]) -> Array:
@@ -49,7 +52,7 @@ class Value(Differentiated):
 
         def on_level(level: int, job: Summarise) -> Array:
             jacobian = Jacobian(problem, moved, level, room)
-            pathwise, differences = jacobian.pathwise(outputs), jacobian.differences()
+            pathwise, differences = jacobian.pathwise(_BACKWARD_COST * outputs), jacobian.differences()
             means = self._means(
                 job, {"pathwise": pathwise} | ({"changes": differences.table} if differences else {}), room
             )

@@ -102,7 +102,9 @@ def differentiated(model: Model, simulation: Simulation, is_continuous: Any = No
         may_jump = smoothing((priced.continuous() if is_continuous else priced).payoff).discontinuity is not None
         reach = REACH if takes_differences(priced) else 1.0
         widths = BumpSizes.of(priced, final, may_jump, reach, done.job.sampler.is_stratified, draws)
-        sweep = GreeksSweep(is_continuous, widths, room_for_levels(done.job, neighbour), draws, done.runner)
+        sweep = GreeksSweep(
+            done.result, is_continuous, widths, room_for_levels(done.job, neighbour), draws, done.runner
+        )
         levels, steps = [sweep.derivatives(done.job)], None
         if neighbour is not None:
             levels.append(sweep.derivatives(neighbour.job))

@@ -10,14 +10,16 @@ from jaxtyping import Array, Float
 
 from jaxmc.api.greeks.bumps import MULTIPLES, BumpSizes
 from jaxmc.api.greeks.differences import Differences, bumped_forms, takes_differences
-from jaxmc.api.greeks.tables import Scenario, SignedDeltas, SpotMove, with_fold
+from jaxmc.api.greeks.tables import ForwardPasses, Scenario, SignedDeltas, Slopes, with_fold
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.folding import PaddedFold
-from jaxmc.core.numerics import working_dtype
+from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.core.programs import host_stage
+from jaxmc.core.results.estimate import Estimate
+from jaxmc.core.tracing import is_traced
 from jaxmc.engine.defensive import defensive_means
-from jaxmc.engine.jacobian import Jacobian
+from jaxmc.engine.jacobian import CentralDifferences, Jacobian
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.levels import Regridded
 from jaxmc.engine.partials import flattened
@@ -28,8 +30,18 @@ from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.custom import PerPathDynamics
 from jaxmc.finance.models.equity import cash_dividends_of
 from jaxmc.finance.paths import Paths
+from jaxmc.finance.payoffs.path import PathPayoff
 from jaxmc.finance.payoffs.traits import smoothing
 from jaxmc.sampling.proposals.auto import AutoProposal
+
+# So many forward passes take about as long as one backward pass. Up to so many normals in all, any number of them take
+# less time than that pass would to compile.
+_FEW_PASSES, _BRIEF = 6, 1 << 25
+# A slope's tail is heavy if its variance rests on fewer paths than this. That counts if, over a usual move, its error
+# exceeds that of the price by this share of the price.
+_FEW_PATHS, _NOTICEABLE = 10, 1e-4
+# A usual move in a number is this share of it, and at least the square of this.
+_USUAL_MOVE = 0.1
 
 
 class Derivatives(NamedTuple):
@@ -43,9 +55,13 @@ class Derivatives(NamedTuple):
     first: tuple[Any, ...]
     wide: tuple[Any, ...]
     second: Float[Array, "replicates widths spots"]
+    has_heavy_tail: Any
 
 
 class GreeksSweep(NamedTuple):
+    """Gamma is a difference of deltas at each of the `MULTIPLES` of a bump. Any ramp widens with it."""
+
+    price: Estimate
     is_continuous: bool
     widths: BumpSizes
     room: int
@@ -53,43 +69,59 @@ class GreeksSweep(NamedTuple):
     runner: Runner
 
     def derivatives(self, priced: Summarise) -> Derivatives:
-        paths = self._paths(priced)
-        is_smoothed = smoothing(paths.payoff).discontinuity is not None
+        paths, bumps = self._paths(priced), self.widths.bumps
+        is_smoothed, is_differenced = smoothing(paths.payoff).discontinuity is not None, takes_differences(paths)
         bare = replaced(paths, model=None, hints=None, bandwidth=self.widths.bandwidth if is_smoothed else None)
         scenario = Scenario(_unbumped(paths.model), np.zeros((), working_dtype()), bare)
-        jacobian = Jacobian(scenario, scenario.moved, 0, self.room)
-        pathwise, central, by_values = jacobian.pathwise(), jacobian.differences((1, 2)), None
-        (form,) = pathwise.forms
-
-        def at(multiple: float) -> PaddedFold:
-            return with_fold(form, bandwidth=self.widths.bandwidth_at(multiple)) if is_smoothed else form
-
-        multiples, forms = (
-            MULTIPLES.tolist(),
-            [at(multiple) for multiple in MULTIPLES.tolist()[: None if is_smoothed else 1]],
+        jacobian, has_one_spot = (
+            Jacobian(scenario, scenario.moved, 0, self.room),
+            len(bumps) == 1 and not is_differenced,
         )
-        tables: dict[str, FormTable] = {"pathwise": Partials(forms, pathwise.orders)}
-        if takes_differences(paths):
-            tables["by values"], by_values = bumped_forms(paths, self.widths, self.room)
+        passes = (
+            _FEW_PASSES
+            if is_traced(self.draws)
+            else max(_BRIEF // (self.draws.to_number() * self.room * paths.drivers), _FEW_PASSES)
+        )
+        goes_forward = (
+            has_one_spot
+            and not scenario.has_functions
+            and len(jacobian.origin) * (len(MULTIPLES) if is_smoothed else 1) <= passes
+        )
+        pathwise, central = jacobian.pathwise(len(jacobian.origin) * goes_forward), jacobian.differences((1, 2))
+        forms, unit = pathwise.forms, safe_ratio(1, abs(self.price.value))
+        if is_smoothed:
+            forms = [with_fold(forms[0], bandwidth=self.widths.bandwidth_at(size)) for size in MULTIPLES.tolist()]
+
+        tables: dict[str, FormTable] = {} if goes_forward else {"backward": replaced(pathwise, forms=forms)}
+        if is_differenced:
+            tables["values"], widths = bumped_forms(paths, self.widths, self.room)
+        elif has_one_spot:
+            tables["slopes"] = _forward_passes(forms, pathwise, self.widths, unit)
         else:
-            bumps, side = self.widths.bumps, self.widths.side
-            moves = (
-                SpotMove(at(size), side * size * bumps, sign * size * bumps) for sign in (1, -1) for size in multiples
-            )
-            tables["deltas"] = SignedDeltas(list(moves))
+            sizes = zip(forms * (len(MULTIPLES) // len(forms)), MULTIPLES.tolist(), strict=True)
+            rows = [
+                (form, self.widths.side * size * bumps, sign * size * bumps) for form, size in sizes for sign in (1, -1)
+            ]
+            tables["slopes"] = SignedDeltas(rows, unit)
         if central is not None:
             tables["central"] = central.table
-        job = SumTables(paths, priced.sampler, priced.stream, priced.chunk, tables, self.room, REPLICATES)
+        needs_words = len(bumps) > 1 or (is_smoothed and isinstance(paths.payoff, PathPayoff))
+        job = SumTables(paths, priced.sampler, priced.stream, priced.chunk, tables, self.room, REPLICATES, needs_words)
         means = defensive_means(job, self.draws, self.runner)
-        found = jacobian.pulled_back(pathwise, _by_width(means["pathwise"]))
-        differences = (
-            None if by_values is None else Differences.of(means["by values"], by_values, len(self.widths.bumps))
-        )
-        rows = [found] if central is None else central.replacing(found, means["central"])
+
+        found, differences, is_heavy = None, None, np.False_
+        if is_differenced:
+            differences = Differences.of(means["values"], widths, len(bumps))  # pyright: ignore[reportPossiblyUnboundVariable]
+            gamma = differences.gamma
+        else:
+            gamma, found, is_heavy = _from_slopes(
+                means["slopes"], bumps, jacobian, central, (self.price.value, self.price.stderr), self.draws
+            )
+        if not goes_forward:
+            found = jacobian.pulled_back(pathwise, _by_width(means["backward"]))
+        rows = [found] if central is None else central.replacing(cast(Array, found), means["central"])
         firsts = [_named(paths.model, row, differences) for row in rows]
-        return Derivatives(
-            firsts[0], firsts[-1], differences.gamma if differences else _gamma(means["deltas"], self.widths.bumps)
-        )
+        return Derivatives(firsts[0], firsts[-1], gamma, is_heavy)
 
     def _paths(self, priced: Summarise) -> Paths:
         paths, sampler = cast(Paths, priced.integrand), priced.sampler
@@ -115,9 +147,45 @@ def _by_width(rows: list[Array]) -> Array:
 
 
 @host_stage
-def _gamma(deltas: list[Array], bumps: Array) -> Array:
-    up, down = jnp.split(jnp.stack(deltas, axis=1), 2, axis=1)
-    return (up - down) / (2 * MULTIPLES.astype(bumps.dtype)[None, :, None] * bumps[None, None])
+def _forward_passes(forms: list[PaddedFold], pathwise: Partials, widths: BumpSizes, unit: Array) -> ForwardPasses:
+    """For one spot: its delta up and down by each bump, and then the directions of `pathwise`, if it has any."""
+    leaves, spot = jax.tree.leaves(forms[0]), cast(Paths, forms[0].fold).scheme.spot
+    place = next(position for position, leaf in enumerate(leaves) if leaf is spot)
+    positions = (place,) if pathwise.directions is None else pathwise.orders[0]
+    axis = np.repeat(np.array(positions) == place, [leaves[position].size for position in positions]).astype(spot.dtype)
+    others = jnp.zeros((0, len(axis)), axis.dtype) if pathwise.directions is None else pathwise.directions
+    rows = []
+    for form, sizes in zip(forms, np.split(MULTIPLES.astype(axis.dtype), len(forms)), strict=True):
+        moves = (
+            (sizes[:, None] * (widths.side + np.array([[1, -1]], axis.dtype))).reshape(-1, 1)
+            * widths.bumps[0]
+            * axis[None]
+        )
+        rows.append((form, jnp.vstack([moves, 0 * others]), jnp.vstack([np.tile(axis, (len(moves), 1)), others])))
+    return ForwardPasses(rows, positions, unit)
+
+
+@host_stage
+def _from_slopes(
+    slopes: list[Slopes],
+    bumps: Array,
+    jacobian: Jacobian,
+    central: CentralDifferences | None,
+    price: tuple[Array, Array],
+    draws: Count,
+) -> tuple[Array, Array, Array]:
+    """Gamma; any first derivatives; and whether any slope has a heavy tail."""
+    own = 2 * len(MULTIPLES) * len(bumps) // len(slopes)
+    rows, powers = jax.tree.map(lambda *parts: jnp.stack(parts), *slopes)
+    up, down = jnp.moveaxis(rows[:, :own].reshape(len(MULTIPLES), 2, len(bumps), -1), (1, 3), (0, 1))
+    gamma = (up - down) / (2 * MULTIPLES.astype(bumps.dtype)[None, :, None] * bumps[None, None])
+    moves = _USUAL_MOVE * jnp.maximum(jnp.abs(flattened(jacobian.source, jacobian.moved)), _USUAL_MOVE)
+    if central is not None:
+        moves = jnp.where(central.table.is_wanted & central.axes.any(axis=0), 0, moves)
+    moves, count = jnp.append(jnp.tile(bumps, own // len(bumps)), moves)[: rows.shape[1]], draws.to_float()
+    squares, fourths = powers[0].T
+    is_noticeable = jnp.sqrt(squares / count) * moves > _NOTICEABLE + safe_ratio(price[1], jnp.abs(price[0]))
+    return gamma, jnp.moveaxis(rows[:, own:], 2, 0), (is_noticeable & (count * squares**2 < _FEW_PATHS * fourths)).any()
 
 
 @host_stage

@@ -1,22 +1,23 @@
 """The forms of a price's paths that Greeks differentiate, and gamma as a difference of deltas."""
 
 import functools
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.folding import PaddedFold, in_forward_mode
-from jaxmc.core.integrand import FiniteDifferences, Range
+from jaxmc.core.integrand import FiniteDifferences, Range, programs_in
 from jaxmc.core.programs import stage
 from jaxmc.core.special import random_signs
 from jaxmc.core.tracing import map_each
-from jaxmc.engine.partials import Positions
+from jaxmc.engine.partials import Positions, displaced
 from jaxmc.engine.tables import Batch, FormTable
 from jaxmc.finance.models.base import Dynamics, column
 from jaxmc.finance.paths import Paths
@@ -37,13 +38,19 @@ class Scenario(eqx.Module):
         leaves = jax.tree.leaves((self.model, self.elapsed))
         return tuple(position for position, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf))
 
+    @property
+    def has_functions(self) -> bool:
+        """Whether the model has any of a user's. Their slopes may be infinite, which only reverse mode can confine."""
+        return bool(programs_in(self.model))
+
     def differentiable_form(self, level: int, room: int | None = None) -> Any:
         paths = self.paths.under(self.model, None, self.paths.intervals.after(self.elapsed, self.paths.first_date))
-        today = paths.edges[0]._replace(
-            start=_with_finite_slope(paths.edges[0].start), end=_with_finite_slope(paths.edges[0].end)
-        )
-        intervals = paths.intervals._replace(start=_with_finite_slope(paths.intervals.start))
-        paths = replaced(paths, intervals=intervals, edges=(today, paths.edges[1]))
+        if self.has_functions:
+            (today, closing), intervals = paths.edges, paths.intervals
+            now, starts = _with_finite_slope(today.end), _with_finite_slope(intervals.start)
+            paths = replaced(
+                paths, intervals=intervals._replace(start=starts), edges=(today._replace(end=now), closing)
+            )
         return paths if room is None else paths.padded(room)
 
     @property
@@ -67,43 +74,71 @@ def with_fold(form: PaddedFold, **fields: Any) -> PaddedFold:
     return replaced(form, fold=replaced(cast(Paths, form.fold), **fields))
 
 
-class SpotMove(NamedTuple):
-    """Each spot moves by `offset`, and by `bump` times a sign."""
+class Slopes(NamedTuple):
+    """Means of derivatives that were taken path by path.
 
-    form: PaddedFold
-    offset: Float[Array, " spots"]
-    bump: Float[Array, " spots"]
+    Attributes:
+        powers: of their squares and fourth powers, in the table's `unit`. These show whether a few paths dominate.
+    """
+
+    by_replicate: Float[Array, "rows replicates"]
+    powers: Float[Array, "rows 2"]
+
+    @classmethod
+    def of(cls, slopes: Float[Array, "*rows paths"], batch: Batch, replicates: int, unit: Array) -> Self:
+        squares = (batch.weighed(slopes) * unit) ** 2
+        powers = jnp.stack([squares, squares * squares], axis=-2).sum(axis=-1)
+        return cls(jnp.moveaxis(batch.sums(slopes, replicates), 0, -1), powers)
+
+
+class ForwardPasses(FormTable):
+    """Each form takes a pass for each row: from the leaves at `positions` plus its move, along its direction."""
+
+    forms: list[tuple[PaddedFold, Float[Array, "rows coordinates"], Float[Array, "rows coordinates"]]]
+    positions: Positions = eqx.field(static=True)
+    unit: Float[Array, ""]
+
+    def sums(self, batch: Batch, replicates: int) -> list[Slopes]:
+        return map_each(lambda rows: _forward_passes(*rows, self.positions, self.unit, batch, replicates), self.forms)
+
+
+@stage
+def _forward_passes(
+    form: PaddedFold, moves: Array, directions: Array, positions: Positions, unit: Array, batch: Batch, replicates: int
+) -> Slopes:
+    def values(move: Array) -> Array:
+        return batch.values(displaced(in_forward_mode(form), positions, move))
+
+    return Slopes.of(
+        lax.map(lambda row: jax.jvp(values, row[:1], row[1:])[1], (moves, directions)), batch, replicates, unit
+    )
 
 
 class SignedDeltas(FormTable):
-    """The deltas from moved spots, times the sign of each move.
+    """For several assets: the deltas from spots that move by an offset, and by a bump times a sign; times that sign.
 
     All spots move at once, each path's by signs of its own, so the cross terms average to 0.
     """
 
-    forms: list[SpotMove]
+    forms: list[tuple[PaddedFold, Float[Array, " spots"], Float[Array, " spots"]]]
+    unit: Float[Array, ""]
 
-    def sums(self, batch: Batch, replicates: int) -> list[Float[Array, "replicates spots"]]:
-        return map_each(lambda move: _signed_deltas(move, batch, replicates), self.forms)
+    def sums(self, batch: Batch, replicates: int) -> list[Slopes]:
+        return map_each(lambda row: _signed_deltas(*row, self.unit, batch, replicates), self.forms)
 
 
 @stage
-def _signed_deltas(move: SpotMove, batch: Batch, replicates: int) -> Array:
-    form, offset, bump = move
-    scheme, count = cast(Paths, form.fold).scheme, len(bump)
-
-    def values(form: PaddedFold, spot: Array) -> Array:
-        return batch.values(with_fold(form, scheme=replaced(scheme, spot=spot)))
-
-    def slopes(spot: Array, direction: Array) -> Array:
-        return jax.jvp(functools.partial(values, in_forward_mode(form)), (spot,), (direction,))[1]
-
-    if count == 1:
-        return batch.sums(slopes(scheme.spot + (offset + bump)[0], jnp.ones_like(scheme.spot))[None], replicates)
-    signs = hardware.stored(random_signs(batch.words[1], count))
+def _signed_deltas(form: PaddedFold, offset: Array, bump: Array, unit: Array, batch: Batch, replicates: int) -> Slopes:
+    assert batch.words is not None
+    scheme, signs = cast(Paths, form.fold).scheme, hardware.stored(random_signs(batch.words[1], len(bump)))
     spots = column(scheme.spot) + column(offset) + column(bump) * signs
-    if count <= _FEW_ASSETS:
-        deltas = jax.vmap(lambda axis: slopes(spots, column(axis) * signs))(jnp.eye(count, dtype=signs.dtype))
-    else:
-        deltas = jax.grad(lambda spots: values(form, spots).sum())(spots) * signs
-    return batch.sums(deltas, replicates)
+
+    def values(form: PaddedFold, spots: Array) -> Array:
+        return batch.values(with_fold(form, scheme=replaced(scheme, spot=spots)))
+
+    def slopes(axis: Array) -> Array:
+        return jax.jvp(functools.partial(values, in_forward_mode(form)), (spots,), (column(axis) * signs,))[1]
+
+    if len(bump) <= _FEW_ASSETS:
+        return Slopes.of(jax.vmap(slopes)(jnp.eye(len(bump), dtype=signs.dtype)), batch, replicates, unit)
+    return Slopes.of(jax.grad(lambda spots: values(form, spots).sum())(spots) * signs, batch, replicates, unit)

@@ -64,7 +64,7 @@ def judge_greeks(
 ) -> Greeks:
     """`doubtful` has the derivatives of `Simulation.doubtful`."""
     xp = array_library(price, levels, steps, widths, error_model, draws)
-    firsts, wide, seconds = zip(levels[0] if doubtful is None else doubtful, *levels, strict=True)
+    firsts, wide, seconds, heavy = zip(levels[0] if doubtful is None else doubtful, *levels, strict=True)
     floor = np.finfo(price.value.dtype).eps * 2 * error_model.roundings + _UNSEEN_PATHS / draws.to_float()
 
     def figure(
@@ -105,7 +105,8 @@ def judge_greeks(
     gamma = jax.tree.map(lambda x: x.reshape(delta.value.shape), gamma)
     found = jax.tree.leaves((delta, gamma, vega, rho, theta), is_leaf=_is_figure)
     finite = xp.stack([xp.isfinite(figure.value).all() for figure in found]).all()
-    status = xp.where(finite | xp.isnan(price.value), price._status, int(Status.NON_FINITE))
+    status = xp.where((price._status == int(Status.OK)) & heavy[1], int(Status.HEAVY_TAIL), price._status)
+    status = xp.where(finite | xp.isnan(price.value), status, int(Status.NON_FINITE))
     named = {"delta": delta, "gamma": gamma, "vega": vega, "rho": rho, "theta": theta}
     return Greeks(
         price=price,

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jaxmc.core import hardware
-from jaxmc.core.jax_internals import bypassing_disk_cache, load_lapack, serialize_executable
+from jaxmc.core.jax_internals import bypassing_disk_cache, load_lapack, serialize_executable, without_source_locations
 from jaxmc.core.programs import disk
 from jaxmc.core.programs.interpreter import Routine, UnknownOperationError
 
@@ -74,7 +74,8 @@ def compiled(function: Callable[..., Any], specs: Sequence[Any], key: Any, place
         except (jax.errors.JaxRuntimeError, KeyError):  # It is compiled again, and replaced.
             pass
     flat.__name__ += f"_{_UNFORESEEN}"
-    lowered = jax.jit(flat, compiler_options=hardware.compiler_options()).lower(*specs)
+    with without_source_locations():
+        lowered = jax.jit(flat, compiler_options=hardware.compiler_options()).lower(*specs)
 
     def finished() -> Any:
         with bypassing_disk_cache():  # A CPU program that came from there loses its kernels if it is serialised.

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.core.jax_internals import Literal
+from jaxmc.core.jax_internals import Literal, expanded
 from jaxmc.core.programs.operations import OPERATIONS
 
 # Operations that only call a function, and the parameter that holds it.
@@ -60,6 +60,8 @@ class Routine:
             name, inputs = equation.primitive.name, [read(atom) for atom in equation.invars]
             if name in _CALLS:
                 results = self._inlined(equation.params[_CALLS[name]], inputs)
+            elif name == "call_hi_primitive":
+                results = self._inlined(expanded(equation), inputs)
             else:
                 results = [self._slot(None, atom.aval) for atom in equation.outvars]
                 types = [atom.aval.dtype for atom in equation.outvars]

@@ -149,6 +149,10 @@ def _sort(*arrays: Any, dimension: int, num_keys: int) -> list[Any]:
     return [np.take_along_axis(array, order, dimension) for array in arrays]
 
 
+def _platform_index(*, platforms: Any) -> int:
+    return next(index for index, names in enumerate(platforms) if names is None or "cpu" in names)
+
+
 def _eigh(x: Any) -> list[Any]:
     is_finite = np.isfinite(x).all()
     return [part if is_finite else part * np.nan for part in np.linalg.eigh(np.nan_to_num(x))[::-1]]
@@ -210,7 +214,7 @@ _OWN = (
     _squeeze,
 )
 _OWN += (_transpose, _rev, _slice, _dynamic_slice, _dynamic_update_slice, _concatenate, _split, _stack, _unstack, _tile)
-_OWN += (_pad, _dot_general, _sort, _eigh, _qr, _gather)
+_OWN += (_pad, _dot_general, _sort, _eigh, _qr, _gather, _platform_index)
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _NAMED_ALIKE.split()},

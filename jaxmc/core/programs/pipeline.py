@@ -8,6 +8,9 @@ import jax
 from jaxmc.core.programs.executables import Executable
 from jaxmc.core.tracing import fetched
 
+# Up to so many, it is faster to take the constants from the host each time than to put them on the device.
+_FEW_CALLS = 2
+
 
 class Pending:
     """An array that a pipeline will compute. It can only be passed to further stages."""
@@ -37,13 +40,13 @@ def deferred(program: Executable, operands: Sequence[Any]) -> Any:
 
 
 class Pipeline:
-    """`function`, for arguments shaped like the `examples`.
+    """`function`, for about so many `calls` on arguments shaped like the `examples`.
 
     It is called once, on `Pending` arrays. So whatever it works out from other values is worked out only once, and all
     its stages compile side by side.
     """
 
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+    def __init__(self, function: Callable[..., Any], *examples: Any, calls: int = 1) -> None:
         inputs = jax.tree.map(Pending, examples)
         results, self._structure = jax.tree.flatten(function(*inputs))
         self._values: list[Any] = [None] * len(jax.tree.leaves(inputs))
@@ -54,6 +57,10 @@ class Pipeline:
         self._spent: list[list[int]] = [[] for _ in self._steps]
         for slot in last_uses.keys() - set(self._results):
             self._spent[last_uses[slot]].append(slot)
+        if calls > _FEW_CALLS:
+            constants = [slot for slot in last_uses if self._values[slot] is not None]
+            for slot, array in zip(constants, jax.device_put([self._values[slot] for slot in constants]), strict=True):
+                self._values[slot] = array
 
     def _slot(self, value: Any) -> int:
         """A call is scheduled only when its result is needed, so that noise is drawn just before it is used."""
@@ -66,11 +73,6 @@ class Pipeline:
             self._slots[id(source)] = len(self._values)
             self._values += [value] if call is None else [None] * len(call.program.shapes)
         return self._slots[id(source)] + (0 if call is None else value.index)
-
-    def resident(self) -> "Pipeline":
-        """With its constants on the device, which repays itself over a few calls."""
-        self._values = jax.device_put(self._values)
-        return self
 
     def __call__(self, *arguments: Any) -> Any:
         """The result, in NumPy's arrays."""

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, UInt32
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.quantile import normal_quantile_in_stages
+from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.engine.random.labels import Label
 from jaxmc.engine.random.stream import Stream
 
@@ -53,22 +54,40 @@ def direction_numbers(coordinates: int) -> np.ndarray:
     return (numbers << np.arange(_BITS - 1, -1, -1)).astype(np.uint32)
 
 
+@functools.cache
+def _reversed_numbers(coordinates: int) -> Any:
+    return _reversed(direction_numbers(coordinates))
+
+
 class Coordinates(NamedTuple):
-    """Some of the sequence's coordinates, with the stream of their scrambles."""
+    """Some of the sequence's coordinates.
+
+    Attributes:
+        numbers: their direction numbers. Bits are held in reverse, where a hash nests.
+        seeds: two words for each replicate's scramble.
+    """
 
     numbers: UInt32[Array, "coordinates 32"]
-    """Their direction numbers. Bits are held in reverse, where a hash nests."""
-    places: UInt32[Array, " coordinates"]
-    scrambles: Stream
+    seeds: UInt32[Array, "2 coordinates REPLICATES"]
 
     @classmethod
-    def of(cls, stream: Stream, places: np.ndarray) -> "Coordinates":
-        numbers = _reversed(direction_numbers(hardware.power_of_two(int(places.max()) + 1))[places])
-        return cls(numbers, places.astype(np.uint32), stream.fork(Label.SCRAMBLES))  # pyright: ignore[reportArgumentType]
+    def of(cls, stream: Stream, places: np.ndarray, first: Count) -> "Coordinates":
+        """For draws near `first`. After 2³² points the sequence starts again, under new scrambles."""
+        numbers: Any = _reversed_numbers(hardware.power_of_two(int(places.max()) + 1))[places]
+        labels: Any = (places[:, None] * REPLICATES + np.arange(REPLICATES)[None]).astype(np.uint32)
+        scrambles, lap = stream.fork(Label.SCRAMBLES), first.high >> _REPLICATE_BITS
+        if not is_traced((scrambles, lap)):
+            return cls(numbers, np.stack(to_host(scrambles).hashed(labels, np.full_like(labels, lap))))  # pyright: ignore[reportArgumentType]
+
+        def seeds() -> Array:
+            words = scrambles.hashed(jnp.broadcast_to(labels, (2, *labels.shape)), lap)
+            # Stacking the two words instead would compile the hash twice.
+            return jnp.where(np.array([True, False])[:, None, None], *words)
+
+        return cls(numbers, hardware.materialise(seeds, (2, *labels.shape), np.uint32))
 
     def part(self, first: Any, count: int) -> "Coordinates":
-        numbers, places = (lax.dynamic_slice_in_dim(rows, first, count) for rows in self[:2])
-        return Coordinates(numbers, places, self.scrambles)
+        return Coordinates(*(lax.dynamic_slice_in_dim(rows, first, count, axis) for axis, rows in enumerate(self)))
 
     def bits(self, first: Count, size: int) -> UInt32[Array, "coordinates size"]:
         """Of `size` draws from index `first`; both are multiples of REPLICATES."""
@@ -90,27 +109,11 @@ class Coordinates(NamedTuple):
         )
 
     def _unscrambled(self, first: Count, size: int) -> tuple[Array, Array]:
-        """The digits of each point, and two words for each replicate's scramble."""
-        count, start = len(self.places), (first.high << (_BITS - _REPLICATE_BITS)) | (first.low >> _REPLICATE_BITS)
+        """The digits of each point, and the seeds."""
+        start = (first.high << (_BITS - _REPLICATE_BITS)) | (first.low >> _REPLICATE_BITS)
         indices = start + jnp.arange(size // REPLICATES, dtype=jnp.uint32)
-
-        def digits() -> Array:
-            repeated, numbers = jnp.broadcast_to(indices, (count, len(indices))), jnp.asarray(self.numbers)
-            chosen = (lax.bitwise_and(lax.shift_right_logical(repeated, bit), _ONE) for bit in _PLACES)
-            columns = (lax.slice_in_dim(numbers, bit, bit + 1, axis=1) for bit in range(_BITS))
-            return functools.reduce(lax.bitwise_xor, map(lax.mul, columns, chosen))
-
-        def seeds() -> Array:
-            # After 2³² points the sequence starts again, under new scrambles.
-            labels = self.places[:, None] * np.uint32(REPLICATES) + np.arange(REPLICATES, dtype=np.uint32)[None]
-            words = self.scrambles.hashed(jnp.broadcast_to(labels, (2, *labels.shape)), first.high >> _REPLICATE_BITS)
-            # Stacking the two words instead would compile the hash twice.
-            return jnp.where(np.array([True, False])[:, None, None], *words)
-
-        return (
-            hardware.materialise(digits, (count, len(indices)), np.uint32),
-            hardware.materialise(seeds, (2, count, REPLICATES), np.uint32),
-        )
+        terms = jnp.asarray(self.numbers)[:, None] * ((indices[:, None] >> _PLACES[None]) & _ONE)[None]
+        return lax.reduce(terms, np.uint32(0), lax.bitwise_xor, [2]), jnp.asarray(self.seeds)
 
 
 def _scrambled(digits: Array, seeds: Array) -> UInt32[Array, "coordinates points REPLICATES"]:

@@ -16,7 +16,7 @@ from jaxmc.core.dual import array_library
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.random.box_muller import box_muller, one_of_box_muller
 from jaxmc.engine.random.labels import Label
-from jaxmc.engine.random.threefry import threefry, threefry_of_integers
+from jaxmc.engine.random.threefry import threefry, threefry_on_host
 
 # Threefry's authors know of no statistical flaw from 13 rounds up. Keys, which users pick as 0, 1, 2 and so
 # on, first go through their conservative 20.
@@ -70,11 +70,13 @@ class Stream(NamedTuple):
         if array_library(self.key, first, second) is jnp:
             return self.hashed(first, second)
         key, counters = self.key.tolist(), zip(first.tolist(), second.tolist(), strict=True)
-        words = np.array([threefry_of_integers(key, *counter, _KEY_ROUNDS) for counter in counters], np.uint32)
+        words = np.array([threefry_on_host(key, *counter, _KEY_ROUNDS) for counter in counters], np.uint32)
         return words[:, 0], words[:, 1]
 
     def hashed(self, first: UInt32[Array, "*n"], second: UInt32[Array, "*n"]) -> tuple[Array, Array]:
         """Two random words for each pair of words."""
+        if all(isinstance(array, np.ndarray) for array in (self.key, first, second)):
+            return threefry_on_host(self.key.tolist(), first, second, _KEY_ROUNDS)
         return threefry(self.key, first, second, _KEY_ROUNDS)
 
     def words(self, first: Count, paths: int) -> tuple[UInt32[Array, " paths"], UInt32[Array, " paths"]]:

@@ -4,6 +4,7 @@ Written as plain array operations, so that XLA fuses it with what follows. JAX's
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jax import lax
@@ -32,8 +33,8 @@ def threefry(
     return first, second
 
 
-def threefry_of_integers(key: Sequence[int], first: int, second: int, rounds: int) -> tuple[int, int]:
-    """The same for one counter, on Python's integers, which need no compiling."""
+def threefry_on_host(key: Sequence[int], first: Any, second: Any, rounds: int) -> tuple[Any, Any]:
+    """The same on Python's integers or NumPy's arrays, which need no compiling."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ int(_PARITY))
     first, second = first + schedule[0], (second + schedule[1]) & _WORD
     for index in range(rounds):

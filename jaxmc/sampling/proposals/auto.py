@@ -270,7 +270,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
         if way != Way.BY_PERIOD and is_moved:
             is_in_blocks = isinstance(inside, Blocks)
             law = _LawOnWaves.of(self, way, room_for(count, shape) if is_in_blocks else count, dtype)
-            spare = None if way == Way.SHIFTED else (spare_coordinate(stream, count), first)
+            spare = None if way == Way.SHIFTED else (spare_coordinate(stream, first, count), first)
             table, root_weight = _placed(law, inside.tables if is_in_blocks else [inside.whole()], spare)
             inside = Blocks((table,), count) if is_in_blocks else StoredNoise(table)
         return Points(filled(basis, inside, shape, stream, first, dtype), root_weight)

@@ -1,5 +1,6 @@
 """Randomised quasi-Monte Carlo."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,8 @@ from jaxmc.sampling.geometry.basis import Basis, cosines, waves_for
 # A mixture's component is chosen by this coordinate of the points, which leaves the best two to the normals.
 _SPARE = 2
 _BRIEF = 1 << 22
+# A run in stages ends long before the sequence starts again.
+_STAGED = Count.of(0)
 
 
 class Replicated(Learner):
@@ -54,19 +57,22 @@ def sobol_normals(
     """`count` coordinates, for paths of that shape. Any beyond the sequence's own are pseudo-random."""
     if is_staged(first) and count <= sobol.MAX_COORDINATES:
         block = hardware.block_steps(*shape) * shape[1]
-        places = padded(_places(count)[:-1], -(-count // block) * block)
-        parts = (
-            (sobol.Coordinates.of(stream, places[row : row + block]), own)
-            for row, own in counts_by_block(count, block, block // shape[1])
-        )
-        return Blocks(tuple(_normals(*part, first, size, np.dtype(dtype)) for part in parts), count)
+        numbers, seeds = sobol.Coordinates.of(stream, _places(count)[:-1], _STAGED)
+
+        def normals(row: int, own: Any) -> Array:
+            part = padded(numbers[row : row + block], block), padded(seeds[:, row : row + block], block, axis=1)
+            return _normals(sobol.Coordinates(*part), own, first, size, np.dtype(dtype))
+
+        return Blocks(tuple(itertools.starmap(normals, counts_by_block(count, block, block // shape[1]))), count)
     table = _with_pseudo_random(stream, first, count, size, np.dtype(dtype))
     return Blocks((table,), count) if is_staged(first) else StoredNoise(table)
 
 
-def spare_coordinate(stream: Stream, count: int) -> sobol.Coordinates:
+def spare_coordinate(stream: Stream, first: Count, count: int) -> sobol.Coordinates:
     """One more coordinate of the same points, by which a mixture may choose its component."""
-    return sobol.Coordinates.of(stream, _places(min(count, sobol.MAX_COORDINATES))[-1:])
+    return sobol.Coordinates.of(
+        stream, _places(min(count, sobol.MAX_COORDINATES))[-1:], _STAGED if is_staged(first) else first
+    )
 
 
 def _places(count: int) -> np.ndarray:
@@ -79,13 +85,13 @@ def _normals(coordinates: sobol.Coordinates, count: Any, first: Count, size: int
     def some(row: Any, rows: int) -> Array:
         return coordinates.part(row, rows).normals(first, size, dtype)
 
-    return rows_in_turn(some, count, len(coordinates.places), size, dtype)
+    return rows_in_turn(some, count, len(coordinates.numbers), size, dtype)
 
 
 @stage
 def _with_pseudo_random(stream: Stream, first: Count, count: int, size: int, dtype: Any) -> Array:
     own = min(count, sobol.MAX_COORDINATES)
-    normals = sobol.Coordinates.of(stream, _places(own)[:-1]).normals(first, size, dtype)
+    normals = sobol.Coordinates.of(stream, _places(own)[:-1], first).normals(first, size, dtype)
     if own == count:
         return normals
     return jnp.concatenate([normals, stream.fork(Label.BEYOND_SOBOL).normals(first, count - own, size).astype(dtype)])

@@ -20,7 +20,7 @@ POINTS, COORDINATES = 256, 300
 
 @jax.jit
 def _bits(stream, first):
-    return sobol.Coordinates.of(stream, np.arange(COORDINATES)).bits(first, POINTS * sobol.REPLICATES)
+    return sobol.Coordinates.of(stream, np.arange(COORDINATES), first).bits(first, POINTS * sobol.REPLICATES)
 
 
 def uniforms(seed=0, first=0):
@@ -77,7 +77,7 @@ def test_a_coordinate_of_exactly_0_or_1_gives_a_finite_normal(precision, monkeyp
     shifts = np.resize(np.array([0, 2**31 - 1, 2**31, 2**32 - 1], np.uint32), sobol.REPLICATES)
     unscrambled = np.zeros((1, 1), np.uint32), np.stack([0 * shifts, shifts])[:, None]
     monkeypatch.setattr(sobol.Coordinates, "_unscrambled", lambda *_: tuple(map(jnp.asarray, unscrambled)))
-    points = sobol.Coordinates.of(Stream(np.zeros(2, np.uint32)), np.arange(1))
+    points = sobol.Coordinates.of(Stream(np.zeros(2, np.uint32)), np.arange(1), Count.of(0))
     normals = np.asarray(jax.jit(lambda: points.normals(Count.of(0), sobol.REPLICATES, precision))())
     assert np.isfinite(normals).all()
     assert normals.max() > 7.5

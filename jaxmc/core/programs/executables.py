@@ -1,5 +1,6 @@
 """Making a stage's program: from the disk if it is there, and otherwise by XLA or for NumPy."""
 
+import contextlib
 import functools
 import secrets
 from collections.abc import Callable, Sequence
@@ -9,7 +10,12 @@ from typing import Any
 import jax
 
 from jaxmc.core import hardware
-from jaxmc.core.jax_internals import bypassing_disk_cache, load_lapack, serialize_executable, without_source_locations
+from jaxmc.core.jax_internals import (
+    bypassing_disk_cache,
+    loaded_on,
+    serialize_executable,
+    without_source_locations,
+)
 from jaxmc.core.programs import disk
 from jaxmc.core.programs.interpreter import Routine, UnknownOperationError
 
@@ -66,13 +72,8 @@ def compiled(function: Callable[..., Any], specs: Sequence[Any], key: Any, place
         return Executable(results[0], jitted)
     entry = disk.entry(("compiled", key, placement.device_kind, placement.client.platform_version))
     if entry is not None and (saved := entry.read()) is not None:
-        load_lapack()
-        try:
-            return Executable(
-                saved[0], serialize_executable.deserialize_and_load(*saved[1], execution_devices=[placement])
-            )
-        except (jax.errors.JaxRuntimeError, KeyError):  # It is compiled again, and replaced.
-            pass
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # It is then compiled again, and replaced.
+            return Executable(saved[0], loaded_on(placement, saved[1]))
     flat.__name__ += f"_{_UNFORESEEN}"
     with without_source_locations():
         lowered = jax.jit(flat, compiler_options=hardware.compiler_options()).lower(*specs)

@@ -149,6 +149,15 @@ def _sort(*arrays: Any, dimension: int, num_keys: int) -> list[Any]:
     return [np.take_along_axis(array, order, dimension) for array in arrays]
 
 
+def _lt_to(x: Any, y: Any) -> Any:
+    """In a total order, with NaN last."""
+    return (x < y) | (np.isnan(y) & ~np.isnan(x))
+
+
+def _le_to(x: Any, y: Any) -> Any:
+    return ~_lt_to(y, x)
+
+
 def _platform_index(*, platforms: Any) -> int:
     return next(index for index, names in enumerate(platforms) if names is None or "cpu" in names)
 
@@ -214,7 +223,7 @@ _OWN = (
     _squeeze,
 )
 _OWN += (_transpose, _rev, _slice, _dynamic_slice, _dynamic_update_slice, _concatenate, _split, _stack, _unstack, _tile)
-_OWN += (_pad, _dot_general, _sort, _eigh, _qr, _gather, _platform_index)
+_OWN += (_pad, _dot_general, _sort, _eigh, _qr, _gather, _platform_index, _lt_to, _le_to)
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _NAMED_ALIKE.split()},

@@ -44,6 +44,9 @@ _MOST_BLOCKS = 64
 
 # `jax.jit` traces a function again when this changes.
 _chosen_platform = jax.make_user_context(None)
+# Before JAX 0.12, a CPU's compiler drops optimisation barriers before it fuses, unless it is told not to.
+_barriers_hold = jax.make_user_context(jax.__version_info__ >= (0, 12))
+_CAN_KEEP_BARRIERS = (0, 10) <= jax.__version_info__ < (0, 12)
 
 
 def platform() -> str:
@@ -165,19 +168,19 @@ def steps_to_fuse(operations: int) -> int:
 
 
 def materialise(compute: Callable[[], jax.Array], shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
-    """`compute()`, written to memory once on a CPU, where XLA would otherwise redo it inside each consumer.
-
-    A branch that XLA cannot resolve does this on every supported JAX; `optimization_barrier` alone does not.
-    """
-    if not on_cpu():
-        return compute()
+    """`stored(compute())`, without the copy that an older JAX would make."""
+    if not on_cpu() or _barriers_hold.value:
+        return stored(compute())
     return lax.cond(lax.optimization_barrier(np.True_), compute, lambda: jnp.zeros(shape, dtype))
 
 
 def stored(arrays: T) -> T:
-    """Arrays that are already traced, computed once rather than inside each consumer."""
+    """Arrays that are written to memory once on a CPU, where XLA would otherwise redo them inside each consumer."""
     if not on_cpu():
         return arrays
+    if _barriers_hold.value:
+        return jax.tree.map(lax.optimization_barrier, arrays)
+    # A branch that XLA cannot resolve does the same, and takes longer to compile.
     return lax.cond(lax.optimization_barrier(np.True_), lambda: arrays, lambda: jax.tree.map(jnp.zeros_like, arrays))
 
 
@@ -196,4 +199,10 @@ def compiler_options() -> dict[str, Any] | None:
     if not on_cpu():
         return None
     # Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits.
-    return {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    passes = "cpu-parallel-task-assigner" + (",cse_barrier_expander" if _CAN_KEEP_BARRIERS else "")
+    return {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": passes}
+
+
+def with_compiler_options() -> contextlib.AbstractContextManager[None]:
+    """What is traced meanwhile will be compiled with the `compiler_options`."""
+    return _barriers_hold(True) if _CAN_KEEP_BARRIERS else contextlib.nullcontext()

@@ -75,7 +75,7 @@ def compiled(function: Callable[..., Any], specs: Sequence[Any], key: Any, place
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # It is then compiled again, and replaced.
             return Executable(saved[0], loaded_on(placement, saved[1]))
     flat.__name__ += f"_{_UNFORESEEN}"
-    with without_source_locations():
+    with without_source_locations(), hardware.with_compiler_options():
         lowered = jax.jit(flat, compiler_options=hardware.compiler_options()).lower(*specs)
 
     def finished() -> Any:

@@ -40,6 +40,7 @@ __all__ = [
     "expanded",
     "io_callback",
     "is_x64_enabled",
+    "lazy_tangent",
     "load_lapack",
     "loaded_on",
     "multihost_utils",
@@ -230,3 +231,43 @@ _unknown_tangent.def_abstract_eval(lambda tangent, **_: tangent)
 mlir.register_lowering(_unknown_tangent, mlir.lower_fun(_evaluate_unknown, multiple_results=False))
 ad.deflinear2(_unknown_tangent, _transpose_unknown)
 batching.defvectorized(_unknown_tangent)
+
+
+def lazy_tangent(linear: Callable[[Array, Any], Array], tangent: Array, constants: Any, like: Array) -> Array:
+    """`linear(tangent, constants)`, which is shaped `like` that array. It is not even traced unless it is needed.
+
+    Eager forward mode needs every tangent. Neither `linear` nor the constants may carry a derivative of their own.
+    """
+    leaves, structure = jax.tree.flatten(constants)
+
+    def on_leaves(tangent: Array, *leaves: Any) -> Array:
+        return linear(tangent, jax.tree.unflatten(structure, leaves))
+
+    return _lazy_tangent.bind(tangent, *leaves, linear=on_leaves, shape=like.shape)
+
+
+def _lazy_jvp(primals: Any, tangents: Any, **params: Any) -> tuple[Array, Array]:
+    own = ad.instantiate_zeros(tangents[0])
+    return _lazy_tangent.bind(*primals, **params), _lazy_tangent.bind(own, *primals[1:], **params)
+
+
+def _transpose_lazy(cotangent: Any, tangent: Any, *leaves: Any, linear: Any, shape: Any) -> list[Any]:
+    if type(cotangent) is ad.Zero:
+        return [None] * (1 + len(leaves))
+    _, pull_back = jax.vjp(lambda own: linear(own, *leaves), jnp.zeros(tangent.aval.shape, tangent.aval.dtype))
+    return [*pull_back(cotangent), *(None for _ in leaves)]
+
+
+def _lazy_batched(axis: Any, operands: Any, axes: Any, *, linear: Any, shape: Any) -> tuple[Array, int | None]:
+    if all(place is None for place in axes):
+        return _lazy_tangent.bind(*operands, linear=linear, shape=shape), None
+    return _lazy_tangent.bind(*operands, linear=jax.vmap(linear, tuple(axes)), shape=(axis.size, *shape)), 0
+
+
+_lazy_tangent = Primitive("jaxmc_lazy_tangent")
+_lazy_tangent.def_impl(lambda *operands, linear, shape: linear(*operands))
+_lazy_tangent.def_abstract_eval(lambda tangent, *_, linear, shape: ShapedArray(shape, tangent.dtype))
+mlir.register_lowering(_lazy_tangent, mlir.lower_fun(_lazy_tangent.impl, multiple_results=False))
+ad.primitive_jvps[_lazy_tangent] = _lazy_jvp
+ad.primitive_transposes[_lazy_tangent] = _transpose_lazy
+batching.fancy_primitive_batchers[_lazy_tangent] = _lazy_batched

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar, cast
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -74,6 +74,9 @@ class Points(NamedTuple):
 class Sampler(FastModule):
     """Chooses each path's noise and its weight."""
 
+    follows_paths: ClassVar[bool] = False
+    """Whether its points depend on the integrand's state. If not, all integrands of a shape share its programs."""
+
     @property
     def group(self) -> int:
         """Paths per draw."""
@@ -143,17 +146,27 @@ class Weighted(Sampler):
         """The logarithm of the standard normal density over this sampler's, at any points, not only its own draws."""
 
 
+class _Extent(NamedTuple):
+    """Stands for any integrand of this shape."""
+
+    shape: tuple[int, int]
+    dim: int
+
+
 def in_one_stage(points: F) -> F:
     """For a `Sampler.points` that is not made of stages. It compiles again for each number of steps."""
 
-    def in_blocks(sampler: Sampler, integrand: Integrand, *arguments: Any) -> Points:
-        found = points(sampler, integrand, *arguments)
-        return found._replace(noise=Blocks.of(found.table, hardware.block_steps(*integrand.shape) * integrand.drivers))
-
-    staged = stage(functools.wraps(points)(in_blocks))
+    @stage
+    @functools.wraps(points)
+    def in_blocks(sampler: Sampler, integrand: Integrand | _Extent, *arguments: Any) -> Points:
+        found, (steps, drivers) = points(sampler, integrand, *arguments), integrand.shape
+        return found._replace(noise=Blocks.of(found.table, hardware.block_steps(steps, drivers) * drivers))
 
     @functools.wraps(points)
     def either(sampler: Sampler, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
-        return (staged if is_staged(first) else points)(sampler, integrand, stream, first, size)
+        if not is_staged(first):
+            return points(sampler, integrand, stream, first, size)
+        seen = integrand if sampler.follows_paths else _Extent(integrand.shape, integrand.dim)
+        return in_blocks(sampler, seen, stream, first, size)
 
     return cast(F, either)

@@ -44,7 +44,7 @@ def variance_gradient(read):
 
 def score(read):
     method = mc.CrossEntropy(score=lambda g: g[0] + read() * g[1])
-    return lambda: mc.expectation(lambda g: g.sum() > 5, 2, method=method, **OPTIONS).value
+    return lambda: mc.expectation(lambda g: g.sum() > 12, 2, method=method, **OPTIONS).value
 
 
 def _shifted(shift, normals):
@@ -133,13 +133,13 @@ CASES += map(long, [score, schedule, optimiser, trained_drift, learning_rate, fa
 @pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_an_array_changed_in_place_counts_and_an_equal_function_compiles_nothing(case, compilations):
-    numbers = np.ones(1, np.float32)
+    numbers, twos = np.ones(1, np.float32), np.full(1, 2, np.float32)
     call = case(lambda: jnp.sum(numbers))
     first = float(call())
     numbers *= 2
     second = float(call())
     compilations.clear()
-    assert first != second == float(case(lambda: jnp.sum(np.full(1, 2, np.float32)))())
+    assert first != second == float(case(lambda: jnp.sum(twos))())
     assert not compilations
 
 
@@ -160,7 +160,7 @@ def test_a_new_jit_reads_a_custom_method_again():
     method = learn(lambda: numbers[0])
 
     def compiled():
-        return jax.jit(lambda key: method(key))(KEY)
+        return float(jax.jit(lambda key: method(key))(KEY))
 
     first, numbers[0] = compiled(), 2.0
-    assert first != compiled() == pytest.approx(method(), rel=1e-5)
+    assert first != compiled() == pytest.approx(float(method()), rel=1e-5)

@@ -300,6 +300,7 @@ def test_pytrees_with_kernels_of_every_kind():
     assert all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in jax.tree.leaves(result))
 
 
+@pytest.mark.long
 def test_integer_particles_and_a_kernel_whose_density_is_broken():
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass

@@ -56,6 +56,7 @@ def test_a_narrow_correlated_target_is_reached_from_a_wide_prior():
     np.testing.assert_allclose(result.kernels[-1].distribution.loc, CENTRE, atol=0.1)
 
 
+@pytest.mark.long
 def test_the_same_call_without_tempering_collapses_and_names_the_remedy():
     kernels = [mc.Independent(mc.Normal(np.zeros(DIM), 30.0))]
     with pytest.warns(mc.EstimateWarning, match="`tempering=True`"):
@@ -79,6 +80,7 @@ def test_a_run_is_ok_only_with_an_iteration_after_the_first_at_a_temperature_of_
             assert np.isinf([*result.stderr, result.log_normaliser_stderr]).all()
 
 
+@pytest.mark.long
 def test_error_bars_cover_over_keys(study):
     keys = study.keys(200)
     results = [run(key=key) for key in jax.random.split(KEY, keys)]

@@ -40,6 +40,7 @@ def test_ris_meets_every_row(row_id, dtype):
     assert crude_variance == pytest.approx(ROWS[row_id]["recomputed"]["crude_variance"], rel=0.15)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("row_id", ["basket rho=0.1 K=45", "barrier-basket K=50", "caplet K=0.09"])
 def test_the_papers_reuse_of_samples(row_id):
     model, payoff, steps = experiment(row_id)

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -70,6 +70,8 @@ class DriftProposal(WeightedProposal):
     fn: UserFunction | Program
     memory: Float[Array, "*memory"] | None
     steering_shape: tuple[int, int] | None = eqx.field(static=True)
+
+    follows_paths: ClassVar[bool] = True
 
     @property
     def grid_rows(self) -> None:

@@ -99,6 +99,7 @@ def test_histogram_is_normal_out_to_the_tails(table):
     assert 1e-4 < stats.chisquare(np.histogram(table, edges)[0], expected).pvalue < 1 - 1e-4
 
 
+@pytest.mark.long
 def test_plain_sampling_finds_the_five_sigma_tail():
     beyond = mc.expectation(lambda g: jnp.sum(jnp.abs(g) > 5), 64, key=KEY, samples=1 << 23, method=mc.Crude())
     assert_agrees(beyond, 128 * stats.norm.sf(5), error=0.07)

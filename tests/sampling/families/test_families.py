@@ -56,6 +56,7 @@ def test_each_law_reaches_a_far_tail(float64, law, event, exact):
     assert_agrees(mean(mc.Esscher(event, law), 50_000), exact, error=0.025)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rate", [1e-3, 3.0, 10.0, 47.5, 1e5, 3e9])
 def test_poisson_draws_follow_scipys_law_into_the_tails(float64, rate):
     draws = np.asarray(jax.jit(poisson)(KEY, jnp.full(1 << 19, rate)))

@@ -43,6 +43,7 @@ def on_keys(f, dim, count=20, **options):
     return [mc.expectation(f, dim, key=key, samples=1 << 16, **options) for key in jax.random.split(KEY, count)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dim", [10, 50])
 def test_a_jackpot_beside_a_call_is_found_on_every_key(dim):
     f, exact = call_and((1e6, 4.75))
@@ -51,6 +52,7 @@ def test_a_jackpot_beside_a_call_is_found_on_every_key(dim):
         assert_agrees(result, exact, error=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "pairs", [[(-3e4, 4.75)], [(1e11, 7.0)], [(3e4, 4.5), (5e6, 5.5), (2e9, 6.5)]], ids=["a loss", "far out", "three"]
 )

@@ -9,6 +9,7 @@ import dataclasses
 import operator
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
@@ -20,7 +21,7 @@ from jaxmc.core.count import Count
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.noise import NoiseSource, StoredNoise
-from jaxmc.core.programs import stage
+from jaxmc.core.programs import host_stage, stage
 from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.engine.jobs import Job
 from jaxmc.engine.levels import Regridded
@@ -35,6 +36,8 @@ from jaxmc.engine.tables import SumTables
 _LOG_CROSSOVER, _STEEPNESS = 2.3, 4
 # The plain draws, as a share of the proposal's.
 _PLAIN_DRAWS = 0.25
+# NumPy weighs so many in less time than XLA would take to compile that.
+_FEW_DRAWS = 1 << 17
 
 
 def defensive_means(job: SumTables, draws: Count, runner: Runner) -> Any:
@@ -52,7 +55,7 @@ def defensive_means(job: SumTables, draws: Count, runner: Runner) -> Any:
         return runner.run(job, draws).over(draws.to_float())
 
     def part(case: tuple[Array, Stream]) -> Job:
-        chosen: Sampler = _DefensivePart(proposal, case[0])
+        chosen: Sampler = _DefensivePart(proposal, case[0], not is_traced(draws) and draws.to_number() <= _FEW_DRAWS)
         chosen = Regridded(chosen, sampler.base) if isinstance(sampler, Regridded) else chosen
         return replaced(job, sampler=chosen, stream=case[1])
 
@@ -63,27 +66,26 @@ def defensive_means(job: SumTables, draws: Count, runner: Runner) -> Any:
     return jax.tree.map(operator.add, near.over(draws.to_float()), far.over(plain_draws.to_float()))
 
 
-def _plain_logit(log_weight: Array) -> Array:
-    return _STEEPNESS * (log_weight - _LOG_CROSSOVER)
-
-
 class _DefensivePart(Sampler):
     """One of the two parts. Which may be traced, so that they share a fused program."""
 
     proposal: Weighted
     is_plain: Bool[Array, ""]
+    is_brief: bool = eqx.field(static=True)
 
     def specialised(self) -> Self:
         return replaced(self, proposal=self.proposal.specialised())
 
     def points(self, integrand: Any, stream: Stream, first: Count, size: int) -> Points:
+        shares = _shares_on_host if self.is_brief else _shares_in_xla
+
         def within_reach() -> Points:
             noise, roots = self.proposal.points(integrand, stream, first, size)
-            return Points(noise, _proposals_share(roots))
+            return Points(noise, shares(roots, None))
 
         def beyond_reach() -> Points:
             noise = generated(stream, first, integrand.shape, size).shared()
-            return Points(noise, _plain_share(self.proposal, integrand, noise))
+            return Points(noise, shares(None, (self.proposal, integrand, noise)))
 
         if not is_traced(self.is_plain):
             return beyond_reach() if self.is_plain else within_reach()
@@ -94,11 +96,11 @@ class _DefensivePart(Sampler):
         return lax.cond(self.is_plain, lambda: stored(beyond_reach()), lambda: stored(within_reach()))
 
 
-@stage
-def _proposals_share(roots: Array) -> Array:
-    return roots * lax.rsqrt(1 + exp(_plain_logit(2 * log(roots))))
+def _shares(roots: Array | None, plain: tuple[Weighted, Integrand, NoiseSource] | None) -> Array:
+    """The roots of the weights of a part: the proposal's, given its own `roots`, or else the plain one's."""
+    log_weights = 2 * log(roots) if plain is None else plain[0].log_weights(*plain[1:])
+    logit = _STEEPNESS * (log_weights - _LOG_CROSSOVER)
+    return lax.rsqrt(1 + exp(-logit)) if roots is None else roots * lax.rsqrt(1 + exp(logit))
 
 
-@stage
-def _plain_share(proposal: Weighted, integrand: Integrand, noise: NoiseSource) -> Array:
-    return lax.rsqrt(1 + exp(-_plain_logit(proposal.log_weights(integrand, noise))))
+_shares_on_host, _shares_in_xla = host_stage(_shares), stage(_shares)

@@ -92,7 +92,7 @@ class GreeksSweep(NamedTuple):
         if is_smoothed:
             forms = [with_fold(forms[0], bandwidth=self.widths.bandwidth_at(size)) for size in MULTIPLES.tolist()]
 
-        tables: dict[str, FormTable] = {} if goes_forward else {"backward": replaced(pathwise, forms=forms)}
+        tables: dict[str, FormTable] = {}
         if is_differenced:
             tables["values"], widths = bumped_forms(paths, self.widths, self.room)
         elif has_one_spot:
@@ -105,6 +105,8 @@ class GreeksSweep(NamedTuple):
             tables["slopes"] = SignedDeltas(rows, unit)
         if central is not None:
             tables["central"] = central.table
+        if not goes_forward:  # It is the slowest to trace, and the others compile meanwhile.
+            tables["backward"] = replaced(pathwise, forms=forms)
         needs_words = len(bumps) > 1 or (is_smoothed and isinstance(paths.payoff, PathPayoff))
         job = SumTables(paths, priced.sampler, priced.stream, priced.chunk, tables, self.room, REPLICATES, needs_words)
         means = defensive_means(job, self.draws, self.runner)

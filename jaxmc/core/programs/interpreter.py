@@ -41,7 +41,7 @@ class Routine:
             raise UnknownOperationError(*unknown)
 
     def __call__(self, *arrays: Any) -> list[Any]:
-        values = [*arrays, *self._values[len(arrays) :]]
+        values = [*map(np.asarray, arrays), *self._values[len(arrays) :]]
         _run(self._instructions, values)
         return [values[slot] for slot in self._results]
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax.lax import GatherScatterMode
+from jax.lax import GatherScatterMode, RoundingMethod
 from scipy import special
 
 
@@ -149,6 +149,10 @@ def _sort(*arrays: Any, dimension: int, num_keys: int) -> list[Any]:
     return [np.take_along_axis(array, order, dimension) for array in arrays]
 
 
+def _round(x: Any, *, rounding_method: Any) -> Any:
+    return np.rint(x) if rounding_method == RoundingMethod.TO_NEAREST_EVEN else np.trunc(x + np.copysign(0.5, x))
+
+
 def _lt_to(x: Any, y: Any) -> Any:
     """In a total order, with NaN last."""
     return (x < y) | (np.isnan(y) & ~np.isnan(x))
@@ -223,7 +227,7 @@ _OWN = (
     _squeeze,
 )
 _OWN += (_transpose, _rev, _slice, _dynamic_slice, _dynamic_update_slice, _concatenate, _split, _stack, _unstack, _tile)
-_OWN += (_pad, _dot_general, _sort, _eigh, _qr, _gather, _platform_index, _lt_to, _le_to)
+_OWN += (_pad, _dot_general, _sort, _eigh, _qr, _gather, _platform_index, _lt_to, _le_to, _round)
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _NAMED_ALIKE.split()},

@@ -3,9 +3,11 @@
 Arrays and floats are data. Every other leaf of an argument, such as an integer or a mesh, is part of the program.
 """
 
+import contextlib
 import functools
+import gc
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -58,7 +60,6 @@ class StagedFunction:
         with eval_context():  # Concrete arguments give concrete results, whatever the caller is tracing.
             if Pending in kinds:
                 return deferred(self._program(skeleton, arrays), arrays)
-            arrays = fetched(arrays) if self._on_host else arrays
             program = self._program(skeleton, arrays)
             result = jax.tree.unflatten(program.structure, program(*arrays))
         return fetched(result) if self._on_host else result
@@ -76,15 +77,28 @@ class StagedFunction:
         shapes = tuple((array.shape, array.dtype) for array in arrays)
         meshes = [leaf for leaf in skeleton.leaves if isinstance(leaf, Mesh)]
         placement = hardware.placement(meshes, arrays)
-        key = self._name, skeleton, shapes, is_x64_enabled(), hardware.platform()
+        key = self._name, self._on_host, skeleton, shapes, is_x64_enabled(), hardware.platform()
 
         def make() -> Executable:
             function, specs = self._on_arrays(), [jax.ShapeDtypeStruct(*pair) for pair in shapes]
             function = functools.wraps(function)(functools.partial(function, skeleton))
-            program = interpreted(function, specs, key) if self._on_host else None
-            return program or compiled(function, specs, key, placement)
+            with _without_collections():
+                program = interpreted(function, specs, key) if self._on_host else None
+                return program or compiled(function, specs, key, placement)
 
         return store.program((key, None if self._on_host else placement), make)
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Looking for it meanwhile would take a sixth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _canonical(array: Any) -> Any:

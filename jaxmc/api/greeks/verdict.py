@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxmc.api.greeks.bumps import BumpSizes
 from jaxmc.api.greeks.result import Greeks
 from jaxmc.api.greeks.sweep import Derivatives
+from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library, jit_if_traced
 from jaxmc.core.numerics import safe_ratio
@@ -84,7 +85,10 @@ def judge_greeks(
             lacking = value * (xp.sqrt(share) + 4 * share)
             bias = xp.hypot(bias, _ALLOWANCE * xp.hypot(lacking, (doubted - shares[0])[:, 0].sum(axis=0)))
         width_bias = xp.hypot(width_bias, _ALLOWANCE * (wide - shares[0])[:, 0].sum(axis=0))
-        noise = xp.hypot(estimates.std(axis=0, ddof=1) / REPLICATES**0.5, width_bias)
+        parts = value, estimates.std(axis=0, ddof=1) / REPLICATES**0.5, width_bias, bias
+        # Fused into nested calls of `hypot`, each sum would be compiled hundreds of times.
+        value, spread, width_bias, bias = parts if xp is np else hardware.stored(parts)
+        noise = xp.hypot(spread, width_bias)
         stderr = xp.hypot(xp.hypot(noise, bias), floor * xp.maximum(xp.abs(value), scale))
         # What the price knows of its own paths holds for theirs too.
         stderr = xp.where(xp.isfinite(price.stderr), stderr, price.stderr)

@@ -1,5 +1,6 @@
 """Early exercise: learn a rule, run under it for the lower bound, and add the duality gap for the upper."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,13 +14,14 @@ from jaxmc.core.checks import enforce, finite, replaced, require_instance
 from jaxmc.core.count import Count
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.numerics import take_rows, working_dtype
-from jaxmc.core.programs import host_stage
+from jaxmc.core.programs import Pipeline, host_stage
 from jaxmc.core.results.estimate import standard_errors
 from jaxmc.core.results.reporting import admit
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import is_traced, to_host, without_gradient
-from jaxmc.engine.jobs import Summarise
-from jaxmc.engine.random import Label, Stream, key_words
+from jaxmc.engine.random import Label, key_words
+from jaxmc.engine.runner import Runner
+from jaxmc.engine.sampler import Sampler
 from jaxmc.exercise.bounds import Slack, bounded, margin_for, slack_of
 from jaxmc.exercise.branching import StoppedPaths
 from jaxmc.exercise.contracts import EarlyExercise
@@ -31,6 +33,7 @@ from jaxmc.exercise.problem import ExercisePricing
 from jaxmc.exercise.regression import Regression
 from jaxmc.finance.models.base import Model
 from jaxmc.sampling.base import Method, Streams
+from jaxmc.sampling.proposals.crude import Crude
 
 # The upper bound has one trunk for so many paths of the lower, within these bounds.
 _PATHS_PER_TRUNK, _FEWEST_TRUNKS, _MOST_TRUNKS = 64, 1 << 9, 1 << 12
@@ -128,8 +131,15 @@ class _Run:
     def _rules(self, effort: Effort) -> Rule:
         if isinstance(self.given, Policy):
             return without_gradient(in_working_precision(self.given._rules))
-        paths = self.fixed.with_payoff(approximator=effort.approximator).integrand(0).bare
-        rules = to_host(learn_rules(paths, self.fixed.strides, self.stream.fork(Label.EXERCISE), effort.sizes))
+        fixed, stream = self.fixed, self.stream.fork(Label.EXERCISE)
+        paths = fixed.with_payoff(approximator=effort.approximator).integrand(0)
+
+        def compile_gap(blanks: Rule) -> None:
+            if self.settings.mesh is None and hardware.runs_in_stages(paths.shape, _MOST_TRUNKS):
+                job = self._gaps(paths, Crude(), np.False_, effort.rounds, (take_rows(blanks, 0), fixed.strides[0]))
+                Pipeline(job.tally, Count.of(0), np.uint32(0))
+
+        rules = learn_rules(paths, fixed.strides, fixed.dates, stream, effort.sizes, compile_gap)
         if self.settings.throw and self.given.kind != "radial":
             constants = rules.fits["constant"]
             enforce([finite(self.given.kind, constants)._replace(allowed="finite on every path that it learns from")])
@@ -151,16 +161,20 @@ class _Run:
         problem, paths = without_gradient(simulation.problem), simulation.job.integrand
         assert isinstance(paths, StoppedPaths)
         rules, strides = problem.rules, problem.strides[:2]
-        sampler = DualityGaps(simulation.job.sampler, rules.is_rare[0] > 0, np.int32(rounds))  # pyright: ignore[reportArgumentType]
-        stream: Stream = self.stream.fork(Label.DUALITY_GAP)
-
-        def job(case: tuple[Rule, Array]) -> Summarise:
-            return Summarise(_under(paths.bare, *case), sampler, stream, hardware.MIN_CHUNK)
-
+        assert rules is not None
+        job = functools.partial(self._gaps, paths, simulation.job.sampler, rules.is_rare[0] > 0, rounds)
         own = [take_rows(rules, min(level, len(rules.times) - 1)) for level in range(len(strides))]
         cases = [(case, Count.of(trunks)) for case in zip(own, strides, strict=True)]
-        summaries = simulation.runner.quietly().run_each(job, cases)
+        summaries = Runner(hardware.MIN_CHUNK, self.settings.mesh, False).run_each(job, cases)
         return slack_of(summaries, problem, simulation.result.value)
+
+    def _gaps(
+        self, paths: StoppedPaths, sampler: Sampler, is_rare: Any, rounds: int, case: tuple[Rule, Any]
+    ) -> DualityGaps:
+        """Under a rule, with exercise on every so many points. Only a rare payment needs the lower bound's sampler."""
+        sampler, is_plain = (sampler, ~is_rare) if is_traced(is_rare) else (sampler if is_rare else Crude(), None)
+        stream = self.stream.fork(Label.DUALITY_GAP)
+        return DualityGaps(_under(paths, *case), sampler, stream, hardware.MIN_CHUNK, is_plain, np.int32(rounds))
 
 
 @host_stage

@@ -19,7 +19,7 @@ from jaxmc.core.numerics import sum_rows
 from jaxmc.exercise.situation import Situation
 from jaxmc.exercise.stopping import Opportunity, Stopped
 from jaxmc.finance.interval import Interval
-from jaxmc.finance.paths import Paths
+from jaxmc.finance.paths import Paths, PathState
 
 
 class StoppedPaths(Paths):
@@ -45,10 +45,10 @@ class StoppedPaths(Paths):
         """A rule reads the model's factors."""
         return True
 
-    @property
-    def bare(self) -> Self:
-        """With its grid, but without what the steps need not know when they compile."""
-        return replaced(self, model=None, payoff=self.payoff.stripped())
+    def start(self, paths: int) -> PathState:
+        """Today is no date, so there is nothing to observe."""
+        state = self.scheme.start(paths)
+        return PathState(state, self.payoff.start(self._market(state, self.edges[0])), None)
 
     def thinned(self, stride: Any) -> Self:
         """With exercise only on every so many points of the grid."""

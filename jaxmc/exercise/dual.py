@@ -7,7 +7,8 @@ bound. As in Andersen and Broadie, "Primal-dual simulation algorithm for pricing
 what is averaged is the excess over reward − M on the rule's own date, which is 0 on most paths.
 """
 
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,102 +16,155 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, UInt32
 
 from jaxmc.core import hardware
-from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
+from jaxmc.core.folding import StepTable, row_of, run_steps, with_row
+from jaxmc.core.noise import Blocks
 from jaxmc.core.numerics import sum_rows, working_dtype
+from jaxmc.core.programs import host_stage, stage
 from jaxmc.core.quantile import normal_quantile_in_stages
 from jaxmc.core.special import random_words
-from jaxmc.core.tracing import is_traced
+from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.sobol import MAX_COORDINATES, direction_numbers
-from jaxmc.engine.sampler import Draws, Sampler
+from jaxmc.engine.random.source import generated
+from jaxmc.engine.sampler import Draws, Points
+from jaxmc.engine.summary import Summary
 from jaxmc.exercise.branching import StoppedPaths
 
 # The antithetic pairs of branches in a round. A chunk of trunks and their branches then fit a CPU's cache.
 _PAIRS = 8
-BRANCHES = 2 * _PAIRS
+_BRANCHES = 2 * _PAIRS
+# Enough for the Sobol points of all the rounds.
 _INDEX_BITS = 16
 
 
-class DualityGaps(Sampler):
-    """Gives the gap on each path in place of its payoff.
+class DualityGaps(Summarise):
+    """Summarises the gap on each trunk.
 
     Attributes:
-        proposal: that of the lower bound, from which the trunks are drawn if the option `is_rare`.
+        is_plain: whether to draw the trunks plainly after all, if that choice is traced; and otherwise None.
         rounds: of branches on each trunk, a power of two.
     """
 
-    proposal: Sampler | None
-    is_rare: Bool[Array, ""]
+    is_plain: Bool[Array, ""] | None
     rounds: Int32[Array, ""]
 
-    def specialised(self) -> Self:
-        if self.proposal is None or (not is_traced(self.is_rare) and not self.is_rare):
-            return replaced(self, proposal=None)
-        return replaced(self, proposal=self.proposal.specialised())
+    @property
+    def has_stages(self) -> bool:
+        return True
+
+    def empty(self) -> Summary:
+        return Summary.empty(0, ())
+
+    def tally(self, first: Count, size: UInt32[Array, ""]) -> Summary:
+        paths, stream, chunk = self.integrand, self.stream, self.chunk
+        assert isinstance(paths, StoppedPaths)
+
+        def as_tables(points: Points) -> tuple[Any, Any]:
+            if isinstance(points.noise, Blocks):
+                return points.noise.tables, points.root_weight
+            weights = jnp.ones(chunk, working_dtype()) if points.root_weight is None else points.root_weight[:chunk]
+            return (points.table[:, :chunk],), weights
+
+        def proposed() -> tuple[Any, Any]:
+            return as_tables(self.sampler.points(paths, stream, first, chunk))
+
+        def plain() -> tuple[Any, Any]:
+            return as_tables(Points(generated(stream, first, paths.shape, chunk)))
+
+        tables, root_weight = proposed() if self.is_plain is None else lax.cond(self.is_plain, plain, proposed)
+        schedule = _schedule(paths, sum(map(len, tables)) // paths.drivers)
+        gaps = _gaps(paths.stripped(), schedule, tables, stream, first, self.rounds, chunk)
+        return _summary(gaps, root_weight, first, size)
+
+
+@host_stage
+def _schedule(paths: StoppedPaths, room: int) -> StepTable:
+    """Each row also has the number of its step, and how many steps have passed since the last date."""
+    steps = paths.shape[0]
+    numbers, follows_date = np.arange(steps, dtype=np.int32), jnp.append(True, paths.schedule[1].is_date[:-1])
+    since_date = numbers - lax.cummax(jnp.where(follows_date, numbers, 0))
+    return StepTable.of((paths.schedule, numbers, since_date), steps).part(0, steps, room)
+
+
+class _Hedge(NamedTuple):
+    """Along each trunk, in today's money."""
+
+    drifts: Float[Array, "steps paths"]
+    """On each date, the branches' mean of V less the trunk's, summed over the rounds so far."""
+    drift: Float[Array, " paths"]
+    """The sum of those over the dates so far. Over the number of rounds, it is −M."""
+    best: Float[Array, " paths"]
+    taken: Float[Array, " paths"]
+    """Reward − M: at its greatest, and where the rule stops."""
+    is_held: Bool[Array, " paths"]
+
+
+class _Round(NamedTuple):
+    """A fold with one round of branches. They are Sobol points, under a random digital shift for each trunk and step."""
+
+    paths: StoppedPaths
+    points: UInt32[Array, "coordinates pairs"]
+    seeds: UInt32[Array, " paths"]
+    rounds: Float[Array, ""]
 
     @property
-    def draws_points(self) -> bool:
-        return False
+    def drivers(self) -> int:
+        return self.paths.drivers
 
-    def draw(self, integrand: StoppedPaths, stream: Stream, first: Count, size: int) -> Draws:
-        ones = jnp.ones(size, working_dtype())
-
-        def plain() -> tuple[Array, Array]:
-            return stream.normals(first, integrand.dim, size).astype(ones.dtype), ones
-
-        def proposed() -> tuple[Array, Array]:
-            assert self.proposal is not None
-            points = self.proposal.points(integrand, stream, first, size)
-            return points.table[:, :size], ones if points.root_weight is None else points.root_weight[:size]
-
-        noise, root_weight = plain() if self.proposal is None else lax.cond(self.is_rare, proposed, plain)
-        seeds = hardware.stored(stream.words(first, size)[0])
-
-        def add_round(number: Array, total: Array) -> Array:
-            return total + _one_round(integrand, noise.reshape(*integrand.shape, size), seeds, number)
-
-        total = lax.fori_loop(np.int32(0), self.rounds, add_round, jnp.zeros((integrand.shape[0], 3, size), ones.dtype))
-        rewards, stops, drifts = jnp.moveaxis(total / self.rounds.astype(ones.dtype), 1, 0)
-        is_last = integrand.schedule[1].is_last[:, None]
-        hedged = rewards + jnp.cumsum(drifts, axis=0)
-        # A last step of length 0 shows no reward, and so never beats the maturity itself.
-        taken = jnp.take_along_axis(hedged, jnp.argmax((stops > 0) | is_last, axis=0)[None], axis=0)[0]
-        # Exercising for nothing is no better than waiting to the end, so those dates need no bound.
-        best = jnp.where((rewards > 0) | is_last, hedged, -np.inf).max(axis=0)
-        return Draws((best - taken)[None], root_weight[None])
-
-
-def _one_round(
-    paths: StoppedPaths, noise: Float[Array, "steps drivers paths"], seeds: UInt32[Array, " paths"], number: Array
-) -> Float[Array, "steps 3 paths"]:
-    """On each date: the reward, 1 if the rule takes it, and the branches' mean of V less the trunk's.
-
-    The branches are Sobol points, under a random digital shift for each trunk and step.
-    """
-    steps, drivers, size = noise.shape
-    counts, rows = np.arange(steps, dtype=np.int32), np.arange(drivers, dtype=np.int32)
-    follows_date = jnp.append(True, paths.schedule[1].is_date[:-1])
-    since_date = counts - lax.cummax(jnp.where(follows_date, counts, 0))
-    points = _sobol_points(min(steps * drivers, MAX_COORDINATES), number * _PAIRS + np.arange(_PAIRS, dtype=np.int32))
-
-    def advance(state: Any, step: Any) -> tuple[Any, Array]:
-        row, own, count, since = step
-        shifts = random_words(seeds, (count * drivers + rows).astype(np.uint32))
-        bits = points[(since * drivers + rows) % len(points)][:, :, None] ^ shifts[:, None]
+    def step(self, state: tuple[Any, _Hedge], row: Any, noise: Array) -> tuple[Any, _Hedge]:
+        (model, hedge), (row, number, since_date), (drivers, size) = state, row, noise.shape
+        today, rows = row[1], np.arange(drivers, dtype=np.int32)
+        shifts = random_words(self.seeds, (number * drivers + rows).astype(np.uint32))
+        bits = self.points[(since_date * drivers + rows) % len(self.points)][:, :, None] ^ shifts[:, None]
         tails = (lax.bitcast_convert_type(bits, np.int32).astype(np.float32) + 0.5) * 2.0**-32
-        normals = normal_quantile_in_stages(tails).astype(own.dtype)
-        state, situation = paths.branched_step(state, row, jnp.concatenate([own[:, None], normals, -normals], axis=1))
+        normals = normal_quantile_in_stages(tails).astype(noise.dtype)
+        noise = jnp.concatenate([noise[:, None], normals, -normals], axis=1)
+        model, situation = self.paths.branched_step(model, row, noise)
 
         def on_date() -> Array:
-            choice = paths.payoff.choice(row[1], situation)
+            choice = self.paths.payoff.choice(today, situation)
             values = (choice.value * situation.deflator).reshape(-1, size)
-            reward, stops = (choice.reward * situation.deflator)[:size], choice.exercises[:size].astype(own.dtype)
-            return jnp.stack([reward, stops, sum_rows(values[1:] - values[:1]) / BRANCHES])
+            reward, stops = (choice.reward * situation.deflator)[:size], choice.exercises[:size].astype(noise.dtype)
+            return jnp.stack([reward, stops, sum_rows(values[1:] - values[:1]) / _BRANCHES])
 
-        return state, lax.cond(row[1].is_date, on_date, lambda: jnp.zeros((3, size), own.dtype))
+        reward, stops, drift = lax.cond(today.is_date, on_date, lambda: jnp.zeros((3, size), noise.dtype))
+        drifts = with_row(hedge.drifts, row_of(hedge.drifts, number) + drift, number)
+        drift = hedge.drift + row_of(drifts, number)
+        hedged, ends = reward + drift / self.rounds, hedge.is_held & ((stops > 0) | today.is_last)
+        # Exercising for nothing is no better than waiting to the end, so those dates need no bound.
+        best = jnp.where((reward > 0) | today.is_last, jnp.maximum(hedge.best, hedged), hedge.best)
+        return model, _Hedge(drifts, drift, best, jnp.where(ends, hedged, hedge.taken), hedge.is_held & ~ends)
 
-    return lax.scan(advance, paths.scheme.start((1 + BRANCHES) * size), (paths.schedule, noise, counts, since_date))[1]
+
+@stage
+def _gaps(
+    paths: StoppedPaths,
+    schedule: StepTable,
+    tables: Sequence[Array],
+    stream: Stream,
+    first: Count,
+    rounds: Array,
+    size: int,
+) -> Float[Array, " paths"]:
+    """Every round follows the same trunks. Only the last has all the branches, and so the right M."""
+    noise, seeds = jnp.concatenate(tables)[:, :size], hardware.stored(stream.words(first, size)[0])
+    zeros = jnp.zeros(size, working_dtype())
+    start = _Hedge(jnp.zeros((len(schedule.table), size), zeros.dtype), zeros, zeros - np.inf, zeros, zeros == 0)
+
+    def add_round(number: Array, hedge: _Hedge) -> _Hedge:
+        points = _sobol_points(min(len(noise), MAX_COORDINATES), number * _PAIRS + np.arange(_PAIRS, dtype=np.int32))
+        fold: Any = _Round(paths, points, seeds, rounds.astype(zeros.dtype))
+        state = paths.scheme.start((1 + _BRANCHES) * size), start._replace(drifts=hedge.drifts)
+        return run_steps(fold, state, schedule, noise)[1]
+
+    hedge = lax.fori_loop(np.int32(0), rounds, add_round, start)
+    return hedge.best - hedge.taken
+
+
+@stage
+def _summary(gaps: Array, root_weight: Array | None, first: Count, size: Array) -> Summary:
+    return Summary.of(Draws(gaps[None], None if root_weight is None else root_weight[None, : len(gaps)]), first, size)
 
 
 def _sobol_points(coordinates: int, indices: Int32[Array, " points"]) -> UInt32[Array, "coordinates points"]:

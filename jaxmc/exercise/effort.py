@@ -10,7 +10,7 @@ from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import working_dtype
 from jaxmc.exercise.approximator import Approximator
 from jaxmc.exercise.learning import Sizes
-from jaxmc.exercise.policy import Policy
+from jaxmc.exercise.policy import Policy, room_for_dates
 from jaxmc.exercise.problem import ExercisePricing
 from jaxmc.exercise.radial import BLOCK, Radial, radial_dimension
 from jaxmc.exercise.regression import LEAST_PATHS, Regression
@@ -59,7 +59,10 @@ class Effort(NamedTuple):
         cost = approximator.cost(option, today)
         rounds = min(256 * drivers / dates, _TRUNK_WORK / (steps * drivers + dates * cost), _MOST_ROUNDS)
         rounds = max(hardware.power_of_two(rounds), _FEWEST_ROUNDS) << enrichment
-        return cls(approximator, Sizes(dates, regression.paths or paths, pairs), cost, rounds)
+        paths = regression.paths or paths
+        # Spare rows let other contracts share the programs, but must fit in memory too.
+        rows = room_for_dates(dates) if room_for_dates(dates) * paths <= dates * room else dates
+        return cls(approximator, Sizes(rows, paths, pairs), cost, rounds)
 
 
 def _require_fit(policy: Policy, approximator: Approximator, problem: ExercisePricing, today: Situation) -> None:

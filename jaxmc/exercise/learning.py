@@ -9,23 +9,28 @@ flow that a path goes on to get. Here the later fits are its control variate:
 That leaves a small part of the noise, so a few thousand paths are enough.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Int32
 
 from jaxmc.core import hardware
+from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
+from jaxmc.core.folding import StepTable, row_of, run_steps, with_row
 from jaxmc.core.numerics import matmul, mix, safe_ratio, sum_rows, take_rows, working_dtype
-from jaxmc.core.programs import stage
+from jaxmc.core.programs import Pipeline, host_stage, stage
+from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random import Stream
 from jaxmc.exercise.approximator import Fit, Sample
 from jaxmc.exercise.branching import StoppedPaths
 from jaxmc.exercise.policy import Rule
 from jaxmc.exercise.situation import Choice, Situation
+from jaxmc.exercise.stopping import Stopped
 from jaxmc.finance.payoffs.european import European
 
 # Each trunk is pushed in a random direction, by so many standard deviations of its whole life, and mostly early on.
@@ -33,11 +38,14 @@ from jaxmc.finance.payoffs.european import European
 _DISPERSION, _MOST_DISPERSION = 0.5, 8.0
 # If fewer than the first share end in the money, the pushes turn towards it, and double until the second share do.
 _RARE, _ENOUGH = 0.03, 0.15
+# These place the boundary to about a thousandth of the paths' spread, which is finer than the rule itself.
 _BOUNDARY_PATHS, _BISECTIONS = 1 << 12, 16
+# A row of a schedule is a few numbers, so one long table may as well serve most grids.
+_STEPS_AT_ONCE = 1 << 8
 
 
 class Sizes(NamedTuple):
-    """Of a regression: its dates, its trunks, and the pairs of branches that leave each of them."""
+    """Of a regression: its room for dates, its trunks, and the pairs of branches that leave each of them."""
 
     dates: int
     paths: int
@@ -53,57 +61,103 @@ class _Ahead(NamedTuple):
     overshoots: Float[Array, " paths"]
 
 
+class _Timetable(NamedTuple):
+    """The steps and the dates of one rule."""
+
+    schedule: StepTable
+    times: Float[Array, " dates"]
+    """The early dates, and then the maturity in every row that is left."""
+    early_dates: Int32[Array, ""]
+
+
+def learn_rules(
+    paths: StoppedPaths,
+    strides: Int[Array, " grids"],
+    dates: int,
+    stream: Stream,
+    sizes: Sizes,
+    meanwhile: Callable[[Rule], Any],
+) -> Rule:
+    """A rule for each of the `thinned` forms of the paths, stacked, with a row for each of so many `dates`.
+
+    While its programs compile, it calls `meanwhile` with blank rules of the same shapes.
+    """
+    timetables, fold = _timetables(paths, strides, sizes), paths.stripped()
+
+    def learned(timetable: _Timetable) -> Any:
+        dispersion, record = _dispersed(fold, timetable.schedule, stream, sizes)
+        return dispersion, *_regressed(fold.payoff, record, timetable.times, timetable.early_dates, sizes)
+
+    def finished(results: Any) -> Rule:
+        return _rules(timetables.times, dates, fold.payoff.payoff.strike, *results)
+
+    if is_traced((timetables, fold, stream)):
+        return finished(lax.map(learned, timetables))
+
+    def announced(timetable: _Timetable) -> Any:
+        results = learned(timetable)
+        meanwhile(finished(jax.tree.map(lambda x: np.zeros((len(strides), *x.shape), x.dtype), results)))
+        return results
+
+    pipeline = Pipeline(announced, take_rows(timetables, 0))
+    results = [pipeline(take_rows(timetables, index)) for index in range(len(strides))]
+    return finished(jax.tree.map(lambda *rows: np.stack(rows), *results))
+
+
+@host_stage
+def _timetables(paths: StoppedPaths, strides: Int[Array, " grids"], sizes: Sizes) -> _Timetable:
+    (steps, drivers), ends, last = paths.shape, paths.intervals.end, sizes.dates - 1
+    reach = jnp.diff(jnp.sqrt(jnp.sqrt(safe_ratio(jnp.pad(ends, (1, 0)), ends[-1]))))
+    pushes = safe_ratio(reach * jnp.sqrt(ends[-1]), paths.intervals.sqrt_dt)
+    skips = (drivers * sizes.pairs * np.arange(1, steps + 1)).astype(np.uint32)
+
+    def timetable(stride: Array) -> _Timetable:
+        schedule = paths.thinned(stride).schedule
+        is_early = schedule[1].is_date & ~schedule[1].is_last
+        # A step that ends on no early date writes to the last row, where the maturity is the last to write.
+        slots = jnp.where(is_early, jnp.cumsum(is_early, dtype=np.int32) - 1, last)
+        times = jnp.full(sizes.dates, ends[-1]).at[slots].set(jnp.where(is_early, ends, ends[-1]))
+        table = StepTable.of((schedule, skips, pushes, slots), steps)
+        room = -(-steps // _STEPS_AT_ONCE) * _STEPS_AT_ONCE
+        return _Timetable(table.part(0, steps, room), times, is_early.sum(dtype=np.int32))
+
+    return jax.vmap(timetable)(strides)
+
+
+class _Recorder(NamedTuple):
+    """A fold that keeps the situation on each date. It draws its own noise, all of which may not fit in memory."""
+
+    paths: StoppedPaths
+    stream: Stream
+    sizes: Sizes
+    headings: Float[Array, "drivers paths"]
+
+    drivers = 1
+
+    def step(self, state: tuple[Any, Situation], row: Any, noise: Array) -> tuple[Any, Situation]:
+        (model, record), (row, skip, push, slot), (drivers, size) = state, row, self.headings.shape
+        own = self.stream.normals(Count.of(0), drivers * self.sizes.pairs, size, skip=skip)
+        own = own.astype(working_dtype()).reshape(drivers, -1, size)
+        noise = jnp.concatenate([(own[:, 0] + push * self.headings)[:, None], own, -own], axis=1)
+        model, situation = self.paths.branched_step(model, row, noise)
+
+        # A pushed path may leave a model's domain, and one NaN would spoil the whole fit.
+        def written(rows: Array, new: Array, today: Array) -> Array:
+            return with_row(rows, jnp.where(jnp.isfinite(new), new, today), slot)
+
+        today = Situation.today(self.paths.scheme, 1)
+        return model, jax.tree.map(written, record, _timeless(situation), _timeless(today))
+
+
+def _timeless(situation: Situation) -> Situation:
+    """The timetable has the times."""
+    return situation._replace(time=None)  # pyright: ignore[reportArgumentType]
+
+
 @stage
-def learn_rules(paths: StoppedPaths, strides: Int[Array, " grids"], stream: Stream, sizes: Sizes) -> Rule:
-    """A rule for each of the `thinned` forms of the paths, stacked."""
-    return lax.map(lambda stride: _learned(paths.thinned(stride), stream, sizes), strides)
-
-
-def _learned(paths: StoppedPaths, stream: Stream, sizes: Sizes) -> Rule:
-    option, approximator, size = paths.payoff.payoff, paths.payoff.approximator, sizes.paths
-    assert approximator is not None
-    dispersion, record = _dispersed(paths, stream, sizes)
-
-    def before(
-        situation: Situation, fit: Fit, targets: Array, overshoots: Array, fitted: Array
-    ) -> tuple[_Ahead, Choice]:
-        is_last = situation.time == record.time[-1]
-        choice = Choice.of(situation.reward(option), fitted, is_last)
-        values = hardware.stored(choice.value * situation.deflator).reshape(-1, size)
-        stops = choice.exercises[:size] & ~is_last
-        residuals = jnp.where(stops | is_last, 0, targets - values[0])
-        targets = sum_rows(values[1:]) / (len(values) - 1) + approximator.persistence * residuals
-        return _Ahead(fit, targets, jnp.where(stops, (choice.reward - choice.continuation)[:size], overshoots)), choice
-
-    def regress(ahead: _Ahead, situation: Situation) -> tuple[_Ahead, Any]:
-        trunks = situation.first(size)
-        fit = approximator.fit(option, Sample(trunks, safe_ratio(ahead.targets, trunks.deflator)), ahead.fit)
-        fitted = hardware.stored(approximator.value(fit, option, situation))
-        ahead, choice = before(situation, fit, ahead.targets, ahead.overshoots, fitted)
-        return ahead, (
-            fit,
-            *_boundary(option, trunks.first(_BOUNDARY_PATHS), choice.exercises[: min(size, _BOUNDARY_PATHS)]),
-        )
-
-    def earlier(ahead: _Ahead, situation: Situation) -> tuple[_Ahead, Any]:
-        at_maturity = blank, option.strike, jnp.zeros_like(option.strike)
-        return lax.cond(
-            situation.time < record.time[-1], lambda: regress(ahead, situation), lambda: (ahead, at_maturity)
-        )
-
-    final, zeros = take_rows(record, -1), jnp.zeros(size, working_dtype())
-    blank = approximator.blank(option, final.first(size))
-    ahead, _ = before(final, blank, zeros, zeros, jnp.zeros_like(final.deflator))
-    ahead, (fits, boundary, blur) = lax.scan(earlier, ahead, record, reverse=True)
-    early_chance = (ahead.overshoots > 0).mean(dtype=zeros.dtype)
-    overshoot, is_rare = safe_ratio(ahead.overshoots.mean(), early_chance), dispersion > _DISPERSION
-    return Rule(record.time, fits, boundary, blur, overshoot, early_chance, is_rare.astype(zeros.dtype))
-
-
-def _dispersed(paths: StoppedPaths, stream: Stream, sizes: Sizes) -> tuple[Array, Situation]:
+def _dispersed(paths: StoppedPaths, schedule: StepTable, stream: Stream, sizes: Sizes) -> tuple[Array, Situation]:
     """The least dispersion that brings enough trunks into the money, and the record of those paths."""
-
-    option, dtype = paths.payoff.payoff, working_dtype()
+    option, dtype, width = paths.payoff.payoff, working_dtype(), (1 + 2 * sizes.pairs) * sizes.paths
     headings = stream.normals(Count.of(0), paths.drivers, sizes.paths).astype(dtype)
 
     def is_too_narrow(carry: tuple[Array, Situation, Array]) -> Array:
@@ -114,49 +168,75 @@ def _dispersed(paths: StoppedPaths, stream: Stream, sizes: Sizes) -> tuple[Array
     def widened(carry: tuple[Array, Situation, Array]) -> tuple[Array, Situation, Array]:
         dispersion, record, direction = carry
         away = jnp.minimum(mix(direction, headings), 0)
-        record = _recorded(
-            paths, stream, sizes, 2 * dispersion * (headings - 2 * direction[:, None] * away[None]), record
+        recorder: Any = _Recorder(
+            paths, stream, sizes, 2 * dispersion * (headings - 2 * direction[:, None] * away[None])
+        )
+        _, record = run_steps(
+            recorder, (paths.scheme.start(width), record), schedule, jnp.zeros((len(schedule.table), 1))
         )
         levels = _depth(option, take_rows(record, -1).first(sizes.paths))
         leaning = matmul(headings, (levels > levels.mean()).astype(dtype))
         found = safe_ratio(leaning, jnp.linalg.norm(leaning))
         return 2 * dispersion, record, jnp.where(dispersion < _DISPERSION, found, direction)
 
-    today = Situation.today(paths.scheme, (1 + 2 * sizes.pairs) * sizes.paths)._replace(time=paths.intervals.end[-1])
-    blank = jax.tree.map(lambda x: lax.broadcast(x, (sizes.dates,)), today)
+    today = _timeless(Situation.today(paths.scheme, width))
+    blank = jax.tree.map(lambda x: jnp.zeros((sizes.dates, *x.shape), x.dtype), today)
     start = jnp.asarray(_DISPERSION / 2, dtype), blank, jnp.zeros(paths.drivers, dtype)
     return lax.while_loop(is_too_narrow, widened, start)[:2]
+
+
+@stage
+def _regressed(
+    payoff: Stopped, record: Situation, times: Array, early_dates: Array, sizes: Sizes
+) -> tuple[StepTable, Float[Array, " paths"]]:
+    """Each early date's fit, boundary and blur, packed in a row; and each trunk's overshoot where it first stops."""
+    option, approximator, size, record = payoff.payoff, payoff.approximator, sizes.paths, record._replace(time=times)
+    assert approximator is not None
+
+    def values_of(situation: Situation, values: Array) -> tuple[Array, Array]:
+        """On the trunks, and on average over their branches."""
+        values = hardware.stored(values * situation.deflator).reshape(-1, size)
+        return values[0], sum_rows(values[1:]) / (len(values) - 1)
+
+    def earlier(done: Array, carry: tuple[_Ahead, Array]) -> tuple[_Ahead, Array]:
+        (ahead, table), date = carry, early_dates - 1 - done
+        situation = jax.tree.map(lambda rows: row_of(rows, date), record)
+        trunks = situation.first(size)
+        fit = approximator.fit(option, Sample(trunks, safe_ratio(ahead.targets, trunks.deflator)), ahead.fit)
+        fitted = hardware.stored(approximator.value(fit, option, situation))
+        choice = Choice.of(situation.reward(option), fitted, jnp.array(False))
+        (own, branches), stops = values_of(situation, choice.value), choice.exercises[:size]
+        targets = branches + approximator.persistence * jnp.where(stops, 0, ahead.targets - own)
+        overshoots = jnp.where(stops, (choice.reward - choice.continuation)[:size], ahead.overshoots)
+        row = _packed(fit, *_boundary(option, trunks.first(_BOUNDARY_PATHS), stops[:_BOUNDARY_PATHS]))
+        return _Ahead(fit, targets, overshoots), with_row(table, row.table[0], date)
+
+    final, zero = take_rows(record, -1), jnp.zeros((), working_dtype())
+    ahead = _Ahead(
+        approximator.blank(option, final.first(size)), values_of(final, final.reward(option))[1], jnp.full(size, zero)
+    )
+    blank = _packed(ahead.fit, zero, zero)
+    ahead, table = lax.fori_loop(np.int32(0), early_dates, earlier, (ahead, jnp.tile(blank.table, (sizes.dates, 1))))
+    return replaced(blank, table=table), ahead.overshoots
+
+
+def _packed(*parts: Any) -> StepTable:
+    """In one row, since writing each array to a table of its own would take a kernel."""
+    return StepTable.of(jax.tree.map(lambda part: part[None], parts), 1)
+
+
+@host_stage
+def _rules(times: Array, dates: int, strike: Array, dispersions: Array, rows: StepTable, overshoots: Array) -> Rule:
+    times, (fits, boundary, blur) = times[:, :dates], jax.vmap(jax.vmap(rows.unpacked))(rows.table[:, :dates])
+    early_chance = (overshoots > 0).mean(axis=1, dtype=times.dtype)
+    overshoot, is_rare = safe_ratio(overshoots.mean(axis=1), early_chance), dispersions > _DISPERSION
+    boundary = jnp.where(times < times[:, -1:], boundary, strike)
+    return Rule(times, fits, boundary, blur, overshoot, early_chance, is_rare.astype(times.dtype))
 
 
 def _depth(option: European, situation: Situation) -> Float[Array, " paths"]:
     """The underlying, signed so that it grows into the money."""
     return option.underlying(situation.spots) * option.sign
-
-
-def _recorded(paths: StoppedPaths, stream: Stream, sizes: Sizes, headings: Array, record: Situation) -> Situation:
-    """`record` with a row for each date, and the maturity in its last. Any rows between keep the maturity's time."""
-    (intervals, calendar), drivers, dtype = paths.schedule, paths.drivers, working_dtype()
-    maturity, copies = intervals.end[-1], 1 + 2 * sizes.pairs
-    reach = jnp.diff(jnp.sqrt(jnp.sqrt(safe_ratio(jnp.pad(intervals.end, (1, 0)), maturity))))
-    pushes = safe_ratio(reach * jnp.sqrt(maturity), intervals.sqrt_dt)
-    slots = jnp.where(calendar.is_last, sizes.dates - 1, jnp.cumsum(calendar.is_date, dtype=np.int32) - 1)
-    today = Situation.today(paths.scheme, 1)
-
-    def advance(carry: tuple[Any, Situation], step: Any) -> tuple[Any, None]:
-        (state, record), (row, skip, push, slot) = carry, step
-        own = stream.normals(Count.of(0), drivers * sizes.pairs, sizes.paths, skip=skip).astype(dtype)
-        own = own.reshape(drivers, sizes.pairs, -1)
-        noise = jnp.concatenate([(own[:, 0] + push * headings)[:, None], own, -own], axis=1)
-        state, situation = paths.branched_step(state, row, noise)
-        # A pushed path may leave a model's domain, and one NaN would spoil the whole fit.
-        situation = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), new, old), situation, today)
-        slot = jnp.where(row[1].is_date, slot, sizes.dates - 1)
-        written = jax.tree.map(lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, slot, 0), record, situation)
-        return (state, written), None
-
-    skips = (drivers * sizes.pairs * np.arange(1, len(pushes) + 1)).astype(np.uint32)
-    steps = paths.schedule, skips, pushes, slots
-    return lax.scan(advance, (paths.scheme.start(copies * sizes.paths), record), steps)[0][1]
 
 
 def _boundary(option: European, situation: Situation, exercises: Bool[Array, " paths"]) -> tuple[Array, Array]:

@@ -9,6 +9,13 @@ from jaxtyping import Array, Float, Int
 from jaxmc.exercise.approximator import Fit
 from jaxmc.exercise.regression import Regression
 
+# Stages hold a multiple of so many dates, so that contracts with about as many share their programs.
+_DATES_AT_ONCE = 16
+
+
+def room_for_dates(dates: int) -> int:
+    return -(-dates // _DATES_AT_ONCE) * _DATES_AT_ONCE
+
 
 class Rule(NamedTuple):
     """Exercise where the reward exceeds the fitted value of holding on.

@@ -24,8 +24,9 @@ from jaxmc.finance.models.sde import SDE
 from jaxmc.finance.pricing import Pricing
 from jaxmc.finance.stepping import Stepping, enough
 
-# An American's finest grid has at least so many dates in all, and in a year. Each coarser one keeps every fourth.
-_LEAST_DATES, _DATES_A_YEAR, _MOST_DATES, _RATIO = 64, 32, 1 << 10, 4
+# An American's finest grid has so many equal steps at first, and at most. Each coarser one keeps every fourth date.
+# The first number does not follow the maturity, which may be traced.
+_FIRST_DATES, _MOST_DATES, _RATIO = 64, 1 << 10, 4
 _PARTS = _RATIO**2
 # The coarsest grid's first step is cut at these shares. From a spot near the boundary, the bias of equal steps would
 # not fall in proportion to their length.
@@ -47,11 +48,8 @@ class ExercisePricing(Pricing):
     rule_cost: float = eqx.field(static=True)
 
     def __init__(self, model: Model, contract: EarlyExercise, steps: int | None, refinement: int = 0) -> None:
-        self.rules, self.rule_cost, self.american_dates = None, 0.0, None
-        if contract.dates is None:
-            maturity = contract.payoff.maturity
-            usual = enough(_LEAST_DATES, _DATES_A_YEAR * maturity if np.ndim(maturity) == 0 else 0)
-            self.american_dates = min(usual * _RATIO**refinement, _MOST_DATES)
+        self.rules, self.rule_cost = None, 0.0
+        self.american_dates = min(_FIRST_DATES * _RATIO**refinement, _MOST_DATES) if contract.dates is None else None
         super().__init__(model, Stopped(contract.payoff, contract.dates), steps)
 
     @property

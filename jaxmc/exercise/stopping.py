@@ -1,17 +1,18 @@
 """A European's amount, taken on the first date on which a rule says so."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.core.checks import Check
-from jaxmc.core.numerics import take_rows
+from jaxmc.core.checks import Check, replaced
+from jaxmc.core.numerics import padded, take_rows
 from jaxmc.exercise.approximator import Approximator
-from jaxmc.exercise.policy import Rule
+from jaxmc.exercise.policy import Rule, room_for_dates
 from jaxmc.exercise.situation import Choice, Situation
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
@@ -68,6 +69,10 @@ class Stopped(Wrapper):
         is_last, is_listed = times == times[-1], self.dates is None or grid.marks(self.dates, self.maturity) > 0
         rows = jnp.zeros(len(times), np.int32) if self.rule is None else self.rule.rows_for(times)
         return Opportunity((jnp.diff(times, prepend=times[0]) > 0) & (is_last | is_listed), is_last, rows)
+
+    def stripped(self) -> Self:
+        rule = jax.tree.map(lambda rows: padded(rows, room_for_dates(len(rows))) if rows.ndim else rows, self.rule)
+        return replaced(super().stripped(), rule=rule)
 
     def choice(self, today: Opportunity, situation: Situation) -> Choice:
         approximator, rule, reward = self.approximator, self.rule, situation.reward(self.payoff)

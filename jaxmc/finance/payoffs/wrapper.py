@@ -1,7 +1,7 @@
 """The base of a payoff that is built around another."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar
+from collections.abc import Iterator
+from typing import Any, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -14,34 +14,26 @@ from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Monitors, Outset,
 from jaxmc.finance.payoffs.traits import Smoothable, smoothing
 from jaxmc.finance.payoffs.underlyings import Underlying
 
-T = TypeVar("T")
-
 
 class Wrapper(CashFlows, Smoothable):
     """Behaves as `payoff` does, traits included. A subclass overrides only what it changes."""
 
     payoff: eqx.AbstractVar[CashFlows]
 
-    def forward(self, compute: Callable[[CashFlows], T]) -> T:
-        """`compute` of the inner payoff. Every member that computes on paths or amounts passes through here."""
-        return compute(self.payoff)
-
     def start(self, market: Market) -> Any:
-        return self.forward(lambda payoff: payoff.start(market))
+        return self.payoff.start(market)
 
     def observe(self, memory: Any, market: Market, today: Any) -> tuple[Any, PresentValue | None]:
-        return self.forward(lambda payoff: payoff.observe(memory, market, today))
+        return self.payoff.observe(memory, market, today)
 
     def settle(self, memory: Any, market: Market, today: Any) -> PresentValue:
-        return self.forward(lambda payoff: payoff.settle(memory, market, today))
+        return self.payoff.settle(memory, market, today)
 
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
-        return self.forward(lambda payoff: smoothing(payoff).smooth_radius(today, unit, side))
+        return smoothing(self.payoff).smooth_radius(today, unit, side)
 
     def hints(self, outset: Outset) -> AmountHints:
-        return self.forward(lambda payoff: payoff.hints(outset))
-
-    # The rest gives the shape of the compiled program, and is read straight from the inner payoff.
+        return self.payoff.hints(outset)
 
     def checks(self) -> Iterator[Check]:
         return self.payoff.checks()

@@ -8,6 +8,7 @@ import pytest
 from scipy import interpolate
 
 import jaxmc as mc
+from jaxmc.finance.models.vol_grid import interpolated
 from tests.support import KEY, assert_agrees, black
 
 price = functools.partial(mc.price, key=KEY, samples=1 << 16, method=mc.Sobol())
@@ -18,7 +19,7 @@ CALL = mc.European(100.0, 1.0)
 def test_a_grid_is_bilinear_and_flat_beyond(nodes):
     rng, times, spots = np.random.default_rng(0), np.array([0.2, 0.5, 1.0]), np.geomspace(60, 150, nodes)
     vols, queries = rng.uniform(0.1, 0.5, (2, 3, nodes)), rng.uniform(40, 170, (2, 50))
-    at = jax.jit(mc.VolGrid.at)
+    at = jax.jit(lambda grid, time, spots: interpolated(grid.spots, grid.smiles_at(time[None])[0], spots))
     for time in (0.0, 0.7, 2.0):
         smiles = interpolate.interp1d(times, vols, axis=1)(np.clip(time, 0.2, 1))
         expected = [np.interp(row, spots, smile) for row, smile in zip(queries, smiles, strict=True)]

@@ -45,7 +45,7 @@ def autocall(spot):
 
 
 def test_each_is_under_forty_lines():
-    assert len(BLOCKS) == 4
+    assert len(BLOCKS) == 7
     assert max(block.count("\n") for block in BLOCKS) < 40
 
 

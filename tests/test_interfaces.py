@@ -10,54 +10,24 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc.api.price import problem_of
-from jaxmc.book.variants import Variants
 from jaxmc.core.checks import enforce, replaced
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.numerics import take_rows
 from jaxmc.exercise.problem import ExercisePricing
 from jaxmc.exercise.radial import Radial
-from jaxmc.finance.grid import Dates, Grid
-from jaxmc.finance.market import Bandwidth, Market
-from jaxmc.finance.models.base import Dynamics, Interval, Model
-from jaxmc.finance.models.traits import Bridged, Differentiable
+from jaxmc.finance.grid import Grid
+from jaxmc.finance.interval import Interval
+from jaxmc.finance.market import Bandwidth
+from jaxmc.finance.models.base import Dynamics, Model, Needs
 from jaxmc.finance.payoffs.base import CashFlows, Payoff
 from jaxmc.finance.payoffs.traits import smoothing
 from jaxmc.finance.payoffs.wrapper import Wrapper
+from jaxmc.finance.scheme import Scheme
 from jaxmc.sampling.base import Method, Proposal
 from tests.exercise.cases import MARKET, PUT, SAVED
-from tests.support import KEY, assert_agrees, beyond, extending_page
+from tests.support import KEY, assert_agrees, assert_close, beyond, extending_page
 
 PATHS = 64
-
-
-class Bachelier(Dynamics):
-    """The least that a built-in model needs."""
-
-    spot: float
-
-    def start(self, paths):
-        return jnp.zeros((1, paths))
-
-    def step(self, constants, state, interval, noise):
-        return state + 20 * interval.sqrt_dt * noise
-
-    def market(self, state, interval):
-        return Market(self.spot + state, jnp.ones(()))
-
-
-class Annuity(CashFlows):
-    """The most that a built-in payoff needs. It pays the spot each quarter."""
-
-    maturity: float
-
-    def schedules(self):
-        return [Dates("dates", 4)]
-
-    def observe(self, memory, market, today):
-        return None, today[0] * market.discount * market.spots[0]
-
-    def settle(self, memory, market, calendar):
-        return jnp.zeros_like(market.spots[0])
 
 
 ONE, TWO = mc.BlackScholes(100.0, 0.2, 0.05), mc.BlackScholes([100.0, 90.0], [0.2, 0.3], 0.05, correlation=0.4)
@@ -71,7 +41,7 @@ MODELS = {
     "SDE": lambda: mc.SDE(1.0, lambda t, x: -x, lambda t, x: 0.3, lambda t, x: x[1], factors=0.02),
     "CustomModel": lambda: extending_page().commodity,
     "CustomModel of a rate": lambda: extending_page().Vasicek(0.03, 0.5, 0.04, 0.01),
-    "least": lambda: Bachelier(100.0),
+    "least": lambda: extending_page().Bachelier(100.0, 20.0),
 }
 PAYOFFS = {
     "European": lambda: (TWO, mc.European(95.0, 1.0, on=mc.Basket())),
@@ -90,8 +60,7 @@ PAYOFFS = {
     "Bermudan": lambda: (MARKET, mc.Bermudan(PUT, [0.25, 0.5])),
     "American": lambda: (MARKET, mc.American(PUT)),
     "CustomPayoff": lambda: (ONE, extending_page().note),
-    "of a book": lambda: (ONE, Variants(payoff=mc.Barrier(CALL, 90.0, dates=4), choices={"knock": np.ones(())})),
-    "least": lambda: (ONE, Annuity(1.0)),
+    "least": lambda: (ONE, extending_page().Annuity(1.0)),
 }
 METHODS = {
     **{kind.__name__: kind for kind in (mc.Auto, mc.Sobol, mc.Crude, mc.RIS, mc.ADIS, mc.NADIS, mc.PMC)},
@@ -99,6 +68,7 @@ METHODS = {
     "Shift": lambda: mc.Shift(0.5),
     "Drift": lambda: mc.Drift(lambda t, spots: spots / 200),
     "CustomMethod": lambda: extending_page().WeightedMean(),
+    "least": lambda: extending_page().Widened(1.1),
 }
 
 
@@ -128,20 +98,23 @@ def test_a_model(name):
     model = in_working_precision(MODELS[name]().as_dynamics())
     assert not enforce(model.checks())
 
-    @jax.jit
-    def walk(model, noise):
+    kind = model.scheme(Needs())
+
+    @functools.partial(jax.jit, static_argnums=2)
+    def walk(model, noise, kind=kind):
         """A step of a quarter, and then one of length 0."""
-        intervals = Interval.between(jnp.array([0.0, 0.25, 0.25]), jnp.ones(3, bool), jnp.ones(3, bool))
-        intervals = intervals._replace(terms=model.terms(intervals))
-        state, constants, variances = model.start(PATHS), model.constants(), []
-        markets = [model.market(state, Interval.empty())]
+        scheme, times = kind(model), jnp.array([0.0, 0.25, 0.25])
+        intervals, discounts = Interval.between(times, jnp.ones(3, bool), jnp.ones(3, bool)), model.discount(times)
+        intervals = intervals._replace(discounts=(discounts[:-1], discounts[1:]))
+        intervals = intervals._replace(terms=scheme.terms(model, intervals))
+        state, variances = scheme.start(PATHS), []
+        markets = [scheme.market(state, Interval.at())]
         for index in range(2):
             interval, before = take_rows(intervals, index), state
-            state = model.step(constants, before, interval, noise[index])
+            state = scheme.step(before, interval, noise[index])
             assert layout(state) == layout(before)
-            markets.append(model.market(state, interval))
-            if isinstance(model, Bridged):
-                variances.append(model.bridge(constants, before, state, interval, noise[index]).variances)
+            markets.append(scheme.market(state, interval._replace(terms=None)))
+            variances.append(scheme.bridge(before, state, interval, noise[index]).variances)
         return [(market.spots, market.discount) for market in markets], variances
 
     noise = normals(2, model.drivers)
@@ -153,12 +126,10 @@ def test_a_model(name):
     assert np.all(np.isfinite(later[0]) & (later[1] > 0))
     jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-6), padded, later)
     np.testing.assert_allclose(walk(model, noise[..., ::-1])[0][1][0], later[0][:, ::-1], rtol=1e-6)
-    if variances:
-        assert np.all(variances[0] > 0)
-        assert np.all(variances[1] == 0)
-    if isinstance(model, Differentiable):
-        unmoved = jax.jit(lambda model: model.bumped(*model.zero_bumps).for_derivatives())(model)
-        np.testing.assert_allclose(walk(unmoved, noise)[0][1][0], later[0], rtol=1e-6)
+    assert np.all(variances[0] > 0)
+    assert np.all(variances[1] == 0)
+    unmoved = jax.jit(lambda model: model.bumped(*model.zero_bumps))(model)
+    np.testing.assert_allclose(walk(unmoved, noise, kind.for_derivatives())[0][1][0], later[0], rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", PAYOFFS)
@@ -206,26 +177,33 @@ def test_a_method(name):
     assert float(in_chunks.value) == pytest.approx(float(again.value), rel=1e-5)
 
 
-def test_a_new_model_or_payoff_needs_at_most_five_members():
-    for kind in (Bachelier, Annuity):
-        assert len({name for name in (*vars(kind), *kind.__annotations__) if name[0] != "_"}) <= 5
-    price = functools.partial(mc.price, key=KEY, samples=1 << 14, method=mc.Crude())
-    assert_agrees(price(Bachelier(100.0), CALL), 20 / np.sqrt(2 * np.pi), error=0.02)
-    assert_agrees(price(ONE, Annuity(1.0)), 400.0, error=0.002)
+def test_a_new_model_scheme_or_payoff_needs_at_most_five_members():
+    for kind in (Dynamics, Scheme, CashFlows):
+        assert len({name for name in (*kind.__abstractmethods__, *kind.__abstractvars__) if name[0] != "_"}) <= 5
+    price, page = functools.partial(mc.price, key=KEY, samples=1 << 14, method=mc.Crude()), extending_page()
+    assert_agrees(price(page.Bachelier(100.0, 20.0), CALL), 20 / np.sqrt(2 * np.pi), error=0.02)
+    assert_agrees(price(ONE, page.Annuity(1.0)), 400.0, error=0.002)
     # A barrier withholds what falls due within it, and pays all of that if it is never hit.
-    assert_agrees(price(ONE, mc.Barrier(Annuity(1.0), 1.0, dates=4)), 400.0, error=0.002)
+    assert_agrees(price(ONE, mc.Barrier(page.Annuity(1.0), 1.0, dates=4)), 400.0, error=0.002)
 
 
-def test_what_needs_a_missing_trait_is_refused():
-    options = {"key": KEY, "samples": 1 << 14, "method": mc.Crude()}
-    with pytest.raises(ValueError, match="Bachelier has no path between dates"):
-        mc.price(Bachelier(100.0), mc.Barrier(CALL, 90.0), **options)
-    with pytest.raises(ValueError, match="the model does not say whether its paths jump"):
-        mc.greeks(Bachelier(100.0), CALL, **options)
+@pytest.mark.long
+def test_the_least_model_has_a_path_between_dates_and_greeks():
+    model, options = extending_page().Bachelier(100.0, 20.0), {"key": KEY, "samples": 1 << 14, "method": mc.Crude()}
+    # By the reflection principle.
+    assert_agrees(mc.price(model, mc.Touch(90.0, 1.0), **options), 2 * stats.norm.sf(0.5), error=0.01)
+    risks = mc.greeks(model, CALL, **options)
+    figures = risks.delta, risks.vega
+    assert_close([f.value for f in figures], [f.stderr for f in figures], [0.5, stats.norm.pdf(0)], 0.02)
+
+
+def test_greeks_of_a_payoff_that_is_not_smoothable_are_refused():
+    payoff = mc.Barrier(extending_page().Annuity(1.0), 1.0, dates=4)
     with pytest.raises(ValueError, match="the payoff does not say whether it jumps"):
-        mc.greeks(ONE, mc.Barrier(Annuity(1.0), 1.0, dates=4), **options)
+        mc.greeks(ONE, payoff, key=KEY, samples=1 << 14, method=mc.Crude())
 
 
 def test_a_wrapper_forwards_the_whole_interface_of_a_payoff():
     members = {name for base in Wrapper.__bases__ for name in vars(base) if name[0] != "_"}
-    assert members - {"as_cash_flows"} <= set(vars(Wrapper))
+    # The default `stripped` reaches any inner payoff.
+    assert members - {"as_cash_flows", "stripped"} <= set(vars(Wrapper))

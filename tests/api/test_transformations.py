@@ -45,15 +45,14 @@ def test_new_strikes_spots_and_keys_do_not_retrace():
         assert_agrees(result, black_scholes(float(spot), float(strike), 0.2, 0.05, 1), error=0.005)
 
 
-def test_a_users_function_is_traced_once(compilations):
-    chex.clear_trace_counter()
-
+def test_a_users_function_is_traced_once_a_call_and_compiled_once(compilations):
     @chex.assert_max_traces(n=1)
     def call(strike, path):
         return jnp.maximum(path[0, 0] - strike, 0)
 
     for strike in (90.0, 100.0, 110.0):
         compilations.clear()
+        chex.clear_trace_counter()
         result = price(MODEL, mc.PathPayoff(jax.tree_util.Partial(call, strike), [1.0]), key=KEY, samples=20_000)
         assert_agrees(result, black_scholes(100, strike, 0.2, 0.05, 1), error=0.005)
     assert not compilations

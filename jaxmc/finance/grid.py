@@ -136,13 +136,10 @@ class Grid(NamedTuple):
 
 
 def count_below(ascending: Array, values: Array) -> Int[Array, " n"]:
-    """`searchsorted`, in operations that a host stage can run."""
-    if len(ascending) * len(values) <= _FEW_PAIRS:
-        return (ascending[None] < values[:, None]).sum(axis=1, dtype=np.int32)
-    # The sort is stable, so a value comes before the entries that equal it.
-    order = jnp.argsort(jnp.concatenate([values, ascending]))
-    below = jnp.cumsum(order >= len(values), dtype=np.int32)
-    return jnp.zeros_like(below).at[order].set(below)[: len(values)]
+    """`searchsorted`, without a loop."""
+    return jnp.searchsorted(
+        ascending, values, method="compare_all" if len(ascending) * len(values) <= _FEW_PAIRS else "sort"
+    )
 
 
 def count_steps(schedules: Sequence[Dates]) -> int:

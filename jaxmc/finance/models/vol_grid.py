@@ -145,7 +145,7 @@ def _by_ramps(nodes: Array, smiles: Array, spots: Array) -> Array:
     slopes, vols = jnp.diff(smiles) / jnp.diff(nodes), jnp.broadcast_to(smiles[:, :1], spots.shape)
     for slope, (low, high) in zip(_columns(slopes), itertools.pairwise(_columns(nodes)), strict=True):
         vols = lax.add(vols, lax.mul(slope, lax.sub(lax.min(lax.max(spots, low), high), low)))
-    return vols
+    return hardware.stored(vols)  # Or XLA copies the whole chain into each consumer.
 
 
 @functools.partial(_by_ramps.defjvp, symbolic_zeros=True)

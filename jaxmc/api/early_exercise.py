@@ -14,7 +14,7 @@ from jaxmc.core.checks import enforce, finite, replaced, require_instance
 from jaxmc.core.count import Count
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.numerics import take_rows, working_dtype
-from jaxmc.core.programs import Pipeline, host_stage
+from jaxmc.core.programs import host_stage
 from jaxmc.core.results.estimate import standard_errors
 from jaxmc.core.results.reporting import admit
 from jaxmc.core.results.status import Status
@@ -137,7 +137,7 @@ class _Run:
         def compile_gap(blanks: Rule) -> None:
             if self.settings.mesh is None and hardware.runs_in_stages(paths.shape, _MOST_TRUNKS):
                 job = self._gaps(paths, Crude(), np.False_, effort.rounds, (take_rows(blanks, 0), fixed.strides[0]))
-                Pipeline(job.tally, Count.of(0), np.uint32(0))
+                job.pipeline(0)
 
         rules = learn_rules(paths, fixed.strides, fixed.dates, stream, effort.sizes, compile_gap)
         if self.settings.throw and self.given.kind != "radial":

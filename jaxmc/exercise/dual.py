@@ -7,7 +7,7 @@ bound. As in Andersen and Broadie, "Primal-dual simulation algorithm for pricing
 what is averaged is the excess over reward − M on the rule's own date, which is 0 on most paths.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,10 +20,10 @@ from jaxmc.core.count import Count
 from jaxmc.core.folding import StepTable, row_of, run_steps, with_row
 from jaxmc.core.noise import Blocks
 from jaxmc.core.numerics import sum_rows, working_dtype
-from jaxmc.core.programs import host_stage, stage
+from jaxmc.core.programs import Pipeline, host_stage, stage
 from jaxmc.core.quantile import normal_quantile_in_stages
 from jaxmc.core.special import random_words
-from jaxmc.engine.jobs import Summarise
+from jaxmc.engine.jobs import Job
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.sobol import MAX_COORDINATES, direction_numbers
 from jaxmc.engine.random.source import generated
@@ -38,7 +38,7 @@ _BRANCHES = 2 * _PAIRS
 _INDEX_BITS = 16
 
 
-class DualityGaps(Summarise):
+class DualityGaps(Job):
     """Summarises the gap on each trunk.
 
     Attributes:
@@ -57,6 +57,14 @@ class DualityGaps(Summarise):
         return Summary.empty(0, ())
 
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Summary:
+        return _summary(*self._weighted_gaps(first), first, size)
+
+    def pipeline(self, draws: int) -> Callable[[Count, Any], Summary]:
+        """There are so few trunks that NumPy summarises them."""
+        gaps = Pipeline(self._weighted_gaps, Count.of(0), calls=draws // self.chunk)
+        return np.errstate(all="ignore")(lambda first, size: _summary(*gaps(first), first, size))
+
+    def _weighted_gaps(self, first: Count) -> tuple[Array, Array | None]:
         paths, stream, chunk = self.integrand, self.stream, self.chunk
         assert isinstance(paths, StoppedPaths)
 
@@ -74,8 +82,11 @@ class DualityGaps(Summarise):
 
         tables, root_weight = proposed() if self.is_plain is None else lax.cond(self.is_plain, plain, proposed)
         schedule = _schedule(paths, sum(map(len, tables)) // paths.drivers)
-        gaps = _gaps(paths.stripped(), schedule, tables, stream, first, self.rounds, chunk)
-        return _summary(gaps, root_weight, first, size)
+        return _gaps(paths.stripped(), schedule, tables, stream, first, self.rounds, chunk), root_weight
+
+
+def _summary(gaps: Array, root_weight: Array | None, first: Count, size: Array) -> Summary:
+    return Summary.of(Draws(gaps[None], None if root_weight is None else root_weight[None, : len(gaps)]), first, size)
 
 
 @host_stage
@@ -160,11 +171,6 @@ def _gaps(
 
     hedge = lax.fori_loop(np.int32(0), rounds, add_round, start)
     return hedge.best - hedge.taken
-
-
-@stage
-def _summary(gaps: Array, root_weight: Array | None, first: Count, size: Array) -> Summary:
-    return Summary.of(Draws(gaps[None], None if root_weight is None else root_weight[None, : len(gaps)]), first, size)
 
 
 def _sobol_points(coordinates: int, indices: Int32[Array, " points"]) -> UInt32[Array, "coordinates points"]:

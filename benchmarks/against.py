@@ -1,95 +1,179 @@
 """Time this tree beside another commit: `python -m benchmarks.against COMMIT`.
 
-Each side of each case has a fresh process, for its first call. The two then take turns at warm calls, so that the
-machine's moods fall on both alike. The figures are the least of all rounds.
+Each side has fresh processes with empty caches. The two take turns, so that the machine's moods fall on both alike.
 """
 
 import argparse
 import contextlib
 import functools
 import io
+import json
 import os
+import statistics
 import subprocess
 import sys
 import tarfile
 import tempfile
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxmc as mc
-from benchmarks.first_call import METHODS, PATHS
-from benchmarks.first_call import PROBLEMS as FIRST_CALLS
-from benchmarks.problems import HEADLINE
+from benchmarks import waiting
+from benchmarks.problems import FURTHER, HEADLINE, STRUCTURED, TRUE_PRICES
 
 ROOT = Path(__file__).parent.parent
-PROBLEMS = {name: problem for name, (problem, _) in HEADLINE.items()} | FIRST_CALLS
-RUNS = {
-    f"{case}, {name}": functools.partial(PROBLEMS[case], method=METHODS[name]) for case in PROBLEMS for name in METHODS
+PATHS, RTOL, TURNS = 1 << 20, 1e-4, 4
+GAINS = {name: problem for name, (problem, _) in (HEADLINE | STRUCTURED).items()} | FURTHER
+# A call, and whether it is in float64.
+WARM: dict[str, dict[str, tuple[Callable[..., mc.Estimate], bool]]] = {
+    "gains": {name: (functools.partial(problem, samples=PATHS), True) for name, problem in GAINS.items()},
+    "true errors": {name: (functools.partial(problem, rtol=RTOL), False) for name, (problem, _) in TRUE_PRICES.items()},
+    "cost per path": {
+        f"{name}, {type(method).__name__}, float{64 if is_wide else 32}": (
+            functools.partial(HEADLINE[name][0], samples=PATHS, method=method),
+            is_wide,
+        )
+        for name in ("caplet", "basket", "barrier basket")
+        for method in (mc.Crude(), mc.RIS())
+        for is_wide in (False, True)
+    },
 }
-RUNS["caplet, bias"] = functools.partial(PROBLEMS["caplet"], method=mc.Crude(), bias=True)
-RUNS["barrier, Greeks"] = functools.partial(mc.greeks, *PROBLEMS["barrier"].args, method=mc.Crude())
-WARM_SECONDS, TURNS = 0.15, 6
 
 
-def serve(name: str) -> None:
-    """Print the time of the first call, and then for each line of input the least time of some warm calls."""
-    key = jax.random.key(0)
-
-    def timed(samples: int) -> float:
+def warm_cost(group: str, name: str, seed: int) -> float:
+    """The seconds to the tolerance; or without one, seconds × the squared error."""
+    problem, is_wide = WARM[group][name]
+    with jax.enable_x64(is_wide):
         start = time.perf_counter()
-        jax.block_until_ready(RUNS[name](key=key, samples=samples))
-        return time.perf_counter() - start
-
-    print(timed(PATHS), flush=True)
-    for _ in sys.stdin:
-        times = [timed(4 * PATHS)]
-        while sum(times) < WARM_SECONDS:
-            times.append(timed(4 * PATHS))
-        print(min(times), flush=True)
+        result = jax.block_until_ready(problem(key=jax.random.key(seed)))
+        return (time.perf_counter() - start) * (1 if group == "true errors" else float(result.stderr) ** 2)
 
 
-def measure(name: str, trees: list[Path]) -> list[tuple[float, float]]:
-    """The first and the warm time of each tree."""
-    servers, first, warm = [], [], [[] for _ in trees]
-    with contextlib.ExitStack() as stack:
-        for tree in trees:
-            # -P keeps this tree's jaxmc from coming first.
-            environment = os.environ | {"PYTHONPATH": f"{tree}{os.pathsep}{ROOT}", "JAX_ENABLE_COMPILATION_CACHE": "0"}
-            command = [sys.executable, "-P", "-c", f"from benchmarks.against import serve; serve({name!r})"]
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-            servers.append(stack.enter_context(subprocess.Popen(command, env=environment, **pipes)))
-            first.append(float(servers[-1].stdout.readline()))
-        for _ in range(TURNS):
-            for server, times in zip(servers, warm, strict=True):
-                print(file=server.stdin, flush=True)
-                times.append(float(server.stdout.readline()))
-    return list(zip(first, map(min, warm), strict=True))
+def serve() -> None:
+    """Each line of input names a function and its arguments, and is answered by its result."""
+    for line in sys.stdin:
+        name, *arguments = json.loads(line)
+        print(json.dumps((globals().get(name) or getattr(waiting, name))(*arguments)), flush=True)
+
+
+def environment(tree: Path, **settings: str) -> dict[str, str]:
+    inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    return inherited | {"PYTHONPATH": f"{tree}{os.pathsep}{ROOT}"} | settings
+
+
+@contextlib.contextmanager
+def server(tree: Path) -> Iterator[Callable[..., Any]]:
+    # -P keeps this tree's jaxmc from coming first.
+    command = [sys.executable, "-P", "-c", "from benchmarks.against import serve; serve()"]
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=environment(tree), **pipes) as process:
+
+        def ask(*request: Any) -> Any:
+            print(json.dumps(request), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield ask
+
+
+def fresh(tree: Path, *request: Any) -> Any:
+    with server(tree) as ask:
+        return ask(*request)
+
+
+def least(measure: Callable[[Path], Any], trees: list[Path], rounds: int) -> np.ndarray:
+    return np.min([[measure(tree) for tree in trees] for _ in range(rounds)], axis=0)
+
+
+def row(name: str, then: float, now: float) -> float:
+    print(f"{name:40}{then:10.3g}{now:10.3g}{then / now:8.2f}", flush=True)
+    return then / now
+
+
+def mean_row(name: str, ratios: list[float]) -> float:
+    print(f"{name + ', geometric mean':60}{(mean := statistics.geometric_mean(ratios)):8.2f}", flush=True)
+    return mean
+
+
+def first_calls(trees: list[Path], rounds: int) -> None:
+    for label, cases in (("prices", waiting.PRICES), ("Greeks", waiting.GREEKS)):
+        times = {
+            name: least(lambda tree, name=name: fresh(tree, "first_and_second", name)[0], trees, rounds)
+            for name in cases
+        }
+        mean_row(label, [row(name, *pair) for name, pair in times.items()])
+
+
+def edits(trees: list[Path], rounds: int) -> None:
+    then, now = least(lambda tree: fresh(tree, "edits"), trees, rounds)
+    for figures in (*zip(waiting.EDITS, then, now, strict=True), ("in all", then.sum(), now.sum())):
+        row(*figures)
+
+
+def disk(trees: list[Path], rounds: int) -> None:
+    """A first call less a second, with the disk cache warm."""
+
+    def excess(name: str, tree: Path) -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            return min(-np.diff(fresh(tree, "first_and_second", name, cache))[0] for _ in range(1 + rounds))
+
+    for name in waiting.PRICES | waiting.GREEKS:
+        row(name, *(excess(name, tree) for tree in trees))
+
+
+def book(trees: list[Path], rounds: int) -> None:
+    def cold(tree: Path) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            run = functools.partial(
+                subprocess.check_output, cwd=folder, env=environment(tree, XDG_CACHE_HOME=f"{folder}/cache")
+            )
+            command = [sys.executable, "-P", "-m", "jaxmc"]
+            for name in ("book", "market"):
+                Path(folder, f"{name}.csv").write_bytes(run([*command, "example", name]))
+            start = time.perf_counter()
+            run([*command, "price", "book.csv", "--market", "market.csv", "--risk", "risk.csv", "--shocks", "-10%,10%"])
+            return time.perf_counter() - start
+
+    row("the README's book with risk", *least(cold, trees, rounds))
+
+
+def warm(trees: list[Path], rounds: int) -> None:
+    """The median, over some keys, of the ratio of the least `warm_cost` of each side."""
+
+    def ratio(group: str, name: str, sides: list[Callable[..., Any]]) -> float:
+        costs = np.array(
+            [[[ask("warm_cost", group, name, seed) for ask in sides] for _ in range(rounds)] for seed in range(TURNS)]
+        )
+        then, now = costs.min(axis=1)[1:].T  # The first key may compile.
+        return row(name, np.median(then), np.median(then) * np.median(now / then))
+
+    means = []
+    for group, cases in WARM.items():
+        with server(trees[0]) as then, server(trees[1]) as now:
+            means.append(mean_row(group, [ratio(group, name, [then, now]) for name in cases]))
+    mean_row("the three", means)
+
+
+PARTS = {part.__name__: part for part in (first_calls, edits, disk, book, warm)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.against", description=__doc__)
     parser.add_argument("commit")
-    parser.add_argument(
-        "--run", action="append", choices=RUNS, metavar="NAME", help='such as "caplet, Auto"; default: all'
-    )
+    parser.add_argument("--part", action="append", choices=PARTS, help="default: all")
     parser.add_argument("--rounds", type=int, default=2)
     arguments = parser.parse_args()
     archive = subprocess.check_output(["git", "archive", arguments.commit, "jaxmc"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as other, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(other, filter="data")
-        print(f"JAX {jax.__version__}: seconds at {arguments.commit}, seconds here, and their ratio")
-        print(f"{'':24}{'first call':>24}{'warm':>24}")
-        for name in arguments.run or RUNS:
-            then, now = np.min([measure(name, [Path(other), ROOT]) for _ in range(arguments.rounds)], axis=0)
-            print(
-                f"{name:24}",
-                *(f"{a:8.3f}{b:8.3f}{b / a:8.2f}" for a, b in zip(then, now, strict=True)),
-                sep="",
-                flush=True,
-            )
+        print(f"JAX {jax.__version__}: the figure at {arguments.commit}, that here, and the first over the second")
+        for name in arguments.part or PARTS:
+            print(f"\n{name.replace('_', ' ')}")
+            PARTS[name]([Path(other), ROOT], arguments.rounds)
 
 
 if __name__ == "__main__":

@@ -114,3 +114,11 @@ FURTHER: dict[str, Problem] = {
     "product of signs, 30": mean_of(lambda g: jnp.sign(g).prod(), 30),
     "parity of the up moves, 48": priced(stocks(1), monthly(lambda s: jnp.sign(jnp.diff(s[:, 0])).prod(), 48)),
 }
+
+
+# The exact prices are from the noncentral chi-square law, the CEV formula and Fourier inversion.
+TRUE_PRICES = {
+    "caplet": (priced(mc.CIR(0.08, 0.2, 0.08, 0.02), mc.Caplet(0.09, 1.0, 1000.0)), 0.0556040),
+    "five-year caplet": (priced(mc.CIR(0.03, 0.8, 0.04, 0.12), mc.Caplet(0.06, 5.0, 1000.0)), 1.5597596),
+    "CEV call": (priced(mc.LocalVol(100.0, lambda t, s: 3 * s**-0.5), mc.European(120.0, 2.0)), 9.4159020),
+}

@@ -11,16 +11,10 @@ import QuantLib as ql
 import jaxmc as mc
 from benchmarks.peers import with_qmcpy
 from benchmarks.peers.with_quantlib import TODAY, curve
-from benchmarks.problems import Problem, priced
+from benchmarks.problems import TRUE_PRICES, Problem, priced
 from benchmarks.targets import Target
 
 RTOL = 1e-4
-# The exact prices are from the noncentral chi-square law, the CEV formula and Fourier inversion.
-CASES = {
-    "caplet": (priced(mc.CIR(0.08, 0.2, 0.08, 0.02), mc.Caplet(0.09, 1.0, 1000.0)), 0.0556040),
-    "five-year caplet": (priced(mc.CIR(0.03, 0.8, 0.04, 0.12), mc.Caplet(0.06, 5.0, 1000.0)), 1.5597596),
-    "CEV call": (priced(mc.LocalVol(100.0, lambda t, s: 3 * s**-0.5), mc.European(120.0, 2.0)), 9.4159020),
-}
 HESTON = 100.0, 0.04, 1.5, 0.04, 0.3, -0.7
 
 
@@ -70,14 +64,14 @@ def heston_with_quantlib() -> tuple[float, float]:
 def targets() -> Iterator[Target]:
     print("\nSeconds to a true relative error of 1e-4, in float32")
     default, gains = {}, []
-    for name, (problem, exact) in CASES.items():
+    for name, (problem, exact) in TRUE_PRICES.items():
         default[name], steps = timed(problem, exact, 5), least_steps(problem, exact)
         fixed = timed(problem, exact, 3 if steps < 10_000 else 1, steps=steps)
         gains.append(fixed / default[name])
         print(f"{name:<18}default {default[name]:.3f}, with {steps:,} steps {fixed:.3f}", flush=True)
     yield Target("three cases", "default over the least fixed steps", statistics.geometric_mean(gains), "≥", 5)
 
-    peer = with_qmcpy.seconds(with_qmcpy.cev_call(100.0, 3.0, 120.0), 2.0, CASES["CEV call"][1], RTOL)
+    peer = with_qmcpy.seconds(with_qmcpy.cev_call(100.0, 3.0, 120.0), 2.0, TRUE_PRICES["CEV call"][1], RTOL)
     yield Target("CEV call", "default over QMCPy's multilevel QMC", peer / default["CEV call"], "≥", 1)
 
     exact, peer = heston_with_quantlib()

@@ -25,7 +25,7 @@ from jaxmc.engine.sampler import Draws, Sampler
 from jaxmc.engine.summary import Summary
 
 # NumPy summarises so many in a few milliseconds, where XLA would take 400 to compile it.
-_MOST_VALUES_ON_HOST = 1 << 20
+_MOST_VALUES_ON_HOST = 1 << 17
 
 
 class Tally(Protocol):

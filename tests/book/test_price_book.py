@@ -210,7 +210,8 @@ def test_a_batch_gives_what_plain_calls_do(terms, options, monkeypatch):
             # Rounding moves an error by more of itself, and a figure by little of its error.
             error = np.nan_to_num(expected.get(f"{name}_stderr", 0), posinf=0)
             rel = 0.02 if "stderr" in name else 1e-5
-            assert found[name] == pytest.approx(value, rel=rel, abs=0.02 * error, nan_ok=True), name
+            close = value if isinstance(value, str) else pytest.approx(value, rel=rel, abs=0.02 * error, nan_ok=True)
+            assert found[name] == close, name
 
 
 @pytest.mark.parametrize(

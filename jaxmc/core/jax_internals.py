@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib
 import math
+import threading
 import types
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from jax.extend.backend import get_compile_options
 from jax.extend.core import Jaxpr, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxlib.xla_client import make_cpu_client
 from jaxtyping import Array
 
 __all__ = [
@@ -47,6 +49,7 @@ __all__ = [
     "replace_disk_cache",
     "scan_layout",
     "serialize_executable",
+    "synchronous_cpu",
     "unknown_tangent",
     "with_tangent",
     "without_source_locations",
@@ -54,6 +57,7 @@ __all__ = [
 
 # Before JAX 0.8 it was experimental.
 enable_x64: Callable[[bool], Any] = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+_client_lock = threading.Lock()
 CACHES_CALLBACKS = jax.__version_info__ >= (0, 12)
 
 
@@ -92,6 +96,21 @@ def replace_disk_cache(cache: Any) -> None:
 def bypassing_disk_cache() -> contextlib.AbstractContextManager[None]:
     """Nothing that is compiled meanwhile is written to JAX's own disk cache."""
     return persistent_cache_min_compile_time_secs(math.inf)
+
+
+def synchronous_cpu() -> Any:
+    """A device of our own, whose programs run on the thread that calls them.
+
+    JAX's hands each program to another thread, and with it the arrays that were in this core's cache. A chain of short
+    stages then takes a quarter longer.
+    """
+    with _client_lock:
+        return _synchronous_client().local_devices()[0]
+
+
+@functools.cache
+def _synchronous_client() -> Any:
+    return make_cpu_client(asynchronous=False, num_devices=1)
 
 
 def without_source_locations() -> contextlib.AbstractContextManager[None]:

@@ -29,6 +29,8 @@ _CPU_TASK = 1 << 26
 _ACCELERATOR_TASK = 1 << 33
 # All threads together hold at most this many normals, however many cores and dimensions there are.
 _NORMALS_IN_FLIGHT = 1 << 28
+# In bytes. glibc maps any block of over 32 MB afresh, whatever it has seen.
+_LARGEST_REUSED = 31 << 20
 
 
 def merge(total: Any, part: Any) -> Any:
@@ -75,7 +77,14 @@ def _fused(job: Job, mesh: Mesh | None, span: tuple[int, int]) -> Any:
     return to_host(sweep(job, *map(Count.of, span), mesh))
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc returns freed blocks to the system, unless it has seen a larger one freed. Each chunk would map its own anew."""
+    np.empty(_LARGEST_REUSED, np.uint8)
+
+
 def _in_stages(job: Job, draws: int) -> Callable[[tuple[int, int]], Any]:
+    _keep_freed_memory()
     pipeline = job.pipeline(draws)
 
     def run(span: tuple[int, int]) -> Any:

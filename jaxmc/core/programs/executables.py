@@ -8,12 +8,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+from jax.sharding import SingleDeviceSharding
 
 from jaxmc.core import hardware
 from jaxmc.core.jax_internals import (
     bypassing_disk_cache,
     loaded_on,
     serialize_executable,
+    synchronous_cpu,
     without_source_locations,
 )
 from jaxmc.core.programs import disk
@@ -75,6 +77,10 @@ def compiled(function: Callable[..., Any], specs: Sequence[Any], key: Any, place
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # It is then compiled again, and replaced.
             return Executable(saved[0], loaded_on(placement, saved[1]))
     flat.__name__ += f"_{_UNFORESEEN}"
+    if placement is synchronous_cpu():
+        specs = [
+            jax.ShapeDtypeStruct(spec.shape, spec.dtype, sharding=SingleDeviceSharding(placement)) for spec in specs
+        ]
     with without_source_locations(), hardware.with_compiler_options():
         lowered = jax.jit(flat, compiler_options=hardware.compiler_options()).lower(*specs)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmc.core.jax_internals import synchronous_cpu
 from jaxmc.core.programs.executables import Executable
 from jaxmc.core.tracing import fetched
 
@@ -59,7 +60,9 @@ class Pipeline:
             self._spent[last_uses[slot]].append(slot)
         if calls > _FEW_CALLS:
             constants = [slot for slot in last_uses if self._values[slot] is not None]
-            for slot, array in zip(constants, jax.device_put([self._values[slot] for slot in constants]), strict=True):
+            for slot, array in zip(
+                constants, jax.device_put([self._values[slot] for slot in constants], synchronous_cpu()), strict=True
+            ):
                 self._values[slot] = array
 
     def _slot(self, value: Any) -> int:

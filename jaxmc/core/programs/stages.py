@@ -15,7 +15,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.core import hardware
-from jaxmc.core.jax_internals import Tracer, eval_context, is_x64_enabled
+from jaxmc.core.jax_internals import Tracer, eval_context, is_x64_enabled, synchronous_cpu
 from jaxmc.core.programs import store
 from jaxmc.core.programs.executables import Executable, compiled, interpreted
 from jaxmc.core.programs.pipeline import Pending, deferred
@@ -59,8 +59,9 @@ class StagedFunction:
         arrays = [_canonical(array) for array in arrays]
         with eval_context():  # Concrete arguments give concrete results, whatever the caller is tracing.
             if Pending in kinds:
-                return deferred(self._program(skeleton, arrays), arrays)
-            program = self._program(skeleton, arrays)
+                return deferred(self._program(skeleton, arrays, synchronous_cpu()), fetched(arrays))
+            meshes = [leaf for leaf in skeleton.leaves if isinstance(leaf, Mesh)]
+            program = self._program(skeleton, arrays, None if self._on_host else hardware.placement(meshes, arrays))
             result = jax.tree.unflatten(program.structure, program(*arrays))
         return fetched(result) if self._on_host else result
 
@@ -73,10 +74,8 @@ class StagedFunction:
         on_arrays.__name__ = self._function.__name__
         return on_arrays
 
-    def _program(self, skeleton: Skeleton, arrays: list[Any]) -> Executable:
+    def _program(self, skeleton: Skeleton, arrays: list[Any], placement: Any) -> Executable:
         shapes = tuple((array.shape, array.dtype) for array in arrays)
-        meshes = [leaf for leaf in skeleton.leaves if isinstance(leaf, Mesh)]
-        placement = hardware.placement(meshes, arrays)
         key = self._name, self._on_host, skeleton, shapes, is_x64_enabled(), hardware.platform()
 
         def make() -> Executable:
@@ -84,9 +83,9 @@ class StagedFunction:
             function = functools.wraps(function)(functools.partial(function, skeleton))
             with _without_collections():
                 program = interpreted(function, specs, key) if self._on_host else None
-                return program or compiled(function, specs, key, placement)
+                return program or compiled(function, specs, key, placement or hardware.placement([], []))
 
-        return store.program((key, None if self._on_host else placement), make)
+        return store.program((key, placement), make)
 
 
 @contextlib.contextmanager

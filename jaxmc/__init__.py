@@ -11,6 +11,7 @@ from jaxmc.api.greeks.entry import greeks
 from jaxmc.api.greeks.result import Greeks
 from jaxmc.api.policy_storage import load_policy, save_policy
 from jaxmc.api.price import as_function, price
+from jaxmc.api.simulate import SimulatedPaths, simulate
 from jaxmc.api.storage import load_proposal, save_proposal
 from jaxmc.api.tail.entry import tail_risk
 from jaxmc.api.tail.result import TailRisk
@@ -122,6 +123,7 @@ __all__ = [
     "RandomWalk",
     "Regression",
     "Shift",
+    "SimulatedPaths",
     "Sobol",
     "Status",
     "StudentT",
@@ -145,6 +147,7 @@ __all__ = [
     "random_truncation",
     "save_policy",
     "save_proposal",
+    "simulate",
     "tail_risk",
     "train_drift",
     "variance_gradient",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.api.autodiff.value import Value
-from jaxmc.api.autodiff.variance import RelativeVariance, held_fixed, untrainable
+from jaxmc.api.autodiff.variance import RelativeVariance, VarianceOfPayoff, untrainable, without_derivatives
 from jaxmc.api.multilevel import run_levels
 from jaxmc.api.settings import Settings
 from jaxmc.core import hardware
@@ -27,7 +27,7 @@ from jaxmc.engine.summary import Summary
 from jaxmc.engine.verdict.accuracy import ErrorModel
 from jaxmc.engine.verdict.judgement import ErrorParts, Verdict, judge
 from jaxmc.engine.verdict.tolerance import Assessment, Tolerance
-from jaxmc.sampling.base import Budget, Learned, Learner, Method, Trainable, run_pilot
+from jaxmc.sampling.base import Budget, Learned, Learner, Method, Proposal, Trainable, run_pilot
 from jaxmc.sampling.methods.auto import Auto
 from jaxmc.sampling.methods.several import for_several_outputs
 
@@ -36,6 +36,20 @@ _FINITE_PAYOFF = (
     "finite on every path, never NaN or infinite (look for an overflow, the logarithm or root of a negative number, "
     "a local volatility that is negative or NaN, or an `ndtr` that rounds to 1, which jaxmc.from_normal avoids)"
 )
+_LEARNED = (
+    "what this method learns changes with these numbers, and its error with it. Use a method that learns nothing: "
+    "jaxmc.Crude() for the variance of the payoff itself, jaxmc.Sobol(), or the `proposal` of an earlier result."
+)
+_EXERCISED = "under early exercise only the values of the price and its bounds have one. Differentiate those."
+_OF_OTHERS = (
+    "a covariance, a bias, the diagnostics and what was learned have none. Differentiate the `variance` of a "
+    "combination instead, or hold them constant by jax.lax.stop_gradient."
+)
+
+
+def learns_nothing(method: Learner) -> bool:
+    """Whether its proposal is the same for every payoff."""
+    return isinstance(method, Proposal) or (isinstance(method, Trainable) and method.is_trainable)
 
 
 class Simulation(NamedTuple):
@@ -63,27 +77,31 @@ class Simulation(NamedTuple):
         return parts._replace(bias=parts.bias + jnp.where(whole > own, whole - own, 0))
 
     def differentiable(self) -> Estimate:
-        """The result, whose value has derivatives in the problem, and whose error has them in the method."""
-        if not is_traced((self.problem, self.method)):
-            return self.result
-        result, run = self.result, (self.job, self.verdict.draws, self.runner)
-        value = Value(result.value, *run).of(self.problem)
-        if (bounds := result.bounds) is not None:
+        """The result, in which each figure has its derivatives or refuses them."""
+        result, problem, method = self.result, self.problem, self.method
+        if not is_traced(inputs := (problem, method)):
+            return result
+        run, ones = (self.job, self.verdict.draws, self.runner), jnp.ones_like(result.stderr)
+        value = Value(result.value, *run).of(problem)
+        if (bounds := without_derivatives(result.bounds, inputs, _EXERCISED)) is not None:
             change = value - result.value  # It is 0, but has the derivatives.
-            bounds = Bounds(*(Figure(bound.value + change, bound.stderr) for bound in bounds))
-        ones = jnp.ones_like(result.stderr)
-        if isinstance(self.method, Trainable) and self.method.is_trainable and bounds is None:
-            relative = RelativeVariance(ones, *run, result.value, result.stderr).of(self.method)
+            pairs = zip(result.bounds or (), bounds, strict=True)
+            bounds = Bounds(*(Figure(plain.value + change, guarded.stderr) for plain, guarded in pairs))
+        if isinstance(method, Trainable) and method.is_trainable and bounds is None:
+            relative = RelativeVariance(ones, *run, result.value, result.stderr).of(method)
         else:
-            relative = untrainable(ones, self.method, self.problem)
-        return replaced(
-            result,
-            value=value,
-            bounds=bounds,
-            stderr=result.stderr * jnp.sqrt(relative),
-            diagnostics=replaced(result.diagnostics, gain=result.diagnostics.gain / relative),
-            _correlation=None if result._correlation is None else held_fixed(result._correlation, self.method),
-        )
+            relative = untrainable(ones, method, problem)
+        others = {"diagnostics": result.diagnostics, "_correlation": result._correlation, "bias": result.bias}
+        gain = without_derivatives(result.diagnostics.gain, problem, _OF_OTHERS) / relative
+        if bounds is None and learns_nothing(method):
+            figures = result.value, result.stderr, self.verdict.parts, self.error_model.may_jump
+            relative = VarianceOfPayoff(*run, *figures).attached(relative, problem, method)
+        else:
+            relative = relative * without_derivatives(ones, problem, _LEARNED if bounds is None else _EXERCISED)
+            others |= {"history": result.history, "proposal": result.proposal, "policy": result.policy}
+        others = without_derivatives(others, inputs, _OF_OTHERS)
+        others["diagnostics"] = replaced(others["diagnostics"], gain=gain)
+        return replaced(result, value=value, bounds=bounds, stderr=result.stderr * jnp.sqrt(relative), **others)
 
     def reported(self, throw: bool) -> "Simulation":
         """Raise for a non-finite payoff, and warn of any other fault."""

@@ -1,7 +1,7 @@
 """`price`: a model and a payoff, joined into one fold over Gaussian noise."""
 
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jaxmc.api.settings import Settings
 from jaxmc.api.step_bias import step_bias
 from jaxmc.core import hardware
 from jaxmc.core.checks import as_flag, enforce, refuse, replaced
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.guard import refuse_derivatives, with_orders
 from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
@@ -26,11 +27,12 @@ from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import is_traced, to_device
 from jaxmc.exercise.contracts import EarlyExercise
 from jaxmc.exercise.problem import ExercisePricing
+from jaxmc.finance.lists.pricing import ListPricing
 from jaxmc.finance.models.base import Model
-from jaxmc.finance.models.jump_schemes import JumpDiffusion
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.pricing import Pricing
+from jaxmc.finance.recording import expected_jumps
 from jaxmc.sampling.base import Method
 
 T = TypeVar("T")
@@ -41,7 +43,7 @@ _KINKS = "path by path, it misses any kink in the payoff or the model. Take jax.
 
 def price(
     model: Model,
-    payoff: Payoff,
+    payoff: Payoff | Sequence[Payoff],
     *,
     key: Array,
     samples: int | None = None,
@@ -59,7 +61,8 @@ def price(
 
     Args:
         model: the dynamics, such as `BlackScholes`.
-        payoff: the contract, such as `European`.
+        payoff: the contract, such as `European`. A list of them is priced on one set of paths, and the result has an
+            entry for each.
         key: a JAX key. The same key gives the same paths.
         samples: the number of paths, or with a tolerance the cap on it. With no tolerance, the default answers
             in about a second.
@@ -85,18 +88,23 @@ def price(
         >>> result = mc.price(model, payoff, key=jax.random.key(0), rtol=1e-3)
         >>> f"{result.value:.1f} {result.status}"
         '3.3 ok'
+        >>> trades = [mc.European(100.0, 0.5), mc.Asian(100.0, 1.0, 12), mc.Digital(110.0, 2.0)]
+        >>> results = mc.price(mc.BlackScholes(100.0, 0.2), trades, key=jax.random.key(0), samples=2**16)
+        >>> [f"{value:.1f}" for value in results.value], results.covariance.shape
+        (['5.6', '4.9', '0.3'], (3, 3))
     """
     settings, bias = Settings(samples, rtol, atol, mesh, progress, throw, chunk_size), as_flag("bias", bias)
 
     def finished(simulation: Simulation) -> Estimate:
-        return replaced(simulation.differentiable(), bias=step_bias(simulation) if bias else None)
+        result = replaced(simulation.result, bias=step_bias(simulation) if bias else None)
+        return simulation._replace(result=result).differentiable()
 
     return priced(model, payoff, steps, method, key, settings, finished)
 
 
 def priced(
     model: Model,
-    payoff: Payoff,
+    payoff: Payoff | Sequence[Payoff],
     steps: int | None,
     method: Method,
     key: Array,
@@ -112,7 +120,7 @@ def priced(
         if isinstance(payoff, EarlyExercise):
             simulation = simulate_exercise(model, payoff, steps, method, key, settings)
         else:
-            simulation = run_problem(Pricing(model, payoff, steps), method, key, settings)
+            simulation = run_problem(problem_of(model, payoff, steps), method, key, settings)
         if _may_fit_float64(simulation):
             with enable_x64(True):
                 wide = priced(model, payoff, steps, method, key, settings, finish)
@@ -121,8 +129,15 @@ def priced(
         return finish(simulation._replace(result=result).reported(settings.throw))
 
 
-def problem_of(model: Model, payoff: Payoff, steps: int | None) -> Pricing:
-    """With no exercise rule yet, so it is good only for its shape and its checks."""
+def problem_of(model: Model, payoff: Any, steps: int | None) -> Any:
+    """Early exercise has no rule yet, so its problem is good only for its shape and its checks."""
+    if isinstance(payoff, list | tuple):
+        for index, member in enumerate(payoff):
+            if isinstance(member, EarlyExercise):
+                raise ArgumentError(
+                    f"payoff[{index}]", "must not have early exercise in a list", advice="Price it alone"
+                )
+        return ListPricing(model, payoff, steps)
     return ExercisePricing(model, payoff, steps) if isinstance(payoff, EarlyExercise) else Pricing(model, payoff, steps)
 
 
@@ -152,8 +167,7 @@ class PayoffFunction(eqx.Module):
             refuse("normals", f"of shape ({self.dim},)", np.shape(normals))
         paths, first = self.integrand, self.obstacle and str(refusal(1, self.obstacle))
         value = paths(jnp.asarray(normals)[:, None])[..., 0]
-        if isinstance(paths.scheme, JumpDiffusion):
-            value = refuse_derivatives(value, paths.intervals.terms.expected_jumps, str(refusal(1, _COUNTS)))
+        value = refuse_derivatives(value, expected_jumps(paths), str(refusal(1, _COUNTS)))
         return with_orders(value, paths, (first, str(refusal(2, _KINKS))))
 
 

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmc.core.folding import StepTable, normals_of_step, row_of, started, when, with_row
-from jaxmc.core.noise import Blocks
+from jaxmc.core.noise import Blocks, NoiseSource
 from jaxmc.core.numerics import take_rows
 from jaxmc.core.programs import host_stage, stage
+from jaxmc.finance.grid import count_below
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Market
 from jaxmc.finance.models.base import column
 from jaxmc.finance.models.equity import EquityScheme
+from jaxmc.finance.models.jump_schemes import JumpDiffusion
 from jaxmc.finance.payoffs.base import CashFlows, accrued, settled
 from jaxmc.finance.scheme import Scheme
 
@@ -94,12 +96,63 @@ def _simulated(
     return state, markets if stores else jax.tree.map(lambda x: x[None], market_of(state, last))
 
 
+def markets_at(
+    paths: "Paths", noise: NoiseSource, points: Int[Array, " n"], observed: Callable[[Market], Any] = compact
+) -> Any:
+    """The markets at those grid points, stacked. The points are in order, and each is today or is seen."""
+    if isinstance(noise, Blocks):
+        blocks = record_market(paths, noise, observed).blocks
+        rows, first = np.zeros(len(paths.durations) + 1, np.int32), 1
+        for own, markets in blocks:
+            rows[own], first = first + np.arange(len(own)), first + len(jax.tree.leaves(markets)[0])
+        tables = [markets for _, markets in blocks]
+        return _gathered(paths.scheme, paths.edges[0], tables, rows[points], noise.paths, observed)
+    scheme, (steps, drivers) = paths.scheme, paths.shape
+
+    def advance(carry: tuple[Any, Any], step: Any) -> tuple[tuple[Any, Any], None]:
+        (state, table), (interval, slot, normals) = carry, step
+        normals = normals_of_step(normals, drivers)[: paths.layout.moves]
+        state = scheme.step(scheme.ex_dividend(state, interval), interval, normals)
+        market = observed(scheme.market(state, interval))
+        return (state, jax.tree.map(lambda rows, row: with_row(rows, row, slot), table, market)), None
+
+    # Each step writes the row of the next of the points. One more row takes the steps after the last.
+    slots, start = count_below(points, jnp.arange(steps + 1, dtype=points.dtype)), scheme.start(noise.paths)
+    table = jax.tree.map(lambda x: lax.broadcast(x, (len(points) + 1,)), observed(scheme.market(start, paths.edges[0])))
+    rows = paths.intervals, slots[1:], noise.whole().reshape(steps, -1)
+    return take_rows(lax.scan(advance, (start, table), rows)[0][1], slots[points])
+
+
+@stage
+def _gathered(
+    scheme: Scheme, today: Interval, tables: list[Any], rows: Array, paths: int, observed: Callable[[Market], Any]
+) -> Any:
+    first = observed(scheme.market(scheme.start(paths), today))
+    return jax.tree.map(lambda first, *later: jnp.concatenate([first[None], *later])[rows], first, *tables)
+
+
+def origins_of(scheme: Scheme) -> Array | None:
+    """What a `compact` market needs to be `restored`."""
+    return column(scheme.spot) if isinstance(scheme, EquityScheme) else None
+
+
+def restored(markets: Market, index: Any, origins: Array | None) -> Market:
+    """One of some stacked `compact` markets, in full."""
+    market = jax.tree.map(lambda table: row_of(table, index), markets)._replace(origins=origins)
+    return market._replace(spots=market.spots_at(market.coordinates))
+
+
+def expected_jumps(paths: "Paths") -> Array | None:
+    """In each step, if the model has jumps. Their count moves with these in steps, which a path's derivative misses."""
+    terms = paths.intervals.terms
+    return getattr(terms, "whole", terms).expected_jumps if isinstance(paths.scheme, JumpDiffusion) else None
+
+
 def cash_flows_on(paths: "Paths", record: MarketRecord) -> Float[Array, "*outputs paths"]:
     """The value of the payoff on each recorded path. The record may go on beyond its maturity."""
     last, own = np.flatnonzero(np.append(True, paths.durations > 0))[-1], paths.stripped()
     blocks = [(points[points <= last], markets) for points, markets in record.blocks if points[0] <= last]
-    origins = column(own.scheme.spot) if isinstance(own.scheme, EquityScheme) else None
-    memory, values = started(own, record.paths)[1:], None
+    origins, memory, values = origins_of(own.scheme), started(own, record.paths)[1:], None
     for points, markets in blocks:
         room = len(jax.tree.leaves(markets)[0])
         rows = StepTable.of(take_rows(paths.calendar, points), len(points)).part(0, room, room)
@@ -111,13 +164,9 @@ def cash_flows_on(paths: "Paths", record: MarketRecord) -> Float[Array, "*output
 def _observed(
     payoff: CashFlows, memory: Any, rows: StepTable, markets: Market, origins: Array | None, is_last: Array
 ) -> tuple[Any, Array]:
-    def market_at(index: Array) -> Market:
-        market = jax.tree.map(lambda table: row_of(table, index), markets)._replace(origins=origins)
-        return market._replace(spots=market.spots_at(market.coordinates))
-
     def advance(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        memory, due = payoff.observe(carry[0], market_at(index), rows.row(index))
+        memory, due = payoff.observe(carry[0], restored(markets, index, origins), rows.row(index))
         return memory, accrued(carry[1], due)
 
     memory, last = lax.fori_loop(np.int32(0), rows.count, advance, memory), rows.count - 1
-    return memory, when(is_last, lambda: settled(payoff, *memory, market_at(last), rows.row(last)))
+    return memory, when(is_last, lambda: settled(payoff, *memory, restored(markets, last, origins), rows.row(last)))

@@ -93,7 +93,7 @@ def test_the_default_method_serves_common_and_rare_entries_at_once():
     np.testing.assert_allclose(again.value, result.value, rtol=1e-4)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_every_entrys_interval_covers_under_jit():
     results = over_keys(lambda key: mc.expectation(both_tails, 4, key=key, samples=1 << 16), 400)
     assert results.ok.mean() > 0.99
@@ -143,7 +143,7 @@ def test_an_array_with_many_numbers_is_differentiated_in_reverse():
     np.testing.assert_allclose(jax.jacrev(means)(weights), [np.ones(6), 2 * weights], rtol=0.02)
 
 
-@pytest.mark.dear
+@pytest.mark.long
 def test_hestons_parameters_are_recovered_from_a_strip_by_its_jacobian():
     def prices(x):
         payoff, options = mc.European(np.linspace(70, 130, 50), 1.0), {"samples": 1 << 13, "steps": 16}

@@ -1,10 +1,12 @@
 """`greeks`: a price, and then a second pass over its paths that differentiates them."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
@@ -21,18 +23,22 @@ from jaxmc.api.price import priced, problem_of
 from jaxmc.api.settings import Settings
 from jaxmc.core import guard
 from jaxmc.core.checks import replaced
+from jaxmc.core.dual import array_library
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import Program, UserFunction
-from jaxmc.core.numerics import working_dtype
+from jaxmc.core.numerics import take_rows, working_dtype
 from jaxmc.core.programs import host_stage
-from jaxmc.core.results.status import warn_of
-from jaxmc.core.tracing import is_traced, to_device, without_gradient
+from jaxmc.core.results.reporting import report
+from jaxmc.core.results.status import Status
+from jaxmc.core.tracing import is_traced, to_device, to_host, without_gradient
 from jaxmc.engine.random import Label
 from jaxmc.engine.random.sobol import REPLICATES
 from jaxmc.finance.interval import Interval
+from jaxmc.finance.lists.members import Stack, in_order, stacks_of
+from jaxmc.finance.lists.pricing import ListPricing
 from jaxmc.finance.models.base import Dynamics, Model
 from jaxmc.finance.models.custom import PerPathDynamics
-from jaxmc.finance.payoffs.base import Payoff
+from jaxmc.finance.payoffs.base import CashFlows, Payoff
 from jaxmc.finance.payoffs.traits import smoothing
 from jaxmc.finance.scheme import Scheme
 from jaxmc.sampling.base import Method
@@ -45,7 +51,7 @@ _UNDERIVABLE = (
 
 def greeks(
     model: Model,
-    payoff: Payoff,
+    payoff: Payoff | Sequence[Payoff],
     *,
     key: Array,
     samples: int | None = None,
@@ -60,7 +66,8 @@ def greeks(
 ) -> Greeks:
     """Estimate the price, delta, gamma, vega, rho, theta and the derivative in every number of the model.
 
-    The arguments are those of `price`. A tolerance applies to the price, and the Greeks use the same paths.
+    The arguments are those of `price`. A tolerance applies to the price, and the Greeks use the same paths. For a
+    list of payoffs, every figure and sensitivity has a first axis with an entry for each.
 
     Paths are differentiated with the learned proposal held fixed, and a contract with levels in its continuous form.
     Gamma is a difference of deltas, and any jump that remains is smoothed; both are taken at three widths and
@@ -76,8 +83,8 @@ def greeks(
         '0.0180 -1.80'
     """
     problem = problem_of(model, payoff, steps)
-    if problem.outputs:
-        found, advice = f"got {problem.outputs[0]}", "For a strip, use jax.jacfwd of `price`, or jax.vmap of `greeks`"
+    if problem.outputs and not isinstance(problem, ListPricing):
+        found, advice = f"got {problem.outputs[0]}", "For a strip, list a contract for each strike, or use jax.jacfwd of `price`"
         raise ArgumentError("strike", "must be one number in `greeks`", found, advice)
     if problem.model.discontinuity:
         raise ArgumentError("model", f"has no Greeks that can be trusted: {problem.obstacle_to_paths}")
@@ -93,6 +100,42 @@ def suits_continuous_form(simulation: Simulation) -> Any:
 def differentiated(model: Model, simulation: Simulation, is_continuous: Any = None) -> Greeks:
     """A caller that says which form to take is spared compiling the other."""
     done: Simulation = without_gradient(simulation)
+    result = _of_each(done) if isinstance(done.problem, ListPricing) else _of_one(done, is_continuous)
+    values, stderrs = (_unbound(model, tree) for tree in (result.sensitivities, result.sensitivity_stderrs))
+    result = to_device(replaced(result, sensitivities=values, sensitivity_stderrs=stderrs))
+    if not is_traced(result):
+        report((), np.where(result._status == result.price._status, int(Status.OK), result._status), [], False)
+    return guard.refuse_derivatives(result, (simulation.problem, simulation.method), _UNDERIVABLE)
+
+
+def _of_each(done: Simulation) -> Greeks:
+    """Each contract of a list has a sweep of its own, on the grid and the random numbers of all."""
+    problem, price = done.problem, done.result
+    columns = price.value, price.stderr, price._status, done.error_model.roundings, done.verdict.leftover
+    xp = array_library(columns)
+    columns = [xp.broadcast_to(column, problem.outputs) for column in to_host(columns)]
+
+    def of_member(case: tuple[CashFlows, list[Array]]) -> Greeks:
+        member, (value, stderr, status, roundings, leftover) = problem.member(case[0]), case[1]
+        alone = done._replace(
+            result=replaced(price, value=value, stderr=stderr, _status=status),
+            problem=member,
+            job=replaced(done.job, integrand=member.integrand(0)),
+            error_model=done.error_model._replace(roundings=roundings),
+            verdict=done.verdict._replace(leftover=leftover),
+        )
+        return replaced(_of_one(alone), price=None)
+
+    if is_traced(done):
+        stacks = [
+            Stack(places, lax.map(of_member, (own, take_rows(columns, places)))) for places, own in problem.stacks
+        ]
+    else:
+        stacks = stacks_of([of_member((own, take_rows(columns, place))) for place, own in enumerate(problem.payoffs)])
+    return replaced(in_order(stacks), price=price)
+
+
+def _of_one(done: Simulation, is_continuous: Any = None) -> Greeks:
     priced: Any = done.job.integrand
     draws, rate = done.verdict.draws.part(1, REPLICATES), _short_rate(priced.model, priced.scheme)
     neighbour = neighbour_of(done.problem, done.job)
@@ -114,14 +157,8 @@ def differentiated(model: Model, simulation: Simulation, is_continuous: Any = No
 
     is_continuous = suits_continuous_form(done) if is_continuous is None else is_continuous
     if is_traced(is_continuous):
-        result = lax.cond(is_continuous, lambda: greeks_by(True), lambda: greeks_by(False))
-    else:
-        result = greeks_by(bool(is_continuous))
-    values, stderrs = (_unbound(model, tree) for tree in (result.sensitivities, result.sensitivity_stderrs))
-    result = to_device(replaced(result, sensitivities=values, sensitivity_stderrs=stderrs))
-    if not is_traced(result) and result.status != result.price.status:
-        warn_of(result.status)
-    return guard.refuse_derivatives(result, (simulation.problem, simulation.method), _UNDERIVABLE)
+        return lax.cond(is_continuous, lambda: greeks_by(True), lambda: greeks_by(False))
+    return greeks_by(bool(is_continuous))
 
 
 @host_stage

@@ -1,4 +1,6 @@
-"""A variance differentiates in its proposal's numbers, or raises."""
+"""A variance differentiates in its proposal's numbers and in its problem's, or raises."""
+
+import functools
 
 import equinox as eqx
 import jax
@@ -9,7 +11,8 @@ from scipy import integrate
 from scipy.stats import norm
 
 import jaxmc as mc
-from tests.support import KEY, slopes
+from jaxmc.api.autodiff.variance import VarianceOfPayoff
+from tests.support import KEY, numpy_paths, slopes
 
 SAMPLES = 1 << 20
 
@@ -115,12 +118,113 @@ def test_a_method_that_cannot_is_refused(method, transform):
         transform(lambda shift: under(method(shift), samples=256).variance)(0.5)
 
 
-def test_the_value_is_constant_in_the_method_and_the_error_in_the_problem():
+def test_the_value_is_constant_in_the_method():
     def result(x, method):
         f = jax.tree_util.Partial(jnp.dot, jnp.ones(1) * x)
         return mc.expectation(f, 1, key=KEY, samples=256, method=method, continuous=True)
 
     assert jax.grad(lambda shift: result(1.0, Learning(shift)).value)(0.5) == 0
-    assert jax.grad(lambda x: result(x, mc.Shift(0.5)).stderr)(1.0) == 0
     value, slope = jax.jvp(lambda x: result(x, Learning(x)).value, (0.5,), (1.0,))
     assert float(slope) == pytest.approx(float(value) / 0.5, rel=1e-4)
+
+
+def hedged(h, method, samples=1 << 16):
+    return under(method, jax.tree_util.Partial(_hedged, h), samples)
+
+
+def _hedged(h, g):
+    return jnp.maximum(g[0], 0) - h * g[0]
+
+
+@pytest.mark.parametrize(
+    "transform", [jax.grad, jax.jacfwd, pytest.param(lambda f: jax.jit(jax.grad(f)), marks=pytest.mark.long)]
+)
+def test_a_hedges_variance_has_the_closed_form(transform):
+    """It is a constant − h + h²."""
+    assert float(transform(lambda h: hedged(h, mc.Crude()).variance)(0.0)) == pytest.approx(-1, abs=0.03)
+
+
+@pytest.mark.parametrize("method", [mc.Crude(antithetic=True), mc.Sobol(), mc.Shift(0.3)], ids=type)
+def test_the_errors_derivative_is_that_of_the_number_reported(method):
+    def log_stderr(x):
+        return jnp.log(under(method, jax.tree_util.Partial(_wave, x), 1 << 10).stderr)
+
+    assert float(jax.grad(log_stderr)(0.5)) == pytest.approx(
+        float(log_stderr(0.505) - log_stderr(0.495)) / 0.01, rel=0.01
+    )
+
+
+def _wave(x, g):
+    return jnp.sin(3 * x * g[0] + 1) * jnp.exp(-x * g[0] ** 2)
+
+
+STOCK, CRUDE = mc.BlackScholes(100.0, 0.2), {"key": KEY, "samples": 1 << 14, "method": mc.Crude()}
+
+
+class HedgedCall(eqx.Module):
+    network: eqx.nn.Linear
+
+    def __call__(self, path):
+        return jnp.maximum(path[1, 0] - 100, 0) - self.network(path[0] / 100)[0] * (path[1, 0] - path[0, 0])
+
+
+@pytest.mark.long
+def test_a_network_in_a_payoff_has_the_gradient_of_an_independent_simulation():
+    hedge = HedgedCall(eqx.nn.Linear(1, 1, key=KEY))
+    found = eqx.filter_grad(
+        lambda hedge: mc.price(STOCK, mc.PathPayoff(hedge, [0.5, 1.0], continuous=True), **CRUDE).variance
+    )(hedge)
+    first, last = numpy_paths(100.0, 0.2, 0.0, [0.5, 1.0])[..., 0].T
+    holding = hedge.network.weight.item() * first / 100 + hedge.network.bias.item()
+    values = np.maximum(last - 100, 0) - holding * (last - first)
+    expected = [-2 * np.cov(values, slope * (last - first))[0, 1] for slope in (first / 100, 1)]
+    np.testing.assert_allclose([found.network.weight.item(), found.network.bias.item()], expected, rtol=0.06)
+
+
+@pytest.mark.long
+def test_each_entry_of_a_list_has_its_own_under_vmap():
+    def variances(vol):
+        return mc.price(mc.BlackScholes(1.0, vol), [mc.European(0.0, 0.5), mc.European(0.0, 1.0)], **CRUDE).variance
+
+    vols, times = np.array([[0.1], [0.2]]), np.array([0.5, 1.0])
+    found = jax.jit(jax.jacrev(lambda vols: jax.vmap(variances)(vols).sum(axis=0)))(vols[:, 0])
+    np.testing.assert_allclose(found.T, 2 * vols * times * np.exp(vols**2 * times), rtol=0.06)
+
+
+def test_the_values_gradient_does_not_sweep_for_the_error(monkeypatch):
+    monkeypatch.delattr(VarianceOfPayoff, "slopes")
+    assert float(jax.grad(lambda h: hedged(h, mc.Crude()).value)(0.0)) == pytest.approx(0, abs=0.02)
+
+    def mean(h, method):
+        return jax.lax.map(lambda scale: hedged(scale * h, method), jnp.ones(2)).value.mean()
+
+    for method in (mc.Crude(), mc.RIS()):
+        jax.make_jaxpr(jax.grad(functools.partial(mean, method=method)))(0.0)
+
+
+def priced(model, payoff=mc.European(100.0, 1.0), **options):
+    return mc.price(model, payoff, **CRUDE | {"samples": 256} | options)
+
+
+REFUSED = {
+    "learns": lambda x: hedged(x, mc.Auto()).variance,
+    "was learned": lambda x: hedged(x, mc.RIS()).proposal.shift.sum(),
+    "diagnostics": lambda x: hedged(x, mc.Crude()).diagnostics.effective_samples,
+    "the diagnostics": lambda x: hedged(0.0, mc.Shift(x)).diagnostics.tail_index,
+    "covariance": lambda x: priced(mc.BlackScholes(100.0, x), mc.European([90.0, 100.0], 1.0)).covariance[0, 1],
+    "bias": lambda x: priced(mc.BlackScholes(100.0, x), bias=True).bias.value,
+    "may jump": lambda x: priced(mc.BlackScholes(100.0, x), mc.Digital(100.0, 1.0)).interval()[0],
+    "number of jumps": lambda x: priced(mc.Merton(100.0, 0.2, x, -0.1, 0.1)).stderr,
+    "Fix the `steps`": lambda x: priced(mc.SDE(x, lambda t, x: -x, lambda t, x: 0.1)).stderr,
+    "Drift": lambda x: priced(mc.BlackScholes(100.0, x), method=mc.Drift(lambda t, spots: spots / 100)).stderr,
+    "second derivative": jax.grad(lambda x: hedged(x, mc.Crude()).variance),
+    "no second": lambda x: jax.grad(lambda shift: hedged(x, mc.Shift(shift)).variance)(0.5),
+}
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
+@pytest.mark.parametrize("message", REFUSED)
+def test_no_figure_has_a_silent_zero(message):
+    with pytest.raises(ValueError, match=message):
+        jax.grad(REFUSED[message])(0.2)

@@ -1,0 +1,1 @@
+"""Several contracts on one set of paths."""

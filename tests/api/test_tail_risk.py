@@ -187,11 +187,8 @@ def test_a_mesh_and_the_chunk_size_change_only_rounding():
     assert_same(run(mesh=jax.sharding.Mesh(jax.devices(), "paths"), chunk_size=256), run())
 
 
-@pytest.mark.parametrize(
-    "method",
-    [pytest.param(mc.Crude(), marks=pytest.mark.long), pytest.param(mc.Auto(), marks=pytest.mark.long)],
-    ids=["Crude", "Auto"],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("method", [mc.Crude(), mc.Auto()], ids=["Crude", "Auto"])
 def test_under_jit_and_vmap(method):
     def run(scale):
         return crude(loss("normal", scale), DIM, [0.9, 0.99], method=method)

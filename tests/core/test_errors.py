@@ -179,7 +179,7 @@ def _sometimes(bad, g):
     return jnp.where(g[0] > 2.5, bad, 1.0)
 
 
-@pytest.mark.parametrize("method", [mc.Crude(), mc.RIS()], ids=["crude", "ris"])
+@pytest.mark.parametrize("method", [mc.Crude(), mc.RIS(), mc.Auto()], ids=["crude", "ris", "auto"])
 @pytest.mark.parametrize("bad", [NAN, np.inf, -np.inf])
 def test_a_non_finite_payoff_raises_or_gives_a_status(method, bad):
     f, options = jax.tree_util.Partial(_sometimes, bad), {"key": KEY, "samples": 5000, "method": method}
@@ -191,8 +191,9 @@ def test_a_non_finite_payoff_raises_or_gives_a_status(method, bad):
 
 @pytest.mark.long
 def test_a_non_finite_payoff_raises_under_jit():
+    run = jax.jit(lambda key: mc.expectation(lambda g: jnp.log(g[0]), 1, key=key, samples=300, method=mc.RIS()).stderr)
     with pytest.raises(Exception, match="`payoff` must be finite on every path"):
-        jax.jit(lambda key: mc.expectation(lambda g: jnp.log(g[0]), 1, key=key, samples=300).stderr)(KEY).item()
+        run(KEY).item()
 
 
 @pytest.mark.parametrize("bad", [-0.2, NAN])

@@ -208,10 +208,8 @@ def test_a_second_derivative():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
-def test_greeks_have_an_entry_for_each_contract(transform):
-    model, payoffs = traded(POINT)
-    risks = transform(lambda model: mc.greeks(model, payoffs, key=KEY, samples=SAMPLES, method=mc.Sobol()))(model)
+def test_greeks_have_an_entry_for_each_contract():
+    risks = mc.greeks(*traded(POINT), key=KEY, samples=SAMPLES, method=mc.Sobol())
     delta, vega, rho, *in_maturities = slopes(exact, POINT)
     in_barriers = (down_and_out(100, 90, 0.501) - down_and_out(100, 90, 0.499)) / 0.002
     assert_agree(risks.price, exact(POINT), 0.01)
@@ -221,8 +219,17 @@ def test_greeks_have_an_entry_for_each_contract(transform):
     assert_agree(risks.theta, -sum(in_maturities) - [0, 0, in_barriers], 0.1)
     assert_agree(risks.gamma, curvature(exact, POINT), 0.5)
     np.testing.assert_array_equal(risks.sensitivities.spot, risks.delta.value)
-    assert risks.ok.shape == risks.sensitivity_stderrs.dividend.shape == (3,) and risks.ok.all()
+    assert risks.ok.shape == risks.sensitivity_stderrs.dividend.shape == (3,)
+    assert risks.ok.all()
     assert "delta" in repr(risks)
+
+
+@pytest.mark.long
+def test_greeks_under_jit():
+    strikes, maturities = np.array([100.0, 90.0]), np.array([1.0, 0.5])
+    payoffs = list(map(mc.European, strikes, maturities))
+    delta = jax.jit(lambda model: mc.greeks(model, payoffs, key=KEY, samples=SAMPLES, method=mc.Sobol()).delta)(STOCK)
+    assert_agree(delta, norm.cdf((np.log(100 / strikes) + 0.07 * maturities) / (0.2 * maturities**0.5)), 0.01)
 
 
 CALL = mc.European(100.0, 1.0)

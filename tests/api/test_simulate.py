@@ -30,7 +30,8 @@ def merton(jump_rate=0.5, spot=100.0):
 
 def test_correlated_assets_have_the_lognormal_law():
     paths = simulate(mc.BlackScholes([100.0, 50.0], [0.2, 0.3], 0.05, correlation=0.6), samples=10_001)
-    assert paths.spots.shape == (10_001, 4, 2) and paths.factors.shape == (10_001, 4, 0)
+    assert paths.spots.shape == (10_001, 4, 2)
+    assert paths.factors.shape == (10_001, 4, 0)
     np.testing.assert_array_equal(paths.weights, np.ones(10_001))
     np.testing.assert_array_equal(paths.spots[:, 0], np.tile([100, 50], (10_001, 1)))
     np.testing.assert_allclose(paths.discounts, np.tile(np.exp(-0.05 * TIMES), (10_001, 1)), rtol=1e-6)

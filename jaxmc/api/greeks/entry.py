@@ -23,7 +23,6 @@ from jaxmc.api.price import priced, problem_of
 from jaxmc.api.settings import Settings
 from jaxmc.core import guard
 from jaxmc.core.checks import replaced
-from jaxmc.core.dual import array_library
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.numerics import take_rows, working_dtype
@@ -84,8 +83,8 @@ def greeks(
     """
     problem = problem_of(model, payoff, steps)
     if problem.outputs and not isinstance(problem, ListPricing):
-        found, advice = f"got {problem.outputs[0]}", "For a strip, list a contract for each strike, or use jax.jacfwd of `price`"
-        raise ArgumentError("strike", "must be one number in `greeks`", found, advice)
+        advice = "For a strip, list a contract for each strike, or use jax.jacfwd of `price`"
+        raise ArgumentError("strike", "must be one number in `greeks`", f"got {problem.outputs[0]}", advice)
     if problem.model.discontinuity:
         raise ArgumentError("model", f"has no Greeks that can be trusted: {problem.obstacle_to_paths}")
     settings = Settings(samples, rtol, atol, mesh, progress, throw, chunk_size)
@@ -112,8 +111,7 @@ def _of_each(done: Simulation) -> Greeks:
     """Each contract of a list has a sweep of its own, on the grid and the random numbers of all."""
     problem, price = done.problem, done.result
     columns = price.value, price.stderr, price._status, done.error_model.roundings, done.verdict.leftover
-    xp = array_library(columns)
-    columns = [xp.broadcast_to(column, problem.outputs) for column in to_host(columns)]
+    columns = [column + np.zeros(problem.outputs, column.dtype) for column in to_host(columns)]
 
     def of_member(case: tuple[CashFlows, list[Array]]) -> Greeks:
         member, (value, stderr, status, roundings, leftover) = problem.member(case[0]), case[1]

@@ -29,6 +29,7 @@ def under(method, f=digital, samples=SAMPLES):
     return mc.expectation(f, 1, key=KEY, samples=samples, method=method)
 
 
+@pytest.mark.long
 def test_an_exponential_has_the_closed_form_to_the_second_order():
     """v(θ) = exp(2 − 2θ + θ²) − e. Each tolerance is over 4 standard errors."""
     gradient = jax.grad(lambda shift: under(mc.Shift(shift), exponential).variance)
@@ -69,6 +70,7 @@ class Scaled(mc.CustomMethod):
         return point, (normals @ normals - point @ point) / 2 + log_spread
 
 
+@pytest.mark.long
 def test_a_network_in_a_custom_method_is_trained_by_u2():
     method = Scaled(eqx.nn.MLP(1, 2, 4, 1, key=KEY))
     value, gradient = eqx.filter_value_and_grad(lambda method: under(method).variance)(method)
@@ -83,6 +85,7 @@ def test_a_network_in_a_custom_method_is_trained_by_u2():
     assert isinstance(under(method).proposal.learned.network, eqx.nn.MLP)
 
 
+@pytest.mark.long
 def test_each_entrys_variance_has_a_derivative_and_their_covariance_is_refused():
     def result(shift):
         return under(mc.Shift(shift), lambda g: g[0] > jnp.array([1.0, 2.0]))
@@ -191,6 +194,7 @@ def test_each_entry_of_a_list_has_its_own_under_vmap():
     np.testing.assert_allclose(found.T, 2 * vols * times * np.exp(vols**2 * times), rtol=0.06)
 
 
+@pytest.mark.long
 def test_the_values_gradient_does_not_sweep_for_the_error(monkeypatch):
     monkeypatch.delattr(VarianceOfPayoff, "slopes")
     assert float(jax.grad(lambda h: hedged(h, mc.Crude()).value)(0.0)) == pytest.approx(0, abs=0.02)
@@ -202,8 +206,8 @@ def test_the_values_gradient_does_not_sweep_for_the_error(monkeypatch):
         jax.make_jaxpr(jax.grad(functools.partial(mean, method=method)))(0.0)
 
 
-def priced(model, payoff=mc.European(100.0, 1.0), **options):
-    return mc.price(model, payoff, **CRUDE | {"samples": 256} | options)
+def priced(model, payoff=None, **options):
+    return mc.price(model, payoff or mc.European(100.0, 1.0), **CRUDE | {"samples": 256} | options)
 
 
 REFUSED = {

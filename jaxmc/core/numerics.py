@@ -56,9 +56,9 @@ def mix(weights: Float[Array, "*out rows"], rows: Float[Array, "rows paths"]) ->
 
 
 def mix_widening(weights: Float[Array, " rows"], rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
-    """`mix` in the type of `weights`, without first writing a wider copy of many rows to memory."""
+    """`mix` in the type of `weights`. A CPU adds bands of rows, as its product with one vector walks down columns."""
     band = len(rows) // FEW_ROWS
-    if rows.dtype == weights.dtype or band <= FEW_ROWS:
+    if band <= 1 or (rows.dtype == weights.dtype and not hardware.on_cpu()):
         return mix(weights, rows.astype(weights.dtype))
     bands = (slice(start, start + band) for start in range(0, FEW_ROWS * band, band))
     total = sum_rows(functools.reduce(jnp.add, (weights[b, None] * rows[b].astype(weights.dtype) for b in bands)))

@@ -2,6 +2,7 @@
 
 import abc
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -82,7 +83,7 @@ class Summarise(Job):
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Summary:
         if not is_staged(first):
             return _summary(self.sampler.draw(self.integrand, self.stream, first, self.chunk), first, size, *self._kept)
-        return _summary_in_xla(*self._paths(first), self.sampler.group, first, size, *self._kept)
+        return _summary_of_paths(*self._paths(first), self.sampler.group, first, size, *self._kept)
 
     def pipeline(self, draws: int) -> Callable[[Count, Any], Tally]:
         if draws * math.prod(self.integrand.outputs) > _MOST_VALUES_ON_HOST:
@@ -94,8 +95,10 @@ class Summarise(Job):
         )
 
         def tally(first: Count, size: Any) -> Summary:
+            values, root_weight = paths(first)
             with np.errstate(all="ignore"):  # As in JAX, an overflow shows in the result.
-                return _summary_of_paths(*paths(first), group, first, size, *kept)
+                used = operator.itemgetter((..., slice(hardware.power_of_two(max(int(size), hardware.MIN_CHUNK)))))
+                return _summary(jax.tree.map(used, Draws.grouped(values, group, root_weight)), first, size, *kept)
 
         return tally
 
@@ -114,11 +117,9 @@ def _summary(draws: Draws, first: Count, size: Array, replicates: int, needs_cov
     return summary if needs_covariance is None else summary.with_covariance(draws, size, needs_covariance)
 
 
+@stage
 def _summary_of_paths(values: Array, root_weight: Array | None, group: int, *rest: Any) -> Summary:
     return _summary(Draws.grouped(values, group, root_weight), *rest)
-
-
-_summary_in_xla = stage(_summary_of_paths)
 
 
 class Sums(NamedTuple):

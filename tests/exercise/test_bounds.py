@@ -22,7 +22,7 @@ from tests.exercise.cases import (
     put,
     quickly,
 )
-from tests.support import KEY, black_scholes, coverage, over_keys
+from tests.support import KEY, black_scholes, coverage
 
 long = pytest.mark.long
 
@@ -96,13 +96,12 @@ def test_the_published_best_of_calls(assets, width):
 @long
 def test_an_american_in_and_near_the_region_of_exercise():
     """The boundary is at 32.9, beside which equal steps give a bias that extrapolation cannot remove."""
-    for spot in (20.0, 32.5, 33.0, 33.5):
+    for spot in (33.5, 33.0, 32.5, 20.0):
         result = mc.price(*put(spot, 0.2, 1.0, "American"), key=KEY)
         exact = oracles.american(spot, 40, 0.2, 0.06, 1)[0]
         assert_brackets(result, exact - 1e-4, exact + 1e-4, width=0.01)
         assert result.bounds.lower.value >= 40 - spot
-    deep = mc.price(*put(20.0, 0.2, 1.0, "American"), key=KEY)
-    assert deep.value == pytest.approx(20, abs=1e-4)
+    assert result.value == pytest.approx(20, abs=1e-4)
 
 
 @long
@@ -243,7 +242,8 @@ def test_the_interval_covers(study):
 
 
 def assert_covers(style, study):
-    results = over_keys(lambda key: quickly(*put(36.0, 0.2, 1.0, style), key=key), study.keys(200))
+    runs = [quickly(*put(36.0, 0.2, 1.0, style), key=key) for key in jax.random.split(KEY, study.keys(200))]
+    results = jax.tree.map(lambda *rows: np.stack(rows), *runs)
     assert np.all(results.ok)
     study.assert_covers(coverage(results, {"Bermudan": 4.47781, "American": 4.48667}[style]), 0.93)
     assert np.median(jax.device_get(results.stderr)) < 0.005

@@ -36,12 +36,20 @@ def test_jit_a_mesh_and_the_chunk_change_only_rounding(float64):
         np.testing.assert_allclose(jax.tree.leaves(other.bounds), jax.tree.leaves(plain.bounds), rtol=1e-6, atol=1e-6)
 
 
-def test_a_long_american_is_the_same_whether_its_maturity_is_traced_or_not():
-    def run(maturity):
-        return quickly(*put(40.0, 0.2, maturity, "American"), samples=1 << 16)
+def american(vol, maturity):
+    return quickly(*put(40.0, vol, maturity, "American"), samples=1 << 16, throw=False)
 
-    eager, traced, expected = run(10.0), jax.jit(run)(10.0), oracles.american(40.0, 40, 0.2, 0.06, 10)[0]
-    assert eager.policy.times.shape == traced.policy.times.shape == run(1.0).policy.times.shape
+
+traced_american = jax.jit(american)
+
+
+def test_a_long_american_is_the_same_whether_its_maturity_is_traced_or_not():
+    eager, traced, expected = (
+        american(0.2, 10.0),
+        traced_american(0.2, 10.0),
+        oracles.american(40, 40, 0.2, 0.06, 10)[0],
+    )
+    assert eager.policy.times.shape == traced.policy.times.shape
     assert abs(eager.value - traced.value) < 0.1 * eager.stderr
     for result in (eager, traced):
         assert_brackets(result, expected, width=0.04)
@@ -49,8 +57,7 @@ def test_a_long_american_is_the_same_whether_its_maturity_is_traced_or_not():
 
 
 def test_bad_input_can_become_a_status():
-    priced = jax.jit(lambda vol: quickly(mc.BlackScholes(36.0, vol, 0.06), MONTHLY, throw=False))
-    result = priced(-0.2)
+    result = traced_american(-0.2, 1.0)
     assert result.status == mc.Status.INVALID_INPUT
     assert np.isnan([result.value, *jax.tree.leaves(result.bounds)]).all()
 

@@ -12,6 +12,7 @@ from jaxmc.core import guard
 from jaxmc.core.checks import Check, Numbers, as_choice, as_flag, as_numbers, enforce, finite, positive, refuse
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.numerics import safe_ratio, working_dtype
+from jaxmc.core.programs import stage
 from jaxmc.core.special import normal_tail
 from jaxmc.core.tracing import is_traced
 from jaxmc.finance.models.curves import Piecewise, as_curve, curve_checks, integrals
@@ -99,7 +100,7 @@ def _mean(curve: Any, maturity: Array) -> Any:
     return means if is_traced(means) else np.asarray(means)
 
 
-@jax.jit
+@stage
 def _solved(wanted: Array, distance: Array, maturity: Array, is_possible: Array) -> Array:
     def halved(excess: Any, _: Array) -> Array:
         def step(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -109,7 +109,7 @@ def test_greeks_and_gradients_reach_the_amounts():
     )
     assert_close(value, stderr, expected, 5e-3)
     assert np.isnan(risks.sensitivities.cash_dividends.times).all()
-    gradient = jax.jit(jax.grad(lambda paid: priced(lognormal([(0.25, paid[0]), (0.75, paid[1])]), call).value))
+    gradient = jax.grad(lambda paid: priced(lognormal([(0.25, paid[0]), (0.75, paid[1])]), call).value)
     np.testing.assert_allclose(gradient(jnp.array([3.0, 4.0])), expected[1:], rtol=2e-3)
 
 

@@ -61,7 +61,7 @@ class Effort(NamedTuple):
         rounds = max(hardware.power_of_two(rounds), _FEWEST_ROUNDS) << enrichment
         paths = regression.paths or paths
         # Spare rows let other contracts share the programs, but must fit in memory too.
-        rows = room_for_dates(dates) if room_for_dates(dates) * paths <= dates * room else dates
+        rows = room_for_dates(dates) if room_for_dates(dates) * paths * size <= dates * room else dates
         return cls(approximator, Sizes(rows, paths, pairs), cost, rounds)
 
 

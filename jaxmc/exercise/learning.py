@@ -38,7 +38,7 @@ from jaxmc.finance.payoffs.european import European
 _DISPERSION, _MOST_DISPERSION = 0.5, 8.0
 # If fewer than the first share end in the money, the pushes turn towards it, and double until the second share do.
 _RARE, _ENOUGH = 0.03, 0.15
-# These place the boundary to about a thousandth of the paths' spread, which is finer than the rule itself.
+# No price depends on the boundary, which is only shown and limits the Greeks' bumps, so a part of the trunks will do.
 _BOUNDARY_PATHS, _BISECTIONS = 1 << 12, 16
 # A row of a schedule is a few numbers, so one long table may as well serve most grids.
 _STEPS_AT_ONCE = 1 << 8

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc.core.programs import store
 from tests.support import KEY, assert_agrees, assert_close, black
 
 price = functools.partial(mc.price, key=KEY, samples=1 << 14, method=mc.Crude())
@@ -91,14 +92,15 @@ def test_the_args_of_an_sde_may_be_a_network():
 
 @pytest.fixture
 def compiled_by(compilations):
-    """The names of the programs that a price compiles. Its chunk is no other test's, and the disk is not read."""
+    """The names of the programs that a price compiles. No other test's are in memory, and the disk is not read."""
 
     def run(model, payoff, **options):
         compilations.clear()
-        result = mc.price(model, payoff, **{"key": KEY, "samples": 1 << 16, "chunk_size": 1 << 9} | options)
+        result = mc.price(model, payoff, **{"key": KEY, "samples": 1 << 16} | options)
         assert result.ok
         return {re.sub(r"^jit\(|(_[0-9a-f]{16})?\)$", "", details["fun_name"]) for details in compilations}
 
+    store.clear()
     jax.config.update("jax_enable_compilation_cache", False)
     yield run
     jax.config.update("jax_enable_compilation_cache", True)

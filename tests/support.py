@@ -24,15 +24,6 @@ price = functools.partial(mc.price, method=mc.RIS())
 expectation = functools.partial(mc.expectation, method=mc.RIS())
 
 
-def some_dear(cases, *dear):
-    """`cases` as a test's parameters, with those in `dear` left to `make studies`."""
-    assert set(dear) <= set(cases)
-    return [pytest.param(case, marks=pytest.mark.dear) if case in dear else case for case in cases]
-
-
-float64_is_dear = pytest.mark.parametrize("precision", some_dear(["float32", "float64"], "float64"), indirect=True)
-
-
 def assert_agrees(result, expected, *, error, reference_stderr=0.0):
     """`result` is trusted, within 4 combined standard errors of `expected`, with a relative error under `error`."""
     value, stderr = float(result.value), float(result.stderr)

@@ -37,8 +37,8 @@ _DERIVATIVE_NORMALS = 1 << 21
 _BLOCK_NORMALS, _MOST_STAGED_PATHS = 1 << 18, 1 << 16
 # The steps in a block. Paths of any length share a program, at the cost of some padding in the last block.
 _BLOCK_STEPS, _MOST_BLOCK_ROWS = (1, 4, 16, 32, 64), 1 << 8
-# One fused program is up to a tenth faster. From so many normals on, that repays the second which it takes to compile.
-_FUSED_RUN = 1 << 33
+# One fused program is about a quarter faster. From so many normals on, that repays the time which it takes to compile.
+_FUSED_RUN = 1 << 31
 # A longer path is fused too, since stages hold all its noise at once.
 _MOST_BLOCKS = 64
 

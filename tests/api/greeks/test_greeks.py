@@ -146,7 +146,7 @@ def test_many_assets_with_one_that_matters():
     assert not np.delete(result.delta.value, 5).any()
 
 
-@pytest.mark.dear
+@LONG
 @pytest.mark.parametrize(("xi", "error"), [(0.3, 0.03), (1.0, 0.04)], ids=["Feller holds", "the variance touches 0"])
 def test_heston(xi, error):
     point = np.array([100.0, 0.04, 1.5, 0.05, xi, -0.7, 0.03, 0.01])
@@ -216,7 +216,7 @@ def test_every_kind_of_proposal(method):
     assert_greeks(greeks(MODEL, CALL, method=method, samples=200_001), european, error=0.01, gamma_error=0.03)
 
 
-@pytest.mark.dear
+@LONG
 def test_the_error_bars_cover():
     results = over_keys(
         lambda key: greeks(MODEL, mc.Digital(115.0, 1.0), key=key, samples=1 << 13, method=mc.Shift(0.7)), 400
@@ -251,6 +251,42 @@ def test_under_jit_memory_does_not_grow_with_paths():
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(10**10) < 1.01 * temporary_bytes(10**5)
+
+
+@LONG
+@pytest.mark.parametrize("spots", [100.0, [100.0, 100.0]], ids=["one asset", "two"])
+def test_a_greek_with_a_heavy_tail_has_that_status_though_its_price_is_ok(spots):
+    """The slope of x^¼ has no variance near 0."""
+
+    def root(path):
+        gain = path[0, 0] - 100
+        return jnp.where(gain > 0, jnp.where(gain > 0, gain, 1) ** 0.25, 0)
+
+    run = functools.partial(greeks, mc.BlackScholes(spots, 0.2), samples=1 << 16, method=mc.Crude())
+    with pytest.warns(mc.EstimateWarning, match="heavy_tail"):
+        results = [run(mc.PathPayoff(root, [1.0], continuous=True), key=key) for key in jax.random.split(KEY, 20)]
+    assert all(result.price.ok for result in results)
+    assert sum(result.status == mc.Status.HEAVY_TAIL for result in results) >= 18
+
+
+def test_a_theta_that_is_not_finite_has_that_status():
+    payoff = mc.PathPayoff(lambda path: path[0, 0], [1.0], continuous=True)
+    model = mc.SDE(100.0, lambda t, x: 0.0, lambda t, x: 20.0, rate=lambda t, x: jnp.sqrt(1 - t), continuous=True)
+    with pytest.warns(mc.EstimateWarning, match="non_finite"):
+        result = greeks(model, payoff, samples=1 << 12, steps=4)
+    assert result.price.ok
+    assert np.isfinite(result.delta.value)
+    assert (np.isfinite(result.theta.value), result.status) == (False, mc.Status.NON_FINITE)
+
+
+@LONG
+def test_the_bias_of_a_models_finite_difference_is_in_its_error():
+    """At v0 = 0 the difference is one-sided, and so has a bias of the first order."""
+    point = np.array([100.0, 0.0, 0.2, 0.4, 0.6, 0.0, 0.0, 0.0])
+    exact = functools.partial(oracles.heston, strike=100.0, maturity=0.1)
+    result = greeks(mc.Heston(*point), mc.European(100.0, 0.1), samples=1 << 18, steps=64)
+    expected = (exact(point + 1e-6 * np.eye(8)[1]) - exact(point)) / 1e-6
+    assert_close(result.sensitivities.v0, result.sensitivity_stderrs.v0, expected, 0.03)
 
 
 def test_no_hits_is_no_confident_zero():
@@ -289,7 +325,7 @@ def _skewed(lift, t, spots):
     return 0.25 * (spots / 100) ** -0.3 + lift
 
 
-@pytest.mark.dear
+@LONG
 def test_a_users_worst_of_note_has_greeks_that_are_quieter_than_bumps():
     def under(run, key, move=0.0, lift=0.0):
         model = mc.LocalVol([100.0 + move, 100, 100, 100], jax.tree_util.Partial(_skewed, lift), 0.03, correlation=0.5)

@@ -68,7 +68,7 @@ CASES = {
 }
 
 
-MARKS = {"call": (), **dict.fromkeys(("caplet", "wild Heston", "American"), pytest.mark.dear)}
+MARKS = {"call": ()}
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=MARKS.get(name, pytest.mark.long)) for name in CASES])

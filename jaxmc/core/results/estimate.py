@@ -96,14 +96,15 @@ class Result(eqx.Module):
 class Estimate(Result):
     """A value, and how far it can be trusted.
 
-    For a strip of strikes or the expectation of an array, `value`, `stderr`, `status`, `ok`, `bias` and the
-    diagnostics have an entry for each, and `covariance` says how their errors move together.
+    For a strip of strikes, a list of payoffs or the expectation of an array, `value`, `stderr`, `status`, `ok`,
+    `bias` and the diagnostics have an entry for each, and `covariance` says how their errors move together.
 
     Attributes:
         value: the estimate. It and the bounds carry derivatives in the model's and the payoff's numbers.
         stderr: its standard error: sampling, rounding, and unless `steps` was given, the bias of the time steps.
             With early exercise it is widened, so that the 95% interval is that of both bounds together.
-            It, `variance` and the gain carry derivatives in the proposal's numbers alone.
+            It and `variance` carry derivatives in the proposal's numbers, and in the payoff's if the method learns
+            nothing.
         bias: with `bias=True`, this value less its limit for short steps, with an error of its own.
         diagnostics: effective sample size, tail index and gain.
         history: the iterations of a method that has any, or None.

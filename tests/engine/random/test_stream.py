@@ -9,7 +9,7 @@ from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.engine.random import Stream, key_words
 from jaxmc.engine.random.box_muller import box_muller
-from jaxmc.engine.random.threefry import threefry, threefry_of_integers
+from jaxmc.engine.random.threefry import threefry, threefry_on_host
 from tests.support import KEY, assert_agrees
 
 ONES, PI = (0xFFFFFFFF,) * 2, (0x243F6A88, 0x85A308D3)
@@ -51,7 +51,7 @@ def table():
     ],
 )
 def test_threefry_known_answers(rounds, counter, key, expected):
-    assert threefry_of_integers(key, *counter, rounds) == expected
+    assert threefry_on_host(key, *counter, rounds) == expected
     key, counter = (np.array(words, np.uint32) for words in (key, counter))
     assert tuple(int(word) for word in threefry(key, *counter, rounds)) == expected
 

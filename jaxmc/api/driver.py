@@ -132,7 +132,7 @@ def run_problem(problem: Problem, given: Method, key: Any, settings: Settings) -
     runner = settings.runner(problem.shape, draws, outputs, problem.cost_of_functions)
     method = for_several_outputs(method, problem.shape, budget) if outputs else method
 
-    integrand = fixed.integrand(0)
+    integrand: Any = fixed.integrand(0)
     words, fits = admit(method.checks_against(integrand), words, settings.throw)
     inputs = _Inputs(fixed, integrand, method, words, tolerance, valid & fits)
     run = functools.partial(_run, draws, runner)

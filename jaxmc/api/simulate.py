@@ -1,7 +1,7 @@
 """`simulate`: a model's paths, as arrays."""
 
 import functools
-from typing import cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -101,7 +101,7 @@ def simulate(
     if len(dates) > MAX_DIM:
         refuse("times", f"a list of at most {MAX_DIM:,}", dates.times.shape)
     checks = enforce(dates.checks(dates.times[-1]))
-    problem = ListPricing(model, [Envelope(dates, dates.times[-1])], steps)
+    problem = ListPricing(model, [Envelope(dates.times[-1], dates)], steps)
     learner = _fitted(method, problem.shared, samples)
     words, _ = admit([*checks, *problem.shared.checks(), *learner.checks()], key_words(key), True)
     problem, learner = in_working_precision((problem, learner))
@@ -158,7 +158,7 @@ class _Chunks(eqx.Module):
         return _by_path(markets_at(self.paths, noise, self.points, _shown), roots, self.sampler.group)
 
     @stage
-    def fused(self, size: int, firsts: Array) -> SimulatedPaths:
+    def fused(self, size: int, firsts: Any) -> SimulatedPaths:
         return lax.map(lambda first: self.one(size, Count.of_word(first)), firsts)
 
 

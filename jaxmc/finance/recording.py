@@ -35,7 +35,7 @@ class MarketRecord(NamedTuple):
 
 def compact(market: Market) -> Market:
     """Without what follows from the rest, or is only a rule's concern."""
-    return market._replace(spots=None if market.is_logarithmic else market.spots, origins=None, factors=None)  # pyright: ignore[reportArgumentType]
+    return market._replace(spots=None if market.is_logarithmic else market.spots, origins=None, factors=None)
 
 
 def record_market(paths: "Paths", noise: Blocks, observed: Callable[[Market], Any] = compact) -> MarketRecord:
@@ -155,18 +155,20 @@ def cash_flows_on(paths: "Paths", record: MarketRecord) -> Float[Array, "*output
     origins, memory, values = origins_of(own.scheme), started(own, record.paths)[1:], None
     for points, markets in blocks:
         room = len(jax.tree.leaves(markets)[0])
-        rows = StepTable.of(take_rows(paths.calendar, points), len(points)).part(0, room, room)
+        rows = StepTable.of(take_rows(paths.calendar, cast(Array, points)), len(points)).part(0, room, room)
         memory, values = _observed(own.payoff, memory, rows, markets, origins, np.bool_(points[-1] == last))
     return cast(Array, values)
 
 
 @stage
 def _observed(
-    payoff: CashFlows, memory: Any, rows: StepTable, markets: Market, origins: Array | None, is_last: Array
+    payoff: CashFlows, memory: Any, rows: StepTable, markets: Market, origins: Array | None, is_last: Any
 ) -> tuple[Any, Array]:
     def advance(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         memory, due = payoff.observe(carry[0], restored(markets, index, origins), rows.row(index))
         return memory, accrued(carry[1], due)
 
     memory, last = lax.fori_loop(np.int32(0), rows.count, advance, memory), rows.count - 1
-    return memory, when(is_last, lambda: settled(payoff, *memory, restored(markets, last, origins), rows.row(last)))
+    return memory, when(
+        is_last, lambda: settled(payoff, memory[0], memory[1], restored(markets, last, origins), rows.row(last))
+    )

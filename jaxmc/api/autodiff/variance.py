@@ -15,7 +15,7 @@ their replicates. So its derivative is Σ c dy, where c is that function's slope
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -225,7 +225,10 @@ class _Evaluated(eqx.Module):
 
     source: Any
     sampler: Sampler
-    finite_differences: ClassVar[None] = None
+
+    @property
+    def finite_differences(self) -> None:
+        return None
 
     def differentiable_form(self, level: int, room: int | None = None) -> "_Evaluated":
         return _Evaluated(self.source.integrand(level), self.sampler)

@@ -93,7 +93,8 @@ def greeks(
 
 def suits_continuous_form(simulation: Simulation) -> Any:
     """Whether the payoff has one that can be differentiated under this model. It may be traced."""
-    return simulation.problem.continuous_payoff is not None and simulation.job.integrand.has_wide_shocks()  # pyright: ignore[reportAttributeAccessIssue]
+    paths: Any = simulation.job.integrand
+    return simulation.problem.continuous_payoff is not None and paths.has_wide_shocks()
 
 
 def differentiated(model: Model, simulation: Simulation, is_continuous: Any = None) -> Greeks:
@@ -103,7 +104,8 @@ def differentiated(model: Model, simulation: Simulation, is_continuous: Any = No
     values, stderrs = (_unbound(model, tree) for tree in (result.sensitivities, result.sensitivity_stderrs))
     result = to_device(replaced(result, sensitivities=values, sensitivity_stderrs=stderrs))
     if not is_traced(result):
-        report((), np.where(result._status == result.price._status, int(Status.OK), result._status), [], False)
+        own: Any = np.where(result._status == result.price._status, int(Status.OK), result._status)
+        report((), own, [], False)  # The price has given its own warnings.
     return guard.refuse_derivatives(result, (simulation.problem, simulation.method), _UNDERIVABLE)
 
 

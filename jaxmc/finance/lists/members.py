@@ -28,8 +28,8 @@ _SAME_DATE = 2
 class Envelope(CashFlows):
     """Pays nothing, but asks of the grid and of the scheme all that any of some contracts does."""
 
-    dates: Dates
     maturity: Float[Array, ""]
+    dates: Dates
     watched: Monitors = eqx.field(static=True, default=Monitors())
 
     @classmethod
@@ -44,7 +44,7 @@ class Envelope(CashFlows):
         # A level on a basket needs short steps, as two levels do.
         levels = [max(own.monitors.levels, 2 * own.underlying.reduces_assets) for own in payoffs if own.monitors.levels]
         watched = Monitors(max(levels, default=0), max(payoff.monitors.drivers for payoff in payoffs))
-        return cls(Dates.of_knots(times)[0], cast(Array, times[-1]), watched)
+        return cls(cast(Array, times[-1]), Dates.of_knots(times)[0], watched)
 
     @property
     def monitors(self) -> Monitors:
@@ -95,7 +95,7 @@ class MemberPricing(Pricing):
     def on(self, grid: Grid) -> Paths:
         (points, own), times = self.points_on(grid), grid.times
         if self.dates_move:
-            is_date = sum(grid.marks(dates, self.envelope.maturity) for dates in self._schedules) > 0
+            is_date: Any = sum(grid.marks(dates, self.envelope.maturity) for dates in self._schedules) > 0
             times = times + _spread(own - lax.stop_gradient(own), points, lax.stop_gradient(times), is_date)
         is_live = jnp.arange(len(times), dtype=points.dtype) < points[-1]
         paths = super().on(Grid(jnp.where(is_live, times, times[points[-1]]), None))
@@ -160,4 +160,4 @@ def _joined(parts: Sequence[tuple[np.ndarray, Any]], how: str, axes: int) -> lis
 def in_order(stacks: Sequence[Stack]) -> Any:
     """The rows of all the stacks, which have one structure, as their list had them."""
     ((places, rows),) = merged(stacks)
-    return take_rows(rows, np.argsort(places))
+    return take_rows(rows, cast(Array, np.argsort(places)))

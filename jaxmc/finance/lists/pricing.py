@@ -1,7 +1,7 @@
 """The problem of pricing a list of payoffs under one model."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
@@ -151,7 +151,8 @@ class ListPricing(Problem):
         hints = in_order([Stack(places, replaced(own, may_jump=may_jump)) for places, own in hints])
         stacks = merged(readers), merged(folds)
         order = np.argsort(np.concatenate([places for kind in stacks for places, _ in kind])).astype(np.int32)
-        return ListPaths(shared, recorded, *([rows for _, rows in kind] for kind in stacks), order, hints)
+        readers, folds = ([rows for _, rows in kind] for kind in stacks)
+        return ListPaths(shared, recorded, readers, folds, cast(Array, order), hints)
 
     @host_stage
     def _shared_on(self, grid: Grid, for_derivatives: bool) -> tuple[Paths, Array]:

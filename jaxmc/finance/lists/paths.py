@@ -18,7 +18,7 @@ from jaxmc.finance.payoffs.base import CashFlows, accrued, settled
 from jaxmc.finance.recording import markets_at, origins_of, restored
 
 
-class Reader(NamedTuple):
+class RecordReader(NamedTuple):
     """A contract that needs only the market at its own dates.
 
     Attributes:
@@ -59,7 +59,7 @@ class ListPaths(Integrand):
     Attributes:
         shared: the envelope's paths.
         recorded: today's grid point, and those of the envelope's dates.
-        readers: stacks of `Reader`.
+        readers: stacks of `RecordReader`.
         folds: stacks of the `Paths` of contracts that need more of a step, and so repeat it on the same noise.
     """
 
@@ -114,7 +114,7 @@ class ListPaths(Integrand):
 
 
 @stage
-def _read(readers: Reader, markets: Market, origins: Array | None) -> Float[Array, "contracts paths"]:
+def _read(readers: RecordReader, markets: Market, origins: Array | None) -> Float[Array, "contracts paths"]:
     return lax.map(lambda reader: reader.value(markets, origins), readers)
 
 

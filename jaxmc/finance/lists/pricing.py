@@ -20,7 +20,7 @@ from jaxmc.core.tracing import is_traced
 from jaxmc.finance.grid import Grid, count_steps
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.lists.members import Envelope, MemberPricing, Stack, in_order, merged, stacks_of
-from jaxmc.finance.lists.paths import ListPaths, Reader
+from jaxmc.finance.lists.paths import ListPaths, RecordReader
 from jaxmc.finance.models.base import Dynamics, Model
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import CashFlows, cash_flows_of
@@ -145,14 +145,16 @@ class ListPricing(Problem):
         readers, folds, hints = [], [], []
         for places, payoffs in self.stacks:
             form, own = bare._members_on(payoffs, grid, shared.intervals, recorded, dates, for_derivatives)
-            (readers if isinstance(form, Reader) else folds).append(Stack(places, form))
+            (readers if isinstance(form, RecordReader) else folds).append(Stack(places, form))
             hints.append(Stack(places, own))
         may_jump = any(own.may_jump for _, own in hints)
         hints = in_order([Stack(places, replaced(own, may_jump=may_jump)) for places, own in hints])
         stacks = merged(readers), merged(folds)
         order = np.argsort(np.concatenate([places for kind in stacks for places, _ in kind])).astype(np.int32)
         readers, folds = ([rows for _, rows in kind] for kind in stacks)
-        return ListPaths(shared, recorded, readers, folds, cast(Array, order), hints)
+        return ListPaths(
+            shared=shared, recorded=recorded, readers=readers, folds=folds, order=cast(Array, order), hints=hints
+        )
 
     @host_stage
     def _shared_on(self, grid: Grid, for_derivatives: bool) -> tuple[Paths, Array]:
@@ -163,15 +165,15 @@ class ListPricing(Problem):
     @host_stage
     def _members_on(
         self, payoffs: CashFlows, grid: Grid, shared: Interval, recorded: Array, dates: int, for_derivatives: bool
-    ) -> tuple[Reader | Paths, ErrorHints]:
-        def of_member(payoff: CashFlows) -> tuple[Reader | Paths, ErrorHints]:
+    ) -> tuple[RecordReader | Paths, ErrorHints]:
+        def of_member(payoff: CashFlows) -> tuple[RecordReader | Paths, ErrorHints]:
             member = self.member(payoff)
             paths, jumps = member.on(grid), smoothing(payoff).discontinuity is not None
             if for_derivatives and (jumps or self.dates_move or paths.feeds_back):
                 own = replaced(member, scheme=member.scheme.for_derivatives()).on(grid)
                 return own.continuous() if jumps else own, paths.hints
             if not paths.feeds_back:
-                return Reader.of(member, grid, recorded, dates), paths.hints
+                return RecordReader.of(member, grid, recorded, dates), paths.hints
 
             # A scheme's terms may depend on the maturity, and every contract must see the same paths.
             def live(theirs: Array, own: Array) -> Array:

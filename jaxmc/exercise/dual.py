@@ -98,7 +98,7 @@ def _schedule(paths: StoppedPaths, room: int) -> StepTable:
     return StepTable.of((paths.schedule, numbers, since_date), steps).part(0, steps, room)
 
 
-class _Hedge(NamedTuple):
+class _DualState(NamedTuple):
     """Along each trunk, in today's money."""
 
     drifts: Float[Array, "steps paths"]
@@ -111,7 +111,7 @@ class _Hedge(NamedTuple):
     is_held: Bool[Array, " paths"]
 
 
-class _Round(NamedTuple):
+class _BranchRound(NamedTuple):
     """A fold with one round of branches. They are Sobol points, under a random digital shift for each trunk and step."""
 
     paths: StoppedPaths
@@ -123,7 +123,7 @@ class _Round(NamedTuple):
     def drivers(self) -> int:
         return self.paths.drivers
 
-    def step(self, state: tuple[Any, _Hedge], row: Any, noise: Array) -> tuple[Any, _Hedge]:
+    def step(self, state: tuple[Any, _DualState], row: Any, noise: Array) -> tuple[Any, _DualState]:
         (model, hedge), (row, number, since_date), (drivers, size) = state, row, noise.shape
         today, rows = row[1], np.arange(drivers, dtype=np.int32)
         shifts = random_words(self.seeds, (number * drivers + rows).astype(np.uint32))
@@ -145,7 +145,7 @@ class _Round(NamedTuple):
         hedged, ends = reward + drift / self.rounds, hedge.is_held & ((stops > 0) | today.is_last)
         # Exercising for nothing is no better than waiting to the end, so those dates need no bound.
         best = jnp.where((reward > 0) | today.is_last, jnp.maximum(hedge.best, hedged), hedge.best)
-        return model, _Hedge(drifts, drift, best, jnp.where(ends, hedged, hedge.taken), hedge.is_held & ~ends)
+        return model, _DualState(drifts, drift, best, jnp.where(ends, hedged, hedge.taken), hedge.is_held & ~ends)
 
 
 @stage
@@ -161,11 +161,11 @@ def _gaps(
     """Every round follows the same trunks. Only the last has all the branches, and so the right M."""
     noise, seeds = jnp.concatenate(tables)[:, :size], hardware.stored(stream.words(first, size)[0])
     zeros = jnp.zeros(size, working_dtype())
-    start = _Hedge(jnp.zeros((len(schedule.table), size), zeros.dtype), zeros, zeros - np.inf, zeros, zeros == 0)
+    start = _DualState(jnp.zeros((len(schedule.table), size), zeros.dtype), zeros, zeros - np.inf, zeros, zeros == 0)
 
-    def add_round(number: Array, hedge: _Hedge) -> _Hedge:
+    def add_round(number: Array, hedge: _DualState) -> _DualState:
         points = _sobol_points(min(len(noise), MAX_COORDINATES), number * _PAIRS + np.arange(_PAIRS, dtype=np.int32))
-        fold: Any = _Round(paths, points, seeds, rounds.astype(zeros.dtype))
+        fold: Any = _BranchRound(paths, points, seeds, rounds.astype(zeros.dtype))
         state = paths.scheme.start((1 + _BRANCHES) * size), start._replace(drifts=hedge.drifts)
         return run_steps(fold, state, schedule, noise)[1]
 

@@ -53,7 +53,8 @@ class Scheme(FastModule):
     spot: eqx.AbstractVar[Array]
 
     @abc.abstractmethod
-    def __init__(self, model: Any) -> None: ...
+    def __init__(self, model: Any) -> None:
+        """It runs in a host stage or under a trace, so it must not branch on the model's numbers."""
 
     @classmethod
     def plan(cls, model: Any) -> GridPlan:

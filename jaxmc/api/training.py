@@ -1,5 +1,6 @@
 """`train_drift`: stochastic gradient descent on the second moment of a `Drift`."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -119,9 +120,8 @@ def train_drift(
     rest = replaced(eqx.filter(drift, eqx.is_inexact_array, inverse=True), memory=drift.memory)
     # The drift and the optimiser are the user's code, so they are traced at every call and found by what they compute.
     arrays, others = eqx.partition((trainer, without_gradient(numbers), rest), eqx.is_array)
-    descent, shapes = program_on_trees(
-        lambda arrays: _descend(*eqx.combine(arrays, others), optimiser, iterations), arrays
-    )
+    descend = functools.partial(_descend, given=optimiser, iterations=iterations)
+    descent, shapes = program_on_trees(lambda arrays: descend(*eqx.combine(arrays, others)), arrays)
     found = _results(descent, jax.tree.leaves(arrays))
     numbers, (variances, means) = jax.tree.unflatten(jax.tree.structure(shapes), found)
 

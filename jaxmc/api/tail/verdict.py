@@ -72,7 +72,7 @@ def _combined(
     tail: Tail,
     hints: ErrorHints,
     plain_losses: Array,
-    has_searched: Bool[Array, ""],
+    has_searched: Bool[Array, ""] | np.bool_,
 ) -> TailVerdict:
     def either(status: Status) -> Bool[Array, ""]:
         return (importance == int(status)) | (excess == int(status))

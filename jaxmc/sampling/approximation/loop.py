@@ -41,8 +41,11 @@ class TracedOptimiser(eqx.Module):
     start: Program
     step: Program
 
-    def update(self, gradient: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        move, *state = self.step.results(gradient, *state, params)
+    def init(self, params: Any) -> Any:
+        return self.start.results(params)
+
+    def update(self, updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        move, *state = self.step.results(updates, *state, params)
         return move, state
 
 
@@ -79,7 +82,7 @@ class Recursion(eqx.Module):
 
     def optimiser(self, objective: Objective, size: int) -> optax.GradientTransformationExtraArgs:
         if isinstance(self.rule, TracedOptimiser):
-            descent = optax.GradientTransformation(self.rule.start.results, self.rule.update)
+            descent = optax.GradientTransformation(self.rule.init, self.rule.update)
         else:
             descent = optax.sgd(self.schedule) if self.is_tuned else objective.own_gain(self.batch)
 

@@ -81,7 +81,7 @@ def test_their_greeks(page):
 class _Pair(mc.CustomModel):
     spot: np.ndarray
 
-    drivers, default_steps, continuous = 2, 64, True
+    drivers, default_steps, continuous = 2, 16, True
 
     def start(self):
         return self.spot

@@ -112,7 +112,7 @@ class _DualState(NamedTuple):
 
 
 class _BranchRound(NamedTuple):
-    """A fold with one round of branches. They are Sobol points, under a random digital shift for each trunk and step."""
+    """A fold with one round of branches: Sobol points, under a random digital shift for each trunk and step."""
 
     paths: StoppedPaths
     points: UInt32[Array, "coordinates pairs"]

@@ -1,7 +1,7 @@
 """The problem of pricing a list of payoffs under one model."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxmc.core.checks import Check, replaced, require_instance
+from jaxmc.core.checks import Check, replaced, require_instance, unchecked
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.integrand import MAX_OUTPUTS, ErrorHints, FiniteDifferences, Problem
 from jaxmc.core.ladder import Ladder
@@ -152,8 +152,8 @@ class ListPricing(Problem):
         stacks = merged(readers), merged(folds)
         order = np.argsort(np.concatenate([places for kind in stacks for places, _ in kind])).astype(np.int32)
         readers, folds = ([rows for _, rows in kind] for kind in stacks)
-        return ListPaths(
-            shared=shared, recorded=recorded, readers=readers, folds=folds, order=cast(Array, order), hints=hints
+        return unchecked(
+            ListPaths, shared=shared, recorded=recorded, readers=readers, folds=folds, order=order, hints=hints
         )
 
     @host_stage

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int32
+from jaxtyping import Array
 
 from jaxmc.book.options import Attempt
 from jaxmc.book.structures import Structure, as_working_type
@@ -123,9 +123,7 @@ def trades_at_once(dim: int, paths: int, with_greeks: bool) -> tuple[int, int | 
 
 
 @stage
-def _batch(
-    kind: _Kind, attempt: Attempt, width: int, chunk: int | None, count: Int32[Array, ""], inputs: Inputs
-) -> Valuation:
+def _batch(kind: _Kind, attempt: Attempt, width: int, chunk: int | None, count: Any, inputs: Inputs) -> Valuation:
     """The first `count` rows, `width` at a time. The count is traced, so batches of any size share a program."""
     priced = jax.jit(functools.partial(valuation, kind.structure, attempt, kind.purpose, chunk_size=chunk))
     shapes = jax.eval_shape(priced, _rows(inputs, 0))

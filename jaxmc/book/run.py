@@ -39,7 +39,7 @@ class BookRun:
     def __init__(self, trades: Sequence[Trade], options: Options, cluster: Cluster) -> None:
         self._options, self._cluster = options, cluster
         with cluster.workers() as pool:
-            self.trades = with_fitted_surfaces(trades, pool.map)
+            self.trades = with_fitted_surfaces(trades, options.greeks, pool.map)
         self.outcomes: list[Outcome | None] = [None] * len(trades)
         self._groups: dict[Structure, list[int]] = collections.defaultdict(list)
         for index, trade in enumerate(self.trades):

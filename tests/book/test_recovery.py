@@ -63,9 +63,7 @@ def resume(book, output, uninterrupted, monkeypatch):
 
     def resume():
         sizes, call = [], Pricer.__call__
-        monkeypatch.setattr(
-            Pricer, "__call__", lambda self, trades: sizes.append(len(trades)) or call(self, trades)
-        )
+        monkeypatch.setattr(Pricer, "__call__", lambda self, trades: sizes.append(len(trades)) or call(self, trades))
         mc.price_book(book, output=output, resume=True)
         assert output.read_bytes() == uninterrupted
         assert list(output.parent.iterdir()) == [output]

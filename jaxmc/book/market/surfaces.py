@@ -177,7 +177,7 @@ class LocalVols(MarketTerm):
         times, spots = map(np.stack, zip(*(own.axes(shape) for own in self.each), strict=True))
         vols = stacked(*(own.fit().vols for own in self.each))
         # A price reads no slopes. With zeros in their place, it shares its programs with the Greeks.
-        unread = FitSlopes(*[np.zeros_like(vols)] * len(FitSlopes._fields))
+        unread = FitSlopes._make([np.zeros_like(vols)] * len(FitSlopes._fields))
         return unchecked(
             FittedVolGrid,
             times=times,

@@ -174,7 +174,9 @@ def _fault(cause: str) -> CellError:
     return CellError("underlying", cause)
 
 
-def with_fitted_surfaces(trades: Sequence[Trade], map_in_threads: Callable[..., Iterable[Any]]) -> list[Trade]:
+def with_fitted_surfaces(
+    trades: Sequence[Trade], with_greeks: bool, map_in_threads: Callable[..., Iterable[Any]]
+) -> list[Trade]:
     """The trades, once their surfaces are fitted. One that rests on a quote which the fit misses gets a fault."""
     needs: dict[int, Any] = {
         index: vols
@@ -182,7 +184,9 @@ def with_fitted_surfaces(trades: Sequence[Trade], map_in_threads: Callable[..., 
         if not trade.fault and isinstance(vols := trade.terms.get("vol"), LocalVols)
     }
     surfaces = list(dict.fromkeys(surface for vols in needs.values() for surface in vols.each))
-    list(map_in_threads(CheckedQuotes.fit, surfaces))
+    # Every thread would wait for the program of the slopes, so it compiles beside that of the fit.
+    tasks = [surface.slopes for surface in surfaces[:1] if with_greeks] + [surface.fit for surface in surfaces]
+    list(map_in_threads(lambda task: task(), tasks))
     for surface in surfaces:
         surface.note_misses()
     trades, with_cuts = list(trades), functools.cache(LocalVols.with_cuts)

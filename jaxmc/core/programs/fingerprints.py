@@ -9,6 +9,7 @@ from types import FunctionType
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
@@ -44,7 +45,7 @@ class _Reader:
         self.custom_rules: list[tuple[Any, Any]] = []
 
     def read(self, value: Any) -> None:
-        if callable(value) and not _is_ours(value if isinstance(value, type | FunctionType) else type(value)):
+        if _is_foreign_code(value):
             self.foreign.append(value)
         elif value is None or isinstance(value, str | int | float | complex | np.dtype | enum.Enum):
             self.words.append(repr(value))
@@ -61,7 +62,7 @@ class _Reader:
             self._read_jaxpr(getattr(value, "jaxpr", value))
             self.read(list(getattr(value, "consts", ())))
         elif hasattr(value, "__array__") and not isinstance(value, type) and not is_traced(value):
-            is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+            is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
             array = np.asarray(jax.random.key_data(value) if is_key else value)
             self.read((str(value.dtype), array.shape, hashlib.sha256(array.tobytes()).hexdigest()))
         elif isinstance(value, type) or (isinstance(value, FunctionType) and value.__module__.startswith("jaxmc.")):
@@ -91,6 +92,10 @@ class _Reader:
                 self.read(equation.params)
             name([*equation.invars, *equation.outvars])
         name(jaxpr.outvars)
+
+
+def _is_foreign_code(value: Any) -> bool:
+    return callable(value) and not _is_ours(value if isinstance(value, type | FunctionType) else type(value))
 
 
 def _is_ours(code: Any) -> bool:
@@ -125,4 +130,4 @@ def _pullback(jaxpr: Any, equation: Any) -> Any:
 
 
 def _floats(arrays: Any) -> list[Any]:
-    return [array for array in arrays if jax.dtypes.issubdtype(array.dtype, np.inexact)]
+    return [array for array in arrays if jnp.issubdtype(array.dtype, np.inexact)]

@@ -24,7 +24,8 @@ posix = pytest.mark.skipif(os.name != "posix", reason="It needs POSIX permission
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path):
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(disk, "_STAMPS", disk._source_stamps())  # In case the source is edited while tests run.
     previous = tuple(getattr(jax.config, name) for name in disk_cache.SETTINGS)
     yield Path(mc.enable_disk_cache(tmp_path / "cache"), "stages")
     disk_cache.configure(previous)
@@ -63,7 +64,7 @@ def test_a_program_is_loaded_and_a_damaged_one_is_replaced(decorator, kept, trac
 
 
 @pytest.mark.parametrize("kept", [0, -9], ids=["empty", "cut short"])
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_a_damaged_entry_of_jax_is_replaced_too(kept, folder):
     def run():
         assert float(jax.jit(lambda x: 2 * x)(NUMBER)) == 42

@@ -39,7 +39,7 @@ from jaxmc.sampling.proposals.auto import AutoProposal
 _FEW_PASSES, _BRIEF = 6, 1 << 25
 # A slope's tail is heavy if its variance rests on fewer paths than this. That counts if, over a usual move, its error
 # exceeds that of the price by this share of the price.
-_FEW_PATHS, _NOTICEABLE = 10, 1e-4
+_FEW_PATHS, _NOTICEABLE = 20, 1e-4
 # A usual move in a number is this share of it, and at least the square of this.
 _USUAL_MOVE = 0.1
 

@@ -63,8 +63,8 @@ class Simulation(NamedTuple):
     runner: Runner
     error_model: ErrorModel
     verdict: Verdict
-    doubtful: Summarise | None = None
-    """The job with what was learned set wrong by as much as it may be. A derivative's change counts in its error."""
+    perturbed: Summarise | None = None
+    """The same job with the exercise rule perturbed by its own error. A derivative's change counts in its error."""
 
     @property
     def error_parts(self) -> ErrorParts:

@@ -1,7 +1,7 @@
 """Early exercise: learn a rule, run under it for the lower bound, and add the duality gap for the upper."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,7 @@ from jaxmc.core.tracing import is_traced, to_host, without_gradient
 from jaxmc.engine.random import Label, key_words
 from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Sampler
-from jaxmc.exercise.bounds import Slack, bounded, margin_for, slack_of
+from jaxmc.exercise.bounds import GapAllowance, bounded, gap_allowance, margin_for
 from jaxmc.exercise.branching import StoppedPaths
 from jaxmc.exercise.contracts import EarlyExercise
 from jaxmc.exercise.dual import DualityGaps
@@ -39,7 +39,11 @@ from jaxmc.sampling.proposals.crude import Crude
 _PATHS_PER_TRUNK, _FEWEST_TRUNKS, _MOST_TRUNKS = 64, 1 << 9, 1 << 12
 # The share of a tolerance that the gap may take. Enriching stops once it narrows the gap by less than the next.
 _GAP_SHARE, _PROGRESS = 0.6, 0.8
-# In epsilons of the price.
+# A gap that takes this share leaves too little to sample for. The run then stops once its own error is a minor part.
+_OUT_OF_REACH, _MINOR_ERROR = 0.9, 0.25
+# The last run moves the price, and with it a relative tolerance, so aim a little inside.
+_SAFETY = 0.98
+# No error is less than this many epsilons of the price.
 _LEAST_ERROR = 64
 
 
@@ -48,7 +52,7 @@ class _Bracket(NamedTuple):
 
     problem: ExercisePricing
     simulation: Simulation
-    slack: Slack
+    gap: GapAllowance
 
 
 def simulate_exercise(
@@ -79,20 +83,20 @@ class _Run:
     def finished(self) -> Simulation:
         tolerance = without_gradient(in_working_precision(self.settings.tolerance))
         if tolerance is None:
-            problem, simulation, slack = self._bracket(0, 1)
+            problem, simulation, gap = self._bracket(0, 1)
         elif is_traced((self.fixed, self.stream, self.method, self.given, tolerance)):
-            problem, simulation, slack = self._bracket(0, 1 - _GAP_SHARE)
+            problem, simulation, gap = self._bracket(0, 1 - _GAP_SHARE)
         else:
-            (problem, _, slack), share = self._enriched()
+            (problem, _, gap), share = self._enriched()
             simulation = self._simulated(problem, share)
 
-        result, (is_taken, may_be_taken) = bounded(simulation.result, slack, self.fixed, tolerance)
+        result, (is_taken, may_be_taken) = bounded(simulation.result, gap, self.fixed, tolerance)
         regression = self.given._regression if isinstance(self.given, Policy) else self.given
         assert problem.rules is not None
         simulation = simulation._replace(result=replaced(result, policy=Policy(problem.rules, regression)))
         simulation = _with_payoff(simulation, is_taken_today=is_taken)
-        doubtful = _with_payoff(simulation, margin=margin_for(problem.rules, slack), is_taken_today=may_be_taken).job
-        return simulation._replace(doubtful=doubtful)
+        perturbed = _with_payoff(simulation, margin=margin_for(problem.rules, gap), is_taken_today=may_be_taken).job
+        return simulation._replace(perturbed=perturbed)
 
     def _enriched(self) -> tuple[_Bracket, float]:
         """The first rule whose gap fits the tolerance, or else the best; and the share that is left for sampling."""
@@ -102,7 +106,7 @@ class _Run:
             first = bracket.simulation.result
             tolerance: Any = self.settings.tolerance
             allowed = max(float(tolerance.absolute), float(tolerance.relative) * abs(float(first.value)))
-            below, above = bracket.slack
+            below, above = bracket.gap
             needed = (below.value + above.value) / 2 + standard_errors(0.95) * max(below.stderr, above.stderr)
             share = float(needed) / allowed if allowed > 0 else np.inf
             has_progressed = share < _PROGRESS * least
@@ -116,8 +120,7 @@ class _Run:
             if share <= _GAP_SHARE or not has_progressed or needed < floor:
                 break
         assert best is not None
-        # Out of reach, the best on offer is to sample until the gap is the larger error.
-        return best, 0.98 * (1 - least) if least < 0.9 else least / 4 if np.isfinite(least) else 1
+        return best, _share_for_sampling(least)
 
     def _bracket(self, enrichment: int, share: float | None) -> _Bracket:
         effort = Effort.of(self.fixed, self.today, without_gradient(self.given), enrichment)
@@ -126,7 +129,7 @@ class _Run:
         simulation = self._simulated(problem, share)
         paths = self.settings.paths(simulation.problem.path_cost)
         trunks = min(max(hardware.power_of_two(paths / _PATHS_PER_TRUNK), _FEWEST_TRUNKS), _MOST_TRUNKS) << enrichment
-        return _Bracket(problem, simulation, self._slack(simulation, effort.rounds, trunks))
+        return _Bracket(problem, simulation, self._duality_gaps(simulation, effort.rounds, trunks))
 
     def _rules(self, effort: Effort) -> Rule:
         if isinstance(self.given, Policy):
@@ -139,7 +142,7 @@ class _Run:
                 job = self._gaps(paths, Crude(), np.False_, effort.rounds, (take_rows(blanks, 0), fixed.strides[0]))
                 job.pipeline(0)
 
-        rules = learn_rules(paths, fixed.strides, fixed.dates, stream, effort.sizes, compile_gap)
+        rules = learn_rules(paths, cast(Array, fixed.strides), fixed.dates, stream, effort.sizes, compile_gap)
         if self.settings.throw and self.given.kind != "radial":
             constants = rules.fits["constant"]
             enforce([finite(self.given.kind, constants)._replace(allowed="finite on every path that it learns from")])
@@ -156,7 +159,7 @@ class _Run:
             )
         return run_problem(problem, self.method, self.key, settings)
 
-    def _slack(self, simulation: Simulation, rounds: int, trunks: int) -> Slack:
+    def _duality_gaps(self, simulation: Simulation, rounds: int, trunks: int) -> GapAllowance:
         """The gap on level 0; and for an American, that of the next coarser dates, which enter the extrapolation."""
         problem, paths = without_gradient(simulation.problem), simulation.job.integrand
         assert isinstance(paths, StoppedPaths)
@@ -166,7 +169,7 @@ class _Run:
         own = [take_rows(rules, min(level, len(rules.times) - 1)) for level in range(len(strides))]
         cases = [(case, Count.of(trunks)) for case in zip(own, strides, strict=True)]
         summaries = Runner(hardware.MIN_CHUNK, self.settings.mesh, False).run_each(job, cases)
-        return slack_of(summaries, problem, simulation.result.value)
+        return gap_allowance(summaries, problem, simulation.result.value)
 
     def _gaps(
         self, paths: StoppedPaths, sampler: Sampler, is_rare: Any, rounds: int, case: tuple[Rule, Any]
@@ -174,7 +177,16 @@ class _Run:
         """Under a rule, with exercise on every so many points. Only a rare payment needs the lower bound's sampler."""
         sampler, is_plain = (sampler, ~is_rare) if is_traced(is_rare) else (sampler if is_rare else Crude(), None)
         stream = self.stream.fork(Label.DUALITY_GAP)
-        return DualityGaps(_under(paths, *case), sampler, stream, hardware.MIN_CHUNK, is_plain, np.int32(rounds))
+        return DualityGaps(
+            _under(paths, *case), sampler, stream, hardware.MIN_CHUNK, is_plain, cast(Array, np.int32(rounds))
+        )
+
+
+def _share_for_sampling(gap_share: float) -> float:
+    """Of a tolerance, of which the duality gap takes the given share."""
+    if gap_share < _OUT_OF_REACH:
+        return _SAFETY * (1 - gap_share)
+    return _MINOR_ERROR * gap_share if np.isfinite(gap_share) else 1
 
 
 @host_stage

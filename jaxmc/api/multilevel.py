@@ -1,11 +1,11 @@
 """The runs that make an estimate: one on the method's own grid, and those that correct it for its time steps."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
-from jaxmc.core.integrand import MAX_DIM, Integrand, Problem
+from jaxmc.core.integrand import MAX_DIM, Estimand, Integrand, Problem
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.jobs import Summarise
@@ -73,7 +73,7 @@ def _correction_draws(main: Summarise, draws: int, ladder: Ladder, is_cap: bool,
     return max(affordable, min(hardware.power_of_two(draws), least), hardware.MIN_CHUNK)
 
 
-def regridded(job: Summarise, integrand: Integrand, stream: Stream) -> Summarise:
+def regridded(job: Summarise, integrand: Estimand, stream: Stream) -> Summarise:
     """The job's proposal, on an integrand with another grid."""
     assert isinstance(job.integrand, Integrand)
     longer = max(integrand.dim // job.integrand.dim, 1)
@@ -97,10 +97,10 @@ def neighbour_of(problem: Problem, job: Summarise) -> Neighbour | None:
 
 
 def levels_up_to(problem: Problem, top: int) -> Levels:
-    return Levels([problem.integrand(level) for level in (top, top - 1, top - 2)])
+    return Levels([cast(Integrand, problem.integrand(level)) for level in (top, top - 1, top - 2)])
 
 
-def room_for_levels(job: Summarise, neighbour: Neighbour | None) -> int:
+def padded_steps_of_levels(job: Summarise, neighbour: Neighbour | None) -> int:
     """The steps of a derivative's program that serves both."""
     shapes = [own.integrand.shape for own in (job, *([] if neighbour is None else [neighbour.job]))]
-    return hardware.room_for_steps(*max(shapes))
+    return hardware.padded_steps(*max(shapes))

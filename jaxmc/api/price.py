@@ -32,7 +32,6 @@ from jaxmc.finance.models.base import Model
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.pricing import Pricing
-from jaxmc.finance.recording import expected_jumps
 from jaxmc.sampling.base import Method
 
 T = TypeVar("T")
@@ -167,7 +166,7 @@ class PayoffFunction(eqx.Module):
             refuse("normals", f"of shape ({self.dim},)", np.shape(normals))
         paths, first = self.integrand, self.obstacle and str(refusal(1, self.obstacle))
         value = paths(jnp.asarray(normals)[:, None])[..., 0]
-        value = refuse_derivatives(value, expected_jumps(paths), str(refusal(1, _COUNTS)))
+        value = refuse_derivatives(value, paths.expected_jumps, str(refusal(1, _COUNTS)))
         return with_orders(value, paths, (first, str(refusal(2, _KINKS))))
 
 

@@ -34,7 +34,7 @@ from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.merton import Merton
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.pricing import Pricing
-from jaxmc.finance.recording import expected_jumps, markets_at
+from jaxmc.finance.recording import markets_at
 from jaxmc.sampling.base import Budget, Learner, Method, Streams
 from jaxmc.sampling.proposals.sobol import Sobol
 
@@ -197,5 +197,5 @@ def _guarded(found: SimulatedPaths, problem: ListPricing, paths: Paths, method: 
     is_smooth = isinstance(model, BlackScholes | Merton) and model.cash_dividends is None
     messages = first, None if is_smooth else str(refusal(2, _KINKS))
     found = jax.tree.map(lambda leaf: guard.with_orders(leaf, problem, messages), found)
-    found = guard.refuse_derivatives(found, expected_jumps(paths), str(refusal(1, _COUNTS)))
+    found = guard.refuse_derivatives(found, paths.expected_jumps, str(refusal(1, _COUNTS)))
     return guard.refuse_derivatives(found, method, str(refusal(1, _OF_METHOD)))

@@ -146,9 +146,11 @@ class _Trainer(eqx.Module):
         sizes = self.batch - self.batch // _GUIDED, self.batch // _GUIDED
         parts = []
         for index, (sampler, size) in enumerate(zip((self._proposal(drift), self.guide), sizes, strict=True)):
-            room = hardware.power_of_two(size)  # Sobol points come in such blocks.
-            first = Count.of_float(number.astype(working_dtype()) * room)
-            parts.append(sampler.points(self.paths, self.stream.stage(np.uint32(index)), first, room).table[:, :size])
+            capacity = hardware.power_of_two(size)  # Sobol points come in such blocks.
+            first = Count.of_float(number.astype(working_dtype()) * capacity)
+            parts.append(
+                sampler.points(self.paths, self.stream.stage(np.uint32(index)), first, capacity).table[:, :size]
+            )
         return jnp.concatenate(parts, axis=1)
 
     def log_weights(self, drift: Drift, points: Array) -> Float[Array, " batch"]:

@@ -114,12 +114,12 @@ def trades_at_once(dim: int, paths: int, with_greeks: bool) -> tuple[int, int | 
 
     One fills a CPU's cache, and under vmap each waits for the slowest. Small ones share an accelerator's launches.
     """
-    room = hardware.chunk_size(dim, _ACCELERATOR_LOAD)
+    capacity = hardware.chunk_size(dim, _ACCELERATOR_LOAD)
     if hardware.on_cpu() or paths >= _ACCELERATOR_LOAD:
         return 1, None
-    room = hardware.chunk_for_derivatives(room, dim) if with_greeks else room
-    chunk = min(room, hardware.chunk_size(dim, min(paths, FIRST_LOOK)))
-    return min(room // chunk, _MOST_TRADES), chunk
+    capacity = hardware.chunk_for_derivatives(capacity, dim) if with_greeks else capacity
+    chunk = min(capacity, hardware.chunk_size(dim, min(paths, FIRST_LOOK)))
+    return min(capacity // chunk, _MOST_TRADES), chunk
 
 
 @stage

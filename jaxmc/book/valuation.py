@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -13,9 +14,9 @@ from jaxmc.book.options import Attempt
 from jaxmc.book.structures import Structure
 from jaxmc.core.checks import unchecked
 from jaxmc.core.count import Count
-from jaxmc.core.dual import array_library
+from jaxmc.core.programs import host_stage
 from jaxmc.core.results.status import Status
-from jaxmc.core.tracing import is_traced, to_host
+from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random.sobol import REPLICATES
 from jaxmc.engine.verdict.judgement import ErrorParts
 from jaxmc.finance.models.refitted_vol import RefittedLocalVol
@@ -88,6 +89,6 @@ def valuation(
     return priced(model, payoff, structure.steps, method, key, settings, finished)
 
 
+@host_stage
 def _widened(value: Array, stderr: Array, bias: Array, share: float) -> tuple[Array, Array, Array]:
-    xp, (value, stderr, bias) = array_library(value), to_host((value, stderr, bias))
-    return value, xp.hypot(stderr, share * value), xp.hypot(bias, share * value)
+    return value, jnp.hypot(stderr, share * value), jnp.hypot(bias, share * value)

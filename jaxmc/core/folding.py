@@ -53,10 +53,10 @@ class StepTable(FastModule):
         layout = structure, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
         return unchecked(cls, table=xp.concatenate(columns, axis=1), count=np.int32(steps), layout=layout)
 
-    def part(self, first: int, stop: int, room: int) -> Self:
-        """Those rows, padded to a table with `room` for so many."""
+    def part(self, first: int, stop: int, capacity: int) -> Self:
+        """Those rows, padded to `capacity` rows."""
         rows = self.table[first:stop]
-        return replaced(self, table=padded(rows, room), count=np.int32(len(rows)))
+        return replaced(self, table=padded(rows, capacity), count=np.int32(len(rows)))
 
     def unpacked(self, row: Float[Array, " columns"]) -> Any:
         structure, shapes = self.layout
@@ -112,7 +112,7 @@ def _in_one_step(fold: Fold, schedule: StepTable, noise: Array) -> Array:
 
 
 @stage
-def _advanced(fold: Fold, state: Any, schedule: StepTable, noise: Array, is_last: Array) -> tuple[Any, Array]:
+def _advanced(fold: Fold, state: Any, schedule: StepTable, noise: Array, is_last: Any) -> tuple[Any, Array]:
     state = run_steps(fold, state, schedule, noise)
     return state, when(is_last, lambda: fold.finish(state))
 
@@ -135,7 +135,7 @@ def run_steps(fold: Fold, state: Any, schedule: StepTable, noise: Float[Array, "
 
 
 class PaddedFold(FastModule):
-    """A whole fold with room for more steps than it takes, so that one derivative's program serves every level."""
+    """A whole fold, padded to more steps than it takes so that one derivative's program serves every level."""
 
     fold: Fold
     schedule: StepTable

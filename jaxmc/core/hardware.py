@@ -144,7 +144,7 @@ def staged_chunk_for_derivatives(most: int, rows: int) -> int:
     return max(min(most, power_of_two(_DERIVATIVE_NORMALS / rows)), MIN_CHUNK)
 
 
-def room_for_steps(steps: int, drivers: int) -> int:
+def padded_steps(steps: int, drivers: int) -> int:
     """Whole blocks."""
     return -(-steps // (block := block_steps(steps, drivers))) * block
 

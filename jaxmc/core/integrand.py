@@ -138,7 +138,7 @@ class Integrand(Estimand):
         """Whether each step ends at one of those dates, if there are several periods."""
         return None
 
-    def recast(self, dtype: Any = None) -> "Integrand | None":
+    def equivalent_form(self, dtype: Any = None) -> "Integrand | None":
         """Another function of as many normals with the same mean, which is smoother or needs fewer of them; or None.
 
         Given a type, it need be no more exact than normals of that type are.
@@ -146,13 +146,13 @@ class Integrand(Estimand):
         return None
 
     @property
-    def recast_converges(self) -> bool:
-        """Whether each path of `recast` nears a limit as the steps shrink, so that two grids can be compared by it."""
+    def equivalent_form_converges(self) -> bool:
+        """Whether each path of that form nears a limit as the steps shrink, so that it can compare two grids."""
         return False
 
     @property
-    def recast_is_sure(self) -> bool:
-        """Whether `recast` is known to repay its cost, so that a method may take it without a trial."""
+    def prefers_equivalent_form(self) -> bool:
+        """Whether that form is known to repay its cost, so that a method may take it without a trial."""
         return False
 
     def hedgeable(self) -> "Hedgeable | None":
@@ -171,9 +171,9 @@ class Integrand(Estimand):
         """The noise that the steps take, which has the same law."""
         return noise
 
-    def padded(self, room: int) -> PaddedFold:
-        """For derivatives: its steps, in a program that has `room` for so many. It takes noise that is `arranged`."""
-        return PaddedFold(self.stripped(), StepTable.of(self.schedule, self.shape[0]).part(0, room, room))
+    def padded(self, capacity: int) -> PaddedFold:
+        """For derivatives: its steps, padded to `capacity`. It takes noise that is `arranged`."""
+        return PaddedFold(self.stripped(), StepTable.of(self.schedule, self.shape[0]).part(0, capacity, capacity))
 
     def seeded(self, words: UInt32[Array, " paths"]) -> Self:
         """With a random word for each path, should it smooth a jump in a random direction."""
@@ -298,6 +298,17 @@ class FiniteDifferences(NamedTuple):
     ranges: list[Range]
 
 
+class PathLaw(NamedTuple):
+    """The numbers that decide how a problem's paths move, apart from what they pay.
+
+    Attributes:
+        expected_jumps: in each step. The count of jumps moves with these in steps, which a path's derivative misses.
+    """
+
+    dynamics: Any = None
+    expected_jumps: Array | None = None
+
+
 class Problem(FastModule):
     """A user's inputs, from which an estimand is built once per call."""
 
@@ -344,14 +355,21 @@ class Problem(FastModule):
         `orders` has the positions of the leaves in which the first derivative is taken, then the second, and so on.
         """
 
+    def obstacle_to_error_derivatives(self, moved: tuple[int, ...]) -> str | None:
+        """The same for a first derivative of the error, which cannot take another form with the same mean."""
+        return self.obstacle_to_derivatives((moved,))
+
+    def path_law(self) -> PathLaw:
+        return PathLaw()
+
     def derivative_checks(self, integrand: Any, orders: tuple[tuple[int, ...], ...]) -> Iterator[Check]:
         """What a derivative in those leaves needs of the values in the integrand of level 0."""
         yield from ()
 
-    def differentiable_form(self, level: int, room: int | None = None) -> Any:
+    def differentiable_form(self, level: int, capacity: int | None = None) -> Any:
         """A pytree that maps the integrand's noise to values with the same mean, whose derivatives are right too.
 
-        Given `room`, it takes the noise of so many steps, as `Integrand.padded` does.
+        Given a `capacity`, it takes the noise of that many steps, as `Integrand.padded` does.
         """
         return self.integrand(level)
 
@@ -364,7 +382,7 @@ class Problem(FastModule):
         """Whether a second derivative that has no obstacle is right path by path. If not, it is a difference."""
         return False
 
-    def room_to_move(self, integrand: Any, stream: Any) -> Float[Array, ""] | float:
+    def bump_scale(self, integrand: Any, stream: Any) -> Float[Array, ""] | float:
         """Less than 1 if the value has a kink so near that the bumps of a difference must shrink by that factor."""
         return 1.0
 

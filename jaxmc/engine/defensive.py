@@ -43,7 +43,7 @@ _FEW_DRAWS = 1 << 17
 def defensive_means(job: SumTables, draws: Count, runner: Runner) -> Any:
     """The means of a job that adds up derivatives, wherever they lie."""
     with hardware.running_on(runner.mesh):
-        rows = job.room * job.integrand.drivers
+        rows = job.capacity * job.integrand.drivers
         job = replaced(job, chunk=hardware.chunk_for_derivatives(job.chunk, job.integrand.dim))
         runner = dataclasses.replace(
             runner,

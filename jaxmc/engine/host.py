@@ -79,7 +79,7 @@ def _fused(job: Job, mesh: Mesh | None, span: tuple[int, int]) -> Any:
 
 @functools.cache
 def _keep_freed_memory() -> None:
-    """glibc returns freed blocks to the system, unless it has seen a larger one freed. Each chunk would map its own anew."""
+    """Until it has seen a larger block freed, glibc returns each chunk's memory to the system and maps it anew."""
     np.empty(_LARGEST_REUSED, np.uint8)
 
 

@@ -29,7 +29,7 @@ _BUMP = 0.03
 class Differentiable(Protocol):
     """A pytree with these members of a `Problem`."""
 
-    def differentiable_form(self, level: int, room: int | None = None) -> Any: ...
+    def differentiable_form(self, level: int, capacity: int | None = None) -> Any: ...
 
     @property
     def finite_differences(self) -> FiniteDifferences | None: ...
@@ -41,7 +41,7 @@ class Jacobian(FastModule):
     source: Differentiable
     moved: Positions = eqx.field(static=True)
     level: int = eqx.field(static=True)
-    room: int = eqx.field(static=True)
+    capacity: int = eqx.field(static=True)
 
     @property
     def origin(self) -> np.ndarray:
@@ -49,7 +49,7 @@ class Jacobian(FastModule):
 
     @host_stage
     def form_at(self, moves: Float[Array, " coordinates"]) -> Any:
-        return displaced(self.source, self.moved, moves).differentiable_form(self.level, self.room)
+        return displaced(self.source, self.moved, moves).differentiable_form(self.level, self.capacity)
 
     @host_stage
     def pathwise(self, most_passes: int = 0) -> Partials:

@@ -128,7 +128,8 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, sums: Any) -> Self:
-        return cls(jax.tree.map(lambda total: Compensated(total, np.zeros(total.shape, total.dtype)), sums))
+        zeros = jax.tree.map(lambda total: np.zeros(total.shape, total.dtype), sums)
+        return cls(jax.tree.map(Compensated, sums, zeros))
 
     def merge(self, other: Self) -> "Sums":
         return Sums(jax.tree.map(lambda a, b: a.plus(b.high + b.low), self.terms, other.terms, is_leaf=_is_sum))

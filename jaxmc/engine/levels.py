@@ -52,13 +52,13 @@ class Levels(Estimand):
     def has_covariance(self) -> bool:
         return False
 
-    def recast(self, dtype: Any = None) -> Self | None:
-        grids = tuple(grid.recast(dtype) if grid.recast_converges else None for grid in self.grids)
+    def equivalent_form(self, dtype: Any = None) -> Self | None:
+        grids = tuple(grid.equivalent_form(dtype) if grid.equivalent_form_converges else None for grid in self.grids)
         return None if grids[0] is None else replaced(self, grids=grids)
 
     @property
-    def recast_is_sure(self) -> bool:
-        return self.grids[0].recast_is_sure
+    def prefers_equivalent_form(self) -> bool:
+        return self.grids[0].prefers_equivalent_form
 
     def hedgeable(self) -> None:
         """A hedge is learned for one grid."""

@@ -28,16 +28,18 @@ def sweep(job: Job, start: Count, stop: Count, mesh: Mesh | None) -> Any:
 def merged_in_pairs(tallies: Any, empty: Any) -> Any:
     """The total of stacked tallies. A thousand take ten rounds, of a merge that is compiled once."""
     count = len(jax.tree.leaves(tallies)[0])
-    room = hardware.power_of_two(count)
+    capacity = hardware.power_of_two(count)
 
     def filled(parts: Any) -> Any:
-        return jax.tree.map(lambda x, zero: jnp.concatenate([x, lax.broadcast(zero, (room - len(x),))]), parts, empty)
+        return jax.tree.map(
+            lambda x, zero: jnp.concatenate([x, lax.broadcast(zero, (capacity - len(x),))]), parts, empty
+        )
 
     def halve(_: Any, parts: Any) -> Any:
         even, odd = (take_rows(parts, slice(parity, None, 2)) for parity in range(2))
         return filled(jax.vmap(lambda ours, theirs: ours.merge(theirs))(even, odd))
 
-    return take_rows(tallies if count == 1 else lax.fori_loop(0, room.bit_length() - 1, halve, filled(tallies)), 0)
+    return take_rows(tallies if count == 1 else lax.fori_loop(0, capacity.bit_length() - 1, halve, filled(tallies)), 0)
 
 
 def _sweep_lane(job: Job, start: Count, stop: Count, number: UInt32[Array, ""], lanes: int) -> Any:

@@ -116,12 +116,12 @@ class SumTables(Job):
     """The integrand only says what noise to draw.
 
     Attributes:
-        room: the steps whose noise the forms take. Those beyond the integrand's own are never read.
+        capacity: the steps whose noise the forms take. Those beyond the integrand's own are never read.
     """
 
     integrand: Integrand
     tables: dict[str, FormTable]
-    room: int = eqx.field(static=True)
+    capacity: int = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
     needs_words: bool = eqx.field(static=True, default=False)
 
@@ -134,10 +134,10 @@ class SumTables(Job):
 
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Sums:
         noise, roots = self.sampler.points(self.integrand, self.stream, first, self.chunk)
-        noise, rows = self.integrand.arranged(noise), self.room * self.integrand.drivers
+        noise, rows = self.integrand.arranged(noise), self.capacity * self.integrand.drivers
         # A backward pass keeps every step anyway, and is slow to compile if the generator is fused in.
         blocks = noise if isinstance(noise, Blocks) else Blocks((hardware.stored(noise.whole()),), noise.dim)
-        # Repeats fill the room, so that the levels of a ladder share a program.
+        # Repeats pad it, so that the levels of a ladder share a program.
         spare = blocks.tables[-1:] * (-(-rows // blocks.block) - len(blocks.tables)) if blocks is noise else ()
         words = self.stream.fork(Label.BUMP_SIGNS) if self.needs_words else None
         batch = _batch(blocks.tables + spare, rows, roots, self.sampler.group, words, first, size)

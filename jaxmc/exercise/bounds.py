@@ -25,7 +25,7 @@ _UNSEEN_LOSS = 0.02
 _DECISIVE = 4
 
 
-class Slack(NamedTuple):
+class GapAllowance(NamedTuple):
     """How far the price may lie on each side of the estimate under the rule."""
 
     below: Figure
@@ -33,7 +33,7 @@ class Slack(NamedTuple):
 
 
 @host_stage
-def slack_of(gaps: Sequence[Summary], problem: ExercisePricing, value: Array) -> Slack:
+def gap_allowance(gaps: Sequence[Summary], problem: ExercisePricing, value: Array) -> GapAllowance:
     """An American's estimate is (1 + w) × fine − w × coarse, so the coarse rule's loss makes it too high."""
 
     def figure(gap: Summary, factor: float) -> Figure:
@@ -46,12 +46,12 @@ def slack_of(gaps: Sequence[Summary], problem: ExercisePricing, value: Array) ->
     if problem.may_miss_best_time and rules is not None:
         # An overshoot is about what a step's delay costs.
         above = Figure(above.value, jnp.hypot(above.stderr, rules.overshoot[0] * rules.early_chance[0] / 2))
-    return Slack(below, above)
+    return GapAllowance(below, above)
 
 
 @host_stage
 def bounded(
-    held: Estimate, slack: Slack, problem: ExercisePricing, tolerance: Tolerance | None
+    held: Estimate, gap: GapAllowance, problem: ExercisePricing, tolerance: Tolerance | None
 ) -> tuple[Estimate, Float[Array, "2"]]:
     """From the estimate under the rule if the option is held today.
 
@@ -67,7 +67,7 @@ def bounded(
         lead = jnp.where(reward > 0, jnp.maximum(reward - value, 0), 0)
         return Figure(jnp.maximum(value, reward), jnp.maximum(stderr - lead / _DECISIVE, rounding))
 
-    lower, upper = bound(-1, slack.below), bound(1, slack.above)
+    lower, upper = bound(-1, gap.below), bound(1, gap.above)
     value, half_gap = (lower.value + upper.value) / 2, (upper.value - lower.value) / 2
     errors = student_errors(0.95, held._freedom)
     stderr = half_gap / errors + jnp.maximum(lower.stderr, upper.stderr)
@@ -83,17 +83,17 @@ def bounded(
         status = jnp.where(is_short | (status == int(Status.OK)), judged, status)
     result = replaced(held, value=value, stderr=stderr, bounds=Bounds(lower, upper), _status=status.astype(np.int32))
     # Near its boundary an American is worth the reward either way, and the value of holding on has the right gamma.
-    lead = reward - (held.value + slack.above.value / 2)
-    is_close = jnp.abs(lead) < slack.above.value / 2 + _DECISIVE * jnp.hypot(held.stderr, slack.above.stderr)
+    lead = reward - (held.value + gap.above.value / 2)
+    is_close = jnp.abs(lead) < gap.above.value / 2 + _DECISIVE * jnp.hypot(held.stderr, gap.above.stderr)
     takes = jnp.stack([lead > 0, (lead > 0) ^ is_close]) & (reward > 0) & (dates is not None)
     return result, takes.astype(reward.dtype)
 
 
 @host_stage
-def margin_for(rules: Rule, slack: Slack) -> Float[Array, ""]:
+def margin_for(rules: Rule, gap: GapAllowance) -> Float[Array, ""]:
     """An error in the value of holding on that would cost about the whole gap.
 
     The overshoots have a density of about early_chance / (2 × overshoot) near 0, and an error e costs that × e² / 2.
     """
     overshoot = rules.overshoot[0]
-    return jnp.minimum(2 * jnp.sqrt(safe_ratio(slack.above.value * overshoot, rules.early_chance[0])), overshoot)
+    return jnp.minimum(2 * jnp.sqrt(safe_ratio(gap.above.value * overshoot, rules.early_chance[0])), overshoot)

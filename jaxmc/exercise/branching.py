@@ -25,15 +25,15 @@ from jaxmc.finance.paths import Paths, PathState
 class StoppedPaths(Paths):
     payoff: Stopped
 
-    def recast(self, dtype: Any = None) -> Any:
+    def equivalent_form(self, dtype: Any = None) -> Any:
         return MirrorHedged(self)
 
     @property
-    def recast_converges(self) -> bool:
+    def equivalent_form_converges(self) -> bool:
         return True
 
     @property
-    def recast_is_sure(self) -> bool:
+    def prefers_equivalent_form(self) -> bool:
         return True
 
     @property

@@ -62,7 +62,13 @@ class DualityGaps(Job):
     def pipeline(self, draws: int) -> Callable[[Count, Any], Summary]:
         """There are so few trunks that NumPy summarises them."""
         gaps = Pipeline(self._weighted_gaps, Count.of(0), calls=draws // self.chunk)
-        return np.errstate(all="ignore")(lambda first, size: _summary(*gaps(first), first, size))
+
+        def tally(first: Count, size: Any) -> Summary:
+            values, root_weight = gaps(first)
+            with np.errstate(all="ignore"):
+                return _summary(values, root_weight, first, size)
+
+        return tally
 
     def _weighted_gaps(self, first: Count) -> tuple[Array, Array | None]:
         paths, stream, chunk = self.integrand, self.stream, self.chunk
@@ -90,12 +96,12 @@ def _summary(gaps: Array, root_weight: Array | None, first: Count, size: Array) 
 
 
 @host_stage
-def _schedule(paths: StoppedPaths, room: int) -> StepTable:
+def _schedule(paths: StoppedPaths, capacity: int) -> StepTable:
     """Each row also has the number of its step, and how many steps have passed since the last date."""
     steps = paths.shape[0]
     numbers, follows_date = np.arange(steps, dtype=np.int32), jnp.append(True, paths.schedule[1].is_date[:-1])
     since_date = numbers - lax.cummax(jnp.where(follows_date, numbers, 0))
-    return StepTable.of((paths.schedule, numbers, since_date), steps).part(0, steps, room)
+    return StepTable.of((paths.schedule, numbers, since_date), steps).part(0, steps, capacity)
 
 
 class _DualState(NamedTuple):

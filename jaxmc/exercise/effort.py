@@ -10,7 +10,7 @@ from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import working_dtype
 from jaxmc.exercise.approximator import Approximator
 from jaxmc.exercise.learning import Sizes
-from jaxmc.exercise.policy import Policy, room_for_dates
+from jaxmc.exercise.policy import Policy, padded_dates
 from jaxmc.exercise.problem import ExercisePricing
 from jaxmc.exercise.radial import BLOCK, Radial, radial_dimension
 from jaxmc.exercise.regression import LEAST_PATHS, Regression
@@ -51,9 +51,13 @@ class Effort(NamedTuple):
 
         dates, (steps, drivers), size = problem.dates, problem.shape, working_dtype().itemsize
         pairs = _PAIRS_IF_SHORT if steps * drivers <= _SHORT_PATH and drivers > 1 else 1
-        room = min(_RECORD_BYTES / (dates * (1 + 2 * pairs) * (variables + 1)), _TERM_BYTES / (centres + variables))
+        affordable = min(
+            _RECORD_BYTES / (dates * (1 + 2 * pairs) * (variables + 1)), _TERM_BYTES / (centres + variables)
+        )
         wanted = min(max(hardware.power_of_two(_POINTS / dates / 2), _FEWEST_PATHS), _MOST_PATHS)
-        paths = min(wanted * _MORE_PATHS**enrichment, max(hardware.power_of_two(room / size + 1) // 2, LEAST_PATHS))
+        paths = min(
+            wanted * _MORE_PATHS**enrichment, max(hardware.power_of_two(affordable / size + 1) // 2, LEAST_PATHS)
+        )
 
         # The mean over branches is noisier where a period is longer, and where it has more normals.
         cost = approximator.cost(option, today)
@@ -61,7 +65,7 @@ class Effort(NamedTuple):
         rounds = max(hardware.power_of_two(rounds), _FEWEST_ROUNDS) << enrichment
         paths = regression.paths or paths
         # Spare rows let other contracts share the programs, but must fit in memory too.
-        rows = room_for_dates(dates) if room_for_dates(dates) * paths * size <= dates * room else dates
+        rows = padded_dates(dates) if padded_dates(dates) * paths * size <= dates * affordable else dates
         return cls(approximator, Sizes(rows, paths, pairs), cost, rounds)
 
 

@@ -45,7 +45,7 @@ _STEPS_AT_ONCE = 1 << 8
 
 
 class Sizes(NamedTuple):
-    """Of a regression: its room for dates, its trunks, and the pairs of branches that leave each of them."""
+    """Of a regression: its dates with their padding, its trunks, and the pairs of branches that leave each of them."""
 
     dates: int
     paths: int
@@ -118,8 +118,8 @@ def _timetables(paths: StoppedPaths, strides: Int[Array, " grids"], sizes: Sizes
         slots = jnp.where(is_early, jnp.cumsum(is_early, dtype=np.int32) - 1, last)
         times = jnp.full(sizes.dates, ends[-1]).at[slots].set(jnp.where(is_early, ends, ends[-1]))
         table = StepTable.of((schedule, skips, pushes, slots), steps)
-        room = -(-steps // _STEPS_AT_ONCE) * _STEPS_AT_ONCE
-        return _Timetable(table.part(0, steps, room), times, is_early.sum(dtype=np.int32))
+        capacity = -(-steps // _STEPS_AT_ONCE) * _STEPS_AT_ONCE
+        return _Timetable(table.part(0, steps, capacity), times, is_early.sum(dtype=np.int32))
 
     return jax.vmap(timetable)(strides)
 
@@ -151,7 +151,7 @@ class _Recorder(NamedTuple):
 
 def _timeless(situation: Situation) -> Situation:
     """The timetable has the times."""
-    return situation._replace(time=None)  # pyright: ignore[reportArgumentType]
+    return situation._replace(time=None)
 
 
 @stage

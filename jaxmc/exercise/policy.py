@@ -13,7 +13,7 @@ from jaxmc.exercise.regression import Regression
 _DATES_AT_ONCE = 16
 
 
-def room_for_dates(dates: int) -> int:
+def padded_dates(dates: int) -> int:
     return -(-dates // _DATES_AT_ONCE) * _DATES_AT_ONCE
 
 

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmc.core.checks import Check, replaced
 from jaxmc.core.numerics import padded, take_rows
 from jaxmc.exercise.approximator import Approximator
-from jaxmc.exercise.policy import Rule, room_for_dates
+from jaxmc.exercise.policy import Rule, padded_dates
 from jaxmc.exercise.situation import Choice, Situation
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue
-from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, room_before
+from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, radius_before
 from jaxmc.finance.payoffs.european import European
 from jaxmc.finance.payoffs.wrapper import Wrapper
 
@@ -71,7 +71,7 @@ class Stopped(Wrapper):
         return Opportunity((jnp.diff(times, prepend=times[0]) > 0) & (is_last | is_listed), is_last, rows)
 
     def stripped(self) -> Self:
-        rule = jax.tree.map(lambda rows: padded(rows, room_for_dates(len(rows))) if rows.ndim else rows, self.rule)
+        rule = jax.tree.map(lambda rows: padded(rows, padded_dates(len(rows))) if rows.ndim else rows, self.rule)
         return replaced(super().stripped(), rule=rule)
 
     def choice(self, today: Opportunity, situation: Situation) -> Choice:
@@ -109,5 +109,5 @@ class Stopped(Wrapper):
         assert self.rule is not None
         spots, boundary = today.spots, self.rule.boundary[jnp.argmax(jnp.isfinite(self.rule.boundary))]
         gaps = jnp.nan_to_num(gap(today, self.underlying(spots), boundary, self.underlying.gross(spots)), nan=np.inf)
-        room = room_before(gaps, unit.underlying, self.dates, self.maturity, jnp.asarray(side))
-        return jnp.minimum(_NEARER * super().smooth_radius(today, unit, side), room)
+        radius = radius_before(gaps, unit.underlying, self.dates, self.maturity, jnp.asarray(side))
+        return jnp.minimum(_NEARER * super().smooth_radius(today, unit, side), radius)

@@ -94,10 +94,10 @@ class Dates(FastModule):
             _, times, maturity, used = inspectable(self.times, maturity, len(self) if self.used is None else self.used)
             order = increasing(self.name, times)
             yield order._replace(holds=order.holds | (np.arange(1, len(self), dtype=times.dtype) >= used))
-            slack = _SAME_DATE * max(
+            tolerance = _SAME_DATE * max(
                 np.finfo(t).eps for t in (working_dtype(), times.dtype, np.result_type(maturity.dtype, 0.0))
             )
-            yield Check(self.name, "no later than the maturity", times, times <= maturity * (1 + slack))
+            yield Check(self.name, "no later than the maturity", times, times <= maturity * (1 + tolerance))
 
 
 class Grid(NamedTuple):
@@ -168,7 +168,7 @@ def merge_dates(schedules: Sequence[Dates], maturity: Float[Array, ""]) -> Grid:
     listed = jnp.concatenate(listed)
     candidates = jnp.concatenate([regular, jnp.where(listed > latest(maturity), maturity, listed)])
     order = jnp.argsort(candidates)
-    apart = jnp.diff(candidates[order]) > _slack(maturity) * maturity
+    apart = jnp.diff(candidates[order]) > _date_tolerance(maturity) * maturity
     slots = jnp.concatenate([jnp.zeros(1, order.dtype), jnp.cumsum(apart, dtype=order.dtype)])
     # Of coinciding dates the listed one stands, so that a derivative in the maturity does not move it.
     chosen = jnp.zeros_like(order).at[slots].max(order)
@@ -180,7 +180,7 @@ def latest(maturity: Array) -> Array:
     return maturity * (1 + _SAME_DATE * float(np.finfo(working_dtype()).eps))
 
 
-def _slack(maturity: Array) -> float:
+def _date_tolerance(maturity: Array) -> float:
     return _SAME_DATE * float(np.finfo(maturity.dtype).eps)
 
 

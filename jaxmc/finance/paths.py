@@ -20,6 +20,7 @@ from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.equity import LEAST_SHOCK
+from jaxmc.finance.models.jump_schemes import JumpDiffusion
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued, settled
 from jaxmc.finance.payoffs.traits import Surviving
 from jaxmc.finance.recording import cash_flows_on, record_market
@@ -156,17 +157,27 @@ class Paths(Hedgeable):
         """With the scheme's jumps taken from few coordinates, if it can."""
         return replaced(self, is_rearranged=self.jump_waves is not None)
 
-    def recast(self, dtype: Any = None) -> Self | None:
+    def equivalent_form(self, dtype: Any = None) -> Self | None:
         if self.continuous_form is None and (self.is_rearranged or self.jump_waves is None):
             return None
         return replaced(self.continuous().rearranged(), cut_type=np.dtype(dtype or working_dtype()))
 
     @property
-    def recast_converges(self) -> bool:
+    def equivalent_form_converges(self) -> bool:
         return isinstance(self.scheme, ConditionallyGaussian) and self.scheme.shock_spans_period
 
+    @property
+    def expected_jumps(self) -> Array | None:
+        """As in `PathLaw`."""
+        terms = self.intervals.terms
+        return getattr(terms, "whole", terms).expected_jumps if isinstance(self.scheme, JumpDiffusion) else None
+
     def arranged(self, noise: NoiseSource) -> NoiseSource:
-        return _rearranged(self.scheme, self.intervals.terms, self.jump_waves, noise) if self.is_rearranged else noise
+        if not self.is_rearranged:
+            return noise
+        assert isinstance(self.scheme, Jumping)
+        assert self.jump_waves is not None
+        return _rearranged(self.scheme, self.intervals.terms, self.jump_waves, noise)
 
     def seeded(self, words: Array) -> Self:
         return self if self.bandwidth is None else replaced(self, bandwidth=self.bandwidth._replace(seeds=words))

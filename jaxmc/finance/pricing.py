@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, as_count, inspectable, known, replaced, require_instance, unchecked
 from jaxmc.core.count import Count
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.integrand import MAX_DIM, ErrorHints, FiniteDifferences, Problem
+from jaxmc.core.integrand import MAX_DIM, ErrorHints, FiniteDifferences, PathLaw, Problem
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.noise import StoredNoise, cosine_waves
 from jaxmc.core.numerics import safe_ratio, safe_sqrt, take_rows
@@ -142,6 +142,16 @@ class Pricing(Problem):
         """Why a derivative of the plain paths may be wrong and what to do instead, or None if it is right."""
         return self._obstacle_in(self.payoff)
 
+    def obstacle_to_error_derivatives(self, moved: tuple[int, ...]) -> str | None:
+        return self.obstacle_to_paths and (
+            "the payoff or the model may jump, which a derivative of its error misses. Instead take a central "
+            "difference, with the same key on both sides."
+        )
+
+    def path_law(self) -> PathLaw:
+        paths = self.integrand()
+        return PathLaw((paths.scheme, paths.intervals), paths.expected_jumps)
+
     def obstacle_to_derivatives(self, orders: tuple[tuple[int, ...], ...]) -> str | None:
         if len(orders) > 2:
             return "a price has only two. Take a central difference of jax.hessian, with the same key on both sides."
@@ -159,13 +169,13 @@ class Pricing(Problem):
             )
             yield Check("model", allowed, 0, integrand.has_wide_shocks(), "a volatility may be about")
 
-    def differentiable_form(self, level: int, room: int | None = None) -> Any:
+    def differentiable_form(self, level: int, capacity: int | None = None) -> Any:
         """The payoff in its continuous form, if it jumps."""
 
         def form(payoff: CashFlows, continuous: Surviving | None) -> Any:
             problem = replaced(self, scheme=self.scheme.for_derivatives(), payoff=payoff, continuous_payoff=continuous)
             paths = problem.integrand(level).continuous()
-            return paths if room is None else paths.padded(room)
+            return paths if capacity is None else paths.padded(capacity)
 
         if smoothing(self.payoff).discontinuity is None:
             return form(self.payoff, None)
@@ -177,7 +187,7 @@ class Pricing(Problem):
     def finite_differences(self) -> FiniteDifferences | None:
         return self.model.finite_differences
 
-    def room_to_move(self, integrand: Paths, stream: Any) -> Array:
+    def bump_scale(self, integrand: Paths, stream: Any) -> Array:
         today, root_time = integrand.today, jnp.sqrt(self.payoff.maturity)
         noise = StoredNoise(stream.normals(Count.of(0), integrand.dim, _SAMPLE))
         unit = spread_per_year(self.payoff, integrand.final_market(integrand.fold(noise)[0].model))

@@ -18,7 +18,6 @@ from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Market
 from jaxmc.finance.models.base import column
 from jaxmc.finance.models.equity import EquityScheme
-from jaxmc.finance.models.jump_schemes import JumpDiffusion
 from jaxmc.finance.payoffs.base import CashFlows, accrued, settled
 from jaxmc.finance.scheme import Scheme
 
@@ -142,20 +141,14 @@ def restored(markets: Market, index: Any, origins: Array | None) -> Market:
     return market._replace(spots=market.spots_at(market.coordinates))
 
 
-def expected_jumps(paths: "Paths") -> Array | None:
-    """In each step, if the model has jumps. Their count moves with these in steps, which a path's derivative misses."""
-    terms = paths.intervals.terms
-    return getattr(terms, "whole", terms).expected_jumps if isinstance(paths.scheme, JumpDiffusion) else None
-
-
 def cash_flows_on(paths: "Paths", record: MarketRecord) -> Float[Array, "*outputs paths"]:
     """The value of the payoff on each recorded path. The record may go on beyond its maturity."""
     last, own = np.flatnonzero(np.append(True, paths.durations > 0))[-1], paths.stripped()
     blocks = [(points[points <= last], markets) for points, markets in record.blocks if points[0] <= last]
     origins, memory, values = origins_of(own.scheme), started(own, record.paths)[1:], None
     for points, markets in blocks:
-        room = len(jax.tree.leaves(markets)[0])
-        rows = StepTable.of(take_rows(paths.calendar, cast(Array, points)), len(points)).part(0, room, room)
+        capacity = len(jax.tree.leaves(markets)[0])
+        rows = StepTable.of(take_rows(paths.calendar, cast(Array, points)), len(points)).part(0, capacity, capacity)
         memory, values = _observed(own.payoff, memory, rows, markets, origins, np.bool_(points[-1] == last))
     return cast(Array, values)
 

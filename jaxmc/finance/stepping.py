@@ -46,12 +46,12 @@ def with_finer_levels(steps: int, ladder: Ladder) -> Stepping:
 
 
 @functools.lru_cache(1 << 10)
-def _most_equal_steps(counts: tuple[int, ...], room: int, listed: int) -> int | None:
-    """The most that fit in `room` beside the dates, provided that no step is then twice as long as it could be."""
+def _most_equal_steps(counts: tuple[int, ...], capacity: int, listed: int) -> int | None:
+    """The most that fit beside the dates in `capacity` steps, if none is then twice as long as it could be."""
     schedules = [Dates("dates", count) for count in counts]
     fitting = (
         n
-        for n in range(room - listed, max(room // 2, 1), -1)
-        if count_steps([*schedules, Dates("steps", n)]) + listed <= room
+        for n in range(capacity - listed, max(capacity // 2, 1), -1)
+        if count_steps([*schedules, Dates("steps", n)]) + listed <= capacity
     )
     return next(fitting, None)

@@ -127,7 +127,9 @@ def population(read):
 
 
 CASES = [expectation, tail_risk, variance_gradient, sample, learn, drift]
-CASES += map(long, [score, schedule, optimiser, trained_drift, learning_rate, family, control_variates, esscher, population])
+CASES += map(
+    long, [score, schedule, optimiser, trained_drift, learning_rate, family, control_variates, esscher, population]
+)
 
 
 @pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")

@@ -36,8 +36,8 @@ _MOST_HALVINGS = 6
 _LARGEST, _SMALLEST, _LEAST_SIZE = 0.1, 1e-5, 0.3
 # A slope below this share of value / size is rounding.
 _NEGLIGIBLE = 1e-3
-# Of the `Problem.room_to_move`.
-_LEAST_ROOM = 0.02
+# Of the `Problem.bump_scale`.
+_LEAST_BUMP_SCALE = 0.02
 
 _ADVICE = (
     "for a second derivative, which is a central difference of gradients. Use jaxmc.greeks, or a one-sided difference "
@@ -72,8 +72,8 @@ _displaced = host_stage(displaced)
 
 def bump_sizes(problem: Problem, job: Summarise, moved: Positions) -> tuple[Float[Array, " coordinates"], list[Check]]:
     """And the conditions under which the differences are right."""
-    bumps, room = to_host(_bumps(problem, job, moved))
-    is_at_kink = ~(bumps.change < 1) | (room < _LEAST_ROOM)
+    bumps, bump_scale = to_host(_bumps(problem, job, moved))
+    is_at_kink = ~(bumps.change < 1) | (bump_scale < _LEAST_BUMP_SCALE)
     faults = {
         "strictly inside their allowed range": ~bumps.is_allowed,
         "clear of any kink in the price, as at a barrier,": is_at_kink,
@@ -89,7 +89,7 @@ def _bumps(problem: Problem, job: Summarise, moved: Positions) -> tuple[_Bump, A
     integrand: Any = job.integrand
     stream, numbers = job.stream.fork(Label.BUMP_SIZES), flattened(problem, moved)
     noise = job.sampler.points(integrand, stream, Count.of(0), _SAMPLE).table[:, :_SAMPLE]
-    values, room = integrand(noise), problem.room_to_move(integrand, stream)
+    values, bump_scale = integrand(noise), problem.bump_scale(integrand, stream)
     spread, signs = jnp.sqrt(values.var(axis=-1).mean()), np.array([1, -1], working_dtype())
 
     def bump_for(axis: Array) -> _Bump:
@@ -115,7 +115,7 @@ def _bumps(problem: Problem, job: Summarise, moved: Positions) -> tuple[_Bump, A
             is_allowed = (holds[0] == holds[1]).all()
             scale = safe_ratio(spread, jnp.sqrt((up * up).mean()))
             largest = jnp.fmin(jnp.where(scale > 0, _MOST_MOVE * scale, np.inf), _LARGEST * size)
-            following = jnp.where(last.attempts == 0, largest * jnp.minimum(2 * room, 1), last.size / 2)
+            following = jnp.where(last.attempts == 0, largest * jnp.minimum(2 * bump_scale, 1), last.size / 2)
             is_done = (last.attempts > _MOST_HALVINGS) | ((last.attempts > 0) & is_allowed & (change < 1))
             chosen = jnp.where(is_done, bump, jnp.maximum(following, _SMALLEST * jnp.abs(number)))
             return _Bump(chosen, change, is_allowed, last.attempts + 1, is_done)
@@ -123,4 +123,4 @@ def _bumps(problem: Problem, job: Summarise, moved: Positions) -> tuple[_Bump, A
         start = _Bump(0 * size, 0 * size, jnp.asarray(True), jnp.zeros((), np.int32), jnp.asarray(False))
         return lax.while_loop(lambda bump: ~bump.is_final, attempt, start)
 
-    return lax.map(bump_for, jnp.eye(len(numbers), dtype=numbers.dtype)), jnp.asarray(room)
+    return lax.map(bump_for, jnp.eye(len(numbers), dtype=numbers.dtype)), jnp.asarray(bump_scale)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxmc.api.autodiff.differences import bump_sizes, differenced
 from jaxmc.api.autodiff.rule import Differentiated, refusal
-from jaxmc.api.multilevel import neighbour_of, room_for_levels
+from jaxmc.api.multilevel import neighbour_of, padded_steps_of_levels
 from jaxmc.core import guard
 from jaxmc.core.checks import enforce
 from jaxmc.core.integrand import Problem
@@ -45,17 +45,16 @@ class Value(Differentiated):
 
     def _jacobian(self, problem: Problem, moved: Positions) -> Array:
         neighbour = neighbour_of(without_gradient(problem), self.job)
-        room, outputs = (
-            room_for_levels(self.job, neighbour),
+        capacity, outputs = (
+            padded_steps_of_levels(self.job, neighbour),
             math.prod(problem.outputs) if problem.outputs and problem.has_forward_mode else 0,
         )
 
         def on_level(level: int, job: Summarise) -> Array:
-            jacobian = Jacobian(problem, moved, level, room)
+            jacobian = Jacobian(problem, moved, level, capacity)
             pathwise, differences = jacobian.pathwise(_BACKWARD_COST * outputs), jacobian.differences()
-            means = self._means(
-                job, {"pathwise": pathwise} | ({"changes": differences.table} if differences else {}), room
-            )
+            tables: dict[str, FormTable] = {"changes": differences.table} if differences else {}
+            means = self._means(job, {"pathwise": pathwise, **tables}, capacity)
             found = jacobian.pulled_back(pathwise, means["pathwise"][0])
             return (found if differences is None else differences.replacing(found, means["changes"])[0])[0]
 
@@ -66,9 +65,9 @@ class Value(Differentiated):
             else found + neighbour.factor * (on_level(neighbour.level, neighbour.job) - found)
         )
 
-    def _means(self, job: Summarise, tables: dict[str, FormTable], room: int) -> Any:
+    def _means(self, job: Summarise, tables: dict[str, FormTable], capacity: int) -> Any:
         return defensive_means(
-            SumTables(**vars(job), tables=tables, room=room, replicates=1), self.draws, self.runner.quietly()
+            SumTables(**vars(job), tables=tables, capacity=capacity, replicates=1), self.draws, self.runner.quietly()
         )
 
 

@@ -14,7 +14,6 @@ their replicates. So its derivative is Σ c dy, where c is that function's slope
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -44,9 +43,6 @@ from jaxmc.engine.summary import Summary
 from jaxmc.engine.tables import Batch, Partials, SumTables
 from jaxmc.engine.verdict.accuracy import UNSEEN_STRATA, spread_of_replicates
 from jaxmc.engine.verdict.judgement import ErrorParts
-from jaxmc.finance.lists.pricing import ListPricing
-from jaxmc.finance.pricing import Pricing
-from jaxmc.finance.recording import expected_jumps
 from jaxmc.sampling.base import Trainable
 from jaxmc.sampling.proposals.drift import DriftProposal
 
@@ -148,23 +144,18 @@ class VarianceOfPayoff(eqx.Module):
             return "the error covers that of the time step, which has no derivative. Fix the `steps`."
         if not self.job.sampler.draws_points:
             return "this proposal weighs each entry in its own way. Use method=jaxmc.Crude()."
-        if not isinstance(problem, Pricing | ListPricing):
-            return problem.obstacle_to_derivatives((moved,))
-        if problem.obstacle_to_paths is not None:
-            return f"the payoff or the model may jump, which a derivative of its error misses. Instead {_DIFFERENCE}"
-        if isinstance(problem, ListPricing) and problem.moves_dates(moved):
-            return "the error of a list has no derivative in its dates. Price that contract alone."
+        if (obstacle := problem.obstacle_to_error_derivatives(moved)) is not None:
+            return obstacle
 
-        def depends(part: Callable[[Any], Any]) -> bool:
+        def depends(part: str) -> bool:
             def of(moves: Array) -> Any:
-                paths: Any = displaced(problem, moved, moves).integrand(0)
-                return part(paths.shared if isinstance(problem, ListPricing) else paths)
+                return getattr(displaced(problem, moved, moves).path_law(), part)
 
             return bool(dependents(of, jnp.zeros(coordinates(problem, moved), working_dtype())))
 
-        if isinstance(self.job.sampler, DriftProposal) and depends(lambda paths: (paths.scheme, paths.intervals)):
+        if isinstance(self.job.sampler, DriftProposal) and depends("dynamics"):
             return f"a Drift follows the spots, and so changes with the model. Instead {_DIFFERENCE}"
-        if depends(expected_jumps):
+        if depends("expected_jumps"):
             return f"a path's number of jumps changes in steps as this number moves. Instead {_DIFFERENCE}"
         return None
 
@@ -182,7 +173,7 @@ class VarianceOfPayoff(eqx.Module):
             by_replicate=by_replicate * count**0.5,
             by_deviation=2 * count / (count - 1),
         )
-        sweep = SumTables(**vars(job), tables={"squares": table}, room=steps, replicates=1)
+        sweep = SumTables(**vars(job), tables={"squares": table}, capacity=steps, replicates=1)
         sweep, runner = replaced(sweep, chunk=hardware.chunk_for_derivatives(job.chunk, job.integrand.dim)), self.runner
         chunk = runner.staged_chunk and hardware.staged_chunk_for_derivatives(runner.staged_chunk, job.integrand.dim)
         sums = dataclasses.replace(runner, progress=False, staged_chunk=chunk).run(sweep, self.draws)
@@ -230,7 +221,7 @@ class _Evaluated(eqx.Module):
     def finite_differences(self) -> None:
         return None
 
-    def differentiable_form(self, level: int, room: int | None = None) -> "_Evaluated":
+    def differentiable_form(self, level: int, capacity: int | None = None) -> "_Evaluated":
         return _Evaluated(self.source.integrand(level), self.sampler)
 
     def __call__(self, noise: Array) -> Array:

@@ -25,7 +25,7 @@ from jaxmc.finance.payoffs.path import PathPayoff
 _MOST_ASSETS = 8
 # A difference of values is noisier than one of deltas, so its balance with the bias lies this much farther out.
 REACH = 1.7
-# A volatility's bump, over its room and the size of the spots' bumps.
+# A volatility's bump, as a share of its least value, over the relative size of the spots' bumps.
 _VOL_SHARE = 0.48
 
 
@@ -35,7 +35,7 @@ class Differences(NamedTuple):
     delta: Float[Array, "replicates widths spots"]
     gamma: Float[Array, "replicates widths spots"]
     vega: Float[Array, "replicates widths vols"] | None
-    """NaN for a volatility that has no room to fall."""
+    """NaN for a volatility that is too near 0 to bump down."""
 
     @classmethod
     @host_stage
@@ -50,25 +50,25 @@ def takes_differences(paths: Paths) -> bool:
     return isinstance(payoff, PathPayoff) and not payoff.continuous and paths.model.assets <= _MOST_ASSETS
 
 
-def bumped_forms(paths: Paths, sizes: BumpSizes, room: int) -> tuple[Changes, Float[Array, "widths numbers"]]:
+def bumped_forms(paths: Paths, sizes: BumpSizes, capacity: int) -> tuple[Changes, Float[Array, "widths numbers"]]:
     """A table that raises and lowers each spot and each volatility in turn, and by how much."""
     moves, widths = _moves(paths, sizes)
-    return Changes(map_each(functools.partial(_bumped_form, paths, room), list(moves))), widths
+    return Changes(map_each(functools.partial(_bumped_form, paths, capacity), list(moves))), widths
 
 
 @host_stage
 def _moves(paths: Paths, sizes: BumpSizes) -> tuple[Array, Array]:
-    vols = paths.model.vol_room(paths.intervals.start)
+    vols = paths.model.least_vols(paths.intervals.start)
     steps = sizes.bumps if vols is None else jnp.append(sizes.bumps, _VOL_SHARE * sizes.size * vols)
     multiples = MULTIPLES.astype(steps.dtype)
     table = (np.append(multiples, -multiples)[:, None, None] * jnp.diag(steps)[None]).reshape(-1, len(steps))
-    return jnp.pad(table, [(1, 0), (0, 0)]), multiples[:, None] * steps[None]
+    return jnp.pad(table, [(1, 0), (0, 0)]), steps[None] * multiples[:, None]
 
 
 @host_stage
-def _bumped_form(paths: Paths, room: int, moves: Float[Array, " numbers"]) -> PaddedFold:
+def _bumped_form(paths: Paths, capacity: int, moves: Float[Array, " numbers"]) -> PaddedFold:
     model, (vol, rate) = paths.model, paths.model.zero_bumps
     of_spots, of_vols = jnp.split(moves, [model.spot.size])
     moved = paths.under(model.bumped(of_vols.reshape(vol.shape), rate) if len(of_vols) else model)
     scheme = replaced(moved.scheme, spot=model.spot + of_spots.reshape(model.spot.shape))
-    return replaced(moved, scheme=scheme).padded(room)
+    return replaced(moved, scheme=scheme).padded(capacity)

@@ -18,7 +18,7 @@ from jaxmc.api.greeks.differences import REACH, takes_differences
 from jaxmc.api.greeks.result import Greeks
 from jaxmc.api.greeks.sweep import GreeksSweep
 from jaxmc.api.greeks.verdict import StepWeights, judge_greeks
-from jaxmc.api.multilevel import neighbour_of, room_for_levels
+from jaxmc.api.multilevel import neighbour_of, padded_steps_of_levels
 from jaxmc.api.price import priced, problem_of
 from jaxmc.api.settings import Settings
 from jaxmc.core import guard
@@ -146,14 +146,14 @@ def _of_one(done: Simulation, is_continuous: Any = None) -> Greeks:
         reach = REACH if takes_differences(priced) else 1.0
         widths = BumpSizes.of(priced, final, may_jump, reach, done.job.sampler.is_stratified, draws)
         sweep = GreeksSweep(
-            done.result, is_continuous, widths, room_for_levels(done.job, neighbour), draws, done.runner
+            done.result, is_continuous, widths, padded_steps_of_levels(done.job, neighbour), draws, done.runner
         )
         levels, steps = [sweep.derivatives(done.job)], None
         if neighbour is not None:
             levels.append(sweep.derivatives(neighbour.job))
             steps = StepWeights(neighbour.factor, done.problem.ladder.weight, done.verdict.leftover)
-        doubtful = None if done.doubtful is None else sweep.derivatives(done.doubtful)
-        return judge_greeks(done.result, levels, doubtful, steps, widths, done.error_model, draws, rate)
+        perturbed = None if done.perturbed is None else sweep.derivatives(done.perturbed)
+        return judge_greeks(done.result, levels, perturbed, steps, widths, done.error_model, draws, rate)
 
     is_continuous = suits_continuous_form(done) if is_continuous is None else is_continuous
     if is_traced(is_continuous):

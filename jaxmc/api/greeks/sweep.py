@@ -64,7 +64,7 @@ class GreeksSweep(NamedTuple):
     price: Estimate
     is_continuous: bool
     widths: BumpSizes
-    room: int
+    capacity: int
     draws: Count
     runner: Runner
 
@@ -72,15 +72,15 @@ class GreeksSweep(NamedTuple):
         paths, bumps = self._paths(priced), self.widths.bumps
         is_smoothed, is_differenced = smoothing(paths.payoff).discontinuity is not None, takes_differences(paths)
         bare = replaced(paths, model=None, hints=None, bandwidth=self.widths.bandwidth if is_smoothed else None)
-        scenario = Scenario(_unbumped(paths.model), np.zeros((), working_dtype()), bare)
+        scenario = Scenario(_unbumped(paths.model), cast(Array, np.zeros((), working_dtype())), bare)
         jacobian, has_one_spot = (
-            Jacobian(scenario, scenario.moved, 0, self.room),
+            Jacobian(scenario, scenario.moved, 0, self.capacity),
             len(bumps) == 1 and not is_differenced,
         )
         passes = (
             _FEW_PASSES
             if is_traced(self.draws)
-            else max(_BRIEF // (self.draws.to_number() * self.room * paths.drivers), _FEW_PASSES)
+            else max(_BRIEF // (self.draws.to_number() * self.capacity * paths.drivers), _FEW_PASSES)
         )
         goes_forward = (
             has_one_spot
@@ -94,7 +94,7 @@ class GreeksSweep(NamedTuple):
 
         tables: dict[str, FormTable] = {}
         if is_differenced:
-            tables["values"], widths = bumped_forms(paths, self.widths, self.room)
+            tables["values"], widths = bumped_forms(paths, self.widths, self.capacity)
         elif has_one_spot:
             tables["slopes"] = _forward_passes(forms, pathwise, self.widths, unit)
         else:
@@ -108,7 +108,9 @@ class GreeksSweep(NamedTuple):
         if not goes_forward:  # It is the slowest to trace, and the others compile meanwhile.
             tables["backward"] = replaced(pathwise, forms=forms)
         needs_words = len(bumps) > 1 or (is_smoothed and isinstance(paths.payoff, PathPayoff))
-        job = SumTables(paths, priced.sampler, priced.stream, priced.chunk, tables, self.room, REPLICATES, needs_words)
+        job = SumTables(
+            paths, priced.sampler, priced.stream, priced.chunk, tables, self.capacity, REPLICATES, needs_words
+        )
         means = defensive_means(job, self.draws, self.runner)
 
         found, differences, is_heavy = None, None, np.False_
@@ -122,7 +124,7 @@ class GreeksSweep(NamedTuple):
         if not goes_forward:
             found = jacobian.pulled_back(pathwise, _by_width(means["backward"]))
         rows = [found] if central is None else central.replacing(cast(Array, found), means["central"])
-        firsts = [_named(paths.model, row, differences) for row in rows]
+        firsts = [_named(paths.model, cast(Array, row), differences) for row in rows]
         return Derivatives(firsts[0], firsts[-1], gamma, is_heavy)
 
     def _paths(self, priced: Summarise) -> Paths:

@@ -43,7 +43,7 @@ class Scenario(eqx.Module):
         """Whether the model has any of a user's. Their slopes may be infinite, which only reverse mode can confine."""
         return bool(programs_in(self.model))
 
-    def differentiable_form(self, level: int, room: int | None = None) -> Any:
+    def differentiable_form(self, level: int, capacity: int | None = None) -> Any:
         paths = self.paths.under(self.model, None, self.paths.intervals.after(self.elapsed, self.paths.first_date))
         if self.has_functions:
             (today, closing), intervals = paths.edges, paths.intervals
@@ -51,7 +51,7 @@ class Scenario(eqx.Module):
             paths = replaced(
                 paths, intervals=intervals._replace(start=starts), edges=(today._replace(end=now), closing)
             )
-        return paths if room is None else paths.padded(room)
+        return paths if capacity is None else paths.padded(capacity)
 
     @property
     def finite_differences(self) -> FiniteDifferences | None:

@@ -56,20 +56,24 @@ class _Judged(NamedTuple):
 def judge_greeks(
     price: Estimate,
     levels: list[Derivatives],
-    doubtful: Derivatives | None,
+    perturbed: Derivatives | None,
     steps: StepWeights | None,
     widths: BumpSizes,
     error_model: ErrorModel,
     draws: Count,
     short_rate: Array,
 ) -> Greeks:
-    """`doubtful` has the derivatives of `Simulation.doubtful`."""
+    """`perturbed` has the derivatives of `Simulation.perturbed`."""
     xp = array_library(price, levels, steps, widths, error_model, draws)
-    firsts, wide, seconds, heavy = zip(levels[0] if doubtful is None else doubtful, *levels, strict=True)
+    firsts, wide, seconds, heavy = zip(levels[0] if perturbed is None else perturbed, *levels, strict=True)
     floor = np.finfo(price.value.dtype).eps * 2 * error_model.roundings + _UNSEEN_PATHS / draws.to_float()
 
     def figure(
-        wide: Array, doubted: Array, *shares: Float[Array, "replicates widths ..."], scale: Any = 0.0, side: Any = 0
+        wide: Array,
+        under_perturbed: Array,
+        *shares: Float[Array, "replicates widths ..."],
+        scale: Any = 0.0,
+        side: Any = 0,
     ) -> _Judged:
         combined, bias = shares[0], 0.0
         if steps is not None:
@@ -79,11 +83,11 @@ def judge_greeks(
             bias = xp.clip(steps.leftover, *_LEFTOVER) * steps.weight * xp.abs(change[:, 0].sum(axis=0))
         estimates, width_bias = _extrapolated(combined * REPLICATES, widths.size, side)
         value = estimates.mean(axis=0)
-        if doubtful is not None and price.bounds is not None:
+        if perturbed is not None and price.bounds is not None:
             # An error in the rule costs the price its square, but a derivative the error itself.
             share = safe_ratio(price.bounds.upper.value - price.bounds.lower.value, price.value)
             lacking = value * (xp.sqrt(share) + 4 * share)
-            bias = xp.hypot(bias, _ALLOWANCE * xp.hypot(lacking, (doubted - shares[0])[:, 0].sum(axis=0)))
+            bias = xp.hypot(bias, _ALLOWANCE * xp.hypot(lacking, (under_perturbed - shares[0])[:, 0].sum(axis=0)))
         width_bias = xp.hypot(width_bias, _ALLOWANCE * (wide - shares[0])[:, 0].sum(axis=0))
         parts = value, estimates.std(axis=0, ddof=1) / REPLICATES**0.5, width_bias, bias
         # Fused into nested calls of `hypot`, each sum would be compiled hundreds of times.
@@ -101,7 +105,7 @@ def judge_greeks(
     )
     delta: _Judged = figures.spot
     gamma = figure(seconds[1], *seconds, scale=safe_ratio(xp.abs(delta.value).ravel(), widths.bumps), side=widths.side)
-    if doubtful is not None:
+    if perturbed is not None:
         # Gamma jumps to 0 at an exercise boundary, which is known only roughly.
         jump = xp.where(widths.is_at_kink, _ALLOWANCE * gamma.value, 0)
         gamma = gamma._replace(stderr=xp.hypot(gamma.stderr, jump))

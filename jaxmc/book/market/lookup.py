@@ -27,7 +27,7 @@ _LEAST_DATES, _LEAST_IF_AMERICAN = 16, 4
 _REACH = 1.25
 # A dividend above this share of the spot is rare, and may be in cents.
 _LARGE_DIVIDEND = 0.25
-_SLACK = 1e-7
+_EIGENVALUE_TOLERANCE = 1e-7
 
 
 class MarketData:
@@ -217,7 +217,7 @@ class _Lookup:
             [entry] = self._needed(f"{first}|{second}", "correlation")
             matrix[row, column] = matrix[column, row] = entry.value
             lines.append(entry.line)
-        if (smallest := np.linalg.eigvalsh(matrix)[0]) < -_SLACK:
+        if (smallest := np.linalg.eigvalsh(matrix)[0]) < -_EIGENVALUE_TOLERANCE:
             cause = f"are not positive semi-definite: the smallest eigenvalue is {smallest:.3g}"
             raise _fault(f"{self._items.where(lines)}: the correlations of {'|'.join(self._names)} {cause}")
         return tuple(map(tuple, matrix.tolist()))

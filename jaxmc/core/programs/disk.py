@@ -91,7 +91,7 @@ class CacheFile(NamedTuple):
         draft, buffer = self.path.with_name(f".{uuid.uuid4().hex}"), io.BytesIO()
         with contextlib.suppress(OSError, pickle.PicklingError, TypeError, AttributeError):
             pickler(buffer).dump(value)
-            _make_room(self.path.parent, len(content := buffer.getvalue()))
+            _evict(self.path.parent, len(content := buffer.getvalue()))
             try:
                 draft.touch(0o600)
                 draft.write_bytes(self._digest(content) + content)
@@ -116,7 +116,7 @@ class JaxEntries:
             CacheFile(folder / key).write(value)
 
 
-def _make_room(folder: Path, size: int) -> None:
+def _evict(folder: Path, size: int) -> None:
     """For so many more bytes, by deleting the files that were used longest ago."""
     given = jax.config.values["jax_compilation_cache_max_size"]
     most = _MOST_BYTES if given < 0 else given

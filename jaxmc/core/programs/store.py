@@ -32,7 +32,7 @@ _lock = threading.Lock()
 def program(key: Hashable, make: Callable[[], Executable]) -> Executable:
     with _lock:
         if (slot := _slots.get(key)) is None:
-            _make_room()
+            _evict()
             slot = _slots[key] = _Slot()
         _slots.move_to_end(key)
     with slot.lock:
@@ -46,7 +46,7 @@ def clear() -> None:
         _slots.clear()
 
 
-def _make_room() -> None:
+def _evict() -> None:
     kept = _MOST_PROGRAMS - 1
     if has_used_mappings(_MAPPINGS_SHARE):
         # JAX's own caches hold what was compiled under an eager `vmap` or `grad`.

@@ -59,13 +59,13 @@ class GeneratedNoise(NoiseSource):
         zeros = jnp.zeros((columns.shape[1] * width, self.paths), columns.dtype)
         return lax.scan(add, zeros, (steps * width * np.arange(blocks, dtype=np.uint32), padded))[0]
 
-    def given(self, columns: Array, inside: NoiseSource) -> NoiseSource:
+    def given(self, columns: Array, coordinates: NoiseSource) -> NoiseSource:
         (steps, rank), width = columns.shape, self.dim // len(columns)
         if steps == 1 or hardware.on_cpu():
-            return super().given(columns, inside)
-        coordinates = inside.whole()
+            return super().given(columns, coordinates)
+        inside = coordinates.whole()
         if steps > _FUSED_STEPS or rank > _FUSED_SUMS or self.paths < _FUSED_PATHS:
-            return Displaced(self, columns, jnp.split(coordinates - self.projected(columns), rank))
+            return Displaced(self, columns, jnp.split(inside - self.projected(columns), rank))
 
         def subtract(moves: list[Array], step: tuple[Any, Array]) -> tuple[list[Array], None]:
             rows = self.rows(step[0], width).astype(columns.dtype)
@@ -73,7 +73,7 @@ class GeneratedNoise(NoiseSource):
 
         # The sums must stay separate arrays to the end, or each would draw the noise for itself.
         firsts = width * np.arange(steps, dtype=np.uint32)
-        moves, _ = lax.scan(subtract, jnp.split(coordinates, rank), (firsts, columns), unroll=True)
+        moves, _ = lax.scan(subtract, jnp.split(inside, rank), (firsts, columns), unroll=True)
         return Displaced(self, columns, lax.optimization_barrier(moves))
 
 

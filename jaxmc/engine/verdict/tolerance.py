@@ -162,13 +162,13 @@ def _growths(error: TotalError, draws: list[Any], ladder: Ladder | None, wanted:
     errors = [sampling / wanted for sampling in error.samplings]
     if ladder is None:
         return [_MARGIN * errors[0] ** 2]
-    # A bias that is not proven is left room for, up to half the variance. Beyond that it must be measured better.
-    doubtful = xp.maximum((error.steps.allowance / wanted) ** 2 - (error.steps.proven / wanted) ** 2, 0)
-    room = xp.minimum(doubtful, 0.5)
-    errors[-1] = xp.sqrt(errors[-1] ** 2 + doubtful - room)
+    # Reserve up to half the variance for a bias that is not proven. Beyond that it must be measured better.
+    unproven = xp.maximum((error.steps.allowance / wanted) ** 2 - (error.steps.proven / wanted) ** 2, 0)
+    reserved = xp.minimum(unproven, 0.5)
+    errors[-1] = xp.sqrt(errors[-1] ** 2 + unproven - reserved)
     costs = [1.0, *(ladder.raised(index).cost for index in range(len(errors) - 1))]
     efforts = [xp.sqrt(count * cost) for count, cost in zip(draws, costs, strict=True)]
-    total = sum(own * effort for own, effort in zip(errors, efforts, strict=True)) / (1 - room)
+    total = sum(own * effort for own, effort in zip(errors, efforts, strict=True)) / (1 - reserved)
     growths = [_MARGIN * own * total / effort for own, effort in zip(errors, efforts, strict=True)]
     # While level 0 has no hit, its error is infinite and the other runs can wait.
     return [growths[0], *(xp.where(xp.isfinite(total), growth, 0) for growth in growths[1:])]

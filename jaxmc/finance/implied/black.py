@@ -86,7 +86,8 @@ def implied_vol(
     pending += enforce([Check("price", allowed, price, is_possible)]) if throw else []
 
     parts = (price - intrinsic) / xp.sqrt(asset * cash), distance, maturity  # pyright: ignore[reportOperatorIssue]
-    vols = _solved(*(xp.asarray(part, working_dtype()) for part in parts), is_possible)
+    scaled, distance, years = (xp.asarray(part, working_dtype()) for part in parts)
+    vols = _solved(scaled, distance, years, is_possible)
     return vols + guard.raise_unless(pending).astype(vols.dtype) if pending and throw else vols
 
 

@@ -32,7 +32,7 @@ class RecordReader(NamedTuple):
 
     @classmethod
     def of(cls, member: MemberPricing, grid: Grid, recorded: Int[Array, " n"], dates: int) -> Self:
-        """With room for so many `dates`, on a record of those grid points."""
+        """Padded to that many `dates`, on a record of those grid points."""
         points, spare = member.points_on(grid)[0], len(grid.times)
         is_new = jnp.append(True, points[1:] > points[:-1])
         own = jnp.sort(jnp.pad(jnp.where(is_new, points, spare), (0, dates + 1 - len(points)), constant_values=spare))

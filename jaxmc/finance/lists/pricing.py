@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxmc.core.checks import Check, replaced, require_instance, unchecked
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.integrand import MAX_OUTPUTS, ErrorHints, FiniteDifferences, Problem
+from jaxmc.core.integrand import MAX_OUTPUTS, ErrorHints, FiniteDifferences, PathLaw, Problem
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.numerics import take_rows
 from jaxmc.core.programs import host_stage
@@ -104,6 +104,14 @@ class ListPricing(Problem):
     def obstacle_to_paths(self) -> str | None:
         return self._first(member.obstacle_to_paths for member in map(self.member, self.payoffs))
 
+    def obstacle_to_error_derivatives(self, moved: tuple[int, ...]) -> str | None:
+        if self.moves_dates(moved):
+            return "the error of a list has no derivative in its dates. Price that contract alone."
+        return self._first(member.obstacle_to_error_derivatives(moved) for member in map(self.member, self.payoffs))
+
+    def path_law(self) -> PathLaw:
+        return self.shared.path_law()
+
     def obstacle_to_derivatives(self, orders: tuple[tuple[int, ...], ...]) -> str | None:
         if len(orders) > 1 and self.moves_dates(orders[1]):
             return "a list has one grid, on which a date cannot be bumped. Price that contract alone."
@@ -119,11 +127,11 @@ class ListPricing(Problem):
                 check = next(self.member(first).derivative_checks(self.member(first).integrand(0), orders))
                 yield check._replace(holds=_have_wide_shocks(self._bare, payoffs))
 
-    def room_to_move(self, integrand: Any, stream: Any) -> Array:
-        def room(payoff: CashFlows) -> Array:
-            return self.member(payoff).room_to_move(self.member(payoff).integrand(0), stream)
+    def bump_scale(self, integrand: Any, stream: Any) -> Array:
+        def bump_scale(payoff: CashFlows) -> Array:
+            return self.member(payoff).bump_scale(self.member(payoff).integrand(0), stream)
 
-        return jnp.concatenate([lax.map(room, payoffs) for _, payoffs in self.stacks]).min()
+        return jnp.concatenate([lax.map(bump_scale, payoffs) for _, payoffs in self.stacks]).min()
 
     def grid(self, level: int = 0) -> Grid:
         return self._bare._grid(level)
@@ -135,7 +143,7 @@ class ListPricing(Problem):
     def integrand(self, level: int = 0) -> ListPaths:
         return self.on(self.grid(level))
 
-    def differentiable_form(self, level: int, room: int | None = None) -> ListPaths:
+    def differentiable_form(self, level: int, capacity: int | None = None) -> ListPaths:
         return self.on(self.grid(level), for_derivatives=True)
 
     def on(self, grid: Grid, for_derivatives: bool = False) -> ListPaths:

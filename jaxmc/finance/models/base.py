@@ -114,7 +114,7 @@ class Dynamics(Model, Checked):
         """Zeros shaped like vega and like rho, or None for one that the model lacks."""
         return np.zeros((), working_dtype()), np.zeros((), working_dtype())
 
-    def vol_room(self, times: Float[Array, " steps"]) -> Array | None:
+    def least_vols(self, times: Float[Array, " steps"]) -> Array | None:
         """About how far `bumped` can lower each volatility at those times, or None if that is not known."""
         return None
 

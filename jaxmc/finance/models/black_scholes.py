@@ -101,7 +101,7 @@ class BlackScholes(CorrelatedModel):
     def zero_bumps(self) -> tuple[Any, Any]:
         return np.zeros(first_value(self.vol).shape, working_dtype()), super().zero_bumps[1]
 
-    def vol_room(self, times: Array) -> Array:
+    def least_vols(self, times: Array) -> Array:
         return least_value(self.vol)
 
     def bumped(self, vol: Array, rate: Array) -> Self:
@@ -140,7 +140,7 @@ class _LognormalOnForward(Lognormal):
 
     def __init__(self, model: BlackScholes) -> None:
         assert isinstance(model.cash_dividends, ProportionalDividends)
-        super().__init__(model)
+        CorrelatedScheme.__init__(self, model)
         self.is_proportional = model.cash_dividends.is_proportional
 
     def terms(self, model: BlackScholes, intervals: Interval) -> tuple[Array, ...]:

@@ -19,7 +19,7 @@ from jaxmc.core.numerics import matmul, mix, sum_rows
 Root = tuple[Array, Array] | Float[Array, "assets assets"] | None
 
 # In epsilons: how far rounding may take a valid matrix from symmetry, a unit diagonal or semi-definiteness.
-_SLACK = 8
+_ROUNDINGS = 8
 
 
 def as_correlation(correlation: Any) -> Array | None:
@@ -33,18 +33,18 @@ def correlation_checks(correlation: Array | None, assets: int) -> Iterator[Check
     if np.ndim(correlation) and np.shape(correlation) != (assets, assets):
         refuse("correlation", f"a number or a matrix of shape {(assets, assets)}", np.shape(correlation))
     # Rounding is judged in the type that the matrix came in.
-    slack = _SLACK * float(np.finfo(getattr(correlation, "dtype", float)).eps)
+    tolerance = _ROUNDINGS * float(np.finfo(getattr(correlation, "dtype", float)).eps)
     xp, value = inspectable(correlation)
-    yield bounded("correlation", value, -1 - slack, 1 + slack, "between -1 and 1")
+    yield bounded("correlation", value, -1 - tolerance, 1 + tolerance, "between -1 and 1")
     if value.ndim:
-        yield Check("correlation", "symmetric", value, abs(value - value.T) <= slack)
-        yield bounded("correlation", value.diagonal(), 1 - slack, 1 + slack, "1 on its diagonal")
+        yield Check("correlation", "symmetric", value, abs(value - value.T) <= tolerance)
+        yield bounded("correlation", value.diagonal(), 1 - tolerance, 1 + tolerance, "1 on its diagonal")
         eigenvalues = xp.linalg.eigvalsh(xp.clip(xp.nan_to_num(value), -1, 1))
         smallest, largest = eigenvalues[0], eigenvalues[-1]
     else:
         smallest, largest = 1 + (assets - 1) * value, 1
     allowed = f"positive semi-definite for {assets} assets"
-    yield Check("correlation", allowed, smallest, smallest >= -slack * largest, "its smallest eigenvalue is")
+    yield Check("correlation", allowed, smallest, smallest >= -tolerance * largest, "its smallest eigenvalue is")
 
 
 def correlation_root(correlation: Array | None, assets: int) -> Root:

@@ -148,7 +148,7 @@ class Heston(EquityModel):
     def finite_differences(self) -> FiniteDifferences:
         return square_root_differences(self.v0, self.kappa, self.theta, self.xi)
 
-    def vol_room(self, times: Array) -> Array:
+    def least_vols(self, times: Array) -> Array:
         return jnp.sqrt(self.v0) / 2
 
     def bumped(self, vol: Array, rate: Array) -> Self:

@@ -156,11 +156,11 @@ class LocalVol(CorrelatedModel):
             refuse("vol", f"a function whose result has shape () or ({self.assets},)", program.shape)
         return replaced(self, vol=program)
 
-    def vol_room(self, times: Array) -> Array:
+    def least_vols(self, times: Array) -> Array:
         """A function is read at today's spots. Where it is lower, a step is still smooth in the bump."""
         return self.vol.vols.min() if isinstance(self.vol, VolGrid) else self.least_vol(times, np.ones(1))
 
-    def least_vol(self, times: Array, multiples: Array) -> Array:
+    def least_vol(self, times: Array, multiples: np.ndarray) -> Array:
         """Of a function, at those multiples of today's spots."""
         function: Any = self.vol
         spots = multiples.astype(self.spot.dtype)[:, None] * jnp.broadcast_to(self.spot, (1, self.assets))
@@ -184,10 +184,10 @@ class LogEuler(CorrelatedScheme):
 
     def __init__(self, model: LocalVol) -> None:
         super().__init__(model)
-        is_grid = isinstance(model.vol, VolGrid)
-        self.nodes, self.function, self.lift = (
-            (model.vol.spots, None, None) if is_grid else (None, model.vol, model._lift)
-        )  # pyright: ignore
+        if isinstance(model.vol, VolGrid):
+            self.nodes, self.function, self.lift = model.vol.spots, None, None
+        else:
+            self.nodes, self.function, self.lift = None, cast(Program, model.vol), model._lift
 
     def terms(self, model: LocalVol, intervals: Interval) -> tuple[Array, Any]:
         surface = model.vol

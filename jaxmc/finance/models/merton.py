@@ -91,7 +91,7 @@ class Merton(EquityModel):
     def law_hints(self, maturity: Array) -> LawHints:
         return LawHints(is_zero(self.vol) & (self.jump_rate == 0), has_jumps=True)
 
-    def vol_room(self, times: Array) -> Array:
+    def least_vols(self, times: Array) -> Array:
         return least_value(self.vol)
 
     def bumped(self, vol: Array, rate: Array) -> Self:

@@ -14,7 +14,7 @@ from jaxmc.core.numerics import working_dtype
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.models.base import Needs, column
 from jaxmc.finance.models.curves import lifted
-from jaxmc.finance.models.local_vol import IntegratedLogEuler, LocalVol
+from jaxmc.finance.models.local_vol import IntegratedLogEuler, LocalVol, LogEuler
 from jaxmc.finance.models.vol_grid import SteppedVolGrid, interpolated
 from jaxmc.finance.scheme import GridPlan, Scheme
 
@@ -75,7 +75,7 @@ class _OnMovingSurface(_OnFittedSurface):
     origins: Float[Array, " assets"]
 
     def __init__(self, model: RefittedLocalVol) -> None:
-        super().__init__(model)
+        LogEuler.__init__(self, model)
         self.origins = lax.stop_gradient(model._surface.origins)
 
     def smiles(self, surface: Any, intervals: Interval) -> Any:

@@ -217,10 +217,10 @@ class Autocallable(CashFlows, Smoothable, Conditionable):
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         levels = [(self.trigger, self.dates), (self.coupon_level, self.dates), (self.knock_in, self.knock_in_dates)]
         watched = ((self._at(level.ravel()[0]), dates or AT_MATURITY) for level, dates in levels if level is not None)
-        rooms = (threshold.room(today, unit, side, dates, self.maturity) for threshold, dates in watched)
+        radii = (threshold.smooth_radius(today, unit, side, dates, self.maturity) for threshold, dates in watched)
         # A date that falls today leaves the next one to set the scale.
         times = self.dates.values(self.maturity)
-        return jnp.stack([jnp.sqrt(jnp.where(times > 0, times, self.maturity).min()) * 2, *rooms]).min()
+        return jnp.stack([jnp.sqrt(jnp.where(times > 0, times, self.maturity).min()) * 2, *radii]).min()
 
     def hints(self, outset: Outset) -> AmountHints:
         first = take_rows(outset.calendar, 0)

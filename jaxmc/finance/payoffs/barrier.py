@@ -157,8 +157,8 @@ class Barrier(Wrapper, Conditionable):
         return super().discontinuity if self.dates is None else "a barrier on dates jumps at its level"
 
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
-        room = self._threshold.room(today, unit, side, self.dates, self.maturity)
-        return jnp.minimum(super().smooth_radius(today, unit, side), room)
+        radius = self._threshold.smooth_radius(today, unit, side, self.dates, self.maturity)
+        return jnp.minimum(super().smooth_radius(today, unit, side), radius)
 
     def hints(self, outset: Outset) -> AmountHints:
         today, (calendar, look), corridor, spread = outset

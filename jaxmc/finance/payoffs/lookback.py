@@ -21,7 +21,7 @@ from jaxmc.finance.payoffs.base import (
     without_dates,
 )
 from jaxmc.finance.payoffs.crossing.bridges import BrownianBridge
-from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, room_before
+from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, radius_before
 from jaxmc.finance.payoffs.option import Option, option_inputs
 from jaxmc.finance.payoffs.underlyings import Underlying
 
@@ -110,15 +110,15 @@ class Lookback(Option):
         return market.discount * intrinsic(self.sign, extreme, self.strike)
 
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
-        room = super().smooth_radius(today, unit, side)
+        radius = super().smooth_radius(today, unit, side)
         levels = [level for level in (self.strike, self.extremum) if level is not None]
         if not levels:
-            return room
+            return radius
         level = self._further(levels[0], levels[-1])
         gaps = gap(today, self.underlying(today.spots), level, self.underlying.gross(today.spots))
         return jnp.minimum(
-            room,
-            room_before(
+            radius,
+            radius_before(
                 gaps, unit.assets.max(), self.dates, self.maturity, jnp.where(self.underlying.is_increasing, side, 0)
             ),
         )

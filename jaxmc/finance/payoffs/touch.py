@@ -131,8 +131,10 @@ class Touch(CashFlows, Smoothable, Conditionable):
         return None if self.dates is None else "a touch on dates jumps at its level"
 
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
-        rooms = (threshold.room(today, unit, side, self.dates, self.maturity) for threshold in self._thresholds)
-        return jnp.stack([jnp.sqrt(self.maturity), *rooms]).min()
+        radii = (
+            threshold.smooth_radius(today, unit, side, self.dates, self.maturity) for threshold in self._thresholds
+        )
+        return jnp.stack([jnp.sqrt(self.maturity), *radii]).min()
 
     def hints(self, outset: Outset) -> AmountHints:
         today, calendar, corridor, spread = outset

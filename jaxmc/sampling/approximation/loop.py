@@ -181,8 +181,8 @@ def _checkpoints(size: int) -> np.ndarray:
 def _summarise(draws: Draws) -> tuple[Summary, Float[Array, " checkpoints"]]:
     """A block's summary, and its sums up to each checkpoint over its size."""
     size = draws.payoff.shape[1]
-    room = max(hardware.power_of_two(size), hardware.MIN_CHUNK) - size
-    padded = jax.tree.map(lambda x: jnp.pad(x, [(0, 0), (0, room)]), draws)
+    capacity = max(hardware.power_of_two(size), hardware.MIN_CHUNK) - size
+    padded = jax.tree.map(lambda x: jnp.pad(x, [(0, 0), (0, capacity)]), draws)
     sums = jnp.where(_checkpoints(size), draws.weigh(draws.payoff) / size, 0).sum(axis=1)
     return Summary.of(padded, Count.of(0), jnp.uint32(size)), sums
 

@@ -17,7 +17,8 @@ _STEP_STRIDE, _SLOT_STRIDE = np.uint32(0x9E3779B9), np.uint32(0xB504F333)
 
 # A direction found from the paths exaggerates their spread along it, and too short a step costs more than too long.
 _SPREAD_SHARE = 0.6
-_SLACK = 0.1
+# The excess in the log of a second moment over plain sampling's that noise alone may explain.
+_LOG_TOLERANCE = 0.1
 # θ waits for this many paths that pay, so that it has seen every region with a fair share before it leaves any.
 _HITS_BEFORE_MOVING = 40
 
@@ -94,7 +95,7 @@ def _log_moment_terms(kept: ShiftedBatch, theta: Array) -> Float[Array, " n"]:
 def _is_ruinous(kept: ShiftedBatch, theta: Array, step: Array) -> Array:
     """Whether the step leads uphill to a second moment above that of crude sampling."""
     crude, now, then = (logsumexp(_log_moment_terms(kept, at)) for at in (jnp.zeros_like(theta), theta, theta + step))
-    return then > jnp.maximum(now, crude + _SLACK)
+    return then > jnp.maximum(now, crude + _LOG_TOLERANCE)
 
 
 def _curvature(kept: ShiftedBatch, theta: Array, direction: Array) -> Array:

@@ -17,16 +17,16 @@ from jaxmc.sampling.pilot.stages import Target
 _EM_STEPS = 2
 
 
-def along_axes(target: Target, room: int) -> Components:
+def along_axes(target: Target, capacity: int) -> Components:
     """On the half-axes along which the most weight lies farthest out, and one at the origin for the rest."""
     xp, (points, weights, variance, _), coordinates = array_library(target), target, len(target.points)
     farthest = xp.argmax(abs(points), axis=0).astype(np.int32)
     reach = xp.take_along_axis(points, farthest[None], axis=0)[0]
     sides = 2 * farthest + (reach < 0).astype(np.int32)
-    length = {"minlength" if xp is np else "length": max(2 * coordinates, room)}
+    length = {"minlength" if xp is np else "length": max(2 * coordinates, capacity)}
     masses, moments = (xp.bincount(sides, terms, **length).astype(points.dtype) for terms in (weights, weights * reach))
-    kept = xp.argsort(-masses, stable=True)[:room].astype(np.int32)
-    axes, moves = xp.minimum(kept // 2, coordinates - 1), np.arange(room) < room - 1
+    kept = xp.argsort(-masses, stable=True)[:capacity].astype(np.int32)
+    axes, moves = xp.minimum(kept // 2, coordinates - 1), np.arange(capacity) < capacity - 1
     rows = points[axes]
 
     def improve(mixture: tuple[Array, Array], _: Any) -> tuple[tuple[Array, Array], None]:

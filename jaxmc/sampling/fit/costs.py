@@ -28,7 +28,7 @@ class Costs(NamedTuple):
         )
 
 
-def cost_of_recasting(periods: int) -> float:
+def cost_of_equivalent_form(periods: int) -> float:
     """A few special functions on each date."""
     return 8 * _width() * periods
 

@@ -31,13 +31,13 @@ def cover(target: Target, previous: Components, stream: Stream, block: int, tole
 
     One will do if it is wide enough, or if it leaves a second moment under `tolerated` times the least possible.
     """
-    xp, room = array_library(target, previous), len(previous.weights)
-    single = mean_shift(target, room, block)
+    xp, capacity = array_library(target, previous), len(previous.weights)
+    single = mean_shift(target, capacity, block)
     log_moment = log_sum_exp(xp.log(target.weights) + target.log_payoffs - single.log_density(target.points))
-    doubtful = (target.variance > 1) | ~(log_moment < math.log(tolerated))
+    is_poor_fit = (target.variance > 1) | ~(log_moment < math.log(tolerated))
     needed = cond(
         xp,
-        doubtful,
+        is_poor_fit,
         lambda: is_wider_than(target.points, target.weights, target.variance, block),
         lambda: xp.asarray(False),
     )
@@ -84,10 +84,10 @@ def likeliest_mixture(
 
     As many again are seeded among the centres of any `guide`, which are free of a single point's noise.
     """
-    xp, room = array_library(target, previous), len(previous.weights)
-    uniforms = stream.uniforms(starts * room).reshape(starts, room).astype(target.weights.dtype)
+    xp, capacity = array_library(target, previous), len(previous.weights)
+    uniforms = stream.uniforms(starts * capacity).reshape(starts, capacity).astype(target.weights.dtype)
     points, weights = _thinned(
-        target.points, target.weights, min(_thinned_size(room, len(target.points)), _MOST_THINNED)
+        target.points, target.weights, min(_thinned_size(capacity, len(target.points)), _MOST_THINNED)
     )
     noise = target.variance * (1 / effective_size(target.weights) + 1 / len(weights))
     precisions = xp.ones(len(points), weights.dtype) / target.variance
@@ -98,9 +98,12 @@ def likeliest_mixture(
         return denoised(refitted, xp.where(target.variance > 1, 0, noise), block), None
 
     def climb(_: Any, start: Components) -> tuple[None, tuple[Components, Array]]:
-        is_mixed = (start.weights > 0).sum() > min(room - 1, 1)
+        is_mixed = (start.weights > 0).sum() > min(capacity - 1, 1)
         found = cond(
-            xp, is_mixed, lambda: scan(xp, improve, start.live(xp), np.arange(_EM_STEPS))[0].padded(room), lambda: start
+            xp,
+            is_mixed,
+            lambda: scan(xp, improve, start.live(xp), np.arange(_EM_STEPS))[0].padded(capacity),
+            lambda: start,
         )
         return None, (found, matmul(weights, found.log_density(points, precisions)))
 
@@ -108,7 +111,7 @@ def likeliest_mixture(
     if guide is not None:
         guided = scan(xp, lambda _, row: (None, _seeds(guide.centres.T, guide.weights, row)), None, uniforms)[1]
         seeds = xp.concatenate([seeds, guided])
-    used = xp.asarray(np.arange(1, room + 1, dtype=weights.dtype) <= count, weights.dtype)
+    used = xp.asarray(np.arange(1, capacity + 1, dtype=weights.dtype) <= count, weights.dtype)
     even = xp.repeat(used[None] / used.sum(), len(seeds), axis=0)
     candidates = Components(
         xp.concatenate([previous.centres[None], seeds]), xp.concatenate([previous.weights[None], even])
@@ -120,7 +123,7 @@ def likeliest_mixture(
 
 def best_mixture(pool: Pool, start: Components, block: int) -> Components:
     """Descend on the second moment Σ f² w / q, which is stationary where each component is the centroid of its part."""
-    xp, room = array_library(pool, start), len(start.weights)
+    xp, capacity = array_library(pool, start), len(start.weights)
     start, pooled = start.live(xp), pool.points[0]
     parts = start.log_parts(pooled)
     importance = normalised(pool.log_terms - log_sum_exp(parts))
@@ -131,7 +134,7 @@ def best_mixture(pool: Pool, start: Components, block: int) -> Components:
     hits = (pool.log_terms > -np.inf).astype(importance.dtype)
     chances = importance + safe_ratio(balanced, balanced.sum()) + _EVEN_SHARE * safe_ratio(hits, hits.sum())
     rows = xp.concatenate([pooled, (pool.log_terms - xp.log(xp.where(hits > 0, chances, 1)))[None]])
-    rows, _ = _thinned(rows, chances, _thinned_size(room, len(pooled)))
+    rows, _ = _thinned(rows, chances, _thinned_size(capacity, len(pooled)))
     points, log_terms = rows[:-1], rows[-1]
 
     def attempt(search: Any, _: Any) -> tuple[Any, None]:
@@ -150,7 +153,7 @@ def best_mixture(pool: Pool, start: Components, block: int) -> Components:
     weights = xp.where(start.weights > 0, xp.maximum(found.weights, _LEAST_WEIGHT), 0)
     found = Components(found.centres, weights / weights.sum())
     # The curvature of about 2 halves the noise of a centroid.
-    return denoised(found, (1 / effective_size(importance) + 1 / len(log_terms)) / 4, block).padded(room)
+    return denoised(found, (1 / effective_size(importance) + 1 / len(log_terms)) / 4, block).padded(capacity)
 
 
 def _merged(components: Components, variance: Array, noise: Array) -> Components:
@@ -164,9 +167,9 @@ def _merged(components: Components, variance: Array, noise: Array) -> Components
     return _centroids(centres.T, xp.where(joined, weights[None], 0), components)
 
 
-def _thinned_size(room: int, coordinates: int) -> int:
+def _thinned_size(capacity: int, coordinates: int) -> int:
     """As many points as a mixture of this size can use."""
-    return min(max(_LEAST_THINNED, 4 * room * coordinates), 4 * _MOST_THINNED)
+    return min(max(_LEAST_THINNED, 4 * capacity * coordinates), 4 * _MOST_THINNED)
 
 
 def _thinned(points: Array, weights: Array, size: int) -> tuple[Array, Array]:

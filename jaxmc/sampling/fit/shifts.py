@@ -23,11 +23,11 @@ def denoised(components: Components, noise: Array, block: int) -> Components:
     xp, (centres, weights) = array_library(components, noise), components
     energy = matmul(weights, centres * centres).reshape(-1, block)
     noise = noise * (weights > 0).sum().astype(noise.dtype)
-    doubtful = energy < _CLEARLY_REAL**2 * noise
-    count = doubtful.sum(axis=1).astype(noise.dtype)
+    is_insignificant = energy < _CLEARLY_REAL**2 * noise
+    count = is_insignificant.sum(axis=1).astype(noise.dtype)
     expected = xp.where(np.arange(len(energy)) == 0, xp.maximum(count - 2, 0), count + 2 * xp.sqrt(2 * count)) * noise
-    kept = xp.maximum(1 - safe_ratio(expected, xp.where(doubtful, energy, 0).sum(axis=1)), 0)
-    return Components(centres * xp.where(doubtful, kept[:, None], 1).reshape(1, -1), weights)
+    kept = xp.maximum(1 - safe_ratio(expected, xp.where(is_insignificant, energy, 0).sum(axis=1)), 0)
+    return Components(centres * xp.where(is_insignificant, kept[:, None], 1).reshape(1, -1), weights)
 
 
 def shrunk(values: Array, variances: Array) -> Array:
@@ -36,27 +36,27 @@ def shrunk(values: Array, variances: Array) -> Array:
     Many coordinates often share one small value, which none of them could show alone.
     """
     xp = array_library(values, variances)
-    doubtful = (values - xp.median(values)) ** 2 < _CLEARLY_REAL**2 * variances
-    count = doubtful.sum().astype(values.dtype)
+    is_insignificant = (values - xp.median(values)) ** 2 < _CLEARLY_REAL**2 * variances
+    count = is_insignificant.sum().astype(values.dtype)
 
     def mean(terms: Array) -> Array:
-        return safe_ratio(xp.where(doubtful, terms, 0).sum(), count)
+        return safe_ratio(xp.where(is_insignificant, terms, 0).sum(), count)
 
     common = mean(values)
     common = common * xp.maximum(1 - safe_ratio(4 * mean(variances), count * common**2), 0)
     noise = 1 + 2 * xp.sqrt(safe_ratio(2, count))
     kept = xp.maximum(1 - safe_ratio(noise, mean(safe_ratio((values - common) ** 2, variances))), 0)
-    return xp.where(doubtful, common + kept * (values - common), values)
+    return xp.where(is_insignificant, common + kept * (values - common), values)
 
 
-def mean_shift(target: Target, room: int, block: int) -> Components:
+def mean_shift(target: Target, capacity: int, block: int) -> Components:
     """The single shift of least cross-entropy."""
-    mean = Components.single(matmul(target.points, target.weights), room)
+    mean = Components.single(matmul(target.points, target.weights), capacity)
     # Shrinking during a search would pull the next stage back from the event.
     return denoised(mean, array_library(target).where(target.variance > 1, 0, paired_noise(target.weights)), block)
 
 
-def best_shift(pool: Pool, start: Array, room: int, block: int) -> Components:
+def best_shift(pool: Pool, start: Array, capacity: int, block: int) -> Components:
     """The single shift of least variance."""
     found = minimise(pool.log_terms, pool.points[0], start)
-    return denoised(Components.single(found.point, room), found.noise, block)
+    return denoised(Components.single(found.point, capacity), found.noise, block)

@@ -17,10 +17,10 @@ class Components(NamedTuple):
     weights: Float[Array, " components"]
 
     @classmethod
-    def single(cls, centre: Float[Array, " k"], room: int = 1) -> Self:
-        """One component, among `room` of which the rest have no weight."""
+    def single(cls, centre: Float[Array, " k"], capacity: int = 1) -> Self:
+        """One component, padded to `capacity` with others of no weight."""
         xp = array_library(centre)
-        return cls(xp.repeat(centre[None], room, axis=0), xp.asarray(np.arange(room) == 0, centre.dtype))
+        return cls(xp.repeat(centre[None], capacity, axis=0), xp.asarray(np.arange(capacity) == 0, centre.dtype))
 
     @property
     def mean(self) -> Float[Array, " k"]:
@@ -50,9 +50,9 @@ class Components(NamedTuple):
         """On the host, where shapes are free, a component without weight need cost nothing."""
         return Components(*(rows[self.weights != 0] for rows in self)) if xp is np else self
 
-    def padded(self, room: int) -> "Components":
+    def padded(self, capacity: int) -> "Components":
         """Undo `live`, but for the order."""
-        if (missing := room - len(self.weights)) == 0:
+        if (missing := capacity - len(self.weights)) == 0:
             return self
         return Components(np.pad(self.centres, [(0, missing), (0, 0)]), np.pad(self.weights, (0, missing)))  # pyright: ignore
 

@@ -90,7 +90,7 @@ class Auto(Replicated):
         # Points on some thirty periods show their gain only from 2¹² paths.
         trial = min(max(paths // 32, 1 << 10), max(paths // 128, 1 << 12), 1 << 13)
         # A mixture is fitted only where it can repay the time that fitting takes.
-        costs = Costs.of(shape, coordinates, _room(shape))
+        costs = Costs.of(shape, coordinates, _most_components(shape))
         tolerated = min(1 + (costs.mixed + costs.fitting / paths) / costs.plain, _MOST_TOLERATED)
         return replaced(
             super().fitted(shape, budget),
@@ -108,11 +108,11 @@ class Auto(Replicated):
         one, may_narrow = np.ones((), dtype), integrand.hints.may_jump or steps == 1
         return unchecked(
             AutoProposal,
-            **Components.single(centre, _room(integrand.shape))._asdict(),
+            **Components.single(centre, _most_components(integrand.shape))._asdict(),
             mirrors=no_mirrors(centre),
             sobol=one,
             drivers=drivers,
-            recast=None if integrand.recast() is None else one,
+            recast=None if integrand.equivalent_form() is None else one,
             by_period=np.zeros((), dtype) if has_periods(integrand) else None,
             spreads=np.ones((len(SHARES), len(centre)), dtype) if may_narrow else None,
             hedge=Hedge.none(integrand) if self._is_long else None,
@@ -128,17 +128,17 @@ class Auto(Replicated):
         assert self.pilot is not None
         return Pilot(integrand, (basis,), stream, self.pilot // 3, runner)
 
-    def scouts(self, pilot: Pilot, room: int = 1) -> Scouts:
-        return Scouts.of(pilot, max(self._scouts // pilot.size, 1), room)
+    def scouts(self, pilot: Pilot, capacity: int = 1) -> Scouts:
+        return Scouts.of(pilot, max(self._scouts // pilot.size, 1), capacity)
 
     def explore(self, pilot: Pilot) -> Exploration:
         refit = functools.partial(cover, block=pilot.integrand.drivers, tolerated=self._tolerated)
-        room = _room(pilot.integrand.shape)
-        return explore(pilot, self.scouts(pilot, room), refit, room, shows_no_direction)
+        capacity = _most_components(pilot.integrand.shape)
+        return explore(pilot, self.scouts(pilot, capacity), refit, capacity, shows_no_direction)
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         xp, origin = array_library(integrand, streams), self.origin(integrand)
-        pilot = self.pilot_on(integrand.recast(np.float32) or integrand, origin.basis, streams.pilot, runner)
+        pilot = self.pilot_on(integrand.equivalent_form(np.float32) or integrand, origin.basis, streams.pilot, runner)
 
         def trial(proposal: AutoProposal) -> Summarise:
             return Summarise(integrand, proposal, streams.pilot.fork(Label.TRIALS), runner.chunk)
@@ -162,7 +162,7 @@ class Auto(Replicated):
             return learned
 
         def vetted() -> Learned:
-            """A level that is hardly ever hit may pay a lot. The recast form counts that, and the own form hides it."""
+            """A level that is hardly ever hit may pay a lot, which only the equivalent form shows."""
             scouts = self.scouts(pilot._replace(integrand=integrand))
             lead = scouts.lead(explored.reach, Components(best.proposal.centres, best.proposal.weights))
             recast = replaced(best.proposal, recast=origin.recast, hedge=origin.hedge)
@@ -172,7 +172,7 @@ class Auto(Replicated):
         return cond(xp, best.proposal.recast == 0, vetted, lambda: learned)
 
 
-def _room(shape: tuple[int, int]) -> int:
+def _most_components(shape: tuple[int, int]) -> int:
     """Components enough for both tails of every driver, and for a few times at which a path may turn."""
     steps, drivers = shape
     return min(2 * drivers + (2 if steps == 1 else 6), MOST_COMPONENTS)

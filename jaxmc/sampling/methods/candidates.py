@@ -13,7 +13,7 @@ from jaxmc.core.integrand import Integrand
 from jaxmc.core.numerics import log_sum_exp, working_dtype
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.random import Label
-from jaxmc.sampling.fit.costs import Costs, cost_of_hedging, cost_of_recasting
+from jaxmc.sampling.fit.costs import Costs, cost_of_equivalent_form, cost_of_hedging
 from jaxmc.sampling.fit.directions import leading_mirrors, no_mirrors
 from jaxmc.sampling.fit.mixtures import best_mixture
 from jaxmc.sampling.fit.shifts import best_shift
@@ -48,21 +48,23 @@ _FAR, _STRAYS_MATTER = 2.0, math.log(8.0)
 class Candidates:
     """Each is made from what the pilot found, and from the best of those before it.
 
-    `origin` is Sobol points on the waves with no shift, in the integrand's recast form if it has one.
+    `origin` is Sobol points on the waves with no shift, in the integrand's equivalent form if it has one.
     """
 
     def __init__(self, integrand: Integrand, origin: AutoProposal, pilot: Pilot, explored: Exploration) -> None:
         self.integrand, self.origin, self.pilot, self.explored = integrand, origin, pilot, explored
         self.found = found = explored.found
         self.xp = xp = array_library(integrand, found.pool)
-        pool, block, room = found.pool, integrand.drivers, len(origin.weights)
-        self.costs = Costs.of(integrand.shape, pilot.coordinates, room)
+        pool, block, capacity = found.pool, integrand.drivers, len(origin.weights)
+        self.costs = Costs.of(integrand.shape, pilot.coordinates, capacity)
 
         unshifted = Components(origin.centres, origin.weights)
         is_promising = (found.history.count > 1) | explored.has_more
         covering = cond(xp, is_promising, lambda: _with_lesser_region(found, pilot), lambda: found.components)
         self.is_mixed = (covering.weights > 0).sum() > 1
-        single = cond(xp, is_promising, lambda: best_shift(pool, found.components.mean, room, block), lambda: unshifted)
+        single = cond(
+            xp, is_promising, lambda: best_shift(pool, found.components.mean, capacity, block), lambda: unshifted
+        )
         mirrors = cond(
             xp, is_promising, lambda: leading_mirrors(pool, single.mean, block), lambda: no_mirrors(single.mean)
         )
@@ -144,10 +146,10 @@ class Candidates:
         return candidate._replace(evidence=evidence, is_on_probation=xp.asarray(True), spent=spent)
 
     def in_own_form(self, standing: Standing) -> Candidate:
-        """The best so far, without the cost of the recast form."""
+        """The best so far, without the cost of the equivalent form."""
         best, xp = standing.best, self.xp
-        with_recasting = xp.exp(xp.minimum(best.costs, 80))
-        saving = xp.log(xp.maximum(1 - cost_of_recasting(self.integrand.periods) / with_recasting, 0.25))
+        whole_cost = xp.exp(xp.minimum(best.costs, 80))
+        saving = xp.log(xp.maximum(1 - cost_of_equivalent_form(self.integrand.periods) / whole_cost, 0.25))
         proposal = replaced(best.proposal, recast=self._number(0), sobol=self._number(1))
         return best._replace(
             proposal=proposal, is_tried=xp.asarray(True), costs=best.costs + saving, spent=np.uint32(0)
@@ -180,7 +182,7 @@ class Candidates:
         factor: Any = 1,
     ) -> Candidate:
         xp, dtype = self.xp, working_dtype()
-        extra = 0 if proposal.recast is None else proposal.recast * cost_of_recasting(self.integrand.periods)
+        extra = 0 if proposal.recast is None else proposal.recast * cost_of_equivalent_form(self.integrand.periods)
         costs = xp.log((xp.asarray([with_sobol, without], dtype) + extra) * self._number(factor))
         evidence: Any = self.explored.evidence(proposal.law) if xp is not np or is_tried else None
         return Candidate(proposal, xp.asarray(is_tried), log_moment, costs, evidence, xp.asarray(False), np.uint32(0))

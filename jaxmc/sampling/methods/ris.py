@@ -81,9 +81,9 @@ class RIS(InBasis):
 
 
 def _default_pilot(coordinates: int, dim: int, samples: int, reuse: bool) -> float:
-    room = _DEFAULT_KEPT // coordinates
+    capacity = _DEFAULT_KEPT // coordinates
     if reuse:
-        return min(1 << 20, room)
+        return min(1 << 20, capacity)
     # A few percent of a long run. On short paths, Newton's passes over the coordinates outweigh the simulation.
     affordable = samples / (32 + 512 * coordinates / dim)
-    return STAGES * min(max(affordable, 32 * coordinates, 1 << 11), 1 << 13, room / (2 * STAGES))
+    return STAGES * min(max(affordable, 32 * coordinates, 1 << 11), 1 << 13, capacity / (2 * STAGES))

@@ -207,7 +207,7 @@ class _ForEachOutput(Learner):
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
         xp, origin, dtype = array_library(integrand, streams), self.origin(integrand), working_dtype()
-        form, plain = integrand.recast(np.float32) or integrand, Components(origin.centres, origin.weights)
+        form, plain = integrand.equivalent_form(np.float32) or integrand, Components(origin.centres, origin.weights)
         survey, places = (
             _Survey.of(form, origin.basis, self.auto.trial_paths, streams, runner),
             np.arange(*integrand.outputs, dtype=np.int32),

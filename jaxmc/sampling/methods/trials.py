@@ -17,9 +17,9 @@ from jaxmc.engine.verdict.evidence import PilotEvidence
 from jaxmc.sampling.proposals.auto import AutoProposal
 
 # The most by which noise alone may put the pilot's second moment above a trial's.
-_SLACK = 1.5
+_MOMENT_NOISE = 1.5
 # A trial is short, so what it shows of Sobol points is noisy, and understates their gain in a long run.
-_LUCK, _GROWTH = 1.25, 1.6
+_SOBOL_NOISE, _SOBOL_GROWTH = 1.25, 1.6
 # By Markov's inequality, fewer than one trial in this many finds so many times the true mean. So where one finds that
 # much more than another, the other is in a region that does not matter.
 _NEGLIGIBLE = 1000.0
@@ -90,9 +90,9 @@ class Standing(NamedTuple):
         log_unit, draws, square = 2 * xp.log(trial.scale), trial.draws.to_float(), moments.variance + moments.mean**2
         variances = xp.stack([moments.variance, spread_of_replicates(trial) ** 2 * draws])
         # The pilot looked further afield. What it saw beyond the trial lies in rare paths, which no points can balance.
-        unseen = xp.exp(xp.minimum(candidate.log_moment - log_unit, 40)) - _SLACK * square
+        unseen = xp.exp(xp.minimum(candidate.log_moment - log_unit, 40)) - _MOMENT_NOISE * square
         plain, stratified = xp.log(variances + xp.fmax(unseen, np.finfo(variances.dtype).tiny)) + log_unit
-        gain = xp.maximum(plain - stratified - math.log(_LUCK), 0) * _GROWTH
+        gain = xp.maximum(plain - stratified - math.log(_SOBOL_NOISE), 0) * _SOBOL_GROWTH
         losses = xp.stack([plain - gain, plain]) + candidate.costs
         chosen = candidate._replace(
             proposal=replaced(candidate.proposal, sobol=(losses[0] <= losses[1]).astype(gain.dtype))

@@ -64,10 +64,12 @@ class _Progress(NamedTuple):
     stages_drawn: Int32[Array, ""]
 
 
-def explore(pilot: Pilot, scouts: Scouts, refit: Refit, room: int, is_blank: Callable[[Pool], Array]) -> Exploration:
-    """With `room` for so many components. `refit` and `is_blank` are as in `Phases`."""
+def explore(
+    pilot: Pilot, scouts: Scouts, refit: Refit, capacity: int, is_blank: Callable[[Pool], Array]
+) -> Exploration:
+    """With at most `capacity` components. `refit` and `is_blank` are as in `Phases`."""
     phases, dtype = Phases(pilot, refit, is_blank), working_dtype()
-    xp, start = phases.xp, phases.start(room)
+    xp, start = phases.xp, phases.start(capacity)
 
     def opened(before: _Progress, end: SearchState) -> _Progress:
         stages = end.best_wide, *end.recent, *before.stages[3:]

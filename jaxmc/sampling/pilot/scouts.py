@@ -96,13 +96,13 @@ class Scouts(NamedTuple):
     log_payoffs: Float[Array, "*outputs n"]
 
     @classmethod
-    def of(cls, pilot: Pilot, stages: int = 1, room: int = 1) -> Self:
-        """Given the `room` of the pilot's other stages, they share a compiled program."""
+    def of(cls, pilot: Pilot, stages: int = 1, capacity: int = 1) -> Self:
+        """Given the `capacity` of the pilot's other stages, they share a compiled program."""
         xp, dtype = array_library(pilot.integrand, pilot.bases, pilot.stream), working_dtype()
         ones, pilot = xp.ones(pilot.coordinates, dtype), pilot._replace(stream=pilot.stream.fork(Label.SCOUTS))
 
         def draw(_: None, number: Array) -> tuple[None, tuple[Array, Array]]:
-            stage = pilot.draw(number, StageLaw(Components.single(0 * ones, room), ones), SPREADS)
+            stage = pilot.draw(number, StageLaw(Components.single(0 * ones, capacity), ones), SPREADS)
             return None, (stage.points[0], stage.payoff)
 
         def by_spread(rows: Array) -> Array:

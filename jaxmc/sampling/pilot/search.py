@@ -35,7 +35,7 @@ _SETTLED_FITS = 3
 _WIDENING = 1.6
 _TOP_RUNG = 5
 # The standard deviations by which a count of hits may differ by chance.
-_LUCK = 3
+_SIGNIFICANCE = 3
 # From this many hits, a stage's counts can tell of a region that the run misses.
 _TELLING_HITS = 16
 _ELITE = 0.1
@@ -76,7 +76,7 @@ class Findings(NamedTuple):
     @property
     def widening_helped(self) -> Bool[Array, ""]:
         """If not, what lies far out is no likelier to be a hit, and any that the search found there were luck."""
-        return self.most_hits > 2 * self.plain_hits + _LUCK**2
+        return self.most_hits > 2 * self.plain_hits + _SIGNIFICANCE**2
 
     @property
     def were_hits_few(self) -> Bool[Array, ""]:
@@ -94,10 +94,10 @@ def stage_size(paths: float, coordinates: int) -> int:
     return max(hardware.power_of_two(min(paths / 3, _MOST_KEPT / 3 / coordinates)), hardware.MIN_CHUNK)
 
 
-def search(pilot: Pilot, refit: Refit, room: int = 1) -> Findings:
-    """Run the three phases, with `room` for so many components."""
+def search(pilot: Pilot, refit: Refit, capacity: int = 1) -> Findings:
+    """Run the three phases, with at most `capacity` components."""
     phases = Phases(pilot, refit, None)
-    return phases.findings(phases.run(phases.start(room), None, phases.xp.zeros((), np.int32)))
+    return phases.findings(phases.run(phases.start(capacity), None, phases.xp.zeros((), np.int32)))
 
 
 class Focus(NamedTuple):
@@ -148,9 +148,9 @@ class Phases:
         self.first_spreads = np.where(np.arange(pilot.coordinates) < leading, wide_spread(leading), 1).astype(dtype)
         self.ladder = xp.asarray(_WIDENING ** np.arange(_TOP_RUNG + 1), dtype)
 
-    def start(self, room: int) -> SearchState:
+    def start(self, capacity: int) -> SearchState:
         xp, coordinates, dtype = self.xp, self.pilot.coordinates, working_dtype()
-        origin, zero = Components.single(xp.zeros(coordinates, dtype), room), xp.zeros((), np.int32)
+        origin, zero = Components.single(xp.zeros(coordinates, dtype), capacity), xp.zeros((), np.int32)
         blank, rows = self.pilot.blank(xp, StageLaw(origin, xp.ones(coordinates, dtype))), xp.zeros(_MOST_STAGES, dtype)
         history = Stages(xp.zeros((_MOST_STAGES, coordinates), dtype), rows, rows, zero)
         pool = Pool.blank(xp, (blank,) * 3)
@@ -205,7 +205,7 @@ class Phases:
         """Pool the stage with those that are still of use."""
         # A small region is hit less often as the stages widen, and a wider stage must not win by luck alone.
         xp, gained = self.xp, stage.hits - state.best_wide.hits
-        is_better = state.is_widening & (gained * abs(gained) >= _LUCK**2 * state.best_wide.hits)
+        is_better = state.is_widening & (gained * abs(gained) >= _SIGNIFICANCE**2 * state.best_wide.hits)
         best_wide = cond(xp, is_better, lambda: stage, lambda: state.best_wide)
         recent = cond(xp, state.is_widening, lambda: state.recent, lambda: (state.recent[1], stage))
         is_first = state.is_widening & (state.first_hits.hits < _TELLING_HITS)

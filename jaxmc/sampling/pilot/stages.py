@@ -190,7 +190,7 @@ class _Drawing(NamedTuple):
     stream: Stream
     first_pair: Array
     law: StageLaw | Gaussians
-    scales: Float[Array, " few"]
+    scales: Float[np.ndarray, " few"]
 
     def points(self, noise: Float[Array, "dim pairs"], first: Any, paths: int) -> tuple[tuple[Array, ...], Array]:
         """The coordinates in each basis and the points, for the pairs from path `first` of so many."""
@@ -234,13 +234,13 @@ def _draw_in_stages(drawing: _Drawing, paths: int, chunk: int) -> Any:
     integrand, size, dtype = drawing.integrand, min(paths, chunk), working_dtype()
     block = hardware.block_steps(*integrand.shape) * integrand.drivers
     normals = Pipeline(lambda first: generated(drawing.stream, first, integrand.shape, chunk), Count.of(0))
-    blank = jax.ShapeDtypeStruct((block, chunk), dtype)
+    blank: Any = jax.ShapeDtypeStruct((block, chunk), dtype)
     values, parts = Pipeline(integrand, Blocks((blank,) * -(-integrand.dim // block), integrand.dim)), []
     for first in range(0, paths, size):
         tables = normals(Count.of(int(drawing.first_pair) + first // 2)).tables
-        noise = np.concatenate([table[:, : size // 2] for table in tables])[: integrand.dim].astype(dtype)
+        noise: Any = np.concatenate([table[:, : size // 2] for table in tables])[: integrand.dim].astype(dtype)
         kept, points = drawing.points(noise, np.uint32(first), paths)
-        table = np.zeros((block * len(tables), chunk), dtype)
+        table: Any = np.zeros((block * len(tables), chunk), dtype)
         table[: integrand.dim, :size] = points
         parts.append((kept, values(Blocks.of(table, block))[..., :size], None))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1)[..., :paths], *parts)

@@ -3,7 +3,7 @@
 import enum
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ from jaxmc.sampling.geometry.rotation import Rotation
 from jaxmc.sampling.proposals.hedge import Hedge, Hedged
 from jaxmc.sampling.proposals.shift import unchecked_shift
 from jaxmc.sampling.proposals.shift_mixture import chances_of, choose, weight_checks
-from jaxmc.sampling.proposals.sobol import Replicated, filled, room_for, sobol_normals, spare_coordinate
+from jaxmc.sampling.proposals.sobol import Replicated, filled, padded_coordinates, sobol_normals, spare_coordinate
 
 # Weights that are multiples of 2⁻¹⁰ cut the points into whole nets, one set for each component.
 _WEIGHT_BITS = 10
@@ -59,7 +59,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
         weights: the chance of each. A single shift has the weights (1, 0, 0, ...).
         mirrors: the reflections that bring the directions that matter to the first coordinates.
         sobol: 1 for Sobol points; 0 for pseudo-random ones, around the first centre alone.
-        recast: 1 for the integrand's other form, such as a contract's continuous one.
+        recast: 1 for the integrand's equivalent form, such as a contract's continuous one.
         by_period: 1 for Sobol points on the moves between the integrand's dates, with no shift, and not on the waves.
         spreads: the standard deviations of the first few components. Unless all are 1, those alone are drawn.
         hedge: a control to subtract, unless its coefficients are all 0.
@@ -207,7 +207,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
         return lax.cond(self.hedge.coefficients.any(), lambda: hedged(noise), lambda: self._unhedged(integrand, noise))
 
     def _unhedged(self, integrand: Any, noise: NoiseSource) -> Array:
-        other = None if self.recast is None else integrand.recast(self.noise_type(integrand))
+        other = None if self.recast is None else integrand.equivalent_form(self.noise_type(integrand))
         if other is None:
             return integrand(noise)
         return (
@@ -259,7 +259,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
             self.noise_type(integrand),
         )
         assert basis is not None
-        ones = np.ones(size, working_dtype())
+        ones = cast(Array, np.ones(size, working_dtype()))
         if way == Way.PSEUDO_RANDOM:
             if is_staged(first) and not self.centres[0].any():
                 return Points(generated(stream, first, shape, size), ones)
@@ -269,7 +269,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
         is_moved = way != Way.SHIFTED or not is_staged(first) or self.centres[0].any() or self.mirrors.any()
         if way != Way.BY_PERIOD and is_moved:
             is_in_blocks = isinstance(inside, Blocks)
-            law = _LawOnWaves.of(self, way, room_for(count, shape) if is_in_blocks else count, dtype)
+            law = _LawOnWaves.of(self, way, padded_coordinates(count, shape) if is_in_blocks else count, dtype)
             spare = None if way == Way.SHIFTED else (spare_coordinate(stream, first, count), first)
             table, root_weight = _placed(law, inside.tables if is_in_blocks else [inside.whole()], spare)
             inside = Blocks((table,), count) if is_in_blocks else StoredNoise(table)
@@ -290,11 +290,11 @@ class _LawOnWaves(NamedTuple):
     spreads: Float[Array, "components k"] | None
 
     @classmethod
-    def of(cls, proposal: AutoProposal, way: Way, room: int, dtype: Any) -> "_LawOnWaves":
-        """With `room` for so many coordinates, of which those to spare are left as they are."""
+    def of(cls, proposal: AutoProposal, way: Way, capacity: int, dtype: Any) -> "_LawOnWaves":
+        """Padded to `capacity` coordinates with standard normal ones."""
 
         def fitted(rows: Any) -> Array:
-            return padded(rows, room, axis=1).astype(dtype)
+            return padded(rows, capacity, axis=1).astype(dtype)
 
         if way == Way.SPREAD:
             assert proposal.spreads is not None
@@ -310,7 +310,7 @@ class _LawOnWaves(NamedTuple):
 def _placed(law: _LawOnWaves, tables: Sequence[Array], spare: Any) -> tuple[Array, Array]:
     """Standard normals, carried to that law; and the roots of their weights."""
     (centres, weights, rotation, spreads), normals = law, joined(tables, law.centres.shape[1])
-    chosen, chances = np.zeros(1, np.int32), np.ones(1, centres.dtype)
+    chosen, chances = cast(tuple[Array, Array], (np.zeros(1, np.int32), np.ones(1, centres.dtype)))
     if weights is not None:
         chosen, chances = choose(weights, spare[0].bits(spare[1], normals.shape[1])[0], _WEIGHT_BITS)
     mixture = Components(centres, chances.astype(centres.dtype))

@@ -112,13 +112,13 @@ def filled(
             else generated(stream, first, shape, inside.paths).given(columns, inside)
         )
     block = hardware.block_steps(*shape)
-    columns = padded(columns, room_for(inside.dim, shape) // drivers, axis=1)
+    columns = padded(columns, padded_coordinates(inside.dim, shape) // drivers, axis=1)
     if inside.dim < steps * drivers:
         return generated(stream, first, shape, inside.paths).given(columns, inside)
     return Blocks(tuple(_embedded(own, inside.tables, drivers) for own in Blocks.of(columns, block).tables), inside.dim)
 
 
-def room_for(coordinates: int, shape: tuple[int, int]) -> int:
+def padded_coordinates(coordinates: int, shape: tuple[int, int]) -> int:
     """The rows in which a stage holds so many coordinates: whole blocks, wherever their number follows the dates."""
     block = hardware.block_steps(*shape) * shape[1]
     return (
@@ -156,7 +156,7 @@ class Sobol(Replicated, Proposal):
         return np.True_
 
     def evaluate(self, integrand: Any, noise: NoiseSource) -> Array:
-        other = integrand.recast() if integrand.recast_is_sure else None
+        other = integrand.equivalent_form() if integrand.prefers_equivalent_form else None
         return (integrand if other is None else other)(noise)
 
     def points(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:

@@ -50,7 +50,9 @@ def paths_of(model, payoff, steps=8):
 
 def assert_same_mean(paths):
     noise = np.random.default_rng(0).standard_normal((paths.dim, PATHS), np.float32)
-    plain, recast = (np.asarray(jax.jit(lambda f, z: f(z))(form, noise), float) for form in (paths, paths.recast()))
+    plain, recast = (
+        np.asarray(jax.jit(lambda f, z: f(z))(form, noise), float) for form in (paths, paths.equivalent_form())
+    )
     stderr = np.std(plain - recast) / PATHS**0.5
     assert abs(plain.mean() - recast.mean()) <= 4 * stderr + 1e-6 * plain.mean()
     assert stderr < 0.03 * plain.mean()
@@ -72,7 +74,7 @@ def test_an_autocallable_does_not_jump_along_a_line_through_the_noise():
     paths = paths_of(TWO, NOTE)
     line = np.outer(np.random.default_rng(0).uniform(0.5, 1, paths.dim), np.linspace(-2, 2, 4096)).astype(np.float32)
     plain, continuous = (
-        np.abs(np.diff(jax.jit(lambda f, z: f(z))(form, line))).max() for form in (paths, paths.recast())
+        np.abs(np.diff(jax.jit(lambda f, z: f(z))(form, line))).max() for form in (paths, paths.equivalent_form())
     )
     assert plain > 10 > 0.1 > continuous
 

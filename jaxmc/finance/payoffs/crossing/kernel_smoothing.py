@@ -42,7 +42,7 @@ def root_spacing(times: Float[Array, " n"], marked: Bool[Array, " n"]) -> Float[
     return jnp.sqrt(jnp.minimum(times - previous, following - times))
 
 
-def room_before(gaps: Array, scale: Array, dates: Dates | None, maturity: Array, side: Array) -> Float[Array, ""]:
+def radius_before(gaps: Array, scale: Array, dates: Dates | None, maturity: Array, side: Array) -> Float[Array, ""]:
     """The `Smoothable.smooth_radius` that a level leaves, which a wait for the first look widens."""
     wait = 0 * maturity if dates is None else dates.values(maturity)[0]
     is_behind = (gaps * side.astype(gaps.dtype) > 0) & (wait == 0)

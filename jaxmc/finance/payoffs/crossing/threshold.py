@@ -14,7 +14,7 @@ from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.models.base import column
 from jaxmc.finance.payoffs.crossing.band import Band
 from jaxmc.finance.payoffs.crossing.bridges import BrownianBridge
-from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, ramp, room_before, root_spacing
+from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, radius_before, ramp, root_spacing
 from jaxmc.finance.payoffs.underlyings import Underlying
 
 # Keeps the derivative of its inverse in the range of float32.
@@ -96,14 +96,16 @@ class Threshold(NamedTuple):
             return Band(high=cut) if self.side > 0 else Band(low=cut)
         return Band(self._by_side(-REMOTE_NORMAL, cut), self._by_side(cut, REMOTE_NORMAL))
 
-    def room(self, today: Market, unit: Bandwidth, side: int, dates: Dates | None, maturity: Array) -> Float[Array, ""]:
+    def smooth_radius(
+        self, today: Market, unit: Bandwidth, side: int, dates: Dates | None, maturity: Array
+    ) -> Float[Array, ""]:
         """The `Smoothable.smooth_radius` that the level leaves, if it is watched on those dates."""
         scale = unit.assets.max() if self.is_on_underlying else unit.assets
         # A spot on the level has hit it, and so counts as beyond.
         gaps = self._gaps(today)
         gaps = jnp.where(gaps == 0, np.finfo(gaps.dtype).eps * self.side, gaps)
         is_monotone = self.underlying.is_increasing if self.is_on_underlying else True
-        return room_before(gaps, scale, dates, maturity, jnp.where(is_monotone, side, 0))
+        return radius_before(gaps, scale, dates, maturity, jnp.where(is_monotone, side, 0))
 
     def clearance(self, today: Market) -> Float[Array, ""]:
         """The relative distance from today's spots to the nearest level, or infinity if one is hit."""

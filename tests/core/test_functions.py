@@ -126,7 +126,7 @@ def test_dividing_by_a_parameter_or_by_time_makes_no_pole():
 
 def test_a_call_on_a_ratio_of_spots_does_not_jump():
     payoff = mc.PathPayoff(lambda spots: jnp.maximum(spots[1, 0] / spots[0, 0] - 1, 0), [0.5, 1.0])
-    assert not payoff.bind(mc.BlackScholes(100.0, 0.2)).may_jump
+    assert not payoff.bind(mc.BlackScholes(100.0, 0.2)).fn.may_jump
 
 
 def test_the_past_of_an_asian_is_not_kept_for_another_average():

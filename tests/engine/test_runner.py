@@ -18,7 +18,7 @@ from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.functions import UserFunction
 from jaxmc.core.integrand import ErrorHints
-from jaxmc.engine import host
+from jaxmc.engine import host, jobs
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.random import Stream
 from jaxmc.engine.sampler import Draws
@@ -59,15 +59,15 @@ def test_layout_changes_a_result_only_by_rounding(peaks, stop, layout):
 
 @pytest.mark.parametrize("cores", [1, 3])
 def test_an_eager_call_uses_a_thread_per_core_and_repeats_exactly(monkeypatch, peaks, cores):
-    expected, threads, run = price(*BARRIER, key=KEY, samples=1 << 20), set(), host.Pipeline.__call__
+    expected, threads, run = price(*BARRIER, key=KEY, samples=1 << 20), set(), jobs.Pipeline.__call__
 
-    class Spy(host.Pipeline):
+    class Spy(jobs.Pipeline):
         def __call__(self, *arguments):
             threads.add(threading.current_thread().name)
             return run(self, *arguments)
 
     monkeypatch.setattr(hardware, "cpu_cores", lambda: cores)
-    monkeypatch.setattr(host, "Pipeline", Spy)
+    monkeypatch.setattr(jobs, "Pipeline", Spy)
     first, second = (price(*BARRIER, key=KEY, samples=1 << 20) for _ in range(2))
     assert len(threads) == cores
     assert (first.value, first.stderr) == (second.value, second.stderr)

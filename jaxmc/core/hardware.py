@@ -194,13 +194,20 @@ def placement(meshes: Sequence[Mesh], arrays: Sequence[Any]) -> Any:
     return (device, *meshes, *others, ambient) if meshes or others or not ambient.empty else device
 
 
-def compiler_options() -> dict[str, Any] | None:
+def compiler_options(is_small: bool = False) -> dict[str, Any] | None:
     """Our callers bring a thread per core, so XLA's own threads would only get in their way."""
     if not on_cpu():
         return None
     # Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits.
     passes = "cpu-parallel-task-assigner" + (",cse_barrier_expander" if _CAN_KEEP_BARRIERS else "")
-    return {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": passes}
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": passes}
+    if not is_small:
+        return options
+    # Small programs compile side by side, each in one piece. A number hoisted out of a loop would be one more kernel.
+    return options | {
+        "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_disable_hlo_passes": f"{passes},while-loop-invariant-code-motion",
+    }
 
 
 def with_compiler_options() -> contextlib.AbstractContextManager[None]:

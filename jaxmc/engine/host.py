@@ -17,7 +17,7 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.tracing import to_host
-from jaxmc.engine.jobs import Job
+from jaxmc.engine.jobs import Job, merge
 from jaxmc.engine.sweep import sweep
 
 T = TypeVar("T")
@@ -33,12 +33,6 @@ _NORMALS_IN_FLIGHT = 1 << 28
 _LARGEST_REUSED = 31 << 20
 
 
-def merge(total: Any, part: Any) -> Any:
-    """Tallies on the host."""
-    with np.errstate(all="ignore"):  # As in JAX, a branch of `where` that is not taken may be NaN.
-        return total.merge(part)
-
-
 def sweep_on_host(
     job: Job,
     start: int,
@@ -52,7 +46,8 @@ def sweep_on_host(
     dim = job.integrand.dim
     if job.has_stages and mesh is None and hardware.runs_in_stages(job.integrand.shape, stop):
         job = replaced(to_host(job), chunk=staged_chunk or job.chunk).fitted_to(stop - start, None)
-        task = _in_stages(job, stop - start)
+        _keep_freed_memory()
+        task = job.pipeline(stop - start)
     else:
         job = job.fitted_to(stop - start, mesh)
         task = functools.partial(_fused, job, mesh)
@@ -60,10 +55,8 @@ def sweep_on_host(
     threads = (
         max(min(threads or hardware.cpu_cores(), _NORMALS_IN_FLIGHT // (job.chunk * dim)), 1) if is_threaded else 1
     )
-    size, run = (
-        _task_size(stop - start, job.sampler.group * (dim + 1), job.chunk, threads, devices),
-        hardware.as_caller(task),
-    )
+    size = _task_size(stop - start, job.sampler.group * (dim + 1), job.chunk, threads, devices)
+    run = hardware.as_caller(lambda span: task(*span))
     spans = ((first, min(first + size, stop)) for first in range(start, stop, size))
     parts = map(run, spans) if threads == 1 or size >= stop - start else _map_in_threads(run, spans, threads)
     total = None
@@ -73,27 +66,14 @@ def sweep_on_host(
     return total
 
 
-def _fused(job: Job, mesh: Mesh | None, span: tuple[int, int]) -> Any:
-    return to_host(sweep(job, *map(Count.of, span), mesh))
+def _fused(job: Job, mesh: Mesh | None, start: int, stop: int) -> Any:
+    return to_host(sweep(job, Count.of(start), Count.of(stop), mesh))
 
 
 @functools.cache
 def _keep_freed_memory() -> None:
     """Until it has seen a larger block freed, glibc returns each chunk's memory to the system and maps it anew."""
     np.empty(_LARGEST_REUSED, np.uint8)
-
-
-def _in_stages(job: Job, draws: int) -> Callable[[tuple[int, int]], Any]:
-    _keep_freed_memory()
-    pipeline = job.pipeline(draws)
-
-    def run(span: tuple[int, int]) -> Any:
-        firsts = range(*span, job.chunk)
-        return functools.reduce(
-            merge, (pipeline(Count.of(first), np.uint32(min(job.chunk, span[1] - first))) for first in firsts)
-        )
-
-    return run
 
 
 def on_spare_core(work: Callable[[], T]) -> Callable[[], T]:

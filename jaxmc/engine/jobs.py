@@ -1,8 +1,8 @@
 """What is added up over the paths: the moments of an estimate, or plain sums."""
 
 import abc
+import functools
 import math
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -25,14 +25,29 @@ from jaxmc.engine.random.source import is_staged
 from jaxmc.engine.sampler import Draws, Sampler
 from jaxmc.engine.summary import Summary
 
-# NumPy summarises so many in a few milliseconds, where XLA would take 400 to compile it.
-_MOST_VALUES_ON_HOST = 1 << 17
+# NumPy summarises a few outputs faster than XLA, and so many values in far less time than XLA takes to compile.
+_FEW_OUTPUTS, _FEW_VALUES = 4, 1 << 17
+# It takes this many draws at a time, which fit the cache and hide the cost of its calls.
+_HOST_BATCH = 1 << 15
 
 
 class Tally(Protocol):
     """The result of some draws. Merging is associative up to rounding, and works on NumPy's arrays too."""
 
     def merge(self, other: Any, /) -> Any: ...
+
+
+def merge(total: Any, part: Any) -> Any:
+    """Tallies on the host."""
+    with np.errstate(all="ignore"):  # As in JAX, a branch of `where` that is not taken may be NaN.
+        return total.merge(part)
+
+
+def _in_batches(tally: Callable[[int, int], Any], most: int) -> Callable[[int, int], Any]:
+    """From a function of a first index and a size of at most `most`, to one of any span."""
+    return lambda start, stop: functools.reduce(
+        merge, (tally(first, min(most, stop - first)) for first in range(start, stop, most))
+    )
 
 
 class Job(FastModule):
@@ -48,9 +63,10 @@ class Job(FastModule):
         """Whether its `tally` does all its work in stages, so that a pipeline can run it."""
         return False
 
-    def pipeline(self, draws: int) -> Callable[[Count, Any], Tally]:
-        """Its `tally` in stages, for a sweep of so many draws."""
-        return Pipeline(self.tally, Count.of(0), np.uint32(0), calls=draws // self.chunk)
+    def pipeline(self, draws: int) -> Callable[[int, int], Tally]:
+        """The tally of the draws from one index up to another, by stages, for a sweep of so many draws."""
+        tally = Pipeline(self.tally, Count.of(0), np.uint32(0), calls=draws // self.chunk)
+        return _in_batches(lambda first, size: tally(Count.of(first), np.uint32(size)), self.chunk)
 
     def fitted_to(self, draws: int, mesh: Mesh | None) -> Self:
         """This job without what a sweep of so many draws would not use: a chunk's idle part, or a sampler's branch."""
@@ -85,22 +101,17 @@ class Summarise(Job):
             return _summary(self.sampler.draw(self.integrand, self.stream, first, self.chunk), first, size, *self._kept)
         return _summary_of_paths(*self._paths(first), self.sampler.group, first, size, *self._kept)
 
-    def pipeline(self, draws: int) -> Callable[[Count, Any], Tally]:
-        if draws * math.prod(self.integrand.outputs) > _MOST_VALUES_ON_HOST:
+    def pipeline(self, draws: int) -> Callable[[int, int], Tally]:
+        outputs = math.prod(self.integrand.outputs)
+        if outputs > _FEW_OUTPUTS and draws * outputs > _FEW_VALUES:
             return super().pipeline(draws)
-        paths, group, kept = (
-            Pipeline(self._paths, Count.of(0), calls=draws // self.chunk),
-            self.sampler.group,
-            self._kept,
-        )
+        paths, group = Pipeline(self._paths, Count.of(0), calls=draws // self.chunk), self.sampler.group
 
-        def tally(first: Count, size: Any) -> Summary:
+        def draw(first: Count) -> Draws:
             values, root_weight = paths(first)
-            with np.errstate(all="ignore"):  # As in JAX, an overflow shows in the result.
-                used = operator.itemgetter((..., slice(hardware.power_of_two(max(int(size), hardware.MIN_CHUNK)))))
-                return _summary(jax.tree.map(used, Draws.grouped(values, group, root_weight)), first, size, *kept)
+            return Draws.grouped(values, group, root_weight)
 
-        return tally
+        return summarised_on_host(draw, self.chunk, *self._kept)
 
     def _paths(self, first: Count) -> tuple[Array, Array | None]:
         noise, root_weight = self.sampler.points(self.integrand, self.stream, first, self.chunk)
@@ -112,7 +123,22 @@ class Summarise(Job):
         return self.sampler.replicates, ~self.sampler.is_stratified if self.integrand.has_covariance else None
 
 
-def _summary(draws: Draws, first: Count, size: Array, replicates: int, needs_covariance: Any) -> Summary:
+def summarised_on_host(
+    draw: Callable[[Count], Draws], chunk: int, replicates: int = 0, needs_covariance: Any = None
+) -> Callable[[int, int], Summary]:
+    """As `Job.pipeline`, given the draws of the chunk that starts at any index."""
+
+    def tally(first: int, size: int) -> Summary:
+        chunks = [draw(Count.of(index)) for index in range(first, first + size, chunk)]
+        used = -(-size // hardware.MIN_CHUNK) * hardware.MIN_CHUNK
+        draws = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :used], *chunks)
+        with np.errstate(all="ignore"):  # As in JAX, an overflow shows in the result.
+            return _summary(draws, Count.of(first), np.uint32(size), replicates, needs_covariance)
+
+    return _in_batches(tally, max(_HOST_BATCH // chunk, 1) * chunk)
+
+
+def _summary(draws: Draws, first: Count, size: Any, replicates: int, needs_covariance: Any) -> Summary:
     summary = Summary.of(draws, first, size, replicates)
     return summary if needs_covariance is None else summary.with_covariance(draws, size, needs_covariance)
 

@@ -17,8 +17,8 @@ from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.numerics import take_rows
 from jaxmc.core.tracing import is_traced
-from jaxmc.engine.host import merge, on_spare_core, sweep_on_host
-from jaxmc.engine.jobs import Job, Summarise
+from jaxmc.engine.host import on_spare_core, sweep_on_host
+from jaxmc.engine.jobs import Job, Summarise, merge
 from jaxmc.engine.sweep import sweep
 from jaxmc.engine.verdict.tolerance import Assessment, next_looks
 

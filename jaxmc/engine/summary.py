@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -64,20 +65,26 @@ class Summary(NamedTuple):
         xp, payoff = array_library(draws, first, size), draws.payoff
         weighted, count = draws.weigh(payoff), size.astype(payoff.dtype)
         values = _group_mean(weighted)
-        wanted = xp.broadcast_to(xp.arange(values.shape[-1], dtype=size.dtype) < size, values.shape)
-        peaks = _peaks(xp.where(wanted, xp.abs(values), 0), first)
+
+        def wanted(terms: Array) -> Array:
+            if xp is np and size == terms.shape[-1]:
+                return terms
+            return xp.where(xp.broadcast_to(xp.arange(terms.shape[-1], dtype=size.dtype) < size, terms.shape), terms, 0)
+
+        magnitudes = wanted(xp.abs(values))
+        peaks = _peaks(magnitudes, first)
         scale = _floor_to_power_of_two(peaks.max(axis=-1))
         unit = (1 / scale)[..., None]
         # Measuring from one of the draws keeps a small variance from cancelling, and a constant exact.
         origin = values[..., :1] * unit
-        offsets = values * unit - origin
+        offsets = wanted(values * unit - origin)
         excess = _group_mean(weighted * unit[None] * (payoff - values[None]))
         hits = _group_mean(draws.weigh((payoff != 0).astype(values.dtype)))
-        terms = xp.where(wanted[None], xp.stack([offsets, offsets**2, xp.abs(values) * unit, excess, hits]), 0)
+        terms = offsets, offsets * offsets, magnitudes * unit, wanted(excess), wanted(hits)
         offset, square, *others = _totals(terms) / count
         averages = xp.stack([origin[..., 0] + offset, xp.maximum(square - offset**2, 0), *others], axis=-1)
         if replicates:
-            rows = xp.where(wanted, offsets, 0).reshape(*values.shape[:-1], -1, replicates)
+            rows = offsets.reshape(*values.shape[:-1], -1, replicates)
             # A product is the faster sum in XLA. NumPy adds rows one by one, and so needs the wider type.
             sums = (
                 rows.sum(-2, float).astype(rows.dtype)
@@ -180,16 +187,17 @@ def _group_mean(rows: Float[Array, "group *draws"]) -> Float[Array, " *draws"]:
 
 
 def _peaks(magnitudes: Float[Array, "*outputs chunk"], first: Count) -> Float[Array, "*outputs PEAKS"]:
-    if magnitudes.shape[-1] >= PEAKS:
-        return magnitudes.reshape(*magnitudes.shape[:-1], -1, PEAKS).max(axis=-2)
-    place = (first.low % PEAKS).astype(np.int32)
-    return array_library(magnitudes, first).roll(padded(magnitudes, PEAKS, axis=-1), place, axis=-1)
+    xp, (*outputs, size) = array_library(magnitudes, first), magnitudes.shape
+    peaks = padded(magnitudes, -(-size // PEAKS) * PEAKS, axis=-1).reshape(*outputs, -1, PEAKS).max(axis=-2)
+    # A chunk starts at a multiple of its size, whereas NumPy's batches may start anywhere.
+    return peaks if xp is not np and size >= PEAKS else xp.roll(peaks, (first.low % PEAKS).astype(np.int32), axis=-1)
 
 
-def _totals(terms: Float[Array, "*rows chunk"]) -> Float[Array, " *rows"]:
+def _totals(rows: Sequence[Float[Array, "*outputs chunk"]]) -> Float[Array, "rows *outputs"]:
     """In XLA, sum short runs by a product, which is fast, and those by a tree, which is accurate."""
-    if array_library(terms) is np:
-        return terms.sum(axis=-1)
+    if (xp := array_library(rows)) is np:
+        return xp.stack([row.sum(axis=-1) for row in rows])
+    terms = jnp.stack(rows)
     run = min(MIN_CHUNK, terms.shape[-1])
     runs = matmul(terms.reshape(-1, run), jnp.ones(run, terms.dtype))
     return runs.reshape(*terms.shape[:-1], -1).sum(axis=-1)

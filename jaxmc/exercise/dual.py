@@ -23,7 +23,7 @@ from jaxmc.core.numerics import sum_rows, working_dtype
 from jaxmc.core.programs import Pipeline, host_stage, stage
 from jaxmc.core.quantile import normal_quantile_in_stages
 from jaxmc.core.special import random_words
-from jaxmc.engine.jobs import Job
+from jaxmc.engine.jobs import Job, summarised_on_host
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.sobol import MAX_COORDINATES, direction_numbers
 from jaxmc.engine.random.source import generated
@@ -57,18 +57,11 @@ class DualityGaps(Job):
         return Summary.empty(0, ())
 
     def tally(self, first: Count, size: UInt32[Array, ""]) -> Summary:
-        return _summary(*self._weighted_gaps(first), first, size)
+        return Summary.of(_as_draws(*self._weighted_gaps(first)), first, size)
 
-    def pipeline(self, draws: int) -> Callable[[Count, Any], Summary]:
-        """There are so few trunks that NumPy summarises them."""
+    def pipeline(self, draws: int) -> Callable[[int, int], Summary]:
         gaps = Pipeline(self._weighted_gaps, Count.of(0), calls=draws // self.chunk)
-
-        def tally(first: Count, size: Any) -> Summary:
-            values, root_weight = gaps(first)
-            with np.errstate(all="ignore"):
-                return _summary(values, root_weight, first, size)
-
-        return tally
+        return summarised_on_host(lambda first: _as_draws(*gaps(first)), self.chunk)
 
     def _weighted_gaps(self, first: Count) -> tuple[Array, Array | None]:
         paths, stream, chunk = self.integrand, self.stream, self.chunk
@@ -91,8 +84,8 @@ class DualityGaps(Job):
         return _gaps(paths.stripped(), schedule, tables, stream, first, self.rounds, chunk), root_weight
 
 
-def _summary(gaps: Array, root_weight: Array | None, first: Count, size: Array) -> Summary:
-    return Summary.of(Draws(gaps[None], None if root_weight is None else root_weight[None, : len(gaps)]), first, size)
+def _as_draws(gaps: Array, root_weight: Array | None) -> Draws:
+    return Draws(gaps[None], None if root_weight is None else root_weight[None, : len(gaps)])
 
 
 @host_stage

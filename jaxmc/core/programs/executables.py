@@ -77,12 +77,12 @@ def compiled(function: Callable[..., Any], specs: Sequence[Any], key: Any, place
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # It is then compiled again, and replaced.
             return Executable(saved[0], loaded_on(placement, saved[1]))
     flat.__name__ += f"_{_UNFORESEEN}"
-    if placement is synchronous_cpu():
+    if is_in_pipeline := placement is synchronous_cpu():
         specs = [
             jax.ShapeDtypeStruct(spec.shape, spec.dtype, sharding=SingleDeviceSharding(placement)) for spec in specs
         ]
     with without_source_locations(), hardware.with_compiler_options():
-        lowered = jax.jit(flat, compiler_options=hardware.compiler_options()).lower(*specs)
+        lowered = jax.jit(flat, compiler_options=hardware.compiler_options(is_in_pipeline)).lower(*specs)
 
     def finished() -> Any:
         with bypassing_disk_cache():  # A CPU program that came from there loses its kernels if it is serialised.

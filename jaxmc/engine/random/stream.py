@@ -112,9 +112,11 @@ class Stream(NamedTuple):
         def interleave() -> Array:
             # A CPU kernel has one output, so XLA would hash each counter twice. A complex number holds both.
             packed = hardware.materialise(pack, (dim, paths // 2), np.complex64)
-            return jnp.stack([packed.real, packed.imag], axis=-1).reshape(dim, paths)
+            # XLA vectorises this choice, whereas a stack would write every other number, twice.
+            is_even = lax.broadcasted_iota(np.int32, (dim, paths // 2, 2), 2) == 0
+            return jnp.where(is_even, packed.real[..., None], packed.imag[..., None])
 
-        return hardware.materialise(interleave, (dim, paths), np.float32)
+        return hardware.materialise(interleave, (dim, paths // 2, 2), np.float32).reshape(dim, paths)
 
     def _bits(self, first: Count, rows: UInt32[Array, "*#n"], offsets: UInt32[Array, "*#n"]) -> tuple[Array, Array]:
         # Paths 2i and 2i + 1 share a counter, so that no draw is wasted whatever the dimension. Its first word

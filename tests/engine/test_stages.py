@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 import pytest
 
@@ -46,3 +47,12 @@ def test_stages_change_a_result_only_by_rounding(name, monkeypatch):
     monkeypatch.setattr(hardware, "runs_in_stages", lambda *_: False)
     assert_same_up_to_rounding(price(method=method, chunk_size=512), staged, rel=1e-2)
     assert fused
+
+
+def test_a_price_is_the_same_with_jit_disabled():
+    def run():
+        return mc.price(mc.BlackScholes(100.0, 0.2), mc.Asian(100.0, 1.0, 4), key=KEY, samples=1 << 12)
+
+    with jax.disable_jit():
+        found = run()
+    assert found.value == run().value

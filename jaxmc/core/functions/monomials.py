@@ -4,6 +4,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 _POWERS = {"neg": 1, "convert_element_type": 1, "sqrt": 0.5, "rsqrt": -0.5, "square": 2}
+# These pass through 0 as their argument does, which is all that matters of a factor: sin(u) / |u| jumps too.
+_POWERS |= dict.fromkeys(("sin", "tan", "sinh", "tanh", "asin", "atan", "asinh", "atanh", "erf", "expm1", "log1p"), 1)
 
 
 class Power(NamedTuple):

@@ -1,6 +1,6 @@
 """How smooth a traced function is, as far as its operations show.
 
-A verdict errs on the rough side, but for a 0 / 0 whose two zeros are written differently, as in sin(x) / |x|.
+A verdict errs on the rough side, but for a 0 / 0 whose zeros agree only by algebra, as in (x² − 1) / |x − 1|.
 """
 
 import enum

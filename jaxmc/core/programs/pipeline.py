@@ -81,8 +81,9 @@ class Pipeline:
         """The result, in NumPy's arrays."""
         inputs = jax.tree.leaves(arguments)
         values = inputs + self._values[len(inputs) :]
-        for (program, slots, first), spent in zip(self._steps, self._spent, strict=True):
-            values[first : first + len(program.shapes)] = program(*[values[slot] for slot in slots])
-            for slot in spent:
-                values[slot] = None
+        with jax.disable_jit(False):
+            for (program, slots, first), spent in zip(self._steps, self._spent, strict=True):
+                values[first : first + len(program.shapes)] = program(*[values[slot] for slot in slots])
+                for slot in spent:
+                    values[slot] = None
         return jax.tree.unflatten(self._structure, fetched([values[slot] for slot in self._results]))

@@ -57,7 +57,8 @@ class StagedFunction:
         if any(issubclass(kind, Tracer) for kind in kinds):
             return self._inlined(skeleton, *arrays)
         arrays = [_canonical(array) for array in arrays]
-        with eval_context():  # Concrete arguments give concrete results, whatever the caller is tracing.
+        # Concrete arguments give concrete results from a program, whatever the caller is tracing or has switched off.
+        with eval_context(), jax.disable_jit(False):
             if Pending in kinds:
                 return deferred(self._program(skeleton, arrays, synchronous_cpu()), fetched(arrays))
             meshes = [leaf for leaf in skeleton.leaves if isinstance(leaf, Mesh)]

@@ -269,7 +269,7 @@ def test_a_book_is_priced_in_continuous_time():
         cir | {"id": "A", "kappa": 0.8, "vol": 0.12, "maturity": 5},
         cir | {"id": "B", "kappa": 3, "vol": 0.2, "maturity": 30},
     ]
-    for trade, row in zip(trades, mc.price_book(trades, samples=1 << 16), strict=True):
+    for trade, row in zip(trades, mc.price_book(trades, samples=1 << 18), strict=True):
         exact = oracles.cir_caplet(0.03, trade["kappa"], 0.04, trade["vol"], 0.06, trade["maturity"])[1]
         assert row["status"] == "ok"
         assert abs(row["price"] - exact) < 4 * row["stderr"] < 0.04 * exact

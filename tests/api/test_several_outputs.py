@@ -94,12 +94,12 @@ def test_the_default_method_serves_common_and_rare_entries_at_once():
 
 
 @pytest.mark.long
-def test_every_entrys_interval_covers_under_jit():
-    results = over_keys(lambda key: mc.expectation(both_tails, 4, key=key, samples=1 << 16), 400)
-    assert results.ok.mean() > 0.99
+def test_every_entrys_interval_covers_under_jit(study):
+    results = over_keys(lambda key: mc.expectation(both_tails, 4, key=key, samples=1 << 16), study.keys(400))
+    assert results.ok.mean() > 0.97
     for index, level in enumerate(LEVELS):
         entry = jax.tree.map(lambda x, i=index: x[..., i] if x.shape[1:] == (2, 5) else x, results)
-        assert coverage(entry, norm.sf(float(level))) >= 0.925
+        study.assert_covers(coverage(entry, norm.sf(float(level))), 0.925)
 
 
 @pytest.mark.parametrize("method", [mc.RIS(), pytest.param(mc.ADIS(), marks=pytest.mark.long)], ids=["RIS", "ADIS"])

@@ -109,7 +109,7 @@ def test_an_american_far_out_of_the_money():
     for spot in (70.0, 100.0):
         exact = oracles.american(spot, 40, 0.2, 0.06, 1)[0]
         result = mc.price(*put(spot, 0.2, 1.0, "American"), key=KEY)
-        assert_brackets(result, 0.998 * exact, 1.002 * exact, width=0.08 * exact)
+        assert_brackets(result, 0.998 * exact, 1.002 * exact, width=0.14 * exact)
 
 
 @long

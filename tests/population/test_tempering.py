@@ -192,21 +192,23 @@ def evidence_by_laplace_sampling(case, mean, draws=200_000):
 
 @pytest.mark.long
 @pytest.mark.parametrize("dim", [6, 16])
-def test_a_logistic_regression_from_its_prior_matches_nuts(dim, precision):
+def test_a_logistic_regression_from_its_prior_matches_nuts(dim, precision, study):
     from benchmarks.peers import with_blackjax
 
     case = LogisticRegression.simulated(dim)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        nuts = with_blackjax.nuts(case.log_posterior, dim, KEY)
+        nuts = with_blackjax.nuts(case.log_posterior, dim, KEY, study.keys(48_000))
     evidence, evidence_stderr = evidence_by_laplace_sampling(case, nuts.mean)
-    trusted = [result for key in jax.random.split(KEY, 10) if (result := tempered(case, key)).ok]
+    keys = jax.random.split(KEY, study.keys(16))
+    trusted = [result for key in keys if (result := tempered(case, key)).ok]
     errors = np.array([np.hypot(result.stderr, nuts.stderr) for result in trusted])
     means = np.abs([result.value - nuts.mean for result in trusted]) / errors
     evidences = [abs(r.log_normaliser - evidence) / np.hypot(r.log_normaliser_stderr, evidence_stderr) for r in trusted]
     print(f"{len(trusted)} ok; worst gaps in standard errors: means {means.max():.1f}, evidence {max(evidences):.1f}")
-    assert len(trusted) >= 9
+    assert len(trusted) >= len(keys) - 1
     assert max(means.max(), *evidences) < 4
-    assert np.all(errors < 0.01 * np.sqrt(nuts.variance))
+    assert all(np.all(result.stderr < 0.005 * np.sqrt(nuts.variance)) for result in trusted)
+    assert np.all(nuts.stderr < 0.02 * np.sqrt(nuts.variance))
     assert all(result.log_normaliser_stderr < 0.005 for result in trusted)
 
 

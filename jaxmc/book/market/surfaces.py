@@ -13,7 +13,6 @@ from jaxmc.book.market.units import Entry
 from jaxmc.core import hardware
 from jaxmc.core.checks import unchecked
 from jaxmc.core.functions import in_working_precision
-from jaxmc.core.programs import stage
 from jaxmc.core.tracing import to_host
 from jaxmc.finance.implied.arbitrage import LARGEST_REPAIR, Place
 from jaxmc.finance.implied.calibration import Fit, fitted, importance
@@ -146,7 +145,7 @@ class Calibration:
             shape = len(times), quotes.vols.shape[1]
             tables = {"strikes": _filled(quotes.strikes, shape, mode="edge"), "times": times}
             quotes = quotes._replace(**tables, vols=_filled(quotes.vols, shape, constant_values=np.nan))
-            self._results[compute] = to_host(_computed(compute, *in_working_precision((quotes, nodes))))
+            self._results[compute] = to_host(compute(*in_working_precision((quotes, nodes))))
         return self._results[compute]
 
 
@@ -191,8 +190,3 @@ class LocalVols(MarketTerm):
 
 def _filled(table: Any, shape: Sequence[int], **how: Any) -> np.ndarray:
     return np.pad(table, [(0, size - own) for size, own in zip(shape, table.shape, strict=True)], **how)
-
-
-@stage
-def _computed(compute: Callable[[Quotes, Any], Any], quotes: Quotes, nodes: Any) -> Any:
-    return compute(quotes, nodes)

@@ -8,7 +8,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-from jax.sharding import SingleDeviceSharding
 
 from jaxmc.core import hardware
 from jaxmc.core.jax_internals import (
@@ -78,9 +77,8 @@ def compiled(function: Callable[..., Any], specs: Sequence[Any], key: Any, place
             return Executable(saved[0], loaded_on(placement, saved[1]))
     flat.__name__ += f"_{_UNFORESEEN}"
     if is_in_pipeline := placement is synchronous_cpu():
-        specs = [
-            jax.ShapeDtypeStruct(spec.shape, spec.dtype, sharding=SingleDeviceSharding(placement)) for spec in specs
-        ]
+        sharding = jax.device_put(0, placement).sharding
+        specs = [jax.ShapeDtypeStruct(spec.shape, spec.dtype, sharding=sharding) for spec in specs]
     with without_source_locations(), hardware.with_compiler_options():
         lowered = jax.jit(flat, compiler_options=hardware.compiler_options(is_in_pipeline)).lower(*specs)
 

@@ -211,6 +211,10 @@ def _scatter(ufunc: Any, x: Any, indices: Any, updates: Any, *, dimension_number
     return result
 
 
+def _polynomial(x: Any, *coefficients: Any) -> Any:
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, reversed(coefficients), 0 * x)
+
+
 _UFUNCS = {"add": np.add, "sum": np.add, "max": np.maximum, "min": np.minimum, "mul": np.multiply, "prod": np.multiply}
 _UFUNCS |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
 _NAMED_ALIKE = "abs sign floor ceil exp expm1 log log1p sqrt square sin cos tan tanh sinh cosh"
@@ -227,7 +231,7 @@ _OWN = (
     _squeeze,
 )
 _OWN += (_transpose, _rev, _slice, _dynamic_slice, _dynamic_update_slice, _concatenate, _split, _stack, _unstack, _tile)
-_OWN += (_pad, _dot_general, _sort, _eigh, _qr, _gather, _platform_index, _lt_to, _le_to, _round)
+_OWN += (_pad, _dot_general, _sort, _eigh, _qr, _gather, _platform_index, _lt_to, _le_to, _round, _polynomial)
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _NAMED_ALIKE.split()},

@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxmc.core.programs import stage
 from jaxmc.finance.implied.calibration import fitted
 from jaxmc.finance.implied.quotes import Quotes
 from jaxmc.finance.models.curves import lifted
@@ -15,6 +16,7 @@ from jaxmc.finance.models.refitted_vol import FitSlopes
 _BUMP = 0.01
 
 
+@stage
 def fit_slopes(quotes: Quotes, nodes: Array) -> FitSlopes:
     """Each has the shape of the local volatilities."""
 

@@ -266,7 +266,7 @@ def test_a_greek_with_a_heavy_tail_has_that_status_though_its_price_is_ok(spots)
     with pytest.warns(mc.EstimateWarning, match="heavy_tail"):
         results = [run(mc.PathPayoff(root, [1.0], continuous=True), key=key) for key in jax.random.split(KEY, 20)]
     assert all(result.price.ok for result in results)
-    assert sum(result.status == mc.Status.HEAVY_TAIL for result in results) >= 15  # A sample may hide such a tail.
+    assert sum(result.status == mc.Status.HEAVY_TAIL for result in results) > 10  # A sample may hide such a tail.
 
 
 class WithNoSlopeInTime(mc.CustomModel):

@@ -150,7 +150,8 @@ def program_of(
     """
     arguments = arguments or (NOISE,) * len(inputs)
     inputs = [*shapes_of(parameters), *inputs]
-    with jax.default_matmul_precision("highest"):
+    # Under `jax.set_mesh` each operation would remember the mesh, and then refuse to run on one of its devices.
+    with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         closed = jax.make_jaxpr(lambda *arrays: function(*arrays))(*inputs)
         trace = _shared(closed, inputs, arguments)
     arrays = [*closed.consts, *parameters]

@@ -58,7 +58,7 @@ def serve() -> None:
     """Each line of input names a function and its arguments, and is answered by its result."""
     for line in sys.stdin:
         name, *arguments = json.loads(line)
-        print(json.dumps((globals().get(name) or getattr(waiting, name))(*arguments)), flush=True)
+        print(json.dumps((warm_cost if name == "warm_cost" else getattr(waiting, name))(*arguments)), flush=True)
 
 
 def environment(tree: Path, **settings: str) -> dict[str, str]:

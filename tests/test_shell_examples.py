@@ -91,8 +91,8 @@ def test_the_desks_book_gets_its_risk_and_a_second_run_traces_nothing(shell, tmp
     for name in ("book.csv", "market.csv"):
         assert "\n".join((tmp_path / name).read_text().splitlines()[:2]) in (ROOT / "README.md").read_text("utf-8")
 
-    # The Greeks of each structured trade take a minute to compile, so only the full study keeps those trades.
-    kept, names = ("", ["ACME", "BOLT"]) if study.is_full else (" | grep -v local_vol", ["ACME"])
+    # The Greeks of each structured trade are slow to compile, so only the full study keeps those trades.
+    kept, names = ("", ["ACME", "ACME|BOLT", "BOLT"]) if study.is_full else (" | grep -v local_vol", ["ACME"])
     for page in ("docs/markets.md", "README.md"):
         (commands,) = commands_of(page)
         shell(commands.replace("example book", "example book" + kept))

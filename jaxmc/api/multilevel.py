@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple, cast
 
+import numpy as np
+
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
@@ -47,6 +49,9 @@ def run_levels(
             )
             # What is known of the scheme's bias applies to the finest grid.
             error_model = assessment.error_model._replace(scheme_bias=levels.hints.scheme_bias)
+            error_model = error_model._replace(
+                has_smooth_levels=np.bool_(main.integrand.hints.may_jump > levels.hints.may_jump)
+            )
             assessment = replaced(assessment, error_model=error_model, can_refine=can_refine)
         runs = _run(jobs, runs, caps, assessment, runner)
         if ladder is None or not assessment.can_refine or not needs_finer_steps(assessment, runs):
@@ -97,7 +102,7 @@ def neighbour_of(problem: Problem, job: Summarise) -> Neighbour | None:
 
 
 def levels_up_to(problem: Problem, top: int) -> Levels:
-    return Levels([cast(Integrand, problem.integrand(level)) for level in (top, top - 1, top - 2)])
+    return Levels([cast(Integrand, problem.for_comparing(level)) for level in (top, top - 1, top - 2)])
 
 
 def padded_steps_of_levels(job: Summarise, neighbour: Neighbour | None) -> int:

@@ -70,6 +70,7 @@ class Cluster(NamedTuple):
         A CPU's devices share its cores, so the first serves a thread per core. An accelerator has two threads, of
         which one prepares the next batch.
         """
+        hardware.reuse_freed_memory()
         devices = self.devices or [jax.default_device.value]
         seats = devices[:1] * hardware.cpu_cores() if hardware.on_cpu() else devices * 2
         return _Workers(seats)

@@ -15,6 +15,7 @@ from jaxmc.book.cluster import Cluster
 from jaxmc.book.journal import Journal
 from jaxmc.book.market.items import Items
 from jaxmc.book.market.lookup import MarketData
+from jaxmc.book.market.scenarios import ScenarioReader, digest_of
 from jaxmc.book.migrations import EarlierJournal
 from jaxmc.book.options import Options
 from jaxmc.book.output import outputs
@@ -22,7 +23,9 @@ from jaxmc.book.payments import as_paid
 from jaxmc.book.reading.columns import column_named
 from jaxmc.book.reading.extras import as_ignored
 from jaxmc.book.reading.trades import read_book
-from jaxmc.book.risk import risk_columns, risk_rows
+from jaxmc.book.risk.buckets import BUCKET_COLUMNS, buckets_of
+from jaxmc.book.risk.positions import risk_columns, risk_rows
+from jaxmc.book.risk.scenarios import pnl_columns, revalued
 from jaxmc.book.rows import Rows
 from jaxmc.book.run import BookRun
 from jaxmc.book.valuation import GREEKS
@@ -49,12 +52,15 @@ def price_book(
     risk: str | os.PathLike[str] | bool | None = None,
     shocks: Sequence[float | str] | str | None = None,
     ignore: Sequence[str] | str | None = None,
+    buckets: str | os.PathLike[str] | bool | None = None,
+    scenarios: Any = None,
+    pnl: str | os.PathLike[str] | None = None,
 ) -> Rows:
     """Price every trade of a book. Beyond rounding, a price depends only on its row, the market and the settings.
 
     Args:
         book: the path of a CSV, TSV or xlsx file, a list of dicts, or a data frame. docs/books.md has the columns.
-        seed: with a trade's id, it gives that trade's key.
+        seed: it gives all the random numbers.
         samples: paths per trade, 16,384 by default; or with a tolerance the cap on them, 2²⁴ by default.
         rtol: sample each trade until its 95% half-width is at most this share of its price.
         atol: or until it is at most this, for a quantity of 1.
@@ -71,6 +77,10 @@ def price_book(
         shocks: moves of each spot, such as [-0.1, 0.1] or "-10%,10%", whose effects join those sums.
         ignore: columns of the book or the market to pass over. Any other that is unknown, and is not plainly a label
             such as `trader`, stops the rows that fill it.
+        buckets: find the book's sensitivity to each row of the market, into the attribute `buckets`. True, or a file.
+        scenarios: a table of moves of the market. The attribute `scenarios` then has the book's profit and loss in
+            each, and `scenario_risk` the value at risk and the expected shortfall over them.
+        pnl: a file to write that profit and loss to.
 
     Returns:
         A dict per trade, in the book's order: `id`, `price`, `stderr`, `low`, `high`, `samples`, `status`, `message`,
@@ -91,30 +101,43 @@ def price_book(
     options = Options.of(seed, samples, rtol, atol, method, greeks, valuation_date, risk, shocks)
     cluster = Cluster.of(mesh)
     progress = as_flag("progress", progress) and cluster.leads
-    paths = {"output": output, "risk": None if isinstance(risk, bool) else risk}
+    options, has_buckets = options._replace(has_market=market is not None), buckets is not None and buckets is not False
+    if market is None and (has_buckets or scenarios is not None):
+        refuse("market", f"given with `{'buckets' if has_buckets else 'scenarios'}`, which are of its rows", market)
+    if pnl is not None and scenarios is None:
+        refuse("scenarios", "given with `pnl`", scenarios)
+    paths = {"output": output, "risk": risk, "buckets": buckets, "pnl": pnl}
+    paths |= {name: None for name in ("risk", "buckets") if isinstance(paths[name], bool)}
     if as_flag("resume", resume) and not any(path is not None for path in paths.values()):
         refuse("output", "given with `resume`, since the journal lies beside it", output)
-    targets = outputs(paths, [book, market]) if cluster.leads else {}
+    targets = outputs(paths, [book, market, scenarios]) if cluster.leads else {}
 
     ignored, today = as_ignored(ignore), options.valuation_date
     items = None if market is None else Items(market, today, encoding, ignored)
+    reader = items and scenarios is not None and ScenarioReader(scenarios, items, today, encoding, ignored)
+    moves = reader.scenarios() if reader else None
     if items:  # Ignoring a market's `side` (bid or ask) must not also ignore the book's (buy or sell).
         ignored -= set(filter(column_named, items.ignored))
     read = read_book(book, today, encoding, items and MarketData(items), options.risk, ignored)
     digest, settings, market_digest = read.digest(), options.described(), items and items.digest()
+    settings |= {"buckets": has_buckets or None, "scenarios": digest_of(moves, items) if items and moves else None}
     if len(set(cluster.gathered(json.dumps([digest, settings, market_digest]).encode()))) > 1:
         raise ValueError("Every process must be given the same book, the same market and the same settings")
 
     first, earlier = next(iter(targets.values()), None), EarlierJournal(options, read, items)
     journal = first and Journal(first.journal, digest, settings, resume, market_digest, earlier)
     with _kept_for_resuming(journal), cluster.as_default():
-        run = BookRun(read.trades, options, cluster)
+        run = BookRun(read.trades, options, cluster, journal.append if journal else lambda record: None, progress)
         cautions = [caution for trade in run.trades for caution in trade.cautions]
-        notes = *report.first_few(items.notes if items else (), ""), *read.notes, *report.first_few(cautions)
+        notes = (
+            *report.first_few(items.notes if items else (), ""),
+            *report.first_few(reader.notes if reader else (), ""),
+        )
+        notes = *notes, *read.notes, *report.first_few(cautions)
         for note in notes if cluster.leads else ():
             warnings.warn(note, stacklevel=2)
         run.accept(cluster.broadcast(b"\n".join(journal.recovered if journal else [])).splitlines())
-        run.finish(journal.append if journal else lambda record: None, progress)
+        run.finish()
 
         # Theta is shown only with a market or risk.
         shown = () if not greeks else GREEKS if items or options.risk else GREEKS[:-1]
@@ -123,10 +146,20 @@ def price_book(
         rows.totals = report.totals_of(run.trades, outcomes)
         if options.risk:
             rows.risk = risk_rows(run.trades, outcomes, options.shocks, items.names if items else {})
-        if "risk" in targets:
-            targets["risk"].write(risk_columns(options.shocks, has_currencies), rows.risk or [])
-        if "output" in targets:
-            targets["output"].write(report.columns(shown, has_currencies), rows)
+        if items and has_buckets:
+            rows.buckets, missing = buckets_of(run, items)
+            if missing and cluster.leads:
+                warnings.warn(f"the buckets lack {', '.join(report.first_few(missing, ''))}", stacklevel=2)
+        if moves is not None:
+            rows.scenarios, rows.scenario_risk = revalued(run, moves)
+        tables = {
+            "pnl": (pnl_columns(has_currencies), rows.scenarios),
+            "buckets": (BUCKET_COLUMNS, rows.buckets),
+            "risk": (risk_columns(options.shocks, has_currencies), rows.risk),
+            "output": (report.columns(shown, has_currencies), rows),
+        }
+        for name in filter(targets.__contains__, tables):
+            targets[name].write(*tables[name])
     cluster.gathered(b"")  # No process reports success before the output exists.
     return rows
 

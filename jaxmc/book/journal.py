@@ -1,6 +1,7 @@
 """The file in which finished batches outlive a run.
 
 It is a line of JSON that says what is being priced, and then a line per batch: a CRC-32, a space and the record.
+A record is a list of `Outcome`s, or an object with its part of a sum over the book.
 """
 
 import contextlib

@@ -16,6 +16,7 @@ from jax.tree_util import Partial
 
 from jaxmc.book.market.items import MARKET, Items, key_of
 from jaxmc.book.market.lookup import MarketData
+from jaxmc.book.market.surfaces import LocalVols, rolls_of
 from jaxmc.book.options import METHODS, Options
 from jaxmc.book.outcomes import Outcome, encoded
 from jaxmc.book.reading import notation
@@ -92,6 +93,10 @@ class EarlierJournal:
 
     def _is_same(self, trade: Trade, stated: Terms) -> bool:
         if trade.fault or Booking.of(trade.stated).terms != stated:
+            return False
+        # Theta then left a local volatility, or one read between two expiries, as it was.
+        vols = trade.terms.get("vol")
+        if self._options.greeks and (isinstance(vols, LocalVols) or any(rolls_of(vols))):
             return False
         # Two rules on cash dividends changed: a trade's own yield replaces them, and an implied vol allows for them.
         entries, keys = self._items.entries if self._items else {}, map(key_of, trade.underlyings)

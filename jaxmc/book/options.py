@@ -72,6 +72,12 @@ class Options(NamedTuple):
     valuation_date: datetime.date | None
     risk: bool
     shocks: tuple[float, ...]
+    has_market: bool = False
+
+    @property
+    def shares_paths(self) -> bool:
+        """Whether the first attempt does. A method that learns has a proposal for each trade."""
+        return type(self.attempts[0].method) in (ScoutedSobol, Sobol)
 
     @classmethod
     def of(

@@ -17,7 +17,7 @@ from jaxmc.core.checks import refuse
 
 # Text that a spreadsheet would run as a formula. A signed number is safe.
 _FORMULA = re.compile(r"(?![-+]\d+(\.\d+)?\Z)[-+=@\t\r＝＋－＠]")
-_SHEETS = {"output": "prices", "risk": "risk"}
+_SHEETS = {"output": "prices", "risk": "risk", "buckets": "buckets", "pnl": "pnl"}
 
 
 class Output:
@@ -53,9 +53,9 @@ class Output:
 def outputs(paths: dict[str, Any], inputs: Sequence[Any]) -> dict[str, Output]:
     """An `Output` for each argument that has a path."""
     targets = {argument: Output(argument, path, inputs) for argument, path in paths.items() if path is not None}
-    for first, second in itertools.combinations(targets.values(), 2):
+    for (other, first), (argument, second) in itertools.combinations(targets.items(), 2):
         if set(first.written) & set(second.written):
-            refuse("risk", "another file than the output and its journal", os.fspath(second.path))
+            refuse(argument, f"another file than the {other} and its journal", os.fspath(second.path))
     return targets
 
 

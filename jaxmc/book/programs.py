@@ -58,15 +58,13 @@ class Pricer:
 
     def __init__(self, structure: Structure, attempt: Attempt, purpose: Purpose, problem: Pricing, cases: int) -> None:
         self._kind, self._attempt, dim = _Kind(structure, purpose), attempt, problem.plain_dim
-        is_capped = attempt.rtol is not None or attempt.atol is not None
-        paths = min(attempt.samples, _TYPICAL_RUN) if is_capped else attempt.samples
-        self.work = paths * (dim + _OVERHEAD) * _DEARER ** ((purpose == "greeks") + structure.has_early_exercise)
-        batch = _CPU_BATCH if hardware.on_cpu() else _ACCELERATOR_BATCH
+        paths, batch, is_derived = expected_paths(attempt), batch_work(), purpose in ("greeks", "buckets")
+        self.work = paths * (dim + _OVERHEAD) * _DEARER ** (is_derived + structure.has_early_exercise)
         self._is_batched = (
             cases >= FEWEST_BATCHED and self.work < batch and _is_same_traced(structure, attempt, problem)
         )
         if self._is_batched:
-            self._width, self._chunk = trades_at_once(dim, paths, purpose == "greeks")
+            self._width, self._chunk = trades_at_once(dim, paths, is_derived)
             self.capacity = self._width * min(max(batch // (self.work * self._width), 1), _MOST_TRADES // self._width)
         else:
             self.capacity = max(int(1 / (self.work / batch + _CALL_SHARE)), 1)
@@ -83,15 +81,7 @@ class Pricer:
         ]
 
     def _alone(self, trade: Inputs) -> Valuation:
-        structure, numbers = self._kind.structure, jax.tree.map(as_working_type, trade[0])
-        try:
-            return fetched(valuation(structure, self._attempt, self._kind.purpose, (numbers, trade[1])))
-        except ArgumentError:
-            try:
-                structure.checked(numbers)
-            except ArgumentError:
-                return REFUSED
-            raise  # The fault lies with the method, and not with this trade.
+        return priced_alone(self._kind.structure, self._attempt, self._kind.purpose, trade)
 
     def _together(self, trades: Sequence[Inputs]) -> list[Valuation]:
         numbers, keys = zip(*trades, strict=True)
@@ -100,6 +90,28 @@ class Pricer:
         results = _batch(self._kind, self._attempt, self._width, self._chunk, np.int32(len(trades)), filled)
         columns, layout = jax.tree.flatten(fetched(results))
         return [layout.unflatten(row) for row in zip(*(column[: len(trades)] for column in columns), strict=True)]
+
+
+def priced_alone(structure: Structure, attempt: Attempt, purpose: Purpose, trade: Inputs) -> Valuation:
+    numbers = jax.tree.map(as_working_type, trade[0])
+    try:
+        return fetched(valuation(structure, attempt, purpose, (numbers, trade[1])))
+    except ArgumentError:
+        try:
+            structure.checked(numbers)
+        except ArgumentError:
+            return REFUSED
+        raise  # The fault lies with the method, and not with this trade.
+
+
+def expected_paths(attempt: Attempt) -> int:
+    is_capped = attempt.rtol is not None or attempt.atol is not None
+    return min(attempt.samples, _TYPICAL_RUN) if is_capped else attempt.samples
+
+
+def batch_work(is_shared: bool = False) -> int:
+    """In normals. On shared paths a trade has no noise of its own, so its work goes faster."""
+    return (_CPU_BATCH if hardware.on_cpu() else _ACCELERATOR_BATCH) << (2 * is_shared)
 
 
 def _is_same_traced(structure: Structure, attempt: Attempt, problem: Pricing) -> bool:

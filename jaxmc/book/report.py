@@ -5,11 +5,11 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from jaxmc.book.amounts import Amount, total
 from jaxmc.book.outcomes import Outcome
 from jaxmc.book.reading.trades import Trade
-from jaxmc.book.risk import Amount, total, value_of
 from jaxmc.core.numerics import working_dtype
-from jaxmc.core.results.estimate import rounded
+from jaxmc.core.results.estimate import with_error
 from jaxmc.core.results.status import Status
 
 _COLUMNS = "id", "price", "stderr", "low", "high", "samples", "status", "message"
@@ -45,7 +45,7 @@ def row_of(trade: Trade, outcome: Outcome | None, greeks: Sequence[str], has_cur
     low, high = sorted(_scaled(end, quantity) for end in ends)
     row |= {"price": _scaled(price, quantity), "stderr": _scaled(stderr, abs(quantity)), "low": low, "high": high}
     row |= {"samples": outcome.samples, "status": outcome.status, "message": " ".join(filter(None, messages))}
-    for name, (value, error, _) in zip(greeks, outcome.greeks, strict=False):
+    for name, (value, error, *_) in zip(greeks, outcome.greeks, strict=False):
         row[name], row[f"{name}_stderr"] = _scaled(value, quantity), _scaled(error, abs(quantity))
     return row
 
@@ -73,8 +73,8 @@ def totals_of(trades: Sequence[Trade], outcomes: Sequence[Outcome | None]) -> di
     amounts = collections.defaultdict(list)
     for trade, own in zip(trades, outcomes, strict=True):
         if own and own.status == str(Status.OK) and not trade.fault:
-            amounts[trade.currency or ""].append(value_of(own).times(trade.quantity))
-    return {currency: total(amounts[currency]) for currency in sorted(amounts)}
+            amounts[trade.currency or ""].append(own.price.times(trade.quantity))
+    return {currency: total(amounts[currency])._replace(shared=None) for currency in sorted(amounts)}
 
 
 def summary(rows: Sequence[dict[str, Any]], totals: Mapping[str, Amount], seconds: float) -> Iterator[str]:
@@ -82,9 +82,25 @@ def summary(rows: Sequence[dict[str, Any]], totals: Mapping[str, Amount], second
     tally = ", ".join(f"{count:,} {status}" for status, count in counts) or "the book is empty"
     yield f"{len(rows):,} trade{'s' * (len(rows) != 1)} in {seconds:.1f} s: {tally}"
     scope = "" if all(map(is_ok, rows)) else " of those that are ok"
-    for currency, (value, stderr, _) in totals.items():
+    for currency, (value, stderr, *_) in totals.items():
         unit = f" in {currency}" if currency else " with no currency" * (len(totals) > 1)
-        yield f"total{unit}{scope}: {rounded(value, stderr)} ± {rounded(stderr, stderr)}"
+        yield f"total{unit}{scope}: {with_error(value, stderr)}"
+
+
+def scenario_faults(rows: Sequence[dict[str, Any]]) -> Iterator[str]:
+    """A scenario that could not be read has had its warning."""
+    flagged = (row for row in rows if not is_ok(row) and row["status"] != str(Status.INVALID_INPUT))
+    yield from first_few([f"scenario {row['scenario']!r} is {row['status']}: {row['message']}" for row in flagged])
+
+
+def scenario_summary(risks: Sequence[dict[str, Any]]) -> Iterator[str]:
+    for row in risks:
+        var, shortfall = (with_error(row[name], row[f"{name}_stderr"]) for name in ("var", "shortfall"))
+        unit, flag = (
+            f" in {row['currency']}" if row.get("currency") else "",
+            "" if is_ok(row) else f" ({row['status']})",
+        )
+        yield f"at {100 * row['level']:g}%{unit}: value at risk {var}, expected shortfall {shortfall}{flag}"
 
 
 def is_ok(row: dict[str, Any]) -> bool:

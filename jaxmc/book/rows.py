@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.book.amounts import Amount
 from jaxmc.book.report import is_ok
-from jaxmc.book.risk import Amount
 from jaxmc.book.valuation import GREEKS
 from jaxmc.core.results.estimate import Figure, rounded
 from jaxmc.core.results.markup import table
@@ -18,6 +18,12 @@ _MOST_SHOWN = 20
 class Rows(list[dict[str, Any]]):
     risk: list[dict[str, Any]] | None = None
     """A row per underlying, if that was asked for."""
+    buckets: list[dict[str, Any]] | None = None
+    """The market's rows, each with the book's sensitivity to it."""
+    scenarios: list[dict[str, Any]] | None = None
+    """A row per scenario, with its profit and loss."""
+    scenario_risk: list[dict[str, Any]] | None = None
+    """A row per level, with the value at risk and the expected shortfall over the scenarios."""
     totals: Mapping[str, Amount] = {}
     """The value of the trades that are ok, by currency."""
 

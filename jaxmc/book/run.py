@@ -4,21 +4,25 @@ import collections
 import contextlib
 import functools
 import itertools
+import json
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import as_completed
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from jaxmc.book.batches import TradeBatch, own_batches, shared_batches
 from jaxmc.book.cluster import Cluster
 from jaxmc.book.market.volatility import with_fitted_surfaces
 from jaxmc.book.options import Options
-from jaxmc.book.outcomes import Outcome, decoded, encoded, outcomes_of
-from jaxmc.book.programs import Pricer
+from jaxmc.book.outcomes import Outcome, encoded, outcomes_of
 from jaxmc.book.reading.trades import Trade
-from jaxmc.book.shocks import ladder_of, scenarios
-from jaxmc.book.structures import Structure, key_of
+from jaxmc.book.risk.shocks import with_ladders
+from jaxmc.book.routes import Route
+from jaxmc.book.shared.models import can_share
+from jaxmc.book.shared.route import SharedRoute
+from jaxmc.book.structures import Structure
 from jaxmc.book.valuation import Purpose
 from jaxmc.core.results.status import EstimateWarning, Status
 from jaxmc.finance.pricing import Pricing
@@ -26,89 +30,164 @@ from jaxmc.finance.pricing import Pricing
 # No other method would do better on these.
 _FINAL = frozenset(map(str, (Status.OK, Status.INVALID_INPUT, Status.NON_FINITE, Status.PRECISION_LIMIT)))
 
-
-class _TradeBatch(NamedTuple):
-    work: int
-    trades: Sequence[int]
-    price: Callable[[Sequence[int]], list[Outcome]]
+Advance = Callable[[int], object]
+Part = Callable[[Route, Sequence[int], Sequence[Trade], Sequence[Outcome]], dict[str, Any]]
+"""From a batch's route, the places of its trades in the book, those trades and their prices, to its part of a sum."""
 
 
 class BookRun:
-    """Every process holds all of `trades` and `outcomes`, and so plans the same batches."""
+    """Every process holds all of `trades` and `outcomes`, and so plans the same batches.
 
-    def __init__(self, trades: Sequence[Trade], options: Options, cluster: Cluster) -> None:
-        self._options, self._cluster = options, cluster
-        with cluster.workers() as pool:
-            self.trades = with_fitted_surfaces(trades, options.greeks, pool.map)
+    `keep` is handed the record of each batch that finishes.
+    """
+
+    def __init__(
+        self, trades: Sequence[Trade], options: Options, cluster: Cluster, keep: Callable[[bytes], None], progress: bool
+    ) -> None:
+        self._options, self._cluster, self._keep, self._progress = options, cluster, keep, progress
+        self.trades = with_fitted_surfaces(trades, options.greeks, self.map)
         self.outcomes: list[Outcome | None] = [None] * len(trades)
+        self._parts: dict[str, list[dict[str, Any]]] = collections.defaultdict(list)
         self._groups: dict[Structure, list[int]] = collections.defaultdict(list)
+        self._problems: dict[Structure, Pricing] = {}
         for index, trade in enumerate(self.trades):
             if not trade.fault:
                 self._groups[Structure.of(trade.terms)].append(index)
 
+    def map(self, work: Callable[[Any], Any], inputs: Iterable[Any]) -> list[Any]:
+        """On this process's threads."""
+        with self._cluster.workers() as pool:
+            return list(pool.map(work, inputs))
+
     def accept(self, records: Iterable[bytes]) -> int:
         """Take in finished batches, and count their trades."""
-        outcomes = [outcome for record in records for outcome in decoded(record)]
-        for outcome in outcomes:
-            self.outcomes[outcome.trade] = outcome
-        return len(outcomes)
+        count = 0
+        for record in map(json.loads, records):
+            if isinstance(record, dict):
+                self._parts[record["part"]].append(record)
+            for fields in () if isinstance(record, dict) else record:
+                self.outcomes[fields[0]] = Outcome(*fields)
+            count += len(record["trades"] if isinstance(record, dict) else record)
+        return count
 
-    def finish(self, keep: Callable[[bytes], None], progress: bool) -> None:
-        """Price what is left, and hand each batch's record to `keep`."""
-        attempts = range(len(self._options.attempts))
-        for attempt in attempts:
-            self._work(self._batches(attempt, False), "pricing again" if attempt else "pricing", keep, progress)
+    def finish(self) -> None:
+        """Price what is left, with any Greeks and shocks."""
+        options = self._options
+        for attempt in range(len(options.attempts)):
+            due = {index for index in range(len(self.trades)) if self._is_due(index, attempt)}
+            batches = self._batches(attempt, due, "greeks" if options.greeks else "price")
+            self._work_with_bar(
+                "pricing again" if attempt else "pricing", batches, functools.partial(self._valued, attempt)
+            )
         self._explain_invalid()
-        for attempt in attempts if self._options.shocks else ():
-            self._work(self._batches(attempt, True), "shocking", keep, progress)
+        if shocks := options.shocks:
+            due = (
+                index
+                for index in self.priced
+                if self._outcome(index).ladder is None and "spot" in self.trades[index].terms
+            )
+            batches = self._batches_as_priced(due, "shock", 1 + len(shocks))
+            self._work_with_bar(
+                "shocking", batches, lambda own: encoded(with_ladders(shocks, own.route, *self._inputs(own)))
+            )
 
-    def _work(self, plan: Iterable[_TradeBatch], label: str, keep: Callable[[bytes], None], progress: bool) -> None:
-        # A long batch that came last would leave cores idle. A structure's stay together, while its programs are held.
-        batches = sorted(plan, key=lambda batch: -batch.work)
-        left = sum(len(batch.trades) for batch in batches)
-        with _progress_bar(progress and left > 0, left, label) as advance, self._priced(batches) as own_records:
-            for own in own_records:
-                records = list(filter(None, self._cluster.gathered(own)))
-                for record in records:
-                    keep(record)
-                advance(self.accept(records))
+    def parts(self, label: str, purpose: Purpose, compute: Part, advance: Advance, cases: int = 1) -> list[Any]:
+        """Of a sum over the `priced` trades, in the book's order. Each batch needs so many `cases` of each trade."""
+        done = {index for part in self._parts[label] for index in part["trades"]}
+        advance(len(done))
+        # The batches are planned as if none were done, so that a run which is resumed adds up the same parts.
+        batches = self._batches_as_priced(self.priced, purpose, cases)
+        batches = [own._replace(trades=left) for own in batches if (left := [i for i in own.trades if i not in done])]
 
-    def _batches(self, attempt: int, is_shocked: bool) -> Iterator[_TradeBatch]:
-        options, is_due = self._options, self._lacks_ladder if is_shocked else self._is_due
-        purpose: Purpose = "shock" if is_shocked else "greeks" if options.greeks else "price"
-        for structure, members in self._groups.items():
-            due = [index for index in members if is_due(index, attempt)]
-            # The first valid trade vouches for the structure. The others' numbers are checked as they are priced.
-            problem = next(filter(None, (self._problem(structure, index) for index in due)), None)
-            if problem is None:
-                continue
-            due = [index for index in due if not self.trades[index].fault]
-            cases = 1 + len(options.shocks) * np.size(self.trades[due[0]].terms["spot"]) if is_shocked else 1
-            # Trades that are done count too, so that a run which is resumed takes the same route.
-            pricer = Pricer(structure, options.attempts[attempt], purpose, problem, len(members) * cases)
-            price = functools.partial(self._shocked if is_shocked else self._valued, structure, pricer, attempt)
-            size = max(pricer.capacity // cases, 1)
-            for first in range(0, len(due), size):
-                yield _TradeBatch(pricer.work, due[first : first + size], price)
+        def record(batch: TradeBatch) -> bytes:
+            return encoded(
+                {"part": label, "trades": batch.trades} | compute(batch.route, batch.trades, *self._inputs(batch))
+            )
 
-    def _valued(self, structure: Structure, pricer: Pricer, attempt: int, indices: Sequence[int]) -> list[Outcome]:
-        trades, options = (self.trades[index] for index in indices), self._options
-        inputs = [(structure.numbers(trade.terms, options.greeks), key_of(trade, options.seed)) for trade in trades]
-        return list(outcomes_of(indices, attempt, pricer(inputs)))
+        self._work(batches, record, advance)
+        return sorted(self._parts.pop(label), key=lambda part: part["trades"])
 
-    def _shocked(self, structure: Structure, pricer: Pricer, _: int, indices: Sequence[int]) -> list[Outcome]:
-        shocks, seed = self._options.shocks, self._options.seed
-        cases = {index: scenarios(self.trades[index], shocks) for index in indices}
-        inputs = [
-            (structure.numbers(terms), key_of(self.trades[index], seed)) for index in indices for terms in cases[index]
+    @functools.cached_property
+    def priced(self) -> list[int]:
+        """The trades that have a price and an error bar, once the run has finished pricing."""
+        pairs = enumerate(zip(self.trades, self.outcomes, strict=True))
+        return [index for index, (trade, own) in pairs if own and not trade.fault and np.isfinite(own.figures).all()]
+
+    @property
+    def unpriced(self) -> list[int]:
+        """The others that a sum lacks."""
+        priced = set(self.priced)
+        return [
+            index for index, trade in enumerate(self.trades) if index not in priced and (trade.fault or trade.quantity)
         ]
-        results, outcomes = iter(pricer(inputs)), []
-        for index, own in cases.items():
-            ladder, doubt = ladder_of(own, list(itertools.islice(results, len(own))), len(shocks))
-            outcome = self.outcomes[index]
-            assert outcome is not None
-            outcomes.append(outcome._replace(ladder=ladder, ladder_doubt=doubt))
-        return outcomes
+
+    @property
+    def doubted(self) -> list[tuple[int, str]]:
+        """The priced trades that count and are not ok, with their statuses."""
+        statuses = ((index, self._outcome(index).status) for index in self.priced if self.trades[index].quantity)
+        return [(index, status) for index, status in statuses if status != str(Status.OK)]
+
+    @contextlib.contextmanager
+    def progress_bar(self, label: str, total: int) -> Iterator[Advance]:
+        if not (self._progress and total):
+            yield lambda finished: None
+            return
+        from tqdm.auto import tqdm  # Importing it probes for a notebook, and can warn.
+
+        with tqdm(desc=label, total=total, unit=" trades", smoothing=0.05) as bar:
+            yield bar.update
+
+    def _batches(
+        self, attempt: int, due: set[int], purpose: Purpose, cases: int = 1, shared: set[int] | None = None
+    ) -> list[TradeBatch]:
+        """Of the trades that are `due`. Those that share their paths are given, or else all that can."""
+        options, batches, together = self._options, [], []
+        settings, seed = options.attempts[attempt], options.seed
+        for structure, members in self._groups.items():
+            own = [index for index in members if index in due]
+            if (problem := self._problem_of(structure, own)) is None:
+                continue
+            own, shares = [index for index in own if not self.trades[index].fault], shared
+            if shares is None:
+                may_share = attempt == 0 and options.shares_paths and can_share(structure, problem)
+                shares = {index for index in own if may_share and self.trades[index].terms["maturity"] > 0}
+            # The reverse pass on shared paths takes every derivative path by path, which a square root forbids.
+            shares = set() if purpose == "buckets" and problem.finite_differences else shares
+            together += [(index, problem) for index in own if index in shares]
+            if alone := [index for index in own if index not in shares]:
+                # Trades that are done count too, so that a run which is resumed takes the same route.
+                batches += own_batches(structure, problem, settings, seed, purpose, alone, cases, len(members))
+        route = SharedRoute(settings, len(options.attempts) == 1, seed, options.has_market)
+        return [
+            *batches,
+            *shared_batches(route, self.trades, sorted(together, key=lambda pair: pair[0]), settings, purpose, cases),
+        ]
+
+    def _batches_as_priced(self, due: Iterable[int], purpose: Purpose, cases: int) -> list[TradeBatch]:
+        """Each trade takes the method and the paths that priced it."""
+        outcomes = list(map(self._outcome, due))
+        shared = {own.trade for own in outcomes if own.shared}
+        return [
+            batch
+            for attempt in range(len(self._options.attempts))
+            for batch in self._batches(
+                attempt, {own.trade for own in outcomes if own.attempt == attempt}, purpose, cases, shared
+            )
+        ]
+
+    def _valued(self, attempt: int, batch: TradeBatch) -> bytes:
+        trades = [self.trades[index] for index in batch.trades]
+        return encoded(
+            list(outcomes_of(batch.trades, trades, attempt, batch.route.valued(trades, self._options.greeks)))
+        )
+
+    def _outcome(self, index: int) -> Outcome:
+        outcome = self.outcomes[index]
+        assert outcome is not None
+        return outcome
+
+    def _inputs(self, batch: TradeBatch) -> tuple[list[Trade], list[Outcome]]:
+        return [self.trades[index] for index in batch.trades], list(map(self._outcome, batch.trades))
 
     def _is_due(self, index: int, attempt: int) -> bool:
         if (outcome := self.outcomes[index]) is None:
@@ -117,45 +196,40 @@ class BookRun:
         is_faulty = outcome.status not in _FINAL if only_after is None else outcome.status == str(only_after)
         return outcome.attempt < attempt and is_faulty
 
-    def _lacks_ladder(self, index: int, attempt: int) -> bool:
-        """It is priced by the method that priced the trade."""
-        outcome, trade = self.outcomes[index], self.trades[index]
-        if outcome is None or trade.fault or "spot" not in trade.terms:
-            return False
-        return outcome.attempt == attempt and outcome.ladder is None and np.isfinite(outcome.figures).all().item()
+    def _problem_of(self, structure: Structure, due: list[int]) -> Pricing | None:
+        """The first valid trade vouches for the structure. The others' numbers are checked as they are priced."""
+        if structure not in self._problems and (found := next(filter(None, map(self._problem, due)), None)):
+            self._problems[structure] = found
+        return self._problems.get(structure) if due else None
 
-    def _problem(self, structure: Structure, index: int) -> Pricing | None:
+    def _problem(self, index: int) -> Pricing | None:
         """That of the trade, or None once its fault is recorded."""
         try:
-            return structure.problem(self.trades[index])
+            return Structure.of(self.trades[index].terms).problem(self.trades[index])
         except ValueError as error:
             self.trades[index] = self.trades[index]._replace(fault=str(error))
             return None
 
     def _explain_invalid(self) -> None:
-        for structure, members in self._groups.items():
-            for index in members:
-                if (outcome := self.outcomes[index]) and outcome.status == str(Status.INVALID_INPUT):
-                    self._problem(structure, index)
+        for outcome in filter(None, self.outcomes):
+            if outcome.status == str(Status.INVALID_INPUT):
+                self._problem(outcome.trade)
 
-    @contextlib.contextmanager
-    def _priced(self, batches: list[_TradeBatch]) -> Iterator[Iterator[bytes]]:
-        """The records of this process's batches as they finish, and then blanks until every process has done."""
-        cluster = self._cluster
+    def _work_with_bar(self, label: str, batches: list[TradeBatch], record: Callable[[TradeBatch], bytes]) -> None:
+        with self.progress_bar(label, sum(len(batch.trades) for batch in batches)) as advance:
+            self._work(batches, record, advance)
+
+    def _work(self, batches: list[TradeBatch], record: Callable[[TradeBatch], bytes], advance: Advance) -> None:
+        # A long batch that came last would leave cores idle. A structure's stay together, while its programs are held.
+        batches, cluster = sorted(batches, key=lambda batch: -batch.work), self._cluster
         own = batches[cluster.process :: cluster.processes]
+        # A process that has done sends blanks until all have.
         blanks = [b""] * (len(batches[:: cluster.processes]) - len(own))
         with warnings.catch_warnings(), cluster.workers() as pool:
             warnings.simplefilter("ignore", EstimateWarning)  # Each row has its status.
-            finished = as_completed([pool.submit(lambda one: encoded(one.price(one.trades)), batch) for batch in own])
-            yield itertools.chain((future.result() for future in finished), blanks)
-
-
-@contextlib.contextmanager
-def _progress_bar(shown: bool, total: int, label: str) -> Iterator[Callable[[int], object]]:
-    if not shown:
-        yield lambda finished: None
-        return
-    from tqdm.auto import tqdm  # Importing it probes for a notebook, and can warn.
-
-    with tqdm(desc=label, total=total, unit=" trades", smoothing=0.05) as bar:
-        yield bar.update
+            finished = (future.result() for future in as_completed([pool.submit(record, batch) for batch in own]))
+            for message in itertools.chain(finished, blanks):
+                records = list(filter(None, cluster.gathered(message)))
+                for each in records:
+                    self._keep(each)
+                advance(self.accept(records))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmc.api.price import problem_of
-from jaxmc.book.market.curves import MarketTerm
+from jaxmc.book.market.quoted import MarketTerm
 from jaxmc.book.reading.columns import PER_DATE, SCHEDULES, SPECIAL_COLUMNS, WORDS, column_named
 from jaxmc.book.reading.contracts import Terms, assets_of, contract
 from jaxmc.book.reading.limits import MAX_NORMALS

@@ -18,9 +18,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.api import disk_cache
-from jaxmc.book import report, risk
+from jaxmc.book import report
 from jaxmc.book.entry import price_book
 from jaxmc.book.options import DEFAULT_CAP, DEFAULT_SAMPLES, METHODS, method_name
+from jaxmc.book.risk import positions
 from jaxmc.cli import processes
 
 _SOME_NOT_OK, _FAILED, _INTERRUPTED = 1, 2, 128 + signal.SIGINT
@@ -34,6 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--market", metavar="FILE", help="spots, curves, dividends and quotes by name; see `jaxmc example market`")
     add("--risk", metavar="FILE", help="write the value and the Greeks, summed by underlying")
     add("--shocks", metavar="LIST", help="add to those the effect of moving each spot, as by -10%%,-5%%,5%%,10%%")
+    add("--buckets", metavar="FILE", help="write the book's sensitivity to every row of the market")
+    add("--scenarios", metavar="FILE", help="moves of the market, in each of which the book is revalued")
+    add("--pnl", metavar="FILE", help="write the profit and loss in each of those")
     samples = f"paths per trade (default: {DEFAULT_SAMPLES:,}), or with a tolerance the cap (default: {DEFAULT_CAP:,})"
     add("--samples", type=_number, metavar="N", help=samples)
     add("--rtol", type=float, help="sample until the 95%% half-width is at most this share of the price")
@@ -77,20 +81,27 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _price(arguments: argparse.Namespace) -> int:
     start = time.perf_counter()
-    if arguments.risk is None and (arguments.output is None or arguments.shocks is not None):
-        raise ValueError("give -o/--output or --risk" if arguments.output is None else "--shocks needs --risk")
+    if not (files := list(filter(None, (arguments.output, arguments.risk, arguments.buckets, arguments.pnl)))):
+        raise ValueError("give -o/--output or --risk, or else --buckets or --pnl")
+    for option, needed in (("shocks", "risk"), ("pnl", "scenarios"), ("scenarios", "market"), ("buckets", "market")):
+        if getattr(arguments, option) is not None and getattr(arguments, needed) is None:
+            raise ValueError(f"--{option} needs --{needed}")
     processes.join(arguments)
     names = "seed", "samples", "rtol", "atol", "method", "greeks", "valuation_date", "output", "resume", "progress"
-    names += "encoding", "market", "risk", "shocks", "ignore"
+    names += "encoding", "market", "risk", "shocks", "ignore", "buckets", "scenarios", "pnl"
     mesh = Mesh(np.array(jax.devices()), "trades") if jax.device_count() > 1 else None
     rows = price_book(arguments.book, mesh=mesh, **{name: getattr(arguments, name) for name in names})
     if jax.process_index() == 0:
-        for line in (*report.faults(rows), *report.first_few(list(risk.faults(rows.risk or [])), "")):
+        risk_faults = report.first_few(list(positions.faults(rows.risk or [])), "")
+        for line in (*report.faults(rows), *risk_faults, *report.scenario_faults(rows.scenarios or [])):
             _tell(line)
-        written = " and ".join(filter(None, (arguments.output, arguments.risk)))
-        lines = "\n".join([*report.summary(rows, rows.totals, time.perf_counter() - start), f"wrote {written}"])
+        summary = report.summary(rows, rows.totals, time.perf_counter() - start)
+        lines = "\n".join(
+            [*summary, *report.scenario_summary(rows.scenario_risk or []), f"wrote {' and '.join(files)}"]
+        )
         print(lines.encode(encoding := sys.stdout.encoding or "utf-8", "backslashreplace").decode(encoding))
-    return 0 if all(map(report.is_ok, [*rows, *(rows.risk or [])])) else _SOME_NOT_OK
+    tables = rows, rows.risk, rows.buckets, rows.scenarios
+    return 0 if all(report.is_ok(row) for table in tables for row in table or ()) else _SOME_NOT_OK
 
 
 @contextlib.contextmanager

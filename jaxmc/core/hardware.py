@@ -31,6 +31,7 @@ _KERNEL_OPERATIONS = 3000
 _DERIVATIVE_MEMORY = 16
 # In stages, a chunk of a derivative has at most about so many normals, so that its states stay near the cache.
 _DERIVATIVE_NORMALS = 1 << 21
+_RECORD_NUMBERS = 5 << 17
 
 
 # Stages pass blocks of about this many normals, which hides the 25 µs that each call takes to start.
@@ -142,6 +143,20 @@ def chunk_for_derivatives(most: int, dim: int) -> int:
 def staged_chunk_for_derivatives(most: int, rows: int) -> int:
     """A backward pass holds all its rows of noise, and the state after every step."""
     return max(min(most, power_of_two(_DERIVATIVE_NORMALS / rows)), MIN_CHUNK)
+
+
+def reuse_freed_memory() -> None:
+    """Have the C library keep the blocks that paths free, or each call would wait for its pages to be mapped again.
+
+    GNU's keeps those up to the largest that it has yet been handed back, if that is under 32 MiB.
+    """
+    np.empty(31 << 20, np.uint8)
+
+
+def chunk_for_records(rows: int) -> int:
+    """For paths that are kept whole, with so many numbers each. A CPU's record then stays near its cache."""
+    most = _RECORD_NUMBERS if on_cpu() else _ACCELERATOR_NORMALS
+    return max(power_of_two(most / rows + 1) // 2, MIN_CHUNK)
 
 
 def padded_steps(steps: int, drivers: int) -> int:

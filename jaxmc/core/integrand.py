@@ -366,6 +366,10 @@ class Problem(FastModule):
         """What a derivative in those leaves needs of the values in the integrand of level 0."""
         yield from ()
 
+    def for_comparing(self, level: int) -> Estimand:
+        """The `integrand` of that level, or a quieter one whose time steps have about the same bias."""
+        return self.integrand(level)
+
     def differentiable_form(self, level: int, capacity: int | None = None) -> Any:
         """A pytree that maps the integrand's noise to values with the same mean, whose derivatives are right too.
 

@@ -17,6 +17,8 @@ class Ladder:
         top: the finest of the three: 0 where two coarser grids can hold all the dates, and otherwise 2 or more.
         is_smooth: false if a coefficient may jump between grid points, which leaves a bias that no level shows.
         can_rise: whether levels above `top` may be added.
+        is_shared: whether the levels are those of shared paths. Each value on level 0 then has Richardson's correction
+            already. And dates lie inside steps, so how far the levels' paths differ says little of the bias.
     """
 
     ratio: int
@@ -24,6 +26,7 @@ class Ladder:
     top: int
     is_smooth: bool = True
     can_rise: bool = True
+    is_shared: bool = False
 
     @property
     def weight(self) -> float:

@@ -146,6 +146,12 @@ def count_steps(schedules: Sequence[Dates]) -> int:
     return len(_merged_fractions(schedules)) - 1 + sum(len(s) for s in schedules if s.times is not None)
 
 
+def first_date(schedules: Sequence[Dates], maturity: Array) -> Float[Array, ""]:
+    """The first after today, or else the maturity."""
+    times = jnp.concatenate([dates.values(maturity) for dates in schedules])
+    return jnp.where(times > 0, times, maturity).min()
+
+
 def widest_gap(schedules: Sequence[Dates], maturity: float) -> float:
     """The longest time between the dates. Listed ones that are traced are left out."""
     listed = without_gradient([schedule.times for schedule in schedules if schedule.times is not None])

@@ -102,3 +102,8 @@ class Bandwidth(NamedTuple):
     underlying: Float[Array, ""]
     seeds: UInt32[Array, " paths"] | None = None
     """A random word for each path."""
+    widest: Float[Array, ""] | None = None
+    """The most that the root of the time between dates counts for."""
+
+    def capped(self, root_time: Array) -> Array:
+        return root_time if self.widest is None else jnp.minimum(root_time, self.widest)

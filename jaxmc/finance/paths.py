@@ -190,7 +190,7 @@ class Paths(Hedgeable):
     @property
     def feeds_back(self) -> bool:
         """Whether the payoff needs more of a step than the market at its end, so that the two must be one program."""
-        return isinstance(self.payoff, Surviving) or self.payoff.monitors.levels > 0
+        return isinstance(self.payoff, Surviving) or self.payoff.monitors.levels > 0 or self.bandwidth is not None
 
     def start(self, paths: int) -> PathState:
         state, today = self.scheme.start(paths), take_rows(self.calendar, 0)

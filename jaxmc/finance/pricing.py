@@ -12,20 +12,20 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, as_count, inspectable, known, replaced, require_instance, unchecked
 from jaxmc.core.count import Count
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.integrand import MAX_DIM, ErrorHints, FiniteDifferences, PathLaw, Problem
+from jaxmc.core.integrand import MAX_DIM, ErrorHints, FiniteDifferences, PathLaw, Problem, programs_in
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.noise import StoredNoise, cosine_waves
 from jaxmc.core.numerics import safe_ratio, safe_sqrt, take_rows
 from jaxmc.core.programs import host_stage
-from jaxmc.finance.grid import Dates, Grid, count_steps, merge_dates, widest_gap
+from jaxmc.finance.grid import Dates, Grid, count_steps, first_date, merge_dates, widest_gap
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bandwidth
 from jaxmc.finance.models.base import Dynamics, Model, Needs
-from jaxmc.finance.models.equity import cash_dividends_of
+from jaxmc.finance.models.equity import Diffusion, cash_dividends_of
 from jaxmc.finance.paths import ContinuousForm, Layout, Paths
 from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Corridor, Outset, Payoff, cash_flows_of, for_each_strike
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import spread_per_year
-from jaxmc.finance.payoffs.traits import Surviving, continuous_form_of, smoothing
+from jaxmc.finance.payoffs.traits import Conditionable, Surviving, continuous_form_of, smoothing
 from jaxmc.finance.scheme import ConditionallyGaussian, GridPlan, Jumping, Scheme
 from jaxmc.finance.stepping import Stepping, enough, with_coarser_levels, with_finer_levels
 
@@ -37,6 +37,8 @@ _LEAST_BLIND_PARTS = 8
 _NEAR, _SAMPLE = 0.35, 256
 # A bridge is told its steps per date as one of these, so that the levels of a ladder share a program.
 _BRIDGE_STEPS = 1, 8
+# From so many dates on, grids are compared by ramps this many standard deviations wide. They change a bias by about 2%.
+_MANY_DATES, _LEVEL_RAMP = 64, 0.25
 
 
 class Pricing(Problem):
@@ -227,6 +229,23 @@ class Pricing(Problem):
     def integrand(self, level: int = 0) -> Paths:
         return self.on(self.grid(level))
 
+    @host_stage
+    def for_comparing(self, level: int) -> Paths:
+        """Over many dates, two grids disagree on a level's hit on few paths, but by a whole payment.
+
+        That noise would swamp the bias which they measure, and which is much the same once the jumps are smoothed.
+        """
+        paths, payoff, ladder = self.on(self.grid(level)), self.payoff, self.ladder
+        has_ramps = isinstance(payoff, Conditionable) and payoff.underlying.selects and not programs_in(payoff)
+        has_many_dates = count_steps(payoff.schedules()) >= _MANY_DATES and smoothing(payoff).discontinuity is not None
+        if not (has_ramps and has_many_dates and ladder and ladder.is_smooth and isinstance(paths.scheme, Diffusion)):
+            return paths
+        width = _LEVEL_RAMP * safe_ratio(
+            self._first_spread(paths), jnp.sqrt(first_date(payoff.schedules(), payoff.maturity))
+        )
+        bandwidth = Bandwidth(jnp.full((self.model.assets, 1), width), width)
+        return replaced(paths, bandwidth=bandwidth, hints=replaced(paths.hints, may_jump=False))
+
     def on(self, grid: Grid) -> Paths:
         model, payoff, continuous, jumps = self.model, self.payoff, self.continuous_payoff, self.most_jumps
 
@@ -291,8 +310,7 @@ class Pricing(Problem):
         start, first = scheme.start(1), take_rows(paths.intervals, 0)
         variances = scheme.bridge(start, start, first, jnp.zeros((self.model.drivers, 1), maturity.dtype)).variances
         variance = (variances if today.is_logarithmic else safe_ratio(variances, today.spots**2)).mean()
-        dates = jnp.concatenate([dates.values(maturity) for dates in self.payoff.schedules()])
-        return safe_sqrt(safe_ratio(variance, first.dt) * jnp.where(dates > 0, dates, maturity).min())
+        return safe_sqrt(safe_ratio(variance, first.dt) * first_date(self.payoff.schedules(), maturity))
 
     def _free_stepping(self, plain_steps: int) -> Stepping:
         """The steps that suit the model best."""

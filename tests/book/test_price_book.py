@@ -226,6 +226,7 @@ def test_a_batch_gives_what_plain_calls_do(terms, options, monkeypatch):
 )
 def test_a_trade_whose_numbers_choose_how_it_is_priced_is_never_batched(terms, method, monkeypatch):
     monkeypatch.setattr(programs, "FEWEST_BATCHED", 1)
+    monkeypatch.setattr("jaxmc.book.run.can_share", lambda *_: False)
     monkeypatch.setattr(programs.Pricer, "_alone", mock.Mock(side_effect=InterruptedError))
     monkeypatch.delattr(programs.Pricer, "_together")
     with pytest.raises(InterruptedError):

@@ -308,7 +308,7 @@ def test_two_processes_resume_a_killed_run_to_the_same_risk(start, book, output,
     assert finish(start(*options, tmp_path / "whole.csv"))[0] == 0
     prices = output.read_bytes()
     options += (tmp_path / "risk.csv",)
-    assert finish(start(*options, point="jaxmc.book.run.ladder_of:56"))[0] == -signal.SIGKILL
+    assert finish(start(*options, point="jaxmc.book.run.with_ladders:3"))[0] == -signal.SIGKILL
     assert [code for code, _ in two_processes(start, *options, "--resume")] == [0, 0]
     assert ((tmp_path / "risk.csv").read_bytes(), output.read_bytes()) == (
         (tmp_path / "whole.csv").read_bytes(),

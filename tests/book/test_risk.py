@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc.book.amounts import Amount, total
 from jaxmc.book.reading.trades import read_book
-from jaxmc.book.risk import Amount, total
-from jaxmc.book.shocks import scenarios
+from jaxmc.book.risk.shocks import shocked
 from jaxmc.book.structures import Structure
 from jaxmc.cli import main
 from tests.book.markets import MARKET, closed_form, item, smile, trade
@@ -75,15 +75,22 @@ def test_a_shock_moves_neither_a_reference_nor_the_side_of_a_touch():
     plain = {"id": "A", "model": "black_scholes", "spot": 100, "vol": 0, "maturity": 1}
     rows = {"payoff": "touch", "level": 105}, {"payoff": "cliquet", "dates": 1}
     for cells, expected in zip(rows, (1, 10), strict=True):
-        _, shocked = scenarios(read_book([plain | cells]).trades[0], [0.1])
-        structure = Structure.of(shocked)
-        function = mc.as_function(*structure.contract(structure.numbers(shocked)))
+        [own] = read_book([plain | cells]).trades
+        [terms] = shocked([0.1], own.terms, own)
+        structure = Structure.of(terms)
+        function = mc.as_function(*structure.contract(structure.numbers(terms)))
         assert float(jax.jit(lambda f: f(np.zeros(f.dim, np.float32)))(function)) == pytest.approx(expected, rel=1e-5)
 
 
 def test_noise_adds_in_quadrature_and_bias_in_full():
-    assert total([Amount(1, 3, 0), Amount(1, 4, 0).times(-1)]) == (0, 5, 0)
-    assert total([Amount(1, 0.1, 0.1)] * 100) == pytest.approx((100, 10, 10))
+    assert total([Amount(1, 3, 0), Amount(1, 4, 0).times(-1)]) == (0, 5, 0, None)
+    assert total([Amount(1, 0.1, 0.1)] * 100)[:3] == pytest.approx((100, 10, 10))
+
+
+def test_errors_from_shared_paths_add_with_their_signs():
+    held = Amount(1, 5, 0, np.array([0.0, 3, 0]))
+    assert total([held, held]).stderr == pytest.approx(math.sqrt(6**2 + 2 * 4**2))
+    assert total([held, held.times(-1)]).stderr == pytest.approx(math.sqrt(2 * 4**2))
 
 
 @pytest.mark.parametrize("shocks", ["-100%", "5", "ten", [-2.0], [math.nan]])
@@ -135,7 +142,7 @@ def test_a_run_that_is_cut_short_resumes_to_the_same_risk_and_only_on_its_market
     options = {"book": desk[1], "market": desk[3], "shocks": [0.1], "resume": True} | paths
     mc.price_book(**options)
     written = [path.read_bytes() for path in paths.values()]
-    with mock.patch("jaxmc.book.run.ladder_of", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+    with mock.patch("jaxmc.book.run.with_ladders", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
         mc.price_book(**options)
     others = {
         "another market": {"market": [*MARKET, item("BOLT", "dividend_yield", 0.01)]},
@@ -145,7 +152,7 @@ def test_a_run_that_is_cut_short_resumes_to_the_same_risk_and_only_on_its_market
     for cause, changes in others.items():
         with pytest.raises(ValueError, match=f"Cannot resume: .*{cause}"):
             mc.price_book(**options | changes)
-    monkeypatch.setattr("jaxmc.book.run.BookRun._valued", None)  # The journal has them all.
+    monkeypatch.setattr("jaxmc.book.run.outcomes_of", None)  # The journal has them all.
     mc.price_book(**options)
     assert [path.read_bytes() for path in paths.values()] == written
 
@@ -164,16 +171,17 @@ def test_the_error_of_a_shock_is_that_of_the_difference():
 
 @LONG
 def test_under_a_local_volatility_the_quotes_stay_as_the_market_moves():
-    """So a European at a quote has the risk of Black and Scholes, but for theta. A put on the best of it and of a
+    """So a European at a quote has the risk of Black and Scholes. A put on the best of it and of a
     worthless asset is the same contract, with spots that move from path to path."""
     market = [*MARKET, item("DUST", "spot", 1), item("DUST", "implied_vol", 0.2), item("ACME|DUST", "correlation", 0)]
     book = [trade("put", "ACME|DUST", model="local_vol", kind="put", strike=90, on="best_of")]
     rows = mc.price_book(book, market=market, shocks=[0.1], greeks=True, samples=1 << 15)
-    acme, dust = rows.risk
+    acme, both, dust = rows.risk
     exact = exact_risk((1, 100, 90, smile(1, 90), 0.01, -1), shocks={"shock_+10%": 0.1})
     assert_sums(acme, {"gamma": exact["gamma"]}, 0.1)
     assert_sums(acme, {name: exact[name] for name in ("delta", "vega", "shock_+10%")}, 0.03)
-    for row in acme, dust:
-        assert_sums(row, {name: exact[name] / 2 for name in ("value", "rho")}, 0.02)
-    assert (dust["delta"], dust["vega"], dust["shock_+10%"]) == (0, 0, 0)
+    assert_sums(both, {name: exact[name] for name in ("value", "rho")}, 0.02)
+    assert_sums(both, {"theta": exact["theta"]}, 0.1)
+    assert (both["underlying"], both["delta"], acme["value"], dust["value"]) == ("ACME|DUST", 0, 0, 0)
+    assert (dust["delta"], dust["vega"], dust["shock_+10%"]) == pytest.approx((0, 0, 0), abs=1e-12)
     assert rows[0]["delta"] == pytest.approx([acme["delta"], 0])

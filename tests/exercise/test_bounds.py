@@ -106,10 +106,12 @@ def test_an_american_in_and_near_the_region_of_exercise():
 
 @long
 def test_an_american_far_out_of_the_money():
+    """So few paths pay that the allowance for the dates' bias is noisy: from 2% to 32% of the price over keys."""
     for spot in (70.0, 100.0):
         exact = oracles.american(spot, 40, 0.2, 0.06, 1)[0]
         result = mc.price(*put(spot, 0.2, 1.0, "American"), key=KEY)
-        assert_brackets(result, 0.998 * exact, 1.002 * exact, width=0.14 * exact)
+        assert_brackets(result, 0.998 * exact, 1.002 * exact, width=0.35 * exact)
+        assert abs(result.value - exact) < 0.04 * exact
 
 
 @long

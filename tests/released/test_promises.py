@@ -139,9 +139,14 @@ def test_a_saved_network_gets_each_of_its_weights_back(path, float64):
     assert bounds.upper.value - bounds.lower.value < 0.005
 
 
-def assert_has_the_cells_of(path, then):
+def assert_has_the_cells_of(path, then, priced_again=None):
     """A file may gain columns. Those that it had keep their names and their order."""
     rows, expected = (list(csv.DictReader(file.read_text("utf-8").splitlines())) for file in (path, then))
+    if priced_again is not None:
+        row, old = rows.pop(priced_again), expected.pop(priced_again)
+        for errors in (column for column in old if column.endswith("stderr")):
+            name = errors.removesuffix("_stderr") if "_" in errors else "price"
+            assert abs(float(row[name]) - float(old[name])) < 4 * (float(row[errors]) + float(old[errors]))
     kept = [[cell for cell in row.items() if cell[0] in expected[0]] for row in rows]
     assert kept == [list(row.items()) for row in expected]
 
@@ -156,14 +161,17 @@ def test_a_journal_resumes_to_the_same_results_without_pricing(release, tmp_path
 @pytest.mark.long
 @pytest.mark.parametrize("journal", stored("market_journal"))
 def test_a_journal_on_a_market_resumes_to_the_same_risk_without_pricing(journal, tmp_path, monkeypatch):
-    """The market has every item, and one that is no longer known would warn."""
+    """The market has every item, and one that is no longer known would warn.
+
+    Its second trade has a local volatility, under which theta has another meaning today.
+    """
     shutil.copy(journal, tmp_path / "out.csv.journal")
     monkeypatch.delattr(Pricer, "__call__")
     files = {"market": journal.parent / "market.csv", "output": tmp_path / "out.csv", "risk": tmp_path / "risk.csv"}
     with warnings.catch_warnings(action="error"):
         mc.price_book(MARKET_BOOK, resume=True, **files, **RISK)
-    assert_has_the_cells_of(files["output"], journal.parent / "market_results.csv")
-    assert_has_the_cells_of(files["risk"], journal.parent / "risk.csv")
+    assert_has_the_cells_of(files["output"], journal.parent / "market_results.csv", 1)
+    assert_has_the_cells_of(files["risk"], journal.parent / "risk.csv", 1)
 
 
 def test_a_journal_knows_its_method_again(release, tmp_path):

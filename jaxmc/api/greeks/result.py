@@ -38,6 +38,8 @@ class Greeks(Result):
     theta: Figure = eqx.field(default=None, kw_only=True)
     _biases: Any = eqx.field(default=None, kw_only=True)
     """By name, the part of each Greek's error that comes from the time steps or an exercise rule."""
+    _deviations: Any = eqx.field(default=None, kw_only=True)
+    """Of each replicate's `sensitivities` from their mean, along a first axis."""
 
     @property
     def _figures(self) -> dict[str, Figure]:

@@ -50,6 +50,8 @@ class _Judged(NamedTuple):
     stderr: Any
     bias: Any
     """The part of `stderr` that comes from the time steps or an exercise rule."""
+    deviations: Any = None
+    """Of each replicate's estimate from `value`."""
 
 
 @jit_if_traced
@@ -96,7 +98,7 @@ def judge_greeks(
         stderr = xp.hypot(xp.hypot(noise, bias), floor * xp.maximum(xp.abs(value), scale))
         # What the price knows of its own paths holds for theirs too.
         stderr = xp.where(xp.isfinite(price.stderr), stderr, price.stderr)
-        return _Judged(value + 0 * price.value, stderr, bias + 0 * value)
+        return _Judged(value + 0 * price.value, stderr, bias + 0 * value, estimates - value[None])
 
     figures, vega, rho, in_time = jax.tree.map(figure, wide[1], *firsts)
     # The paths stay discounted to the old today, and the price is to be in the money of the new one.
@@ -109,8 +111,10 @@ def judge_greeks(
         # Gamma jumps to 0 at an exercise boundary, which is known only roughly.
         jump = xp.where(widths.is_at_kink, _ALLOWANCE * gamma.value, 0)
         gamma = gamma._replace(stderr=xp.hypot(gamma.stderr, jump))
-    values, stderrs = (jax.tree.map(attrgetter(part), figures, is_leaf=_is_figure) for part in ("value", "stderr"))
-    gamma = jax.tree.map(lambda x: x.reshape(delta.value.shape), gamma)
+    values, stderrs, deviations = (
+        jax.tree.map(attrgetter(part), figures, is_leaf=_is_figure) for part in ("value", "stderr", "deviations")
+    )
+    gamma = jax.tree.map(lambda x: x.reshape(delta.value.shape), gamma._replace(deviations=None))
     found = jax.tree.leaves((delta, gamma, vega, rho, theta), is_leaf=_is_figure)
     finite = xp.stack([xp.isfinite(figure.value).all() for figure in found]).all()
     status = xp.where((price._status == int(Status.OK)) & heavy[1], int(Status.HEAVY_TAIL), price._status)
@@ -121,6 +125,7 @@ def judge_greeks(
         sensitivities=values,
         sensitivity_stderrs=stderrs,
         _status=status,
+        _deviations=deviations,
         _biases=jax.tree.map(attrgetter("bias"), named, is_leaf=_is_figure),
         **jax.tree.map(lambda judged: Figure(judged.value, judged.stderr), named, is_leaf=_is_figure),
     )

@@ -1,12 +1,13 @@
 """Curves and dividends from a market, padded so that the trades of many names share a program."""
 
-import abc
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmc.book.market.quoted import MarketTerm, with_slopes
 from jaxmc.book.reading.limits import MAX_YEARS
 from jaxmc.core.checks import unchecked
 from jaxmc.finance.models.curves import Piecewise
@@ -14,6 +15,8 @@ from jaxmc.finance.models.dividends import CashDividends
 
 # Each size is another program, and each entry another step of the paths.
 _GROWTH = 4
+# The least size, but for an American's own paths, on which each entry is 16 steps.
+LEAST_DATES = 16
 
 
 class Dated(NamedTuple):
@@ -21,19 +24,6 @@ class Dated(NamedTuple):
 
     times: tuple[float, ...]
     values: tuple[float, ...]
-
-
-class MarketTerm(abc.ABC):
-    """A term that is more than a number or a list of them."""
-
-    @property
-    @abc.abstractmethod
-    def shape(self) -> tuple[int, ...]:
-        """Terms with the same shape have `numbers` that can be stacked."""
-
-    @abc.abstractmethod
-    def numbers(self, with_greeks: bool) -> Any:
-        """The argument of the model, with NumPy's arrays as its leaves."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +44,10 @@ class _Schedule(MarketTerm):
     def _table(self, columns: Sequence[np.ndarray]) -> np.ndarray:
         return np.stack(columns, axis=1) if len(columns) > 1 else columns[0]
 
+    def _by_asset(self, rows: np.ndarray) -> np.ndarray:
+        """From rows of such tables."""
+        return np.moveaxis(rows.reshape(len(rows), self.size, -1), 2, 0)
+
 
 class ZeroCurves(_Schedule):
     """`each` has a flat rate, or `Dated` ones. `times` are those at which a forward rate changes."""
@@ -62,6 +56,15 @@ class ZeroCurves(_Schedule):
         times = self._padded_times()
         return unchecked(Piecewise, times=times, values=self._table([_forwards(own, times) for own in self.each]))
 
+    def parts(self, in_numbers: Any) -> Iterator[tuple[Any, np.ndarray]]:
+        ends = tuple(self._padded_times().tolist())
+        for own, rows in zip(self.each, self._by_asset(in_numbers.values), strict=True):
+            is_dated = isinstance(own, Dated)
+            yield (own.values, rows @ _forward_slopes(own.times, ends)) if is_dated else (own, rows.sum(axis=1))
+
+    def until(self, maturity: float) -> "ZeroCurves":
+        return curves_until(maturity, self.each, LEAST_DATES)
+
 
 class CashPayments(_Schedule):
     def numbers(self, with_greeks: bool = False) -> CashDividends:
@@ -69,6 +72,14 @@ class CashPayments(_Schedule):
         paid = (dict(zip(*own, strict=True)) for own in self.each)
         amounts = [np.array([own.get(time, 0.0) for time in times.tolist()]) for own in paid]
         return unchecked(CashDividends, times=times, amounts=self._table(amounts))
+
+    def parts(self, in_numbers: Any) -> Iterator[tuple[Any, np.ndarray]]:
+        for own, rows in zip(self.each, self._by_asset(in_numbers.amounts), strict=True):
+            paid = zip(*own, strict=True)
+            yield from ((amount, rows[:, self.times.index(time)]) for time, amount in paid if time in self.times)
+
+    def until(self, maturity: float) -> "CashPayments":
+        return payments_until(maturity, self.each, LEAST_DATES)
 
 
 def curves_until(maturity: float, each: Sequence[float | Dated], least: int) -> ZeroCurves:
@@ -90,12 +101,23 @@ def accrued(curve: float | Dated, times: np.ndarray) -> np.ndarray:
     return np.interp(times, knots, logs) + np.maximum(times - knots[-1], 0) * (np.diff(logs) / np.diff(knots))[-1]
 
 
-def summed(first: float | Dated, second: float | Dated) -> float | Dated:
+def accrued_slopes(curve: float | Dated, times: np.ndarray) -> np.ndarray:
+    """The derivatives of `accrued` in each of the curve's zero rates, in which it is linear."""
+    if not isinstance(curve, Dated):
+        return times[:, None]
+    return np.stack([accrued(Dated(curve.times, tuple(unit)), times) for unit in np.eye(len(curve.times))], axis=1)
+
+
+def summed(*curves: float | Dated) -> float | Dated:
     """The curve whose forward rates are the sums of theirs."""
-    if not (knots := {time for curve in (first, second) if isinstance(curve, Dated) for time in curve.times}):
-        return first + second  # pyright: ignore[reportOperatorIssue, reportReturnType]
-    times = np.array(sorted(knots))
-    return Dated(tuple(times.tolist()), tuple(((accrued(first, times) + accrued(second, times)) / times).tolist()))
+    knots = sorted({time for curve in curves if isinstance(curve, Dated) for time in curve.times})
+    times, rates = (
+        np.array(knots or [1.0]),
+        [rate for own in curves for rate in (own.values if isinstance(own, Dated) else [own])],
+    )
+    slopes = np.hstack([accrued_slopes(curve, times) for curve in curves]) / times[:, None]
+    values = [with_slopes(float(row @ rates), zip(rates, row.tolist(), strict=True)) for row in slopes]
+    return Dated(tuple(knots), tuple(values)) if knots else values[0]
 
 
 def _size(count: int, least: int) -> int:
@@ -109,3 +131,9 @@ def _forwards(curve: float | Dated, ends: np.ndarray) -> np.ndarray:
     times = np.array(curve.times)
     forwards = np.diff(times * curve.values, prepend=0) / np.diff(times, prepend=0)
     return forwards[np.searchsorted(times[:-1], np.append(0, ends[:-1]), side="right")]
+
+
+@functools.lru_cache(1 << 8)
+def _forward_slopes(times: tuple[float, ...], ends: tuple[float, ...]) -> np.ndarray:
+    """The derivatives of `_forwards` in the zero rates at those times."""
+    return np.stack([_forwards(Dated(times, tuple(unit)), np.array(ends)) for unit in np.eye(len(times))], axis=1)

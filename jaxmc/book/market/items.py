@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from jaxmc.book.market.quoted import Quoted
 from jaxmc.book.market.units import Entry, doubts_about
 from jaxmc.book.reading.booking import share_of
 from jaxmc.book.reading.cells import currency_code
@@ -60,7 +61,7 @@ class Items:
     ) -> None:
         with reading(MARKET, source):
             table = read_table(MARKET, source, encoding)
-            self.ignored = _spare_among(ignored, table.names)
+            self.ignored = spare_among(MARKET, ignored, table.names)
             self.table = table = commented_out(table, self.ignored)
             self._places = places_of(MARKET, table.names)
         self._extras = Extras.of(table.names, self._places.values())
@@ -98,20 +99,35 @@ class Items:
         facts = [ascii((subject, entry[:3])) for subject, own in self.entries.items() for entry in own.values()]
         return hashlib.sha256("".join(sorted([*facts, *map(ascii, self.faults)])).encode()).hexdigest()
 
+    def cell(self, row: Row, column: str) -> Any:
+        return row.at(self._places.get(column))
+
+    @staticmethod
+    def time_of(scalars: Scalars, cell: Any) -> float:
+        return scalars.time(_SHORT_TENORS.get(squeezed(cell), cell))
+
+    def strike_of(self, scalars: Scalars, key: Any, cell: Any) -> float:
+        """As a price, for the name with that key."""
+        if (strike := scalars.number(cell)) <= 0:
+            raise ValueError(f"the strike must be positive; got {strike:g}")
+        if not is_percentage(cell):
+            return strike
+        if (spot := self._spot(key)) is None:
+            raise ValueError(f"the strike {shown(cell)} is a share of the spot, and the market has no spot for it")
+        return share_of(strike, spot)
+
     def _take(self, row: Row) -> None:
-        name, said, time, strike, value = (
-            row.at(self._places.get(column)) for column in ("name", "item", "time", "strike", "value")
-        )
+        name, said, time, strike, value = (self.cell(row, own) for own in ("name", "item", "time", "strike", "value"))
         name = "" if name is None else as_label(name)
         damage = self._extras.damage(row)
         if is_comment(name) or (said is None and is_blank(time) and is_blank(value) and not damage):
             return  # A comment, or a heading.
-        key, item = ANY if is_error(name) else key_of(name), _ITEMS.get(squeezed(said))
+        key, item = ANY if is_error(name) else key_of(name), item_named(said)
         time, strike = (None if is_blank(cell) else cell for cell in (time, strike))
         item = "implied_vol" if item == "vol" and (time is not None or strike is not None) else item
         if name and key is not ANY:
             self.names.setdefault(key, name)
-        if _kept_as(item) == "zero_rate" and isinstance(key, str):
+        if kept_as(item) == "zero_rate" and isinstance(key, str):
             self.curves.add(key)
         spoilt = [item] if item else _meant(said)
         try:
@@ -119,7 +135,7 @@ class Items:
                 raise ValueError(f"in column {damage[0]}, {damage[1]}")
             if item is None:
                 return self._refuse_unknown(row, said, spoilt)
-            is_named = key is not ANY and (name or _kept_as(item) == "zero_rate")
+            is_named = key is not ANY and (name or kept_as(item) == "zero_rate")
             if (item == "correlation") != isinstance(key, tuple) or not is_named:
                 key = ANY
                 wanted = "two names, as A|B" if item == "correlation" else "one name"
@@ -127,12 +143,12 @@ class Items:
             if stray := self._extras.stray(row):
                 raise ValueError(f"under {stray[0]}, {stray[1]}. Each number of a market has a row of its own")
             self._scalars.turn_to(row)
-            self._add((key, _kept_as(item)), self._entry(row.line, key, item, (time, strike, value)))
+            self._add((key, kept_as(item)), self._entry(row.line, key, item, (time, strike, value)))
         except PastDateError:
-            self._expired.setdefault((key, _kept_as(item)), row.line)
+            self._expired.setdefault((key, kept_as(item)), row.line)
         except ValueError as error:
             for meant in spoilt or [ANY]:
-                self.faults.setdefault((key or ANY, _kept_as(meant)), f"{self.where([row.line])}: {error}")
+                self.faults.setdefault((key or ANY, kept_as(meant)), f"{self.where([row.line])}: {error}")
 
     def _spot(self, key: Any) -> float | None:
         entries = () if (key, "spot") in self.faults else self.entries.get((key, "spot"), {}).values()
@@ -172,7 +188,7 @@ class Items:
         if time is None and (item in ("cash_dividend", "discount_factor") or strike is not None):
             raise ValueError(f"{item} needs a time")
         if time is not None:
-            time = self._scalars.time(_SHORT_TENORS.get(squeezed(time), time))
+            time = self.time_of(self._scalars, time)
             if time < 0:
                 raise ValueError(f"the time must not be negative; got {time:g}")
             if time == 0:
@@ -183,19 +199,13 @@ class Items:
             return Entry(None, None, currency_code(value), line)
         if item == "cash_dividend" and is_percentage(value):
             raise ValueError(f"{shown(value)} is ambiguous: it may be of the spot or the forward. Write it as a price")
-        number = _in_range(item, self._scalars.number(value))
+        number = in_range(item, self._scalars.number(value))
         if item == "discount_factor":
-            return Entry(time, None, _zero_rate(number, time), line, (written[0], None, None))
-        return Entry(time, None if strike is None else self._strike(key, strike), number, line, written)
-
-    def _strike(self, key: Any, cell: Any) -> float:
-        if (strike := self._scalars.number(cell)) <= 0:
-            raise ValueError(f"the strike must be positive; got {strike:g}")
-        if not is_percentage(cell):
-            return strike
-        if (spot := self._spot(key)) is None:
-            raise ValueError(f"the strike {shown(cell)} is a share of the spot, and the market has no spot for it")
-        return share_of(strike, spot)
+            return Entry(
+                time, None, Quoted(zero_rate_of(number, time), {line: 1}), line, (written[0], None, None), True
+            )
+        strike = None if strike is None else self.strike_of(self._scalars, key, strike)
+        return Entry(time, strike, Quoted(number, {line: 1}), line, written)
 
     def _add(self, subject: Subject, entry: Entry) -> None:
         (key, item), own = subject, self.entries[subject]
@@ -235,19 +245,23 @@ def key_of(name: str) -> Any:
     return tuple(keys) if len(keys) == 2 else "|".join(keys)
 
 
-def _spare_among(ignored: Collection[str], names: Sequence[Any]) -> set[str]:
-    """A book may have a `value` or an `expiry` to be ignored. The market keeps its own, unless it has two."""
-    columns = [MARKET.column_named(name) for name in names]
+def spare_among(kind: TableKind, ignored: Collection[str], names: Sequence[Any]) -> set[str]:
+    """A book may have a `value` or an `expiry` to be ignored. Another table keeps its own, unless it has two."""
+    columns = [kind.column_named(name) for name in names]
     pairs = enumerate(zip(names, columns, strict=True), 1)
     spare = {squeezed(name or place) for place, (name, column) in pairs if not column or columns.count(column) > 1}
     return spare.intersection(ignored)
 
 
-def _kept_as(item: Any) -> Any:
+def item_named(said: Any) -> str | None:
+    return _ITEMS.get(squeezed(said))
+
+
+def kept_as(item: Any) -> Any:
     return "zero_rate" if item == "discount_factor" else item
 
 
-def _zero_rate(discount: float, time: Any) -> float:
+def zero_rate_of(discount: float, time: Any) -> float:
     if not _IMPLIED_RATES[0] < (rate := -math.log(discount) / time) < _IMPLIED_RATES[1]:
         raise ValueError(f"a discount_factor of {discount:g} means a zero rate of {rate:.0%}. Write it as 0.97 or 97%")
     return rate + 0.0
@@ -262,7 +276,7 @@ def _meant(said: Any) -> list[str]:
     return list(dict.fromkeys([*by_jargon, *resembled(str(said), ITEMS, {})]))
 
 
-def _in_range(item: str, value: float) -> float:
+def in_range(item: str, value: float) -> float:
     if item in ("rho", "correlation") and abs(value) > 1:
         raise ValueError(f"{item} must be between -1 and 1; got {value:g}")
     if (value < 0 and item not in _SIGNED) or (value == 0 and item in _POSITIVE):

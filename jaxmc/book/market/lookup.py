@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.book.market.curves import CashPayments, Dated, accrued, curves_until, payments_until, summed
+from jaxmc.book.market.curves import LEAST_DATES, CashPayments, Dated, accrued, curves_until, payments_until, summed
 from jaxmc.book.market.items import ANY, Entry, Items, key_of
+from jaxmc.book.market.quoted import Quoted
 from jaxmc.book.market.units import are_all_far
 from jaxmc.book.market.volatility import QuotedAsset, Volatilities
 from jaxmc.book.reading.columns import spelling
@@ -22,7 +23,7 @@ _CODES = (
 )
 _CURRENCIES = frozenset(_CODES.split())
 # Each pillar and dividend is one more step of a path, but 16 more for an American.
-_LEAST_DATES, _LEAST_IF_AMERICAN = 16, 4
+_LEAST_IF_AMERICAN = 4
 # A curve's last forward rate is carried on in silence up to this multiple of its last time.
 _REACH = 1.25
 # A dividend above this share of the spot is rare, and may be in cents.
@@ -49,7 +50,7 @@ class _Lookup:
     def __init__(self, market: MarketData, request: Request) -> None:
         self._market, self._items = market, market.items
         self._stated, self._names, self.currency, self._horizon = request
-        self._least = _LEAST_IF_AMERICAN if self._stated.get("exercise") == "american" else _LEAST_DATES
+        self._least = _LEAST_IF_AMERICAN if self._stated.get("exercise") == "american" else LEAST_DATES
         self.cautions: list[str] = []
 
     def terms(self) -> Terms:
@@ -142,7 +143,10 @@ class _Lookup:
             self._own(column) or [self._curve(name, item, self._stated["maturity"]) for name in self._names]
             for column, item in (("dividend", "dividend_yield"), ("repo", "repo"))
         )
-        return [summed(own, repo) if repo else own for own, repo in zip(dividends, repos, strict=True)]
+        return [
+            summed(own, repo) if repo or isinstance(repo, Quoted) else own
+            for own, repo in zip(dividends, repos, strict=True)
+        ]
 
     def _curve(self, name: str, item: str, horizon: float) -> float | Dated:
         """One zero rate, at any time, makes a flat curve."""
@@ -212,15 +216,15 @@ class _Lookup:
         raise _fault(f"the market has {len(curves)} zero curves. Name one as the currency of {name or 'the trade'}")
 
     def _correlation(self) -> tuple[tuple[float, ...], ...]:
-        matrix, lines = np.eye(len(self._names)), []
+        matrix, lines = np.eye(len(self._names)).tolist(), []
         for (row, first), (column, second) in itertools.combinations(enumerate(self._names), 2):
             [entry] = self._needed(f"{first}|{second}", "correlation")
-            matrix[row, column] = matrix[column, row] = entry.value
+            matrix[row][column] = matrix[column][row] = entry.value
             lines.append(entry.line)
         if (smallest := np.linalg.eigvalsh(matrix)[0]) < -_EIGENVALUE_TOLERANCE:
             cause = f"are not positive semi-definite: the smallest eigenvalue is {smallest:.3g}"
             raise _fault(f"{self._items.where(lines)}: the correlations of {'|'.join(self._names)} {cause}")
-        return tuple(map(tuple, matrix.tolist()))
+        return tuple(map(tuple, matrix))
 
     def _volatility(
         self, spots: Sequence[float], rate: Any, yields: Sequence[Any], cash: Sequence[Dated], payments: CashPayments

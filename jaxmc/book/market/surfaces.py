@@ -1,15 +1,19 @@
 """A name's implied volatilities, and the local volatilities that are fitted to them."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
-from jaxmc.book.market.curves import Dated, MarketTerm, curves_until, payments_until
+from jaxmc.book.market.curves import Dated, curves_until, payments_until
+from jaxmc.book.market.quoted import Derived, MarketMove, MarketTerm, Quoted, pulled_back, with_slopes
 from jaxmc.book.market.units import Entry
+from jaxmc.book.reading.slips import listed
 from jaxmc.core import hardware
 from jaxmc.core.checks import unchecked
 from jaxmc.core.functions import in_working_precision
@@ -17,8 +21,9 @@ from jaxmc.core.tracing import to_host
 from jaxmc.finance.implied.arbitrage import LARGEST_REPAIR, Place
 from jaxmc.finance.implied.calibration import Fit, fitted, importance
 from jaxmc.finance.implied.quotes import Quotes
-from jaxmc.finance.implied.slopes import fit_slopes
+from jaxmc.finance.implied.slopes import fit_slopes, pulled_back_to_quotes
 from jaxmc.finance.implied.steepness import Steepness, cuts_for
+from jaxmc.finance.models.dividends import CashDividends
 from jaxmc.finance.models.refitted_vol import FitSlopes, FittedVolGrid
 
 # Tables are padded to multiples of this, with nodes so many times beyond the last that they bear on nothing.
@@ -28,7 +33,7 @@ _LEAST_DATES = 32
 _NO_WEIGHT = 1e-3
 
 
-class ImpliedVols:
+class ImpliedVols(Derived):
     """A row of entries for each expiry, by strike. A lone time or strike, which may have been left out, is flat."""
 
     def __init__(self, entries: Iterable[Entry]) -> None:
@@ -47,12 +52,29 @@ class ImpliedVols:
         dropped = set(map(self.__getitem__, places))
         return ImpliedVols(entry for row in self.rows for entry in row if entry not in dropped) if dropped else self
 
-    def at(self, maturity: float, strike: float) -> float:
+    def moved(self, move: MarketMove) -> "ImpliedVols":
+        entries = [entry for row in self.rows for entry in row]
+        values = [move(entry.value) for entry in entries]
+        if all(value is entry.value for entry, value in zip(entries, values, strict=True)):
+            return self
+        return ImpliedVols(entry._replace(value=value) for entry, value in zip(entries, values, strict=True))
+
+    def at(self, maturity: float, strike: float) -> "Interpolated":
         """Linear in the strike and in the total variance, and flat beyond the quotes."""
-        weights = _weights(self.times, maturity)
-        vols = {row: np.interp(strike, self._strikes[row], [own.value for own in self.rows[row]]) for row in weights}
-        variance = sum(weight * vols[row] ** 2 * self.times[row] for row, weight in weights.items())
-        return float(np.sqrt(variance / np.clip(maturity, self.times[0], self.times[-1])))
+        weights, span = _weights(self.times, maturity), float(np.clip(maturity, self.times[0], self.times[-1]))
+        columns = {row: _weights(self._strikes[row], strike) for row in weights}
+        vols = {row: sum(share * self.rows[row][i].value for i, share in own.items()) for row, own in columns.items()}
+        vol = (sum(weight * vols[row] ** 2 * self.times[row] for row, weight in weights.items()) / span) ** 0.5
+        parts = [
+            (self.rows[row][column].value, weight * share * vols[row] * self.times[row] / (span * vol))
+            for row, weight in weights.items()
+            for column, share in columns[row].items()
+        ]
+        found = Interpolated(vol, getattr(with_slopes(vol, parts), "slopes", {}))
+        # As a day passes, the weights stay, and every expiry and the maturity come a day nearer.
+        mean_square = sum(weight * vols[row] ** 2 for row, weight in weights.items())
+        found.vols, found.place, found.roll = self, (maturity, strike), float((vol**2 - mean_square) / (2 * span * vol))
+        return found
 
     def read_by(self, maturity: float, strike: float) -> list[Place]:
         """The quotes on which `at` rests."""
@@ -66,6 +88,17 @@ class ImpliedVols:
     def table(self, field: str, columns: int, **padding: Any) -> np.ndarray:
         rows = ([getattr(entry, field) or 0.0 for entry in row] for row in self.rows)
         return np.stack([np.pad(np.array(row, float), (0, columns - len(row)), **padding) for row in rows])
+
+
+class Interpolated(Quoted):
+    """A volatility that is read off `vols` at a maturity and a strike. `roll` is its derivative in today's date."""
+
+    vols: ImpliedVols
+    place: tuple[float, float]
+    roll: float
+
+    def moved(self, move: MarketMove) -> float:
+        return move(self.vols).at(*self.place) if any(map(move.changes.get, self.slopes)) else self
 
 
 def _weights(knots: np.ndarray, point: float) -> dict[int, float]:
@@ -83,6 +116,11 @@ class Carry(NamedTuple):
     dividend: float | Dated
     cash: Dated
 
+    def terms(self, last: float) -> tuple[Any, Any, Any]:
+        """The rate, the yield and the cash dividends, up to that time."""
+        rate, dividend = (curves_until(last, [curve], _LEAST_DATES) for curve in (self.rate, self.dividend))
+        return rate, dividend, payments_until(last, [self.cash], _LEAST_DATES)
+
     def quotes(self, vols: ImpliedVols) -> Quotes:
         """Padded, so that many names share the program that fits them. Quotes without a strike are at the spot."""
         last, columns = vols.times[-1], max(hardware.power_of_two(max(map(len, vols.rows))), _GRANULE)
@@ -90,19 +128,19 @@ class Carry(NamedTuple):
             vols.table("strike", columns, mode="edge"),
             vols.table("value", columns, constant_values=np.nan),
         )
-        rate, dividend = (curves_until(last, [curve], _LEAST_DATES).numbers() for curve in (self.rate, self.dividend))
-        cash: Any = payments_until(last, [self.cash], _LEAST_DATES).numbers()
+        rate, dividend, cash = (term.numbers() for term in self.terms(last))
         numbers: list[Any] = [np.float64(self.spot), vols.times, np.where(strikes > 0, strikes, self.spot), values]
         return Quotes._make([*numbers, rate, dividend, np.minimum(cash.times, last + 1), cash.amounts])
 
 
-class Calibration:
+class Calibration(Derived):
     """One asset's local volatility. It is fitted when first asked for, at `nodes`."""
 
     def __init__(self, name: str, vols: ImpliedVols, carry: Carry, nodes: np.ndarray | None = None) -> None:
         self.name, self.vols, self.carry, self.quotes = name, vols, carry, carry.quotes(vols)
         self.nodes: Any = self.quotes.nodes() if nodes is None else nodes
         self._results: dict[Any, Any] = {}
+        self._locks = {fitted: threading.Lock(), fit_slopes: threading.Lock()}
         self._moved: dict[float, Calibration] = {carry.spot: self}
 
     def at(self, spot: float) -> "Calibration":
@@ -110,6 +148,25 @@ class Calibration:
         if spot not in self._moved:
             self._moved[spot] = Calibration(self.name, self.vols, self.carry._replace(spot=spot), self.nodes)
         return self._moved[spot]
+
+    def moved(self, move: MarketMove) -> "Calibration":
+        vols, carry = move(self.vols), move(self.carry)
+        return self if vols is self.vols and carry is self.carry else Calibration(self.name, vols, carry, self.nodes)
+
+    def pulled_back(self, rows: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+        """From rows of derivatives in its local volatilities, to those in the lines of the market."""
+        rows = rows.reshape(len(rows), len(self.vols.times), -1)
+        # float32 need not hold a whole book's derivatives.
+        unit, (quotes, nodes) = np.abs(rows).max() or 1.0, self._padded()
+        in_vols: Any = _filled(rows / unit, (len(rows), *self.shape))
+        found = to_host(pulled_back_to_quotes(quotes, nodes, in_vols))
+        found = jax.tree.map(lambda own: unit * np.asarray(own, float), found)
+        rate, dividend, cash = self.carry.terms(self.vols.times[-1])
+        parts = [(self.carry.spot, found.spot), (rate, found.rate), (dividend, found.dividend)]
+        parts.append((cash, unchecked(CashDividends, amounts=found.cash_amounts)))
+        for row, entries in enumerate(self.vols.rows):
+            parts.append((tuple(entry.value for entry in entries), found.vols[:, row, : len(entries)]))
+        return (pair for part in parts for pair in pulled_back(*part))
 
     def fit(self) -> Fit:
         vols, misses = self._result(fitted)
@@ -121,7 +178,7 @@ class Calibration:
     def steepness(self) -> Steepness:
         return Steepness.of(self.quotes, self.nodes, np.asarray(self.fit().vols))
 
-    @property
+    @functools.cached_property
     def is_strained(self) -> bool:
         """Whether the fit misses its quotes by more than a repair may."""
         return not (self.fit().misses * importance(self.quotes.scores())).max() <= LARGEST_REPAIR
@@ -139,13 +196,18 @@ class Calibration:
     def _cropped(self, table: Any) -> Any:
         return table[: len(self.vols.times), : len(self.nodes)]
 
+    def _padded(self) -> tuple[Quotes, Any]:
+        quotes, (times, nodes) = self.quotes, self.axes(self.shape)
+        shape = len(times), quotes.vols.shape[1]
+        tables = {"strikes": _filled(quotes.strikes, shape, mode="edge"), "times": times}
+        return in_working_precision(
+            (quotes._replace(**tables, vols=_filled(quotes.vols, shape, constant_values=np.nan)), nodes)
+        )
+
     def _result(self, compute: Callable[[Quotes, Any], Any]) -> Any:
-        if compute not in self._results:
-            quotes, (times, nodes) = self.quotes, self.axes(self.shape)
-            shape = len(times), quotes.vols.shape[1]
-            tables = {"strikes": _filled(quotes.strikes, shape, mode="edge"), "times": times}
-            quotes = quotes._replace(**tables, vols=_filled(quotes.vols, shape, constant_values=np.nan))
-            self._results[compute] = to_host(compute(*in_working_precision((quotes, nodes))))
+        with self._locks[compute]:
+            if compute not in self._results:
+                self._results[compute] = to_host(compute(*self._padded()))
         return self._results[compute]
 
 
@@ -166,6 +228,12 @@ class LocalVols(MarketTerm):
     @property
     def shape(self) -> tuple[int, ...]:
         return len(self.each), *map(max, zip(*(own.shape for own in self.each), strict=True)), len(self.cuts)
+
+    def parts(self, in_numbers: Any) -> Iterator[tuple[Any, np.ndarray]]:
+        for own, rows in zip(self.each, np.moveaxis(in_numbers.vols, 1, 0), strict=True):
+            # The padding repeats the last row and the last column, so its derivatives are theirs.
+            rows = np.add.reduceat(rows, np.arange(len(own.vols.times)), axis=1)
+            yield own, np.add.reduceat(rows, np.arange(len(own.nodes)), axis=2)
 
     def numbers(self, with_greeks: bool) -> FittedVolGrid:
         shape = self.shape[1:3]
@@ -188,5 +256,13 @@ class LocalVols(MarketTerm):
         )
 
 
+def rolls_of(vols: Any) -> list[float]:
+    """For each asset of a trade's `vol`, the `Interpolated.roll` of the one quote that it takes, or else 0."""
+    quotes = [own.vols[0, 0].value for own in vols.each] if isinstance(vols, LocalVols) else listed(vols)
+    return [quote.roll if isinstance(quote, Interpolated) else 0.0 for quote in quotes]
+
+
 def _filled(table: Any, shape: Sequence[int], **how: Any) -> np.ndarray:
+    if table.shape == tuple(shape):
+        return table
     return np.pad(table, [(0, size - own) for size, own in zip(shape, table.shape, strict=True)], **how)

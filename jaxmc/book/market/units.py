@@ -30,6 +30,8 @@ class Entry(NamedTuple):
     line: int
     written: tuple[Any, Any, Any] = None, None, None
     """The cells of its time, strike and value."""
+    is_discount: bool = False
+    """Whether it is a zero rate that was written as a discount factor."""
 
 
 class Doubt(NamedTuple):

@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.book.market.curves import CashPayments, Dated, MarketTerm
+from jaxmc.book.market.curves import CashPayments, Dated
 from jaxmc.book.market.items import Entry, Items, key_of
+from jaxmc.book.market.quoted import MarketTerm
 from jaxmc.book.market.surfaces import Calibration, Carry, ImpliedVols, LocalVols
 from jaxmc.book.reading.contracts import Terms
 from jaxmc.book.reading.slips import CellError, listed
@@ -108,7 +109,10 @@ class Volatilities:
     def terms(self, stated: Terms, assets: Sequence[QuotedAsset], payments: CashPayments, cautions: list[str]) -> Terms:
         """The terms of a `local_vol` or `black_scholes` trade that has no `vol` of its own. Adds to `cautions`."""
         maturity, strikes = stated["maturity"], _strikes(stated, [asset.spot for asset in assets])
-        each = [self._surface(asset) if isinstance(asset.vols, Sequence) else asset.vols for asset in assets]
+        own_numbers = tuple(column in stated for column in ("spot", "rate", "dividend", "repo"))
+        each = [
+            self._surface(asset, own_numbers) if isinstance(asset.vols, Sequence) else asset.vols for asset in assets
+        ]
         surfaces = [(own, strike) for own, strike in zip(each, strikes, strict=True) if isinstance(own, CheckedQuotes)]
         for surface, strike in surfaces:
             surface.require_sound(maturity, strike)
@@ -132,14 +136,15 @@ class Volatilities:
             )
         return terms
 
-    def _surface(self, asset: QuotedAsset) -> CheckedQuotes:
+    def _surface(self, asset: QuotedAsset, own_numbers: tuple[bool, ...]) -> CheckedQuotes:
+        """A trade's own number may equal the market's, and yet does not move with it."""
         assert isinstance(asset.vols, Sequence)
         key, carry = key_of(asset.name), Carry(asset.spot, asset.rate, asset.dividend, asset.cash)
         if key not in self._given:
             self._given[key] = ImpliedVols(asset.vols)
-        if (key, carry) not in self._surfaces:
-            self._surfaces[key, carry] = CheckedQuotes(asset.name, self._given[key], carry, self._notes)
-        return self._surfaces[key, carry]
+        if (key, carry, own_numbers) not in self._surfaces:
+            self._surfaces[key, carry, own_numbers] = CheckedQuotes(asset.name, self._given[key], carry, self._notes)
+        return self._surfaces[key, carry, own_numbers]
 
 
 def _local(surfaces: Sequence[CheckedQuotes], payments: CashPayments) -> Terms:
@@ -161,6 +166,12 @@ class _ProportionalPayments(MarketTerm):
     def numbers(self, with_greeks: bool) -> ProportionalDividends:
         shares = np.array(self.is_proportional, float)
         return unchecked(ProportionalDividends, **vars(self.payments.numbers()), is_proportional=shares)
+
+    def parts(self, in_numbers: Any) -> Iterator[tuple[Any, np.ndarray]]:
+        return self.payments.parts(in_numbers)
+
+    def until(self, maturity: float) -> "_ProportionalPayments":
+        return dataclasses.replace(self, payments=self.payments.until(maturity))
 
 
 def _strikes(terms: Terms, spots: Sequence[float]) -> Sequence[float]:

@@ -73,18 +73,33 @@ def assets_of(terms: Terms) -> int:
     return max((len(value) for value in lists if isinstance(value, tuple)), default=1)
 
 
+@functools.cache
+def model_columns(model: str) -> tuple[str, ...]:
+    """All the terms that make a trade's model, and none that makes its payoff."""
+    return "model", *model_arguments(model), "cash_dividends"
+
+
 def contract(terms: Terms) -> tuple[Model, Payoff]:
-    """The numbers may be traced. With a `past_count`, `past` holds the average of so many fixings or returns."""
-    name, cash = terms["payoff"], {"cash_dividends": terms["cash_dividends"]} if "cash_dividends" in terms else {}
-    model = _built(_MODELS[terms["model"]], terms, **cash)
+    """The numbers may be traced."""
+    return model_of(terms), payoff_of(terms)
+
+
+def model_of(terms: Terms) -> Model:
+    cash = {"cash_dividends": terms["cash_dividends"]} if "cash_dividends" in terms else {}
+    return _built(_MODELS[terms["model"]], terms, **cash)
+
+
+def payoff_of(terms: Terms) -> Payoff:
+    """With a `past_count`, `past` holds the average of so many fixings or returns."""
+    name = terms["payoff"]
     # A note takes `reference` itself and passes it to its underlying, which must not get it twice.
     measured = terms if name in _OPTIONS or name == "touch" else terms | {"reference": None}
     on = _built(_UNDERLYINGS[terms["on"]], measured) if "on" in terms else None
     payoff = _built(_PAYOFFS[name], terms | {"on": on, "knocked_in": terms.get("knocked_in", 0) != 0})
     payoff = replaced(payoff, **{_FIELDS[name, term]: terms[term] for term in terms if (name, term) in _FIELDS})
     if "exercise" in terms:
-        return model, American(payoff) if terms["exercise"] == "american" else Bermudan(payoff, terms["dates"])
-    return model, _built(Barrier, terms | {"level": terms["barrier"]}, payoff) if "barrier" in terms else payoff
+        return American(payoff) if terms["exercise"] == "american" else Bermudan(payoff, terms["dates"])
+    return _built(Barrier, terms | {"level": terms["barrier"]}, payoff) if "barrier" in terms else payoff
 
 
 @functools.cache

@@ -20,7 +20,7 @@ from jaxmc.book.reading.terms import RowReader, Supplier
 
 # These columns hold text, so they are not used to infer how the book writes numbers and dates.
 _TEXT_COLUMNS = frozenset(["id", "underlying", "currency", "pay_currency", "side", *WORDS])
-_TOTALS = frozenset(["total", "totals", "subtotal", "sum"])
+TOTALS = frozenset(["total", "totals", "subtotal", "sum"])
 
 
 class Trade(NamedTuple):
@@ -91,7 +91,7 @@ def _where(row: Row, table: Table) -> str:
 def _is_total(row: Row, header: Header) -> bool:
     if not all(is_blank(row.at(header.places[column])) for column in ("model", "payoff")):
         return False
-    return any(not _TOTALS.isdisjoint(spelling(cell).split("_")) for cell in row.cells if isinstance(cell, str))
+    return any(not TOTALS.isdisjoint(spelling(cell).split("_")) for cell in row.cells if isinstance(cell, str))
 
 
 def _refuse_duplicates(trades: list[Trade]) -> None:

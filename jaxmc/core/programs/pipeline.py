@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmc.core import hardware
 from jaxmc.core.jax_internals import synchronous_cpu
 from jaxmc.core.programs.executables import Executable
 from jaxmc.core.tracing import fetched
@@ -54,7 +55,11 @@ class Pipeline:
         self._slots = {id(pending): slot for slot, pending in enumerate(jax.tree.leaves(inputs))}
         self._steps: list[tuple[Executable, list[int], int]] = []
         self._results = [self._slot(result) for result in results]
-        last_uses = {slot: number for number, (_, slots, _) in enumerate(self._steps) for slot in slots}
+        last_uses = {
+            slot: number
+            for number, (program, slots, first) in enumerate(self._steps)
+            for slot in (*slots, *range(first, first + len(program.shapes)))
+        }
         self._spent: list[list[int]] = [[] for _ in self._steps]
         for slot in last_uses.keys() - set(self._results):
             self._spent[last_uses[slot]].append(slot)
@@ -87,3 +92,8 @@ class Pipeline:
                 for slot in spent:
                     values[slot] = None
         return jax.tree.unflatten(self._structure, fetched([values[slot] for slot in self._results]))
+
+
+def chained(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """A `Pipeline` on a CPU. An accelerator takes the stages as they come, and runs behind the host."""
+    return Pipeline(function, *examples) if hardware.on_cpu() else lambda *arguments: fetched(function(*arguments))

@@ -47,6 +47,8 @@ class ErrorModel(NamedTuple):
     measured_rounding: Float[Array, ""] | None = None
     """Any further error from rounding, in the units of the value."""
     has_wrong_weights: np.bool_ | Bool[Array, ""] = np.False_
+    has_smooth_levels: np.bool_ | Bool[Array, ""] = np.False_
+    """Whether the jumps are smoothed where time grids are compared."""
 
     @classmethod
     def of(cls, integrand: Estimand, sampler: Sampler, evidence: Evidence | None = None) -> Self:

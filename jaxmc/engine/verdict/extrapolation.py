@@ -66,13 +66,15 @@ class Extrapolation(NamedTuple):
         if ladder is None:
             return cls(0 * known, [], known, known, 0 * known, ~(known > _LARGEST_BIAS * size))
 
-        changes = [(_Change.of(run, 1, error_model), _Change.of(run, 2, error_model)) for run in runs]
+        on_levels = error_model._replace(may_jump=error_model.may_jump & ~error_model.has_smooth_levels)
+        changes = [(_Change.of(run, 1, on_levels), _Change.of(run, 2, on_levels)) for run in runs]
         correction, samplings, deviations, unseen = 0 * known, [], 0.0, 0 * known
         for index, (upper, lower) in enumerate(changes):
             # Each change above level 0 counts once, and the last also stands for all that finer levels would add.
             top = ladder.top + index
             factors = (top > 0) + ladder.weight * (index == len(runs) - 1), float(index == 0 and top > 1)
             counted = [(factor, change) for factor, change in zip(factors, (upper, lower), strict=True) if factor]
+            counted = [] if ladder.is_shared else counted
             correction = correction + sum(factor * change.mean for factor, change in counted)
             deviations = deviations + sum(factor * change.deviations for factor, change in counted)
             unseen = unseen + sum(factor * change.unseen for factor, change in counted)
@@ -171,7 +173,7 @@ def _bias_of_slow_fall(changes: Sequence[_Pair], ladder: Ladder, slowest: float)
     reach = xp.abs(upper.mean) + _LIKELY * upper.stderr
     most = safe_ratio(reach, xp.maximum(lower.beyond(_LIKELY), reach))
     strong = xp.minimum(safe_ratio(upper.magnitude, lower.magnitude), 1)
-    by_paths = strong**2 * (ratio**_ORDER_MARGIN if ladder.order == 1 else 0)
+    by_paths = strong**2 * (ratio**_ORDER_MARGIN if ladder.order == 1 and not ladder.is_shared else 0)
     # A mean cannot long fall far more slowly than its paths. If it seems to, two terms of the bias are cancelling.
     least = xp.minimum(least, xp.sqrt(strong))
     sums = [_Change(finer.mean + coarser.mean, xp.hypot(finer.stderr, coarser.stderr)) for finer, coarser in changes]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.core.checks import replaced
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.tracing import is_traced, without_gradient
 from jaxmc.finance.models.curves import Curve, Piecewise
@@ -33,6 +34,16 @@ class Quotes(NamedTuple):
     def forwards(self, times: Float[Array, " n"]) -> Float[Array, " n"]:
         """Without the cash dividends."""
         return self.spot * exp(_integral(self.rate, times) - _integral(self.dividend, times))
+
+    def after(self, elapsed: Array) -> "Quotes":
+        """The same quotes on a later day. Expiries, dividends and forward rates keep their dates."""
+        rate, dividend = (
+            replaced(curve, times=curve.times - elapsed) if isinstance(curve, Piecewise) else curve
+            for curve in (self.rate, self.dividend)
+        )
+        return self._replace(
+            times=self.times - elapsed, rate=rate, dividend=dividend, cash_times=self.cash_times - elapsed
+        )
 
     def paid(self, shares: Float[Array, "n dividends"]) -> Float[Array, " n"]:
         """The sum of those shares of the cash dividends, each in units of its own date's forward."""

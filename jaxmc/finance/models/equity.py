@@ -158,7 +158,18 @@ class EquityScheme(ConditionallyGaussian):
         return Market(origins * exp(returns), interval.discounts[1], origins, returns)
 
 
-class CorrelatedScheme(EquityScheme):
+class Diffusion(EquityScheme):
+    """Its spots move only by Brownian motions, so its `bridge` gives them at any time inside a step."""
+
+    def __init__(self, model: EquityModel) -> None:
+        super().__init__(model)
+
+    @abc.abstractmethod
+    def loadings(self) -> Float[Array, "assets drivers"]:
+        """Each asset's Brownian motion, as a combination of those of the drivers."""
+
+
+class CorrelatedScheme(Diffusion):
     """For a `CorrelatedModel`."""
 
     root: Root
@@ -173,6 +184,9 @@ class CorrelatedScheme(EquityScheme):
 
     def start(self, paths: int) -> Float[Array, "assets paths"]:
         return jnp.zeros((self.assets, paths), working_dtype())
+
+    def loadings(self) -> Array:
+        return correlate(self.root, jnp.eye(self.assets, dtype=working_dtype()))
 
     @abc.abstractmethod
     def deviations(self, state: Array, interval: Interval) -> Float[Array, "#assets #paths"]:

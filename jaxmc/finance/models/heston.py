@@ -25,7 +25,7 @@ from jaxmc.finance.market import Bridge, Market, Shock
 from jaxmc.finance.models.base import LawHints, Needs
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
 from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
-from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel, EquityScheme
+from jaxmc.finance.models.equity import LEAST_SHOCK, Diffusion, EquityModel
 from jaxmc.finance.models.quadratic_exponential import SWITCH, TINY, Reversion, Transition, square_root_differences
 from jaxmc.finance.scheme import GridPlan, Scheme
 
@@ -149,22 +149,26 @@ class Heston(EquityModel):
         return square_root_differences(self.v0, self.kappa, self.theta, self.xi)
 
     def least_vols(self, times: Array) -> Array:
-        return jnp.sqrt(self.v0) / 2
+        return self.v0**0.5 / 2
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, v0=self.v0 + 2 * lax.stop_gradient(jnp.sqrt(self.v0)) * vol, rate=lifted(self.rate, rate))
 
 
-class Andersen(EquityScheme):
+class Andersen(Diffusion):
     """The quadratic-exponential scheme with the martingale correction."""
 
     v0: Float[Array, ""]
     theta: Float[Array, ""]
     xi: Float[Array, ""]
+    rho: Float[Array, ""]
 
     def __init__(self, model: Heston) -> None:
         super().__init__(model)
-        self.v0, self.theta, self.xi = model.v0, model.theta, model.xi
+        self.v0, self.theta, self.xi, self.rho = model.v0, model.theta, model.xi, model.rho
+
+    def loadings(self) -> Array:
+        return jnp.stack([self.rho, safe_sqrt(1 - self.rho**2)])[None]
 
     @classmethod
     def plan(cls, model: Heston) -> GridPlan:
@@ -240,11 +244,8 @@ class Andersen(EquityScheme):
 class _SkewedAndersen(Andersen):
     """Its bridge knows that the variance moves with the asset, by rho × xi for each unit of log S."""
 
-    skew: Float[Array, ""]
-
     def __init__(self, model: Heston) -> None:
         super().__init__(model)
-        self.skew = model.rho * model.xi
 
     @classmethod
     def plan(cls, model: Heston) -> GridPlan:
@@ -252,7 +253,7 @@ class _SkewedAndersen(Andersen):
         return super().plan(model)._replace(order=2, steps_needed=lambda span: 16 * model.rho * model.xi * span)
 
     def bridge(self, before: _HestonState, after: _HestonState, interval: Interval, noise: Array) -> Bridge:
-        return super().bridge(before, after, interval, noise)._replace(skew=self.skew * interval.dt)
+        return super().bridge(before, after, interval, noise)._replace(skew=self.rho * self.xi * interval.dt)
 
 
 def _stays_at_zero(pull: Array, noise: Array, is_step: Array, is_seen: Array) -> Array:

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
-from jaxmc.core.numerics import working_dtype
+from jaxmc.core.elementary import exp
+from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.models.base import Needs, column
 from jaxmc.finance.models.curves import lifted
@@ -22,12 +23,16 @@ _Surfaces = Float[Array, "assets times spots"]
 
 
 class FitSlopes(NamedTuple):
-    """The derivatives of fitted volatilities: in the asset's spot, twice so, in all its quotes, and in the rate."""
+    """The derivatives of fitted volatilities: in the asset's spot, twice so, in all its quotes, the rate and time.
+
+    As time passes, each quote keeps its expiry date and its strike.
+    """
 
     spot: _Surfaces
     curvature: _Surfaces
     quotes: _Surfaces
     rate: _Surfaces
+    time: _Surfaces
 
 
 class FittedVolGrid(SteppedVolGrid):
@@ -51,6 +56,17 @@ class RefittedLocalVol(LocalVol):
         surface = self._surface
         vols = surface.vols + vol.reshape(-1, 1, 1) * surface.slopes.quotes + rate * surface.slopes.rate
         return replaced(self, vol=replaced(surface, vols=vols), rate=lifted(self.rate, rate))
+
+    def refitted(self, elapsed: Array) -> Self:
+        """With about the surface that a fit would give at its spots, once that time has passed.
+
+        It has the right first and second derivatives, and is kept within a factor of e however far they would lead.
+        """
+        surface, slopes = self._surface, self._surface.slopes
+        move = (self.spot - surface.origins.reshape(self.spot.shape)).reshape(-1, 1, 1)
+        linear = safe_ratio(move * slopes.spot + elapsed * slopes.time, surface.vols)
+        change = linear + (safe_ratio(move * move * slopes.curvature, surface.vols) - linear * linear) / 2
+        return replaced(self, vol=replaced(surface, vols=surface.vols * exp(jnp.tanh(change))))
 
     @property
     def _surface(self) -> FittedVolGrid:

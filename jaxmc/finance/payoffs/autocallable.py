@@ -24,12 +24,12 @@ from jaxmc.core.checks import (
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import take_rows
 from jaxmc.core.tracing import is_traced
-from jaxmc.finance.grid import Dates, Grid
+from jaxmc.finance.grid import Dates, Grid, first_date
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.payoffs.base import AT_MATURITY, AmountHints, CashFlows, Outset, PresentValue, scalar_checks
 from jaxmc.finance.payoffs.crossing.band import Band, chances_around
-from jaxmc.finance.payoffs.crossing.threshold import Look, Threshold, looks
+from jaxmc.finance.payoffs.crossing.threshold import Look, Threshold, first_hits, looks, looks_for_first_hit
 from jaxmc.finance.payoffs.traits import Conditionable, Smoothable, Surviving
 from jaxmc.finance.payoffs.underlyings import (
     Underlying,
@@ -52,6 +52,8 @@ class _NoteMemory(NamedTuple):
     """The chance that it has been neither called nor knocked in."""
     owed: _Row | None
     """The coupons missed, times `alive`."""
+    reached: Float[Array, "1 paths"] | None = None
+    """For `first_hits`, when a knock-in on several dates is smoothed."""
 
 
 class _NoteDay(NamedTuple):
@@ -180,30 +182,31 @@ class Autocallable(CashFlows, Smoothable, Conditionable):
 
         return _NoteDay(
             looks(grid, self.dates, self.maturity),
-            looks(grid, self.knock_in_dates or AT_MATURITY, self.maturity),
+            looks_for_first_hit(grid, self.knock_in_dates or AT_MATURITY, self.maturity),
             *map(on_grid, (self.coupon, self.trigger, self.trigger if coupon_level is None else coupon_level)),
         )
 
     def start(self, market: Market) -> _NoteMemory:
         ones = jnp.ones_like(market.spots[0])
         protected = None if self.knock_in is None else ones * (1 - self.knocked_in)
-        return _NoteMemory(
-            ones, protected, ones * self.missed_coupons * self.coupon.ravel()[0] if self.memory else None
-        )
+        owed = ones * self.missed_coupons * self.coupon.ravel()[0] if self.memory else None
+        is_smoothed = self.knock_in_dates is not None and market.bandwidth is not None
+        return _NoteMemory(ones, protected, owed, 0 * ones[None] if is_smoothed else None)
 
     def observe(self, memory: _NoteMemory, market: Market, today: _NoteDay) -> tuple[_NoteMemory, PresentValue | None]:
-        alive, protected, owed = memory
+        alive, protected, owed, reached = memory
         called, earned = (self._reached(level, market, today.call, 0) for level in (today.trigger, today.coupon_level))
         coupons = alive * today.coupon + (0 if owed is None else owed)
         if owed is not None:
             owed = coupons * (1 - jnp.maximum(called, earned))
         if protected is not None:
-            protected = protected * jnp.maximum(self._reached(self.knock_in, market, today.knock_in, 1) - called, 0)
+            escapes, reached = self._escapes(market, today.knock_in, reached)
+            protected = protected * jnp.maximum(escapes - called, 0)
         due = self.notional * market.discount * (coupons * earned + alive * called)
-        return _NoteMemory(alive * (1 - called), protected, owed), due
+        return _NoteMemory(alive * (1 - called), protected, owed, reached), due
 
     def settle(self, memory: _NoteMemory, market: Market, today: Any) -> PresentValue:
-        alive, protected, _ = memory
+        alive, protected, *_ = memory
         repaid = alive if protected is None else protected + (alive - protected) * jnp.minimum(self.on(market.spots), 1)
         return self.notional * market.discount * repaid
 
@@ -219,8 +222,11 @@ class Autocallable(CashFlows, Smoothable, Conditionable):
         watched = ((self._at(level.ravel()[0]), dates or AT_MATURITY) for level, dates in levels if level is not None)
         radii = (threshold.smooth_radius(today, unit, side, dates, self.maturity) for threshold, dates in watched)
         # A date that falls today leaves the next one to set the scale.
-        times = self.dates.values(self.maturity)
-        return jnp.stack([jnp.sqrt(jnp.where(times > 0, times, self.maturity).min()) * 2, *radii]).min()
+        return jnp.stack([jnp.sqrt(first_date([self.dates], self.maturity)) * 2, *radii]).min()
+
+    def quiet_time(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+        watched = self._at(self.knock_in).quiet_time(today, unit, self.knock_in_dates, self.maturity)
+        return jnp.minimum(first_date([self.dates], self.maturity), watched)
 
     def hints(self, outset: Outset) -> AmountHints:
         first = take_rows(outset.calendar, 0)
@@ -233,6 +239,13 @@ class Autocallable(CashFlows, Smoothable, Conditionable):
         """The chance that w ≥ level, at a point where that is watched."""
         return jnp.where(look[0], self._at(level).chances(market, look[1])[0], otherwise)
 
+    def _escapes(self, market: Market, look: Look, reached: Array | None) -> tuple[_Row, Array | None]:
+        """The chance of no knock-in at this point if there has been none; and `_NoteMemory.reached` after it."""
+        if reached is None:
+            return self._reached(self.knock_in, market, look, 1), None
+        chances, reached = first_hits(1 - self._at(self.knock_in).chances(market, look[1]), look, reached)
+        return 1 - chances[0], reached
+
 
 class _SurvivingAutocallable(Autocallable, Surviving):
     """Its paths are never called. A knock-in at maturity alone is integrated out, by a last step that always hits it.
@@ -242,7 +255,7 @@ class _SurvivingAutocallable(Autocallable, Surviving):
     """
 
     def survive(self, memory: _NoteMemory, market: Market, shock: Shock, today: _NoteDay) -> tuple[Any, Array, Array]:
-        (alive, protected, owed), is_date = memory, today.call[0]
+        (alive, protected, owed, reached), is_date = memory, today.call[0]
         level, may_end = jnp.where(is_date, today.trigger, np.inf), is_date
         if self._integrates_knock_in and self.knock_in is not None:
             # At maturity, a note that escapes its knock-in is repaid just as one that is called.
@@ -255,21 +268,22 @@ class _SurvivingAutocallable(Autocallable, Surviving):
         due = self.notional * market.discount * (coupons * earned + alive * repaid)
         if protected is not None:
             protected = 0 * protected if self._integrates_knock_in else protected * lives
-        return _NoteMemory(alive * lives, protected, None if owed is None else coupons * lives), due, normal
+        return _NoteMemory(alive * lives, protected, None if owed is None else coupons * lives, reached), due, normal
 
     def observe(self, memory: _NoteMemory, market: Market, today: _NoteDay) -> tuple[_NoteMemory, None]:
-        alive, protected, owed = memory
+        alive, protected, owed, reached = memory
 
-        def reached(level: Any, look: Look, otherwise: int) -> _Row:
-            # The path is under the trigger. A ramp would blur that.
-            is_beyond = today.call[0] & look[0] & (level >= today.trigger)
-            return jnp.where(is_beyond, 0, self._reached(level, market, look, otherwise))
+        def under_trigger(chance: _Row, level: Any, look: Look) -> _Row:
+            """The path is known to be so, which a ramp would blur."""
+            return jnp.where(today.call[0] & look[0] & (level >= today.trigger), 0, chance)
 
         if owed is not None:
-            owed = owed * (1 - reached(today.coupon_level, today.call, 0))
+            earned = self._reached(today.coupon_level, market, today.call, 0)
+            owed = owed * (1 - under_trigger(earned, today.coupon_level, today.call))
         if self.knock_in_dates is not None and protected is not None:
-            protected = protected * reached(self.knock_in, today.knock_in, 1)
-        return _NoteMemory(alive, protected, owed), None
+            escapes, reached = self._escapes(market, today.knock_in, reached)
+            protected = protected * under_trigger(escapes, self.knock_in, today.knock_in)
+        return _NoteMemory(alive, protected, owed, reached), None
 
     @property
     def discontinuity(self) -> str | None:

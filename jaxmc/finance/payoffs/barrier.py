@@ -32,7 +32,7 @@ from jaxmc.finance.payoffs.base import (
     scalar_checks,
 )
 from jaxmc.finance.payoffs.crossing.hits import any_hit
-from jaxmc.finance.payoffs.crossing.threshold import Threshold, looks
+from jaxmc.finance.payoffs.crossing.threshold import Threshold, first_hits, looks_for_first_hit
 from jaxmc.finance.payoffs.survival import Watch, knock_out, share_of
 from jaxmc.finance.payoffs.traits import Conditionable, Surviving
 from jaxmc.finance.payoffs.wrapper import Wrapper
@@ -47,6 +47,8 @@ class _BarrierMemory(NamedTuple):
     """What has fallen due under the inner payoff, which is paid only if the barrier lets it be."""
     hit: Bool[Array, " paths"] | Float[Array, " paths"]
     """Whether the level has been hit; or, between dates or when it is smoothed, the chance of that."""
+    reached: Float[Array, "rows paths"] | None
+    """For `first_hits`, when dates are smoothed."""
 
 
 class Barrier(Wrapper, Conditionable):
@@ -114,26 +116,38 @@ class Barrier(Wrapper, Conditionable):
         return super().schedules() + ([] if self.dates is None else [self.dates])
 
     def calendar(self, grid: Grid) -> tuple[Any, Any]:
-        return super().calendar(grid), None if self.dates is None else looks(grid, self.dates, self.maturity)
+        return super().calendar(grid), None if self.dates is None else looks_for_first_hit(
+            grid, self.dates, self.maturity
+        )
 
     def stripped(self) -> Self:
         return replaced(super().stripped(), direction="", _side=np.asarray(self._threshold.side, working_dtype()))
 
     def start(self, market: Market) -> _BarrierMemory:
         is_sharp = self.dates is not None and market.bandwidth is None
-        return _BarrierMemory(super().start(market), None, jnp.zeros_like(market.spots[0], bool if is_sharp else None))
+        reached = (
+            None if is_sharp or self.dates is None else 0 * self._threshold.are_hit(market).astype(working_dtype())
+        )
+        hit = jnp.zeros_like(market.spots[0], bool if is_sharp else None)
+        return _BarrierMemory(super().start(market), None, hit, reached)
 
     def observe(self, memory: _BarrierMemory, market: Market, today: tuple[Any, Any]) -> tuple[Any, PresentValue]:
         (inner, due), look = super().observe(memory.inner, market, today[0]), today[1]
+        reached = memory.reached
         if memory.hit.dtype == bool:
             hit = memory.hit | (look[0] & fold_rows(jnp.logical_or, self._threshold.are_hit(market)))
             unit_at_hit = jnp.where(hit & ~memory.hit, market.discount, 0)
         else:
-            chance, discount = any_hit(*self._chances_of_hits(market, look))
+            if look is None:
+                chances, discounts = self._chances_of_hits(market)
+            else:
+                chances, reached = first_hits(self._threshold.chances(market, look[1]), look, reached)
+                discounts = _as_row(market.discount)
+            chance, discount = any_hit(chances, discounts)
             first = (1 - memory.hit) * chance
             hit, unit_at_hit = memory.hit + first, first * discount
         rebate = self.rebate * unit_at_hit if self.knock == "out" else jnp.zeros_like(unit_at_hit)
-        return _BarrierMemory(inner, accrued(memory.withheld, due), hit), rebate
+        return _BarrierMemory(inner, accrued(memory.withheld, due), hit, reached), rebate
 
     def settle(self, memory: _BarrierMemory, market: Market, today: tuple[Any, Any]) -> PresentValue:
         amount = accrued(memory.withheld, super().settle(memory.inner, market, today[0]))
@@ -159,6 +173,10 @@ class Barrier(Wrapper, Conditionable):
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         radius = self._threshold.smooth_radius(today, unit, side, self.dates, self.maturity)
         return jnp.minimum(super().smooth_radius(today, unit, side), radius)
+
+    def quiet_time(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+        own = self._threshold.quiet_time(today, unit, self.dates, self.maturity)
+        return jnp.minimum(super().quiet_time(today, unit), own)
 
     def hints(self, outset: Outset) -> AmountHints:
         today, (calendar, look), corridor, spread = outset
@@ -204,10 +222,8 @@ class Barrier(Wrapper, Conditionable):
         side = self._side if self._side is not None else -1 if self.direction == "down" else 1
         return Threshold(self.level, side, self.underlying)
 
-    def _chances_of_hits(self, market: Market, look: Any) -> tuple[Array, Array]:
+    def _chances_of_hits(self, market: Market) -> tuple[Array, Array]:
         """For each level, the chance of a hit since the last grid point, and the mean discount at such a hit."""
-        if look is not None:
-            return jnp.where(look[0], self._threshold.chances(market, look[1]), 0), _as_row(market.discount)
         if market.bridge is not None:
             return self._hits_between(market)
         return self._threshold.are_hit(market).astype(market.spots.dtype), _as_row(market.discount)

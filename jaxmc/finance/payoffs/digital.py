@@ -70,4 +70,5 @@ class Digital(Option, Conditionable):
         if market.bandwidth is None:
             return jnp.where(in_the_money, amount, 0)
         gaps = gap(market, underlying, self.strike, self.underlying.gross(market.spots)) * self.sign
-        return amount * ramp(gaps, market.bandwidth.underlying * jnp.sqrt(self.maturity), in_the_money)
+        width = market.bandwidth.underlying * market.bandwidth.capped(jnp.sqrt(self.maturity))
+        return amount * ramp(gaps, width, in_the_money)

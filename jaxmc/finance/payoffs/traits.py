@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxmc.core.errors import ArgumentError
+from jaxmc.finance.grid import first_date
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue
 
@@ -27,6 +28,11 @@ class Smoothable(eqx.Module):
         plain option. It is less if a kink, such as a barrier, lies nearer than that. With a `side` of 1 or -1
         the spots only rise or fall, and a kink on the other side does not count.
         """
+
+    def quiet_time(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+        """How long it is until a date that bears on the amount. Theta takes the time that passes out of that."""
+        assert isinstance(self, CashFlows)
+        return first_date(self.schedules(), self.maturity)
 
 
 class Conditionable(eqx.Module):

@@ -32,6 +32,9 @@ class Wrapper(CashFlows, Smoothable):
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         return smoothing(self.payoff).smooth_radius(today, unit, side)
 
+    def quiet_time(self, today: Market, unit: Bandwidth) -> Float[Array, ""]:
+        return smoothing(self.payoff).quiet_time(today, unit)
+
     def hints(self, outset: Outset) -> AmountHints:
         return self.payoff.hints(outset)
 

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core import hardware
-from jaxmc.core.numerics import least_row
+from jaxmc.core.numerics import least_row, safe_ratio
 from jaxmc.core.special import REMOTE_NORMAL
-from jaxmc.finance.grid import Dates, Grid
+from jaxmc.finance.grid import Dates, Grid, first_date
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.models.base import column
 from jaxmc.finance.payoffs.crossing.band import Band
@@ -20,6 +21,11 @@ from jaxmc.finance.payoffs.underlyings import Underlying
 # Keeps the derivative of its inverse in the range of float32.
 _LEAST_LOADING = 1e-12
 
+# A level's ramp is as wide as the spots spread in this share of the time since today, however close its dates lie.
+_RAMP_TIME = 1 / 9
+# A level has no effect until the spots may have moved this many standard deviations.
+_OUT_OF_REACH = 4
+
 Look = tuple[Bool[Array, "*points"], Float[Array, "*points"]]
 """Whether a grid point is watched, and the root of the time to the nearest other that is."""
 
@@ -27,6 +33,22 @@ Look = tuple[Bool[Array, "*points"], Float[Array, "*points"]]
 def looks(grid: Grid, dates: Dates, maturity: Array) -> Look:
     watched = grid.marks(dates, maturity) > 0
     return watched, root_spacing(grid.times, watched)
+
+
+def looks_for_first_hit(grid: Grid, dates: Dates, maturity: Array) -> Look:
+    """For `first_hits`."""
+    watched, root_time = looks(grid, dates, maturity)
+    return watched, jnp.maximum(root_time, jnp.sqrt(_RAMP_TIME * lax.stop_gradient(grid.times)))
+
+
+def first_hits(chances: Array, look: Look, so_far: Any) -> tuple[Array, Array]:
+    """Given a ramp's chances at this point, that of a first hit there; and that of any, which was `so_far` before.
+
+    The ramp stands for one random shift of the level on all its dates, and so acts on the path's extreme. A ramp on
+    each date would have to be narrower than a day's move, and its slope would be many times as noisy.
+    """
+    reached = jnp.where(look[0] & (chances > so_far), chances, so_far)
+    return safe_ratio(reached - so_far, 1 - so_far), reached
 
 
 class Threshold(NamedTuple):
@@ -60,7 +82,8 @@ class Threshold(NamedTuple):
         """`are_hit` as a number, which a bandwidth turns into a ramp."""
         if market.bandwidth is None:
             return self.are_hit(market).astype(market.spots.dtype)
-        width = root_time * (market.bandwidth.underlying if self.is_on_underlying else market.bandwidth.assets)
+        bandwidth = market.bandwidth
+        width = bandwidth.capped(root_time) * (bandwidth.underlying if self.is_on_underlying else bandwidth.assets)
         return ramp(self._gaps(market) * self.side, width, self.are_hit(market))
 
     def bridge(self, market: Market) -> BrownianBridge:
@@ -106,6 +129,13 @@ class Threshold(NamedTuple):
         gaps = jnp.where(gaps == 0, np.finfo(gaps.dtype).eps * self.side, gaps)
         is_monotone = self.underlying.is_increasing if self.is_on_underlying else True
         return radius_before(gaps, scale, dates, maturity, jnp.where(is_monotone, side, 0))
+
+    def quiet_time(self, today: Market, unit: Bandwidth, dates: Dates | None, maturity: Array) -> Float[Array, ""]:
+        """The `Smoothable.quiet_time` that the level leaves, if it is watched on those dates."""
+        if dates is None:
+            return maturity
+        distances = safe_ratio(jnp.abs(self._gaps(today)), unit.assets.max() if self.is_on_underlying else unit.assets)
+        return jnp.maximum(first_date([dates], maturity), (distances.min() / _OUT_OF_REACH) ** 2)
 
     def clearance(self, today: Market) -> Float[Array, ""]:
         """The relative distance from today's spots to the nearest level, or infinity if one is hit."""

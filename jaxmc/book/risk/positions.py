@@ -2,11 +2,12 @@
 
 import collections
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from jaxmc.book.amounts import Amount, total
 from jaxmc.book.market.items import key_of
 from jaxmc.book.outcomes import Outcome
 from jaxmc.book.reading.trades import Trade
@@ -14,28 +15,7 @@ from jaxmc.book.valuation import GREEKS
 from jaxmc.core.results.status import Status
 
 _LONGEST = 200
-
-
-class Amount(NamedTuple):
-    value: float
-    stderr: float
-    bias: float
-    """The part of `stderr` that is not random."""
-
-    def times(self, factor: float) -> "Amount":
-        return Amount(self.value * factor, self.stderr * abs(factor), self.bias * abs(factor))
-
-
-def total(amounts: Iterable[Amount]) -> Amount:
-    """Each trade has its own key, so noise adds in quadrature. Biases may all lie on one side, and add in full."""
-    values, stderrs, biases = np.array(list(amounts), float).reshape(-1, 3).T
-    biases = np.minimum(biases, stderrs)
-    noise, bias = math.sqrt(math.fsum(stderrs**2 - biases**2)), math.fsum(biases)
-    return Amount(math.fsum(values), math.hypot(noise, bias), bias)
-
-
-def value_of(outcome: Outcome) -> Amount:
-    return Amount(outcome.figures[0], outcome.figures[1], outcome.bias)
+_ZERO = Amount(0.0, 0.0, 0.0)
 
 
 def risk_columns(shocks: Sequence[float], has_currencies: bool = False) -> list[str]:
@@ -44,7 +24,7 @@ def risk_columns(shocks: Sequence[float], has_currencies: bool = False) -> list[
 
 
 class _Position:
-    """The trades on one underlying in one currency, which is "" if it is not known."""
+    """The trades on one underlying, or on one set of them, in one currency, which is "" if it is not known."""
 
     def __init__(self, name: str, currency: str) -> None:
         self.name, self.currency, self.amounts = name, currency, []
@@ -54,7 +34,7 @@ class _Position:
     def row(self, shocks: Sequence[float], has_currencies: bool) -> dict[str, Any]:
         row: dict[str, Any] = dict.fromkeys(risk_columns(shocks), math.nan) | {"underlying": self.name}
         for name, amounts in zip(_figures(shocks), zip(*self.amounts, strict=True), strict=False):
-            row[name], row[f"{name}_stderr"], _ = total(amounts)
+            row[name], row[f"{name}_stderr"], *_ = total(amounts)
         status = "incomplete" if self.missing else "doubtful" if self.doubtful else str(Status.OK)
         named = {"missing": "|".join(self.missing), "doubtful": "|".join(self.doubtful)}
         named |= {"currency": self.currency} if has_currencies else {}
@@ -68,17 +48,16 @@ def risk_rows(
     positions: dict[Any, dict[str, _Position]] = collections.defaultdict(dict)
     # A refused row with no known currency goes last, so as to be listed as missing from every position on its names.
     for trade, outcome in sorted(zip(trades, outcomes, strict=True), key=lambda pair: _is_unplaced(pair[0])):
-        own, label, currency = trade.underlyings or ("",), trade.name or trade.where, trade.currency or ""
-        shares = None if trade.fault or outcome is None else _shares(trade, outcome, len(own), len(shocks))
-        for place, name in enumerate(own):
-            by_currency = positions[key := key_of(name)]
+        label, currency = trade.name or trade.where, trade.currency or ""
+        for own, figures in _holdings(trade, outcome, len(shocks)).items():
+            by_currency = positions[tuple(map(key_of, own))]
             if currency not in by_currency and not (by_currency and _is_unplaced(trade)):
-                by_currency[currency] = _Position(names.get(key, name), currency)
-            if shares is None or outcome is None:
+                by_currency[currency] = _Position("|".join(names.get(key_of(name), name) for name in own), currency)
+            if figures is None or outcome is None:
                 for position in by_currency.values() if _is_unplaced(trade) else [by_currency[currency]]:
                     position.missing.append(label)
                 continue
-            by_currency[currency].amounts.append(shares[place])
+            by_currency[currency].amounts.append(figures)
             if doubt := (outcome.status if outcome.status != str(Status.OK) else outcome.ladder_doubt):
                 by_currency[currency].doubtful += [f"{label} ({doubt})"] * (trade.quantity != 0)
     every = [position for by_currency in positions.values() for position in by_currency.values()]
@@ -103,17 +82,34 @@ def _figures(shocks: Sequence[float]) -> list[str]:
     return ["value", *GREEKS, *(f"shock_{100 * shock:+.10g}%" for shock in shocks)]
 
 
-def _shares(trade: Trade, outcome: Outcome, names: int, shocks: int) -> list[tuple[Amount, ...]] | None:
-    """For each name, its share of every figure; or None if some figure or its error is unknown."""
+def _holdings(trade: Trade, outcome: Outcome | None, shocks: int) -> dict[tuple[str, ...], list[Amount] | None]:
+    """The trade's figures on each of its names, and on the set of them all. They are None if any is unknown.
+
+    Delta, gamma, vega and the shocks go by name. The value, rho and theta belong to the set.
+    """
+    names = trade.underlyings or ("",)
+    each, whole = [(name,) for name in names], tuple(sorted(names, key=key_of))
+    if trade.fault or outcome is None or not outcome.greeks:
+        return dict.fromkeys([*each, whole])
     # A short rate has no spot to shock.
-    figures = [value_of(outcome), *outcome.greeks, *(outcome.ladder or [(0.0, 0.0, 0.0)] * shocks)]
-    shares = []
-    for figure in figures:
-        parts = np.array(figure, float).reshape(3, -1)
-        parts = parts if trade.quantity else np.zeros_like(parts)
-        if not np.isfinite(parts).all():
-            return None
-        if parts.shape[1] != names:
-            parts = np.repeat(parts.sum(axis=1, keepdims=True) / names, names, axis=1)
-        shares.append([Amount(*own).times(trade.quantity) for own in parts.T.tolist()])
-    return list(zip(*shares, strict=True))
+    figures = [outcome.price, *map(Amount.of, outcome.greeks), *map(Amount.of, outcome.ladder or [_ZERO] * shocks)]
+    figures = [figure.times(trade.quantity) if trade.quantity else _ZERO for figure in figures]
+    if not all(np.isfinite(figure.value + figure.stderr).all() for figure in figures):
+        return dict.fromkeys([*each, whole])
+    holdings: Any = {own: [_ZERO] * len(figures) for own in (*each, whole)}
+    for place, figure in enumerate(figures):
+        if np.size(figure.value) == len(names) > 1:
+            for index, own in enumerate(each):
+                holdings[own][place] = figure.at(index)
+        else:
+            holdings[whole][place] = _summed(figure)
+    return holdings
+
+
+def _summed(figure: Amount) -> Amount:
+    """Over any axis of assets. Their errors come from the same paths, and add in full unless they are known."""
+    if not np.ndim(figure.value):
+        return figure
+    if figure.shared is not None:
+        return total(map(figure.at, range(len(figure.value))))
+    return Amount(*(part.sum() for part in figure[:3]))

@@ -7,6 +7,7 @@ import argparse
 import contextlib
 import functools
 import io
+import itertools
 import json
 import os
 import statistics
@@ -23,7 +24,7 @@ import jax
 import numpy as np
 
 import jaxmc as mc
-from benchmarks import waiting
+from benchmarks import desk_book, market, waiting
 from benchmarks.problems import FURTHER, HEADLINE, STRUCTURED, TRUE_PRICES
 
 ROOT = Path(__file__).parent.parent
@@ -141,6 +142,24 @@ def book(trees: list[Path], rounds: int) -> None:
     row("the README's book with risk", *least(cold, trees, rounds))
 
 
+def desk(trees: list[Path], _: int) -> None:
+    """The book of `--part market`. It takes so long that each side has one turn."""
+    items = desk_book.market()
+    trades = desk_book.book(items, market.TRADES)
+    with tempfile.TemporaryDirectory() as then, tempfile.TemporaryDirectory() as now:
+        desks = [market.Desk(Path(own), environment(tree)) for own, tree in zip((then, now), trees, strict=True)]
+        for label, options in (("prices", ()), ("with risk", ("--risk", "risk.csv", "--greeks"))):
+            for state in ("cold", "cached"):
+                seconds, sizes = np.transpose(
+                    [own.price(trades, items, "--samples", market.SAMPLES, *options) for own in desks]
+                )
+                row(f"{label}, {state}", *seconds)
+                row("  peak MB", *sizes)
+        for column, family in itertools.product(("", "delta_", "gamma_", "vega_"), desk_book.FAMILIES):
+            errors = (own.figures(f"{column}stderr", family) for own in desks)
+            row(f"median {column}stderr: {family}", *map(np.median, errors))
+
+
 def warm(trees: list[Path], rounds: int) -> None:
     """The median, over some keys, of the ratio of the least `warm_cost` of each side."""
 
@@ -158,7 +177,7 @@ def warm(trees: list[Path], rounds: int) -> None:
     mean_row("the three", means)
 
 
-PARTS = {part.__name__: part for part in (first_calls, edits, disk, book, warm)}
+PARTS = {part.__name__: part for part in (first_calls, edits, disk, book, desk, warm)}
 
 
 def main() -> None:

@@ -1,7 +1,9 @@
 """What each feature adds to the first call of a fresh process, and to a later one."""
 
 import functools
+import itertools
 import multiprocessing
+import resource
 import subprocess
 import sys
 import tempfile
@@ -15,7 +17,7 @@ import jaxmc as mc
 from benchmarks.market import Desk
 from benchmarks.problems import HESTON_CALL
 
-PATHS = 1 << 16
+PATHS, SHAPES = 1 << 16, 1000
 STOCK, PUT = mc.BlackScholes(36.0, 0.2, 0.06), mc.European(40.0, 1.0, "put")
 
 
@@ -53,6 +55,15 @@ def first_and_second(name: str) -> list[float]:
     return seconds
 
 
+def peak_after_shapes() -> float:
+    """In megabytes, once one process has priced so many Asians on baskets, no two of the same size."""
+    sizes = itertools.product(range(1, 41), range(1, 26))
+    for assets, fixings in itertools.islice(sizes, SHAPES):
+        model = mc.BlackScholes([100.0] * assets, 0.2, correlation=0.3)
+        mc.price(model, mc.Asian(100.0, 1.0, 5 * fixings, on=mc.Basket()), key=jax.random.key(0), samples=1024)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
 def commands(desk: Desk) -> None:
     print(f"jaxmc check: {desk.python('-m', 'jaxmc', 'check').seconds:.1f}", flush=True)
     for name in ("book", "market"):
@@ -69,5 +80,6 @@ def report() -> None:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for name, (first, second) in zip(CALLS, pool.imap(first_and_second, CALLS), strict=True):
             print(f"{name}: {first:.1f} and {second:.2f}", flush=True)
+        print(f"peak MB after {SHAPES:,} shapes: {pool.apply(peak_after_shapes):,.0f}", flush=True)
     with tempfile.TemporaryDirectory() as folder:
         commands(Desk(Path(folder)))

@@ -1,12 +1,13 @@
 """Time the command on a desk's book and its market, cold and from its cache, and check its risk by repricing."""
 
 import csv
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +18,8 @@ from benchmarks.desk_book import Row
 from benchmarks.mixed_book import save
 from benchmarks.targets import Target
 
-_ROUNDS, _SAMPLED_TRADES, _SCALED_TRADES = 5, 10, 40
+TRADES, SAMPLES = 1000, 1 << 12
+_ROUNDS, _SAMPLED_TRADES, _SCALED_TRADES, _SCENARIOS = 5, 10, 10_000, 250
 _SEEDS, _REPRICED_TRADES = 6, 50
 # A Greek, the items that move it and by how much: as a share for the spots.
 _BUMPS = ("delta", "spot", 0.01), ("vega", "implied_vol", 0.005), ("rho", "zero_rate", 0.005)
@@ -31,12 +33,12 @@ class Timing(NamedTuple):
 class Desk:
     """A folder with its own cache of programs."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, environment: Mapping[str, str] = os.environ) -> None:
+        self.folder, self._environment = folder, dict(environment)
 
     def python(self, *arguments: Any) -> Timing:
         # Not the folder itself, where Python would take the cache's `jaxmc` for the package.
-        environment, start = os.environ | {"XDG_CACHE_HOME": str(self.folder / "cache")}, time.perf_counter()
+        environment, start = self._environment | {"XDG_CACHE_HOME": str(self.folder / "cache")}, time.perf_counter()
         command = [sys.executable, *map(str, arguments)]
         with subprocess.Popen(command, cwd=self.folder, env=environment, stdout=subprocess.DEVNULL) as process:
             _, status, usage = os.wait4(process.pid, 0)
@@ -52,6 +54,10 @@ class Desk:
     def rows(self, name: str = "prices.csv") -> list[Row]:
         with (self.folder / name).open(newline="") as file:
             return list(csv.DictReader(file))
+
+    def figures(self, column: str, family: str) -> np.ndarray:
+        """All those in a column of the prices, for one of the `FAMILIES`."""
+        return np.array("|".join(row[column] for row in self.rows() if row["id"].startswith(family)).split("|"), float)
 
 
 def example(desk: Desk) -> Iterator[Target]:
@@ -71,16 +77,39 @@ def whole_book(desk: Desk, trades: int, samples: int) -> Iterator[Target]:
     items = desk_book.market()
     book = desk_book.book(items, trades)
     print(f"\n{trades:,} trades on 20 names, at {samples:,} paths")
-    for label, options in (("prices and risk", ("--risk", "risk.csv")), ("prices alone", ())):
+    for label, options in (("prices alone", ()), ("prices and risk", ("--risk", "risk.csv"))):
         for state in ("cold", "cached"):
             timing = desk.price(book, items, "--samples", samples, *options)
             faults = sum(row["status"] != "ok" for row in desk.rows())
             print(f"{label}, {state}: {timing.seconds:.0f} s, {timing.megabytes:,.0f} MB, {faults} not ok", flush=True)
             yield Target("market", f"peak MB: {label}, {state}", timing.megabytes, "≤", 2000)
-    beside_quantlib(desk, book, items, samples)
+    yield from beside_quantlib(desk, book, items, samples)
 
 
-def beside_quantlib(desk: Desk, book: list[Row], items: list[Row], samples: int) -> None:
+def buckets_and_scenarios(desk: Desk, trades: int, samples: int) -> Iterator[Target]:
+    """From the cache. Each scenario moves every spot and every quote."""
+    for density in (4, 1):
+        items = desk_book.market(density=density)
+        book = desk_book.book(items, trades)
+        prices, buckets = (
+            [desk.price(book, items, "--samples", samples, *options) for _ in range(2)][-1].seconds
+            for options in ((), ("--buckets", "buckets.csv"))
+        )
+        print(f"{len(items):,} buckets: {buckets:.1f} s, against {prices:.1f} s for the prices", flush=True)
+        yield Target("market", f"{len(items):,} buckets over the prices", buckets / prices, "≤", 6)
+    rng, names = np.random.default_rng(0), [row["name"] for row in items if row["item"] == "spot"]
+    moves = [
+        {"scenario": scenario, "name": name, "item": item, "factor": np.exp(size * rng.standard_normal())}
+        for scenario, name in itertools.product(range(_SCENARIOS), names)
+        for item, size in (("spot", 0.02), ("implied_vol", 0.03))
+    ]
+    save(moves, desk.folder / "scenarios.csv")
+    timing = desk.price(book, items, "--samples", samples, "--scenarios", "scenarios.csv", "--pnl", "pnl.csv")
+    print(f"{_SCENARIOS} scenarios: {timing.seconds:.0f} s, {timing.megabytes:,.0f} MB", flush=True)
+    yield Target("market", f"{_SCENARIOS} scenarios over the prices", timing.seconds / prices, "≤", 200)
+
+
+def beside_quantlib(desk: Desk, book: list[Row], items: list[Row], samples: int) -> Iterator[Target]:
     """Its Monte Carlo is scaled to jaxmc's error. The gap includes that between the two ways to fill a surface."""
     from benchmarks.peers import desk_with_quantlib as peer
 
@@ -98,6 +127,8 @@ def beside_quantlib(desk: Desk, book: list[Row], items: list[Row], samples: int)
         theirs = np.mean(seconds * np.where(errors > 0, errors / stderrs, 1) ** 2)
         shares = (f"{np.median(np.abs(part) / prices):.2%}" for part in (stderrs, values - prices))
         print(line(family, f"{1e3 * ours:,.0f}", f"{1e3 * theirs:,.0f}", *shares), flush=True)
+        if family == "american":
+            yield Target("market", "an American over QuantLib's finite differences", ours / theirs, "≤", 1)
 
 
 def repricing(desk: Desk, samples: int) -> Iterator[Target]:
@@ -114,10 +145,12 @@ def repricing(desk: Desk, samples: int) -> Iterator[Target]:
         def moved(value: float) -> float:
             return value * (1 + bump) if item == "spot" else value + bump
 
-        copies = [trade | {"id": f"{trade['id']} {seed}"} for seed in range(_SEEDS) for trade in book]
         market = [row | {"value": moved(row["value"])} if row["item"] == item else row for row in items]
-        desk.price(copies, market, "--samples", samples)
-        return np.array([row["price"] for row in desk.rows()], float).reshape(_SEEDS, -1)
+        prices = []
+        for seed in range(1, 1 + _SEEDS):
+            desk.price(book, market, "--samples", samples, "--seed", seed)
+            prices.append([row["price"] for row in desk.rows()])
+        return np.array(prices, float)
 
     def figures(column: str, item: str) -> Iterator[float]:
         for trade, row in zip(book, rows, strict=True):
@@ -142,24 +175,24 @@ def repricing(desk: Desk, samples: int) -> Iterator[Target]:
 
 
 def scaling(desk: Desk) -> Iterator[Target]:
-    """Few paths and no Americans leave the most weight on reading and fitting."""
+    """Few paths leave the most weight on reading, fitting and keeping the results."""
 
     def timing(trades: int, density: int) -> Timing:
         items = desk_book.market(density=density)
-        book = [trade for trade in desk_book.book(items, 5 * trades) if trade["payoff"] == "asian"]
-        return [desk.price(book, items, "--samples", 1024, "--method", "sobol") for _ in range(2)][-1]
+        return desk.price(desk_book.book(items, trades), items, "--samples", 1024)
 
-    usual = timing(10 * _SCALED_TRADES, 1)
-    for label, larger in (("trades", timing(100 * _SCALED_TRADES, 1)), ("quotes", timing(10 * _SCALED_TRADES, 10))):
+    usual = [timing(_SCALED_TRADES, 1) for _ in range(2)][-1]
+    for label, larger in (("trades", timing(10 * _SCALED_TRADES, 1)), ("quotes", timing(_SCALED_TRADES, 10))):
         print(f"ten times the {label}: {larger.seconds:.1f} s against {usual.seconds:.1f} s", flush=True)
         yield Target("market", f"time for ten times the {label}", larger.seconds / usual.seconds, "≤", 11)
-        yield Target("market", f"peak MB with ten times the {label}", larger.megabytes, "≤", 2000)
+        yield Target("market", f"peak MB with ten times the {label}", larger.megabytes, "≤", 4000)
 
 
-def targets(trades: int = 1000, samples: int = 1 << 12) -> Iterator[Target]:
+def targets(trades: int = TRADES, samples: int = SAMPLES) -> Iterator[Target]:
     with tempfile.TemporaryDirectory() as folder:
         desk = Desk(Path(folder))
         yield from example(desk)
         yield from whole_book(desk, trades, samples)
+        yield from buckets_and_scenarios(desk, trades, samples)
         yield from repricing(desk, samples)
         yield from scaling(desk)

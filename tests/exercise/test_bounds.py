@@ -238,6 +238,13 @@ def test_the_default_method_gains_on_crude_sampling():
     assert crude.bounds.lower.stderr > 8 * auto.bounds.lower.stderr
 
 
+@long
+def test_an_american_is_not_extrapolated_too_far():
+    """One rule on all the grids would leave it 0.0023 too high."""
+    values = [float(quickly(*put(36.0, 0.2, 1.0, "American"), key=key).value) for key in jax.random.split(KEY, 80)]
+    assert abs(np.mean(values) - 4.48667) < 4 * np.std(values) / len(values) ** 0.5 < 0.0015
+
+
 def test_the_interval_covers(study):
     for style in ("Bermudan", "American") if study.is_full else ("Bermudan",):
         assert_covers(style, study)

@@ -93,10 +93,6 @@ class ExercisePricing(Pricing):
     def integrand(self, level: int = 0) -> StoppedPaths:
         return self.on(self.grid(level), level)
 
-    def for_comparing(self, level: int) -> StoppedPaths:
-        """Under another level's rule a coarse one would be worth too little, and the limit would come out too high."""
-        return self.integrand(level)
-
     def on(self, grid: Grid, level: int = 0) -> StoppedPaths:
         rule = None if self.rules is None else take_rows(self.rules, min(max(-level, 0), len(self.rules.times) - 1))
         paths = Pricing.on(self.with_payoff(rule=rule), grid)

@@ -235,7 +235,7 @@ class Pricing(Problem):
 
         That noise would swamp the bias which they measure, and which is much the same once the jumps are smoothed.
         """
-        paths, payoff, ladder = self.on(self.grid(level)), self.payoff, self.ladder
+        paths, payoff, ladder = self.integrand(level), self.payoff, self.ladder
         has_ramps = isinstance(payoff, Conditionable) and payoff.underlying.selects and not programs_in(payoff)
         has_many_dates = count_steps(payoff.schedules()) >= _MANY_DATES and smoothing(payoff).discontinuity is not None
         if not (has_ramps and has_many_dates and ladder and ladder.is_smooth and isinstance(paths.scheme, Diffusion)):

@@ -168,7 +168,9 @@ class _Run:
         job = functools.partial(self._gaps, paths, simulation.job.sampler, rules.is_rare[0] > 0, rounds)
         own = [take_rows(rules, min(level, len(rules.times) - 1)) for level in range(len(strides))]
         cases = [(case, Count.of(trunks)) for case in zip(own, strides, strict=True)]
-        summaries = Runner(hardware.MIN_CHUNK, self.settings.mesh, False).run_each(job, cases)
+        is_on_host = self.settings.mesh is None and not is_traced((paths, cases, simulation.job.sampler, self.stream))
+        with hardware.laid_out_for("cpu" if is_on_host else hardware.platform()):  # Its few trunks take many steps.
+            summaries = Runner(hardware.MIN_CHUNK, self.settings.mesh, False).run_each(job, cases)
         return gap_allowance(summaries, problem, simulation.result.value)
 
     def _gaps(

@@ -11,7 +11,9 @@ from jaxmc.book.routes import OwnPaths, Route
 from jaxmc.book.shared.models import SharedModel
 from jaxmc.book.structures import Structure
 from jaxmc.book.valuation import Purpose
+from jaxmc.core import hardware
 from jaxmc.finance.grid import count_steps
+from jaxmc.core import hardware
 from jaxmc.finance.pricing import Pricing
 
 # In normals: a path of one asset on all its levels, a date of a contract, and a whole backward induction.
@@ -60,7 +62,8 @@ def shared_batches(
     sets: dict[SharedModel, list[tuple[int, Pricing]]] = collections.defaultdict(list)
     for pair in due:
         sets[SharedModel.of(trades[pair[0]])].append(pair)
-    paths, budget = expected_paths(attempt), batch_work(is_shared=True) / (_DEARER[purpose] * cases)
+    with hardware.laid_out_for_paths(paths := expected_paths(attempt)):
+        budget = batch_work(is_shared=True) / (_DEARER[purpose] * cases)
     batch, work = [], 0.0
     # Like contracts are described together, so like sets are neighbours.
     for model, members in sorted(

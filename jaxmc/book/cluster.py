@@ -67,13 +67,13 @@ class Cluster(NamedTuple):
     def workers(self) -> ThreadPoolExecutor:
         """Threads that each work on one of this process's devices, under the caller's settings.
 
-        A CPU's devices share its cores, so the first serves a thread per core. An accelerator has two threads, of
-        which one prepares the next batch.
+        There is a thread for each core. A CPU's devices share its cores, so the first serves them all. An accelerator
+        has at least two, of which one prepares the next batch.
         """
         hardware.reuse_freed_memory()
         devices = self.devices or [jax.default_device.value]
-        seats = devices[:1] * hardware.cpu_cores() if hardware.on_cpu() else devices * 2
-        return _Workers(seats)
+        cores = hardware.cpu_cores()
+        return _Workers(devices[:1] * cores if hardware.on_cpu() else devices * max(cores // len(devices), 2))
 
     def gathered(self, message: bytes) -> list[bytes]:
         """Every process's message."""

@@ -1,5 +1,6 @@
 """A fold in stages: one program takes a block of steps, and how many of them are real is data."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from jaxmc.core.module import FastModule
 from jaxmc.core.noise import Blocks
 from jaxmc.core.numerics import padded, working_dtype
 from jaxmc.core.programs import host_stage, stage
+from jaxmc.core.threads import scan_in_threads
 from jaxmc.core.tracing import is_traced
 
 
@@ -92,7 +94,8 @@ def fold_in_stages(fold: Fold, rows: Any, noise: Blocks) -> Float[Array, "*outpu
     schedule = StepTable.of(rows, steps)
     if steps == block == 1:
         return _in_one_step(fold, schedule, noise.tables[0])
-    state, values = started(fold, noise.paths), None
+    # A state for each path would take longer to copy to an accelerator than to step.
+    state, values = started(fold, noise.paths) if hardware.on_cpu() else _started_like(fold, noise.tables[0]), None
     for first, table in zip(range(0, steps, block), noise.tables, strict=True):
         state, values = _advanced(
             fold, state, schedule.part(first, first + block, block), table, np.bool_(first + block >= steps)
@@ -106,6 +109,11 @@ def started(fold: Fold, paths: int) -> Any:
 
 
 @stage
+def _started_like(fold: Fold, noise: Array) -> Any:
+    return fold.start(noise.shape[1])
+
+
+@stage
 def _in_one_step(fold: Fold, schedule: StepTable, noise: Array) -> Array:
     state = fold.start(noise.shape[1])
     return fold.finish(fold.step(state, schedule.unpacked(schedule.table[0]), normals_of_step(noise, fold.drivers)))
@@ -113,8 +121,8 @@ def _in_one_step(fold: Fold, schedule: StepTable, noise: Array) -> Array:
 
 @stage
 def _advanced(fold: Fold, state: Any, schedule: StepTable, noise: Array, is_last: Any) -> tuple[Any, Array]:
-    state = run_steps(fold, state, schedule, noise)
-    return state, when(is_last, lambda: fold.finish(state))
+    state = _run_forward(fold, state, schedule, noise)
+    return state, when(is_last, lambda: fold.finish(state)) if hardware.on_cpu() else fold.finish(state)
 
 
 def when(condition: Array, compute: Callable[[], Any]) -> Any:
@@ -134,6 +142,21 @@ def run_steps(fold: Fold, state: Any, schedule: StepTable, noise: Float[Array, "
     return lax.fori_loop(np.int32(0), schedule.count, advance, state)
 
 
+def _run_forward(fold: Fold, state: Any, schedule: StepTable, noise: Float[Array, "rows paths"]) -> Any:
+    """The same, if nothing differentiates it in reverse. A GPU takes the padding too, as the host must know its length."""
+    if hardware.on_cpu():
+        return run_steps(fold, state, schedule, noise)
+
+    def advance(state: Any, step: tuple[Array, Array, Array]) -> Any:
+        is_real, row, normals = step
+        after = fold.step(state, schedule.unpacked(row), normals.astype(working_dtype()))
+        return jax.tree.map(functools.partial(jnp.where, is_real), after, state)
+
+    steps, paths = len(schedule.table), noise.shape[1]
+    rows = jnp.arange(steps, dtype=np.int32) < schedule.count, schedule.table, noise.reshape(steps, -1, paths)
+    return scan_in_threads(advance, state, rows, paths, is_forward=True)
+
+
 class PaddedFold(FastModule):
     """A whole fold, padded to more steps than it takes so that one derivative's program serves every level."""
 
@@ -150,7 +173,7 @@ class PaddedFold(FastModule):
         return replaced(self, fold=cast(Any, self.fold).seeded(words))
 
     def __call__(self, noise: Float[Array, "dim paths"]) -> Float[Array, "*outputs paths"]:
-        run = _run_reversibly if self.is_reversed else run_steps
+        run = _run_reversibly if self.is_reversed else _run_forward
         return self.fold.finish(run(self.fold, self.fold.start(noise.shape[1]), self.schedule, noise))
 
 
@@ -164,7 +187,7 @@ def in_forward_mode(tree: Any) -> Any:
 
 
 # JAX cannot reverse a loop whose length is data. So keep each state, and pull back through one step at a time.
-_run_reversibly = jax.custom_vjp(run_steps)
+_run_reversibly = jax.custom_vjp(_run_forward)
 
 
 def _forward(fold: Fold, start: Any, schedule: StepTable, noise: Array) -> tuple[Any, Any]:

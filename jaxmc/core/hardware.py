@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
+from jaxmc.core.jax_internals import enable_x64, is_x64_enabled, synchronous_cpu
 
 T = TypeVar("T")
 
@@ -26,7 +26,8 @@ _ACCELERATOR_NORMALS = 1 << 27
 _ACCELERATOR_CHUNK = 1 << 20
 # The chunks for short runs. Each size compiles anew, so there are few.
 _SHORT_CHUNKS = 1 << 17, 1 << 13
-_KERNEL_OPERATIONS = 3000
+# A core takes about as long to step so many paths as an accelerator does to launch the step's kernels.
+_FEWEST_LAUNCHED = 1 << 15
 # A derivative keeps about this many times the memory of a value.
 _DERIVATIVE_MEMORY = 16
 # In stages, a chunk of a derivative has at most about so many normals, so that its states stay near the cache.
@@ -36,10 +37,11 @@ _RECORD_NUMBERS = 5 << 17
 
 # Stages pass blocks of about this many normals, which hides the 25 µs that each call takes to start.
 _BLOCK_NORMALS, _MOST_STAGED_PATHS = 1 << 18, 1 << 16
+_ACCELERATOR_BLOCK = 1 << 25
 # The steps in a block. Paths of any length share a program, at the cost of some padding in the last block.
 _BLOCK_STEPS, _MOST_BLOCK_ROWS = (1, 4, 16, 32, 64), 1 << 8
 # One fused program is about a quarter faster. From so many normals on, that repays the time which it takes to compile.
-_FUSED_RUN = 1 << 31
+_FUSED_RUN, _ACCELERATOR_FUSED_RUN = 1 << 31, 1 << 33
 # A longer path is fused too, since stages hold all its noise at once.
 _MOST_BLOCKS = 64
 
@@ -65,6 +67,11 @@ def laid_out_for(name: str) -> Iterator[None]:
     """Lay programs out for that platform, wherever they run."""
     with contextlib.nullcontext() if name == platform() else _chosen_platform(name):
         yield
+
+
+def laid_out_for_paths(paths: int) -> contextlib.AbstractContextManager[None]:
+    """For loops that launch kernels at every step. On few paths, the host's cores are done before an accelerator."""
+    return laid_out_for("cpu" if paths < _FEWEST_LAUNCHED else platform())
 
 
 def running_on(mesh: Mesh | None) -> contextlib.AbstractContextManager[None]:
@@ -116,13 +123,20 @@ def block_steps(steps: int, drivers: int) -> int:
 def staged_chunk(shape: tuple[int, int], further_cost: float = 0) -> int:
     """How many paths of (steps, drivers) normals a stage takes, if each also costs so many more normals' time."""
     cost = block_steps(*shape) * shape[1] + further_cost
-    return min(max(power_of_two(_BLOCK_NORMALS / cost), MIN_CHUNK), _MOST_STAGED_PATHS)
+    normals, paths = (_BLOCK_NORMALS, _MOST_STAGED_PATHS) if on_cpu() else (_ACCELERATOR_BLOCK, _ACCELERATOR_CHUNK)
+    return min(max(power_of_two(normals / cost), MIN_CHUNK), paths)
+
+
+def chunk_in_stages(usual: int, dim: int) -> int:
+    """Stages hold all the noise of a chunk, which for an accelerator's usual one may be too much."""
+    return usual if on_cpu() else chunk_size(dim, usual)
 
 
 def runs_in_stages(shape: tuple[int, int], draws: int) -> bool:
     """Whether an eager run on one device calls its stages in turn, rather than compile them into one program."""
-    is_short = shape[0] <= _MOST_BLOCKS * block_steps(*shape) and shape[0] * shape[1] * draws < _FUSED_RUN
-    return is_short and on_cpu() and jax.sharding.get_abstract_mesh().empty
+    most = _FUSED_RUN if on_cpu() else _ACCELERATOR_FUSED_RUN
+    is_short = shape[0] <= _MOST_BLOCKS * block_steps(*shape) and shape[0] * shape[1] * draws < most
+    return is_short and jax.sharding.get_abstract_mesh().empty
 
 
 def chunk_sizes(most: int) -> list[int]:
@@ -142,7 +156,8 @@ def chunk_for_derivatives(most: int, dim: int) -> int:
 
 def staged_chunk_for_derivatives(most: int, rows: int) -> int:
     """A backward pass holds all its rows of noise, and the state after every step."""
-    return max(min(most, power_of_two(_DERIVATIVE_NORMALS / rows)), MIN_CHUNK)
+    normals = _DERIVATIVE_NORMALS if on_cpu() else _ACCELERATOR_BLOCK
+    return max(min(most, power_of_two(normals / rows)), MIN_CHUNK)
 
 
 def reuse_freed_memory() -> None:
@@ -169,19 +184,6 @@ def chunk_between_barriers(chunk: int, draws: int) -> int:
     return chunk // 2 if on_cpu() and _CPU_ROW <= chunk < draws < 64 * chunk else chunk
 
 
-def rows_at_once() -> int:
-    """How many normals of each path to generate before stepping.
-
-    On a CPU most paths are drawn whole. An accelerator draws each step's own, which then never leave its registers.
-    """
-    return 1 << 10 if on_cpu() else 1
-
-
-def steps_to_fuse(operations: int) -> int:
-    """Given those of a step. On a GPU, XLA splits a larger kernel where it likes, and compiles it slowly."""
-    return max(min(_KERNEL_OPERATIONS // max(operations, 1), 16), 1)
-
-
 def materialise(compute: Callable[[], jax.Array], shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
     """`stored(compute())`, without the copy that an older JAX would make."""
     if not on_cpu() or _barriers_hold.value:
@@ -199,10 +201,20 @@ def stored(arrays: T) -> T:
     return lax.cond(lax.optimization_barrier(np.True_), lambda: arrays, lambda: jax.tree.map(jnp.zeros_like, arrays))
 
 
+def _default_device() -> Any:
+    device = jax.default_device.value
+    return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
+
+
+def pipeline_device() -> Any:
+    return synchronous_cpu() if on_cpu() else _default_device()
+
+
 def placement(meshes: Sequence[Mesh], arrays: Sequence[Any]) -> Any:
     """The one device on which a program of these runs; or, if there may be others, what they depend on."""
-    device = jax.default_device.value
-    device = jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
+    device = _default_device()
+    if on_cpu() and device.platform != "cpu" and not meshes:
+        return synchronous_cpu()
     committed = {x.sharding for x in arrays if isinstance(x, jax.Array) and x.committed}
     others = [sharding for sharding in committed if sharding.device_set != {device}]
     ambient = jax.sharding.get_abstract_mesh()
@@ -212,7 +224,7 @@ def placement(meshes: Sequence[Mesh], arrays: Sequence[Any]) -> Any:
 def compiler_options(is_small: bool = False) -> dict[str, Any] | None:
     """Our callers bring a thread per core, so XLA's own threads would only get in their way."""
     if not on_cpu():
-        return None
+        return __import__("json").loads(os.environ.get("GPU_OPTIONS", "null"))
     # Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits.
     passes = "cpu-parallel-task-assigner" + (",cse_barrier_expander" if _CAN_KEEP_BARRIERS else "")
     options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": passes}

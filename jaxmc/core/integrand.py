@@ -20,8 +20,8 @@ from jaxmc.core.functions import Program
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.module import FastModule
 from jaxmc.core.noise import Blocks, NoiseSource, as_source
-from jaxmc.core.numerics import take_rows
-from jaxmc.core.rowwise import scan_by_rows
+from jaxmc.core.numerics import take_rows, working_dtype
+from jaxmc.core.threads import scan_in_threads
 
 MAX_DIM = 1 << 20
 MAX_OUTPUTS = 1 << 12
@@ -191,6 +191,13 @@ class Integrand(Estimand):
     ) -> tuple[Any, Float[Array, "points features paths"] | None]:
         """The last state; and with `record`, the features at time 0 and after each step."""
         (steps, drivers), start = self.shape, self.start(source.paths)
+        if steps > 1 and not record and not hardware.on_cpu():
+            inputs, normals = source.by_step(drivers)
+
+            def step(state: Any, row: Any) -> Any:
+                return self.step(state, row[0], normals(row[1]).astype(working_dtype()))
+
+            return scan_in_threads(step, start, (self.schedule, inputs), source.paths), None
         size = max(source.rows_at_once // drivers, 1)
         whole, rest = divmod(steps, size) if steps > size else (0, steps)
         state, records = start, []
@@ -202,14 +209,7 @@ class Integrand(Estimand):
         if whole:
             rows = jax.tree.map(lambda x: x[: whole * size].reshape(whole, size, *x.shape[1:]), self.schedule)
             blocks = size * np.arange(whole, dtype=np.uint32), rows
-            advance = functools.partial(run_block, length=size)
-            if record or hardware.on_cpu():  # Fusing steps would halve a CPU's speed.
-                state, features = lax.scan(advance, state, blocks)
-            else:
-                state, features = (
-                    scan_by_rows(lambda *step: advance(*step)[0], state, blocks, hardware.steps_to_fuse),
-                    None,
-                )
+            state, features = lax.scan(functools.partial(run_block, length=size), state, blocks)
             records.extend([] if features is None else [features.reshape(-1, *features.shape[2:])])
         if rest:
             rows = take_rows(self.schedule, slice(whole * size, None)) if whole else self.schedule
@@ -229,11 +229,7 @@ class Integrand(Estimand):
         if len(noise) == drivers:
             state, features = advance(state, (take_rows(rows, 0), noise))
             return state, None if features is None else features[None]
-        steps = rows, noise.reshape(-1, drivers * noise.shape[1])
-        if hardware.on_cpu():
-            return lax.scan(advance, state, steps)
-        # For a derivative, an accelerator is faster to repeat a step than to keep all that was in it.
-        return lax.scan(jax.checkpoint(advance, prevent_cse=False), state, steps, unroll=2)
+        return lax.scan(advance, state, (rows, noise.reshape(-1, drivers * noise.shape[1])))
 
 
 class Hedgeable(Integrand):

@@ -30,6 +30,7 @@ __all__ = [
     "Jaxpr",
     "Literal",
     "Tracer",
+    "applied",
     "assert_on_gpu",
     "assertion",
     "bypassing_disk_cache",
@@ -130,12 +131,17 @@ def calls_behind(equation: Any) -> list[tuple[str, str]]:
     return [] if traceback is None else [(frame.file_name, frame.function_name) for frame in traceback.frames]
 
 
-def evaluated(jaxpr: Jaxpr, equation: Any, operands: Sequence[Any]) -> list[Any]:
-    """The results of one of its equations on known operands, even while something else is being traced."""
+def applied(jaxpr: Jaxpr, equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """The results of one of its equations."""
     given = {atom: x for atom, x in zip(equation.invars, operands, strict=True) if not isinstance(atom, Literal)}
     alone = jaxpr.replace(constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation])
+    return eval_jaxpr(alone, [], *given.values())
+
+
+def evaluated(jaxpr: Jaxpr, equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """The same on known operands, even while something else is being traced."""
     with eval_context():
-        return eval_jaxpr(alone, [], *given.values())
+        return applied(jaxpr, equation, operands)
 
 
 def scan_layout(equation: Any) -> tuple[int, int]:

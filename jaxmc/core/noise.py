@@ -18,6 +18,8 @@ from jaxmc.core.programs import stage
 
 # With fewer entries, starting a kernel takes longer than its arithmetic.
 _LEAST_KERNEL = 1 << 13
+# On a CPU most paths are drawn whole.
+_ROWS_AT_ONCE = 1 << 10
 
 
 class NoiseSource(FastModule):
@@ -40,7 +42,7 @@ class NoiseSource(FastModule):
     @property
     def rows_at_once(self) -> int:
         """The most rows to ask for, unless a single step has more."""
-        return hardware.rows_at_once()
+        return _ROWS_AT_ONCE
 
     @abc.abstractmethod
     def rows(self, first: Any, count: int) -> Float[Array, "count paths"]:
@@ -53,9 +55,13 @@ class NoiseSource(FastModule):
     def whole(self) -> Float[Array, "dim paths"]:
         return self.rows(0, self.dim)
 
+    def by_step(self, drivers: int) -> tuple[Any, Callable[[Any], Float[Array, "drivers paths"]]]:
+        """Something to scan over, and the rows of the step that each entry of it stands for."""
+        return np.arange(0, self.dim, drivers, dtype=np.uint32), lambda first: self.rows(first, drivers)
+
     def shared(self) -> "NoiseSource":
-        """For noise that is read more than once. A CPU stores it; an accelerator is faster to draw it again."""
-        return StoredNoise(hardware.stored(self.whole())) if hardware.on_cpu() else self
+        """For noise that is read more than once."""
+        return StoredNoise(hardware.stored(self.whole()))
 
     def projected(self, columns: Float[Array, "steps rank"]) -> Float[Array, "coordinates paths"]:
         """The coordinates along `columns` ⊗ identity, in their type. Each row of them serves `width` rows of noise."""
@@ -86,6 +92,9 @@ class StoredNoise(NoiseSource):
 
     def rows(self, first: Any, count: int) -> Float[Array, "count paths"]:
         return self.table if count == len(self.table) else lax.dynamic_slice_in_dim(self.table, first, count)
+
+    def by_step(self, drivers: int) -> tuple[Any, Callable[[Any], Float[Array, "drivers paths"]]]:
+        return self.table.reshape(-1, drivers, self.paths), lambda rows: rows
 
     def shared(self) -> Self:
         return self
@@ -160,6 +169,8 @@ def rows_in_turn(make: Callable[[Any, int], Array], count: Any, block: int, path
     """A block whose first `count` rows are `make(first, rows)`, a few at a time. The rest cost next to nothing."""
     if isinstance(count, int):
         return make(0, block)
+    if not hardware.on_cpu():
+        return jnp.where(jnp.arange(block, dtype=count.dtype)[:, None] < count, make(0, block), 0)
     rows = math.gcd(block, max(_LEAST_KERNEL // paths, 1))
 
     def add(index: Array, table: Array) -> Array:

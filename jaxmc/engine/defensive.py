@@ -55,7 +55,8 @@ def defensive_means(job: SumTables, draws: Count, runner: Runner) -> Any:
         return runner.run(job, draws).over(draws.to_float())
 
     def part(case: tuple[Array, Stream]) -> Job:
-        chosen: Sampler = _DefensivePart(proposal, case[0], not is_traced(draws) and draws.to_number() <= _FEW_DRAWS)
+        is_brief = hardware.on_cpu() and not is_traced(draws) and draws.to_number() <= _FEW_DRAWS
+        chosen: Sampler = _DefensivePart(proposal, case[0], is_brief)
         chosen = Regridded(chosen, sampler.base) if isinstance(sampler, Regridded) else chosen
         return replaced(job, sampler=chosen, stream=case[1])
 

@@ -45,7 +45,8 @@ def sweep_on_host(
     """`sweep` for concrete inputs. Tasks merge in order, so timing never changes the result."""
     dim = job.integrand.dim
     if job.has_stages and mesh is None and hardware.runs_in_stages(job.integrand.shape, stop):
-        job = replaced(to_host(job), chunk=staged_chunk or job.chunk).fitted_to(stop - start, None)
+        chunk = hardware.chunk_in_stages(staged_chunk or job.chunk, dim)
+        job = replaced(to_host(job).fitted_to(stop - start, None), chunk=chunk)
         _keep_freed_memory()
         task = job.pipeline(stop - start)
     else:

@@ -2,8 +2,9 @@
 
 import abc
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol, Self
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from jaxmc.core.integrand import Estimand
 from jaxmc.core.module import FastModule
 from jaxmc.core.numerics import Compensated
 from jaxmc.core.programs import Pipeline, stage
+from jaxmc.core.tracing import fetched
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.source import is_staged
 from jaxmc.engine.sampler import Draws, Sampler
@@ -29,6 +31,8 @@ from jaxmc.engine.summary import Summary
 _FEW_OUTPUTS, _FEW_VALUES = 4, 1 << 17
 # It takes this many draws at a time, which fit the cache and hide the cost of its calls.
 _HOST_BATCH = 1 << 15
+# The numbers in the tallies that have been launched and not yet merged.
+_MOST_IN_FLIGHT = 1 << 20
 
 
 class Tally(Protocol):
@@ -50,6 +54,13 @@ def _in_batches(tally: Callable[[int, int], Any], most: int) -> Callable[[int, i
     )
 
 
+def _fetched_together(tallies: Iterator[Any]) -> Iterator[Any]:
+    """The host then waits once, and not for each chunk."""
+    for first in tallies:
+        size = sum(leaf.size for leaf in jax.tree.leaves(first))
+        yield from fetched([first, *itertools.islice(tallies, _MOST_IN_FLIGHT // size)])
+
+
 class Job(FastModule):
     """Something to add up over the draws that `sampler` makes from `stream`, `chunk` at a time."""
 
@@ -66,7 +77,12 @@ class Job(FastModule):
     def pipeline(self, draws: int) -> Callable[[int, int], Tally]:
         """The tally of the draws from one index up to another, by stages, for a sweep of so many draws."""
         tally = Pipeline(self.tally, Count.of(0), np.uint32(0), calls=draws // self.chunk)
-        return _in_batches(lambda first, size: tally(Count.of(first), np.uint32(size)), self.chunk)
+
+        def launched(start: int, stop: int) -> Iterator[Tally]:
+            for first in range(start, stop, self.chunk):
+                yield tally.launch(Count.of(first), np.uint32(min(self.chunk, stop - first)))
+
+        return lambda start, stop: functools.reduce(merge, _fetched_together(launched(start, stop)))
 
     def fitted_to(self, draws: int, mesh: Mesh | None) -> Self:
         """This job without what a sweep of so many draws would not use: a chunk's idle part, or a sampler's branch."""
@@ -103,7 +119,7 @@ class Summarise(Job):
 
     def pipeline(self, draws: int) -> Callable[[int, int], Tally]:
         outputs = math.prod(self.integrand.outputs)
-        if outputs > _FEW_OUTPUTS and draws * outputs > _FEW_VALUES:
+        if not hardware.on_cpu() or (outputs > _FEW_OUTPUTS and draws * outputs > _FEW_VALUES):
             return super().pipeline(draws)
         paths, group = Pipeline(self._paths, Count.of(0), calls=draws // self.chunk), self.sampler.group
 

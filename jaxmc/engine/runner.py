@@ -39,8 +39,9 @@ class Runner:
         return dataclasses.replace(self, progress=False)
 
     def uses_stages(self, shape: tuple[int, int]) -> bool:
-        """Whether a short concrete run of such paths does."""
-        return self.staged_chunk is not None and self.mesh is None and hardware.runs_in_stages(shape, 0)
+        """Whether a few such paths are best drawn by the stages of a run, whose chunks an accelerator makes too large."""
+        is_staged = self.staged_chunk is not None and self.mesh is None and hardware.runs_in_stages(shape, 0)
+        return is_staged and hardware.on_cpu()
 
     def run(self, job: Job, draws: Count) -> Any:
         """The tally of the first `draws` draws."""
@@ -76,7 +77,7 @@ class Runner:
     @property
     def has_spare_core(self) -> bool:
         # The processes of a mesh must launch their programs in the same order, which threads would not.
-        return self.mesh is None and hardware.on_cpu() and hardware.cpu_cores() > 1
+        return self.mesh is None and hardware.cpu_cores() > 1
 
     def run_to_tolerance(
         self,

@@ -23,7 +23,7 @@ from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.folding import StepTable, row_of, run_steps, with_row
 from jaxmc.core.numerics import matmul, mix, safe_ratio, sum_rows, take_rows, working_dtype
-from jaxmc.core.programs import Pipeline, host_stage, stage
+from jaxmc.core.programs import Pipeline, host_stage, on_host_cpu, stage
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random import Stream
 from jaxmc.exercise.approximator import Fit, Sample
@@ -70,6 +70,7 @@ class _Timetable(NamedTuple):
     early_dates: Int32[Array, ""]
 
 
+@on_host_cpu
 def learn_rules(
     paths: StoppedPaths,
     strides: Int[Array, " grids"],

@@ -183,7 +183,8 @@ class Paths(Hedgeable):
         return self if self.bandwidth is None else replaced(self, bandwidth=self.bandwidth._replace(seeds=words))
 
     def in_stages(self, noise: Blocks) -> Float[Array, "*outputs paths"]:
-        if self.feeds_back or self.shape[0] == 1 or not self.durations.any():
+        # A GPU's thread keeps its path in registers, where a record would go through memory.
+        if self.feeds_back or self.shape[0] == 1 or not (self.durations.any() and hardware.on_cpu()):
             return super().in_stages(noise)
         return cash_flows_on(self, record_market(self, noise))
 

@@ -13,7 +13,7 @@ from jaxmc.book.shared.valuer import LEFTOVER, MarketCase, Revaluations, Valuer,
 from jaxmc.book.valuation import GROUPS, Valuation, with_errors
 from jaxmc.core.count import Count
 from jaxmc.core.numerics import working_dtype
-from jaxmc.core.programs import chained
+from jaxmc.core.programs import Pipeline, on_host_cpu
 from jaxmc.core.results.estimate import standard_errors
 from jaxmc.core.results.status import Status
 from jaxmc.engine.random.sobol import REPLICATES
@@ -69,6 +69,7 @@ class Induction(Valuer):
         estimates = np.repeat((fine + corrections)[..., None], REPLICATES, axis=-1)
         return Revaluations(estimates, corrections[..., None], rounding_of(facts_of(members), fine, _ROUNDINGS))
 
+    @on_host_cpu
     def differentiated(self, members: Sequence[Member], samples: int, quantities: np.ndarray) -> Any:
         holdings = list(zip((own.contract for own in members), quantities.astype(working_dtype()), strict=True))
         sheets, vol = list(sheets_of(holdings)), self.vols[0]
@@ -80,10 +81,11 @@ class Induction(Valuer):
             correction = _WEIGHT * (fine - middle)
             return with_errors(np.repeat([fine + correction], GROUPS, axis=0), LEFTOVER * correction)
 
-        pulled = chained(derivatives, np.int32(0))
+        pulled = Pipeline(derivatives, np.int32(0))
         levels = (jax.tree.map(lambda *rows: np.sum(rows, 0, float), *pulled(np.int32(level))) for level in range(2))
         return jax.tree.map(extrapolated, *levels)
 
+    @on_host_cpu
     def _values(self, members: Sequence[Member], cases: Sequence[MarketCase], levels: int, fineness: int) -> np.ndarray:
         """By case, level and member."""
         sheets, vol = list(sheets_of([member.contract for member in members])), self.vols[0]
@@ -94,7 +96,7 @@ class Induction(Valuer):
                 for case in cases
             ]
 
-        tables, values = chained(on_level, np.int32(0)), np.empty((len(cases), levels, len(members)))
+        tables, values = Pipeline(on_level, np.int32(0)), np.empty((len(cases), levels, len(members)))
         for level in range(levels):
             for sheet, own in zip(sheets, np.swapaxes(tables(np.int32(level)), 0, 1), strict=True):
                 values[:, level, sheet.places] = own[:, : sheet.size]

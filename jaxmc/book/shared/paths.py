@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from jaxmc.core.count import Count
 from jaxmc.core.integrand import ErrorHints
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.numerics import working_dtype
-from jaxmc.core.programs import chained, host_stage, stage
+from jaxmc.core.programs import Pipeline, host_stage, on_host_cpu, stage
 from jaxmc.core.results.status import Status
 from jaxmc.engine.jobs import summarised_on_host
 from jaxmc.engine.random import Label, Stream
@@ -33,6 +33,8 @@ from jaxmc.finance.shared.grids import Level, nested_grids, scheme_for
 from jaxmc.finance.shared.readers import Noise, Splice, pulled_back_to_record, read
 from jaxmc.finance.shared.record import GreekBump, pulled_back_to_model, recorded
 from jaxmc.sampling.proposals.sobol import Sobol
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 # The best Sobol coordinate places the motions at this share of the horizon, amid the trades' maturities.
 _FIRST_POINT = 0.85
@@ -50,6 +52,15 @@ class _KnownOfDraws(NamedTuple):
     shape: tuple[int, int]
 
 
+def _where_faster(method: F) -> F:
+    @functools.wraps(method)
+    def run(valuer: Valuer, members: Sequence[Member], samples: int, *arguments: Any) -> Any:
+        with hardware.laid_out_for_paths(samples):
+            return method(valuer, members, samples, *arguments)
+
+    return cast(F, run)
+
+
 class SharedPaths(Valuer):
     """Every path is taken on three nested grids, so each value is extrapolated in the time step on its own noise."""
 
@@ -64,6 +75,7 @@ class SharedPaths(Valuer):
     def has_few_normals(self) -> bool:
         return self._capacity * self.model.drivers <= MAX_COORDINATES
 
+    @_where_faster
     def valued(self, members: Sequence[Member], samples: int, tolerance: Tolerance | None) -> list[Valuation]:
         results: list[Any] = [None] * len(members)
         orders = self._orders(members)
@@ -85,7 +97,7 @@ class SharedPaths(Valuer):
             noise = self._noise(first, chunk)
             return [[own for own, _ in next(self._read(cases, level, sheets, noise))] for level in levels]
 
-        tables = chained(values, Count.of(0))
+        tables = Pipeline(values, Count.of(0))
 
         def draw(first: Count) -> Draws:
             fine, middle, coarse = (_in_order(sheets, own) for own in tables(first))
@@ -124,6 +136,7 @@ class SharedPaths(Valuer):
         error_model = ErrorModel.of(estimand, Sobol())
         return error_model._replace(may_jump=error_model.may_jump & facts.may_jump)
 
+    @_where_faster
     def revalued(
         self, members: Sequence[Member], samples: int, cases: Sequence[MarketCase], moves: np.ndarray | None = None
     ) -> Revaluations:
@@ -137,7 +150,7 @@ class SharedPaths(Valuer):
             noise = self._noise(first, chunk)
             return [[[own for _, own in case] for case in self._read(cases, level, sheets, noise)] for level in levels]
 
-        tables, sums, heaviest = chained(tallies, Count.of(0)), np.zeros(()), np.zeros(())
+        tables, sums, heaviest = Pipeline(tallies, Count.of(0)), np.zeros(()), np.zeros(())
         for first in range(0, samples, chunk):
             own = np.array([[_in_order(sheets, case) for case in level] for level in tables(Count.of(first))], float)
             sums, heaviest = sums + own[..., :-1] * (REPLICATES / samples), np.maximum(heaviest, own[0, ..., -1])
@@ -152,6 +165,7 @@ class SharedPaths(Valuer):
             corrections = np.stack([in_steps, in_ramps], axis=-1).mean(axis=2)
             return Revaluations(fine + in_steps, corrections, unseen + rounding_of(facts, fine.mean(axis=2), 1))
 
+    @on_host_cpu  # Its chunks are small, however many paths there are.
     def differentiated(self, members: Sequence[Member], samples: int, quantities: np.ndarray) -> Any:
         chunk = min(max(samples, _FEWEST_REVERSED), _MOST_REVERSED)
         levels = self._pair_for(members, samples <= _MOST_FOR_BUCKETS)
@@ -174,10 +188,10 @@ class SharedPaths(Valuer):
             noise = self._noise(first, chunk)
             return {_dates(sheet): noise(_dates(sheet)) for sheet in plans[0]}
 
-        draw, pulled, sums = chained(noises, Count.of(0)), None, None
+        draw, pulled, sums = Pipeline(noises, Count.of(0)), None, None
         for first in (starts := range(0, samples, chunk)):
             groups = _groups_of(draw(Count.of(first)))
-            pulled = pulled or chained(derivatives, groups[0])
+            pulled = pulled or Pipeline(derivatives, groups[0])
             own = jax.tree.map(lambda *rows: np.array(rows, float) / len(starts), *map(pulled, groups))
             sums = own if sums is None else jax.tree.map(np.add, sums, own)
         assert sums is not None

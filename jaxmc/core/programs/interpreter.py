@@ -57,15 +57,13 @@ class Routine:
             return self._slot(atom.val, atom.aval) if isinstance(atom, Literal) else slots[atom]
 
         for equation in jaxpr.eqns:
-            name, inputs = equation.primitive.name, [read(atom) for atom in equation.invars]
-            if name in _CALLS:
-                results = self._inlined(equation.params[_CALLS[name]], inputs)
-            elif name == "call_hi_primitive":
-                results = self._inlined(expanded(equation), inputs)
+            inputs = [read(atom) for atom in equation.invars]
+            if (inner := called(equation)) is not None:
+                results = self._inlined(inner, inputs)
             else:
                 results = [self._slot(None, atom.aval) for atom in equation.outvars]
                 types = [atom.aval.dtype for atom in equation.outvars]
-                instruction: Any = _operation(equation), inputs, list(zip(results, types, strict=True))
+                instruction: Any = numpy_operation(equation), inputs, list(zip(results, types, strict=True))
                 if callable(instruction[0]) and all(self._values[slot] is not None for slot in inputs):
                     _run([instruction], self._values)
                 else:
@@ -91,8 +89,15 @@ def _run(instructions: Sequence[Any], values: list[Any]) -> None:
                 values[results[0][0]] = np.asarray(found, results[0][1])
 
 
-def _operation(equation: Any) -> Callable[..., Any] | str:
-    """The equation's NumPy function with its parameters; or its name, if it has none."""
+def called(equation: Any) -> Any:
+    """The jaxpr that the equation stands for, or None if it is an operation in itself."""
+    if (name := equation.primitive.name) == "call_hi_primitive":
+        return expanded(equation)
+    return equation.params[_CALLS[name]] if name in _CALLS else None
+
+
+def numpy_operation(equation: Any, shape: tuple[int, ...] | None = None) -> Callable[..., Any] | str:
+    """The equation's NumPy function with its parameters, and any other `shape` of result; or its name, if it has none."""
     name, parameters = equation.primitive.name, equation.params
     if name == "cond":
         return functools.partial(_switch, [Routine(branch) for branch in parameters["branches"]])
@@ -101,7 +106,7 @@ def _operation(equation: Any) -> Callable[..., Any] | str:
     if not (wanted := _keywords(name)):
         return OPERATIONS[name]
     result = equation.outvars[0].aval
-    given = parameters | {"result_shape": result.shape, "result_type": result.dtype}
+    given = parameters | {"result_shape": result.shape if shape is None else shape, "result_type": result.dtype}
     return functools.partial(OPERATIONS[name], **{keyword: given[keyword] for keyword in wanted})
 
 

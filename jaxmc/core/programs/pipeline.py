@@ -1,12 +1,14 @@
 """A chain of stages, recorded once and then run on chunk after chunk with next to no work in Python."""
 
+import contextlib
+import functools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxmc.core import hardware
-from jaxmc.core.jax_internals import synchronous_cpu
 from jaxmc.core.programs.executables import Executable
 from jaxmc.core.tracing import fetched
 
@@ -63,10 +65,11 @@ class Pipeline:
         self._spent: list[list[int]] = [[] for _ in self._steps]
         for slot in last_uses.keys() - set(self._results):
             self._spent[last_uses[slot]].append(slot)
+        self._turn = _turns_on(device := hardware.pipeline_device())
         if calls > _FEW_CALLS:
             constants = [slot for slot in last_uses if self._values[slot] is not None]
             for slot, array in zip(
-                constants, jax.device_put([self._values[slot] for slot in constants], synchronous_cpu()), strict=True
+                constants, jax.device_put([self._values[slot] for slot in constants], device), strict=True
             ):
                 self._values[slot] = array
 
@@ -84,16 +87,21 @@ class Pipeline:
 
     def __call__(self, *arguments: Any) -> Any:
         """The result, in NumPy's arrays."""
+        return fetched(self.launch(*arguments))
+
+    def launch(self, *arguments: Any) -> Any:
+        """The result, on the device. An accelerator works it out while the host goes on."""
         inputs = jax.tree.leaves(arguments)
         values = inputs + self._values[len(inputs) :]
-        with jax.disable_jit(False):
+        with jax.disable_jit(False), self._turn:
             for (program, slots, first), spent in zip(self._steps, self._spent, strict=True):
                 values[first : first + len(program.shapes)] = program(*[values[slot] for slot in slots])
                 for slot in spent:
                     values[slot] = None
-        return jax.tree.unflatten(self._structure, fetched([values[slot] for slot in self._results]))
+        return jax.tree.unflatten(self._structure, [values[slot] for slot in self._results])
 
 
-def chained(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """A `Pipeline` on a CPU. An accelerator takes the stages as they come, and runs behind the host."""
-    return Pipeline(function, *examples) if hardware.on_cpu() else lambda *arguments: fetched(function(*arguments))
+@functools.cache
+def _turns_on(device: Any) -> contextlib.AbstractContextManager[Any]:
+    """However many threads there are, an accelerator holds the noise of only two."""
+    return contextlib.nullcontext() if device.platform == "cpu" else threading.Semaphore(2)

@@ -18,8 +18,9 @@ from jaxmc.core import hardware
 from jaxmc.core.jax_internals import Tracer, eval_context, is_x64_enabled, synchronous_cpu
 from jaxmc.core.programs import store
 from jaxmc.core.programs.executables import Executable, compiled, interpreted
+from jaxmc.core.programs.packing import Packing
 from jaxmc.core.programs.pipeline import Pending, deferred
-from jaxmc.core.tracing import fetched
+from jaxmc.core.tracing import fetched, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -31,9 +32,10 @@ class Skeleton(NamedTuple):
 
     structure: Any
     leaves: tuple[Any, ...]
+    packing: Packing | None = None
 
     def filled(self, arrays: Sequence[Any]) -> Any:
-        remaining = iter(arrays)
+        remaining = iter(arrays if self.packing is None else self.packing.unpacked(arrays))
         return jax.tree.unflatten(self.structure, [next(remaining) if leaf is None else leaf for leaf in self.leaves])
 
 
@@ -57,12 +59,17 @@ class StagedFunction:
         if any(issubclass(kind, Tracer) for kind in kinds):
             return self._inlined(skeleton, *arrays)
         arrays = [_canonical(array) for array in arrays]
+        if not (self._on_host or hardware.on_cpu()):
+            skeleton = skeleton._replace(packing=(packing := Packing.of(arrays)))
+            arrays = packing.packed(arrays)
         # Concrete arguments give concrete results from a program, whatever the caller is tracing or has switched off.
         with eval_context(), jax.disable_jit(False):
             if Pending in kinds:
-                return deferred(self._program(skeleton, arrays, synchronous_cpu()), fetched(arrays))
+                return deferred(self._program(skeleton, arrays, hardware.pipeline_device()), _at_hand(arrays))
             meshes = [leaf for leaf in skeleton.leaves if isinstance(leaf, Mesh)]
-            program = self._program(skeleton, arrays, None if self._on_host else hardware.placement(meshes, arrays))
+            placement = None if self._on_host else hardware.placement(meshes, arrays)
+            arrays = fetched(arrays) if placement is None or placement is synchronous_cpu() else arrays
+            program = self._program(skeleton, arrays, placement)
             result = jax.tree.unflatten(program.structure, program(*arrays))
         return fetched(result) if self._on_host else result
 
@@ -84,7 +91,7 @@ class StagedFunction:
             function = functools.wraps(function)(functools.partial(function, skeleton))
             with _without_collections():
                 program = interpreted(function, specs, key) if self._on_host else None
-                return program or compiled(function, specs, key, placement or hardware.placement([], []))
+                return program or compiled(function, specs, key, placement or synchronous_cpu())
 
         return store.program((key, placement), make)
 
@@ -106,6 +113,27 @@ def _canonical(array: Any) -> Any:
         return array
     array = np.asarray(array)
     return array if array.itemsize < 8 else array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+
+def _at_hand(arrays: list[Any]) -> list[Any]:
+    """A pipeline on the CPU has a device of its own, which takes no other's arrays."""
+    return fetched(arrays) if hardware.on_cpu() else arrays
+
+
+def on_host_cpu(function: F) -> F:
+    """For many short steps on few numbers, each of which would keep an accelerator waiting for a launch.
+
+    On concrete arguments its stages run on the host's cores, and give NumPy's arrays.
+    """
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        if hardware.on_cpu() or is_traced(arguments):
+            return function(*arguments)
+        with hardware.laid_out_for("cpu"):
+            return fetched(function(*fetched(arguments)))
+
+    return cast(F, run)
 
 
 def stage(function: F) -> F:

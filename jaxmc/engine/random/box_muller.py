@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float32, UInt32
+from jaxtyping import Array, Float32, UInt32
 
 from jaxmc.core.elementary import LOG_RATIO, polynomial, split_exponent
 
@@ -29,15 +29,6 @@ def box_muller(
     angle = turn * _RADIANS
     square = angle * angle
     return radius * angle * polynomial(_SIN, square), radius * polynomial(_COS, square)
-
-
-def one_of_box_muller(first: UInt32[Array, "*n"], second: UInt32[Array, "*n"], is_first: Bool[Array, "*n"]) -> Array:
-    """For a GPU, whose threads take one each.
-
-    With a true sine in a kernel, XLA no longer repeats its code for four paths, which is slow to compile and spills.
-    """
-    radius, turn = _polar(first, second)
-    return radius * lax.sin(lax.select(is_first, turn, 2.0**23 - lax.abs(turn)) * _RADIANS)
 
 
 def _polar(first: Array, second: Array) -> tuple[Array, Array]:

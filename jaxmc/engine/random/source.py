@@ -14,12 +14,11 @@ from jaxmc.core.count import Count
 from jaxmc.core.noise import Blocks, NoiseSource, StoredNoise, counts_by_block, rows_in_turn
 from jaxmc.core.numerics import matmul, mix
 from jaxmc.core.programs import Pending, stage
+from jaxmc.core.threads import scan_in_threads
 from jaxmc.engine.random import Stream
 
-# A projection fuses with the generator up to so many steps and sums. That is slow to compile, so it takes many paths.
-_FUSED_STEPS, _FUSED_SUMS, _FUSED_PATHS = 24, 12, 1 << 16
-# Any other is a matrix product, on this many steps at a time.
-_BLOCK_STEPS = 128
+# A thread keeps up to so many sums in its registers. Any more are a matrix product with the stored noise.
+_MOST_SUMS = 1 << 7
 
 
 class GeneratedNoise(NoiseSource):
@@ -40,41 +39,36 @@ class GeneratedNoise(NoiseSource):
         return self.coordinates
 
     def rows(self, first: Any, count: int) -> Float32[Array, "count paths"]:
-        normals = self.stream.normals(self.first, count, self.size, skip=first)
-        return jnp.concatenate([normals, -normals], axis=1) if self.antithetic else normals
+        if not self.antithetic:
+            return self.stream.normals(self.first, count, self.size, skip=first)
+        if hardware.on_cpu():
+            normals = self.stream.normals(self.first, count, self.size, skip=first)
+            return jnp.concatenate([normals, -normals], axis=1)
+        places = jnp.arange(self.paths, dtype=np.uint32)[None]
+        normals = self.stream.normals_at(self.first, count, places % self.size, first)
+        return jnp.where(places < self.size, normals, -normals)
 
     def projected(self, columns: Array) -> Array:
-        if len(columns) == 1 or hardware.on_cpu():
+        if not self._is_redrawn(columns):
             return super().projected(columns)
-        if columns.shape[1] == 1:
-            table = self.whole().astype(columns.dtype).reshape(len(columns), -1, self.paths)
-            return (columns[:, :, None] * table).sum(axis=0)
-        width, blocks = self.dim // len(columns), -(-len(columns) // _BLOCK_STEPS)
-        steps = -(-len(columns) // blocks)
+        width = self.dim // len(columns)
+        firsts, normals = self.by_step(width)
 
-        def add(total: Array, block: tuple[Any, Array]) -> tuple[Array, None]:
-            return total + StoredNoise(self.rows(block[0], steps * width)).projected(block[1]), None
+        def add(sums: Array, step: tuple[Array, Array]) -> Array:
+            return sums + step[1][:, None, None] * normals(step[0]).astype(sums.dtype)[None]
 
-        padded = jnp.pad(columns, [(0, blocks * steps - len(columns)), (0, 0)]).reshape(blocks, steps, -1)
-        zeros = jnp.zeros((columns.shape[1] * width, self.paths), columns.dtype)
-        return lax.scan(add, zeros, (steps * width * np.arange(blocks, dtype=np.uint32), padded))[0]
+        zeros = jnp.zeros((columns.shape[1], width, self.paths), columns.dtype)
+        return scan_in_threads(add, zeros, (firsts, columns), self.paths).reshape(-1, self.paths)
 
     def given(self, columns: Array, coordinates: NoiseSource) -> NoiseSource:
-        (steps, rank), width = columns.shape, self.dim // len(columns)
-        if steps == 1 or hardware.on_cpu():
+        if not self._is_redrawn(columns):
             return super().given(columns, coordinates)
-        inside = coordinates.whole()
-        if steps > _FUSED_STEPS or rank > _FUSED_SUMS or self.paths < _FUSED_PATHS:
-            return Displaced(self, columns, jnp.split(inside - self.projected(columns), rank))
+        return Displaced(self, columns, coordinates.whole() - self.projected(columns))
 
-        def subtract(moves: list[Array], step: tuple[Any, Array]) -> tuple[list[Array], None]:
-            rows = self.rows(step[0], width).astype(columns.dtype)
-            return [move - weight * rows for move, weight in zip(moves, step[1], strict=True)], None
-
-        # The sums must stay separate arrays to the end, or each would draw the noise for itself.
-        firsts = width * np.arange(steps, dtype=np.uint32)
-        moves, _ = lax.scan(subtract, jnp.split(inside, rank), (firsts, columns), unroll=True)
-        return Displaced(self, columns, lax.optimization_barrier(moves))
+    def _is_redrawn(self, columns: Array) -> bool:
+        """An accelerator is faster to draw a normal again than to store it."""
+        steps, rank = columns.shape
+        return not hardware.on_cpu() and steps > 1 and self.dim // steps * rank <= _MOST_SUMS
 
 
 def generated(
@@ -105,7 +99,7 @@ class Displaced(NoiseSource):
 
     noise: NoiseSource
     columns: Float[Array, "steps rank"]
-    coordinates: list[Float[Array, "#drivers #paths"]]
+    coordinates: Float[Array, "coordinates #paths"]
 
     @property
     def paths(self) -> int:
@@ -118,16 +112,16 @@ class Displaced(NoiseSource):
     def rows(self, first: Any, count: int) -> Float[Array, "count paths"]:
         width = self.dim // len(self.columns)
         columns = lax.dynamic_slice_in_dim(self.columns, first // width, count // width)
-        pairs = zip(columns.T, self.coordinates, strict=True)
+        pairs = zip(columns.T, self.coordinates.reshape(columns.shape[1], width, -1), strict=True)
         moves = functools.reduce(jnp.add, (column[:, None, None] * own[None] for column, own in pairs))
         return self.noise.rows(first, count).astype(moves.dtype) + moves.reshape(count, -1)
 
     def projected(self, columns: Array) -> Array:
         if len(columns) != len(self.columns):
             return super().projected(columns)
-        coordinates = jnp.stack(self.coordinates).astype(columns.dtype)
-        moves = mix(matmul(columns.T, self.columns.astype(columns.dtype)), coordinates.reshape(len(coordinates), -1))
-        return self.noise.projected(columns) + moves.reshape(-1, coordinates.shape[-1])
+        coordinates = self.coordinates.astype(columns.dtype).reshape(self.columns.shape[1], -1)
+        moves = mix(matmul(columns.T, self.columns.astype(columns.dtype)), coordinates)
+        return self.noise.projected(columns) + moves.reshape(-1, self.coordinates.shape[1])
 
 
 def shifted_noise(noise: NoiseSource, columns: Array, coordinates: Any) -> NoiseSource:
@@ -136,7 +130,7 @@ def shifted_noise(noise: NoiseSource, columns: Array, coordinates: Any) -> Noise
     if isinstance(noise, Blocks):
         return noise.displaced(columns, coordinates)
     if not hardware.on_cpu():
-        return Displaced(noise, columns, jnp.split(coordinates, columns.shape[1]))
+        return Displaced(noise, columns, coordinates)
     assert isinstance(noise, GeneratedNoise)
     halves = [coordinates] * 2
     if coordinates.shape[1] > 1:

@@ -14,7 +14,7 @@ from jaxmc.core.checks import refuse
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
 from jaxmc.core.tracing import to_host
-from jaxmc.engine.random.box_muller import box_muller, one_of_box_muller
+from jaxmc.engine.random.box_muller import box_muller
 from jaxmc.engine.random.labels import Label
 from jaxmc.engine.random.threefry import threefry, threefry_on_host
 
@@ -94,19 +94,11 @@ class Stream(NamedTuple):
         self, first: Count, dim: int, paths: int, mean: Mean | None = None, skip: Any = None
     ) -> Float32[Array, "dim paths"]:
         """`dim` coordinates, after the first `skip`, of `paths` paths from index `first`. Both of those are even."""
-
-        def rows(width: int) -> Array:
-            numbers = lax.broadcasted_iota(jnp.uint32, (dim, width), 0)
-            return numbers if skip is None else numbers + skip
-
         if not hardware.on_cpu():
-            # Each path hashes its own counter, so that a thread needs nothing from its neighbour.
-            offsets = jnp.arange(paths, dtype=jnp.uint32)[None]
-            is_even = jnp.broadcast_to(offsets & 1 == 0, (dim, paths))
-            return one_of_box_muller(*self._bits(first, rows(paths), offsets >> 1), is_even)
+            return self.normals_at(first, dim, jnp.arange(paths, dtype=jnp.uint32)[None], skip)
 
         def pack() -> Array:
-            both = box_muller(*self._bits(first, rows(paths // 2), jnp.arange(paths // 2, dtype=jnp.uint32)[None]))
+            both = self._pairs(first, dim, jnp.arange(paths // 2, dtype=jnp.uint32)[None], skip)
             return lax.complex(*(z if mean is None else z + mean(parity) for parity, z in enumerate(both)))
 
         def interleave() -> Array:
@@ -118,9 +110,15 @@ class Stream(NamedTuple):
 
         return hardware.materialise(interleave, (dim, paths // 2, 2), np.float32).reshape(dim, paths)
 
-    def _bits(self, first: Count, rows: UInt32[Array, "*#n"], offsets: UInt32[Array, "*#n"]) -> tuple[Array, Array]:
+    def normals_at(self, first: Count, dim: int, offsets: UInt32[Array, "1 n"], skip: Any) -> Float32[Array, "dim n"]:
+        """Those of the paths so far from `first`. Each hashes its own counter, as the threads of a GPU must."""
+        return jnp.where(offsets & 1 == 0, *self._pairs(first, dim, offsets >> 1, skip))
+
+    def _pairs(self, first: Count, dim: int, offsets: UInt32[Array, "1 n"], skip: Any) -> tuple[Array, Array]:
+        rows = lax.broadcasted_iota(jnp.uint32, (dim, offsets.shape[1]), 0)
+        rows = rows if skip is None else rows + skip
         # Paths 2i and 2i + 1 share a counter, so that no draw is wasted whatever the dimension. Its first word
         # is the low word of i; its second holds the rest of i above the coordinate.
         pairs = Count(first.high >> 1, (first.high << 31) | (first.low >> 1)).plus(Count.of_word(offsets))
         counter = jnp.broadcast_arrays(pairs.low, (pairs.high << _COORDINATE_BITS) | rows)
-        return threefry(self.key, counter[0], counter[1], _DRAW_ROUNDS)
+        return box_muller(*threefry(self.key, counter[0], counter[1], _DRAW_ROUNDS))

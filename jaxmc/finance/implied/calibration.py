@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.numerics import matmul, safe_ratio
-from jaxmc.core.programs import stage
+from jaxmc.core.programs import on_host_cpu, stage
 from jaxmc.finance.implied.black import moneyness, time_value
 from jaxmc.finance.implied.dupire import StrikeGrid, TimeValues
 from jaxmc.finance.implied.quotes import Quotes
@@ -66,6 +66,7 @@ def importance(scores: Array) -> Array:
     return exp(-xp.fmin(scores**2, REMOTE**2) / 8)
 
 
+@on_host_cpu
 @stage
 def fitted(quotes: Quotes, nodes: Float[Array, " nodes"]) -> Fit:
     """At those spots. It can be differentiated in either mode, at the cost of one more solution of the equation."""

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.core.programs import stage
+from jaxmc.core.programs import on_host_cpu, stage
 from jaxmc.finance.implied.calibration import fitted
 from jaxmc.finance.implied.quotes import Quotes
 from jaxmc.finance.models.curves import lifted
@@ -16,6 +16,7 @@ from jaxmc.finance.models.refitted_vol import FitSlopes
 _BUMP = 0.01
 
 
+@on_host_cpu
 @stage
 def fit_slopes(quotes: Quotes, nodes: Array) -> FitSlopes:
     """Each has the shape of the local volatilities."""
@@ -32,6 +33,7 @@ def fit_slopes(quotes: Quotes, nodes: Array) -> FitSlopes:
     return FitSlopes(spot, (above[0] - below[0]) / (2 * bump), *others)
 
 
+@on_host_cpu
 @stage
 def pulled_back_to_quotes(quotes: Quotes, nodes: Array, in_vols: Float[Array, "rows times nodes"]) -> Quotes:
     """From each row of derivatives in the local volatilities, to one of those in the quotes' numbers."""

@@ -94,6 +94,7 @@ class Pilot(NamedTuple):
         if (
             chunk
             and mesh is None
+            and hardware.on_cpu()
             and self.score is None
             and not is_traced(drawing)
             and hardware.runs_in_stages(self.integrand.shape, self.size)

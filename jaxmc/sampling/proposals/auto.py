@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -259,7 +260,7 @@ class AutoProposal(Replicated, Proposal, Weighted):
             self.noise_type(integrand),
         )
         assert basis is not None
-        ones = cast(Array, np.ones(size, working_dtype()))
+        ones = _ones(size, working_dtype(), hardware.pipeline_device() if is_staged(first) and not hardware.on_cpu() else None)
         if way == Way.PSEUDO_RANDOM:
             if is_staged(first) and not self.centres[0].any():
                 return Points(generated(stream, first, shape, size), ones)
@@ -274,6 +275,12 @@ class AutoProposal(Replicated, Proposal, Weighted):
             table, root_weight = _placed(law, inside.tables if is_in_blocks else [inside.whole()], spare)
             inside = Blocks((table,), count) if is_in_blocks else StoredNoise(table)
         return Points(filled(basis, inside, shape, stream, first, dtype), root_weight)
+
+
+@functools.lru_cache(1 << 4)
+def _ones(size: int, dtype: Any, device: Any) -> Any:
+    """Unit weights share the programs of any others. They are kept on an accelerator, since copying them is slow."""
+    return np.ones(size, dtype) if device is None else jax.device_put(np.ones(size, dtype), device)
 
 
 def has_periods(integrand: Integrand) -> bool:

@@ -22,7 +22,7 @@ from jaxmc.core.checks import Check, finite, refuse, require_rank
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Hedgeable, Integrand, LessControl
 from jaxmc.core.numerics import matmul, safe_ratio, take_rows, working_dtype
-from jaxmc.core.programs import host_stage, stage
+from jaxmc.core.programs import host_stage, on_host_cpu, stage
 from jaxmc.engine.random import Stream
 
 FITTING_PATHS = 1 << 13
@@ -111,6 +111,7 @@ def _by_step(hedge: Hedge, durations: Array) -> Hedge:
     return take_rows(hedge, _blocks(durations))
 
 
+@on_host_cpu
 @stage
 def learn_hedge(given: Integrand, stream: Stream) -> Hedge:
     """From `FITTING_PATHS` plain paths. The first few set the centres and the units."""

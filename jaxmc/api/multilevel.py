@@ -61,10 +61,13 @@ def run_levels(
 
 def _run(jobs: list[Any], runs: list[Any], caps: list[int], assessment: Assessment, runner: Runner) -> list[Any]:
     if assessment.tolerance is None or not any(caps):
-        return [
-            (runner.quietly() if index else runner).run(job, Count.of(cap)) if run is None and cap else run
-            for index, (job, run, cap) in enumerate(zip(jobs, runs, caps, strict=True))
-        ]
+        due = [index for index, (run, cap) in enumerate(zip(runs, caps, strict=True)) if run is None and cap]
+        # An accelerator takes the corrections first, and the host then waits once for them and the main run.
+        early = {i: runner.start(jobs[i], caps[i]) for i in due[1:] if runner.launches(jobs[i], caps[i])}
+        runs = list(runs)
+        for i in due:
+            runs[i] = early[i]() if i in early else (runner.quietly() if i else runner).run(jobs[i], Count.of(caps[i]))
+        return runs
     looks = [Count.of(min(_FIRST_DRAWS if index else FIRST_LOOK, cap)) for index, cap in enumerate(caps)]
     return runner.run_to_tolerance(jobs, runs, looks, [Count.of(cap) for cap in caps], assessment)
 

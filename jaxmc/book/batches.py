@@ -13,7 +13,6 @@ from jaxmc.book.structures import Structure
 from jaxmc.book.valuation import Purpose
 from jaxmc.core import hardware
 from jaxmc.finance.grid import count_steps
-from jaxmc.core import hardware
 from jaxmc.finance.pricing import Pricing
 
 # In normals: a path of one asset on all its levels, a date of a contract, and a whole backward induction.

@@ -1,6 +1,7 @@
 """Every choice that depends on the machine. None of them changes a result beyond rounding."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -41,9 +42,17 @@ _ACCELERATOR_BLOCK = 1 << 25
 # The steps in a block. Paths of any length share a program, at the cost of some padding in the last block.
 _BLOCK_STEPS, _MOST_BLOCK_ROWS = (1, 4, 16, 32, 64), 1 << 8
 # One fused program is about a quarter faster. From so many normals on, that repays the time which it takes to compile.
-_FUSED_RUN, _ACCELERATOR_FUSED_RUN = 1 << 31, 1 << 33
+_FUSED_RUN, _ACCELERATOR_FUSED_RUN = 1 << 31, 1 << 32
 # A longer path is fused too, since stages hold all its noise at once.
 _MOST_BLOCKS = 64
+
+_GPU_OPTIONS = {
+    # Trying out kernels takes seconds for each product, and may choose others in the next process.
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_enable_triton_gemm": False,
+    # By default the host waits for each condition of a loop or a branch. In a CUDA graph the card tests it itself.
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,WHILE,CONDITIONAL",
+}
 
 # `jax.jit` traces a function again when this changes.
 _chosen_platform = jax.make_user_context(None)
@@ -151,15 +160,17 @@ def chunk_for(most: int, draws: float) -> int:
 
 
 def chunk_for_derivatives(most: int, dim: int) -> int:
-    return most if on_cpu() else chunk_size(dim * _DERIVATIVE_MEMORY, most)
+    return most if on_cpu() else chunk_size(dim * _DERIVATIVE_MEMORY, min(most, _SHORT_CHUNKS[0]))
 
 
 def staged_chunk_for_derivatives(most: int, rows: int) -> int:
     """A backward pass holds all its rows of noise, and the state after every step."""
-    normals = _DERIVATIVE_NORMALS if on_cpu() else _ACCELERATOR_BLOCK
-    return max(min(most, power_of_two(normals / rows)), MIN_CHUNK)
+    if not on_cpu():
+        return chunk_size(rows * _DERIVATIVE_MEMORY // 4, min(most, _SHORT_CHUNKS[0]))
+    return max(min(most, power_of_two(_DERIVATIVE_NORMALS / rows)), MIN_CHUNK)
 
 
+@functools.cache
 def reuse_freed_memory() -> None:
     """Have the C library keep the blocks that paths free, or each call would wait for its pages to be mapped again.
 
@@ -222,9 +233,9 @@ def placement(meshes: Sequence[Mesh], arrays: Sequence[Any]) -> Any:
 
 
 def compiler_options(is_small: bool = False) -> dict[str, Any] | None:
-    """Our callers bring a thread per core, so XLA's own threads would only get in their way."""
     if not on_cpu():
-        return __import__("json").loads(os.environ.get("GPU_OPTIONS", "null"))
+        return _GPU_OPTIONS if platform() == "gpu" else None
+    # Our callers bring a thread per core, so XLA's own threads would only get in their way.
     # Let XLA use AVX-512 where the CPU has it; by default it stops at 256 bits.
     passes = "cpu-parallel-task-assigner" + (",cse_barrier_expander" if _CAN_KEEP_BARRIERS else "")
     options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": passes}

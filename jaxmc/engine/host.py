@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.core import hardware
@@ -29,8 +28,6 @@ _CPU_TASK = 1 << 26
 _ACCELERATOR_TASK = 1 << 33
 # All threads together hold at most this many normals, however many cores and dimensions there are.
 _NORMALS_IN_FLIGHT = 1 << 28
-# In bytes. glibc maps any block of over 32 MB afresh, whatever it has seen.
-_LARGEST_REUSED = 31 << 20
 
 
 def sweep_on_host(
@@ -44,14 +41,17 @@ def sweep_on_host(
 ) -> Any:
     """`sweep` for concrete inputs. Tasks merge in order, so timing never changes the result."""
     dim = job.integrand.dim
-    if job.has_stages and mesh is None and hardware.runs_in_stages(job.integrand.shape, stop):
-        chunk = hardware.chunk_in_stages(staged_chunk or job.chunk, dim)
-        job = replaced(to_host(job).fitted_to(stop - start, None), chunk=chunk)
-        _keep_freed_memory()
-        task = job.pipeline(stop - start)
-    else:
+    if mesh is not None or not runs_in_stages(job, stop):
         job = job.fitted_to(stop - start, mesh)
         task = functools.partial(_fused, job, mesh)
+    elif hardware.on_cpu():
+        job = _in_stages(job, staged_chunk)
+        hardware.reuse_freed_memory()
+        task = job.pipeline(stop - start)
+    else:
+        total = launched(job, start, stop, staged_chunk)()
+        report(stop - start)
+        return total
     is_threaded, devices = mesh is None and hardware.on_cpu(), 1 if mesh is None else mesh.size
     threads = (
         max(min(threads or hardware.cpu_cores(), _NORMALS_IN_FLIGHT // (job.chunk * dim)), 1) if is_threaded else 1
@@ -71,10 +71,18 @@ def _fused(job: Job, mesh: Mesh | None, start: int, stop: int) -> Any:
     return to_host(sweep(job, Count.of(start), Count.of(stop), mesh))
 
 
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Until it has seen a larger block freed, glibc returns each chunk's memory to the system and maps it anew."""
-    np.empty(_LARGEST_REUSED, np.uint8)
+def runs_in_stages(job: Job, draws: int) -> bool:
+    return job.has_stages and hardware.runs_in_stages(job.integrand.shape, draws)
+
+
+def launched(job: Job, start: int, stop: int, staged_chunk: int | None) -> Callable[[], Any]:
+    """Start a job's stages on an accelerator. The result is a function that waits for the tally."""
+    return _in_stages(job, staged_chunk).launcher(stop - start)(start, stop)
+
+
+def _in_stages(job: Job, staged_chunk: int | None) -> Job:
+    job, chunk = to_host(job), hardware.chunk_in_stages(staged_chunk or job.chunk, job.integrand.dim)
+    return replaced(job, sampler=job.sampler.specialised(), chunk=chunk)
 
 
 def on_spare_core(work: Callable[[], T]) -> Callable[[], T]:

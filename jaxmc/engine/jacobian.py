@@ -17,7 +17,7 @@ from jaxmc.core.integrand import FiniteDifferences
 from jaxmc.core.module import FastModule
 from jaxmc.core.numerics import matmul, safe_ratio, working_dtype
 from jaxmc.core.programs import host_stage
-from jaxmc.core.tracing import is_traced, map_each
+from jaxmc.core.tracing import is_traced
 from jaxmc.engine.partials import Positions, coordinates, dependents, displaced, flattened, slopes_along
 from jaxmc.engine.tables import Changes, Partials
 
@@ -77,7 +77,7 @@ class Jacobian(FastModule):
         apply, moves, widths, axes = bumps
         if not is_traced(apply) and not apply:
             return None
-        return CentralDifferences(Changes(map_each(self.form_at, list(moves)), apply), widths, axes)
+        return CentralDifferences(Changes.at(self.form_at, moves, apply), widths, axes)
 
     @host_stage
     def _bumps(self, multiples: tuple[int, ...]) -> Any:

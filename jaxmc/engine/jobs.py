@@ -2,9 +2,8 @@
 
 import abc
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
 import equinox as eqx
@@ -21,6 +20,7 @@ from jaxmc.core.integrand import Estimand
 from jaxmc.core.module import FastModule
 from jaxmc.core.numerics import Compensated
 from jaxmc.core.programs import Pipeline, stage
+from jaxmc.core.programs.packing import as_words, count_words, from_words
 from jaxmc.core.tracing import fetched
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.source import is_staged
@@ -31,8 +31,6 @@ from jaxmc.engine.summary import Summary
 _FEW_OUTPUTS, _FEW_VALUES = 4, 1 << 17
 # It takes this many draws at a time, which fit the cache and hide the cost of its calls.
 _HOST_BATCH = 1 << 15
-# The numbers in the tallies that have been launched and not yet merged.
-_MOST_IN_FLIGHT = 1 << 20
 
 
 class Tally(Protocol):
@@ -54,13 +52,6 @@ def _in_batches(tally: Callable[[int, int], Any], most: int) -> Callable[[int, i
     )
 
 
-def _fetched_together(tallies: Iterator[Any]) -> Iterator[Any]:
-    """The host then waits once, and not for each chunk."""
-    for first in tallies:
-        size = sum(leaf.size for leaf in jax.tree.leaves(first))
-        yield from fetched([first, *itertools.islice(tallies, _MOST_IN_FLIGHT // size)])
-
-
 class Job(FastModule):
     """Something to add up over the draws that `sampler` makes from `stream`, `chunk` at a time."""
 
@@ -76,13 +67,30 @@ class Job(FastModule):
 
     def pipeline(self, draws: int) -> Callable[[int, int], Tally]:
         """The tally of the draws from one index up to another, by stages, for a sweep of so many draws."""
-        tally = Pipeline(self.tally, Count.of(0), np.uint32(0), calls=draws // self.chunk)
+        tally = self._staged_tally(draws)
+        return _in_batches(lambda first, size: tally(np.uint32(first), np.uint32(size)), self.chunk)
 
-        def launched(start: int, stop: int) -> Iterator[Tally]:
+    def launcher(self, draws: int) -> Callable[[int, int], Callable[[], Tally]]:
+        """The same for an accelerator, which merges the chunks itself. The host waits only when it calls the result."""
+        tally = self._staged_tally(draws)
+        leaves, structure = jax.tree.flatten(tally.shapes)
+        likes = [(leaf.shape, leaf.dtype) for leaf in leaves]
+        blank = np.zeros(count_words(likes), np.uint32)
+        merged = Pipeline(_merged_words, blank, tally.shapes)
+
+        def launch(start: int, stop: int) -> Callable[[], Tally]:
+            words: Any = blank
             for first in range(start, stop, self.chunk):
-                yield tally.launch(Count.of(first), np.uint32(min(self.chunk, stop - first)))
+                words = merged.launch(words, tally.launch(np.uint32(first), np.uint32(min(self.chunk, stop - first))))
+            words.copy_to_host_async()
+            return lambda: structure.unflatten(from_words(fetched(words), likes))
 
-        return lambda start, stop: functools.reduce(merge, _fetched_together(launched(start, stop)))
+        return launch
+
+    def _staged_tally(self, draws: int) -> Pipeline:
+        """A run in stages has fewer than 2³² draws."""
+        zero = np.uint32(0)
+        return Pipeline(lambda first, size: self.tally(Count.of_word(first), size), zero, zero, calls=draws // self.chunk)
 
     def fitted_to(self, draws: int, mesh: Mesh | None) -> Self:
         """This job without what a sweep of so many draws would not use: a chunk's idle part, or a sampler's branch."""
@@ -99,6 +107,14 @@ class Job(FastModule):
 
         Both are traced. A whole chunk is drawn, and the draws beyond `size` must not count.
         """
+
+
+@stage
+def _merged_words(words: UInt32[Array, " words"], part: Any) -> UInt32[Array, " words"]:
+    """Words that are all 0 stand for no tally yet."""
+    leaves, structure = jax.tree.flatten(part)
+    total = structure.unflatten(from_words(words, [(leaf.shape, leaf.dtype) for leaf in leaves]))
+    return jnp.where(words.any(), as_words(jax.tree.leaves(total.merge(part))), as_words(leaves))
 
 
 class Summarise(Job):
@@ -119,7 +135,7 @@ class Summarise(Job):
 
     def pipeline(self, draws: int) -> Callable[[int, int], Tally]:
         outputs = math.prod(self.integrand.outputs)
-        if not hardware.on_cpu() or (outputs > _FEW_OUTPUTS and draws * outputs > _FEW_VALUES):
+        if outputs > _FEW_OUTPUTS and draws * outputs > _FEW_VALUES:
             return super().pipeline(draws)
         paths, group = Pipeline(self._paths, Count.of(0), calls=draws // self.chunk), self.sampler.group
 

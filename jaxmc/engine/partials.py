@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmc.core import hardware
 from jaxmc.core.jax_internals import with_tangent
-from jaxmc.core.numerics import working_dtype
+from jaxmc.core.numerics import take_rows, working_dtype
 
 T = TypeVar("T")
 
@@ -53,11 +54,16 @@ def dependents(function: Callable[[Array], Any], point: Array) -> Positions:
     return tuple(found)
 
 
-def over_rows(function: Callable[[Array], Array], rows: Array) -> Array:
-    if len(rows) <= 2 * _PASSES_AT_ONCE:
+def over_rows(function: Callable[[Any], Array], rows: Any) -> Array:
+    if (count := len(jax.tree.leaves(rows)[0])) <= 3 * _PASSES_AT_ONCE:
         return jax.vmap(function)(rows)
-    padded = jnp.pad(rows, [(0, -len(rows) % _PASSES_AT_ONCE), (0, 0)], mode="edge")
-    return lax.map(function, padded, batch_size=_PASSES_AT_ONCE)[: len(rows)]
+    places = np.minimum(np.arange(count + -count % _PASSES_AT_ONCE), count - 1)
+    return lax.map(function, take_rows(rows, places), batch_size=_PASSES_AT_ONCE)[:count]
+
+
+def in_turn(function: Callable[[Any], Array], rows: Any) -> Array:
+    """For passes over the same paths. One fills a CPU's cache, and an accelerator needs several to be busy."""
+    return lax.map(function, rows) if hardware.on_cpu() else over_rows(function, rows)
 
 
 def slopes_along(function: Callable[[Array], Array], directions: Float[Array, "directions coordinates"]) -> Array:

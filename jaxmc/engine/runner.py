@@ -17,7 +17,7 @@ from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.numerics import take_rows
 from jaxmc.core.tracing import is_traced
-from jaxmc.engine.host import on_spare_core, sweep_on_host
+from jaxmc.engine.host import launched, on_spare_core, runs_in_stages, sweep_on_host
 from jaxmc.engine.jobs import Job, Summarise, merge
 from jaxmc.engine.sweep import sweep
 from jaxmc.engine.verdict.tolerance import Assessment, next_looks
@@ -67,12 +67,21 @@ class Runner:
         return [take_rows(tallies, index) for index in range(len(cases))]
 
     def start(self, job: Job, draws: int) -> Callable[[], Any]:
-        """A function that gives the tally of a short concrete job, which meanwhile runs on a spare core if it can."""
+        """A function that gives the tally of a short concrete job, which meanwhile runs on an accelerator or a spare core."""
+        if self.launches(job, draws):
+            launch = functools.partial(launched, job, 0, draws, self.staged_chunk)
+            # Another thread waits for the compiler, while the caller's own programs compile too.
+            waiting = on_spare_core(launch) if self.has_spare_core else lambda result=launch(): result
+            return lambda: waiting()()
         if self.has_spare_core:
             return on_spare_core(
                 lambda: sweep_on_host(job, 0, draws, None, self.staged_chunk, lambda _: None, threads=1)
             )
         return lambda: self.quietly().run(job, Count.of(draws))
+
+    def launches(self, job: Job, draws: int) -> bool:
+        """Whether an accelerator would run that job behind the host."""
+        return self.mesh is None and not hardware.on_cpu() and not is_traced(job) and runs_in_stages(job, draws)
 
     @property
     def has_spare_core(self) -> bool:

@@ -5,8 +5,9 @@ Each chunk is differentiated on its own, so none is kept.
 """
 
 import abc
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -26,7 +27,7 @@ from jaxmc.core.numerics import FEW_ROWS, working_dtype
 from jaxmc.core.programs import stage
 from jaxmc.core.tracing import is_traced, map_each
 from jaxmc.engine.jobs import Job, Sums
-from jaxmc.engine.partials import Positions, partials
+from jaxmc.engine.partials import Positions, in_turn, partials
 from jaxmc.engine.random.labels import Label
 from jaxmc.engine.random.stream import Stream
 
@@ -93,23 +94,26 @@ class Partials(FormTable):
 class Changes(FormTable):
     """The change from the first form to each other one. Subtracting path by path keeps the digits of a difference."""
 
+    forms: Any
+    """Stacked."""
     is_wanted: Any = np.True_
 
-    def sums(self, batch: Batch, replicates: int) -> Float[Array, "rows replicates *outputs"]:
-        def changes() -> Array:
-            return _changes(map_each(lambda form: _values(form, batch), self.forms), batch, replicates)
+    @classmethod
+    def at(cls, form_at: Callable[[Array], Any], moves: Array, is_wanted: Any = np.True_) -> Self:
+        if is_traced(moves):
+            return cls(jax.vmap(form_at)(moves), is_wanted)
+        forms = list(map(form_at, moves))
+        return cls(jax.tree.map(lambda *rows: (jnp if is_traced(rows) else np).stack(rows), *forms), is_wanted)
 
+    def sums(self, batch: Batch, replicates: int) -> Float[Array, "rows replicates *outputs"]:
+        changes = functools.partial(_changes, self.forms, batch, replicates)
         return when(self.is_wanted, changes) if is_traced(self.is_wanted) else changes()
 
 
 @stage
-def _values(form: Any, batch: Batch) -> Array:
-    return batch.values(form)
-
-
-@stage
-def _changes(values: list[Array], batch: Batch, replicates: int) -> Array:
-    return jnp.moveaxis(batch.sums(jnp.stack(values[1:]) - values[0][None], replicates), 0, 1)
+def _changes(forms: Any, batch: Batch, replicates: int) -> Array:
+    values = in_turn(batch.values, forms)
+    return jnp.moveaxis(batch.sums(values[1:] - values[:1], replicates), 0, 1)
 
 
 class SumTables(Job):

@@ -16,7 +16,6 @@ from jaxmc.core.checks import replaced
 from jaxmc.core.folding import PaddedFold
 from jaxmc.core.numerics import safe_ratio
 from jaxmc.core.programs import host_stage
-from jaxmc.core.tracing import map_each
 from jaxmc.engine.tables import Changes
 from jaxmc.finance.paths import Paths
 from jaxmc.finance.payoffs.path import PathPayoff
@@ -53,7 +52,7 @@ def takes_differences(paths: Paths) -> bool:
 def bumped_forms(paths: Paths, sizes: BumpSizes, capacity: int) -> tuple[Changes, Float[Array, "widths numbers"]]:
     """A table that raises and lowers each spot and each volatility in turn, and by how much."""
     moves, widths = _moves(paths, sizes)
-    return Changes(map_each(functools.partial(_bumped_form, paths, capacity), list(moves))), widths
+    return Changes.at(functools.partial(_bumped_form, paths, capacity), moves), widths
 
 
 @host_stage

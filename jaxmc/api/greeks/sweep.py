@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxmc.api.greeks.bumps import MULTIPLES, BumpSizes
 from jaxmc.api.greeks.differences import Differences, bumped_forms, takes_differences
 from jaxmc.api.greeks.tables import ForwardPasses, Scenario, SignedDeltas, Slopes, with_fold
+from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.folding import PaddedFold
@@ -37,6 +38,8 @@ from jaxmc.sampling.proposals.auto import AutoProposal
 # So many forward passes take about as long as one backward pass. Up to so many normals in all, any number of them take
 # less time than that pass would to compile.
 _FEW_PASSES, _BRIEF = 6, 1 << 25
+# On a GPU a forward pass stays in registers, whereas a backward one launches kernels and writes memory at each step.
+_FEW_IN_THREADS = 1 << 6
 # A slope's tail is heavy if its variance rests on fewer paths than this. That counts if, over a usual move, its error
 # exceeds that of the price by this share of the price.
 _FEW_PATHS, _NOTICEABLE = 20, 1e-4
@@ -77,17 +80,11 @@ class GreeksSweep(NamedTuple):
             Jacobian(scenario, scenario.moved, 0, self.capacity),
             len(bumps) == 1 and not is_differenced,
         )
-        passes = (
-            _FEW_PASSES
-            if is_traced(self.draws)
-            else max(_BRIEF // (self.draws.to_number() * self.capacity * paths.drivers), _FEW_PASSES)
+        is_forward = not scenario.has_functions and self._goes_forward(
+            len(jacobian.origin) * (len(MULTIPLES) if is_smoothed else 1), paths.drivers, has_one_spot
         )
-        goes_forward = (
-            has_one_spot
-            and not scenario.has_functions
-            and len(jacobian.origin) * (len(MULTIPLES) if is_smoothed else 1) <= passes
-        )
-        pathwise, central = jacobian.pathwise(len(jacobian.origin) * goes_forward), jacobian.differences((1, 2))
+        goes_forward = is_forward and has_one_spot
+        pathwise, central = jacobian.pathwise(len(jacobian.origin) * is_forward), jacobian.differences((1, 2))
         forms, unit = pathwise.forms, safe_ratio(1, abs(self.price.value))
         if is_smoothed:
             forms = [with_fold(forms[0], bandwidth=self.widths.bandwidth_at(size)) for size in MULTIPLES.tolist()]
@@ -126,6 +123,12 @@ class GreeksSweep(NamedTuple):
         rows = [found] if central is None else central.replacing(cast(Array, found), means["central"])
         firsts = [_named(paths.model, cast(Array, row), differences) for row in rows]
         return Derivatives(firsts[0], firsts[-1], gamma, is_heavy)
+
+    def _goes_forward(self, passes: int, drivers: int, has_one_spot: bool) -> bool:
+        if not hardware.on_cpu():
+            return passes <= _FEW_IN_THREADS and self.capacity > 1
+        brief = 0 if is_traced(self.draws) else _BRIEF // (self.draws.to_number() * self.capacity * drivers)
+        return has_one_spot and passes <= max(brief, _FEW_PASSES)
 
     def _paths(self, priced: Summarise) -> Paths:
         paths, sampler = cast(Paths, priced.integrand), priced.sampler

@@ -14,10 +14,11 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.folding import PaddedFold, in_forward_mode
 from jaxmc.core.integrand import FiniteDifferences, Range, programs_in
+from jaxmc.core.numerics import FEW_ROWS
 from jaxmc.core.programs import stage
 from jaxmc.core.special import random_signs
 from jaxmc.core.tracing import map_each
-from jaxmc.engine.partials import Positions, displaced
+from jaxmc.engine.partials import Positions, displaced, in_turn
 from jaxmc.engine.tables import Batch, FormTable
 from jaxmc.finance.models.base import Dynamics, column
 from jaxmc.finance.paths import Paths
@@ -109,9 +110,8 @@ def _forward_passes(
     def values(move: Array) -> Array:
         return batch.values(displaced(in_forward_mode(form), positions, move))
 
-    return Slopes.of(
-        lax.map(lambda row: jax.jvp(values, row[:1], row[1:])[1], (moves, directions)), batch, replicates, unit
-    )
+    slopes = in_turn(lambda row: jax.jvp(values, row[:1], row[1:])[1], (moves, directions))
+    return Slopes.of(slopes, batch, replicates, unit)
 
 
 class SignedDeltas(FormTable):
@@ -139,6 +139,6 @@ def _signed_deltas(form: PaddedFold, offset: Array, bump: Array, unit: Array, ba
     def slopes(axis: Array) -> Array:
         return jax.jvp(functools.partial(values, in_forward_mode(form)), (spots,), (column(axis) * signs,))[1]
 
-    if len(bump) <= _FEW_ASSETS:
+    if len(bump) <= (_FEW_ASSETS if hardware.on_cpu() else FEW_ROWS):
         return Slopes.of(jax.vmap(slopes)(jnp.eye(len(bump), dtype=signs.dtype)), batch, replicates, unit)
     return Slopes.of(jax.grad(lambda spots: values(form, spots).sum())(spots) * signs, batch, replicates, unit)

@@ -56,6 +56,7 @@ class Pipeline:
         self._values: list[Any] = [None] * len(jax.tree.leaves(inputs))
         self._slots = {id(pending): slot for slot, pending in enumerate(jax.tree.leaves(inputs))}
         self._steps: list[tuple[Executable, list[int], int]] = []
+        self.shapes = jax.tree.unflatten(self._structure, results)
         self._results = [self._slot(result) for result in results]
         last_uses = {
             slot: number

@@ -74,7 +74,7 @@ class _Loop(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _scanned(loop: _Loop, constants: list[Array], state: list[Array], rows: list[Array]) -> list[Array]:
-    if hardware.platform() == "gpu" and loop.paths >= hardware.MIN_CHUNK:
+    if hardware.platform() == "gpu" and loop.paths >= hardware.MIN_CHUNK and len(rows[0]) > 1:
         with contextlib.suppress(NotPerPathError):
             return _Kernel(loop, constants, state, rows).run()
     return loop.by_xla(constants, state, rows)
@@ -95,7 +95,9 @@ def _scanned_jvp(loop: _Loop, primals: Any, tangents: Any) -> Any:
         return after, [move if _is_float(x) else None for x, move in zip(after, moves, strict=True)]
 
     end, moves = scan_in_threads(step, (state, in_state), (rows, in_rows), loop.paths, is_forward=True)
-    return end, [np.zeros(x.shape, jax.dtypes.float0) if move is None else move for x, move in zip(end, moves, strict=True)]
+    return end, [
+        np.zeros(x.shape, jax.dtypes.float0) if move is None else move for x, move in zip(end, moves, strict=True)
+    ]
 
 
 def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
@@ -136,7 +138,9 @@ class _Kernel:
             open_jaxpr = loop.jaxpr.replace(constvars=[], invars=[*loop.jaxpr.constvars, *loop.jaxpr.invars])
             after = map(rewriter.scalars, rewriter.call(open_jaxpr, inputs))
             self._after = {_State(leaf, i): x for leaf, own in enumerate(after) for i, x in enumerate(own.flat)}
-            return [[self._by_entry(x.array) if x.varies == wanted else None for x in rewriter.outside] for wanted in (1, 0)]
+            return [
+                [self._by_entry(x.array) if x.varies == wanted else None for x in rewriter.outside] for wanted in (1, 0)
+            ]
 
         varying, fixed = jax.vmap(outside, out_axes=[0, None])(rows)
         self._arrays = [own if other is None else other[None] for own, other in zip(varying, fixed, strict=True)]
@@ -170,12 +174,12 @@ class _Kernel:
         totals = lax.reduce_window(inputs, zeros, functools.partial(self._step, places), (shape[0], 1), (1, 1), "VALID")
 
         def ended(leaf: int, like: Array) -> Array:
-            def lanes(index: int) -> Array:
-                rows = [totals[places[_State(leaf, index), lane]] for lane in range(self._lanes)]
-                rows = [jnp.where(totals[0] == self._steps, x, np.nan) if _is_float(x) else x for x in rows]
-                return jnp.stack(rows, axis=-1).reshape(-1)
-
-            table = jnp.stack([lanes(index) for index in range(starts[leaf].shape[1])]) if like.size else like
+            entries = [_State(leaf, index) for index in range(starts[leaf].shape[1])]
+            lanes = [jnp.concatenate([totals[places[own, lane]] for own in entries]) for lane in range(self._lanes)]
+            lanes = [jnp.where(totals[0] == self._steps, x, np.nan) if _is_float(like) else x for x in lanes]
+            # A choice fuses with whatever reads it, whereas a stack would take kernels of its own.
+            is_first = lax.broadcasted_iota(np.int32, (*lanes[0].shape, self._lanes), 2) == 0
+            table = jnp.where(is_first, lanes[0][..., None], lanes[-1][..., None]).reshape(-1, self._paths)
             if self._paths not in like.shape:
                 return table[..., :1].reshape(like.shape)
             axis = like.shape.index(self._paths)
@@ -219,7 +223,9 @@ class _Kernel:
             if isinstance(source, np.generic):
                 return source
             place = places.get((source, lane)) or places[source, 0]
-            return inputs[place] if isinstance(source, Entry) else once(lax.select, is_first, inputs[place], totals[place])
+            return (
+                inputs[place] if isinstance(source, Entry) else once(lax.select, is_first, inputs[place], totals[place])
+            )
 
         for lane in range(self._lanes):
             values: dict[Scalar, Any] = {}

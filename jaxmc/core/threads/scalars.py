@@ -13,18 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
+from jaxmc.core.functions.operations import names
 from jaxmc.core.jax_internals import Literal, applied, scan_layout
 from jaxmc.core.programs.interpreter import called, numpy_operation
 
-_ELEMENTWISE = frozenset(
+_ELEMENTWISE = names(
     """abs add add_any and atan2 atanh bitcast_convert_type cbrt ceil clamp convert_element_type cos cosh div eq erf
     erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not
     or pow reduce_precision rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
-    sqrt square sub tan tanh xor""".split()
+    sqrt square sub tan tanh xor"""
 )
-_MOVES = frozenset(
+_MOVES = names(
     """broadcast_in_dim concatenate copy optimization_barrier reshape slice split squeeze stack stop_gradient transpose
-    unstack""".split()
+    unstack"""
 )
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min}
 _REDUCTIONS |= {"reduce_or": lax.bitwise_or, "reduce_and": lax.bitwise_and}
@@ -164,7 +165,9 @@ class Rewriter:
         return [np.asarray(part, object) for part in (moved if isinstance(moved, list) else [moved])]
 
     def _keeps_paths(self, before: tuple[int, ...], after: tuple[int, ...], parameters: Any) -> bool:
-        places = [math.prod(shape[: shape.index(self.paths)]) if self.paths in shape else 0 for shape in (before, after)]
+        places = [
+            math.prod(shape[: shape.index(self.paths)]) if self.paths in shape else 0 for shape in (before, after)
+        ]
         return parameters["dimensions"] is None and places[0] == places[1]
 
     def _each(self, operation: Callable[..., Any], *operands: Any) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Noise that is generated as a fold asks for it."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,8 +17,8 @@ from jaxmc.core.programs import Pending, stage
 from jaxmc.core.threads import scan_in_threads
 from jaxmc.engine.random import Stream
 
-# A thread keeps up to so many sums in its registers. Any more are a matrix product with the stored noise.
-_MOST_SUMS = 1 << 7
+# A thread has the registers for so many sums, and is faster to draw its normals again than to store them.
+_MOST_SUMS = 1 << 6
 
 
 class GeneratedNoise(NoiseSource):
@@ -63,10 +63,10 @@ class GeneratedNoise(NoiseSource):
     def given(self, columns: Array, coordinates: NoiseSource) -> NoiseSource:
         if not self._is_redrawn(columns):
             return super().given(columns, coordinates)
-        return Displaced(self, columns, coordinates.whole() - self.projected(columns))
+        # Without the barrier, XLA would compile the making of the coordinates into the loop once for each.
+        return Displaced(self, columns, lax.optimization_barrier(coordinates.whole() - self.projected(columns)))
 
     def _is_redrawn(self, columns: Array) -> bool:
-        """An accelerator is faster to draw a normal again than to store it."""
         steps, rank = columns.shape
         return not hardware.on_cpu() and steps > 1 and self.dim // steps * rank <= _MOST_SUMS
 
@@ -112,9 +112,18 @@ class Displaced(NoiseSource):
     def rows(self, first: Any, count: int) -> Float[Array, "count paths"]:
         width = self.dim // len(self.columns)
         columns = lax.dynamic_slice_in_dim(self.columns, first // width, count // width)
-        pairs = zip(columns.T, self.coordinates.reshape(columns.shape[1], width, -1), strict=True)
-        moves = functools.reduce(jnp.add, (column[:, None, None] * own[None] for column, own in pairs))
-        return self.noise.rows(first, count).astype(moves.dtype) + moves.reshape(count, -1)
+        moves = mix(columns, self.coordinates.reshape(columns.shape[1], -1)).reshape(count, -1)
+        return self.noise.rows(first, count).astype(moves.dtype) + moves
+
+    def by_step(self, drivers: int) -> tuple[Any, Callable[[Any], Array]]:
+        (inputs, normals), (steps, rank) = self.noise.by_step(drivers), self.columns.shape
+        coordinates = self.coordinates.reshape(rank, 1, self.dim // steps, -1)
+
+        def displaced(step: tuple[Any, Array]) -> Array:
+            moves = (step[1][:, :, None, None] * coordinates).sum(axis=0).reshape(drivers, -1)
+            return normals(step[0]).astype(moves.dtype) + moves
+
+        return (inputs, self.columns.reshape(self.dim // drivers, -1, rank).mT), displaced
 
     def projected(self, columns: Array) -> Array:
         if len(columns) != len(self.columns):

@@ -39,7 +39,7 @@ class ScoutedSobol(Replicated):
         return replaced(super().fitted(shape, budget), _scouts=scouts_among(self.paths(budget) // _PATHS_PER_SCOUT))
 
     def learn(self, integrand: Integrand, streams: Streams, runner: Runner) -> Learned:
-        sobol = Sobol(_brief=self._brief)
+        sobol = Sobol(_brief=self._brief).on(integrand)
         # Early exercise is of calls and puts, which pay in one region. Their hedge is fitted to ordinary paths alone.
         if integrand.hints.may_be_hedged:
             return Learned(sobol)

@@ -260,7 +260,9 @@ class AutoProposal(Replicated, Proposal, Weighted):
             self.noise_type(integrand),
         )
         assert basis is not None
-        ones = _ones(size, working_dtype(), hardware.pipeline_device() if is_staged(first) and not hardware.on_cpu() else None)
+        ones = _ones(
+            size, working_dtype(), hardware.pipeline_device() if is_staged(first) and not hardware.on_cpu() else None
+        )
         if way == Way.PSEUDO_RANDOM:
             if is_staged(first) and not self.centres[0].any():
                 return Points(generated(stream, first, shape, size), ones)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -147,6 +147,12 @@ class Sobol(Replicated, Proposal):
         '0.3679'
     """
 
+    _basis: Basis | None = eqx.field(default=None, repr=False, kw_only=True)
+
+    def on(self, integrand: Integrand) -> Self:
+        # The basis is the sampler's own choice, and has no derivative where a step has length 0.
+        return replaced(self, _basis=without_gradient(cosines(integrand, waves_for(integrand.shape))))
+
     @property
     def replicates(self) -> int:
         return sobol.REPLICATES
@@ -162,7 +168,4 @@ class Sobol(Replicated, Proposal):
     def points(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
         shape, dtype = integrand.shape, self.noise_type(integrand)
         inside = sobol_normals(stream, first, waves_for(shape) * shape[1], shape, size, dtype)
-        # The basis is the sampler's own choice, and has no derivative where a step has length 0.
-        return Points(
-            filled(without_gradient(cosines(integrand, waves_for(shape))), inside, shape, stream, first, dtype)
-        )
+        return Points(filled(self._basis or self.on(integrand)._basis, inside, shape, stream, first, dtype))

@@ -6,7 +6,9 @@ The exit code reports disagreement on a price, and never a speed.
 import argparse
 import importlib
 import importlib.metadata
+import importlib.util
 import platform
+from pathlib import Path
 
 from benchmarks.cases import CASES
 
@@ -25,6 +27,7 @@ PARTS = (
     "research",
     "tail_risk",
     "reach",
+    "device",
 )
 
 
@@ -35,12 +38,15 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=7, help="for speed and desk")
     parser.add_argument("--keys", type=int, default=20, help="for gains: the least number of keys")
     parser.add_argument("--skip", action="append", default=[], help='for gains: an option to leave out, or "further"')
+    parser.add_argument("--out", type=Path, default=Path("build/device"), help="for device: where its files go")
     arguments = parser.parse_args()
-    versions = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numba", "numpy", "QuantLib"))
+    installed = (name for name in ("jax", "numba", "numpy", "QuantLib") if importlib.util.find_spec(name))
+    versions = (f"{name} {importlib.metadata.version(name)}" for name in installed)
     print(f"Python {platform.python_version()}", *versions, sep=", ")
 
     options = {
         "speed": (arguments.case or CASES, arguments.rounds),
+        "device": (arguments.out,),
         "desk": (arguments.rounds,),
         "gains": (arguments.keys, arguments.skip),
     }

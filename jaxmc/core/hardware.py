@@ -50,6 +50,8 @@ _GPU_OPTIONS = {
     # Trying out kernels takes seconds for each product, and may choose others in the next process.
     "xla_gpu_autotune_level": 0,
     "xla_gpu_enable_triton_gemm": False,
+    # As on a CPU, subnormal numbers count as 0. Each root and quotient would take three more instructions for them.
+    "xla_gpu_ftz": True,
     # By default the host waits for each condition of a loop or a branch. In a CUDA graph the card tests it itself.
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,WHILE,CONDITIONAL",
 }

@@ -90,7 +90,9 @@ class Job(FastModule):
     def _staged_tally(self, draws: int) -> Pipeline:
         """A run in stages has fewer than 2³² draws."""
         zero = np.uint32(0)
-        return Pipeline(lambda first, size: self.tally(Count.of_word(first), size), zero, zero, calls=draws // self.chunk)
+        return Pipeline(
+            lambda first, size: self.tally(Count.of_word(first), size), zero, zero, calls=draws // self.chunk
+        )
 
     def fitted_to(self, draws: int, mesh: Mesh | None) -> Self:
         """This job without what a sweep of so many draws would not use: a chunk's idle part, or a sampler's branch."""

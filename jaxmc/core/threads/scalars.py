@@ -46,7 +46,7 @@ class Outside(NamedTuple):
 
 
 class Scalar:
-    """`operation` of the `operands`; or with none of those, a source of numbers."""
+    """`operation` of the `operands`. With none of those, it is a constant or another source of numbers."""
 
     __slots__ = "operands", "operation"
 
@@ -55,7 +55,7 @@ class Scalar:
 
 
 @dataclasses.dataclass(frozen=True)
-class Entry:
+class OutsideEntry:
     """The source that is entry `index` of the `array`-th of those from outside, on a thread's own path."""
 
     array: int
@@ -63,10 +63,14 @@ class Entry:
 
 
 class PathIndex(NamedTuple):
+    """The source that is a path's place in its chunk."""
+
     dtype: Any
 
 
-class Primitive(NamedTuple):
+class Bound(NamedTuple):
+    """One of JAX's primitives, with its parameters."""
+
     primitive: Any
     parameters: tuple[tuple[str, Any], ...]
 
@@ -96,7 +100,7 @@ class Rewriter:
             value = Outside(value, False)
         if (place := self._places.setdefault(id(value.array), len(self.outside))) == len(self.outside):
             self.outside.append(value)
-        return filled(self.narrowed(value.array.shape), lambda index: Scalar(Entry(place, index)))
+        return filled(self.narrowed(value.array.shape), lambda index: Scalar(OutsideEntry(place, index)))
 
     def call(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -154,7 +158,7 @@ class Rewriter:
             branches = zip(*(self.call(branch, operands[1:]) for branch in parameters["branches"]), strict=True)
             return [self._each(lax.select_n, operands[0], *cases) for cases in branches]
         if name in _ELEMENTWISE:
-            return [self._each(Primitive(equation.primitive, tuple(parameters.items())), *operands)]
+            return [self._each(Bound(equation.primitive, tuple(parameters.items())), *operands)]
         if name in _REDUCTIONS:
             return [self._reduced(_REDUCTIONS[name], operands[0], parameters["axes"])]
         if name == "dot_general" and len({atom.aval.dtype for atom in (*equation.invars, *equation.outvars)}) == 1:

@@ -11,11 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float32, UInt32
 
+from jaxmc.core import hardware
 from jaxmc.core.elementary import LOG_RATIO, polynomial, split_exponent
 
 # Minimax fits of sin(x) / x and cos(x) in x², for |x| ≤ π/2. Each is off by less than float32's rounding.
 _SIN = (2.6000548e-06, -0.00019806615, 0.008333017, -0.16666657, 1)
 _COS = (-2.6077106e-07, 2.4761886e-05, -0.0013888404, 0.04166664, -0.5, 1)
+# The first for |x| ≤ π/4.
+_HALF_SIN = (-0.00019517, 0.00833218, -0.16666655, 1)
 
 _RADIANS = math.pi * 2.0**-24
 _SIGN_BIT = np.uint32(1 << 31)
@@ -26,6 +29,12 @@ def box_muller(
     first: UInt32[Array, "*n"], second: UInt32[Array, "*n"]
 ) -> tuple[Float32[Array, "*n"], Float32[Array, "*n"]]:
     radius, turn = _polar(first, second)
+    if not hardware.on_cpu():
+        # A GPU has a square root in one instruction, which saves a polynomial.
+        half = turn * (_RADIANS / 2)
+        sine = half * polynomial(_HALF_SIN, half * half)
+        twice = 2 * radius * sine
+        return twice * jnp.sqrt(1 - sine * sine), radius - twice * sine
     angle = turn * _RADIANS
     square = angle * angle
     return radius * angle * polynomial(_SIN, square), radius * polynomial(_COS, square)

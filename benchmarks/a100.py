@@ -34,8 +34,8 @@ class Compiled(NamedTuple):
     seconds: float
 
 
-def mesh() -> jax.sharding.Mesh:
-    devices = topologies.get_topology_desc("a100", "cuda", target_config=_CARD, topology="1x1x1").devices
+def mesh(cards: int = 1) -> jax.sharding.Mesh:
+    devices = topologies.get_topology_desc("a100", "cuda", target_config=_CARD, topology=f"1x1x{cards}").devices
     return jax.sharding.Mesh(devices, ("paths",))
 
 

@@ -2,12 +2,12 @@
 
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import loky
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
@@ -103,9 +103,10 @@ def as_caller(work: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
+@functools.cache
 def cpu_cores() -> int:
-    """The cores that this process may use, which a scheduler or a container may have narrowed."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, which a scheduler or a container's quota may have narrowed."""
+    return loky.cpu_count()
 
 
 def power_of_two(least: float) -> int:

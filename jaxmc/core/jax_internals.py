@@ -167,6 +167,9 @@ def assertion(name: str, on_host: Callable[..., Any], on_device: Callable[..., A
     def lower(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> Any:
         exported, platform = context.module_context.lowering_parameters.for_export, context.module_context.platforms[0]
         rule = (lambda *_, **__: jnp.zeros((), jnp.uint32)) if exported else functools.partial(on_device, platform)
+        # XLA's partitioner refuses an operation with a side effect, unless each device is told to do it for itself.
+        if platform == "cuda" and (devices := getattr(context.module_context.axis_context, "num_devices", 1)) > 1:
+            rule, params = _on_each_device(functools.partial(rule, **params), devices), {}
         return mlir.lower_fun(rule, multiple_results=False)(context, *operands, **params)
 
     def batch(axis: Any, operands: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, None]:
@@ -181,6 +184,15 @@ def assertion(name: str, on_host: Callable[..., Any], on_device: Callable[..., A
     mlir.register_lowering(primitive, lower)
     batching.fancy_primitive_batchers[primitive] = batch
     return primitive.bind
+
+
+def _on_each_device(function: Callable[..., Array], devices: int) -> Callable[..., Array]:
+    def run(*operands: Array) -> Array:
+        mesh, whole = jax.sharding.get_abstract_mesh(), jax.sharding.PartitionSpec()
+        mesh = jax.sharding.AbstractMesh((devices,), ("devices",), (jax.sharding.AxisType.Auto,)) if mesh.empty else mesh
+        return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(*operands)
+
+    return run
 
 
 TangentRule = Callable[[Array, Any, Array | None, dict[int, Array]], Array | None]

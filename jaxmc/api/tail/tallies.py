@@ -131,15 +131,21 @@ def _binned(
     is_beyond = (losses > threshold) & (places < size)
     weights = jnp.where(is_beyond, draws.weigh(jnp.ones_like(losses)), 0) / len(losses)
     bins = jnp.where(is_beyond, window.bins(losses), BINS)
-    cells = bins * REPLICATES + (places % REPLICATES).astype(np.int32)
-    totals = jnp.zeros(BINS * REPLICATES, losses.dtype).at[cells].add(weights, mode="drop")
     excess = jnp.where(is_beyond, jnp.maximum(losses - window.guess, 0) / window.unit, 0)
     outputs = [importance.of(losses), jnp.where(jnp.isfinite(losses), excess, np.nan)]
     return Histogram(
-        Compensated.of(totals.reshape(BINS, REPLICATES)),
+        Compensated.of(_totals(bins.reshape(-1, REPLICATES), weights.reshape(-1, REPLICATES))),
         far.at[bins].min(losses, mode="drop"),
         (-far).at[bins].max(losses, mode="drop"),
         weights.max(),
         jnp.where(losses == jnp.where(is_beyond, losses, -np.inf).max(), weights * excess, 0).max(),
         Summary.of(draws._replace(payoff=jnp.stack(outputs, axis=1)), first, size, replicates),
     )
+
+
+def _totals(bins: Int32[Array, "n REPLICATES"], weights: Float[Array, "n REPLICATES"]) -> Float[Array, "BINS REPLICATES"]:
+    if hardware.on_cpu():
+        replicates = lax.broadcasted_iota(np.int32, bins.shape, 1)
+        return jnp.zeros((BINS, REPLICATES), weights.dtype).at[bins, replicates].add(weights, mode="drop")
+    # A GPU's scatter adds in whatever order its threads arrive, and so rounds differently each time.
+    return jnp.where(np.arange(BINS, dtype=np.int32)[:, None, None] == bins[None], weights[None], 0).sum(axis=1)

@@ -70,7 +70,9 @@ def under_open_mpi(arguments: argparse.Namespace, environment: Mapping[str, str]
         raise ValueError("--distributed needs --coordinator HOST:PORT on several hosts, as Open MPI 5 names none")
     port = _FIRST_PORT + zlib.crc32(environment.get("PMIX_NAMESPACE", "").encode()) % _PORTS
     found = {"coordinator": coordinator or f"127.0.0.1:{port}", "processes": size, "process_id": rank}
-    return argparse.Namespace(**found | {name: x for name, x in vars(arguments).items() if x is not None or name not in found})
+    return argparse.Namespace(
+        **found | {name: x for name, x in vars(arguments).items() if x is not None or name not in found}
+    )
 
 
 def own_gpus(arguments: argparse.Namespace, environment: Mapping[str, str]) -> list[int] | None:

@@ -143,7 +143,7 @@ def run_steps(fold: Fold, state: Any, schedule: StepTable, noise: Float[Array, "
 
 
 def _run_forward(fold: Fold, state: Any, schedule: StepTable, noise: Float[Array, "rows paths"]) -> Any:
-    """The same, if nothing differentiates it in reverse. A GPU takes the padding too, as the host must know its length."""
+    """The same, unless it is differentiated in reverse. A kernel's loop has a fixed length, so it takes the padding."""
     if hardware.on_cpu():
         return run_steps(fold, state, schedule, noise)
 

@@ -189,7 +189,9 @@ def assertion(name: str, on_host: Callable[..., Any], on_device: Callable[..., A
 def _on_each_device(function: Callable[..., Array], devices: int) -> Callable[..., Array]:
     def run(*operands: Array) -> Array:
         mesh, whole = jax.sharding.get_abstract_mesh(), jax.sharding.PartitionSpec()
-        mesh = jax.sharding.AbstractMesh((devices,), ("devices",), (jax.sharding.AxisType.Auto,)) if mesh.empty else mesh
+        mesh = (
+            jax.sharding.AbstractMesh((devices,), ("devices",), (jax.sharding.AxisType.Auto,)) if mesh.empty else mesh
+        )
         return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(*operands)
 
     return run

@@ -39,7 +39,7 @@ class Runner:
         return dataclasses.replace(self, progress=False)
 
     def uses_stages(self, shape: tuple[int, int]) -> bool:
-        """Whether a few such paths are best drawn by the stages of a run, whose chunks an accelerator makes too large."""
+        """Whether a few such paths are best drawn by a run's stages. An accelerator's chunks are too large."""
         is_staged = self.staged_chunk is not None and self.mesh is None and hardware.runs_in_stages(shape, 0)
         return is_staged and hardware.on_cpu()
 
@@ -67,12 +67,14 @@ class Runner:
         return [take_rows(tallies, index) for index in range(len(cases))]
 
     def start(self, job: Job, draws: int) -> Callable[[], Any]:
-        """A function that gives the tally of a short concrete job, which meanwhile runs on an accelerator or a spare core."""
+        """A function that gives a short concrete job's tally. Meanwhile it runs on an accelerator or a spare core."""
         if self.launches(job, draws):
             launch = functools.partial(launched, job, 0, draws, self.staged_chunk)
+            if not self.has_spare_core:
+                return launch()
             # Another thread waits for the compiler, while the caller's own programs compile too.
-            waiting = on_spare_core(launch) if self.has_spare_core else lambda result=launch(): result
-            return lambda: waiting()()
+            launching = on_spare_core(launch)
+            return lambda: launching()()
         if self.has_spare_core:
             return on_spare_core(
                 lambda: sweep_on_host(job, 0, draws, None, self.staged_chunk, lambda _: None, threads=1)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import ErrorHints, Integrand
 from jaxmc.core.noise import StoredNoise
@@ -30,7 +29,7 @@ def paths_of(model, payoff, **options):
 @pytest.mark.parametrize("rows", [1, 6, 8], ids=["single steps", "a remainder", "whole blocks"])
 def test_the_size_of_the_blocks_changes_nothing(rows, monkeypatch):
     paths = paths_of(HESTON, mc.Barrier(mc.Asian(95.0, 1.0, 4), 85.0, dates=8, rebate=1.0), steps=8)
-    monkeypatch.setattr(hardware, "rows_at_once", lambda: rows)
+    monkeypatch.setattr("jaxmc.core.noise._ROWS_AT_ONCE", rows)
 
     @jax.jit
     def both():

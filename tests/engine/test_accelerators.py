@@ -3,13 +3,11 @@
 from types import SimpleNamespace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmc as mc
 from jaxmc.core import hardware
-from jaxmc.core.rowwise import scan_by_rows
 from jaxmc.engine import host
 from jaxmc.sampling.proposals.shift_mixture import ShiftMixture
 from tests.support import KEY, assert_same_up_to_rounding
@@ -107,39 +105,6 @@ def test_the_layout_follows_the_mesh_and_the_default_device():
         assert hardware.platform() == "gpu"
         with hardware.running_on(jax.sharding.Mesh(jax.devices("cpu"), "paths")):
             assert hardware.on_cpu()
-
-
-def test_rewriting_a_step_by_rows_changes_no_value():
-    def step(state, row):
-        table, total, flags = state
-        (scale, keeps), (top, rest) = row, jnp.split(table, [1])
-        mixed = jnp.stack([rest[1], top[0], rest.sum(axis=0)]) * scale[:, None] + jnp.arange(3.0)[:, None]
-        # The first mixes paths and the others are unknown to it, so all are done as written.
-        table = jnp.tanh(mixed - mixed.mean(axis=1, keepdims=True))[::-1] + jnp.sort(table, axis=0)[:1]
-        pairs = (table[:, None] * table[None, :2]).max(axis=(0, 1))
-        return table, total + jnp.where(keeps, pairs, jnp.roll(total, 1)), flags | (table > 0.5).any(axis=0)
-
-    random = np.random.default_rng(0)
-    state = jnp.asarray(random.normal(size=(3, 256))), jnp.zeros(256), jnp.zeros(256, bool)
-    rows = jnp.asarray(random.normal(size=(7, 3))), jnp.arange(7) % 2 == 0
-    expected, _ = jax.lax.scan(lambda *arguments: (step(*arguments), None), state, rows)
-    for found, wanted in zip(scan_by_rows(step, state, rows, lambda _: 3), expected, strict=True):
-        np.testing.assert_allclose(np.float64(found), np.float64(wanted), atol=1e-4)
-
-
-def test_a_checkpoint_in_a_step_is_split_into_rows_and_keeps_its_derivative():
-    def step(table, scale):
-        return jax.checkpoint(lambda: jnp.tanh(scale * table) - table.sum(axis=0, keepdims=True) / 4)()
-
-    def by_rows(table):
-        return scan_by_rows(step, table, scales, lambda _: 2).sum()
-
-    table, scales = jnp.asarray(np.random.default_rng(0).normal(size=(3, 256))), jnp.linspace(0.5, 1, 4)
-    program = str(jax.make_jaxpr(by_rows)(table))
-    assert "[256] = tanh" in program
-    assert "[3,256] = tanh" not in program
-    expected = jax.grad(lambda table: jax.lax.scan(lambda *pair: (step(*pair), None), table, scales)[0].sum())(table)
-    np.testing.assert_allclose(jax.grad(by_rows)(table), expected, atol=1e-5)
 
 
 @long

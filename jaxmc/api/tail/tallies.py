@@ -143,7 +143,9 @@ def _binned(
     )
 
 
-def _totals(bins: Int32[Array, "n REPLICATES"], weights: Float[Array, "n REPLICATES"]) -> Float[Array, "BINS REPLICATES"]:
+def _totals(
+    bins: Int32[Array, "n REPLICATES"], weights: Float[Array, "n REPLICATES"]
+) -> Float[Array, "BINS REPLICATES"]:
     if hardware.on_cpu():
         replicates = lax.broadcasted_iota(np.int32, bins.shape, 1)
         return jnp.zeros((BINS, REPLICATES), weights.dtype).at[bins, replicates].add(weights, mode="drop")

@@ -97,7 +97,7 @@ def called(equation: Any) -> Any:
 
 
 def numpy_operation(equation: Any, shape: tuple[int, ...] | None = None) -> Callable[..., Any] | str:
-    """The equation's NumPy function with its parameters, and any other `shape` of result; or its name, if it has none."""
+    """The equation's NumPy function with its parameters, for any other `shape` of result; or else its name."""
     name, parameters = equation.primitive.name, equation.params
     if name == "cond":
         return functools.partial(_switch, [Routine(branch) for branch in parameters["branches"]])

@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Shaped
 
 from jaxmc.core.threads.scalars import (
-    Bound,
+    AppliedPrimitive,
     NotPerPathError,
     Outside,
     OutsideEntry,
@@ -52,6 +52,8 @@ class ThreadKernel:
     lanes are its paths.
     """
 
+    _after: dict[_StateEntry, Scalar]
+
     def __init__(self, jaxpr: Any, paths: int, constants: list[Array], state: list[Array], rows: list[Array]) -> None:
         self._paths, self._steps, self._state, rewriter = paths, len(rows[0]), state, Rewriter(paths)
         before = [
@@ -60,7 +62,7 @@ class ThreadKernel:
         ]
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
-        def outside(row: list[Array]) -> list[list[Array | None]]:
+        def outside(row: list[Array]) -> list[list[Any]]:
             inputs = [*(Outside(x, False) for x in constants), *before, *(Outside(x, True) for x in row)]
             after = map(rewriter.scalars, rewriter.call(jaxpr, inputs))
             self._after = {_StateEntry(leaf, i): x for leaf, own in enumerate(after) for i, x in enumerate(own.flat)}
@@ -70,7 +72,7 @@ class ThreadKernel:
             ]
 
         varying, fixed = jax.vmap(outside, out_axes=[0, None])(rows)
-        self._tables: list[Table] = [x if own is None else own[None] for x, own in zip(varying, fixed, strict=True)]
+        self._tables: list[Any] = [x if own is None else own[None] for x, own in zip(varying, fixed, strict=True)]
         self._order = in_order(list(self._after.values()))
         sources = [x.operation for x in self._order if not x.operands]
         self._entries = list(dict.fromkeys(source for source in sources if isinstance(source, OutsideEntry)))
@@ -187,7 +189,7 @@ def _from_word(word: Array, dtype: Any) -> Array:
 
 def _halves_index(scalar: Scalar) -> bool:
     """Both of a thread's paths then give the same number, and share all that follows from it."""
-    if not (isinstance(scalar.operation, Bound) and scalar.operation.primitive is lax.shift_right_logical_p):
+    if not (isinstance(scalar.operation, AppliedPrimitive) and scalar.operation.primitive is lax.shift_right_logical_p):
         return False
     index, bits = (operand.operation for operand in scalar.operands)
     return isinstance(index, PathIndex) and isinstance(bits, np.generic) and bool(bits == 1)

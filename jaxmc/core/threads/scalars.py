@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jax import lax
@@ -68,7 +68,7 @@ class PathIndex(NamedTuple):
     dtype: Any
 
 
-class Bound(NamedTuple):
+class AppliedPrimitive(NamedTuple):
     """One of JAX's primitives, with its parameters."""
 
     primitive: Any
@@ -108,7 +108,7 @@ class Rewriter:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
 
         def read(atom: Any) -> Any:
-            return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+            return np.asarray(atom.val, cast(Any, atom.aval).dtype) if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
             results = self._results(jaxpr, equation, [read(atom) for atom in equation.invars])
@@ -158,7 +158,7 @@ class Rewriter:
             branches = zip(*(self.call(branch, operands[1:]) for branch in parameters["branches"]), strict=True)
             return [self._each(lax.select_n, operands[0], *cases) for cases in branches]
         if name in _ELEMENTWISE:
-            return [self._each(Bound(equation.primitive, tuple(parameters.items())), *operands)]
+            return [self._each(AppliedPrimitive(equation.primitive, tuple(parameters.items())), *operands)]
         if name in _REDUCTIONS:
             return [self._reduced(_REDUCTIONS[name], operands[0], parameters["axes"])]
         if name == "dot_general" and len({atom.aval.dtype for atom in (*equation.invars, *equation.outvars)}) == 1:

@@ -150,8 +150,7 @@ class Sobol(Replicated, Proposal):
     _basis: Basis | None = eqx.field(default=None, repr=False, kw_only=True)
 
     def on(self, integrand: Integrand) -> Self:
-        # The basis is the sampler's own choice, and has no derivative where a step has length 0.
-        return replaced(self, _basis=without_gradient(cosines(integrand, waves_for(integrand.shape))))
+        return replaced(self, _basis=_waves_of(integrand))
 
     @property
     def replicates(self) -> int:
@@ -168,4 +167,9 @@ class Sobol(Replicated, Proposal):
     def points(self, integrand: Integrand, stream: Stream, first: Count, size: int) -> Points:
         shape, dtype = integrand.shape, self.noise_type(integrand)
         inside = sobol_normals(stream, first, waves_for(shape) * shape[1], shape, size, dtype)
-        return Points(filled(self._basis or self.on(integrand)._basis, inside, shape, stream, first, dtype))
+        return Points(filled(self._basis or _waves_of(integrand), inside, shape, stream, first, dtype))
+
+
+def _waves_of(integrand: Integrand) -> Basis:
+    """The basis is the sampler's own choice, and has no derivative where a step has length 0."""
+    return without_gradient(cosines(integrand, waves_for(integrand.shape)))

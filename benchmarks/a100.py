@@ -5,10 +5,13 @@ import re
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
 from jax.experimental import topologies
+
+from jaxmc.core import hardware
 
 _CARD = """
 gpu_device_info {
@@ -39,12 +42,36 @@ def mesh(cards: int = 1) -> jax.sharding.Mesh:
     return jax.sharding.Mesh(devices, ("paths",))
 
 
-def compiled(function_of_key: Callable[[jax.Array], Any], on: jax.sharding.Mesh) -> Compiled:
-    key = jax.ShapeDtypeStruct((2,), np.uint32, sharding=jax.sharding.NamedSharding(on, jax.P()))
+def compiled(function: Callable[..., Any], on: jax.sharding.Mesh, *examples: Any, options: Any = None) -> Compiled:
+    """For arguments shaped like the `examples`."""
+    whole = jax.sharding.NamedSharding(on, jax.P())
+    arguments = [jax.ShapeDtypeStruct(example.shape, example.dtype, sharding=whole) for example in examples]
     start = time.perf_counter()
-    program = jax.jit(function_of_key).trace(key).lower(lowering_platforms=("cuda",)).compile()
+    program = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).compile(options)
     seconds, (kernels, written) = time.perf_counter() - start, _traffic(program.as_text())
     return Compiled(int(kernels), written, program.memory_analysis().temp_size_in_bytes, seconds)
+
+
+def compiled_stages(call: Callable[[], Any]) -> list[Compiled]:
+    """Those that an eager call would give to a GPU. It runs on the CPU to find them."""
+    # Commits that the report is compared with may lack these.
+    from jaxmc.core.programs import stages, store
+    from jaxmc.core.threads import loop
+
+    found, for_cpu = [], stages.compiled
+
+    def noted(function: Callable[..., Any], specs: Any, *arguments: Any) -> Any:
+        found.extend([] if hardware.on_cpu() else [(function, specs)])
+        return for_cpu(function, specs, *arguments)
+
+    store.clear()
+    with hardware.laid_out_for("gpu"):
+        # A CPU would store all that a thread reads at every step, so it takes XLA's own loop.
+        without_threads = mock.patch.object(loop, "ThreadKernel", side_effect=loop.NotPerPathError)
+        with mock.patch.object(stages, "compiled", noted), without_threads:
+            call()
+        jax.clear_caches()
+        return [compiled(own, mesh(), *specs, options=hardware.compiler_options()) for own, specs in found]
 
 
 def _traffic(text: str) -> np.ndarray:

@@ -10,6 +10,7 @@ import io
 import itertools
 import json
 import os
+import pkgutil
 import statistics
 import subprocess
 import sys
@@ -59,12 +60,21 @@ def serve() -> None:
     """Each line of input names a function and its arguments, and is answered by its result."""
     for line in sys.stdin:
         name, *arguments = json.loads(line)
-        print(json.dumps((warm_cost if name == "warm_cost" else getattr(waiting, name))(*arguments)), flush=True)
+        print(json.dumps(pkgutil.resolve_name(f"benchmarks.{name}")(*arguments)), flush=True)
 
 
 def environment(tree: Path, **settings: str) -> dict[str, str]:
     inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     return inherited | {"PYTHONPATH": f"{tree}{os.pathsep}{ROOT}"} | settings
+
+
+@contextlib.contextmanager
+def exported(commit: str) -> Iterator[Path]:
+    """A folder with that commit's package."""
+    archive = subprocess.check_output(["git", "archive", commit, "jaxmc"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield Path(folder)
 
 
 @contextlib.contextmanager
@@ -103,14 +113,14 @@ def mean_row(name: str, ratios: list[float]) -> float:
 def first_calls(trees: list[Path], rounds: int) -> None:
     for label, cases in (("prices", waiting.PRICES), ("Greeks", waiting.GREEKS)):
         times = {
-            name: least(lambda tree, name=name: fresh(tree, "first_and_second", name)[0], trees, rounds)
+            name: least(lambda tree, name=name: fresh(tree, "waiting.first_and_second", name)[0], trees, rounds)
             for name in cases
         }
         mean_row(label, [row(name, *pair) for name, pair in times.items()])
 
 
 def edits(trees: list[Path], rounds: int) -> None:
-    then, now = least(lambda tree: fresh(tree, "edits"), trees, rounds)
+    then, now = least(lambda tree: fresh(tree, "waiting.edits"), trees, rounds)
     for figures in (*zip(waiting.EDITS, then, now, strict=True), ("in all", then.sum(), now.sum())):
         row(*figures)
 
@@ -120,7 +130,7 @@ def disk(trees: list[Path], rounds: int) -> None:
 
     def excess(name: str, tree: Path) -> float:
         with tempfile.TemporaryDirectory() as cache:
-            return min(-np.diff(fresh(tree, "first_and_second", name, cache))[0] for _ in range(1 + rounds))
+            return min(-np.diff(fresh(tree, "waiting.first_and_second", name, cache))[0] for _ in range(1 + rounds))
 
     for name in waiting.PRICES | waiting.GREEKS:
         row(name, *(excess(name, tree) for tree in trees))
@@ -165,7 +175,10 @@ def warm(trees: list[Path], rounds: int) -> None:
 
     def ratio(group: str, name: str, sides: list[Callable[..., Any]]) -> float:
         costs = np.array(
-            [[[ask("warm_cost", group, name, seed) for ask in sides] for _ in range(rounds)] for seed in range(TURNS)]
+            [
+                [[ask("against.warm_cost", group, name, seed) for ask in sides] for _ in range(rounds)]
+                for seed in range(TURNS)
+            ]
         )
         then, now = costs.min(axis=1)[1:].T  # The first key may compile.
         return row(name, np.median(then), np.median(then) * np.median(now / then))
@@ -186,13 +199,11 @@ def main() -> None:
     parser.add_argument("--part", action="append", choices=PARTS, help="default: all")
     parser.add_argument("--rounds", type=int, default=2)
     arguments = parser.parse_args()
-    archive = subprocess.check_output(["git", "archive", arguments.commit, "jaxmc"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as other, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(other, filter="data")
+    with exported(arguments.commit) as other:
         print(f"JAX {jax.__version__}: the figure at {arguments.commit}, that here, and the first over the second")
         for name in arguments.part or PARTS:
             print(f"\n{name.replace('_', ' ')}")
-            PARTS[name]([Path(other), ROOT], arguments.rounds)
+            PARTS[name]([other, ROOT], arguments.rounds)
 
 
 if __name__ == "__main__":

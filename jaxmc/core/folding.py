@@ -1,6 +1,5 @@
 """A fold in stages: one program takes a block of steps, and how many of them are real is data."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -121,7 +120,7 @@ def _in_one_step(fold: Fold, schedule: StepTable, noise: Array) -> Array:
 
 @stage
 def _advanced(fold: Fold, state: Any, schedule: StepTable, noise: Array, is_last: Any) -> tuple[Any, Array]:
-    state = _run_forward(fold, state, schedule, noise)
+    state = _run_paths(fold, state, schedule, noise)
     return state, when(is_last, lambda: fold.finish(state)) if hardware.on_cpu() else fold.finish(state)
 
 
@@ -142,19 +141,16 @@ def run_steps(fold: Fold, state: Any, schedule: StepTable, noise: Float[Array, "
     return lax.fori_loop(np.int32(0), schedule.count, advance, state)
 
 
-def _run_forward(fold: Fold, state: Any, schedule: StepTable, noise: Float[Array, "rows paths"]) -> Any:
-    """The same, unless it is differentiated in reverse. A kernel's loop has a fixed length, so it takes the padding."""
+def _run_paths(fold: Fold, state: Any, schedule: StepTable, noise: Float[Array, "rows paths"]) -> Any:
+    """The same, with a path to each of a GPU's threads."""
     if hardware.on_cpu():
         return run_steps(fold, state, schedule, noise)
 
-    def advance(state: Any, step: tuple[Array, Array, Array]) -> Any:
-        is_real, row, normals = step
-        after = fold.step(state, schedule.unpacked(row), normals.astype(working_dtype()))
-        return jax.tree.map(functools.partial(jnp.where, is_real), after, state)
+    def advance(state: Any, step: tuple[Array, Array]) -> Any:
+        return fold.step(state, schedule.unpacked(step[0]), step[1].astype(working_dtype()))
 
-    steps, paths = len(schedule.table), noise.shape[1]
-    rows = jnp.arange(steps, dtype=np.int32) < schedule.count, schedule.table, noise.reshape(steps, -1, paths)
-    return scan_in_threads(advance, state, rows, paths, is_forward=True)
+    rows = schedule.table, noise.reshape(len(schedule.table), -1, noise.shape[1])
+    return scan_in_threads(advance, state, rows, noise.shape[1], schedule.count)
 
 
 class PaddedFold(FastModule):
@@ -173,7 +169,7 @@ class PaddedFold(FastModule):
         return replaced(self, fold=cast(Any, self.fold).seeded(words))
 
     def __call__(self, noise: Float[Array, "dim paths"]) -> Float[Array, "*outputs paths"]:
-        run = _run_reversibly if self.is_reversed else _run_forward
+        run = _run_reversibly if self.is_reversed else _run_paths
         return self.fold.finish(run(self.fold, self.fold.start(noise.shape[1]), self.schedule, noise))
 
 
@@ -187,7 +183,7 @@ def in_forward_mode(tree: Any) -> Any:
 
 
 # JAX cannot reverse a loop whose length is data. So keep each state, and pull back through one step at a time.
-_run_reversibly = jax.custom_vjp(_run_forward)
+_run_reversibly = jax.custom_vjp(_run_paths)
 
 
 def _forward(fold: Fold, start: Any, schedule: StepTable, noise: Array) -> tuple[Any, Any]:

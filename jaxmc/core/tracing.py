@@ -42,11 +42,17 @@ def fetched(tree: T) -> T:
     """`jax.device_get`, at a fraction of its cost on many small arrays, or on a tree that has none to fetch."""
     leaves, structure = jax.tree.flatten(tree)
     remote = [i for i, leaf in enumerate(leaves) if not isinstance(leaf, NUMPY_TYPES) and isinstance(leaf, jax.Array)]
-    if remote and jax.default_backend() != "cpu":
-        return jax.device_get(tree)
-    for index in remote:
-        leaves[index] = (np.asarray if isinstance(leaves[index].dtype, np.dtype) else jax.device_get)(leaves[index])
-    return jax.tree.unflatten(structure, leaves) if remote else tree
+    if not remote:
+        return tree
+    for index, array in zip(remote, _to_numpy([leaves[index] for index in remote]), strict=True):
+        leaves[index] = array
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _to_numpy(arrays: list[Any]) -> list[Any]:
+    for array in arrays[1:] if jax.default_backend() != "cpu" else ():
+        array.copy_to_host_async()  # The copies then overlap.
+    return [(np.asarray if isinstance(array.dtype, np.dtype) else jax.device_get)(array) for array in arrays]
 
 
 def map_on_host(function: Callable[[T], Any], tree: T) -> Any:

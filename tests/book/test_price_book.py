@@ -24,6 +24,7 @@ from jaxmc.book.reading.trades import read_book
 from jaxmc.book.structures import Structure, padded_size
 from jaxmc.cli import main
 from jaxmc.core import hardware
+from jaxmc.core.tracing import is_traced
 from tests.books import CALL, calls, loaded, saved
 from tests.support import KEY, black, black_scholes, numpy_paths
 
@@ -273,6 +274,17 @@ def test_small_trades_share_an_accelerators_launches_and_keep_their_prices(stop,
     with hardware.laid_out_for("gpu"):
         assert programs.trades_at_once(256, 1 << 17, False) == (32, 1 << 14)
         assert prices(mc.price_book(book, **stop)) == pytest.approx(expected, rel=2e-6, nan_ok=True)
+
+
+@pytest.mark.long
+def test_an_accelerator_prices_a_lone_early_exercise_trade_once(monkeypatch):
+    priced, valuation = [], programs.valuation
+    best_of = {"payoff": "bermudan", "dates": 4, "spot": "100|95", "on": "best_of"}
+    monkeypatch.setattr(programs, "valuation", lambda *inputs: priced.append(is_traced(inputs)) or valuation(*inputs))
+    monkeypatch.setattr(programs, "FEWEST_BATCHED", 1)
+    with hardware.laid_out_for("gpu"):
+        (row,) = mc.price_book([{"id": "lone", **CALL, **best_of}], method="sobol", samples=4096)
+    assert (row["status"], priced) == ("ok", [False])
 
 
 @pytest.mark.long

@@ -162,8 +162,9 @@ def test_an_accelerators_layout_changes_the_figures_only_by_rounding(monkeypatch
         return [*figures(rows)[0], *(row["sensitivity"] for row in rows.buckets)]
 
     on_cpu = priced()
-    monkeypatch.setattr(hardware, "platform", lambda: "gpu")
-    assert priced() == pytest.approx(on_cpu, rel=2e-3, abs=1e-4)
+    monkeypatch.setattr(hardware, "_FEWEST_LAUNCHED", 1)
+    with hardware.laid_out_for("gpu"):
+        assert priced() == pytest.approx(on_cpu, rel=2e-3, abs=1e-4)
 
 
 @LONG

@@ -48,7 +48,9 @@ def test_more_processes_than_gpus_are_refused():
 def joined(flags, environment, monkeypatch):
     """The options that JAX is given."""
     told = {}
-    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: told.update(options))
+    monkeypatch.setattr(
+        jax.distributed, "initialize", lambda *address, **options: told.update(options, address=address)
+    )
     monkeypatch.setattr(jax.config, "update", lambda *_: None)
     monkeypatch.setattr(processes.os, "environ", environment)
     processes.join(parsed(flags))
@@ -72,3 +74,25 @@ def test_jax_is_told_the_devices_and_not_to_fill_them(flags, expected, monkeypat
 )
 def test_the_coordinator_listens_only_at_the_address_given(flags, environment, expected, monkeypatch):
     assert joined(flags, dict(environment), monkeypatch)["coordinator_bind_address"] == expected
+
+
+def open_mpi_5(rank, size, on_host):
+    numbers = {"RANK": rank, "SIZE": size, "LOCAL_RANK": rank % on_host, "LOCAL_SIZE": on_host}
+    return {f"OMPI_COMM_WORLD_{name}": str(x) for name, x in numbers.items()} | {"PMIX_NAMESPACE": "prterun-a-7@1"}
+
+
+def test_open_mpi_5_on_one_host_needs_no_options_and_listens_only_there(monkeypatch):
+    told = [joined("", EIGHT | open_mpi_5(rank, 2, 2), monkeypatch) for rank in range(2)]
+    address = told[0]["coordinator_bind_address"]
+    assert address.startswith("127.0.0.1:")
+    assert [own["address"] for own in told] == [(address, 2, 0), (address, 2, 1)]
+    assert [own["local_device_ids"] for own in told] == [[0, 1, 2, 3], [4, 5, 6, 7]]
+    assert told[0]["cluster_detection_method"] == "deactivate"
+
+
+def test_open_mpi_5_on_several_hosts_needs_only_the_coordinator(monkeypatch):
+    environment = EIGHT | open_mpi_5(3, 4, 2)
+    told = joined("--coordinator first.invalid:9911", dict(environment), monkeypatch)
+    assert (told["address"], told["local_device_ids"]) == (("first.invalid:9911", 4, 3), [4, 5, 6, 7])
+    with pytest.raises(ValueError, match="needs --coordinator HOST:PORT on several hosts"):
+        joined("", environment, monkeypatch)

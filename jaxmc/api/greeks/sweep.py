@@ -39,7 +39,7 @@ from jaxmc.sampling.proposals.auto import AutoProposal
 # less time than that pass would to compile.
 _FEW_PASSES, _BRIEF = 6, 1 << 25
 # On a GPU a forward pass stays in registers, whereas a backward one launches kernels and writes memory at each step.
-_FEW_IN_THREADS = 1 << 6
+_FEW_IN_THREADS = 1 << 5
 # A slope's tail is heavy if its variance rests on fewer paths than this. That counts if, over a usual move, its error
 # exceeds that of the price by this share of the price.
 _FEW_PATHS, _NOTICEABLE = 20, 1e-4
@@ -80,9 +80,7 @@ class GreeksSweep(NamedTuple):
             Jacobian(scenario, scenario.moved, 0, self.capacity),
             len(bumps) == 1 and not is_differenced,
         )
-        is_forward = not scenario.has_functions and self._goes_forward(
-            len(jacobian.origin) * (len(MULTIPLES) if is_smoothed else 1), paths.drivers, has_one_spot
-        )
+        is_forward = not scenario.has_functions and self._goes_forward(jacobian, paths, is_smoothed, has_one_spot)
         goes_forward = is_forward and has_one_spot
         pathwise, central = jacobian.pathwise(len(jacobian.origin) * is_forward), jacobian.differences((1, 2))
         forms, unit = pathwise.forms, safe_ratio(1, abs(self.price.value))
@@ -124,11 +122,11 @@ class GreeksSweep(NamedTuple):
         firsts = [_named(paths.model, cast(Array, row), differences) for row in rows]
         return Derivatives(firsts[0], firsts[-1], gamma, is_heavy)
 
-    def _goes_forward(self, passes: int, drivers: int, has_one_spot: bool) -> bool:
+    def _goes_forward(self, jacobian: Jacobian, paths: Paths, is_smoothed: bool, has_one_spot: bool) -> bool:
         if not hardware.on_cpu():
-            return passes <= _FEW_IN_THREADS and self.capacity > 1
-        brief = 0 if is_traced(self.draws) else _BRIEF // (self.draws.to_number() * self.capacity * drivers)
-        return has_one_spot and passes <= max(brief, _FEW_PASSES)
+            return len(jacobian.origin) <= _FEW_IN_THREADS and self.capacity > 1
+        brief = 0 if is_traced(self.draws) else _BRIEF // (self.draws.to_number() * self.capacity * paths.drivers)
+        return has_one_spot and len(jacobian.origin) * (len(MULTIPLES) if is_smoothed else 1) <= max(brief, _FEW_PASSES)
 
     def _paths(self, priced: Summarise) -> Paths:
         paths, sampler = cast(Paths, priced.integrand), priced.sampler

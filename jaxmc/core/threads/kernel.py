@@ -54,7 +54,8 @@ class ThreadKernel:
 
     _after: dict[_StateEntry, Scalar]
 
-    def __init__(self, jaxpr: Any, paths: int, constants: list[Array], state: list[Array], rows: list[Array]) -> None:
+    def __init__(self, jaxpr: Any, paths: int, count: Any, *inputs: list[Array]) -> None:
+        constants, state, rows = inputs
         self._paths, self._steps, self._state, rewriter = paths, len(rows[0]), state, Rewriter(paths)
         before = [
             filled(rewriter.narrowed(x.shape), lambda index, leaf=leaf: Scalar(_StateEntry(leaf, index)))
@@ -62,16 +63,19 @@ class ThreadKernel:
         ]
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
-        def outside(row: list[Array]) -> list[list[Any]]:
-            inputs = [*(Outside(x, False) for x in constants), *before, *(Outside(x, True) for x in row)]
-            after = map(rewriter.scalars, rewriter.call(jaxpr, inputs))
+        def outside(row: list[Array], number: Array) -> list[list[Any]]:
+            operands = [*(Outside(x, False) for x in constants), *before, *(Outside(x, True) for x in row)]
+            after = map(rewriter.scalars, rewriter.call(jaxpr, operands))
+            if count is not None:  # A window has a fixed length, so the steps beyond the count are taken and undone.
+                is_real = Outside(number < count, True)
+                after = [rewriter.each(lax.select, is_real, *pair) for pair in zip(after, before, strict=True)]
             self._after = {_StateEntry(leaf, i): x for leaf, own in enumerate(after) for i, x in enumerate(own.flat)}
             return [
                 [self._by_entry(x.array) if x.varies == varies else None for x in rewriter.outside]
                 for varies in (True, False)
             ]
 
-        varying, fixed = jax.vmap(outside, out_axes=[0, None])(rows)
+        varying, fixed = jax.vmap(outside, out_axes=[0, None])(rows, jnp.arange(self._steps, dtype=np.int32))
         self._tables: list[Any] = [x if own is None else own[None] for x, own in zip(varying, fixed, strict=True)]
         self._order = in_order(list(self._after.values()))
         sources = [x.operation for x in self._order if not x.operands]

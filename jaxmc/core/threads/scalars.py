@@ -18,9 +18,10 @@ from jaxmc.core.jax_internals import Literal, applied, scan_layout
 from jaxmc.core.programs.interpreter import called, numpy_operation
 
 _ELEMENTWISE = names(
-    """abs add add_any and atan2 atanh bitcast_convert_type cbrt ceil clamp convert_element_type cos cosh div eq erf
-    erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not
-    or pow reduce_precision rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil clamp
+    convert_element_type cos cosh cospi div eq erf erf_inv erfc exp exp2 expm1 floor fma fmuladd ge gt integer_pow
+    is_finite le lgamma log log1p log2 logistic lt max min mul ne neg not one_minus_square or polynomial pow
+    reduce_precision rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sinpi
     sqrt square sub tan tanh xor"""
 )
 _MOVES = names(
@@ -156,9 +157,9 @@ class Rewriter:
         if name == "cond":
             # Threads of a warp take every branch that any of them does, so a choice of results costs little more.
             branches = zip(*(self.call(branch, operands[1:]) for branch in parameters["branches"]), strict=True)
-            return [self._each(lax.select_n, operands[0], *cases) for cases in branches]
+            return [self.each(lax.select_n, operands[0], *cases) for cases in branches]
         if name in _ELEMENTWISE:
-            return [self._each(AppliedPrimitive(equation.primitive, tuple(parameters.items())), *operands)]
+            return [self.each(AppliedPrimitive(equation.primitive, tuple(parameters.items())), *operands)]
         if name in _REDUCTIONS:
             return [self._reduced(_REDUCTIONS[name], operands[0], parameters["axes"])]
         if name == "dot_general" and len({atom.aval.dtype for atom in (*equation.invars, *equation.outvars)}) == 1:
@@ -174,7 +175,7 @@ class Rewriter:
         ]
         return parameters["dimensions"] is None and places[0] == places[1]
 
-    def _each(self, operation: Callable[..., Any], *operands: Any) -> np.ndarray:
+    def each(self, operation: Callable[..., Any], *operands: Any) -> np.ndarray:
         arrays = np.broadcast_arrays(*map(self.scalars, operands))
         self._operations += arrays[0].size
         if self._operations > _MOST_OPERATIONS:
@@ -184,13 +185,13 @@ class Rewriter:
     def _reduced(self, combine: Callable[..., Any], table: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         table = np.moveaxis(table, axes, range(len(axes)))
         rows = table.reshape(-1, *table.shape[len(axes) :])
-        return functools.reduce(functools.partial(self._each, combine), (rows[i, ...] for i in range(len(rows))))
+        return functools.reduce(functools.partial(self.each, combine), (rows[i, ...] for i in range(len(rows))))
 
     def _product(self, left: np.ndarray, right: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
         shared = len(summed[0]) + len(batch[0])
         left, right = (np.moveaxis(x, (*summed[i], *batch[i]), range(shared)) for i, x in enumerate((left, right)))
         aligned = np.expand_dims(right, tuple(range(shared, left.ndim)))
-        terms = self._each(lax.mul, np.expand_dims(left, tuple(range(left.ndim, aligned.ndim))), aligned)
+        terms = self.each(lax.mul, np.expand_dims(left, tuple(range(left.ndim, aligned.ndim))), aligned)
         return self._reduced(lax.add, terms, range(len(summed[0])))
 
 

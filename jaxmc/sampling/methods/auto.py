@@ -1,6 +1,7 @@
 """The default method: learn what a pilot can support, try it, and keep what is fastest to the precision."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -128,8 +129,8 @@ class Auto(Replicated):
         assert self.pilot is not None
         return Pilot(integrand, (basis,), stream, self.pilot // 3, runner)
 
-    def scouts(self, pilot: Pilot, capacity: int = 1) -> Scouts:
-        return Scouts.of(pilot, max(self._scouts // pilot.size, 1), capacity)
+    def scouts(self, pilot: Pilot, capacity: int = 1) -> Callable[[], Scouts]:
+        return Scouts.launched(pilot, max(self._scouts // pilot.size, 1), capacity)
 
     def explore(self, pilot: Pilot) -> Exploration:
         refit = functools.partial(cover, block=pilot.integrand.drivers, tolerated=self._tolerated)
@@ -163,7 +164,7 @@ class Auto(Replicated):
 
         def vetted() -> Learned:
             """A level that is hardly ever hit may pay a lot, which only the equivalent form shows."""
-            scouts = self.scouts(pilot._replace(integrand=integrand))
+            scouts = self.scouts(pilot._replace(integrand=integrand))()
             lead = scouts.lead(explored.reach, Components(best.proposal.centres, best.proposal.weights))
             recast = replaced(best.proposal, recast=origin.recast, hedge=origin.hedge)
             proposal = cond(xp, lead.is_found, lambda: recast, lambda: best.proposal)

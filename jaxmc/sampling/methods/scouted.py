@@ -61,7 +61,9 @@ class _Unfollowed(NamedTuple):
 
 
 def _payoffs_alone(integrand: Integrand, stream: Stream, paths: int, runner: Runner) -> Scouts:
-    scouts = Scouts.of(Pilot(integrand, (cosines(integrand, waves_for(integrand.shape)),), stream, paths, runner))
+    scouts = Scouts.launched(
+        Pilot(integrand, (cosines(integrand, waves_for(integrand.shape)),), stream, paths, runner)
+    )()
     return scouts._replace(points=scouts.points[:0])
 
 

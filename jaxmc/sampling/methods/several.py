@@ -219,7 +219,7 @@ class _ForEachOutput(Learner):
             )
             return runner.quietly().run(job, Count.of(paths))
 
-        scouts, is_random = self.auto.scouts(survey.pilot), ~integrand.hints.is_deterministic
+        scouts, is_random = self.auto.scouts(survey.pilot)(), ~integrand.hints.is_deterministic
         opening = trial(plain, self.auto.trial_paths)
         first = survey.log_rarities(plain, opening, scouts)
         has_common = ((first < math.log(_COMMON)) & is_random).any()

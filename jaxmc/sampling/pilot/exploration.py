@@ -65,7 +65,7 @@ class _Progress(NamedTuple):
 
 
 def explore(
-    pilot: Pilot, scouts: Scouts, refit: Refit, capacity: int, is_blank: Callable[[Pool], Array]
+    pilot: Pilot, scouts: Callable[[], Scouts], refit: Refit, capacity: int, is_blank: Callable[[Pool], Array]
 ) -> Exploration:
     """With at most `capacity` components. `refit` and `is_blank` are as in `Phases`."""
     phases, dtype = Phases(pilot, refit, is_blank), working_dtype()
@@ -96,7 +96,7 @@ def explore(
         # Where a lead has defeated one search, as among dozens of scattered regions, the next would fare no better.
         searches = xp.where(is_first | end.has_settled, before.searches + 1, _MOST_SEARCHES)
         counts = {"searches": searches, "stages_drawn": before.stages_drawn + end.history.count}
-        return after._replace(pool=pool, reach=reach, lead=scouts.lead(reach, after.seen), **counts)
+        return after._replace(pool=pool, reach=reach, lead=scouts().lead(reach, after.seen), **counts)
 
     def is_unfinished(progress: _Progress) -> Array:
         return progress.lead.is_found & (progress.searches < _MOST_SEARCHES)
@@ -105,7 +105,7 @@ def explore(
     lead = Lead(xp.asarray(True), origin.centres[0], zero, zero, zero)
     blank = _Progress(start, stages, Pool.blank(xp, stages), origin, origin, Reach(zero, zero), lead, none, none, none)
     end = while_loop(xp, is_unfinished, advance, blank)
-    evaluations = Count.of_word(end.stages_drawn.astype(np.uint32) * pilot.size).plus(Count.of(scouts.paths))
+    evaluations = Count.of_word(end.stages_drawn.astype(np.uint32) * pilot.size).plus(Count.of(scouts().paths))
     found = phases.findings(end.first)._replace(pool=end.pool, components=end.regions, evaluations=evaluations)
     return Exploration(found, end.kept > 0, _with_lead(end.pool, end.lead), end.reach)
 

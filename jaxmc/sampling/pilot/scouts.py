@@ -7,14 +7,17 @@ the idea of Bucher, "Asymptotic sampling for high-dimensional reliability analys
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import special
 
-from jaxmc.core.dual import array_library, cond, scan
+from jaxmc.core.dual import array_library, cond
 from jaxmc.core.numerics import log_sum_exp, matmul, working_dtype
+from jaxmc.core.tracing import map_each, to_host
 from jaxmc.engine.random import Label
 from jaxmc.engine.summary import PEAKS, Summary
 from jaxmc.sampling.geometry.components import Components
@@ -96,22 +99,26 @@ class Scouts(NamedTuple):
     log_payoffs: Float[Array, "*outputs n"]
 
     @classmethod
-    def of(cls, pilot: Pilot, stages: int = 1, capacity: int = 1) -> Self:
-        """Given the `capacity` of the pilot's other stages, they share a compiled program."""
+    def launched(cls, pilot: Pilot, stages: int = 1, capacity: int = 1) -> Callable[[], Self]:
+        """A function that waits for them. Given the `capacity` of the pilot's other stages, they share a program."""
         xp, dtype = array_library(pilot.integrand, pilot.bases, pilot.stream), working_dtype()
         ones, pilot = xp.ones(pilot.coordinates, dtype), pilot._replace(stream=pilot.stream.fork(Label.SCOUTS))
 
-        def draw(_: None, number: Array) -> tuple[None, tuple[Array, Array]]:
-            stage = pilot.draw(number, StageLaw(Components.single(0 * ones, capacity), ones), SPREADS)
-            return None, (stage.points[0], stage.payoff)
+        def draw(number: Array) -> tuple[Array, Array]:
+            stage = pilot.launch(number, StageLaw(Components.single(0 * ones, capacity), ones), SPREADS)
+            return stage.points[0], stage.payoff
 
-        def by_spread(rows: Array) -> Array:
-            rows = xp.moveaxis(rows, 0, -2).reshape(*rows.shape[1:-1], -1, len(SPREADS), 2)
+        def by_spread(*parts: Array) -> Array:
+            rows = xp.concatenate(parts, axis=-1).reshape(*parts[0].shape[:-1], -1, len(SPREADS), 2)
             return xp.swapaxes(rows, -2, -3).reshape(*rows.shape[:-3], -1)
 
-        points, payoffs = map(by_spread, scan(xp, draw, None, np.arange(stages, dtype=np.int32))[1])
-        # A model may break down so far out, which is no sign that it pays there.
-        return cls(points, xp.log(xp.where(xp.isfinite(payoffs), abs(payoffs), 0)))
+        def arrived() -> Self:
+            points, payoffs = jax.tree.map(by_spread, *to_host(drawn))
+            # A model may break down so far out, which is no sign that it pays there.
+            return cls(points, xp.log(xp.where(xp.isfinite(payoffs), abs(payoffs), 0)))
+
+        drawn = map_each(draw, list(xp.arange(stages, dtype=np.int32)))
+        return functools.cache(arrived) if xp is np else functools.partial(lambda scouts: scouts, arrived())
 
     @property
     def paths(self) -> int:

@@ -84,8 +84,11 @@ class Pilot(NamedTuple):
     def coordinates(self) -> int:
         return self.bases[0].coordinates(self.integrand.dim)
 
-    def draw(self, number: Array, law: StageLaw | Gaussians, scales: Sequence[float] = (1, 1, 1, 1)) -> Stage:
-        """The pairs take the `scales` in turn, each of which multiplies the law's spreads."""
+    def draw(self, number: Array, law: StageLaw | Gaussians) -> Stage:
+        return to_host(self.launch(number, law))
+
+    def launch(self, number: Array, law: StageLaw | Gaussians, scales: Sequence[float] = (1, 1, 1, 1)) -> Stage:
+        """The pairs take the `scales` in turn, each of which multiplies the law's spreads. It may be on a device."""
         first_pair = number.astype(np.uint32) * np.uint32(self.size // 2)
         drawing = _Drawing(
             self.integrand, self.bases, self.score, self.stream, first_pair, law, np.array(scales, working_dtype())
@@ -101,7 +104,7 @@ class Pilot(NamedTuple):
         ):
             points, payoff, score = _draw_in_stages(to_host(drawing), self.size, chunk)
         else:
-            points, payoff, score = to_host(_draw_fused(drawing, self.size, mesh))
+            points, payoff, score = _draw_fused(drawing, self.size, mesh)
         return Stage(law, points, payoff, score, array_library(number).asarray(True))
 
     def blank(self, xp: Any, law: StageLaw | Gaussians) -> Stage:

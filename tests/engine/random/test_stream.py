@@ -68,10 +68,12 @@ def test_a_draw_is_the_documented_function_of_its_indices(first, platform):
     np.testing.assert_allclose(found, expected, atol=2e-6)
 
 
-def test_transform_has_its_documented_accuracy():
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_transform_has_its_documented_accuracy(platform):
     first, second = np.random.default_rng(0).integers(0, 2**32, (2, 1 << 21), np.uint32)
     first[::2] >>= np.arange(1 << 20, dtype=np.uint32) % 32  # Reach all the way into the tail.
-    exact, found = exact_box_muller(first, second), np.array(jax.jit(box_muller)(first, second), np.float64)
+    with hardware.laid_out_for(platform):
+        exact, found = exact_box_muller(first, second), np.array(jax.jit(box_muller)(first, second), np.float64)
     radius = np.hypot(*exact)
     assert np.max(np.abs(found - exact) / np.maximum(radius, 1 / radius)) < 3e-7
     typical = np.s_[:, 1::2]

@@ -169,6 +169,8 @@ class PaddedFold(FastModule):
         return replaced(self, fold=cast(Any, self.fold).seeded(words))
 
     def __call__(self, noise: Float[Array, "dim paths"]) -> Float[Array, "*outputs paths"]:
+        if len(self.schedule.table) == 1:
+            return _in_one_step(self.fold, self.schedule, noise)
         run = _run_reversibly if self.is_reversed else _run_paths
         return self.fold.finish(run(self.fold, self.fold.start(noise.shape[1]), self.schedule, noise))
 

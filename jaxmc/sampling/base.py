@@ -14,6 +14,7 @@ from jaxmc.core.count import Count
 from jaxmc.core.dual import jit_if_traced
 from jaxmc.core.integrand import Integrand
 from jaxmc.core.noise import StoredNoise
+from jaxmc.core.tracing import fetched, is_traced
 from jaxmc.engine.random import Stream
 from jaxmc.engine.rounding import measured_rounding
 from jaxmc.engine.runner import Runner
@@ -165,13 +166,23 @@ class WeightedProposal(Proposal, Weighted, Trainable):
         return Draws.grouped(integrand(table), 1, points.root_weight), ready.log_weights(integrand, StoredNoise(table))
 
 
-@jit_if_traced
 def run_pilot(method: Learner, integrand: Any, words: Array, runner: Runner) -> tuple[Learned, Stream, ErrorModel]:
     """What `method` learns, the stream that is left for the estimate, and what is known of its error beforehand."""
-    streams = Streams.of(words)
+    if not isinstance(method, Proposal) or is_traced((method, integrand)) or not is_traced(words):
+        return _learned(method, integrand, words, runner)
+    # A traced key alone leaves the proposal's numbers on the host, so that its choices need no compiling.
+    with np.errstate(all="ignore"):
+        return _learn(*fetched((method, integrand)), words, runner)
+
+
+def _learn(method: Learner, integrand: Any, words: Array, runner: Runner) -> tuple[Learned, Stream, ErrorModel]:
+    streams = _streams(words)
     learned = method.learn(integrand, streams, runner)
     error_model = ErrorModel.of(integrand, learned.proposal, learned.evidence)._replace(
         measured_rounding=measured_rounding(integrand, learned.proposal, streams.main, runner),
         has_wrong_weights=learned.proposal.has_wrong_weights(integrand, streams.main),
     )
     return learned, streams.main, error_model
+
+
+_learned, _streams = jit_if_traced(_learn), jit_if_traced(Streams.of)

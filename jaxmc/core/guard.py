@@ -20,6 +20,7 @@ from jaxmc.core import ffi
 from jaxmc.core.checks import Check
 from jaxmc.core.errors import ArgumentError, worded
 from jaxmc.core.jax_internals import (
+    ASSERTS_ON_GPU,
     CACHES_CALLBACKS,
     assert_on_gpu,
     assertion,
@@ -70,7 +71,7 @@ def _raise_on_device(platform: str, holds: Array, values: Array, **params: Any) 
     zero = jnp.zeros((), jnp.uint32)
 
     def report() -> Array:
-        if platform == "cuda":
+        if platform == "cuda" and ASSERTS_ON_GPU:
             return _fail_on_gpu(holds, **params)
         if platform == "cpu" and jax.config.jax_compilation_cache_dir and not CACHES_CALLBACKS:  # pyright: ignore[reportAttributeAccessIssue]
             return _fail_on_cpu(holds, values, np.frombuffer(json.dumps(params).encode(), np.uint8))

@@ -22,7 +22,7 @@ MAX_CHUNK = 1 << 22
 _CPU_ROW = 1 << 11
 _LONG_PATH = 1 << 9
 # An accelerator's chunk holds about this many normals where it must hold them at all, as for a `PathPayoff`.
-_ACCELERATOR_NORMALS = 1 << 27
+_ACCELERATOR_NORMALS = 1 << 28
 # This fills a GPU several times over. Beyond it a row outgrows the cache, and XLA fuses less.
 _ACCELERATOR_CHUNK = 1 << 20
 # The chunks for short runs. Each size compiles anew, so there are few.
@@ -30,7 +30,7 @@ _SHORT_CHUNKS = 1 << 17, 1 << 13
 # A core takes about as long to step so many paths as an accelerator does to launch the step's kernels.
 _FEWEST_LAUNCHED = 1 << 15
 # A derivative keeps about this many times the memory of a value.
-_DERIVATIVE_MEMORY = 16
+_DERIVATIVE_MEMORY = 32
 # In stages, a chunk of a derivative has at most about so many normals, so that its states stay near the cache.
 _DERIVATIVE_NORMALS = 1 << 21
 _RECORD_NUMBERS = 5 << 17
@@ -169,7 +169,7 @@ def chunk_for_derivatives(most: int, dim: int) -> int:
 def staged_chunk_for_derivatives(most: int, rows: int) -> int:
     """A backward pass holds all its rows of noise, and the state after every step."""
     if not on_cpu():
-        return chunk_size(rows * _DERIVATIVE_MEMORY // 4, min(most, _SHORT_CHUNKS[0]))
+        return chunk_size(rows * _ACCELERATOR_NORMALS // _ACCELERATOR_BLOCK, min(most, _SHORT_CHUNKS[0]))
     return max(min(most, power_of_two(_DERIVATIVE_NORMALS / rows)), MIN_CHUNK)
 
 

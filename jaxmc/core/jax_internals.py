@@ -26,6 +26,7 @@ from jaxlib.xla_client import make_cpu_client
 from jaxtyping import Array
 
 __all__ = [
+    "ASSERTS_ON_GPU",
     "CACHES_CALLBACKS",
     "Jaxpr",
     "Literal",
@@ -60,6 +61,7 @@ __all__ = [
 enable_x64: Callable[[bool], Any] = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 _client_lock = threading.Lock()
 CACHES_CALLBACKS = jax.__version_info__ >= (0, 12)
+ASSERTS_ON_GPU = jax.__version_info__ >= (0, 10)
 
 
 def assert_on_gpu(holds: Array, message: str) -> None:

@@ -26,7 +26,7 @@ def moved(table, row):
     mixed = (
         jnp.stack([rest[1], top[0], rest.sum(axis=0)]) * row[0][:, None] + jnp.arange(3.0, dtype=table.dtype)[:, None]
     )
-    return jnp.tanh(mixed + (table[:, None] * table[None, :2]).max(axis=(0, 1))[None] + ROW[None])
+    return jnp.tanh(mixed + (table[:, None] * table[:2][None]).max(axis=(0, 1))[None] + ROW[None])
 
 
 def hashed(table, row):

@@ -94,7 +94,8 @@ def fold_in_stages(fold: Fold, rows: Any, noise: Blocks) -> Float[Array, "*outpu
     if steps == block == 1:
         return _in_one_step(fold, schedule, noise.tables[0])
     # A state for each path would take longer to copy to an accelerator than to step.
-    state, values = started(fold, noise.paths) if hardware.on_cpu() else _started_like(fold, noise.tables[0]), None
+    state = started(fold, noise.paths) if hardware.on_cpu() else _started_like(fold, noise.tables[0])
+    values = None
     for first, table in zip(range(0, steps, block), noise.tables, strict=True):
         state, values = _advanced(
             fold, state, schedule.part(first, first + block, block), table, np.bool_(first + block >= steps)

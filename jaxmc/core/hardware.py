@@ -23,7 +23,7 @@ _CPU_ROW = 1 << 11
 _LONG_PATH = 1 << 9
 # An accelerator's chunk holds about this many normals where it must hold them at all, as for a `PathPayoff`.
 _ACCELERATOR_NORMALS = 1 << 28
-# This fills a GPU several times over. Beyond it a row outgrows the cache, and XLA fuses less.
+# This fills a GPU several times over.
 _ACCELERATOR_CHUNK = 1 << 20
 # The chunks for short runs. Each size compiles anew, so there are few.
 _SHORT_CHUNKS = 1 << 17, 1 << 13
@@ -38,6 +38,7 @@ _RECORD_NUMBERS = 5 << 17
 
 # Stages pass blocks of about this many normals, which hides the 25 µs that each call takes to start.
 _BLOCK_NORMALS, _MOST_STAGED_PATHS = 1 << 18, 1 << 16
+# A large GPU takes a few launches' time over such a block, and so a trial can afford the chunk of a run.
 _ACCELERATOR_BLOCK = 1 << 25
 # The steps in a block. Paths of any length share a program, at the cost of some padding in the last block.
 _BLOCK_STEPS, _MOST_BLOCK_ROWS = (1, 4, 16, 32, 64), 1 << 8
@@ -121,7 +122,7 @@ def chunk_size(dim: int, paths: int) -> int:
         row = _CPU_ROW // 2 if dim >= _LONG_PATH else _CPU_ROW
         size = min(max(power_of_two((1 << 17) / dim), row), 1 << 13, power_of_two((1 << 23) / dim))
     else:
-        # Every few steps are a kernel launch, so rows must fill the device.
+        # A chunk takes some 25 launches, so it must keep the device busy for longer than those.
         size = min(power_of_two(_ACCELERATOR_NORMALS / dim), _ACCELERATOR_CHUNK)
     return max(min(size, power_of_two(paths)), MIN_CHUNK)
 

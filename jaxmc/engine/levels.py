@@ -83,7 +83,7 @@ def _coarsened(noise: NoiseSource, drivers: int, dim: int) -> NoiseSource:
     if (ratio := noise.dim // dim) == 1:
         return noise
     if not isinstance(noise, Blocks):
-        return _Coarsened(noise, drivers, ratio).shared()
+        return StoredNoise(hardware.stored(_summed([noise.whole()], ratio, drivers)))
     tables = noise.tables + noise.tables[-1:] * (-len(noise.tables) % ratio)
     return Blocks(tuple(_summed(tables[i : i + ratio], ratio, drivers) for i in range(0, len(tables), ratio)), dim)
 
@@ -98,7 +98,7 @@ def _summed(tables: Sequence[Array], ratio: int, drivers: int) -> Array:
 def _bisected(noise: NoiseSource, drivers: int, middles: NoiseSource) -> NoiseSource:
     """Every step in two halves, given independent normals that place its middle."""
     if not isinstance(noise, Blocks):
-        return _Bisected(noise, drivers, middles).shared()
+        return StoredNoise(hardware.stored(_in_halves(noise.whole(), middles.whole(), drivers)))
     assert isinstance(middles, Blocks)
     tables = [half for pair in zip(noise.tables, middles.tables, strict=True) for half in _halved(*pair, drivers)]
     return Blocks(tuple(tables[: -(-2 * noise.dim // noise.block)]), 2 * noise.dim)
@@ -106,7 +106,15 @@ def _bisected(noise: NoiseSource, drivers: int, middles: NoiseSource) -> NoiseSo
 
 @stage
 def _halved(table: Array, middles: Array, drivers: int) -> list[Array]:
-    return jnp.split(_Bisected(StoredNoise(table), drivers, StoredNoise(middles)).whole(), 2)
+    return jnp.split(_in_halves(table, middles, drivers), 2)
+
+
+def _in_halves(table: Array, middles: Array, drivers: int) -> Array:
+    """The paths of a draw, such as an antithetic pair, share their `middles`."""
+    paths = table.shape[1]
+    whole = table.astype(working_dtype()).reshape(-1, drivers * paths)
+    middle = jnp.tile(middles, (1, paths // middles.shape[1])).astype(whole.dtype).reshape(whole.shape)
+    return (jnp.stack([whole + middle, whole - middle], axis=1) * _ROOT_HALF).reshape(-1, paths)
 
 
 def _swapped(noise: NoiseSource, drivers: int) -> NoiseSource:
@@ -120,52 +128,6 @@ def _swapped(noise: NoiseSource, drivers: int) -> NoiseSource:
 def _reversed_in_pairs(tables: Sequence[Array], drivers: int) -> list[Array]:
     pairs = jnp.concatenate(tables).reshape(-1, 2, drivers * tables[0].shape[1])
     return jnp.split(pairs[:, ::-1].reshape(-1, tables[0].shape[1]), len(tables))
-
-
-class _Regridding(NoiseSource):
-    """The Brownian motions of `noise` on another grid."""
-
-    noise: NoiseSource
-    drivers: int = eqx.field(static=True)
-
-    @property
-    def paths(self) -> int:
-        return self.noise.paths
-
-
-class _Coarsened(_Regridding):
-    ratio: int = eqx.field(static=True)
-
-    @property
-    def dim(self) -> int:
-        return self.noise.dim // self.ratio
-
-    def rows(self, first: Any, count: int) -> Float[Array, "count paths"]:
-        return hardware.stored(
-            _summed([self.noise.rows(first * self.ratio, count * self.ratio)], self.ratio, self.drivers)
-        )
-
-
-class _Bisected(_Regridding):
-    """Ask for one half or for whole steps."""
-
-    middles: NoiseSource
-
-    @property
-    def dim(self) -> int:
-        return 2 * self.noise.dim
-
-    def rows(self, first: Any, count: int) -> Float[Array, "count paths"]:
-        drivers, dtype = self.drivers, working_dtype()
-        start, length = first // (2 * drivers) * drivers, max(count // 2, drivers)
-        whole = self.noise.rows(start, length).astype(dtype).reshape(-1, drivers * self.paths)
-        middle = jnp.tile(self.middles.rows(start, length), (1, self.paths // self.middles.paths))
-        middle = middle.astype(dtype).reshape(whole.shape)
-        if count == drivers:
-            halves = whole + jnp.where(first // drivers % 2 == 0, middle, -middle)
-        else:
-            halves = jnp.stack([whole + middle, whole - middle], axis=1)
-        return (halves * _ROOT_HALF).reshape(count, -1)
 
 
 class Regridded(Sampler):

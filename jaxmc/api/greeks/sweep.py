@@ -15,6 +15,7 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.folding import PaddedFold
+from jaxmc.core.integrand import programs_in
 from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.core.programs import host_stage
 from jaxmc.core.results.estimate import Estimate
@@ -81,7 +82,7 @@ class GreeksSweep(NamedTuple):
             len(bumps) == 1 and not is_differenced,
         )
         is_forward = not scenario.has_functions and self._goes_forward(jacobian, paths, is_smoothed, has_one_spot)
-        goes_forward = is_forward and has_one_spot
+        is_with_slopes = is_forward and has_one_spot  # The first derivatives then share gamma's passes.
         pathwise, central = jacobian.pathwise(len(jacobian.origin) * is_forward), jacobian.differences((1, 2))
         forms, unit = pathwise.forms, safe_ratio(1, abs(self.price.value))
         if is_smoothed:
@@ -100,8 +101,8 @@ class GreeksSweep(NamedTuple):
             tables["slopes"] = SignedDeltas(rows, unit)
         if central is not None:
             tables["central"] = central.table
-        if not goes_forward:  # It is the slowest to trace, and the others compile meanwhile.
-            tables["backward"] = replaced(pathwise, forms=forms)
+        if not is_with_slopes:  # It is the slowest to trace, and the others compile meanwhile.
+            tables["first"] = replaced(pathwise, forms=forms)
         needs_words = len(bumps) > 1 or (is_smoothed and isinstance(paths.payoff, PathPayoff))
         job = SumTables(
             paths, priced.sampler, priced.stream, priced.chunk, tables, self.capacity, REPLICATES, needs_words
@@ -116,15 +117,17 @@ class GreeksSweep(NamedTuple):
             gamma, found, is_heavy = _from_slopes(
                 means["slopes"], bumps, jacobian, central, (self.price.value, self.price.stderr), self.draws
             )
-        if not goes_forward:
-            found = jacobian.pulled_back(pathwise, _by_width(means["backward"]))
+        if not is_with_slopes:
+            found = jacobian.pulled_back(pathwise, _by_width(means["first"]))
         rows = [found] if central is None else central.replacing(cast(Array, found), means["central"])
         firsts = [_named(paths.model, cast(Array, row), differences) for row in rows]
         return Derivatives(firsts[0], firsts[-1], gamma, is_heavy)
 
     def _goes_forward(self, jacobian: Jacobian, paths: Paths, is_smoothed: bool, has_one_spot: bool) -> bool:
         if not hardware.on_cpu():
-            return len(jacobian.origin) <= _FEW_IN_THREADS and self.capacity > 1
+            # A user's function may have a rule for reverse mode alone.
+            is_offered = self.capacity > 1 and (has_one_spot or not programs_in(paths.payoff))
+            return is_offered and len(jacobian.origin) <= _FEW_IN_THREADS
         brief = 0 if is_traced(self.draws) else _BRIEF // (self.draws.to_number() * self.capacity * paths.drivers)
         return has_one_spot and len(jacobian.origin) * (len(MULTIPLES) if is_smoothed else 1) <= max(brief, _FEW_PASSES)
 

@@ -13,7 +13,6 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.folding import PaddedFold, in_forward_mode
 from jaxmc.core.integrand import FiniteDifferences, Range, programs_in
-from jaxmc.core.numerics import FEW_ROWS
 from jaxmc.core.programs import stage
 from jaxmc.core.special import random_signs
 from jaxmc.core.tracing import map_each
@@ -23,7 +22,7 @@ from jaxmc.finance.models.base import Dynamics, column
 from jaxmc.finance.paths import Paths
 
 # Up to so many, a forward pass for each spot is faster than one backward pass, which keeps every step.
-_FEW_ASSETS = 3
+_FEW_ASSETS, _FEW_IN_THREADS = 3, 8
 
 
 class Scenario(eqx.Module):
@@ -138,6 +137,6 @@ def _signed_deltas(form: PaddedFold, offset: Array, bump: Array, unit: Array, ba
     def slopes(axis: Array) -> Array:
         return jax.jvp(functools.partial(values, in_forward_mode(form)), (spots,), (column(axis) * signs,))[1]
 
-    if len(bump) <= (_FEW_ASSETS if hardware.on_cpu() else FEW_ROWS):
+    if len(bump) <= (_FEW_ASSETS if hardware.on_cpu() or programs_in(form) else _FEW_IN_THREADS):
         return Slopes.of(jax.vmap(slopes)(jnp.eye(len(bump), dtype=signs.dtype)), batch, replicates, unit)
     return Slopes.of(jax.grad(lambda spots: values(form, spots).sum())(spots) * signs, batch, replicates, unit)

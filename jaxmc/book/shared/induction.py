@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc.book.amounts import COMPONENTS
-from jaxmc.book.shared.members import Member, sheets_of
+from jaxmc.book.shared.members import Member, by_member, sheets_of
 from jaxmc.book.shared.valuer import LEFTOVER, MarketCase, Revaluations, Valuer, facts_of, rounding_of
 from jaxmc.book.valuation import GROUPS, Valuation, with_errors
 from jaxmc.core.count import Count
@@ -96,8 +96,6 @@ class Induction(Valuer):
                 for case in cases
             ]
 
-        tables, values = Pipeline(on_level, np.int32(0)), np.empty((len(cases), levels, len(members)))
-        for level in range(levels):
-            for sheet, own in zip(sheets, np.swapaxes(tables(np.int32(level)), 0, 1), strict=True):
-                values[:, level, sheet.places] = own[:, : sheet.size]
-        return values
+        tables = Pipeline(on_level, np.int32(0))
+        by_level = [[by_member(sheets, case) for case in tables(np.int32(level))] for level in range(levels)]
+        return np.array(by_level, float).swapaxes(0, 1)

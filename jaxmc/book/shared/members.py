@@ -67,6 +67,14 @@ class Sheet(NamedTuple):
         return np.int32(len(self.places))
 
 
+def by_member(sheets: Sequence[Sheet], tables: Sequence[np.ndarray]) -> np.ndarray:
+    """The real rows of each sheet's table, in the order of their list."""
+    rows = np.empty((sum(sheet.size for sheet in sheets), *tables[0].shape[1:]), tables[0].dtype)
+    for sheet, table in zip(sheets, tables, strict=True):
+        rows[sheet.places] = table[: sheet.size]
+    return rows
+
+
 def sheets_of(trees: Sequence[Any]) -> Iterator[Sheet]:
     for places, rows in stacks_of(trees):
         for first in range(0, len(places), _VALUED):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmc.book.amounts import components
-from jaxmc.book.shared.members import Facts, Member, Sheet, sheets_of
+from jaxmc.book.shared.members import Facts, Member, Sheet, by_member, sheets_of
 from jaxmc.book.shared.ramps import holdings_of, ramp_for
 from jaxmc.book.shared.valuer import LEFTOVER, MarketCase, Revaluations, Valuer, facts_of, rounding_of
 from jaxmc.book.valuation import GROUPS, Valuation, with_errors
@@ -100,7 +100,7 @@ class SharedPaths(Valuer):
         tables = Pipeline(values, Count.of(0))
 
         def draw(first: Count) -> Draws:
-            fine, middle, coarse = (_in_order(sheets, own) for own in tables(first))
+            fine, middle, coarse = (by_member(sheets, own) for own in tables(first))
             with np.errstate(all="ignore"):  # An overflow shows in the status.
                 outputs: Any = np.stack([fine + ladder.weight * (fine - middle), fine - middle, middle - coarse])
             return Draws(outputs[None])
@@ -152,7 +152,7 @@ class SharedPaths(Valuer):
 
         tables, sums, heaviest = Pipeline(tallies, Count.of(0)), np.zeros(()), np.zeros(())
         for first in range(0, samples, chunk):
-            own = np.array([[_in_order(sheets, case) for case in level] for level in tables(Count.of(first))], float)
+            own = np.array([[by_member(sheets, case) for case in level] for level in tables(Count.of(first))], float)
             sums, heaviest = sums + own[..., :-1] * (REPLICATES / samples), np.maximum(heaviest, own[0, ..., -1])
         firsts = np.cumsum([0, *map(len, holdings[:-1])])
         with np.errstate(all="ignore"):  # A case that overflows has no value.
@@ -252,13 +252,6 @@ class SharedPaths(Valuer):
 
 def _dates(sheet: Sheet) -> int:
     return sheet.rows.reader.times.shape[-1] - 1
-
-
-def _in_order(sheets: list[Sheet], tables: list[np.ndarray]) -> np.ndarray:
-    rows = np.empty((sum(sheet.size for sheet in sheets), tables[0].shape[1]), tables[0].dtype)
-    for sheet, table in zip(sheets, tables, strict=True):
-        rows[sheet.places] = table[: sheet.size]
-    return rows
 
 
 def _groups_of(noises: dict[int, Noise]) -> list[dict[int, Noise]]:

@@ -54,14 +54,14 @@ def dependents(function: Callable[[Array], Any], point: Array) -> Positions:
     return tuple(found)
 
 
-def over_rows(function: Callable[[Any], Array], rows: Any) -> Array:
+def over_rows(function: Callable[[Any], T], rows: Any) -> T:
     if (count := len(jax.tree.leaves(rows)[0])) <= 3 * _PASSES_AT_ONCE:
         return jax.vmap(function)(rows)
     places: Any = np.minimum(np.arange(count + -count % _PASSES_AT_ONCE), count - 1)
-    return lax.map(function, take_rows(rows, places), batch_size=_PASSES_AT_ONCE)[:count]
+    return take_rows(lax.map(function, take_rows(rows, places), batch_size=_PASSES_AT_ONCE), slice(count))
 
 
-def in_turn(function: Callable[[Any], Array], rows: Any) -> Array:
+def in_turn(function: Callable[[Any], T], rows: Any) -> T:
     """For passes over the same paths. One fills a CPU's cache, and an accelerator needs several to be busy."""
     return lax.map(function, rows) if hardware.on_cpu() else over_rows(function, rows)
 

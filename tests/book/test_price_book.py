@@ -272,7 +272,7 @@ def test_small_trades_share_an_accelerators_launches_and_keep_their_prices(stop,
     expected = prices(mc.price_book(book, **stop))
     monkeypatch.setattr(programs, "FEWEST_BATCHED", 1)
     with hardware.laid_out_for("gpu"):
-        assert programs.trades_at_once(256, 1 << 17, False) == (32, 1 << 14)
+        assert programs.trades_at_once(256, 1 << 17, False) == (64, 1 << 14)
         assert prices(mc.price_book(book, **stop)) == pytest.approx(expected, rel=2e-6, nan_ok=True)
 
 

@@ -96,9 +96,11 @@ class GreeksSweep(NamedTuple):
         else:
             sizes = zip(forms * (len(MULTIPLES) // len(forms)), MULTIPLES.tolist(), strict=True)
             rows = [
-                (form, self.widths.side * size * bumps, sign * size * bumps) for form, size in sizes for sign in (1, -1)
+                (cast(Paths, form.fold).bandwidth, self.widths.side * size * bumps, sign * size * bumps)
+                for form, size in sizes
+                for sign in (1, -1)
             ]
-            tables["slopes"] = SignedDeltas(rows, unit)
+            tables["slopes"] = SignedDeltas(forms[:1], rows, unit)
         if central is not None:
             tables["central"] = central.table
         if not is_with_slopes:  # It is the slowest to trace, and the others compile meanwhile.

@@ -7,17 +7,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.folding import PaddedFold, in_forward_mode
 from jaxmc.core.integrand import FiniteDifferences, Range, programs_in
+from jaxmc.core.numerics import take_rows
 from jaxmc.core.programs import stage
 from jaxmc.core.special import random_signs
 from jaxmc.core.tracing import map_each
 from jaxmc.engine.partials import Positions, displaced, in_turn
 from jaxmc.engine.tables import Batch, FormTable
+from jaxmc.finance.market import Bandwidth
 from jaxmc.finance.models.base import Dynamics, column
 from jaxmc.finance.paths import Paths
 
@@ -116,27 +119,38 @@ class SignedDeltas(FormTable):
     """For several assets: the deltas from spots that move by an offset, and by a bump times a sign; times that sign.
 
     All spots move at once, each path's by signs of its own, so the cross terms average to 0.
+
+    Attributes:
+        forms: the one that all passes share.
+        passes: each one's bandwidth, if there is any, its offset and its bump.
     """
 
-    forms: list[tuple[PaddedFold, Float[Array, " spots"], Float[Array, " spots"]]]
+    passes: list[tuple[Bandwidth | None, Float[Array, " spots"], Float[Array, " spots"]]]
     unit: Float[Array, ""]
 
-    def sums(self, batch: Batch, replicates: int) -> list[Slopes]:
-        return map_each(lambda row: _signed_deltas(*row, self.unit, batch, replicates), self.forms)
+    @stage
+    def sums(self, batch: Batch, replicates: int) -> list[Slopes]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        assert batch.words is not None
+        (form,), count = self.forms, len(self.passes[0][1])
+        scheme, signs = cast(Paths, form.fold).scheme, hardware.stored(random_signs(batch.words[1], count))
+        is_forward = count <= (_FEW_ASSETS if hardware.on_cpu() or programs_in(form) else _FEW_IN_THREADS)
 
+        def deltas(row: Any) -> Slopes:
+            bandwidth, offset, bump = row
+            spots = column(scheme.spot) + column(offset) + column(bump) * signs
 
-@stage
-def _signed_deltas(form: PaddedFold, offset: Array, bump: Array, unit: Array, batch: Batch, replicates: int) -> Slopes:
-    assert batch.words is not None
-    scheme, signs = cast(Paths, form.fold).scheme, hardware.stored(random_signs(batch.words[1], len(bump)))
-    spots = column(scheme.spot) + column(offset) + column(bump) * signs
+            def values(form: PaddedFold, spots: Array) -> Array:
+                return batch.values(with_fold(form, bandwidth=bandwidth, scheme=replaced(scheme, spot=spots)))
 
-    def values(form: PaddedFold, spots: Array) -> Array:
-        return batch.values(with_fold(form, scheme=replaced(scheme, spot=spots)))
+            def along(axis: Array) -> Array:
+                return jax.jvp(functools.partial(values, in_forward_mode(form)), (spots,), (column(axis) * signs,))[1]
 
-    def slopes(axis: Array) -> Array:
-        return jax.jvp(functools.partial(values, in_forward_mode(form)), (spots,), (column(axis) * signs,))[1]
+            if is_forward:
+                slopes = jax.vmap(along)(jnp.eye(count, dtype=signs.dtype))
+            else:
+                slopes = jax.grad(lambda spots: values(form, spots).sum())(spots) * signs
+            return Slopes.of(slopes, batch, replicates, self.unit)
 
-    if len(bump) <= (_FEW_ASSETS if hardware.on_cpu() or programs_in(form) else _FEW_IN_THREADS):
-        return Slopes.of(jax.vmap(slopes)(jnp.eye(len(bump), dtype=signs.dtype)), batch, replicates, unit)
-    return Slopes.of(jax.grad(lambda spots: values(form, spots).sum())(spots) * signs, batch, replicates, unit)
+        rows = jax.tree.map(lambda *parts: jnp.stack(parts), *self.passes)
+        found = lax.map(deltas, rows) if is_forward else in_turn(deltas, rows)  # Forward ones are side by side already.
+        return [take_rows(found, index) for index in range(len(self.passes))]

@@ -53,8 +53,6 @@ _GPU_OPTIONS = {
     "xla_gpu_enable_triton_gemm": False,
     # As on a CPU, subnormal numbers count as 0. Each root and quotient would take three more instructions for them.
     "xla_gpu_ftz": True,
-    # By default the host waits for each condition of a loop or a branch. In a CUDA graph the card tests it itself.
-    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,WHILE,CONDITIONAL",
 }
 
 # `jax.jit` traces a function again when this changes.

@@ -129,7 +129,7 @@ class SignedDeltas(FormTable):
     unit: Float[Array, ""]
 
     @stage
-    def sums(self, batch: Batch, replicates: int) -> list[Slopes]:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def sums(self, batch: Batch, replicates: int) -> list[Slopes]:
         assert batch.words is not None
         (form,), count = self.forms, len(self.passes[0][1])
         scheme, signs = cast(Paths, form.fold).scheme, hardware.stored(random_signs(batch.words[1], count))

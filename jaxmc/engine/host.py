@@ -77,7 +77,7 @@ def runs_in_stages(job: Job, draws: int) -> bool:
 
 def launched(job: Job, start: int, stop: int, staged_chunk: int | None) -> Callable[[], Any]:
     """Start a job's stages on an accelerator. The result is a function that waits for the tally."""
-    return _in_stages(job, staged_chunk).launcher(stop - start)(start, stop)
+    return _in_stages(job, staged_chunk).launch(start, stop)
 
 
 def _in_stages(job: Job, staged_chunk: int | None) -> Job:

@@ -70,22 +70,17 @@ class Job(FastModule):
         tally = self._staged_tally(draws)
         return _in_batches(lambda first, size: tally(np.uint32(first), np.uint32(size)), self.chunk)
 
-    def launcher(self, draws: int) -> Callable[[int, int], Callable[[], Tally]]:
-        """The same for an accelerator, which merges the chunks itself. The host waits only when it calls the result."""
-        tally = self._staged_tally(draws)
+    def launch(self, start: int, stop: int) -> Callable[[], Tally]:
+        """Start those draws on an accelerator, which merges the chunks itself. The result waits for their tally."""
+        tally = self._staged_tally(stop - start)
         leaves, structure = jax.tree.flatten(tally.shapes)
         likes = [(leaf.shape, leaf.dtype) for leaf in leaves]
-        blank = np.zeros(count_words(likes), np.uint32)
-        merged = Pipeline(_merged_words, blank, tally.shapes)
-
-        def launch(start: int, stop: int) -> Callable[[], Tally]:
-            words: Any = blank
-            for first in range(start, stop, self.chunk):
-                words = merged.launch(words, tally.launch(np.uint32(first), np.uint32(min(self.chunk, stop - first))))
-            words.copy_to_host_async()
-            return lambda: structure.unflatten(from_words(fetched(words), likes))
-
-        return launch
+        words: Any = np.zeros(count_words(likes), np.uint32)
+        merged = Pipeline(_merged_words, words, tally.shapes)
+        for first in range(start, stop, self.chunk):
+            words = merged.launch(words, tally.launch(np.uint32(first), np.uint32(min(self.chunk, stop - first))))
+        words.copy_to_host_async()
+        return lambda: structure.unflatten(from_words(fetched(words), likes))
 
     def _staged_tally(self, draws: int) -> Pipeline:
         """A run in stages has fewer than 2³² draws."""

@@ -39,11 +39,9 @@ class GeneratedNoise(NoiseSource):
         return self.coordinates
 
     def rows(self, first: Any, count: int) -> Float32[Array, "count paths"]:
-        if not self.antithetic:
-            return self.stream.normals(self.first, count, self.size, skip=first)
-        if hardware.on_cpu():
+        if not self.antithetic or hardware.on_cpu():
             normals = self.stream.normals(self.first, count, self.size, skip=first)
-            return jnp.concatenate([normals, -normals], axis=1)
+            return jnp.concatenate([normals, -normals], axis=1) if self.antithetic else normals
         places = jnp.arange(self.paths, dtype=np.uint32)[None]
         normals = self.stream.normals_at(self.first, count, places % self.size, first)
         return jnp.where(places < self.size, normals, -normals)

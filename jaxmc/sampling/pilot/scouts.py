@@ -118,7 +118,10 @@ class Scouts(NamedTuple):
             return cls(points, xp.log(xp.where(xp.isfinite(payoffs), abs(payoffs), 0)))
 
         drawn = map_each(draw, list(xp.arange(stages, dtype=np.int32)))
-        return functools.cache(arrived) if xp is np else functools.partial(lambda scouts: scouts, arrived())
+        if xp is np:
+            return functools.cache(arrived)
+        scouts = arrived()  # Here, and not inside whichever traced loop first asks for them.
+        return lambda: scouts
 
     @property
     def paths(self) -> int:

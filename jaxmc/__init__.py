@@ -44,6 +44,7 @@ from jaxmc.finance.payoffs.digital import Digital
 from jaxmc.finance.payoffs.european import European
 from jaxmc.finance.payoffs.lookback import Lookback
 from jaxmc.finance.payoffs.path import PathPayoff
+from jaxmc.finance.scripts.script import Script
 from jaxmc.finance.payoffs.touch import Touch
 from jaxmc.finance.payoffs.underlyings import Asset, Basket, BestOf, WorstOf
 from jaxmc.population.distributions import Cauchy, Normal, StudentT
@@ -116,6 +117,7 @@ __all__ = [
     "ModeShift",
     "Normal",
     "PathPayoff",
+    "Script",
     "Piecewise",
     "Poisson",
     "Policy",

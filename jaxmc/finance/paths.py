@@ -16,6 +16,7 @@ from jaxmc.core.integrand import ErrorHints, Hedgeable
 from jaxmc.core.noise import Blocks, NoiseSource, StoredNoise
 from jaxmc.core.numerics import take_rows, working_dtype
 from jaxmc.core.programs import host_stage, stage
+from jaxmc.finance.bonds import priced
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.models.base import Dynamics
@@ -98,8 +99,10 @@ class Paths(Hedgeable):
         intervals = intervals._replace(discounts=(discounts[:-2], discounts[1:-1]), terms=None)
         closing = Interval.at(maturity, discounts[-1])._replace(dt=intervals.dt[-1])
         edges = Interval.at(intervals.start[0], discounts[0]), closing
+        asking = {name: getattr(self, name) for name in ("payoff", "calendar", "continuous_form")}
         return replaced(
             self,
+            **priced(asking, model.bond_terms, intervals.start[0]),
             model=model,
             scheme=built,
             intervals=intervals._replace(terms=built.terms(model, intervals)),

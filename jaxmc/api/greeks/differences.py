@@ -18,7 +18,7 @@ from jaxmc.core.numerics import safe_ratio
 from jaxmc.core.programs import host_stage
 from jaxmc.engine.tables import Changes
 from jaxmc.finance.paths import Paths
-from jaxmc.finance.payoffs.path import PathPayoff
+from jaxmc.finance.payoffs.traits import smoothing
 
 # Each spot and each volatility takes six more passes over the paths.
 _MOST_ASSETS = 8
@@ -45,8 +45,7 @@ class Differences(NamedTuple):
 
 
 def takes_differences(paths: Paths) -> bool:
-    payoff = paths.payoff
-    return isinstance(payoff, PathPayoff) and not payoff.continuous and paths.model.assets <= _MOST_ASSETS
+    return smoothing(paths.payoff).is_perturbed and paths.model.assets <= _MOST_ASSETS
 
 
 def bumped_forms(paths: Paths, sizes: BumpSizes, capacity: int) -> tuple[Changes, Float[Array, "widths numbers"]]:

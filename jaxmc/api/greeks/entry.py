@@ -142,8 +142,8 @@ def _of_one(done: Simulation, is_continuous: Any = None) -> Greeks:
     final = final_sample(priced, done.job.stream.fork(Label.BUMP_SIZES), done.runner)
 
     def greeks_by(is_continuous: bool) -> Greeks:
-        may_jump = smoothing((priced.continuous() if is_continuous else priced).payoff).discontinuity is not None
-        reach = REACH if takes_differences(priced) else 1.0
+        form = priced.continuous() if is_continuous else priced
+        may_jump, reach = smoothing(form.payoff).discontinuity is not None, REACH if takes_differences(form) else 1.0
         widths = BumpSizes.of(priced, final, may_jump, reach, done.job.sampler.is_stratified, draws)
         sweep = GreeksSweep(
             done.result, is_continuous, widths, padded_steps_of_levels(done.job, neighbour), draws, done.runner

@@ -32,7 +32,6 @@ from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.custom import PerPathDynamics
 from jaxmc.finance.models.equity import cash_dividends_of
 from jaxmc.finance.paths import Paths
-from jaxmc.finance.payoffs.path import PathPayoff
 from jaxmc.finance.payoffs.traits import smoothing
 from jaxmc.sampling.proposals.auto import AutoProposal
 
@@ -73,7 +72,9 @@ class GreeksSweep(NamedTuple):
     runner: Runner
 
     def derivatives(self, priced: Summarise) -> Derivatives:
-        paths, bumps = self._paths(priced), self.widths.bumps
+        quietest, bumps = self._paths(priced, self.is_continuous), self.widths.bumps
+        # A path that is perturbed cannot also be drawn given that it survives.
+        paths = self._paths(priced, False) if smoothing(quietest.payoff).is_perturbed else quietest
         is_smoothed, is_differenced = smoothing(paths.payoff).discontinuity is not None, takes_differences(paths)
         bare = replaced(paths, model=None, hints=None, bandwidth=self.widths.bandwidth if is_smoothed else None)
         scenario = Scenario(_unbumped(paths.model), cast(Array, np.zeros((), working_dtype())), bare)
@@ -90,7 +91,7 @@ class GreeksSweep(NamedTuple):
 
         tables: dict[str, FormTable] = {}
         if is_differenced:
-            tables["values"], widths = bumped_forms(paths, self.widths, self.capacity)
+            tables["values"], widths = bumped_forms(quietest, self.widths, self.capacity)
         elif has_one_spot:
             tables["slopes"] = _forward_passes(forms, pathwise, self.widths, unit)
         else:
@@ -105,7 +106,7 @@ class GreeksSweep(NamedTuple):
             tables["central"] = central.table
         if not is_with_slopes:  # It is the slowest to trace, and the others compile meanwhile.
             tables["first"] = replaced(pathwise, forms=forms)
-        needs_words = len(bumps) > 1 or (is_smoothed and isinstance(paths.payoff, PathPayoff))
+        needs_words = len(bumps) > 1 or smoothing(paths.payoff).is_perturbed
         job = SumTables(
             paths, priced.sampler, priced.stream, priced.chunk, tables, self.capacity, REPLICATES, needs_words
         )
@@ -133,12 +134,12 @@ class GreeksSweep(NamedTuple):
         brief = 0 if is_traced(self.draws) else _BRIEF // (self.draws.to_number() * self.capacity * paths.drivers)
         return has_one_spot and len(jacobian.origin) * (len(MULTIPLES) if is_smoothed else 1) <= max(brief, _FEW_PASSES)
 
-    def _paths(self, priced: Summarise) -> Paths:
+    def _paths(self, priced: Summarise, is_continuous: bool) -> Paths:
         paths, sampler = cast(Paths, priced.integrand), priced.sampler
         proposal = sampler.proposal if isinstance(sampler, Regridded) else sampler
         if isinstance(proposal, AutoProposal) and proposal.recast is not None:
             paths = paths.rearranged()
-        paths, scheme = paths.continuous() if self.is_continuous else paths, type(paths.scheme).for_derivatives()
+        paths, scheme = paths.continuous() if is_continuous else paths, type(paths.scheme).for_derivatives()
         return paths if scheme is type(paths.scheme) else _under(paths, paths.model, scheme)
 
 

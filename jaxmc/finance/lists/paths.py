@@ -10,6 +10,7 @@ from jaxmc.core.integrand import ErrorHints, Integrand
 from jaxmc.core.noise import Blocks, NoiseSource, StoredNoise
 from jaxmc.core.numerics import take_rows
 from jaxmc.core.programs import stage
+from jaxmc.finance.bonds import priced
 from jaxmc.finance.grid import Grid, count_below
 from jaxmc.finance.lists.members import MemberPricing
 from jaxmc.finance.market import Market
@@ -38,9 +39,8 @@ class RecordReader(NamedTuple):
         own = jnp.sort(jnp.pad(jnp.where(is_new, points, spare), (0, dates + 1 - len(points)), constant_values=spare))
         # No date falls on a repeat of the grid's last time.
         calendar = member.payoff.calendar(Grid(jnp.append(grid.times, grid.times[-1]), None))
-        return cls(
-            member.payoff.stripped(), take_rows(calendar, own), count_below(recorded, jnp.minimum(own, points[-1]))
-        )
+        payoff, calendar = priced((member.payoff.stripped(), take_rows(calendar, own)), member.model.bond_terms, 0)
+        return cls(payoff, calendar, count_below(recorded, jnp.minimum(own, points[-1])))
 
     def value(self, markets: Market, origins: Array | None) -> Float[Array, " paths"]:
         def observe(carry: tuple[Any, Any], date: tuple[Array, Any]) -> tuple[tuple[Any, Any], None]:

@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Checked
+from jaxmc.core.elementary import log
 from jaxmc.core.integrand import FiniteDifferences
 from jaxmc.core.numerics import working_dtype
+from jaxmc.finance.bonds import BondTerms
 from jaxmc.finance.scheme import Scheme
 
 
@@ -89,6 +91,20 @@ class Dynamics(Model, Checked):
     def discount(self, times: Float[Array, " n"]) -> Float[Array, " n"]:
         """The part of the discount factor that is the same on every path."""
         return jnp.ones_like(times)
+
+    @property
+    def has_random_rates(self) -> bool:
+        """Whether the discount differs from path to path."""
+        return False
+
+    @property
+    def has_bonds(self) -> bool:
+        """Whether `bond_terms` is right."""
+        return not self.has_random_rates
+
+    def bond_terms(self, starts: Float[Array, " n"], ends: Float[Array, " n"]) -> BondTerms:
+        """Of the bonds that pay 1 at the ends, as they stand at the starts."""
+        return log(self.discount(ends) / self.discount(starts)), jnp.zeros_like(ends)
 
     def law_hints(self, maturity: Array) -> LawHints:
         return LawHints()

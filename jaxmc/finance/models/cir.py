@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, Numbers, as_numbers, non_negative, replaced, require_rank
-from jaxmc.core.elementary import exp
+from jaxmc.core.elementary import exp, expm1, log1p
 from jaxmc.core.integrand import FiniteDifferences
 from jaxmc.core.numerics import safe_sqrt, working_dtype
+from jaxmc.finance.bonds import BondTerms
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import Dynamics, LawHints, Needs
@@ -24,6 +25,9 @@ from jaxmc.finance.models.quadratic_exponential import (
     square_root_differences,
 )
 from jaxmc.finance.scheme import GridPlan, Scheme
+
+# The first keeps a root off 0. Under the second, a series for a logarithm is exact in float64.
+_TINY_SQUARE, _SERIES = 1e-18, 1e-5
 
 
 class _RateState(NamedTuple):
@@ -80,6 +84,22 @@ class CIR(Dynamics):
 
     def scheme(self, needs: Needs) -> type[Scheme]:
         return FullTruncation if needs.is_plain else _MomentMatching
+
+    @property
+    def has_random_rates(self) -> bool:
+        return True
+
+    @property
+    def has_bonds(self) -> bool:
+        return True
+
+    def bond_terms(self, starts: Array, ends: Array) -> BondTerms:
+        """Cox, Ingersoll and Ross, "A theory of the term structure of interest rates", arranged to hold at vol = 0."""
+        spans, root = ends - starts, jnp.sqrt(self.kappa**2 + 2 * self.vol**2 + _TINY_SQUARE)
+        excess, decayed = self.vol**2 / (root + self.kappa), -expm1(-root * spans) / root
+        shrink = excess * decayed
+        ratio = jnp.where(shrink > _SERIES, -log1p(-shrink) / jnp.maximum(shrink, _SERIES), 1 + shrink / 2 + shrink**2 / 3)
+        return 2 * self.kappa * self.theta / (root + self.kappa) * (decayed * ratio - spans), decayed / (1 - shrink)
 
     def law_hints(self, maturity: Array) -> LawHints:
         return LawHints(self.vol == 0)

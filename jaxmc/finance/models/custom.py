@@ -178,6 +178,10 @@ class PerPathDynamics(Dynamics):
     def is_short_rate(self) -> bool:
         return self.given.is_short_rate
 
+    @property
+    def has_random_rates(self) -> bool:
+        return True
+
     def mandatory_times(self) -> list[Array]:
         return [] if self.times is None else _results(self.times, *in_working_precision((self.spot, *self.numbers)))
 

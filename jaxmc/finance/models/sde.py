@@ -136,6 +136,10 @@ class SDE(Dynamics):
         """Several spots may load on a normal with either sign, and a short rate would move the discount."""
         return _EulerWithShocks if self.assets == 1 and not callable(self.rate) else Euler
 
+    @property
+    def has_random_rates(self) -> bool:
+        return callable(self.rate)
+
     def discount(self, times: Array) -> Array:
         known = jnp.ones_like(times) if callable(self.rate) else discount_factors(self.rate, times)
         return known if self._bumps is None else known * exp(-self._bumps[1] * times)

@@ -60,6 +60,10 @@ class PathPayoff(CashFlows, Smoothable):
     def discontinuity(self) -> str | None:
         return None if self.continuous else "a PathPayoff may jump, unless it is built with continuous=True"
 
+    @property
+    def is_perturbed(self) -> bool:
+        return not self.continuous
+
     def hints(self, outset: Outset) -> AmountHints:
         return AmountHints(seems_continuous=isinstance(self.fn, Program) and not self.fn.may_jump)
 

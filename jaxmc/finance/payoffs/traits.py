@@ -20,6 +20,11 @@ class Smoothable(eqx.Module):
         """What may make the amount jump as a parameter moves, as a clause for an error; or None."""
         return None
 
+    @property
+    def is_perturbed(self) -> bool:
+        """Whether it smooths by moving each path at random, and so needs the bandwidth's `seeds`. That is noisy."""
+        return False
+
     @abc.abstractmethod
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         """How far today's spots can move, in multiples of `unit`, before the price's curvature changes much.

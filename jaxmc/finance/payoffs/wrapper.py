@@ -72,3 +72,7 @@ class Wrapper(CashFlows, Smoothable):
     @property
     def discontinuity(self) -> str | None:
         return smoothing(self.payoff).discontinuity
+
+    @property
+    def is_perturbed(self) -> bool:
+        return smoothing(self.payoff).is_perturbed

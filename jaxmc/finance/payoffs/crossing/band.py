@@ -45,8 +45,12 @@ class Band(NamedTuple):
             inside = jnp.asarray(above_low * below_high)
         else:  # Subtract the two small chances rather than the two that are near 1.
             inside = jnp.where(below < above, below_high - below, above_low - above)
+        return Band(low, high).point(normal, below, inside, above), inside, jnp.asarray(below + above)
+
+    def point(self, normal: _Row, below: Any, inside: Array, above: Any) -> _Row:
+        """That of `draw`, given the chances below the band, inside it and above it."""
         chances = (jnp.asarray(chance, normal.dtype) for chance in (below, inside, above))
-        return _ranked(Band(low, high), normal, *chances).astype(inside.dtype), inside, jnp.asarray(below + above)
+        return _ranked(self, normal, *chances).astype(inside.dtype)
 
 
 def chances_around(cut: _Row) -> tuple[_Row, _Row]:

@@ -24,7 +24,7 @@ _LEAST_LOADING = 1e-12
 # A level's ramp is as wide as the spots spread in this share of the time since today, however close its dates lie.
 _RAMP_TIME = 1 / 9
 # A level has no effect until the spots may have moved this many standard deviations.
-_OUT_OF_REACH = 4
+OUT_OF_REACH = 4
 
 Look = tuple[Bool[Array, "*points"], Float[Array, "*points"]]
 """Whether a grid point is watched, and the root of the time to the nearest other that is."""
@@ -38,7 +38,11 @@ def looks(grid: Grid, dates: Dates, maturity: Array) -> Look:
 def looks_for_first_hit(grid: Grid, dates: Dates, maturity: Array) -> Look:
     """For `first_hits`."""
     watched, root_time = looks(grid, dates, maturity)
-    return watched, jnp.maximum(root_time, jnp.sqrt(_RAMP_TIME * lax.stop_gradient(grid.times)))
+    return watched, root_time_for_first_hit(grid.times, root_time)
+
+
+def root_time_for_first_hit(times: Array, root_time: Array) -> Array:
+    return jnp.maximum(root_time, jnp.sqrt(_RAMP_TIME * lax.stop_gradient(times)))
 
 
 def first_hits(chances: Array, look: Look, so_far: Any) -> tuple[Array, Array]:
@@ -135,7 +139,7 @@ class Threshold(NamedTuple):
         if dates is None:
             return maturity
         distances = safe_ratio(jnp.abs(self._gaps(today)), unit.assets.max() if self.is_on_underlying else unit.assets)
-        return jnp.maximum(first_date([dates], maturity), (distances.min() / _OUT_OF_REACH) ** 2)
+        return jnp.maximum(first_date([dates], maturity), (distances.min() / OUT_OF_REACH) ** 2)
 
     def clearance(self, today: Market) -> Float[Array, ""]:
         """The relative distance from today's spots to the nearest level, or infinity if one is hit."""

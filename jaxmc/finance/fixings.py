@@ -15,7 +15,8 @@ from jaxmc.core.errors import ArgumentError
 from jaxmc.core.module import FastModule
 from jaxmc.core.tracing import is_traced, without_gradient
 
-HALF_A_DAY = 0.5 / 365
+# With a margin, since half a year lies just halfway between two days.
+HALF_A_DAY = 0.5001 / 365
 
 
 class MissingFixingError(ArgumentError):
@@ -44,7 +45,7 @@ class Fixings(FastModule):
         if not isinstance(past, Mapping):
             refuse("past", "a dict from each time to the spots then, such as {-0.5: 98.0}", past)
         for time in past:
-            if isinstance(time, bool) or not isinstance(time, numbers.Real) or not -np.inf < time <= 0:
+            if isinstance(time, bool) or not isinstance(time, numbers.Real) or not -np.inf < float(time) <= 0:
                 refuse("past", "a dict whose times are in years, and are negative or 0", time)
         times = sorted(past)
         rows = [as_numbers("past", past[time], 0, 1).reshape(-1) for time in times]

@@ -8,13 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, enforce, finite, positive
+from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, enforce, finite, positive, replaced
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import geometric_mean
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Market
+from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.payoffs.base import AT_MATURITY, Corridor, PresentValue, intrinsic
+from jaxmc.finance.payoffs.life.history import ContractHistory, Past, dates_of, has_expired, is_history
+from jaxmc.finance.payoffs.life.remainder import for_model, remainder_of, with_changes
+from jaxmc.finance.payoffs.life.replay import Life, replay_asian
 from jaxmc.finance.payoffs.option import Option, option_inputs
 from jaxmc.finance.payoffs.underlyings import Underlying
 
@@ -28,8 +32,10 @@ class Asian(Option):
         fixings: a count n, for the times T/n, 2T/n … T, or increasing times from 0 to the maturity.
         average: "arithmetic" or "geometric".
         past: the values of the fixings that have already been made. They count in the average beside `fixings`,
-            which may then be empty.
+            which may then be empty. Or a dict from past times to the spots then, from which any negative `fixings`
+            are read.
         past_count: with `past_average`, the same in short: how many there were, and their mean. `past` overrides both.
+        start: the past time from which a count of `fixings` runs.
 
     The other arguments are those of `European`.
 
@@ -52,6 +58,7 @@ class Asian(Option):
     _past_kind: str | None = eqx.field(static=True, repr=False)
     """The `average` by which `past` was summed up, which `dataclasses.replace` must not change alone."""
     _sign: Float[Array, ""] | None = eqx.field(init=False, repr=False)
+    _history: ContractHistory | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -61,17 +68,22 @@ class Asian(Option):
         kind: str = "call",
         on: Underlying | None = None,
         average: str = "arithmetic",
-        past: Numbers | None = None,
+        past: Numbers | Past | None = None,
         *,
         past_count: Numbers | None = None,
         past_average: Numbers | None = None,
+        start: float | None = None,
         _past_kind: str | None = None,
+        _history: ContractHistory | None = None,
     ) -> None:
         self.strike = None if strike is None else as_numbers("strike", strike, *self.strike_ranks)
         self.maturity, self.kind, self.on, self._sign = option_inputs(maturity, kind, on)
+        self._history = ContractHistory.of(past if is_history(past) else None, start, self.maturity, _history)
+        past = None if is_history(past) else past
         has_past = past is not None and not _is_empty(past)
         is_seasoned = has_past or past_count is not None
-        self.fixings = Dates.none("fixings") if is_seasoned and _is_empty(fixings) else Dates("fixings", fixings)
+        is_fixed = is_seasoned and _is_empty(fixings)
+        self.fixings = Dates.none("fixings") if is_fixed else dates_of("fixings", fixings, self.maturity, self._history)
         self.average = as_choice("average", average, "arithmetic", "geometric")
         self.past_count = self.past_average = None
         self._past_kind = self.average if has_past else _past_kind if past is None else None
@@ -88,10 +100,22 @@ class Asian(Option):
             self.past_average = as_numbers("past", geometric_mean(values) if geometric else values.mean())
 
     def checks(self) -> Iterator[Check]:
+        if has_expired(self._history):
+            return
         yield from super().checks()
         yield from self.fixings.checks(self.maturity)
         if self.past_average is not None:
             yield finite("past", self.past_average)
+
+    def bind(self, model: Dynamics) -> Any:
+        super().bind(model)
+        if self._history is None:
+            return self
+        if has_expired(self._history):
+            return remainder_of(Life({}, False), self)
+        life = replay_asian(for_model(self._history, model), self.underlying, vars(self))
+        kind = self.average if "past" in life.changes else self._past_kind
+        return remainder_of(life, replaced(with_changes(self, life.changes), _past_kind=kind))
 
     def schedules(self) -> list[Dates]:
         return [AT_MATURITY, self.fixings]

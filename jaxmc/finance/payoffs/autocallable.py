@@ -1,7 +1,7 @@
 """The autocallable note."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -30,6 +30,9 @@ from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.payoffs.base import AT_MATURITY, AmountHints, CashFlows, Outset, PresentValue, scalar_checks
 from jaxmc.finance.payoffs.crossing.band import Band, chances_around
 from jaxmc.finance.payoffs.crossing.threshold import Look, Threshold, first_hits, looks, looks_for_first_hit
+from jaxmc.finance.payoffs.life.history import ContractHistory, Past, dates_of, has_expired
+from jaxmc.finance.payoffs.life.remainder import for_model, remainder_of, with_changes
+from jaxmc.finance.payoffs.life.replay import Life, replay_autocallable
 from jaxmc.finance.payoffs.traits import Conditionable, Smoothable, Surviving
 from jaxmc.finance.payoffs.underlyings import (
     Underlying,
@@ -63,6 +66,8 @@ class _NoteDay(NamedTuple):
     """0 away from the dates."""
     trigger: Array
     coupon_level: Array
+    delay: Array | None
+    """The factor on what falls due."""
 
 
 class Autocallable(CashFlows, Smoothable, Conditionable):
@@ -86,6 +91,9 @@ class Autocallable(CashFlows, Smoothable, Conditionable):
         on: how several performances become w: by default `WorstOf()`.
         missed_coupons: how many coupons a note with memory has missed so far, each as large as the next is.
         knocked_in: whether the knock-in has been hit already.
+        past: a dict from past times to the spots then, for a contract that has begun. Listed dates may then be
+            negative, and the state is worked out from those fixings.
+        start: the time at which it was struck. The fixing then is the default `reference`.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -108,6 +116,9 @@ class Autocallable(CashFlows, Smoothable, Conditionable):
     missed_coupons: Float[Array, ""]
     knocked_in: Float[Array, ""]
     """1 or 0, so that it can change without recompiling."""
+    _history: ContractHistory | None = eqx.field(repr=False)
+    _delays: Float[Array, " dates"] | None = eqx.field(init=False, repr=False)
+    """A factor on each date's payments. A book discounts by it over a lag that differs from the maturity's."""
 
     def __init__(
         self,
@@ -124,20 +135,30 @@ class Autocallable(CashFlows, Smoothable, Conditionable):
         on: Underlying | None = None,
         missed_coupons: Numbers = 0,
         knocked_in: Any = False,
+        *,
+        past: Past | None = None,
+        start: float | None = None,
+        _history: ContractHistory | None = None,
     ) -> None:
-        self.maturity, self.dates = as_numbers("maturity", maturity), Dates("dates", dates)
+        self.maturity = as_numbers("maturity", maturity)
+        self._history = history = ContractHistory.of(past, start, self.maturity, _history)
+        self.dates = dates_of("dates", dates, self.maturity, history)
         self.coupon, self.trigger = as_numbers("coupon", coupon, 0, 1), as_numbers("trigger", trigger, 0, 1)
         self.coupon_level = None if coupon_level is None else as_numbers("coupon_level", coupon_level, 0, 1)
         self.knock_in = None if knock_in is None else as_numbers("knock_in", knock_in)
-        self.knock_in_dates = None if knock_in_dates is None else Dates("knock_in_dates", knock_in_dates)
+        self.knock_in_dates = (
+            None if knock_in_dates is None else dates_of("knock_in_dates", knock_in_dates, self.maturity, history)
+        )
         self.memory, self.reference = as_flag("memory", memory), as_reference(reference)
         self.notional, self.on = as_numbers("notional", notional), as_underlying(on) or WorstOf(None)
-        self.missed_coupons = as_numbers("missed_coupons", missed_coupons)
+        self.missed_coupons, self._delays = as_numbers("missed_coupons", missed_coupons), None
         is_array = eqx.is_inexact_array(knocked_in) or is_traced(knocked_in)  # As `dataclasses.replace` passes it.
         is_hit = knocked_in if is_array else as_flag("knocked_in", knocked_in)
         self.knocked_in = as_numbers("knocked_in", (jnp if is_traced(is_hit) else np).where(is_hit, 1.0, 0.0))
 
     def checks(self) -> Iterator[Check]:
+        if has_expired(self._history):
+            return
         yield from scalar_checks(
             self.maturity, notional=self.notional, knock_in=self.knock_in, missed_coupons=self.missed_coupons
         )
@@ -163,8 +184,13 @@ class Autocallable(CashFlows, Smoothable, Conditionable):
         yield from reference_checks(self.reference)
         yield from self.on.checks()
 
-    def bind(self, model: Dynamics) -> Self:
+    def bind(self, model: Dynamics) -> Any:
         require_prices(self, self.on, model)
+        if has_expired(self._history):
+            return remainder_of(Life({}, False), self)
+        if self._history is not None:
+            life = replay_autocallable(for_model(self._history, model), self.on, vars(self))
+            return remainder_of(life, with_changes(self, life.changes).bind(model))
         return replaced(self, on=self.on.measured_from(self.reference, model), reference=None)
 
     @property
@@ -184,6 +210,7 @@ class Autocallable(CashFlows, Smoothable, Conditionable):
             looks(grid, self.dates, self.maturity),
             looks_for_first_hit(grid, self.knock_in_dates or AT_MATURITY, self.maturity),
             *map(on_grid, (self.coupon, self.trigger, self.trigger if coupon_level is None else coupon_level)),
+            delay=None if self._delays is None else 1 + on_grid(self._delays - 1),
         )
 
     def start(self, market: Market) -> _NoteMemory:
@@ -202,7 +229,7 @@ class Autocallable(CashFlows, Smoothable, Conditionable):
         if protected is not None:
             escapes, reached = self._escapes(market, today.knock_in, reached)
             protected = protected * jnp.maximum(escapes - called, 0)
-        due = self.notional * market.discount * (coupons * earned + alive * called)
+        due = self._paid(coupons * earned + alive * called, market, today)
         return _NoteMemory(alive * (1 - called), protected, owed, reached), due
 
     def settle(self, memory: _NoteMemory, market: Market, today: Any) -> PresentValue:
@@ -231,6 +258,10 @@ class Autocallable(CashFlows, Smoothable, Conditionable):
     def hints(self, outset: Outset) -> AmountHints:
         first = take_rows(outset.calendar, 0)
         return AmountHints(is_decided=first.call[0] & self._at(first.trigger).are_hit(outset.today).all())
+
+    def _paid(self, share: _Row, market: Market, today: _NoteDay) -> PresentValue:
+        due = self.notional * market.discount * share
+        return due if today.delay is None else due * today.delay
 
     def _at(self, level: Any) -> Threshold:
         return Threshold(level, 1, self.on)
@@ -265,7 +296,7 @@ class _SurvivingAutocallable(Autocallable, Surviving):
         normal, lives, repaid = Band(high=cut).draw(shock.normal)
         earned = chances_around(self._at(today.coupon_level).cut(market, shock, is_date))[1]
         coupons = alive * today.coupon + (0 if owed is None else owed)
-        due = self.notional * market.discount * (coupons * earned + alive * repaid)
+        due = self._paid(coupons * earned + alive * repaid, market, today)
         if protected is not None:
             protected = 0 * protected if self._integrates_knock_in else protected * lives
         return _NoteMemory(alive * lives, protected, None if owed is None else coupons * lives, reached), due, normal

@@ -16,6 +16,7 @@ from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, finite, rep
 from jaxmc.core.elementary import log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import fold_rows, safe_ratio, working_dtype
+from jaxmc.core.tracing import is_traced
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics
@@ -33,6 +34,9 @@ from jaxmc.finance.payoffs.base import (
 )
 from jaxmc.finance.payoffs.crossing.hits import any_hit
 from jaxmc.finance.payoffs.crossing.threshold import Threshold, first_hits, looks_for_first_hit
+from jaxmc.finance.payoffs.life.history import ContractHistory, Past, dates_of, has_expired
+from jaxmc.finance.payoffs.life.remainder import for_model, has_ended, remainder_of, with_changes
+from jaxmc.finance.payoffs.life.replay import Life, replay_barrier
 from jaxmc.finance.payoffs.survival import Watch, knock_out, share_of
 from jaxmc.finance.payoffs.traits import Conditionable, Surviving
 from jaxmc.finance.payoffs.wrapper import Wrapper
@@ -62,6 +66,10 @@ class Barrier(Wrapper, Conditionable):
         dates: when the level is watched: a count n, for the times T/n, 2T/n … T, or increasing times from 0 to
             the maturity. None watches it continuously, from today.
         rebate: paid at the hit by a knock-out, and at maturity by a knock-in that was never hit.
+        past: a dict from past times to the spots then, for a contract that has begun. Listed dates may then be
+            negative, and the state is worked out from those fixings.
+            It serves the barrier alone: a `payoff` that depends on the path needs its own.
+        start: when it began. A continuous watch has seen the fixings since: by default all of them.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -79,6 +87,9 @@ class Barrier(Wrapper, Conditionable):
     rebate: Float[Array, ""]
     _side: Float[Array, ""] | None = eqx.field(init=False, repr=False)
     """In place of the `direction`, once it is `stripped`."""
+    _was_hit: Float[Array, ""] | None = eqx.field(init=False, repr=False)
+    """1 or 0, for a knock-in whose past is traced."""
+    _history: ContractHistory | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -88,15 +99,22 @@ class Barrier(Wrapper, Conditionable):
         knock: str = "out",
         dates: Numbers | None = None,
         rebate: Numbers = 0.0,
+        *,
+        past: Past | None = None,
+        start: float | None = None,
+        _history: ContractHistory | None = None,
     ) -> None:
         self.payoff = cash_flows_of(payoff)
         self.level = as_numbers("level", level, 0, 1)
         self.direction = as_choice("direction", direction, "down", "up")
         self.knock = as_choice("knock", knock, "out", "in")
-        self.dates = None if dates is None else Dates("dates", dates)
-        self.rebate, self._side = as_numbers("rebate", rebate), None
+        self._history = ContractHistory.of(past, start, self.maturity, _history)
+        self.dates = None if dates is None else dates_of("dates", dates, self.maturity, self._history)
+        self.rebate, self._side, self._was_hit = as_numbers("rebate", rebate), None, None
 
     def checks(self) -> Iterator[Check]:
+        if has_expired(self._history):
+            return
         yield from super().checks()
         yield from scalar_checks(self.maturity, rebate=self.rebate)
         require_rank("level", self.level, 0, 1)
@@ -104,13 +122,37 @@ class Barrier(Wrapper, Conditionable):
         if self.dates is not None:
             yield from self.dates.checks(self.maturity)
 
-    def bind(self, model: Dynamics) -> Self:
-        bound, shape = super().bind(model), np.shape(self.level)
+    def bind(self, model: Dynamics) -> Any:
+        if self._history is not None:
+            return self._seasoned(for_model(self._history, model), model)
+        bound = super().bind(model)
+        self._require_fit(model)
+        return bound
+
+    def _require_fit(self, model: Dynamics) -> None:
+        shape = np.shape(self.level)
         single_level_fits = model.assets == 1 or self.underlying.reduces_assets
         if shape != (model.assets,) and not (shape == () and single_level_fits):
             allowed = f"one entry for each of {model.assets} assets" + (", or a number" if single_level_fits else "")
             raise ArgumentError("level", f"must have {allowed}", f"got shape {shape}", shape=shape)
-        return bound
+
+    def _seasoned(self, history: ContractHistory, model: Dynamics) -> CashFlows:
+        """The payoff is bound only if it is still alive, so that its fixings after a knock-out are not demanded."""
+        self._require_fit(model)
+        if has_expired(history):
+            return remainder_of(Life({}, False), self)
+        # A note's underlying has its reference only once it is bound.
+        on = self.payoff.bind(model).underlying if _has_reference(self.payoff) else self.underlying
+        on.require_assets(model.assets)
+        life = replay_barrier(history, on, vars(self))
+        if has_ended(life):
+            return remainder_of(life, self)
+        was_hit, rest = life.changes["was_hit"], with_changes(self, life.changes)
+        if life.changes["is_over"] or (not is_traced(was_hit) and was_hit):
+            rest = self.payoff
+        elif self.knock == "in" and is_traced(was_hit):
+            rest = with_changes(rest, {"_was_hit": was_hit})
+        return remainder_of(life, rest.bind(model))
 
     def schedules(self) -> list[Dates]:
         return super().schedules() + ([] if self.dates is None else [self.dates])
@@ -129,6 +171,8 @@ class Barrier(Wrapper, Conditionable):
             None if is_sharp or self.dates is None else 0 * self._threshold.are_hit(market).astype(working_dtype())
         )
         hit = jnp.zeros_like(market.spots[0], bool if is_sharp else None)
+        if self._was_hit is not None:
+            hit = jnp.full_like(hit, self._was_hit.astype(hit.dtype))
         return _BarrierMemory(super().start(market), None, hit, reached)
 
     def observe(self, memory: _BarrierMemory, market: Market, today: tuple[Any, Any]) -> tuple[Any, PresentValue]:
@@ -190,6 +234,7 @@ class Barrier(Wrapper, Conditionable):
                 never_pays |= corridor.final_low >= corridor.final_high
             else:
                 never_pays = level <= corridor.low if is_down else level >= corridor.high
+                never_pays &= self._was_hit is None or self._was_hit == 0
         inner = super().hints(Outset(today, calendar, corridor, spread))
         condition = inner.level_condition
         if is_out and self.dates is None:
@@ -248,6 +293,10 @@ def _matters(rebate: Array) -> Array:
 
 
 _matters.defjvp(lambda primals, _: (jnp.ones_like(primals[0]), jnp.zeros_like(primals[0])))
+
+
+def _has_reference(payoff: CashFlows) -> bool:
+    return _has_reference(payoff.payoff) if isinstance(payoff, Wrapper) else hasattr(payoff, "reference")
 
 
 def _as_row(values: Float[Array, "#paths"]) -> Float[Array, "1 #paths"]:

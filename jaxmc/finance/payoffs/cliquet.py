@@ -1,7 +1,7 @@
 """The cliquet."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics, column
 from jaxmc.finance.payoffs.base import AT_MATURITY, AmountHints, CashFlows, Outset, PresentValue, scalar_checks
+from jaxmc.finance.payoffs.life.history import ContractHistory, Past, dates_of, has_expired, is_history
+from jaxmc.finance.payoffs.life.remainder import for_model, remainder_of, with_changes
+from jaxmc.finance.payoffs.life.replay import Life, replay_cliquet
 from jaxmc.finance.payoffs.traits import Smoothable
 from jaxmc.finance.payoffs.underlyings import (
     FIRST_ASSET,
@@ -47,8 +50,10 @@ class Cliquet(CashFlows, Smoothable):
         reference: the spots at the start of the first period: by default today's. Greeks hold it fixed.
         notional: what the sum is multiplied by.
         on: how several assets' performances, spot / reference, become S.
-        past: the returns of the periods that have already ended, before clipping.
+        past: the returns of the periods that have already ended, before clipping. Or a dict from past times to the
+            spots then, from which those of any negative `dates` are worked out.
         last_reset: the spots at the end of the last of those: by default the `reference`.
+        start: the time at which the first period began. The fixing then is the default `reference`.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -70,6 +75,7 @@ class Cliquet(CashFlows, Smoothable):
     last_reset: Float[Array, "*assets"] | None
     _past_weight: Float[Array, ""] | None = eqx.field(init=False, repr=False)
     """How many periods each of `past` stands for, if not one."""
+    _history: ContractHistory | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -82,21 +88,29 @@ class Cliquet(CashFlows, Smoothable):
         reference: Numbers | None = None,
         notional: Numbers = 100.0,
         on: Underlying | None = None,
-        past: Numbers | None = None,
+        past: Numbers | Past | None = None,
         last_reset: Numbers | None = None,
+        *,
+        start: float | None = None,
+        _history: ContractHistory | None = None,
     ) -> None:
-        self.maturity, self.dates = as_numbers("maturity", maturity), Dates("dates", dates)
+        self.maturity = as_numbers("maturity", maturity)
+        fixings, returns = (past, None) if is_history(past) else (None, past)
+        self._history = ContractHistory.of(fixings, start, self.maturity, _history)
+        self.dates = dates_of("dates", dates, self.maturity, self._history)
         bounds = {"floor": floor, "cap": cap, "global_floor": global_floor, "global_cap": global_cap}
         self.floor, self.cap, self.global_floor, self.global_cap = (
             None if bound is None else as_numbers(name, bound) for name, bound in bounds.items()
         )
         self.reference, self.notional = as_reference(reference), as_numbers("notional", notional)
         self.on = as_underlying(on)
-        self.past = None if past is None or np.shape(past) == (0,) else as_numbers("past", past, 1)
+        self.past = None if returns is None or np.shape(returns) == (0,) else as_numbers("past", returns, 1)  # pyright: ignore
         self.last_reset = None if last_reset is None else as_numbers("last_reset", last_reset, 0, 1)
         self._past_weight = None
 
     def checks(self) -> Iterator[Check]:
+        if has_expired(self._history):
+            return
         yield from scalar_checks(self.maturity, notional=self.notional)
         for names in (("floor", "cap"), ("global_floor", "global_cap")):
             bounds = {name: getattr(self, name) for name in names}
@@ -113,13 +127,18 @@ class Cliquet(CashFlows, Smoothable):
         if self.last_reset is not None:
             yield positive("last_reset", self.last_reset)
 
-    def bind(self, model: Dynamics) -> Self:
+    def bind(self, model: Dynamics) -> Any:
         require_prices(self, self.on, model)
         on = Asset(0) if self.on is None else self.on
         if self.last_reset is not None:
             require_per_asset("last_reset", self.last_reset, model.assets)
-            if model.assets > 1 and self.reference is None and on.reference is None:
-                refuse("reference", "given beside `last_reset`, since it says how the assets compare", None)
+        if has_expired(self._history):
+            return remainder_of(Life({}, False), self)
+        if self._history is not None:
+            life = replay_cliquet(for_model(self._history, model), on, vars(self))
+            return remainder_of(life, with_changes(self, life.changes).bind(model))
+        if self.last_reset is not None and model.assets > 1 and self.reference is None and on.reference is None:
+            refuse("reference", "given beside `last_reset`, since it says how the assets compare", None)
         return replaced(self, on=on.measured_from(self.reference, model), reference=None)
 
     @property

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core.checks import Check, Numbers, as_numbers
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market
+from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.payoffs.base import (
     AT_MATURITY,
     Corridor,
@@ -22,6 +23,10 @@ from jaxmc.finance.payoffs.base import (
 )
 from jaxmc.finance.payoffs.crossing.bridges import BrownianBridge
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, radius_before
+from jaxmc.finance.payoffs.european import European
+from jaxmc.finance.payoffs.life.history import ContractHistory, Past, dates_of, has_expired
+from jaxmc.finance.payoffs.life.remainder import for_model, has_ended, remainder_of, with_changes
+from jaxmc.finance.payoffs.life.replay import Life, replay_lookback
 from jaxmc.finance.payoffs.option import Option, option_inputs
 from jaxmc.finance.payoffs.underlyings import Underlying
 
@@ -35,6 +40,9 @@ class Lookback(Option):
         dates: when S is watched: a count n, for the times T/n, 2T/n … T, or increasing times from 0 to the maturity.
             None watches it continuously, from today.
         extremum: the maximum or minimum so far, if the contract has already begun.
+        past: a dict from past times to the spots then, for a contract that has begun. Listed dates may then be
+            negative, and the state is worked out from those fixings.
+        start: when it began. A continuous watch has seen the fixings since: by default all of them.
 
     The other arguments are those of `European`.
 
@@ -55,6 +63,7 @@ class Lookback(Option):
 
     strike_ranks: ClassVar[tuple[int, ...]] = (0,)
     _sign: Float[Array, ""] | None = eqx.field(init=False, repr=False)
+    _history: ContractHistory | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -64,17 +73,36 @@ class Lookback(Option):
         dates: Numbers | None = None,
         extremum: Numbers | None = None,
         on: Underlying | None = None,
+        *,
+        past: Past | None = None,
+        start: float | None = None,
+        _history: ContractHistory | None = None,
     ) -> None:
         self.strike = None if strike is None else as_numbers("strike", strike)
         self.maturity, self.kind, self.on, self._sign = option_inputs(maturity, kind, on)
-        self.dates = None if dates is None else Dates("dates", dates)
+        self._history = ContractHistory.of(past, start, self.maturity, _history)
+        self.dates = None if dates is None else dates_of("dates", dates, self.maturity, self._history)
         self.extremum = None if extremum is None else as_numbers("extremum", extremum)
 
     def checks(self) -> Iterator[Check]:
+        if has_expired(self._history):
+            return
         yield from super().checks()
         yield from scalar_checks(self.maturity, extremum=self.extremum)
         if self.dates is not None:
             yield from self.dates.checks(self.maturity)
+
+    def bind(self, model: Dynamics) -> Any:
+        super().bind(model)
+        if self._history is None:
+            return self
+        if has_expired(self._history):
+            return remainder_of(Life({}, False), self)
+        life = replay_lookback(for_model(self._history, model), self.underlying, vars(self))
+        rest = with_changes(self, life.changes)
+        if life.changes["is_over"] and not has_ended(life):
+            rest = European(rest.extremum, self.maturity, self.kind, self.on)
+        return remainder_of(life, rest)
 
     @property
     def monitors(self) -> Monitors:

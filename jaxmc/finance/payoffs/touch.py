@@ -1,7 +1,7 @@
 """One-touch and no-touch options."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -26,6 +26,9 @@ from jaxmc.finance.payoffs.base import (
 from jaxmc.finance.payoffs.crossing.bridges import chances_between
 from jaxmc.finance.payoffs.crossing.hits import any_of
 from jaxmc.finance.payoffs.crossing.threshold import Look, Threshold, looks
+from jaxmc.finance.payoffs.life.history import ContractHistory, Past, dates_of, has_expired
+from jaxmc.finance.payoffs.life.remainder import for_model, remainder_of, with_changes
+from jaxmc.finance.payoffs.life.replay import Life, replay_touch
 from jaxmc.finance.payoffs.survival import KnockOut, Payment, Watch
 from jaxmc.finance.payoffs.traits import Conditionable, Smoothable, Surviving
 from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Underlying, as_underlying, require_prices
@@ -49,6 +52,10 @@ class Touch(CashFlows, Smoothable, Conditionable):
         dates: when the level is watched: a count n, for the times T/n, 2T/n … T, or increasing times from 0 to
             the maturity. None watches it continuously, from today.
         on: as in `European`.
+        past: a dict from past times to the spots then, for a contract that has begun. Listed dates may then be
+            negative, and the state is worked out from those fixings.
+        start: when it began: by default at the first fixing. A single `level` is touched from the side of the
+            fixing then, and a continuous watch has seen the fixings since.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -64,6 +71,7 @@ class Touch(CashFlows, Smoothable, Conditionable):
     on: Underlying | None
     _today: Float[Array, "*assets"] | None = eqx.field(init=False, repr=False)
     """The spots from which a single level is approached. Greeks move the model's, and not these."""
+    _history: ContractHistory | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -72,12 +80,19 @@ class Touch(CashFlows, Smoothable, Conditionable):
         kind: str = "one",
         dates: Numbers | None = None,
         on: Underlying | None = None,
+        *,
+        past: Past | None = None,
+        start: float | None = None,
+        _history: ContractHistory | None = None,
     ) -> None:
         self.level, self.maturity = as_numbers("level", level, 0, 1), as_numbers("maturity", maturity)
         self.kind, self.on = as_choice("kind", kind, "one", "no"), as_underlying(on)
-        self.dates, self._today = None if dates is None else Dates("dates", dates), None
+        self._history, self._today = ContractHistory.of(past, start, self.maturity, _history), None
+        self.dates = None if dates is None else dates_of("dates", dates, self.maturity, self._history)
 
     def checks(self) -> Iterator[Check]:
+        if has_expired(self._history):
+            return
         yield from scalar_checks(self.maturity)
         require_rank("level", self.level, 0, 1)
         if np.shape(self.level) not in ((), (2,)):
@@ -89,8 +104,14 @@ class Touch(CashFlows, Smoothable, Conditionable):
         if self.dates is not None:
             yield from self.dates.checks(self.maturity)
 
-    def bind(self, model: Dynamics) -> Self:
+    def bind(self, model: Dynamics) -> Any:
         require_prices(self, self.on, model)
+        if has_expired(self._history):
+            return remainder_of(Life({}, False), self)
+        if self._history is not None:
+            life = replay_touch(for_model(self._history, model), self.underlying, vars(self))
+            rest = with_changes(self, life.changes | {"_today": life.changes.get("origin")})
+            return remainder_of(life, rest.bind(model))
         today = model.spot if self._today is None else self._today
         return replaced(self, _today=without_gradient(jnp.broadcast_to(today, (model.assets,))))
 

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxmc.book.life.seasoning import times_of
 from jaxmc.book.market.items import MARKET, Items, key_of
 from jaxmc.book.market.lookup import MarketData
 from jaxmc.book.market.surfaces import LocalVols, rolls_of
@@ -30,8 +31,18 @@ from jaxmc.core.functions import UserFunction
 from jaxmc.sampling.base import Method
 from jaxmc.sampling.methods.custom import CustomMethod
 
-_NEW_COLUMNS = "side", "participation", "repo", "payment_date", "pay_currency"
-_NEW_ITEMS = "discountfactor", "df", "repo", "borrow"
+_NEW_COLUMNS = (
+    "side",
+    "participation",
+    "repo",
+    "payment_date",
+    "pay_currency",
+    "start",
+    "calendar",
+    "roll",
+    "payment_lag",
+)
+_NEW_ITEMS = "discountfactor", "df", "repo", "borrow", "fixing"
 _TIMES = "maturity", "time", *SCHEDULES
 _FIRST_MODELS = "black_scholes", "heston", "merton", "cir"
 _FIRST_PAYOFFS = "european", "digital", "asian", "lookback", "caplet"
@@ -108,6 +119,8 @@ class EarlierJournal:
         """Whether some row may have been refused then and not now, or the reverse. No digest can then be checked."""
         trades, items = self._book.trades, self._items
         if self._book.notes or any(trade.fault or trade.stated["payoff"] == "touch" for trade in trades):
+            return True
+        if any(min(times) < 0 for trade in trades for times in times_of(trade.stated).values()):
             return True
         if items and (items.faults or any(squeezed(own).startswith(_NEW_ITEMS) for own in _cells(MARKET, items.table))):
             return True

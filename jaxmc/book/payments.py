@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from jaxmc.book.amounts import Amount, packed, total
+from jaxmc.book.life.dues import with_dues
 from jaxmc.book.market.curves import ZeroCurves, accrued
 from jaxmc.book.outcomes import Outcome
 from jaxmc.book.reading.booking import pays_early
@@ -18,10 +19,13 @@ from jaxmc.book.valuation import GREEKS
 
 
 def as_paid(trade: Trade, outcome: Outcome | None) -> Outcome | None:
-    """`outcome` is that of the contract, paid as its amounts fall due."""
-    if outcome is None or not trade.lag:
-        return outcome
-    discount, spread = discount_of(trade.terms, trade.lag)
+    """`outcome` is that of the contract, paid as its amounts fall due, and without those that are already known."""
+    return outcome and with_dues(trade, _delayed(trade, outcome) if trade.lag else outcome)
+
+
+def _delayed(trade: Trade, outcome: Outcome) -> Outcome:
+    discount, spread = discount_of(trade.terms, trade.lag, trade.other_lags)
+    spread = 0.0 if "delays" in trade.terms else spread
 
     def delayed(amount: Amount) -> Amount:
         return amount.widened(spread).times(discount)
@@ -30,7 +34,8 @@ def as_paid(trade: Trade, outcome: Outcome | None) -> Outcome | None:
     if greeks:
         # The factor itself falls with the rate. Theta leaves forward rates in place, and so the factor too.
         rho = GREEKS.index("rho")
-        greeks[rho] = total([greeks[rho], price.times(-trade.lag)])
+        doubt = abs(price.value) * lag_range(trade)
+        greeks[rho] = total([greeks[rho], price.times(-trade.lag), Amount(0.0, doubt, doubt)])
     paid = delayed(price)
     stretch = paid.stderr / stderr if 0 < stderr < math.inf else discount
     return outcome._replace(
@@ -46,10 +51,15 @@ def as_paid(trade: Trade, outcome: Outcome | None) -> Outcome | None:
     )
 
 
-def discount_of(terms: Terms, lag: float) -> tuple[float, float]:
+def lag_range(trade: Trade) -> float:
+    """How far the lag of an earlier payment may be from that at maturity."""
+    return max((abs(lag - trade.lag) for lag in trade.other_lags), default=0.0)
+
+
+def discount_of(terms: Terms, lag: float, other_lags: tuple[float, ...] = ()) -> tuple[float, float]:
     """The factor from the maturity to the payment; and how far, relatively, that of an earlier amount may differ."""
     rate, maturity = terms["rate"], terms["maturity"]
     curve, knots = (rate.each[0], rate.times) if isinstance(rate, ZeroCurves) else (rate, ())
     starts = np.array([maturity, 0.0, *knots] if pays_early(terms) else [maturity])
-    logs = accrued(curve, starts + lag) - accrued(curve, starts)
+    logs = np.concatenate([accrued(curve, starts + own) - accrued(curve, starts) for own in (lag, *other_lags)])
     return math.exp(-logs[0]), float(np.abs(logs - logs[0]).max())

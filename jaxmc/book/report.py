@@ -40,7 +40,8 @@ def row_of(trade: Trade, outcome: Outcome | None, greeks: Sequence[str], has_cur
 
     status, quantity = Status[outcome.status.upper()], trade.quantity
     remedy = _MESSAGES.get(status, status.message)
-    messages = [*(f"warning: {caution}." for caution in trade.cautions), remedy and f"{trade.where}: {remedy}"]
+    story = trade.standing.story and f"{trade.where}: {trade.standing.story}."
+    messages = [story, *(f"warning: {caution}." for caution in trade.cautions), remedy and f"{trade.where}: {remedy}"]
     price, stderr, *ends = outcome.figures
     low, high = sorted(_scaled(end, quantity) for end in ends)
     row |= {"price": _scaled(price, quantity), "stderr": _scaled(stderr, abs(quantity)), "low": low, "high": high}

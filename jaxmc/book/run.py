@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxmc.book.batches import TradeBatch, own_batches, shared_batches
 from jaxmc.book.cluster import Cluster
+from jaxmc.book.life.dues import outcome_of_ended
 from jaxmc.book.market.volatility import with_fitted_surfaces
 from jaxmc.book.options import Options
 from jaxmc.book.outcomes import Outcome, encoded, outcomes_of
@@ -51,7 +52,9 @@ class BookRun:
         self._groups: dict[Structure, list[int]] = collections.defaultdict(list)
         self._problems: dict[Structure, Pricing] = {}
         for index, trade in enumerate(self.trades):
-            if not trade.fault:
+            if trade.standing.has_ended:
+                self.outcomes[index] = outcome_of_ended(index, trade, options.greeks)
+            elif not trade.fault:
                 self._groups[Structure.of(trade.terms)].append(index)
 
     def map(self, work: Callable[[Any], Any], inputs: Iterable[Any]) -> list[Any]:
@@ -94,7 +97,7 @@ class BookRun:
     def parts(self, label: str, purpose: Purpose, compute: Part, advance: Advance, cases: int = 1) -> list[Any]:
         """Of a sum over the `priced` trades, in the book's order. Each batch needs so many `cases` of each trade."""
         done = {index for part in self._parts[label] for index in part["trades"]}
-        advance(len(done))
+        advance(len(done) + sum(trade.standing.has_ended for trade in self.trades))
         # The batches are planned as if none were done, so that a run which is resumed adds up the same parts.
         batches = self._batches_as_priced(self.priced, purpose, cases)
         batches = [own._replace(trades=left) for own in batches if (left := [i for i in own.trades if i not in done])]
@@ -120,6 +123,11 @@ class BookRun:
         return [
             index for index, trade in enumerate(self.trades) if index not in priced and (trade.fault or trade.quantity)
         ]
+
+    @property
+    def owed(self) -> list[Trade]:
+        """The priced trades with payments that are already known. No batch includes those."""
+        return [self.trades[index] for index in self.priced if self.trades[index].standing.dues]
 
     @property
     def doubted(self) -> list[tuple[int, str]]:

@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxmc.api.price import problem_of
 from jaxmc.book.market.quoted import MarketTerm
-from jaxmc.book.reading.columns import PER_DATE, SCHEDULES, SPECIAL_COLUMNS, WORDS, column_named
-from jaxmc.book.reading.contracts import Terms, assets_of, contract
+from jaxmc.book.reading.columns import PER_DATE, SCHEDULES, WORDS
+from jaxmc.book.reading.contracts import Terms, contract, explained
 from jaxmc.book.reading.limits import MAX_NORMALS
 from jaxmc.book.reading.slips import listed
 from jaxmc.book.reading.trades import Trade, located
 from jaxmc.core import hardware
 from jaxmc.core.checks import enforce
-from jaxmc.core.errors import ArgumentError, worded
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import working_dtype
 from jaxmc.finance.grid import Dates
 from jaxmc.finance.models.base import Model
@@ -26,6 +26,7 @@ from jaxmc.finance.pricing import Pricing
 
 # Each length of schedule is traced anew, so schedules are padded to a few. See `padded_size`.
 _LEAST_PADDED, _LONG_SCHEDULE = 16, 256
+_BY_DATE = *PER_DATE, "delays"
 
 
 class Structure(NamedTuple):
@@ -40,8 +41,8 @@ class Structure(NamedTuple):
     def of(cls, terms: Terms) -> "Structure":
         fixed, shapes = [], []
         for name, value in terms.items():
-            if name in SCHEDULES or name in PER_DATE:
-                dates = terms["dates"] if name in PER_DATE else value
+            if name in SCHEDULES or name in _BY_DATE:
+                dates = terms["dates"] if name in _BY_DATE else value
                 shapes.append((name, (padded_size(dates if isinstance(dates, int) else len(dates)),)))
             elif name == "past":
                 shapes.append((name, (1,)))
@@ -70,7 +71,7 @@ class Structure(NamedTuple):
                 # At a maturity of 0 the dates of a count coincide, which those of a list may not.
                 value = 1 if isinstance(value, int) and maturity == 0 else value
                 value = (Dates.none(name) if value == () else Dates(name, value)).padded(shape[0], maturity)
-            elif name in PER_DATE:
+            elif name in _BY_DATE:
                 value = np.pad(listed(value), (0, shape[0] - len(listed(value))), "edge")
             elif isinstance(value, MarketTerm):
                 value = value.numbers(with_greeks)
@@ -98,25 +99,12 @@ class Structure(NamedTuple):
         try:
             problem = self.checked(jax.tree.map(as_working_type, self.numbers(trade.terms)))
         except ArgumentError as error:
-            is_special = error.argument in SPECIAL_COLUMNS and "barrier" not in trade.terms
-            column = error.argument if is_special else column_named(error.argument) or "payoff"
-            raise ValueError(located(trade.where, column, _explained(error, column, trade.terms))) from None
+            raise ValueError(located(trade.where, *explained(error, trade.terms))) from None
         if (dim := math.prod(problem.shape)) > MAX_NORMALS:
             column = next((name for name in ("steps", *SCHEDULES) if name in trade.terms), "spot")
             cause = f"padded dates and steps, times assets, may come to {MAX_NORMALS:,} normals a path; got {dim:,}"
             raise ValueError(located(trade.where, column, cause))
         return problem
-
-
-def _explained(error: ArgumentError, column: str, terms: Terms) -> str:
-    """The error in a book's terms, which has columns and words where Python has arguments and classes."""
-    if column == "on":
-        return worded(column, f"must be basket, best_of or worst_of for a model of {assets_of(terms)} assets")
-    found, advice = error.found, "Use caplet" if (column, terms["model"]) == ("payoff", "cir") else ""
-    if error.shape is not None and len(error.shape) == 1:
-        found = f"got a list of {error.shape[0]}"
-        advice = "Only black_scholes takes several assets" if column in ("spot", "vol", "dividend") else ""
-    return worded(column, error.requirement, found, advice)
 
 
 def padded_size(dates: int) -> int:

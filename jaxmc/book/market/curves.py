@@ -92,6 +92,11 @@ def payments_until(maturity: float, each: Sequence[Dated], least: int) -> CashPa
     return CashPayments(tuple(each), tuple(sorted(times)), _size(len(times), least))
 
 
+def curve_of(rate: float | ZeroCurves) -> float | Dated:
+    """The whole curve behind a trade's `rate`, beyond its maturity too."""
+    return rate.each[0] if isinstance(rate, ZeroCurves) else rate
+
+
 def accrued(curve: float | Dated, times: np.ndarray) -> np.ndarray:
     """The zero rate at each time, times that time. The last forward rate holds for ever."""
     if not isinstance(curve, Dated):

@@ -2,27 +2,32 @@
 
 import collections
 import datetime
+import functools
 import hashlib
+import itertools
 import math
 import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from jaxmc.book.life.dating import day_named
+from jaxmc.book.market.fixings import FixingTable, day_of
 from jaxmc.book.market.quoted import Quoted
 from jaxmc.book.market.units import Entry, doubts_about
 from jaxmc.book.reading.booking import share_of
 from jaxmc.book.reading.cells import currency_code
 from jaxmc.book.reading.columns import REPO_NAMES, TableKind, places_of, resembled, spelling, squeezed
 from jaxmc.book.reading.extras import Extras, commented_out, is_comment, is_error
-from jaxmc.book.reading.scalars import PastDateError, Scalars, as_label, is_blank, is_percentage, shown
+from jaxmc.book.reading.scalars import PastDateError, Scalars, as_label, dates_in, is_blank, is_percentage, shown
 from jaxmc.book.reading.sources import read_table, reading
 from jaxmc.book.reading.table import Row
+from jaxmc.finance.calendars import DAYS_IN_YEAR
 
 _PARAMETERS = "spot", "vol", "v0", "kappa", "theta", "xi", "rho", "r0", "jump_rate", "jump_mean", "jump_std"
 _OF_ASSETS = "dividend_yield", "repo", "cash_dividend", "implied_vol"
 _TIMED = "zero_rate", "discount_factor", *_OF_ASSETS
-ITEMS = *_PARAMETERS, *_TIMED, "correlation", "currency"
-_ITEMS = {squeezed(item): item for item in ITEMS} | {f"{squeezed(item)}s": item for item in _TIMED}
+ITEMS = *_PARAMETERS, *_TIMED, "correlation", "currency", "fixing"
+_ITEMS = {squeezed(item): item for item in ITEMS} | {f"{squeezed(item)}s": item for item in (*_TIMED, "fixing")}
 _ITEMS |= {"impliedvolatility": "implied_vol", "volatility": "vol", "df": "discount_factor", "ccy": "currency"}
 _ITEMS |= dict.fromkeys(map(squeezed, REPO_NAMES.split()), "repo")
 _JARGON = {
@@ -37,7 +42,7 @@ _JARGON = {
 _COLUMNS = {column: column for column in ("name", "item", "time", "strike", "value")}
 _COLUMNS |= {"underlying": "name"} | dict.fromkeys(["tenor", "expiry", "maturity"], "time")
 MARKET = TableKind("market", lambda name: _COLUMNS.get(squeezed(name)), ("name", "item", "value"))
-_POSITIVE = "spot", "implied_vol", "discount_factor"
+_POSITIVE = "spot", "fixing", "implied_vol", "discount_factor"
 _SIGNED = "zero_rate", "dividend_yield", "repo", "rho", "jump_mean", "correlation"
 # A discount factor that implies a zero rate outside these is some other number: a rate, or a price in percent.
 _IMPLIED_RATES = -0.1, 1.0
@@ -53,7 +58,7 @@ class Items:
     """Each subject has its `entries`, or else a fault. `names` spells each key; `curves` have a zero rate.
 
     A discount factor is kept as its zero rate, and a strike that is a share of the spot as a price. `ignored`
-    has the names that were passed over here.
+    has the names that were passed over here. `fixings` are not among the entries.
     """
 
     def __init__(
@@ -76,13 +81,16 @@ class Items:
         self._unknown: dict[str, int] = {}
         self._expired: dict[Subject, int] = {}
         self.curves: set[str] = set()
+        self.today, self.fixings = valuation_date, FixingTable()
+        self._days: dict[Any, int] = {}
+        self._early: list[int] = []
         # Spots come first, since a strike may be a share of one.
-        for row in sorted(table.rows, key=lambda row: squeezed(row.at(self._places["item"])) != "spot"):
+        for row in sorted(table.rows, key=lambda row: item_named(self.cell(row, "item")) != "spot"):
             self._take(row)
         self.entries = dict(self.entries)
         self._refuse_remnants()
         self._check_units()
-        strays = self._strays()
+        strays = [*self._strays(), *self._about_fixings()]
         self.notes += [
             f"{self.where([line])}: the item {item} is unknown, and is ignored" for item, line in self._unknown.items()
         ]
@@ -97,7 +105,9 @@ class Items:
     def digest(self) -> str:
         """The same for the same items, in whatever order and however the file was saved."""
         facts = [ascii((subject, entry[:3])) for subject, own in self.entries.items() for entry in own.values()]
-        return hashlib.sha256("".join(sorted([*facts, *map(ascii, self.faults)])).encode()).hexdigest()
+        return hashlib.sha256(
+            "".join(sorted([*facts, *map(ascii, self.faults), *self.fixings.facts()])).encode()
+        ).hexdigest()
 
     def cell(self, row: Row, column: str) -> Any:
         return row.at(self._places.get(column))
@@ -143,6 +153,8 @@ class Items:
             if stray := self._extras.stray(row):
                 raise ValueError(f"under {stray[0]}, {stray[1]}. Each number of a market has a row of its own")
             self._scalars.turn_to(row)
+            if item == "fixing":
+                return self._add_fixing(row.line, key, (time, strike, value))
             self._add((key, kept_as(item)), self._entry(row.line, key, item, (time, strike, value)))
         except PastDateError:
             self._expired.setdefault((key, kept_as(item)), row.line)
@@ -193,8 +205,7 @@ class Items:
                 raise ValueError(f"the time must not be negative; got {time:g}")
             if time == 0:
                 raise PastDateError
-        if is_blank(value) or is_error(value):
-            raise ValueError(f"the value of {item} is {'empty' if is_blank(value) else value}")
+        _require_value(item, value)
         if item == "currency":
             return Entry(None, None, currency_code(value), line)
         if item == "cash_dividend" and is_percentage(value):
@@ -225,6 +236,50 @@ class Items:
         if self._scalars.doubts:
             self.cautions.setdefault(subject, f"{self.where([entry.line])}: {self._scalars.doubts[0]}")
 
+    def _add_fixing(self, line: int, key: Any, written: tuple[Any, Any, Any]) -> None:
+        time, strike, value = written
+        if time is None or strike is not None:
+            raise ValueError("fixing needs a time" if time is None else f"fixing has no strike; got {shown(strike)}")
+        if (day := self._day_of(time)) > 0:
+            return self._early.append(line)
+        try:
+            _require_value("fixing", value)
+            if is_percentage(value):
+                raise ValueError(f"{shown(value)} is ambiguous: it may be a share of any spot. Write it as a price")
+            number = in_range("fixing", self._scalars.number(value))
+            first, other = self.fixings.days[key].setdefault(day, (number, line))
+            if first != number:
+                found = f"{first} on {self._unit} {other}, and {number} here"
+                raise ValueError(
+                    f"{self.names[key]} has two fixings on {day_named(day / DAYS_IN_YEAR, self.today)}: {found}"
+                )
+        except ValueError as error:
+            self.fixings.spoil(key, day, f"{self.where([line])}: {error}")
+        if self._scalars.doubts:
+            self.cautions.setdefault((key, "fixing"), f"{self.where([line])}: {self._scalars.doubts[0]}")
+
+    def _day_of(self, cell: Any) -> int:
+        """Of a fixing, from today. Many names have the same dates, so a text with one reading is read once."""
+        if isinstance(cell, str) and cell in self._days:
+            return self._days[cell]
+        time = 0.0 if str(cell).lower() == "today" else self._scalars.time(cell, may_be_past=True)
+        if time > 0 and not dates_in(cell):
+            raise ValueError(f"the time of a fixing is a past date, or a time with a minus; got {shown(cell)}")
+        if isinstance(cell, str) and not self._scalars.doubts:
+            self._days[cell] = day_of(time)
+        return day_of(time)
+
+    def _about_fixings(self) -> list[str]:
+        notes = [cause for own in self.fixings.faults.values() for cause in own.values()]
+        if self._early:
+            more = f", as are {len(self._early) - 1:,} more" * (len(self._early) > 1)
+            notes.append(f"{self.where(self._early[:1])}: a fixing after the valuation date is left out{more}")
+        for key in self.fixings.days:
+            for line, before, after in itertools.islice(self.fixings.leaps(key, self._spot(key)), 1):
+                found = f"{self.names[key]} moves from this fixing of {before:g} to {after:g}"
+                self.cautions[key, "fixing"] = f"{self.where([line])}: {found}. Check their units, and for a split"
+        return notes
+
     def _strays(self) -> list[str]:
         """An optional item under a misspelt name would go unnoticed. It stops the name that is plainly meant."""
         notes, with_spots = [], {squeezed(key): key for key, item in self.entries if item == "spot"}
@@ -239,6 +294,7 @@ class Items:
         return notes
 
 
+@functools.lru_cache(1 << 14)
 def key_of(name: str) -> Any:
     """One for all spellings of a name, and for a pair in either order."""
     keys = sorted(" ".join(unicodedata.normalize("NFKC", part).casefold().split()) for part in name.split("|"))
@@ -254,7 +310,12 @@ def spare_among(kind: TableKind, ignored: Collection[str], names: Sequence[Any])
 
 
 def item_named(said: Any) -> str | None:
-    return _ITEMS.get(squeezed(said))
+    return _item_spelt(str(said))
+
+
+@functools.lru_cache(1 << 10)
+def _item_spelt(text: str) -> str | None:
+    return _ITEMS.get(squeezed(text))
 
 
 def kept_as(item: Any) -> Any:
@@ -274,6 +335,11 @@ def _meant(said: Any) -> list[str]:
     words = set(spelling(said).split("_"))
     by_jargon = [item for item, jargon in _JARGON.items() if words.intersection(jargon.split())]
     return list(dict.fromkeys([*by_jargon, *resembled(str(said), ITEMS, {})]))
+
+
+def _require_value(item: str, value: Any) -> None:
+    if is_blank(value) or is_error(value):
+        raise ValueError(f"the value of {item} is {'empty' if is_blank(value) else value}")
 
 
 def in_range(item: str, value: float) -> float:

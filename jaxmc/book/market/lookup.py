@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc.book.market.curves import LEAST_DATES, CashPayments, Dated, accrued, curves_until, payments_until, summed
+from jaxmc.book.market.history import MarketHistory
 from jaxmc.book.market.items import ANY, Entry, Items, key_of
 from jaxmc.book.market.quoted import Quoted
 from jaxmc.book.market.units import are_all_far
@@ -34,7 +35,7 @@ _EIGENVALUE_TOLERANCE = 1e-7
 class MarketData:
     def __init__(self, items: Items) -> None:
         self.items, self.volatilities = items, Volatilities(items)
-        self.curves = sorted(items.curves)
+        self.curves, self.history = sorted(items.curves), MarketHistory(items)
 
     def supply(self, request: Request) -> Supply:
         lookup = _Lookup(self, request)
@@ -49,13 +50,15 @@ class _Lookup:
 
     def __init__(self, market: MarketData, request: Request) -> None:
         self._market, self._items = market, market.items
-        self._stated, self._names, self.currency, self._horizon = request
+        self._stated, self._names, self.currency, self._horizon, self._has_ended = request
         self._least = _LEAST_IF_AMERICAN if self._stated.get("exercise") == "american" else LEAST_DATES
         self.cautions: list[str] = []
 
     def terms(self) -> Terms:
         stated, names, model = self._stated, self._names, self._stated["model"]
         arguments = model_arguments(model)
+        if self._has_ended:
+            return self._for_dues()
         if not names:
             return self._without_names(arguments)
         self._require_names(model)
@@ -81,6 +84,11 @@ class _Lookup:
         if model in ("black_scholes", "local_vol"):
             terms |= self._volatility(spots, rate, yields, cash, payments)
         return terms
+
+    def _for_dues(self) -> Terms:
+        """An ended trade's names may have left the market."""
+        self._settle_currency()
+        return {"rate": self._curves([self._rate()])} if self._horizon > 0 else {}
 
     def _without_names(self, arguments: dict[str, Any]) -> Terms:
         """The trade has its own numbers, but for the rate."""

@@ -127,6 +127,8 @@ class ScenarioReader:
         """The market's rows that it moves, each with the item in whose units the move is."""
         name, said, time, strike = (self._cell(row, column) for column in ("name", "item", "time", "strike"))
         key, item = None if name is None or name == "-" else key_of(as_label(name)), item_named(said)
+        if item == "fixing":
+            raise ValueError("a fixing is history, which no scenario moves")
         if not is_blank(said) and item in (None, "currency"):
             raise ValueError(f"{shown(said)} is not an item of a market that has a number")
         time = None if is_blank(time) else self._items.time_of(self._scalars, time)

@@ -2,9 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from jaxmc.book.life.dating import Dating
 from jaxmc.book.reading.cells import are_percentages
 from jaxmc.book.reading.columns import BOOKING
 from jaxmc.book.reading.contracts import Terms, takes_notional
@@ -22,11 +25,15 @@ _STUB = 0.75
 
 
 class Booking(NamedTuple):
-    """The trade is worth `size` times the contract of these `terms`, whose every payment comes `lag` years late."""
+    """The trade is worth `size` times the contract of these `terms`, whose every payment comes `lag` years late.
+
+    With a `delay` in business days, `lag` is that of a payment at maturity.
+    """
 
     terms: Terms
     size: float
     lag: float
+    delay: tuple[Dating, int] | None = None
 
     @classmethod
     def of(cls, stated: Terms) -> "Booking":
@@ -46,6 +53,38 @@ class Booking(NamedTuple):
             _require_deferrable(terms, lag)
         return cls(terms, size, lag * (lag > _SAME_TIME))
 
+    def delayed(self, stated: Terms, dating: Dating) -> "Booking":
+        """By any `payment_lag`. A `payment_date`, or a note's maturity that is one, must then agree with it."""
+        if not (days := stated.get("payment_lag")):
+            return self
+        if stated["model"] == "cir":
+            raise CellError("payment_lag", "under cir, whose discount is random, it can only be 0")
+        booking, maturity = self._replace(delay=(dating, days)), self.terms["maturity"]
+        lag = booking.paid_at([maturity])[0] - maturity
+        if (self.lag or "payment_date" in stated) and abs(lag - self.lag) > _SAME_TIME:
+            column = "payment_date" if "payment_date" in stated else "maturity"
+            found = f"it pays {lag * DAYS_IN_YEAR:.0f} days after the last fixing, and the `{column}` says"
+            raise CellError("payment_lag", f"{found} {self.lag * DAYS_IN_YEAR:.0f}. Keep one of the two")
+        return booking._replace(lag=lag)
+
+    def paid_at(self, times: Sequence[float]) -> Sequence[float]:
+        """When what falls due at each time is paid."""
+        if self.delay is None or not len(times):
+            return [time + self.lag for time in times]
+        try:
+            return self.delay[0].later(times, self.delay[1])
+        except ValueError as error:
+            raise CellError("payment_lag", str(error)) from None
+
+    def other_lags(self) -> tuple[float, ...]:
+        """The least and the most of a payment before the maturity, if weekends and holidays make them differ."""
+        if self.delay is None or not pays_early(terms := self.terms):
+            return ()
+        dates = terms.get("dates")
+        times = dates if isinstance(dates, tuple) else self.delay[0].business_times(terms["maturity"]).tolist()
+        lags = np.subtract(self.paid_at(times), times)
+        return float(lags.min()), float(lags.max())
+
     def cautions(self, stated: Terms) -> Iterator[tuple[str, str]]:
         if _repeats_quantity(stated, self.terms):
             found = "it multiplies the `quantity`, though it equals that times the strike or the spot"
@@ -56,7 +95,7 @@ class Booking(NamedTuple):
         if self.terms["maturity"] == stated["maturity"]:
             advice = "If it is only the day of payment, write it as `payment_date`, and the last date as `maturity`"
             yield "maturity", f"{found}, and the final level is read then. {advice}"
-        elif "payment_date" not in stated:
+        elif "payment_date" not in stated and self.delay is None:
             advice = "To read the final level then, list it in `knock_in_dates`"
             yield "maturity", f"{found}, and is taken for the day of payment. {advice}"
 
@@ -80,7 +119,7 @@ def levels_as_prices(stated: Terms, given: dict[str, Any], spot: float | None, i
     said, prices = shown(given[column]), [own for own in LEVELS if own in stated and own not in shares]
     if isinstance(base, tuple):
         raise CellError("reference", f"give one number for one asset; got {len(base)}")
-    if "reference" in stated and (base <= 0 or is_percentage(given["reference"])):
+    if "reference" in given and (base <= 0 or is_percentage(given["reference"])):
         raise CellError("reference", f"it must be a positive price, as `spot` is; got {shown(given['reference'])}")
     if signed := next((own for own in shares if min(listed(stated[own])) < 0 or str(given[own])[0] == "+"), None):
         cause = "may be a share of the spot, or a distance from it. Write 105% for 5% above it, and 95% for 5% below"
@@ -89,7 +128,9 @@ def levels_as_prices(stated: Terms, given: dict[str, Any], spot: float | None, i
         raise CellError(column, "it mixes percentages and prices. Write all alike")
     if "reference" not in stated and is_seasoned:
         cause = "may be of today's spot, or of the spot when the trade was struck"
-        raise CellError(column, f"{said} {cause}. Write it as a price, or give that spot as `reference`")
+        raise CellError(
+            column, f"{said} {cause}. Write it as a price, or give that spot as `reference` or its date as `start`"
+        )
     if "reference" not in stated and prices:
         cause = f"may be of the spot or of the `{prices[0]}`"
         raise CellError(column, f"{said} {cause}. Write it as a price, or give what it is of as `reference`")

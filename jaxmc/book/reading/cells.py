@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.book.life.dating import Dating, is_rule
 from jaxmc.book.reading import notation
 from jaxmc.book.reading.columns import FLAGS, PER_ASSET, PER_DATE, SCHEDULES, WORDS, spelling, squeezed
+from jaxmc.book.reading.extras import way_out
 from jaxmc.book.reading.limits import MAX_ASSETS, MAX_DATES, MAX_NORMALS
 from jaxmc.book.reading.scalars import NOT_A_BAR, Scalars, as_label, is_percentage, scalar, shown, within_limit
 from jaxmc.book.reading.table import Row
+from jaxmc.finance.calendars import MAX_LAG, ROLLS, Calendar
 
 _WORDS_FOR_NONE = {"strike": "floating", "dates": "continuous", "global_floor": "none"}
 _LISTS = frozenset([*PER_ASSET, *PER_DATE, *SCHEDULES, "past"])
@@ -22,19 +25,28 @@ _SIDES = {
     "sell": "sell s sold sld seller sale short sh write written -1 selltoopen selltoclose sellshort shortsell sto stc",
 }
 _SIDE_OF = {word: side for side, words in _SIDES.items() for word in words.split()}
+_ROLLS = {"f": "following", "mf": "modified_following", "p": "preceding", "mp": "modified_preceding"}
+_ROLLS |= {"modfollowing": "modified_following", "modpreceding": "modified_preceding"}
+_BUSINESS_DAYS = re.compile(r"(?:t ?\+ ?)?(\d{1,6}) ?(?:b|bd|business days?)?")
 # Numbers that differ by less than this factor may be the entries of one list.
 _LIKE_SIZE = 4
 
 
 class Cells(Scalars):
-    def read(self, row: Row, column: str, cell: Any) -> Any:
+    def read(self, row: Row, column: str, cell: Any, dating: Dating) -> Any:
         """The value, or None if the cell asks for the default. `doubts` then lists what had to be inferred."""
         self.turn_to(row)
-        value = self._value(column, cell)
+        value = self._value(column, cell, dating)
         if column in _LISTS and isinstance(cell, str) and self._may_be_list(cell):
             one, several = f"{self.number(cell):.15g}", "|".join(NOT_A_BAR.split(cell))
             raise ValueError(f"{shown(cell)} may be one number or a list. Write {one} or {several}")
         return value
+
+    def times(self, row: Row, cell: Any, dating: Dating) -> float | tuple[float, ...]:
+        """One time, or those of a list or a rule. They are negative if they are past. A number is years."""
+        self.turn_to(row)
+        entries = _entries(cell, MAX_DATES, "dates")
+        return dating.times(self, entries or [cell]) if entries or is_rule(cell) else dating.time(self, cell)
 
     def _may_be_list(self, text: str) -> bool:
         """Whether one number, such as 100,105,110, is as likely to be several."""
@@ -46,7 +58,7 @@ class Cells(Scalars):
         # In a table that writes all its decimals with a comma, 100,95 is one number.
         return "." in notation.as_number(text) or "." in self._settled(notation.as_number)
 
-    def _value(self, column: str, cell: Any) -> Any:
+    def _value(self, column: str, cell: Any, dating: Dating) -> Any:
         if column in WORDS:
             return word_among(WORDS[column], str(cell))
         if column == "side":
@@ -57,12 +69,18 @@ class Cells(Scalars):
             return _flag(cell)
         if says_none(column, cell):
             return None
-        if column in ("maturity", "payment_date"):
-            return self.time(cell)
+        if column in ("maturity", "payment_date", "start"):
+            return dating.time(self, cell)
+        if column == "calendar":
+            return _calendar(cell)
+        if column == "roll":
+            return _ROLLS.get(squeezed(cell)) or word_among(ROLLS, str(cell))
+        if column == "payment_lag":
+            return self._business_days(cell)
         if column == "steps":
             return _count(self.number(cell), MAX_NORMALS, "steps")
         if column in SCHEDULES:
-            return self._schedule(cell)
+            return self._schedule(cell, dating)
         if column == "past":
             return tuple(map(self.number, _entries(cell, MAX_DATES, "fixings") or [cell]))
         if column in PER_DATE and (entries := _entries(cell, MAX_DATES, "dates")):
@@ -73,14 +91,22 @@ class Cells(Scalars):
             return tuple(map(self.number, entries))
         return (self.number(cell),) if column == "weights" else self.number(cell)
 
-    def _schedule(self, cell: Any) -> int | tuple[float, ...]:
+    def _business_days(self, cell: Any) -> int:
+        written = _BUSINESS_DAYS.fullmatch(notation.plain(cell)) if isinstance(cell, str) else None
+        if not (written or isinstance(scalar(cell), numbers.Real) or notation.as_number(str(cell))):
+            raise ValueError(f"{shown(cell)} is not a number of business days, such as 2, 2B or T+2")
+        if not (days := self.number(written[1] if written else cell)).is_integer() or not 0 <= days <= MAX_LAG:
+            raise ValueError(f"it must be a whole number of business days from 0 to {MAX_LAG}; got {days:g}")
+        return int(days)
+
+    def _schedule(self, cell: Any, dating: Dating) -> int | tuple[float, ...]:
         if entries := _entries(cell, MAX_DATES, "dates"):
-            return tuple(map(self.time, entries))
+            return dating.times(self, entries)
         if isinstance(cell := scalar(cell), numbers.Real) or (isinstance(cell, str) and notation.as_number(cell)):
             # A whole number counts dates even as 12.0, which is how a data frame holds it.
             number = self.number(cell)
             return _count(number, MAX_DATES, "dates") if number.is_integer() else (within_limit(number),)
-        return (self.time(cell),)
+        return dating.times(self, [cell])
 
 
 def says_none(column: str, cell: Any) -> bool:
@@ -124,6 +150,13 @@ def word_among(words: tuple[str, ...], text: str) -> str:
         if squeezed(text) == squeezed(word):
             return word
     raise ValueError(f"{shown(text)} is not one of {', '.join(words)}")
+
+
+def _calendar(cell: Any) -> tuple[str, ...]:
+    try:
+        return Calendar.of(cell if isinstance(cell, list | tuple) else str(cell)).names
+    except ValueError as error:
+        raise ValueError(f"{error}. If the dates need none, {way_out('calendar')}") from None
 
 
 def _flag(cell: Any) -> bool:

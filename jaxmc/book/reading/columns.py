@@ -25,7 +25,7 @@ SCALARS = (
     *("strike", "notional", "extremum", "rebate"),
 )
 # These say how a contract is booked, and are not arguments of its model or payoff.
-BOOKING = "quantity", "side", "participation", "payment_date"
+BOOKING = "quantity", "side", "participation", "payment_date", "start", "calendar", "roll", "payment_lag"
 COLUMNS = (
     *("id", *WORDS, "spot", "vol", "dividend", "barrier", "weights", "fixings", "dates"),
     *(*SCALARS, "correlation", "past", "maturity", "steps", *BOOKING, "repo", "underlying", "currency", "pay_currency"),
@@ -51,6 +51,9 @@ _SYNONYMS = {
     "participation": "participation_rate",
     "repo": REPO_NAMES,
     "payment_date": "pay_date",
+    "calendar": "holiday_calendar",
+    "roll": "business_day_rule business_day_convention",
+    "payment_lag": "pay_lag",
     "currency": "ccy trade_currency trade_ccy",
     "pay_currency": "pay_ccy payment_currency payment_ccy settlement_currency settlement_ccy settle_ccy",
 }
@@ -88,7 +91,7 @@ _JARGON = {
 }
 # Here "type" does not mean a call or a put.
 _PHRASES = {"barrier_type": ["direction", "knock"], "knock_type": ["knock"], "average_type": ["average"]}
-_PHRASES |= {"settlement_date": ["payment_date"], "exercise_price": ["strike"]}
+_PHRASES |= {"settlement_date": ["payment_date"], "strike_date": ["start"], "exercise_price": ["strike"]}
 _ALIKE, _WORD_ALIKE = 0.74, 0.85
 _LEAST_IN_HEADER = 3
 TERM_WORDS = frozenset("_".join([*COLUMNS, *SPECIAL_COLUMNS, *"_".join(_JARGON.values()).split()]).split("_")) - {"id"}

@@ -5,8 +5,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jaxmc.book.reading.columns import COLUMNS, SPECIAL_COLUMNS
+from jaxmc.book.reading.columns import COLUMNS, SPECIAL_COLUMNS, column_named
 from jaxmc.core.checks import replaced
+from jaxmc.core.errors import ArgumentError, worded
 from jaxmc.exercise.contracts import American, Bermudan
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.models.black_scholes import BlackScholes
@@ -24,7 +25,7 @@ from jaxmc.finance.payoffs.digital import Digital
 from jaxmc.finance.payoffs.european import European
 from jaxmc.finance.payoffs.lookback import Lookback
 from jaxmc.finance.payoffs.touch import Touch
-from jaxmc.finance.payoffs.underlyings import Basket, BestOf, WorstOf
+from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Asset, Basket, BestOf, Underlying, WorstOf
 
 Terms = dict[str, Any]
 """A trade's values by column, defaults included. A value of None is left out."""
@@ -36,6 +37,7 @@ _UNDERLYINGS = {"basket": Basket, "best_of": BestOf, "worst_of": WorstOf}
 # Terms that no constructor takes, and the fields that they set.
 _FIELDS = {
     ("asian", "past_count"): "past_count",
+    ("autocallable", "delays"): "_delays",
     ("cliquet", "past_count"): "_past_weight",
     ("touch", "origin"): "_today",
 }
@@ -92,14 +94,33 @@ def model_of(terms: Terms) -> Model:
 def payoff_of(terms: Terms) -> Payoff:
     """With a `past_count`, `past` holds the average of so many fixings or returns."""
     name = terms["payoff"]
-    # A note takes `reference` itself and passes it to its underlying, which must not get it twice.
-    measured = terms if name in _OPTIONS or name == "touch" else terms | {"reference": None}
-    on = _built(_UNDERLYINGS[terms["on"]], measured) if "on" in terms else None
+    on = underlying_of(terms) if "on" in terms else None
     payoff = _built(_PAYOFFS[name], terms | {"on": on, "knocked_in": terms.get("knocked_in", 0) != 0})
     payoff = replaced(payoff, **{_FIELDS[name, term]: terms[term] for term in terms if (name, term) in _FIELDS})
     if "exercise" in terms:
         return American(payoff) if terms["exercise"] == "american" else Bermudan(payoff, terms["dates"])
     return _built(Barrier, terms | {"level": terms["barrier"]}, payoff) if "barrier" in terms else payoff
+
+
+def underlying_of(terms: Terms) -> Underlying:
+    is_note = terms["payoff"] not in (*_OPTIONS, "touch")
+    if "on" not in terms:
+        return WorstOf(None) if terms["payoff"] == "autocallable" else Asset(0) if is_note else FIRST_ASSET
+    # A note takes `reference` itself and passes it to its underlying, which must not get it twice.
+    return _built(_UNDERLYINGS[terms["on"]], terms | {"reference": None} if is_note else terms)
+
+
+def explained(error: ArgumentError, terms: Terms) -> tuple[str, str]:
+    """The column and the cause. A book has columns and words where Python has arguments and classes."""
+    is_special = error.argument in SPECIAL_COLUMNS and "barrier" not in terms
+    column = error.argument if is_special else column_named(error.argument) or "payoff"
+    if column == "on":
+        return column, worded(column, f"must be basket, best_of or worst_of for a model of {assets_of(terms)} assets")
+    found, advice = error.found, "Use caplet" if (column, terms["model"]) == ("payoff", "cir") else ""
+    if error.shape is not None and len(error.shape) == 1:
+        found = f"got a list of {error.shape[0]}"
+        advice = "Only black_scholes takes several assets" if column in ("spot", "vol", "dividend") else ""
+    return column, worded(column, error.requirement, found, advice)
 
 
 @functools.cache
@@ -109,7 +130,7 @@ def _defaults(kind: type) -> dict[str, Any]:
     return {
         name: ... if parameter.default is parameter.empty else parameter.default
         for name, parameter in parameters.items()
-        if name in COLUMNS + SPECIAL_COLUMNS and name != "payoff"
+        if name in COLUMNS + SPECIAL_COLUMNS and name != "payoff" and parameter.kind is not parameter.KEYWORD_ONLY
     }
 
 

@@ -8,6 +8,7 @@ import re
 import unicodedata
 
 from jaxmc.book.reading.limits import MAX_YEARS
+from jaxmc.finance.calendars import DAYS_IN_YEAR as DAYS_IN_YEAR
 
 _CACHED = 1 << 14
 _LONGEST = 64
@@ -23,7 +24,6 @@ _DIGITS = {
 }
 
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d(?:ays?)?|w(?:eeks?|ks?)?|m(?:onths?|ths?|os?)?|y(?:ears?|rs?)?) ?")
-DAYS_IN_YEAR = 365
 _YEARS = {"d": (1, DAYS_IN_YEAR), "w": (7, DAYS_IN_YEAR), "m": (1, 12), "y": (1, 1)}
 
 _TIME_OF_DAY = re.compile(r"[t ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?([ap]m|z|[-+]\d\d:?\d\d)?$")
@@ -66,8 +66,11 @@ def has_percent_sign(text: str) -> bool:
 
 @functools.lru_cache(_CACHED)
 def as_tenor(text: str, start: datetime.date | None = None) -> float | None:
-    """The years in 6M, 1Y6M, 2 weeks and the like. From a `start`, whole months follow the calendar."""
-    text = plain(text)
+    """The years in 6M, 1Y6M, 2 weeks and the like. From a `start`, whole months follow the calendar.
+
+    With a minus it counts back.
+    """
+    sign, text = -1 if plain(text).startswith("-") else 1, plain(text).removeprefix("-")
     if not text or len(text) > _LONGEST or _TENOR.sub("", text):
         return None
     parts = [(float(count.replace(",", ".")), *_YEARS[unit[0]]) for count, unit in _TENOR.findall(text)]
@@ -76,13 +79,13 @@ def as_tenor(text: str, start: datetime.date | None = None) -> float | None:
         return None
     months = sum(count * 12 / per_year for count, _, per_year in parts if per_year != DAYS_IN_YEAR)
     if start is None or not 1 <= months <= 12 * MAX_YEARS:
-        return sum(count * size / per_year for count, size, per_year in parts)
+        return sign * sum(count * size / per_year for count, size, per_year in parts) + 0.0
     days = sum(count * size for count, size, per_year in parts if per_year == DAYS_IN_YEAR)
-    return (_days_in(int(months), start) + days) / DAYS_IN_YEAR + months % 1 / 12
+    return (_days_in(sign * int(months), start) + sign * days) / DAYS_IN_YEAR + sign * (months % 1) / 12
 
 
 def _days_in(months: int, start: datetime.date) -> int:
-    """To the same day of a later month, or to that month's last day if it is shorter."""
+    """To the same day of another month, or to that month's last day if it is shorter."""
     year, month = divmod(12 * start.year + start.month - 1 + months, 12)
     return (datetime.date(year, month + 1, min(start.day, calendar.monthrange(year, month + 1)[1])) - start).days
 

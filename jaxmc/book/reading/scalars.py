@@ -30,7 +30,7 @@ class Scalars:
     """Reads one table. An ambiguous cell follows the conventions of `places` in its row, or else in the table."""
 
     def __init__(self, table: Table, places: Sequence[int], valuation_date: datetime.date | None) -> None:
-        self._table, self._places, self._valuation_date = table, places, valuation_date
+        self._table, self._places, self.today = table, places, valuation_date
         self._table_conventions = functools.cache(lambda readings: self._conventions(readings, table.rows))
         self._row, self.doubts = Row(0, ()), []
 
@@ -68,8 +68,14 @@ class Scalars:
             self.doubts.append(f"{shown(text)} is read as {readings[mark]:g}, since other decimals follow a '{mark}'")
         return readings[mark]
 
-    def time(self, cell: Any) -> float:
-        """In years."""
+    def time(self, cell: Any, may_be_past: bool = False) -> float:
+        """In years. A past date raises `PastDateError`, unless it `may_be_past`."""
+        years = self._time(cell)
+        if years < 0 and not may_be_past and (dates := dates_in(cell)):
+            raise PastDateError(f"{min(dates)} is before the valuation date, {self.today}")
+        return years
+
+    def _time(self, cell: Any) -> float:
         if isinstance(cell, str):
             return self._written_time(cell)
         if isinstance(cell, Suffixed):
@@ -79,16 +85,16 @@ class Scalars:
         if isinstance(cell, datetime.timedelta):
             return within_limit(cell / datetime.timedelta(notation.DAYS_IN_YEAR))
         number = self.number(cell)
-        return self._written_time(f"{number:.0f}") if number > MAX_YEARS else number
+        return self._written_time(f"{number:.0f}") if number > MAX_YEARS else within_limit(number)
 
     def years_since(self, cell: Any) -> float:
         """The years from a past date, in its latest reading, to the valuation date; or 0 if that is not known."""
-        today = self._valuation_date
+        today = self.today
         days = [(today - date).days for date in dates_in(cell) if date <= today] if today else []
         return min(days, default=0) / notation.DAYS_IN_YEAR
 
     def _written_time(self, text: str) -> float:
-        if (years := notation.as_tenor(text, self._valuation_date)) is not None:
+        if (years := notation.as_tenor(text, self.today)) is not None:
             return within_limit(years)
         if dates := notation.as_date(text):
             return self._years_until(self._one_date(text, dates))
@@ -108,11 +114,9 @@ class Scalars:
         return dates[order]
 
     def _years_until(self, date: datetime.date) -> float:
-        today, day = self._valuation_date, f"{date:%Y-%m-%d}"
+        today, day = self.today, f"{date:%Y-%m-%d}"
         if today is None:
             raise ValueError(f"the date {day} needs a valuation date: pass --valuation-date, or `valuation_date`")
-        if date.toordinal() < today.toordinal():
-            raise PastDateError(f"{day} is before the valuation date, {today}")
         return within_limit((date.toordinal() - today.toordinal()) / notation.DAYS_IN_YEAR)
 
     def _settled(self, readings: Readings) -> set[str]:
@@ -172,7 +176,7 @@ def scalar(cell: Any) -> Any:
 
 
 def within_limit(years: float) -> float:
-    if years > MAX_YEARS:
+    if abs(years) > MAX_YEARS:
         raise ValueError(
             f"{years:g} years is more than the limit of {MAX_YEARS}. If it is a spreadsheet's serial number for a "
             "date, format it as a date"

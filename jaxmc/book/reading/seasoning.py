@@ -33,10 +33,10 @@ def refuse_missing_past(stated: Terms, age: float) -> None:
         is_reset = stated.get("last_reset") not in (None, stated.get("reference"))
         # It may have started up to a period after it was traded.
         if "past" not in stated and (is_reset or ("reference" in stated and age > 2 * _longest_period(stated))):
-            advice = "In the first period, give the spots at the start as `reference`"
+            advice = "Or list its past dates too. In the first period, give the spots at the start as `reference`"
             raise CellError("past", f"it is empty, and a cliquet that has been reset needs its returns. {advice}")
     if age and (column := past_lacking(stated)):
-        advice = "If the trade does start today, --ignore the column of the trade date"
+        advice = "Or give its `start` and the fixings. If it does start today, --ignore the column of the trade date"
         raise CellError(column, f"it is empty, and the trade date is past, so the trade needs it. {advice}")
 
 

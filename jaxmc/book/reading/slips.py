@@ -82,11 +82,12 @@ def cautions_of(terms: Terms, given: dict[str, Any]) -> Iterator[tuple[str, str]
     maturity = terms["maturity"]
     for column in SCHEDULES:
         is_tenor = column in terms and isinstance(cell := given.get(column), str) and notation.as_tenor(cell)
-        if is_tenor and (count := round(maturity / terms[column][0], 1)) >= 2:
+        if is_tenor and terms[column][0] and (count := round(maturity / terms[column][0], 1)) >= 2:
             yield column, f"{shown(given[column])} is one date. For a date that often, write their count, {count:.0f}"
-    is_down_by_default = "barrier" in terms and "direction" not in given and "weights" not in terms
+    has_level = "spot" in terms or "r0" in terms  # A trade that has ended may not.
+    is_down_by_default = has_level and "barrier" in terms and "direction" not in given and "weights" not in terms
     if is_down_by_default and min(listed(terms["barrier"])) > max(listed(terms.get("spot", terms.get("r0")))):
-        yield "direction", "it is empty, which means down, but the barrier is above today's level. Write up or down"
+        yield "direction", "it is empty, which means down, but the barrier is above the spot. Write up or down"
     # Weights and a reference change the units of a level.
     if {"reference", "weights"} & terms.keys() or min(spots := listed(terms.get("spot", 0))) <= 0:
         return

@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
+from jaxmc.book.life.dating import Dating
+from jaxmc.book.life.delays import with_delays
+from jaxmc.book.life.trade import Archive, TradeLife, TradeState
 from jaxmc.book.reading import notation
 from jaxmc.book.reading.booking import Booking, levels_as_prices
 from jaxmc.book.reading.cells import (
@@ -20,7 +23,7 @@ from jaxmc.book.reading.columns import BOOKING, SPECIAL_COLUMNS, WORDS, squeezed
 from jaxmc.book.reading.contracts import Terms, arguments_of, model_arguments
 from jaxmc.book.reading.extras import is_error, way_out
 from jaxmc.book.reading.header import Header
-from jaxmc.book.reading.scalars import as_label, dates_in, is_blank, shown
+from jaxmc.book.reading.scalars import as_label, dates_in, is_blank, is_percentage, shown
 from jaxmc.book.reading.seasoning import past_lacking, refuse_missing_past
 from jaxmc.book.reading.slips import (
     LEVELS,
@@ -32,20 +35,23 @@ from jaxmc.book.reading.slips import (
     refuse_two_readings,
 )
 from jaxmc.book.reading.table import Row
+from jaxmc.finance.calendars import Calendar, roll_for
 
 _EARLY = "american", "bermudan"
+_OF_ENDED = "model", "payoff", "rate"
 _NOT_TERMS = "id", "underlying", "currency", "pay_currency"
 # An accounting format writes 0 as a dash, and a dash under `side` may be a minus.
 _NOT_A_DASH = "quantity", "notional", "participation", "side"
 
 
 class Request(NamedTuple):
-    """What a trade asks of a market. It needs the zero curve until `horizon`."""
+    """What a trade asks of a market. It needs the zero curve until `horizon`; or if it `has_ended`, that alone."""
 
     stated: Terms
     underlyings: tuple[str, ...]
     currency: str | None
     horizon: float
+    has_ended: bool = False
 
 
 class Supply(NamedTuple):
@@ -59,6 +65,9 @@ class Supply(NamedTuple):
 class Supplier(Protocol):
     """A market. Either method may raise `CellError`."""
 
+    @property
+    def history(self) -> Archive: ...
+
     def supply(self, request: Request) -> Supply: ...
 
     def spot(self, name: str) -> float: ...
@@ -71,6 +80,7 @@ class RowReading(NamedTuple):
     booking: Booking
     currency: str | None
     cautions: list[tuple[str, str]]
+    standing: TradeState
 
 
 class RowReader:
@@ -84,6 +94,7 @@ class RowReader:
         self._said = self._given.pop("exercise", "")
         self._style = exercise_style(self._said)
         self._cautions: list[tuple[str, str]] = []
+        self._dating = Dating(cells.today, Calendar.of(None), "unadjusted")
 
     def underlyings(self) -> tuple[str, ...]:
         """NA is a ticker, so only a cell with nothing in it is empty."""
@@ -98,34 +109,81 @@ class RowReader:
             raise CellError(column, f"{shown(cell)} is not a currency")
         return None if is_blank(cell) else currency_code(cell)
 
+    def dating(self) -> Dating:
+        """The row's calendar and business-day rule, by which its other cells are then read."""
+        names, roll = self._read("calendar", None), self._read("roll", None)
+        self._dating = Dating(self._cells.today, Calendar.of(names), roll_for(names, roll))
+        return self._dating
+
+    def times(self, column: str, cell: Any) -> float | tuple[float, ...]:
+        """Any cell of the row as one time, or as those of a list or a rule. They are negative if they are past."""
+        try:
+            times = self._cells.times(self._row, cell, self.dating())
+        except ValueError as error:
+            raise CellError(column, str(error)) from None
+        self._cautions += [(column, doubt) for doubt in self._cells.doubts[:1]]
+        return times
+
     def read(self) -> RowReading:
+        dating = self.dating()
         stated, given = self._stated(), self._given
         if stray := next(self._header.terms_in_labels(self._row, stated), None):
             raise CellError(*stray)
         refuse_two_readings(stated, given)
+        stated, life = self._begun(stated, dating)
+        written = Booking.of(stated).delayed(stated, dating)
+        if life.has_past:
+            refuse_misreadings(written.terms, given)
+        terms, standing = life.today(written)
+        ends = [time for time, _ in standing.dues] + [terms["maturity"] + written.lag] * (not standing.has_ended)
+        supplied, currency = self._supplied(terms, max(ends, default=0.0), standing.has_ended)
+
+        as_written = written.terms | supplied | life.first_spots()
+        refuse_misreadings(as_written, given)
+        booking = written._replace(terms=terms | supplied)
+        cautions = [*self._cautions, *life.cautions, *booking.cautions(stated), *cautions_of(as_written, given)]
+        if standing.has_ended:
+            kept = {column: booking.terms[column] for column in _OF_ENDED if column in booking.terms}
+            return RowReading(stated, Booking(kept, booking.size, 0.0), currency, cautions, standing)
+        booking = booking._replace(terms=_anchored(_with_repo(with_delays(booking))))
+        return RowReading(stated, booking, currency, cautions, standing)
+
+    def _begun(self, stated: Terms, dating: Dating) -> tuple[Terms, TradeLife]:
+        """The terms with their levels as prices, which for a trade that has begun rest on its past; and its life."""
         age = max((self._cells.years_since(self._row.at(place)) for place in self._header.trade_dates), default=0.0)
+        is_dated, archive = bool(dates_in(self._given["maturity"])), self._market.history if self._market else None
+        life = TradeLife(stated, self.underlyings() if archive else (), archive, dating, is_dated, age)
+        age = 0.0 if "start" in stated else age
         # A maturity in years or as a tenor counts from today, so such a trade may be new despite its trade date.
-        is_seasoned = age > 0 and bool(dates_in(given["maturity"]))
-        refuse_missing_past(stated, age if is_seasoned else 0.0)
-        has_shares = age > 0 and self._has_shares() and "reference" not in stated
-        if age and (lacking := past_lacking(stated) or ("reference" if has_shares else None)):
-            self._cautions.append((lacking, "it is empty, so the trade starts today, though its trade date is past"))
-        stated = self._with_levels_as_prices(stated, is_seasoned or bool({"past", "extremum"} & stated.keys()))
-        booking, currency = Booking.of(stated), self.currency()
+        is_seasoned = age > 0 and is_dated
+        if not life.has_past:
+            refuse_missing_past(stated, age if is_seasoned else 0.0)
+            has_shares = age > 0 and self._has_shares() and "reference" not in stated
+            if age and (lacking := past_lacking(stated) or ("reference" if has_shares else None)):
+                self._cautions.append(
+                    (lacking, "it is empty, so the trade starts today, though its trade date is past")
+                )
+        is_seasoned = is_seasoned or life.has_past or bool({"past", "extremum"} & stated.keys())
+        return self._with_levels_as_prices(self._measured_from_start(stated, life), is_seasoned), life
+
+    def _supplied(self, terms: Terms, horizon: float, has_ended: bool) -> tuple[Terms, str | None]:
+        """What any market adds to the terms, and the trade's currency."""
+        supplied, currency = {}, self.currency()
         if self._market:
-            horizon = booking.terms["maturity"] + booking.lag
-            supply = self._market.supply(Request(booking.terms, self.underlyings(), currency, horizon))
-            self._cautions += [("underlying", caution) for caution in supply.cautions]
-            terms, currency = booking.terms | supply.terms, supply.currency
-        else:
-            terms = booking.terms
+            request = Request(terms, self.underlyings(), currency, horizon, has_ended)
+            supplied, currency, cautions = self._market.supply(request)
+            self._cautions += [("underlying", caution) for caution in cautions]
         if self.currency("pay_currency") not in (None, currency):
             found = f"{self.currency('pay_currency')} is not known to be the `currency` of the trade's assets"
             raise CellError("pay_currency", f"{found}, and a book cannot price a quanto")
-        refuse_misreadings(terms, given)
-        booking = booking._replace(terms=_anchored(_with_repo(terms)))
-        cautions = [*self._cautions, *booking.cautions(stated), *cautions_of(terms, given)]
-        return RowReading(stated, booking, currency, cautions)
+        return supplied, currency
+
+    def _measured_from_start(self, stated: Terms, life: TradeLife) -> Terms:
+        """A level that is a percentage is a share of the fixing on the start, unless the row has a `reference`."""
+        is_in_shares = stated.get("spot") == 1 or is_percentage(self._given.get("spot")) or stated["model"] == "cir"
+        if stated["payoff"] in NOTES or "reference" in stated or is_in_shares or not self._has_shares():
+            return stated
+        return stated if (spots := life.spots_at_start()) is None else stated | {"reference": spots}
 
     def _cell(self, column: str) -> Any:
         return self._row.at(self._header.places.get(column))
@@ -231,7 +289,7 @@ class RowReader:
                 )
             return default
         try:
-            value = self._cells.read(self._row, column, self._given[column])
+            value = self._cells.read(self._row, column, self._given[column], self._dating)
         except ValueError as error:
             raise CellError(column, str(error)) from None
         if value is None and default is ...:
@@ -285,6 +343,6 @@ def _anchored(terms: Terms) -> Terms:
     if "spot" not in terms:
         return terms
     if terms["payoff"] == "touch":
-        return terms | {"origin": terms["spot"]}
+        return {"origin": terms["spot"]} | terms
     needs_own = "last_reset" in terms and isinstance(terms["spot"], tuple)
     return {"reference": terms["spot"]} | terms if terms["payoff"] in NOTES and not needs_own else terms

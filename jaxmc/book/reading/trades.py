@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+from jaxmc.book.life.trade import TradeState
 from jaxmc.book.reading.cells import Cells
 from jaxmc.book.reading.columns import BOOK, WORDS, spelling
 from jaxmc.book.reading.contracts import Terms, assets_of
@@ -19,7 +20,7 @@ from jaxmc.book.reading.table import Row, Table
 from jaxmc.book.reading.terms import RowReader, Supplier
 
 # These columns hold text, so they are not used to infer how the book writes numbers and dates.
-_TEXT_COLUMNS = frozenset(["id", "underlying", "currency", "pay_currency", "side", *WORDS])
+_TEXT_COLUMNS = frozenset(["id", "underlying", "currency", "pay_currency", "side", "calendar", "roll", *WORDS])
 TOTALS = frozenset(["total", "totals", "subtotal", "sum"])
 
 
@@ -39,6 +40,10 @@ class Trade(NamedTuple):
     """The factor on the contract's value, with the side, the participation and any notional that is not a term."""
     lag: float = 0.0
     """The years by which each payment follows the time at which it falls due."""
+    other_lags: tuple[float, ...] = ()
+    """The least and the most of those before the maturity, if they are in business days."""
+    standing: TradeState = TradeState()
+    """If it has ended, `terms` have only the rate of its dues."""
     cautions: tuple[str, ...] = ()
     fault: str | None = None
 
@@ -124,9 +129,10 @@ def _trade(row: Row, table: Table, header: Header, reader: RowReader, is_named: 
             raise CellError(*damage)
         if not trade.name:
             raise CellError("id", "it is empty, and every trade needs an id")
-        stated, (terms, quantity, lag), currency, cautions = reader.read()
-        terms = _by_name(terms, len(trade.underlyings))
+        stated, booking, currency, cautions, standing = reader.read()
+        terms = booking.terms if standing.has_ended else _by_name(booking.terms, len(trade.underlyings))
+        trade = trade._replace(quantity=booking.size, lag=booking.lag, other_lags=booking.other_lags())
     except CellError as error:
         return trade._replace(fault=located(where, header.name(error.args[0]), error.args[1]))
     cautions = tuple(located(where, header.name(column), caution) for column, caution in cautions)
-    return trade._replace(terms=terms, stated=stated, currency=currency, quantity=quantity, lag=lag, cautions=cautions)
+    return trade._replace(terms=terms, stated=stated, currency=currency, standing=standing, cautions=cautions)

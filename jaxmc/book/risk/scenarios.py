@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc.book.amounts import COMPONENTS, Amount, stacked, total
+from jaxmc.book.life.dues import changes_in_dues
 from jaxmc.book.market.quoted import MarketMove
 from jaxmc.book.market.scenarios import MarketScenario
 from jaxmc.book.outcomes import Outcome
@@ -43,9 +44,9 @@ def revalued(run: BookRun, scenarios: Sequence[MarketScenario]) -> tuple[list[di
             parts = run.parts(f"scenarios from {first}", "shock", _Revaluation(moves), advance, 1 + len(moves))
             for currency, own in amounts.items():
                 zeros = Amount(*np.zeros((3, len(moves))))
-                whole = total(
-                    [zeros, *(Amount.of(part["sums"][currency]) for part in parts if currency in part["sums"])]
-                )
+                sums = (Amount.of(part["sums"][currency]) for part in parts if currency in part["sums"])
+                dues = (changes_in_dues(trade, moves) for trade in run.owed if (trade.currency or "") == currency)
+                whole = total([zeros, *sums, *dues])
                 own += map(whole.at, range(len(moves)))
             for case, index, doubt in sorted(remark for part in parts for remark in part["remarks"]):
                 remarks[first + case, run.trades[index].currency or ""].append((index, doubt))
@@ -85,10 +86,12 @@ class _Revaluation:
         sums, remarks = collections.defaultdict(list), []
         for index, trade, outcome, (amounts, doubts) in zip(indices, trades, outcomes, changes, strict=True):
             if trade.lag:
-                before, *after = (
-                    discount_of(terms, trade.lag)[0] for terms in (trade.terms, *self._cases(trade.terms, trade))
-                )
-                amounts = total([amounts.times(np.array(after)), outcome.price.times(np.array(after) - before)])
+                each = trade.terms, *self._cases(trade.terms, trade)
+                factors, spreads = np.transpose([discount_of(own, trade.lag, trade.other_lags) for own in each])
+                # Earlier payments have other lags, whose discounts do not move just as that at maturity does.
+                doubt = np.abs(outcome.price.value * (spreads[1:] - spreads[0]))
+                delayed = outcome.price.times(factors[1:] - factors[0])
+                amounts = total([amounts.times(factors[1:]), delayed, Amount(0 * doubt, doubt, doubt)])
             is_known = np.isfinite(amounts.value) & np.isfinite(amounts.stderr)
             remarks += [
                 (case, index, doubt if is_known[case] else "")

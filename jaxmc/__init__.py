@@ -24,6 +24,7 @@ from jaxmc.core.results.status import EstimateWarning, Status
 from jaxmc.exercise.contracts import American, Bermudan
 from jaxmc.exercise.policy import Policy
 from jaxmc.exercise.regression import Regression
+from jaxmc.finance.calendars import schedule
 from jaxmc.finance.implied.black import implied_vol
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.cir import CIR
@@ -149,6 +150,7 @@ __all__ = [
     "random_truncation",
     "save_policy",
     "save_proposal",
+    "schedule",
     "simulate",
     "tail_risk",
     "train_drift",

@@ -61,7 +61,7 @@ def test_every_name_keeps_its_arguments_and_fields(release):
 def test_nothing_is_exported_by_accident():
     """A new public name is a promise, so it is added here on purpose."""
     released = {name for folder in RELEASES for name in read(folder / "interface.json")}
-    assert set(interface.names()) - released == {"from_normal", "simulate", "SimulatedPaths"}
+    assert set(interface.names()) - released == {"from_normal", "schedule", "simulate", "SimulatedPaths"}
 
 
 def test_the_command_keeps_its_flags(release):

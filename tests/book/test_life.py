@@ -10,10 +10,16 @@ import pytest
 import jaxmc as mc
 from jaxmc.book.market.items import Items
 from jaxmc.book.market.lookup import MarketData
+from jaxmc.book.reading.cells import Cells
+from jaxmc.book.reading.columns import BOOK
+from jaxmc.book.reading.header import Header
+from jaxmc.book.reading.sources import read_table
+from jaxmc.book.reading.terms import RowReader
 from jaxmc.book.reading.trades import read_book
 from jaxmc.finance.fixings import MissingFixingError
 from tests.book.life import ACME, BOLT, DAYS, RATE, TRADES, day, market_on
 from tests.book.markets import item
+from tests.support import ROOT
 
 TODAY = day("04-15")
 MARKET = market_on(TODAY)
@@ -240,6 +246,22 @@ def test_later_fixings_are_left_out_and_a_change_of_units_is_doubted():
     assert items.digest() != Items(without("BOLT", "04-08"), TODAY, None).digest()
     in_cents = [*without("ACME", "04-08"), item("ACME", "fixing", 9800, day("04-08"))]
     assert "Check their units" in read(CALL | {"payoff": "asian", "fixings": "-1W|1M"}, in_cents).cautions[0]
+
+
+def test_any_cell_can_be_read_as_times():
+    table = read_table(BOOK, [CALL | {"id": "A", "calendar": "XNYS"}], None)
+    reader = RowReader(table.rows[0], Header.of(table.names), Cells(table, [], TODAY), None)
+    assert reader.times("start", "2026-04-03") == -9 / 365
+    assert reader.times("lag", 0.25) == 0.25
+    assert days_of(reader.times("watched", "-1M|2026-04-01 to 2026-04-07 every 1B")) == [-30, -13, -9, -8]
+
+
+def test_files_without_the_new_columns_keep_their_digests():
+    """The digests are those that the example had before books knew of fixings and calendars."""
+    examples = ROOT / "jaxmc/book/examples"
+    items = Items(examples / "market.csv", None, None)
+    digests = items.digest(), read_book(examples / "book.csv", market=MarketData(items)).digest()
+    assert [digest[:16] for digest in digests] == ["94d29e622f2928e0", "19dfdf06dbc99892"]
 
 
 def test_a_markets_past_by_time():

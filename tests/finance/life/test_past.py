@@ -114,6 +114,13 @@ def test_a_strip_keeps_its_shape_once_it_has_ended():
     np.testing.assert_array_equal(price(ONE, mc.Barrier(mc.European([9.0, 10.0], 1.0), 70.0, past=PAST)).value, [0, 0])
 
 
+def test_a_list_may_have_seasoned_and_ended_contracts():
+    contracts = [note(), by_hand(missed_coupons=2), KNOWN["called"][0], KNOWN["touched from above"][0]]
+    result = price(ONE, contracts)
+    assert np.all(result.ok)
+    np.testing.assert_allclose(result.value, [result.value[1], result.value[0], 0, DISCOUNT], rtol=1e-5)
+
+
 def test_a_coupon_that_is_fixed_today_is_still_paid():
     written = note(PAST | {0: 90.0}, dates=[-0.5, 0, *LEFT])
     assert float(price(ONE, written).value) == pytest.approx(float(price(ONE, by_hand()).value) + 4, rel=1e-5)
@@ -260,6 +267,12 @@ def test_derivatives_reach_the_terms_and_the_fixings():
 
     seasoned = jax.grad(lambda coupon: price(ONE, by_hand(coupon=coupon, memory=False)).value)(0.02)
     assert float(jax.grad(value)(0.02)) == pytest.approx(float(seasoned) + 100, rel=1e-4)
+    written = note(PAST | {0: 90.0}, dates=[-0.5, 0, *LEFT])
+    with_coupon, without = (mc.greeks(ONE, each, key=KEY, samples=1 << 14) for each in (written, by_hand()))
+    assert with_coupon.ok
+    assert_close(
+        with_coupon.delta.value, np.hypot(with_coupon.delta.stderr, without.delta.stderr), without.delta.value, 0.1
+    )
     risks = mc.greeks(ONE, KNOWN["touched from above"][0], key=KEY, samples=1 << 12, method=mc.Crude())
     assert risks.ok
     assert (risks.delta.value, risks.vega.value) == (0, 0)

@@ -29,9 +29,10 @@ from jaxmc.exercise.dual import DualityGaps
 from jaxmc.exercise.effort import MOST_ENRICHMENTS, Effort
 from jaxmc.exercise.learning import learn_rules
 from jaxmc.exercise.policy import Policy, Rule
-from jaxmc.exercise.problem import ExercisePricing
+from jaxmc.exercise.problem import ExercisePricing, Gap
 from jaxmc.exercise.regression import Regression
 from jaxmc.finance.models.base import Model
+from jaxmc.finance.scripts.script import Script
 from jaxmc.sampling.base import Method, Streams
 from jaxmc.sampling.proposals.crude import Crude
 
@@ -56,11 +57,11 @@ class _Bracket(NamedTuple):
 
 
 def simulate_exercise(
-    model: Model, contract: EarlyExercise, steps: int | None, method: Method, key: Any, settings: Settings
+    model: Model, contract: EarlyExercise | Script, steps: int | None, method: Method, key: Any, settings: Settings
 ) -> Simulation:
     """While the inputs are concrete, an American gets more dates until their bias falls as it should."""
     require_instance("method", method, Method, "a method such as jaxmc.Auto() or jaxmc.Crude()")
-    given, refinement = Regression() if contract.policy is None else contract.policy, 0
+    given, refinement = getattr(contract, "policy", None) or Regression(), 0
     while True:
         problem = ExercisePricing(model, contract, steps, refinement)
         simulation = _Run(problem, given, method, key, settings).finished()
@@ -115,7 +116,7 @@ class _Run:
             # A narrower gap is of no use once the cap on paths, or rounding, leaves the larger error.
             cap = self.settings.paths(bracket.simulation.problem.path_cost)
             floor = max(
-                first.stderr * (first.samples / cap) ** 0.5, _LEAST_ERROR * np.finfo(working_dtype()).eps * first.value
+                first.stderr * (first.samples / cap) ** 0.5, _LEAST_ERROR * np.finfo(working_dtype()).eps * abs(first.value)
             )
             if share <= _GAP_SHARE or not has_progressed or needed < floor:
                 break
@@ -139,7 +140,7 @@ class _Run:
 
         def compile_gap(blanks: Rule) -> None:
             if self.settings.mesh is None and hardware.runs_in_stages(paths.shape, _MOST_TRUNKS):
-                job = self._gaps(paths, Crude(), np.False_, effort.rounds, (take_rows(blanks, 0), fixed.strides[0]))
+                job = self._gaps(paths, Crude(), np.False_, effort.rounds, _case(fixed, blanks, fixed.gaps[0]))
                 job.pipeline(0)
 
         rules = learn_rules(paths, cast(Array, fixed.strides), fixed.dates, stream, effort.sizes, compile_gap)
@@ -160,28 +161,31 @@ class _Run:
         return run_problem(problem, self.method, self.key, settings)
 
     def _duality_gaps(self, simulation: Simulation, rounds: int, trunks: int) -> GapAllowance:
-        """The gap on level 0; and for an American, that of the next coarser dates, which enter the extrapolation."""
         problem, paths = without_gradient(simulation.problem), simulation.job.integrand
         assert isinstance(paths, StoppedPaths)
-        rules, strides = problem.rules, problem.strides[:2]
+        rules = problem.rules
         assert rules is not None
         job = functools.partial(self._gaps, paths, simulation.job.sampler, rules.is_rare[0] > 0, rounds)
-        own = [take_rows(rules, min(level, len(rules.times) - 1)) for level in range(len(strides))]
-        cases = [(case, Count.of(trunks)) for case in zip(own, strides, strict=True)]
+        cases = [(_case(problem, rules, gap), Count.of(trunks)) for gap in problem.gaps]
         is_on_host = self.settings.mesh is None and not is_traced((paths, cases, simulation.job.sampler, self.stream))
         with hardware.laid_out_for("cpu" if is_on_host else hardware.platform()):  # Its few trunks take many steps.
             summaries = Runner(hardware.MIN_CHUNK, self.settings.mesh, False).run_each(job, cases)
         return gap_allowance(summaries, problem, simulation.result.value)
 
     def _gaps(
-        self, paths: StoppedPaths, sampler: Sampler, is_rare: Any, rounds: int, case: tuple[Rule, Any]
+        self, paths: StoppedPaths, sampler: Sampler, is_rare: Any, rounds: int, case: tuple[Rule, Any, Any]
     ) -> DualityGaps:
-        """Under a rule, with exercise on every so many points. Only a rare payment needs the lower bound's sampler."""
+        """Only a rare payment needs the lower bound's sampler."""
         sampler, is_plain = (sampler, ~is_rare) if is_traced(is_rare) else (sampler if is_rare else Crude(), None)
         stream = self.stream.fork(Label.DUALITY_GAP)
         return DualityGaps(
-            _under(paths, *case), sampler, stream, hardware.MIN_CHUNK, is_plain, cast(Array, np.int32(rounds))
+            _under(paths, *case[:2]), sampler, stream, hardware.MIN_CHUNK, is_plain, cast(Array, np.int32(rounds)), case[2]
         )
+
+
+def _case(problem: ExercisePricing, rules: Rule, gap: Gap) -> tuple[Rule, Any, Any]:
+    """The rule, the points from one of its dates to the next, and the side."""
+    return take_rows(rules, min(gap.grid, len(rules.times) - 1)), problem.strides[gap.grid], working_dtype().type(gap.side)
 
 
 def _share_for_sampling(gap_share: float) -> float:

@@ -25,7 +25,7 @@ from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import is_traced, to_device
-from jaxmc.exercise.contracts import EarlyExercise
+from jaxmc.exercise.contracts import has_rights
 from jaxmc.exercise.problem import ExercisePricing
 from jaxmc.finance.lists.pricing import ListPricing
 from jaxmc.finance.models.base import Model
@@ -116,7 +116,7 @@ def priced(
     So an eager call that finds no finite value in float32 tries float64, and gives its result in float32.
     """
     with hardware.running_on(settings.mesh):
-        if isinstance(payoff, EarlyExercise):
+        if has_rights(payoff):
             simulation = simulate_exercise(model, payoff, steps, method, key, settings)
         else:
             simulation = run_problem(problem_of(model, payoff, steps), method, key, settings)
@@ -132,12 +132,12 @@ def problem_of(model: Model, payoff: Any, steps: int | None) -> Any:
     """Early exercise has no rule yet, so its problem is good only for its shape and its checks."""
     if isinstance(payoff, list | tuple):
         for index, member in enumerate(payoff):
-            if isinstance(member, EarlyExercise):
+            if has_rights(member):
                 raise ArgumentError(
                     f"payoff[{index}]", "must not have early exercise in a list", advice="Price it alone"
                 )
         return ListPricing(model, payoff, steps)
-    return ExercisePricing(model, payoff, steps) if isinstance(payoff, EarlyExercise) else Pricing(model, payoff, steps)
+    return ExercisePricing(model, payoff, steps) if has_rights(payoff) else Pricing(model, payoff, steps)
 
 
 def _may_fit_float64(simulation: Simulation) -> bool:

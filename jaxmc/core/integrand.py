@@ -276,15 +276,15 @@ def programs_in(tree: Any) -> list[Program]:
 
 
 class Range(NamedTuple):
-    """A leaf that is one number, the size of a large change in it, and the least that it may be."""
+    """A leaf, the size of a large change in each of its numbers, and the least that they may be."""
 
-    number: Float[Array, ""]
-    scale: Float[Array, ""]
+    number: Float[Array, "*n"]
+    scale: Float[Array, "*n"]
     least: float
 
 
 class FiniteDifferences(NamedTuple):
-    """Numbers in which a path's derivative, though right on average, has too heavy a tail to use.
+    """Numbers in which a path's derivative misses a jump, or though right on average has too heavy a tail to use.
 
     Attributes:
         apply: whether that is so at their present values.

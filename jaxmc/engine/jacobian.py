@@ -85,12 +85,12 @@ class Jacobian(FastModule):
             return None
         leaves, dtype = jax.tree.leaves(self.source), working_dtype()
         owners = np.repeat(self.moved, [np.size(leaves[position]) for position in self.moved])
-        rows = [(np.array([leaves[i] is own.number for i in owners], dtype), own) for own in differences.ranges]
-        if not (rows := [(axis, own) for axis, own in rows if axis.any()]):
+        wanted = [(np.flatnonzero([leaves[i] is own.number for i in owners]), own) for own in differences.ranges]
+        if not (wanted := [(places, own) for places, own in wanted if len(places)]):
             return None
-        axes = np.stack([axis for axis, _ in rows])
-        ups = _BUMP * np.array(multiples, dtype)[:, None] * jnp.stack([own.scale for _, own in rows])[None]
-        downs = jnp.maximum(-ups, jnp.stack([own.least - own.number for _, own in rows])[None])
+        axes = np.eye(len(owners), dtype=dtype)[np.concatenate([places for places, _ in wanted])]
+        ups = _BUMP * np.array(multiples, dtype)[:, None] * jnp.hstack([own.scale for _, own in wanted])[None]
+        downs = jnp.maximum(-ups, jnp.hstack([own.least - own.number for _, own in wanted])[None])
         moves = (jnp.stack([ups, downs])[..., None] * axes[None, None]).reshape(-1, len(owners))
         return differences.apply, jnp.pad(moves, [(1, 0), (0, 0)]), ups - downs, axes
 

@@ -34,15 +34,15 @@ class GapAllowance(NamedTuple):
 
 @host_stage
 def gap_allowance(gaps: Sequence[Summary], problem: ExercisePricing, value: Array) -> GapAllowance:
-    """An American's estimate is (1 + w) × fine − w × coarse, so the coarse rule's loss makes it too high."""
+    """From the summaries of the problem's `gaps`."""
 
     def figure(gap: Summary, factor: float) -> Figure:
         count = gap.draws.to_float()
         stderr = jnp.hypot(jnp.sqrt(gap.moments.variance / count) * gap.scale, _UNSEEN_LOSS * value / count)
         return Figure(factor * gap.moments.mean * gap.scale, factor * stderr)
 
-    weight, rules = 0 if problem.ladder is None or len(gaps) == 1 else problem.ladder.weight, problem.rules
-    below, above = figure(gaps[-1], weight), figure(gaps[0], 1 + weight)
+    figures = {own.factor > 0: figure(gap, abs(own.factor)) for own, gap in zip(problem.gaps, gaps, strict=True)}
+    (below, above), rules = (figures.get(is_above, figure(gaps[0], 0)) for is_above in (False, True)), problem.rules
     if problem.may_miss_best_time and rules is not None:
         # An overshoot is about what a step's delay costs.
         above = Figure(above.value, jnp.hypot(above.stderr, rules.overshoot[0] * rules.early_chance[0] / 2))
@@ -55,17 +55,16 @@ def bounded(
 ) -> tuple[Estimate, Float[Array, "2"]]:
     """From the estimate under the rule if the option is held today.
 
-    Also 1 if a Bermudan seems better taken today; and then the same, or the opposite if the errors leave it open.
+    Also its `is_taken_today`; and then the same, or the opposite if the errors leave it open.
     """
-    option, dates, today = problem.payoff.payoff, problem.payoff.dates, problem.today()
-    is_open = dates is None or (dates.values(option.maturity) == 0).any()
-    reward = jnp.where(is_open, today.reward(option)[0], 0)
-    rounding = FIXED_ROUNDINGS * np.finfo(reward.dtype).eps * jnp.where(reward > 0, reward + jnp.abs(option.strike), 0)
+    floor, ceiling, size = problem.payoff.limits_today(problem.today())
+    rounding = FIXED_ROUNDINGS * np.finfo(size.dtype).eps * size
 
     def bound(side: int, part: Figure) -> Figure:
         value, stderr = held.value + side * part.value, jnp.hypot(held.stderr, part.stderr)
-        lead = jnp.where(reward > 0, jnp.maximum(reward - value, 0), 0)
-        return Figure(jnp.maximum(value, reward), jnp.maximum(stderr - lead / _DECISIVE, rounding))
+        limited = jnp.clip(value, floor, ceiling)
+        lead = jnp.where(size > 0, jnp.abs(limited - value), 0)
+        return Figure(limited, jnp.maximum(stderr - lead / _DECISIVE, rounding))
 
     lower, upper = bound(-1, gap.below), bound(1, gap.above)
     value, half_gap = (lower.value + upper.value) / 2, (upper.value - lower.value) / 2
@@ -75,7 +74,7 @@ def bounded(
     status = jnp.where(held.ok & ~jnp.isfinite(value), int(Status.NON_FINITE), held._status)
     if tolerance is not None:
         # The run was given only a share of the tolerance, so it is the whole that is judged.
-        allowed = jnp.maximum(tolerance.absolute, tolerance.relative * value)
+        allowed = jnp.maximum(tolerance.absolute, tolerance.relative * jnp.abs(value))
         is_short = (status == int(Status.TOLERANCE_NOT_MET)) | (status == int(Status.PRECISION_LIMIT))
         is_gap = errors * (stderr - held.stderr) > jnp.where(is_short, jnp.maximum(allowed, errors * held.stderr), 0)
         missed = jnp.where(is_gap, int(Status.DUALITY_GAP), status)
@@ -83,10 +82,11 @@ def bounded(
         status = jnp.where(is_short | (status == int(Status.OK)), judged, status)
     result = replaced(held, value=value, stderr=stderr, bounds=Bounds(lower, upper), _status=status.astype(np.int32))
     # Near its boundary an American is worth the reward either way, and the value of holding on has the right gamma.
-    lead = reward - (held.value + gap.above.value / 2)
-    is_close = jnp.abs(lead) < gap.above.value / 2 + _DECISIVE * jnp.hypot(held.stderr, gap.above.stderr)
-    takes = jnp.stack([lead > 0, (lead > 0) ^ is_close]) & (reward > 0) & (dates is not None)
-    return result, takes.astype(reward.dtype)
+    middle, width = held.value + (gap.above.value - gap.below.value) / 2, (gap.above.value + gap.below.value) / 2
+    side, lead = jnp.where(floor - middle > middle - ceiling, 1, -1), jnp.maximum(floor - middle, middle - ceiling)
+    is_close = jnp.abs(lead) < width + _DECISIVE * jnp.hypot(held.stderr, jnp.maximum(gap.above.stderr, gap.below.stderr))
+    takes = jnp.stack([lead > 0, (lead > 0) ^ is_close]) & (size > 0) & (problem.american_dates is None)
+    return result, jnp.where(takes, side, 0).astype(size.dtype)
 
 
 @host_stage
@@ -95,5 +95,5 @@ def margin_for(rules: Rule, gap: GapAllowance) -> Float[Array, ""]:
 
     The overshoots have a density of about early_chance / (2 × overshoot) near 0, and an error e costs that × e² / 2.
     """
-    overshoot = rules.overshoot[0]
-    return jnp.minimum(2 * jnp.sqrt(safe_ratio(gap.above.value * overshoot, rules.early_chance[0])), overshoot)
+    overshoot, loss = rules.overshoot[0], jnp.maximum(gap.above.value, gap.below.value)
+    return jnp.minimum(2 * jnp.sqrt(safe_ratio(loss * overshoot, rules.early_chance[0])), overshoot)

@@ -4,6 +4,7 @@ The mean of a function over the branches estimates its expectation given the tru
 regression's targets, a hedge and the dual bound. Each array holds the trunks' paths, and then those of each branch.
 """
 
+import functools
 from typing import Any, Self
 
 import jax
@@ -17,7 +18,7 @@ from jaxmc.core.checks import replaced
 from jaxmc.core.integrand import LessControl
 from jaxmc.core.numerics import sum_rows
 from jaxmc.exercise.situation import Situation
-from jaxmc.exercise.stopping import Opportunity, Stopped
+from jaxmc.exercise.stopping import Opportunity, Stopped, StoppedOption
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.paths import Paths, PathState
 
@@ -50,6 +51,10 @@ class StoppedPaths(Paths):
         state = self.scheme.start(paths)
         return PathState(state, self.payoff.start(self._market(state, self.edges[0])), None)
 
+    def branched_start(self, paths: int) -> tuple[Any, Any]:
+        """The model's state and the contract's memory, for so many trunks and branches in all."""
+        return self.scheme.start(paths), self.payoff.opening(self.scheme, paths)[0]
+
     def thinned(self, stride: Any) -> Self:
         """With exercise only on every so many points of the grid."""
         is_kept = jnp.arange(len(self.calendar.is_date), dtype=np.int32) % stride == 0
@@ -58,16 +63,18 @@ class StoppedPaths(Paths):
     def branched_step(
         self, state: Any, row: tuple[Interval, Opportunity], noise: Float[Array, "drivers copies paths"]
     ) -> tuple[Any, Situation]:
-        """The model's state for the next step, and the situation at the end of this one."""
+        """The state for the next step, and the situation at the end of this one."""
         (interval, today), (drivers, copies, size) = row, noise.shape
-        state = self.scheme.ex_dividend(state, interval)
-        after = hardware.stored(self.scheme.step(state, interval, noise.reshape(drivers, -1)))
+        before = self.scheme.ex_dividend(state[0], interval)
+        after = hardware.stored(self.scheme.step(before, interval, noise.reshape(drivers, -1)))
+        memory, situation = self.payoff.situation(state[1], self.scheme.market(after, interval), interval, today)
+        memory = jax.tree.map(functools.partial(jnp.where, today.is_date), self.payoff.renewed(memory), memory)
 
         def rejoined(leaf: Array) -> Array:
             split = leaf.reshape(*leaf.shape[:-1], copies, size)
             return jnp.where(today.is_date, split[..., :1, :], split).reshape(leaf.shape)
 
-        return jax.tree.map(rejoined, after), Situation.of(self.scheme.market(after, interval), interval.end)
+        return jax.tree.map(rejoined, (after, memory)), situation
 
 
 class MirrorHedged(LessControl):
@@ -94,7 +101,7 @@ class MirrorHedged(LessControl):
         return self.integrand.ends_period
 
     def start(self, paths: int) -> tuple[Any, Array, Array]:
-        return self.integrand.scheme.start(2 * paths), *self.integrand.start(paths).memory
+        return self.integrand.branched_start(2 * paths), *self.integrand.payoff.standing(self.integrand.start(paths).memory)
 
     def step(self, state: tuple[Any, Array, Array], row: Any, noise: Array) -> tuple[Any, Array, Array]:
         (model, held, total), payoff, size = state, self.integrand.payoff, noise.shape[1]
@@ -104,16 +111,17 @@ class MirrorHedged(LessControl):
             assert payoff.rule is not None
             choice = payoff.choice(row[1], situation)
             own, mirrored = jnp.split(choice.value * situation.deflator, 2)
-            stops = choice.exercises[:size]
+            stops, paid = choice.ends[:size], (choice.paid * situation.deflator)[:size]
             # The value of a rare event is far smaller than the errors of V.
             gain = jnp.where(payoff.rule.is_rare > 0, 0, (own - mirrored) / 2)
-            return jnp.where(stops, 0, held), total + held * (jnp.where(stops, own, 0) - gain)
+            return jnp.where(stops, 0, held), total + held * (jnp.where(stops, own, paid) - gain)
 
         return model, *lax.cond(row[1].is_date, on_date, lambda: (held, total))
 
     def finish(self, state: tuple[Any, Array, Array]) -> Float[Array, " paths"]:
-        model, held, total = state
+        (model, _), held, total = state
         market = self.integrand.final_market(jax.tree.map(lambda x: x[..., : len(held)], model))
-        # With a maturity of 0 there was no date.
-        amount = total + held * self.integrand.payoff.payoff.settle(None, market, None)
+        amount = total
+        if isinstance(payoff := self.integrand.payoff, StoppedOption):  # With a maturity of 0 there was no date.
+            amount += held * payoff.payoff.settle(None, market, None)
         return jnp.where(jnp.isnan(sum_rows(market.spots)), jnp.nan, amount)

@@ -1,7 +1,7 @@
 """The right to take a European's amount early."""
 
 from collections.abc import Iterator
-from typing import NoReturn
+from typing import NoReturn, TypeGuard
 
 import equinox as eqx
 
@@ -12,6 +12,7 @@ from jaxmc.exercise.regression import Regression
 from jaxmc.finance.grid import Dates
 from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.payoffs.european import European
+from jaxmc.finance.scripts.script import Script
 
 
 class EarlyExercise(Payoff, Checked):
@@ -81,6 +82,10 @@ class American(EarlyExercise):
     @property
     def dates(self) -> None:
         return None
+
+
+def has_rights(payoff: object) -> TypeGuard[EarlyExercise | Script]:
+    return isinstance(payoff, EarlyExercise) or (isinstance(payoff, Script) and payoff.has_rights)
 
 
 def _exercisable(payoff: object) -> European:

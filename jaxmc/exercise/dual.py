@@ -5,6 +5,9 @@ American options"; Haugh and Kogan, "Pricing American options: a duality approac
 rule's value V, less its mean over branches from the date before. Errors of V and noise of that mean can only raise the
 bound. As in Andersen and Broadie, "Primal-dual simulation algorithm for pricing multidimensional American options",
 what is averaged is the excess over reward − M on the rule's own date, which is 0 on most paths.
+
+An issuer's rights are bounded in the same way with every sign reversed. Each side is bounded while the other follows the
+rule, which holds for a game too: Kühn, Kyprianou and van Schaik, "Pricing Israeli options: a pathwise approach".
 """
 
 from collections.abc import Callable, Sequence
@@ -44,10 +47,12 @@ class DualityGaps(Job):
     Attributes:
         is_plain: whether to draw the trunks plainly after all, if that choice is traced; and otherwise None.
         rounds: of branches on each trunk, a power of two.
+        side: 1 for what the holder could gain over the rule, and -1 for what the issuer could.
     """
 
     is_plain: Bool[Array, ""] | None
     rounds: Int32[Array, ""]
+    side: Float[Array, ""]
 
     @property
     def has_stages(self) -> bool:
@@ -81,7 +86,7 @@ class DualityGaps(Job):
 
         tables, root_weight = proposed() if self.is_plain is None else lax.cond(self.is_plain, plain, proposed)
         schedule = _schedule(paths, sum(map(len, tables)) // paths.drivers)
-        return _gaps(paths.stripped(), schedule, tables, stream, first, self.rounds, chunk), root_weight
+        return _gaps(paths.stripped(), schedule, tables, stream, first, self.rounds, self.side, chunk), root_weight
 
 
 def _as_draws(gaps: Array, root_weight: Array | None) -> Draws:
@@ -107,7 +112,11 @@ class _DualState(NamedTuple):
     best: Float[Array, " paths"]
     taken: Float[Array, " paths"]
     """Reward − M: at its greatest, and where the rule stops."""
+    paid: Float[Array, " paths"]
+    """On the way, which is part of every later reward."""
     is_held: Bool[Array, " paths"]
+    is_open: Bool[Array, " paths"]
+    """Whether the contract has gone on so far: under the rule, and if this side never ends it."""
 
 
 class _BranchRound(NamedTuple):
@@ -117,6 +126,7 @@ class _BranchRound(NamedTuple):
     points: UInt32[Array, "coordinates pairs"]
     seeds: UInt32[Array, " paths"]
     rounds: Float[Array, ""]
+    side: Float[Array, ""]
 
     @property
     def drivers(self) -> int:
@@ -133,18 +143,21 @@ class _BranchRound(NamedTuple):
         model, situation = self.paths.branched_step(model, row, noise)
 
         def on_date() -> Array:
-            choice = self.paths.payoff.choice(today, situation)
-            values = (choice.value * situation.deflator).reshape(-1, size)
-            reward, stops = (choice.reward * situation.deflator)[:size], choice.exercises[:size].astype(noise.dtype)
-            return jnp.stack([reward, stops, sum_rows(values[1:] - values[:1]) / _BRANCHES])
+            choice, side, deflator = self.paths.payoff.choice(today, situation), self.side, situation.deflator
+            values, is_forced = side * choice.value * deflator, choice.is_forced(side) | today.is_last
+            reward = jnp.where(is_forced, values, choice.gain(side) * deflator)
+            own = reward, side * choice.paid * deflator, choice.ends | today.is_last, is_forced
+            values = values.reshape(-1, size)
+            drift = sum_rows(values[1:] - values[:1]) / _BRANCHES
+            return jnp.stack([drift, *(jnp.broadcast_to(row, deflator.shape)[:size].astype(noise.dtype) for row in own)])
 
-        reward, stops, drift = lax.cond(today.is_date, on_date, lambda: jnp.zeros((3, size), noise.dtype))
+        drift, reward, paid, stops, is_forced = lax.cond(today.is_date, on_date, lambda: jnp.zeros((5, size), noise.dtype))
         drifts = with_row(hedge.drifts, row_of(hedge.drifts, number) + drift, number)
         drift = hedge.drift + row_of(drifts, number)
-        hedged, ends = reward + drift / self.rounds, hedge.is_held & ((stops > 0) | today.is_last)
-        # Exercising for nothing is no better than waiting to the end, so those dates need no bound.
-        best = jnp.where((reward > 0) | today.is_last, jnp.maximum(hedge.best, hedged), hedge.best)
-        return model, _DualState(drifts, drift, best, jnp.where(ends, hedged, hedge.taken), hedge.is_held & ~ends)
+        hedged, ends = hedge.paid + reward + drift / self.rounds, hedge.is_held & (stops > 0)
+        best = jnp.where(today.is_date & hedge.is_open, jnp.maximum(hedge.best, hedged), hedge.best)
+        going_on = hedge.is_held & ~ends, hedge.is_open & (is_forced == 0)
+        return model, _DualState(drifts, drift, best, jnp.where(ends, hedged, hedge.taken), hedge.paid + paid, *going_on)
 
 
 @stage
@@ -155,21 +168,23 @@ def _gaps(
     stream: Stream,
     first: Count,
     rounds: Array,
+    side: Array,
     size: int,
 ) -> Float[Array, " paths"]:
     """Every round follows the same trunks. Only the last has all the branches, and so the right M."""
     noise, seeds = jnp.concatenate(tables)[:, :size], hardware.stored(stream.words(first, size)[0])
     zeros = jnp.zeros(size, working_dtype())
-    start = _DualState(jnp.zeros((len(schedule.table), size), zeros.dtype), zeros, zeros - np.inf, zeros, zeros == 0)
+    drifts = jnp.zeros((len(schedule.table), size), zeros.dtype)
+    start = _DualState(drifts, zeros, zeros - np.inf, zeros, zeros, zeros == 0, zeros == 0)
 
     def add_round(number: Array, hedge: _DualState) -> _DualState:
         points = _sobol_points(min(len(noise), MAX_COORDINATES), number * _PAIRS + np.arange(_PAIRS, dtype=np.int32))
-        fold: Any = _BranchRound(paths, points, seeds, rounds.astype(zeros.dtype))
-        state = paths.scheme.start((1 + _BRANCHES) * size), start._replace(drifts=hedge.drifts)
+        fold: Any = _BranchRound(paths, points, seeds, rounds.astype(zeros.dtype), side)
+        state = paths.branched_start((1 + _BRANCHES) * size), start._replace(drifts=hedge.drifts)
         return run_steps(fold, state, schedule, noise)[1]
 
     hedge = lax.fori_loop(np.int32(0), rounds, add_round, start)
-    return hedge.best - hedge.taken
+    return jnp.where(hedge.is_held, 0, hedge.best - hedge.taken)  # With a maturity of 0 there was no date.
 
 
 def _sobol_points(coordinates: int, indices: Int32[Array, " points"]) -> UInt32[Array, "coordinates points"]:

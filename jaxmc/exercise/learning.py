@@ -29,7 +29,7 @@ from jaxmc.engine.random import Stream
 from jaxmc.exercise.approximator import Fit, Sample
 from jaxmc.exercise.branching import StoppedPaths
 from jaxmc.exercise.policy import Rule
-from jaxmc.exercise.situation import Choice, Situation
+from jaxmc.exercise.situation import Situation
 from jaxmc.exercise.stopping import Stopped
 from jaxmc.finance.payoffs.european import European
 
@@ -90,7 +90,7 @@ def learn_rules(
         return dispersion, *_regressed(fold.payoff, record, timetable.times, timetable.early_dates, sizes)
 
     def finished(results: Any) -> Rule:
-        return _rules(timetables.times, dates, fold.payoff.payoff.strike, *results)
+        return _rules(timetables.times, dates, getattr(fold.payoff.payoff, "strike", np.nan), *results)
 
     if is_traced((timetables, fold, stream)):
         return finished(lax.map(learned, timetables))
@@ -146,7 +146,7 @@ class _Recorder(NamedTuple):
         def written(rows: Array, new: Array, today: Array) -> Array:
             return with_row(rows, jnp.where(jnp.isfinite(new), new, today), slot)
 
-        today = Situation.today(self.paths.scheme, 1)
+        today = self.paths.payoff.opening(self.paths.scheme, 1)[1]
         return model, jax.tree.map(written, record, _timeless(situation), _timeless(today))
 
 
@@ -162,8 +162,8 @@ def _dispersed(paths: StoppedPaths, schedule: StepTable, stream: Stream, sizes: 
     headings = stream.normals(Count.of(0), paths.drivers, sizes.paths).astype(dtype)
 
     def is_too_narrow(carry: tuple[Array, Situation, Array]) -> Array:
-        dispersion, final = carry[0], take_rows(carry[1], -1).first(sizes.paths)
-        is_rare = (final.reward(option) > 0).mean(dtype=dtype) < jnp.where(dispersion > _DISPERSION, _ENOUGH, _RARE)
+        dispersion, hits = carry[0], _hits(option, carry[1].first(sizes.paths))
+        is_rare = hits.mean(dtype=dtype) < jnp.where(dispersion > _DISPERSION, _ENOUGH, _RARE)
         return (dispersion < _DISPERSION) | (is_rare & (dispersion < _MOST_DISPERSION))
 
     def widened(carry: tuple[Array, Situation, Array]) -> tuple[Array, Situation, Array]:
@@ -173,14 +173,15 @@ def _dispersed(paths: StoppedPaths, schedule: StepTable, stream: Stream, sizes: 
             paths, stream, sizes, 2 * dispersion * (headings - 2 * direction[:, None] * away[None])
         )
         _, record = run_steps(
-            recorder, (paths.scheme.start(width), record), schedule, jnp.zeros((len(schedule.table), 1))
+            recorder, (paths.branched_start(width), record), schedule, jnp.zeros((len(schedule.table), 1))
         )
-        levels = _depth(option, take_rows(record, -1).first(sizes.paths))
+        trunks = record.first(sizes.paths)
+        levels = _depth(option, take_rows(trunks, -1)) if trunks.offer is None else _hits(option, trunks).astype(dtype)
         leaning = matmul(headings, (levels > levels.mean()).astype(dtype))
         found = safe_ratio(leaning, jnp.linalg.norm(leaning))
         return 2 * dispersion, record, jnp.where(dispersion < _DISPERSION, found, direction)
 
-    today = _timeless(Situation.today(paths.scheme, width))
+    today = _timeless(paths.payoff.opening(paths.scheme, width)[1])
     blank = jax.tree.map(lambda x: jnp.zeros((sizes.dates, *x.shape), x.dtype), today)
     start = jnp.asarray(_DISPERSION / 2, dtype), blank, jnp.zeros(paths.drivers, dtype)
     return lax.while_loop(is_too_narrow, widened, start)[:2]
@@ -205,17 +206,17 @@ def _regressed(
         trunks = situation.first(size)
         fit = approximator.fit(option, Sample(trunks, safe_ratio(ahead.targets, trunks.deflator)), ahead.fit)
         fitted = hardware.stored(approximator.value(fit, option, situation))
-        choice = Choice.of(situation.reward(option), fitted, jnp.array(False))
-        (own, branches), stops = values_of(situation, choice.value), choice.exercises[:size]
-        targets = branches + approximator.persistence * jnp.where(stops, 0, ahead.targets - own)
-        overshoots = jnp.where(stops, (choice.reward - choice.continuation)[:size], ahead.overshoots)
+        choice = situation.choice(option, fitted, False)
+        (own, branches), stops = values_of(situation, choice.value), choice.ends[:size]
+        residuals = ahead.targets + (choice.paid * situation.deflator)[:size] - own
+        targets = branches + approximator.persistence * jnp.where(stops, 0, residuals)
+        overshoots = jnp.where(stops, jnp.abs(choice.value - choice.continuation)[:size], ahead.overshoots)
         row = _packed(fit, *_boundary(option, trunks.first(_BOUNDARY_PATHS), stops[:_BOUNDARY_PATHS]))
         return _Ahead(fit, targets, overshoots), with_row(table, row.table[0], date)
 
     final, zero = take_rows(record, -1), jnp.zeros((), working_dtype())
-    ahead = _Ahead(
-        approximator.blank(option, final.first(size)), values_of(final, final.reward(option))[1], jnp.full(size, zero)
-    )
+    targets = values_of(final, final.choice(option, 0 * final.deflator, True).value)[1]
+    ahead = _Ahead(approximator.blank(option, final.first(size)), targets, jnp.full(size, zero))
     blank = _packed(ahead.fit, zero, zero)
     ahead, table = lax.fori_loop(np.int32(0), early_dates, earlier, (ahead, jnp.tile(blank.table, (sizes.dates, 1))))
     return replaced(blank, table=table), ahead.overshoots
@@ -235,6 +236,13 @@ def _rules(times: Array, dates: int, strike: Array, dispersions: Array, rows: St
     return Rule(times, fits, boundary, blur, overshoot, early_chance, is_rare.astype(times.dtype))
 
 
+def _hits(option: Any, record: Situation) -> Bool[Array, " paths"]:
+    """Whether a European ends in the money, or a script ever pays or offers anything."""
+    if record.offer is None:
+        return take_rows(record, -1).reward(option) > 0
+    return ((record.offer.paid != 0) | (record.offer.floor > 0)).any(axis=0)
+
+
 def _depth(option: European, situation: Situation) -> Float[Array, " paths"]:
     """The underlying, signed so that it grows into the money."""
     return option.underlying(situation.spots) * option.sign
@@ -242,6 +250,8 @@ def _depth(option: European, situation: Situation) -> Float[Array, " paths"]:
 
 def _boundary(option: European, situation: Situation, exercises: Bool[Array, " paths"]) -> tuple[Array, Array]:
     """The level beyond which lie as many paths as exercise, and its blur: see `Rule`."""
+    if situation.offer is not None:  # A script may end on either side of a level, or on both.
+        return jnp.full_like(situation.deflator[0], np.nan), jnp.zeros_like(situation.deflator[0])
     levels, count = _depth(option, situation), exercises.sum()
 
     def halved(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The problem of pricing under an exercise rule: its grids, and the rule on each."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,13 +15,16 @@ from jaxmc.core.programs import host_stage
 from jaxmc.exercise.branching import StoppedPaths
 from jaxmc.exercise.contracts import EarlyExercise
 from jaxmc.exercise.policy import Rule
+from jaxmc.exercise.scripted import StoppedScript
 from jaxmc.exercise.situation import Situation
-from jaxmc.exercise.stopping import Stopped
+from jaxmc.exercise.stopping import Stopped, StoppedOption
+from jaxmc.finance.bonds import priced
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.models.curves import Piecewise, knots_of
 from jaxmc.finance.models.sde import SDE
 from jaxmc.finance.pricing import Pricing
+from jaxmc.finance.scripts.script import Script
 from jaxmc.finance.stepping import Stepping, enough
 
 # An American's finest grid has so many equal steps at first, and at most. Each coarser one keeps every fourth date.
@@ -31,6 +34,14 @@ _PARTS = _RATIO**2
 # The coarsest grid's first step is cut at these shares. From a spot near the boundary, the bias of equal steps would
 # not fall in proportion to their length.
 _EARLY = np.array([1 / 16, 1 / 4])
+
+
+class Gap(NamedTuple):
+    """What that side could gain over the rule of that grid. The price may lie `factor` times that above the estimate."""
+
+    grid: int
+    side: int
+    factor: float
 
 
 class ExercisePricing(Pricing):
@@ -47,10 +58,12 @@ class ExercisePricing(Pricing):
     american_dates: int | None = eqx.field(static=True)
     rule_cost: float = eqx.field(static=True)
 
-    def __init__(self, model: Model, contract: EarlyExercise, steps: int | None, refinement: int = 0) -> None:
+    def __init__(self, model: Model, contract: EarlyExercise | Script, steps: int | None, refinement: int = 0) -> None:
         self.rules, self.rule_cost = None, 0.0
-        self.american_dates = min(_FIRST_DATES * _RATIO**refinement, _MOST_DATES) if contract.dates is None else None
-        super().__init__(model, Stopped(contract.payoff, contract.dates), steps)
+        is_american = isinstance(contract, EarlyExercise) and contract.dates is None
+        self.american_dates = min(_FIRST_DATES * _RATIO**refinement, _MOST_DATES) if is_american else None
+        stopped = StoppedScript(contract) if isinstance(contract, Script) else StoppedOption(contract.payoff, contract.dates)
+        super().__init__(model, stopped, steps)
 
     @property
     def has_finer_dates(self) -> bool:
@@ -61,13 +74,19 @@ class ExercisePricing(Pricing):
     @property
     def dates(self) -> int:
         """At most how many there are after today."""
-        dates = self.payoff.dates
-        return self.shape[0] if dates is None else len(dates) + (dates.count is None)
+        return self.payoff.most_dates or self.shape[0]
 
     @property
     def strides(self) -> np.ndarray:
         """For each rule, how many points of level 0 lie from one of its dates to the next."""
         return _RATIO ** np.arange(3 if self._is_continuous else 1, dtype=np.int32)
+
+    @property
+    def gaps(self) -> list[Gap]:
+        """An American's estimate is (1 + w) × fine − w × coarse, so the coarse rule's loss makes it too high."""
+        if self.ladder is None or not self._is_continuous:
+            return [Gap(0, side, side) for side in self.payoff.sides]
+        return [Gap(0, 1, 1 + self.ladder.weight), Gap(1, 1, -self.ladder.weight)]
 
     @property
     def path_cost(self) -> int:
@@ -84,7 +103,7 @@ class ExercisePricing(Pricing):
     @host_stage
     def today(self) -> Situation:
         """On one path."""
-        return Situation.today(self.scheme(self.model), 1)
+        return priced(self.payoff, self.model.bond_terms, 0).opening(self.scheme(self.model), 1)[1]
 
     def with_payoff(self, **fields: Any) -> Self:
         return replaced(self, payoff=replaced(self.payoff, **fields))

@@ -22,7 +22,7 @@ from jaxmc.exercise.least_squares import Scores, least_squares
 from jaxmc.exercise.situation import Situation
 from jaxmc.finance.payoffs.european import European
 
-_MOST_RANKS, _MOST_FACTORS, _FEW_ASSETS = 6, 4, 6
+MOST_RANKS, _MOST_REGISTERS, _MOST_FACTORS, _FEW_ASSETS = 6, 4, 4, 6
 # What a standard deviation of each coordinate counts for in a distance, where the underlying's counts for 1.
 _NEXT_RANK, _FACTORS, _SPOT = 0.7, 0.25, 0.15
 _POINTS_PER_CENTRE, _LLOYD_STEPS = 16, 2
@@ -75,18 +75,21 @@ def radial_dimension(option: European, situation: Situation) -> int:
 
 
 def _coordinates(option: European, situation: Situation) -> tuple[Float[Array, "rows paths"], np.ndarray]:
-    """The underlying, any assets that are next in line to be it, the factors and the spots.
+    """The underlying, any assets that are next in line to be it, a script's registers, the factors and the spots.
 
     Also the emphasis on each of the first few, in which the functions are radial.
     """
-    (spots, factors), ranks = situation[:2], option.underlying.ranked(situation.spots, _MOST_RANKS)
+    (spots, factors), offer = situation[:2], situation.offer
+    ranks = option.underlying.ranked(spots, MOST_RANKS) if offer is None else offer.leading
+    registers, kept = (spots[:0], 0) if offer is None else (offer.registers, min(len(offer.registers), _MOST_REGISTERS))
     spots, hidden = spots if len(spots) > 1 else spots[:0], min(len(factors), _MOST_FACTORS)
     emphasis = (
         _NEXT_RANK ** np.arange(len(ranks)),
+        np.full(kept, _NEXT_RANK),
         np.full(hidden, _FACTORS / max(hidden, 1) ** 0.5),
         np.full(len(spots) if len(spots) <= _FEW_ASSETS else 0, _SPOT),
     )
-    return jnp.concatenate([ranks, factors[:hidden], spots, factors[hidden:]]), np.concatenate(emphasis)
+    return jnp.concatenate([ranks, registers[:kept], factors[:hidden], spots, factors[hidden:], registers[kept:]]), np.concatenate(emphasis)
 
 
 def _covering(points: Float[Array, "coordinates paths"], count: int) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -27,6 +28,7 @@ from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Corridor, Outset,
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import spread_per_year
 from jaxmc.finance.payoffs.traits import Conditionable, Surviving, continuous_form_of, smoothing
 from jaxmc.finance.scheme import ConditionallyGaussian, GridPlan, Jumping, Scheme
+from jaxmc.finance.scripts.flows import ScriptFlows, scripts_in
 from jaxmc.finance.stepping import Stepping, enough, with_coarser_levels, with_finer_levels
 
 # For a model with exact transitions, when its bridge only approximates what the payoff watches.
@@ -39,6 +41,8 @@ _NEAR, _SAMPLE = 0.35, 256
 _BRIDGE_STEPS = 1, 8
 # From so many dates on, grids are compared by ramps this many standard deviations wide. They change a bias by about 2%.
 _MANY_DATES, _LEVEL_RAMP = 64, 0.25
+# A large move of a script's term, in standard deviations of the market; and the volatility where none is known.
+_LARGE_MOVE, _USUAL_VOL = 3.0, 0.1
 
 
 class Pricing(Problem):
@@ -159,12 +163,14 @@ class Pricing(Problem):
             return "a price has only two. Take a central difference of jax.hessian, with the same key on both sides."
         first = self.payoff if self.payoff.strikes is None else self.payoff.at_strike(self.payoff.strikes[0])
         form = self._continuous_form(first)
+        if len(orders) == 1 and self._moves_terms_alone(orders[0]):
+            return None
         return self._obstacle_in(
             form or first, "" if form else ", with no continuous form on these terms and this model"
         )
 
     def derivative_checks(self, integrand: Paths, orders: tuple[tuple[int, ...], ...]) -> Iterator[Check]:
-        if smoothing(self.payoff).discontinuity is not None:
+        if smoothing(self.payoff).discontinuity is not None and not self._differenced_scripts:
             allowed = (
                 "one whose spots keep moving, for autodiff to pass through a payoff that jumps. Use jaxmc.greeks, or a "
                 "central difference of prices with the same key"
@@ -187,7 +193,25 @@ class Pricing(Problem):
 
     @property
     def finite_differences(self) -> FiniteDifferences | None:
-        return self.model.finite_differences
+        if not (scripts := self._differenced_scripts):
+            return self.model.finite_differences
+        paths, maturity = self.integrand(0), self.payoff.maturity
+        vol = safe_ratio(self._first_spread(paths), jnp.sqrt(first_date(self.payoff.schedules(), maturity)))
+        vol, today = jnp.where(vol > 0, vol, _USUAL_VOL), paths.today
+        unit = Bandwidth(vol * (jnp.ones_like(today.spots) if today.is_logarithmic else jnp.abs(today.spots)), vol)
+        radius = jnp.maximum(scripts[0].smooth_radius(today, unit, 0), jnp.sqrt(scripts[0].first_time))
+        return FiniteDifferences(jnp.asarray(True), [own.range_of_terms(_LARGE_MOVE * vol * radius) for own in scripts])
+
+    @property
+    def _differenced_scripts(self) -> list[ScriptFlows]:
+        """Those of a payoff that jumps even in its continuous form. A derivative in their terms is a difference."""
+        scripts = scripts_in((self.payoff, self.continuous_payoff))
+        form = self._continuous_form(self.payoff) if scripts else None
+        return scripts if smoothing(form or self.payoff).discontinuity is not None else []
+
+    def _moves_terms_alone(self, positions: tuple[int, ...]) -> bool:
+        leaves, terms = jax.tree.leaves(self), [own.free_leaves for own in self._differenced_scripts]
+        return bool(terms) and {id(leaves[position]) for position in positions} <= set(map(id, jax.tree.leaves(terms)))
 
     def bump_scale(self, integrand: Paths, stream: Any) -> Array:
         today, root_time = integrand.today, jnp.sqrt(self.payoff.maturity)
@@ -237,6 +261,7 @@ class Pricing(Problem):
         """
         paths, payoff, ladder = self.integrand(level), self.payoff, self.ladder
         has_ramps = isinstance(payoff, Conditionable) and payoff.underlying.selects and not programs_in(payoff)
+        has_ramps &= not smoothing(payoff).is_perturbed
         has_many_dates = count_steps(payoff.schedules()) >= _MANY_DATES and smoothing(payoff).discontinuity is not None
         if not (has_ramps and has_many_dates and ladder and ladder.is_smooth and isinstance(paths.scheme, Diffusion)):
             return paths

@@ -87,7 +87,7 @@ def judge_greeks(
         value = estimates.mean(axis=0)
         if perturbed is not None and price.bounds is not None:
             # An error in the rule costs the price its square, but a derivative the error itself.
-            share = safe_ratio(price.bounds.upper.value - price.bounds.lower.value, price.value)
+            share = safe_ratio(price.bounds.upper.value - price.bounds.lower.value, xp.abs(price.value))
             lacking = value * (xp.sqrt(share) + 4 * share)
             bias = xp.hypot(bias, _ALLOWANCE * xp.hypot(lacking, (under_perturbed - shares[0])[:, 0].sum(axis=0)))
         width_bias = xp.hypot(width_bias, _ALLOWANCE * (wide - shares[0])[:, 0].sum(axis=0))

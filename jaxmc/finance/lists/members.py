@@ -104,6 +104,10 @@ class MemberPricing(Pricing):
         drops = jnp.where(is_live[:-1, None], cash.drops(grid, self.envelope.maturity), 0)
         return paths.under(self.model, None, paths.intervals._replace(drops=drops))
 
+    def _moves_terms_alone(self, positions: tuple[int, ...]) -> bool:
+        """A list takes no differences in its contracts' terms."""
+        return False
+
     def _layout(self, steps: int, dates: int) -> Layout:
         # Most of the steps may lie beyond its maturity.
         return super()._layout(steps, steps)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Check, replaced, unchecked
 from jaxmc.core.folding import row_of, with_row
+from jaxmc.core.integrand import Range
 from jaxmc.core.numerics import take_rows
 from jaxmc.core.tracing import is_traced
 from jaxmc.finance.grid import Dates, Grid, first_date
@@ -239,6 +240,17 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
     def is_perturbed(self) -> bool:
         return self.jumps.has_any and not self.jumps.can_ramp
 
+    @property
+    def free_leaves(self) -> Any:
+        """Those in which a derivative is right though the script jumps: by a difference, or as they move no jump."""
+        return self.values, None if prospects.compares_bonds(self.listing) else [table.bonds for table in self.tables]
+
+    def range_of_terms(self, share: Array) -> Range:
+        """Of those that are traced, for a large move of that share of each."""
+        assert self.values is not None
+        terms = self.values[-1]
+        return Range(terms, share * jnp.where(terms == 0, 1, jnp.abs(terms)), -np.inf)
+
     def hints(self, outset: Outset) -> AmountHints:
         return prospects.hints(self, outset.today)
 
@@ -286,6 +298,11 @@ class _SurvivingScript(ScriptFlows, Surviving):
     @property
     def is_perturbed(self) -> bool:
         return self.jumps.outlast_survival and not self.jumps.can_ramp
+
+
+def scripts_in(tree: Any) -> list[ScriptFlows]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, ScriptFlows))
+    return [node for node in nodes if isinstance(node, ScriptFlows)]
 
 
 def _discount_of(market: Any) -> Any:

@@ -66,7 +66,7 @@ class _Magnitudes(Evaluation):
         if name in ("min", "max", "select"):
             return jnp.maximum(*operands[-2:])
         if name in ("exp", "log"):
-            return jnp.ones_like(operands[0]) + (name == "log")
+            return jnp.full_like(operands[0], 2)
         if name == "subtract":
             return operands[0] + operands[1]
         if name in ("spot", "bond", "discount"):

@@ -45,9 +45,9 @@ from jaxmc.finance.payoffs.digital import Digital
 from jaxmc.finance.payoffs.european import European
 from jaxmc.finance.payoffs.lookback import Lookback
 from jaxmc.finance.payoffs.path import PathPayoff
-from jaxmc.finance.scripts.script import Script
 from jaxmc.finance.payoffs.touch import Touch
 from jaxmc.finance.payoffs.underlyings import Asset, Basket, BestOf, WorstOf
+from jaxmc.finance.scripts.script import Script, script_library
 from jaxmc.population.distributions import Cauchy, Normal, StudentT
 from jaxmc.population.entry import pmc
 from jaxmc.population.kernels import Independent, Kernel, RandomWalk
@@ -118,13 +118,13 @@ __all__ = [
     "ModeShift",
     "Normal",
     "PathPayoff",
-    "Script",
     "Piecewise",
     "Poisson",
     "Policy",
     "Population",
     "RandomWalk",
     "Regression",
+    "Script",
     "Shift",
     "SimulatedPaths",
     "Sobol",
@@ -151,6 +151,7 @@ __all__ = [
     "save_policy",
     "save_proposal",
     "schedule",
+    "script_library",
     "simulate",
     "tail_risk",
     "train_drift",

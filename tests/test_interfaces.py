@@ -25,6 +25,7 @@ from jaxmc.finance.payoffs.wrapper import Wrapper
 from jaxmc.finance.scheme import Scheme
 from jaxmc.sampling.base import Method, Proposal
 from tests.exercise.cases import MARKET, PUT, SAVED
+from tests.finance.scripts.cases import PHOENIX
 from tests.support import KEY, assert_agrees, assert_close, beyond, extending_page
 
 PATHS = 64
@@ -57,6 +58,7 @@ PAYOFFS = {
     "Cliquet": lambda: (TWO, mc.Cliquet(1.0, 4, -0.05, 0.05, on=mc.Basket())),
     "Autocallable": lambda: (TWO, mc.Autocallable(1.0, 2, 0.03, 1.0, 0.9, 0.8, 4, memory=True)),
     "PathPayoff": lambda: (ONE, mc.PathPayoff(lambda s: s[1, 0] > s[0, 0], [0.5, 1.0])),
+    "Script": lambda: (TWO, mc.Script(PHOENIX, dates=[0.5, 1.0], coupon=0.03, coupon_level=0.9, knock_in=0.8, lag=0.1)),
     "Bermudan": lambda: (MARKET, mc.Bermudan(PUT, [0.25, 0.5])),
     "American": lambda: (MARKET, mc.American(PUT)),
     "CustomPayoff": lambda: (ONE, extending_page().note),

@@ -24,7 +24,6 @@ from jaxmc.engine.runner import Runner
 from jaxmc.engine.sampler import Sampler
 from jaxmc.exercise.bounds import GapAllowance, bounded, gap_allowance, margin_for
 from jaxmc.exercise.branching import StoppedPaths
-from jaxmc.exercise.contracts import EarlyExercise
 from jaxmc.exercise.dual import DualityGaps
 from jaxmc.exercise.effort import MOST_ENRICHMENTS, Effort
 from jaxmc.exercise.learning import learn_rules
@@ -32,7 +31,6 @@ from jaxmc.exercise.policy import Policy, Rule
 from jaxmc.exercise.problem import ExercisePricing, Gap
 from jaxmc.exercise.regression import Regression
 from jaxmc.finance.models.base import Model
-from jaxmc.finance.scripts.script import Script
 from jaxmc.sampling.base import Method, Streams
 from jaxmc.sampling.proposals.crude import Crude
 
@@ -57,7 +55,7 @@ class _Bracket(NamedTuple):
 
 
 def simulate_exercise(
-    model: Model, contract: EarlyExercise | Script, steps: int | None, method: Method, key: Any, settings: Settings
+    model: Model, contract: Any, steps: int | None, method: Method, key: Any, settings: Settings
 ) -> Simulation:
     """While the inputs are concrete, an American gets more dates until their bias falls as it should."""
     require_instance("method", method, Method, "a method such as jaxmc.Auto() or jaxmc.Crude()")
@@ -116,7 +114,8 @@ class _Run:
             # A narrower gap is of no use once the cap on paths, or rounding, leaves the larger error.
             cap = self.settings.paths(bracket.simulation.problem.path_cost)
             floor = max(
-                first.stderr * (first.samples / cap) ** 0.5, _LEAST_ERROR * np.finfo(working_dtype()).eps * abs(first.value)
+                first.stderr * (first.samples / cap) ** 0.5,
+                _LEAST_ERROR * np.finfo(working_dtype()).eps * abs(first.value),
             )
             if share <= _GAP_SHARE or not has_progressed or needed < floor:
                 break
@@ -179,13 +178,23 @@ class _Run:
         sampler, is_plain = (sampler, ~is_rare) if is_traced(is_rare) else (sampler if is_rare else Crude(), None)
         stream = self.stream.fork(Label.DUALITY_GAP)
         return DualityGaps(
-            _under(paths, *case[:2]), sampler, stream, hardware.MIN_CHUNK, is_plain, cast(Array, np.int32(rounds)), case[2]
+            _under(paths, *case[:2]),
+            sampler,
+            stream,
+            hardware.MIN_CHUNK,
+            is_plain,
+            cast(Array, np.int32(rounds)),
+            case[2],
         )
 
 
 def _case(problem: ExercisePricing, rules: Rule, gap: Gap) -> tuple[Rule, Any, Any]:
     """The rule, the points from one of its dates to the next, and the side."""
-    return take_rows(rules, min(gap.grid, len(rules.times) - 1)), problem.strides[gap.grid], working_dtype().type(gap.side)
+    return (
+        take_rows(rules, min(gap.grid, len(rules.times) - 1)),
+        problem.strides[gap.grid],
+        working_dtype().type(gap.side),
+    )
 
 
 def _share_for_sampling(gap_share: float) -> float:

@@ -22,6 +22,7 @@ from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.guard import refuse_derivatives, with_orders
 from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
+from jaxmc.core.programs import stage
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import is_traced, to_device
@@ -165,9 +166,14 @@ class PayoffFunction(eqx.Module):
         if np.shape(normals) != (self.dim,):
             refuse("normals", f"of shape ({self.dim},)", np.shape(normals))
         paths, first = self.integrand, self.obstacle and str(refusal(1, self.obstacle))
-        value = paths(jnp.asarray(normals)[:, None])[..., 0]
+        value = _on_one_path(paths, jnp.asarray(normals))
         value = refuse_derivatives(value, paths.expected_jumps, str(refusal(1, _COUNTS)))
         return with_orders(value, paths, (first, str(refusal(2, _KINKS))))
+
+
+@stage
+def _on_one_path(paths: Paths, normals: Float[Array, " dim"]) -> Array:
+    return paths(normals[:, None])[..., 0]
 
 
 def as_function(model: Model, payoff: Payoff, *, steps: int | None = None) -> PayoffFunction:

@@ -84,7 +84,9 @@ def bounded(
     # Near its boundary an American is worth the reward either way, and the value of holding on has the right gamma.
     middle, width = held.value + (gap.above.value - gap.below.value) / 2, (gap.above.value + gap.below.value) / 2
     side, lead = jnp.where(floor - middle > middle - ceiling, 1, -1), jnp.maximum(floor - middle, middle - ceiling)
-    is_close = jnp.abs(lead) < width + _DECISIVE * jnp.hypot(held.stderr, jnp.maximum(gap.above.stderr, gap.below.stderr))
+    is_close = jnp.abs(lead) < width + _DECISIVE * jnp.hypot(
+        held.stderr, jnp.maximum(gap.above.stderr, gap.below.stderr)
+    )
     takes = jnp.stack([lead > 0, (lead > 0) ^ is_close]) & (size > 0) & (problem.american_dates is None)
     return result, jnp.where(takes, side, 0).astype(size.dtype)
 

@@ -101,7 +101,9 @@ class MirrorHedged(LessControl):
         return self.integrand.ends_period
 
     def start(self, paths: int) -> tuple[Any, Array, Array]:
-        return self.integrand.branched_start(2 * paths), *self.integrand.payoff.standing(self.integrand.start(paths).memory)
+        return self.integrand.branched_start(2 * paths), *self.integrand.payoff.standing(
+            self.integrand.start(paths).memory
+        )
 
     def step(self, state: tuple[Any, Array, Array], row: Any, noise: Array) -> tuple[Any, Array, Array]:
         (model, held, total), payoff, size = state, self.integrand.payoff, noise.shape[1]

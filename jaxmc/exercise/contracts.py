@@ -1,7 +1,7 @@
 """The right to take a European's amount early."""
 
 from collections.abc import Iterator
-from typing import NoReturn, TypeGuard
+from typing import NoReturn
 
 import equinox as eqx
 
@@ -12,6 +12,7 @@ from jaxmc.exercise.regression import Regression
 from jaxmc.finance.grid import Dates
 from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.payoffs.european import European
+from jaxmc.finance.scripts.flows import ScriptFlows
 from jaxmc.finance.scripts.script import Script
 
 
@@ -84,8 +85,8 @@ class American(EarlyExercise):
         return None
 
 
-def has_rights(payoff: object) -> TypeGuard[EarlyExercise | Script]:
-    return isinstance(payoff, EarlyExercise) or (isinstance(payoff, Script) and payoff.has_rights)
+def has_rights(payoff: object) -> bool:
+    return isinstance(payoff, EarlyExercise) or (isinstance(payoff, Script | ScriptFlows) and payoff.has_rights)
 
 
 def _exercisable(payoff: object) -> European:

@@ -6,8 +6,8 @@ rule's value V, less its mean over branches from the date before. Errors of V an
 bound. As in Andersen and Broadie, "Primal-dual simulation algorithm for pricing multidimensional American options",
 what is averaged is the excess over reward − M on the rule's own date, which is 0 on most paths.
 
-An issuer's rights are bounded in the same way with every sign reversed. Each side is bounded while the other follows the
-rule, which holds for a game too: Kühn, Kyprianou and van Schaik, "Pricing Israeli options: a pathwise approach".
+An issuer's rights are bounded in the same way, with every sign reversed. Where both sides have rights, each is bounded
+while the other follows the rule: the price lies between the two.
 """
 
 from collections.abc import Callable, Sequence
@@ -149,15 +149,21 @@ class _BranchRound(NamedTuple):
             own = reward, side * choice.paid * deflator, choice.ends | today.is_last, is_forced
             values = values.reshape(-1, size)
             drift = sum_rows(values[1:] - values[:1]) / _BRANCHES
-            return jnp.stack([drift, *(jnp.broadcast_to(row, deflator.shape)[:size].astype(noise.dtype) for row in own)])
+            return jnp.stack(
+                [drift, *(jnp.broadcast_to(row, deflator.shape)[:size].astype(noise.dtype) for row in own)]
+            )
 
-        drift, reward, paid, stops, is_forced = lax.cond(today.is_date, on_date, lambda: jnp.zeros((5, size), noise.dtype))
+        drift, reward, paid, stops, is_forced = lax.cond(
+            today.is_date, on_date, lambda: jnp.zeros((5, size), noise.dtype)
+        )
         drifts = with_row(hedge.drifts, row_of(hedge.drifts, number) + drift, number)
         drift = hedge.drift + row_of(drifts, number)
         hedged, ends = hedge.paid + reward + drift / self.rounds, hedge.is_held & (stops > 0)
         best = jnp.where(today.is_date & hedge.is_open, jnp.maximum(hedge.best, hedged), hedge.best)
         going_on = hedge.is_held & ~ends, hedge.is_open & (is_forced == 0)
-        return model, _DualState(drifts, drift, best, jnp.where(ends, hedged, hedge.taken), hedge.paid + paid, *going_on)
+        return model, _DualState(
+            drifts, drift, best, jnp.where(ends, hedged, hedge.taken), hedge.paid + paid, *going_on
+        )
 
 
 @stage

@@ -52,9 +52,7 @@ class Effort(NamedTuple):
         dates, (steps, drivers), size = problem.dates, problem.shape, working_dtype().itemsize
         pairs = _PAIRS_IF_SHORT if steps * drivers <= _SHORT_PATH and drivers > 1 else 1
         variables = sum(len(leaf) if leaf.ndim > 1 else leaf.ndim for leaf in jax.tree.leaves(today))
-        affordable = min(
-            _RECORD_BYTES / (dates * (1 + 2 * pairs) * variables), _TERM_BYTES / (centres + variables)
-        )
+        affordable = min(_RECORD_BYTES / (dates * (1 + 2 * pairs) * variables), _TERM_BYTES / (centres + variables))
         wanted = min(max(hardware.power_of_two(_POINTS / dates / 2), _FEWEST_PATHS), _MOST_PATHS)
         paths = min(
             wanted * _MORE_PATHS**enrichment, max(hardware.power_of_two(affordable / size + 1) // 2, LEAST_PATHS)

@@ -228,7 +228,7 @@ def _packed(*parts: Any) -> StepTable:
 
 
 @host_stage
-def _rules(times: Array, dates: int, strike: Array, dispersions: Array, rows: StepTable, overshoots: Array) -> Rule:
+def _rules(times: Array, dates: int, strike: Any, dispersions: Array, rows: StepTable, overshoots: Array) -> Rule:
     times, (fits, boundary, blur) = times[:, :dates], jax.vmap(jax.vmap(rows.unpacked))(rows.table[:, :dates])
     early_chance = (overshoots > 0).mean(axis=1, dtype=times.dtype)
     overshoot, is_rare = safe_ratio(overshoots.mean(axis=1), early_chance), dispersions > _DISPERSION

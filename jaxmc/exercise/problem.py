@@ -24,7 +24,6 @@ from jaxmc.finance.models.base import Model
 from jaxmc.finance.models.curves import Piecewise, knots_of
 from jaxmc.finance.models.sde import SDE
 from jaxmc.finance.pricing import Pricing
-from jaxmc.finance.scripts.script import Script
 from jaxmc.finance.stepping import Stepping, enough
 
 # An American's finest grid has so many equal steps at first, and at most. Each coarser one keeps every fourth date.
@@ -37,7 +36,7 @@ _EARLY = np.array([1 / 16, 1 / 4])
 
 
 class Gap(NamedTuple):
-    """What that side could gain over the rule of that grid. The price may lie `factor` times that above the estimate."""
+    """What that side could gain over the rule of that grid. The price may exceed the estimate by `factor` × that."""
 
     grid: int
     side: int
@@ -58,11 +57,15 @@ class ExercisePricing(Pricing):
     american_dates: int | None = eqx.field(static=True)
     rule_cost: float = eqx.field(static=True)
 
-    def __init__(self, model: Model, contract: EarlyExercise | Script, steps: int | None, refinement: int = 0) -> None:
+    def __init__(self, model: Model, contract: Any, steps: int | None, refinement: int = 0) -> None:
         self.rules, self.rule_cost = None, 0.0
         is_american = isinstance(contract, EarlyExercise) and contract.dates is None
         self.american_dates = min(_FIRST_DATES * _RATIO**refinement, _MOST_DATES) if is_american else None
-        stopped = StoppedScript(contract) if isinstance(contract, Script) else StoppedOption(contract.payoff, contract.dates)
+        stopped = (
+            StoppedOption(contract.payoff, contract.dates)
+            if isinstance(contract, EarlyExercise)
+            else StoppedScript(contract)
+        )
         super().__init__(model, stopped, steps)
 
     @property

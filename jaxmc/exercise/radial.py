@@ -89,7 +89,9 @@ def _coordinates(option: European, situation: Situation) -> tuple[Float[Array, "
         np.full(hidden, _FACTORS / max(hidden, 1) ** 0.5),
         np.full(len(spots) if len(spots) <= _FEW_ASSETS else 0, _SPOT),
     )
-    return jnp.concatenate([ranks, registers[:kept], factors[:hidden], spots, factors[hidden:], registers[kept:]]), np.concatenate(emphasis)
+    return jnp.concatenate(
+        [ranks, registers[:kept], factors[:hidden], spots, factors[hidden:], registers[kept:]]
+    ), np.concatenate(emphasis)
 
 
 def _covering(points: Float[Array, "coordinates paths"], count: int) -> tuple[Array, Array]:

@@ -106,14 +106,19 @@ class StoppedScript(Stopped):
             def last() -> tuple[Array, ...]:
                 return _terms(flows.evaluation(CLOSING, flows.table(CLOSING), memory, market), memory)
 
-            return Offer(*self._state(values, after.registers), *lax.cond(today.is_last, last, lambda: _terms(values, memory)))
+            return Offer(
+                *self._state(values, after.registers), *lax.cond(today.is_last, last, lambda: _terms(values, memory))
+            )
 
         return after, Situation.of(market, interval.end)._replace(offer=when(today.is_date, offer))
 
     def limits_today(self, today: Situation) -> tuple[Array, Array, Array]:
         assert today.offer is not None
         floor, ceiling = today.offer.floor[0], today.offer.ceiling[0]
-        sizes = (jnp.where(jnp.abs(own) < NO_LIMIT / 2, jnp.abs(own) + np.finfo(own.dtype).tiny, 0) for own in (floor, ceiling))
+        sizes = (
+            jnp.where(jnp.abs(own) < NO_LIMIT / 2, jnp.abs(own) + np.finfo(own.dtype).tiny, 0)
+            for own in (floor, ceiling)
+        )
         return floor, ceiling, jnp.maximum(*sizes)
 
     def hints(self, outset: Outset) -> AmountHints:
@@ -126,7 +131,10 @@ class StoppedScript(Stopped):
     def _state(self, values: Evaluation, registers: list[Rows]) -> tuple[Array, Array]:
         """The `leading` rows and the `registers` of an `Offer`."""
         flows, spots, state = self.payoff, values.market.spots, _state_of(self.payoff.listing)
-        each = {BODY: values, CLOSING: Evaluation(flows.listing, CLOSING, flows.table(CLOSING), registers, values.market)}
+        each = {
+            BODY: values,
+            CLOSING: Evaluation(flows.listing, CLOSING, flows.table(CLOSING), registers, values.market),
+        }
         rows = [spots[:1] if state.underlying is None else each[state.underlying[0]][state.underlying[1]]]
         if state.ranked is not None:
             phase, index, sign, skipped = state.ranked
@@ -137,7 +145,7 @@ class StoppedScript(Stopped):
 
 
 def _terms(values: Evaluation, before: ScriptMemory) -> tuple[Array, ...]:
-    """The last four fields of an `Offer`. Each limit is the outcome if all that follows were worth the least or most."""
+    """The last four fields of an `Offer`. A limit is the outcome if all that follows were worth the least, or most."""
     market, is_last = values.market, values.phase == CLOSING
 
     def worth(later: Any) -> tuple[Array, Array]:
@@ -159,7 +167,7 @@ def _masks(listing: Listing) -> list[int]:
 class _RuleInputs(NamedTuple):
     """Attributes:
     underlying: the routine and the instruction of the first number, short of any floor or cap, that a transfer reads.
-    ranked: those of a vector whose extreme the script takes; the sign that puts it first; and 1 if it is the underlying.
+    ranked: those of a vector whose extreme the script takes; the sign that puts that first; and 1 if it is skipped.
     registers: those that differ from path to path.
     rows: of an offer's `leading`, and of its `registers`.
     """
@@ -180,13 +188,21 @@ def _state_of(listing: Listing) -> _RuleInputs:
         pending = [index for transfer in transfers for index in (transfer.amount, transfer.condition)]
         for index in pending if underlying is None else ():  # The list grows, so the search is breadth first.
             own, instruction = dependences[index], routine.instructions[index]
-            if own.moves and instruction.width == 1 and not (own.is_flag or own.is_flat or instruction.operation == "select"):
+            if (
+                own.moves
+                and instruction.width == 1
+                and not (own.is_flag or own.is_flat or instruction.operation == "select")
+            ):
                 underlying = phase, index
                 break
-            pending += [operand for operand in instruction.operands if dependences[operand].moves and operand not in pending]
+            pending += [
+                operand for operand in instruction.operands if dependences[operand].moves and operand not in pending
+            ]
         for index, (name, operands, *_) in enumerate(routine.instructions):
             if ranked is None and name in ("min_of", "max_of") and dependences[index].moves:
-                skipped = int(underlying is not None and underlying[0] == phase and index in routine.upstream(underlying[1:]))
+                skipped = int(
+                    underlying is not None and underlying[0] == phase and index in routine.upstream(underlying[1:])
+                )
                 ranked = phase, operands[0], 1 if name == "min_of" else -1, skipped
                 rows += min(routine.instructions[operands[0]].width, MOST_RANKS) - skipped
     return _RuleInputs(underlying, ranked, sorted(registers), (rows, sum(listing.registers[own] for own in registers)))

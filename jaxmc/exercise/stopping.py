@@ -91,7 +91,10 @@ class Stopped(Wrapper):
 
     def opportunities(self, grid: Grid, is_listed: Any, day: Any = None) -> Opportunity:
         times = lax.stop_gradient(grid.times)
-        is_last, rows = times == times[-1], jnp.zeros(len(times), np.int32) if self.rule is None else self.rule.rows_for(times)
+        is_last, rows = (
+            times == times[-1],
+            jnp.zeros(len(times), np.int32) if self.rule is None else self.rule.rows_for(times),
+        )
         return Opportunity((jnp.diff(times, prepend=times[0]) > 0) & (is_last | is_listed), is_last, rows, day)
 
     def stripped(self) -> Self:

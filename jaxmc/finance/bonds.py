@@ -39,3 +39,9 @@ def priced(tree: T, terms: Callable[[Array, Array], BondTerms], today: Any) -> T
         return node._replace(log_levels=levels.reshape(node.ends.shape), slopes=slopes.reshape(node.ends.shape))
 
     return jax.tree.map(refreshed, tree, is_leaf=lambda node: isinstance(node, Bonds))
+
+
+def log_levels_in(tree: Any) -> list[Array]:
+    """Those of its `Bonds`, through which the rate bears on a payoff."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Bonds))
+    return [node.log_levels for node in nodes if isinstance(node, Bonds) and node.ends.size]

@@ -98,7 +98,9 @@ class CIR(Dynamics):
         spans, root = ends - starts, jnp.sqrt(self.kappa**2 + 2 * self.vol**2 + _TINY_SQUARE)
         excess, decayed = self.vol**2 / (root + self.kappa), -expm1(-root * spans) / root
         shrink = excess * decayed
-        ratio = jnp.where(shrink > _SERIES, -log1p(-shrink) / jnp.maximum(shrink, _SERIES), 1 + shrink / 2 + shrink**2 / 3)
+        ratio = jnp.where(
+            shrink > _SERIES, -log1p(-shrink) / jnp.maximum(shrink, _SERIES), 1 + shrink / 2 + shrink**2 / 3
+        )
         return 2 * self.kappa * self.theta / (root + self.kappa) * (decayed * ratio - spans), decayed / (1 - shrink)
 
     def law_hints(self, maturity: Array) -> LawHints:

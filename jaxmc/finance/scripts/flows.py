@@ -1,7 +1,7 @@
 """A script, bound to a model, as a fold over the market."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmc.core import hardware
 from jaxmc.core.checks import Check, replaced, unchecked
 from jaxmc.core.folding import row_of, with_row
 from jaxmc.core.integrand import Range
 from jaxmc.core.numerics import take_rows
 from jaxmc.core.tracing import is_traced
-from jaxmc.finance.grid import Dates, Grid, first_date
+from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Outset, PresentValue, scalar_checks
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import root_spacing
@@ -58,7 +59,7 @@ class ScriptDay(NamedTuple):
 
     Attributes:
         number: of its date from 1, or else 0.
-        root_times: the widths of its ramps, as `ramped` takes them, and of its perturbation; then those of the last date.
+        root_times: for its two kinds of ramp and for its perturbation; and then those of the last date.
     """
 
     row: TableRow | None
@@ -91,6 +92,10 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
     def jumps(self) -> Jumps:
         return jumps_of(self.listing)
 
+    @property
+    def has_rights(self) -> bool:
+        return any(routine.rights for routine in self.listing.routines)
+
     def checks(self) -> Iterator[Check]:
         yield premises_check(self.fault)
         yield from scalar_checks(self.maturity)
@@ -104,12 +109,23 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
         if self.values is None:
             return table
         xp = jnp if is_traced((self.values, table.numbers)) else np
-        numbers = xp.concatenate(self.values)[table.numbers.astype(np.int32)]
+        numbers: Any = xp.concatenate(self.values)[table.numbers.astype(np.int32)]
         return TableRow(numbers, table.bonds, None if self.ledger_times is None else table.times)
 
     def stripped(self) -> Self:
         tables = [self.table(phase) if phase != BODY or self.listing.is_replayed else None for phase in range(3)]
         return replaced(super().stripped(), values=None, tables=tuple(tables))
+
+    def padded(self, size: int) -> Self:
+        """The same concrete script with room for so many dates, so that a book's trades share their traces."""
+        assert self.values is not None
+        if self.listing.is_replayed:
+            return self
+        (values,), (opening, body, closing) = self.values, self.tables
+        idle = cast(Array, np.arange(size) * (np.arange(size) < len(body.numbers)))
+        values = np.pad(values, (0, max(hardware.power_of_two(len(values)), 4 * size) - len(values)), constant_values=1)
+        dates = self.dates.padded(size, float(self.maturity))
+        return replaced(self, values=[values], tables=(opening, take_rows(body, idle), closing), dates=dates)
 
     def calendar(self, grid: Grid) -> ScriptDay:
         counts, slots = self.dates.counts(self.maturity.dtype), grid.slots(self.dates, self.maturity)
@@ -121,7 +137,10 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
             row = take_rows(self.table(BODY), jnp.where(is_last, 0, numbers).astype(np.int32))
             # Dates that this grid cannot tell apart would silently lose the rows of all but one.
             is_whole = is_date.sum(dtype=counts.dtype) == counts.sum()
-            row, conditions = row._replace(numbers=jnp.where(is_whole, row.numbers, jnp.nan)), self.jumps.conditions[BODY]
+            row, conditions = (
+                row._replace(numbers=jnp.where(is_whole, row.numbers, jnp.nan)),
+                self.jumps.conditions[BODY],
+            )
             for place, cuts in enumerate((conditions.ramped, conditions.first_hits)):
                 looks[place] = is_last | prospects.applies(self.listing, cuts, row.numbers)
         narrow, wide, perturbed = (root_spacing(grid.times, own) for own in looks)
@@ -134,7 +153,9 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
         market, drift = self._seen(market, None, jnp.sqrt(self.first_time), jnp.zeros_like(self.maturity))
         (assets, paths), dtype = market.spots.shape, market.spots.dtype
         ones = jnp.ones((1, paths), dtype)
-        memory = ScriptMemory([jnp.ones((width, paths), dtype) for width in self.listing.registers], ones, 0 * ones, drift)
+        memory = ScriptMemory(
+            [jnp.ones((width, paths), dtype) for width in self.listing.registers], ones, 0 * ones, drift
+        )
         if self.ledger_times is not None:
             memory = memory._replace(ledger=Ledger.blank(self.ledger_times, paths))
         if self.rows is not None:
@@ -150,7 +171,9 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
         market, drift = self._seen(market, memory.drift, root_time, today.number)
         if memory.record is not None:
             seen = jnp.vstack([market.spots, jnp.broadcast_to(market.discount, market.spots.shape[1:])])
-            return memory._replace(drift=drift, record=with_row(memory.record, seen, today.number.astype(np.int32))), None
+            return memory._replace(
+                drift=drift, record=with_row(memory.record, seen, today.number.astype(np.int32))
+            ), None
         assert today.row is not None
         row, memory = self._with_bonds(today.row, memory._replace(drift=drift), bandwidth, root_time, today.number)
         return self._ran(BODY, row, memory, market, root_times, continuation), None
@@ -161,7 +184,9 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
         else:
             root_times, bandwidth, number = today.root_times[1], market.bandwidth, jnp.full_like(self.maturity, -1)
             market, drift = self._seen(market, memory.drift, root_times[2], number)
-            row, memory = self._with_bonds(self.table(CLOSING), memory._replace(drift=drift), bandwidth, root_times[2], number)
+            row, memory = self._with_bonds(
+                self.table(CLOSING), memory._replace(drift=drift), bandwidth, root_times[2], number
+            )
             memory = self._ran(CLOSING, row, memory, market, root_times, lambda *_: 0.0)
         if memory.ledger is not None and self.output is not None:
             return memory.ledger.posted(memory.ledger.times[-1], 0.0, 0.0, memory.alive).output(self.output)
@@ -185,7 +210,9 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
         later = None
         if continuation is not None and values.routine.rights:
             later = lax.stop_gradient(continuation(values, _with_writes(memory.registers, values.written())))
-        due, lives, written = ramped(values, root_times[:2], later) if is_ramped else (*values.outcome(later), values.written())
+        due, lives, written = (
+            ramped(values, root_times[:2], later) if is_ramped else (*values.outcome(later), values.written())
+        )
         if (ledger := memory.ledger) is not None and row.times is not None:
             for time, (amount, worth, ends) in zip(row.times, values.postings(later)[0], strict=True):
                 ledger = ledger.posted(time, *(share(memory.alive, own) for own in (amount, worth * discount, ends)))
@@ -203,9 +230,13 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
             row, memory = self._with_bonds(step[0], memory, bandwidth, jnp.sqrt(self.first_time), step[1])
             return self._ran(BODY, row, memory, market_at, None, None), None
 
-        return lax.scan(run, memory._replace(record=None), (table, jnp.arange(len(table.numbers), dtype=record.dtype)))[0]
+        return lax.scan(run, memory._replace(record=None), (table, jnp.arange(len(table.numbers), dtype=record.dtype)))[
+            0
+        ]
 
-    def _seen(self, market: Market, drift: Drift | None, root_time: Array, number: Array) -> tuple[Market, Drift | None]:
+    def _seen(
+        self, market: Market, drift: Drift | None, root_time: Array, number: Array
+    ) -> tuple[Market, Drift | None]:
         if market.bandwidth is None or not self.is_perturbed:
             return market, None
         seen, own = perturbed_market(market, root_time, number + 1)
@@ -278,8 +309,15 @@ class _SurvivingScript(ScriptFlows, Surviving):
         values = values.under({}, redrawn(market, shock, normal))
         is_ramped = market.bandwidth is not None and self.jumps.outlast_survival
         written = ramped(values, today.root_times[0, :2], None)[2] if is_ramped else values.written()
-        last = (jnp.where(today.is_last, new.astype(old.dtype), old) for new, old in zip(shock, memory.shock, strict=False))
-        return _after(memory, due * _discount_of(market), lives, written)._replace(shock=tuple(last)), 0 * normal, normal
+        last = (
+            jnp.where(today.is_last, new.astype(old.dtype), old)
+            for new, old in zip(shock[:2], memory.shock, strict=True)
+        )
+        return (
+            _after(memory, due * _discount_of(market), lives, written)._replace(shock=tuple(last)),
+            0 * normal,
+            normal,
+        )
 
     def observe(
         self, memory: ScriptMemory, market: Market, today: ScriptDay, continuation: Continuation | None = None
@@ -293,7 +331,11 @@ class _SurvivingScript(ScriptFlows, Surviving):
 
     @property
     def discontinuity(self) -> str | None:
-        return "the script jumps at a condition that it remembers, or cannot integrate" if self.jumps.outlast_survival else None
+        return (
+            "the script jumps at a condition that it remembers, or cannot integrate"
+            if self.jumps.outlast_survival
+            else None
+        )
 
     @property
     def is_perturbed(self) -> bool:
@@ -316,4 +358,6 @@ def _with_writes(registers: Sequence[Rows], written: dict[int, Rows]) -> list[Ro
 
 def _after(memory: ScriptMemory, due: Any, lives: Any, written: dict[int, Rows]) -> ScriptMemory:
     registers, alive, paid = memory[:3]
-    return memory._replace(registers=_with_writes(registers, written), alive=alive * lives, paid=paid + share(alive, due))
+    return memory._replace(
+        registers=_with_writes(registers, written), alive=alive * lives, paid=paid + share(alive, due)
+    )

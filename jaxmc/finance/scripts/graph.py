@@ -12,7 +12,7 @@ from jaxmc.finance.scripts.operations import COMPARISONS, FLAG_OPERATIONS, OPERA
 from jaxmc.finance.scripts.tape import Number, TapeWriter
 
 
-class Position(NamedTuple):
+class Cursor(NamedTuple):
     """Where the unrolling has got to.
 
     Attributes:
@@ -34,7 +34,7 @@ class Node:
     value, is_literal = None, False
 
     def __init__(
-        self, operation: str, operands: "tuple[Scalar, ...]", parameter: Any, date: Number | None, position: Position
+        self, operation: str, operands: "tuple[Scalar, ...]", parameter: Any, date: Number | None, position: Cursor
     ) -> None:
         self.operation, self.operands, self.parameter = operation, operands, parameter
         self.date, self.position, self.is_flag = date, position, operation in (*FLAG_OPERATIONS, "single")
@@ -55,7 +55,7 @@ class GraphWriter:
     """
 
     def __init__(self, spots_are_positive: bool) -> None:
-        self.tape, self.position = TapeWriter(), Position(1, None, 0, None)
+        self.tape, self.position = TapeWriter(), Cursor(1, None, 0, None)
         self.nodes: dict[Hashable, Node] = {}
         self.positives: set[int] = set()
         self._may_assume, self.has_assumed = spots_are_positive, False
@@ -154,7 +154,9 @@ class GraphWriter:
     def _unwrapped(self, value: Scalar) -> tuple[_Wrappers, Scalar]:
         """`value` as rising functions of an extreme or a choice; or if it is no such thing, as itself."""
         wrappers, core = [], value
-        while isinstance(core, Node) and core.operation in ("add", "subtract", "multiply", "divide") and len(wrappers) < 4:
+        while (
+            isinstance(core, Node) and core.operation in ("add", "subtract", "multiply", "divide") and len(wrappers) < 4
+        ):
             inner, other = core.operands
             if core.operation in ("add", "multiply") and _time_of(other) > _time_of(inner):
                 inner, other = other, inner
@@ -186,7 +188,9 @@ class GraphWriter:
             else:
                 if isinstance(value, Node) and value is not core:
                     self.position = value.position._replace(line=position.line)
-                self.position = self.position._replace(site=(position.site, isinstance(value, Node) and value.position.site))
+                self.position = self.position._replace(
+                    site=(position.site, isinstance(value, Node) and value.position.site)
+                )
                 answers = [self._spread[question, part] for part in parts]
                 if isinstance(value, Node) and value.is_flag:
                     answer = self.selected(value, compared(self.tape.one), compared(self.tape.zero))

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxmc.finance.scripts.operations import COMPARISONS
-from jaxmc.finance.scripts.routines import BODY, CLOSING, OPENING, Instruction, Listing, Routine
+from jaxmc.finance.scripts.routines import BODY, CLOSING, OPENING, Instruction, Listing, Subroutine
 
 # Each cut adds a copy of a date's payments, and each step of an inversion some arithmetic.
 _MOST_CUTS, _MOST_STEPS = 8, 64
@@ -66,11 +66,11 @@ class Conditions(NamedTuple):
 
 class Jumps(NamedTuple):
     """Attributes:
-        has_any: whether the value jumps as the noise moves.
-        can_survive: whether paths can be drawn given that the contract lives on, and its payments integrated.
-        outlast_survival: whether some jumps remain then.
-        can_ramp: whether ramps leave no jump, and a bias that is even in their width.
-        has_poles: whether some operation may give no finite number.
+    has_any: whether the value jumps as the noise moves.
+    can_survive: whether paths can be drawn given that the contract lives on, and its payments integrated.
+    outlast_survival: whether some jumps remain then.
+    can_ramp: whether ramps leave no jump, and a bias that is even in their width.
+    has_poles: whether some operation may give no finite number.
     """
 
     conditions: tuple[Conditions, ...]
@@ -85,7 +85,10 @@ class Jumps(NamedTuple):
 def jumps_of(listing: Listing) -> Jumps:
     routines, dependences = listing.routines, _dependences(listing)
     body, flags = routines[BODY], {}
-    each = [_conditions(routine, own, flags, phase) for phase, (routine, own) in enumerate(zip(routines, dependences, strict=True))]
+    each = [
+        _conditions(routine, own, flags, phase)
+        for phase, (routine, own) in enumerate(zip(routines, dependences, strict=True))
+    ]
     random = [
         (index in own.cuts and not own.dependences[index].leaks)
         for routine, own in zip(routines, each, strict=True)
@@ -125,10 +128,14 @@ def _dependences(listing: Listing) -> list[list[Dependence]]:
         for phase, routine in enumerate(listing.routines):
             own: list[Dependence] = []
             for instruction in routine.instructions:
-                own.append(_dependence(instruction, [own[index] for index in instruction.operands], registers, listing, phase))
+                own.append(
+                    _dependence(instruction, [own[index] for index in instruction.operands], registers, listing, phase)
+                )
             for register, index in routine.writes:
                 is_random, is_positive = registers[register][1:3]
-                registers[register] = Dependence(False, is_random or own[index].is_random, is_positive and own[index].is_positive)
+                registers[register] = Dependence(
+                    False, is_random or own[index].is_random, is_positive and own[index].is_positive
+                )
             found.append(own)
         if registers == before:
             return found
@@ -165,7 +172,7 @@ def _dependence(
     )
 
 
-def _trend(instruction: Instruction, operands: list[Dependence], routine: Routine) -> int | None:
+def _trend(instruction: Instruction, operands: list[Dependence], routine: Subroutine) -> int | None:
     name, trends = instruction.operation, {own.trend for own in operands if own.moves}
     if None in trends or len(trends) > 1 or len({own.is_flag for own in operands if own.moves}) > 1:
         return None
@@ -187,7 +194,7 @@ def _trend(instruction: Instruction, operands: list[Dependence], routine: Routin
     return trend if is_invertible and len(places) == 1 else None
 
 
-def _is_interval(routine: Routine, dependences: list[Dependence], index: int, truth: bool) -> bool:
+def _is_interval(routine: Subroutine, dependences: list[Dependence], index: int, truth: bool) -> bool:
     """Whether the moves for which a flag has that value lie in one piece."""
     if dependences[index].trend is not None:
         return True
@@ -198,17 +205,26 @@ def _is_interval(routine: Routine, dependences: list[Dependence], index: int, tr
     is_kept = (name in ("and", "or") and (len(moving) == 1 or (name == "and") == truth)) or (
         name == "select" and operands[0] not in moving
     )
-    return is_kept and dependences[index].steps <= _MOST_STEPS and all(_is_interval(routine, dependences, own, truth) for own in moving)
+    return (
+        is_kept
+        and dependences[index].steps <= _MOST_STEPS
+        and all(_is_interval(routine, dependences, own, truth) for own in moving)
+    )
 
 
-def _conditions(routine: Routine, dependences: list[Dependence], flags: dict[int, str], phase: int) -> Conditions:
+def _conditions(routine: Subroutine, dependences: list[Dependence], flags: dict[int, str], phase: int) -> Conditions:
     """`flags` has the registers that hold first hits, with their links' operation. The middle routine adds them."""
     instructions = routine.instructions
-    cuts = [index for index, own in enumerate(instructions) if own.operation in COMPARISONS and dependences[index].trend]
+    cuts = [
+        index for index, own in enumerate(instructions) if own.operation in COMPARISONS and dependences[index].trend
+    ]
 
     def alternatives(index: int) -> Iterator[int]:
         """The sources that an operand has on different dates."""
-        while instructions[index].operation == "select" and instructions[instructions[index].operands[0]].operation == "column":
+        while (
+            instructions[index].operation == "select"
+            and instructions[instructions[index].operands[0]].operation == "column"
+        ):
             yield instructions[index].operands[1]
             index = instructions[index].operands[2]
         yield index
@@ -242,7 +258,7 @@ def _conditions(routine: Routine, dependences: list[Dependence], flags: dict[int
     return Conditions(dependences, cuts, [index for index in cuts if index in paid], ramped, first_hits, links, set())
 
 
-def _blend(routines: tuple[Routine, ...], each: list[Conditions]) -> tuple[list[frozenset[int]], bool]:
+def _blend(routines: tuple[Subroutine, ...], each: list[Conditions]) -> tuple[list[frozenset[int]], bool]:
     """Fills in what is `blended`. Gives the cuts on which each register depends, and whether all uses are linear.
 
     A smoothed register holds its mean over the levels' shifts. Only a function that is linear in it, and that does not

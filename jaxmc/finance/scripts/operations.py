@@ -33,7 +33,7 @@ def select(flag: Array, if_so: Array, otherwise: Array) -> Array:
     return jnp.where(flag > 0, if_so, otherwise)
 
 
-def share(chance: Array, amount: Array) -> Array:
+def share(chance: Any, amount: Array) -> Array:
     """Their product. An amount that has no chance may be NaN, as in a branch that is not taken."""
     return chance * jnp.where(chance > 0, amount, 0)
 

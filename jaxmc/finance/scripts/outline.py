@@ -5,7 +5,7 @@ import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from jaxmc.finance.scripts.graph import GraphWriter, Node, Position, Scalar
+from jaxmc.finance.scripts.graph import Cursor, GraphWriter, Node, Scalar
 from jaxmc.finance.scripts.syntax import Definition
 from jaxmc.finance.scripts.tape import Number, Premise, TapeEntry, margin
 
@@ -27,7 +27,7 @@ class Clause(NamedTuple):
     amount: Scalar
     time: Number
     known: Number | None
-    position: Position
+    position: Cursor
 
 
 class Vertex(NamedTuple):
@@ -83,7 +83,7 @@ def needed(graph: GraphWriter, clauses: Sequence[Clause]) -> list[Node]:
 def outline_of(definition: Definition, graph: GraphWriter, nodes: list[Node], clauses: Sequence[Clause]) -> Outline:
     numbers, sites, today = {node: number for number, node in enumerate(nodes)}, {}, graph.tape.zero
 
-    def vertex(operation: str, operands: Iterable[Scalar], parameter: Any, date: Any, position: Position) -> Vertex:
+    def vertex(operation: str, operands: Iterable[Scalar], parameter: Any, date: Any, position: Cursor) -> Vertex:
         line, site, turn, latest = position
         inputs = tuple(numbers[operand] if isinstance(operand, Node) else ~operand.place for operand in operands)
         places = (date or today).place, (latest or today).place
@@ -97,7 +97,9 @@ def outline_of(definition: Definition, graph: GraphWriter, nodes: list[Node], cl
         tuple(graph.tape.premises.values()),
         frozenset(graph.positives),
         tuple(vertex(own.operation, own.operands, own.parameter, own.date, own.position) for own in nodes),
-        tuple(vertex(own.kind, (own.condition, own.amount), own.time.place, own.known, own.position) for own in clauses),
+        tuple(
+            vertex(own.kind, (own.condition, own.amount), own.time.place, own.known, own.position) for own in clauses
+        ),
         _ranks({today, *filter(None, times)}),
         graph.has_assumed,
     )

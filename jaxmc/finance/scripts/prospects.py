@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.numerics import safe_ratio, safe_sqrt
+from jaxmc.core.numerics import safe_sqrt
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.payoffs.base import AmountHints
 from jaxmc.finance.payoffs.crossing.threshold import OUT_OF_REACH
@@ -35,7 +35,9 @@ def applies(listing: Listing, cuts: Iterable[int], numbers: Float[Array, "rows c
 
 def compares_bonds(listing: Listing) -> bool:
     def compared(routine: Any) -> set[int]:
-        return routine.upstream(i for i, own in enumerate(routine.instructions) if own.operation in (*COMPARISONS, "floor"))
+        return routine.upstream(
+            i for i, own in enumerate(routine.instructions) if own.operation in (*COMPARISONS, "floor")
+        )
 
     # A register may carry one to a comparison on a later date.
     return jumps_of(listing).has_any and any(
@@ -45,7 +47,9 @@ def compares_bonds(listing: Listing) -> bool:
     )
 
 
-def _on_every_date(flows: "ScriptFlows", phase: int, registers: list[Rows], market: Market, kind: Any = Evaluation) -> Any:
+def _on_every_date(
+    flows: "ScriptFlows", phase: int, registers: list[Rows], market: Market, kind: Any = Evaluation
+) -> Any:
     """The rows of the table take the place of paths."""
     row = jax.tree.map(jnp.transpose, flows.table(phase))
     seen = (lambda _: market) if flows.listing.is_replayed else market
@@ -64,7 +68,12 @@ class _Magnitudes(Evaluation):
         if name in FLAG_OPERATIONS:
             return jnp.ones_like(operands[0])
         if name in ("min", "max", "select"):
-            return jnp.maximum(*operands[-2:])
+            # A bound that the terms set is exact, however large it is.
+            arms = list(zip(instruction.operands, operands, strict=True))[-2:]
+            inexact = [value for own, value in arms if self.conditions.dependences[own].is_random]
+            return functools.reduce(jnp.maximum, inexact or operands[-2:]) * jnp.ones(
+                (instruction.width, 1), operands[0].dtype
+            )
         if name in ("exp", "log"):
             return jnp.full_like(operands[0], 2)
         if name == "subtract":
@@ -95,7 +104,9 @@ def hints(flows: "ScriptFlows", today: Market) -> AmountHints:
             body = _on_every_date(flows, BODY, opened, early, _OnOneRecord)
             written = body.written()
             registers = [written.get(number, old).max(axis=1, keepdims=True) for number, old in enumerate(opened)]
-            sizes += [jnp.abs(own.outcome(0.0)[0]).max() for own in (body, _on_every_date(flows, CLOSING, registers, late))]
+            sizes += [
+                jnp.abs(own.outcome(0.0)[0]).max() for own in (body, _on_every_date(flows, CLOSING, registers, late))
+            ]
         return jnp.stack([jnp.asarray(size, dtype) for size in sizes]).max()
 
     is_random = any(own.is_random for each in conditions for own in each.dependences)
@@ -122,12 +133,20 @@ def _levels(flows: "ScriptFlows", today: Market, unit: Bandwidth) -> Iterator[tu
     if listing.is_replayed:
         yield zero, flows.first_time
         return
-    for phase, own_times in ((OPENING, 0 * times[0]), (BODY, jnp.pad(times[:-1], (1, 0))[None]), (CLOSING, flows.maturity)):
+    for phase, own_times in (
+        (OPENING, 0 * times[0]),
+        (BODY, jnp.pad(times[:-1], (1, 0))[None]),
+        (CLOSING, flows.maturity),
+    ):
         values = _on_every_date(flows, phase, opened, today)
         instructions, conditions = values.routine.instructions, values.conditions
         for index in conditions.cuts:
             # On a later date a level may rest on a register that is not yet written, and so be anywhere.
-            is_known = not any(conditions.dependences[own].is_random for own in values.routine.upstream([index]) if instructions[own].operation == "register")
+            is_known = not any(
+                conditions.dependences[own].is_random
+                for own in values.routine.upstream([index])
+                if instructions[own].operation == "register"
+            )
             cut = cut_of(values, index, unit.assets) if is_known else zero
             yield jnp.where(values[instructions[index].parameter] > 0, cut, np.inf), own_times
         is_kinked = any(
@@ -153,7 +172,14 @@ def quiet_time(flows: "ScriptFlows", today: Market, unit: Bandwidth) -> Float[Ar
         return flows.first_time
     values, times = _on_every_date(flows, BODY, _opened(flows, today), today), flows.dates.values(flows.maturity)
     masks = {routine.instructions[own.condition].operands[0] for own in routine.transfers}
-    masks |= {routine.instructions[index].operands[0] for _, index in routine.writes if routine.upstream([index]).isdisjoint(conditions.links)}
+    masks |= {
+        routine.instructions[index].operands[0]
+        for _, index in routine.writes
+        if routine.upstream([index]).isdisjoint(conditions.links)
+    }
     busy = (jnp.where(values[mask][0] > 0, jnp.pad(times[:-1], (1, 0)), np.inf).min() for mask in masks)
-    near = (jnp.where(times > 0, jnp.maximum(times, (moves / OUT_OF_REACH) ** 2), np.inf).min() for moves, times in _levels(flows, today, unit))
+    near = (
+        jnp.where(times > 0, jnp.maximum(times, (moves / OUT_OF_REACH) ** 2), np.inf).min()
+        for moves, times in _levels(flows, today, unit)
+    )
     return jnp.stack([*busy, *near]).min()

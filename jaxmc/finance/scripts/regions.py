@@ -67,7 +67,9 @@ def cut_of(values: Evaluation, index: int, loadings: Rows) -> Rows:
         is_first = dependences[operands[0]].moves
         others = [values[operand] for operand in operands if not dependences[operand].moves]
         is_flipped = own == "negate" or (own == "subtract" and not is_first)
-        return threshold(operands[not is_first], _inverted(values, own, level, is_first, *others), -sign if is_flipped else sign)
+        return threshold(
+            operands[not is_first], _inverted(values, own, level, is_first, *others), -sign if is_flipped else sign
+        )
 
     moving, level, sign = (left, right, 1) if dependences[left].moves else (right, left, -1)
     return direction * threshold(moving, values[level], sign)
@@ -104,12 +106,20 @@ class Partition(NamedTuple):
         for first, second in itertools.combinations(range(len(rows)), 2):
             is_swapped = (rows[first] > rows[second]).astype(rows[first].dtype)
             ranks[first], ranks[second] = ranks[first] + is_swapped, ranks[second] + (1 - is_swapped)
-        ordered = [_total(jnp.where(rank == place, row, 0) for rank, row in zip(ranks, rows, strict=True)) for place in range(len(rows))]
+        ordered = [
+            _total(jnp.where(rank == place, row, 0) for rank, row in zip(ranks, rows, strict=True))
+            for place in range(len(rows))
+        ]
         dtype, flags = values.market.spots.dtype, []
         for region in range(len(rows) + 1):
-            passed = iter(jnp.asarray(rank < region if 0 < region < len(rows) else np.full((1, 1), region > 0), dtype) for rank in ranks)
+            passed = iter(
+                jnp.asarray(rank < region if 0 < region < len(rows) else np.full((1, 1), region > 0), dtype)
+                for rank in ranks
+            )
             rising = {index: jnp.concatenate([next(passed) for _ in own]) for index, own in cuts.items()}
-            flags.append({i: own if values.conditions.dependences[i].trend == 1 else 1 - own for i, own in rising.items()})
+            flags.append(
+                {i: own if values.conditions.dependences[i].trend == 1 else 1 - own for i, own in rising.items()}
+            )
         return cls(ordered, flags)
 
 
@@ -130,17 +140,33 @@ def integrated(values: Evaluation, shock: Shock) -> tuple[Rows, Rows, Float[Arra
     if not conditions.paying:
         return *values.outcome(), normal
     cuts = {index: cut_of(values, index, shock.loadings).astype(normal.dtype) for index in conditions.paying}
-    partition = Partition.of(values, {i: jnp.clip(normal[None] + cut, -REMOTE_NORMAL, REMOTE_NORMAL) for i, cut in cuts.items()})
-    remote, (below, above) = jnp.full_like(normal[None], REMOTE_NORMAL), zip(*map(chances_around, partition.cuts), strict=True)
+    partition = Partition.of(
+        values, {i: jnp.clip(normal[None] + cut, -REMOTE_NORMAL, REMOTE_NORMAL) for i, cut in cuts.items()}
+    )
+    remote, (below, above) = (
+        jnp.full_like(normal[None], REMOTE_NORMAL),
+        zip(*map(chances_around, partition.cuts), strict=True),
+    )
     # Subtract the two small chances rather than the two that are near 1.
-    inner = (jnp.where(below[k] < above[k], below[k + 1] - below[k], above[k] - above[k + 1]) for k in range(len(below) - 1))
+    inner = (
+        jnp.where(below[k] < above[k], below[k + 1] - below[k], above[k] - above[k + 1]) for k in range(len(below) - 1)
+    )
     chances, nothing = [below[0], *inner, above[-1]], 0 * below[0]
-    lows, highs = [(-remote, nothing), *zip(partition.cuts, below, strict=True)], [*zip(partition.cuts, above, strict=True), (remote, nothing)]
+    lows, highs = (
+        [(-remote, nothing), *zip(partition.cuts, below, strict=True)],
+        [*zip(partition.cuts, above, strict=True), (remote, nothing)],
+    )
     markets: list[Any] = [None] * len(chances)
     if any(routine.instructions[own].operation == "spot" for own in routine.upstream(routine.outputs, cuts)):
-        low, under, high, over, inside = hardware.stored([jnp.concatenate(own) for own in (*zip(*lows), *zip(*highs), chances)])
-        markets = [redrawn(values.market, shock, draw) for draw in Band(low, high).point(normal[None], under, inside, over)]
-    dues, lives = zip(*(values.under(*region).outcome() for region in zip(partition.flags, markets, strict=True)), strict=True)
+        low, under, high, over, inside = hardware.stored(
+            [jnp.concatenate(own) for own in (*zip(*lows, strict=True), *zip(*highs, strict=True), chances)]
+        )
+        markets = [
+            redrawn(values.market, shock, draw) for draw in Band(low, high).point(normal[None], under, inside, over)
+        ]
+    dues, lives = zip(
+        *(values.under(*region).outcome() for region in zip(partition.flags, markets, strict=True)), strict=True
+    )
     trends = {conditions.dependences[own.condition].trend for own in routine.transfers if own.kind == "return"} - {0}
     due, alive = _mean(chances, dues), _mean(chances, lives)
     if not trends or values.phase == CLOSING:
@@ -161,7 +187,9 @@ def integrated(values: Evaluation, shock: Shock) -> tuple[Rows, Rows, Float[Arra
 def redrawn(market: Market, shock: Shock, normal: Float[Array, " paths"]) -> Market:
     """The market, were the shock's normal another."""
     coordinates = market.coordinates + shock.loadings * (normal - shock.normal.astype(normal.dtype))[None]
-    return market._replace(spots=market.spots_at(coordinates), log_returns=coordinates if market.is_logarithmic else None)
+    return market._replace(
+        spots=market.spots_at(coordinates), log_returns=coordinates if market.is_logarithmic else None
+    )
 
 
 def ramped(values: Evaluation, root_times: Array, continuation: Any) -> tuple[Rows, Rows, dict[int, Rows]]:

@@ -13,7 +13,16 @@ import numpy as np
 
 from jaxmc.finance.scripts.operations import COMPARISONS
 from jaxmc.finance.scripts.outline import Outline, Vertex
-from jaxmc.finance.scripts.routines import BODY, CLOSING, Instruction, Listing, MarketKind, PlaceTable, Routine, Transfer
+from jaxmc.finance.scripts.routines import (
+    BODY,
+    CLOSING,
+    Instruction,
+    Listing,
+    MarketKind,
+    PlaceTable,
+    Subroutine,
+    Transfer,
+)
 from jaxmc.finance.scripts.scheduling import READS, Timing, in_text_order, in_time_order
 
 # In instructions, where a register counts for several. Past the first size, a replay compiles sooner.
@@ -49,7 +58,9 @@ def rolled(outline: Outline, market: MarketKind) -> Rolled:
                     raise
         return _Roller(outline, market, widths, in_text_order(outline), MAX_INSTRUCTIONS)()
     except _TooLargeError as error:
-        cause = f"it holds too many values at once, and takes over {MAX_INSTRUCTIONS:,} instructions, which is the limit"
+        cause = (
+            f"it holds too many values at once, and takes over {MAX_INSTRUCTIONS:,} instructions, which is the limit"
+        )
         raise outline.definition.error(error.args[0], f"{cause}. Keep running sums and extremes instead") from None
 
 
@@ -80,7 +91,7 @@ def _widths(outline: Outline, market: MarketKind) -> list[int]:
     return widths
 
 
-def _rows(index: tuple[Any, ...], width: int) -> tuple[int, ...]:
+def _rows(index: Any, width: int) -> tuple[int, ...]:
     if len(index) > 1:
         return tuple(range(width)[slice(*index)])
     return (index[0] % width,) if -width <= index[0] < width else ()
@@ -122,7 +133,11 @@ class _Roller:
             operands = [aliases[own] for own in vertex.operands if own >= 0]
             if vertex.operation in ("single", "min_of", "max_of", "sum_of") and self._widths[operands[0]] == 1:
                 aliases[number] = operands[0]
-            elif vertex.operation == "spot" and passes[vertex.site] == 1 and (read := (vertex.date, slots[number])) in lone_reads:
+            elif (
+                vertex.operation == "spot"
+                and passes[vertex.site] == 1
+                and (read := (vertex.date, slots[number])) in lone_reads
+            ):
                 aliases[number] = lone_reads[read]
             elif vertex.operation != "stack" or operands:  # A list of terms is a wide column.
                 by_slot[slots[number]].append(number)
@@ -170,7 +185,8 @@ class _Roller:
             raise _TooLargeError(line)
 
     def _merge(self, number: int, vertex: Vertex, sources: list[Source], after: Key, slot: int) -> Key:
-        name, parameter, times, widths = vertex.operation, None, (), self._widths
+        name, parameter, widths = vertex.operation, None, self._widths
+        times: tuple[int, ...] = ()
         shapes = tuple(widths[own] if own >= 0 else 1 for own in vertex.operands)
         if number >= len(self._outline.nodes):
             dates = self._timing.dates
@@ -182,7 +198,7 @@ class _Roller:
         elif name == "len_of":
             name, parameter = "constant", shapes[0]
         if self._is_replayed and name in (*READS, "pay"):
-            sources = [*sources, ("column", (self._row_of_record(times[0]),))]
+            sources = [*sources, ("column", (self._row_of_record(next(iter(times))),))]
         variant = self._variants.setdefault((vertex.site, parameter, shapes), len(self._variants))
         (phase, row), own = self._place(slot), (vertex.site, variant)
         key, merged = (max(after[0] + (own <= after[1:]), 0), *own), self._merged[phase]
@@ -200,7 +216,7 @@ class _Roller:
             places.append(time)
         return len(self._outline.tape) + self._read_numbers.setdefault(date, len(self._read_numbers))
 
-    def _written(self, phase: int) -> tuple[Routine, PlaceTable]:
+    def _written(self, phase: int) -> tuple[Subroutine, PlaceTable]:
         rows, merged = max(self._last, 1) if phase == BODY else 1, self._merged[phase]
         if rows * len(merged) > _MAX_TABLE:
             raise _TooLargeError(self._outline.clauses[-1].line)
@@ -244,7 +260,7 @@ class _RoutineWriter:
             parameter = self._flag(passes)
         self._numbers[key] = self._emitted(name, operands, len(self._bonds) - 1 if name == "bond" else parameter, width)
 
-    def finished(self, writes: dict[int, dict[int, Source]]) -> tuple[Routine, PlaceTable]:
+    def finished(self, writes: dict[int, dict[int, Source]]) -> tuple[Subroutine, PlaceTable]:
         written = []
         for register, sources in sorted(writes.items()):
             idle: dict[int, Source] = {0: ("register", register)} if self._has_gaps else {}
@@ -255,7 +271,7 @@ class _RoutineWriter:
 
         starts, ends = (joined(times[:, side] for times in self._bonds) for side in (0, 1))
         table = PlaceTable(joined(self._table), starts, ends, joined(self._times))
-        return Routine(tuple(self._instructions), tuple(self._transfers), tuple(written)), table
+        return Subroutine(tuple(self._instructions), tuple(self._transfers), tuple(written)), table
 
     def _emitted(self, operation: str, operands: Iterable[int], parameter: Any, width: int) -> int:
         instruction = Instruction(operation, tuple(operands), parameter, width)

@@ -42,7 +42,7 @@ class Transfer(NamedTuple):
     factor: int | None
 
 
-class Routine(NamedTuple):
+class Subroutine(NamedTuple):
     """`writes` has each register that changes, with its next value. All are read before any is written."""
 
     instructions: tuple[Instruction, ...]
@@ -90,7 +90,7 @@ class Listing:
         registers: the width of each.
     """
 
-    routines: tuple[Routine, Routine, Routine]
+    routines: tuple[Subroutine, Subroutine, Subroutine]
     registers: tuple[int, ...]
     market: MarketKind
     is_replayed: bool

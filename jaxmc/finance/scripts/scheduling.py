@@ -25,13 +25,15 @@ def in_text_order(outline: Outline) -> Timing:
     """Slot 1 and those after it are the passes of the loops."""
     turns = sorted({vertex.turn for vertex in (*outline.nodes, *outline.clauses)})
     slots = {turn: slot for slot, turn in enumerate(turns, 1)}
-    return Timing(*([slots[own.turn] for own in vertices] for vertices in (outline.nodes, outline.clauses)), None)
+    return Timing([slots[own.turn] for own in outline.nodes], [slots[own.turn] for own in outline.clauses], None)
 
 
 def in_time_order(outline: Outline, has_bonds: bool) -> Timing | None:
     """None if there is no such order, or if it is not known, since some times are traced."""
     ranks, nodes, clauses = dict(outline.ranks), outline.nodes, outline.clauses
-    dated = [clause for clause in clauses if clause.operation in RIGHTS or (clause.operation == "pay" and not has_bonds)]
+    dated = [
+        clause for clause in clauses if clause.operation in RIGHTS or (clause.operation == "pay" and not has_bonds)
+    ]
     untimed = [own for own in (*nodes, *clauses) if own.date not in ranks]
     if untimed := untimed + [own for own in dated if own.parameter not in ranks]:
         if outline.has_rights:
@@ -76,7 +78,11 @@ def _ranks_of_clauses(outline: Outline, ranks: dict[int, int], has_bonds: bool) 
         limits.append(next_stop := next_stop if clause.operation == "pay" else rank)
     for number, (clause, limit) in enumerate(zip(outline.clauses, reversed(limits), strict=True)):
         own = ranks.get(clause.parameter)
-        if own is not None and clause.operation == "pay" and firsts.setdefault((clause.site, found[number]), own) != own:
+        if (
+            own is not None
+            and clause.operation == "pay"
+            and firsts.setdefault((clause.site, found[number]), own) != own
+        ):
             found[number] = int(min(own, limit))
     return found
 

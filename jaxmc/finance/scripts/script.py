@@ -1,5 +1,6 @@
 """`Script`: a function's text with its terms and its past, and how that is bound to a model."""
 
+import importlib.resources
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.core.checks import Numbers, as_numbers, enforce, finite, inspectable, unchecked
+from jaxmc.core.checks import Numbers, as_numbers, enforce, finite, inspectable, refuse, unchecked
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.tracing import is_traced, without_gradient
 from jaxmc.finance.bonds import Bonds
@@ -23,7 +24,7 @@ from jaxmc.finance.scripts.flows import ScriptFlows
 from jaxmc.finance.scripts.outline import SAME_DATE, Outline
 from jaxmc.finance.scripts.rolling import rolled
 from jaxmc.finance.scripts.routines import BODY, MarketKind
-from jaxmc.finance.scripts.syntax import Definition, definition_of, with_guess
+from jaxmc.finance.scripts.syntax import Definition, definition_of, definitions_in, with_guess
 from jaxmc.finance.scripts.tape import TapeValues, margin
 from jaxmc.finance.scripts.unrolling import MAX_PASSES, unrolled
 
@@ -94,7 +95,9 @@ class Script(CashFlows):
     def maturity(self) -> Float[Array, ""]:
         """The last time at which it reads the market or pays, or 0 if it has ended."""
         outline = self._outline
-        times = self._values(outline)([0, *(own.date for own in outline.nodes), *(own.parameter for own in outline.clauses)])
+        times = self._values(outline)(
+            [0, *(own.date for own in outline.nodes), *(own.parameter for own in outline.clauses)]
+        )
         return times.max()
 
     def as_cash_flows(self) -> Any:
@@ -130,6 +133,24 @@ class Script(CashFlows):
         return TapeValues.of(outline.tape, self._terms | ({} if self.past is None else {"past": self.past.spots}))
 
 
+def script_library(text: str | None = None) -> dict[str, str]:
+    """The text of each script by its name: of those that come with jaxmc, or of all the functions in `text`.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> source = mc.script_library()["accumulator"]
+        >>> mc.Script(source, dates=[0.5, 1.0], strike=95.0, knock_out=105.0).maturity.item()
+        1.0
+    """
+    if not isinstance(text, str | None):
+        refuse("text", "the text of some functions", text)
+    return {name: own.source for name, own in definitions_in(library_text() if text is None else text).items()}
+
+
+def library_text() -> str:
+    return importlib.resources.files("jaxmc.finance.scripts").joinpath("library.txt").read_text("utf-8")
+
+
 def _as_term(name: str, value: Any) -> Any:
     if isinstance(value, list | tuple | range) or np.ndim(value) == 1:
         if len(value) > MAX_PASSES:
@@ -161,12 +182,14 @@ def _flows(outline: Outline, values: TapeValues, market: MarketKind) -> ScriptFl
     groups = entries[~values.is_traced[entries]], entries[values.is_traced[entries]]
     numbers = [values(groups[0]), *([] if rows is None else [rows]), *([values(groups[1])] if len(groups[1]) else [])]
     order = np.concatenate([groups[0], count + np.arange(0 if rows is None else len(rows)), groups[1]])
-    places = np.zeros(count + len(times), float)
+    places: Any = np.zeros(count + len(times), float)
     places[order] = np.arange(len(order))
 
     def table_of(phase: int) -> TableRow:
         columns, starts, ends, transfer_times = (own if phase == BODY else own[0] for own in tables[phase])
-        return TableRow(places[columns], Bonds.between(values(starts), values(ends)), without_gradient(values(transfer_times)))
+        return TableRow(
+            places[columns], Bonds.between(values(starts), values(ends)), without_gradient(values(transfer_times))
+        )
 
     maturity = times.max() if listing.is_replayed else times[-1]
     return unchecked(
@@ -194,7 +217,7 @@ def _times(values: TapeValues, dates: list[list[int]]) -> tuple[Array, Any]:
     return times, (abs(each - means) <= margin(each, means) + SAME_DATE * means.max()).all()
 
 
-def _rows_of_record(times: Array) -> Array:
+def _rows_of_record(times: Any) -> Array:
     """The rank of each time. Those that the grid may take for one share it."""
     xp, times = inspectable(times)
     order = xp.argsort(times)

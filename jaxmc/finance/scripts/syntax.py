@@ -16,7 +16,9 @@ from jaxmc.core.errors import ArgumentError
 MAX_CHARACTERS, _MAX_DEPTH = 200_000, 60
 
 STATEMENTS = {"pay": ("amount", "t"), "may_exercise": ("amount", "t"), "may_call": ("amount", "t")}
-_FUNCTIONS = {"spot": ("t",), "bond": ("t", "maturity")} | dict.fromkeys(("sum", "abs", "exp", "log", "sqrt", "len"), ("x",))
+_FUNCTIONS = {"spot": ("t",), "bond": ("t", "maturity")} | dict.fromkeys(
+    ("sum", "abs", "exp", "log", "sqrt", "len"), ("x",)
+)
 _VARIADIC = "min", "max", "zip"
 _CALLABLE = (*STATEMENTS, *_FUNCTIONS, *_VARIADIC)
 # These are arguments of `Script` itself.
@@ -175,7 +177,7 @@ def _mistakes(function: ast.FunctionDef) -> Iterator[tuple[int, str]]:
             yield line, cause
         elif not _is_docstring(node):
             children = (child for child in ast.iter_child_nodes(node) if child is not getattr(node, "func", None))
-            pending += [(child, node, line, depth + 1) for child in children]  # pyright: ignore[reportAssignmentType]
+            pending += [(child, node, line, depth + 1) for child in children]
 
 
 def _mistake_in(node: ast.AST, parent: ast.AST, variables: set[str]) -> str | None:

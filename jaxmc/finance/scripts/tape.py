@@ -77,7 +77,9 @@ class TapeWriter:
 
     def rely_on(self, low: Number, high: Number, line: int, may_equal: bool = True) -> None:
         if low is not high and not (low.is_literal and high.is_literal):
-            self.premises.setdefault((low.place, high.place, may_equal), Premise(low.place, high.place, may_equal, line))
+            self.premises.setdefault(
+                (low.place, high.place, may_equal), Premise(low.place, high.place, may_equal, line)
+            )
 
     def rely_on_order(self, first: Number, second: Number, line: int) -> None:
         """As their values have it."""
@@ -126,7 +128,9 @@ class TapeValues(NamedTuple):
     def __call__(self, places: Any) -> Any:
         """In NumPy, unless one of them is traced."""
         places = np.asarray(places, int)
-        return self.traced[places] if self.traced is not None and self.is_traced[places].any() else self.concrete[places]
+        return (
+            self.traced[places] if self.traced is not None and self.is_traced[places].any() else self.concrete[places]
+        )
 
     def fault(self, premises: Sequence[Premise]) -> Any:
         """The line of one that does not hold, or else 0."""

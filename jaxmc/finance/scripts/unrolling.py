@@ -34,7 +34,9 @@ class _Unusable(NamedTuple):
 _Value = Scalar | _Entries
 
 
-def unrolled(definition: Definition, terms: Mapping[str, Any], past: Fixings | None, spots_are_positive: bool) -> Outline:
+def unrolled(
+    definition: Definition, terms: Mapping[str, Any], past: Fixings | None, spots_are_positive: bool
+) -> Outline:
     unroller = _Unroller(definition, past, spots_are_positive)
     try:
         return unroller.outline(terms)
@@ -199,7 +201,7 @@ class _Unroller:
     def _require_known(self, date: Number | None, time: Number, cause: str) -> None:
         if date is None:
             return
-        if date.value is not None and time.value is not None and date.value > time.value + margin(date.value, time.value):
+        if _is_after(date, time):
             self.refuse(f"it looks ahead. It is for time {time.value:.6g}, and {cause} time {date.value:.6g}")
         self._tape.rely_on(date, time, self._graph.position.line)
 
@@ -294,7 +296,9 @@ class _Unroller:
             right = self._value(operand)
             self._turn_to(operand, "compared")
             if (name := _ORDERS.get(type(operator))) is not None:
-                flag = self._applied(name, *((left, right) if isinstance(operator, ast.Gt | ast.GtE) else (right, left)))
+                flag = self._applied(
+                    name, *((left, right) if isinstance(operator, ast.Gt | ast.GtE) else (right, left))
+                )
             else:
                 flag = self._each(self._graph.equal, left, right)
                 flag = flag if isinstance(operator, ast.Eq) else self._applied("not", flag)
@@ -308,10 +312,10 @@ class _Unroller:
             whole = self._applied("floor", self._applied("divide", left, right))
             is_rest = isinstance(operator, ast.Mod)
             return self._applied("subtract", left, self._applied("multiply", right, whole)) if is_rest else whole
-        if isinstance(left, _Entries) and isinstance(right, _Entries) and isinstance(operator, ast.Add):
-            if left.is_list and right.is_list:
-                self._spend((len(left.items) + len(right.items)) // 16)
-                return _Entries([*left.items, *right.items], True)
+        match operator, left, right:
+            case ast.Add(), _Entries(first, True), _Entries(second, True):
+                self._spend((len(first) + len(second)) // 16)
+                return _Entries([*first, *second], True)
         if isinstance(operator, ast.Sub) and left is self._tape.one and isinstance(right, Node) and right.is_flag:
             return self._applied("not", right)
         return self._applied(_ARITHMETIC[type(operator)], left, right)
@@ -363,9 +367,8 @@ class _Unroller:
         return functools.reduce(functools.partial(self._applied, _FOLDS[name]), items)
 
     def _require_bond(self, time: Number, maturity: Number) -> None:
-        if time.value is not None and maturity.value is not None:
-            if maturity.value < time.value - margin(time.value, maturity.value):
-                self.refuse(f"the bond matures at {maturity.value:.6g}, before it is read at {time.value:.6g}")
+        if _is_after(time, maturity):
+            self.refuse(f"the bond matures at {maturity.value:.6g}, before it is read at {time.value:.6g}")
         self._tape.rely_on(time, maturity, self._graph.position.line)
 
     def _applied(self, operation: str, *operands: _Value) -> _Value:
@@ -427,3 +430,10 @@ class _Unroller:
             self.refuse(f"an index must be a whole number, and this is {number.value:g}")
         self._tape.rely_on_order(number, self._tape.literal(number.value), self._graph.position.line)
         return int(number.value)
+
+
+def _is_after(first: Number, second: Number) -> bool:
+    """As far as is known, and by more than rounding."""
+    if first.value is None or second.value is None:
+        return False
+    return first.value > second.value + margin(first.value, second.value)

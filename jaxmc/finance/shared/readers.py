@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from jaxmc.core.elementary import exp
 from jaxmc.core.folding import StepTable, row_of, with_row
 from jaxmc.core.numerics import mix, safe_ratio, safe_sqrt, sum_rows, take_rows
 from jaxmc.core.programs import stage
+from jaxmc.finance.bonds import BondTerms, log_levels_in, priced
 from jaxmc.finance.grid import Grid, count_below, merge_dates
 from jaxmc.finance.market import Bandwidth, Bridge, Market
 from jaxmc.finance.models.curves import integrals
@@ -88,7 +90,12 @@ class ContractReader(NamedTuple):
         self, record: PathRecord, level: Level, noise: Noise, bandwidth: Bandwidth | None, splice: Splice | None
     ) -> Array:
         """On each path."""
-        payoff, (times, numbers, count) = self.payoff, self._stops(level)
+
+        def bond_terms(starts: Array, ends: Array) -> BondTerms:
+            return -integrals(record.rate, starts, ends)[:, 0], jnp.zeros_like(ends)
+
+        payoff, calendar = priced((self.payoff, self.calendar), bond_terms, record.today)
+        times, numbers, count = self._stops(level)
         last = jnp.pad(times[:-1], (1, 0))
         step, fine = (
             jnp.maximum(count_below(grid, times).astype(np.int32) - 1, 0) for grid in (level.times, noise.times)
@@ -101,9 +108,10 @@ class ContractReader(NamedTuple):
             follows=last > noise.times[fine],
             fine_share=fine_share,
             deviation=safe_sqrt(fine_share * (right - times)),
-            calendar=take_rows(self.calendar, numbers),
+            calendar=take_rows(calendar, numbers),
         )
-        schedule = StepTable.of(stops, len(times))
+        # The loop passes derivatives through its tables alone, and the rate needs those of any bonds.
+        schedule, bonds = StepTable.of(stops, len(times)), log_levels_in(stops.calendar)
         points = jnp.stack([fine, fine + 1, level.points[step], level.points[step + 1], numbers - 1, step], axis=1)
 
         def market_at(returns: Array, discount: Array, origins: Array) -> Market:
@@ -111,7 +119,7 @@ class ContractReader(NamedTuple):
 
         def look(index: Array, state: Any, constants: Any, rows: Any) -> tuple[Any, None]:
             (memory, paid, motions, before), (origins, loadings, skew) = state, constants
-            discounts, (start, end), (vols,), *others = rows
+            discounts, (start, end), (vols,), *others = rows[len(bonds) :]
             if splice is not None:
                 pairs = zip((*others[0], *others[1]), (start, end, vols), strict=True)
                 start, end, vols = (jnp.where(splice.assets, *pair) for pair in pairs)
@@ -132,7 +140,12 @@ class ContractReader(NamedTuple):
                     skew=None if skew is None else skew * stop.span,
                 )
                 market = market._replace(bridge=bridge)
-            memory, due = payoff.observe(memory, market, stop.calendar)
+            day = (
+                eqx.tree_at(log_levels_in, stop.calendar, [row for (row,) in rows[: len(bonds)]])
+                if bonds
+                else stop.calendar
+            )
+            memory, due = payoff.observe(memory, market, day)
             return (memory, accrued(paid, due), motions, returns), None
 
         ends = jnp.append(record.today, times)
@@ -140,16 +153,20 @@ class ContractReader(NamedTuple):
         zeros, order = jnp.zeros_like(record.ends[0]), jnp.arange(len(times), dtype=np.int32)
         origins = record.origins if splice is None else jnp.where(splice.assets, splice.record.origins, record.origins)
         today = market_at(zeros, discounts[0], origins)
-        state = *payoff.observe(payoff.start(today), today, take_rows(self.calendar, 0)), noise.motions[0], zeros
+        state = *payoff.observe(payoff.start(today), today, take_rows(calendar, 0)), noise.motions[0], zeros
         records, constants = (
             [record] if splice is None else [record, splice.record],
             (origins, record.loadings, record.skew),
         )
-        tables = [discounts, *(table for own in records for table in (own.ends, own.vols))]
-        places = [[order, order + 1], *[[jnp.maximum(step - 1, 0), step], [step]] * len(records)]
+        tables = [*bonds, discounts, *(table for own in records for table in (own.ends, own.vols))]
+        places = [
+            *[[order]] * len(bonds),
+            [order, order + 1],
+            *[[jnp.maximum(step - 1, 0), step], [step]] * len(records),
+        ]
         (memory, paid, _, returns), _ = looped(look, count, state, constants, tables, places)
         market = market_at(returns, discounts[-1], origins)
-        return settled(payoff, memory, paid, market, take_rows(self.calendar, self.dates))
+        return settled(payoff, memory, paid, market, take_rows(calendar, self.dates))
 
     def _stops(self, level: Level) -> tuple[Array, Array, Array]:
         """Their times, their rows of the calendar, and how many there are. A monitor stops at every step too."""

@@ -28,6 +28,7 @@ from jaxmc.book.risk.positions import risk_columns, risk_rows
 from jaxmc.book.risk.scenarios import pnl_columns, revalued
 from jaxmc.book.rows import Rows
 from jaxmc.book.run import BookRun
+from jaxmc.book.scripts.file import ScriptsFile
 from jaxmc.book.valuation import GREEKS
 from jaxmc.core.checks import as_flag, refuse
 from jaxmc.sampling.base import Method
@@ -55,6 +56,7 @@ def price_book(
     buckets: str | os.PathLike[str] | bool | None = None,
     scenarios: Any = None,
     pnl: str | os.PathLike[str] | None = None,
+    scripts: str | os.PathLike[str] | None = None,
 ) -> Rows:
     """Price every trade of a book. Beyond rounding, a price depends only on its row, the market and the settings.
 
@@ -81,6 +83,7 @@ def price_book(
         scenarios: a table of moves of the market. The attribute `scenarios` then has the book's profit and loss in
             each, and `scenario_risk` the value at risk and the expected shortfall over them.
         pnl: a file to write that profit and loss to.
+        scripts: a file of functions such as `Script` takes. A row's `payoff` may name one, whose terms are columns.
 
     Returns:
         A dict per trade, in the book's order: `id`, `price`, `stderr`, `low`, `high`, `samples`, `status`, `message`,
@@ -110,22 +113,24 @@ def price_book(
     paths |= {name: None for name in ("risk", "buckets") if isinstance(paths[name], bool)}
     if as_flag("resume", resume) and not any(path is not None for path in paths.values()):
         refuse("output", "given with `resume`, since the journal lies beside it", output)
-    targets = outputs(paths, [book, market, scenarios]) if cluster.leads else {}
+    targets = outputs(paths, [book, market, scenarios, scripts]) if cluster.leads else {}
 
     ignored, today = as_ignored(ignore), options.valuation_date
+    functions = ScriptsFile.read(scripts, encoding)
     items = None if market is None else Items(market, today, encoding, ignored)
     reader = items and scenarios is not None and ScenarioReader(scenarios, items, today, encoding, ignored)
     moves = reader.scenarios() if reader else None
     if items:  # Ignoring a market's `side` (bid or ask) must not also ignore the book's (buy or sell).
         ignored -= set(filter(column_named, items.ignored))
-    read = read_book(book, today, encoding, items and MarketData(items), options.risk, ignored)
-    digest, settings, market_digest = read.digest(), options.described(), items and items.digest()
+    read = read_book(book, today, encoding, items and MarketData(items), options.risk, ignored, functions)
+    digests = {"book": read.digest(), "market": items and items.digest(), "scripts": functions.digest()}
+    settings = options.described()
     settings |= {"buckets": has_buckets or None, "scenarios": digest_of(moves, items) if items and moves else None}
-    if len(set(cluster.gathered(json.dumps([digest, settings, market_digest]).encode()))) > 1:
-        raise ValueError("Every process must be given the same book, the same market and the same settings")
+    if len(set(cluster.gathered(json.dumps([digests, settings]).encode()))) > 1:
+        raise ValueError("Every process must be given the same book, market, scripts and settings")
 
     first, earlier = next(iter(targets.values()), None), EarlierJournal(options, read, items)
-    journal = first and Journal(first.journal, digest, settings, resume, market_digest, earlier)
+    journal = first and Journal(first.journal, digests, settings, resume, earlier)
     with _kept_for_resuming(journal), cluster.as_default():
         run = BookRun(read.trades, options, cluster, journal.append if journal else lambda record: None, progress)
         cautions = [caution for trade in run.trades for caution in trade.cautions]

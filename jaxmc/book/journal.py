@@ -21,20 +21,19 @@ _FORMAT, _VERSION = "jaxmc journal", 3
 class Journal:
     """Opening a journal locks it. `recovered` then holds the records of the run that is resumed.
 
-    `book` and `market` are digests. `earlier` translates a journal of an earlier version.
+    `digests` are those of the book, the market and the scripts. `earlier` translates a journal of an earlier version.
     """
 
     def __init__(
         self,
         path: Path,
-        book: str,
+        digests: dict[str, Any],
         settings: dict[str, Any],
         resume: bool,
-        market: str | None = None,
         earlier: EarlierJournal | None = None,
     ) -> None:
         self.path, self.recovered, self._earlier = path, [], earlier
-        self._header = {"format": _FORMAT, "version": _VERSION, "book": book, "market": market, "settings": settings}
+        self._header = {"format": _FORMAT, "version": _VERSION, **digests, "settings": settings}
         self._file = _locked(path)
         try:
             self._start(resume)
@@ -94,6 +93,9 @@ class Journal:
             cause = "is not a journal of jaxmc"
         elif header.get("version") not in range(1, _VERSION + 1):
             cause = f"has version {header.get('version')}, and this jaxmc reads versions 1 to {_VERSION}"
+        elif (was := header.get("scripts")) != (now := self._header["scripts"]):
+            changed = "belongs to other scripts, or these have changed"
+            cause = changed if was and now else f"was written {'with' if was else 'without'} scripts"
         else:
             earlier = self._earlier if header["version"] < _VERSION else None
             if not (cause := self._difference(earlier.header(header) if earlier else header)):

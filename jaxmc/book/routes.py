@@ -126,8 +126,8 @@ class OwnPaths(Route):
 
 def _is_thin(terms: Terms, base: Valuation, moved: Valuation) -> bool:
     """Whether the move takes the trade where few paths pay, or none, and those missed would pay as today's do."""
-    # Scouts then see the paths that were missed. Of a book's payments, only a rebate may be of another size.
-    has_receded = abs(moved.value) < abs(base.value) and not terms.get("rebate")
+    # Scouts then see the paths that were missed. Only a rebate, or a script's payment, may be of another size.
+    has_receded = abs(moved.value) < abs(base.value) and not terms.get("rebate") and "script" not in terms
     is_missed = moved.status in _THIN or (moved.status == Status.MISSED_REGION and has_receded)
     return bool(is_missed and base.parts is not None and base.parts.heaviest > 0)
 

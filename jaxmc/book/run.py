@@ -160,7 +160,7 @@ class BookRun:
                 may_share = attempt == 0 and options.shares_paths and can_share(structure, problem)
                 shares = {index for index in own if may_share and self.trades[index].terms["maturity"] > 0}
             # The reverse pass on shared paths takes every derivative path by path, which a square root forbids.
-            shares = set() if purpose == "buckets" and problem.finite_differences else shares
+            shares = set() if purpose == "buckets" and problem.model.finite_differences else shares
             together += [(index, problem) for index in own if index in shares]
             if alone := [index for index in own if index not in shares]:
                 # Trades that are done count too, so that a run which is resumed takes the same route.

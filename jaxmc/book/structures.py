@@ -12,10 +12,9 @@ from jaxmc.api.price import problem_of
 from jaxmc.book.market.quoted import MarketTerm
 from jaxmc.book.reading.columns import PER_DATE, SCHEDULES, WORDS
 from jaxmc.book.reading.contracts import Terms, contract, explained
-from jaxmc.book.reading.limits import MAX_NORMALS
+from jaxmc.book.reading.limits import MAX_NORMALS, padded_size
 from jaxmc.book.reading.slips import listed
 from jaxmc.book.reading.trades import Trade, located
-from jaxmc.core import hardware
 from jaxmc.core.checks import enforce
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import working_dtype
@@ -24,8 +23,6 @@ from jaxmc.finance.models.base import Model
 from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.pricing import Pricing
 
-# Each length of schedule is traced anew, so schedules are padded to a few. See `padded_size`.
-_LEAST_PADDED, _LONG_SCHEDULE = 16, 256
 _BY_DATE = *PER_DATE, "delays"
 
 
@@ -41,7 +38,10 @@ class Structure(NamedTuple):
     def of(cls, terms: Terms) -> "Structure":
         fixed, shapes = [], []
         for name, value in terms.items():
-            if name in SCHEDULES or name in _BY_DATE:
+            if name == "script":
+                fixed.append((name, value.listing))
+                shapes.append((name, tuple(size for leaf in jax.tree.leaves(value) for size in np.shape(leaf))))
+            elif name in SCHEDULES or name in _BY_DATE:
                 dates = terms["dates"] if name in _BY_DATE else value
                 shapes.append((name, (padded_size(dates if isinstance(dates, int) else len(dates)),)))
             elif name == "past":
@@ -60,7 +60,8 @@ class Structure(NamedTuple):
 
     @property
     def has_early_exercise(self) -> bool:
-        return "exercise" in dict(self.fixed)
+        fixed = dict(self.fixed)
+        return "exercise" in fixed or ("script" in fixed and any(own.rights for own in fixed["script"].routines))
 
     def numbers(self, terms: Terms, with_greeks: bool = False) -> dict[str, Any]:
         """A pytree of the terms that are not compiled in."""
@@ -102,15 +103,10 @@ class Structure(NamedTuple):
             raise ValueError(located(trade.where, *explained(error, trade.terms))) from None
         if (dim := math.prod(problem.shape)) > MAX_NORMALS:
             column = next((name for name in ("steps", *SCHEDULES) if name in trade.terms), "spot")
+            column = "payoff" if column == "spot" and "script" in trade.terms else column
             cause = f"padded dates and steps, times assets, may come to {MAX_NORMALS:,} normals a path; got {dim:,}"
             raise ValueError(located(trade.where, column, cause))
         return problem
-
-
-def padded_size(dates: int) -> int:
-    """A power of two; or for a long schedule, whose padding costs more than another program, three quarters of one."""
-    size = max(hardware.power_of_two(dates), _LEAST_PADDED)
-    return 3 * size // 4 if _LONG_SCHEDULE < dates <= 3 * size // 4 else size
 
 
 def as_working_type(numbers: Any) -> np.ndarray:

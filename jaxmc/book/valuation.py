@@ -45,6 +45,7 @@ class Valuation(NamedTuple):
         is_void: whether its Greeks were taken in a batch, by a continuous form that turned out not to suit it.
         shared: as in `Amount`, if it was valued with other trades.
         sensitivities: only for buckets: those of `Greeks`, their standard errors, and their replicates' deviations.
+        largest: the size of the largest value on any path, if it was valued with other trades.
     """
 
     value: Array
@@ -58,6 +59,7 @@ class Valuation(NamedTuple):
     is_void: Any = False
     shared: Any = None
     sensitivities: Any = None
+    largest: Any = None
 
 
 _UNKNOWN: Any = np.float64(np.nan)

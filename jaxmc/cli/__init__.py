@@ -10,6 +10,7 @@ from jaxmc.api.settings import MAX_SAMPLES
 from jaxmc.cli import check, demo, price
 from jaxmc.core.checks import as_count
 from jaxmc.core.jax_internals import enable_x64, is_x64_enabled
+from jaxmc.finance.scripts.script import library_text
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,9 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     price.add_arguments(book)
     book.set_defaults(run=price.run)
 
-    example = commands.add_parser("example", help="print an example book, or a desk's book or its market")
-    files = "plain needs no market, and book is priced against market (default: %(default)s)"
-    example.add_argument("file", nargs="?", choices=("plain", "book", "market"), default="plain", help=files)
+    example = commands.add_parser("example", help="print an example book or market, or the library of scripts")
+    files = "plain needs no market, book is priced against market, and scripts is for --scripts (default: %(default)s)"
+    example.add_argument("file", nargs="?", choices=("plain", "book", "market", "scripts"), default="plain", help=files)
     example.set_defaults(run=_print_example)
 
     show = commands.add_parser("demo", help="price three options, crude beside adaptive", description=demo.__doc__)
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _print_example(arguments: argparse.Namespace) -> int:
     example = importlib.resources.files("jaxmc.book").joinpath("examples", f"{arguments.file}.csv")
-    print(example.read_text("utf-8"), end="")
+    print(library_text() if arguments.file == "scripts" else example.read_text("utf-8"), end="")
     return 0
 
 

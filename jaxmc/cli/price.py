@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("book", metavar="BOOK", help="a row per trade; `jaxmc example` prints such a file")
     add("-o", "--output", metavar="OUT", help="the results: CSV, unless it ends in .tsv or .xlsx")
     add("--market", metavar="FILE", help="spots, curves, dividends and quotes by name; see `jaxmc example market`")
+    add("--scripts", metavar="FILE", help="functions that a row's payoff may name; see `jaxmc example scripts`")
     add("--risk", metavar="FILE", help="write the value and the Greeks, summed by underlying")
     add("--shocks", metavar="LIST", help="add to those the effect of moving each spot, as by -10%%,-5%%,5%%,10%%")
     add("--buckets", metavar="FILE", help="write the book's sensitivity to every row of the market")
@@ -88,7 +89,7 @@ def _price(arguments: argparse.Namespace) -> int:
             raise ValueError(f"--{option} needs --{needed}")
     processes.join(arguments)
     names = "seed", "samples", "rtol", "atol", "method", "greeks", "valuation_date", "output", "resume", "progress"
-    names += "encoding", "market", "risk", "shocks", "ignore", "buckets", "scenarios", "pnl"
+    names += "encoding", "market", "risk", "shocks", "ignore", "buckets", "scenarios", "pnl", "scripts"
     mesh = Mesh(np.array(jax.devices()), "trades") if jax.device_count() > 1 else None
     rows = price_book(arguments.book, mesh=mesh, **{name: getattr(arguments, name) for name in names})
     if jax.process_index() == 0:

@@ -6,10 +6,12 @@ ACME falls to 70 on the 14th and then recovers, and BOLT rises. New York is clos
 import datetime
 import itertools
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+import jaxmc.finance.scripts
 from tests.book.markets import item
 
 RATE = 0.04
@@ -144,19 +146,26 @@ def bermudan(today, last):
     return BERMUDAN | {"dates": [day(text) for text in ("04-17", "05-18", "06-17") if day(text) >= today]}, []
 
 
+SCRIPTS = Path(jaxmc.finance.scripts.__file__).with_name("library.txt")
+
+
+ACCUMULATOR = {"payoff": "accumulator", "underlying": "BOLT", "strike": 47, "knock_out": 51.5}
+
+
+def accumulator(today, last):
+    """It is knocked out on the 22nd. Each purchase is paid for three days later."""
+    past, dates = split([day("04-01") + datetime.timedelta(7 * week) for week in range(9)], last)
+    bought = list(itertools.takewhile(lambda date: BOLT[date] < 51.5, past))
+    payments = [(date + datetime.timedelta(3), BOLT[date] - 47) for date in bought]
+    return ACCUMULATOR | {"dates": dates, "lag": "3D"} if bought == past else None, payments
+
+
 NEW_YORK, SINCE_MARCH = {"calendar": "XNYS"}, {"start": "2026-03-02"}
 MONTHLY = "2026-03-17 to 2026-06-17 every 1M"
+OBSERVED = "2026-03-08|2026-04-08|2026-04-22|2026-04-08 to 2026-07-08 every 1M"
+WATCHED = "2026-03-02 to 2026-05-15 every 1B"
 TRADES = {
-    "phoenix": Case(
-        PHOENIX
-        | SINCE_MARCH
-        | NEW_YORK
-        | {
-            "dates": "2026-03-08|2026-04-08|2026-04-22|2026-04-08 to 2026-07-08 every 1M",
-            "knock_in_dates": "2026-03-02 to 2026-05-15 every 1B",
-        },
-        phoenix,
-    ),
+    "phoenix": Case(PHOENIX | SINCE_MARCH | NEW_YORK | {"dates": OBSERVED, "knock_in_dates": WATCHED}, phoenix),
     "called": Case(CALLED | SINCE_MARCH | {"dates": "2026-01-20 to 2026-10-20 every 3M", "payment_lag": 5}, called),
     "asian": Case(ASIAN | NEW_YORK | {"fixings": "2026-03-30 to 2026-04-24 every 1B", "payment_lag": 2}, asian),
     "knock-out": Case(BARRIER | SINCE_MARCH | {"strike": "90%", "barrier": "75%", "rebate": 3}, knock_out),
@@ -176,4 +185,12 @@ TRADES = {
     "lookback": Case(LOOKBACK | {"start": "2026-03-16"}, lookback),
     "cliquet": Case(CLIQUET | NEW_YORK | {"start": "2026-03-17", "dates": MONTHLY}, cliquet),
     "bermudan": Case(BERMUDAN | NEW_YORK | {"dates": MONTHLY}, bermudan),
+    "scripted phoenix": Case(
+        {"payoff": "phoenix", "underlying": "ACME|BOLT", "coupon": "2%", "coupon_level": "90%", "knock_in": "75%"}
+        | SINCE_MARCH
+        | NEW_YORK
+        | {"dates": OBSERVED, "watched": WATCHED},
+        phoenix,
+    ),
+    "accumulator": Case(ACCUMULATOR | {"dates": "2026-03-25 to 2026-05-27 every 1W", "lag": "3D"}, accumulator),
 }

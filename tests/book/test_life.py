@@ -10,14 +10,8 @@ import pytest
 import jaxmc as mc
 from jaxmc.book.market.items import Items
 from jaxmc.book.market.lookup import MarketData
-from jaxmc.book.reading.cells import Cells
-from jaxmc.book.reading.columns import BOOK
-from jaxmc.book.reading.header import Header
-from jaxmc.book.reading.sources import read_table
-from jaxmc.book.reading.terms import RowReader
 from jaxmc.book.reading.trades import read_book
-from jaxmc.finance.fixings import MissingFixingError
-from tests.book.life import ACME, BOLT, DAYS, RATE, TRADES, day, market_on
+from tests.book.life import ACME, DAYS, RATE, SCRIPTS, TRADES, day, market_on
 from tests.book.markets import item
 from tests.support import ROOT
 
@@ -29,7 +23,8 @@ CALLED = TRADES["called"].written | {"model": "black_scholes"}
 
 def priced(book, market=MARKET, today=TODAY, **options):
     book = [{"id": str(place), "model": "black_scholes"} | row for place, row in enumerate(book)]
-    return mc.price_book(book, market=market, valuation_date=today, samples=1 << 11, method="sobol", **options)
+    options |= {"samples": 1 << 11, "method": "sobol", "scripts": SCRIPTS}
+    return mc.price_book(book, market=market, valuation_date=today, **options)
 
 
 def read(row, market=MARKET, today=TODAY):
@@ -46,7 +41,7 @@ def days_of(times):
 
 @pytest.mark.parametrize("has_todays_fixing", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_an_unchanged_book_agrees_each_day_with_the_trades_seasoned_by_hand(has_todays_fixing):
-    """Equal ids give equal paths, so the prices agree to rounding."""
+    """Equal ids give equal paths, so the prices agree to rounding; or within their errors, if only one is a script."""
     written = [trade.written | {"id": name} for name, trade in TRADES.items()]
     messages = set()
     for today in DAYS:
@@ -59,11 +54,16 @@ def test_an_unchanged_book_agrees_each_day_with_the_trades_seasoned_by_hand(has_
             due = sum(cash * np.exp(-RATE * (date - today).days / 365) for date, cash in payments if date >= today)
             other = values.get(row["id"], {"price": 0, "status": "ok"})
             assert row["status"] == other["status"] == "ok", (today, row, other)
-            assert row["price"] == pytest.approx(other["price"] + due, rel=2e-5, abs=1e-6), (today, row)
+            noise = (
+                4 * np.hypot(row["stderr"], other.get("stderr", 0)) * (row["id"] in ("scripted phoenix", "accumulator"))
+            )
+            assert row["price"] == pytest.approx(other["price"] + due, rel=2e-5, abs=1e-6 + noise), (today, row)
+            assert noise < 1.5
             messages.add((row["id"], row["message"].partition(": ")[2]))
     assert messages >= {
         ("called", "it was called on 2026-04-20, and its last payment is on 2026-04-27."),
         ("called", "it was called on 2026-04-20, and pays nothing more."),
+        ("accumulator", "it has ended, and pays nothing more."),
         ("phoenix", "it was knocked in on 2026-04-14."),
         ("knock-out", "it was knocked out on 2026-04-14, and pays nothing more."),
         ("asian", "it matured on 2026-04-24, and its last payment is on 2026-04-28."),
@@ -248,28 +248,12 @@ def test_later_fixings_are_left_out_and_a_change_of_units_is_doubted():
     assert "Check their units" in read(CALL | {"payoff": "asian", "fixings": "-1W|1M"}, in_cents).cautions[0]
 
 
-def test_any_cell_can_be_read_as_times():
-    table = read_table(BOOK, [CALL | {"id": "A", "calendar": "XNYS"}], None)
-    reader = RowReader(table.rows[0], Header.of(table.names), Cells(table, [], TODAY), None)
-    assert reader.times("start", "2026-04-03") == -9 / 365
-    assert reader.times("lag", 0.25) == 0.25
-    assert days_of(reader.times("watched", "-1M|2026-04-01 to 2026-04-07 every 1B")) == [-30, -13, -9, -8]
-
-
 def test_files_without_the_new_columns_keep_their_digests():
     """The digests are those that the example had before books knew of fixings and calendars."""
     examples = ROOT / "jaxmc/book/examples"
     items = Items(examples / "market.csv", None, None)
     digests = items.digest(), read_book(examples / "book.csv", market=MarketData(items)).digest()
     assert [digest[:16] for digest in digests] == ["94d29e622f2928e0", "19dfdf06dbc99892"]
-
-
-def test_a_markets_past_by_time():
-    history = MarketData(Items(without("BOLT", "04-14"), TODAY, None)).history
-    past = history.past(["bolt", "ACME"])
-    np.testing.assert_array_equal([past[0], past[-1 / 365]], [[BOLT[TODAY], ACME[TODAY]], [np.nan, ACME[day("04-14")]]])
-    error = history.missing(MissingFixingError.at(-1 / 365, "it"), ["BOLT", "ACME"])
-    assert error.args == ("underlying", "the market has no fixing for BOLT on 2026-04-14")
 
 
 @pytest.mark.long

@@ -21,7 +21,7 @@ from jaxmc.book.reading import limits
 from jaxmc.book.reading.columns import WORDS
 from jaxmc.book.reading.contracts import contract
 from jaxmc.book.reading.trades import read_book
-from jaxmc.book.structures import Structure, padded_size
+from jaxmc.book.structures import Structure
 from jaxmc.cli import main
 from jaxmc.core import hardware
 from jaxmc.core.tracing import is_traced
@@ -93,7 +93,7 @@ def test_schedules_of_many_lengths_and_both_kinds_share_a_program(compilations):
 
 
 def test_every_schedule_fits_one_of_a_few_sizes():
-    sizes = {dates: padded_size(dates) for dates in range(1, limits.MAX_DATES + 1)}
+    sizes = {dates: limits.padded_size(dates) for dates in range(1, limits.MAX_DATES + 1)}
     assert all(dates <= size < max(2 * dates, 17) for dates, size in sizes.items())
     assert len(set(sizes.values())) <= 16
 

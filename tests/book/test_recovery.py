@@ -213,7 +213,7 @@ def test_a_fresh_start_sets_the_journal_aside(book, output, journal):
 
 
 def test_two_runs_cannot_share_an_output(book, output, journal):
-    with contextlib.closing(Journal(journal, "", {}, False)), pytest.raises(ValueError, match="Another run"):
+    with contextlib.closing(Journal(journal, {}, {}, False)), pytest.raises(ValueError, match="Another run"):
         mc.price_book(book, output=output)
 
 
@@ -227,8 +227,8 @@ def test_two_runs_cannot_share_a_journal_on_windows(journal, monkeypatch):
 
     monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(locking=locking, LK_NBLCK=2))
     monkeypatch.setattr("jaxmc.book.journal.sys", SimpleNamespace(platform="win32"))
-    with contextlib.closing(Journal(journal, "", {}, False)), pytest.raises(ValueError, match="Another run"):
-        Journal(journal, "", {}, True)
+    with contextlib.closing(Journal(journal, {}, {}, False)), pytest.raises(ValueError, match="Another run"):
+        Journal(journal, {}, {}, True)
     assert 0 < journal.stat().st_size < 100 < held[0]
 
 

@@ -1,12 +1,14 @@
 """One row's life: whether it has a past, what that leaves to price, and what it is still to be paid."""
 
 import bisect
+import datetime
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxmc.book.life.dating import Dating, day_named
 from jaxmc.book.life.seasoning import Seasoned, is_always_watched, seasoned, times_of, without_past_exercise
+from jaxmc.book.market.fixings import LARGEST_MOVE
 from jaxmc.book.reading.booking import Booking
 from jaxmc.book.reading.columns import SCHEDULES
 from jaxmc.book.reading.contracts import Terms, assets_of, explained
@@ -17,9 +19,6 @@ from jaxmc.core.errors import ArgumentError
 from jaxmc.finance.fixings import HALF_A_DAY, Fixings, MissingFixingError
 from jaxmc.finance.payoffs.life.history import ContractHistory
 from jaxmc.finance.payoffs.life.replay import Event
-
-# A trade's own spot is in other units than the fixings if it lies beyond this factor from the last.
-_FAR = 3
 
 
 class Archive(Protocol):
@@ -66,7 +65,7 @@ class TradeLife:
         """Whether its row says that it began before today."""
         self._reads_today = self._start == 0 or any(0 in own for own in times.values()) or is_always_watched(stated)
         if first < 0 and archive is None:
-            raise self._without_market(column, first)
+            raise _without_market(column, first, self._today)
         if self._start is not None and self._start > min(stated["maturity"], 0):
             cause = "after the maturity" if self._start <= 0 else "after today, and only a script can start later"
             raise CellError("start", f"{self._named(self._start)} is {cause}")
@@ -80,7 +79,7 @@ class TradeLife:
         try:
             spots = history.fixings.at(self._start, "`start`").tolist()
         except MissingFixingError as error:
-            raise self._missing(error) from None
+            raise missing_fixing(error, self._archive, self._names, self._today, "start") from None
         return tuple(spots) if len(spots) > 1 else spots[0]
 
     def first_spots(self) -> Terms:
@@ -99,16 +98,15 @@ class TradeLife:
             if not self._is_fixed_today(terms):
                 return without_past_exercise(terms), TradeState()
         left, amounts, event = self._seasoned(booking)
-        if (
-            left is not None and self.has_past
-        ):  # A row may list only the dates that are left, and give the rest by hand.
+        # A row may list only the dates that are left, and give the rest by hand.
+        if left is not None and self.has_past:
             age = self._age * self._is_dated if self._start is None else -self._start * (left["payoff"] in NOTES)
             refuse_missing_past(left, age)
         paid = zip(booking.paid_at([time for time, _ in amounts]), amounts, strict=True)
         dues = tuple((max(time, 0.0), amount) for time, (_, amount) in paid if time > -HALF_A_DAY)
         story = "" if event is None else f"it {event.what} on {self._named(event.time)}"
         if left is None:
-            story += f", and its last payment is on {self._named(dues[-1][0])}" if dues else ", and pays nothing more"
+            story += payments_story(dues, self._today)
         return left or terms, TradeState(dues, left is None, story)
 
     def _seasoned(self, booking: Booking) -> Seasoned:
@@ -125,7 +123,7 @@ class TradeLife:
         except MissingFixingError as error:
             if is_paid_up:
                 return expired
-            raise self._missing(error) from None
+            raise missing_fixing(error, self._archive, self._names, self._today, "start") from None
         except ArgumentError as error:
             assets = {"spot": (0.0,) * len(self._names)} if self._names else {}
             raise CellError(*explained(error, terms | assets)) from None
@@ -149,7 +147,7 @@ class TradeLife:
             fixings = unchecked(Fixings, times=(), spots=np.zeros((0, assets_of(terms))))
         else:
             fixings = self._archive.fixings(self._names)
-            self._require_same_units(fixings)
+            require_same_units(self._stated, self._names, fixings)
         if self._start is None and (not self.has_past or is_always_watched(terms)):  # No earlier fixing is its own.
             first = bisect.bisect(fixings.times, last - HALF_A_DAY)
             fixings = replaced(fixings, times=fixings.times[first:], spots=fixings.spots[first:])
@@ -173,22 +171,30 @@ class TradeLife:
         if has_fixings and self._is_dated:
             self.cautions.append(("start", "it is empty, so the trade is watched from today, and on no past fixing"))
 
-    def _require_same_units(self, fixings: Fixings) -> None:
-        spots = listed(self._stated.get("spot", ()))
-        for name, spot, own in zip(self._names, spots * len(self._names), fixings.spots.T, strict=False):
-            if len(own := own[~np.isnan(own)]) and not own[-1] / _FAR < spot < own[-1] * _FAR:
-                found = f"{spot:g} is far from the last fixing of {name}, {own[-1]:g}"
-                raise CellError("spot", f"{found}. Write it in the market's units")
-
-    def _missing(self, error: MissingFixingError) -> CellError:
-        if self._archive is None:
-            return self._without_market("start", error.time)
-        return self._archive.missing(error, self._names)
-
-    def _without_market(self, column: str, time: float) -> CellError:
-        found = f"{self._named(time)} is before the valuation date, {self._today}"
-        found = found if self._today else f"`{column}` must be at least 0; got {time:g}"
-        return CellError(column, f"{found}. To read its past from a market's fixings, pass --market, or `market`")
-
     def _named(self, time: float) -> str:
         return day_named(time, self._today)
+
+
+def payments_story(dues: tuple[tuple[float, float], ...], today: datetime.date | None) -> str:
+    return f", and its last payment is on {day_named(dues[-1][0], today)}" if dues else ", and pays nothing more"
+
+
+def require_same_units(stated: Terms, names: tuple[str, ...], fixings: Fixings) -> None:
+    """Of a trade's own spots and its names' last fixings."""
+    for name, spot, own in zip(names, listed(stated.get("spot", ())) * len(names), fixings.spots.T, strict=False):
+        if len(own := own[~np.isnan(own)]) and not own[-1] / LARGEST_MOVE < spot < own[-1] * LARGEST_MOVE:
+            found = f"{spot:g} is far from the last fixing of {name}, {own[-1]:g}"
+            raise CellError("spot", f"{found}. Write it in the market's units")
+
+
+def missing_fixing(
+    error: MissingFixingError, archive: Archive | None, names: tuple[str, ...], today: datetime.date | None, column: str
+) -> CellError:
+    """With no market, the fault is put down to that column."""
+    return _without_market(column, error.time, today) if archive is None else archive.missing(error, names)
+
+
+def _without_market(column: str, time: float, today: datetime.date | None) -> CellError:
+    found = f"{day_named(time, today)} is before the valuation date, {today}"
+    found = found if today else f"`{column}` must be at least 0; got {time:g}"
+    return CellError(column, f"{found}. To read its past from a market's fixings, pass --market, or `market`")

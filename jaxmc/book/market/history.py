@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
 from jaxmc.book.life.dating import day_named
 from jaxmc.book.market.fixings import day_of
 from jaxmc.book.market.items import ANY, Items, key_of
@@ -20,11 +18,6 @@ class MarketHistory:
     def fixings(self, names: Sequence[str]) -> Fixings:
         """Built once for each list of names. Any payoff takes it as its `past`."""
         return self._table.joined(tuple(None if self._fault(name) else key_of(name) for name in names))
-
-    def past(self, names: Sequence[str]) -> dict[float, np.ndarray]:
-        """The same as a dict from each time to the spots, with NaN where a name lacks one."""
-        fixings = self.fixings(names)
-        return dict(zip(fixings.times, np.asarray(fixings.spots), strict=True))
 
     def missing(self, error: MissingFixingError, names: Sequence[str]) -> CellError:
         """The error in a book's terms, with the names that lack the fixing and its date."""

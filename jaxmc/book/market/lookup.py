@@ -13,7 +13,7 @@ from jaxmc.book.market.quoted import Quoted
 from jaxmc.book.market.units import are_all_far
 from jaxmc.book.market.volatility import QuotedAsset, Volatilities
 from jaxmc.book.reading.columns import spelling
-from jaxmc.book.reading.contracts import Terms, model_arguments
+from jaxmc.book.reading.contracts import Terms, last_time, model_arguments
 from jaxmc.book.reading.slips import CellError, listed
 from jaxmc.book.reading.terms import Request, Supply
 
@@ -41,8 +41,8 @@ class MarketData:
         lookup = _Lookup(self, request)
         return Supply(lookup.terms(), lookup.currency, list(dict.fromkeys(lookup.cautions)))
 
-    def spot(self, name: str) -> float:
-        return _Lookup(self, Request({}, (name,), None, 0.0)).each("spot")[0]
+    def spot(self, name: str, item: str = "spot") -> float:
+        return _Lookup(self, Request({}, (name,), None, 0.0)).each(item)[0]
 
 
 class _Lookup:
@@ -142,7 +142,7 @@ class _Lookup:
 
     def _curves(self, each: Sequence[float | Dated]) -> Any:
         if any(isinstance(curve, Dated) for curve in each):
-            return curves_until(self._stated["maturity"], each, self._least)
+            return curves_until(last_time(self._stated), each, self._least)
         return _as_term(each)
 
     def _yields(self) -> list[float | Dated]:

@@ -38,7 +38,7 @@ class Booking(NamedTuple):
     @classmethod
     def of(cls, stated: Terms) -> "Booking":
         terms = {column: value for column, value in stated.items() if column not in BOOKING}
-        size = _size(stated)
+        size = size_of(stated)
         if not takes_notional(stated["payoff"]):
             terms.pop("notional", None)
         if "rebate" in terms and "participation" in stated:
@@ -147,7 +147,7 @@ def share_of(share: float, price: float) -> float:
     return float(f"{share * price:.14g}")
 
 
-def _size(stated: Terms) -> float:
+def size_of(stated: Terms) -> float:
     size = stated["quantity"] * (1.0 if takes_notional(stated["payoff"]) else stated.get("notional", 1.0))
     if (participation := stated.get("participation", 1.0)) <= 0:
         raise CellError("participation", f"it must be positive; got {participation:g}")

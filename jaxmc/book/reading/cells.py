@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.book.life.dating import Dating, is_rule
+from jaxmc.book.life.dating import Dating
 from jaxmc.book.reading import notation
 from jaxmc.book.reading.columns import FLAGS, PER_ASSET, PER_DATE, SCHEDULES, WORDS, spelling, squeezed
 from jaxmc.book.reading.extras import way_out
@@ -37,16 +37,14 @@ class Cells(Scalars):
         """The value, or None if the cell asks for the default. `doubts` then lists what had to be inferred."""
         self.turn_to(row)
         value = self._value(column, cell, dating)
-        if column in _LISTS and isinstance(cell, str) and self._may_be_list(cell):
-            one, several = f"{self.number(cell):.15g}", "|".join(NOT_A_BAR.split(cell))
-            raise ValueError(f"{shown(cell)} may be one number or a list. Write {one} or {several}")
+        if column in _LISTS:
+            self.refuse_unmarked_list(cell)
         return value
 
-    def times(self, row: Row, cell: Any, dating: Dating) -> float | tuple[float, ...]:
-        """One time, or those of a list or a rule. They are negative if they are past. A number is years."""
-        self.turn_to(row)
-        entries = _entries(cell, MAX_DATES, "dates")
-        return dating.times(self, entries or [cell]) if entries or is_rule(cell) else dating.time(self, cell)
+    def refuse_unmarked_list(self, cell: Any) -> None:
+        if isinstance(cell, str) and self._may_be_list(cell):
+            one, several = f"{self.number(cell):.15g}", "|".join(NOT_A_BAR.split(cell))
+            raise ValueError(f"{shown(cell)} may be one number or a list. Write {one} or {several}")
 
     def _may_be_list(self, text: str) -> bool:
         """Whether one number, such as 100,105,110, is as likely to be several."""
@@ -66,7 +64,7 @@ class Cells(Scalars):
                 raise ValueError(f"{shown(cell)} is not buy or sell")
             return side
         if column in FLAGS:
-            return _flag(cell)
+            return as_flag(cell)
         if says_none(column, cell):
             return None
         if column in ("maturity", "payment_date", "start"):
@@ -82,12 +80,12 @@ class Cells(Scalars):
         if column in SCHEDULES:
             return self._schedule(cell, dating)
         if column == "past":
-            return tuple(map(self.number, _entries(cell, MAX_DATES, "fixings") or [cell]))
-        if column in PER_DATE and (entries := _entries(cell, MAX_DATES, "dates")):
+            return tuple(map(self.number, entries_of(cell, MAX_DATES, "fixings") or [cell]))
+        if column in PER_DATE and (entries := entries_of(cell, MAX_DATES, "dates")):
             return tuple(map(self.number, entries))
-        if column == "correlation" and (entries := _entries(cell, MAX_ASSETS**2, "correlations")):
+        if column == "correlation" and (entries := entries_of(cell, MAX_ASSETS**2, "correlations")):
             return _square(tuple(map(self.number, entries)))
-        if column in PER_ASSET and (entries := _entries(cell, MAX_ASSETS, "assets")):
+        if column in PER_ASSET and (entries := entries_of(cell, MAX_ASSETS, "assets")):
             return tuple(map(self.number, entries))
         return (self.number(cell),) if column == "weights" else self.number(cell)
 
@@ -100,7 +98,7 @@ class Cells(Scalars):
         return int(days)
 
     def _schedule(self, cell: Any, dating: Dating) -> int | tuple[float, ...]:
-        if entries := _entries(cell, MAX_DATES, "dates"):
+        if entries := entries_of(cell, MAX_DATES, "dates"):
             return dating.times(self, entries)
         if isinstance(cell := scalar(cell), numbers.Real) or (isinstance(cell, str) and notation.as_number(cell)):
             # A whole number counts dates even as 12.0, which is how a data frame holds it.
@@ -137,11 +135,11 @@ def exercise_style(cell: Any) -> str | None:
 
 def are_percentages(cell: Any) -> list[bool]:
     """For each entry of a valid cell, whether it is written as a percentage."""
-    return list(map(is_percentage, _entries(cell, MAX_DATES, "entries") or [cell]))
+    return list(map(is_percentage, entries_of(cell, MAX_DATES, "entries") or [cell]))
 
 
 def names_in(cell: Any) -> tuple[str, ...]:
-    return tuple(as_label(name).strip() for name in _entries(cell, MAX_ASSETS, "assets") or [cell])
+    return tuple(as_label(name).strip() for name in entries_of(cell, MAX_ASSETS, "assets") or [cell])
 
 
 @functools.lru_cache(1 << 10)
@@ -159,13 +157,13 @@ def _calendar(cell: Any) -> tuple[str, ...]:
         raise ValueError(f"{error}. If the dates need none, {way_out('calendar')}") from None
 
 
-def _flag(cell: Any) -> bool:
+def as_flag(cell: Any) -> bool:
     if (said := as_label(scalar(cell)).lower()) not in _YES + _NO:
         raise ValueError(f"{shown(cell)} is not yes or no")
     return said in _YES
 
 
-def _entries(cell: Any, most: int, things: str) -> list[Any] | None:
+def entries_of(cell: Any, most: int, things: str) -> list[Any] | None:
     """The entries of a list, or of a matrix row by row; None if the cell holds a single value."""
     if isinstance(cell, str):
         entries = cell.strip("|").split("|", most) if "|" in cell else None

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxmc.book.reading.columns import squeezed, words_of
-from jaxmc.book.reading.contracts import Terms
+from jaxmc.book.reading.contracts import SCRIPT, Terms
 
 _PRODUCT = "product|instrument|security|structure|option|contract|note|cp"
 _OF_TRADES = f"(?:{_PRODUCT}|trade|deal|order|transaction|txn|booking|lifecycle|sub)*"
@@ -45,5 +45,7 @@ def _words_for(stated: Terms) -> Iterator[str]:
         yield from ("put", "p")
     if stated["payoff"] == "autocallable":
         yield from ("callable", "put")
+    if stated["payoff"] == SCRIPT:  # Its text and its fixings decide these.
+        yield from ("put", "p", "callable", "issuercallable", "american", "bermudan", "knockedin", "ki")
     if stated.get("knocked_in"):
         yield from ("knockedin", "ki")

@@ -12,6 +12,7 @@ from jaxmc.exercise.contracts import American, Bermudan
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.cir import CIR
+from jaxmc.finance.models.equity import EquityModel
 from jaxmc.finance.models.heston import Heston
 from jaxmc.finance.models.merton import Merton
 from jaxmc.finance.models.refitted_vol import RefittedLocalVol
@@ -26,9 +27,13 @@ from jaxmc.finance.payoffs.european import European
 from jaxmc.finance.payoffs.lookback import Lookback
 from jaxmc.finance.payoffs.touch import Touch
 from jaxmc.finance.payoffs.underlyings import FIRST_ASSET, Asset, Basket, BestOf, Underlying, WorstOf
+from jaxmc.finance.scripts.routines import MarketKind
 
 Terms = dict[str, Any]
 """A trade's values by column, defaults included. A value of None is left out."""
+
+SCRIPT = "script"
+"""The `payoff` of every scripted trade. Its term `script` has the bound contract, and `horizon` its last time."""
 
 _MODELS = {"black_scholes": BlackScholes, "heston": Heston, "merton": Merton, "cir": CIR, "local_vol": RefittedLocalVol}
 _OPTIONS = {"european": European, "digital": Digital, "asian": Asian, "lookback": Lookback, "caplet": Caplet}
@@ -53,7 +58,7 @@ def model_arguments(model: str) -> dict[str, Any]:
 def arguments_of(model: str, payoff: str, has_barrier: bool) -> dict[str, Any]:
     """Like `model_arguments`, for a whole trade."""
     barrier = {"barrier": None} if payoff in _OPTIONS else {}
-    arguments = model_arguments(model) | _defaults(_PAYOFFS[payoff]) | barrier | {"steps": None}
+    arguments = model_arguments(model) | _payoff_arguments(payoff) | barrier | {"steps": None}
     if "on" in arguments:
         arguments["weights"] = None
     if "dividend" in arguments:
@@ -67,7 +72,23 @@ def arguments_of(model: str, payoff: str, has_barrier: bool) -> dict[str, Any]:
 
 def takes_notional(payoff: str) -> bool:
     """Whether the payoff has a `notional` argument. For any other payoff, that column scales the position."""
-    return "notional" in _defaults(_PAYOFFS[payoff])
+    return "notional" in _payoff_arguments(payoff)
+
+
+def market_kind(model: str, assets: int) -> MarketKind:
+    """As `Script.bind` would find it. A script is bound before its model is built, to learn how much curve it needs."""
+    is_equity = issubclass(_MODELS[model], EquityModel)
+    return MarketKind(assets, has_positive_spots=is_equity, has_bonds=True, has_random_rates=not is_equity)
+
+
+def spot_column(model: str) -> str:
+    """That which a script reads as `spot(0)`."""
+    return "spot" if "spot" in model_arguments(model) else "r0"
+
+
+def last_time(terms: Terms) -> float:
+    """Until which the contract itself reads the zero curve."""
+    return terms["horizon" if "horizon" in terms else "maturity"]
 
 
 def assets_of(terms: Terms) -> int:
@@ -93,7 +114,8 @@ def model_of(terms: Terms) -> Model:
 
 def payoff_of(terms: Terms) -> Payoff:
     """With a `past_count`, `past` holds the average of so many fixings or returns."""
-    name = terms["payoff"]
+    if (name := terms["payoff"]) == SCRIPT:
+        return terms["script"]
     on = underlying_of(terms) if "on" in terms else None
     payoff = _built(_PAYOFFS[name], terms | {"on": on, "knocked_in": terms.get("knocked_in", 0) != 0})
     payoff = replaced(payoff, **{_FIELDS[name, term]: terms[term] for term in terms if (name, term) in _FIELDS})
@@ -121,6 +143,10 @@ def explained(error: ArgumentError, terms: Terms) -> tuple[str, str]:
         found = f"got a list of {error.shape[0]}"
         advice = "Only black_scholes takes several assets" if column in ("spot", "vol", "dividend") else ""
     return column, worded(column, error.requirement, found, advice)
+
+
+def _payoff_arguments(payoff: str) -> dict[str, Any]:
+    return {} if payoff == SCRIPT else _defaults(_PAYOFFS[payoff])
 
 
 @functools.cache

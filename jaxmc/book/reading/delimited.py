@@ -20,7 +20,7 @@ _END = "\ufffe"
 
 
 def read_delimited(kind: TableKind, data: bytes, encoding: str | None) -> Table:
-    text = _decoded(data, encoding)
+    text = decoded(data, encoding)
     previous_limit = csv.field_size_limit(MAX_BYTES)  # A correlation matrix is one long cell.
     try:
         for delimiter in _DELIMITERS:
@@ -37,7 +37,7 @@ def read_delimited(kind: TableKind, data: bytes, encoding: str | None) -> Table:
     )
 
 
-def _decoded(data: bytes, encoding: str | None) -> str:
+def decoded(data: bytes, encoding: str | None) -> str:
     """A byte-order mark settles the encoding, as it does in a browser."""
     unmarked = codecs.lookup(encoding or "utf-8")
     try:

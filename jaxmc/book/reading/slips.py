@@ -24,7 +24,7 @@ _FRACTIONS = {
 }
 _FRACTIONS_OF = {"cir": {"theta": _RATE}, "caplet": {"strike": _RATE, "barrier": _RATE}, "cliquet": {"past": (-1, 1)}}
 # Beyond this, a bare time was more likely meant in days or months.
-_PLAUSIBLE_YEARS = 50
+PLAUSIBLE_YEARS = 50
 # A level beyond this factor from the spot is rarely traded, and may be in other units.
 _FAR_LEVEL = 5
 
@@ -70,7 +70,7 @@ def refuse_two_readings(stated: Terms, given: dict[str, Any]) -> None:
             if not low < value < high and not are_percentages(given[column])[place]:
                 raise CellError(column, fraction_or_percentage(value))
     for column in ("maturity", "payment_date"):
-        if stated.get(column, 0) > _PLAUSIBLE_YEARS and is_bare(given[column]):
+        if stated.get(column, 0) > PLAUSIBLE_YEARS and is_bare(given[column]):
             raise CellError(column, years_or_less(stated[column]))
     if stated.get("rebate") and is_percentage(given["rebate"]) and _is_in_prices(stated, given):
         cause = f"may be {stated['rebate']:g} in cash, or a share of the spot or the strike. Write it in cash"

@@ -25,13 +25,17 @@ def reading(kind: TableKind, source: Any) -> Iterator[None]:
         raise ValueError(f"Cannot read {name}: {error}") from None
 
 
-def read_table(kind: TableKind, source: Any, encoding: str | None) -> Table:
-    if isinstance(source, Table):
-        return source
+def require_encoding(encoding: Any) -> None:
     try:
         b"text".decode("utf-8" if encoding is None else encoding, "ignore")
     except (LookupError, TypeError, ValueError):
         refuse("encoding", "the name of one for text, such as cp1251, shift_jis or gbk", encoding)
+
+
+def read_table(kind: TableKind, source: Any, encoding: str | None) -> Table:
+    if isinstance(source, Table):
+        return source
+    require_encoding(encoding)
     if isinstance(source, str | os.PathLike):
         return _read_file(kind, source, encoding)
     if hasattr(source, "itertuples"):

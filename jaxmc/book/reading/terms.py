@@ -11,9 +11,7 @@ from jaxmc.book.reading.booking import Booking, levels_as_prices
 from jaxmc.book.reading.cells import (
     Cells,
     are_percentages,
-    currency_code,
     exercise_style,
-    names_in,
     says_no,
     says_none,
     side_of,
@@ -21,7 +19,7 @@ from jaxmc.book.reading.cells import (
 )
 from jaxmc.book.reading.columns import BOOKING, SPECIAL_COLUMNS, WORDS, squeezed
 from jaxmc.book.reading.contracts import Terms, arguments_of, model_arguments
-from jaxmc.book.reading.extras import is_error, way_out
+from jaxmc.book.reading.extras import way_out
 from jaxmc.book.reading.header import Header
 from jaxmc.book.reading.scalars import as_label, dates_in, is_blank, is_percentage, shown
 from jaxmc.book.reading.seasoning import past_lacking, refuse_missing_past
@@ -70,7 +68,7 @@ class Supplier(Protocol):
 
     def supply(self, request: Request) -> Supply: ...
 
-    def spot(self, name: str) -> float: ...
+    def spot(self, name: str, item: str = "spot") -> float: ...
 
 
 class RowReading(NamedTuple):
@@ -96,40 +94,8 @@ class RowReader:
         self._cautions: list[tuple[str, str]] = []
         self._dating = Dating(cells.today, Calendar.of(None), "unadjusted")
 
-    def underlyings(self) -> tuple[str, ...]:
-        """NA is a ticker, so only a cell with nothing in it is empty."""
-        cell = self._cell("underlying")
-        try:
-            return () if cell is None or (isinstance(cell, str) and cell == "-") else names_in(cell)
-        except ValueError as error:
-            raise CellError("underlying", str(error)) from None
-
-    def currency(self, column: str = "currency") -> str | None:
-        if is_error(cell := self._cell(column)):
-            raise CellError(column, f"{shown(cell)} is not a currency")
-        return None if is_blank(cell) else currency_code(cell)
-
-    def dating(self) -> Dating:
-        """The row's calendar and business-day rule, by which its other cells are then read."""
-        names, roll = self._read("calendar", None), self._read("roll", None)
-        self._dating = Dating(self._cells.today, Calendar.of(names), roll_for(names, roll))
-        return self._dating
-
-    def times(self, column: str, cell: Any) -> float | tuple[float, ...]:
-        """Any cell of the row as one time, or as those of a list or a rule. They are negative if they are past."""
-        try:
-            times = self._cells.times(self._row, cell, self.dating())
-        except ValueError as error:
-            raise CellError(column, str(error)) from None
-        self._cautions += [(column, doubt) for doubt in self._cells.doubts[:1]]
-        return times
-
     def read(self) -> RowReading:
-        dating = self.dating()
-        stated, given = self._stated(), self._given
-        if stray := next(self._header.terms_in_labels(self._row, stated), None):
-            raise CellError(*stray)
-        refuse_two_readings(stated, given)
+        stated, given, dating = self._checked(), self._given, self._dating
         stated, life = self._begun(stated, dating)
         written = Booking.of(stated).delayed(stated, dating)
         if life.has_past:
@@ -142,17 +108,33 @@ class RowReader:
         refuse_misreadings(as_written, given)
         booking = written._replace(terms=terms | supplied)
         cautions = [*self._cautions, *life.cautions, *booking.cautions(stated), *cautions_of(as_written, given)]
-        if standing.has_ended:
-            kept = {column: booking.terms[column] for column in _OF_ENDED if column in booking.terms}
-            return RowReading(stated, Booking(kept, booking.size, 0.0), currency, cautions, standing)
-        booking = booking._replace(terms=_anchored(_with_repo(with_delays(booking))))
+        terms = self._of_ended(booking.terms) if standing.has_ended else _anchored(with_repo(with_delays(booking)))
+        booking = Booking(terms, booking.size, 0.0) if standing.has_ended else booking._replace(terms=terms)
         return RowReading(stated, booking, currency, cautions, standing)
+
+    def _checked(self) -> Terms:
+        """What the row states, with its dates on its own calendar."""
+        names, roll = self._read("calendar", None), self._read("roll", None)
+        self._dating = Dating(self._cells.today, Calendar.of(names), roll_for(names, roll))
+        stated = self._stated()
+        if stray := next(self._header.terms_in_labels(self._row, stated), None):
+            raise CellError(*stray)
+        refuse_two_readings(stated, self._given)
+        return stated
+
+    @staticmethod
+    def _of_ended(terms: Terms) -> Terms:
+        return {column: terms[column] for column in _OF_ENDED if column in terms}
+
+    def _age(self) -> float:
+        """The years since any trade date."""
+        return max((self._cells.years_since(self._row.at(place)) for place in self._header.trade_dates), default=0.0)
 
     def _begun(self, stated: Terms, dating: Dating) -> tuple[Terms, TradeLife]:
         """The terms with their levels as prices, which for a trade that has begun rest on its past; and its life."""
-        age = max((self._cells.years_since(self._row.at(place)) for place in self._header.trade_dates), default=0.0)
+        age = self._age()
         is_dated, archive = bool(dates_in(self._given["maturity"])), self._market.history if self._market else None
-        life = TradeLife(stated, self.underlyings() if archive else (), archive, dating, is_dated, age)
+        life = TradeLife(stated, self._header.underlyings(self._row) if archive else (), archive, dating, is_dated, age)
         age = 0.0 if "start" in stated else age
         # A maturity in years or as a tenor counts from today, so such a trade may be new despite its trade date.
         is_seasoned = age > 0 and is_dated
@@ -168,13 +150,13 @@ class RowReader:
 
     def _supplied(self, terms: Terms, horizon: float, has_ended: bool) -> tuple[Terms, str | None]:
         """What any market adds to the terms, and the trade's currency."""
-        supplied, currency = {}, self.currency()
+        supplied, currency = {}, self._header.currency(self._row)
         if self._market:
-            request = Request(terms, self.underlyings(), currency, horizon, has_ended)
+            request = Request(terms, self._header.underlyings(self._row), currency, horizon, has_ended)
             supplied, currency, cautions = self._market.supply(request)
             self._cautions += [("underlying", caution) for caution in cautions]
-        if self.currency("pay_currency") not in (None, currency):
-            found = f"{self.currency('pay_currency')} is not known to be the `currency` of the trade's assets"
+        if (paid := self._header.currency(self._row, "pay_currency")) not in (None, currency):
+            found = f"{paid} is not known to be the `currency` of the trade's assets"
             raise CellError("pay_currency", f"{found}, and a book cannot price a quanto")
         return supplied, currency
 
@@ -268,13 +250,15 @@ class RowReader:
         return any(any(are_percentages(self._given[column])) for column in LEVELS if column in self._given)
 
     def _refuse_strays(self, defaults: dict[str, Any]) -> None:
-        header, given = self._header, self._given
+        header = self._header
         for name, meant in header.misspellings(self._row):
-            is_lacking = not self._said if meant == "exercise" else meant in defaults and meant not in given
-            if is_lacking:
+            if self._lacks(meant, defaults):
                 raise CellError(name, f"is it meant as `{meant}`? Rename it so; or {way_out(name)}")
         if stray := header.extras.stray(self._row):
             raise CellError(*stray)
+
+    def _lacks(self, column: str, defaults: dict[str, Any]) -> bool:
+        return not self._said if column == "exercise" else column in defaults and column not in self._given
 
     def _read(self, column: str, default: Any) -> Any:
         if column not in self._given:
@@ -302,7 +286,7 @@ class RowReader:
         if stated["payoff"] in NOTES or stated["model"] == "cir" or "on" in stated or not self._has_shares():
             return stated
         spot = stated.get("spot")
-        if spot is None and self._market and len(names := self.underlyings()) == 1:
+        if spot is None and self._market and len(names := self._header.underlyings(self._row)) == 1:
             spot = self._market.spot(names[0])
         prices = levels_as_prices(stated, self._given, spot if isinstance(spot, float) else None, is_seasoned)
         self._given |= prices
@@ -326,7 +310,7 @@ class RowReader:
             yield column, f"{shown(cell)} is ignored, since it is not used {reason}"
 
 
-def _with_repo(terms: Terms) -> Terms:
+def with_repo(terms: Terms) -> Terms:
     """Lending an asset earns its holder the repo rate, just as a dividend yield does. A market has added it already."""
     if (repo := terms.pop("repo", None)) is None:
         return terms

@@ -2,14 +2,15 @@
 
 import contextlib
 import datetime
+import functools
 import hashlib
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 from jaxmc.book.life.trade import TradeState
 from jaxmc.book.reading.cells import Cells
-from jaxmc.book.reading.columns import BOOK, WORDS, spelling
+from jaxmc.book.reading.columns import BOOK, WORDS, places_of, spelling, squeezed
 from jaxmc.book.reading.contracts import Terms, assets_of
 from jaxmc.book.reading.extras import commented_out
 from jaxmc.book.reading.header import Header
@@ -17,11 +18,14 @@ from jaxmc.book.reading.scalars import as_label, is_blank, shown
 from jaxmc.book.reading.slips import CellError
 from jaxmc.book.reading.sources import read_table, reading
 from jaxmc.book.reading.table import Row, Table
-from jaxmc.book.reading.terms import RowReader, Supplier
+from jaxmc.book.reading.terms import RowReader, RowReading, Supplier
+from jaxmc.book.scripts.file import ScriptsFile, may_be_script
+from jaxmc.book.scripts.row import ScriptedRowReader
 
 # These columns hold text, so they are not used to infer how the book writes numbers and dates.
 _TEXT_COLUMNS = frozenset(["id", "underlying", "currency", "pay_currency", "side", "calendar", "roll", *WORDS])
 TOTALS = frozenset(["total", "totals", "subtotal", "sum"])
+_NO_SCRIPTS = ScriptsFile({})
 
 
 class Trade(NamedTuple):
@@ -70,16 +74,29 @@ def read_book(
     market: Supplier | None = None,
     is_named: bool = False,
     ignored: Collection[str] = (),
+    scripts: ScriptsFile = _NO_SCRIPTS,
 ) -> Book:
     """With a market, or if `is_named`, the trades have their `underlyings`."""
     with reading(BOOK, source):
-        table = commented_out(read_table(BOOK, source, encoding), ignored)
+        table = commented_out(read_table(scripts.book_kind(), source, encoding), ignored)
         header = Header.of(table.names)
         totals = {row.line: _where(row, table) for row in table.rows if _is_total(row, header)}
         table = table._replace(rows=[row for row in table.rows if row.line not in totals])
+        payoffs = (row.at(header.places["payoff"]) for row in table.rows)
+        if "maturity" not in header.places and not (scripts.scripts or any(map(may_be_script, payoffs))):
+            places_of(BOOK, table.names)  # This raises, with any guess at the column.
+        terms = scripts.terms()
         numeric = [place for column, place in header.places.items() if column not in _TEXT_COLUMNS]
+        numeric += [place for place, name in enumerate(table.names) if squeezed(name) in terms]
         cells, is_named = Cells(table, numeric, valuation_date), is_named or market is not None
-        trades = [_trade(row, table, header, RowReader(row, header, cells, market), is_named) for row in table.rows]
+        header_for = functools.cache(lambda script: header.with_terms(script.definition.defaults))
+
+        def reading_of(row: Row) -> RowReading:
+            if script := scripts.named(row.at(header.places["payoff"])):
+                return ScriptedRowReader(row, header_for(script), cells, market, script).read()
+            return RowReader(row, header, cells, market).read()
+
+        trades = [_trade(row, table, header, reading_of, is_named) for row in table.rows]
         _refuse_duplicates(trades)
     notes = [f"{where} is a row of totals, and is left out" for where in totals.values()]
     return Book(trades, [*table.notes, *notes], table)
@@ -117,19 +134,19 @@ def _by_name(terms: Terms, names: int) -> Terms:
     }
 
 
-def _trade(row: Row, table: Table, header: Header, reader: RowReader, is_named: bool) -> Trade:
+def _trade(row: Row, table: Table, header: Header, read: Callable[[Row], RowReading], is_named: bool) -> Trade:
     where, label = _where(row, table), "" if (cell := row.at(header.places["id"])) is None else cell
     text = as_label(label)
     trade = Trade(text if table.is_file else label, unicodedata.normalize("NFC", text), where, {}, {})
     try:
         with contextlib.suppress(CellError):  # If the price needs these, `read` raises the error again.
-            trade = trade._replace(underlyings=reader.underlyings() if is_named else ())
-            trade = trade._replace(currency=reader.currency())
+            trade = trade._replace(underlyings=header.underlyings(row) if is_named else ())
+            trade = trade._replace(currency=header.currency(row))
         if damage := header.extras.damage(row):
             raise CellError(*damage)
         if not trade.name:
             raise CellError("id", "it is empty, and every trade needs an id")
-        stated, booking, currency, cautions, standing = reader.read()
+        stated, booking, currency, cautions, standing = read(row)
         terms = booking.terms if standing.has_ended else _by_name(booking.terms, len(trade.underlyings))
         trade = trade._replace(quantity=booking.size, lag=booking.lag, other_lags=booking.other_lags())
     except CellError as error:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.book.market.items import key_of
 from jaxmc.book.market.quoted import MarketTerm
-from jaxmc.book.reading.contracts import Terms, model_columns, model_of
+from jaxmc.book.reading.contracts import Terms, last_time, model_columns, model_of
 from jaxmc.book.reading.slips import listed
 from jaxmc.book.reading.trades import Trade
 from jaxmc.book.structures import Structure, as_working_type
@@ -18,12 +18,18 @@ from jaxmc.finance.models.equity import CorrelatedScheme, Diffusion, EquityModel
 from jaxmc.finance.models.heston import Heston
 from jaxmc.finance.models.vol_grid import VolGrid
 from jaxmc.finance.pricing import Pricing
+from jaxmc.finance.scripts.flows import ScriptFlows
 from jaxmc.finance.shared.grids import horizon_for
 
 
 def can_share(structure: Structure, problem: Pricing) -> bool:
     """Paths are shared where they take many steps. Exact ones cost less than reading a record, and err far less."""
     if problem.steps_given or not issubclass(problem.scheme, Diffusion):
+        return False
+    flows = problem.payoff
+    if "script" in dict(structure.fixed) and structure.has_early_exercise:
+        return False
+    if isinstance(flows, ScriptFlows) and (flows.is_perturbed or flows.listing.is_replayed):
         return False
     if structure.has_early_exercise:
         return problem.model.assets == 1 and issubclass(problem.scheme, CorrelatedScheme)
@@ -34,7 +40,7 @@ class SharedModel(NamedTuple):
     """Trades with equal ones share their paths. It follows from one trade alone, so no other can change its price.
 
     Attributes:
-        items: the model's terms, up to the `horizon`.
+        items: the model's terms, up to the `horizon`; and the rate up to a script's last bond.
         origin: tells apart equal numbers that come from different rows of the market.
     """
 
@@ -47,8 +53,9 @@ class SharedModel(NamedTuple):
     def of(cls, trade: Trade) -> Self:
         terms, horizon = trade.terms, horizon_for(trade.terms["maturity"])
         columns = [column for column in model_columns(terms["model"]) if column in terms]
+        ends = dict.fromkeys(columns, horizon) | {"rate": max(horizon, last_time(terms))}
         items = tuple(
-            (own, terms[own].until(horizon) if isinstance(terms[own], MarketTerm) else terms[own]) for own in columns
+            (own, terms[own].until(ends[own]) if isinstance(terms[own], MarketTerm) else terms[own]) for own in columns
         )
         places = tuple(getattr(vol, "place", None) for vol in listed(terms.get("vol")))
         stated = tuple(column for column in (*columns, "repo") if column in trade.stated)

@@ -114,10 +114,11 @@ class SharedPaths(Valuer):
         shared = components(bias, np.asarray(verdict.parts.deviations, float))
         is_rare = (verdict.effective_samples < _RARE * samples) & ~facts.is_deterministic
         statuses = np.where(is_rare & (verdict.status == int(Status.OK)), np.int32(Status.FEW_HITS), verdict.status)
-        columns = zip(verdict.value, verdict.stderr, verdict.freedom, statuses, shared, strict=True)
+        count, largest = Count.of(samples), samples * verdict.parts.heaviest
+        columns = zip(verdict.value, verdict.stderr, verdict.freedom, statuses, shared, largest, strict=True)
         return [
-            Valuation(value, stderr, 0 * stderr, freedom, Count.of(samples), status, [], None, shared=own)
-            for value, stderr, freedom, status, own in columns
+            Valuation(value, stderr, 0 * stderr, freedom, count, status, [], None, shared=own, largest=most)
+            for value, stderr, freedom, status, own, most in columns
         ]
 
     def _error_model(self, facts: Facts) -> ErrorModel:

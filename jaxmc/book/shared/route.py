@@ -36,6 +36,8 @@ _GROWTH = 4
 _FOR_LATER = Status.NO_HITS, Status.FEW_HITS, Status.HEAVY_TAIL, Status.STEP_BIAS, Status.TOLERANCE_NOT_MET
 # No scout looks for a rebate, so one that no path met must add less than this share to the error.
 _UNNOTICED = 0.5
+# A script's amount counts as such a rebate if it may be so many times the most that any path paid.
+_UNLIKE = 8
 # How far float32 may take a valid correlation matrix's smallest eigenvalue below 0.
 _ROUNDING = 1e-6
 
@@ -160,6 +162,8 @@ class SharedRoute(Route):
         if own.status in _FOR_LATER:
             return not self._is_last
         rebate = np.abs(trade.terms.get("rebate", 0.0))
+        if "script" in trade.terms and member.facts.cancellation > _UNLIKE * own.largest:
+            rebate = member.facts.cancellation  # For a script, the size of its largest amount.
         is_seen = not rebate or UNSEEN_PATHS * rebate <= _UNNOTICED * own.stderr * own.samples.to_number()
         is_sound = own.status in (Status.OK, Status.PRECISION_LIMIT)
         return bool(is_sound and is_seen and (not with_greeks or can_be_bumped(member.facts)))

@@ -1,6 +1,6 @@
 """Zero-coupon bonds, as a payoff asks for them and a model prices them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -45,3 +45,13 @@ def log_levels_in(tree: Any) -> list[Array]:
     """Those of its `Bonds`, through which the rate bears on a payoff."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Bonds))
     return [node.log_levels for node in nodes if isinstance(node, Bonds) and node.ends.size]
+
+
+def with_log_levels(tree: T, levels: Iterable[Array]) -> T:
+    """With those in the place of its `log_levels_in`."""
+    left = iter(levels)
+
+    def placed(node: Any) -> Any:
+        return node._replace(log_levels=next(left)) if isinstance(node, Bonds) and node.ends.size else node
+
+    return jax.tree.map(placed, tree, is_leaf=lambda node: isinstance(node, Bonds))

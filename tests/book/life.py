@@ -77,6 +77,12 @@ def phoenix(today, last):
     return PHOENIX | state | {"dates": dates, "knock_in_dates": to_watch}, payments
 
 
+def scripted_phoenix(today, last):
+    """The library's note also watches its last date."""
+    cells, payments = phoenix(today, last)
+    return cells | {"knock_in_dates": [*cells["knock_in_dates"], day("07-08")]}, payments
+
+
 CALLED = {"payoff": "autocallable", "underlying": "BOLT", "maturity": "2026-10-20", "coupon": "2%", "knock_in": "60%"}
 
 
@@ -149,13 +155,13 @@ def bermudan(today, last):
 SCRIPTS = Path(jaxmc.finance.scripts.__file__).with_name("library.txt")
 
 
-ACCUMULATOR = {"payoff": "accumulator", "underlying": "BOLT", "strike": 47, "knock_out": 51.5}
+ACCUMULATOR = {"payoff": "accumulator", "underlying": "BOLT", "strike": 47, "knock_out": 51.2}
 
 
 def accumulator(today, last):
     """It is knocked out on the 22nd. Each purchase is paid for three days later."""
     past, dates = split([day("04-01") + datetime.timedelta(7 * week) for week in range(9)], last)
-    bought = list(itertools.takewhile(lambda date: BOLT[date] < 51.5, past))
+    bought = list(itertools.takewhile(lambda date: BOLT[date] < 51.2, past))
     payments = [(date + datetime.timedelta(3), BOLT[date] - 47) for date in bought]
     return ACCUMULATOR | {"dates": dates, "lag": "3D"} if bought == past else None, payments
 
@@ -190,7 +196,7 @@ TRADES = {
         | SINCE_MARCH
         | NEW_YORK
         | {"dates": OBSERVED, "watched": WATCHED},
-        phoenix,
+        scripted_phoenix,
     ),
     "accumulator": Case(ACCUMULATOR | {"dates": "2026-03-25 to 2026-05-27 every 1W", "lag": "3D"}, accumulator),
 }

@@ -266,6 +266,17 @@ def test_a_note_shares_the_paths_of_the_built_in_one(scripts):
 
 
 @pytest.mark.long
+def test_the_rate_risk_of_late_coupons_on_shared_paths_agrees_with_bumps(scripts):
+    book = book_of([NOTE | HESTON | {"dates": "0.25|0.5|0.75|1", "watched": "0.25|0.5|0.75|1", "lag": "1Y"}])
+    moves = [{"time": time, "shift": size} for time in RATES for size in (-0.01, 0.01)]
+    scenarios = [move | {"scenario": place, "item": "zero_rate"} for place, move in enumerate(moves)]
+    rows = mc.price_book(book, market=MARKET, scripts=scripts, greeks=True, buckets=True, scenarios=scenarios)
+    slopes = np.diff(np.reshape([own["pnl"] for own in rows.scenarios], (-1, 2)))[:, 0] / 0.02
+    assert [own["sensitivity"] for own in rows.buckets[:3]] == pytest.approx(slopes, abs=1.5)
+    assert rows[0]["rho"] == pytest.approx(slopes.sum(), rel=0.015)
+
+
+@pytest.mark.long
 def test_a_prize_that_no_shared_path_wins_is_not_missed(scripts):
     """It is 4.5 standard deviations away, and adds about a third to the price."""
     flat = HESTON | PLAIN | {"vol": None, "rate": 0, "theta": 0.04, "xi": 1e-3, "rho": 0}

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from jaxmc.core.elementary import exp
 from jaxmc.core.folding import StepTable, row_of, with_row
 from jaxmc.core.numerics import mix, safe_ratio, safe_sqrt, sum_rows, take_rows
 from jaxmc.core.programs import stage
-from jaxmc.finance.bonds import BondTerms, log_levels_in, priced
+from jaxmc.finance.bonds import BondTerms, log_levels_in, priced, with_log_levels
 from jaxmc.finance.grid import Grid, count_below, merge_dates
 from jaxmc.finance.market import Bandwidth, Bridge, Market
 from jaxmc.finance.models.curves import integrals
@@ -140,11 +139,7 @@ class ContractReader(NamedTuple):
                     skew=None if skew is None else skew * stop.span,
                 )
                 market = market._replace(bridge=bridge)
-            day = (
-                eqx.tree_at(log_levels_in, stop.calendar, [row for (row,) in rows[: len(bonds)]])
-                if bonds
-                else stop.calendar
-            )
+            day = with_log_levels(stop.calendar, [row for (row,) in rows[: len(bonds)]])
             memory, due = payoff.observe(memory, market, day)
             return (memory, accrued(paid, due), motions, returns), None
 

@@ -19,7 +19,7 @@ from jaxmc.finance.scripts.script import Script
 from jaxmc.finance.scripts.syntax import ScriptError
 
 
-class Remainder(NamedTuple):
+class ScriptStanding(NamedTuple):
     """`flows` is None if all that it still pays is known. It needs the zero curve until the `horizon`."""
 
     flows: ScriptFlows | None
@@ -35,12 +35,12 @@ def remainder_of(
     names: tuple[str, ...],
     archive: Archive | None,
     today: datetime.date | None,
-) -> Remainder:
+) -> ScriptStanding:
     """`spots` are today's, with NaN for any that is not known."""
     fixings = archive.fixings(names) if archive and names else unchecked(Fixings, times=(), spots=np.zeros((0, 1)))
     past = _anchored(fixings, spots, "spot" in stated and not _has_past_times(script, stated))
     try:
-        contract = Script(script.definition, past, **stated["terms"])
+        contract = Script(script.definition, past, **stated["terms"])  # pyright: ignore[reportArgumentType]
         flows = contract.bound_to(kind := market_kind(stated["model"], len(spots)))
     except MissingFixingError as error:
         firsts = first_times(script, stated) or {"payoff": 0.0}
@@ -57,9 +57,9 @@ def remainder_of(
     dues = _dues(contract)
     if dues is None or (kind.has_random_rates and any(time > 0 for time, _ in dues)):
         horizon = max(float(flows.maturity), *(table.bonds.ends.max(initial=0) for table in flows.tables))
-        return Remainder(flows.padded(padded_size(len(flows.dates))), float(horizon), TradeState(), has_past)
+        return ScriptStanding(flows.padded(padded_size(len(flows.dates))), float(horizon), TradeState(), has_past)
     story = ("it has ended" if read or not dues else "its payments are all known") + payments_story(dues, today)
-    return Remainder(None, max((time for time, _ in dues), default=0.0), TradeState(dues, True, story), has_past)
+    return ScriptStanding(None, max((time for time, _ in dues), default=0.0), TradeState(dues, True, story), has_past)
 
 
 def first_times(script: BookScript, stated: Terms) -> dict[str, float]:

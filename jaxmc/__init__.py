@@ -33,6 +33,7 @@ from jaxmc.finance.models.custom import CustomModel
 from jaxmc.finance.models.heston import Heston
 from jaxmc.finance.models.local_vol import LocalVol
 from jaxmc.finance.models.merton import Merton
+from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.models.sde import SDE
 from jaxmc.finance.models.vol_grid import VolGrid
 from jaxmc.finance.payoffs.asian import Asian
@@ -45,6 +46,7 @@ from jaxmc.finance.payoffs.digital import Digital
 from jaxmc.finance.payoffs.european import European
 from jaxmc.finance.payoffs.lookback import Lookback
 from jaxmc.finance.payoffs.path import PathPayoff
+from jaxmc.finance.payoffs.swaps import Cap, Swap, Swaption
 from jaxmc.finance.payoffs.touch import Touch
 from jaxmc.finance.payoffs.underlyings import Asset, Basket, BestOf, WorstOf
 from jaxmc.finance.scripts.script import Script, script_library
@@ -87,6 +89,7 @@ __all__ = [
     "Bermudan",
     "BestOf",
     "BlackScholes",
+    "Cap",
     "Caplet",
     "Cauchy",
     "Cliquet",
@@ -109,6 +112,7 @@ __all__ = [
     "GradientCheck",
     "Greeks",
     "Heston",
+    "HullWhite",
     "Independent",
     "Kernel",
     "LocalVol",
@@ -130,6 +134,8 @@ __all__ = [
     "Sobol",
     "Status",
     "StudentT",
+    "Swap",
+    "Swaption",
     "TailRisk",
     "Touch",
     "VolGrid",

@@ -39,6 +39,10 @@ MODELS = {
     "Heston": lambda: mc.Heston(100.0, 0.04, 1.5, 0.04, 0.3, -0.7, 0.03),
     "LocalVol": lambda: mc.LocalVol(100.0, lambda t, s: 2 * s**-0.5),
     "CIR": lambda: RATE,
+    "HullWhite": lambda: mc.HullWhite(mc.Piecewise([0.1], [0.02, 0.03]), 0.1, mc.Piecewise([0.2], [0.01, 0.02])),
+    "a random rate": lambda: mc.Merton(
+        100.0, 0.2, 2.0, -0.1, 0.15, mc.HullWhite(0.03, 0.0, 0.01), rate_correlation=0.5
+    ),
     "SDE": lambda: mc.SDE(1.0, lambda t, x: -x, lambda t, x: 0.3, lambda t, x: x[1], factors=0.02),
     "CustomModel": lambda: extending_page().commodity,
     "CustomModel of a rate": lambda: extending_page().Vasicek(0.03, 0.5, 0.04, 0.01),
@@ -51,6 +55,9 @@ PAYOFFS = {
     "Lookback": lambda: (ONE, mc.Lookback(None, 1.0)),
     "Lookback on dates": lambda: (ONE, mc.Lookback(100.0, 1.0, dates=4)),
     "Caplet": lambda: (RATE, mc.Caplet(0.05, 1.0)),
+    "Swap": lambda: (RATE, mc.Swap(0.03, [-0.5, 0.5, 1.0, 1.5], fixing=0.04)),
+    "Cap": lambda: (RATE, mc.Cap(0.05, [0.5, 1.0, 1.5])),
+    "Swaption": lambda: (RATE, mc.Swaption(mc.Swap(0.05, [1.0, 2.0, 3.0]))),
     "Barrier": lambda: (ONE, mc.Barrier(CALL, 90.0, rebate=1.0)),
     "Barrier on dates": lambda: (ONE, mc.Barrier(mc.Barrier(CALL, 90.0, dates=4, rebate=1.0), 110.0, "up", "in", 2)),
     "Touch": lambda: (ONE, mc.Touch((80.0, 130.0), 1.0, "no")),

@@ -10,8 +10,9 @@ from jaxmc.core.errors import ArgumentError
 from jaxmc.exercise.policy import Policy
 from jaxmc.exercise.regression import Regression
 from jaxmc.finance.grid import Dates
-from jaxmc.finance.payoffs.base import Payoff
+from jaxmc.finance.payoffs.base import Payoff, refuse_rights
 from jaxmc.finance.payoffs.european import European
+from jaxmc.finance.payoffs.swaps import Swaption
 from jaxmc.finance.scripts.flows import ScriptFlows
 from jaxmc.finance.scripts.script import Script
 
@@ -26,12 +27,7 @@ class EarlyExercise(Payoff, Checked):
             yield from self.dates.checks(self.payoff.maturity)
 
     def as_cash_flows(self) -> NoReturn:
-        raise ArgumentError(
-            "payoff",
-            "must have cash flows that follow from the path alone",
-            f"got {type(self).__name__}, whose holder chooses them",
-            "Only `price` and `greeks` take one, and no other contract can be built around it",
-        )
+        refuse_rights(type(self).__name__)
 
 
 class Bermudan(EarlyExercise):
@@ -86,7 +82,9 @@ class American(EarlyExercise):
 
 
 def has_rights(payoff: object) -> bool:
-    return isinstance(payoff, EarlyExercise) or (isinstance(payoff, Script | ScriptFlows) and payoff.has_rights)
+    return isinstance(payoff, EarlyExercise) or (
+        isinstance(payoff, Script | ScriptFlows | Swaption) and payoff.has_rights
+    )
 
 
 def _exercisable(payoff: object) -> European:

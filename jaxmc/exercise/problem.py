@@ -18,11 +18,13 @@ from jaxmc.exercise.policy import Rule
 from jaxmc.exercise.scripted import StoppedScript
 from jaxmc.exercise.situation import Situation
 from jaxmc.exercise.stopping import Stopped, StoppedOption
+from jaxmc.exercise.swaption import StoppedSwaption
 from jaxmc.finance.bonds import priced
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.models.curves import Piecewise, knots_of
 from jaxmc.finance.models.sde import SDE
+from jaxmc.finance.payoffs.swaps import Swaption
 from jaxmc.finance.pricing import Pricing
 from jaxmc.finance.stepping import Stepping, enough
 
@@ -61,11 +63,10 @@ class ExercisePricing(Pricing):
         self.rules, self.rule_cost = None, 0.0
         is_american = isinstance(contract, EarlyExercise) and contract.dates is None
         self.american_dates = min(_FIRST_DATES * _RATIO**refinement, _MOST_DATES) if is_american else None
-        stopped = (
-            StoppedOption(contract.payoff, contract.dates)
-            if isinstance(contract, EarlyExercise)
-            else StoppedScript(contract)
-        )
+        if isinstance(contract, EarlyExercise):
+            stopped = StoppedOption(contract.payoff, contract.dates)
+        else:
+            stopped = (StoppedSwaption if isinstance(contract, Swaption) else StoppedScript)(contract)
         super().__init__(model, stopped, steps)
 
     @property

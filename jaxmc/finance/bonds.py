@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 T = TypeVar("T")
 
 BondTerms = tuple[Float[Array, " n"], Float[Array, " n"]]
-"""The a and the b for which a bond is worth exp(a − b r), when the short rate is r. Under a known rate, b is 0."""
+"""The a and the b for which a bond is worth exp(a − b r), where r is a `bond_factor`. Under a known rate, b is 0."""
 
 
 class Bonds(NamedTuple):
@@ -29,13 +29,13 @@ class Bonds(NamedTuple):
         return cls(starts, ends, 0 * ends, 0 * ends)
 
 
-def priced(tree: T, terms: Callable[[Array, Array], BondTerms], today: Any) -> T:
+def priced(tree: T, terms: Callable[[Array, Array, Any], BondTerms], today: Any) -> T:
     """With the terms of all its `Bonds` worked out afresh. Theta moves `today` past the start of some."""
 
     def refreshed(node: Any) -> Any:
         if not isinstance(node, Bonds) or not node.ends.size:
             return node
-        levels, slopes = terms(jnp.where(node.starts > 0, node.starts, today).ravel(), node.ends.ravel())
+        levels, slopes = terms(jnp.where(node.starts > 0, node.starts, today).ravel(), node.ends.ravel(), today)
         return node._replace(log_levels=levels.reshape(node.ends.shape), slopes=slopes.reshape(node.ends.shape))
 
     return jax.tree.map(refreshed, tree, is_leaf=lambda node: isinstance(node, Bonds))

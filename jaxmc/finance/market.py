@@ -1,7 +1,7 @@
 """What a model shows to a payoff."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,8 @@ class Market(NamedTuple):
     """The step that led here. It is given after time 0, to a payoff that watches between dates."""
     bandwidth: "Bandwidth | None" = None
     """Given when a payoff must smooth its jumps, so that its paths can be differentiated."""
+    rate: Float[Array, "1 paths"] | None = None
+    """The state of a random rate, in which the logarithms of bonds are linear, unless that is the spot itself."""
 
     @property
     def is_logarithmic(self) -> bool:
@@ -36,6 +38,11 @@ class Market(NamedTuple):
     def coordinates(self) -> Float[Array, "assets paths"]:
         """The spots as the model holds them. A payoff that only compares is spared an exponential."""
         return self.spots if self.log_returns is None else self.log_returns
+
+    @property
+    def bond_factor(self) -> Float[Array, "1 paths"]:
+        """The `rate`, or else the spot. Under a known rate no bond follows that."""
+        return self.coordinates[:1] if self.rate is None else self.rate
 
     def coordinates_of(self, levels: Float[Array, "#assets 1"]) -> Float[Array, "#assets #paths"]:
         if self.origins is None:
@@ -104,6 +111,12 @@ class Bandwidth(NamedTuple):
     """A random word for each path."""
     widest: Float[Array, ""] | None = None
     """The most that the root of the time between dates counts for."""
+    rate: Float[Array, ""] | None = None
+    """The same for the market's `rate`, if it has one."""
+
+    def scaled(self, factor: Any) -> Self:
+        rate = None if self.rate is None else factor * self.rate
+        return self._replace(assets=factor * self.assets, underlying=factor * self.underlying, rate=rate)
 
     def capped(self, root_time: Array) -> Array:
         return root_time if self.widest is None else jnp.minimum(root_time, self.widest)

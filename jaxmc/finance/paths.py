@@ -21,7 +21,6 @@ from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.equity import LEAST_SHOCK
-from jaxmc.finance.models.jump_schemes import JumpDiffusion
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue, accrued, settled
 from jaxmc.finance.payoffs.traits import Surviving
 from jaxmc.finance.recording import cash_flows_on, record_market
@@ -172,8 +171,7 @@ class Paths(Hedgeable):
     @property
     def expected_jumps(self) -> Array | None:
         """As in `PathLaw`."""
-        terms = self.intervals.terms
-        return getattr(terms, "whole", terms).expected_jumps if isinstance(self.scheme, JumpDiffusion) else None
+        return self.scheme.expected_jumps(self.intervals.terms)
 
     def arranged(self, noise: NoiseSource) -> NoiseSource:
         if not self.is_rearranged:

@@ -73,6 +73,10 @@ class Scheme(FastModule):
         """The relative bias on these intervals that comparing grids would not show: see `ErrorHints`."""
         return 0.0
 
+    def expected_jumps(self, terms: Any) -> Array | None:
+        """As in `PathLaw`, from its `terms`."""
+        return None
+
     @abc.abstractmethod
     def start(self, paths: int) -> Any:
         """The state at time 0: a pytree of arrays in the working type, with paths along the last axis of each."""

@@ -69,12 +69,10 @@ class BumpSizes(NamedTuple):
         final = final._replace(origins=paths.today.origins)
         final = final._replace(spots=final.spots_at(final.coordinates))
         today, unit = paths.today, spread_per_year(payoff, final)
-        assets, bandwidth = unit.assets[:, 0], Bandwidth(size * unit.assets, size * unit.underlying)
+        assets, bandwidth = unit.assets[:, 0], unit.scaled(size)
 
         spots, widest = today.spots[:, 0], float(MULTIPLES[-1])
-        radius, side, central = _radius(
-            payoff, today, Bandwidth(bandwidth.assets / _MOST_WIDTH, bandwidth.underlying / _MOST_WIDTH)
-        )
+        radius, side, central = _radius(payoff, today, bandwidth.scaled(1 / _MOST_WIDTH))
         moves = reach * size * assets * jnp.maximum(radius, _LEAST_RADIUS * root_time)
         if today.is_logarithmic:
             moves = -expm1(-widest * jnp.maximum(moves, _LEAST_MOVE)) / widest * spots
@@ -91,7 +89,7 @@ class BumpSizes(NamedTuple):
         )
 
     def bandwidth_at(self, multiple: float) -> Bandwidth:
-        return Bandwidth(multiple * self.bandwidth.assets, multiple * self.bandwidth.underlying)
+        return self.bandwidth.scaled(multiple)
 
 
 def _radius(payoff: CashFlows, today: Market, unit: Bandwidth) -> tuple[Array, Array, Array]:

@@ -182,4 +182,4 @@ def _unbound(model: Any, tree: Any) -> Any:
 
     if isinstance(tree, PerPathDynamics):
         return tree.given
-    return jax.tree.map(restored, model, tree, is_leaf=lambda node: isinstance(node, UserFunction))
+    return jax.tree.map(restored, model, tree.as_given(), is_leaf=lambda node: isinstance(node, UserFunction))

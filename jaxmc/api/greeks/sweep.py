@@ -229,7 +229,7 @@ def _with_differences(in_model: Any, vega: Any, differences: Differences) -> tup
 def _unknown_in_dates(model: Dynamics, derivatives: Any) -> Any:
     """The grid is held fixed, so a derivative in a number that sets one of its times is NaN and not 0."""
     if (cash := cash_dividends_of(derivatives)) is not None:
-        return replaced(derivatives, cash_dividends=replaced(cash, times=cash.times * np.nan))
+        return eqx.tree_at(cash_dividends_of, derivatives, replaced(cash, times=cash.times * np.nan))
     if not isinstance(model, PerPathDynamics) or not model.mandatory_times():
         return derivatives
     moves = eqx.filter_grad(lambda model: sum(jnp.sum(times) for times in model.mandatory_times()))(model)

@@ -21,6 +21,7 @@ from jaxmc.finance.implied.quotes import Quotes
 from jaxmc.finance.implied.steepness import Steepness, cuts_for
 from jaxmc.finance.models.curves import Piecewise
 from jaxmc.finance.models.equity import CorrelatedModel
+from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.models.vol_grid import SteppedVolGrid
 
 _MOST_NAMED = 5
@@ -36,6 +37,9 @@ class _Surface(NamedTuple):
 
 def fitted_surface(market: CorrelatedModel, times: Any, strikes: Any, vols: Any) -> SteppedVolGrid:
     """`market` gives the spots, the rate and the dividends."""
+    if isinstance(market.rate, HullWhite):
+        advice = "A fit under its curve alone would overprice or underprice the quotes, by the rate's own variance"
+        raise ArgumentError("rate", "must be known, for a surface to be fitted to quotes", "got a HullWhite", advice)
     each = []
     for index, (quotes, shared) in enumerate(_quotes(market, times, strikes, vols)):
         if is_traced(without_gradient(quotes)):

@@ -75,6 +75,10 @@ class Dynamics(Model, Checked):
     def as_dynamics(self) -> Self:
         return self
 
+    def as_given(self) -> Any:
+        """Undoes `as_dynamics`, but for its tracing, so that sensitivities are shaped like the user's model."""
+        return self
+
     @property
     def assets(self) -> int:
         return np.shape(self.spot)[0] if np.ndim(self.spot) else 1
@@ -102,8 +106,8 @@ class Dynamics(Model, Checked):
         """Whether `bond_terms` is right."""
         return not self.has_random_rates
 
-    def bond_terms(self, starts: Float[Array, " n"], ends: Float[Array, " n"]) -> BondTerms:
-        """Of the bonds that pay 1 at the ends, as they stand at the starts."""
+    def bond_terms(self, starts: Float[Array, " n"], ends: Float[Array, " n"], today: Any) -> BondTerms:
+        """Of the bonds that pay 1 at the ends, as they stand at the starts. Theta moves `today` on from 0."""
         return log(self.discount(ends) / self.discount(starts)), jnp.zeros_like(ends)
 
     def law_hints(self, maturity: Array) -> LawHints:

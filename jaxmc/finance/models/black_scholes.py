@@ -27,6 +27,7 @@ from jaxmc.finance.models.curves import (
 )
 from jaxmc.finance.models.dividends import CashDividends, Payments, ProportionalDividends, as_cash_dividends
 from jaxmc.finance.models.equity import CorrelatedModel, CorrelatedScheme
+from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.scheme import GridPlan, Scheme
 
 
@@ -38,11 +39,12 @@ class BlackScholes(CorrelatedModel):
     Args:
         spot: today's price: a number, or one per asset.
         vol: the volatility, as a fraction (0.2, not 20): a number, or one per asset.
-        rate: the continuously compounded interest rate.
+        rate: the continuously compounded interest rate, or a `HullWhite` for a random one.
         dividend: the continuous dividend yield: a number, or one per asset.
         correlation: None for independent assets, a number for every pair, or a positive semi-definite matrix.
         cash_dividends: a list of (time, amount), on each of which the spot drops by that much. An amount is a number
             for every asset, or has one entry per asset.
+        rate_correlation: that of a `HullWhite` rate's Brownian motion with each asset's: a number, or one per asset.
 
     `vol`, `rate` and `dividend` may each be a `Piecewise` term structure.
 
@@ -60,19 +62,23 @@ class BlackScholes(CorrelatedModel):
     dividend: Curve
     correlation: Float[Array, "..."] | None
     cash_dividends: CashDividends | None
+    rate_correlation: Float[Array, "*assets"] | None
 
     def __init__(
         self,
         spot: Numbers,
         vol: Numbers | Piecewise,
-        rate: Numbers | Piecewise = 0.0,
+        rate: Numbers | Piecewise | HullWhite = 0.0,
         dividend: Numbers | Piecewise = 0.0,
         correlation: Numbers | None = None,
         *,
         cash_dividends: Payments | None = None,
+        rate_correlation: Numbers = 0.0,
     ) -> None:
         self.cash_dividends = as_cash_dividends(cash_dividends)
-        self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
+        self.spot, self.rate, self.dividend, self.rate_correlation = self.hybrid_inputs(
+            spot, rate, dividend, rate_correlation
+        )
         self.vol, self.correlation = as_curve("vol", vol, 0, 1), as_correlation(correlation)
 
     @property

@@ -93,7 +93,7 @@ class CIR(Dynamics):
     def has_bonds(self) -> bool:
         return True
 
-    def bond_terms(self, starts: Array, ends: Array) -> BondTerms:
+    def bond_terms(self, starts: Array, ends: Array, today: Array) -> BondTerms:
         """Cox, Ingersoll and Ross, "A theory of the term structure of interest rates", arranged to hold at vol = 0."""
         spans, root = ends - starts, jnp.sqrt(self.kappa**2 + 2 * self.vol**2 + _TINY_SQUARE)
         excess, decayed = self.vol**2 / (root + self.kappa), -expm1(-root * spans) / root

@@ -125,10 +125,15 @@ def lifted(curve: Curve, amount: Float[Array, "*assets"]) -> Curve:
 def integrals(curve: Curve, starts: Float[Array, " n"], ends: Float[Array, " n"]) -> Float[Array, "n #assets"]:
     if not isinstance(curve, Piecewise):
         return (ends - starts)[:, None] * curve.reshape(1, -1)
+    firsts, lasts = overlaps(curve, starts, ends)
+    return matmul(lasts - firsts, curve.values.reshape(len(curve.values), -1))
+
+
+def overlaps(curve: Piecewise, starts: Float[Array, " n"], ends: Float[Array, " n"]) -> tuple[Array, Array]:
+    """For each interval, a row of the times at which its part in each piece starts; and likewise ends."""
     knots, far = curve.times[: len(curve.values) - 1], np.full(1, np.inf, ends.dtype)
     lows, highs = jnp.concatenate([-far, knots])[None], jnp.concatenate([knots, far])[None]
-    overlaps = jnp.clip(ends[:, None], lows, highs) - jnp.clip(starts[:, None], lows, highs)
-    return matmul(overlaps, curve.values.reshape(len(curve.values), -1))
+    return jnp.clip(starts[:, None], lows, highs), jnp.clip(ends[:, None], lows, highs)
 
 
 def deviations(vol: Curve, starts: Float[Array, " n"], ends: Float[Array, " n"]) -> Float[Array, "n #assets"]:

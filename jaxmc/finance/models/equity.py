@@ -1,4 +1,4 @@
-"""What models of asset prices under a known interest rate have in common."""
+"""What models of asset prices have in common."""
 
 import abc
 from collections.abc import Callable, Iterator
@@ -11,10 +11,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
-from jaxmc.core.checks import Check, as_numbers, finite, positive, refuse, require_rank
+from jaxmc.core.checks import Check, as_numbers, bounded, finite, positive, refuse, require_rank
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import matmul, mix, sum_rows, working_dtype
+from jaxmc.core.tracing import is_traced
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market, Shock
 from jaxmc.finance.models.base import Dynamics, column
@@ -36,6 +37,7 @@ from jaxmc.finance.models.curves import (
     knots_of,
 )
 from jaxmc.finance.models.dividends import CashDividends
+from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.scheme import ConditionallyGaussian, GridPlan
 
 MAX_ASSETS = 1 << 13
@@ -46,7 +48,11 @@ LEAST_SHOCK = 0.05
 
 
 class EquityModel(Dynamics):
-    """Prices that grow at rate − dividend."""
+    """Prices that grow at rate − dividend.
+
+    One that takes its `hybrid_inputs` has a field `rate_correlation`, and `free_loadings`. Its `rate` may be given as
+    a `HullWhite`, but its scheme and its other methods only ever see a curve: see `Hybrid`.
+    """
 
     rate: eqx.AbstractVar[Curve]
     dividend: eqx.AbstractVar[Curve]
@@ -59,6 +65,30 @@ class EquityModel(Dynamics):
         ranks = cls.asset_ranks
         return as_numbers("spot", spot, *ranks), as_curve("rate", rate), as_curve("dividend", dividend, *ranks)
 
+    @classmethod
+    def hybrid_inputs(cls, spot: Any, rate: Any, dividend: Any, rate_correlation: Any) -> tuple[Array, Any, Curve, Any]:
+        """The `market_inputs` and the correlation, which is None under a known rate."""
+        correlation = as_numbers("rate_correlation", 0.0 if rate_correlation is None else rate_correlation, 0, 1)
+        if isinstance(rate, HullWhite):
+            spot, _, dividend = cls.market_inputs(spot, rate.rate, dividend)
+            return spot, rate, dividend, correlation
+        if is_traced(correlation) or np.any(correlation):
+            refuse("rate_correlation", "0 unless `rate` is a HullWhite", rate_correlation)
+        return *cls.market_inputs(spot, rate, dividend), None
+
+    def __check_init__(self) -> None:
+        if isinstance(self.rate, HullWhite):  # The wrapper checks the correlations as a whole.
+            EquityModel.as_dynamics(self)
+
+    def as_dynamics(self) -> Any:
+        from jaxmc.finance.models.rates.hybrid import Hybrid
+
+        return Hybrid(self) if isinstance(self.rate, HullWhite) else self
+
+    def free_loadings(self) -> Float[Array, "assets drivers"]:
+        """Each spot's Brownian motion on the drivers that move nothing but spots, and so may follow a random rate."""
+        raise NotImplementedError
+
     @property
     def assets(self) -> int:
         return 1
@@ -66,7 +96,13 @@ class EquityModel(Dynamics):
     def checks(self) -> Iterator[Check]:
         require_rank("spot", self.spot, *self.asset_ranks)
         yield positive("spot", self.spot)
-        yield from curve_checks("rate", self.rate, finite, 0)
+        if isinstance(self.rate, HullWhite):
+            yield from self.rate.checks()
+            if np.shape(correlation := vars(self)["rate_correlation"]) not in ((), (self.assets,)):
+                refuse("rate_correlation", f"a number, or one for each of {self.assets} assets", np.shape(correlation))
+            yield bounded("rate_correlation", correlation, -1, 1, "between -1 and 1")
+        else:
+            yield from curve_checks("rate", self.rate, finite, 0)
         yield from curve_checks("dividend", self.dividend, finite, *self.asset_ranks)
         if self.cash_dividends is not None:
             require_rank("cash_dividends", self.cash_dividends.amounts[0], *self.asset_ranks)
@@ -112,6 +148,9 @@ class CorrelatedModel(EquityModel):
             refuse("spot", f"for at most {MAX_ASSETS:,} assets", self.assets)
         yield from super().checks()
         yield from correlation_checks(self.correlation, self.assets)
+
+    def free_loadings(self) -> Array:
+        return correlate(correlation_root(self.correlation, self.assets), jnp.eye(self.assets, dtype=working_dtype()))
 
 
 class EquityScheme(ConditionallyGaussian):

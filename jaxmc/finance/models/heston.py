@@ -27,6 +27,7 @@ from jaxmc.finance.models.curves import Curve, Piecewise, lifted
 from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
 from jaxmc.finance.models.equity import LEAST_SHOCK, Diffusion, EquityModel
 from jaxmc.finance.models.quadratic_exponential import SWITCH, TINY, Reversion, Transition, square_root_differences
+from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.scheme import GridPlan, Scheme
 
 _NEGLIGIBLE_CHANCE = 1e-3
@@ -81,7 +82,8 @@ class Heston(EquityModel):
         xi: the volatility of the variance.
         rho: the correlation between the asset and its variance.
 
-    `rate` and `dividend` are numbers or `Piecewise` term structures. `cash_dividends` are as in `BlackScholes`.
+    `rate` and `dividend` are numbers or `Piecewise` term structures. `cash_dividends`, a `HullWhite` rate and
+    `rate_correlation` are as in `BlackScholes`. That rate is independent of the variance.
 
     Example:
         >>> import jaxmc as mc
@@ -97,6 +99,7 @@ class Heston(EquityModel):
     rate: Curve
     dividend: Curve
     cash_dividends: CashDividends | None
+    rate_correlation: Float[Array, "*assets"] | None
 
     default_steps: ClassVar[int] = 256
 
@@ -108,13 +111,16 @@ class Heston(EquityModel):
         theta: Numbers,
         xi: Numbers,
         rho: Numbers,
-        rate: Numbers | Piecewise = 0.0,
+        rate: Numbers | Piecewise | HullWhite = 0.0,
         dividend: Numbers | Piecewise = 0.0,
         *,
         cash_dividends: Payments | None = None,
+        rate_correlation: Numbers = 0.0,
     ) -> None:
         self.cash_dividends = as_cash_dividends(cash_dividends)
-        self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
+        self.spot, self.rate, self.dividend, self.rate_correlation = self.hybrid_inputs(
+            spot, rate, dividend, rate_correlation
+        )
         self.v0, self.kappa = as_numbers("v0", v0), as_numbers("kappa", kappa)
         self.theta, self.xi, self.rho = as_numbers("theta", theta), as_numbers("xi", xi), as_numbers("rho", rho)
 
@@ -129,6 +135,9 @@ class Heston(EquityModel):
     @property
     def drivers(self) -> int:
         return 2
+
+    def free_loadings(self) -> Array:
+        return jnp.stack([0 * self.rho, safe_sqrt(1 - self.rho**2)])[None]
 
     def scheme(self, needs: Needs) -> type[Scheme]:
         return Andersen if needs.is_plain else _SkewedAndersen

@@ -87,6 +87,9 @@ class JumpDiffusion(EquityScheme, Jumping):
     def terms(self, model: Any, intervals: Interval) -> Any:
         return self._terms(model, intervals.start, intervals.end, intervals.dt.sum())
 
+    def expected_jumps(self, terms: Any) -> Array:
+        return getattr(terms, "whole", terms).expected_jumps
+
     def start(self, paths: int) -> Any:
         zeros = jnp.zeros(paths, working_dtype())
         return _MertonState(zeros, zeros + 1 if self.least_jumps else None)

@@ -22,6 +22,7 @@ from jaxmc.finance.models.correlation import as_correlation, correlate
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
 from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
 from jaxmc.finance.models.equity import RUIN, CorrelatedModel, CorrelatedScheme
+from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.models.vol_grid import SteppedVolGrid, VolGrid, interpolated
 from jaxmc.finance.scheme import GridPlan, Scheme
 
@@ -45,7 +46,8 @@ class LocalVol(CorrelatedModel):
         continuous: your word that the function is continuous. Without it, derivatives are refused if it compares or
             rounds a number, other than inside one of JAX's continuous functions, such as `softplus` or `interp`.
 
-    The other arguments are those of `BlackScholes`.
+    The other arguments are those of `BlackScholes`. Under a `HullWhite` rate, `vol` is still the spot's own
+    instantaneous volatility, and the rate adds to the variance of the forwards.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -62,6 +64,7 @@ class LocalVol(CorrelatedModel):
     correlation: Float[Array, "..."] | None
     continuous: bool = eqx.field(static=True)
     cash_dividends: CashDividends | None
+    rate_correlation: Float[Array, "*assets"] | None
     _lift: Float[Array, ""] | None = eqx.field(init=False, repr=False)
 
     default_steps: ClassVar[int] = 256
@@ -70,15 +73,18 @@ class LocalVol(CorrelatedModel):
         self,
         spot: Numbers,
         vol: Callable[[Array, Array], ArrayLike] | VolGrid | tuple[Numbers, Numbers, Numbers],
-        rate: Numbers | Piecewise = 0.0,
+        rate: Numbers | Piecewise | HullWhite = 0.0,
         dividend: Numbers | Piecewise = 0.0,
         correlation: Numbers | None = None,
         continuous: bool = False,
         *,
         cash_dividends: Payments | None = None,
+        rate_correlation: Numbers = 0.0,
     ) -> None:
         self.cash_dividends = as_cash_dividends(cash_dividends)
-        self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
+        self.spot, self.rate, self.dividend, self.rate_correlation = self.hybrid_inputs(
+            spot, rate, dividend, rate_correlation
+        )
         if isinstance(vol, tuple) and len(vol) == 3:
             vol = VolGrid(*vol)
         if not (isinstance(vol, VolGrid) or callable(vol)):
@@ -119,7 +125,7 @@ class LocalVol(CorrelatedModel):
 
         Raises:
             ValueError: if half the quotes or more are contradicted. Under `jit` none can be dropped, and it is an error
-                if the fit misses one by over 0.01 at the money, or 0.03 far from it.
+                if the fit misses one by over 0.01 at the money, or 0.03 far from it. The rate must be known.
 
         Example:
             >>> import jax, jaxmc as mc
@@ -148,13 +154,13 @@ class LocalVol(CorrelatedModel):
             return None
         return "the local volatility may jump, unless the model is built with continuous=True"
 
-    def as_dynamics(self) -> "LocalVol":
+    def as_dynamics(self) -> Any:
         if not isinstance(self.vol, UserFunction):
-            return self
+            return super().as_dynamics()
         program = self.vol.trace((), (self.assets,), arguments=(TIME, SPOTS))
         if program.shape not in ((), (1,), (self.assets,)):
             refuse("vol", f"a function whose result has shape () or ({self.assets},)", program.shape)
-        return replaced(self, vol=program)
+        return replaced(self, vol=program).as_dynamics()
 
     def least_vols(self, times: Array) -> Array:
         """A function is read at today's spots. Where it is lower, a step is still smooth in the bump."""

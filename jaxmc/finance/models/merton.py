@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Self
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, Numbers, as_numbers, finite, known, non_negative, replaced, require_rank
@@ -19,6 +20,7 @@ from jaxmc.finance.models.curves import (
 from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
 from jaxmc.finance.models.equity import EquityModel
 from jaxmc.finance.models.jump_schemes import JumpAdapted, JumpDiffusion, TiltedJumps
+from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.scheme import Scheme
 
 
@@ -34,7 +36,8 @@ class Merton(EquityModel):
         jump_mean: the mean of the logarithm of a jump's factor.
         jump_std: its standard deviation.
 
-    `vol`, `rate` and `dividend` are numbers or `Piecewise` term structures. `cash_dividends` are as in `BlackScholes`.
+    `vol`, `rate` and `dividend` are numbers or `Piecewise` term structures. `cash_dividends`, a `HullWhite` rate and
+    `rate_correlation` are as in `BlackScholes`.
 
     Example:
         >>> import jaxmc as mc
@@ -49,6 +52,7 @@ class Merton(EquityModel):
     rate: Curve
     dividend: Curve
     cash_dividends: CashDividends | None
+    rate_correlation: Float[Array, "*assets"] | None
 
     def __init__(
         self,
@@ -57,13 +61,16 @@ class Merton(EquityModel):
         jump_rate: Numbers,
         jump_mean: Numbers,
         jump_std: Numbers,
-        rate: Numbers | Piecewise = 0.0,
+        rate: Numbers | Piecewise | HullWhite = 0.0,
         dividend: Numbers | Piecewise = 0.0,
         *,
         cash_dividends: Payments | None = None,
+        rate_correlation: Numbers = 0.0,
     ) -> None:
         self.cash_dividends = as_cash_dividends(cash_dividends)
-        self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
+        self.spot, self.rate, self.dividend, self.rate_correlation = self.hybrid_inputs(
+            spot, rate, dividend, rate_correlation
+        )
         self.vol, self.jump_rate = as_curve("vol", vol), as_numbers("jump_rate", jump_rate)
         self.jump_mean, self.jump_std = as_numbers("jump_mean", jump_mean), as_numbers("jump_std", jump_std)
 
@@ -78,6 +85,9 @@ class Merton(EquityModel):
     def drivers(self) -> int:
         """The diffusion, the number of jumps, and their total size."""
         return 3
+
+    def free_loadings(self) -> Array:
+        return jnp.eye(1, self.drivers, dtype=self.spot.dtype)
 
     def scheme(self, needs: Needs) -> type[Scheme]:
         if needs.is_plain:

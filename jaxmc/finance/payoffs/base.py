@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, NoReturn, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, Checked, finite, non_negative, replaced, require_instance, require_rank
+from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import sum_rows
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Market
@@ -215,6 +216,15 @@ def without_dates(holder: T) -> T:
 def intrinsic(sign: Any, underlying: Array, strike: Array) -> Array:
     """Of a call if the sign is 1, and of a put if it is -1."""
     return jnp.maximum(sign * (underlying - strike), 0)
+
+
+def refuse_rights(contract: str) -> NoReturn:
+    raise ArgumentError(
+        "payoff",
+        "must have cash flows that follow from the path alone",
+        f"got {contract}, whose holder chooses them",
+        "Only `price` and `greeks` take one, and no other contract can be built around it",
+    )
 
 
 def cash_flows_of(payoff: Any) -> CashFlows:

@@ -90,7 +90,7 @@ class Evaluation:
             if name != "bond":
                 return market.spots if name == "spot" else market.discount.reshape(1, -1)
             level, slope = self._log_levels[parameter][None], self._slopes[parameter][None]
-            return exp(level - slope * market.spots if self._listing.market.has_random_rates else level)
+            return exp(level - slope * market.bond_factor if self._listing.market.has_random_rates else level)
         if name == "column":
             return self._numbers[parameter[0] : parameter[0] + width]
         if name == "register":

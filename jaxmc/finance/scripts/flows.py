@@ -41,7 +41,7 @@ class ScriptMemory(NamedTuple):
     alive: the chance that the contract has not ended, which on a plain path is 0 or 1.
     paid: the present value of all that has fallen due.
     drift: if the script is perturbed. The other arrays then have three copies of each path.
-    record: the spots and the discount on each date of a replay.
+    record: the spots, the discount and any `rate` on each date of a replay.
     shock: the normal and the loadings of the last step, for the continuous form.
     """
 
@@ -49,7 +49,7 @@ class ScriptMemory(NamedTuple):
     alive: Rows
     paid: Rows
     drift: Drift | None = None
-    record: Float[Array, "dates assets+1 paths"] | None = None
+    record: Float[Array, "dates rows paths"] | None = None
     ledger: Ledger | None = None
     shock: tuple[Array, Array] | None = None
 
@@ -151,7 +151,7 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
 
     def start(self, market: Market, continuation: Continuation | None = None) -> ScriptMemory:
         market, drift = self._seen(market, None, jnp.sqrt(self.first_time), jnp.zeros_like(self.maturity))
-        (assets, paths), dtype = market.spots.shape, market.spots.dtype
+        paths, dtype = market.spots.shape[1], market.spots.dtype
         ones = jnp.ones((1, paths), dtype)
         memory = ScriptMemory(
             [jnp.ones((width, paths), dtype) for width in self.listing.registers], ones, 0 * ones, drift
@@ -159,7 +159,7 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
         if self.ledger_times is not None:
             memory = memory._replace(ledger=Ledger.blank(self.ledger_times, paths))
         if self.rows is not None:
-            return memory._replace(record=jnp.ones((len(self.rows) + 1, assets + 1, paths), dtype))
+            return memory._replace(record=jnp.ones((len(self.rows) + 1, *_recorded(market).shape), dtype))
         return self._ran(OPENING, self.table(OPENING), memory, market._replace(bandwidth=None), None, continuation)
 
     def observe(
@@ -170,7 +170,7 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
         root_time = root_times[2] if memory.record is not None else jnp.where(today.is_last, 0, root_times[2])
         market, drift = self._seen(market, memory.drift, root_time, today.number)
         if memory.record is not None:
-            seen = jnp.vstack([market.spots, jnp.broadcast_to(market.discount, market.spots.shape[1:])])
+            seen = _recorded(market)
             return memory._replace(
                 drift=drift, record=with_row(memory.record, seen, today.number.astype(np.int32))
             ), None
@@ -223,8 +223,8 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
         assert record is not None
 
         def market_at(row: Array) -> Market:
-            seen = row_of(record, row.astype(np.int32) + 1)
-            return Market(seen[:-1], seen[-1])
+            seen, assets = row_of(record, row.astype(np.int32) + 1), self.listing.market.assets
+            return Market(seen[:assets], seen[assets], rate=seen[-1:] if len(seen) > assets + 1 else None)
 
         def run(memory: ScriptMemory, step: tuple[TableRow, Array]) -> tuple[ScriptMemory, None]:
             row, memory = self._with_bonds(step[0], memory, bandwidth, jnp.sqrt(self.first_time), step[1])
@@ -345,6 +345,11 @@ class _SurvivingScript(ScriptFlows, Surviving):
 def scripts_in(tree: Any) -> list[ScriptFlows]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, ScriptFlows))
     return [node for node in nodes if isinstance(node, ScriptFlows)]
+
+
+def _recorded(market: Market) -> Rows:
+    rows = market.spots, jnp.broadcast_to(market.discount, market.spots.shape[1:]), market.rate
+    return jnp.vstack([own for own in rows if own is not None])
 
 
 def _discount_of(market: Any) -> Any:

@@ -37,15 +37,22 @@ def perturbed_market(market: Market, root_time: Array, date: Array) -> tuple[Mar
     others = jax.tree.map(
         lambda rows: jnp.tile(rows, _COPIES) if rows.shape[-1:] == (paths,) else rows, (market.discount, market.factors)
     )
-    return Market(spots, others[0], factors=others[1]), drift
+    if (rate := market.rate) is not None:
+        moves, own = _moves(rate, _rate_width(bandwidth) * root_time, bandwidth, date, _ROWS_OF_A_DATE - 1)
+        rate, drift = jnp.tile(lax.stop_gradient(rate), _COPIES) + moves, drift + own
+    return Market(spots, others[0], factors=others[1], rate=rate), drift
 
 
 def perturbed_bonds(bonds: Bonds, bandwidth: Bandwidth, root_time: Array, date: Array) -> tuple[Bonds, Drift]:
     """A bond's logarithm moves as far as a spot does, or as far as the short rate would take it."""
     slopes = lax.stop_gradient(bonds.slopes[:, None])
-    widths = bandwidth.assets.max() * root_time * jnp.where(slopes > 0, slopes, 1)
+    widths = _rate_width(bandwidth) * root_time * jnp.where(slopes > 0, slopes, 1)
     moves, drift = _moves(bonds.log_levels[:, None], widths, bandwidth, date, _ROWS_OF_A_DATE // 2)
     return bonds._replace(log_levels=lax.stop_gradient(bonds.log_levels[:, None]) + moves), drift
+
+
+def _rate_width(bandwidth: Bandwidth) -> Array:
+    return bandwidth.assets.max() if bandwidth.rate is None else bandwidth.rate
 
 
 def with_slope(values: Float[Array, " copies*paths"], drift: Drift) -> Float[Array, " paths"]:

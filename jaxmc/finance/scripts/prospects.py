@@ -99,7 +99,7 @@ def hints(flows: "ScriptFlows", today: Market) -> AmountHints:
 
     def size_at(factor: float) -> Array:
         """With the spots at that multiple on the first dates, or on the last."""
-        surged, sizes = Market(factor * today.spots, today.discount), []
+        surged, sizes = Market(factor * today.spots, today.discount, rate=today.rate), []
         for early, late in ((surged, today), (today, surged)):
             body = _on_every_date(flows, BODY, opened, early, _OnOneRecord)
             written = body.written()

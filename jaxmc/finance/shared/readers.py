@@ -90,7 +90,7 @@ class ContractReader(NamedTuple):
     ) -> Array:
         """On each path."""
 
-        def bond_terms(starts: Array, ends: Array) -> BondTerms:
+        def bond_terms(starts: Array, ends: Array, today: Array) -> BondTerms:
             return -integrals(record.rate, starts, ends)[:, 0], jnp.zeros_like(ends)
 
         payoff, calendar = priced((self.payoff, self.calendar), bond_terms, record.today)

@@ -17,6 +17,8 @@ from jaxmc.finance.payoffs.base import CashFlows
 
 # Of a relative move: a ramp that is set by it must fit between 0 and twice the level.
 _MOST_SPREAD = 0.7
+# Over the spots' spread. A rate that stands still must yet be moved, to show its derivative.
+_LEAST_RATE_SPREAD = 1e-3
 # E √|G| for a standard normal G.
 _MEAN_ROOT = 2**0.25 * math.gamma(0.75) / math.sqrt(math.pi)
 
@@ -76,7 +78,10 @@ def spread_per_year(payoff: CashFlows, final: Market) -> Bandwidth:
     if final.is_logarithmic:
         spreads = (jnp.minimum(spread, _MOST_SPREAD) for spread in spreads)
     assets, whole = (safe_ratio(spread, jnp.sqrt(payoff.maturity)) for spread in spreads)
-    return Bandwidth(assets[:, None], whole)
+    if final.rate is None:
+        return Bandwidth(assets[:, None], whole)
+    rate = safe_ratio(_spread(final.rate[0]), jnp.sqrt(payoff.maturity))
+    return Bandwidth(assets[:, None], whole, rate=jnp.maximum(rate, _LEAST_RATE_SPREAD * assets.max()))
 
 
 def _spread(values: Float[Array, "*rows paths"]) -> Float[Array, "*rows"]:

@@ -1,0 +1,1 @@
+"""Random interest rates: alone, and as the rate of an equity model."""

@@ -61,7 +61,9 @@ def test_every_name_keeps_its_arguments_and_fields(release):
 def test_nothing_is_exported_by_accident():
     """A new public name is a promise, so it is added here on purpose."""
     released = {name for folder in RELEASES for name in read(folder / "interface.json")}
-    assert set(interface.names()) - released == {"from_normal", "schedule", "simulate", "SimulatedPaths"}
+    added = {"from_normal", "schedule", "simulate", "SimulatedPaths", "Script", "script_library"}
+    added |= {"Cap", "HullWhite", "Swap", "Swaption"}
+    assert set(interface.names()) - released == added
 
 
 def test_the_command_keeps_its_flags(release):

@@ -155,7 +155,11 @@ def test_a_trade_that_has_matured_is_owed_its_payoff(cells, amount):
 
 
 def test_dates_follow_the_rows_calendar():
-    rule = {"payoff": "asian", "fixings": "2026-04-25|2026-04-25 to 2026-07-25 EVERY 1 month", "maturity": "2026-07-25"}
+    rule = {
+        "payoff": "asian",
+        "fixings": "2026-04-25|2026-04-25 to 2026-07-25 EVERY\xa01\xa0month",
+        "maturity": "2026-07-25",
+    }
     plain, rolled, back = (
         read(CALL | rule | cells) for cells in ({}, {"calendar": "xnys", "payment_lag": 2}, {"roll": "Preceding"})
     )

@@ -1,5 +1,6 @@
 """Rows whose payoff is a function of a file of scripts."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -213,6 +214,16 @@ def test_a_date_today_reads_the_fixing_or_else_the_spot(scripts):
     for market, spot in ((unfixed, ACME[TODAY]), ([*unfixed, item("ACME", "fixing", 60, TODAY)], 60)):
         assert read(row, scripts, market).standing.dues == ((0, (ACME[day("04-14")] + spot) / 2),)
     assert "fixing must be positive" in read(row, scripts, [*unfixed, item("ACME", "fixing", 0, TODAY)]).fault
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("knock_in", [1.0, 1.01])
+def test_a_watch_today_is_worth_the_same_on_the_spot_that_is_held(knock_in, scripts):
+    terms = {"dates": [0.5, 1], "watched": [0, 0.5], "coupon": 0.02, "coupon_level": 0.8, "knock_in": knock_in}
+    [row] = mc.price_book(book_of([NOTE | PLAIN | terms]), scripts=scripts)
+    note, model = mc.Script(mc.script_library()["phoenix"], **terms), mc.BlackScholes(100.0, 0.2, 0.03)
+    free = mc.price(model, note, key=jax.random.key(0), samples=1 << 14, method=mc.Sobol())
+    agree(row, {"price": float(free.value), "stderr": float(free.stderr)}, most=1e-3)
 
 
 @pytest.mark.long

@@ -12,7 +12,7 @@ from jaxmc.book.reading.scalars import Scalars, is_bare, shown
 from jaxmc.core.errors import ArgumentError
 from jaxmc.finance.calendars import DAYS_IN_YEAR, Calendar, days_of, years_from
 
-_RULE = re.compile(r"(.{1,64}?) +to +(.{1,64}?) +every +(.{1,64})", re.IGNORECASE)
+_RULE = re.compile(r"(.{1,64}?) to (.{1,64}?) every (.{1,64})", re.IGNORECASE)
 
 
 class Dating(NamedTuple):
@@ -48,7 +48,7 @@ class Dating(NamedTuple):
         return times[self.calendar.are_open(self._days(times, "a lag in business days")) | (times == 0)]
 
     def _ruled(self, scalars: Scalars, text: str) -> tuple[float, ...]:
-        rule = _RULE.fullmatch(text.strip())
+        rule = _RULE.fullmatch(" ".join(text.split()))
         if rule is None:
             raise ValueError(f"{shown(text)} is not a schedule such as 2026-03-16 to 2029-03-16 every 3M")
         ends = [scalars.time(end, may_be_past=True) for end in rule.group(1, 2)]

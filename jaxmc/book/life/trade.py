@@ -176,7 +176,9 @@ class TradeLife:
 
 
 def payments_story(dues: tuple[tuple[float, float], ...], today: datetime.date | None) -> str:
-    return f", and its last payment is on {day_named(dues[-1][0], today)}" if dues else ", and pays nothing more"
+    if not dues:
+        return ", and pays nothing more"
+    return f", and its last payment is {'on' if today else 'at'} {day_named(dues[-1][0], today)}"
 
 
 def require_same_units(stated: Terms, names: tuple[str, ...], fixings: Fixings) -> None:

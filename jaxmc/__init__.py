@@ -5,6 +5,7 @@ The names below are the public interface. Everything in a submodule is internal,
 
 from jaxmc import plot as plot
 from jaxmc.api.adaptive_expectation import adaptive_expectation
+from jaxmc.api.cash_flows import CashFlowProfile, cash_flows
 from jaxmc.api.disk_cache import enable_disk_cache
 from jaxmc.api.expectation import expectation
 from jaxmc.api.greeks.entry import greeks
@@ -91,6 +92,7 @@ __all__ = [
     "BlackScholes",
     "Cap",
     "Caplet",
+    "CashFlowProfile",
     "Cauchy",
     "Cliquet",
     "CompoundPoisson",
@@ -142,6 +144,7 @@ __all__ = [
     "WorstOf",
     "adaptive_expectation",
     "as_function",
+    "cash_flows",
     "check_gradients",
     "enable_disk_cache",
     "expectation",

@@ -41,11 +41,6 @@ class StoppedPaths(Paths):
     def hedge_shape(self) -> None:
         """The rule's own values make a better hedge than any that is learned afresh."""
 
-    @property
-    def feeds_back(self) -> bool:
-        """A rule reads the model's factors."""
-        return True
-
     def start(self, paths: int) -> PathState:
         """Today is no date, so there is nothing to observe."""
         state = self.scheme.start(paths)

@@ -21,6 +21,7 @@ from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.payoffs.base import AT_MATURITY, PresentValue
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import gap, radius_before
 from jaxmc.finance.payoffs.european import European
+from jaxmc.finance.payoffs.traits import Instalments
 from jaxmc.finance.payoffs.wrapper import Wrapper
 from jaxmc.finance.scheme import Scheme
 
@@ -39,7 +40,7 @@ class Opportunity(NamedTuple):
     """The contract's own row of its calendar."""
 
 
-class Stopped(Wrapper):
+class Stopped(Wrapper, Instalments):
     """A derivative holds the date of exercise fixed. Under the best rule, moving it changes nothing to first order.
 
     Attributes:
@@ -85,9 +86,9 @@ class Stopped(Wrapper):
         """For the period after a date, given that the contract has gone on."""
         return memory
 
-    @abc.abstractmethod
-    def standing(self, memory: Any) -> tuple[Float[Array, " paths"], PresentValue]:
-        """From the memory of `start`: 1 if the contract goes on, and what it has paid."""
+    @property
+    def reads_factors(self) -> bool:
+        return True
 
     def opportunities(self, grid: Grid, is_listed: Any, day: Any = None) -> Opportunity:
         times = lax.stop_gradient(grid.times)
@@ -140,6 +141,10 @@ class StoppedOption(Stopped):
         is_open = self.dates is None or (self.dates.values(self.maturity) == 0).any()
         reward = jnp.where(is_open, today.reward(self.payoff)[0], 0)
         return reward, jnp.full_like(reward, NO_LIMIT), jnp.where(reward > 0, reward + jnp.abs(self.payoff.strike), 0)
+
+    def early_dates(self) -> tuple[list[Dates], list[Dates]]:
+        dates = [*self.schedules(), *Dates.of_knots(jnp.where(self.is_taken_today > 0, 0, self.maturity))]
+        return dates, dates
 
     def standing(self, memory: tuple[Array, Array]) -> tuple[Array, Array]:
         return memory

@@ -192,7 +192,8 @@ class Paths(Hedgeable):
     @property
     def feeds_back(self) -> bool:
         """Whether the payoff needs more of a step than the market at its end, so that the two must be one program."""
-        return isinstance(self.payoff, Surviving) or self.payoff.monitors.levels > 0 or self.bandwidth is not None
+        needs_more = isinstance(self.payoff, Surviving) or self.payoff.monitors.levels > 0 or self.payoff.reads_factors
+        return needs_more or self.bandwidth is not None
 
     def start(self, paths: int) -> PathState:
         state, today = self.scheme.start(paths), take_rows(self.calendar, 0)

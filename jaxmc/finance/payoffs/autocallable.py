@@ -33,7 +33,7 @@ from jaxmc.finance.payoffs.crossing.threshold import Look, Threshold, first_hits
 from jaxmc.finance.payoffs.life.history import ContractHistory, Past, dates_of, has_expired
 from jaxmc.finance.payoffs.life.remainder import for_model, remainder_of, with_changes
 from jaxmc.finance.payoffs.life.replay import Life, replay_autocallable
-from jaxmc.finance.payoffs.traits import Conditionable, Smoothable, Surviving
+from jaxmc.finance.payoffs.traits import Conditionable, Instalments, Smoothable, Surviving
 from jaxmc.finance.payoffs.underlyings import (
     Underlying,
     WorstOf,
@@ -70,7 +70,7 @@ class _NoteDay(NamedTuple):
     """The factor on what falls due."""
 
 
-class Autocallable(CashFlows, Smoothable, Conditionable):
+class Autocallable(CashFlows, Smoothable, Conditionable, Instalments):
     """A note that pays coupons, ends early once its assets have risen, and bears their loss if they fall far.
 
     Let w be `on` of the performances spot / reference. On each date, if the note is still alive, it pays
@@ -236,6 +236,12 @@ class Autocallable(CashFlows, Smoothable, Conditionable):
         alive, protected, *_ = memory
         repaid = alive if protected is None else protected + (alive - protected) * jnp.minimum(self.on(market.spots), 1)
         return self.notional * market.discount * repaid
+
+    def early_dates(self) -> tuple[list[Dates], list[Dates]]:
+        return [self.dates], [self.dates]
+
+    def standing(self, memory: _NoteMemory) -> tuple[Any, Any]:
+        return memory.alive, 0.0
 
     def continuous_form(self) -> Surviving | None:
         return unchecked(_SurvivingAutocallable, **vars(self)) if self.on.selects else None

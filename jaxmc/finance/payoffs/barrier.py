@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, finite, replaced, require_rank
+from jaxmc.core.checks import Check, Numbers, as_choice, as_numbers, finite, known, replaced, require_rank
 from jaxmc.core.elementary import log
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import fold_rows, safe_ratio, working_dtype
@@ -38,7 +38,7 @@ from jaxmc.finance.payoffs.life.history import ContractHistory, Past, dates_of, 
 from jaxmc.finance.payoffs.life.remainder import for_model, has_ended, remainder_of, with_changes
 from jaxmc.finance.payoffs.life.replay import Life, replay_barrier
 from jaxmc.finance.payoffs.survival import Watch, knock_out, share_of
-from jaxmc.finance.payoffs.traits import Conditionable, Surviving
+from jaxmc.finance.payoffs.traits import REPORTED_PERIODS, Conditionable, Instalments, Surviving
 from jaxmc.finance.payoffs.wrapper import Wrapper
 
 # For the mean discount at a hit within a single step. Shorter steps need fewer.
@@ -55,7 +55,7 @@ class _BarrierMemory(NamedTuple):
     """For `first_hits`, when dates are smoothed."""
 
 
-class Barrier(Wrapper, Conditionable):
+class Barrier(Wrapper, Conditionable, Instalments):
     """Another payoff, cancelled or brought to life by a touch of a level. Nest two for a double barrier.
 
     Args:
@@ -199,6 +199,13 @@ class Barrier(Wrapper, Conditionable):
         if self.knock == "out":
             return share_of(1 - chance, amount)
         return share_of(chance, amount) + self.rebate * market.discount * (1 - chance)
+
+    def early_dates(self) -> tuple[list[Dates], list[Dates]]:
+        dates = [self.dates or REPORTED_PERIODS] if self.knock == "out" else []
+        return dates if known(self.rebate) != 0 else [], dates
+
+    def standing(self, memory: _BarrierMemory) -> tuple[Any, Any]:
+        return 1 - memory.hit.astype(working_dtype()) if self.knock == "out" else 1.0, 0.0
 
     def continuous_form(self) -> Surviving | None:
         """A knock-in has none: its paths must go on from either side of the level."""

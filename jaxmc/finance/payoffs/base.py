@@ -143,6 +143,11 @@ class CashFlows(Payoff, Checked):
     def monitors(self) -> Monitors:
         return Monitors()
 
+    @property
+    def reads_factors(self) -> bool:
+        """Whether it needs the market's `factors`, as a rule of exercise does."""
+        return False
+
     def hints(self, outset: Outset) -> AmountHints:
         return AmountHints()
 

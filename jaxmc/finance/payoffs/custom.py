@@ -1,6 +1,7 @@
 """The public way to write a contract, one path at a time."""
 
 import abc
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -12,10 +13,12 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import refuse, replaced
 from jaxmc.core.numerics import sum_rows
+from jaxmc.finance.grid import Dates
 from jaxmc.finance.market import Market
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.payoffs.base import CashFlows, Payoff
 from jaxmc.finance.payoffs.path import PathPayoff
+from jaxmc.finance.payoffs.traits import Instalments
 
 
 class CustomPayoff(Payoff):
@@ -56,7 +59,7 @@ class CustomPayoff(Payoff):
         return _PerPathCashFlows(self)
 
 
-class _PerPathCashFlows(PathPayoff):
+class _PerPathCashFlows(PathPayoff, Instalments):
     """Maps a `CustomPayoff` over the paths. It remembers the discount as if that were one more asset."""
 
     def __init__(self, given: CustomPayoff) -> None:
@@ -75,6 +78,14 @@ class _PerPathCashFlows(PathPayoff):
                 program.shape,
             )
         return replaced(self, fn=program)
+
+    def early_dates(self) -> tuple[list[Dates], list[Dates]]:
+        return [self.times], []
+
+    def kept_back(self, memory: Any) -> Iterable[tuple[Any, Any, Any]]:
+        path = self.path(memory)
+        amounts = jax.vmap(self.fn, 2, 1)(path[:, :-1])
+        return zip(self.times.values(self.maturity)[:-1], amounts, amounts * path[:, -1], strict=False)
 
     def recorded(self, market: Market) -> Float[Array, "rows paths"]:
         return jnp.vstack([market.spots, jnp.broadcast_to(market.discount, market.spots.shape[1:])])

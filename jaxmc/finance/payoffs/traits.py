@@ -1,15 +1,19 @@
-"""What a payoff may offer for its derivatives. Each is a class to inherit beside `CashFlows`."""
+"""What a payoff may offer for its derivatives, or for its cash flows by date. Each is a class to inherit beside `CashFlows`."""
 
 import abc
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxmc.core.errors import ArgumentError
-from jaxmc.finance.grid import first_date
+from jaxmc.finance.grid import Dates, first_date
 from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.payoffs.base import CashFlows, PresentValue
+
+REPORTED_PERIODS = Dates("dates", 12)
+"""Those by which the cash flows of a contract are given, if it may end at any time."""
 
 
 class Smoothable(eqx.Module):
@@ -24,6 +28,11 @@ class Smoothable(eqx.Module):
     def is_perturbed(self) -> bool:
         """Whether it smooths by moving each path at random, and so needs the bandwidth's `seeds`. That is noisy."""
         return False
+
+    @property
+    def ramp_scale(self) -> float:
+        """The factor on the usual width of its ramps at which their noise and their bias balance."""
+        return 1.0
 
     @abc.abstractmethod
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
@@ -64,6 +73,26 @@ class Surviving(CashFlows, Smoothable):
         `observe` is then shown the market that this normal leads to. A point that is not one of the payoff's dates
         may be skipped.
         """
+
+
+class Instalments(eqx.Module):
+    """May pay or end before its maturity. The defaults are for a payoff that does neither."""
+
+    def early_dates(self) -> tuple[list[Dates], list[Dates]]:
+        """Those on which it may pay, and those on which it may end."""
+        return [], []
+
+    def standing(self, memory: Any) -> tuple[Any, Any]:
+        """The chance that it is still alive; and the present value of what it has paid, but will give in `settle`."""
+        return 1.0, 0.0
+
+    def kept_back(self, memory: Any) -> Iterable[tuple[Any, Any, Any]]:
+        """The time, the amount and the present value of each earlier payment that only `settle` works out."""
+        return ()
+
+
+def instalments(payoff: CashFlows) -> Instalments:
+    return payoff if isinstance(payoff, Instalments) else Instalments()
 
 
 def continuous_form_of(payoff: CashFlows) -> Surviving | None:

@@ -70,8 +70,17 @@ class Wrapper(CashFlows, Smoothable):
         return self.payoff.monitors
 
     @property
+    def reads_factors(self) -> bool:
+        return self.payoff.reads_factors
+
+    @property
     def discontinuity(self) -> str | None:
         return smoothing(self.payoff).discontinuity
+
+    @property
+    def ramp_scale(self) -> float:
+        """Its own levels may not bear wider ramps."""
+        return 1.0
 
     @property
     def is_perturbed(self) -> bool:

@@ -21,7 +21,7 @@ from jaxmc.finance.market import Bandwidth, Market, Shock
 from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Outset, PresentValue, scalar_checks
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import root_spacing
 from jaxmc.finance.payoffs.crossing.threshold import root_time_for_first_hit
-from jaxmc.finance.payoffs.ledger import LEDGER_COLUMNS, Ledger
+from jaxmc.finance.payoffs.ledger import Ledger
 from jaxmc.finance.payoffs.traits import Conditionable, Smoothable, Surviving
 from jaxmc.finance.scripts import prospects
 from jaxmc.finance.scripts.evaluation import Evaluation, Rows, TableRow
@@ -31,6 +31,8 @@ from jaxmc.finance.scripts.perturbation import Drift, perturbed_bonds, perturbed
 from jaxmc.finance.scripts.regions import integrated, ramped, redrawn
 from jaxmc.finance.scripts.routines import BODY, CLOSING, OPENING, Listing
 from jaxmc.finance.scripts.tape import premises_check
+
+_RAMP_SCALES = 1.3, 2.4
 
 Continuation = Callable[[Evaluation, list[Rows]], Any]
 """From a date's values and the registers after it, to the worth of all later dates, in that date's money."""
@@ -74,7 +76,7 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
     tables: for each routine. Until it is `stripped`, their `numbers` are places among the `values`.
     rows: of a replay's record, one for each of the `dates`.
     fault: the line of a premise that traced terms break, or 0.
-    ledger_times: if it gives each entry of a ledger, as a strip does for each strike. `output` is the entry's number.
+    ledger: if it is to keep one. It then settles with the ledger's table.
     """
 
     listing: Listing = eqx.field(static=True)
@@ -85,8 +87,7 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
     first_time: Float[Array, ""]
     rows: Float[Array, " dates"] | None
     fault: Float[Array, ""]
-    ledger_times: Float[Array, " n"] | None = None
-    output: Float[Array, ""] | None = None
+    ledger: Ledger | None = None
 
     @property
     def jumps(self) -> Jumps:
@@ -110,7 +111,7 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
             return table
         xp = jnp if is_traced((self.values, table.numbers)) else np
         numbers: Any = xp.concatenate(self.values)[table.numbers.astype(np.int32)]
-        return TableRow(numbers, table.bonds, None if self.ledger_times is None else table.times)
+        return TableRow(numbers, table.bonds, None if self.ledger is None else table.times)
 
     def stripped(self) -> Self:
         tables = [self.table(phase) if phase != BODY or self.listing.is_replayed else None for phase in range(3)]
@@ -156,8 +157,8 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
         memory = ScriptMemory(
             [jnp.ones((width, paths), dtype) for width in self.listing.registers], ones, 0 * ones, drift
         )
-        if self.ledger_times is not None:
-            memory = memory._replace(ledger=Ledger.blank(self.ledger_times, paths))
+        if self.ledger is not None:
+            memory = memory._replace(ledger=self.ledger.opened(paths))
         if self.rows is not None:
             return memory._replace(record=jnp.ones((len(self.rows) + 1, *_recorded(market).shape), dtype))
         return self._ran(OPENING, self.table(OPENING), memory, market._replace(bandwidth=None), None, continuation)
@@ -188,8 +189,8 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
                 self.table(CLOSING), memory._replace(drift=drift), bandwidth, root_times[2], number
             )
             memory = self._ran(CLOSING, row, memory, market, root_times, lambda *_: 0.0)
-        if memory.ledger is not None and self.output is not None:
-            return memory.ledger.posted(memory.ledger.times[-1], 0.0, 0.0, memory.alive).output(self.output)
+        if memory.ledger is not None:
+            return memory.ledger.posted(memory.ledger.times[-1], 0.0, 0.0, memory.alive).table
         return memory.paid[0] if memory.drift is None else with_slope(memory.paid[0], memory.drift)
 
     def evaluation(self, phase: int, row: TableRow, memory: ScriptMemory, market: Any) -> Evaluation:
@@ -214,8 +215,8 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
             ramped(values, root_times[:2], later) if is_ramped else (*values.outcome(later), values.written())
         )
         if (ledger := memory.ledger) is not None and row.times is not None:
-            for time, (amount, worth, ends) in zip(row.times, values.postings(later)[0], strict=True):
-                ledger = ledger.posted(time, *(share(memory.alive, own) for own in (amount, worth * discount, ends)))
+            for number, (amount, worth, ends) in enumerate(values.postings(later)[0]):
+                ledger = ledger.posted(row.times[number], *(share(memory.alive, own) for own in (amount, worth * discount, ends)))
         return _after(memory, due * discount, lives, written)._replace(ledger=ledger)
 
     def _replayed(self, memory: ScriptMemory, bandwidth: Bandwidth | None) -> ScriptMemory:
@@ -250,18 +251,15 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
         bonds, drift = perturbed_bonds(row.bonds, bandwidth, root_time, number + 1)
         return row._replace(bonds=bonds), memory._replace(drift=memory.drift + drift)
 
-    @property
-    def strikes(self) -> Any:
-        if self.ledger_times is None or self.output is not None:
-            return None
-        return np.arange(len(self.ledger_times) * len(LEDGER_COLUMNS), dtype=self.maturity.dtype)
-
-    def at_strike(self, strike: Float[Array, ""]) -> Self:
-        return replaced(self, output=strike)
+    def transfer_times(self) -> tuple[list[Array], list[Array]]:
+        """Those at which it may pay, and those at which it may end."""
+        pairs = zip(self.listing.routines, self.tables, strict=True)
+        each = [(own.kind, table.times[..., k]) for routine, table in pairs for k, own in enumerate(routine.transfers)]
+        paying, ending = ([times for kind, times in each if kind != other] for other in ("return", "pay"))
+        return paying, ending
 
     def continuous_form(self) -> Surviving | None:
-        can_survive = self.jumps.can_survive and self.ledger_times is None
-        return unchecked(_SurvivingScript, **vars(self)) if can_survive else None
+        return unchecked(_SurvivingScript, **vars(self)) if self.jumps.can_survive else None
 
     @property
     def discontinuity(self) -> str | None:
@@ -270,6 +268,11 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
     @property
     def is_perturbed(self) -> bool:
         return self.jumps.has_any and not self.jumps.can_ramp
+
+    @property
+    def ramp_scale(self) -> float:
+        """Sobol points gain less over many dates, and more noise calls for wider ramps."""
+        return 1.0 if self.is_perturbed else float(np.clip(len(self.dates) ** 0.25, *_RAMP_SCALES))
 
     @property
     def free_leaves(self) -> Any:

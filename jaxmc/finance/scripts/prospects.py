@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmc.core.checks import replaced
 from jaxmc.core.numerics import safe_sqrt
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.payoffs.base import AmountHints
@@ -57,7 +58,7 @@ def _on_every_date(
 
 
 def _opened(flows: "ScriptFlows", today: Market) -> list[Rows]:
-    return flows.start(today._replace(bandwidth=None)).registers
+    return replaced(flows, ledger=None).start(today._replace(bandwidth=None)).registers
 
 
 class _Magnitudes(Evaluation):
@@ -112,7 +113,7 @@ def hints(flows: "ScriptFlows", today: Market) -> AmountHints:
     is_random = any(own.is_random for each in conditions for own in each.dependences)
     return AmountHints(
         is_unbounded=~(size_at(_SURGE**2) <= _SURGE**0.5 * size_at(_SURGE)),
-        cancellation=0.0 if flows.ledger_times is not None else cancellation,
+        cancellation=cancellation,
         is_decided=not (is_random or (listing.market.has_random_rates and routines[CLOSING].transfers)),
         is_worthless=not any(routine.transfers for routine in routines),
     )

@@ -202,8 +202,7 @@ def _flows(outline: Outline, values: TapeValues, market: MarketKind) -> ScriptFl
         first_time=without_gradient(xp.where(times > 0, times, maturity).min()),
         rows=rows,
         fault=fault,
-        ledger_times=None,
-        output=None,
+        ledger=None,
     )
 
 

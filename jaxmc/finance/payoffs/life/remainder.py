@@ -16,12 +16,12 @@ from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Outset, PresentVa
 from jaxmc.finance.payoffs.life.history import ContractHistory, in_one_library
 from jaxmc.finance.payoffs.life.replay import Life
 from jaxmc.finance.payoffs.survival import share_of
-from jaxmc.finance.payoffs.traits import Conditionable, Smoothable, Surviving, continuous_form_of
+from jaxmc.finance.payoffs.traits import Conditionable, Instalments, Smoothable, Surviving, continuous_form_of, instalments
 from jaxmc.finance.payoffs.underlyings import Underlying
 from jaxmc.finance.payoffs.wrapper import Wrapper
 
 
-class KnownPayments(CashFlows, Smoothable):
+class KnownPayments(CashFlows, Smoothable, Instalments):
     """Pays `now` today, and `owed` at maturity, which for a strip has an entry per strike."""
 
     maturity: Float[Array, ""]
@@ -48,6 +48,12 @@ class KnownPayments(CashFlows, Smoothable):
     def settle(self, memory: None, market: Market, today: Any) -> PresentValue:
         return jnp.zeros_like(market.spots[0]) + self.now + self.owed * market.discount
 
+    def early_dates(self) -> tuple[list[Dates], list[Dates]]:
+        return Dates.of_knots(0 * self.maturity), []
+
+    def standing(self, memory: None) -> tuple[Any, Any]:
+        return 1.0, self.now
+
     def hints(self, outset: Outset) -> AmountHints:
         return AmountHints(is_decided=True, is_worthless=(self.now == 0) & (self.owed == 0))
 
@@ -55,7 +61,7 @@ class KnownPayments(CashFlows, Smoothable):
         return jnp.sqrt(self.maturity)
 
 
-class Remainder(Wrapper, Conditionable):
+class Remainder(Wrapper, Conditionable, Instalments):
     """Pays `share` times `payoff`, beside `now` today and `owed` at maturity. `lacking` is as in `Life`."""
 
     payoff: CashFlows
@@ -81,6 +87,14 @@ class Remainder(Wrapper, Conditionable):
         inner, is_over = super().hints(outset), self.share == 0
         is_worthless = (inner.is_worthless | is_over) & (self.now == 0) & (self.owed == 0)
         return replaced(inner, is_decided=inner.is_decided | inner.is_worthless | is_over, is_worthless=is_worthless)
+
+    def early_dates(self) -> tuple[list[Dates], list[Dates]]:
+        paying, ending = instalments(self.payoff).early_dates()
+        return [*paying, *Dates.of_knots(0 * self.maturity)], [*ending, *Dates.of_knots(0 * self.maturity)]
+
+    def standing(self, memory: Any) -> tuple[Any, Any]:
+        alive, paid = instalments(self.payoff).standing(memory)
+        return self.share * alive + (1 - self.share) * jnp.where(self.owed == 0, 0, 1.0), self.share * paid + self.now
 
     def continuous_form(self) -> Surviving | None:
         form = continuous_form_of(self.payoff)

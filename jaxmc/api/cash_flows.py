@@ -84,7 +84,9 @@ def cash_flows(
     enforce(problem.checks())
     bound, options = problem.payoff, {"key": key, "samples": samples, "method": method, "mesh": mesh, "throw": throw}
     if has_rights(payoff):
-        bound = priced(model, payoff, steps, method, key, Settings(samples, None, None, mesh, False, throw, None), _ruled)
+        bound = priced(
+            model, payoff, steps, method, key, Settings(samples, None, None, mesh, False, throw, None), _ruled
+        )
     script = bound.payoff if isinstance(bound, Stopped) else bound
     paying, ending = script.transfer_times() if isinstance(script, ScriptFlows) else times_of_instalments(bound)
     if isinstance(payoff, American):

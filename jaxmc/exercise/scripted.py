@@ -135,7 +135,7 @@ class StoppedScript(Stopped):
             BODY: values,
             CLOSING: Evaluation(flows.listing, CLOSING, flows.table(CLOSING), registers, values.market),
         }
-        rows = [spots[:1] if state.underlying is None else each[state.underlying[0]][state.underlying[1]]]
+        rows = [spots[:1] if own is None else each[own[0]][own[1]] for own in state.underlyings]
         if state.ranked is not None:
             phase, index, sign, skipped = state.ranked
             rows.append(least_rows(sign * each[phase][index], MOST_RANKS)[skipped:])
@@ -165,14 +165,17 @@ def _masks(listing: Listing) -> list[int]:
 
 
 class _RuleInputs(NamedTuple):
-    """Attributes:
-    underlying: the routine and the instruction of the first number, short of any floor or cap, that a transfer reads.
-    ranked: those of a vector whose extreme the script takes; the sign that puts that first; and 1 if it is skipped.
-    registers: those that differ from path to path.
-    rows: of an offer's `leading`, and of its `registers`.
+    """Each value is given by its routine and its instruction.
+
+    Attributes:
+        underlyings: the first number that a transfer reads of the market alone, short of any floor or cap; and the
+            first that mixes the market with what the script remembers, if there is one.
+        ranked: a vector whose extreme the script takes; the sign that puts that first; and 1 if it is skipped.
+        registers: those that differ from path to path.
+        rows: of an offer's `leading`, and of its `registers`.
     """
 
-    underlying: tuple[int, int] | None
+    underlyings: list[tuple[int, int] | None]
     ranked: tuple[int, int, int, int] | None
     registers: list[int]
     rows: tuple[int, int]
@@ -180,29 +183,30 @@ class _RuleInputs(NamedTuple):
 
 @functools.lru_cache(1 << 8)
 def _state_of(listing: Listing) -> _RuleInputs:
-    underlying, ranked, registers, rows = None, None, set(), 1
+    found, ranked, rows, jumps = {}, None, 0, jumps_of(listing)
+    body, dependences = listing.routines[BODY], jumps.conditions[BODY].dependences
+    registers = sorted({register for register, index in body.writes if dependences[index].is_random})
     for phase in (BODY, CLOSING):
-        routine, dependences = listing.routines[phase], jumps_of(listing).conditions[phase].dependences
-        registers |= {register for register, index in routine.writes if dependences[index].is_random}
-        transfers = sorted(routine.transfers, key=lambda transfer: transfer.kind not in RIGHTS)
+        routine, dependences = listing.routines[phase], jumps.conditions[phase].dependences
+        instructions, transfers = (
+            routine.instructions,
+            sorted(routine.transfers, key=lambda own: own.kind not in RIGHTS),
+        )
+        kept = {
+            index
+            for index, own in enumerate(instructions)
+            if own.operation == "register" and own.parameter in registers
+        }
         pending = [index for transfer in transfers for index in (transfer.amount, transfer.condition)]
-        for index in pending if underlying is None else ():  # The list grows, so the search is breadth first.
-            own, instruction = dependences[index], routine.instructions[index]
-            if (
-                own.moves
-                and instruction.width == 1
-                and not (own.is_flag or own.is_flat or instruction.operation == "select")
-            ):
-                underlying = phase, index
-                break
-            pending += [
-                operand for operand in instruction.operands if dependences[operand].moves and operand not in pending
-            ]
-        for index, (name, operands, *_) in enumerate(routine.instructions):
+        for index in pending:  # The list grows, so the search is breadth first.
+            own, (name, operands, _, width) = dependences[index], instructions[index]
+            if own.moves and width == 1 and not (own.is_flag or own.is_flat or name == "select"):
+                found.setdefault(bool(kept & routine.upstream([index])), (phase, index))
+            pending += [operand for operand in operands if dependences[operand].moves and operand not in pending]
+        for index, (name, operands, *_) in enumerate(instructions):
             if ranked is None and name in ("min_of", "max_of") and dependences[index].moves:
-                skipped = int(
-                    underlying is not None and underlying[0] == phase and index in routine.upstream(underlying[1:])
-                )
+                skipped = int(any(own == phase and index in routine.upstream([root]) for own, root in found.values()))
                 ranked = phase, operands[0], 1 if name == "min_of" else -1, skipped
-                rows += min(routine.instructions[operands[0]].width, MOST_RANKS) - skipped
-    return _RuleInputs(underlying, ranked, sorted(registers), (rows, sum(listing.registers[own] for own in registers)))
+                rows = min(instructions[operands[0]].width, MOST_RANKS) - skipped
+    widths = rows + 1 + (True in found), sum(listing.registers[own] for own in registers)
+    return _RuleInputs([found.get(False), *([found[True]] if True in found else [])], ranked, registers, widths)

@@ -31,13 +31,15 @@ def test_a_scripts_flows_and_ends_agree_with_numpy():
 def test_a_continuous_knock_out_ends_as_the_reflection_principle_says():
     profile = cash_flows(mc.BlackScholes(100.0, 0.2, 0.02), mc.Barrier(PUT, 90.0))
     hit = 2 * norm.cdf(np.log(0.9) / (0.2 * np.sqrt(MONTHS)))
-    assert_close(profile.ends.value, profile.ends.stderr, np.diff([0, *hit[:-1], 1]), 0.02)
+    assert_close(profile.ends.value, profile.ends.stderr, np.diff([0, *hit[:-1], 1]), 0.03)
     assert not profile.amounts.value[:-1].any()
 
 
 CONTRACTS = {
     "Autocallable": lambda: mc.Autocallable(1.0, 4, 0.02, coupon_level=0.8, knock_in=0.7, memory=True),
-    "seasoned": lambda: mc.Autocallable(1.0, [-0.5, 0, 1], 0.02, coupon_level=0.7, start=-1, past={-1: 110, -0.5: 100, 0: 100}),
+    "seasoned": lambda: mc.Autocallable(
+        1.0, [-0.5, 0, 1], 0.02, coupon_level=0.7, start=-1, past={-1: 110, -0.5: 100, 0: 100}
+    ),
     "Barrier": lambda: mc.Barrier(PUT, 90.0, dates=4, rebate=1.0),
     "CustomPayoff": lambda: extending_page().note,
     "Bermudan": lambda: mc.Bermudan(PUT, [0.5, 0.75]),

@@ -24,6 +24,9 @@ UNSEEN_STRATA = 1.5
 # to nothing on paths too rare to be drawn, as does a call on a very volatile asset.
 _FAR_SHIFT = 16
 _SKEW_ALLOWANCE = 0.25
+# A continuous form hits on every path, however small its chance of paying. So where the value may jump, the terms that
+# cancel count as at most so many times the draws.
+_MOST_CANCELLED = 1 << 14
 # The standard error of a level over a spot, in epsilons: each is rounded, and so is their ratio.
 _LEVEL_ROUNDING = 0.5
 
@@ -102,7 +105,12 @@ class Accuracy(NamedTuple):
         rounding = (
             limits.eps * (error_model.roundings + error_model.level_roundings) * moments.magnitude * summary.scale
         )
-        rounding = xp.maximum(rounding + limits.eps * error_model.cancellation * moments.hit_chance, limits.tiny)
+        cancelled, most = (
+            error_model.cancellation * moments.hit_chance,
+            _MOST_CANCELLED * moments.magnitude * summary.scale,
+        )
+        cancelled = xp.where(error_model.may_jump, xp.minimum(cancelled, most), cancelled)
+        rounding = xp.maximum(rounding + limits.eps * cancelled, limits.tiny)
         if error_model.measured_rounding is not None:
             rounding = rounding + error_model.measured_rounding
         effective = count * safe_ratio(moments.magnitude**2, moments.variance + moments.mean**2)

@@ -216,7 +216,9 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
         )
         if (ledger := memory.ledger) is not None and row.times is not None:
             for number, (amount, worth, ends) in enumerate(values.postings(later)[0]):
-                ledger = ledger.posted(row.times[number], *(share(memory.alive, own) for own in (amount, worth * discount, ends)))
+                ledger = ledger.posted(
+                    row.times[number], *(share(memory.alive, own) for own in (amount, worth * discount, ends))
+                )
         return _after(memory, due * discount, lives, written)._replace(ledger=ledger)
 
     def _replayed(self, memory: ScriptMemory, bandwidth: Bandwidth | None) -> ScriptMemory:

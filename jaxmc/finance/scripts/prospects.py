@@ -89,7 +89,11 @@ def hints(flows: "ScriptFlows", today: Market) -> AmountHints:
     routines, conditions = listing.routines, jumps_of(listing).conditions
 
     def largest_amount(values: Evaluation) -> Array:
-        amounts = (jnp.abs(values[own.amount]).max() for own in values.routine.transfers)
+        amounts = (
+            jnp.abs(values[own.amount]).max()
+            for own in values.routine.transfers
+            if values.conditions.dependences[own.amount].is_random
+        )
         return functools.reduce(jnp.maximum, amounts, jnp.zeros((), dtype))
 
     registers, cancellation = [jnp.abs(own) for own in opened], jnp.zeros((), dtype)

@@ -46,7 +46,9 @@ def phoenix(lattice, dates, coupon, coupon_level, knock_in, watched=(), trigger=
         if np.isclose(time, dates).any():
             called, paid = lattice.above(100 * trigger), lattice.above(100 * coupon_level)
             owing = np.concatenate([values[:, 1:], values[:, -1:]], axis=1)
-            values = 100 * (called + paid * coupon * (missed + 1)) + (paid - called) * values[:, :1] + (1 - paid) * owing
+            values = (
+                100 * (called + paid * coupon * (missed + 1)) + (paid - called) * values[:, :1] + (1 - paid) * owing
+            )
         values = lattice.back(values, span)
     return values[0, 0]
 

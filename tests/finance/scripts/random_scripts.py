@@ -17,7 +17,9 @@ class Writer:
 
     def terms(self):
         pick = self.random.choice
-        dates = pick([[0.25, 0.5, 0.75, 1.0], [0.5, 1.0], [1.0], [-0.25, 0.0, 0.3, 0.6, 1.0], [0.1 * n for n in range(1, 9)]])
+        dates = pick(
+            [[0.25, 0.5, 0.75, 1.0], [0.5, 1.0], [1.0], [-0.25, 0.0, 0.3, 0.6, 1.0], [0.1 * n for n in range(1, 9)]]
+        )
         watched = pick([[0.2, 0.5, 0.7], [-0.2, 0.25, 0.4, 0.5], [], [0.7]])
         levels = [round(self.random.uniform(0.85, 1.15), 3) for _ in dates]
         start = -0.5 if min([*dates, *watched]) <= 0 else pick([0.0, -0.5, 0.05])
@@ -25,7 +27,9 @@ class Writer:
 
     def source(self):
         pick, write = self.random.choice, self.lines.append
-        write("def contract(dates, watched, levels, start, lag, k):\n    a, b, low, flag, before = 1, k, 2, False, start")
+        write(
+            "def contract(dates, watched, levels, start, lag, k):\n    a, b, low, flag, before = 1, k, 2, False, start"
+        )
         loops = [self.paying_loop, *self.random.sample([self.watching_loop, self.paying_loop], pick([0, 0, 1]))]
         for number, loop in enumerate(loops):
             loop(number)
@@ -43,7 +47,9 @@ class Writer:
 
     def watching_loop(self, _):
         seen = self.performance()
-        body = self.random.choice([f"low = min(low, {seen})", f"if {seen} < k:\n            flag = True", f"b += {seen} - 1"])
+        body = self.random.choice(
+            [f"low = min(low, {seen})", f"if {seen} < k:\n            flag = True", f"b += {seen} - 1"]
+        )
         self.lines.append(f"    for t in watched:\n        {body}")
 
     def block(self, depth, time, count):
@@ -51,12 +57,20 @@ class Writer:
         for _ in range(count):
             kind = pick(["assign", "assign", "pay", "if", "end"] if depth < 4 else ["assign", "pay"])
             if kind == "assign":
-                options = [f"a = {self.number(2)}", f"b += {self.number(1)} - 1", f"low = min(low, {self.performance()})"]
+                options = [
+                    f"a = {self.number(2)}",
+                    f"b += {self.number(1)} - 1",
+                    f"low = min(low, {self.performance()})",
+                ]
                 self.lines.append(pad + pick([*options, f"flag = flag or {self.condition(0)}", "a, b = b, a", "b = 1"]))
             elif kind == "pay":
                 self.lines.append(f"{pad}pay({self.number(2)}, {time})")
             elif kind == "end":
-                self.lines += [f"{pad}if {self.condition(1)}:", f"{pad}    pay({self.number(1)}, {time})", f"{pad}    return"]
+                self.lines += [
+                    f"{pad}if {self.condition(1)}:",
+                    f"{pad}    pay({self.number(1)}, {time})",
+                    f"{pad}    return",
+                ]
             else:
                 for head in pick([["if"], ["if", "else"], ["if", "elif", "else"]]):
                     self.lines.append(pad + ("else:" if head == "else" else f"{head} {self.condition(1)}:"))
@@ -65,7 +79,9 @@ class Writer:
     def performance(self):
         pick = self.random.choice
         ratio = pick(["spot(t) / spot(start)", "spot(t) / spot(start)", "spot(t) / 100", "spot(t) / spot(before)"])
-        return pick([f"min({ratio})", f"min({ratio})", f"max({ratio})", f"({ratio})[-1]", f"sum({ratio}) / len(spot(t))"])
+        return pick(
+            [f"min({ratio})", f"min({ratio})", f"max({ratio})", f"({ratio})[-1]", f"sum({ratio}) / len(spot(t))"]
+        )
 
     def number(self, depth):
         pick = self.random.choice
@@ -83,7 +99,12 @@ class Writer:
         if depth and self.random.random() < 0.35:
             return pick(["({} and {})", "({} or {})", "(not {})"]).format(self.condition(0), self.condition(0))
         level, seen = pick(["level", "k", "1.0123"]), self.performance()
-        usual = [f"{seen} {order} {level}"] * 4 + [f"{level} {order} {seen}", f"0.9 < {seen} < 1.1", "flag", "flag == 0"]
+        usual = [f"{seen} {order} {level}"] * 4 + [
+            f"{level} {order} {seen}",
+            f"0.9 < {seen} < 1.1",
+            "flag",
+            "flag == 0",
+        ]
         return pick([*usual, f"low {order} 0.9312", f"{self.number(1)} {order} 1.0123", f"max({seen} - k, 0) > 0"])
 
 

@@ -50,12 +50,17 @@ def case(name):
 def test_greeks_agree_with_quadrature(name):
     (model, script, exact), (_, twin, terms, spot) = case(name), BESIDE_A_LEVEL[name]
     risks = mc.greeks(model, script, key=KEY, samples=1 << 16)
-    rho = slopes(lambda rate: quadrature.figures(functools.partial(twin, **terms), spot=spot, rate=rate[0])[0], np.array([RATE]))
+    rho = slopes(
+        lambda rate: quadrature.figures(functools.partial(twin, **terms), spot=spot, rate=rate[0])[0], np.array([RATE])
+    )
     figures = risks.price, risks.delta, risks.gamma, risks.vega, risks.rho
     assert risks.ok
-    assert_close([own.value for own in figures], [own.stderr for own in figures], [*exact, *rho], [0.01, 0.03, 0.25, 0.05, 0.1])
+    assert_close(
+        [own.value for own in figures], [own.stderr for own in figures], [*exact, *rho], [0.01, 0.03, 0.25, 0.05, 0.1]
+    )
 
 
+@pytest.mark.long
 def test_greeks_are_no_noisier_than_the_best_bump(study):
     model, script, exact = case("ramps")
     sizes, ours, bumps = np.array([0.01, 0.02, 0.04]), [], []
@@ -66,10 +71,17 @@ def test_greeks_are_no_noisier_than_the_best_bump(study):
             other = mc.BlackScholes(model.spot * (1 + spot), model.vol + vol, RATE)
             return float(mc.price(other, script, key=key, samples=1 << 14, method=method).value)
 
-        (up, down), (higher, lower) = (np.array([[moved(**{name: size}) for size in own] for own in (sizes, -sizes)]) for name in ("spot", "vol"))
+        (up, down), (higher, lower) = (
+            np.array([[moved(**{name: size}) for size in own] for own in (sizes, -sizes)]) for name in ("spot", "vol")
+        )
         steps = sizes * model.spot
         ours.append([risks.delta.value, risks.gamma.value, risks.vega.value])
-        bumps.append(np.stack([(up - down) / (2 * steps), (up + down - 2 * moved()) / steps**2, (higher - lower) / (2 * sizes)], axis=1))
+        bumps.append(
+            np.stack(
+                [(up - down) / (2 * steps), (up + down - 2 * moved()) / steps**2, (higher - lower) / (2 * sizes)],
+                axis=1,
+            )
+        )
     own, others = (np.sqrt(np.mean((np.array(found) - exact[1:]) ** 2, axis=0)) for found in (ours, bumps))
     assert np.all(own <= others.min(axis=0) * (1 if study.is_full else 1.5)), own / others.min(axis=0)
 
@@ -89,7 +101,9 @@ def test_the_gradient_in_the_terms(name):
     def exact(point):
         return quadrature.figures(functools.partial(twin, **terms | dict(zip(moved, point, strict=True))))[0]
 
-    np.testing.assert_allclose([found[key] for key in moved], slopes(exact, np.array([*moved.values()]), 1e-3), rtol=0.02)
+    np.testing.assert_allclose(
+        [found[key] for key in moved], slopes(exact, np.array([*moved.values()]), 1e-3), rtol=0.02
+    )
 
 
 CALL = "def call(strike, maturity, lag=0): pay(max(spot(maturity) - strike, 0), maturity + lag)"
@@ -99,7 +113,9 @@ def lagged_call(point):
     return black_scholes(100, point[0], 0.25, RATE, point[1]) * np.exp(-RATE * point[2])
 
 
-@pytest.mark.parametrize("transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.long)], ids=["eager", "jit"])
+@pytest.mark.parametrize(
+    "transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.long)], ids=["eager", "jit"]
+)
 def test_the_gradient_in_times(transform):
     point = np.array([105.0, 1.0, 0.5])
     found = transform(jax.grad(lambda own: value(CALL, strike=own[0], maturity=own[1], lag=own[2])))(jnp.asarray(point))
@@ -109,7 +125,9 @@ def test_the_gradient_in_times(transform):
 def test_a_branch_that_is_not_taken_may_have_no_value():
     source = "def f(strike):\n x = spot(1) - strike\n pay(x * log(x) if x > 1 else 0 * sqrt(max(x, 0)), 1)"
     twin = "def f(strike):\n x = max(spot(1) - strike, 1)\n pay(x * log(x), 1)"
-    found, expected = (jax.grad(lambda strike, own=own: value(own, samples=1 << 12, strike=strike))(100.0) for own in (source, twin))
+    found, expected = (
+        jax.grad(lambda strike, own=own: value(own, samples=1 << 12, strike=strike))(100.0) for own in (source, twin)
+    )
     assert float(found) == pytest.approx(float(expected), rel=0.01)
 
 
@@ -141,7 +159,9 @@ def test_jit_and_vmap_give_the_eager_prices():
 @pytest.mark.long
 def test_traced_dates_may_lie_in_any_order_but_not_look_ahead():
     terms = jax.tree.map(jnp.asarray, NOTE | {"watched": MONTHS})
-    priced = jax.jit(lambda terms: mc.price(ONE, mc.Script(PHOENIX, **terms), key=KEY, samples=1 << 14, method=mc.Sobol()))
+    priced = jax.jit(
+        lambda terms: mc.price(ONE, mc.Script(PHOENIX, **terms), key=KEY, samples=1 << 14, method=mc.Sobol())
+    )
     exact = quadrature.figures(functools.partial(quadrature.phoenix, **NOTE, watched=MONTHS))[0]
     assert_agrees(priced(terms), exact, error=0.001)
     with pytest.raises(Exception, match="does not look ahead"):
@@ -151,5 +171,9 @@ def test_traced_dates_may_lie_in_any_order_but_not_look_ahead():
 @pytest.mark.long
 def test_a_script_with_rights_runs_under_jit():
     model, script, exact = case("rights")
-    priced = jax.jit(lambda coupon: mc.price(model, dataclasses.replace(script, coupon=coupon), key=KEY, samples=1 << 14, method=mc.Crude()))
+    priced = jax.jit(
+        lambda coupon: mc.price(
+            model, dataclasses.replace(script, coupon=coupon), key=KEY, samples=1 << 14, method=mc.Crude()
+        )
+    )
     assert_agrees(priced(0.02), exact[0], error=0.002)

@@ -40,7 +40,7 @@ def test_expressions_mean_what_they_do_in_python_or_in_numpy(amount, expected):
 
 def call(strike, maturity=1.0):
     """Its names exist only in the script's language, so Python could not run it."""
-    pay(max(spot(maturity) - strike, 0), maturity)  # noqa: F821
+    pay(max(spot(maturity) - strike, 0), maturity)
 
 
 def test_a_function_is_read_as_its_text_and_can_be_copied():
@@ -134,7 +134,9 @@ FIXED = {-0.6: 110.0, -0.35: 90.0, -0.1: 92.0}
 
 def test_a_seasoned_script_is_the_note_that_is_seasoned_by_hand():
     seasoned = mc.Script(PHOENIX, FIXED | {-0.2: 70.0}, **TERMS, watched=[-0.3, -0.2, 0.3])
-    by_hand = mc.Autocallable(0.4, [0.15, 0.4], 0.02, 1.0, 0.85, 0.7, memory=True, reference=110.0, missed_coupons=2, knocked_in=True)
+    by_hand = mc.Autocallable(
+        0.4, [0.15, 0.4], 0.02, 1.0, 0.85, 0.7, memory=True, reference=110.0, missed_coupons=2, knocked_in=True
+    )
     ours, theirs = (mc.price(ONE, own, key=KEY, samples=1 << 14) for own in (seasoned, by_hand))
     assert_agrees(ours, float(theirs.value), error=2e-4, reference_stderr=float(theirs.stderr))
 
@@ -153,7 +155,14 @@ def test_todays_fixing_stands_in_for_the_models_spot():
 
 def test_a_program_does_not_depend_on_the_numbers_or_on_how_many_dates_there_are():
     notes = (
-        mc.Script(PHOENIX, dates=np.arange(1, n + 1) / 4, coupon=1 / n, coupon_level=0.8, knock_in=0.6, watched=np.arange(1, 3 * n) / 12)
+        mc.Script(
+            PHOENIX,
+            dates=np.arange(1, n + 1) / 4,
+            coupon=1 / n,
+            coupon_level=0.8,
+            knock_in=0.6,
+            watched=np.arange(1, 3 * n) / 12,
+        )
         for n in (5, 40)
     )
     first, second = (note.bind(THREE).listing for note in notes)

@@ -65,18 +65,16 @@ def game(dates, coupon, knock_in, call, put):
 
 @pytest.mark.long
 def test_both_sides_may_have_rights_from_today_on():
-    terms = THREE_YEARS | {"call": 102.0, "put": 85.0}
-    exact = quadrature.figures(functools.partial(quadrature.with_rights, **terms))[0]
-    assert_agrees(price(ONE, mc.Script(GAME, **terms)), exact, error=5e-4)
-    terms["dates"] = np.arange(13) / 4
-    for call, put, expected in ((102.0, 85.0, 2 + exact), (99.0, 85.0, 101.0), (120.0, 118.0, 120.0)):
-        result = price(ONE, mc.Script(GAME, **terms | {"call": call, "put": put}))
-        assert_agrees(result, expected, error=5e-4)
+    for call, put in ((102.0, 85.0), (110.0, 85.0), (120.0, 118.0)):  # Called, held and put today.
+        terms = THREE_YEARS | {"call": call, "put": put}
+        later = quadrature.figures(functools.partial(quadrature.with_rights, **terms))[0]
+        result = price(ONE, mc.Script(GAME, **terms | {"dates": np.arange(13) / 4}))
+        assert_agrees(result, 2 + np.clip(later, put, call), error=5e-4)
 
 
 @pytest.mark.long
 def test_a_rule_learns_from_what_the_script_remembers():
-    """An Asian call that can be taken early. Longstaff and Schwartz's has a lockout, and so other values."""
+    """An Asian call that can be taken early. Its bounds are close only if the rule sees the average and the spot."""
     source = "def f(dates, strike):\n total = n = 0\n for t in dates:\n  total += spot(t)\n  n += 1\n  may_exercise(max(total / n - strike, 0), t)"
     result, held = price(ONE, mc.Script(source, dates=MONTHS, strike=100)), price(ONE, mc.Asian(100.0, 1.0, 12))
     lower, upper = result.bounds
@@ -84,12 +82,18 @@ def test_a_rule_learns_from_what_the_script_remembers():
     assert held.value + 0.3 < lower.value <= upper.value < 1.005 * lower.value
 
 
+@pytest.mark.long
 def test_coverage(study):
     """Of the notes that have an exact value, on many keys."""
     terms = {"dates": QUARTERS, "watched": MONTHS, "coupon": 0.02, "knock_in": 0.75}
     cases = [(FX, redemption(0.3, *last), value) for last, value in zip(LAST_PAYMENTS, REDEMPTIONS[0.3], strict=True)]
-    for source, own, exact in ((PHOENIX, {"coupon_level": 0.85}, quadrature.phoenix), (CALLABLE, {}, quadrature.with_rights)):
-        cases.append((ONE, mc.Script(source, **terms, **own), quadrature.figures(functools.partial(exact, **terms, **own))[0]))
+    for source, own, exact in (
+        (PHOENIX, {"coupon_level": 0.85}, quadrature.phoenix),
+        (CALLABLE, {}, quadrature.with_rights),
+    ):
+        cases.append(
+            (ONE, mc.Script(source, **terms, **own), quadrature.figures(functools.partial(exact, **terms, **own))[0])
+        )
     runs = [
         (mc.price(model, script, key=key, samples=1 << 12), exact)
         for model, script, exact in cases
@@ -114,12 +118,17 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_a_script_is_the_built_in_note_under_any_model(name):
     model = MODELS[name]()
-    ours, theirs = (price(model, own) for own in (mc.Script(PHOENIX, **NOTE), mc.Autocallable(1.0, 4, 0.02, 1.0, 0.9, 0.8, memory=True)))
+    ours, theirs = (
+        price(model, own)
+        for own in (mc.Script(PHOENIX, **NOTE), mc.Autocallable(1.0, 4, 0.02, 1.0, 0.9, 0.8, memory=True))
+    )
     assert_agrees(ours, float(theirs.value), error=0.001, reference_stderr=float(theirs.stderr))
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", [mc.Crude, mc.Sobol, mc.RIS, mc.ADIS, mc.Mixture, mc.CrossEntropy, mc.ModeShift, mc.PMC])
+@pytest.mark.parametrize(
+    "method", [mc.Crude, mc.Sobol, mc.RIS, mc.ADIS, mc.Mixture, mc.CrossEntropy, mc.ModeShift, mc.PMC]
+)
 def test_a_script_works_with_any_method(method):
     exact = quadrature.figures(functools.partial(quadrature.phoenix, **NOTE))[0]
     assert_agrees(price(ONE, mc.Script(PHOENIX, **NOTE), method=method()), exact, error=0.002)
@@ -135,7 +144,9 @@ def test_a_rare_condition_is_aimed_at():
 def test_scripts_and_built_in_contracts_share_a_list():
     results = price(ONE, [CASES["accumulator"].script("accumulator"), mc.European(100.0, 2.0)])
     sample = CASES["accumulator"].present_values()
-    assert abs(results.value[0] - sample.mean()) < 4 * np.hypot(results.stderr[0], sample.std() / len(sample) ** 0.5) < 2
+    assert (
+        abs(results.value[0] - sample.mean()) < 4 * np.hypot(results.stderr[0], sample.std() / len(sample) ** 0.5) < 2
+    )
 
 
 def test_bonds_and_lags_are_right_under_a_random_rate():

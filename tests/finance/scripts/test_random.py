@@ -98,14 +98,50 @@ def test_a_random_script_that_is_smoothed_has_no_jump_left(float64):
     assert sum(map(assert_no_jump_is_left, range(300, 316))) >= 4
 
 
-PIECES = "( ) [ ] : , = + - * / ** . 0 1e999 -1 t dates spot pay if else for in not and return \n \t \0 ' lambda import".split(" ")
+PIECES = [
+    "(",
+    ")",
+    "[",
+    "]",
+    ":",
+    ",",
+    "=",
+    "+",
+    "-",
+    "*",
+    "/",
+    "**",
+    ".",
+    "0",
+    "1e999",
+    "-1",
+    "t",
+    "dates",
+    "spot",
+    "pay",
+    "if",
+    "else",
+    "for",
+    "in",
+    "not",
+    "and",
+    "return",
+    "\n",
+    "\t",
+    "\x00",
+    "'",
+    "lambda",
+    "import",
+]
 
 
 def damaged(text, chance):
     words = re.findall(r"\w+|\s+|.", text)
     for _ in range(chance.choice([1, 1, 2, 5])):
         place = chance.randrange(len(words))
-        words[place : place + chance.choice([0, 1, 1, 3])] = chance.choice([[], [chance.choice(PIECES)], [chance.choice(words)]])
+        words[place : place + chance.choice([0, 1, 1, 3])] = chance.choice(
+            [[], [chance.choice(PIECES)], [chance.choice(words)]]
+        )
     return "".join(words)
 
 

@@ -16,7 +16,14 @@ from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Outset, PresentVa
 from jaxmc.finance.payoffs.life.history import ContractHistory, in_one_library
 from jaxmc.finance.payoffs.life.replay import Life
 from jaxmc.finance.payoffs.survival import share_of
-from jaxmc.finance.payoffs.traits import Conditionable, Instalments, Smoothable, Surviving, continuous_form_of, instalments
+from jaxmc.finance.payoffs.traits import (
+    Conditionable,
+    Instalments,
+    Smoothable,
+    Surviving,
+    continuous_form_of,
+    instalments,
+)
 from jaxmc.finance.payoffs.underlyings import Underlying
 from jaxmc.finance.payoffs.wrapper import Wrapper
 

@@ -1,6 +1,6 @@
 """`cash_flows`: what a contract is expected to pay on each date, and its chance of ending there."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxmc.api.driver import DEFAULT_METHOD, Simulation
 from jaxmc.api.price import price, priced, problem_of
 from jaxmc.api.settings import Settings
-from jaxmc.core.checks import enforce, refuse, replaced
+from jaxmc.core.checks import enforce, refuse, replaced, unchecked
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.guard import refuse_derivatives
 from jaxmc.core.integrand import MAX_OUTPUTS
@@ -110,7 +110,7 @@ def cash_flows(
 
 def _ruled(simulation: Simulation) -> Stopped:
     """The contract under its rule. An American keeps the dates of its finest."""
-    stopped: Any = without_gradient(simulation.job.integrand).payoff  # pyright: ignore[reportAttributeAccessIssue]
+    stopped: Any = without_gradient(simulation.job.integrand).payoff
     if isinstance(stopped, StoppedOption) and stopped.dates is None and stopped.rule is not None:
         return replaced(stopped, dates=Dates.of_knots(stopped.rule.times)[0])
     return stopped
@@ -121,4 +121,11 @@ def _itemised(payoff: CashFlows, ledger: Ledger, are_possible: np.ndarray) -> It
     if keeps_own := isinstance(script, ScriptFlows):
         script = replaced(script, ledger=ledger)
         payoff = replaced(payoff, payoff=script) if isinstance(payoff, Stopped) else script
-    return Itemised(payoff, ledger, are_possible.astype(float), keeps_own)  # pyright: ignore[reportArgumentType]
+    return unchecked(
+        Itemised,
+        payoff=payoff,
+        ledger=ledger,
+        date=None,
+        are_possible=cast(Array, are_possible.astype(float)),
+        keeps_own=keeps_own,
+    )

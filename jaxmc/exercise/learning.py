@@ -120,7 +120,9 @@ def _timetables(paths: StoppedPaths, strides: Int[Array, " grids"], sizes: Sizes
         times = jnp.full(sizes.dates, ends[-1]).at[slots].set(jnp.where(is_early, ends, ends[-1]))
         table = StepTable.of((schedule, skips, pushes, slots), steps)
         capacity = -(-steps // _STEPS_AT_ONCE) * _STEPS_AT_ONCE
-        return _Timetable(table.part(0, steps, capacity), times, is_early.sum(dtype=np.int32))
+        # The steps that pad the grid would overwrite the maturity's row.
+        table = replaced(table.part(0, steps, capacity), count=1 + (~schedule[1].is_last).sum(dtype=np.int32))
+        return _Timetable(table, times, is_early.sum(dtype=np.int32))
 
     return jax.vmap(timetable)(strides)
 

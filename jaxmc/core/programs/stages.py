@@ -89,7 +89,7 @@ class StagedFunction:
         def make() -> Executable:
             function, specs = self._on_arrays(), [jax.ShapeDtypeStruct(*pair) for pair in shapes]
             function = functools.wraps(function)(functools.partial(function, skeleton))
-            with _without_collections():
+            with without_collections():
                 program = interpreted(function, specs, key) if self._on_host else None
                 return program or compiled(function, specs, key, placement or synchronous_cpu())
 
@@ -97,8 +97,8 @@ class StagedFunction:
 
 
 @contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """Tracing makes many objects and little garbage. Looking for it meanwhile would take a sixth of the time."""
+def without_collections() -> Iterator[None]:
+    """For work such as tracing, which makes many objects and little garbage. Looking for that would slow it."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -22,7 +22,7 @@ SAME_DAY = 1e-5
 
 
 class Ledger(NamedTuple):
-    """For each date, a sum over the amounts paid, their present values and the chances of ending, by those `weights`."""
+    """For each date, a sum of the amounts paid, their present values and the chances of ending, by `weights`."""
 
     times: Float[Array, " dates"]
     weights: Float[Array, "3"]

@@ -1,4 +1,4 @@
-"""What a payoff may offer for its derivatives, or for its cash flows by date. Each is a class to inherit beside `CashFlows`."""
+"""What a payoff may offer for derivatives, or for cash flows by date. Each is a class to inherit beside `CashFlows`."""
 
 import abc
 from collections.abc import Iterable

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmc.core.programs.stages import without_collections
 from jaxmc.finance.scripts.operations import COMPARISONS
 from jaxmc.finance.scripts.outline import Outline, Vertex
 from jaxmc.finance.scripts.routines import (
@@ -46,7 +47,8 @@ class _TooLargeError(Exception):
     """Its argument is a line."""
 
 
-@functools.lru_cache(1 << 10)
+@functools.lru_cache(1 << 5)
+@without_collections()
 def rolled(outline: Outline, market: MarketKind) -> Rolled:
     widths = _widths(outline, market)
     try:

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
+from jaxmc.core.programs.stages import without_collections
 from jaxmc.finance.fixings import HALF_A_DAY, Fixings, MissingFixingError
 from jaxmc.finance.scripts.graph import GraphWriter, Node, Scalar
 from jaxmc.finance.scripts.outline import Clause, Outline, needed, outline_of
@@ -34,6 +35,7 @@ class _Unusable(NamedTuple):
 _Value = Scalar | _Entries
 
 
+@without_collections()
 def unrolled(
     definition: Definition, terms: Mapping[str, Any], past: Fixings | None, spots_are_positive: bool
 ) -> Outline:
@@ -313,6 +315,8 @@ class _Unroller:
             is_rest = isinstance(operator, ast.Mod)
             return self._applied("subtract", left, self._applied("multiply", right, whole)) if is_rest else whole
         match operator, left, right:
+            case (ast.Add(), _Entries(), Number()) | (ast.Add(), Number(), _Entries()) if _has_list_display(where):
+                self.refuse("a number may be meant to join this list, or to add to each entry. To join, make it a list")
             case ast.Add(), _Entries(first, True), _Entries(second, True):
                 self._spend((len(first) + len(second)) // 16)
                 return _Entries([*first, *second], True)
@@ -430,6 +434,10 @@ class _Unroller:
             self.refuse(f"an index must be a whole number, and this is {number.value:g}")
         self._tape.rely_on_order(number, self._tape.literal(number.value), self._graph.position.line)
         return int(number.value)
+
+
+def _has_list_display(node: ast.AST) -> bool:
+    return any(isinstance(child, ast.List | ast.Tuple) for child in ast.iter_child_nodes(node))
 
 
 def _is_after(first: Number, second: Number) -> bool:

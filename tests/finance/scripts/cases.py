@@ -99,7 +99,7 @@ def himalaya(_, performances):
 WATCHED = {"dates": QUARTERS, "watched": MONTHS}
 CASES = {
     "phoenix": Case(THREE, WATCHED | {"coupon": 0.02, "coupon_level": 0.85, "knock_in": 0.7}, phoenix),
-    "snowball": Case(ONE, WATCHED | {"rate": 0.15, "knock_out": 1.03, "knock_in": 0.75}, snowball),
+    "snowball": Case(ONE, WATCHED | {"coupon": 0.15, "knock_out": 1.03, "knock_in": 0.75}, snowball),
     "target_redemption_forward": Case(
         ONE, {"dates": MONTHS, "strike": 95, "target": 30, "gearing": 2}, target_redemption_forward
     ),

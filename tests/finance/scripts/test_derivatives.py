@@ -132,7 +132,7 @@ def test_a_branch_that_is_not_taken_may_have_no_value():
 
 
 def test_a_derivative_that_would_miss_a_jump_is_refused():
-    with pytest.raises(ValueError, match="the script jumps.*Use jaxmc.greeks"):
+    with pytest.raises(ValueError, match=r"the script jumps.*Use jaxmc.greeks"):
         jax.grad(lambda vol: value(PHOENIX, model=mc.BlackScholes(100.0, vol), samples=256, **NOTE))(0.2)
 
 

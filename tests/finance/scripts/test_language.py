@@ -85,6 +85,7 @@ MISTAKES = [
     ("pay(spot(1), 1)", 2, "must be one number, and this has 3"),
     ("if spot(1) > 1:\n    pay(1, 1)", 2, "a condition must be one number"),
     ("pay(sum(spot(1) * [1, 2]), 1)", 2, "2 and 3 entries"),
+    ("for t in [0] + dates[1]:\n    pass", 2, "may be meant to join this list"),
     ("pay(1 / dates[0], 1)", 2, "divides by 0"),
     ("pay(log(-1), 1)", 2, "no finite number"),
     ("pay(9**9**9**9, 1)", 2, "no finite number"),
@@ -171,7 +172,8 @@ def test_a_program_does_not_depend_on_the_numbers_or_on_how_many_dates_there_are
 
 
 def test_a_script_that_reads_its_path_twice_is_replayed():
-    body = "mean = 0\nfor t in dates:\n    mean += spot(t) / len(dates)\nfor t in dates:\n    pay((spot(t) - mean) ** 2 / len(dates), 1)"
+    body = "mean = 0\nfor t in dates:\n    mean += spot(t) / len(dates)\n"
+    body += "for t in dates:\n    pay((spot(t) - mean) ** 2 / len(dates), 1)"
     dates = np.arange(1, 201) / 200
     payoff, twin = script(body, dates=dates), mc.PathPayoff(lambda spots: spots.var(), dates)
     assert payoff.bind(ONE).listing.is_replayed

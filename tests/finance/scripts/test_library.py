@@ -5,6 +5,8 @@ import functools
 import jax
 import numpy as np
 import pytest
+import QuantLib as ql
+from scipy.stats import norm
 
 import jaxmc as mc
 from tests.finance.scripts import quadrature
@@ -52,6 +54,12 @@ def test_a_callable_note_lies_between_its_bounds(watched):
     assert lower.value - 4 * lower.stderr <= exact <= upper.value + 4 * upper.stderr
 
 
+@pytest.mark.long
+def test_a_callable_note_is_as_precise_on_a_grid_with_steps_and_padding():
+    result = price(mc.LocalVol(100.0, lambda t, s: 0.25 + 0 * s, RATE), mc.Script(CALLABLE, **THREE_YEARS), steps=24)
+    assert_agrees(result, quadrature.figures(functools.partial(quadrature.with_rights, **THREE_YEARS))[0], error=5e-4)
+
+
 GAME = """
 def game(dates, coupon, knock_in, call, put):
     for t in dates[:-1]:
@@ -75,7 +83,13 @@ def test_both_sides_may_have_rights_from_today_on():
 @pytest.mark.long
 def test_a_rule_learns_from_what_the_script_remembers():
     """An Asian call that can be taken early. Its bounds are close only if the rule sees the average and the spot."""
-    source = "def f(dates, strike):\n total = n = 0\n for t in dates:\n  total += spot(t)\n  n += 1\n  may_exercise(max(total / n - strike, 0), t)"
+    source = """
+    def early_asian(dates, strike):
+        total = count = 0
+        for t in dates:
+            total, count = total + spot(t), count + 1
+            may_exercise(max(total / count - strike, 0), t)
+    """
     result, held = price(ONE, mc.Script(source, dates=MONTHS, strike=100)), price(ONE, mc.Asian(100.0, 1.0, 12))
     lower, upper = result.bounds
     assert result.ok
@@ -136,7 +150,7 @@ def test_a_script_works_with_any_method(method):
 
 def test_a_rare_condition_is_aimed_at():
     source = "def f(level):\n if spot(0.5) > level:\n  pay(1, 0.5)\n  return\n pay(0 * spot(1), 1)"
-    exact = float(price(ONE, mc.Digital(300.0, 0.5)).value)
+    exact = np.exp(-RATE / 2) * norm.sf(np.log(3), (RATE - 0.25**2 / 2) / 2, 0.25 * 0.5**0.5)
     assert exact < 1e-9
     assert_agrees(price(ONE, mc.Script(source, level=300)), exact, error=0.01)
 
@@ -150,8 +164,6 @@ def test_scripts_and_built_in_contracts_share_a_list():
 
 
 def test_bonds_and_lags_are_right_under_a_random_rate():
-    import QuantLib as ql
-
     model, exact = mc.CIR(0.05, 0.5, 0.06, 0.1), ql.CoxIngersollRoss(0.05, 0.06, 0.5, 0.1)
     option = mc.Script("def f(strike): pay(max(bond(1, 3) - strike, 0), 1)", strike=0.89)
     assert_agrees(price(model, option), exact.discountBondOption(ql.Option.Call, 0.89, 1.0, 3.0), error=0.005)

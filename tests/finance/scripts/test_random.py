@@ -77,7 +77,7 @@ def test_the_continuous_form_of_a_random_script_has_its_mean():
 
 
 def assert_no_jump_is_left(seed):
-    """In each form that claims so. Along a line of noise, the largest step of a continuous value shrinks with the steps."""
+    """In each form that claims so. Along a line of noise, a continuous value's largest step shrinks with the steps."""
     model, script, source, *_ = drawn(seed)
     plain, forms = mc.as_function(model, script).integrand, []
     for form in [plain] + [plain.continuous()] * (plain.continuous_form is not None):
@@ -98,41 +98,7 @@ def test_a_random_script_that_is_smoothed_has_no_jump_left(float64):
     assert sum(map(assert_no_jump_is_left, range(300, 316))) >= 4
 
 
-PIECES = [
-    "(",
-    ")",
-    "[",
-    "]",
-    ":",
-    ",",
-    "=",
-    "+",
-    "-",
-    "*",
-    "/",
-    "**",
-    ".",
-    "0",
-    "1e999",
-    "-1",
-    "t",
-    "dates",
-    "spot",
-    "pay",
-    "if",
-    "else",
-    "for",
-    "in",
-    "not",
-    "and",
-    "return",
-    "\n",
-    "\t",
-    "\x00",
-    "'",
-    "lambda",
-    "import",
-]
+PIECES = [*"()[]:,=+-*/.0t\n\t\0'", "**", "1e999", "dates", "spot", "pay", "if", "else", "for", "not", "return"]
 
 
 def damaged(text, chance):

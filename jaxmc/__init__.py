@@ -34,8 +34,10 @@ from jaxmc.finance.models.custom import CustomModel
 from jaxmc.finance.models.heston import Heston
 from jaxmc.finance.models.local_vol import LocalVol
 from jaxmc.finance.models.merton import Merton
+from jaxmc.finance.models.quanto import Quanto
 from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.models.sde import SDE
+from jaxmc.finance.models.stochastic_vol.bates import Bates
 from jaxmc.finance.models.vol_grid import VolGrid
 from jaxmc.finance.payoffs.asian import Asian
 from jaxmc.finance.payoffs.autocallable import Autocallable
@@ -87,6 +89,7 @@ __all__ = [
     "Autocallable",
     "Barrier",
     "Basket",
+    "Bates",
     "Bermudan",
     "BestOf",
     "BlackScholes",
@@ -128,6 +131,7 @@ __all__ = [
     "Poisson",
     "Policy",
     "Population",
+    "Quanto",
     "RandomWalk",
     "Regression",
     "Script",

@@ -276,11 +276,12 @@ def programs_in(tree: Any) -> list[Program]:
 
 
 class Range(NamedTuple):
-    """A leaf, the size of a large change in each of its numbers, and the least that they may be."""
+    """A leaf, the size of a large change in each of its numbers, and the bounds that they must keep to."""
 
     number: Float[Array, "*n"]
     scale: Float[Array, "*n"]
-    least: float
+    least: Any
+    most: Any = np.inf
 
 
 class FiniteDifferences(NamedTuple):

@@ -5,6 +5,7 @@ the form that this work gives, and the result is pulled back.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
@@ -89,10 +90,15 @@ class Jacobian(FastModule):
         if not (wanted := [(places, own) for places, own in wanted if len(places)]):
             return None
         axes = np.eye(len(owners), dtype=dtype)[np.concatenate([places for places, _ in wanted])]
-        ups = _BUMP * np.array(multiples, dtype)[:, None] * jnp.hstack([own.scale for _, own in wanted])[None]
-        downs = jnp.maximum(-ups, jnp.hstack([own.least - own.number for _, own in wanted])[None])
+        sizes = _BUMP * np.array(multiples, dtype)[:, None] * _in_a_row(own.scale for _, own in wanted)
+        ups = jnp.minimum(sizes, _in_a_row(own.most - own.number for _, own in wanted))
+        downs = jnp.maximum(-sizes, _in_a_row(own.least - own.number for _, own in wanted))
         moves = (jnp.stack([ups, downs])[..., None] * axes[None, None]).reshape(-1, len(owners))
         return differences.apply, jnp.pad(moves, [(1, 0), (0, 0)]), ups - downs, axes
+
+
+def _in_a_row(arrays: Iterable[Array]) -> Float[Array, "1 numbers"]:
+    return jnp.concatenate([jnp.ravel(array) for array in arrays])[None]
 
 
 class CentralDifferences(NamedTuple):
@@ -117,4 +123,6 @@ def _replacing(apply: Array, widths: Array, axes: Array, pathwise: Array, change
     spare = (1,) * (pathwise.ndim - changes.ndim)
     slopes = slopes.reshape(len(widths), *changes.shape[1:], *spare, -1)
     slopes = jnp.broadcast_to(slopes, (len(widths), *pathwise.shape))
-    return jnp.where(jnp.broadcast_to(apply & axes.any(axis=0), slopes.shape), slopes, pathwise[None])
+    # A number that is held between equal bounds has no difference.
+    is_moved = ((axes > 0) & (widths[0] != 0)[:, None]).any(axis=0)
+    return jnp.where(jnp.broadcast_to(apply & is_moved, slopes.shape), slopes, pathwise[None])

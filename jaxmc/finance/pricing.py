@@ -87,7 +87,8 @@ class Pricing(Problem):
             if self._has_shocks:
                 self.continuous_payoff = continuous_form_of(self.payoff)
             if issubclass(self.scheme, Jumping) and self.shape[0] > 1:
-                self.most_jumps = self.scheme.most_jumps(self.model, self.shape[0], known(self.payoff.maturity))
+                periods = count_steps(self._schedules)
+                self.most_jumps = self.scheme.most_jumps(self.model, periods, known(self.payoff.maturity))
 
     def for_method(self, rows: int | None) -> Self:
         """A method that is tied to a grid gets the plain one, unless it was sized for the one that we would choose."""

@@ -1,6 +1,7 @@
 """The interface of a scheme: how a model's dynamics are stepped."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -140,11 +141,18 @@ class Jumping(Scheme):
 
     @classmethod
     @abc.abstractmethod
-    def most_jumps(cls, model: Any, steps: int, maturity: float | None) -> int | None:
-        """At most how many of so many steps have a jump, or None if that is too many or is not known."""
+    def most_jumps(cls, model: Any, periods: int, maturity: float | None) -> int | None:
+        """At most how many of so many periods have a jump, or None if that is too many or is not known."""
 
     @abc.abstractmethod
     def rearranged(
         self, noise: Float[Array, "steps drivers paths"], terms: Any, waves: Float[Array, "steps jumps"]
     ) -> Float[Array, "steps drivers paths"]:
         """Noise that gives paths the same law, whose k-th jump depends on the k-th of the `waves` of `noise`."""
+
+
+@functools.cache
+def derived_scheme(name: str, *bases: type[Scheme], **members: Any) -> type[Scheme]:
+    """A class that is made when it is needed. It is given that name here, by which its programs are found on disk."""
+    globals()[name] = type(name, bases, members | {"__module__": __name__})
+    return globals()[name]

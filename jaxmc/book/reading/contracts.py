@@ -141,7 +141,7 @@ def explained(error: ArgumentError, terms: Terms) -> tuple[str, str]:
     found, advice = error.found, "Use caplet" if (column, terms["model"]) == ("payoff", "cir") else ""
     if error.shape is not None and len(error.shape) == 1:
         found = f"got a list of {error.shape[0]}"
-        advice = "Only black_scholes takes several assets" if column in ("spot", "vol", "dividend") else ""
+        advice = "Only black_scholes or heston takes several assets" if column in ("spot", "vol", "dividend") else ""
     return column, worded(column, error.requirement, found, advice)
 
 

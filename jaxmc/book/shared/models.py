@@ -93,7 +93,7 @@ def stream_of(names: tuple[str, ...], seed: int) -> Stream:
 def typical_vols(model: Any, horizon: float) -> np.ndarray:
     """Of each asset near its spot, up to the horizon. They set the sizes of bumps and grids, and need not be exact."""
     if isinstance(model, Heston):
-        return np.sqrt([(model.v0 + model.theta) / 2])
+        return np.broadcast_to(np.sqrt((model.v0 + model.theta) / 2), model.assets)
     if not isinstance(surface := model.vol, VolGrid):
         return np.broadcast_to(surface, model.assets)
     spots, spans = np.broadcast_to(model.spot, model.assets), np.diff(np.minimum(surface.times, horizon), prepend=0)

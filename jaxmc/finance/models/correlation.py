@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, as_numbers, bounded, inspectable, refuse, require_rank
+from jaxmc.core.integrand import Range
 from jaxmc.core.numerics import matmul, mix, sum_rows
 
 Root = tuple[Array, Array] | Float[Array, "assets assets"] | None
@@ -45,6 +46,31 @@ def correlation_checks(correlation: Array | None, assets: int) -> Iterator[Check
         smallest, largest = 1 + (assets - 1) * value, 1
     allowed = f"positive semi-definite for {assets} assets"
     yield Check("correlation", allowed, smallest, smallest >= -tolerance * largest, "its smallest eigenvalue is")
+
+
+def joint_check(name: str, with_assets: Array, correlation: Array | None, assets: int) -> Check:
+    """That one more motion can have those correlations with assets that have `correlation` among themselves."""
+    epsilon = max(np.finfo(getattr(own, "dtype", float)).eps for own in (with_assets, correlation))
+    xp, row, among = inspectable(with_assets, 0.0 if correlation is None else correlation)
+    row = xp.broadcast_to(row, (assets,))
+    if not among.ndim:  # Only two of its eigenvectors meet the row: the assets' mean, and the row less its own mean.
+        among = xp.diag(xp.stack([1 + (assets - 1) * among, 1 - among]))
+        row = assets**0.5 * xp.stack([row.mean(), row.std()])
+    matrix = xp.block([[among, row[:, None]], [row[None], xp.ones((1, 1), row.dtype)]])
+    eigenvalues = xp.linalg.eigvalsh(xp.nan_to_num(matrix))
+    holds = eigenvalues[0] >= -_ROUNDINGS * float(epsilon) * eigenvalues[-1]
+    allowed = "possible beside the correlation of the assets"
+    return Check(name, allowed, eigenvalues[0], holds, "together they have the eigenvalue")
+
+
+def correlation_range(correlation: Array, assets: int) -> Range:
+    """Within it, any one entry can move and leave the matrix positive semi-definite."""
+    scale = jnp.ones_like(correlation)
+    if not correlation.ndim:
+        return Range(correlation, scale, -1 / (assets - 1), 1)
+    # A difference stays central, and short of the edge, where the root is steep.
+    room = _spectrum(correlation)[0][0] ** 2 / 2
+    return Range(correlation, scale, correlation - room, correlation + room)
 
 
 def correlation_root(correlation: Array | None, assets: int) -> Root:

@@ -19,6 +19,7 @@ from jaxmc.core.checks import (
     refuse,
     replaced,
     require_rank,
+    unchecked,
 )
 from jaxmc.core.elementary import exp
 from jaxmc.core.numerics import matmul, safe_sqrt
@@ -120,6 +121,18 @@ def _mapped(function: Callable[[Array], Array], curve: Curve) -> Curve:
 
 def lifted(curve: Curve, amount: Float[Array, "*assets"]) -> Curve:
     return _mapped(lambda values: values + jnp.broadcast_to(amount, values.shape), curve)
+
+
+def weighted_sum(terms: list[tuple[Any, Curve]]) -> Curve:
+    """Of curves that may change at different times. A weight is a number, or has an entry per asset."""
+    knots = [next(iter(knots_of(curve)), np.zeros(0, _values(curve).dtype)) for _, curve in terms]
+    times, owners = jnp.concatenate(knots), np.repeat(np.arange(len(terms)), [len(own) for own in knots])
+    order, total = jnp.argsort(times), 0
+    for index, (weight, curve) in enumerate(terms):
+        pieces = jnp.pad(jnp.cumsum(jnp.asarray(owners == index)[order], dtype=np.int32), (1, 0))
+        rows = jnp.reshape(_values(curve), (-1, first_value(curve).size))
+        total = total + jnp.reshape(jnp.asarray(weight, rows.dtype), (1, -1)) * rows[pieces]
+    return unchecked(Piecewise, times=times[order], values=total)
 
 
 def integrals(curve: Curve, starts: Float[Array, " n"], ends: Float[Array, " n"]) -> Float[Array, "n #assets"]:

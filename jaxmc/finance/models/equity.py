@@ -14,7 +14,7 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import Check, as_numbers, bounded, finite, positive, refuse, require_rank
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.numerics import matmul, mix, sum_rows, working_dtype
+from jaxmc.core.numerics import matmul, mix, safe_sqrt, sum_rows, working_dtype
 from jaxmc.core.tracing import is_traced
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market, Shock
@@ -172,6 +172,10 @@ class EquityScheme(ConditionallyGaussian):
     def shifted(self, state: Any, moves: Float[Array, "assets paths"]) -> Any:
         """The state with those added to its `log_returns`."""
         return state + moves
+
+    def integrated_vols(self, before: Any, after: Any, interval: Interval, noise: Array) -> Array:
+        """∫ σ dt of each asset over a step, shaped like the variances of its `bridge`."""
+        return safe_sqrt(self.bridge(before, after, interval, noise).variances * interval.dt)
 
     def shock_of(self, after: Any, normal: Array, loadings: Array) -> tuple[Shock, Callable[[Array], Any]]:
         return Shock(normal, loadings), lambda other: self.shifted(after, loadings * (other - normal)[None])

@@ -3,34 +3,29 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.checks import (
-    Check,
-    Numbers,
-    as_numbers,
-    bounded,
-    inspectable,
-    non_negative,
-    replaced,
-    require_rank,
-)
-from jaxmc.core.integrand import FiniteDifferences
-from jaxmc.core.numerics import safe_ratio, safe_sqrt, working_dtype
+from jaxmc.core.checks import Check, Numbers, as_numbers, bounded, non_negative, replaced, require_rank
+from jaxmc.core.integrand import FiniteDifferences, Range
+from jaxmc.core.numerics import safe_sqrt, working_dtype
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market, Shock
 from jaxmc.finance.models.base import LawHints, Needs
+from jaxmc.finance.models.correlation import as_correlation, correlation_range
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
 from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
-from jaxmc.finance.models.equity import LEAST_SHOCK, Diffusion, EquityModel
-from jaxmc.finance.models.quadratic_exponential import SWITCH, TINY, Reversion, Transition, square_root_differences
+from jaxmc.finance.models.equity import LEAST_SHOCK, CorrelatedModel, Diffusion, EquityModel
+from jaxmc.finance.models.quadratic_exponential import TINY, square_root_differences
 from jaxmc.finance.models.rates.hull_white import HullWhite
+from jaxmc.finance.models.stochastic_vol.correlated import CorrelatedAndersen
+from jaxmc.finance.models.stochastic_vol.steps import HestonStep, Pooling, leaves_zero, limited, trapezoid_vols
 from jaxmc.finance.scheme import GridPlan, Scheme
 
-_NEGLIGIBLE_CHANCE = 1e-3
+_VARIANCE = "v0", "kappa", "theta", "xi", "rho"
 
 
 class _HestonState(NamedTuple):
@@ -50,102 +45,35 @@ class _HestonState(NamedTuple):
         return safe_sqrt(self.spread) * self.normal
 
 
-class _HestonTerms(NamedTuple):
-    """`pull`, `slope` and `base` are as in `Reversion`, and give the law of the next variance v′."""
+class SquareRootVariance(EquityModel):
+    """Assets that each have Heston's variance."""
 
-    carry: Array
-    pull: Array
-    slope: Array
-    base: Array
-    leverage: Array
-    """xi times the coefficient of v′ in the logarithm of the expected growth of S."""
-    ends: Array
-    """The variance of log S given v and v′ is ends × (v + v′)."""
-    follows_look: Array
-    share: Array
-    """This step's weight in the normal."""
-
-
-class Heston(EquityModel):
-    """One asset whose variance v is a square-root process. The Feller condition need not hold.
-
-        dS / S = (rate − dividend) dt + √v dW,    dv = kappa (theta − v) dt + xi √v dZ,    d⟨W, Z⟩ = rho dt
-
-    The scheme is QE with the martingale correction, from Andersen, "Simple and efficient simulation of the Heston
-    stochastic volatility model". Where he weighs the ends of ∫ v dt by dt / 2 to recover ∫ √v dZ, this uses
-    tanh(kappa dt / 2) / kappa, which stays right however fast the mean reversion.
-
-    Args:
-        v0: today's variance (0.04 for a volatility of 20%).
-        kappa: the speed of mean reversion.
-        theta: the long-run variance.
-        xi: the volatility of the variance.
-        rho: the correlation between the asset and its variance.
-
-    `rate` and `dividend` are numbers or `Piecewise` term structures. `cash_dividends`, a `HullWhite` rate and
-    `rate_correlation` are as in `BlackScholes`. That rate is independent of the variance.
-
-    Example:
-        >>> import jaxmc as mc
-        >>> model = mc.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7, rate=0.03)
-    """
-
-    spot: Float[Array, ""]
-    v0: Float[Array, ""]
-    kappa: Float[Array, ""]
-    theta: Float[Array, ""]
-    xi: Float[Array, ""]
-    rho: Float[Array, ""]
-    rate: Curve
-    dividend: Curve
-    cash_dividends: CashDividends | None
-    rate_correlation: Float[Array, "*assets"] | None
+    v0: eqx.AbstractVar[Array]
+    kappa: eqx.AbstractVar[Array]
+    theta: eqx.AbstractVar[Array]
+    xi: eqx.AbstractVar[Array]
+    rho: eqx.AbstractVar[Array]
 
     default_steps: ClassVar[int] = 256
 
-    def __init__(
-        self,
-        spot: Numbers,
-        v0: Numbers,
-        kappa: Numbers,
-        theta: Numbers,
-        xi: Numbers,
-        rho: Numbers,
-        rate: Numbers | Piecewise | HullWhite = 0.0,
-        dividend: Numbers | Piecewise = 0.0,
-        *,
-        cash_dividends: Payments | None = None,
-        rate_correlation: Numbers = 0.0,
-    ) -> None:
-        self.cash_dividends = as_cash_dividends(cash_dividends)
-        self.spot, self.rate, self.dividend, self.rate_correlation = self.hybrid_inputs(
-            spot, rate, dividend, rate_correlation
-        )
-        self.v0, self.kappa = as_numbers("v0", v0), as_numbers("kappa", kappa)
-        self.theta, self.xi, self.rho = as_numbers("theta", theta), as_numbers("xi", xi), as_numbers("rho", rho)
+    @classmethod
+    def variance_inputs(cls, *given: Numbers) -> tuple[Array, ...]:
+        return tuple(as_numbers(name, own, *cls.asset_ranks) for name, own in zip(_VARIANCE, given, strict=True))
 
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
-        for name in ("v0", "kappa", "theta", "xi"):
-            require_rank(name, getattr(self, name), 0)
-            yield non_negative(name, getattr(self, name))
-        require_rank("rho", self.rho, 0)
-        yield bounded("rho", self.rho, -1, 1, "between -1 and 1")
-
-    @property
-    def drivers(self) -> int:
-        return 2
+        for name in _VARIANCE:
+            require_rank(name, own := getattr(self, name), *self.asset_ranks)
+            yield bounded(name, own, -1, 1, "between -1 and 1") if name == "rho" else non_negative(name, own)
 
     def free_loadings(self) -> Array:
-        return jnp.stack([0 * self.rho, safe_sqrt(1 - self.rho**2)])[None]
-
-    def scheme(self, needs: Needs) -> type[Scheme]:
-        return Andersen if needs.is_plain else _SkewedAndersen
+        return safe_sqrt(1 - self.rho.reshape(()) ** 2) * jnp.eye(1, self.drivers, 1, self.rho.dtype)
 
     def law_hints(self, maturity: Array) -> LawHints:
-        return LawHints((self.v0 == 0) & (self.kappa * self.theta == 0), self._has_infinite_variance(maturity))
+        is_constant = (self.v0 == 0) & (self.kappa * self.theta == 0)
+        return LawHints(is_constant.all(), self._has_infinite_variance(maturity).any())
 
-    def _has_infinite_variance(self, time: Array) -> Bool[Array, ""]:
+    def _has_infinite_variance(self, time: Array) -> Bool[Array, "*assets"]:
         """Andersen and Piterbarg, "Moment explosions in stochastic volatility models"."""
         drift = 2 * self.rho * self.xi - self.kappa
         discriminant = drift**2 - 2 * self.xi**2
@@ -157,11 +85,107 @@ class Heston(EquityModel):
     def finite_differences(self) -> FiniteDifferences:
         return square_root_differences(self.v0, self.kappa, self.theta, self.xi)
 
+    @property
+    def zero_bumps(self) -> tuple[Any, Any]:
+        return np.zeros(self.v0.shape, working_dtype()), super().zero_bumps[1]
+
     def least_vols(self, times: Array) -> Array:
         return self.v0**0.5 / 2
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, v0=self.v0 + 2 * lax.stop_gradient(jnp.sqrt(self.v0)) * vol, rate=lifted(self.rate, rate))
+
+
+class Heston(SquareRootVariance, CorrelatedModel):
+    """Assets whose variances v are square-root processes. The Feller condition need not hold.
+
+        dS / S = (rate − dividend) dt + √v dW,    dv = kappa (theta − v) dt + xi √v dZ,    d⟨W, Z⟩ = rho dt
+
+    The scheme is QE with the martingale correction, from Andersen, "Simple and efficient simulation of the Heston
+    stochastic volatility model". Where he weighs the ends of ∫ v dt by dt / 2 to recover ∫ √v dZ, this uses
+    tanh(kappa dt / 2) / kappa, which stays right however fast the mean reversion.
+
+    Among several assets, each Z is rho W plus a motion that is independent of all others, as in Dimitroff, Lorenz and
+    Szimayer, "A parsimonious multi-asset Heston model". So any `rho` goes with any valid `correlation`, and
+
+        d⟨Wᵢ, Wⱼ⟩ = correlationᵢⱼ dt,    d⟨Wᵢ, Zⱼ⟩ = rhoⱼ correlationᵢⱼ dt,    d⟨Zᵢ, Zⱼ⟩ = rhoᵢ rhoⱼ correlationᵢⱼ dt
+
+    Args:
+        v0: today's variance (0.04 for a volatility of 20%).
+        kappa: the speed of mean reversion.
+        theta: the long-run variance.
+        xi: the volatility of the variance.
+        rho: the correlation between the asset and its variance.
+        correlation: between the spots, as in `BlackScholes`.
+
+    Each of the others but `rate` is a number, or has one entry per asset. `rate` and `dividend` may be `Piecewise`
+    term structures. `cash_dividends`, a `HullWhite` rate and `rate_correlation` are as in `BlackScholes`. That rate is
+    independent of the variances.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> model = mc.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7, rate=0.03)
+        >>> pair = mc.Heston([100.0, 50.0], [0.04, 0.09], 1.5, [0.04, 0.09], 0.5, rho=-0.7, correlation=0.8)
+    """
+
+    spot: Float[Array, "*assets"]
+    v0: Float[Array, "*assets"]
+    kappa: Float[Array, "*assets"]
+    theta: Float[Array, "*assets"]
+    xi: Float[Array, "*assets"]
+    rho: Float[Array, "*assets"]
+    rate: Curve
+    dividend: Curve
+    correlation: Float[Array, "..."] | None
+    cash_dividends: CashDividends | None
+    rate_correlation: Float[Array, "*assets"] | None
+
+    def __init__(
+        self,
+        spot: Numbers,
+        v0: Numbers,
+        kappa: Numbers,
+        theta: Numbers,
+        xi: Numbers,
+        rho: Numbers,
+        rate: Numbers | Piecewise | HullWhite = 0.0,
+        dividend: Numbers | Piecewise = 0.0,
+        correlation: Numbers | None = None,
+        *,
+        cash_dividends: Payments | None = None,
+        rate_correlation: Numbers = 0.0,
+    ) -> None:
+        self.cash_dividends = as_cash_dividends(cash_dividends)
+        self.spot, self.rate, self.dividend, self.rate_correlation = self.hybrid_inputs(
+            spot, rate, dividend, rate_correlation
+        )
+        self.v0, self.kappa, self.theta, self.xi, self.rho = self.variance_inputs(v0, kappa, theta, xi, rho)
+        self.correlation = as_correlation(correlation)
+
+    @property
+    def per_asset(self) -> dict[str, Any]:
+        return super().per_asset | {name: getattr(self, name) for name in _VARIANCE}
+
+    @property
+    def drivers(self) -> int:
+        return 2 * self.assets
+
+    def free_loadings(self) -> Array:
+        return CorrelatedAndersen(self).free_loadings() if self.assets > 1 else super().free_loadings()
+
+    def scheme(self, needs: Needs) -> type[Scheme]:
+        if self.assets > 1:
+            return CorrelatedAndersen
+        return Andersen if needs.is_plain else SkewedAndersen
+
+    @property
+    def finite_differences(self) -> FiniteDifferences:
+        """Once the spots are correlated, each variance's path moves with that correlation and with `rho`."""
+        own = super().finite_differences
+        if self.assets == 1 or self.correlation is None:
+            return own
+        rho = Range(self.rho, jnp.ones_like(self.rho), -1, 1)
+        return own._replace(ranges=[*own.ranges, rho, correlation_range(self.correlation, self.assets)])
 
 
 class Andersen(Diffusion):
@@ -172,60 +196,42 @@ class Andersen(Diffusion):
     xi: Float[Array, ""]
     rho: Float[Array, ""]
 
-    def __init__(self, model: Heston) -> None:
+    def __init__(self, model: SquareRootVariance) -> None:
         super().__init__(model)
-        self.v0, self.theta, self.xi, self.rho = model.v0, model.theta, model.xi, model.rho
+        self.v0, self.theta, self.xi, self.rho = (
+            own.reshape(()) for own in (model.v0, model.theta, model.xi, model.rho)
+        )
 
     def loadings(self) -> Array:
         return jnp.stack([self.rho, safe_sqrt(1 - self.rho**2)])[None]
 
     @classmethod
-    def plan(cls, model: Heston) -> GridPlan:
-        _, rho, xi = inspectable(model.rho, model.xi)
-        # Beyond this speed, a step's growth may have no mean to correct by.
-        return super().plan(model)._replace(speed=("rho × xi", rho * xi, 1, 1), hidden_factors=1)
+    def plan(cls, model: SquareRootVariance) -> GridPlan:
+        return limited(super().plan(model), model)
 
-    def terms(self, model: Heston, intervals: Interval) -> _HestonTerms:
-        pull, slope, base, end_weight = Reversion.of(model.kappa, model.theta, intervals.dt)
-        follows_look = jnp.append(True, intervals.is_seen[:-1])
-        start, end, dt = lax.stop_gradient((intervals.start, intervals.end, intervals.dt))
-        last_look = lax.cummax(jnp.where(follows_look, start, start[0]))
-        next_look = lax.cummin(jnp.where(intervals.is_seen, end, end[-1]), reverse=True)
-        return _HestonTerms(
-            carry=model.carry(intervals)[:, 0],
-            pull=pull,
-            slope=slope,
-            base=base,
-            leverage=model.rho * (1 + model.kappa * end_weight) - model.xi * model.rho**2 * end_weight / 2,
-            ends=intervals.dt / 2 - model.rho**2 * end_weight,
-            follows_look=follows_look,
-            share=jnp.sqrt(safe_ratio(dt, next_look - last_look)),
-        )
+    def terms(self, model: SquareRootVariance, intervals: Interval) -> tuple[HestonStep, Pooling]:
+        numbers = model.kappa.reshape(()), self.theta, self.xi, self.rho
+        return HestonStep.of(model.carry(intervals)[:, 0], intervals.dt, *numbers), Pooling.of(intervals)
 
     def start(self, paths: int) -> _HestonState:
         zeros = jnp.zeros(paths, working_dtype())
         return _HestonState(zeros, zeros + self.v0, zeros, zeros)
 
     def step(self, state: _HestonState, interval: Interval, noise: Array) -> _HestonState:
-        terms: _HestonTerms = interval.terms
-        mean = state.variance + terms.pull * (self.theta - state.variance)
-        # Everything is written in the deviation per unit of xi, so that nothing is divided by xi.
-        deviation = jnp.sqrt(terms.slope * state.variance + terms.base)
-        law = Transition(mean, self.xi * deviation / (mean + TINY), terms.leverage * deviation)
-        variance, exponent = law.draw(noise[0])
-        spread = terms.ends * (state.variance + variance)
-        move = terms.carry + exponent - spread / 2
+        law, pooling = interval.terms
+        variance, move, spread = law.draw(state.variance, self.theta, self.xi, noise[0])
         return _HestonState(
-            state.settled + (move + jnp.where(terms.follows_look, state.pending, 0)),
+            state.settled + (move + jnp.where(pooling.follows_look, state.pending, 0)),
             variance,
-            jnp.where(terms.follows_look, 0, state.spread) + spread,
-            jnp.where(terms.follows_look, 0, state.normal) + terms.share * noise[1],
+            jnp.where(pooling.follows_look, 0, state.spread) + spread,
+            pooling.added(state.normal, noise[1]),
         )
 
     def innovations(self, before: _HestonState, after: _HestonState, interval: Interval, noise: Array) -> Array:
         """Near 0 the next variance is far from linear in its normal."""
-        surprise = after.variance - before.variance - interval.terms.pull * (self.theta - before.variance)
-        return jnp.stack([surprise, safe_sqrt(interval.terms.ends * (before.variance + after.variance)) * noise[1]])
+        law = interval.terms[0]
+        own = safe_sqrt(law.ends * (before.variance + after.variance)) * noise[1]
+        return jnp.stack([after.variance - law.mean(before.variance, self.theta), own])
 
     def log_returns(self, state: _HestonState) -> Array:
         return (state.settled + state.pending)[None]
@@ -241,38 +247,26 @@ class Andersen(Diffusion):
             self.market(before, interval.previous), (before.variance + after.variance)[None] * (interval.dt / 2)
         )
 
+    def integrated_vols(self, before: _HestonState, after: _HestonState, interval: Interval, noise: Array) -> Array:
+        return trapezoid_vols(before.variance, after.variance, interval)[None]
+
     def shock(self, before: Any, after: _HestonState, interval: Interval, noise: Array) -> Any:
         return Shock(after.normal, safe_sqrt(after.spread)[None]), lambda normal: after._replace(normal=normal)
 
-    def has_wide_shocks(self, model: Heston, intervals: Interval) -> Any:
+    def has_wide_shocks(self, model: SquareRootVariance, intervals: Interval) -> Any:
         """A variance that stays at 0 from one date to the next leaves no shock at all."""
-        stays = _stays_at_zero(2 * model.kappa * model.theta, model.xi**2, intervals.dt > 0, intervals.is_seen)
-        return (1 - model.rho**2 > LEAST_SHOCK**2) & (stays < _NEGLIGIBLE_CHANCE)
+        return (1 - self.rho**2 > LEAST_SHOCK**2) & leaves_zero(model, intervals)
 
 
-class _SkewedAndersen(Andersen):
+class SkewedAndersen(Andersen):
     """Its bridge knows that the variance moves with the asset, by rho × xi for each unit of log S."""
 
-    def __init__(self, model: Heston) -> None:
+    def __init__(self, model: SquareRootVariance) -> None:
         super().__init__(model)
 
     @classmethod
-    def plan(cls, model: Heston) -> GridPlan:
-        """The coarsest level, with a sixteenth of the steps, must keep to the plan's `speed` too."""
-        return super().plan(model)._replace(order=2, steps_needed=lambda span: 16 * model.rho * model.xi * span)
+    def plan(cls, model: SquareRootVariance) -> GridPlan:
+        return super().plan(model)._replace(order=2)
 
     def bridge(self, before: _HestonState, after: _HestonState, interval: Interval, noise: Array) -> Bridge:
         return super().bridge(before, after, interval, noise)._replace(skew=self.rho * self.xi * interval.dt)
-
-
-def _stays_at_zero(pull: Array, noise: Array, is_step: Array, is_seen: Array) -> Array:
-    """The chance that a variance of 0 is still 0 after half the steps of the shortest period.
-
-    A step from 0 has ψ = xi² / (2 kappa theta), and gives 0 with the chance (ψ − 1) / (ψ + 1). The half allows for
-    the coarser grid that Greeks may also use.
-    """
-    counts = jnp.cumsum(is_step, dtype=np.int32)
-    lengths = jnp.diff(lax.cummax(jnp.where(is_seen, counts, 0)), prepend=0)
-    fewest = jnp.where(lengths > 0, lengths, len(lengths)).min()
-    chance = jnp.where(noise < SWITCH**2 * pull, 0, safe_ratio(noise - pull, noise + pull))
-    return chance ** jnp.maximum(fewest // 2, 1).astype(chance.dtype)

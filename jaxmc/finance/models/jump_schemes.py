@@ -20,6 +20,9 @@ from jaxmc.finance.models.jump_times import MOST_EXPECTED_JUMPS, MOST_JUMPS, by_
 from jaxmc.finance.models.poisson import Quantiles
 from jaxmc.finance.scheme import GridPlan, Jumping, Scheme
 
+RARE_JUMPS, JUMPS_FOR_DERIVATIVES = 0.01, 0.1
+"""The `least_jumps` of a price, and of its derivatives."""
+
 
 class _MertonTerms(NamedTuple):
     drift: Array
@@ -64,8 +67,8 @@ class _SpanTerms(NamedTuple):
     """The share of the span that is left at the grid's own time."""
 
 
-class JumpDiffusion(EquityScheme, Jumping):
-    """Exact over a step of any length."""
+class LognormalJumps(EquityScheme, Jumping):
+    """Its state has a `likelihood`, which is None unless there are `least_jumps`."""
 
     jump_mean: Float[Array, ""]
     jump_std: Float[Array, ""]
@@ -75,6 +78,39 @@ class JumpDiffusion(EquityScheme, Jumping):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self.jump_mean, self.jump_std = model.jump_mean, model.jump_std
+
+    def expected_jumps(self, terms: Any) -> Array:
+        return getattr(terms, "whole", terms).expected_jumps
+
+    def market(self, state: Any, interval: Interval) -> Market:
+        return super().market(state, interval)._replace(weight=state.likelihood)
+
+    def _compensator(self, expected_jumps: Array) -> Array:
+        """What the jumps add to the logarithm of the forward."""
+        return expected_jumps * expm1(self.jump_mean + self.jump_std**2 / 2)
+
+    def _counts(self, model: Any, spans: Array, maturity: Array) -> Quantiles:
+        """The law from which the number of jumps in each span of time is drawn."""
+        # A derivative in the jump rate lies in the paths that jump, even at a rate of 0.
+        least = jnp.where((model.jump_rate > 0) | (self.for_derivatives() is type(self)), self.least_jumps, 0)
+        means = jnp.maximum(model.jump_rate * spans, least * safe_ratio(spans, maturity))
+        return Quantiles.of(lax.stop_gradient(means))
+
+    def _counted(self, terms: Any, normal: Array, likelihood: Array | None) -> tuple[Array, Array | None]:
+        """The number of jumps, and the likelihood ratio after it."""
+        quantiles, normal = lax.stop_gradient((terms.counts, normal))
+        count = quantiles.count_at(normal)
+        if likelihood is None:
+            return count, None
+        count = hardware.stored(count)
+        return count, likelihood * _poisson_ratio(count, terms.expected_jumps, quantiles.mean)
+
+    def _jumps(self, count: Array, normal: Array) -> Array:
+        return count * self.jump_mean + jnp.sqrt(count) * self.jump_std * normal
+
+
+class JumpDiffusion(LognormalJumps):
+    """Exact over a step of any length."""
 
     @classmethod
     def plan(cls, model: Any) -> GridPlan:
@@ -86,9 +122,6 @@ class JumpDiffusion(EquityScheme, Jumping):
 
     def terms(self, model: Any, intervals: Interval) -> Any:
         return self._terms(model, intervals.start, intervals.end, intervals.dt.sum())
-
-    def expected_jumps(self, terms: Any) -> Array:
-        return getattr(terms, "whole", terms).expected_jumps
 
     def start(self, paths: int) -> Any:
         zeros = jnp.zeros(paths, working_dtype())
@@ -105,15 +138,9 @@ class JumpDiffusion(EquityScheme, Jumping):
     def shifted(self, state: Any, moves: Array) -> Any:
         return state._replace(log_return=state.log_return + moves[0])
 
-    def market(self, state: Any, interval: Interval) -> Market:
-        return super().market(state, interval)._replace(weight=state.likelihood)
-
     def bridge(self, before: Any, after: Any, interval: Interval, noise: Array) -> Bridge:
         jumped = before._replace(log_return=after.log_return - _diffusion(interval.terms, noise))
         return Bridge(self.market(jumped, interval.previous), interval.terms.deviation.reshape(1, 1) ** 2)
-
-    def _jumps(self, count: Array, normal: Array) -> Array:
-        return count * self.jump_mean + jnp.sqrt(count) * self.jump_std * normal
 
     def shock(self, before: Any, after: Any, interval: Interval, noise: Array) -> Any:
         return self.shock_of(after, noise[0], interval.terms.deviation.reshape(1, 1))
@@ -123,10 +150,10 @@ class JumpDiffusion(EquityScheme, Jumping):
         return least_value(model.vol) ** 2 > LEAST_SHOCK**2 * jumps
 
     @classmethod
-    def most_jumps(cls, model: Any, steps: int, maturity: float | None) -> int | None:
+    def most_jumps(cls, model: Any, periods: int, maturity: float | None) -> int | None:
         rate = known(model.jump_rate)
         are_few = rate is not None and maturity is not None and rate * maturity <= MOST_EXPECTED_JUMPS
-        return min(steps, MOST_JUMPS) if steps <= MOST_JUMPS or are_few else None
+        return min(periods, MOST_JUMPS) if periods <= MOST_JUMPS or are_few else None
 
     def rearranged(self, noise: Array, terms: _MertonTerms, waves: Array) -> Array:
         jumps = by_waiting_times(noise[:, 1], noise[:, 2], lax.stop_gradient(terms.counts.mean), waves)
@@ -134,29 +161,17 @@ class JumpDiffusion(EquityScheme, Jumping):
 
     def _terms(self, model: Any, starts: Array, ends: Array, maturity: Array) -> _MertonTerms:
         deviation, jumps = deviations(model.vol, starts, ends)[:, 0], model.jump_rate * (ends - starts)
-        compensator = jumps * expm1(self.jump_mean + self.jump_std**2 / 2)
         carry = integrals(model.rate, starts, ends) - integrals(model.dividend, starts, ends)
-        # A derivative in the jump rate lies in the paths that jump, even at a rate of 0.
-        least = jnp.where((model.jump_rate > 0) | (self.for_derivatives() is type(self)), self.least_jumps, 0)
-        counts = Quantiles.of(lax.stop_gradient(jnp.maximum(jumps, least * safe_ratio(ends - starts, maturity))))
-        return _MertonTerms(carry[:, 0] - deviation * deviation / 2 - compensator, deviation, jumps, counts)
-
-    def _counted(self, terms: _MertonTerms, normal: Array, likelihood: Array | None) -> tuple[Array, Array | None]:
-        """The number of jumps, and the likelihood ratio after it."""
-        quantiles, normal = lax.stop_gradient((terms.counts, normal))
-        count = quantiles.count_at(normal)
-        if likelihood is None:
-            return count, None
-        count = hardware.stored(count)
-        return count, likelihood * _poisson_ratio(count, terms.expected_jumps, quantiles.mean)
+        drift = carry[:, 0] - deviation * deviation / 2 - self._compensator(jumps)
+        return _MertonTerms(drift, deviation, jumps, self._counts(model, ends - starts, maturity))
 
 
 class TiltedJumps(JumpDiffusion):
-    least_jumps: ClassVar[float] = 0.01
+    least_jumps: ClassVar[float] = RARE_JUMPS
 
 
 class _JumpsForDerivatives(JumpDiffusion):
-    least_jumps: ClassVar[float] = 0.1
+    least_jumps: ClassVar[float] = JUMPS_FOR_DERIVATIVES
 
 
 class JumpAdapted(TiltedJumps):
@@ -235,7 +250,7 @@ class JumpAdapted(TiltedJumps):
 
 
 class _JumpAdaptedForDerivatives(JumpAdapted):
-    least_jumps: ClassVar[float] = _JumpsForDerivatives.least_jumps
+    least_jumps: ClassVar[float] = JUMPS_FOR_DERIVATIVES
 
 
 def _diffusion(terms: _MertonTerms, noise: Array) -> Array:

@@ -1,7 +1,7 @@
 """Merton's jump diffusion."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -19,7 +19,7 @@ from jaxmc.finance.models.curves import (
 )
 from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
 from jaxmc.finance.models.equity import EquityModel
-from jaxmc.finance.models.jump_schemes import JumpAdapted, JumpDiffusion, TiltedJumps
+from jaxmc.finance.models.jump_schemes import RARE_JUMPS, JumpAdapted, JumpDiffusion, TiltedJumps
 from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.scheme import Scheme
 
@@ -77,9 +77,7 @@ class Merton(EquityModel):
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
         yield from curve_checks("vol", self.vol, non_negative, 0)
-        for name, check in (("jump_rate", non_negative), ("jump_mean", finite), ("jump_std", non_negative)):
-            require_rank(name, getattr(self, name), 0)
-            yield check(name, getattr(self, name))
+        yield from jump_checks(self)
 
     @property
     def drivers(self) -> int:
@@ -94,9 +92,7 @@ class Merton(EquityModel):
             return JumpDiffusion
         if needs.is_watched_alone:
             return JumpAdapted
-        rate = known(self.jump_rate)
-        may_be_rare = rate is None or needs.maturity is None or 0 < rate * needs.maturity < TiltedJumps.least_jumps
-        return TiltedJumps if may_be_rare else JumpDiffusion
+        return TiltedJumps if jumps_may_be_rare(self, needs) else JumpDiffusion
 
     def law_hints(self, maturity: Array) -> LawHints:
         return LawHints(is_zero(self.vol) & (self.jump_rate == 0), has_jumps=True)
@@ -106,3 +102,14 @@ class Merton(EquityModel):
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, vol=lifted(self.vol, vol), rate=lifted(self.rate, rate))
+
+
+def jump_checks(model: Any) -> Iterator[Check]:
+    for name, check in (("jump_rate", non_negative), ("jump_mean", finite), ("jump_std", non_negative)):
+        require_rank(name, getattr(model, name), 0)
+        yield check(name, getattr(model, name))
+
+
+def jumps_may_be_rare(model: Any, needs: Needs) -> bool:
+    rate = known(model.jump_rate)
+    return rate is None or needs.maturity is None or 0 < rate * needs.maturity < RARE_JUMPS

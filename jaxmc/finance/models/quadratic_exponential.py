@@ -112,7 +112,7 @@ class Transition(NamedTuple):
 
 def square_root_differences(start: Array, kappa: Array, theta: Array, vol: Array) -> FiniteDifferences:
     """If 4 kappa theta < vol², two paths that near 0 together either merge or fly apart."""
-    least = (start + theta) / 20 + 1e-6
+    least = (start + theta).min() / 20 + 1e-6
     floors = (start, least), (theta, least), (kappa, 0.1), (vol, 1e-6)
     ranges = [Range(number, jnp.maximum(number, floor), 0) for number, floor in floors]
-    return FiniteDifferences(4 * kappa * theta < vol**2, ranges)
+    return FiniteDifferences((4 * kappa * theta < vol**2).any(), ranges)

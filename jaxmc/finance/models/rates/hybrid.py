@@ -4,7 +4,6 @@ The asset keeps its own scheme, on today's curve. Each step tilts that scheme's 
 integral of the rate's excess to log S. The discount takes the same integral off, so forwards stay exact.
 """
 
-import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -24,7 +23,7 @@ from jaxmc.finance.models.curves import Curve, knots_of
 from jaxmc.finance.models.dividends import CashDividends
 from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel, EquityScheme
 from jaxmc.finance.models.rates.hull_white import HullWhite, RateExcess, RateStep
-from jaxmc.finance.scheme import GridPlan, Jumping, Scheme
+from jaxmc.finance.scheme import GridPlan, Jumping, Scheme, derived_scheme
 
 # How far rounding may take a valid correlation matrix from semi-definiteness.
 _ROUNDING = 1e-6
@@ -264,19 +263,15 @@ class HybridScheme(EquityScheme, Jumping):
         return are_wide & (intervals.terms.free > LEAST_SHOCK).all()
 
     @classmethod
-    def most_jumps(cls, model: Hybrid, steps: int, maturity: float | None) -> int | None:
-        return cls.kind.most_jumps(model.equity, steps, maturity) if issubclass(cls.kind, Jumping) else None
+    def most_jumps(cls, model: Hybrid, periods: int, maturity: float | None) -> int | None:
+        return cls.kind.most_jumps(model.equity, periods, maturity) if issubclass(cls.kind, Jumping) else None
 
     def rearranged(self, noise: Array, terms: _HybridTerms, waves: Array) -> Array:
         return jnp.concatenate([self.equity.rearranged(noise[:, :-2], terms.equity, waves), noise[:, -2:]], axis=1)
 
 
-@functools.cache
 def _around(kind: type[Scheme]) -> type[Scheme]:
-    """It is given a name in this module, by which its programs are found on disk."""
-    name = f"Hybrid{kind.__name__}"
-    globals()[name] = type(name, (HybridScheme,), {"kind": kind, "__module__": __name__})
-    return globals()[name]
+    return derived_scheme(f"Hybrid{kind.__name__}", HybridScheme, kind=kind)
 
 
 def _own(interval: Interval) -> Interval:
@@ -285,7 +280,7 @@ def _own(interval: Interval) -> Interval:
 
 def _all_seen(intervals: Interval) -> Interval:
     """So that each step has a normal of its own. One for a whole period would meet the rate at the wrong times."""
-    return intervals._replace(is_seen=jnp.ones_like(intervals.is_seen))
+    return intervals._replace(is_seen=jnp.ones_like(intervals.is_seen), is_read=intervals.is_seen)
 
 
 def _motion(terms: _HybridTerms, noise: Array) -> Float[Array, " paths"]:

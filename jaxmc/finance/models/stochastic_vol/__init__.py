@@ -1,0 +1,1 @@
+"""Models and schemes that build on Heston's."""

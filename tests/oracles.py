@@ -96,6 +96,40 @@ def heston(parameters, strike, maturity, kind="call"):
     return _value(ql.VanillaOption(*_terms(strike, maturity, kind)), engine)
 
 
+def bates(parameters, strike, maturity, kind="call"):
+    """`parameters` are all the arguments of `jaxmc.Bates`. By Lewis's integral, with Gauss's rule in √u."""
+    spot, v0, kappa, theta, xi, rho, jump_rate, mean, std, rate, dividend = parameters
+    nodes, weights = np.polynomial.legendre.leggauss(400)
+    u, weights = (20 * (nodes + 1)) ** 2, 800 * (nodes + 1) * weights
+    z, forward = 0.5 + 1j * u, spot * np.exp((rate - dividend) * maturity)
+    pull = kappa - rho * xi * z
+    root = np.sqrt(pull**2 + xi**2 * (u**2 + 0.25))
+    ratio, decay = (pull - root) / (pull + root), np.exp(-root * maturity)
+    exponent = v0 * (pull - root) * (1 - decay) / (1 - ratio * decay)
+    exponent += kappa * theta * ((pull - root) * maturity - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+    jumps = np.expm1(z * mean + (z * std) ** 2 / 2) - z * np.expm1(mean + std**2 / 2)
+    terms = np.exp(exponent / xi**2 + jump_rate * maturity * jumps + z * np.log(forward / strike)).real / (u**2 + 0.25)
+    return np.exp(-rate * maturity) * ((forward if kind == "call" else strike) - strike * (weights @ terms) / np.pi)
+
+
+def quanto_heston_growth(v0, kappa, theta, xi, rho, drag, maturity):
+    """The factor by which a drift of −drag √v moves Heston's forward.
+
+    It is the mean of exp(−drag ∫ √v dt) with the asset as numeraire, by Crank and Nicolson's steps in v.
+    """
+    v = np.linspace(0, 1.5, 601) ** 2
+    below, above, drift = np.diff(v)[:-1], np.diff(v)[1:], kappa * theta - (kappa - rho * xi) * v
+    down = (xi**2 * v[1:-1] - drift[1:-1] * above) / (below * (below + above))
+    up = (xi**2 * v[1:-1] + drift[1:-1] * below) / (above * (below + above))
+    down, up = np.r_[0, down, -drift[-1] / above[-1]], np.r_[drift[0] / below[0], up, 0]
+    bands = np.stack([np.roll(-up, 1), up + down + drag * np.sqrt(v), np.roll(-down, -1)]) * maturity / 400
+    bands[1] += 1
+    growth = np.ones_like(v)
+    for _ in range(200):
+        growth = 2 * linalg.solve_banded((1, 1), bands, growth) - growth
+    return np.interp(v0, v, growth)
+
+
 def heston_down_and_out(parameters, strike, maturity, level):
     return heston_barrier(parameters, strike, maturity, "call", level, "down")
 

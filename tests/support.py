@@ -13,6 +13,7 @@ from hypothesis import settings
 from scipy.stats import norm
 
 import jaxmc as mc
+from jaxmc.core.checks import replaced
 
 ROOT = Path(__file__).parent.parent
 PAGES = ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))
@@ -99,6 +100,13 @@ def numpy_paths(spot, vol, rate, times, correlation=None, paths=400_000):
 
 def assert_matches_sample(result, sample, *, error):
     assert_agrees(result, sample.mean(), error=error, reference_stderr=sample.std() / np.sqrt(len(sample)))
+
+
+def in_equivalent_form(model, payoff, **options):
+    """What `Auto` learns, held to the payoff's continuous form and to jumps from waiting times."""
+    proposal = mc.price(model, payoff, key=KEY, samples=1 << 15, **options).proposal
+    assert proposal.recast is not None
+    return replaced(proposal, recast=np.float32(1), sobol=np.float32(1), hedge=None)
 
 
 def over_keys(run, count):

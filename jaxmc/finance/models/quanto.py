@@ -93,7 +93,8 @@ class Quanto(EquityModel):
     @property
     def dividend(self) -> Curve:
         """The yield under which the spots grow at rate − dividend, but for what a random volatility takes."""
-        model, terms = self.model, [(1, self.rate), (-1, self.model.rate), (1, self.model.dividend)]
+        model = self.model
+        terms: list[tuple[Any, Curve]] = [(1, self.rate), (-1, model.rate), (1, model.dividend)]
         if isinstance(model, _WITH_KNOWN_VOLS):
             terms.append((self.correlation * self.fx_vol, model.vol))
         return weighted_sum(terms)
@@ -111,7 +112,7 @@ class Quanto(EquityModel):
         return self.model.drivers
 
     @property
-    def default_steps(self) -> int | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def default_steps(self) -> int | None:
         return self.model.default_steps
 
     def mandatory_times(self) -> Any:

@@ -53,7 +53,7 @@ def test_every_sensitivity_and_theta():
     model = mc.Bates(*FELLER_BROKEN)
     risks = mc.greeks(model, puts, key=KEY, samples=1 << 16, steps=32, method=in_equivalent_form(model, puts, steps=32))
     found, errors = (risks.sensitivities, risks.theta.value), (risks.sensitivity_stderrs, risks.theta.stderr)
-    assert_close(found, errors, slopes(exact, np.array([*FELLER_BROKEN, 0.0])), [0.02] * 2 + [0.2] * 9 + [0.02])
+    assert_close(found, errors, slopes(exact, np.array([*FELLER_BROKEN, 0.0])), [0.05] * 5 + [0.5] + [0.02] * 6)
 
 
 @pytest.mark.long

@@ -19,6 +19,7 @@ class Ladder:
         can_rise: whether levels above `top` may be added.
         is_shared: whether the levels are those of shared paths. Each value on level 0 then has Richardson's correction
             already. And dates lie inside steps, so how far the levels' paths differ says little of the bias.
+        follows_paths: false if the scheme matches only the moments of a step. Its paths then say as little.
     """
 
     ratio: int
@@ -27,6 +28,7 @@ class Ladder:
     is_smooth: bool = True
     can_rise: bool = True
     is_shared: bool = False
+    follows_paths: bool = True
 
     @property
     def weight(self) -> float:

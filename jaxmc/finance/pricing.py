@@ -369,8 +369,8 @@ class Pricing(Problem):
     @property
     def _bare_ladder(self) -> Ladder:
         # A bridge is of first order at best.
-        order = 1 if self._monitors else self.plan.order or 1
-        return Ladder(ratio=2, order=order, top=0, is_smooth=self.model.discontinuity is None)
+        order, is_smooth = 1 if self._monitors else self.plan.order or 1, self.model.discontinuity is None
+        return Ladder(ratio=2, order=order, top=0, is_smooth=is_smooth, follows_paths=self.plan.follows_paths)
 
     @property
     def _is_too_large_to_refine(self) -> bool:

@@ -27,6 +27,7 @@ class GridPlan(NamedTuple):
         speed: the name of a rate, its value, and the most that it × dt may be: by default, and if `steps` is given.
         motions: how many of the drivers, from the first, are Brownian motions, if not all.
         hidden_factors: the rows of the market's `factors`, if they are known to say what the spots do not.
+        follows_paths: as in `Ladder`.
     """
 
     order: int | None = 1
@@ -39,6 +40,7 @@ class GridPlan(NamedTuple):
     speed: tuple[str, Any, float, float] | None = None
     motions: int | None = None
     hidden_factors: int = 0
+    follows_paths: bool = True
 
 
 class Scheme(FastModule):

@@ -173,7 +173,8 @@ def _bias_of_slow_fall(changes: Sequence[_Pair], ladder: Ladder, slowest: float)
     reach = xp.abs(upper.mean) + _LIKELY * upper.stderr
     most = safe_ratio(reach, xp.maximum(lower.beyond(_LIKELY), reach))
     strong = xp.minimum(safe_ratio(upper.magnitude, lower.magnitude), 1)
-    by_paths = strong**2 * (ratio**_ORDER_MARGIN if ladder.order == 1 and not ladder.is_shared else 0)
+    paths_count = ladder.order == 1 and ladder.follows_paths and not ladder.is_shared
+    by_paths = strong**2 * (ratio**_ORDER_MARGIN if paths_count else 0)
     # A mean cannot long fall far more slowly than its paths. If it seems to, two terms of the bias are cancelling.
     least = xp.minimum(least, xp.sqrt(strong))
     sums = [_Change(finer.mean + coarser.mean, xp.hypot(finer.stderr, coarser.stderr)) for finer, coarser in changes]

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -33,6 +34,8 @@ class Check(NamedTuple):
     value: Any
     holds: Any
     quantity: str = "got"
+    limits: tuple[float, float] = -np.inf, np.inf
+    """The range outside which it fails, if it is `bounded`."""
 
     def error(self, offender: float, where: str = "") -> ArgumentError:
         return ArgumentError(self.name, f"must be {self.allowed}", f"{self.quantity} {offender:.7g}{where}")
@@ -96,7 +99,7 @@ def known(value: Any) -> float | None:
 
 def bounded(name: str, value: Any, low: float, high: float, allowed: str) -> Check:
     _, value = inspectable(value)
-    return Check(name, allowed, value, (value >= low) & (value <= high))
+    return Check(name, allowed, value, (value >= low) & (value <= high), limits=(float(low), float(high)))
 
 
 def _type_name() -> str:
@@ -180,6 +183,16 @@ def as_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         refuse(name, "True or False", value)
     return bool(value)
+
+
+def as_key(key: Any) -> Array:
+    """One JAX key, typed or legacy, as a typed one."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype == np.uint32 and shape in ((2,), (4,)):
+        key = jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
+        refuse("key", "one JAX key such as jax.random.key(0); for a batch of keys use jax.vmap", key)
+    return key
 
 
 def require_instance(name: str, value: Any, kind: type, example: str) -> None:

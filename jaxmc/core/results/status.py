@@ -41,6 +41,8 @@ class Status(enum.IntEnum):
     STEP_BIAS = 10
     DUALITY_GAP = 11
     WRONG_WEIGHTS = 12
+    NOT_CONVERGED = 13
+    UNDETERMINED = 14
 
     @property
     def message(self) -> str:
@@ -115,5 +117,13 @@ _MESSAGES = {
     Status.WRONG_WEIGHTS: (
         "The weights of the CustomMethod do not average 1, or do not fit its points, so the value is off. A weight is "
         "the standard normal density at the point over the method's own: look for a missing Jacobian or constant."
+    ),
+    Status.NOT_CONVERGED: (
+        "The calibration did not settle at a best fit. Start nearer to one, fit fewer fields, or raise `iterations` or "
+        "`samples`."
+    ),
+    Status.UNDETERMINED: (
+        "The prices do not fix every field: other values fit them as well, to within the simulation's error. Add "
+        "contracts that depend on it, such as other maturities; fit fewer fields; start elsewhere; or raise `samples`."
     ),
 }

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float32, UInt32
 
 from jaxmc.core import hardware
-from jaxmc.core.checks import refuse
+from jaxmc.core.checks import as_key
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library
 from jaxmc.core.tracing import to_host
@@ -33,12 +33,7 @@ Mean = Callable[[int], Float32[Array, "dim #pairs"]]
 
 def key_words(key: Any) -> UInt32[Array, " words"]:
     """The raw words of one JAX key, typed or legacy. Under `jit` they are traced, and so is all that follows."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype == np.uint32 and shape in ((2,), (4,)):
-        key = jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
-    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
-        refuse("key", "one JAX key such as jax.random.key(0); for a batch of keys use jax.vmap", key)
-    return to_host(jax.random.key_data(key))
+    return to_host(jax.random.key_data(as_key(key)))
 
 
 class Stream(NamedTuple):

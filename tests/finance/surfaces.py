@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.linalg import solve_banded
 from scipy.optimize import brentq
-from scipy.stats import poisson
+from scipy.stats import norm, poisson
 
 import jaxmc as mc
 from tests.support import black
@@ -69,6 +70,16 @@ def vol_of(value, time, strike):
     return brentq(lambda vol: value_of(vol, time, strike) - value, 1e-3, 10)
 
 
+def misses_by_simulation(model, surface, expiry, samples):
+    """In volatility, of one expiry's quotes between the 10-delta strikes; and their standard errors."""
+    time, strikes, vols = (rows[expiry] for rows in surface)
+    scores = np.log(forward(time) / strikes) / (vols * time**0.5) + vols * time**0.5 / 2
+    puts = mc.price(model, mc.European(strikes, time, "put"), key=jax.random.key(1), samples=samples, method=mc.Sobol())
+    exact, vegas = black(forward(time), strikes, vols * time**0.5, np.exp(-RATE * time), "put"), norm.pdf(scores)
+    rows = np.stack([np.asarray(puts.value) - exact, puts.stderr]) / (SPOT * vegas * time**0.5)
+    return rows[:, np.abs(scores) <= norm.isf(0.1)]
+
+
 def merton(vol, jump_rate, jump_mean, jump_std):
     """The smile of Merton's model, by his series."""
 
@@ -117,6 +128,12 @@ def _listed(time):
     """Strikes as an exchange lists them: close together near the spot, and far down."""
     return np.unique(np.round(SPOT * np.exp(0.07 * time**0.4 * np.sinh(np.linspace(-3.6, 1.7, 30))), 1))
 
+
+SMOOTH = Surface.of(
+    ssvi(lambda time: 0.2 + 0.02 * time, -0.6, 0.9),
+    [1 / 12, 0.25, 0.5, 1.0, 2.0],
+    lambda time: forward(time) * np.exp(0.2 * time**0.5 * np.linspace(-3, 2, 11)),
+)
 
 NOISY_SMILE = ssvi(lambda time: 0.25 + 0.13 * np.exp(-8 * time), -0.55, 1.0)
 NOISY = Surface.of(

@@ -27,16 +27,23 @@ from jaxmc.finance.models.vol_grid import SteppedVolGrid
 _MOST_NAMED = 5
 
 
-class _Surface(NamedTuple):
-    times: Array
+class LocalFit(NamedTuple):
+    """One asset's local volatility, with the quotes that were kept and its miss of each."""
+
+    quotes: Quotes
     nodes: Array
     vols: Array
+    misses: Any
     steepness: Steepness | None
     """None if the numbers are traced."""
 
+    @property
+    def times(self) -> Array:
+        return self.quotes.times
 
-def fitted_surface(market: CorrelatedModel, times: Any, strikes: Any, vols: Any) -> SteppedVolGrid:
-    """`market` gives the spots, the rate and the dividends."""
+
+def local_fits(market: CorrelatedModel, times: Any, strikes: Any, vols: Any) -> list[LocalFit]:
+    """One for each asset. `market` gives the spots, the rate and the dividends."""
     if isinstance(market.rate, HullWhite):
         advice = "A fit under its curve alone would overprice or underprice the quotes, by the rate's own variance"
         raise ArgumentError("rate", "must be known, for a surface to be fitted to quotes", "got a HullWhite", advice)
@@ -48,6 +55,11 @@ def fitted_surface(market: CorrelatedModel, times: Any, strikes: Any, vols: Any)
         # Constants inside a `jit` are fitted now, once, and not at each call.
         with contextlib.nullcontext() if is_traced(quotes) else eval_context():
             each.append(_concrete(quotes, shared, f" of asset {index}" * (market.assets > 1)))
+    return each
+
+
+def fitted_surface(market: CorrelatedModel, times: Any, strikes: Any, vols: Any) -> SteppedVolGrid:
+    each = local_fits(market, times, strikes, vols)
     known = [own.steepness for own in each if own.steepness is not None]
     cuts = cuts_for(known) if known else None
     if len(each) == 1:
@@ -71,22 +83,22 @@ def _extended(xp: Any, strikes: Array, size: int) -> Array:
     return xp.append(strikes, strikes[-1] * np.arange(2, size - len(strikes) + 2, dtype=strikes.dtype))
 
 
-def _traced(quotes: Quotes, nodes: Array) -> _Surface:
+def _traced(quotes: Quotes, nodes: Array) -> LocalFit:
     quotes = in_working_precision(quotes)
     vols, misses = fitted(quotes, in_working_precision(nodes))
     misses, scores = without_gradient((misses, quotes.scores()))
     holds = jnp.abs(misses) * importance(scores) <= LARGEST_REPAIR
     check = Check("vols", f"free of arbitrage, to within {LARGEST_REPAIR:g}", misses, holds, "a quote would move by")
-    return _Surface(quotes.times, nodes, vols + guard.raise_unless(enforce([check])).astype(vols.dtype), None)
+    return LocalFit(quotes, nodes, vols + guard.raise_unless(enforce([check])).astype(vols.dtype), misses, None)
 
 
-def _concrete(quotes: Quotes, shared: Array | None, whose: str) -> _Surface:
+def _concrete(quotes: Quotes, shared: Array | None, whose: str) -> LocalFit:
     """Drops contradicted quotes, and warns of all that the fit does not honour. `whose` names the asset there."""
     known = to_host(without_gradient(quotes))
     if not (known.net_forwards > 0).all():
         raise ArgumentError("cash_dividends", f"must be worth less than the spot{whose}", "they leave no forward")
     findings = examined(known)
-    if dropped := _named(known, findings.contradicted, known.vols, "of {:.4g}"):
+    if dropped := named_quotes(known, findings.contradicted, known.vols, "of {:.4g}"):
         if not findings.leave_a_surface(known.vols):
             found = f"these quotes{whose} contradict each other: {dropped}"
             raise ArgumentError("vols", "must be free of arbitrage", found, "Mend those quotes, or set them to NaN")
@@ -106,15 +118,14 @@ def _concrete(quotes: Quotes, shared: Array | None, whose: str) -> _Surface:
 
     missed = [(row, column) for row, column in np.argwhere(~(np.abs(misses) <= NOTABLE_MISS)).tolist()]
     moved = sorted({*findings.conflicting, *missed}, key=lambda place: -abs(misses[place]))
-    if named := _named(known, moved, misses, "by {:+.4f}"):
+    if named := named_quotes(known, moved, misses, "by {:+.4f}"):
         cause = "allow arbitrage" if findings.conflicting else "are too rough for a smooth local volatility"
         warn_caller(f"Quotes{whose} {cause}, and were moved: {named}")
-    return _Surface(
-        kept.times, nodes, to_host(fit.vols), Steepness.of(kept_known, to_host(without_gradient(nodes)), vols)
-    )
+    steepness = Steepness.of(kept_known, to_host(without_gradient(nodes)), vols)
+    return LocalFit(kept, nodes, to_host(fit.vols), misses[rows], steepness)
 
 
-def _named(quotes: Quotes, places: Sequence[Place], figures: Any, wording: str) -> str:
+def named_quotes(quotes: Quotes, places: Sequence[Place], figures: Any, wording: str) -> str:
     named = [
         f"that at time {quotes.times[place[0]]:g} and strike {quotes.strikes[place]:g} {wording.format(figures[place])}"
         for place in places[:_MOST_NAMED]

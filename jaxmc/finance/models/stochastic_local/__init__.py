@@ -1,0 +1,1 @@
+"""Stochastic-local volatility: the model, its scheme, and the fit of its leverage."""

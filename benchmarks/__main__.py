@@ -23,6 +23,7 @@ PARTS = (
     "market",
     "true_error",
     "gains",
+    "models",
     "exercise",
     "research",
     "tail_risk",

@@ -1,19 +1,17 @@
-"""Strips, Jacobians, Hessians and learned drifts: their time and their errors."""
+"""Strips, calibrations, Hessians and learned drifts: their time and their errors."""
 
 import multiprocessing
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import least_squares
 
 import jaxmc as mc
 from benchmarks.targets import Target
-from tests import knock_in, oracles
+from tests import knock_in
+from tests.api.calibrations import HESTON_FIELDS, heston_quotes, swaption_quotes
 from tests.support import black_scholes, coverage, differenced_twice, over_keys
 
 KEY = jax.random.key(0)
@@ -26,8 +24,8 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return jax.block_until_ready(work()), time.perf_counter() - start
 
 
-def heston_calls(strikes: Any, numbers: Any = HESTON, maturity: float = 1.0, **options: Any) -> mc.Estimate:
-    return mc.price(mc.Heston(100.0, *numbers, 0.02), mc.European(strikes, maturity), **{"key": KEY} | options)
+def heston_calls(strikes: Any, **options: Any) -> mc.Estimate:
+    return mc.price(mc.Heston(100.0, *HESTON, 0.02), mc.European(strikes, 1.0), key=KEY, **options)
 
 
 def first_and_warm(strikes: Any, samples: int | None) -> tuple[float, float]:
@@ -49,25 +47,20 @@ def strips() -> Iterator[Target]:
         yield Target(name, "largest error over Sobol's", float(ratios.max()), "≤", 1.5)
 
 
-def calibration(name: str, truth: Any, maturities: list[float], is_fourier: bool) -> Iterator[Target]:
-    """To the strips' own prices, or to Fourier's, which adds the error of the simulation."""
+def calibration(start: Any, quotes: tuple[Any, Any], truth: dict[str, float]) -> Iterator[Target]:
+    """To exact prices."""
+    (_, first), (fit, warm) = (timed(lambda: mc.calibrate(start, *quotes, list(truth), key=KEY)) for _ in range(2))
+    name, errors = type(start).__name__, [abs(fit.parameters[field].value / truth[field] - 1) for field in truth]
+    print(f"{name}, in {first:.1f} s at first, for {truth}:\n{fit}", flush=True)
+    yield Target(name, "warm seconds to calibrate", warm, "≤", 5)
+    yield Target(name, "largest relative error", float(max(errors)), "≤", 0.03)
 
-    def prices(numbers: Any) -> Any:
-        options = {"samples": 1 << 14, "steps": 16, "method": mc.Sobol()}
-        return jnp.concatenate([heston_calls(STRIKES, numbers, time, **options).value for time in maturities])
 
-    exact = [oracles.heston((100, *truth, 0.02, 0), strike, time) for time in maturities for strike in STRIKES]
-    quotes, start = np.array(exact if is_fourier else prices(truth)), np.multiply(truth, [1.4, 1.4, 0.7, 0.7, 0.6])
-    options = {"bounds": ([1e-3, 0.1, 1e-3, 0.05, -0.95], [1, 10, 1, 2, 0.95]), "x_scale": "jac", "gtol": 1e-14}
-    options["ftol"] = 1e-2 if is_fourier else 1e-8  # The residuals then end at the size of the noise.
-    for _ in range(2):
-        with warnings.catch_warnings(action="ignore", category=mc.EstimateWarning):  # Few paths reach the far strikes.
-            fit, seconds = timed(
-                lambda: least_squares(lambda x: prices(x) - quotes, start, jax.jacfwd(prices), **options)
-            )
-    print(f"{name}: {fit.x.round(4)} for {truth}, from {fit.njev} Jacobians", flush=True)
-    yield Target(name, "warm seconds to calibrate", seconds, "≤", 5)
-    yield Target(name, "largest relative error", float(np.abs(fit.x / truth - 1).max()), "≤", 0.05)
+def calibrations() -> Iterator[Target]:
+    start, truth = mc.Heston(100.0, 0.09, 0.5, 0.09, 0.2, 0.0), dict(zip(HESTON_FIELDS, HESTON, strict=True))
+    yield from calibration(start, heston_quotes(HESTON), truth)
+    start, truth = mc.HullWhite(0.03, 0.3, 0.003), {"reversion": 0.05, "vol": 0.01}
+    yield from calibration(start, swaption_quotes(0.03, *truth.values()), truth)
 
 
 def hessians() -> Iterator[Target]:
@@ -98,7 +91,6 @@ def drifts() -> Iterator[Target]:
 def targets() -> Iterator[Target]:
     print("\nStrips, Hessians and drifts, in float32")
     yield from strips()
-    yield from calibration("one strip", (0.04, 1.5, 0.05, 0.4, -0.7), [1.0], is_fourier=False)
-    yield from calibration("three strips", HESTON, [0.2, 1.0, 3.0], is_fourier=True)
+    yield from calibrations()
     yield from hessians()
     yield from drifts()

@@ -5,6 +5,8 @@ The names below are the public interface. Everything in a submodule is internal,
 
 from jaxmc import plot as plot
 from jaxmc.api.adaptive_expectation import adaptive_expectation
+from jaxmc.api.calibration.entry import calibrate
+from jaxmc.api.calibration.result import CalibratedModel
 from jaxmc.api.cash_flows import CashFlowProfile, cash_flows
 from jaxmc.api.disk_cache import enable_disk_cache
 from jaxmc.api.expectation import expectation
@@ -37,6 +39,7 @@ from jaxmc.finance.models.merton import Merton
 from jaxmc.finance.models.quanto import Quanto
 from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.models.sde import SDE
+from jaxmc.finance.models.stochastic_local.model import StochasticLocalVol
 from jaxmc.finance.models.stochastic_vol.bates import Bates
 from jaxmc.finance.models.vol_grid import VolGrid
 from jaxmc.finance.payoffs.asian import Asian
@@ -93,6 +96,7 @@ __all__ = [
     "Bermudan",
     "BestOf",
     "BlackScholes",
+    "CalibratedModel",
     "Cap",
     "Caplet",
     "CashFlowProfile",
@@ -139,6 +143,7 @@ __all__ = [
     "SimulatedPaths",
     "Sobol",
     "Status",
+    "StochasticLocalVol",
     "StudentT",
     "Swap",
     "Swaption",
@@ -148,6 +153,7 @@ __all__ = [
     "WorstOf",
     "adaptive_expectation",
     "as_function",
+    "calibrate",
     "cash_flows",
     "check_gradients",
     "enable_disk_cache",

@@ -41,6 +41,7 @@ MODELS = {
     "Bates": lambda: mc.Bates(100.0, 0.04, 1.5, 0.04, 0.3, -0.7, 2.0, -0.1, 0.15, 0.03),
     "Quanto": lambda: mc.Quanto(MODELS["Bates"](), 0.1, 0.3, 0.05),
     "LocalVol": lambda: mc.LocalVol(100.0, lambda t, s: 2 * s**-0.5),
+    "StochasticLocalVol": lambda: mc.StochasticLocalVol(MODELS["Heston"](), lambda t, s: 10 * s**-0.5),
     "CIR": lambda: RATE,
     "HullWhite": lambda: mc.HullWhite(mc.Piecewise([0.1], [0.02, 0.03]), 0.1, mc.Piecewise([0.2], [0.01, 0.02])),
     "a random rate": lambda: mc.Merton(

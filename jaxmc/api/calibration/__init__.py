@@ -1,0 +1,1 @@
+"""`calibrate`: a model's fields, fitted to prices by least squares."""

@@ -38,6 +38,7 @@ from jaxmc.finance.models.local_vol import LocalVol
 from jaxmc.finance.models.merton import Merton
 from jaxmc.finance.models.quanto import Quanto
 from jaxmc.finance.models.rates.hull_white import HullWhite
+from jaxmc.finance.models.rough.bergomi import RoughBergomi
 from jaxmc.finance.models.sde import SDE
 from jaxmc.finance.models.stochastic_local.model import StochasticLocalVol
 from jaxmc.finance.models.stochastic_vol.bates import Bates
@@ -138,6 +139,7 @@ __all__ = [
     "Quanto",
     "RandomWalk",
     "Regression",
+    "RoughBergomi",
     "Script",
     "Shift",
     "SimulatedPaths",

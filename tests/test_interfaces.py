@@ -40,6 +40,7 @@ MODELS = {
     "Heston on two assets": lambda: mc.Heston([100.0, 90.0], 0.04, 1.5, [0.04, 0.06], 0.3, -0.7, correlation=0.8),
     "Bates": lambda: mc.Bates(100.0, 0.04, 1.5, 0.04, 0.3, -0.7, 2.0, -0.1, 0.15, 0.03),
     "Quanto": lambda: mc.Quanto(MODELS["Bates"](), 0.1, 0.3, 0.05),
+    "RoughBergomi": lambda: mc.RoughBergomi(100.0, 0.04, 1.9, 0.1, -0.8, 0.03),
     "LocalVol": lambda: mc.LocalVol(100.0, lambda t, s: 2 * s**-0.5),
     "StochasticLocalVol": lambda: mc.StochasticLocalVol(MODELS["Heston"](), lambda t, s: 10 * s**-0.5),
     "CIR": lambda: RATE,

@@ -350,7 +350,8 @@ class Pricing(Problem):
         if plan.is_padded and dates < steps:
             # Padding takes no time, so it must not crowd out the coarser levels, whose correction is far quieter.
             return Stepping(steps // 8, 4, self._bare_ladder)
-        coarser = with_coarser_levels(schedules, steps + dates, self._bare_ladder)
+        counts = ((steps << doublings) + dates for doublings in range(plan.doublings + 1))
+        coarser = next(filter(None, (with_coarser_levels(schedules, n, self._bare_ladder) for n in counts)), None)
         return coarser or with_finer_levels(steps // 2, self._bare_ladder)
 
     def _plain_stepping(self, steps: int) -> Stepping:

@@ -28,6 +28,7 @@ class GridPlan(NamedTuple):
         motions: how many of the drivers, from the first, are Brownian motions, if not all.
         hidden_factors: the rows of the market's `factors`, if they are known to say what the spots do not.
         follows_paths: as in `Ladder`.
+        doublings: how often its steps may be doubled so that coarser levels hold the dates, before finer ones are used.
     """
 
     order: int | None = 1
@@ -41,6 +42,7 @@ class GridPlan(NamedTuple):
     motions: int | None = None
     hidden_factors: int = 0
     follows_paths: bool = True
+    doublings: int = 0
 
 
 class Scheme(FastModule):

@@ -23,7 +23,8 @@ def elementary(x, y, n, edges):
     unary += jnp.sin, jnp.cos, jnp.tan, jnp.tanh, jnp.sinh, jnp.cosh, jnp.arctanh, jnp.negative, jnp.isfinite
     unary += lax.rsqrt, lax.logistic, lax.erf, lax.erfc, special.ndtr, lambda x: x**3, lambda x: x**-2
     numbers = jnp.concatenate([x.ravel(), edges])
-    return [function(numbers) for function in unary], lax.lgamma(3 + abs(x)), lax.igamma(1 + abs(x), abs(y))
+    gammas = lax.lgamma(3 + abs(x)), lax.digamma(3 + abs(x)), lax.igamma(1 + abs(x), abs(y))
+    return [function(numbers) for function in unary], gammas
 
 
 def binary(x, y, n, edges):

@@ -249,7 +249,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     },
     **{"shift_left": np.left_shift, "shift_right_arithmetic": np.right_shift, "is_finite": np.isfinite},
     **{"atan2": np.arctan2, "atanh": np.arctanh, "logistic": special.expit, "igamma": special.gammainc},
-    **{"erf": special.erf, "erfc": special.erfc, "lgamma": special.gammaln},
+    **{"erf": special.erf, "erfc": special.erfc, "lgamma": special.gammaln, "digamma": special.digamma},
     **{"argmax": functools.partial(_arg, np.argmax), "argmin": functools.partial(_arg, np.argmin)},
     **_UFUNCS,
     **{f"reduce_{name}": functools.partial(_reduce, ufunc) for name, ufunc in _UFUNCS.items()},

@@ -115,12 +115,12 @@ def knots_of(*curves: Any) -> list[Array]:
     return [c.times[: len(c.values) - 1] for c in curves if isinstance(c, Piecewise) and len(c.values) > 1]
 
 
-def _mapped(function: Callable[[Array], Array], curve: Curve) -> Curve:
+def mapped(function: Callable[[Array], Array], curve: Curve) -> Curve:
     return replaced(curve, values=function(curve.values)) if isinstance(curve, Piecewise) else function(curve)
 
 
 def lifted(curve: Curve, amount: Float[Array, "*assets"]) -> Curve:
-    return _mapped(lambda values: values + jnp.broadcast_to(amount, values.shape), curve)
+    return mapped(lambda values: values + jnp.broadcast_to(amount, values.shape), curve)
 
 
 def weighted_sum(terms: list[tuple[Any, Curve]]) -> Curve:
@@ -152,7 +152,7 @@ def overlaps(curve: Piecewise, starts: Float[Array, " n"], ends: Float[Array, " 
 def deviations(vol: Curve, starts: Float[Array, " n"], ends: Float[Array, " n"]) -> Float[Array, "n #assets"]:
     """The standard deviation that builds up over each interval."""
     if isinstance(vol, Piecewise):
-        return safe_sqrt(integrals(_mapped(jnp.square, vol), starts, ends))
+        return safe_sqrt(integrals(mapped(jnp.square, vol), starts, ends))
     return safe_sqrt(ends - starts)[:, None] * vol.reshape(1, -1)
 
 

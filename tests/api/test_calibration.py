@@ -107,6 +107,10 @@ def test_the_fields_of_inner_and_custom_models():
     assert_fits(calibrate(normal, CALLS[0], 20 / np.sqrt(2 * np.pi), ["vol"]), 20.0, 0.005)
 
 
+def test_a_search_may_start_from_zero_on_a_bound(precision):
+    assert_fits(calibrate(mc.BlackScholes(100.0, 0.0), CALLS, calls(0.2, 0.2), ["vol"]), 0.2, 0.002)
+
+
 def test_bounds_hold_a_field_back():
     fit = calibrate(FLAT, CALLS, calls(0.2, 0.2), ["vol"], bounds={"vol": (0.25, None)})
     assert (fit.status, fit.at_bounds) == (mc.Status.OK, ("vol",))

@@ -135,7 +135,7 @@ def _within(field: str, value: np.ndarray, limits: list[Any], given: Any) -> tup
         refuse(f"bounds[{field!r}]", f"a pair (low, high), each None or of a shape that fits {value.shape}", given)
     for least, most in limits:
         # A limit that only asks for a finite number would upset the optimiser's scaling.
-        least, most = (end if abs(end) < np.finfo(np.float32).max else np.inf * end for end in (least, most))
+        least, most = (end if abs(end) < float(np.finfo(np.float32).max) else np.inf * end for end in (least, most))
         low, high = np.maximum(low, least), np.minimum(high, most)
     if not np.all(low <= high):
         refuse(f"bounds[{field!r}]", "a pair (low, high) with values between them that the model allows", given)

@@ -90,12 +90,16 @@ class FieldSearch(NamedTuple):
         """The best point, and whether the optimiser ended by itself."""
         from scipy.optimize import least_squares  # Importing it takes a while, and nothing else needs it.
 
+        def point_at(shifted: np.ndarray) -> np.ndarray:
+            """SciPy's first step is no longer than its start, so it is given a start of 1 in every number."""
+            return np.clip(start + (shifted - 1), self.free.low, self.free.high)
+
         options: Any = {"xtol": 1e-3, "ftol": 1e-4, "gtol": None, "max_nfev": self.iterations}
-        options["jac"] = lambda point: self.weights[:, None] * coarse.jacobian(point)
-        options["bounds"] = self.free.low, self.free.high
+        options["jac"] = lambda shifted: self.weights[:, None] * coarse.jacobian(point_at(shifted))
+        options["bounds"] = tuple(1 + end for end in self.free.room(start))
         with np.errstate(all="ignore"):  # SciPy divides by a gradient of 0, which the verdict then reports.
-            fit = least_squares(lambda point: self.weights * (coarse(point) - wanted), start, **options)
-        return fit.x, fit.success
+            fit = least_squares(lambda x: self.weights * (coarse(point_at(x)) - wanted), np.ones_like(start), **options)
+        return point_at(fit.x), fit.success
 
 
 class _Surrogate:

@@ -31,10 +31,10 @@ def fits() -> Iterator[Target]:
         yield Target(name, "largest miss within 10 delta, in bp", miss, "≤", 15)
 
 
-def cost(model: Any, payoff: Any, method: Any, keys: int) -> float:
+def cost(model: Any, payoff: Any, method: Any, keys: int, paths: int = 1 << 18) -> float:
     """Squared error × warm seconds, in float64. It goes by the error bars: the spread over few keys says little."""
     with jax.enable_x64(True):
-        run = functools.partial(mc.price, model, payoff, samples=1 << 18, method=method)
+        run = functools.partial(mc.price, model, payoff, samples=paths, method=method)
         results, seconds = zip(*(timed(lambda k=k: run(key=k)) for k in jax.random.split(KEY, keys + 1)), strict=True)
     return statistics.mean(float(result.stderr) ** 2 for result in results) * statistics.median(seconds[1:])
 

@@ -90,6 +90,10 @@ class Stopped(Wrapper, Instalments):
     def reads_factors(self) -> bool:
         return True
 
+    def early_dates(self) -> tuple[list[Dates], list[Dates]]:
+        dates = [*self.schedules(), *Dates.of_knots(jnp.where(self.is_taken_today > 0, 0, self.maturity))]
+        return dates, dates
+
     def opportunities(self, grid: Grid, is_listed: Any, day: Any = None) -> Opportunity:
         times = lax.stop_gradient(grid.times)
         is_last, rows = (
@@ -141,10 +145,6 @@ class StoppedOption(Stopped):
         is_open = self.dates is None or (self.dates.values(self.maturity) == 0).any()
         reward = jnp.where(is_open, today.reward(self.payoff)[0], 0)
         return reward, jnp.full_like(reward, NO_LIMIT), jnp.where(reward > 0, reward + jnp.abs(self.payoff.strike), 0)
-
-    def early_dates(self) -> tuple[list[Dates], list[Dates]]:
-        dates = [*self.schedules(), *Dates.of_knots(jnp.where(self.is_taken_today > 0, 0, self.maturity))]
-        return dates, dates
 
     def standing(self, memory: tuple[Array, Array]) -> tuple[Array, Array]:
         return memory

@@ -15,7 +15,7 @@ from jaxmc.exercise.stopping import Opportunity, Stopped
 from jaxmc.finance.grid import Grid
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Market
-from jaxmc.finance.payoffs.base import PresentValue
+from jaxmc.finance.payoffs.base import AmountHints, Outset, PresentValue
 from jaxmc.finance.payoffs.swaps import BondPortfolio, Swaption
 from jaxmc.finance.scheme import Scheme
 
@@ -36,6 +36,9 @@ class StoppedSwaption(Stopped):
 
     def calendar(self, grid: Grid) -> Opportunity:
         return self.opportunities(grid, grid.marks(self.schedules()[0], self.maturity) > 0, self.payoff.calendar(grid))
+
+    def hints(self, outset: Outset) -> AmountHints:
+        return self.payoff.hints(outset._replace(calendar=outset.calendar.day))
 
     def limits_today(self, today: Situation) -> tuple[Array, Array, Array]:
         assert today.offer is not None
@@ -79,7 +82,7 @@ def _first(swaption: Swaption) -> BondPortfolio:
 
 
 def _offered(market: Market, time: Array, worth: Array) -> Situation:
-    """The rule sees the one number that the bonds follow. In the swap's worth, its paths would lie far less evenly."""
+    """The rule sees only the one number that the bonds follow, so it is fitted on a line under any model."""
     rate, ones = market.bond_factor, jnp.ones_like(worth)
     offer = Offer(rate, rate[:0], 0 * ones, ones, jnp.where(worth > 0, worth, -NO_LIMIT), NO_LIMIT * ones)
     return Situation.of(market, time)._replace(spots=rate, factors=rate[:0], offer=offer)

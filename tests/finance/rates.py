@@ -4,9 +4,10 @@ import numpy as np
 import QuantLib as ql
 from scipy import integrate, optimize, special, stats
 
+from tests.oracles import TODAY
 from tests.support import black
 
-_TODAY, _DAYS = ql.Date(1, 1, 2021), ql.Thirty360(ql.Thirty360.BondBasis)
+_DAYS = ql.Thirty360(ql.Thirty360.BondBasis)
 
 
 def _integral(function, end, knots):
@@ -60,17 +61,13 @@ def hybrid_call(spot, vol, rate, reversion, rate_vol, correlation, strike, matur
 
 
 def _date(time):
-    return _TODAY + ql.Period(round(12 * time), ql.Months)
-
-
-def _curve(rate):
-    ql.Settings.instance().evaluationDate = _TODAY
-    return ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, rate, _DAYS))
+    return TODAY + ql.Period(round(12 * time), ql.Months)
 
 
 def bermudan(rate, reversion, vol, fixed_rate, dates, kind="payer", grid=(1000, 1000)):
     """By finite differences, on every date but the last. The dates are whole months, evenly spaced."""
-    curve, calendar, rule = _curve(rate), ql.NullCalendar(), ql.Unadjusted
+    curve = ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, _DAYS))
+    calendar, rule = ql.NullCalendar(), ql.Unadjusted
     tenor, schedule = ql.Period(round(12 * (dates[1] - dates[0])), ql.Months), ql.Schedule(list(map(_date, dates)))
     index = ql.IborIndex("floating", tenor, 0, ql.EURCurrency(), calendar, rule, False, _DAYS, curve)
     side = ql.Swap.Payer if kind == "payer" else ql.Swap.Receiver

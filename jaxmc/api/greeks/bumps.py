@@ -80,10 +80,9 @@ class BumpSizes(NamedTuple):
             # Dynamics are apt to change at 0, as a square root's do.
             moves = jnp.clip(_MOST_WIDTH * jnp.abs(spots), _LEAST_RADIUS * moves, moves)
             moves = jnp.maximum(moves, _LEAST_MOVE * jnp.where((spots == 0) & (moves == 0), 1, jnp.abs(spots)))
-        scale = smoothing(payoff).ramp_scale
         return cls(
             size,
-            Bandwidth(scale * bandwidth.assets, scale * bandwidth.underlying),
+            bandwidth.scaled(smoothing(payoff).ramp_scale),
             moves if model.spot.ndim else moves.min(keepdims=True),
             side,
             central < _AT_KINK * root_time,

@@ -35,7 +35,7 @@ from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.custom import model_name
 from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Outset, PresentValue, refuse_rights
 from jaxmc.finance.payoffs.traits import Smoothable
-from jaxmc.finance.payoffs.wrapper import Wrapper
+from jaxmc.finance.scripts.flows import ScriptFlows
 from jaxmc.finance.scripts.script import Script
 
 _PERIODS = """
@@ -99,7 +99,7 @@ class _Periods(CashFlows):
             sign=self.sign,
             sizes=xp.where(fixed[1:] < 0, 0, xp.broadcast_to(self.notional, (count,))),
         ).bind(model)
-        return unchecked(_TracedPeriods, payoff=flows, given=self) if pending else flows
+        return unchecked(_TracedPeriods, **vars(flows), given=self) if pending else flows
 
     def _checks_of_payments(self) -> Iterator[Check]:
         """A swap that is only the subject of a swaption needs no fixing."""
@@ -110,18 +110,17 @@ class _Periods(CashFlows):
             yield Check("fixing", allowed, starts, (starts >= 0) | (ends < 0), "that began at")
 
 
-class _TracedPeriods(Wrapper):
-    """The script, with the checks that wait on the contract's values."""
+class _TracedPeriods(ScriptFlows):
+    """With the checks that wait on the values of the contract that was `given`."""
 
-    payoff: CashFlows
-    given: _Periods
+    given: Any = None
 
     def checks(self) -> Iterator[Check]:
         yield from self.given._checks_of_payments()
-        yield from self.payoff.checks()
+        yield from super().checks()
 
     def stripped(self) -> Self:
-        return replaced(self, payoff=self.payoff.stripped(), given=None)
+        return replaced(super().stripped(), given=None)
 
 
 class BondPortfolio(NamedTuple):
@@ -289,7 +288,8 @@ class Swaption(CashFlows, Smoothable):
         return replaced(self, swap=None, exercise=self.times[-1:])
 
     def hints(self, outset: Outset) -> AmountHints:
-        return AmountHints(cancellation=jnp.abs(self.swap.notional).max())
+        is_rate_known = (outset.calendar.bonds.slopes == 0).all()
+        return AmountHints(cancellation=jnp.abs(self.swap.notional).max(), is_decided=is_rate_known)
 
     def smooth_radius(self, today: Market, unit: Bandwidth, side: int) -> Float[Array, ""]:
         return jnp.sqrt(jnp.where(self.times > 0, self.times, self.maturity).min())

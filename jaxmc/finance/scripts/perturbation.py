@@ -45,6 +45,8 @@ def perturbed_market(market: Market, root_time: Array, date: Array) -> tuple[Mar
 
 def perturbed_bonds(bonds: Bonds, bandwidth: Bandwidth, root_time: Array, date: Array) -> tuple[Bonds, Drift]:
     """A bond's logarithm moves as far as a spot does, or as far as the short rate would take it."""
+    if not bonds.slopes.size:
+        return bonds, jnp.zeros(1, bonds.slopes.dtype)
     slopes = lax.stop_gradient(bonds.slopes[:, None])
     widths = _rate_width(bandwidth) * root_time * jnp.where(slopes > 0, slopes, 1)
     moves, drift = _moves(bonds.log_levels[:, None], widths, bandwidth, date, _ROWS_OF_A_DATE // 2)

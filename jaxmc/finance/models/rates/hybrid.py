@@ -27,6 +27,8 @@ from jaxmc.finance.scheme import GridPlan, Jumping, Scheme, derived_scheme
 
 # How far rounding may take a valid correlation matrix from semi-definiteness.
 _ROUNDING = 1e-6
+# In the time that a random variance takes to revert.
+_STEPS_PER_MEMORY = 8
 # Keeps a root, and its derivative, finite at a correlation of ±1.
 _LEAST_VARIANCE = 1e-12
 
@@ -90,6 +92,11 @@ class Hybrid(EquityModel):
     @property
     def zero_bumps(self) -> tuple[Any, Any]:
         return self.given.zero_bumps
+
+    @property
+    def vol_reversion(self) -> Any:
+        """The fastest of any random variance."""
+        return inspectable(getattr(self.given, "kappa", 0.0))[1].max()
 
     def least_vols(self, times: Array) -> Array | None:
         return self.given.least_vols(times)
@@ -182,7 +189,12 @@ class HybridScheme(EquityScheme, Jumping):
     def plan(cls, model: Hybrid) -> GridPlan:
         """A volatility that moves within a step leaves a bias of first order in its covariance with the rate."""
         own = cls.kind.plan(model.equity)
-        return own._replace(order=1, hidden_factors=own.hidden_factors + 1)
+
+        def steps_needed(span: float) -> Any:
+            xp, *counts = inspectable(own.steps_needed(span), _STEPS_PER_MEMORY * model.vol_reversion * span)
+            return xp.maximum(*counts)
+
+        return own._replace(order=1, steps_needed=steps_needed, hidden_factors=own.hidden_factors + 1)
 
     @classmethod
     def for_derivatives(cls) -> type[Scheme]:
@@ -195,7 +207,9 @@ class HybridScheme(EquityScheme, Jumping):
         return _HybridTerms(self.equity.terms(model.equity, _all_seen(intervals)), rate, explained, free)
 
     def hidden_bias(self, model: Hybrid, intervals: Interval) -> Any:
-        return self.equity.hidden_bias(model.equity, _own(intervals))
+        """Over a step that outlasts a variance's memory, the spot's own normal takes on the part of the variance's."""
+        is_coarse = (model.vol_reversion * intervals.dt.max() > 1) & self.direction.any()
+        return jnp.where(is_coarse, 1.0, self.equity.hidden_bias(model.equity, _own(intervals)))
 
     def expected_jumps(self, terms: _HybridTerms) -> Array | None:
         return self.equity.expected_jumps(terms.equity)

@@ -37,6 +37,10 @@ def monthly(fn: Callable[[jax.Array], jax.Array], months: int) -> mc.PathPayoff:
 # that both of the scheme's branches are taken.
 HESTON_NUMBERS = 100.0, 0.04, 1.5, 0.04, 0.6, -0.7, 0.03, 100.0, 1.0, 256
 HESTON_CALL = priced(mc.Heston(*HESTON_NUMBERS[:7]), mc.European(*HESTON_NUMBERS[7:9]), HESTON_NUMBERS[9])
+# Broadie and Kaya's.
+BATES_NUMBERS = 100.0, 0.008836, 3.99, 0.014, 0.27, -0.79, 0.11, np.log(0.88) - 0.15**2 / 2, 0.15, 0.0319
+# Of 30 days each, since QuantLib's fixings fall on whole days.
+TWELVE_MONTHS = 360 / 365
 
 # The papers' options and an Asian, with the gain over Crude that each should reach.
 HEADLINE: dict[str, tuple[Problem, float]] = {

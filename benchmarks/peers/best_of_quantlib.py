@@ -1,5 +1,6 @@
-"""QuantLib's Monte Carlo engines on one core, at the best of their settings. It has none for the other two options."""
+"""QuantLib's Monte Carlo engines on one core, at the best of their settings."""
 
+import functools
 import time
 from collections.abc import Callable
 
@@ -7,10 +8,11 @@ import numpy as np
 import QuantLib as ql
 
 from benchmarks.peers.with_quantlib import DAYS, TODAY, asset, curve
-from benchmarks.problems import smile
+from benchmarks.problems import BATES_NUMBERS, smile
 
 # Its Sobol points are not scrambled and give no error bar, so their error is the gap to jaxmc's price at these sizes.
 _SOBOL_PATHS = [(1 << bits) - 1 for bits in (17, 18, 19, 20)]
+_FEW_SOBOL_PATHS = [(1 << bits) - 1 for bits in (14, 15, 16)]
 _RANDOM_PATHS = 1 << 14
 
 Setting = Callable[[str, int, bool], ql.PricingEngine]
@@ -88,12 +90,43 @@ def _best_of() -> tuple[ql.Option, Setting]:
     )
 
 
+def _monthly(is_asian: bool, engine: Callable[..., ql.PricingEngine], **options: object) -> tuple[ql.Option, Setting]:
+    dates = [TODAY + 30 * month for month in range(1, 13)]
+    terms = _call(100.0), ql.EuropeanExercise(dates[-1])
+    asian = functools.partial(ql.DiscreteAveragingAsianOption, ql.Average.Arithmetic, 0.0, 0, dates)
+    return (asian if is_asian else ql.VanillaOption)(*terms), lambda traits, paths, antithetic: engine(
+        traits=traits, antitheticVariate=antithetic, requiredSamples=paths, seed=1, **options
+    )
+
+
+def _bates(is_asian: bool) -> tuple[ql.Option, Setting]:
+    """Its Heston engines take a process with jumps. Their few steps leave a bias, which is not held against them."""
+    spot, *numbers, rate = BATES_NUMBERS
+    process = ql.BatesProcess(curve(rate), curve(0.0), ql.makeQuoteHandle(spot), *numbers)
+    engine = ql.MCDiscreteArithmeticAPHestonEngine if is_asian else ql.MCEuropeanHestonEngine
+    return _monthly(is_asian, engine, process=process, timeSteps=36)
+
+
+def _quanto(is_asian: bool) -> tuple[ql.Option, Setting]:
+    """Its quanto engines are analytic, so the adjustment is given as a dividend."""
+    dividend, vol = 0.08 - (0.05 - 0.04 - 0.3 * 0.2 * 0.1), asset(100.0, 0.2, 0.08).blackVolatility()
+    process = ql.BlackScholesMertonProcess(ql.makeQuoteHandle(100.0), curve(dividend), curve(0.08), vol)
+    if is_asian:
+        engine = ql.MCDiscreteArithmeticAPEngine
+        return _monthly(True, engine, process=process, brownianBridge=True, controlVariate=True)
+    return _monthly(False, ql.MCEuropeanEngine, process=process, timeSteps=1)
+
+
 # The best-of takes QuantLib ten minutes at 2²⁰ paths, and its engine has no Brownian bridge to gain from so many.
 _OPTIONS = {
     "basket": (_basket, _SOBOL_PATHS),
     "Asian": (_asian, _SOBOL_PATHS),
     "barrier": (_barrier, _SOBOL_PATHS),
     "best-of": (_best_of, [(1 << bits) - 1 for bits in (12, 13, 14)]),
+    "Bates European": (functools.partial(_bates, False), _FEW_SOBOL_PATHS),
+    "Bates Asian": (functools.partial(_bates, True), _FEW_SOBOL_PATHS),
+    "quanto European": (functools.partial(_quanto, False), _SOBOL_PATHS),
+    "quanto Asian": (functools.partial(_quanto, True), _SOBOL_PATHS),
 }
 
 

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 import jaxmc as mc
-from benchmarks.peers import best_of_quantlib, early_exit_with_numba, sobol_with_scipy
 from benchmarks.problems import FURTHER, HEADLINE, STRUCTURED, Problem
 from benchmarks.targets import Target
 
@@ -83,6 +82,9 @@ def _print_row(name: str, crude: Runs, auto: Runs, peers: dict[str, float]) -> N
 
 
 def targets(keys: int, skipped: list[str]) -> Iterator[Target]:
+    # `race` is also used where these peers are not installed.
+    from benchmarks.peers import best_of_quantlib, early_exit_with_numba, sobol_with_scipy
+
     print("\nGain of Auto at 2²⁰ paths in float64")
     print(
         _ROW(

@@ -30,10 +30,11 @@ from jaxmc.finance.models.heston import SquareRootVariance
 from jaxmc.finance.models.local_vol import LocalVol
 from jaxmc.finance.models.merton import Merton
 from jaxmc.finance.models.rates.hull_white import HullWhite
+from jaxmc.finance.models.stochastic_local.model import StochasticLocalVol
 from jaxmc.finance.scheme import GridPlan, Scheme, derived_scheme
 
 _WITH_KNOWN_VOLS = BlackScholes, Merton
-_WITH_RANDOM_VOLS = LocalVol, SquareRootVariance
+_WITH_RANDOM_VOLS = LocalVol, SquareRootVariance, StochasticLocalVol
 
 
 class Quanto(EquityModel):
@@ -47,7 +48,8 @@ class Quanto(EquityModel):
     A random variance keeps its parameters, as it does if it is uncorrelated with that rate.
 
     Args:
-        model: `BlackScholes`, `Merton`, `LocalVol`, `Heston` or `Bates`, with the rate of the assets' own currency.
+        model: `BlackScholes`, `Merton`, `LocalVol`, `Heston`, `Bates` or `StochasticLocalVol`, with the known rate of
+            the assets' own currency.
         fx_vol: the volatility of the exchange rate.
         correlation: of the exchange rate with the spots: a number, or one per asset.
         rate: that of the payments' currency, a number or a `Piecewise`. `greeks` takes rho in it.
@@ -66,7 +68,7 @@ class Quanto(EquityModel):
 
     def __init__(self, model: EquityModel, fx_vol: Numbers, correlation: Numbers, rate: Numbers | Piecewise) -> None:
         if not isinstance(model, _WITH_KNOWN_VOLS + _WITH_RANDOM_VOLS):
-            refuse("model", "a BlackScholes, Merton, LocalVol, Heston or Bates", model)
+            refuse("model", "a BlackScholes, Merton, LocalVol, Heston, Bates or StochasticLocalVol", model)
         if isinstance(model.rate, HullWhite):
             refuse("model", "one with a known rate, since a random one would need its own adjustment", model.rate)
         self.model, self.fx_vol = model, as_numbers("fx_vol", fx_vol)

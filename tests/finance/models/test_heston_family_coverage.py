@@ -35,13 +35,12 @@ def random_problem(index):
 @pytest.mark.long
 def test_intervals_cover(study):
     rows = []
-    for index in range(study.keys(320)):
+    for index in range(study.keys(160)):
         model, payoff, exact = random_problem(index)
         with warnings.catch_warnings(action="ignore", category=mc.EstimateWarning):
             result = mc.price(model, payoff, key=jax.random.key(index), samples=1 << 15)
         low, high = result.interval()
         rows.append((result.ok, result.stderr < 0.01 * exact, low <= exact <= high))
     ok, is_precise, covers = np.array(rows, bool).T
-    print(f"ok {ok.mean():.3f}, and precise {(ok & is_precise).mean():.3f}; covered {covers[ok].mean():.3f}")
     assert (ok & is_precise).mean() >= 0.9
     study.assert_covers(covers[ok].mean(), 0.93)

@@ -74,13 +74,14 @@ def test_a_local_volatility_moves_each_drift_and_has_its_own_sensitivity():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", ["Heston", "Bates", "several"])
+@pytest.mark.parametrize("kind", ["Heston", "Bates", "several", "levered"])
 def test_the_drift_follows_a_variance_that_reaches_zero(kind):
     variance = 0.09, 0.5, 0.06, 1.0, -0.5
     model = {
         "Heston": mc.Heston(100.0, *variance, 0.03),
         "Bates": mc.Bates(100.0, *variance, 0.5, -0.1, 0.1, 0.03),
         "several": mc.Heston([100.0, 50.0], *variance, 0.03, correlation=0.8),
+        "levered": mc.StochasticLocalVol(mc.Heston(100.0, 0.36, 0.5, 0.24, 2.0, -0.5, 0.03), lambda t, spot: 0.5),
     }[kind]
     exact = 100 * np.exp(0.03 - 0.1) * oracles.quanto_heston_growth(*variance, 0.4, 1.0)
     assert_agrees(price(mc.Quanto(model, 0.5, 0.8, 0.1), mc.European(0.0, 1.0, on=mc.Asset(0))), exact, error=0.001)

@@ -29,6 +29,7 @@ from jaxmc.finance.models.heston import Heston
 from jaxmc.finance.models.quadratic_exponential import SWITCH
 from jaxmc.finance.models.stochastic_local.particles import fitted_leverage
 from jaxmc.finance.models.stochastic_local.variance import LeveredStep
+from jaxmc.finance.models.stochastic_vol.steps import trapezoid_vols
 from jaxmc.finance.models.vol_grid import VolGrid, interpolated
 from jaxmc.finance.scheme import GridPlan, Scheme
 
@@ -262,6 +263,9 @@ class LeveredAndersen(Diffusion):
         """Near 0 the next variance is far from linear in its normal."""
         surprise = after.variance - interval.terms.law.mean_variance(before.variance)
         return jnp.stack([surprise, self._deviation(before, after, interval) * noise[1]])
+
+    def integrated_vols(self, before: _LeveredState, after: _LeveredState, interval: Interval, noise: Array) -> Array:
+        return (self.leverage(before, interval) * trapezoid_vols(before.variance, after.variance, interval))[None]
 
     def shock(self, before: _LeveredState, after: _LeveredState, interval: Interval, noise: Array) -> Any:
         return self.shock_of(after, noise[1], self._deviation(before, after, interval)[None])

@@ -23,6 +23,7 @@ PARTS = (
     "market",
     "true_error",
     "gains",
+    "scripts",
     "models",
     "exercise",
     "research",

@@ -13,28 +13,27 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, as_count, inspectable, known, replaced, require_instance, unchecked
 from jaxmc.core.count import Count
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.integrand import MAX_DIM, ErrorHints, FiniteDifferences, PathLaw, Problem, programs_in
+from jaxmc.core.integrand import MAX_DIM, FiniteDifferences, PathLaw, Problem, programs_in
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.noise import StoredNoise, cosine_waves
-from jaxmc.core.numerics import safe_ratio, safe_sqrt, take_rows
+from jaxmc.core.numerics import safe_ratio
 from jaxmc.core.programs import host_stage
-from jaxmc.finance.grid import Dates, Grid, count_steps, first_date, merge_dates, widest_gap
+from jaxmc.finance.grid import Dates, Grid, count_steps, first_date, merge_dates
+from jaxmc.finance.hints import amount_hints, error_hints, first_spread
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bandwidth
 from jaxmc.finance.models.base import Dynamics, Model, Needs
 from jaxmc.finance.models.equity import Diffusion, cash_dividends_of
 from jaxmc.finance.paths import ContinuousForm, Layout, Paths
-from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Corridor, Outset, Payoff, cash_flows_of, for_each_strike
+from jaxmc.finance.payoffs.base import CashFlows, Payoff, cash_flows_of, for_each_strike
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import spread_per_year
 from jaxmc.finance.payoffs.traits import Conditionable, Surviving, continuous_form_of, smoothing
 from jaxmc.finance.scheme import ConditionallyGaussian, GridPlan, Jumping, Scheme
 from jaxmc.finance.scripts.flows import ScriptFlows, scripts_in
-from jaxmc.finance.stepping import Stepping, enough, with_coarser_levels, with_finer_levels
+from jaxmc.finance.stepping import Stepping, free_stepping, plain_stepping
 
 # For a model with exact transitions, when its bridge only approximates what the payoff watches.
 _MONITORING_STEPS = 128
-# Between two dates, for an exact scheme whose numbers are traced, so that it cannot say how many it needs.
-_LEAST_BLIND_PARTS = 8
 # A level within so many standard deviations of today's spots limits a bump. So many paths measure one.
 _NEAR, _SAMPLE = 0.35, 256
 # A bridge is told its steps per date as one of these, so that the levels of a ladder share a program.
@@ -99,11 +98,14 @@ class Pricing(Problem):
         if self.stepping is None:
             return problem
         free = replaced(problem, holds_preferred_times=True)
-        free = free._stepped(free._free_stepping(self.stepping.equal))
+        steps, dates, maturity = self.stepping.equal, count_steps(self.payoff.schedules()), known(self.payoff.maturity)
+        free = free._stepped(free_stepping(free.plan, free._schedules, free._bare_ladder, steps, dates, maturity))
         dim = free.shape[0] * free.shape[1]
         if dim <= MAX_DIM and (rows is None or rows == dim != self.plain_dim):
             return free
-        return problem._stepped(problem._plain_stepping(self.stepping.equal))
+        return problem._stepped(
+            plain_stepping(problem.plan, problem._schedules, problem._bare_ladder, steps, self.shape[0])
+        )
 
     @property
     def plan(self) -> GridPlan:
@@ -133,7 +135,7 @@ class Pricing(Problem):
     @property
     def may_overflow(self) -> bool:
         """Whether the amount grows with a spot, so that a wider type may hold it where this one does not."""
-        return bool(np.any(host_stage(_amount_hints)(self.integrand()).is_unbounded))
+        return bool(np.any(host_stage(amount_hints)(self.integrand()).is_unbounded))
 
     def checks(self) -> Iterator[Check]:
         yield from self.model.checks()
@@ -197,7 +199,7 @@ class Pricing(Problem):
         if not (scripts := self._differenced_scripts):
             return self.model.finite_differences
         paths, maturity = self.integrand(0), self.payoff.maturity
-        vol = safe_ratio(self._first_spread(paths), jnp.sqrt(first_date(self.payoff.schedules(), maturity)))
+        vol = safe_ratio(first_spread(self.model, paths), jnp.sqrt(first_date(self.payoff.schedules(), maturity)))
         vol, today = jnp.where(vol > 0, vol, _USUAL_VOL), paths.today
         unit = Bandwidth(vol * (jnp.ones_like(today.spots) if today.is_logarithmic else jnp.abs(today.spots)), vol)
         radius = jnp.maximum(scripts[0].smooth_radius(today, unit, 0), jnp.sqrt(scripts[0].first_time))
@@ -267,7 +269,7 @@ class Pricing(Problem):
         if not (has_ramps and has_many_dates and ladder and ladder.is_smooth and isinstance(paths.scheme, Diffusion)):
             return paths
         width = _LEVEL_RAMP * safe_ratio(
-            self._first_spread(paths), jnp.sqrt(first_date(payoff.schedules(), payoff.maturity))
+            first_spread(self.model, paths), jnp.sqrt(first_date(payoff.schedules(), payoff.maturity))
         )
         bandwidth = Bandwidth(jnp.full((self.model.assets, 1), width), width)
         return replaced(paths, bandwidth=bandwidth, hints=replaced(paths.hints, may_jump=False))
@@ -297,7 +299,7 @@ class Pricing(Problem):
             is_rearranged=False,
             cut_type=None,
         ).under(model, self.scheme, intervals)
-        return replaced(paths, hints=self._hints(paths))
+        return replaced(paths, hints=error_hints(model, paths, self.in_continuous_time, self._is_too_large_to_refine))
 
     def _layout(self, steps: int, dates: int) -> Layout:
         # A date may repeat another or lie past the maturity, and then it shortens no step.
@@ -310,58 +312,6 @@ class Pricing(Problem):
             may_look_today=any(schedule.count is None for schedule in self.payoff.schedules()),
             bridge_steps=max(size for size in _BRIDGE_STEPS if size <= steps_per_date),
         )
-
-    def _hints(self, paths: Paths) -> ErrorHints:
-        maturity, has_jumps = self.payoff.maturity, smoothing(self.payoff).discontinuity is not None
-        spread = self._first_spread(paths) if self._monitors or has_jumps else jnp.zeros_like(maturity)
-        law, amount = self.model.law_hints(maturity), _amount_hints(paths, spread)
-        has_jumps &= not amount.seems_continuous
-        condition = safe_ratio(1, spread) + jnp.max(amount.level_condition) if self._monitors or has_jumps else 0
-        scheme_bias = paths.scheme.hidden_bias(self.model, paths.intervals) if self.in_continuous_time else 0.0
-        return ErrorHints(
-            may_jump=has_jumps or law.has_jumps,
-            cancellation=jnp.asarray(amount.cancellation, maturity.dtype),
-            is_deterministic=law.is_deterministic | (maturity == 0) | amount.is_decided | amount.is_worthless,
-            has_infinite_variance=law.has_infinite_variance & jnp.any(amount.is_unbounded),
-            scheme_bias=jnp.asarray(1.0 if self._is_too_large_to_refine else scheme_bias, maturity.dtype),
-            level_condition=lax.stop_gradient(jnp.asarray(condition, maturity.dtype)),
-        )
-
-    def _first_spread(self, paths: Paths) -> Array:
-        """That of the `Outset`."""
-        scheme, maturity, today = paths.scheme, self.payoff.maturity, paths.today
-        # A `CustomModel` has a bridge only if its step has derivatives, which only a monitor may ask of it.
-        if not (self._monitors or isinstance(scheme, ConditionallyGaussian)):
-            return jnp.zeros_like(maturity)
-        start, first = scheme.start(1), take_rows(paths.intervals, 0)
-        variances = scheme.bridge(start, start, first, jnp.zeros((self.model.drivers, 1), maturity.dtype)).variances
-        variance = (variances if today.is_logarithmic else safe_ratio(variances, today.spots**2)).mean()
-        return safe_sqrt(safe_ratio(variance, first.dt) * first_date(self.payoff.schedules(), maturity))
-
-    def _free_stepping(self, plain_steps: int) -> Stepping:
-        """The steps that suit the model best."""
-        plan, schedules, maturity = self.plan, self._schedules, known(self.payoff.maturity)
-        usual, dates = plan.steps or plain_steps, count_steps(self.payoff.schedules())
-        if plan.order is None:
-            needed = None if maturity is None else known(plan.steps_needed(widest_gap(schedules, maturity)))
-            blind = max(plain_steps // count_steps(schedules), _LEAST_BLIND_PARTS)
-            return Stepping(1, blind if needed is None else enough(max(usual // dates, 2), needed))
-        steps = usual if maturity is None else enough(usual, plan.steps_needed(maturity))
-        if plan.is_padded and dates < steps:
-            # Padding takes no time, so it must not crowd out the coarser levels, whose correction is far quieter.
-            return Stepping(steps // 8, 4, self._bare_ladder)
-        counts = ((steps << doublings) + dates for doublings in range(plan.doublings + 1))
-        coarser = next(filter(None, (with_coarser_levels(schedules, n, self._bare_ladder) for n in counts)), None)
-        return coarser or with_finer_levels(steps // 2, self._bare_ladder)
-
-    def _plain_stepping(self, steps: int) -> Stepping:
-        """The plain grid, with whatever ladder fits around it."""
-        if self.plan.order is None:
-            return Stepping(steps)
-        coarser = with_coarser_levels(self._schedules, steps, self._bare_ladder)
-        if coarser is not None and coarser.equal * coarser.parts == coarser.count(self._schedules) == self.shape[0]:
-            return coarser
-        return with_finer_levels(steps, self._bare_ladder)
 
     def _stepped(self, stepping: Stepping) -> Self:
         problem = replaced(self, stepping=stepping)
@@ -415,13 +365,6 @@ class Pricing(Problem):
         preferred = self.plan.preferred_times if self.holds_preferred_times else ()
         knots = Dates.of_knots((bridge_times, self.model.mandatory_times(), preferred))
         return self.payoff.schedules() + knots + self._openings
-
-
-def _amount_hints(paths: Paths, spread: Any = 0.0) -> AmountHints:
-    """For a strip, each has an entry for every strike."""
-    today = paths.today
-    outset = Outset(today, paths.calendar, Corridor.of(paths.payoff.underlying, today), spread)
-    return for_each_strike(paths.payoff, lambda payoff: payoff.hints(outset))
 
 
 class _EachStrike(eqx.Module):

@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 from jaxmc.core import hardware
 from jaxmc.core.checks import known
 from jaxmc.core.ladder import Ladder
-from jaxmc.finance.grid import Dates, count_steps
+from jaxmc.finance.grid import Dates, count_steps, widest_gap
+from jaxmc.finance.scheme import GridPlan
 
 # A level's steps are this many times shorter than those of the level below. The larger ratio is cheaper and less
 # noisy, but its coarsest grid has room for few dates.
 _RATIOS = 4, 2
 _MOST_STEPS = 1 << 14
+# Between two dates, for an exact scheme whose numbers are traced, so that it cannot say how many it needs.
+_LEAST_BLIND_PARTS = 8
 
 
 class Stepping(NamedTuple):
@@ -25,6 +28,34 @@ class Stepping(NamedTuple):
 
     def count(self, schedules: Sequence[Dates]) -> int:
         return count_steps([*schedules, Dates("steps", self.equal)]) * self.parts
+
+
+def free_stepping(
+    plan: GridPlan, schedules: Sequence[Dates], ladder: Ladder, plain_steps: int, dates: int, maturity: float | None
+) -> Stepping:
+    """The steps that suit the model best. `dates` counts the payoff's own, and `maturity` is None if it is traced."""
+    usual = plan.steps or plain_steps
+    if plan.order is None:
+        needed = None if maturity is None else known(plan.steps_needed(widest_gap(schedules, maturity)))
+        blind = max(plain_steps // count_steps(schedules), _LEAST_BLIND_PARTS)
+        return Stepping(1, blind if needed is None else enough(max(usual // dates, 2), needed))
+    steps = usual if maturity is None else enough(usual, plan.steps_needed(maturity))
+    if plan.is_padded and dates < steps:
+        # Padding takes no time, so it must not crowd out the coarser levels, whose correction is far quieter.
+        return Stepping(steps // 8, 4, ladder)
+    counts = ((steps << doublings) + dates for doublings in range(plan.doublings + 1))
+    coarser = next(filter(None, (with_coarser_levels(schedules, n, ladder) for n in counts)), None)
+    return coarser or with_finer_levels(steps // 2, ladder)
+
+
+def plain_stepping(plan: GridPlan, schedules: Sequence[Dates], ladder: Ladder, steps: int, count: int) -> Stepping:
+    """The plain grid of `steps` equal steps, and `count` with the dates, and whatever ladder fits around it."""
+    if plan.order is None:
+        return Stepping(steps)
+    coarser = with_coarser_levels(schedules, steps, ladder)
+    if coarser is not None and coarser.equal * coarser.parts == coarser.count(schedules) == count:
+        return coarser
+    return with_finer_levels(steps, ladder)
 
 
 def enough(usual: int, needed: Any) -> int:

@@ -39,12 +39,14 @@ Continuation = Callable[[Evaluation, list[Rows]], Any]
 
 
 class ScriptMemory(NamedTuple):
-    """Attributes:
-    alive: the chance that the contract has not ended, which on a plain path is 0 or 1.
-    paid: the present value of all that has fallen due.
-    drift: if the script is perturbed. The other arrays then have three copies of each path.
-    record: the spots, the discount and any `rate` on each date of a replay.
-    shock: the normal and the loadings of the last step, for the continuous form.
+    """What a chunk of paths carries from one date to the next.
+
+    Attributes:
+        alive: the chance that the contract has not ended, which on a plain path is 0 or 1.
+        paid: the present value of all that has fallen due.
+        drift: if the script is perturbed. The other arrays then have three copies of each path.
+        record: the spots, the discount and any `rate` on each date of a replay.
+        shock: the normal and the loadings of the last step, for the continuous form.
     """
 
     registers: list[Rows]
@@ -71,12 +73,14 @@ class ScriptDay(NamedTuple):
 
 
 class ScriptFlows(CashFlows, Smoothable, Conditionable):
-    """Attributes:
-    values: the numbers that it needs of the tape: those that are concrete, and then any that are traced.
-    tables: for each routine. Until it is `stripped`, their `numbers` are places among the `values`.
-    rows: of a replay's record, one for each of the `dates`.
-    fault: the line of a premise that traced terms break, or 0.
-    ledger: if it is to keep one. It then settles with the ledger's table.
+    """A script's routines with the numbers that they read.
+
+    Attributes:
+        values: the numbers that it needs of the tape: those that are concrete, and then any that are traced.
+        tables: for each routine. Until it is `stripped`, their `numbers` are places among the `values`.
+        rows: of a replay's record, one for each of the `dates`.
+        fault: the line of a premise that traced terms break, or 0.
+        ledger: if it is to keep one. It then settles with the ledger's table.
     """
 
     listing: Listing = eqx.field(static=True)

@@ -65,12 +65,14 @@ class Conditions(NamedTuple):
 
 
 class Jumps(NamedTuple):
-    """Attributes:
-    has_any: whether the value jumps as the noise moves.
-    can_survive: whether paths can be drawn given that the contract lives on, and its payments integrated.
-    outlast_survival: whether some jumps remain then.
-    can_ramp: whether ramps leave no jump, and a bias that is even in their width.
-    has_poles: whether some operation may give no finite number.
+    """Which ways of smoothing a script allows.
+
+    Attributes:
+        has_any: whether the value jumps as the noise moves.
+        can_survive: whether paths can be drawn given that the contract lives on, and its payments integrated.
+        outlast_survival: whether some jumps remain then.
+        can_ramp: whether ramps leave no jump, and a bias that is even in their width.
+        has_poles: whether some operation may give no finite number.
     """
 
     conditions: tuple[Conditions, ...]

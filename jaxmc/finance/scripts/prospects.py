@@ -61,7 +61,15 @@ def _opened(flows: "ScriptFlows", today: Market) -> list[Rows]:
     return replaced(flows, ledger=None).start(today._replace(bandwidth=None)).registers
 
 
-class _Magnitudes(Evaluation):
+class _OnOneRecord(Evaluation):
+    """For a replay whose every date has the same market."""
+
+    def _computed(self, index: int, instruction: Instruction, operands: list[Rows]) -> Rows:
+        is_read = instruction.operation in ("spot", "bond", "discount")
+        return super()._computed(index, instruction, [own[:1, :1] for own in operands] if is_read else operands)
+
+
+class _Magnitudes(_OnOneRecord):
     """What each value would come to if nothing in it cancelled, and every condition held."""
 
     def _computed(self, index: int, instruction: Instruction, operands: list[Rows]) -> Rows:
@@ -79,8 +87,6 @@ class _Magnitudes(Evaluation):
             return jnp.full_like(operands[0], 2)
         if name == "subtract":
             return operands[0] + operands[1]
-        if name in ("spot", "bond", "discount"):
-            operands = [own[:1, :1] for own in operands]
         return jnp.nan_to_num(jnp.abs(super()._computed(index, instruction, operands)), posinf=0)
 
 
@@ -121,14 +127,6 @@ def hints(flows: "ScriptFlows", today: Market) -> AmountHints:
         is_decided=not (is_random or (listing.market.has_random_rates and routines[CLOSING].transfers)),
         is_worthless=not any(routine.transfers for routine in routines),
     )
-
-
-class _OnOneRecord(Evaluation):
-    """For a replay whose every date has the same market."""
-
-    def _computed(self, index: int, instruction: Instruction, operands: list[Rows]) -> Rows:
-        is_read = instruction.operation in ("spot", "bond", "discount")
-        return super()._computed(index, instruction, [own[:1, :1] for own in operands] if is_read else operands)
 
 
 def _levels(flows: "ScriptFlows", today: Market, unit: Bandwidth) -> Iterator[tuple[Array, Array]]:

@@ -155,9 +155,11 @@ class _HybridState(NamedTuple):
 
 
 class _HybridTerms(NamedTuple):
-    """Attributes:
-    explained: the share of the variance of the increment of W that the rate's two normals hold.
-    free: the standard deviation of the equity's noise along the `direction`, given those.
+    """The terms of one step of both parts, and how their noises are tied.
+
+    Attributes:
+        explained: the share of the variance of the increment of W that the rate's two normals hold.
+        free: the standard deviation of the equity's noise along the `direction`, given those.
     """
 
     equity: Any

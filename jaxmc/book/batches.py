@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxmc.book.options import Attempt
 from jaxmc.book.programs import Pricer, batch_work, expected_paths
 from jaxmc.book.reading.trades import Trade
+from jaxmc.book.risk.refits import RefittedPaths
 from jaxmc.book.routes import OwnPaths, Route
 from jaxmc.book.shared.models import SharedModel
 from jaxmc.book.structures import Structure
@@ -46,6 +47,8 @@ def own_batches(
     """For the trades that are `due`, among so many `members` of that structure. Each needs so many `cases`."""
     pricer = Pricer(structure, attempt, purpose, problem, members * cases)
     route, size = OwnPaths(structure, pricer, seed), max(pricer.capacity // cases, 1)
+    if "leverage" in dict(structure.shapes):
+        route, size = RefittedPaths(structure, pricer, Pricer(structure, attempt, "shock", problem, 1), seed), 1
     return (TradeBatch(pricer.work * cases, due[first : first + size], route) for first in range(0, len(due), size))
 
 

@@ -39,6 +39,8 @@ _ACCELERATOR_LOAD = 1 << 20
 _OVERHEAD, _TYPICAL_RUN = 8, 1 << 17
 # Greeks, and learning when to exercise, each multiply the work by about this.
 _DEARER = 32
+# The numbers of these choose their scheme, or the shape of their leverage.
+_NEVER_BATCHED = "merton", "bates", "stochastic_local_vol"
 
 
 @jax.tree_util.register_static
@@ -118,7 +120,7 @@ def _is_same_traced(structure: Structure, attempt: Attempt, problem: Pricing) ->
     """Whether a batch gives what plain calls do. They choose time steps, jump schemes and proposals by the numbers."""
     has_fixed_grid = (problem.stepping is None or problem.steps_given) and not structure.has_early_exercise
     learns_nothing = type(attempt.method) in (ScoutedSobol, Sobol, Crude)
-    return has_fixed_grid and learns_nothing and dict(structure.fixed)["model"] != "merton"
+    return has_fixed_grid and learns_nothing and dict(structure.fixed)["model"] not in _NEVER_BATCHED
 
 
 def trades_at_once(dim: int, paths: int, with_greeks: bool) -> tuple[int, int | None]:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxmc.book.amounts import Amount, components, stacked
-from jaxmc.book.market.surfaces import LocalVols
+from jaxmc.book.market.volatility import surfaces_of
 from jaxmc.book.options import Attempt
 from jaxmc.book.programs import Pricer, priced_alone
 from jaxmc.book.reading.contracts import Terms
@@ -58,9 +58,13 @@ class Route(abc.ABC):
 
 def doubts_of(cases: Sequence[Terms]) -> list[str | None]:
     def is_strained(terms: Terms) -> bool:
-        return isinstance(vols := terms.get("vol"), LocalVols) and any(own.is_strained for own in vols.each)
+        return any(own.is_strained for own in surfaces_of(terms))
 
-    return ["its quotes allow arbitrage" if is_strained(terms) else None for terms in cases]
+    def is_missed(terms: Terms) -> bool:
+        return "leverage" in terms and terms["leverage"].particles.is_strained
+
+    doubts = {"its quotes allow arbitrage": is_strained, "its leverage misses its quotes": is_missed}
+    return [next((doubt for doubt, holds in doubts.items() if holds(terms)), None) for terms in cases]
 
 
 class OwnPaths(Route):

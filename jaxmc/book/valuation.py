@@ -12,6 +12,7 @@ from jaxmc.api.price import priced
 from jaxmc.api.settings import Settings
 from jaxmc.book.amounts import components
 from jaxmc.book.options import Attempt
+from jaxmc.book.reading.contracts import field_of
 from jaxmc.book.structures import Structure
 from jaxmc.core.checks import unchecked
 from jaxmc.core.count import Count
@@ -20,7 +21,6 @@ from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random.sobol import REPLICATES
 from jaxmc.engine.verdict.judgement import ErrorParts
-from jaxmc.finance.models.refitted_vol import RefittedLocalVol
 from jaxmc.sampling.proposals.crude import Crude
 
 GREEKS = "delta", "gamma", "vega", "rho", "theta"
@@ -92,13 +92,13 @@ def valuation(
         risks = differentiated(model, simulation, is_traced(suits) or suits)
         is_void, sensitivities = (
             is_traced(suits) and ~suits,
-            (risks.sensitivities, risks.sensitivity_stderrs, risks._deviations),
+            (risks.sensitivities, risks.sensitivity_stderrs, risks._deviations.as_given()),
         )
         if purpose == "buckets":
             return Valuation(*figures, risks._status, [], None, is_void, sensitivities=sensitivities)
         greeks = [(getattr(risks, name).value, getattr(risks, name).stderr, risks._biases[name]) for name in GREEKS]
-        if isinstance(model, RefittedLocalVol):
-            greeks = _on_fitted_surface(greeks, model.vol, *(own.vol for own in sensitivities[::2]))
+        if dict(structure.fixed)["model"] == "local_vol":
+            greeks = _on_fitted_surface(greeks, *(field_of(own, "vol") for own in (model, *sensitivities[::2])))
         return Valuation(*figures, risks._status, greeks, None, is_void)
 
     settings = Settings(attempt.samples, attempt.rtol, attempt.atol, None, False, False, chunk_size)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.book.reading.columns import SCHEDULES
+from jaxmc.book.reading.columns import SCHEDULES, SHORT_RATE_MODELS
 from jaxmc.book.reading.contracts import Terms, payoff_of, underlying_of
 from jaxmc.core.errors import ArgumentError
 from jaxmc.finance.calendars import DAYS_IN_YEAR
@@ -73,7 +73,7 @@ def _require_valid(terms: Terms, assets: int) -> None:
     """As a new trade. Once it has ended, nothing else would look at its terms."""
     counts = {name: len(terms[name]) for name in SCHEDULES if isinstance(terms.get(name), tuple) and terms[name]}
     payoff = cash_flows_of(payoff_of(_without(terms, "exercise") | counts | {"maturity": 1.0}))
-    if terms["model"] != "cir" and terms["payoff"] != "caplet":
+    if terms["model"] not in SHORT_RATE_MODELS and terms["payoff"] != "caplet":
         payoff.bind(BlackScholes(np.ones(assets), 0.0))
 
 

@@ -19,17 +19,21 @@ from jaxmc.book.reading.cells import currency_code
 from jaxmc.book.reading.columns import REPO_NAMES, TableKind, places_of, resembled, spelling, squeezed
 from jaxmc.book.reading.extras import Extras, commented_out, is_comment, is_error
 from jaxmc.book.reading.scalars import PastDateError, Scalars, as_label, dates_in, is_blank, is_percentage, shown
+from jaxmc.book.reading.slips import fraction_or_percentage, may_be_percentage
 from jaxmc.book.reading.sources import read_table, reading
 from jaxmc.book.reading.table import Row
 from jaxmc.finance.calendars import DAYS_IN_YEAR
 
-_PARAMETERS = "spot", "vol", "v0", "kappa", "theta", "xi", "rho", "r0", "jump_rate", "jump_mean", "jump_std"
+_PARAMETERS = (
+    *("spot", "vol", "v0", "kappa", "theta", "xi", "rho", "r0", "jump_rate", "jump_mean", "jump_std"),
+    *("xi0", "eta", "hurst", "reversion", "rate_vol", "fx_vol"),
+)
 _OF_ASSETS = "dividend_yield", "repo", "cash_dividend", "implied_vol"
 _TIMED = "zero_rate", "discount_factor", *_OF_ASSETS
 ITEMS = *_PARAMETERS, *_TIMED, "correlation", "currency", "fixing"
 _ITEMS = {squeezed(item): item for item in ITEMS} | {f"{squeezed(item)}s": item for item in (*_TIMED, "fixing")}
 _ITEMS |= {"impliedvolatility": "implied_vol", "volatility": "vol", "df": "discount_factor", "ccy": "currency"}
-_ITEMS |= dict.fromkeys(map(squeezed, REPO_NAMES.split()), "repo")
+_ITEMS |= dict.fromkeys(map(squeezed, REPO_NAMES.split()), "repo") | {"meanreversion": "reversion"}
 _JARGON = {
     "discount_factor": "discount df dcf",
     "zero_rate": "rate zero discount curve swap deposit ois",
@@ -43,9 +47,11 @@ _COLUMNS = {column: column for column in ("name", "item", "time", "strike", "val
 _COLUMNS |= {"underlying": "name"} | dict.fromkeys(["tenor", "expiry", "maturity"], "time")
 MARKET = TableKind("market", lambda name: _COLUMNS.get(squeezed(name)), ("name", "item", "value"))
 _POSITIVE = "spot", "fixing", "implied_vol", "discount_factor"
-_SIGNED = "zero_rate", "dividend_yield", "repo", "rho", "jump_mean", "correlation"
+_SIGNED = "zero_rate", "dividend_yield", "repo", "rho", "jump_mean", "correlation", "reversion"
 # A discount factor that implies a zero rate outside these is some other number: a rate, or a price in percent.
 _IMPLIED_RATES = -0.1, 1.0
+# Spots are read first, since a strike may be a share of one; and fixings last, since a curve's are rates.
+_TURNS: dict[str | None, int] = {"spot": -1, "fixing": 1}
 _SHORT_TENORS = {"on": "1D", "tn": "2D", "sn": "3D"}
 
 ANY = None
@@ -84,8 +90,7 @@ class Items:
         self.today, self.fixings = valuation_date, FixingTable()
         self._days: dict[Any, int] = {}
         self._early: list[int] = []
-        # Spots come first, since a strike may be a share of one.
-        for row in sorted(table.rows, key=lambda row: item_named(self.cell(row, "item")) != "spot"):
+        for row in sorted(table.rows, key=lambda row: _TURNS.get(item_named(self.cell(row, "item")), 0)):
             self._take(row)
         self.entries = dict(self.entries)
         self._refuse_remnants()
@@ -187,7 +192,7 @@ class Items:
         if is_blank(said) or is_error(said) or not isinstance(said, str):
             raise ValueError("the item is empty" if said is None else f"{shown(said)} is not an item")
         if "quanto" in spelling(said):
-            raise ValueError(f"{shown(said)} speaks of a quanto, which a book cannot price")
+            raise ValueError(f"{shown(said)} speaks of a quanto, whose items are an fx_vol and a correlation")
         if alike:
             advice = "Rename it if it is exactly that, or else convert it. To ignore it, put # before the row's name"
             raise ValueError(f"the item {shown(said)} is unknown. Is it meant as {' or '.join(alike)}? {advice}")
@@ -244,9 +249,7 @@ class Items:
             return self._early.append(line)
         try:
             _require_value("fixing", value)
-            if is_percentage(value):
-                raise ValueError(f"{shown(value)} is ambiguous: it may be a share of any spot. Write it as a price")
-            number = in_range("fixing", self._scalars.number(value))
+            number = self._fixing(key, value)
             first, other = self.fixings.days[key].setdefault(day, (number, line))
             if first != number:
                 found = f"{first} on {self._unit} {other}, and {number} here"
@@ -257,6 +260,19 @@ class Items:
             self.fixings.spoil(key, day, f"{self.where([line])}: {error}")
         if self._scalars.doubts:
             self.cautions.setdefault((key, "fixing"), f"{self.where([line])}: {self._scalars.doubts[0]}")
+
+    def _is_rate(self, key: Any) -> bool:
+        return (key in self.curves or (key, "reversion") in self.entries) and (key, "spot") not in self.entries
+
+    def _fixing(self, key: Any, value: Any) -> float:
+        number, has_sign = self._scalars.number(value), is_percentage(value)
+        if self._is_rate(key):
+            if may_be_percentage("fixing", number) and not has_sign:
+                raise ValueError(f"as a rate, the fixing {fraction_or_percentage(number)}")
+            return number
+        if has_sign:
+            raise ValueError(f"{shown(value)} is ambiguous: it may be a share of any spot. Write it as a price")
+        return in_range("fixing", number)
 
     def _day_of(self, cell: Any) -> int:
         """Of a fixing, from today. Many names have the same dates, so a text with one reading is read once."""
@@ -274,7 +290,7 @@ class Items:
         if self._early:
             more = f", as are {len(self._early) - 1:,} more" * (len(self._early) > 1)
             notes.append(f"{self.where(self._early[:1])}: a fixing after the valuation date is left out{more}")
-        for key in self.fixings.days:
+        for key in itertools.filterfalse(self._is_rate, self.fixings.days):
             for line, before, after in itertools.islice(self.fixings.leaps(key, self._spot(key)), 1):
                 found = f"{self.names[key]} moves from this fixing of {before:g} to {after:g}"
                 self.cautions[key, "fixing"] = f"{self.where([line])}: {found}. Check their units, and for a split"

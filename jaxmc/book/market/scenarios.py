@@ -22,6 +22,7 @@ SCENARIOS = TableKind("scenarios", lambda name: _COLUMNS.get(squeezed(name)), ("
 _PRICES = "spot", "cash_dividend"
 # From these sizes on, a number with no % sign may be in percent: a shift of each item, and then any factor.
 _LARGE_SHIFTS = dict.fromkeys(("zero_rate", "dividend_yield", "repo", "r0"), 0.2) | {"vol": 1.0, "implied_vol": 1.0}
+_LARGE_SHIFTS |= {"fx_vol": 1.0, "rate_vol": 0.1}
 _LARGE_FACTOR = 10
 # Times and strikes this close are one, as 1M and 0.0833 are: in years, and as a share.
 _SAME_TIME, _SAME_STRIKE = 1e-4, 1e-6

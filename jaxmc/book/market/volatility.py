@@ -9,18 +9,22 @@ import numpy as np
 
 from jaxmc.book.market.curves import CashPayments, Dated
 from jaxmc.book.market.items import Entry, Items, key_of
+from jaxmc.book.market.leverage import Leverage, ParticleFit
 from jaxmc.book.market.quoted import MarketTerm
 from jaxmc.book.market.surfaces import Calibration, Carry, ImpliedVols, LocalVols
-from jaxmc.book.reading.contracts import Terms
+from jaxmc.book.reading.columns import OF_VARIANCE
+from jaxmc.book.reading.contracts import Terms, explained, model_of
 from jaxmc.book.reading.slips import CellError, listed
 from jaxmc.book.reading.trades import Trade, located
 from jaxmc.core.checks import unchecked
+from jaxmc.core.errors import ArgumentError
 from jaxmc.finance.implied.arbitrage import LARGEST_REPAIR, Place, examined
 from jaxmc.finance.implied.calibration import NOTABLE_MISS
 from jaxmc.finance.models.dividends import ProportionalDividends
 
 _MOST_NAMED = 5
 _MISSES = "a smooth local volatility of {} misses by over"
+_LEVERAGE_MISSES = "under its `xi` and `rho`, the leverage of {} misses by over"
 
 
 class QuotedAsset(NamedTuple):
@@ -68,16 +72,14 @@ class CheckedQuotes(Calibration):
             self._flat[maturity, strike] = CheckedQuotes(self.name, ImpliedVols([quote]), self.carry, self._notes)
         return self._flat[maturity, strike]
 
-    def note_misses(self) -> None:
-        misses = self.fit().misses
+    def note_misses(self, misses: np.ndarray, wording: str) -> None:
         if missed := [(row, column) for row, column in np.argwhere(misses > NOTABLE_MISS).tolist()]:
             worst = sorted(missed, key=lambda place: -misses[place])
-            self._notes.add(self.name, self.vols, worst, f"{_MISSES} {NOTABLE_MISS:g}")
+            self._notes.add(self.name, self.vols, worst, f"{wording} {NOTABLE_MISS:g}")
 
-    def fault_of_fit(self, maturity: float, strike: float) -> str | None:
-        misses = self.fit().misses
+    def fault_of_fit(self, maturity: float, strike: float, misses: np.ndarray, wording: str) -> str | None:
         bad = [place for place in self.vols.read_by(maturity, strike) if misses[place] > LARGEST_REPAIR]
-        cause = f"{_MISSES.format(self.name)} {LARGEST_REPAIR:g}, and the trade rests on that quote"
+        cause = f"{wording.format(self.name)} {LARGEST_REPAIR:g}, and the trade rests on that quote"
         return f"{self._notes.where(self.vols, bad)}: {cause}" if bad else None
 
 
@@ -105,11 +107,12 @@ class Volatilities:
         self._notes = _Notes(items)
         self._given: dict[Any, ImpliedVols] = {}
         self._surfaces: dict[Any, CheckedQuotes] = {}
+        self._leverages: dict[Any, Leverage] = {}
 
     def terms(self, stated: Terms, assets: Sequence[QuotedAsset], payments: CashPayments, cautions: list[str]) -> Terms:
         """The terms of a `local_vol` or `black_scholes` trade that has no `vol` of its own. Adds to `cautions`."""
         maturity, strikes = stated["maturity"], _strikes(stated, [asset.spot for asset in assets])
-        own_numbers = tuple(column in stated for column in ("spot", "rate", "dividend", "repo"))
+        own_numbers = tuple(column in stated for column in ("spot", "rate", "foreign_rate", "dividend", "repo"))
         each = [
             self._surface(asset, own_numbers) if isinstance(asset.vols, Sequence) else asset.vols for asset in assets
         ]
@@ -119,7 +122,7 @@ class Volatilities:
             if (last := surface.vols.rows[-1][0].time) and maturity > last * 1.01:
                 found = f"the quotes of {surface.name} end at {last:.3g} years"
                 cautions.append(f"{found}, and are held flat after that")
-        if stated["model"] == "local_vol":
+        if stated["model"] != "black_scholes":
             return _local([surface for surface, _ in surfaces], payments)
         if payments.times and "exercise" in stated and len(surfaces) == len(assets):
             # The choice to exercise turns on the cash itself, so the spot takes the volatility that reprices the quote.
@@ -135,6 +138,20 @@ class Volatilities:
                 payments, tuple(isinstance(own, CheckedQuotes) for own in each)
             )
         return terms
+
+    def leverage(self, stated: Terms, terms: Terms) -> Leverage:
+        """For a trade whose other `terms` are known, with the local volatility as its `vol`."""
+        (surface,), variance = terms["vol"].each, {column: terms[column] for column in OF_VARIANCE}
+        key = surface, *variance.values(), *(column in stated for column in OF_VARIANCE)
+        if key not in self._leverages:
+            try:
+                model_of(variance | {"model": "heston", "spot": 1.0, "rate": 0.0, "dividend": 0.0})
+            except ArgumentError as error:
+                raise CellError(*explained(error, stated)) from None
+            if variance["v0"] + variance["kappa"] * variance["theta"] == 0:
+                raise CellError("v0", "the variance stays at 0, and so leaves nothing for a leverage to scale")
+            self._leverages[key] = Leverage(ParticleFit(surface, variance))
+        return self._leverages[key]
 
     def _surface(self, asset: QuotedAsset, own_numbers: tuple[bool, ...]) -> CheckedQuotes:
         """A trade's own number may equal the market's, and yet does not move with it."""
@@ -185,28 +202,37 @@ def _fault(cause: str) -> CellError:
     return CellError("underlying", cause)
 
 
+def surfaces_of(terms: Terms) -> tuple[Calibration, ...]:
+    """The local volatilities on which a trade's model rests."""
+    if "leverage" in terms:
+        return (terms["leverage"].particles.local,)
+    return vols.each if isinstance(vols := terms.get("vol"), LocalVols) else ()
+
+
 def with_fitted_surfaces(
     trades: Sequence[Trade], with_greeks: bool, map_in_threads: Callable[..., Iterable[Any]]
 ) -> list[Trade]:
     """The trades, once their surfaces are fitted. One that rests on a quote which the fit misses gets a fault."""
-    needs: dict[int, Any] = {
-        index: vols
-        for index, trade in enumerate(trades)
-        if not trade.fault and isinstance(vols := trade.terms.get("vol"), LocalVols)
-    }
-    surfaces = list(dict.fromkeys(surface for vols in needs.values() for surface in vols.each))
+    needs: dict[int, Any] = {index: own for index, trade in enumerate(trades) if (own := surfaces_of(trade.terms))}
+    surfaces = list(dict.fromkeys(surface for each in needs.values() for surface in each))
+    leverages = dict.fromkeys(trade.terms["leverage"].particles for trade in trades if "leverage" in trade.terms)
     # Every thread would wait for the program of the slopes, so it compiles beside that of the fit.
     tasks = [surface.slopes for surface in surfaces[:1] if with_greeks] + [surface.fit for surface in surfaces]
-    list(map_in_threads(lambda task: task(), tasks))
+    list(map_in_threads(lambda task: task(), tasks + [own.fit for own in leverages]))
     for surface in surfaces:
-        surface.note_misses()
+        surface.note_misses(surface.fit().misses, _MISSES)
+    for own in leverages:
+        own.local.note_misses(own.fit()[1], _LEVERAGE_MISSES)
     trades, with_cuts = list(trades), functools.cache(LocalVols.with_cuts)
-    for index, vols in needs.items():
-        trade = trades[index]
-        strikes = _strikes(trade.stated, listed(trade.terms["spot"]))
-        faults = (own.fault_of_fit(trade.terms["maturity"], at) for own, at in zip(vols.each, strikes, strict=True))
+    for index, each in needs.items():
+        trade, terms = trades[index], trades[index].terms
+        strikes = _strikes(trade.stated, listed(terms["spot"]))
+        fits = [(own, at, own.fit().misses, _MISSES) for own, at in zip(each, strikes, strict=True)]
+        if "leverage" in terms:
+            fits.append((each[0], strikes[0], terms["leverage"].particles.fit()[1], _LEVERAGE_MISSES))
+        faults = (own.fault_of_fit(terms["maturity"], *rest) for own, *rest in fits)
         if cause := next(filter(None, faults), None):
             trades[index] = trade._replace(fault=located(trade.where, "underlying", cause))
-        else:
-            trades[index] = trade._replace(terms=trade.terms | {"vol": with_cuts(vols)})
+        elif "vol" in terms:
+            trades[index] = trade._replace(terms=terms | {"vol": with_cuts(terms["vol"])})
     return trades

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmc.book.life.dating import Dating
 from jaxmc.book.reading.cells import are_percentages
 from jaxmc.book.reading.columns import BOOKING
-from jaxmc.book.reading.contracts import Terms, takes_notional
+from jaxmc.book.reading.contracts import Terms, has_random_rates, takes_notional
 from jaxmc.book.reading.limits import MAX_QUANTITY
 from jaxmc.book.reading.notation import DAYS_IN_YEAR
 from jaxmc.book.reading.scalars import is_percentage, shown
@@ -57,8 +57,8 @@ class Booking(NamedTuple):
         """By any `payment_lag`. A `payment_date`, or a note's maturity that is one, must then agree with it."""
         if not (days := stated.get("payment_lag")):
             return self
-        if stated["model"] == "cir":
-            raise CellError("payment_lag", "under cir, whose discount is random, it can only be 0")
+        if has_random_rates(stated):
+            raise CellError("payment_lag", f"{_under_random_rates(stated)}, it can only be 0")
         booking, maturity = self._replace(delay=(dating, days)), self.terms["maturity"]
         lag = booking.paid_at([maturity])[0] - maturity
         if (self.lag or "payment_date" in stated) and abs(lag - self.lag) > _SAME_TIME:
@@ -190,9 +190,13 @@ def _matures_on_payment(stated: Terms) -> bool:
     return all(gap < _STUB * (later - earlier) for earlier, later in itertools.pairwise(stated["dates"]))
 
 
+def _under_random_rates(terms: Terms) -> str:
+    return f"under {terms.get('rate_model', terms['model'])}, whose discount is random"
+
+
 def _require_deferrable(terms: Terms, lag: float) -> None:
-    if terms["model"] == "cir":
-        raise CellError("payment_date", "under cir, whose discount is random, it can only be the maturity")
+    if has_random_rates(terms):
+        raise CellError("payment_date", f"{_under_random_rates(terms)}, it can only be the maturity")
     if lag > _LONGEST_SETTLEMENT and pays_early(terms):
         found = f"it is {lag * DAYS_IN_YEAR:.0f} days after the maturity, and the trade may pay before that"
         raise CellError("payment_date", f"{found}: it may delay every payment, or only the last. Neither is priced")

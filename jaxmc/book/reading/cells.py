@@ -77,7 +77,7 @@ class Cells(Scalars):
             return self._business_days(cell)
         if column == "steps":
             return _count(self.number(cell), MAX_NORMALS, "steps")
-        if column in SCHEDULES:
+        if column in (*SCHEDULES, "exercise_dates"):
             return self._schedule(cell, dating)
         if column == "past":
             return tuple(map(self.number, entries_of(cell, MAX_DATES, "fixings") or [cell]))

@@ -30,14 +30,14 @@ def terms_of_label(name: str) -> frozenset[str]:
     return frozenset(next(found, "").split())
 
 
-def adds_a_term(cell: Any, terms: frozenset[str], stated: Terms) -> bool:
+def adds_a_term(cell: Any, terms: frozenset[str], stated: Terms, is_quanto: bool) -> bool:
     """Whether the cell has one of `terms` that the row does not state. A single letter counts only as a whole cell."""
     words = _IDIOMS.sub("", " ".join(words_of(str(cell)))).split()
     said = {*(word for word in words if len(word) > 1 or len(words) == 1), *map("".join, itertools.pairwise(words))}
-    return bool((said & terms).difference(_words_for(stated)))
+    return bool((said & terms).difference(_words_for(stated, is_quanto)))
 
 
-def _words_for(stated: Terms) -> Iterator[str]:
+def _words_for(stated: Terms, is_quanto: bool) -> Iterator[str]:
     is_sale = stated.get("side") == "sell" or min(stated["quantity"], stated.get("notional", 0)) < 0
     yield from ("sell", "sold", "short", "written", "s") if is_sale else ("buy", "bought")
     yield stated.get("exercise", "")
@@ -47,5 +47,7 @@ def _words_for(stated: Terms) -> Iterator[str]:
         yield from ("callable", "put")
     if stated["payoff"] == SCRIPT:  # Its text and its fixings decide these.
         yield from ("put", "p", "callable", "issuercallable", "american", "bermudan", "knockedin", "ki")
+    if is_quanto:
+        yield "quanto"
     if stated.get("knocked_in"):
         yield from ("knockedin", "ki")

@@ -6,11 +6,20 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+RATE_PAYOFFS = "swap", "cap", "floor", "swaption"
+SHORT_RATE_MODELS = "cir", "hull_white"
+# These give an equity model a random rate, and these make it a quanto.
+OF_HYBRIDS = "rate_model", "reversion", "rate_vol", "rate_correlation"
+OF_QUANTOS = "fx_vol", "fx_correlation", "foreign_rate"
 WORDS = {
-    "model": ("black_scholes", "heston", "merton", "cir", "local_vol"),
+    "model": (
+        *("black_scholes", "heston", "merton", "cir", "local_vol"),
+        *("bates", "rough_bergomi", "stochastic_local_vol", "hull_white"),
+    ),
     "payoff": (
         *("european", "digital", "asian", "lookback", "caplet"),
         *("autocallable", "cliquet", "touch", "american", "bermudan"),
+        *RATE_PAYOFFS,
     ),
     "kind": ("call", "put"),
     "on": ("basket", "best_of", "worst_of"),
@@ -19,10 +28,11 @@ WORDS = {
     "direction": ("down", "up"),
     "knock": ("out", "in"),
     "exercise": ("european", "american", "bermudan"),
+    "rate_model": ("hull_white",),
 }
 SCALARS = (
     *("rate", "v0", "kappa", "theta", "xi", "rho", "r0", "jump_rate", "jump_mean", "jump_std"),
-    *("strike", "notional", "extremum", "rebate"),
+    *("xi0", "eta", "hurst", "strike", "notional", "extremum", "rebate"),
 )
 # These say how a contract is booked, and are not arguments of its model or payoff.
 BOOKING = "quantity", "side", "participation", "payment_date", "start", "calendar", "roll", "payment_lag"
@@ -35,8 +45,13 @@ SPECIAL_COLUMNS = (
     *("reference", "level", "coupon", "trigger", "coupon_level", "knock_in"),
     *("knock_in_dates", "memory", "missed_coupons", "knocked_in"),
     *("floor", "cap", "global_floor", "global_cap", "last_reset"),
+    *("fixed_rate", "fixing", "exercise_dates", *OF_HYBRIDS, *OF_QUANTOS),
 )
-PER_ASSET = "spot", "vol", "dividend", "repo", "barrier", "weights", "reference", "last_reset", "level"
+OF_VARIANCE = "v0", "kappa", "theta", "xi", "rho"
+PER_ASSET = (
+    *("spot", "vol", "dividend", "repo", "barrier", "weights", "reference", "last_reset", "level"),
+    *(*OF_VARIANCE, "rate_correlation", "fx_correlation"),
+)
 PER_DATE = "coupon", "trigger", "coupon_level"
 SCHEDULES = "fixings", "dates", "knock_in_dates"
 FLAGS = "memory", "knocked_in"
@@ -50,6 +65,7 @@ _SYNONYMS = {
     "side": "buy_sell b_s buy_or_sell long_short l_s long_or_short trade_side",
     "participation": "participation_rate",
     "repo": REPO_NAMES,
+    "reversion": "mean_reversion",
     "payment_date": "pay_date",
     "calendar": "holiday_calendar",
     "roll": "business_day_rule business_day_convention",

@@ -82,10 +82,10 @@ class Header(NamedTuple):
             if not is_blank(cell := row.at(place)) and not (place in self.extras.passed and _NAME.match(str(cell))):
                 yield self.extras.name(place), meant
 
-    def terms_in_labels(self, row: Row, stated: Terms) -> Iterator[tuple[str, str]]:
+    def terms_in_labels(self, row: Row, stated: Terms, is_quanto: bool) -> Iterator[tuple[str, str]]:
         """The column and the refusal, for each label that states a term which `stated` lacks."""
         for place, terms in self.classifiers.items():
-            if not is_blank(cell := row.at(place)) and adds_a_term(cell, terms, stated):
+            if not is_blank(cell := row.at(place)) and adds_a_term(cell, terms, stated, is_quanto):
                 name = self.extras.name(place)
                 yield name, f"{shown(cell)} bears on the price, and is not read from here. To go on, {way_out(name)}"
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxmc.book.reading import notation
 from jaxmc.book.reading.cells import are_percentages
-from jaxmc.book.reading.columns import PER_DATE, SCHEDULES
+from jaxmc.book.reading.columns import PER_DATE, SCHEDULES, SHORT_RATE_MODELS
 from jaxmc.book.reading.contracts import Terms
 from jaxmc.book.reading.scalars import is_bare, is_percentage, shown
 
@@ -15,14 +15,16 @@ LEVELS = "strike", "barrier", "level"
 # often a quarter of a percent than 25%, and no currency's rate has been near -5%.
 _RATE, _YIELD, _VOL, _LEVEL = (-0.05, 0.2), (-0.2, 0.2), (-3, 3), (-10, 10)
 _FRACTIONS = {
-    **dict.fromkeys(["rate", "r0"], _RATE),
+    **dict.fromkeys(["rate", "r0", "foreign_rate", "fixed_rate", "fixing"], _RATE),
     **dict.fromkeys(["dividend", "repo"], _YIELD),
-    **dict.fromkeys(["vol", "v0", "theta", "jump_std", "jump_mean", "global_cap"], _VOL),
-    **dict.fromkeys(["xi", "trigger", "coupon_level", "knock_in", "participation"], _LEVEL),
+    **dict.fromkeys(["vol", "fx_vol", "v0", "xi0", "theta", "jump_std", "jump_mean", "global_cap"], _VOL),
+    **dict.fromkeys(["xi", "eta", "trigger", "coupon_level", "knock_in", "participation"], _LEVEL),
     **dict.fromkeys(["floor", "cap", "global_floor"], (-1.5, 1)),
     "coupon": (-0.5, 0.5),
+    "rate_vol": (-0.1, 0.1),
 }
 _FRACTIONS_OF = {"cir": {"theta": _RATE}, "caplet": {"strike": _RATE, "barrier": _RATE}, "cliquet": {"past": (-1, 1)}}
+_FRACTIONS_OF |= {payoff: {"strike": _RATE} for payoff in ("cap", "floor")}
 # Beyond this, a bare time was more likely meant in days or months.
 PLAUSIBLE_YEARS = 50
 # A level beyond this factor from the spot is rarely traded, and may be in other units.
@@ -124,7 +126,7 @@ def listed(value: Any) -> tuple[Any, ...]:
 def _is_in_prices(stated: Terms, given: dict[str, Any]) -> bool:
     """Whether the trade pays in the units of a spot that is not 100%."""
     is_relative = ("reference" in stated and "on" in stated) or stated.get("spot") == 1 or stated.get("pays") == "cash"
-    return not (is_relative or stated["model"] == "cir" or is_percentage(given.get("spot")))
+    return not (is_relative or stated["model"] in SHORT_RATE_MODELS or is_percentage(given.get("spot")))
 
 
 def _count(dates: int | tuple[float, ...]) -> int:

@@ -17,8 +17,16 @@ from jaxmc.book.reading.cells import (
     side_of,
     word_among,
 )
-from jaxmc.book.reading.columns import BOOKING, SPECIAL_COLUMNS, WORDS, squeezed
-from jaxmc.book.reading.contracts import Terms, arguments_of, model_arguments
+from jaxmc.book.reading.columns import (
+    BOOKING,
+    OF_HYBRIDS,
+    OF_QUANTOS,
+    SHORT_RATE_MODELS,
+    SPECIAL_COLUMNS,
+    WORDS,
+    squeezed,
+)
+from jaxmc.book.reading.contracts import Terms, arguments_of, explained, model_arguments, refuse_wrappers
 from jaxmc.book.reading.extras import way_out
 from jaxmc.book.reading.header import Header
 from jaxmc.book.reading.scalars import as_label, dates_in, is_blank, is_percentage, shown
@@ -33,9 +41,11 @@ from jaxmc.book.reading.slips import (
     refuse_two_readings,
 )
 from jaxmc.book.reading.table import Row
+from jaxmc.core.errors import ArgumentError
 from jaxmc.finance.calendars import Calendar, roll_for
 
 _EARLY = "american", "bermudan"
+_FITTED = "local_vol", "stochastic_local_vol"
 _OF_ENDED = "model", "payoff", "rate"
 _NOT_TERMS = "id", "underlying", "currency", "pay_currency"
 # An accounting format writes 0 as a dash, and a dash under `side` may be a minus.
@@ -50,6 +60,7 @@ class Request(NamedTuple):
     currency: str | None
     horizon: float
     has_ended: bool = False
+    pay_currency: str | None = None
 
 
 class Supply(NamedTuple):
@@ -69,6 +80,8 @@ class Supplier(Protocol):
     def supply(self, request: Request) -> Supply: ...
 
     def spot(self, name: str, item: str = "spot") -> float: ...
+
+    def curve(self, currency: str | None) -> str: ...
 
 
 class RowReading(NamedTuple):
@@ -102,7 +115,7 @@ class RowReader:
             refuse_misreadings(written.terms, given)
         terms, standing = life.today(written)
         ends = [time for time, _ in standing.dues] + [terms["maturity"] + written.lag] * (not standing.has_ended)
-        supplied, currency = self._supplied(terms, max(ends, default=0.0), standing.has_ended)
+        supplied, currency = self._supplied(stated, terms, max(ends, default=0.0), standing.has_ended)
 
         as_written = written.terms | supplied | life.first_spots()
         refuse_misreadings(as_written, given)
@@ -117,10 +130,13 @@ class RowReader:
         names, roll = self._read("calendar", None), self._read("roll", None)
         self._dating = Dating(self._cells.today, Calendar.of(names), roll_for(names, roll))
         stated = self._stated()
-        if stray := next(self._header.terms_in_labels(self._row, stated), None):
-            raise CellError(*stray)
+        self._refuse_terms_in_labels(stated, True)
         refuse_two_readings(stated, self._given)
         return stated
+
+    def _refuse_terms_in_labels(self, stated: Terms, is_quanto: bool) -> None:
+        if stray := next(self._header.terms_in_labels(self._row, stated, is_quanto), None):
+            raise CellError(*stray)
 
     @staticmethod
     def _of_ended(terms: Terms) -> Terms:
@@ -148,21 +164,29 @@ class RowReader:
         is_seasoned = is_seasoned or life.has_past or bool({"past", "extremum"} & stated.keys())
         return self._with_levels_as_prices(self._measured_from_start(stated, life), is_seasoned), life
 
-    def _supplied(self, terms: Terms, horizon: float, has_ended: bool) -> tuple[Terms, str | None]:
+    def _supplied(self, stated: Terms, terms: Terms, horizon: float, has_ended: bool) -> tuple[Terms, str | None]:
         """What any market adds to the terms, and the trade's currency."""
         supplied, currency = {}, self._header.currency(self._row)
+        paid = self._header.currency(self._row, "pay_currency")
         if self._market:
-            request = Request(terms, self._header.underlyings(self._row), currency, horizon, has_ended)
+            request = Request(terms, self._header.underlyings(self._row), currency, horizon, has_ended, paid)
             supplied, currency, cautions = self._market.supply(request)
             self._cautions += [("underlying", caution) for caution in cautions]
-        if (paid := self._header.currency(self._row, "pay_currency")) not in (None, currency):
+        is_quanto = "fx_vol" in terms | supplied
+        if paid not in (None, currency) and not is_quanto:
             found = f"{paid} is not known to be the `currency` of the trade's assets"
-            raise CellError("pay_currency", f"{found}, and a book cannot price a quanto")
-        return supplied, currency
+            raise CellError("pay_currency", f"{found}. A quanto needs `fx_vol`, or a market that has their currency")
+        try:
+            refuse_wrappers(terms["model"], "rate_model" in terms, is_quanto)
+        except ArgumentError as error:
+            raise CellError(*explained(error, terms)) from None
+        self._refuse_terms_in_labels(stated, is_quanto or has_ended)
+        return supplied, paid or currency
 
     def _measured_from_start(self, stated: Terms, life: TradeLife) -> Terms:
         """A level that is a percentage is a share of the fixing on the start, unless the row has a `reference`."""
-        is_in_shares = stated.get("spot") == 1 or is_percentage(self._given.get("spot")) or stated["model"] == "cir"
+        is_in_shares = stated.get("spot") == 1 or is_percentage(self._given.get("spot"))
+        is_in_shares = is_in_shares or stated["model"] in SHORT_RATE_MODELS
         if stated["payoff"] in NOTES or "reference" in stated or is_in_shares or not self._has_shares():
             return stated
         return stated if (spots := life.spots_at_start()) is None else stated | {"reference": spots}
@@ -177,7 +201,7 @@ class RowReader:
         self._refuse_strays(defaults)
         stated = {"model": model, "payoff": payoff} | ({"exercise": self._style} if self._style in _EARLY else {})
         if payoff == "touch" and "kind" in given:
-            defaults["kind"] = self._touch_kind()
+            defaults["kind"] = self._kind_among(("one", "no"), "touch")
         stated |= {
             name: value for name, default in defaults.items() if (value := self._read(name, default)) is not None
         }
@@ -211,12 +235,12 @@ class RowReader:
         else:
             raise CellError("direction", f"{shown(given['direction'])} contradicts the side, {shown(given['side'])}")
 
-    def _touch_kind(self) -> str:
+    def _kind_among(self, words: tuple[str, ...], payoff: str) -> str:
         text = str(self._given.pop("kind"))
         try:
-            return word_among(("one", "no"), squeezed(text).removesuffix("touch") or text)
+            return word_among(words, squeezed(text).removesuffix(payoff) or text)
         except ValueError:
-            raise CellError("kind", f"{shown(text)} is not one of a touch's: one, no") from None
+            raise CellError("kind", f"{shown(text)} is not one of a {payoff}'s: {', '.join(words)}") from None
 
     def _defaults(self, model: str, payoff: str) -> dict[str, Any]:
         """The columns to read, each with its default, or with `...` if it has none."""
@@ -225,10 +249,7 @@ class RowReader:
         defaults.setdefault("notional", None)
         if self._style == "bermudan":
             defaults["dates"] = None
-        if self._market:
-            defaults |= dict.fromkeys(model_arguments(model))
-        elif model == "local_vol":
-            raise CellError("model", "local_vol is fitted to a market's quotes: pass --market, or `market`")
+        defaults |= self._of_model(model)
 
         if payoff == "touch" and "barrier" in given:
             if "level" in given:
@@ -245,6 +266,34 @@ class RowReader:
             defaults["fixings"] = ()
             self._cautions.append(("fixings", "it is empty, so the `past` fixings are taken to be all"))
         return defaults
+
+    def _of_model(self, model: str) -> dict[str, Any]:
+        """What a market, a random rate or a quanto changes in the defaults."""
+        given, defaults = self._given, {}
+        if model == "hull_white" and "vol" in given and "rate_vol" not in given:
+            given["rate_vol"] = given.pop("vol")
+        is_hybrid, is_quanto = (
+            model not in SHORT_RATE_MODELS and any(own in given and not says_no(given[own]) for own in columns)
+            for columns in (OF_HYBRIDS, ("fx_vol", "fx_correlation"))
+        )
+        if is_hybrid:
+            given["rate_model"] = given.get("rate_model", "hull_white")
+            defaults |= {} if self._market else {"reversion": ..., "rate_vol": ..., "rate_correlation": 0.0}
+        else:  # A template may fill them with zeros.
+            self._drop(OF_HYBRIDS * (model != "hull_white"))
+        if self._market:
+            return defaults | dict.fromkeys(model_arguments(model))
+        if model in _FITTED:
+            raise CellError("model", f"{model} is fitted to a market's quotes: pass --market, or `market`")
+        if is_quanto or not says_no(given.get("foreign_rate", 0)):
+            return defaults | dict.fromkeys(OF_QUANTOS * (model not in SHORT_RATE_MODELS), ...)
+        self._drop(OF_QUANTOS)
+        return defaults
+
+    def _drop(self, columns: tuple[str, ...]) -> None:
+        for column in columns:
+            if says_no(self._given.get(column, 1)):
+                del self._given[column]
 
     def _has_shares(self) -> bool:
         return any(any(are_percentages(self._given[column])) for column in LEVELS if column in self._given)
@@ -283,7 +332,12 @@ class RowReader:
         return value
 
     def _with_levels_as_prices(self, stated: Terms, is_seasoned: bool) -> Terms:
-        if stated["payoff"] in NOTES or stated["model"] == "cir" or "on" in stated or not self._has_shares():
+        if (
+            stated["payoff"] in NOTES
+            or stated["model"] in SHORT_RATE_MODELS
+            or "on" in stated
+            or not self._has_shares()
+        ):
             return stated
         spot = stated.get("spot")
         if spot is None and self._market and len(names := self._header.underlyings(self._row)) == 1:

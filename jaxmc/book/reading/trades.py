@@ -9,8 +9,9 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 from jaxmc.book.life.trade import TradeState
+from jaxmc.book.rates import RatesRowReader
 from jaxmc.book.reading.cells import Cells
-from jaxmc.book.reading.columns import BOOK, WORDS, places_of, spelling, squeezed
+from jaxmc.book.reading.columns import BOOK, RATE_PAYOFFS, WORDS, places_of, spelling, squeezed
 from jaxmc.book.reading.contracts import Terms, assets_of
 from jaxmc.book.reading.extras import commented_out
 from jaxmc.book.reading.header import Header
@@ -83,7 +84,8 @@ def read_book(
         totals = {row.line: _where(row, table) for row in table.rows if _is_total(row, header)}
         table = table._replace(rows=[row for row in table.rows if row.line not in totals])
         payoffs = (row.at(header.places["payoff"]) for row in table.rows)
-        if "maturity" not in header.places and not (scripts.scripts or any(map(may_be_script, payoffs))):
+        has_own_dates = (may_be_script(cell) or squeezed(cell) in RATE_PAYOFFS for cell in payoffs)
+        if "maturity" not in header.places and not (scripts.scripts or any(has_own_dates)):
             places_of(BOOK, table.names)  # This raises, with any guess at the column.
         terms = scripts.terms()
         numeric = [place for column, place in header.places.items() if column not in _TEXT_COLUMNS]
@@ -92,9 +94,10 @@ def read_book(
         header_for = functools.cache(lambda script: header.with_terms(script.definition.defaults))
 
         def reading_of(row: Row) -> RowReading:
-            if script := scripts.named(row.at(header.places["payoff"])):
+            if script := scripts.named(payoff := row.at(header.places["payoff"])):
                 return ScriptedRowReader(row, header_for(script), cells, market, script).read()
-            return RowReader(row, header, cells, market).read()
+            reader = RatesRowReader if squeezed(payoff) in RATE_PAYOFFS else RowReader
+            return reader(row, header, cells, market).read()
 
         trades = [_trade(row, table, header, reading_of, is_named) for row in table.rows]
         _refuse_duplicates(trades)
@@ -130,7 +133,7 @@ def _by_name(terms: Terms, names: int) -> Terms:
     if (assets := assets_of(terms)) != names:
         raise CellError("underlying", f"it has {names} names, and the trade has {assets} asset{'s' * (assets > 1)}")
     return terms | {
-        column: (terms[column],) * names for column in ("spot", "vol") if isinstance(terms.get(column), float)
+        column: (terms[column],) * names for column in ("spot", "vol", "v0") if isinstance(terms.get(column), float)
     }
 
 
@@ -141,7 +144,7 @@ def _trade(row: Row, table: Table, header: Header, read: Callable[[Row], RowRead
     try:
         with contextlib.suppress(CellError):  # If the price needs these, `read` raises the error again.
             trade = trade._replace(underlyings=header.underlyings(row) if is_named else ())
-            trade = trade._replace(currency=header.currency(row))
+            trade = trade._replace(currency=header.currency(row, "pay_currency") or header.currency(row))
         if damage := header.extras.damage(row):
             raise CellError(*damage)
         if not trade.name:

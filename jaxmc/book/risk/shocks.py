@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxmc.book.market.leverage import FitBump
 from jaxmc.book.market.surfaces import LocalVols
 from jaxmc.book.outcomes import Outcome
 from jaxmc.book.reading.contracts import Terms
 from jaxmc.book.reading.slips import listed
 from jaxmc.book.reading.trades import Trade
+from jaxmc.book.risk.refits import refitted
 from jaxmc.book.routes import Route
 
 
@@ -21,8 +23,10 @@ def shocked(shocks: Sequence[float], terms: Terms, trade: Trade) -> list[Terms]:
 
 
 def _at(terms: Terms, spots: list[float]) -> Terms:
-    refitted = {"vol": terms["vol"].at(spots)} if isinstance(terms.get("vol"), LocalVols) else {}
-    return terms | refitted | {"spot": tuple(spots) if isinstance(terms["spot"], tuple) else spots[0]}
+    if "leverage" in terms:
+        return refitted(terms, FitBump(spot=spots[0] - terms["spot"]))
+    surface = {"vol": terms["vol"].at(spots)} if isinstance(terms.get("vol"), LocalVols) else {}
+    return terms | surface | {"spot": tuple(spots) if isinstance(terms["spot"], tuple) else spots[0]}
 
 
 def with_ladders(

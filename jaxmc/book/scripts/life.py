@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmc.book.life.trade import Archive, TradeState, missing_fixing, payments_story, require_same_units
-from jaxmc.book.reading.contracts import Terms, market_kind
+from jaxmc.book.reading.contracts import Terms, market_kind, spot_column
 from jaxmc.book.reading.limits import padded_size
 from jaxmc.book.reading.slips import CellError
 from jaxmc.book.scripts.file import BookScript
@@ -38,10 +38,11 @@ def remainder_of(
 ) -> ScriptStanding:
     """`spots` are today's, with NaN for any that is not known."""
     fixings = archive.fixings(names) if archive and names else unchecked(Fixings, times=(), spots=np.zeros((0, 1)))
-    past = _anchored(fixings, spots, "spot" in stated and not _has_past_times(script, stated))
+    overrides = "spot" in stated and not _has_past_times(script, stated)
+    past = _anchored(fixings, spots, overrides) if spot_column(stated["model"]) else fixings
     try:
         contract = Script(script.definition, past, **stated["terms"])  # pyright: ignore[reportArgumentType]
-        flows = contract.bound_to(kind := market_kind(stated["model"], len(spots)))
+        flows = contract.bound_to(kind := market_kind(stated, len(spots)))
     except MissingFixingError as error:
         firsts = first_times(script, stated) or {"payoff": 0.0}
         raise missing_fixing(error, archive, names, today, min(firsts, key=firsts.__getitem__)) from None
@@ -56,10 +57,14 @@ def remainder_of(
         archive.require_sound(names, 0.0, 0.0)
     dues = _dues(contract)
     if dues is None or (kind.has_random_rates and any(time > 0 for time, _ in dues)):
-        horizon = max(float(flows.maturity), *(table.bonds.ends.max(initial=0) for table in flows.tables))
-        return ScriptStanding(flows.padded(padded_size(len(flows.dates))), float(horizon), TradeState(), has_past)
+        return ScriptStanding(*padded_with_horizon(flows), TradeState(), has_past)
     story = ("it has ended" if read or not dues else "its payments are all known") + payments_story(dues, today)
     return ScriptStanding(None, max((time for time, _ in dues), default=0.0), TradeState(dues, True, story), has_past)
+
+
+def padded_with_horizon(flows: ScriptFlows) -> tuple[ScriptFlows, float]:
+    horizon = max(float(flows.maturity), *(table.bonds.ends.max(initial=0) for table in flows.tables))
+    return flows.padded(padded_size(len(flows.dates))), float(horizon)
 
 
 def first_times(script: BookScript, stated: Terms) -> dict[str, float]:

@@ -9,7 +9,7 @@ from jaxmc.book.reading import notation
 from jaxmc.book.reading.booking import Booking, size_of
 from jaxmc.book.reading.cells import Cells, entries_of
 from jaxmc.book.reading.columns import column_named
-from jaxmc.book.reading.contracts import SCRIPT, Terms, assets_of, model_arguments, spot_column
+from jaxmc.book.reading.contracts import SCRIPT, Terms, assets_of, model_arguments, model_columns, spot_column
 from jaxmc.book.reading.extras import way_out
 from jaxmc.book.reading.header import Header
 from jaxmc.book.reading.limits import MAX_DATES
@@ -51,10 +51,10 @@ class ScriptedRowReader(RowReader):
             self._cautions += [("underlying", caution) for caution in archive.cautions(names)]
         self._doubt_lone_tenors(stated, horizon)
 
-        columns = "model", "payoff", "steps", "repo", *model_arguments(stated["model"])
+        columns = "payoff", "steps", "repo", *model_columns(stated["model"])
         terms = {column: stated[column] for column in columns if column in stated}
         terms |= {"horizon": horizon} | ({} if flows is None else {"script": flows, "maturity": float(flows.maturity)})
-        supplied, currency = self._supplied(terms, horizon, standing.has_ended)
+        supplied, currency = self._supplied(stated, terms, horizon, standing.has_ended)
         terms = self._of_ended(terms | supplied) if standing.has_ended else with_repo(terms | supplied)
         return RowReading(stated, Booking(terms, size_of(stated), 0.0), currency, self._cautions, standing)
 
@@ -115,6 +115,8 @@ class ScriptedRowReader(RowReader):
     def _spots(self, stated: Terms, names: tuple[str, ...]) -> list[float]:
         """Today's, or NaN. A trade that has ended does without them, and any other is refused later."""
         column, count = spot_column(stated["model"]), len(names) or assets_of(stated)
+        if column is None:
+            return [math.nan]
         if len(own := listed(stated.get(column, ()))) in (1, count):
             return list(own) * (count // len(own))
         spots = [math.nan] * count

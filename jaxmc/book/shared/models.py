@@ -14,7 +14,7 @@ from jaxmc.book.reading.trades import Trade
 from jaxmc.book.structures import Structure, as_working_type
 from jaxmc.core.checks import replaced
 from jaxmc.engine.random import Stream
-from jaxmc.finance.models.equity import CorrelatedScheme, Diffusion, EquityModel
+from jaxmc.finance.models.equity import CorrelatedModel, CorrelatedScheme, Diffusion, EquityModel
 from jaxmc.finance.models.heston import Heston
 from jaxmc.finance.models.vol_grid import VolGrid
 from jaxmc.finance.pricing import Pricing
@@ -24,7 +24,9 @@ from jaxmc.finance.shared.grids import horizon_for
 
 def can_share(structure: Structure, problem: Pricing) -> bool:
     """Paths are shared where they take many steps. Exact ones cost less than reading a record, and err far less."""
-    if problem.steps_given or not issubclass(problem.scheme, Diffusion):
+    if problem.steps_given or not (
+        isinstance(problem.model, CorrelatedModel) and issubclass(problem.scheme, Diffusion)
+    ):
         return False
     flows = problem.payoff
     if "script" in dict(structure.fixed) and structure.has_early_exercise:

@@ -27,7 +27,7 @@ from jaxmc.finance.models.dividends import CashDividends
 from jaxmc.finance.models.equity import LEAST_SHOCK, RUIN, Diffusion, EquityModel
 from jaxmc.finance.models.heston import Heston
 from jaxmc.finance.models.quadratic_exponential import SWITCH
-from jaxmc.finance.models.stochastic_local.particles import fitted_leverage
+from jaxmc.finance.models.stochastic_local.particles import PARTICLES, fitted_leverage
 from jaxmc.finance.models.stochastic_local.variance import LeveredStep
 from jaxmc.finance.models.stochastic_vol.steps import trapezoid_vols
 from jaxmc.finance.models.vol_grid import VolGrid, interpolated
@@ -79,7 +79,7 @@ class StochasticLocalVol(EquityModel):
 
     @classmethod
     def from_implied(
-        cls, heston: Heston, times: Any, strikes: Any, vols: Any, *, key: Array, particles: int = 1 << 17
+        cls, heston: Heston, times: Any, strikes: Any, vols: Any, *, key: Array, particles: int = PARTICLES
     ) -> "StochasticLocalVol":
         """The model with the variance of `heston` under which Europeans have those implied volatilities.
 

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jaxmc.core import guard, hardware
-from jaxmc.core.checks import Check, enforce, unchecked
+from jaxmc.core.checks import Check, enforce, replaced, unchecked
 from jaxmc.core.elementary import exp, expm1, fast_log, log
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.numerics import matmul, safe_ratio
@@ -35,6 +35,7 @@ from jaxmc.finance.models.heston import Heston
 from jaxmc.finance.models.stochastic_local.variance import LeveredStep
 from jaxmc.finance.models.vol_grid import SteppedVolGrid
 
+PARTICLES = 1 << 17
 # A path reads so many spots without a search.
 _NODES, _BINS = 32, 2048
 # The leverage is kept as so many rows in time, or a few more. Each is the mean over a number of steps in this range.
@@ -59,8 +60,10 @@ class FittedLeverage(SteppedVolGrid):
         return self.cuts
 
 
-def fitted_leverage(heston: Heston, local: LocalFit, key: Array, particles: int) -> FittedLeverage:
-    """Warns of the quotes that it misses. If they are traced, a large miss is an error."""
+def leverage_with_misses(
+    heston: Heston, local: LocalFit, key: Array, particles: int
+) -> tuple[FittedLeverage, Any, Any]:
+    """And each quote's miss; and how far that exceeds the particles' noise, or 0 if it is too remote to judge."""
     inputs = in_working_precision((heston, local.quotes, local.nodes, local.vols))
     refusal = (
         "a fit by particles has no derivative. Take a central difference instead, with the same key on both sides."
@@ -68,21 +71,26 @@ def fitted_leverage(heston: Heston, local: LocalFit, key: Array, particles: int)
     fit = guard.refuse_derivatives(_fitted(without_gradient(inputs), key, particles), inputs, refusal)
     times, spots, rows, misses, noises = to_host(fit)
     xp: Any = jnp if is_traced(fit) else np
-    scores, excess = local.quotes.scores(), xp.abs(misses) - _SIGNIFICANT * noises
-    is_judged = xp.abs(scores) <= REMOTE
-    if xp is jnp:
-        holds = ~is_judged | (excess * importance(scores) <= LARGEST_REPAIR)
-        check = Check("heston", f"able to fit `vols` to within {LARGEST_REPAIR:g}", misses, holds, "it misses one by")
-        rows = rows + guard.raise_unless(enforce([check])).astype(rows.dtype)
-    else:
-        # The local volatility has already warned of its own misses.
-        places = np.argwhere(is_judged & ~(excess <= np.maximum(NOTABLE_MISS, np.abs(local.misses))))
-        worst_first = sorted([(row, column) for row, column in places.tolist()], key=lambda place: -excess[place])
-        if named := named_quotes(local.quotes, worst_first, misses, "by {:+.4f}"):
-            warn_caller(f"The leverage misses quotes: {named}. Lower `xi` or the size of `rho`, or raise `particles`")
+    excess = xp.nan_to_num(xp.abs(misses) - _SIGNIFICANT * noises, nan=np.inf)
     cuts = local.steepness and cuts_for([local.steepness])
     cuts = local.times if cuts is None else xp.concatenate([local.times, cuts])
-    return unchecked(FittedLeverage, times=times, spots=spots, vols=rows, cuts=cuts)
+    leverage = unchecked(FittedLeverage, times=times, spots=spots, vols=rows, cuts=cuts)
+    return leverage, misses, xp.where(xp.abs(local.quotes.scores()) <= REMOTE, excess, 0)
+
+
+def fitted_leverage(heston: Heston, local: LocalFit, key: Array, particles: int) -> FittedLeverage:
+    """Warns of the quotes that it misses. If they are traced, a large miss is an error."""
+    leverage, misses, excess = leverage_with_misses(heston, local, key, particles)
+    if is_traced(rows := leverage.vols):
+        holds = (excess <= 0) | (excess * importance(local.quotes.scores()) <= LARGEST_REPAIR)
+        check = Check("heston", f"able to fit `vols` to within {LARGEST_REPAIR:g}", misses, holds, "it misses one by")
+        return replaced(leverage, vols=rows + guard.raise_unless(enforce([check])).astype(rows.dtype))
+    # The local volatility has already warned of its own misses.
+    places = np.argwhere(excess > np.fmax(NOTABLE_MISS, np.abs(local.misses)))
+    worst_first = sorted([(row, column) for row, column in places.tolist()], key=lambda place: -excess[place])
+    if named := named_quotes(local.quotes, worst_first, misses, "by {:+.4f}"):
+        warn_caller(f"The leverage misses quotes: {named}. Lower `xi` or the size of `rho`, or raise `particles`")
+    return leverage
 
 
 def _arcsinh(x: Array) -> Array:

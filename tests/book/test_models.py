@@ -245,6 +245,7 @@ PLAIN = trade("p", None, spot=100, vol=0.2)
         (SWAP | {"model": "heston"}, MARKET, "model: a swap needs cir or hull_white"),
         (SWAP | {"fixed_rate": 4}, MARKET, "fixed_rate: 4 may mean"),
         (SWAP | {"kind": "call"}, MARKET, "kind: 'call' is not one of a swap's: payer, receiver"),
+        (SWAP | {"Product Type": "Receiver swap"}, MARKET, "Product Type: 'Receiver swap' bears on the price"),
         (SWAP | {"dates": 8}, MARKET, "dates: list the start"),
         (SWAP | {"dates": "2Y|1Y"}, MARKET, "dates: `dates` must be"),
         (SWAP | {"maturity": 5}, MARKET, "maturity: it is not the last"),

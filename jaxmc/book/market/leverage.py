@@ -39,7 +39,8 @@ class ParticleFit(Derived):
         self, local: Calibration, variance: dict[str, float], origin: Self | None = None, bump: FitBump | None = None
     ) -> None:
         self.local, self._variance, self._origin, self._bump = local, variance, origin, bump or FitBump()
-        self._lock, self._bumped = threading.Lock(), {FitBump(): self}
+        self._lock = threading.Lock()
+        self._bumped: dict[FitBump, ParticleFit] = {FitBump(): self}
         self._result: tuple[FittedLeverage, np.ndarray] | None = None
 
     def moved(self, move: MarketMove) -> "ParticleFit":

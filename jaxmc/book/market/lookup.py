@@ -56,7 +56,8 @@ class _Lookup:
 
     def __init__(self, market: MarketData, request: Request) -> None:
         self._market, self._items = market, market.items
-        self._stated, self._names, self.currency, self._horizon, self._has_ended, self._paid = request
+        self._stated, self._names, self.currency, self._horizon, self._has_ended, paid = request
+        self._paid = paid or self.currency
         self._foreign: str | None = None
         """The currency of a quanto's assets."""
         self._least = _LEAST_IF_AMERICAN if self._stated.get("exercise") == "american" else LEAST_DATES
@@ -256,11 +257,15 @@ class _Lookup:
     def _settle_currency(self) -> list[str | None]:
         """Find the trade's, and return that of each name."""
         currencies = [self._currency_of(name) for name in self._names]
-        paid = self._paid or self.currency
         # Beside another `pay_currency`, the row's `currency` is that of its assets.
-        if len(found := sorted(set(filter(None, [*currencies, self.currency != paid and self.currency])))) > 1:
+        paid, stated = self._paid, None if self.currency == self._paid else self.currency
+        if len(found := sorted({own for own in (*currencies, stated) if own})) > 1:
             raise _fault(f"its assets are in {' and '.join(found)}, and those of a quanto must have one currency")
         if found and paid not in (None, found[0]):
+            if not (stated or all(currencies)):
+                raise _fault(
+                    f"it is a quanto, and the market has no currency for {self._names[currencies.index(None)]}"
+                )
             self.currency, self._foreign = paid, found[0]
         else:
             self.currency = found[0] if found else self.currency or (None if self._names else self._lone_currency())
@@ -270,7 +275,7 @@ class _Lookup:
         """That of the payments."""
         if self._foreign is not None:
             return self.curve_for(None, self.currency)
-        return self._one_curve([own or self.currency for own in currencies or [None]])
+        return self._one_curve([own or self._paid for own in currencies or [None]])
 
     def _one_curve(self, currencies: Sequence[str | None]) -> str:
         if len(curves := set(map(self.curve_for, self._names or [None], currencies))) > 1:

@@ -11,7 +11,7 @@ from jaxmc.book.reading.contracts import SCRIPT, Terms
 _PRODUCT = "product|instrument|security|structure|option|contract|note|cp"
 _OF_TRADES = f"(?:{_PRODUCT}|trade|deal|order|transaction|txn|booking|lifecycle|sub)*"
 # A product's name may include a company's, such as Best Buy or American Express, so few words count as terms there.
-_IN_NAMES = "put quanto compo bermudan issuercallable"
+_IN_NAMES = "put receiver payer quanto compo bermudan issuercallable"
 _IN_CLASSES = f"{_IN_NAMES} american callable buy bought sell sold short written"
 _IN_STATUSES = "knockedin knockedout exercised called autocalled expired matured terminated cancelled canceled"
 # Keyed by a pattern for the column's name; the first match wins. The type of a client or an asset matches none.
@@ -47,6 +47,7 @@ def _words_for(stated: Terms, is_quanto: bool) -> Iterator[str]:
         yield from ("callable", "put")
     if stated["payoff"] == SCRIPT:  # Its text and its fixings decide these.
         yield from ("put", "p", "callable", "issuercallable", "american", "bermudan", "knockedin", "ki")
+    yield from (stated["kind"],) if "fixed_rate" in stated else ("payer", "receiver")
     if is_quanto:
         yield "quanto"
     if stated.get("knocked_in"):

@@ -269,7 +269,8 @@ class RowReader:
 
     def _of_model(self, model: str) -> dict[str, Any]:
         """What a market, a random rate or a quanto changes in the defaults."""
-        given, defaults = self._given, {}
+        given = self._given
+        defaults: dict[str, Any] = {}
         if model == "hull_white" and "vol" in given and "rate_vol" not in given:
             given["rate_vol"] = given.pop("vol")
         is_hybrid, is_quanto = (
@@ -286,7 +287,7 @@ class RowReader:
         if model in _FITTED:
             raise CellError("model", f"{model} is fitted to a market's quotes: pass --market, or `market`")
         if is_quanto or not says_no(given.get("foreign_rate", 0)):
-            return defaults | dict.fromkeys(OF_QUANTOS * (model not in SHORT_RATE_MODELS), ...)
+            return defaults | {own: ... for own in OF_QUANTOS if model not in SHORT_RATE_MODELS}
         self._drop(OF_QUANTOS)
         return defaults
 

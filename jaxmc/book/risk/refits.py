@@ -80,7 +80,7 @@ class RefittedPaths(OwnPaths):
             greeks.append(total([combined(higher), Amount(0.0, gap, gap)]))
         for place, size in enumerate(others.values()):
             greeks.append(combined(np.array([-0.5, 0.5]) / size, len(_MULTIPLES) + 2 * place).widened(_CENTRAL_BIAS))
-        greeks[-1] = total([greeks[-1], Amount(*map(float, held.greeks[-1]))])
+        greeks[-1] = total([greeks[-1], Amount.of(held.greeks[-1])])
         # Quotes that a fit misses stop only the trades that rest on them, as they do for a price.
         statuses = [int(held.status), *(own for own in Status if str(own) in doubts)]
         status = next((own for own in statuses if own != Status.OK), Status.OK)

@@ -25,8 +25,8 @@ _SPOT_BUMP, _LARGEST_BUMP = 0.35, 1 / 16
 # That of the quotes is this share of the lowest; and that of the date, of the time to the first expiry or dividend.
 _VOL_BUMP, _RATE_BUMP, _TIME_BUMP = 0.1, 0.005, 0.25
 # Over these multiples of the spot's bump, the weights of a first and of a second derivative: of fourth order, and of
-# second. This share of the gap between the two orders counts as the bias of the higher.
-_MULTIPLES, _LEFTOVER = (-2, -1, 1, 2), 0.5
+# second. This share of their known faults counts as the bias of the higher.
+_MULTIPLES, _LEFTOVER = (-2, -1, 1, 2), 0.25
 _FIRST, _SECOND = np.array([[[1, -8, 8, -1], [0, -6, 6, 0]], [[-1, 16, 16, -1], [0, 12, 12, 0]]]) / 12
 # The relative bias of the other central differences.
 _CENTRAL_BIAS = 0.005
@@ -64,20 +64,25 @@ class RefittedPaths(OwnPaths):
         return (([place], trade.terms, None) for place, trade in enumerate(trades))
 
     def _with_quotes_fixed(self, trade: Trade, held: Valuation) -> Valuation:
-        """`held` has the Greeks under a fixed leverage. Theta keeps its part, and gains that of the leverage."""
+        """`held` has the Greeks under a fixed leverage. Delta, gamma and theta gain what the leverage adds to them."""
         sizes = _sizes(trade.terms["leverage"].particles, trade.terms["maturity"])
-        bumps = [FitBump(spot=multiple * sizes.spot) for multiple in _MULTIPLES]
         others = {field: getattr(sizes, field) for field in ("vol", "rate", "elapsed")}
+        bumps = [FitBump(spot=multiple * sizes.spot) for multiple in _MULTIPLES]
         bumps += [FitBump(**{field: sign * size}) for field, size in others.items() for sign in (-1, 1)]
-        [(changes, doubts)] = self.changes([trade], [0], lambda terms, _: [refitted(terms, own) for own in bumps])
+        cases = [refitted(trade.terms, own) for own in bumps]
+        cases += [own | {"leverage": trade.terms["leverage"]} for own in cases[: len(_MULTIPLES)]]
+        [(changes, doubts)] = self.changes([trade], [0], lambda *_: cases)
 
         def combined(weights: Any, first: int = 0) -> Amount:
             return total(changes.at(first + place).times(weight) for place, weight in enumerate(weights))
 
         greeks = []
-        for higher, lower in (_FIRST / sizes.spot, _SECOND / sizes.spot**2):
-            gap = _LEFTOVER * abs(combined(higher - lower).value)
-            greeks.append(total([combined(higher), Amount(0.0, gap, gap)]))
+        for own, (higher, lower) in zip(held.greeks, (_FIRST / sizes.spot, _SECOND / sizes.spot**2), strict=False):
+            fixed, differenced = Amount.of(own), combined(higher, len(bumps))
+            gap = combined(higher - lower).value - combined(higher - lower, len(bumps)).value
+            # A level among the bumps spoils the differences under a fixed leverage too, and there it shows.
+            bias = _LEFTOVER * math.hypot(gap, fixed.value - differenced.value)
+            greeks.append(total([fixed, combined(higher), differenced.times(-1), Amount(0.0, bias, bias)]))
         for place, size in enumerate(others.values()):
             greeks.append(combined(np.array([-0.5, 0.5]) / size, len(_MULTIPLES) + 2 * place).widened(_CENTRAL_BIAS))
         greeks[-1] = total([greeks[-1], Amount.of(held.greeks[-1])])

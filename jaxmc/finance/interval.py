@@ -27,8 +27,6 @@ class Interval(NamedTuple):
     """The model's known `discount` at its start and at its end."""
     terms: Any = None
     """This step's row of `Scheme.terms`."""
-    is_read: Any = None
-    """The true `is_seen`, where a scheme's Brownian motions are wanted at every step but its jumps are not."""
 
     @classmethod
     def at(cls, time: Any = 0.0, discount: Any = 1.0) -> Self:

@@ -158,6 +158,8 @@ class EquityScheme(ConditionallyGaussian):
 
     spot: Array
     cash: Float[Array, "dividends *assets"] | None
+    pools_normal: ClassVar[bool] = False
+    """Whether one normal gives the spot's own noise from one look to the next, whatever the steps between."""
 
     def __init__(self, model: EquityModel) -> None:
         self.spot, self.cash = model.spot, model.cash_dividends and model.cash_dividends.amounts

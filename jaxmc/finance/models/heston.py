@@ -195,6 +195,7 @@ class Andersen(Diffusion):
     theta: Float[Array, ""]
     xi: Float[Array, ""]
     rho: Float[Array, ""]
+    pools_normal: ClassVar[bool] = True
 
     def __init__(self, model: SquareRootVariance) -> None:
         super().__init__(model)

@@ -58,6 +58,22 @@ def test_a_volatility_that_falls_meets_the_rate_at_the_right_times(model):
 
 
 @pytest.mark.long
+def test_hestons_pooled_normal_gives_a_digital_its_delta_where_the_rate_is_still_at_first():
+    rate_vol, times = ([2.0, 5.0], [0.0, 0.04]), np.linspace(0, 5, 41)
+    vol = times[1:], (0.01 + 0.15 * -np.diff(np.exp(-times)) / times[1]) ** 0.5
+
+    def digital(spot):
+        low, high = (rates.hybrid_call(spot, vol, 0.03, 0.1, rate_vol, 0.6, strike, 5.0) for strike in (109.9, 110.1))
+        return (low - high) / 0.2
+
+    rate = mc.HullWhite(0.03, 0.1, mc.Piecewise(*rate_vol))
+    model = mc.Heston(100.0, 0.16, 1.0, 0.01, 0.0, -0.7, rate, rate_correlation=0.6)
+    risks = mc.greeks(model, mc.Digital(110.0, 5.0), key=KEY, samples=1 << 15)
+    assert_agrees(risks.price, digital(100.0), error=0.005)
+    assert_close(risks.delta.value, risks.delta.stderr, digital(100.5) - digital(99.5), 0.02)
+
+
+@pytest.mark.long
 def test_a_variance_that_reverts_within_a_step_gets_shorter_steps():
     model = mc.Heston(100.0, 0.04, 100.0, 0.04, 0.0, -0.7, RATE, rate_correlation=0.6)
     expected = rates.hybrid_call(100.0, 0.2, 0.03, 0.1, 0.03, 0.6, 110.0, 5.0)

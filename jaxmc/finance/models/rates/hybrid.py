@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, inspectable, replaced
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.integrand import FiniteDifferences
-from jaxmc.core.numerics import matmul, mix, safe_ratio, working_dtype
+from jaxmc.core.numerics import matmul, mix, safe_ratio, safe_sqrt, working_dtype
 from jaxmc.finance.bonds import BondTerms
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market
@@ -204,9 +204,11 @@ class HybridScheme(EquityScheme, Jumping):
 
     def terms(self, model: Hybrid, intervals: Interval) -> _HybridTerms:
         rate = RateStep.of(model.short_rate, intervals)
+        if self.kind.pools_normal:
+            rate = rate._replace(motion=_unit(*rate.motion))
         explained = rate.motion[0] ** 2 + rate.motion[1] ** 2
         free = jnp.sqrt(jnp.maximum(1 - explained * (self.direction**2).sum(), _LEAST_VARIANCE))
-        return _HybridTerms(self.equity.terms(model.equity, _all_seen(intervals)), rate, explained, free)
+        return _HybridTerms(self.equity.terms(model.equity, self._as_seen(intervals)), rate, explained, free)
 
     def hidden_bias(self, model: Hybrid, intervals: Interval) -> Any:
         """Over a step that outlasts a variance's memory, the spot's own normal takes on the part of the variance's."""
@@ -222,14 +224,26 @@ class HybridScheme(EquityScheme, Jumping):
 
     def step(self, state: _HybridState, interval: Interval, noise: Array) -> _HybridState:
         rate, gain = interval.terms.rate.taken(state.rate, noise[-2:])
-        moved = self.equity.step(state.equity, _own(interval), self._tilted(interval, noise))
+        equity, own = self.equity, _own(interval)
+        if not self.kind.pools_normal:
+            moved = equity.step(state.equity, own, self._tilted(interval, noise))
+        else:
+            # The rate must meet each step's own volatility. Only the rest may be pooled, which suits Sobol points.
+            moved = equity.step(state.equity, own, self._tilted(interval, noise, 0.0))
+            motion = jnp.broadcast_to(_motion(interval.terms, noise)[None], noise[:-2].shape)
+            gain += mix(self.direction, equity.innovations(state.equity, moved, own, motion))
         return self.shifted(_HybridState(moved, rate), gain[None])
 
-    def _tilted(self, interval: Interval, noise: Array) -> Float[Array, "drivers paths"]:
-        """The equity's normals: independent, but correlated with the rate's."""
+    def _tilted(self, interval: Interval, noise: Array, motion: Any = None) -> Float[Array, "drivers paths"]:
+        """The equity's normals: independent, but correlated with the rate's `motion`."""
         terms, own = interval.terms, noise[:-2]
-        move = _motion(terms, noise) - terms.explained / (1 + terms.free) * mix(self.direction, own)
+        motion = _motion(terms, noise) if motion is None else motion
+        move = motion - terms.explained / (1 + terms.free) * mix(self.direction, own)
         return own + self.direction[:, None] * move[None]
+
+    def _as_seen(self, intervals: Interval) -> Interval:
+        """Any other scheme's shock is parted from the rate's noise over one step, and so must not span more."""
+        return intervals if self.kind.pools_normal else intervals._replace(is_seen=jnp.ones_like(intervals.is_seen))
 
     def _as_equity(self, before: _HybridState, after: _HybridState, interval: Interval, noise: Array) -> tuple:
         """The arguments that describe a step to the equity's scheme."""
@@ -260,12 +274,14 @@ class HybridScheme(EquityScheme, Jumping):
 
     @property
     def shock_spans_period(self) -> bool:
-        return self.is_exact and self.inner.shock_spans_period
+        return self.kind.pools_normal or (self.is_exact and self.inner.shock_spans_period)
 
     def shock(self, before: _HybridState, after: _HybridState, interval: Interval, noise: Array) -> Any:
         """The part of the equity's shock that neither the rate nor the rest of the equity's noise explains."""
         terms, equity, own = interval.terms, self.equity, _own(interval)
         whole = equity.shock(*self._as_equity(before, after, interval, noise))[0]
+        if self.kind.pools_normal:
+            return self.shock_of(after, whole.normal / terms.free, whole.loadings * terms.free)
         # A shock is linear in the noise, so this is its correlation with the rate's Brownian motion.
         probe = jnp.broadcast_to(self.direction[:, None], noise[:-2].shape)
         lean = equity.shock(before.equity, equity.step(before.equity, own, probe), own, probe)[0].normal
@@ -275,7 +291,7 @@ class HybridScheme(EquityScheme, Jumping):
         return self.shock_of(after, normal / size, whole.loadings * (terms.free / size)[None])
 
     def has_wide_shocks(self, model: Hybrid, intervals: Interval) -> Any:
-        are_wide = self.equity.has_wide_shocks(model.equity, _all_seen(_own(intervals)))
+        are_wide = self.equity.has_wide_shocks(model.equity, self._as_seen(_own(intervals)))
         return are_wide & (intervals.terms.free > LEAST_SHOCK).all()
 
     @classmethod
@@ -294,9 +310,10 @@ def _own(interval: Interval) -> Interval:
     return interval._replace(terms=interval.terms.equity)
 
 
-def _all_seen(intervals: Interval) -> Interval:
-    """So that each step has a normal of its own. One for a whole period would meet the rate at the wrong times."""
-    return intervals._replace(is_seen=jnp.ones_like(intervals.is_seen), is_read=intervals.is_seen)
+def _unit(first: Array, second: Array) -> tuple[Array, Array]:
+    """A pooled normal needs the same share on every step. Only a step across a knot of the rate's `vol` is changed."""
+    length = safe_sqrt(first**2 + second**2)
+    return jnp.where(length > 0, safe_ratio(first, length), 1), safe_ratio(second, length)
 
 
 def _motion(terms: _HybridTerms, noise: Array) -> Float[Array, " paths"]:

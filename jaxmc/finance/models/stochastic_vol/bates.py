@@ -23,7 +23,7 @@ from jaxmc.finance.models.jump_times import by_waiting_times
 from jaxmc.finance.models.merton import jump_checks, jumps_may_be_rare
 from jaxmc.finance.models.poisson import Quantiles
 from jaxmc.finance.models.rates.hull_white import HullWhite
-from jaxmc.finance.models.stochastic_vol.steps import Pooling
+from jaxmc.finance.models.stochastic_vol.steps import HestonStep, Pooling
 from jaxmc.finance.scheme import GridPlan, Scheme
 
 # Rearranging the jumps takes a product over the steps for each period.
@@ -114,7 +114,7 @@ class _BatesState(NamedTuple):
 class _BatesTerms(NamedTuple):
     """A step that ends at a look makes all the jumps since the look before, and any other step makes none."""
 
-    diffusion: Any
+    law: HestonStep
     pooling: Pooling
     expected_jumps: Array
     counts: Quantiles
@@ -124,6 +124,7 @@ class AndersenWithJumps(LognormalJumps):
     """The jumps between two looks depend only on two pooled normals, so every grid gives a path the same ones."""
 
     diffusion: SkewedAndersen
+    pools_normal: ClassVar[bool] = True
 
     def __init__(self, model: Bates) -> None:
         super().__init__(model)
@@ -138,15 +139,14 @@ class AndersenWithJumps(LognormalJumps):
         return _BatesForDerivatives
 
     def terms(self, model: Bates, intervals: Interval) -> _BatesTerms:
-        law, own = self.diffusion.terms(model, intervals)
+        law, pooling = self.diffusion.terms(model, intervals)
         law = law._replace(carry=law.carry - self._compensator(model.jump_rate * intervals.dt))
-        looks = intervals if intervals.is_read is None else intervals._replace(is_seen=intervals.is_read)
-        pooling, index = Pooling.of(looks), jnp.arange(len(looks.dt))
+        index = jnp.arange(len(intervals.dt))
         first = lax.cummax(jnp.where(pooling.follows_look, index, 0))
-        spans = jnp.where(looks.is_seen | (index == index[-1]), looks.end - looks.start[first], 0)
+        spans = jnp.where(intervals.is_seen | (index == index[-1]), intervals.end - intervals.start[first], 0)
         # Theta moves today. A likelihood ratio can allow for that, so that no path gains or loses a jump.
-        drawn = jnp.where((first == 0) & (spans > 0), looks.end, spans) if self.least_jumps else spans
-        return _BatesTerms((law, own), pooling, model.jump_rate * spans, self._counts(model, drawn, drawn.sum()))
+        drawn = jnp.where((first == 0) & (spans > 0), intervals.end, spans) if self.least_jumps else spans
+        return _BatesTerms(law, pooling, model.jump_rate * spans, self._counts(model, drawn, drawn.sum()))
 
     @classmethod
     def most_jumps(cls, model: Bates, periods: int, maturity: float | None) -> int | None:
@@ -221,4 +221,4 @@ class _BatesForDerivatives(AndersenWithJumps):
 
 
 def _without_jumps(interval: Interval) -> Interval:
-    return interval._replace(terms=interval.terms.diffusion)
+    return interval._replace(terms=(interval.terms.law, interval.terms.pooling))

@@ -168,8 +168,9 @@ class _RuleInputs(NamedTuple):
     """Each value is given by its routine and its instruction.
 
     Attributes:
-        underlyings: the first number that a transfer reads of the market alone, short of any floor or cap; and the
-            first that mixes the market with what the script remembers, if there is one.
+        underlyings: the first number that a transfer reads of the market alone, short of any jump, floor or cap; and
+            the first that mixes the market with what the script remembers, if there is one. None is a lone spot,
+            which the rule must see for itself, since such a number may be the same at two spots.
         ranked: a vector whose extreme the script takes; the sign that puts that first; and 1 if it is skipped.
         registers: those that differ from path to path.
         rows: of an offer's `leading`, and of its `registers`.
@@ -200,13 +201,22 @@ def _state_of(listing: Listing) -> _RuleInputs:
         pending = [index for transfer in transfers for index in (transfer.amount, transfer.condition)]
         for index in pending:  # The list grows, so the search is breadth first.
             own, (name, operands, _, width) = dependences[index], instructions[index]
-            if own.moves and width == 1 and not (own.is_flag or own.is_flat or name == "select"):
-                found.setdefault(bool(kept & routine.upstream([index])), (phase, index))
+            if own.moves and width == 1 and not (own.is_flat or name == "select"):
+                upstream = routine.upstream([index])
+                if not any(dependences[other].is_flag for other in upstream):
+                    found.setdefault(bool(kept & upstream), (phase, index))
             pending += [operand for operand in operands if dependences[operand].moves and operand not in pending]
         for index, (name, operands, *_) in enumerate(instructions):
             if ranked is None and name in ("min_of", "max_of") and dependences[index].moves:
                 skipped = int(any(own == phase and index in routine.upstream([root]) for own, root in found.values()))
                 ranked = phase, operands[0], 1 if name == "min_of" else -1, skipped
                 rows = min(instructions[operands[0]].width, MOST_RANKS) - skipped
-    widths = rows + 1 + (True in found), sum(listing.registers[own] for own in registers)
-    return _RuleInputs([found.get(False), *([found[True]] if True in found else [])], ranked, registers, widths)
+    underlyings = [found.get(False), *([found[True]] if True in found else [])]
+    if listing.market.assets == 1 and underlyings[0] is not None:
+        phase, index = underlyings[0]
+        routine = listing.routines[phase]
+        reads_bond = any(routine.instructions[own].operation == "bond" for own in routine.upstream([index]))
+        is_hybrid = listing.market.has_positive_spots and listing.market.has_random_rates
+        underlyings = [*underlyings, None] if reads_bond and is_hybrid else [None, *underlyings[1:]]
+    widths = rows + len(underlyings), sum(listing.registers[own] for own in registers)
+    return _RuleInputs(underlyings, ranked, registers, widths)

@@ -63,7 +63,7 @@ BAD_INPUT = {
     r"`fixings`.*got 0$": lambda: mc.Asian(100.0, 1.0, 0),
     r"`fixings` must be a count.*0.5": lambda: mc.Asian(100.0, 1.0, 0.5),
     r"`fixings` must be strictly increasing.*0.25": lambda: mc.Asian(100.0, 1.0, [0.5, 0.25]),
-    r"`fixings`.*got -0.1": lambda: mc.Asian(100.0, 1.0, [-0.1, 0.5]),
+    r"`past` must have the spots at time -0.1, which `fixings` reads": lambda: mc.Asian(100.0, 1.0, [-0.1, 0.5]),
     r"`fixings` must be no later than the maturity; got 1.5": lambda: mc.Asian(100.0, 1.0, [0.5, 1.5]),
     r"`fixings`.*1,048,576; got 1000000000000": lambda: mc.Asian(100.0, 1.0, 10**12),
     r"`dates`.*got 2$": lambda: mc.Barrier(CALL, 90.0, dates=[2.0]),
@@ -72,7 +72,7 @@ BAD_INPUT = {
     r"`past` must be positive.*got 0 at index 1": lambda: mc.Asian(1.0, 1.0, 2, average="geometric", past=[1, 0]),
     r"`rho` must be between -1 and 1; got -1.2": lambda: mc.Heston(100.0, 0.04, 1.0, 0.04, 0.5, -1.2),
     r"`v0`.*got -0.04": lambda: mc.Heston(100.0, -0.04, 1.0, 0.04, 0.5, 0.0),
-    r"`spot` must be a number; got an array": lambda: mc.Heston([100.0, 90.0], 0.04, 1.0, 0.04, 0.5, 0.0),
+    r"`spot` must be a number; got an array": lambda: mc.Merton([100.0, 90.0], 0.2, 1.0, 0.0, 0.1),
     r"`steps`.*rho × xi.*it is 1 and needs 2": lambda: price(mc.Heston(100.0, 0.04, 1.0, 0.04, 4.0, 0.5), steps=1),
     r"`jump_rate`.*got -1": lambda: mc.Merton(100.0, 0.2, -1.0, 0.0, 0.1),
     r"`times`.*increasing.*1": lambda: mc.Piecewise([2.0, 1.0], [0.1, 0.2]),
@@ -142,7 +142,7 @@ def test_bad_input(message):
 
 def test_an_error_survives_the_journey_from_a_worker_process():
     with pytest.raises(ValueError, match="`spot`") as caught:
-        mc.Heston([100.0, 90.0], 0.04, 1.0, 0.04, 0.5, 0.0)
+        mc.Merton([100.0, 90.0], 0.2, 1.0, 0.0, 0.1)
     copy = pickle.loads(pickle.dumps(caught.value))
     assert (str(copy), copy.argument, copy.shape) == (str(caught.value), "spot", (2,))
 

@@ -62,7 +62,8 @@ def test_nothing_is_exported_by_accident():
     """A new public name is a promise, so it is added here on purpose."""
     released = {name for folder in RELEASES for name in read(folder / "interface.json")}
     added = {"from_normal", "schedule", "simulate", "SimulatedPaths", "Script", "script_library"}
-    added |= {"Cap", "HullWhite", "Swap", "Swaption"}
+    added |= {"Cap", "HullWhite", "Swap", "Swaption", "Bates", "Quanto", "RoughBergomi", "StochasticLocalVol"}
+    added |= {"calibrate", "CalibratedModel", "cash_flows", "CashFlowProfile"}
     assert set(interface.names()) - released == added
 
 

@@ -136,8 +136,8 @@ class Heston(SquareRootVariance, CorrelatedModel):
     rho: Float[Array, "*assets"]
     rate: Curve
     dividend: Curve
-    correlation: Float[Array, "..."] | None
     cash_dividends: CashDividends | None
+    correlation: Float[Array, "..."] | None
     rate_correlation: Float[Array, "*assets"] | None
 
     def __init__(

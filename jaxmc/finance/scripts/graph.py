@@ -9,7 +9,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from jaxmc.finance.scripts.operations import COMPARISONS, FLAG_OPERATIONS, OPERATIONS
-from jaxmc.finance.scripts.tape import Number, TapeWriter
+from jaxmc.finance.scripts.tape import EPSILON, Number, TapeWriter
 
 
 class Cursor(NamedTuple):
@@ -146,10 +146,17 @@ class GraphWriter:
     def _directly(self, operation: str, left: Scalar, right: Scalar) -> Scalar:
         if isinstance(left, Node) or isinstance(right, Node):
             return self.node(operation, left, right)
+        # A fixing that is written as exactly its level must count as that, however the two were rounded.
+        tape, reads_past = self.tape, left.rounding is not None or right.rounding is not None
+        sign = 1 if operation == "greater" else -1
         if left.value is None or right.value is None:
-            return self.tape.applied(operation, (left, right))
-        self.tape.rely_on_order(left, right, self.position.line)
-        return self.tape.literal(float(OPERATIONS[operation].on_floats(left.value, right.value)))
+            if reads_past:
+                size = tape.applied("max", (right, tape.applied("negate", (right,))))
+                right = tape.applied("add", (right, tape.applied("multiply", (size, tape.literal(4 * sign * EPSILON)))))
+            return tape.applied(operation, (left, right))
+        tape.rely_on_order(left, right, self.position.line)
+        level = right.value + sign * reads_past * (left.error + right.error)
+        return tape.literal(float(OPERATIONS[operation].on_floats(left.value, level)))
 
     def _unwrapped(self, value: Scalar) -> tuple[_Wrappers, Scalar]:
         """`value` as rising functions of an extreme or a choice; or if it is no such thing, as itself."""

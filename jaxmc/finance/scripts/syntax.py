@@ -1,6 +1,7 @@
 """Parsing a script, and refusing all Python that is not part of its language. Nothing here runs the user's code."""
 
 import ast
+import builtins
 import dataclasses
 import difflib
 import functools
@@ -35,7 +36,7 @@ _ADVICE = {
     ast.While: "Loop with `for` over a list of dates",
     ast.Break: "End the contract with `return`, or put the rest of the loop under an `if`",
     ast.Continue: "Put the rest of the loop under an `if`",
-    ast.Attribute: "Functions such as exp and max need no module",
+    ast.Attribute: "Functions such as exp and max need no module, and a list grows by += [x]",
     ast.Import: "Functions such as exp and max need no import",
     ast.ImportFrom: "Functions such as exp and max need no import",
     ast.ListComp: "Write a `for` loop",
@@ -210,7 +211,8 @@ def _mistake_in_call(call: ast.Call, stands_alone: bool, variables: set[str]) ->
     if not isinstance(call.func, ast.Name):
         return _mistake_in(call.func, call, variables) or "only a function's name can be called"
     if (name := call.func.id) not in _CALLABLE:
-        return f"the function `{name}` is unknown{with_guess(name, _CALLABLE) or '. There are ' + ', '.join(_CALLABLE)}"
+        guess = "" if hasattr(builtins, name) else with_guess(name, _CALLABLE)
+        return f"the function `{name}` is unknown{guess or '. There are ' + ', '.join(_CALLABLE)}"
     if name in variables:
         return f"`{name}` is called here, but is also the name of a value. Rename the value"
     if stands_alone != (name in STATEMENTS):

@@ -19,6 +19,8 @@ from jaxmc.finance.scripts.operations import ARITIES, FLAG_OPERATIONS, OPERATION
 # Numbers that differ by less than this share may be one number, rounded in two ways.
 ROUNDING = 1e-5
 _LEAST_DIFFERENCE = 1e-7
+# The most that float32 may have changed a term or a fixing, as a share of it, with a margin.
+EPSILON = float(np.finfo(np.float32).eps)
 
 TapeEntry = tuple[Any, ...]
 """("literal", value), ("term", name, index), or the name of an operation and the places of its operands."""
@@ -30,13 +32,19 @@ class Number:
     Attributes:
         value: None if it is traced.
         is_literal: whether it follows from the script's text and the lengths of its terms alone.
+        rounding: if it follows from a fixing, a bound on its error, which is 0 if it is traced; and otherwise None.
     """
 
-    __slots__ = "is_flag", "is_literal", "place", "value"
+    __slots__ = "is_flag", "is_literal", "place", "rounding", "value"
     date = None
 
     def __init__(self, place: int, value: float | None, is_literal: bool = False, is_flag: bool = False) -> None:
         self.place, self.value, self.is_literal, self.is_flag = place, value, is_literal, is_flag
+        self.rounding: float | None = None
+
+    @property
+    def error(self) -> float:
+        return self.rounding or (0.0 if self.is_literal or self.is_flag else EPSILON * abs(self.value or 0))
 
 
 class Premise(NamedTuple):
@@ -64,7 +72,9 @@ class TapeWriter:
         return self._entry(("literal", value), value, True, value in (0, 1))
 
     def term(self, name: str, index: int, value: float | None) -> Number:
-        return self._entry(("term", name, index), value)
+        number = self._entry(("term", name, index), value)
+        number.rounding = number.error if name == "past" else None
+        return number
 
     def applied(self, name: str, operands: Sequence[Number]) -> Number:
         """Raises `ArithmeticError` or `ValueError` if the result is no finite number."""
@@ -73,7 +83,10 @@ class TapeWriter:
             raise OverflowError
         if value is not None and all(operand.is_literal for operand in operands):
             return self.literal(value)
-        return self._entry((name, *(operand.place for operand in operands)), value, False, name in FLAG_OPERATIONS)
+        number = self._entry((name, *(operand.place for operand in operands)), value, False, name in FLAG_OPERATIONS)
+        if any(operand.rounding is not None for operand in operands) and not number.is_flag:
+            number.rounding = 0.0 if value is None else _error_of(name, operands, value)
+        return number
 
     def rely_on(self, low: Number, high: Number, line: int, may_equal: bool = True) -> None:
         if low is not high and not (low.is_literal and high.is_literal):
@@ -95,6 +108,15 @@ class TapeWriter:
         if (number := self.entries.get(entry)) is None:
             number = self.entries[entry] = Number(len(self.entries), *facts)
         return number
+
+
+def _error_of(name: str, operands: Sequence[Any], value: float) -> float:
+    """To first order. So a small difference of two fixings keeps the errors of both."""
+    moved = (
+        _or_nan(name, [own.value + own.error * (place == index) for place, own in enumerate(operands)])
+        for index in range(len(operands))
+    )
+    return 0.0 if name == "floor" else sum(abs(own - value) for own in moved if math.isfinite(own))
 
 
 def concrete_entries(term: Any) -> list[float] | list[None]:

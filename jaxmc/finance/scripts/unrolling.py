@@ -3,7 +3,7 @@
 import ast
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, Literal, NamedTuple, NoReturn
 
 from jaxmc.core.programs.stages import without_collections
 from jaxmc.finance.fixings import HALF_A_DAY, Fixings, MissingFixingError
@@ -20,10 +20,10 @@ _FOLDS = {"min": "min", "max": "max", "sum": "add"}
 
 
 class _Entries(NamedTuple):
-    """A list; or a vector whose length is known. They differ only in that + joins two lists."""
+    """A list, the result of arithmetic on lists, or a vector of past spots. They differ only in what + does."""
 
     items: Sequence[Any]
-    is_list: bool
+    kind: Literal["list", "result", "vector"] = "list"
 
 
 class _Unusable(NamedTuple):
@@ -65,7 +65,7 @@ class _Unroller:
         for name, default in self._definition.defaults.items():
             if name in terms:
                 entries = [self._tape.term(name, *own) for own in enumerate(concrete_entries(terms[name]))]
-                variables[name] = _Entries(entries, True) if terms[name].ndim else entries[0]
+                variables[name] = _Entries(entries) if terms[name].ndim else entries[0]
             elif default is not None:
                 variables[name] = self._value(default)
         self._variables = variables
@@ -160,7 +160,7 @@ class _Unroller:
                 return _Unusable("its length depends on the path")
             self._spend(len(if_so.items))
             merged = [self._merged(flag, *pair) for pair in zip(if_so.items, otherwise.items, strict=True)]
-            return next((own for own in merged if isinstance(own, _Unusable)), _Entries(merged, if_so.is_list))
+            return next((own for own in merged if isinstance(own, _Unusable)), _Entries(merged, if_so.kind))
         return self._graph.selected(flag, self._as_operand(if_so), self._as_operand(otherwise))
 
     def _for(self, loop: ast.For) -> bool:
@@ -223,7 +223,7 @@ class _Unroller:
                 tape.rely_on(time, tape.literal(past.times[row] + HALF_A_DAY), line)
                 assets = past.spots.shape[1]
                 spots = [tape.term("past", own, self._fixed[own]) for own in range(row * assets, (row + 1) * assets)]
-                return spots[0] if assets == 1 else _Entries(spots, False)
+                return spots[0] if assets == 1 else _Entries(spots, "vector")
             if sign < 0:  # It is refused only if it turns out to matter.
                 return graph.node("missing", parameter=(time.value, name), date=time)
         graph.position = graph.position._replace(latest=graph.later(graph.position.latest, time))
@@ -241,7 +241,7 @@ class _Unroller:
             case ast.Constant(value):
                 return self._tape.literal(float(value))  # pyright: ignore[reportArgumentType]
             case ast.List(items) | ast.Tuple(items):
-                return _Entries([self._value(item) for item in items], True)
+                return _Entries([self._value(item) for item in items])
             case ast.BinOp(left, operator, right):
                 return self._combined(expression, operator, self._value(left), self._value(right))
             case ast.UnaryOp(operator, operand):
@@ -317,19 +317,33 @@ class _Unroller:
         match operator, left, right:
             case (ast.Add(), _Entries(), Number()) | (ast.Add(), Number(), _Entries()) if _has_list_display(where):
                 self.refuse("a number may be meant to join this list, or to add to each entry. To join, make it a list")
-            case ast.Add(), _Entries(first, True), _Entries(second, True):
+            case ast.Add(), _Entries(first, "list"), _Entries(second, "list"):
                 self._spend((len(first) + len(second)) // 16)
-                return _Entries([*first, *second], True)
+                return _Entries([*first, *second])
+            case ast.Add(), _Entries(_, first), _Entries(_, second) if _has_list_display(where):
+                if "result" in (first, second):
+                    self.refuse("+ may be meant to join these lists, or to add their entries. Write a `for` loop")
+            case (ast.Mult(), _Entries(items), Number() as count) | (ast.Mult(), Number() as count, _Entries(items)):
+                if _has_list_display(where):
+                    return self._repeated(items, count)
         if isinstance(operator, ast.Sub) and left is self._tape.one and isinstance(right, Node) and right.is_flag:
             return self._applied("not", right)
         return self._applied(_ARITHMETIC[type(operator)], left, right)
+
+    def _repeated(self, items: Sequence[Any], count: Number) -> _Entries:
+        if len(items) != 1:
+            self.refuse(
+                "* may be meant to repeat this list, or to multiply each entry. Write out the list that you mean"
+            )
+        self._spend((copies := max(self._whole(count, "a list's number of copies"), 0)) // 16)
+        return _Entries([*items] * copies)
 
     def _subscript(self, expression: ast.Subscript) -> _Value:
         value, index = self._value(expression.value), expression.slice
         parts = (index.lower, index.upper, index.step) if isinstance(index, ast.Slice) else (index,)
         values = [part and self._value(part) for part in parts]
         self._turn_to(expression)
-        numbers = tuple(None if own is None else self._whole(own) for own in values)
+        numbers = tuple(None if own is None else self._whole(own, "an index") for own in values)
         if numbers[2:] == (0,):
             self.refuse("a slice's step is 0")
         if isinstance(value, Node):
@@ -337,7 +351,7 @@ class _Unroller:
         items = self._items(value)
         if isinstance(index, ast.Slice):
             self._spend(len(items) // 16)
-            return _Entries(items[slice(*numbers)], not isinstance(value, _Entries) or value.is_list)
+            return _Entries(items[slice(*numbers)], value.kind if isinstance(value, _Entries) else "list")
         assert numbers[0] is not None
         if not -len(items) <= numbers[0] < len(items):
             self.refuse(f"the index {numbers[0]} is outside a list of {len(items)}")
@@ -354,9 +368,7 @@ class _Unroller:
                 self._require_bond(*times)
             return self._read(name, *times)
         if name == "zip":
-            rows = list(zip(*map(self._items, arguments), strict=False))  # As in Python, the shortest decides.
-            self._spend(len(rows) * len(arguments) // 4)
-            return _Entries([_Entries(row, True) for row in rows], True)
+            return self._zipped(call, [self._items(argument) for argument in arguments])
         if name == "abs":
             return self._applied("max", first, self._applied("negate", first))
         if name in ("exp", "log", "sqrt"):
@@ -369,6 +381,18 @@ class _Unroller:
         if not items:
             self.refuse(f"an empty list has no {name}")
         return functools.reduce(functools.partial(self._applied, _FOLDS[name]), items)
+
+    def _zipped(self, call: ast.Call, lists: list[Sequence[Any]]) -> _Entries:
+        """As in Python, the shortest decides; but only where that is meant, since a forgotten level loses dates."""
+        self._spend(sum(map(len, lists)) // 4)
+        shortest = min(map(len, lists))
+        kept = {id(item) for items in lists if len(items) == shortest for item in items}
+        is_reshaped = any(isinstance(node, ast.Slice | ast.List) for node in ast.walk(call))
+        for items in lists:
+            if len(items) > shortest and not is_reshaped and kept.isdisjoint(map(id, items)):
+                advice = "Give each date its own entry, or cut the longer list by a slice"
+                self.refuse(f"zip has lists of {shortest} and {len(items)} entries. {advice}")
+        return _Entries([_Entries(row) for row in zip(*lists, strict=False)])
 
     def _require_bond(self, time: Number, maturity: Number) -> None:
         if _is_after(time, maturity):
@@ -394,8 +418,9 @@ class _Unroller:
         if len(lengths := {len(items) for items in lists} - {1} or {1}) > 1:
             self.refuse(f"lists of {' and '.join(map(str, sorted(lengths)))} entries cannot be combined")
         self._spend(count := lengths.pop())
+        kind = "vector" if any(isinstance(own, _Entries) and own.kind == "vector" for own in operands) else "result"
         columns = [items * count if len(items := list(self._items(own))) == 1 else items for own in operands]
-        return _Entries([function(*map(self._entry, row)) for row in zip(*columns, strict=True)], False)
+        return _Entries([function(*map(self._entry, row)) for row in zip(*columns, strict=True)], kind)
 
     def _entry(self, value: _Value) -> Scalar:
         if isinstance(value, _Entries):
@@ -414,7 +439,8 @@ class _Unroller:
     def _items(self, value: _Value) -> Sequence[Any]:
         """A number counts as a list of one, as it does in a book's cell."""
         if isinstance(value, Node):
-            self.refuse("a list of terms is needed here, and this depends on the market")
+            advice = "Take spots by their indices, or all at once, as in sum(weights * spot(t))"
+            self.refuse(f"a list of terms is needed here, and this depends on the market. {advice}")
         return value.items if isinstance(value, _Entries) else [value]
 
     def _one(self, value: _Value, what: str) -> Scalar:
@@ -427,11 +453,11 @@ class _Unroller:
             self.refuse(f"{what} must follow from the terms alone, and this depends on the market")
         return number
 
-    def _whole(self, value: _Value) -> int:
-        if (number := self._known(value, "an index")).value is None:
-            self.refuse("an index cannot be traced. Keep that term out of jit and vmap")
+    def _whole(self, value: _Value, what: str) -> int:
+        if (number := self._known(value, what)).value is None:
+            self.refuse(f"{what} cannot be traced. Keep that term out of jit and vmap")
         if not number.value.is_integer():
-            self.refuse(f"an index must be a whole number, and this is {number.value:g}")
+            self.refuse(f"{what} must be a whole number, and this is {number.value:g}")
         self._tape.rely_on_order(number, self._tape.literal(number.value), self._graph.position.line)
         return int(number.value)
 

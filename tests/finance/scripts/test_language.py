@@ -32,6 +32,7 @@ def value(payoff, model=STILL):
         ("7 // 2 + 7 % 4 + spot(1)[0] // 30 + 2**3 + abs(-2) + sqrt(4) + log(exp(1))", 3 + 3 + 3 + 8 + 2 + 2 + 1),
         ("(0 or 5) + (2 and 3) + (not 4) + (1 < 2 < spot(1)[2] < 4) + (spot(1)[0] != 7)", 5 + 3 + 0 + 0 + 1),
         ("min([spot(1)[0], 3, spot(1)[1]]) + sum(max(spot(1), 60)) + sum(1 if spot(1) > 60 else w)", 3 + 240 + 5),
+        ("len([1] * len(w) + 2 * [5]) + sum([2] * w[2]) + sum(w * 2) + len(zip(w, w[1:]))", 5 + 6 + 12 + 2),
     ],
 )
 def test_expressions_mean_what_they_do_in_python_or_in_numpy(amount, expected):
@@ -51,6 +52,18 @@ def test_a_function_is_read_as_its_text_and_can_be_copied():
 def test_a_term_that_is_changed_in_place_is_unrolled_again():
     payoff = script("if early:\n    pay(1, 1)\nelse:\n    pay(2, 2)", early=True)
     assert value(eqx.tree_at(lambda own: own._terms["early"], payoff, np.zeros(()))) == 2
+
+
+@pytest.mark.parametrize(
+    "sides",
+    ["spot(-1) {} level * spot(-2)", "spot(-1) / spot(-2) {} level", "spot(-1) / spot(-2) - 1 {} level - 1"],
+)
+def test_a_fixing_that_is_written_as_its_level_is_at_it(sides, precision):
+    body = "\n".join(f"pay({1 << k} * ({sides.format(own)}), 1)" for k, own in enumerate((">=", "<=", ">", "<")))
+    for level, start, fixing in (1.1, 100, 110), (0.55, 100, 55), (0.8, 101, 80.8), (0.7, 104, 72.8), (1.01, 33, 33.33):
+        for gap, expected in (0, 1 + 2), (1e-3, 1 + 4), (-1e-3, 2 + 8):
+            payoff = script(body, {-2: start, -1: fixing + gap}, level=level)
+            assert value(payoff, mc.BlackScholes(100.0, 0.0)) == pytest.approx(expected)
 
 
 MISTAKES = [
@@ -86,6 +99,12 @@ MISTAKES = [
     ("if spot(1) > 1:\n    pay(1, 1)", 2, "a condition must be one number"),
     ("pay(sum(spot(1) * [1, 2]), 1)", 2, "2 and 3 entries"),
     ("for t in [0] + dates[1]:\n    pass", 2, "may be meant to join this list"),
+    ("x = [0] + (dates - 1)", 2, "may be meant to join these lists"),
+    ("x = [1, 2] * 100", 2, "may be meant to repeat this list"),
+    ("x = [1] * 0.5", 2, "number of copies must be a whole number"),
+    ("x = [1] * 10**12", 2, "over 500,000 operations"),
+    ("level = 1.5\nfor t, own in zip(dates, level):\n    pass", 3, "zip has lists of 1 and 300 entries"),
+    ("pay(any(spot(1) > 1), 1)", 2, "`any` is unknown. There are"),
     ("pay(1 / dates[0], 1)", 2, "divides by 0"),
     ("pay(log(-1), 1)", 2, "no finite number"),
     ("pay(9**9**9**9, 1)", 2, "no finite number"),

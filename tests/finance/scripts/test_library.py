@@ -11,7 +11,7 @@ from scipy.stats import norm
 import jaxmc as mc
 from tests.finance.scripts import quadrature
 from tests.finance.scripts.cases import CALLABLE, CASES, LIBRARY, MONTHS, ONE, PHOENIX, QUARTERS, RATE
-from tests.support import KEY, assert_agrees, assert_matches_sample, extending_page
+from tests.support import KEY, assert_agrees, assert_close, assert_matches_sample, extending_page
 
 price = functools.partial(mc.price, key=KEY, samples=1 << 15)
 
@@ -78,6 +78,29 @@ def test_both_sides_may_have_rights_from_today_on():
         later = quadrature.figures(functools.partial(quadrature.with_rights, **terms))[0]
         result = price(ONE, mc.Script(GAME, **terms | {"dates": np.arange(13) / 4}))
         assert_agrees(result, 2 + np.clip(later, put, call), error=5e-4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("amount", "on_lattice"),
+    [
+        ("1.5 * (85 < spot(t) < 115)", lambda own: 1.5 * (own.above(85) - own.above(115))),
+        ("2 * exp(-((spot(t) - 100) / 15) ** 2)", lambda own: 2 * np.exp(-(((own.spots - 100) / 15) ** 2))),
+    ],
+    ids=["a range", "a bell"],
+)
+def test_a_rule_sees_the_spot_however_little_of_it_the_coupon_shows(amount, on_lattice):
+    def exact(lattice):
+        values = 100 + 0 * lattice.spots
+        for _ in QUARTERS:
+            values = lattice.back(on_lattice(lattice) + np.minimum(values, 100), 0.25)
+        return values
+
+    source = f"def f(dates):\n for t in dates:\n  pay({amount}, t)\n  may_call(100, t)\n pay(100, t)"
+    risks = mc.greeks(ONE, mc.Script(source, dates=QUARTERS), key=KEY, samples=1 << 16)
+    value, _, _, vega = quadrature.figures(exact)
+    assert_agrees(risks.price, value, error=1e-4)
+    assert_close(risks.vega.value, risks.vega.stderr, vega, 0.05)
 
 
 @pytest.mark.long

@@ -10,7 +10,7 @@ from jaxmc.book.reading.columns import SHORT_RATE_MODELS
 from jaxmc.book.reading.contracts import SCRIPT, Terms, explained, model_columns
 from jaxmc.book.reading.limits import MAX_DATES
 from jaxmc.book.reading.scalars import shown
-from jaxmc.book.reading.slips import CellError
+from jaxmc.book.reading.slips import CellError, may_be_percentage
 from jaxmc.book.reading.terms import RowReader, RowReading
 from jaxmc.book.scripts.life import padded_with_horizon
 from jaxmc.core.errors import ArgumentError
@@ -79,21 +79,24 @@ class RatesRowReader(RowReader):
         if dates[0] >= 0 and fixing is not None:
             raise CellError("fixing", "it is the rate of a period that began before today, and none has")
         if dates[0] < 0 and fixing is None:
-            fixing = self._fixing_on(max(time for time in dates if time < 0))
+            fixing = self._fixing_on(max(time for time in dates if time < 0), stated["model"])
         # A contract is bound in the same way to any short rate.
         flows, horizon = padded_with_horizon(kind(rate, dates, stated["kind"], fixing=fixing).bind(HullWhite(0, 0, 0)))
         return {"payoff": SCRIPT, "script": flows, "maturity": float(flows.maturity), "horizon": horizon}
 
-    def _fixing_on(self, time: float) -> float:
-        """That of the row's underlying, or else of its zero curve."""
-        if self._market is None:
-            began = day_named(time, self._cells.today)
-            raise CellError("fixing", f"it is empty, and a period began on {began}. Give its rate, or pass --market")
+    def _fixing_on(self, time: float, model: str) -> float:
+        """That of the row's underlying, or else of its zero curve. Under cir, a name's fixings are of its short rate."""
+        found = f"it is empty, and a period began on {day_named(time, self._cells.today)}"
+        if self._market is None or model == "cir":
+            raise CellError("fixing", f"{found}. Give its rate" + ", or pass --market" * (model != "cir"))
         names = self._header.underlyings(self._row)[:1] or (self._market.curve(self._header.currency(self._row)),)
         try:
-            return self._market.history.fixings(names).at(time, "`dates`").item()
+            fixing = self._market.history.fixings(names).at(time, "`dates`").item()
         except MissingFixingError as error:
             raise self._market.history.missing(error, names) from None
+        if may_be_percentage("fixing", fixing):
+            raise CellError("fixing", f"{found}, when {names[0]} fixed at {fixing:g}. If that is a rate, give it here")
+        return fixing
 
     def _swaption(self, stated: Terms, dates: tuple[float, ...]) -> Terms:
         times = stated.get("exercise_dates", dates[:-1] if self._style == "bermudan" else dates[:1])

@@ -252,6 +252,12 @@ PLAIN = trade("p", None, spot=100, vol=0.2)
         (SWAP | {"payment_lag": 2}, MARKET, "payment_lag: under hull_white"),
         (SWAP | {"dates": "2026-09-18|1Y"}, MARKET, "no fixing for USD on 2026-09-18"),
         (SWAP | {"dates": "2026-09-18|1Y"}, [*MARKET, item("USD", "fixing", 3.5, "2026-09-18")], "in doubt.*may mean"),
+        (
+            SWAP | {"dates": "2026-09-18|1Y", "underlying": "BOLT", "reversion": 0.1, "rate_vol": 0.01},
+            [*MARKET, item("BOLT", "fixing", 48, "2026-09-18")],
+            "fixing: .*BOLT fixed at 48",
+        ),
+        (SWAP | {"dates": "2026-09-18|1Y", "model": "cir"}, MARKET, "fixing: it is empty"),
         (SWAP | {"rate_vol": -0.01}, MARKET, "rate_vol: `rate_vol` must be"),
         (SWAP | {"rate_vol": 0.8}, MARKET, "rate_vol: 0.8 may mean"),
         (SWAP | {"currency": "EUR"}, FOREIGN, "no reversion for EUR"),

@@ -85,7 +85,7 @@ class RatesRowReader(RowReader):
         return {"payoff": SCRIPT, "script": flows, "maturity": float(flows.maturity), "horizon": horizon}
 
     def _fixing_on(self, time: float, model: str) -> float:
-        """That of the row's underlying, or else of its zero curve. Under cir, a name's fixings are of its short rate."""
+        """That of the row's underlying, or else of its zero curve. Under cir, a name's fixings are short rates."""
         found = f"it is empty, and a period began on {day_named(time, self._cells.today)}"
         if self._market is None or model == "cir":
             raise CellError("fixing", f"{found}. Give its rate" + ", or pass --market" * (model != "cir"))

@@ -3,6 +3,7 @@
 from typing import Any, cast
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
@@ -14,6 +15,7 @@ from jaxmc.core.checks import enforce, refuse, replaced, unchecked
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.guard import refuse_derivatives
 from jaxmc.core.integrand import MAX_OUTPUTS
+from jaxmc.core.numerics import safe_ratio
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.core.tracing import is_traced, to_device, without_gradient
 from jaxmc.exercise.contracts import American, has_rights
@@ -26,6 +28,8 @@ from jaxmc.finance.payoffs.traits import REPORTED_PERIODS
 from jaxmc.finance.scripts.flows import ScriptFlows
 from jaxmc.sampling.base import Method
 
+# Of a rule's mean gain from stopping. The few paths of the upper bound may not show an error as small as this.
+_LEAST_MARGIN = 0.01
 _UNDER_A_RULE = "The cash flows under a learned rule have no derivatives, since the rule would change. Use `greeks`."
 
 
@@ -66,7 +70,7 @@ def cash_flows(
     """Estimate a contract's cash flows by date, and its chance of ending on each, under the pricing measure.
 
     The arguments are those of `price`. A contract with rights follows the rule that `price` learns from the same key,
-    and the errors are those under that rule. One that may end at any time is reported on twelve equal periods.
+    and the errors allow for that rule's own. One that may end at any time is reported on twelve equal periods.
 
     Raises:
         ValueError: as `price` does; and for a strip, a list, or dates that are traced.
@@ -83,10 +87,10 @@ def cash_flows(
         raise ArgumentError("payoff", "must be one contract in `cash_flows`", f"got {problem.outputs[0]:,}")
     enforce(problem.checks())
     bound, options = problem.payoff, {"key": key, "samples": samples, "method": method, "mesh": mesh, "throw": throw}
+    perturbed = None
     if has_rights(payoff):
-        bound = priced(
-            model, payoff, steps, method, key, Settings(samples, None, None, mesh, False, throw, None), _ruled
-        )
+        settings = Settings(samples, None, None, mesh, False, throw, None)
+        bound, perturbed = priced(model, payoff, steps, method, key, settings, _rules)
     script = bound.payoff if isinstance(bound, Stopped) else bound
     paying, ending = script.transfer_times() if isinstance(script, ScriptFlows) else times_of_instalments(bound)
     if isinstance(payoff, American):
@@ -101,16 +105,33 @@ def cash_flows(
 
     def estimate(weights: Any, possible: np.ndarray) -> Estimate:
         are_possible = np.isin(np.arange(len(times)), np.searchsorted(times, possible - SAME_DAY * times[-1]))
-        itemised = _itemised(bound, Ledger(times, weights), are_possible)  # pyright: ignore[reportArgumentType]
-        result = price(model, itemised, steps=steps, **options)
-        return refuse_derivatives(result, (model, payoff), _UNDER_A_RULE) if has_rights(payoff) else result
+
+        def under(contract: CashFlows) -> Estimate:
+            itemised = _itemised(contract, Ledger(times, weights), are_possible)  # pyright: ignore[reportArgumentType]
+            return price(model, itemised, steps=steps, **options)
+
+        result = under(bound)
+        if perturbed is None:
+            return result
+        # An error of the rule changes the price only at the second order, but when the contract ends at the first.
+        # One shift of the rule on all dates may cancel on some, so none is taken to be surer than the mean.
+        changes, sizes = jnp.abs(under(perturbed).value - result.value), jnp.abs(result.value)
+        stderr = jnp.hypot(result.stderr, jnp.maximum(changes, sizes * safe_ratio(changes.sum(), sizes.sum())))
+        return refuse_derivatives(replaced(result, stderr=stderr), (model, payoff), _UNDER_A_RULE)
 
     return CashFlowProfile(to_device(times), *map(estimate, np.eye(3), (paying, paying, np.append(ending, times[-1]))))  # pyright: ignore[reportArgumentType]
 
 
-def _ruled(simulation: Simulation) -> Stopped:
-    """The contract under its rule. An American keeps the dates of its finest."""
-    stopped: Any = without_gradient(simulation.job.integrand).payoff
+def _rules(simulation: Simulation) -> tuple[Stopped, Stopped]:
+    """The contract under its rule, and under that rule perturbed by its own error."""
+    own, perturbed = _ruled(simulation.job), _ruled(simulation.perturbed)
+    assert own.rule is not None
+    return own, replaced(perturbed, margin=jnp.maximum(perturbed.margin, _LEAST_MARGIN * own.rule.overshoot))
+
+
+def _ruled(job: Any) -> Stopped:
+    """An American keeps the dates of its finest grid."""
+    stopped: Any = without_gradient(job.integrand).payoff
     if isinstance(stopped, StoppedOption) and stopped.dates is None and stopped.rule is not None:
         return replaced(stopped, dates=Dates.of_knots(stopped.rule.times)[0])
     return stopped

@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 import jaxmc as mc
 from tests.finance.scripts.cases import CALLABLE, CASES, LAG, MONTHS, ONE, QUARTERS, RATE
+from tests.finance.scripts.quadrature import Lattice
 from tests.support import KEY, assert_close, extending_page, numpy_paths
 
 cash_flows = functools.partial(mc.cash_flows, key=KEY, samples=1 << 15)
@@ -58,6 +59,18 @@ def test_present_values_add_up_to_the_price_and_chances_to_1(name):
     assert np.all(worth > 0)
     np.testing.assert_allclose(worth, profile.amounts.value * np.exp(-RATE * profile.times), rtol=0.01)
     assert float(profile.ends.value.sum()) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.long
+def test_the_chance_of_a_call_allows_for_the_error_of_the_rule():
+    """The note is worth nearly the same whether it is called or not, so the price hardly fixes the boundary."""
+    source = "def f(dates):\n for t in dates:\n  pay(1.5 * (85 < spot(t) < 115), t)\n  may_call(100, t)\n pay(100, t)"
+    lattice, values = Lattice(), 100.0
+    for _ in QUARTERS[1:]:
+        values = lattice.back(1.5 * (lattice.above(85) - lattice.above(115)) + np.minimum(values, 100), 0.25)
+    first = np.exp(RATE / 4) * lattice.back(1.0 * (values > 100), 0.25)[len(values) // 2]
+    ends = cash_flows(ONE, mc.Script(source, dates=QUARTERS), samples=1 << 18).ends
+    assert_close(ends.value[0], ends.stderr[0], first, 0.03)
 
 
 def test_several_contracts_are_refused():

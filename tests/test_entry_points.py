@@ -35,6 +35,38 @@ def test_greeks():
     assert_close(*jax.tree.leaves(mc.greeks(STOCK, CALL, **FEW).delta), DELTA, 0.02)
 
 
+def test_a_script_with_its_greeks_its_cash_flows_and_a_right():
+    digital = mc.Script("def f():\n if spot(0.5) > 0 and spot(1) > 100:\n  pay(1, 1)")
+    assert_close(*jax.tree.leaves(mc.greeks(STOCK, digital, **FEW).delta), np.exp(-0.05) * norm.pdf(0.15) / 20, 0.02)
+    amounts = mc.cash_flows(STOCK, digital, **FEW).amounts
+    assert_close(amounts.value[-1], amounts.stderr[-1], norm.cdf(0.15), 0.02)
+    early = mc.Script("def f():\n for t in [0.5, 1]:\n  may_exercise(max(spot(t) - 100, 0), t)")
+    assert_agrees(mc.price(STOCK, early, **FEW), PRICE, error=0.01)
+
+
+def still(rate):
+    return mc.Heston(100.0, 0.04, 1.0, 0.04, 0.0, -0.5, rate)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda: still(mc.HullWhite(0.05, 0.1, 0.0)),
+        lambda: mc.Quanto(mc.Bates(100.0, 0.04, 1.0, 0.04, 0.0, -0.5, 0.1, 0.0, 0.0, 0.05), 0.1, 0.0, 0.05),
+        lambda: mc.RoughBergomi(100.0, 0.04, 0.0, 0.1, -0.5, 0.05),
+        lambda: mc.StochasticLocalVol.from_implied(still(0.05), [1.0], [90.0, 100.0, 110.0], [[0.2] * 3], key=KEY),
+    ],
+    ids=["a hybrid", "a quanto of Bates", "rough Bergomi", "stochastic-local"],
+)
+def test_a_further_model_in_its_limit_of_black_scholes(model):
+    assert_agrees(mc.price(model(), CALL, method=mc.Crude(), **FEW), PRICE, error=0.03)
+
+
+def test_calibrate():
+    fit = mc.calibrate(mc.BlackScholes(100.0, 0.4, 0.05), [CALL], [PRICE], ["vol"], key=KEY)
+    assert float(fit.model.vol) == pytest.approx(0.2, rel=1e-3)
+
+
 def test_expectation_and_a_saved_proposal(tmp_path):
     def beyond(g):
         return g.sum() > 8

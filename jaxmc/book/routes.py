@@ -38,6 +38,9 @@ class ValueChanges(NamedTuple):
 class Route(abc.ABC):
     """A way to value trades. Each figure is for a quantity of 1, and `samples` are those of each trade's price."""
 
+    has_derivatives = True
+    """Whether its `derivatives` reach the market's rows. If not, each row must be bumped."""
+
     @abc.abstractmethod
     def valued(self, trades: Sequence[Trade], with_greeks: bool) -> list[Valuation]:
         """Their prices, and any Greeks."""

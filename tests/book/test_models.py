@@ -7,6 +7,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import jaxmc as mc
 from jaxmc.book.market.items import Items
@@ -210,15 +211,30 @@ def test_each_of_several_heston_names_has_its_own_parameters():
 @LONG
 def test_stochastic_local_volatility_reprices_a_quote_and_is_fitted_again_for_its_risk():
     moves = [{"scenario": "vol", "item": "implied_vol", "shift": 0.05}, {"scenario": "xi", "item": "xi", "shift": 0.2}]
-    with pytest.warns(UserWarning, match="the buckets lack l .stochastic_local_vol has none"):
-        rows = mc.price_book([LEVERED], market=MARKET, greeks=True, buckets=True, scenarios=moves)
+    rows = mc.price_book([LEVERED], market=MARKET, greeks=True, scenarios=moves)
     [row], exact = rows, closed_form(100, 100, smile(1, 100), 0.01)
     assert_priced(row, exact["value"], 0.005)
     for name, share in {"delta": 0.03, "gamma": 0.3, "vega": 0.05, "rho": 0.15, "theta": 0.15}.items():
         assert_close(row[name], row[f"{name}_stderr"], exact[name], share)
     for found, change in zip(rows.scenarios, (quoted_value(1, 100, 1, shift=0.05) - exact["value"], 0), strict=True):
         assert abs(found["pnl"] - change) <= 4 * found["pnl_stderr"] <= 0.2
-    assert {row["status"] for row in rows.buckets} == {"incomplete"}
+
+
+@LONG
+def test_stochastic_local_volatility_has_a_bucket_for_each_row_that_can_move_both_ways():
+    """A quoted call depends on its own quote, and not on the other quotes or on Heston's parameters."""
+    market = [item("USD", "zero_rate", RATES[1.0]), item("ACME", "spot", 100), item("ACME", "rho", -0.96)]
+    market += [item("ACME", "implied_vol", smile(1, strike), 1, strike) for strike in (70, 100, 130)]
+    market += [item("ACME", "xi", 0.1), item("BOLT", "spot", 50)]
+    own = LEVERED | {"v0": 0.04, "kappa": 1, "theta": 0.04, "quantity": -2}
+    with pytest.warns(UserWarning, match="the buckets lack l"):
+        rows = mc.price_book([own], market=market, buckets=True, samples=1 << 16).buckets
+    deviation, discount = smile(1, 100), np.exp(-RATES[1.0])
+    score = RATES[1.0] / deviation + deviation / 2
+    exact = 100 * discount * norm.cdf(score - deviation), norm.cdf(score), None, 0, 100 * norm.pdf(score), 0, 0, 0
+    for row, slope, most in zip(rows, exact, (8, 0.05, None, 4, 4, 4, 4, 0), strict=True):
+        assert row["status"] == ("incomplete" if slope is None else "ok")
+        assert slope is None or abs(row["sensitivity"] + 2 * slope) <= 4 * row["sensitivity_stderr"] <= 4 * most, row
 
 
 def read(book, market):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,8 @@ _CENTRAL_BIAS = 0.005
 class RefittedPaths(OwnPaths):
     """`shocker` is the pricer whose valuations can be compared."""
 
+    has_derivatives = False
+
     def __init__(self, structure: Structure, pricer: Pricer, shocker: Pricer, seed: int) -> None:
         super().__init__(structure, pricer, seed)
         self._shocked = OwnPaths(structure, shocker, seed)
@@ -56,12 +58,6 @@ class RefittedPaths(OwnPaths):
             own = own._replace(stderr=np.hypot(own.stderr, noise), bias=np.hypot(own.bias, noise))
             results.append(ValueChanges(own, doubts[: len(moved)]))
         return results
-
-    def derivatives(
-        self, trades: Sequence[Trade], samples: Sequence[int], quantities: np.ndarray
-    ) -> Iterator[tuple[list[int], Terms, Any]]:
-        """Each row of the market would need its own fits."""
-        return (([place], trade.terms, None) for place, trade in enumerate(trades))
 
     def _with_quotes_fixed(self, trade: Trade, held: Valuation) -> Valuation:
         """`held` has the Greeks under a fixed leverage. Delta, gamma and theta gain what the leverage adds to them."""

@@ -106,9 +106,14 @@ class _Revaluation:
         return {"sums": {currency: total(own).stored() for currency, own in sums.items()}, "remarks": remarks}
 
     def _cases(self, terms: Terms, _: Trade) -> list[Terms]:
-        columns = [column for column in model_columns(terms["model"]) if column in terms]
-        moved = ({column: move(terms[column]) for column in columns} for move in self._moves)
-        return [terms if all(own[column] is terms[column] for column in columns) else terms | own for own in moved]
+        return in_moved_markets(self._moves, terms)
+
+
+def in_moved_markets(moves: Sequence[MarketMove], terms: Terms) -> list[Terms]:
+    """Terms that stay are the same object."""
+    columns = [column for column in model_columns(terms["model"]) if column in terms]
+    moved = ({column: move(terms[column]) for column in columns} for move in moves)
+    return [terms if all(own[column] is terms[column] for column in columns) else terms | own for own in moved]
 
 
 def _row(scenario: MarketScenario, amount: Amount, remarks: list[tuple[Trade, str | None]]) -> dict[str, Any]:

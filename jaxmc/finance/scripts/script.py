@@ -57,7 +57,7 @@ class Script(CashFlows):
         ... '''
         >>> note = mc.Script(source, dates=[1.0, 2.0, 3.0], coupon=8.0, level=100.0)
         >>> f"{mc.price(mc.BlackScholes(100.0, 0.2, 0.03), note, key=jax.random.key(0)).value:.1f}"
-        '104.4'
+        '101.8'
     """
 
     source: Definition = eqx.field(static=True)

@@ -1,13 +1,10 @@
-"""The site that `make docs` builds: the README, the manual in the order of its table, the notebooks and a reference."""
+"""The site that `make docs` builds: the README, and the pages and notebooks in the order of its map."""
 
 import inspect
 import re
-from pathlib import Path
 from typing import Any
 
 import jaxmc
-
-ROOT = Path(__file__).parent.parent
 
 project = html_title = "jaxmc"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -30,11 +27,12 @@ _SECTION = re.compile(r"(Args|Attributes|Raises|Returns|Example):")
 
 
 def _add_contents(_: Any, name: str, source: list[str]) -> None:
+    """The navigation is the README's map: a group for each heading under "Manual", and a page for each row."""
     if name == root_doc:
-        pages = re.findall(r"^\| \[.*?\]\(([\w/-]+)\.md\)", source[0], re.MULTILINE)
-        notebooks = [f"notebooks/{path.stem}" for path in sorted(ROOT.glob("notebooks/*.ipynb"))]
-        for caption, names in (("Notebooks", notebooks), ("Manual", pages)):
-            source[0] += "\n".join(["\n```{toctree}", ":hidden:", f":caption: {caption}", *names, "```\n"])
+        for group in source[0].partition("\n## Manual\n")[2].split("\n### ")[1:]:
+            caption = group.partition("\n")[0]
+            pages = re.findall(r"^\| \[.*?\]\(([\w/-]+)\.(?:md|ipynb)\)", group, re.MULTILINE)
+            source[0] += "\n".join(["\n```{toctree}", ":hidden:", f":caption: {caption}", *pages, "```\n"])
 
 
 def _from_plain_text(*arguments: Any) -> None:

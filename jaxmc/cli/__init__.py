@@ -1,7 +1,9 @@
 """The `jaxmc` command."""
 
 import argparse
+import atexit
 import functools
+import gc
 import importlib.resources
 import sys
 from collections.abc import Sequence
@@ -14,6 +16,8 @@ from jaxmc.finance.scripts.script import library_text
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    # On its way out, Python would spend half a second looking for cycles among JAX's objects.
+    atexit.register(gc.freeze)
     parser = argparse.ArgumentParser(prog="jaxmc", description="Monte Carlo that learns where to sample.")
     commands = parser.add_subparsers(dest="command", required=True)
 

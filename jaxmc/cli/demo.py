@@ -1,6 +1,7 @@
 """The papers' three main options, priced by crude sampling, by the papers' method and by the default."""
 
 import time
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,7 +9,9 @@ import jax
 
 from jaxmc.api.price import price
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.programs import store
 from jaxmc.core.results.estimate import Estimate, rounded
+from jaxmc.core.results.status import EstimateWarning
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.cir import CIR
@@ -40,6 +43,8 @@ CASES = (
     Case("CIR caplet", CIR(0.08, 0.2, 0.08, 0.02), Caplet(0.08, 1.0, notional=1000.0), steps=299),
 )
 
+# Runs of different sizes share their programs, so a short one compiles them.
+_PATHS_TO_COMPILE = 1 << 12
 _ROW = "{:<17}{:<7}{:>11}{:>11}{:>10}{:>9}{:>11}  {}"
 
 
@@ -60,12 +65,13 @@ def report(samples: int, seed: int) -> Iterator[str]:
 
 
 def _timed(case: Case, method: Method, samples: int, seed: int) -> tuple[Estimate, float]:
-    def run() -> Estimate:
-        key = jax.random.key(seed)
-        return jax.block_until_ready(
-            price(case.model, case.payoff, key=key, samples=samples, method=method, steps=case.steps)
-        )
+    def run(paths: int) -> tuple[Estimate, float]:
+        key, start = jax.random.key(seed), time.perf_counter()
+        result = price(case.model, case.payoff, key=key, samples=paths, method=method, steps=case.steps)
+        return jax.block_until_ready(result), time.perf_counter() - start
 
-    run()  # Compiles.
-    start = time.perf_counter()
-    return run(), time.perf_counter() - start
+    with warnings.catch_warnings(action="ignore", category=EstimateWarning):
+        run(min(samples, _PATHS_TO_COMPILE))
+    programs, timed = store.size(), run(samples)
+    # A very long run compiles a fused program of its own.
+    return timed if store.size() == programs else run(samples)

@@ -41,6 +41,10 @@ def program(key: Hashable, make: Callable[[], Executable]) -> Executable:
         return slot.program
 
 
+def size() -> int:
+    return len(_slots)
+
+
 def clear() -> None:
     with _lock:
         _slots.clear()

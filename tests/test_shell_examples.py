@@ -13,7 +13,7 @@ from tests.support import PAGES, ROOT, examples_of, free_port
 
 # .ci/run runs the blocks of `make`, and `make check-install` those of `pip`. The others need a cluster or Docker.
 ELSEWHERE = re.compile(r"^(make|pip|docker|srun|gcloud) ", re.MULTILINE)
-RUN_HERE = {"README.md": 1, "accelerators.md": 1, "books.md": 2, "markets.md": 1}
+RUN_HERE = {"README.md": 1, "accelerators.md": 1, "books.md": 2, "markets.md": 1, "reports.md": 1}
 
 
 def commands_of(page):
@@ -99,6 +99,14 @@ def test_the_desks_book_gets_its_risk_and_a_second_run_traces_nothing(shell, tmp
         risk = loaded(tmp_path / "risk.csv")
         assert [(row["underlying"], row["status"]) for row in risk] == [(name, "ok") for name in names]
         (tmp_path / "risk.csv").unlink()
+
+
+@pytest.mark.long
+def test_the_desks_book_gets_its_report(shell, tmp_path, study):
+    (commands,) = commands_of("docs/reports.md")
+    shell(commands if study.is_full else commands.replace("example book", "example book | grep -v local_vol"))
+    assert "ACME in USD, spot 100" in (tmp_path / "report.html").read_text("utf-8")
+    assert (tmp_path / "prices.parquet").read_bytes().startswith(b"PAR1")
 
 
 @pytest.mark.long

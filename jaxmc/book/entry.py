@@ -10,7 +10,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxmc.book import report
+from jaxmc.book import results
 from jaxmc.book.cluster import Cluster
 from jaxmc.book.journal import Journal
 from jaxmc.book.market.items import Items
@@ -23,7 +23,11 @@ from jaxmc.book.payments import as_paid
 from jaxmc.book.reading.columns import column_named
 from jaxmc.book.reading.extras import as_ignored
 from jaxmc.book.reading.trades import read_book
+from jaxmc.book.report.findings import RunFindings, about_run, contract_of
+from jaxmc.book.report.page import page_of
+from jaxmc.book.report.surfaces import smiles_of, vegas_of
 from jaxmc.book.risk.buckets import BUCKET_COLUMNS, buckets_of
+from jaxmc.book.risk.desk import desk_rows
 from jaxmc.book.risk.positions import risk_columns, risk_rows
 from jaxmc.book.risk.scenarios import pnl_columns, revalued
 from jaxmc.book.rows import Rows
@@ -57,11 +61,13 @@ def price_book(
     scenarios: Any = None,
     pnl: str | os.PathLike[str] | None = None,
     scripts: str | os.PathLike[str] | None = None,
+    report: str | os.PathLike[str] | None = None,
 ) -> Rows:
     """Price every trade of a book. Beyond rounding, a price depends only on its row, the market and the settings.
 
     Args:
-        book: the path of a CSV, TSV or xlsx file, a list of dicts, or a data frame. docs/books.md has the columns.
+        book: the path of a CSV, TSV, xlsx or Parquet file, a list of dicts, or a data frame.
+            docs/books.md has the columns.
         seed: it gives all the random numbers.
         samples: paths per trade, 16,384 by default; or with a tolerance the cap on them, 2²⁴ by default.
         rtol: sample each trade until its 95% half-width is at most this share of its price.
@@ -69,7 +75,7 @@ def price_book(
         method: a method, or its name. "auto" is `Sobol` with scouts, and then `Auto` for each trade that is not ok.
         greeks: add delta, gamma, vega and rho, each with its standard error; and with a market or risk, theta.
         valuation_date: today, for a book that has calendar dates. Tenors such as 6M then follow the calendar.
-        output: a CSV, TSV or xlsx file to write. Until it is whole, finished batches go to a journal beside it.
+        output: a CSV, TSV, xlsx or Parquet file. Until it is whole, finished batches go to a journal beside it.
         resume: finish the run that left a journal for `output`, if there is one.
         mesh: devices to spread the trades over. If they belong to several processes, each must make the same call.
         progress: show a progress bar.
@@ -84,11 +90,13 @@ def price_book(
             each, and `scenario_risk` the value at risk and the expected shortfall over them.
         pnl: a file to write that profit and loss to.
         scripts: a file of functions such as `Script` takes. A row's `payoff` may name one, whose terms are columns.
+        report: an HTML page to write, with the value and the risk, and any buckets and scenarios. It implies `risk`.
 
     Returns:
         A dict per trade, in the book's order: `id`, `price`, `stderr`, `low`, `high`, `samples`, `status`, `message`,
         any Greeks, and `currency` if any trade has one. Figures include the side and the size. A bad row has the
-        status "invalid_input" and a price of NaN. The attribute `totals` has the book's value in each currency.
+        status "invalid_input" and a price of NaN. The attribute `totals` has the book's value in each currency,
+        and `desk` has it by underlying, with any Greeks in a desk's units.
 
     Raises:
         ValueError: for bad settings, a book that cannot be read as a whole, or a journal of another job.
@@ -102,6 +110,9 @@ def price_book(
         B nan row 2, column vol: 'high' is not a number
     """
     options = Options.of(seed, samples, rtol, atol, method, greeks, valuation_date, risk, shocks)
+    # Theta is shown only with a market or risk.
+    shown = () if not greeks else GREEKS if market is not None or options.risk else GREEKS[:-1]
+    options = options if report is None else options._replace(greeks=True, risk=True)
     cluster = Cluster.of(mesh)
     progress = as_flag("progress", progress) and cluster.leads
     options, has_buckets = options._replace(has_market=market is not None), buckets is not None and buckets is not False
@@ -109,7 +120,7 @@ def price_book(
         refuse("market", f"given with `{'buckets' if has_buckets else 'scenarios'}`, which are of its rows", market)
     if pnl is not None and scenarios is None:
         refuse("scenarios", "given with `pnl`", scenarios)
-    paths = {"output": output, "risk": risk, "buckets": buckets, "pnl": pnl}
+    paths = {"output": output, "risk": risk, "buckets": buckets, "pnl": pnl, "report": report}
     paths |= {name: None for name in ("risk", "buckets") if isinstance(paths[name], bool)}
     if as_flag("resume", resume) and not any(path is not None for path in paths.values()):
         refuse("output", "given with `resume`, since the journal lies beside it", output)
@@ -134,37 +145,46 @@ def price_book(
     with _kept_for_resuming(journal), cluster.as_default():
         run = BookRun(read.trades, options, cluster, journal.append if journal else lambda record: None, progress)
         cautions = [caution for trade in run.trades for caution in trade.cautions]
-        notes = (
-            *report.first_few(items.notes if items else (), ""),
-            *report.first_few(reader.notes if reader else (), ""),
-        )
-        notes = *notes, *read.notes, *report.first_few(cautions)
-        for note in notes if cluster.leads else ():
+        notes = [items.notes[:] if items else [], reader.notes if reader else []]
+        said = *(note for own in notes for note in results.first_few(own, "")), *read.notes
+        for note in (*said, *results.first_few(cautions)) if cluster.leads else ():
             warnings.warn(note, stacklevel=2)
         run.accept(cluster.broadcast(b"\n".join(journal.recovered if journal else [])).splitlines())
         run.finish()
 
-        # Theta is shown only with a market or risk.
-        shown = () if not greeks else GREEKS if items or options.risk else GREEKS[:-1]
         outcomes, has_currencies = list(map(as_paid, run.trades, run.outcomes)), any(t.currency for t in run.trades)
-        rows = Rows(report.row_of(*pair, shown, has_currencies) for pair in zip(run.trades, outcomes, strict=True))
-        rows.totals = report.totals_of(run.trades, outcomes)
+        rows = Rows(results.row_of(*pair, shown, has_currencies) for pair in zip(run.trades, outcomes, strict=True))
+        rows.totals = results.totals_of(run.trades, outcomes)
+        names, by_line = items.names if items else {}, None
+        rows.desk = desk_rows(run.trades, outcomes, options.greeks, names)
         if options.risk:
-            rows.risk = risk_rows(run.trades, outcomes, options.shocks, items.names if items else {})
+            rows.risk = risk_rows(run.trades, outcomes, options.shocks, names)
         if items and has_buckets:
-            rows.buckets, missing = buckets_of(run, items)
+            rows.buckets, by_line, missing = buckets_of(run, items)
             if missing and cluster.leads:
-                warnings.warn(f"the buckets lack {', '.join(report.first_few(missing, ''))}", stacklevel=2)
+                notes.append([f"the buckets lack {', '.join(results.first_few(missing, ''))}"])
+                warnings.warn(notes[-1][0], stacklevel=2)
         if moves is not None:
             rows.scenarios, rows.scenario_risk = revalued(run, moves)
         tables = {
             "pnl": (pnl_columns(has_currencies), rows.scenarios),
             "buckets": (BUCKET_COLUMNS, rows.buckets),
             "risk": (risk_columns(options.shocks, has_currencies), rows.risk),
-            "output": (report.columns(shown, has_currencies), rows),
+            "output": (results.columns(shown, has_currencies), rows),
         }
         for name in filter(targets.__contains__, tables):
             targets[name].write(*tables[name])
+        if "report" in targets:
+            sources = {"book": book, "market": market, "scripts": scripts, "scenarios": scenarios}
+            findings = RunFindings(
+                rows,
+                list(map(contract_of, run.trades)),
+                about_run(sources, digests, settings, ignore),
+                [note for own in (*notes, read.notes) for note in own],
+                smiles_of(run.trades),
+                vegas_of(items, by_line) if items and by_line is not None else None,
+            )
+            targets["report"].write_text(page_of(findings))
     cluster.gathered(b"")  # No process reports success before the output exists.
     return rows
 

@@ -12,12 +12,13 @@ from typing import IO, Any
 
 from jaxmc.api.records import replacing
 from jaxmc.book.journal import kept_aside
-from jaxmc.book.reading import workbook
+from jaxmc.book.reading.formats import parquet, workbook
 from jaxmc.core.checks import refuse
 
 # Text that a spreadsheet would run as a formula. A signed number is safe.
 _FORMULA = re.compile(r"(?![-+]\d+(\.\d+)?\Z)[-+=@\t\r＝＋－＠]")
-_SHEETS = {"output": "prices", "risk": "risk", "buckets": "buckets", "pnl": "pnl"}
+_TITLES = {"output": "prices", "risk": "risk", "buckets": "buckets", "pnl": "pnl"}
+_PAGES = ".html", ".htm", ""
 
 
 class Output:
@@ -26,7 +27,9 @@ class Output:
     def __init__(self, argument: str, path: Any, inputs: Sequence[Any]) -> None:
         if not isinstance(path, str | os.PathLike):
             refuse(argument, "a path", path)
-        self._suffix, self.path, self._sheet = Path(path).suffix.lower(), Path(path).resolve(), _SHEETS[argument]
+        self._suffix, self.path, self._argument = Path(path).suffix.lower(), Path(path).resolve(), argument
+        if argument == "report" and self._suffix not in _PAGES:
+            refuse(argument, "a file that ends in .html", os.fspath(path))
         if (self.path.exists() and not self.path.is_file()) or not self.path.parent.is_dir():
             refuse(argument, "a file in a folder that exists", os.fspath(path))
         if self.path.exists() and not os.access(self.path, os.W_OK):
@@ -40,14 +43,22 @@ class Output:
                 raise ValueError(f"The {argument} would overwrite the input, {os.fspath(source)}. Choose another")
         if self._suffix == ".xlsx":
             workbook.openpyxl()
+        elif self._suffix in parquet.SUFFIXES:
+            parquet.pyarrow()
 
-    def write(self, columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
-        cells = ([row[column] for column in columns] for row in rows)
+    def write(self, columns: Sequence[str], rows: Sequence[dict[str, Any]]) -> None:
+        cells, title = ([row[column] for column in columns] for row in rows), _TITLES[self._argument]
         with replacing(self.path, self._draft.name) as file:
             if self._suffix == ".xlsx":
-                workbook.write_workbook(file, [columns, *(list(map(_cell, row)) for row in cells)], self._sheet)
+                workbook.write_workbook(file, [columns, *(list(map(_cell, row)) for row in cells)], title)
+            elif self._suffix in parquet.SUFFIXES:
+                parquet.write_parquet(file, columns, rows, title)
             else:
                 _write_delimited(file, "\t" if self._suffix == ".tsv" else ",", columns, cells)
+
+    def write_text(self, text: str) -> None:
+        with replacing(self.path, self._draft.name) as file:
+            file.write(text.encode(errors="backslashreplace"))
 
 
 def outputs(paths: dict[str, Any], inputs: Sequence[Any]) -> dict[str, Output]:

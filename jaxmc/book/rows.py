@@ -1,13 +1,13 @@
 """The list that `price_book` returns, which a notebook shows as a table."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxmc.book.amounts import Amount
-from jaxmc.book.report import is_ok
+from jaxmc.book.results import is_ok
 from jaxmc.book.valuation import GREEKS
 from jaxmc.core.results.estimate import Figure, rounded
 from jaxmc.core.results.markup import table
@@ -24,6 +24,8 @@ class Rows(list[dict[str, Any]]):
     """A row per scenario, with its profit and loss."""
     scenario_risk: list[dict[str, Any]] | None = None
     """A row per level, with the value at risk and the expected shortfall over the scenarios."""
+    desk: Sequence[dict[str, Any]] = ()
+    """The value and any Greeks in a desk's units: a row per underlying and currency, and each currency's total."""
     totals: Mapping[str, Amount] = {}
     """The value of the trades that are ok, by currency."""
 

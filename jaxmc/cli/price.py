@@ -1,4 +1,4 @@
-"""`jaxmc price`: price a book of trades from a CSV, TSV or xlsx file.
+"""`jaxmc price`: price a book of trades from a CSV, TSV, xlsx or Parquet file.
 
 The exit code is 0 if every row is ok, 1 if the output is written but some row is not, and 2 if there is no output.
 """
@@ -18,20 +18,21 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.api import disk_cache
-from jaxmc.book import report
+from jaxmc.book import results
 from jaxmc.book.entry import price_book
 from jaxmc.book.options import DEFAULT_CAP, DEFAULT_SAMPLES, METHODS, method_name
 from jaxmc.book.risk import positions
-from jaxmc.cli import processes
+from jaxmc.cli import processes, terminal
 
 _SOME_NOT_OK, _FAILED, _INTERRUPTED = 1, 2, 128 + signal.SIGINT
+_WRITTEN = "output", "risk", "buckets", "pnl", "report"
 _FORESEEN = ValueError, OSError, ImportError, MemoryError, KeyboardInterrupt, jax.errors.JaxRuntimeError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("book", metavar="BOOK", help="a row per trade; `jaxmc example` prints such a file")
-    add("-o", "--output", metavar="OUT", help="the results: CSV, unless it ends in .tsv or .xlsx")
+    add("-o", "--output", metavar="OUT", help="the results: CSV, unless it ends in .tsv, .xlsx or .parquet")
     add("--market", metavar="FILE", help="spots, curves, dividends and quotes by name; see `jaxmc example market`")
     add("--scripts", metavar="FILE", help="functions that a row's payoff may name; see `jaxmc example scripts`")
     add("--risk", metavar="FILE", help="write the value and the Greeks, summed by underlying")
@@ -39,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--buckets", metavar="FILE", help="write the book's sensitivity to every row of the market")
     add("--scenarios", metavar="FILE", help="moves of the market, in each of which the book is revalued")
     add("--pnl", metavar="FILE", help="write the profit and loss in each of those")
+    add("--report", metavar="FILE", help="write an HTML page of the value, the risk, and any buckets and scenarios")
     samples = f"paths per trade (default: {DEFAULT_SAMPLES:,}), or with a tolerance the cap (default: {DEFAULT_CAP:,})"
     add("--samples", type=_number, metavar="N", help=samples)
     add("--rtol", type=float, help="sample until the 95%% half-width is at most this share of the price")
@@ -82,27 +84,30 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _price(arguments: argparse.Namespace) -> int:
     start = time.perf_counter()
-    if not (files := list(filter(None, (arguments.output, arguments.risk, arguments.buckets, arguments.pnl)))):
-        raise ValueError("give -o/--output or --risk, or else --buckets or --pnl")
-    for option, needed in (("shocks", "risk"), ("pnl", "scenarios"), ("scenarios", "market"), ("buckets", "market")):
+    if not (files := [path for name in _WRITTEN if (path := getattr(arguments, name))]):
+        raise ValueError("give -o/--output or --risk, or else --buckets, --pnl or --report")
+    if arguments.shocks is not None and arguments.risk is None and arguments.report is None:
+        raise ValueError("--shocks needs --risk or --report")
+    for option, needed in (("pnl", "scenarios"), ("scenarios", "market"), ("buckets", "market")):
         if getattr(arguments, option) is not None and getattr(arguments, needed) is None:
             raise ValueError(f"--{option} needs --{needed}")
     processes.join(arguments)
     names = "seed", "samples", "rtol", "atol", "method", "greeks", "valuation_date", "output", "resume", "progress"
-    names += "encoding", "market", "risk", "shocks", "ignore", "buckets", "scenarios", "pnl", "scripts"
+    names += "encoding", "market", "risk", "shocks", "ignore", "buckets", "scenarios", "pnl", "scripts", "report"
     mesh = Mesh(np.array(jax.devices()), "trades") if jax.device_count() > 1 else None
     rows = price_book(arguments.book, mesh=mesh, **{name: getattr(arguments, name) for name in names})
     if jax.process_index() == 0:
-        risk_faults = report.first_few(list(positions.faults(rows.risk or [])), "")
-        for line in (*report.faults(rows), *risk_faults, *report.scenario_faults(rows.scenarios or [])):
+        risk_faults = results.first_few(list(positions.faults(rows.risk or [])), "")
+        # On one screen, the closing table would only repeat the faults of the trades.
+        faults = () if sys.stdout.isatty() and sys.stderr.isatty() else results.faults(rows)
+        for line in (*faults, *risk_faults, *results.scenario_faults(rows.scenarios or [])):
             _tell(line)
-        summary = report.summary(rows, rows.totals, time.perf_counter() - start)
-        lines = "\n".join(
-            [*summary, *report.scenario_summary(rows.scenario_risk or []), f"wrote {' and '.join(files)}"]
-        )
-        print(lines.encode(encoding := sys.stdout.encoding or "utf-8", "backslashreplace").decode(encoding))
+        summary = results.summary(rows, rows.totals, time.perf_counter() - start)
+        lines = [*summary, *results.scenario_summary(rows.scenario_risk or []), f"wrote {' and '.join(files)}"]
+        text = "\n".join([*lines, *(terminal.closing_lines(rows) if sys.stdout.isatty() else ())])
+        print(text.encode(encoding := sys.stdout.encoding or "utf-8", "backslashreplace").decode(encoding))
     tables = rows, rows.risk, rows.buckets, rows.scenarios
-    return 0 if all(report.is_ok(row) for table in tables for row in table or ()) else _SOME_NOT_OK
+    return 0 if all(results.is_ok(row) for table in tables for row in table or ()) else _SOME_NOT_OK
 
 
 @contextlib.contextmanager

@@ -172,6 +172,14 @@ class Calibration(Derived):
         vols, misses = self._result(fitted)
         return Fit(self._cropped(vols), np.nan_to_num(np.abs(misses[: len(self.vols.times)]), nan=np.inf))
 
+    def fitted_quotes(self) -> list[list[tuple[Entry, float]]]:
+        """For each expiry, its quotes, each with the volatility that the fit gives it, to first order."""
+        misses = np.asarray(self._result(fitted).misses, float)
+        return [
+            [(entry, entry.value + misses[row, column]) for column, entry in enumerate(entries)]
+            for row, entries in enumerate(self.vols.rows)
+        ]
+
     def slopes(self) -> FitSlopes:
         return jax.tree.map(self._cropped, self._result(fit_slopes))
 

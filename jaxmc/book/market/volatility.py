@@ -56,6 +56,10 @@ class CheckedQuotes(Calibration):
             notes.add(name, given, findings.conflicting, "the quotes of {} allow a small arbitrage")
         super().__init__(name, given.without(self._dropped) if self._stands else given, carry)
 
+    @property
+    def dropped(self) -> list[Entry]:
+        return [self._given[place] for place in self._dropped]
+
     def require_sound(self, maturity: float, strike: float) -> None:
         if not self._stands:
             cause = f"the quotes of {self.name} allow arbitrage, and contradict each other. Mend them"

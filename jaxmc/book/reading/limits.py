@@ -9,6 +9,8 @@ from jaxmc.finance.calendars import MAX_YEARS as MAX_YEARS
 
 MAX_BYTES = 1 << 30
 MAX_ROWS = 1_000_000
+# Parquet can pack any number of equal values into a few bytes.
+MAX_VALUES = 100 * MAX_ROWS
 MAX_ASSETS = 500
 MAX_QUANTITY = 1e18
 # The smallest chunk of such paths takes a quarter of a gigabyte, on each core.

@@ -51,6 +51,8 @@ class Trade(NamedTuple):
     """If it has ended, `terms` have only the rate of its dues."""
     cautions: tuple[str, ...] = ()
     fault: str | None = None
+    labels: tuple[str, ...] = ()
+    """The names in its cell `underlying`, even where they bear on nothing and it has no `underlyings`."""
 
 
 class Book(NamedTuple):
@@ -145,6 +147,8 @@ def _trade(row: Row, table: Table, header: Header, read: Callable[[Row], RowRead
         with contextlib.suppress(CellError):  # If the price needs these, `read` raises the error again.
             trade = trade._replace(underlyings=header.underlyings(row) if is_named else ())
             trade = trade._replace(currency=header.currency(row, "pay_currency") or header.currency(row))
+        with contextlib.suppress(CellError):
+            trade = trade._replace(labels=trade.underlyings or header.underlyings(row))
         if damage := header.extras.damage(row):
             raise CellError(*damage)
         if not trade.name:

@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,10 @@ from jaxmc.book.valuation import GREEKS
 from jaxmc.core.results.status import Status
 
 _LONGEST = 200
-_ZERO = Amount(0.0, 0.0, 0.0)
+ZERO = Amount(0.0, 0.0, 0.0)
+
+Figures = Callable[[Trade, Outcome], list[Amount] | None]
+"""What is summed of a trade, for a quantity of 1; or None if it is not known."""
 
 
 def risk_columns(shocks: Sequence[float], has_currencies: bool = False) -> list[str]:
@@ -23,7 +26,7 @@ def risk_columns(shocks: Sequence[float], has_currencies: bool = False) -> list[
     return ["underlying", *figures, "trades", "status", "missing", "doubtful", *["currency"] * has_currencies]
 
 
-class _Position:
+class Position:
     """The trades on one underlying, or on one set of them, in one currency, which is "" if it is not known."""
 
     def __init__(self, name: str, currency: str) -> None:
@@ -31,10 +34,11 @@ class _Position:
         self.missing: list[str] = []
         self.doubtful: list[str] = []
 
-    def row(self, shocks: Sequence[float], has_currencies: bool) -> dict[str, Any]:
-        row: dict[str, Any] = dict.fromkeys(risk_columns(shocks), math.nan) | {"underlying": self.name}
-        for name, amounts in zip(_figures(shocks), zip(*self.amounts, strict=True), strict=False):
-            row[name], row[f"{name}_stderr"], *_ = total(amounts)
+    def row(self, figures: Sequence[str], has_currencies: bool) -> dict[str, Any]:
+        row: dict[str, Any] = {"underlying": self.name}
+        for place, name in enumerate(figures):
+            whole = total(own[place] for own in self.amounts) if self.amounts else (math.nan, math.nan)
+            row[name], row[f"{name}_stderr"] = whole[:2]
         status = "incomplete" if self.missing else "doubtful" if self.doubtful else str(Status.OK)
         named = {"missing": "|".join(self.missing), "doubtful": "|".join(self.doubtful)}
         named |= {"currency": self.currency} if has_currencies else {}
@@ -45,14 +49,30 @@ def risk_rows(
     trades: Sequence[Trade], outcomes: Sequence[Outcome | None], shocks: Sequence[float], names: dict[Any, str]
 ) -> list[dict[str, Any]]:
     """A row per position, sorted by name. `names` has the market's spelling of each underlying."""
-    positions: dict[Any, dict[str, _Position]] = collections.defaultdict(dict)
+
+    def figures(_: Trade, outcome: Outcome) -> list[Amount] | None:
+        # A short rate has no spot to shock.
+        ladder = map(Amount.of, outcome.ladder or [ZERO] * len(shocks))
+        return [outcome.price, *map(Amount.of, outcome.greeks), *ladder] if outcome.greeks else None
+
+    has_currencies = any(trade.currency for trade in trades)
+    return [own.row(_figures(shocks), has_currencies) for own in positions_of(trades, outcomes, figures, names)]
+
+
+def positions_of(
+    trades: Sequence[Trade], outcomes: Sequence[Outcome | None], figures_of: Figures, names: dict[Any, str] | None
+) -> list[Position]:
+    """Sorted by name. If `names` is None, each currency has a single position, of all its trades."""
+    positions: dict[Any, dict[str, Position]] = collections.defaultdict(dict)
     # A refused row with no known currency goes last, so as to be listed as missing from every position on its names.
     for trade, outcome in sorted(zip(trades, outcomes, strict=True), key=lambda pair: _is_unplaced(pair[0])):
         label, currency = trade.name or trade.where, trade.currency or ""
-        for own, figures in _holdings(trade, outcome, len(shocks)).items():
+        found = None if trade.fault or outcome is None else figures_of(trade, outcome)
+        for own, figures in _holdings(() if names is None else trade.labels, found, trade.quantity).items():
             by_currency = positions[tuple(map(key_of, own))]
             if currency not in by_currency and not (by_currency and _is_unplaced(trade)):
-                by_currency[currency] = _Position("|".join(names.get(key_of(name), name) for name in own), currency)
+                spelt = ((names or {}).get(key_of(name), name) for name in own)
+                by_currency[currency] = Position("|".join(spelt), currency)
             if figures is None or outcome is None:
                 for position in by_currency.values() if _is_unplaced(trade) else [by_currency[currency]]:
                     position.missing.append(label)
@@ -61,9 +81,7 @@ def risk_rows(
             if doubt := (outcome.status if outcome.status != str(Status.OK) else outcome.ladder_doubt):
                 by_currency[currency].doubtful += [f"{label} ({doubt})"] * (trade.quantity != 0)
     every = [position for by_currency in positions.values() for position in by_currency.values()]
-    every.sort(key=lambda position: (position.name.casefold(), position.currency))
-    has_currencies = any(trade.currency for trade in trades)
-    return [position.row(shocks, has_currencies) for position in every]
+    return sorted(every, key=lambda position: (position.name.casefold(), position.currency))
 
 
 def _is_unplaced(trade: Trade) -> bool:
@@ -82,21 +100,19 @@ def _figures(shocks: Sequence[float]) -> list[str]:
     return ["value", *GREEKS, *(f"shock_{100 * shock:+.10g}%" for shock in shocks)]
 
 
-def _holdings(trade: Trade, outcome: Outcome | None, shocks: int) -> dict[tuple[str, ...], list[Amount] | None]:
-    """The trade's figures on each of its names, and on the set of them all. They are None if any is unknown.
+def _holdings(
+    names: tuple[str, ...], figures: list[Amount] | None, quantity: float
+) -> dict[tuple[str, ...], list[Amount] | None]:
+    """A trade's figures on each of its names, and on the set of them all. They are None if any is unknown.
 
     Delta, gamma, vega and the shocks go by name. The value, rho and theta belong to the set.
     """
-    names = trade.underlyings or ("",)
+    names = names or ("",)
     each, whole = [(name,) for name in names], tuple(sorted(names, key=key_of))
-    if trade.fault or outcome is None or not outcome.greeks:
+    figures = figures and [figure.times(quantity) if quantity else ZERO for figure in figures]
+    if not figures or not all(np.isfinite(figure.value + figure.stderr).all() for figure in figures):
         return dict.fromkeys([*each, whole])
-    # A short rate has no spot to shock.
-    figures = [outcome.price, *map(Amount.of, outcome.greeks), *map(Amount.of, outcome.ladder or [_ZERO] * shocks)]
-    figures = [figure.times(trade.quantity) if trade.quantity else _ZERO for figure in figures]
-    if not all(np.isfinite(figure.value + figure.stderr).all() for figure in figures):
-        return dict.fromkeys([*each, whole])
-    holdings: Any = {own: [_ZERO] * len(figures) for own in (*each, whole)}
+    holdings: Any = {own: [ZERO] * len(figures) for own in (*each, whole)}
     for place, figure in enumerate(figures):
         if np.size(figure.value) == len(names) > 1:
             for index, own in enumerate(each):

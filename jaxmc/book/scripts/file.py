@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 from jaxmc.book.reading.columns import BOOK, WORDS, TableKind, column_named, squeezed
-from jaxmc.book.reading.delimited import decoded
+from jaxmc.book.reading.formats.delimited import decoded
 from jaxmc.book.reading.scalars import is_blank, shown
 from jaxmc.book.reading.slips import CellError
 from jaxmc.book.reading.sources import reading, require_encoding

@@ -11,8 +11,9 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jaxmc.book.reading import delimited, limits, sources, table
-from jaxmc.book.reading import workbook as workbook_reader
+from jaxmc.book.reading import limits, sources, table
+from jaxmc.book.reading.formats import delimited
+from jaxmc.book.reading.formats import workbook as workbook_reader
 from jaxmc.book.reading.trades import read_book
 from tests.books import CALL, saved
 

@@ -148,7 +148,8 @@ def test_a_market_is_the_same_however_it_is_saved(tmp_path):
 def test_without_a_market_a_name_and_a_reference_in_words_are_labels():
     extras = {"underlying": "ACME", "reference": "FO-17", "coupon": "n/a", "memory": "no"}
     plain, book = read_book([{"id": "A", **CALL}]), read_book([{"id": "A", **CALL, **extras}])
-    assert (book.trades, book.digest(), book.notes) == (plain.trades, plain.digest(), [])
+    unlabelled = [own._replace(labels=()) for own in book.trades]
+    assert (unlabelled, book.digest(), book.notes) == (plain.trades, plain.digest(), [])
     assert "not a term of this european" in read_book([{"id": "A", **CALL, "cap": 120}]).trades[0].fault
 
 

@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxmc.book.amounts import Amount, total
@@ -14,6 +14,7 @@ from jaxmc.core.results.status import Status
 
 _COLUMNS = "id", "price", "stderr", "low", "high", "samples", "status", "message"
 _SHOWN = 10
+_WARNING = "warning: "
 # These replace the statuses' own messages, whose advice names arguments of `price` that a book lacks.
 _MESSAGES = {
     Status.OK: "",
@@ -41,7 +42,7 @@ def row_of(trade: Trade, outcome: Outcome | None, greeks: Sequence[str], has_cur
     status, quantity = Status[outcome.status.upper()], trade.quantity
     remedy = _MESSAGES.get(status, status.message)
     story = trade.standing.story and f"{trade.where}: {trade.standing.story}."
-    messages = [story, *(f"warning: {caution}." for caution in trade.cautions), remedy and f"{trade.where}: {remedy}"]
+    messages = [story, *(f"{_WARNING}{caution}." for caution in trade.cautions), remedy and f"{trade.where}: {remedy}"]
     price, stderr, *ends = outcome.figures
     low, high = sorted(_scaled(end, quantity) for end in ends)
     row |= {"price": _scaled(price, quantity), "stderr": _scaled(stderr, abs(quantity)), "low": low, "high": high}
@@ -69,6 +70,24 @@ def faults(rows: Sequence[dict[str, Any]]) -> Iterator[str]:
     yield from first_few([f"{row['id']!r} is {row['status']}: {row['message']}" for row in rows if not is_ok(row)])
 
 
+def needing_attention(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The trades with no price, then those that are not ok, and then those with a warning."""
+    flagged = (row for row in rows if not is_ok(row) or _WARNING in row["message"])
+    return sorted(flagged, key=lambda row: (is_ok(row), math.isfinite(row["price"])))
+
+
+def cause_of(row: dict[str, Any]) -> str:
+    return row["message"].removeprefix(_WARNING)
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def tally(words: Iterable[str]) -> str:
+    return ", ".join(f"{count:,} {word}" for word, count in collections.Counter(words).most_common())
+
+
 def totals_of(trades: Sequence[Trade], outcomes: Sequence[Outcome | None]) -> dict[str, Amount]:
     """The total value of the trades that are ok, by currency. An unknown currency has the key ''."""
     amounts = collections.defaultdict(list)
@@ -79,9 +98,8 @@ def totals_of(trades: Sequence[Trade], outcomes: Sequence[Outcome | None]) -> di
 
 
 def summary(rows: Sequence[dict[str, Any]], totals: Mapping[str, Amount], seconds: float) -> Iterator[str]:
-    counts = collections.Counter(row["status"] for row in rows).most_common()
-    tally = ", ".join(f"{count:,} {status}" for status, count in counts) or "the book is empty"
-    yield f"{len(rows):,} trade{'s' * (len(rows) != 1)} in {seconds:.1f} s: {tally}"
+    statuses = tally(row["status"] for row in rows) or "the book is empty"
+    yield f"{counted(len(rows), 'trade')} in {seconds:.1f} s: {statuses}"
     scope = "" if all(map(is_ok, rows)) else " of those that are ok"
     for currency, (value, stderr, *_) in totals.items():
         unit = f" in {currency}" if currency else " with no currency" * (len(totals) > 1)

@@ -1,0 +1,1 @@
+"""The kinds of file that may hold a table."""

@@ -1,0 +1,67 @@
+"""The tables with which `jaxmc price` ends on a terminal."""
+
+import itertools
+import shutil
+import textwrap
+import unicodedata
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jaxmc.book.results import cause_of, is_ok, needing_attention
+from jaxmc.book.risk.desk import HEADINGS, figure_texts, label_of
+from jaxmc.book.rows import Rows
+
+_FIGURES = "value", "cash_delta", "vega_point", "theta_day"
+_MOST_POSITIONS, _MOST_TRADES, _LONGEST_NAME = 10, 10, 32
+
+
+def closing_lines(rows: Rows) -> Iterator[str]:
+    width = shutil.get_terminal_size().columns
+    for _, own in itertools.groupby(rows.desk, lambda row: row["currency"]):
+        yield from _positions(list(own), width)
+    if not all(map(is_ok, rows.desk)):
+        yield "* This sum lacks a trade, or has one whose error may not hold."
+    if rows.desk and "cash_delta" not in rows.desk[0]:
+        yield "For delta, vega and theta, pass --greeks."
+    if flagged := needing_attention(rows):
+        yield f"\n{len(flagged):,} {'trades need' if len(flagged) > 1 else 'trade needs'} attention:"
+        for row in flagged[:_MOST_TRADES]:
+            line = f"{row['id']}: {'warning' if is_ok(row) else row['status']}: {cause_of(row)}"
+            yield textwrap.fill(_printable(line), max(width, 40), initial_indent="  ", subsequent_indent="      ")
+        if len(flagged) > _MOST_TRADES:
+            yield f"  and {len(flagged) - _MOST_TRADES:,} more; see the column `message`"
+
+
+def _positions(rows: list[dict[str, Any]], width: int) -> Iterator[str]:
+    """Those of one currency. A long list keeps the largest, and its total is still that of them all."""
+    figures, currency = [name for name in _FIGURES if name in rows[0]], rows[0]["currency"]
+
+    def size(row: dict[str, Any]) -> tuple[bool, float]:
+        return row["underlying"] is None, max(abs(row[name]) for name in figures) if row["trades"] else 0
+
+    kept = sorted(rows, key=size)[-_MOST_POSITIONS - 1 :]
+    shown = [row for row in rows if any(row is own for own in kept)]
+    labels = [_printable(label_of(row)) for row in shown]
+    labels = [label if len(label) <= _LONGEST_NAME else label[: _LONGEST_NAME - 3] + "..." for label in labels]
+    labels = [label + "*" * (not is_ok(row)) for label, row in zip(labels, shown, strict=True)]
+    first, columns = _padded([_printable(f"in {currency}" if currency else ""), *labels], "<"), []
+    for name in figures:
+        values, errors = zip(*(figure_texts(row[name], row[f"{name}_stderr"]) for row in shown), strict=True)
+        cells = zip(_padded(values, ">"), _padded([error and f" ± {error}" for error in errors], "<"), strict=True)
+        columns.append(_padded([HEADINGS[name], *map("".join, cells)], ">"))
+    # Lines that wrap cannot be read, so a table that is too wide is cut in two.
+    fits = len("  ".join(column[0] for column in (first, *columns))) <= width
+    for part in filter(None, [columns] if fits else [columns[:2], columns[2:]]):
+        *lines, last = ("  ".join(cells).rstrip() for cells in zip(first, *part, strict=True))
+        yield from ("", *lines, *[f"and {len(rows) - len(shown):,} smaller"] * (len(rows) > len(shown)), last)
+
+
+def _padded(texts: Sequence[str], side: str) -> list[str]:
+    """To one width on the screen, where a Chinese or Japanese character takes two columns."""
+    widths = [len(text) + sum(unicodedata.east_asian_width(own) in "WF" for own in text) for text in texts]
+    return [f"{text:{side}{len(text) + max(widths) - width or 1}}" for text, width in zip(texts, widths, strict=True)]
+
+
+def _printable(text: str) -> str:
+    """A control character in an id would be a command to the terminal."""
+    return "".join(own if own.isprintable() else ascii(own)[1:-1] for own in text)

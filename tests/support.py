@@ -140,7 +140,7 @@ def examples_of(page, language="python"):
 
 @functools.cache
 def extending_page():
-    """The classes and objects that docs/extending.md defines."""
+    """The classes and objects that docs/extending.md and docs/interfaces.md define."""
     names = {}
-    exec("\n".join(examples_of("docs/extending.md")), names)
+    exec("\n".join(examples_of("docs/extending.md") + examples_of("docs/interfaces.md")), names)
     return SimpleNamespace(**names)

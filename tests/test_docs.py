@@ -20,6 +20,18 @@ def test_the_examples_run_without_a_warning(page):
     exec(compile("\n".join(blocks), str(page), "exec"), {})
 
 
+def test_the_readme_maps_every_page_and_only_those_for_looking_up_are_long():
+    groups = (ROOT / "README.md").read_text("utf-8").partition("\n## Manual\n")[2].split("\n### ")[1:]
+    listed = {
+        group.partition("\n")[0]: [ROOT / path for path in re.findall(r"^\| \[.*?\]\((.*?)\)", group, re.MULTILINE)]
+        for group in groups
+    }
+    mapped = [path for paths in listed.values() for path in paths]
+    assert sorted(mapped) == sorted([*PAGES[1:], *ROOT.glob("notebooks/*.ipynb")])
+    words = {page.name: len(page.read_text("utf-8").split()) for page in set(PAGES) - set(listed["Look something up"])}
+    assert not {name: count for name, count in words.items() if count > 1500}
+
+
 def test_the_api_page_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)[`(]", (ROOT / "docs/api.md").read_text("utf-8")))
     assert not set(mc.__all__) - listed

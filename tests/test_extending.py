@@ -16,7 +16,7 @@ from jaxmc.sampling.base import Learner
 from tests import oracles
 from tests.support import KEY, assert_agrees, assert_close, black, curvature, examples_of, extending_page, slopes
 
-BLOCKS = examples_of("docs/extending.md")
+BLOCKS = examples_of("docs/extending.md") + examples_of("docs/interfaces.md")
 price = functools.partial(mc.price, key=KEY, samples=1 << 16, method=mc.Sobol())
 POINT = np.array([100.0, 90.0, 1.5, 0.3, 0.05])
 
@@ -45,7 +45,7 @@ def autocall(spot):
 
 
 def test_each_is_under_forty_lines():
-    assert len(BLOCKS) == 7
+    assert len(BLOCKS) == 8
     assert max(block.count("\n") for block in BLOCKS) < 40
 
 

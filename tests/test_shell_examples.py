@@ -1,5 +1,6 @@
 """The manual's commands and its cluster's script, run as a reader would run them."""
 
+import csv
 import os
 import re
 import subprocess
@@ -13,7 +14,7 @@ from tests.support import PAGES, ROOT, examples_of, free_port
 
 # .ci/run runs the blocks of `make`, and `make check-install` those of `pip`. The others need a cluster or Docker.
 ELSEWHERE = re.compile(r"^(make|pip|docker|srun|gcloud) ", re.MULTILINE)
-RUN_HERE = {"README.md": 1, "accelerators.md": 1, "books.md": 2, "markets.md": 1, "reports.md": 1}
+RUN_HERE = {"README.md": 1, "accelerators.md": 1, "books.md": 2, "reports.md": 1, "term-sheet.md": 4}
 
 
 def commands_of(page):
@@ -88,17 +89,29 @@ def test_the_desks_book_gets_its_risk_and_a_second_run_traces_nothing(shell, tmp
     assert {row["message"] for row in prices} == {""}
     assert shell(WATCHED_RUN).endswith("False\n")
     assert loaded(tmp_path / "prices.csv") == prices
-    for name in ("book.csv", "market.csv"):
-        assert "\n".join((tmp_path / name).read_text().splitlines()[:2]) in (ROOT / "README.md").read_text("utf-8")
+    (excerpt,) = examples_of("docs/markets.md", "text")
+    assert set(excerpt.splitlines()) < set((tmp_path / "market.csv").read_text().splitlines())
 
     # The Greeks of each structured trade are slow to compile, so only the full study keeps those trades.
     kept, names = ("", ["ACME", "ACME|BOLT", "BOLT"]) if study.is_full else (" | grep -v local_vol", ["ACME"])
-    for page in ("docs/markets.md", "README.md"):
-        (commands,) = commands_of(page)
-        shell(commands.replace("example book", "example book" + kept))
-        risk = loaded(tmp_path / "risk.csv")
-        assert [(row["underlying"], row["status"]) for row in risk] == [(name, "ok") for name in names]
-        (tmp_path / "risk.csv").unlink()
+    (commands,) = commands_of("README.md")
+    shell(commands.replace("example book", "example book" + kept))
+    risk = loaded(tmp_path / "risk.csv")
+    assert [(row["underlying"], row["status"]) for row in risk] == [(name, "ok") for name in names]
+
+
+@pytest.mark.long
+def test_the_term_sheet_gets_the_price_and_the_buckets_that_its_page_shows(shell, tmp_path):
+    shell("".join(commands_of("docs/term-sheet.md")))
+    prices, buckets = (csv.DictReader(text.splitlines()) for text in examples_of("docs/term-sheet.md", "text"))
+    vegas = [row for row in loaded(tmp_path / "buckets.csv") if row["item"] == "implied_vol"]
+    for shown, rows, figure, error in [
+        (prices, loaded(tmp_path / "prices.csv"), "price", "stderr"),
+        (buckets, vegas, "sensitivity", "sensitivity_stderr"),
+    ]:
+        for printed, row in zip(shown, rows, strict=True):
+            assert row["status"] == "ok"
+            assert float(row[figure]) == pytest.approx(float(printed[figure]), abs=4 * float(printed[error]))
 
 
 @pytest.mark.long

@@ -67,7 +67,7 @@ def price_book(
 
     Args:
         book: the path of a CSV, TSV, xlsx or Parquet file, a list of dicts, or a data frame.
-            docs/books.md has the columns.
+            docs/book-columns.md has the columns.
         seed: it gives all the random numbers.
         samples: paths per trade, 16,384 by default; or with a tolerance the cap on them, 2²⁴ by default.
         rtol: sample each trade until its 95% half-width is at most this share of its price.

@@ -34,7 +34,7 @@ class Script(CashFlows):
 
     The function reads the market by `spot(t)` and `bond(t, maturity)`, pays by `pay(amount, t)`, and ends the contract
     by `return`. At `may_exercise(amount, t)` the holder may end it for that amount, and at `may_call(amount, t)` the
-    issuer may. docs/scripts.md has the whole language.
+    issuer may. docs/script-language.md has the whole language.
 
     Args:
         source: the function, or its text.

@@ -31,6 +31,11 @@ def test_price_under_jit_vmap_and_grad():
         deltas(jnp.array([100.0, -1.0])).block_until_ready()
 
 
+def test_a_function_that_reads_a_numpy_array():
+    weights = np.array([0.6, 0.8], np.float32)
+    assert_agrees(mc.expectation(lambda g: (g @ weights) ** 2, 2, method=mc.Sobol(), **FEW), 1.0, error=0.01)
+
+
 def test_greeks():
     assert_close(*jax.tree.leaves(mc.greeks(STOCK, CALL, **FEW).delta), DELTA, 0.02)
 

@@ -154,7 +154,9 @@ def program_of(
     with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         closed = jax.make_jaxpr(lambda *arrays: function(*arrays))(*inputs)
         trace = _shared(closed, inputs, arguments)
-    arrays = [*closed.consts, *parameters]
+    # JAX 0.7 wraps a captured NumPy array in a class of its own, which a stage would not take for data.
+    captured = [const if isinstance(const, jax.Array | np.ndarray) else np.asarray(const) for const in closed.consts]
+    arrays = [*captured, *parameters]
 
     def value_of(index: int) -> Any:
         array = without_gradient(arrays[index]) if index < len(arrays) else None

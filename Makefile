@@ -7,7 +7,7 @@ PYTEST := python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 COLAB := .venv-colab
 COLAB_PYTHON ?= python3.13
 COLAB_TESTS := tests/test_entry_points.py 'tests/test_docs.py::test_the_examples_run_without_a_warning[README.md]' \
-	'tests/test_notebooks.py::test_a_notebook_runs_and_draws_without_a_warning[1-quick-start]' \
+	tests/test_notebooks.py \
 	tests/api/test_disk_cache.py tests/cli/test_check.py tests/test_shell_examples.py::test_all_is_well_on_this_machine
 
 .PHONY: demo test test-long studies test-colab lint check-install bench gpu-report reproduce docs notebooks picture clean

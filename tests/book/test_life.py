@@ -39,7 +39,8 @@ def days_of(times):
     return [round(365 * own) for own in times]
 
 
-@pytest.mark.parametrize("has_todays_fixing", [True, pytest.param(False, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("has_todays_fixing", [True, False])
 def test_an_unchanged_book_agrees_each_day_with_the_trades_seasoned_by_hand(has_todays_fixing):
     """Equal ids give equal paths, so the prices agree to rounding; or within their errors, if only one is a script."""
     written = [trade.written | {"id": name} for name, trade in TRADES.items()]

@@ -75,6 +75,7 @@ def swap_value(curve, fixed_rate, dates):
     return bonds[0] - bonds[-1] - fixed_rate * np.diff(dates) @ bonds[1:]
 
 
+@pytest.mark.long
 def test_swaps_caps_and_swaptions_have_their_closed_forms_and_their_risk():
     def values(*numbers):
         model = forwards(np.array(numbers[:3])), *numbers[3:]
@@ -128,6 +129,7 @@ def test_a_script_reads_bonds_under_hull_white(tmp_path):
     assert_priced(row, rates.swaption(forwards(np.array([*RATES.values()])), 0.05, 0.01, 0.04, [1, 3]) / 1.08, 1e-3)
 
 
+@pytest.mark.long
 def test_an_equity_under_a_random_rate_has_mertons_price_and_its_risk():
     def value(*numbers):
         reversion, rate_vol, spot, vol, correlation = numbers[3:]

@@ -36,6 +36,7 @@ def redemption(target, capped, overshoot):
     return mc.Script(LIBRARY["target_redemption_forward"], **terms, target=target, capped=capped, overshoot=overshoot)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("target", REDEMPTIONS)
 def test_target_redemptions_have_their_reference_values(target, precision):
     for last_payment, expected in zip(LAST_PAYMENTS, REDEMPTIONS[target], strict=True):

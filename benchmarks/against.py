@@ -152,6 +152,14 @@ def book(trees: list[Path], rounds: int) -> None:
     row("the README's book with risk", *least(cold, trees, rounds))
 
 
+def demo(trees: list[Path], rounds: int) -> None:
+    def cold(tree: Path) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            return market.Desk(Path(folder), environment(tree)).python("-m", "jaxmc", "demo").seconds
+
+    row("jaxmc demo", *least(cold, trees, rounds))
+
+
 def desk(trees: list[Path], _: int) -> None:
     """The book of `--part market`. It takes so long that each side has one turn."""
     items = desk_book.market()
@@ -190,7 +198,7 @@ def warm(trees: list[Path], rounds: int) -> None:
     mean_row("the three", means)
 
 
-PARTS = {part.__name__: part for part in (first_calls, edits, disk, book, desk, warm)}
+PARTS = {part.__name__: part for part in (first_calls, edits, disk, demo, book, desk, warm)}
 
 
 def main() -> None:

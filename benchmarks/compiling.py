@@ -7,7 +7,6 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import jax
@@ -16,6 +15,7 @@ import jax.numpy as jnp
 import jaxmc as mc
 from benchmarks.market import Desk
 from benchmarks.problems import HESTON_CALL
+from benchmarks.timing import timed
 
 PATHS, SHAPES = 1 << 16, 1000
 STOCK, PUT = mc.BlackScholes(36.0, 0.2, 0.06), mc.European(40.0, 1.0, "put")
@@ -47,12 +47,8 @@ CALLS = {
 
 def first_and_second(name: str) -> list[float]:
     call, is_jitted = CALLS[name]
-    run, seconds = (jax.jit if is_jitted else lambda f: f)(lambda key: call(key=key, samples=PATHS)), []
-    for key in (jax.random.key(0), jax.random.key(0)):
-        start = time.perf_counter()
-        jax.block_until_ready(run(key))
-        seconds.append(time.perf_counter() - start)
-    return seconds
+    run = (jax.jit if is_jitted else lambda f: f)(lambda key: call(key=key, samples=PATHS))
+    return [timed(run, jax.random.key(0))[1] for _ in range(2)]
 
 
 def peak_after_shapes() -> float:

@@ -2,24 +2,41 @@
 
 A method's cost is its squared error × its warm seconds, at 2²⁰ paths in float64, pilot included. The error is the
 spread of the values over the keys, and the time is their median. A gain is a ratio of two costs.
+
+Every method has the same time grid, and its bias is left out. The barriers gain least for their cut in variance, since
+surviving each date makes a path about three times as slow.
 """
 
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import jaxmc as mc
+from benchmarks.page import Table
 from benchmarks.problems import FURTHER, HEADLINE, STRUCTURED, Problem
 from benchmarks.targets import Target
+from benchmarks.timing import timed
 
 PATHS = 1 << 20
 LEAST_GAIN = 0.7
 # Over 20 keys a gain is uncertain by a factor of 1.6, so a quick option gets more.
 MOST_KEYS, SECONDS_FOR_MORE = 100, 30
+PEERS = "QuantLib", "SciPy", "Numba"
+# They span the gains, from the greatest to the least. Those left out repeat another, or take minutes.
+IN_HEADLINE = {
+    "basket": "Basket of 40",
+    "Asian": "Asian",
+    "caplet": "CIR caplet",
+    "barrier basket": "Barrier basket",
+    "autocallable": "Autocallable",
+    "worst-of autocallable": "Worst-of autocallable",
+    "up-and-out": "Up-and-out call",
+    "ten-year Heston put": "Ten-year Heston put",
+}
 
 
 class Runs(NamedTuple):
@@ -43,26 +60,18 @@ def race(problem: Problem, keys: int, seconds: float = 0) -> tuple[Runs, Runs]:
     """`Crude` and `Auto` in turns, after one call each to compile. Within `seconds`, it goes on to further keys."""
     methods, rows, first_calls = (mc.Crude(), mc.Auto()), ([], []), []
     for method in methods:
-        first_calls.append(
-            _timed(lambda method=method: problem(key=jax.random.key(0), samples=PATHS, method=method))[1]
-        )
+        first_calls.append(timed(problem, key=jax.random.key(0), samples=PATHS, method=method)[1])
     deadline = time.perf_counter() + seconds
     for seed in range(max(keys, MOST_KEYS)):
         if seed >= keys and time.perf_counter() > deadline:
             break
         for method, row in zip(methods, rows, strict=True):
-            key = jax.random.key(seed)
-            row.append(_timed(lambda method=method, key=key: problem(key=key, samples=PATHS, method=method)))
+            row.append(timed(problem, key=jax.random.key(seed), samples=PATHS, method=method))
     crude, auto = (_runs(row, first_call) for row, first_call in zip(rows, first_calls, strict=True))
     gap = abs(crude.values.mean() - auto.values.mean())
     if gap > 4 * np.sqrt(np.mean(crude.stderrs**2 + auto.stderrs**2) / len(auto.values)):
         raise RuntimeError(f"Auto and Crude disagree: {auto.values.mean()} and {crude.values.mean()}")
     return crude, auto
-
-
-def _timed(call: Callable[[], mc.Estimate]) -> tuple[mc.Estimate, float]:
-    start = time.perf_counter()
-    return jax.block_until_ready(call()), time.perf_counter() - start
 
 
 def _runs(row: list[tuple[mc.Estimate, float]], first_call: float) -> Runs:
@@ -77,14 +86,38 @@ _ROW = "{:<34}{:>5}{:>9}{:>9}{:>9}{:>11}{:>11}{:>8}{:>13}{:>10}{:>10}".format
 def _print_row(name: str, crude: Runs, auto: Runs, peers: dict[str, float]) -> None:
     times = (f"{seconds:.3f}" for seconds in (crude.seconds, auto.seconds, auto.first_call))
     gains = (f"{gain:.3g}" for gain in (crude.cost / auto.cost, crude.stated_cost / auto.stated_cost))
-    leads = (f"{peers[peer]:.3g}" if peer in peers else "" for peer in ("QuantLib", "SciPy", "Numba"))
+    leads = (f"{peers[peer]:.3g}" if peer in peers else "" for peer in PEERS)
     print(_ROW(name, len(auto.values), *times, *gains, auto.flagged, *leads), flush=True)
 
 
-def targets(keys: int, skipped: list[str]) -> Iterator[Target]:
+def _peers_costs(name: str, auto: Runs) -> dict[str, float]:
     # `race` is also used where these peers are not installed.
     from benchmarks.peers import best_of_quantlib, early_exit_with_numba, sobol_with_scipy
 
+    price, stderr = auto.values.mean(), auto.values.std(ddof=1) / len(auto.values) ** 0.5
+    costs = (
+        best_of_quantlib.cost(name, price),
+        sobol_with_scipy.cost(name, price, stderr),
+        early_exit_with_numba.cost(name, price),
+    )
+    return {peer: cost for peer, cost in zip(PEERS, costs, strict=True) if cost is not None}
+
+
+def headline(keys: int = 20) -> Iterator[Table]:
+    """So few keys may flatter `Auto` by luck, so its error is the larger of the spread and the error bars."""
+    problems, rows = {name: problem for name, (problem, _) in (HEADLINE | STRUCTURED).items()}, []
+    with jax.enable_x64(True):
+        for name, label in IN_HEADLINE.items():
+            crude, auto = race(problems[name], keys)
+            cost, peers = max(auto.cost, auto.stated_cost), _peers_costs(name, auto)
+            leads = (peers[peer] / cost if peer in peers else None for peer in PEERS)
+            rows.append([label, crude.stated_cost / cost, *leads])
+        crude, auto = race(FURTHER["parity of the up moves, 48"], keys)
+    rows.append(["Parity of 48 moves", crude.stated_cost / max(auto.cost, auto.stated_cost), None, None, None])
+    yield Table(["Contract", "`Crude`", *PEERS], rows)
+
+
+def targets(keys: int = 20) -> Iterator[Target]:
     print("\nGain of Auto at 2²⁰ paths in float64")
     print(
         _ROW(
@@ -103,23 +136,13 @@ def targets(keys: int, skipped: list[str]) -> Iterator[Target]:
     )
     with jax.enable_x64(True):
         for name, (problem, wanted) in (HEADLINE | STRUCTURED).items():
-            if name in skipped:
-                continue
             crude, auto = race(problem, keys, SECONDS_FOR_MORE)
-            price, stderr = auto.values.mean(), auto.values.std(ddof=1) / len(auto.values) ** 0.5
-            costs = {
-                "QuantLib": best_of_quantlib.cost(name, price),
-                "SciPy": sobol_with_scipy.cost(name, price, stderr),
-                "Numba": early_exit_with_numba.cost(name, price),
-            }
-            leads = {peer: cost / auto.cost for peer, cost in costs.items() if cost is not None}
+            leads = {peer: cost / auto.cost for peer, cost in _peers_costs(name, auto).items()}
             _print_row(name, crude, auto, leads)
             yield Target(name, "gain of Auto over Crude", crude.cost / auto.cost, "≥", wanted)
             yield from (Target(name, f"gain of Auto over {peer}", lead, "≥", 1) for peer, lead in leads.items())
             compiling = auto.first_call - auto.seconds
             yield Target(name, "first call of Auto less a warm one, in s", compiling, "≤", 8)
-        if "further" in skipped:
-            return
         gains = []
         for name, problem in FURTHER.items():
             crude, auto = race(problem, 2 * keys)

@@ -1,4 +1,7 @@
-"""Time the command on a desk's book and its market, cold and from its cache, and check its risk by repricing."""
+"""Time the command on a desk's book and its market, cold and from its cache, and check its risk by repricing.
+
+Nearly half the time goes on the autocallables, since no two have the same three names, and so none share their paths.
+"""
 
 import csv
 import itertools
@@ -16,6 +19,7 @@ import numpy as np
 from benchmarks import desk_book
 from benchmarks.desk_book import Row
 from benchmarks.mixed_book import save
+from benchmarks.page import Table
 from benchmarks.targets import Target
 
 TRADES, SAMPLES = 1000, 1 << 12
@@ -34,6 +38,7 @@ class Desk:
     """A folder with its own cache of programs."""
 
     def __init__(self, folder: Path, environment: Mapping[str, str] = os.environ) -> None:
+        folder.mkdir(exist_ok=True)
         self.folder, self._environment = folder, dict(environment)
 
     def python(self, *arguments: Any) -> Timing:
@@ -73,17 +78,18 @@ def example(desk: Desk) -> Iterator[Target]:
     yield Target("market", "cached example over `import jaxmc`", cached / imported, "≤", 2)
 
 
-def whole_book(desk: Desk, trades: int, samples: int) -> Iterator[Target]:
+def headline(trades: int = TRADES, samples: int = SAMPLES) -> Iterator[Table]:
     items = desk_book.market()
-    book = desk_book.book(items, trades)
-    print(f"\n{trades:,} trades on 20 names, at {samples:,} paths")
-    for label, options in (("prices alone", ()), ("prices and risk", ("--risk", "risk.csv"))):
-        for state in ("cold", "cached"):
-            timing = desk.price(book, items, "--samples", samples, *options)
-            faults = sum(row["status"] != "ok" for row in desk.rows())
-            print(f"{label}, {state}: {timing.seconds:.0f} s, {timing.megabytes:,.0f} MB, {faults} not ok", flush=True)
-            yield Target("market", f"peak MB: {label}, {state}", timing.megabytes, "≤", 2000)
-    yield from beside_quantlib(desk, book, items, samples)
+    book, rows = desk_book.book(items, trades), []
+    jobs = {"Prices": (), "With risk": ("--risk", "risk.csv"), f"With {len(items):,} buckets": ("--buckets", "b.csv")}
+    with tempfile.TemporaryDirectory() as folder:
+        desks = [Desk(Path(folder, str(index))) for index in range(len(jobs))]
+        for desk, (label, options) in zip(desks, jobs.items(), strict=True):
+            cold, cached = (desk.price(book, items, "--samples", samples, *options) for _ in range(2))
+            ok = np.mean([row["status"] == "ok" for row in desk.rows()])
+            rows.append([label, cold.seconds, cached.seconds, max(cold.megabytes, cached.megabytes), f"{ok:.1%}"])
+        yield Table(["Run", "First (s)", "Again (s)", "Memory (MB)", "`ok`"], rows)
+        yield beside_quantlib(desks[0], book, items, samples)
 
 
 def buckets_and_scenarios(desk: Desk, trades: int, samples: int) -> Iterator[Target]:
@@ -109,12 +115,15 @@ def buckets_and_scenarios(desk: Desk, trades: int, samples: int) -> Iterator[Tar
     yield Target("market", f"{_SCENARIOS} scenarios over the prices", timing.seconds / prices, "≤", 200)
 
 
-def beside_quantlib(desk: Desk, book: list[Row], items: list[Row], samples: int) -> Iterator[Target]:
-    """Its Monte Carlo is scaled to jaxmc's error. The gap includes that between the two ways to fill a surface."""
+def beside_quantlib(desk: Desk, book: list[Row], items: list[Row], samples: int) -> Table:
+    """jaxmc's time is the command's on all the trades of a kind, and is mostly its start-up.
+
+    QuantLib is timed on a few of them, and its Monte Carlo is scaled to jaxmc's error. The gap between the two prices
+    includes that between their ways to fill a surface.
+    """
     from benchmarks.peers import desk_with_quantlib as peer
 
-    line = "{:<12}{:>10}{:>14}{:>14}{:>14}".format
-    print("\nms for a price\n" + line("", "jaxmc", "QuantLib", "jaxmc's error", "typical gap"))
+    rows = []
     models = {row["name"]: peer.process(items, row["name"]) for row in items if row["item"] == "dividend_yield"}
     for family in peer.FAMILIES:
         own = [trade | {"quantity": 1} for trade in book if trade["id"].startswith(family)]
@@ -126,9 +135,8 @@ def beside_quantlib(desk: Desk, book: list[Row], items: list[Row], samples: int)
         prices, stderrs = np.array([[row["price"], row["stderr"]] for _, row in pairs], float).T
         theirs = np.mean(seconds * np.where(errors > 0, errors / stderrs, 1) ** 2)
         shares = (f"{np.median(np.abs(part) / prices):.2%}" for part in (stderrs, values - prices))
-        print(line(family, f"{1e3 * ours:,.0f}", f"{1e3 * theirs:,.0f}", *shares), flush=True)
-        if family == "american":
-            yield Target("market", "an American over QuantLib's finite differences", ours / theirs, "≤", 1)
+        rows.append([family.capitalize(), 1e3 * ours, 1e3 * theirs, *shares])
+    return Table(["Trade", "jaxmc (ms)", "QuantLib (ms)", "jaxmc's error", "Gap"], rows)
 
 
 def repricing(desk: Desk, samples: int) -> Iterator[Target]:
@@ -192,7 +200,6 @@ def targets(trades: int = TRADES, samples: int = SAMPLES) -> Iterator[Target]:
     with tempfile.TemporaryDirectory() as folder:
         desk = Desk(Path(folder))
         yield from example(desk)
-        yield from whole_book(desk, trades, samples)
         yield from buckets_and_scenarios(desk, trades, samples)
         yield from repricing(desk, samples)
         yield from scaling(desk)

@@ -1,4 +1,7 @@
-"""The README's picture: the true error against the time, where learning gains much and where it gains little."""
+"""The README's picture: the true error against the time, where learning gains much and where it gains little.
+
+Both options have exact steps, so the gap to a long run of the default method is the whole error.
+"""
 
 import sys
 import time

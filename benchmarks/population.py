@@ -2,7 +2,8 @@
 measure the memory of weighting="marginal".
 
 The peers take turns and each keeps its best time. A fit that misses the exact mean raises; a speed never does.
-`python -m benchmarks.population` runs the regressions alone.
+`python -m benchmarks.population` runs the regressions alone. There `pmc` leads because the posteriors are nearly
+Gaussian. SMC's moves do not rely on that, and are little tuned.
 """
 
 import argparse

@@ -1,8 +1,7 @@
 """Strips, calibrations, Hessians and learned drifts: their time and their errors."""
 
 import multiprocessing
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 
 import jaxmc as mc
 from benchmarks.targets import Target
+from benchmarks.timing import timed
 from tests import knock_in
 from tests.api.calibrations import HESTON_FIELDS, heston_quotes, swaption_quotes
 from tests.support import black_scholes, coverage, differenced_twice, over_keys
@@ -17,11 +17,6 @@ from tests.support import black_scholes, coverage, differenced_twice, over_keys
 KEY = jax.random.key(0)
 HESTON = 0.04, 1.5, 0.04, 0.5, -0.7
 STRIKES = np.linspace(60.0, 150.0, 50)
-
-
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return jax.block_until_ready(work()), time.perf_counter() - start
 
 
 def heston_calls(strikes: Any, **options: Any) -> mc.Estimate:

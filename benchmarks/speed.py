@@ -1,10 +1,12 @@
 """The cost per path: time every peer on every case, and check that their prices agree.
 
 Peers take turns, round after round, and each keeps its best time. A machine whose speed drifts then slows all of
-them alike.
+them alike. Each has a process of its own, and a slower one runs fewer paths. A first call includes compiling but not
+importing, and a peak of memory is that of the whole process.
 """
 
 import contextlib
+import itertools
 import json
 import math
 import shutil
@@ -16,6 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.cases import CASES
+from benchmarks.page import Table
 from benchmarks.targets import Target
 from benchmarks.worker import Timing
 
@@ -54,6 +57,15 @@ PEERS = {
 }
 CAPLET_ONLY = "per step", "PMC"
 REFERENCE = "jaxmc RIS float64"
+# Each column is the fastest of its peers.
+IN_HEADLINE = {
+    "jaxmc": ("jaxmc Crude float32",),
+    "C": ("C limit float32",),
+    "Numba": ("tuned Numba float32", "tuned Numba float64"),
+    "NumPy": ("NumPy",),
+    "JAX": ("plain JAX", "JAX, Philox in scan"),
+    "QuantLib": ("QuantLib", "QuantLib per step"),
+}
 
 
 class Result(NamedTuple):
@@ -141,15 +153,28 @@ def memory_growth(case: str, method: str) -> float:
     return peaks[1] / peaks[0]
 
 
-def targets(cases: Iterable[str], rounds: int) -> Iterator[Target]:
-    peers = {name: peer for name, peer in PEERS.items() if peer.module != "c" or shutil.which("gcc")}
-    if len(peers) < len(PEERS):
-        print("There is no gcc, so the C limit is left out.")
-    for case in cases:
-        chosen = {name: peer for name, peer in peers.items() if peer.variant not in CAPLET_ONLY or case == "caplet"}
-        results = measure(case, chosen, rounds)
-        if not print_table(case, results):
-            raise SystemExit(f"The peers disagree on the price of the {case}.")
+def compare(case: str, names: Iterable[str], rounds: int) -> dict[str, Result]:
+    """Of the peers that can run this case here: the C limit needs gcc."""
+    peers = {name: PEERS[name] for name in names if PEERS[name].module != "c" or shutil.which("gcc")}
+    peers = {name: peer for name, peer in peers.items() if peer.variant not in CAPLET_ONLY or case == "caplet"}
+    results = measure(case, peers, rounds)
+    if not print_table(case, results):
+        raise SystemExit(f"The peers disagree on the price of the {case}.")
+    return results
+
+
+def headline(rounds: int = 3) -> Iterator[Table]:
+    rows = []
+    for case in CASES:
+        results = compare(case, [REFERENCE, *itertools.chain(*IN_HEADLINE.values())], rounds)
+        costs = ([results[name].nanoseconds for name in names if name in results] for names in IN_HEADLINE.values())
+        rows.append([case.capitalize(), *(min(own, default=None) for own in costs)])
+    yield Table(["Contract", *IN_HEADLINE], rows)
+
+
+def targets(rounds: int = 7) -> Iterator[Target]:
+    for case in CASES:
+        results = compare(case, PEERS, rounds)
         yield from (Target(case, *ratio) for ratio in ratios(case, results))
         if case == "basket":
             for method in ("RIS", "Auto"):

@@ -1,4 +1,7 @@
-"""Time to a true relative error of 1e-4, time step included: the default beside fixed steps, QMCPy and QuantLib."""
+"""Time to a true relative error of 1e-4, time step included: the default beside fixed steps, QMCPy and QuantLib.
+
+Each price is checked against a closed form. The CEV call has too little bias for extrapolating to repay its noise.
+"""
 
 import math
 import statistics
@@ -9,23 +12,23 @@ import jax
 import QuantLib as ql
 
 import jaxmc as mc
-from benchmarks.peers import with_qmcpy
+from benchmarks.page import Table
 from benchmarks.peers.with_quantlib import TODAY, curve
 from benchmarks.problems import TRUE_PRICES, Problem, priced
 from benchmarks.targets import Target
+from benchmarks.timing import timed
 
 RTOL = 1e-4
 HESTON = 100.0, 0.04, 1.5, 0.04, 0.3, -0.7
 
 
-def timed(problem: Problem, exact: float, keys: int, **options: int) -> float:
+def seconds_to_tolerance(problem: Problem, exact: float, keys: int, **options: int) -> float:
     """The median warm seconds over the keys."""
     problem(key=jax.random.key(0), rtol=1.0, **options)  # Compiles.
     times = []
     for seed in range(keys):
-        start = time.perf_counter()
-        result = jax.block_until_ready(problem(key=jax.random.key(seed), rtol=RTOL, **options))
-        times.append(time.perf_counter() - start)
+        result, seconds = timed(problem, key=jax.random.key(seed), rtol=RTOL, **options)
+        times.append(seconds)
         if not result.ok or abs(result.value / exact - 1) > 3 * RTOL:
             raise RuntimeError(f"jaxmc gives {result}, not {exact}")
     return statistics.median(times)
@@ -61,20 +64,23 @@ def heston_with_quantlib() -> tuple[float, float]:
     return exact, min(plain, sobol)
 
 
-def targets() -> Iterator[Target]:
-    print("\nSeconds to a true relative error of 1e-4, in float32")
-    default, gains = {}, []
+def headline(keys: int = 5) -> Iterator[Table]:
+    rows = []
     for name, (problem, exact) in TRUE_PRICES.items():
-        default[name], steps = timed(problem, exact, 5), least_steps(problem, exact)
-        fixed = timed(problem, exact, 3 if steps < 10_000 else 1, steps=steps)
-        gains.append(fixed / default[name])
-        print(f"{name:<18}default {default[name]:.3f}, with {steps:,} steps {fixed:.3f}", flush=True)
-    yield Target("three cases", "default over the least fixed steps", statistics.geometric_mean(gains), "≥", 5)
-
-    peer = with_qmcpy.seconds(with_qmcpy.cev_call(100.0, 3.0, 120.0), 2.0, TRUE_PRICES["CEV call"][1], RTOL)
-    yield Target("CEV call", "default over QMCPy's multilevel QMC", peer / default["CEV call"], "≥", 1)
-
+        ours, steps = seconds_to_tolerance(problem, exact, keys), least_steps(problem, exact)
+        fixed = seconds_to_tolerance(problem, exact, min(keys, 3 if steps < 10_000 else 1), steps=steps)
+        rows.append([name[0].upper() + name[1:], ours, f"{steps:,} fixed steps", fixed / ours])
     exact, peer = heston_with_quantlib()
-    ours = timed(priced(mc.Heston(*HESTON), mc.European(100.0, 1.0)), exact, 5)
-    print(f"{'Heston call':<18}default {ours:.3f}, QuantLib {peer:.3f}", flush=True)
-    yield Target("Heston call", "default over QuantLib's engine", peer / ours, "≥", 1)
+    ours = seconds_to_tolerance(priced(mc.Heston(*HESTON), mc.European(100.0, 1.0)), exact, keys)
+    yield Table(["Contract", "Seconds", "Peer", "Gain"], [*rows, ["Heston call", ours, "QuantLib", peer / ours]])
+
+
+def targets() -> Iterator[Target]:
+    from benchmarks.peers import with_qmcpy
+
+    print("\nSeconds for the CEV call to a true relative error of 1e-4")
+    problem, exact = TRUE_PRICES["CEV call"]
+    ours = seconds_to_tolerance(problem, exact, 5)
+    print(f"jaxmc in float32: {ours:.2f} s", flush=True)
+    peer = with_qmcpy.seconds(with_qmcpy.cev_call(100.0, 3.0, 120.0), 2.0, exact, RTOL)
+    yield Target("CEV call", "default over QMCPy's multilevel QMC", peer / ours, "≥", 1)

@@ -1,7 +1,9 @@
 """What a user waits for in a fresh process: a first call, and the edits of a notebook's cell."""
 
-import time
-from collections.abc import Callable
+import multiprocessing
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc as mc
+from benchmarks.market import Desk
+from benchmarks.page import Table
 from benchmarks.problems import NOTE, ONE_ASSET
+from benchmarks.timing import timed
 
 PATHS = 1 << 16
 SKEW = mc.LocalVol(100.0, mc.VolGrid([0.0, 3.0], np.linspace(50, 150, 16), [np.linspace(0.4, 0.2, 16)] * 2), 0.03)
@@ -51,19 +56,26 @@ EDITS = {
 }
 
 
-def seconds(run: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - start
-
-
 def first_and_second(name: str, cache: str | None = None) -> list[float]:
     if cache:
         mc.enable_disk_cache(cache)
     jax.block_until_ready(jax.random.key(0))
-    return [seconds((PRICES | GREEKS)[name]) for _ in range(2)]
+    return [timed((PRICES | GREEKS)[name])[1] for _ in range(2)]
 
 
 def edits() -> list[float]:
     CELL()
-    return [seconds(edit) for edit in EDITS.values()]
+    return [timed(edit)[1] for edit in EDITS.values()]
+
+
+def headline(rounds: int = 2) -> Iterator[Table]:
+    rows = []
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for name in PRICES | GREEKS:
+            first, second = np.min([pool.apply(first_and_second, (name,)) for _ in range(rounds)], axis=0)
+            with tempfile.TemporaryDirectory() as cache:
+                _, *cached = (pool.apply(first_and_second, (name, cache))[0] for _ in range(1 + rounds))
+            rows.append([name[0].upper() + name[1:], first, min(cached), second])
+    with tempfile.TemporaryDirectory() as folder:
+        demo = min(Desk(Path(folder, str(turn))).python("-m", "jaxmc", "demo").seconds for turn in range(rounds))
+    yield Table(["Call", "First", "From disk", "Second"], [*rows, ["All of `jaxmc demo`", demo, None, None]])

@@ -3,6 +3,8 @@ import re
 import pytest
 
 import jaxmc as mc
+from benchmarks import page as benchmarks_page
+from benchmarks.__main__ import HEADLINES, STUDIES
 from tests.support import PAGES, ROOT, examples_of
 
 WITH_EXAMPLES = [page for page in PAGES if examples_of(page)]
@@ -54,3 +56,13 @@ def test_the_files_that_the_manual_names_exist():
     named = set(re.findall(r"[`\s]((?:\w+/)+\w+\.py)\b", text))
     assert named
     assert not [path for path in named if not (ROOT / path).exists() and not (ROOT / "jaxmc" / path).exists()]
+
+
+def test_the_benchmarks_page_has_a_place_for_every_headline_and_names_every_study(tmp_path):
+    table = benchmarks_page.Table(["Case", "Gain"], [["a", 1234.5], ["b", 0.0996], ["c", 9.96], [4096, None]])
+    benchmarks_page.write(tmp_path / "page.md", dict.fromkeys(["setting", *HEADLINES], str(table)))
+    text = (tmp_path / "page.md").read_text("utf-8")
+    assert benchmarks_page.BLOCK.findall(text) == ["setting", *HEADLINES]
+    shown = "\n\n| Case | Gain |\n|---|---|\n| a | 1,200 |\n| b | 0.10 |\n| c | 10 |\n| 4,096 |  |\n\n"
+    assert text.count(shown) == 1 + len(HEADLINES)
+    assert set(re.findall(r"`--part (\w+)`", text)) == set(STUDIES) - {"device"}

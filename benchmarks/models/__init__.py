@@ -1,4 +1,8 @@
-"""Each module measures one family of models."""
+"""Each module measures one family of models.
+
+A gain falls as more of a path's variance lies in its single steps, which Sobol points do not reach. Under
+stochastic-local volatility, the noise of the correction for the time step caps it.
+"""
 
 import importlib
 import pkgutil

@@ -11,8 +11,9 @@ import numpy as np
 
 import jaxmc as mc
 from benchmarks.models.stochastic_local_vol import cost
-from benchmarks.research import KEY, timed
+from benchmarks.research import KEY
 from benchmarks.targets import Target
+from benchmarks.timing import timed
 from tests.finance import rates
 
 RATE, YEARS = mc.HullWhite(0.03, 0.05, 0.01), np.arange(1.0, 31.0)

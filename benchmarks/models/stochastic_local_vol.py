@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 import jaxmc as mc
-from benchmarks.research import KEY, timed
+from benchmarks.research import KEY
 from benchmarks.targets import Target
+from benchmarks.timing import timed
 from tests.finance.surfaces import RATE, SMOOTH, SPOT, misses_by_simulation
 
 # Each is (kappa, xi, rho), with v0 = theta = 0.046. So 2 kappa theta / xi² is 0.86 and 0.09.

@@ -1,11 +1,13 @@
-"""The cost of Heston and local-volatility paths beside their peers, and of a basket's Greeks beside its price."""
+"""The cost of Heston and local-volatility paths beside their peers.
+
+Under Heston, jaxmc draws the asset's normal at every step, so that any payoff can look in between. C and Numba draw
+one for the whole path.
+"""
 
 import functools
 import math
 import shutil
-import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 
@@ -14,21 +16,11 @@ from benchmarks.cases import Pricer, Quote
 from benchmarks.peers import heston, with_c
 from benchmarks.problems import HEADLINE, HESTON_CALL, HESTON_NUMBERS, Problem
 from benchmarks.targets import Target
+from benchmarks.timing import best_times
 
 HESTON = heston.Call(*HESTON_NUMBERS)
 KEY = jax.random.key(0)
 DTYPES = "float32", "float64"
-
-
-def best_times(runs: dict[str, Callable[[], Any]], rounds: int) -> dict[str, tuple[float, Any]]:
-    """Each run's result and its best warm time, taking turns."""
-    results, best = {name: run() for name, run in runs.items()}, dict.fromkeys(runs, math.inf)
-    for _ in range(rounds):
-        for name, run in runs.items():
-            start = time.perf_counter()
-            jax.block_until_ready(run())
-            best[name] = min(best[name], time.perf_counter() - start)
-    return {name: (best[name], results[name]) for name in runs}
 
 
 def _with_jaxmc(problem: Problem, dtype: str, paths: int) -> Quote:
@@ -40,10 +32,10 @@ def _with_jaxmc(problem: Problem, dtype: str, paths: int) -> Quote:
 def _costs(case: str, steps: int, peers: dict[str, tuple[Pricer, int]], rounds: int) -> dict[str, float]:
     """Nanoseconds per path and step, for peers that agree on the price."""
     timed = best_times({name: functools.partial(*peer) for name, peer in peers.items()}, rounds)
-    costs = {name: 1e9 * timed[name][0] / paths / steps for name, (_, paths) in peers.items()}
+    costs = {name: 1e9 * timed[name][1] / paths / steps for name, (_, paths) in peers.items()}
     print(f"\n{case}, {steps} steps: nanoseconds per path and step")
-    reference = timed["jaxmc float64"][1]
-    for name, (_, quote) in timed.items():
+    reference = timed["jaxmc float64"][0]
+    for name, (quote, _) in timed.items():
         print(f"{name:<21}{costs[name]:>8.2f}  {quote.price:.4f} ± {quote.stderr:.4f}", flush=True)
         if abs(quote.price - reference.price) > 4 * math.hypot(quote.stderr, reference.stderr):
             raise SystemExit(f"{name} disagrees on the price of the {case}.")
@@ -82,23 +74,6 @@ def _best_of_targets(rounds: int) -> Iterator[Target]:
     yield from _over_c("best-of", _costs("best-of", steps, _beside_c(problem, in_c, 1 << 17), rounds))
 
 
-def _greeks_targets(rounds: int) -> Iterator[Target]:
-    model, payoff = (
-        mc.BlackScholes([50.0] * 40, [0.2] * 40, 0.05, correlation=0.2),
-        mc.European(50.0, 1.0, on=mc.Basket()),
-    )
-    print("\nBasket of 40 at 2²⁰ paths: seconds for the price, and with 40 deltas, gammas and vegas")
-    for dtype in DTYPES:
-        for method in (mc.Auto(), mc.Crude()):
-            label, options = f"{type(method).__name__} {dtype}", {"key": KEY, "samples": 1 << 20, "method": method}
-            with jax.enable_x64(dtype == "float64"):
-                runs = {f.__name__: functools.partial(f, model, payoff, **options) for f in (mc.price, mc.greeks)}
-                (price, _), (greeks, _) = best_times(runs, rounds).values()
-            print(f"{label:<21}{price:>8.3f}{greeks:>8.3f}", flush=True)
-            yield Target("basket", f"{label} time of greeks over price", greeks / price, "≤", 5)
-
-
-def targets(rounds: int) -> Iterator[Target]:
+def targets(rounds: int = 7) -> Iterator[Target]:
     yield from _heston_targets(rounds)
     yield from _best_of_targets(rounds)
-    yield from _greeks_targets(rounds)

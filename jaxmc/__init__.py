@@ -10,6 +10,9 @@ from jaxmc.api.calibration.result import CalibratedModel
 from jaxmc.api.cash_flows import CashFlowProfile, cash_flows
 from jaxmc.api.disk_cache import enable_disk_cache
 from jaxmc.api.expectation import expectation
+from jaxmc.api.exposure.credit import Collateral, Counterparty
+from jaxmc.api.exposure.entry import exposure
+from jaxmc.api.exposure.result import Exposure
 from jaxmc.api.greeks.entry import greeks
 from jaxmc.api.greeks.result import Greeks
 from jaxmc.api.policy_storage import load_policy, save_policy
@@ -103,8 +106,10 @@ __all__ = [
     "CashFlowProfile",
     "Cauchy",
     "Cliquet",
+    "Collateral",
     "CompoundPoisson",
     "ControlVariates",
+    "Counterparty",
     "CrossEntropy",
     "Crude",
     "CustomMethod",
@@ -117,6 +122,7 @@ __all__ = [
     "EstimateWarning",
     "European",
     "Exponential",
+    "Exposure",
     "Family",
     "Gamma",
     "GradientCheck",
@@ -160,6 +166,7 @@ __all__ = [
     "check_gradients",
     "enable_disk_cache",
     "expectation",
+    "exposure",
     "from_normal",
     "greeks",
     "implied_vol",

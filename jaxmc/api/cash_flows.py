@@ -8,7 +8,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxmc.api.driver import DEFAULT_METHOD, Simulation
+from jaxmc.api.driver import DEFAULT_METHOD
+from jaxmc.api.early_exercise import under_rules
 from jaxmc.api.price import price, priced, problem_of
 from jaxmc.api.settings import Settings
 from jaxmc.core.checks import enforce, refuse, replaced, unchecked
@@ -19,8 +20,7 @@ from jaxmc.core.numerics import safe_ratio
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.core.tracing import is_traced, to_device, without_gradient
 from jaxmc.exercise.contracts import American, has_rights
-from jaxmc.exercise.stopping import Stopped, StoppedOption
-from jaxmc.finance.grid import Dates
+from jaxmc.exercise.stopping import Stopped
 from jaxmc.finance.models.base import Model
 from jaxmc.finance.payoffs.base import CashFlows, Payoff
 from jaxmc.finance.payoffs.ledger import SAME_DAY, Itemised, Ledger, times_of_instalments
@@ -28,8 +28,6 @@ from jaxmc.finance.payoffs.traits import REPORTED_PERIODS
 from jaxmc.finance.scripts.flows import ScriptFlows
 from jaxmc.sampling.base import Method
 
-# Of a rule's mean gain from stopping. The few paths of the upper bound may not show an error as small as this.
-_LEAST_MARGIN = 0.01
 _UNDER_A_RULE = "The cash flows under a learned rule have no derivatives, since the rule would change. Use `greeks`."
 
 
@@ -90,7 +88,7 @@ def cash_flows(
     perturbed = None
     if has_rights(payoff):
         settings = Settings(samples, None, None, mesh, False, throw, None)
-        bound, perturbed = priced(model, payoff, steps, method, key, settings, _rules)
+        bound, perturbed = priced(model, payoff, steps, method, key, settings, under_rules)
     script = bound.payoff if isinstance(bound, Stopped) else bound
     paying, ending = script.transfer_times() if isinstance(script, ScriptFlows) else times_of_instalments(bound)
     if isinstance(payoff, American):
@@ -120,21 +118,6 @@ def cash_flows(
         return refuse_derivatives(replaced(result, stderr=stderr), (model, payoff), _UNDER_A_RULE)
 
     return CashFlowProfile(to_device(times), *map(estimate, np.eye(3), (paying, paying, np.append(ending, times[-1]))))  # pyright: ignore[reportArgumentType]
-
-
-def _rules(simulation: Simulation) -> tuple[Stopped, Stopped]:
-    """The contract under its rule, and under that rule perturbed by its own error."""
-    own, perturbed = _ruled(simulation.job), _ruled(simulation.perturbed)
-    assert own.rule is not None
-    return own, replaced(perturbed, margin=jnp.maximum(perturbed.margin, _LEAST_MARGIN * own.rule.overshoot))
-
-
-def _ruled(job: Any) -> Stopped:
-    """An American keeps the dates of its finest grid."""
-    stopped: Any = without_gradient(job.integrand).payoff
-    if isinstance(stopped, StoppedOption) and stopped.dates is None and stopped.rule is not None:
-        return replaced(stopped, dates=Dates.of_knots(stopped.rule.times)[0])
-    return stopped
 
 
 def _itemised(payoff: CashFlows, ledger: Ledger, are_possible: np.ndarray) -> Itemised:

@@ -30,6 +30,8 @@ from jaxmc.exercise.learning import learn_rules
 from jaxmc.exercise.policy import Policy, Rule
 from jaxmc.exercise.problem import ExercisePricing, Gap
 from jaxmc.exercise.regression import Regression
+from jaxmc.exercise.stopping import Stopped, StoppedOption
+from jaxmc.finance.grid import Dates
 from jaxmc.finance.models.base import Model
 from jaxmc.sampling.base import Method, Streams
 from jaxmc.sampling.proposals.crude import Crude
@@ -44,6 +46,8 @@ _OUT_OF_REACH, _MINOR_ERROR = 0.9, 0.25
 _SAFETY = 0.98
 # No error is less than this many epsilons of the price.
 _LEAST_ERROR = 64
+# Of a rule's mean gain from stopping. The few paths of the upper bound may not show an error as small as this.
+_LEAST_MARGIN = 0.01
 
 
 class _Bracket(NamedTuple):
@@ -67,6 +71,21 @@ def simulate_exercise(
         if is_traced(status) or status != Status.STEP_BIAS or not problem.has_finer_dates:
             return simulation
         refinement += 1
+
+
+def under_rules(simulation: Simulation) -> tuple[Stopped, Stopped]:
+    """The contract under its rule, and under that rule perturbed by its own error."""
+    own, perturbed = _ruled(simulation.job), _ruled(simulation.perturbed)
+    assert own.rule is not None
+    return own, replaced(perturbed, margin=jnp.maximum(perturbed.margin, _LEAST_MARGIN * own.rule.overshoot))
+
+
+def _ruled(job: Any) -> Stopped:
+    """An American keeps the dates of its finest grid."""
+    stopped: Any = without_gradient(job.integrand).payoff
+    if isinstance(stopped, StoppedOption) and stopped.dates is None and stopped.rule is not None:
+        return replaced(stopped, dates=Dates.of_knots(stopped.rule.times)[0])
+    return stopped
 
 
 class _Run:

@@ -118,6 +118,11 @@ def normal_tail(x: Array) -> Array:
 normal_tail.defjvps(lambda tangent, _, x: exp(x * x * -0.5) * -((2 * np.pi) ** -0.5) * tangent)
 
 
+def normal_cdf(x: Array) -> Array:
+    tail = normal_tail(jnp.where(x > 0, x, -x))
+    return jnp.where(x > 0, 1 - tail, tail)
+
+
 def random_words(seeds: UInt32[Array, " paths"], rows: Any) -> UInt32[Array, "rows paths"]:
     """From a random word for each path, one for each of the numbered rows: the finaliser of Appleby's MurmurHash3."""
     bits = seeds[None] + rows[:, None] * np.uint32(0x9E3779B9)

@@ -59,7 +59,7 @@ def sweep_on_host(
     size = _task_size(stop - start, job.sampler.group * (dim + 1), job.chunk, threads, devices)
     run = hardware.as_caller(lambda span: task(*span))
     spans = ((first, min(first + size, stop)) for first in range(start, stop, size))
-    parts = map(run, spans) if threads == 1 or size >= stop - start else _map_in_threads(run, spans, threads)
+    parts = map(run, spans) if threads == 1 or size >= stop - start else map_in_threads(run, spans, threads)
     total = None
     for first, part in zip(range(start, stop, size), parts, strict=True):
         total = part if total is None else merge(total, part)
@@ -104,7 +104,7 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="jaxmc")
 
 
-def _map_in_threads(run: Callable[[Any], Any], spans: Iterator[Any], threads: int) -> Iterator[Any]:
+def map_in_threads(run: Callable[[Any], Any], spans: Iterator[Any], threads: int) -> Iterator[Any]:
     """`Executor.map` with a bounded queue, so that memory does not grow with the number of tasks."""
     queue: collections.deque[Future[Any]] = collections.deque()
     try:

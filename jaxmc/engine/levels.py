@@ -67,7 +67,7 @@ class Levels(Estimand):
         drivers, values = self.shape[1], []
         mirror = self.grids[0](_swapped(noise, drivers)) if self.mirrored else None
         for grid in self.grids:
-            noise = _coarsened(noise, drivers, grid.dim)
+            noise = coarsened(noise, drivers, grid.dim)
             values.append(grid(noise))
         return _changes(values, mirror)
 
@@ -78,7 +78,7 @@ def _changes(values: list[Array], mirror: Array | None) -> Array:
     return jnp.stack([values[0], *(finer - coarser for finer, coarser in itertools.pairwise(values))])
 
 
-def _coarsened(noise: NoiseSource, drivers: int, dim: int) -> NoiseSource:
+def coarsened(noise: NoiseSource, drivers: int, dim: int) -> NoiseSource:
     """The normals of the same Brownian motions over longer steps, so that `dim` are left."""
     if (ratio := noise.dim // dim) == 1:
         return noise
@@ -160,4 +160,4 @@ class Regridded(Sampler):
             noise = _bisected(
                 noise, drivers, generated(stream, first, (noise.dim // drivers, drivers), size, block=block)
             )
-        return Points(_coarsened(noise, drivers, integrand.dim).shared(), root_weight)
+        return Points(coarsened(noise, drivers, integrand.dim).shared(), root_weight)

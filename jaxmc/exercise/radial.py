@@ -45,8 +45,8 @@ class Radial(Approximator):
         units = units * np.pad(emphasis, (0, len(rows) - len(emphasis)), constant_values=1).astype(rows.dtype)
         scores = hardware.stored(Scores(means, units)(rows))
         points = scores[: len(emphasis)]
-        centres, widths = _covering(points[:, : _POINTS_PER_CENTRE * self.centres], self.centres)
-        terms = jnp.concatenate([_multiquadrics(centres, widths, points), scores])
+        centres, widths = covering(points[:, : _POINTS_PER_CENTRE * self.centres], self.centres)
+        terms = jnp.concatenate([multiquadrics(centres, widths, points), scores])
         # Far paths have noisier targets, and matter less.
         constant, coefficients = least_squares(terms, sample.targets, 1 / (4 + points[0] ** 2))
         heights, slopes = jnp.split(coefficients, [self.centres])
@@ -56,15 +56,7 @@ class Radial(Approximator):
     @jax.jit  # So that it is traced once for all the programs that use it.
     def value(self, fit: Fit, option: European, situation: Situation) -> Float[Array, " paths"]:  # pyright: ignore[reportIncompatibleMethodOverride]
         scores = hardware.stored(Scores(fit["means"], fit["units"])(_coordinates(option, situation)[0]))
-        points, size = scores[: fit["centres"].shape[1]], math.gcd(len(fit["widths"]), BLOCK)
-
-        def add(total: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
-            for centre, width, height in zip(*block, strict=True):
-                total += height * _multiquadrics(centre[None], width[None], points)[0]
-            return total, None
-
-        blocks = tuple(fit[name].reshape(-1, size, *fit[name].shape[1:]) for name in ("centres", "widths", "heights"))
-        return lax.scan(add, fit["constant"] + mix(fit["slopes"], scores), blocks)[0]
+        return with_multiquadrics(fit["constant"] + mix(fit["slopes"], scores), fit, scores[: fit["centres"].shape[1]])
 
     def cost(self, option: European, situation: Situation) -> float:
         return self.centres * (radial_dimension(option, situation) + 2) / 24 + len(situation.spots)
@@ -94,7 +86,7 @@ def _coordinates(option: European, situation: Situation) -> tuple[Float[Array, "
     ), np.concatenate(emphasis)
 
 
-def _covering(points: Float[Array, "coordinates paths"], count: int) -> tuple[Array, Array]:
+def covering(points: Float[Array, "coordinates paths"], count: int) -> tuple[Array, Array]:
     """Centres by k-means, from quantiles of the first coordinate; and their widths."""
     ranks = ((np.arange(count) + 0.5) / count * points.shape[1]).astype(np.int32)
 
@@ -109,7 +101,20 @@ def _covering(points: Float[Array, "coordinates paths"], count: int) -> tuple[Ar
     return centres, _WIDTH * jnp.sqrt(jnp.where(apart > 0, apart, 1).min(axis=1))
 
 
-def _multiquadrics(centres: Array, widths: Array, points: Array) -> Float[Array, "centres paths"]:
+def with_multiquadrics(start: Float[Array, " paths"], fit: Fit, points: Array) -> Float[Array, " paths"]:
+    """Adds those of the fit's centres and widths, each times its height."""
+    size = math.gcd(len(fit["widths"]), BLOCK)
+
+    def add(total: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
+        for centre, width, height in zip(*block, strict=True):
+            total += height * multiquadrics(centre[None], width[None], points)[0]
+        return total, None
+
+    blocks = tuple(fit[name].reshape(-1, size, *fit[name].shape[1:]) for name in ("centres", "widths", "heights"))
+    return lax.scan(add, start, blocks)[0]
+
+
+def multiquadrics(centres: Array, widths: Array, points: Array) -> Float[Array, "centres paths"]:
     return jnp.sqrt(_squared_distances(centres, points) + widths[:, None] ** 2)
 
 

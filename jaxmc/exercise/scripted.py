@@ -81,7 +81,7 @@ class StoppedScript(Stopped):
         return self.payoff.settle(memory, market, today.day)
 
     def standing(self, memory: ScriptMemory) -> tuple[Array, Array]:
-        return memory.alive[0], memory.paid[0]
+        return self.payoff.standing(memory)
 
     def renewed(self, memory: ScriptMemory) -> ScriptMemory:
         return memory._replace(alive=jnp.ones_like(memory.alive), paid=jnp.zeros_like(memory.paid))

@@ -181,7 +181,7 @@ def merge_dates(schedules: Sequence[Dates], maturity: Float[Array, ""]) -> Grid:
     return Grid(candidates[chosen[jnp.minimum(jnp.arange(len(order), dtype=order.dtype), slots[-1])]], None)
 
 
-def latest(maturity: Array) -> Array:
+def latest(maturity: Any) -> Any:
     """The last time that counts as the maturity."""
     return maturity * (1 + _SAME_DATE * float(np.finfo(working_dtype()).eps))
 

@@ -9,6 +9,8 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxmc.core.elementary import exp, log
 
+_LEAST_RAMP = 1e-6
+
 
 class Market(NamedTuple):
     """One time on every path. Whatever a payoff does not read is never computed."""
@@ -49,6 +51,19 @@ class Market(NamedTuple):
             return levels
         return log(jnp.maximum(levels / self.origins, np.finfo(levels.dtype).tiny))
 
+    def drawn(self, chance: Float[Array, " paths"], side: Any) -> Float[Array, " paths"]:
+        """The chance of a hit since the last grid point; or given the bridge's `uniform`, 1 or 0 with that mean.
+
+        All levels share the uniform, which stands for the bridge's extreme: a path that hits one level hits every
+        nearer one on that side. With a bandwidth, the step from 0 to 1 becomes a ramp that keeps the mean.
+        """
+        if self.bridge is None or self.bridge.uniform is None:
+            return chance
+        excess = chance - jnp.where(side > 0, 1 - self.bridge.uniform, self.bridge.uniform)
+        width = 0 * chance if self.bandwidth is None else jnp.minimum(chance, 1 - chance)
+        is_hit = ((excess > 0) | (chance == 1)).astype(chance.dtype)
+        return jnp.where(width > _LEAST_RAMP, jnp.clip(0.5 + excess / jnp.maximum(width, _LEAST_RAMP), 0, 1), is_hit)
+
     def spots_at(self, coordinates: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
         return coordinates if self.origins is None else self.origins * exp(coordinates)
 
@@ -63,6 +78,7 @@ class Bridge(NamedTuple):
         noise: independent normals for the payoff's own use.
         steps: at least how many steps like this one make the maturity. Unless the model says, the grid does.
         skew: for one asset, the slope of its variance over the step in its coordinate, or None to ignore that.
+        uniform: given where a path must know whether it has hit a level, and not just the chance of that.
     """
 
     start: Market
@@ -71,6 +87,7 @@ class Bridge(NamedTuple):
     noise: Float[Array, "drivers paths"] | None = None
     steps: int | None = None
     skew: Float[Array, ""] | None = None
+    uniform: Float[Array, " paths"] | None = None
 
     @classmethod
     def of_loadings(cls, start: Market, loadings: Float[Array, "assets drivers paths"]) -> Self:

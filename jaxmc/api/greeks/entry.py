@@ -101,7 +101,7 @@ def differentiated(model: Model, simulation: Simulation, is_continuous: Any = No
     """A caller that says which form to take is spared compiling the other."""
     done: Simulation = without_gradient(simulation)
     result = _of_each(done) if isinstance(done.problem, ListPricing) else _of_one(done, is_continuous)
-    values, stderrs = (_unbound(model, tree) for tree in (result.sensitivities, result.sensitivity_stderrs))
+    values, stderrs = (shaped_like(model, tree) for tree in (result.sensitivities, result.sensitivity_stderrs))
     result = to_device(replaced(result, sensitivities=values, sensitivity_stderrs=stderrs))
     if not is_traced(result):
         own: Any = np.where(result._status == result.price._status, int(Status.OK), result._status)
@@ -171,7 +171,7 @@ def _short_rate(model: Dynamics, scheme: Scheme) -> Array:
     return -jnp.nan_to_num(jax.grad(discount)(jnp.zeros((), working_dtype())), posinf=0, neginf=0)
 
 
-def _unbound(model: Any, tree: Any) -> Any:
+def shaped_like(model: Any, tree: Any) -> Any:
     """A tree shaped like the model that ran, in the shape of the one that was given."""
 
     def restored(given: Any, found: Any) -> Any:

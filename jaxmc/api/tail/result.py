@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int32
 
 from jaxmc.core.count import Count
 from jaxmc.core.results.estimate import Figure, Result, precision_of, student_errors, with_error
-from jaxmc.core.results.markup import table
+from jaxmc.core.results.markup import aligned, table
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random.sobol import REPLICATES
@@ -86,7 +86,5 @@ class TailRisk(Result):
         if not self._is_single:
             figures = f"quantile={self.quantile!r}, shortfall={self.shortfall!r}"
             return f"TailRisk(levels={self.levels!r}, {figures}, status={self._status!r})"
-        rows = [_HEADER, *self._rows()]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        lines = aligned([_HEADER, *self._rows()])
         return "\n".join([*lines, *(f"{label}: {fact}" for label, fact in self._facts())])

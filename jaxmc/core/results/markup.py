@@ -1,10 +1,15 @@
-"""Tables in HTML, for notebooks. Every cell is escaped here, so a user's text is never taken for markup."""
+"""Tables as plain text, and in HTML for notebooks. There every cell is escaped, so a user's text is never markup."""
 
 import html
 from collections.abc import Iterable, Sequence
 
 # A notebook's MathJax would otherwise typeset whatever lies between two dollar signs.
 _TABLE = '<table class="tex2jax_ignore mathjax_ignore" style="font-variant-numeric: tabular-nums">'
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str = "", caption: str = "") -> str:

@@ -43,6 +43,7 @@ class Status(enum.IntEnum):
     WRONG_WEIGHTS = 12
     NOT_CONVERGED = 13
     UNDETERMINED = 14
+    REGRESSION_BIAS = 15
 
     @property
     def message(self) -> str:
@@ -125,5 +126,9 @@ _MESSAGES = {
     Status.UNDETERMINED: (
         "The prices do not fix every field: other values fit them as well, to within the simulation's error. Add "
         "contracts that depend on it, such as other maturities; fit fewer fields; start elsewhere; or raise `samples`."
+    ),
+    Status.REGRESSION_BIAS: (
+        "The regression for a trade's future value is too far off for the error bar to be sure of covering that. Raise "
+        "`samples`, or ask for fewer times. A contract that remembers much of its path fits better as a Script."
     ),
 }

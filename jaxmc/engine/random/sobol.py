@@ -64,11 +64,11 @@ class Coordinates(NamedTuple):
 
     Attributes:
         numbers: their direction numbers. Bits are held in reverse, where a hash nests.
-        seeds: two words for each replicate's scramble.
+        seeds: two words for each replicate's scramble. Draws take the replicates in turn.
     """
 
     numbers: UInt32[Array, "coordinates 32"]
-    seeds: UInt32[Array, "2 coordinates REPLICATES"]
+    seeds: UInt32[Array, "2 coordinates replicates"]
 
     @classmethod
     def of(cls, stream: Stream, places: np.ndarray, first: Count) -> "Coordinates":
@@ -89,6 +89,10 @@ class Coordinates(NamedTuple):
     def part(self, first: Any, count: int) -> "Coordinates":
         return Coordinates(*(lax.dynamic_slice_in_dim(rows, first, count, axis) for axis, rows in enumerate(self)))
 
+    def first_replicate(self) -> "Coordinates":
+        """Its draws are those whose indices, from `first` on, are multiples of REPLICATES."""
+        return self._replace(seeds=self.seeds[..., :1])
+
     def bits(self, first: Count, size: int) -> UInt32[Array, "coordinates size"]:
         """Of `size` draws from index `first`; both are multiples of REPLICATES."""
         digits, seeds = self._unscrambled(first, size)
@@ -104,14 +108,13 @@ class Coordinates(NamedTuple):
             cells = lax.bitcast_convert_type(_scrambled(digits, seeds), np.int32).astype(dtype)
             return (cells + finer[:, None] * 2.0**-16) * 2.0**-_BITS
 
-        return normal_quantile_in_stages(hardware.materialise(tails, (*digits.shape, REPLICATES), dtype)).reshape(
-            -1, size
-        )
+        shape = *digits.shape, seeds.shape[-1]
+        return normal_quantile_in_stages(hardware.materialise(tails, shape, dtype)).reshape(-1, size)
 
     def _unscrambled(self, first: Count, size: int) -> tuple[Array, Array]:
         """The digits of each point, and the seeds."""
         start = (first.high << (_BITS - _REPLICATE_BITS)) | (first.low >> _REPLICATE_BITS)
-        indices = start + jnp.arange(size // REPLICATES, dtype=jnp.uint32)
+        indices = start + jnp.arange(size // self.seeds.shape[-1], dtype=jnp.uint32)
         terms = jnp.asarray(self.numbers)[:, None] * ((indices[:, None] >> _PLACES[None]) & _ONE)[None]
         return lax.reduce(terms, np.uint32(0), lax.bitwise_xor, [2]), jnp.asarray(self.seeds)
 

@@ -212,8 +212,7 @@ def _bound(payoff: Any, model: Dynamics, index: int) -> CashFlows:
     try:
         bound = cash_flows_of(payoff).bind(model)
     except ArgumentError as error:
-        argument = name if error.argument == "payoff" else f"{name}.{error.argument}"
-        raise ArgumentError(argument, error.requirement, error.found, error.advice, error.shape) from None
+        raise error.within("payoff", name) from None
     if bound.strikes is not None:
         found, advice = f"got {len(bound.strikes):,}", "List a contract for each strike"
         raise ArgumentError(f"{name}.strike", "must be one number in a list", found, advice)

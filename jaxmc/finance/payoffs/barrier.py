@@ -188,7 +188,7 @@ class Barrier(Wrapper, Conditionable, Instalments):
                 chances, reached = first_hits(self._threshold.chances(market, look[1]), look, reached)
                 discounts = _as_row(market.discount)
             chance, discount = any_hit(chances, discounts)
-            first = (1 - memory.hit) * chance
+            first = (1 - memory.hit) * (market.drawn(chance, self._threshold.side) if look is None else chance)
             hit, unit_at_hit = memory.hit + first, first * discount
         rebate = self.rebate * unit_at_hit if self.knock == "out" else jnp.zeros_like(unit_at_hit)
         return _BarrierMemory(inner, accrued(memory.withheld, due), hit, reached), rebate

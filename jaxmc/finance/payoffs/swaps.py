@@ -84,8 +84,8 @@ class _Periods(CashFlows):
         raise TypeError("It runs as a script, once it is bound to a model")
 
     def bind(self, model: Dynamics) -> Any:
-        _require_bonds(self, model)
-        pending, (_, fixed) = enforce(self._checks_of_payments()), inspectable(self.dates)
+        require_bonds(self, model)
+        pending, (_, fixed) = enforce(self.checks_of_payments()), inspectable(self.dates)
         xp, count = jnp if is_traced(self) else np, len(self.dates) - 1
         # A period that has begun is moved up to today, and one that has been paid has no size.
         times, has_begun = xp.where(fixed < 0, 0, self.dates), fixed[:-1] < 0
@@ -101,7 +101,17 @@ class _Periods(CashFlows):
         ).bind(model)
         return unchecked(_TracedPeriods, **vars(flows), given=self) if pending else flows
 
-    def _checks_of_payments(self) -> Iterator[Check]:
+    def legs(self) -> Float[Array, "periods 3"]:
+        """Each period's notional; and the a and the b for which its excess of interest is a / bond(start, end) − b."""
+        xp: Any = jnp if is_traced(self) else np
+        terms = self.dates, self.notional, getattr(self, self._rate), 0 if self.fixing is None else self.fixing
+        dates, notional, rate, fixing = (xp.asarray(own, float) for own in terms)
+        spans, has_begun = xp.diff(dates), dates[:-1] < 0
+        notional = xp.broadcast_to(notional, spans.shape)
+        fixed = xp.where(has_begun, (rate - fixing) * spans, 1 + rate * spans)
+        return xp.stack([notional, xp.where(has_begun, 0, self.sign * notional), self.sign * notional * fixed], axis=1)
+
+    def checks_of_payments(self) -> Iterator[Check]:
         """A swap that is only the subject of a swaption needs no fixing."""
         yield from self.checks()
         if self.fixing is None:
@@ -116,7 +126,7 @@ class _TracedPeriods(ScriptFlows):
     given: Any = None
 
     def checks(self) -> Iterator[Check]:
-        yield from self.given._checks_of_payments()
+        yield from self.given.checks_of_payments()
         yield from super().checks()
 
     def stripped(self) -> Self:
@@ -272,7 +282,7 @@ class Swaption(CashFlows, Smoothable):
         return self
 
     def bind(self, model: Dynamics) -> Self:
-        _require_bonds(self, model)
+        require_bonds(self, model)
         return self
 
     def schedules(self) -> list[Dates]:
@@ -303,7 +313,7 @@ def _as_terms(dates: Any, notional: Any, fixing: Any) -> tuple[Array, Array, Arr
     return as_numbers("dates", dates, 1), as_numbers("notional", notional, 0, 1), fixing
 
 
-def _require_bonds(contract: object, model: Dynamics) -> None:
+def require_bonds(contract: object, model: Dynamics) -> None:
     if not model.has_bonds:
         needs = f"{type(contract).__name__} needs a `model` that prices bonds"
         raise ArgumentError("payoff", needs, f"got {model_name(model)}", "Use HullWhite, CIR or a known rate")

@@ -131,6 +131,8 @@ class Touch(CashFlows, Smoothable, Conditionable):
 
     def observe(self, memory: _TouchMemory, market: Market, today: Look | None) -> tuple[_TouchMemory, None]:
         missed, hit = self._chances(market, today)
+        if today is None and market.bridge is not None and market.bridge.uniform is not None:
+            missed = 1 - (hit := market.drawn(hit, self._thresholds[0].side))
         return _TouchMemory(memory.untouched * missed, memory.touched + memory.untouched * hit), None
 
     def settle(self, memory: _TouchMemory, market: Market, today: Look | None) -> PresentValue:

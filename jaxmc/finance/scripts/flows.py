@@ -22,7 +22,7 @@ from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Outset, PresentVa
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import root_spacing
 from jaxmc.finance.payoffs.crossing.threshold import root_time_for_first_hit
 from jaxmc.finance.payoffs.ledger import Ledger
-from jaxmc.finance.payoffs.traits import Conditionable, Smoothable, Surviving
+from jaxmc.finance.payoffs.traits import Conditionable, Instalments, Smoothable, Surviving
 from jaxmc.finance.scripts import prospects
 from jaxmc.finance.scripts.evaluation import Evaluation, Rows, TableRow
 from jaxmc.finance.scripts.jumps import Jumps, jumps_of
@@ -72,7 +72,7 @@ class ScriptDay(NamedTuple):
     root_times: Float[Array, "... 2 3"]
 
 
-class ScriptFlows(CashFlows, Smoothable, Conditionable):
+class ScriptFlows(CashFlows, Smoothable, Conditionable, Instalments):
     """A script's routines with the numbers that they read.
 
     Attributes:
@@ -196,6 +196,9 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable):
         if memory.ledger is not None:
             return memory.ledger.posted(memory.ledger.times[-1], 0.0, 0.0, memory.alive).table
         return memory.paid[0] if memory.drift is None else with_slope(memory.paid[0], memory.drift)
+
+    def standing(self, memory: ScriptMemory) -> tuple[Array, Array]:
+        return memory.alive[0], memory.paid[0]
 
     def evaluation(self, phase: int, row: TableRow, memory: ScriptMemory, market: Any) -> Evaluation:
         is_blended = getattr(market, "bandwidth", None) is not None and self.jumps.can_ramp

@@ -1,0 +1,135 @@
+"""The passes over a netting set's paths: regressions, a pilot, the runs, and the checks of their biases."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from jaxmc.api.exposure.credit import Agreement, Counterparty
+from jaxmc.api.exposure.nested import corrections
+from jaxmc.api.exposure.netting import NettingSet, SetLayout
+from jaxmc.api.exposure.noise import NoiseLaw
+from jaxmc.api.exposure.pilot import learned
+from jaxmc.api.exposure.rights import following
+from jaxmc.api.exposure.run import SampleSizes, SetValuation, trained
+from jaxmc.api.exposure.tallies import Ruler, edges_for, tallied
+from jaxmc.api.exposure.trades import BoundTrades
+from jaxmc.api.exposure.variants import changes
+from jaxmc.api.exposure.verdict import SetEvidence, SetVerdict, judged, mean_exposures
+from jaxmc.core.checks import known, replaced
+from jaxmc.core.dual import array_library
+from jaxmc.core.functions import in_working_precision
+from jaxmc.core.numerics import working_dtype
+from jaxmc.core.tracing import is_traced, to_host
+from jaxmc.engine.random import Stream
+from jaxmc.sampling.base import Method, Streams
+from jaxmc.sampling.proposals.crude import Crude
+from jaxmc.sampling.proposals.sobol import Sobol
+
+# A key's first streams are those of `price`, on which any rule of exercise has been learned.
+_STREAMS = *Streams._fields, "training", "run", "nested", "sensitivities"
+# A closed form rounds by about so many epsilons of the terms that cancel in it.
+_ROUNDING = 2
+# Where a coefficient may jump between grid points, two grids show only a part of the bias.
+_ROUGH_STEPS = 3
+
+
+@dataclasses.dataclass
+class Passes:
+    netting_set: NettingSet
+    bound: BoundTrades
+    agreement: Agreement
+    counterparty: Counterparty | None
+    level: float
+    sizes: SampleSizes
+    words: Array
+    mesh: Mesh | None
+
+    def __post_init__(self) -> None:
+        self._layout, self._streams = self.netting_set.laid_out(), Stream.split(self.words, len(_STREAMS))
+        durations, drivers = self._layout.stepper.arrivals.dt[1:], self.netting_set.shape[1]
+        self._law = NoiseLaw.of(self._streams[0], durations, drivers, self.sizes.chunk)
+        self.regressed_places = [int(own.place) for own in self.netting_set.regressed]
+
+    def law(self, purpose: str) -> NoiseLaw:
+        """That of plain paths, on the stream for that purpose."""
+        return replaced(self._law, stream=self._streams[_STREAMS.index(purpose)])
+
+    def run(self, method: Method) -> tuple[SetVerdict, NoiseLaw]:
+        """Also the law that suits the CVA."""
+        netting_set, layout, sizes, mesh, counterparty = (
+            self.netting_set,
+            self._layout,
+            self.sizes,
+            self.mesh,
+            self.counterparty,
+        )
+        side, tail = np.array([1, 1 - self.level] if self.level >= 0.5 else [-1, self.level], working_dtype())
+        times, model = netting_set.nodes[self.agreement.at_times], netting_set.shared.model
+        chances = np.full_like(times, 1 / len(times)) if counterparty is None else counterparty.default_chances(times)
+        wrong_way = None if counterparty is None or known(counterparty.wrong_way) == 0 else counterparty.wrong_way
+        fits = trained(layout, self.law("training"), sizes.training, mesh=mesh)
+        valuation = SetValuation(layout, fits, self.agreement, side, wrong_way)
+
+        pilot = learned(valuation, self.law("run"), sizes, chances, float(tail))
+        rounding = (
+            _ROUNDING * float(np.finfo(tail.dtype).eps) * self.bound.cancelling(model, netting_set.quantities, times)
+        )
+        ruler = Ruler(edges_for(pilot.sample, side, tail, rounding), pilot.intercepts)
+        runs = [(pilot.steered, ruler, sizes.steered), (pilot.plain, ruler._replace(edges=None), sizes.plain)]
+        if isinstance(method, Crude | Sobol):
+            runs = [
+                (pilot.plain if isinstance(method, Sobol) else replaced(pilot.plain, waves=None), ruler, sizes.plain)
+            ]
+        tallies, paths = [tallied(valuation, *own, mesh) for own in runs], [float(own[2]) for own in runs]
+        losses = chances * (1 if counterparty is None else 1 - counterparty.recovery)
+        is_certain = np.bool_(not layout.readers) | ~self._are_live.any() | model.law_hints(times[-1]).is_deterministic
+        evidence = SetEvidence(
+            tallies, paths, pilot.sample._replace(noise=None), pilot.are_rare, ruler.edges, side, tail, losses, rounding,  # pyright: ignore[reportArgumentType]
+            layout.hidden_bias, is_certain,
+        )  # fmt: skip
+
+        if layout.readers:
+            means, stream = mean_exposures(tallies, paths, pilot.are_rare).values[2], self.law("nested").stream
+            evidence = evidence._replace(nested=corrections(valuation, pilot.sample, means, stream, sizes, tail, mesh))
+        variants = self._variants()
+        found = changes(
+            valuation, [own for own, _ in variants.values()], pilot.steered, ruler, sizes.pilot, tail, rounding, mesh
+        )
+        found = {name: weight * own for (name, (_, weight)), own in zip(variants.items(), found, strict=True)}
+        verdict = judged(evidence._replace(**found, rule_losses=self._rule_losses()))
+        is_rare = pilot.are_rare[2, 0]
+        return verdict, runs[0 if is_traced(is_rare) or is_rare else -1][0]
+
+    def _variants(self) -> dict[str, tuple[SetLayout, float]]:
+        """By their fields in `SetEvidence`, each with the bias that a change of 1 stands for."""
+        netting_set, rules, found = self.netting_set, self.bound.rules, {}
+        if (ladder := netting_set.shared.ladder) is not None:
+            weight = ladder.weight * (1 if ladder.is_smooth else _ROUGH_STEPS)
+            found["step_changes"] = netting_set.laid_out(netting_set.level - 1), weight
+        if rules:
+            trades = [
+                following(own, in_working_precision(rules[place].perturbed), "margin", "dates")
+                if place in rules
+                else own
+                for place, own in zip(self.regressed_places, netting_set.regressed, strict=True)
+            ]
+            found["rule_changes"] = replaced(netting_set, regressed=trades).laid_out(), 1.0
+        return found
+
+    @property
+    def _are_live(self) -> Any:
+        """For each regressed trade that is held, at each of the user's times."""
+        rows = [(own.is_live & (own.quantity != 0))[self.agreement.at_times] for own in self._layout.readers]
+        return array_library(rows).stack(to_host(rows)) if rows else np.zeros((0, 1), bool)
+
+    def _rule_losses(self) -> Array | None:
+        rules, readers, are_live = self.bound.rules, self._layout.readers, self._are_live
+        parts = (
+            array_library(are_live, own, rules[place]).where(is_live, abs(own.quantity) * rules[place].loss, 0)
+            for place, own, is_live in zip(self.regressed_places, readers, are_live, strict=True)
+            if place in rules
+        )
+        return sum(parts) if rules else None  # pyright: ignore[reportReturnType]

@@ -1,0 +1,110 @@
+"""Checking a netting set's trades, and binding to the model those that have no closed form."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.api.exposure.netting import in_closed_form
+from jaxmc.api.exposure.rights import LearnedRule
+from jaxmc.core.checks import Check, enforce, require_instance
+from jaxmc.core.dual import array_library
+from jaxmc.core.errors import ArgumentError
+from jaxmc.core.tracing import is_traced
+from jaxmc.exercise.contracts import has_rights
+from jaxmc.exercise.swaption import StoppedSwaption
+from jaxmc.finance.grid import latest
+from jaxmc.finance.models.base import Dynamics, Model
+from jaxmc.finance.payoffs.base import Payoff
+from jaxmc.finance.payoffs.swaps import Cap, Swap, Swaption, require_bonds
+
+MAX_TRADES = 1 << 16
+
+
+class BoundTrades(NamedTuple):
+    """`checks` are those that wait on traced values. `rules` has that of each trade with rights, by its place."""
+
+    trades: list[Any]
+    checks: list[Check]
+    rules: dict[int, LearnedRule]
+
+    @classmethod
+    def of(cls, model: Model, trades: Sequence[Any], steps: int | None, key: Array, throw: bool) -> Self:
+        found, dynamics = cls([], [], {}), model.as_dynamics()
+        for place, trade in enumerate(trades):
+            with _as_trade(place):
+                found.trades.append(_bound(trade, dynamics))
+                checks = enforce(_checks_of(trade, found.trades[-1]))
+                found.checks.extend(check._replace(name=f"trades[{place}].{check.name}") for check in checks)
+        # Learning takes a while, so every trade has been checked first.
+        for place, trade in enumerate(trades):
+            if has_rights(trade):
+                with _as_trade(place):
+                    found.rules[place] = LearnedRule.of(model, trade, steps, key, throw)
+                found.trades[place] = found.rules[place].stopped
+        return found
+
+    def cancelling(self, model: Dynamics, quantities: Array, times: np.ndarray) -> Float[Array, " times"]:
+        """The size of the terms that cancel in the closed forms at each time. Their rounding errors are independent."""
+        sizes, ends = zip(*(_size_and_end(trade, model) for trade in self.trades), strict=True)
+        xp, are_live = array_library(sizes, quantities), np.array(ends)[None] > latest(times)[:, None]
+        return xp.linalg.norm(xp.where(are_live, (quantities * xp.asarray(sizes, quantities.dtype))[None], 0), axis=1)
+
+
+def as_trades(trades: Any) -> list[Any]:
+    trades = [trades] if isinstance(trades, Payoff) else trades
+    if not isinstance(trades, list | tuple) or not 1 <= len(trades) <= MAX_TRADES:
+        found = f"{len(trades):,}" if isinstance(trades, list | tuple) else type(trades).__name__
+        raise ArgumentError("trades", f"must be a list of from 1 to {MAX_TRADES:,} payoffs", f"got {found}")
+    return list(trades)
+
+
+def _size_and_end(trade: Any, model: Dynamics) -> tuple[Any, Any]:
+    option = trade.payoff if isinstance(trade, StoppedSwaption) else trade
+    if isinstance(periods := option.swap if isinstance(option, Swaption) else option, Swap | Cap):
+        return abs(periods.notional).max(), periods.dates[-1]
+    if not in_closed_form(trade, model):
+        return 0.0, 0.0
+    return 1.0 if getattr(trade, "pays", None) == "cash" else abs(trade.strike) + model.spot.max(), trade.maturity
+
+
+def _bound(trade: Any, model: Dynamics) -> Any:
+    require_instance("payoff", trade, Payoff, "a payoff such as jaxmc.Swap(...)")
+    swap = trade.swap if isinstance(trade, Swaption) else trade
+    if isinstance(swap, Swap | Cap):
+        require_bonds(trade, model)
+        _require_known((swap.dates, getattr(trade, "exercise", None)))
+    if has_rights(trade) or (isinstance(trade, Swap | Cap) and in_closed_form(trade, model)):
+        return trade
+    bound = trade.as_cash_flows().bind(model)
+    if bound.strikes is not None:
+        found, advice = f"got {len(bound.strikes):,}", "List a contract for each strike"
+        raise ArgumentError("strike", "must be one number in a netting set", found, advice)
+    if in_closed_form(bound, model):
+        _require_known(bound.maturity)
+    return bound
+
+
+def _checks_of(given: Any, bound: Any) -> Iterator[Check]:
+    """A concrete contract was checked as it was built, and checking it again would take as long as valuing it."""
+    if isinstance(bound, Swap | Cap):
+        yield from bound.checks_of_payments() if is_traced(bound) or bound.dates[0] < 0 else ()
+    elif not has_rights(given):
+        yield from bound.checks()
+
+
+def _require_known(dates: Any) -> None:
+    if is_traced(dates):
+        advice = "Close over the trades, rather than pass them to the function that is compiled"
+        raise ArgumentError("payoff", "must have dates that are not traced in `exposure`", advice=advice)
+
+
+@contextlib.contextmanager
+def _as_trade(place: int) -> Iterator[None]:
+    """Names the trade in an error."""
+    try:
+        yield
+    except ArgumentError as error:
+        raise error.within("payoff", f"trades[{place}]") from None

@@ -67,6 +67,14 @@ def test_a_further_model_in_its_limit_of_black_scholes(model):
     assert_agrees(mc.price(model(), CALL, method=mc.Crude(), **FEW), PRICE, error=0.03)
 
 
+def test_exposure_in_closed_form_and_by_regression_with_its_sensitivities():
+    trades = [CALL, mc.Script("def f():\n pay(max(spot(1) - 100, 0), 1)")]
+    risk = mc.exposure(STOCK, trades, [0.5], counterparty=mc.Counterparty(2.0, 0.0), sensitivities=True, **FEW)
+    assert_close(risk.positive.value, risk.positive.stderr, 2 * PRICE, 0.01)
+    delta = risk.sensitivities.model.spot, risk.sensitivity_stderrs.model.spot
+    assert_close(*delta, 2 * DELTA * (1 - np.exp(-1)), 0.02)
+
+
 def test_calibrate():
     fit = mc.calibrate(mc.BlackScholes(100.0, 0.4, 0.05), [CALL], [PRICE], ["vol"], key=KEY)
     assert float(fit.model.vol) == pytest.approx(0.2, rel=1e-3)

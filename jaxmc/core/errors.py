@@ -30,11 +30,11 @@ class ArgumentError(ValueError):
         """Lets it cross from a worker process to its parent."""
         return type(self), (self.argument, self.requirement, self.found, self.advice, self.shape), vars(self)
 
-
-def worded(argument: str, requirement: str, found: str = "", advice: str = "") -> str:
-    return f"`{argument}` {requirement}" + (f"; {found}" if found else "") + (f". {advice}" if advice else "")
-
     def within(self, whole: str, name: str) -> "ArgumentError":
         """This error, where what it calls `whole` is the entry of a list that has that name."""
         argument = name if self.argument == whole else f"{name}.{self.argument}"
         return ArgumentError(argument, self.requirement, self.found, self.advice, self.shape)
+
+
+def worded(argument: str, requirement: str, found: str = "", advice: str = "") -> str:
+    return f"`{argument}` {requirement}" + (f"; {found}" if found else "") + (f". {advice}" if advice else "")

@@ -15,8 +15,8 @@ from jaxmc.api.exposure.netting import NettingSet
 from jaxmc.api.exposure.passes import Passes
 from jaxmc.api.exposure.result import CvaInputs, Exposure
 from jaxmc.api.exposure.run import SampleSizes
-from jaxmc.api.exposure.sensitivities import CvaProblem
 from jaxmc.api.exposure.trades import BoundTrades, as_trades
+from jaxmc.api.exposure.verdict import SetVerdict
 from jaxmc.api.greeks.entry import shaped_like
 from jaxmc.api.settings import Settings
 from jaxmc.api.tail.result import RiskFigure
@@ -118,52 +118,51 @@ def exposure(
     if len(quantities) != len(trades):
         refuse("quantities", f"one for each of {len(trades):,} trades", len(quantities))
     inputs = in_working_precision(CvaInputs(model.as_dynamics(), counterparty, quantities))
-    fixed, trades, collateral = without_gradient((inputs, trades, collateral))
-    times, nodes, agreement = _nodes(times, collateral)
+    fixed, trades, collateral = jax.tree.map(without_gradient, (inputs, trades, collateral))
+    nodes, agreement = _nodes(times, collateral)
     checks = [*fixed.model.checks(), finite("quantities", without_gradient(quantities))]
     checks = enforce([*checks, *(check for own in (fixed.counterparty, collateral) if own for check in own.checks())])
 
     with hardware.running_on(mesh):
-        bound = BoundTrades.of(fixed.model, trades, steps, key, throw)
+        bound = BoundTrades.of(fixed.model, trades, nodes, steps, key, throw)
         netting_set = NettingSet.of(fixed.model, bound.trades, fixed.quantities, nodes, steps)
         words, is_valid = admit([*checks, *bound.checks, *netting_set.shared.checks()], key_words(key), throw)
         sizes = SampleSizes.of(netting_set, settings.samples, min(level, 1 - level))
         with hardware.laid_out_for_paths(sizes.chunk) if mesh is None else hardware.running_on(mesh):
             passes = Passes(netting_set, bound, agreement, fixed.counterparty, level, sizes, to_host(words), mesh)
             verdict, law = passes.run(method)
-            xp = array_library(verdict, is_valid)
-            status = xp.where(is_valid, verdict.status, np.int32(Status.INVALID_INPUT))
-            found = jax.tree.map(lambda x: xp.where(is_valid, x, np.nan), verdict[:3])
-            found = report(
-                found, status, [Check("trades", _FINITE, found[2][0], status != int(Status.NON_FINITE))], throw
-            )
-            (values, stderrs, cva), slopes = to_device(found), (None, None)
-            rights = {i: trades[own] for i, own in enumerate(passes.regressed_places) if own in bound.rules}
-            problem = CvaProblem.sized(
-                sizes, netting_set, law, passes.law("sensitivities"), agreement=agreement, rights=rights, key=key,
-                cva=found[2], steps=steps, mesh=mesh,
-            )  # fmt: skip
-            if sensitivities:
-                slopes = [
-                    _shaped(own, fixed, model)
-                    for own in problem.slopes(fixed, tuple(range(len(jax.tree.leaves(fixed)))))
-                ]
+            verdict = _reported(verdict, is_valid, throw)
+            problem = passes.for_derivatives(law, verdict.cva, key, steps)
+            slopes = problem.slopes(fixed, tuple(range(len(jax.tree.leaves(fixed))))) if sensitivities else ()
 
     def guarded(figures: Any) -> Any:
-        return jax.tree.map(lambda own: refuse_if_used(own, (inputs, given), (), _ONLY_CVA), figures)
+        return jax.tree.map(lambda own: refuse_if_used(own, (inputs, given), inputs, _ONLY_CVA), figures)
 
+    values, stderrs, (cva, cva_stderr), status = to_device(verdict)
     if counterparty is not None:
-        cva = RiskFigure(refuse_derivatives(problem.value_of(inputs, cva[0]), given, _ONLY_MARKET), guarded(cva[1]))
+        cva = refuse_derivatives(problem.value_of(inputs, cva), given, _ONLY_MARKET)
+    positive, negative, pfe = guarded([RiskFigure(*pair) for pair in zip(values, stderrs, strict=True)])
+    slopes, slope_stderrs = guarded([_shaped(own, fixed, model) for own in slopes]) or (None, None)
     return Exposure(
-        to_device(netting_set.nodes[agreement.at_times]),
-        *guarded([RiskFigure(*pair) for pair in zip(values, stderrs, strict=True)]),
-        cva=None if counterparty is None else cva,
-        sensitivities=guarded(slopes[0]),
-        sensitivity_stderrs=guarded(slopes[1]),
+        times=to_device(netting_set.nodes[agreement.at_times]),
+        positive=positive,
+        negative=negative,
+        pfe=pfe,
+        cva=None if counterparty is None else RiskFigure(cva, guarded(cva_stderr)),
+        sensitivities=slopes,
+        sensitivity_stderrs=slope_stderrs,
         level=float(level),
         samples=sizes.plain,
-        _status=to_device(status),
+        _status=status,
     )
+
+
+def _reported(verdict: SetVerdict, is_valid: Any, throw: bool) -> SetVerdict:
+    xp = array_library(verdict, is_valid)
+    status = xp.where(is_valid, verdict.status, np.int32(Status.INVALID_INPUT))
+    figures = [xp.where(is_valid, own, np.nan) for own in verdict[:3]]
+    is_finite = Check("trades", _FINITE, figures[0].sum(), status != int(Status.NON_FINITE))
+    return SetVerdict(*report(figures, status, [is_finite], throw), status=status)
 
 
 def _require_kinds(model: Any, counterparty: Any, collateral: Any, method: Any, sensitivities: bool) -> None:
@@ -177,9 +176,9 @@ def _require_kinds(model: Any, counterparty: Any, collateral: Any, method: Any, 
         refuse("method", "jaxmc.Auto(), jaxmc.Sobol() or jaxmc.Crude() in `exposure`", method)
 
 
-def _nodes(times: Any, collateral: Collateral | None) -> tuple[np.ndarray, np.ndarray, Agreement]:
-    """The times; those and their margin calls together, in order; and which are which."""
-    given = without_gradient((as_numbers("times", times, 1), 0.0 if collateral is None else collateral.margin_period))
+def _nodes(times: Any, collateral: Collateral | None) -> tuple[np.ndarray, Agreement]:
+    """The times and their margin calls together, in order; and which are which."""
+    given = without_gradient(as_numbers("times", times, 1)), 0.0 if collateral is None else collateral.margin_period
     for name, own in zip(("times", "margin_period"), given, strict=True):
         if is_traced(own):
             raise ArgumentError(name, "must not be traced in `exposure`", advice="Close over it, or use a NumPy array")
@@ -190,7 +189,7 @@ def _nodes(times: Any, collateral: Collateral | None) -> tuple[np.ndarray, np.nd
     nodes, rows = np.unique(np.append(times, np.maximum(times - period, 0)), return_inverse=True)
     at_times, at_calls = np.split(rows.astype(np.int32), 2)
     terms: Any = () if collateral is None else (at_calls, in_working_precision(collateral.thresholds))
-    return times, nodes, Agreement(at_times, *terms)  # pyright: ignore[reportArgumentType]
+    return nodes, Agreement(at_times, *terms)  # pyright: ignore[reportArgumentType]
 
 
 def _shaped(numbers: Array, inputs: CvaInputs, model: Model) -> CvaInputs:

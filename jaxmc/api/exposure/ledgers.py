@@ -64,7 +64,7 @@ def ledger_for(payoff: CashFlows, nodes: np.ndarray) -> tuple[CashFlows, ByFixin
     """The payoff, made to keep a ledger if its values at the nodes need one."""
     if not isinstance(script := script_in(payoff), ScriptFlows):
         return payoff, None
-    payments, dates = without_gradient(([table.times for table in script.tables], script.dates.times))
+    payments, dates = [table.times for table in script.tables], script.dates.times
     if is_traced((payments, dates)):
         raise ArgumentError("trades", "must have dates that are not traced in `exposure`")
     dtype = working_dtype()
@@ -78,7 +78,11 @@ def ledger_for(payoff: CashFlows, nodes: np.ndarray) -> tuple[CashFlows, ByFixin
         return keeping(np.append(nodes, max(nodes[-1], last) + 1), _PRESENT_VALUES), ByNode(last > latest(nodes))
 
     # The first row of the middle routine's table is for no date, and the last date has a routine of its own.
-    fixings = 0.0, np.concatenate([[np.inf], dates])[: len(payments[1]), None], float(without_gradient(script.maturity))
+    fixings = (
+        0.0,
+        np.insert(np.asarray(dates), 0, np.inf)[: len(payments[1]), None],
+        float(script.maturity),
+    )
     starts = np.concatenate(
         [np.broadcast_to(*pair).ravel() for pair in zip(fixings, map(np.shape, payments), strict=True)]
     )

@@ -94,12 +94,12 @@ def corrections(
 
 
 @jit_if_traced
-def _chosen(sample: PilotSample, tail: Array, offsets: Array, places: Array) -> tuple[Array, Array]:
+def _chosen(sample: PilotSample, tail: Array, offsets: Array, places: Any) -> tuple[Array, Array]:
     """For each time, the outer paths by systematic resampling, and their weights."""
     xp, weights = array_library(sample, offsets), sample.weights[None]
     kinds = [xp.ones_like(sample.ranks), *sample.exposures, _is_near(sample.ranks, tail).astype(weights.dtype)]
     masses = (safe_ratio(own * weights, (own * weights).sum(axis=1, keepdims=True)) for own in kinds)
-    chances = sum(float(share) * xp.nan_to_num(own) for share, own in zip(_SHARES, masses, strict=True))
+    chances: Any = sum(float(share) * xp.nan_to_num(own) for share, own in zip(_SHARES, masses, strict=True))
     totals = xp.cumsum(chances := chances / chances.sum(axis=1, keepdims=True), axis=1)
     marks = (places[None] + offsets[:, None]) / len(places)
     chosen = (

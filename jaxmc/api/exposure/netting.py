@@ -24,7 +24,7 @@ from jaxmc.exercise.approximator import Fit
 from jaxmc.finance.grid import Dates, Grid, count_below
 from jaxmc.finance.lists.members import Envelope
 from jaxmc.finance.models.base import Dynamics, Model
-from jaxmc.finance.payoffs.base import Monitors
+from jaxmc.finance.payoffs.base import Monitors, accrued
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import ramp
 from jaxmc.finance.payoffs.swaps import Cap, Swap, Swaption
 from jaxmc.finance.pricing import Pricing
@@ -108,7 +108,7 @@ class NettingSet(FastModule):
         periods = FloatingPeriods.of(floating, nodes) if floating else None
         swaps = [FloatingPeriods.of([(place, own.swap)], nodes) for place, own in swaptions]
 
-        dates = [nodes, *(np.minimum(without_gradient(own.times), nodes[-1]) for _, own in swaptions)]
+        dates = [nodes, *(np.minimum(own.times, nodes[-1]) for _, own in swaptions)]
         if dynamics.has_random_rates:
             dates += [own.fixing_times for own in (periods, *swaps, *(own.swap for own in regressed)) if own]
         dates = np.unique(np.concatenate(dates))
@@ -204,7 +204,7 @@ def _swap_values(
     stepper: Stepper, trajectory: Trajectory, nodes: Array, table: PeriodTable, entered: Any = None
 ) -> Array:
     rates = (_rates(stepper, trajectory, points) for points in (nodes, table.points))
-    return table.values(stepper.arrivals.end[nodes], *rates, entered)
+    return table.values(stepper.arrivals.end[nodes], *rates, entered=entered)
 
 
 @stage
@@ -258,5 +258,4 @@ def _regressed(fits: Fit, reading: Reading, is_live: Array, quantity: Array) -> 
 
 @stage
 def _added(total: SetValues, part: SetValues) -> SetValues:
-    values, _, *regressed = (b if a is None else a if b is None else a + b for a, b in zip(total, part, strict=True))
-    return SetValues(values, total.discounts, *regressed)
+    return SetValues(*map(accrued, total, part))._replace(discounts=total.discounts)

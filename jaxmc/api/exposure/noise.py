@@ -54,7 +54,7 @@ class NoiseLaw(FastModule):
         waves = waves_over(durations, min(max(_MOST_COORDINATES // drivers, 1), _MOST_WAVES))
         return cls(stream, waves, (len(durations), drivers), size)
 
-    def on(self, number: int) -> Self:
+    def on(self, number: Any) -> Self:
         """The same law, with noise of its own."""
         return replaced(self, stream=self.stream.stage(number))
 
@@ -94,7 +94,7 @@ def _ones_like(row: Array) -> Array:
 
 
 @stage
-def _shifted(noise: Array, choices: Array, shifts: Array, shares: Array) -> tuple[Array, Array]:
+def _shifted(noise: Array, choices: Array, shifts: Array, shares: Any) -> tuple[Array, Array]:
     chosen = (choices[None] >= jnp.cumsum(shares[:-1])[:, None]).sum(axis=0, dtype=np.int32)
     members = (np.arange(len(shares), dtype=np.int32)[:, None] == chosen[None]).astype(noise.dtype)
     noise += matmul(shifts.T, members)

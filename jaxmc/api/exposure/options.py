@@ -13,8 +13,8 @@ from jaxmc.core.dual import array_library
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.numerics import mix, safe_ratio, safe_sqrt, working_dtype
+from jaxmc.core.programs import host_stage
 from jaxmc.core.special import normal_cdf
-from jaxmc.core.tracing import to_host, without_gradient
 from jaxmc.finance.grid import latest
 from jaxmc.finance.models.base import Dynamics
 from jaxmc.finance.models.black_scholes import BlackScholes
@@ -23,7 +23,7 @@ from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.models.rates.hybrid import Hybrid
 from jaxmc.finance.payoffs.digital import Digital
 from jaxmc.finance.payoffs.european import European
-from jaxmc.finance.payoffs.swaps import Cap, Swaption
+from jaxmc.finance.payoffs.swaps import Cap, Swap, Swaption
 from jaxmc.finance.payoffs.underlyings import Asset
 
 # With less volatility left than this, Φ is a step. The square of its inverse is still finite.
@@ -73,7 +73,7 @@ class SpotOptions(NamedTuple):
 
         rows, xp = [terms(option) for _, option in trades], array_library([option for _, option in trades])
         places: Any = np.array([(place, option.underlying.index) for place, option in trades], np.int32).T
-        are_live = np.array([without_gradient(row[0]) for row in rows]) > latest(nodes)[:, None]
+        are_live = np.array([row[0] for row in rows]) > latest(nodes)[:, None]
         return cls(places[0], places[1], are_live, xp.asarray(rows, working_dtype()).T)
 
     def laid_out(self, model: Any, quantities: Array, nodes: Array) -> OptionTable:
@@ -126,8 +126,10 @@ class BondOptions(NamedTuple):
 
     @classmethod
     def of(cls, trades: Sequence[tuple[int, Any]], nodes: np.ndarray) -> Self:
-        parts = [(place, *_bonds_of(own)) for place, own in sorted(trades, key=lambda pair: isinstance(pair[1], Cap))]
-        xp, dtype = array_library([trade for _, trade in trades]), working_dtype()
+        parts: Any = [
+            (place, *_bonds_of(own)) for place, own in sorted(trades, key=lambda own: isinstance(own[1], Cap))
+        ]
+        xp, dtype = array_library(parts), working_dtype()
         owners = np.concatenate([np.full(len(own[1]), own[0], np.int32) for own in parts])
         expiries = np.concatenate([own[1] for own in parts])
         sizes, ends, amounts = (xp.concatenate([own[k].astype(dtype).ravel() for own in parts]) for k in (2, 3, 4))
@@ -179,13 +181,15 @@ class BondOptions(NamedTuple):
         return sides, roots - safe_ratio(left - lax.stop_gradient(left), slope)
 
 
-def _bonds_of(trade: Swaption | Cap) -> tuple[np.ndarray, Array, Array, Array]:
+_remainder = host_stage(Swap.remainder)
+
+
+def _bonds_of(trade: Swaption | Cap) -> tuple[Any, ...]:
     """For each of its options: the expiry, the size, and a row each of its bonds' ends and amounts."""
-    xp = array_library(trade)
     if isinstance(trade, Swaption):
-        times, own = np.asarray(without_gradient(trade.times), float), in_working_precision(trade)
-        portfolio = to_host(own.swap.remainder(own.times))
-        return times, xp.ones(1), portfolio.bonds.ends, portfolio.amounts
-    dates, legs = np.asarray(without_gradient(trade.dates), float).clip(0), trade.legs()
+        own = in_working_precision(trade)
+        portfolio = _remainder(own.swap, own.times)
+        return np.asarray(trade.times, float), np.ones(1), portfolio.bonds.ends, portfolio.amounts
+    dates, legs = np.asarray(trade.dates, float).clip(0), trade.legs()
     per_unit = safe_ratio(legs[:, 1:], legs[:, :1]) * np.array([[1, -1]], legs.dtype)
-    return dates[:-1], legs[:, 0], np.stack([dates[:-1], dates[1:]], axis=1), per_unit  # pyright: ignore[reportReturnType]
+    return dates[:-1], legs[:, 0], np.stack([dates[:-1], dates[1:]], axis=1), per_unit

@@ -14,6 +14,7 @@ from jaxmc.api.exposure.noise import NoiseLaw
 from jaxmc.api.exposure.pilot import learned
 from jaxmc.api.exposure.rights import following
 from jaxmc.api.exposure.run import SampleSizes, SetValuation, trained
+from jaxmc.api.exposure.sensitivities import CvaProblem
 from jaxmc.api.exposure.tallies import Ruler, edges_for, tallied
 from jaxmc.api.exposure.trades import BoundTrades
 from jaxmc.api.exposure.variants import changes
@@ -51,9 +52,9 @@ class Passes:
         self._layout, self._streams = self.netting_set.laid_out(), Stream.split(self.words, len(_STREAMS))
         durations, drivers = self._layout.stepper.arrivals.dt[1:], self.netting_set.shape[1]
         self._law = NoiseLaw.of(self._streams[0], durations, drivers, self.sizes.chunk)
-        self.regressed_places = [int(own.place) for own in self.netting_set.regressed]
+        self._places = [int(own.place) for own in self.netting_set.regressed]
 
-    def law(self, purpose: str) -> NoiseLaw:
+    def _law_for(self, purpose: str) -> NoiseLaw:
         """That of plain paths, on the stream for that purpose."""
         return replaced(self._law, stream=self._streams[_STREAMS.index(purpose)])
 
@@ -68,12 +69,14 @@ class Passes:
         )
         side, tail = np.array([1, 1 - self.level] if self.level >= 0.5 else [-1, self.level], working_dtype())
         times, model = netting_set.nodes[self.agreement.at_times], netting_set.shared.model
-        chances = np.full_like(times, 1 / len(times)) if counterparty is None else counterparty.default_chances(times)
+        chances: Any = (
+            np.full_like(times, 1 / len(times)) if counterparty is None else counterparty.default_chances(times)
+        )
         wrong_way = None if counterparty is None or known(counterparty.wrong_way) == 0 else counterparty.wrong_way
-        fits = trained(layout, self.law("training"), sizes.training, mesh=mesh)
+        fits = trained(layout, self._law_for("training"), sizes.training, mesh=mesh)
         valuation = SetValuation(layout, fits, self.agreement, side, wrong_way)
 
-        pilot = learned(valuation, self.law("run"), sizes, chances, float(tail))
+        pilot = learned(valuation, self._law_for("run"), sizes, chances, float(tail))
         rounding = (
             _ROUNDING * float(np.finfo(tail.dtype).eps) * self.bound.cancelling(model, netting_set.quantities, times)
         )
@@ -92,7 +95,7 @@ class Passes:
         )  # fmt: skip
 
         if layout.readers:
-            means, stream = mean_exposures(tallies, paths, pilot.are_rare).values[2], self.law("nested").stream
+            means, stream = mean_exposures(tallies, paths, pilot.are_rare).values[2], self._law_for("nested").stream
             evidence = evidence._replace(nested=corrections(valuation, pilot.sample, means, stream, sizes, tail, mesh))
         variants = self._variants()
         found = changes(
@@ -102,6 +105,12 @@ class Passes:
         verdict = judged(evidence._replace(**found, rule_losses=self._rule_losses()))
         is_rare = pilot.are_rare[2, 0]
         return verdict, runs[0 if is_traced(is_rare) or is_rare else -1][0]
+
+    def for_derivatives(self, law: NoiseLaw, cva: Array, key: Array, steps: int | None) -> CvaProblem:
+        rules, training = self.bound.rules, self._law_for("sensitivities")
+        rights = {index: rules[place].contract for index, place in enumerate(self._places) if place in rules}
+        fields = {"agreement": self.agreement, "rights": rights, "key": key, "cva": cva, "steps": steps}
+        return CvaProblem.sized(self.sizes, self.netting_set, law, training, mesh=self.mesh, **fields)
 
     def _variants(self) -> dict[str, tuple[SetLayout, float]]:
         """By their fields in `SetEvidence`, each with the bias that a change of 1 stands for."""
@@ -114,7 +123,7 @@ class Passes:
                 following(own, in_working_precision(rules[place].perturbed), "margin", "dates")
                 if place in rules
                 else own
-                for place, own in zip(self.regressed_places, netting_set.regressed, strict=True)
+                for place, own in zip(self._places, netting_set.regressed, strict=True)
             ]
             found["rule_changes"] = replaced(netting_set, regressed=trades).laid_out(), 1.0
         return found
@@ -129,7 +138,7 @@ class Passes:
         rules, readers, are_live = self.bound.rules, self._layout.readers, self._are_live
         parts = (
             array_library(are_live, own, rules[place]).where(is_live, abs(own.quantity) * rules[place].loss, 0)
-            for place, own, is_live in zip(self.regressed_places, readers, are_live, strict=True)
+            for place, own, is_live in zip(self._places, readers, are_live, strict=True)
             if place in rules
         )
         return sum(parts) if rules else None  # pyright: ignore[reportReturnType]

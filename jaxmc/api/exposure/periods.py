@@ -98,7 +98,7 @@ class FloatingPeriods(NamedTuple):
 
     @classmethod
     def of(cls, trades: Sequence[tuple[int, Swap | Cap]], nodes: np.ndarray) -> Self:
-        dates, dtype = [np.asarray(without_gradient(trade.dates), float) for _, trade in trades], working_dtype()
+        dates, dtype = [np.asarray(trade.dates, float) for _, trade in trades], working_dtype()
         counts, legs = [len(own) - 1 for own in dates], [trade.legs() for _, trade in trades]
         starts, ends = (np.concatenate([own[part] for own in dates]) for part in (slice(-1), slice(1, None)))
         are_swaps = np.repeat([isinstance(trade, Swap) for _, trade in trades], counts)
@@ -161,4 +161,5 @@ def _mapped(amounts: Float[Array, " n"], slopes: Float[Array, " n"]) -> tuple[Ar
         polynomials.append(2 * within * polynomials[-1] - polynomials[-2])
     by_panel = jnp.where(panels[None] == np.arange(_PANELS, dtype=panels.dtype)[:, None], amounts[None], 0)
     moments = matmul(by_panel, jnp.stack(polynomials).T)
-    return matmul(moments, _FROM_MOMENTS.astype(amounts.dtype)).ravel(), widest * _SLOPE_SHARES.astype(amounts.dtype)
+    from_moments, shares = (jnp.asarray(own, amounts.dtype) for own in (_FROM_MOMENTS, _SLOPE_SHARES))
+    return matmul(moments, from_moments).ravel(), widest * shares

@@ -17,14 +17,16 @@ from jaxmc.api.exposure.run import SampleSizes, SetValuation
 from jaxmc.api.exposure.tasks import joined, over_tasks
 from jaxmc.core.checks import replaced
 from jaxmc.core.dual import array_library, jit_if_traced
-from jaxmc.core.numerics import matmul, safe_ratio
-from jaxmc.core.tracing import to_host
+from jaxmc.core.numerics import effective_size, matmul, safe_ratio
+from jaxmc.core.tracing import is_traced, to_host
 
 # The times that have shifts of their own. Neighbours share a tail, except under collateral.
 _MOST_TIMES, _MOST_WITH_COLLATERAL = 12, 64
 _WAVES = 5
 # Each stage aims at a chance of this share of the last one's.
 _ELITE = 0.04
+# An eager call goes on while a positive exposure is rare.
+_MOST_FURTHER_STAGES = 3
 # Of the mixture: for the quantiles, and for the positive and the negative exposure. The rest has no shift.
 _TAIL_SHARE, _MEAN_SHARES = 0.6, (0.15, 0.05)
 _MEAN_GROUPS = 3
@@ -84,16 +86,25 @@ def learned(valuation: SetValuation, law: NoiseLaw, sizes: SampleSizes, chances:
     bases = _bases(layout.stepper.arrivals.dt[1:], layout.nodes[agreement.at_times[rows]], calls)
     members = np.array([np.isin(np.arange(count), own) for own in groups], chances.dtype) * chances[None]
 
-    stages, steered, plain = max(math.ceil(math.log(tail) / math.log(_ELITE) - 0.25), 1), law, law
-    for number in range(stages + 1):
+    stages = max(math.ceil(math.log(tail) / math.log(_ELITE) - 0.25), 1)
+    sample, intercepts = _sample(valuation, law.on(0), sizes.pilot, chances)
+    steered = plain = replaced(law, rotation=_rotation(sample, law.waves, chances))
+    for number in range(1, stages + _MOST_FURTHER_STAGES + 1):
+        aim = np.asarray(tail ** min(number / stages, 1), chances.dtype)
+        if number > stages and (is_traced(sample) or _has_exposure(sample, chances)):
+            break
+        shifts, shares = _mixture(sample, bases, times, members, aim)
+        steered = replaced(plain, shifts=shifts, shares=shares)
         sample, intercepts = _sample(valuation, steered.on(number), sizes.pilot, chances)
-        if number == 0:
-            plain = replaced(law, rotation=_rotation(sample, law.waves, chances))
-        if number < stages:
-            aim = np.asarray(tail ** ((number + 1) / stages), chances.dtype)
-            shifts, shares = _mixture(sample, bases, times, members, aim)
-            steered = replaced(plain, shifts=shifts, shares=shares)
-    return Learned(plain.on(stages + 1), steered.on(stages + 2), sample, intercepts, _are_rare(sample, chances))  # pyright: ignore[reportPossiblyUnboundVariable]
+    last = stages + _MOST_FURTHER_STAGES
+    return Learned(plain.on(last + 1), steered.on(last + 2), sample, intercepts, _are_rare(sample, chances))
+
+
+def _has_exposure(sample: PilotSample, chances: Array) -> bool:
+    """Whether enough of its paths contribute to the CVA."""
+    with np.errstate(all="ignore"):
+        terms = sample.exposures[2] * (chances[:, None] * sample.weights[None])
+        return bool(effective_size(np.sum(terms, axis=0, dtype=float)) >= _ELITE * len(sample.weights))  # pyright: ignore[reportArgumentType]
 
 
 def _sample(valuation: SetValuation, law: NoiseLaw, paths: int, chances: Array) -> tuple[PilotSample, Any]:
@@ -125,7 +136,7 @@ def _ranks(values: Float[Array, "times paths"], weights: Array) -> Array:
         return xp.zeros_like(values).at[rows, order].set(ranks)
     found = np.empty_like(ranks)
     found[rows, order] = ranks
-    return found  # pyright: ignore[reportReturnType]
+    return found
 
 
 @jit_if_traced
@@ -137,7 +148,7 @@ def _bases(durations: Array, points: Array, calls: Array | None) -> Float[Array,
 
 
 @jit_if_traced
-def _mixture(sample: PilotSample, bases: Array, times: Array, members: Array, aim: Array) -> tuple[Array, Array]:
+def _mixture(sample: PilotSample, bases: Array, times: Any, members: Any, aim: Any) -> tuple[Array, Array]:
     """Its shifts and their shares. `members` has each group's chances of default."""
     xp, weights, (count, steps, waves) = array_library(sample, bases, members), sample.weights, bases.shape
     projected = matmul(xp.swapaxes(bases, 1, 2).reshape(-1, steps), sample.noise.reshape(steps, -1))
@@ -154,7 +165,10 @@ def _mixture(sample: PilotSample, bases: Array, times: Array, members: Array, ai
     found = [means(in_tails, own) for own in sides]
     shares = [_TAIL_SHARE / len(times) * safe_ratio(own.sum(axis=1), elite.sum(axis=1)) for own in sides]
 
-    for exposures, share in zip(sample.exposures[2:0:-1], _MEAN_SHARES, strict=True):
+    # Where few paths have a positive exposure, the nearest count instead.
+    nearest = xp.minimum(xp.quantile(sample.uncovered, 1 - _ELITE, axis=1, keepdims=True), 0).astype(weights.dtype)
+    positive = sample._replace(uncovered=sample.uncovered - nearest).exposures[2]
+    for exposures, share in zip((positive, sample.exposures[1]), _MEAN_SHARES, strict=True):
         masses = matmul(members, exposures) * weights[None]
         found.append(means(in_groups, masses))
         shares.append(xp.where(masses.sum(axis=1) > 0, share / len(members), 0).astype(weights.dtype))
@@ -165,7 +179,7 @@ def _mixture(sample: PilotSample, bases: Array, times: Array, members: Array, ai
 
 
 @jit_if_traced
-def _rotation(sample: PilotSample, waves: Array, chances: Array) -> Array:
+def _rotation(sample: PilotSample, waves: Any, chances: Array) -> Array:
     """The principal axes of the exposures' linear parts, along the waves, on plain paths."""
     xp, weights = array_library(sample, waves, chances), sample.weights
     coordinates = matmul(waves.T, sample.noise.reshape(len(waves), -1)).reshape(-1, len(weights))

@@ -124,9 +124,10 @@ class TradeReader(NamedTuple):
 
         def on_step(before: _Progress, event: tuple[Any, ...]) -> tuple[_Progress, Any]:
             market, day, is_live, start, end, row, noise = event
+            cuts = stepper.moves, len(noise) - 1
 
             def watched() -> _Progress:
-                interval, (moves, spare, last) = stepper.intervals.unpacked(row), jnp.split(noise, [stepper.moves, -1])
+                interval, (moves, spare, last) = stepper.intervals.unpacked(row), jnp.split(noise, cuts)
                 bridge = scheme.bridge(scheme.ex_dividend(start, interval), end, interval, moves)
                 steps = bridge.steps or stepper.bridge_steps
                 bridge = bridge._replace(noise=spare, steps=steps, uniform=normal_cdf(last[0]))
@@ -148,7 +149,7 @@ class TradeReader(NamedTuple):
         end, later = lax.scan(advance, first, events)
         return end, jax.tree.map(lambda row, rows: jnp.concatenate([row[None], rows]), shown(first), later)
 
-    def _settled(self, end: _Progress, market: Market, day: Any) -> tuple[Array, Array | None]:
+    def _settled(self, end: _Progress, market: Market, day: Any) -> tuple[Array, Any]:
         """The present value of all that it pays, and the table of any ledger."""
         if self.ledger is None:
             return settled(self.payoff, end.memory, end.due, market, day), None

@@ -130,7 +130,7 @@ def _regressed(terms: Array, targets: Array, weights: Array) -> tuple[Array, Arr
 
 @_regressed.defjvp
 def _regressed_jvp(primals: Any, tangents: Any) -> Any:
-    """The residuals have a mean of 0 given the state, so their share of the derivative is only noise, and is left out."""
+    """Without the residuals' share, which is only noise, since they have a mean of 0 given the state."""
     terms, _, weights = primals
     solution = least_squares(*primals)
     return solution, least_squares(terms, tangents[1] - matmul(solution[1], tangents[0]), weights)

@@ -9,9 +9,11 @@ from jaxmc.api.early_exercise import simulate_exercise, under_rules
 from jaxmc.api.exposure.reading import RegressedTrade
 from jaxmc.api.settings import Settings
 from jaxmc.core.checks import replaced
+from jaxmc.core.dual import array_library
 from jaxmc.core.tracing import to_host
 from jaxmc.exercise.contracts import American
 from jaxmc.exercise.stopping import Stopped
+from jaxmc.finance.grid import Dates
 from jaxmc.finance.models.base import Model
 from jaxmc.sampling.proposals.sobol import Sobol
 
@@ -22,6 +24,7 @@ _PATHS = 1 << 14
 class LearnedRule(NamedTuple):
     """`perturbed` follows the rule as far off as it may be, and `loss` is about how much value the rule gives up."""
 
+    contract: Any
     stopped: Stopped
     perturbed: Stopped
     loss: Float[Array, ""]
@@ -31,12 +34,21 @@ class LearnedRule(NamedTuple):
         settings = Settings(_PATHS, None, None, None, False, throw, None)
         simulation = simulate_exercise(model, contract, steps, Sobol(), key, settings)
         (stopped, perturbed), result = to_host(under_rules(simulation)), to_host(simulation.result)
-        if isinstance(contract, American):  # It runs as a Bermudan, whose error half as many dates show.
-            dates: Any = vars(stopped)["dates"]
-            every_other = np.minimum(np.arange(len(dates)) | 1, len(dates) - 1)
-            perturbed = replaced(perturbed, dates=replaced(dates, times=dates.times[every_other]))
         assert result.bounds is not None
-        return cls(stopped, perturbed, result.stderr + abs(result.value - result.bounds.lower.value))
+        return cls(contract, stopped, perturbed, result.stderr + abs(result.value - result.bounds.lower.value))
+
+    def on(self, nodes: np.ndarray) -> Self:
+        """An American runs as a Bermudan that has the nodes among its dates. Half as many others show that error."""
+        if not isinstance(self.contract, American):
+            return self
+        times = vars(self.stopped)["dates"].times
+        xp, every_other = array_library(times), np.minimum(np.arange(len(times)) | 1, len(times) - 1)
+        nodes = xp.minimum(nodes.astype(times.dtype), times[-1])
+        stopped, perturbed = (
+            replaced(own, dates=Dates.of_knots(xp.sort(xp.concatenate([dates, nodes])))[0])
+            for own, dates in ((self.stopped, times), (self.perturbed, times[every_other]))
+        )
+        return self._replace(stopped=stopped, perturbed=perturbed)
 
 
 def following(trade: RegressedTrade, other: Stopped, *fields: str) -> RegressedTrade:

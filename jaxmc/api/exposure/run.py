@@ -76,7 +76,8 @@ def trained(layout: SetLayout, law: NoiseLaw, paths: int, softness: Any = None, 
 
     def fit(reader: TradeReader) -> Fit:
         shared = reader._replace(swap=None), layout.stepper, law, softness
-        return to_host(fitted(*joined(over_tasks(_training_chunk, shared, chunks, mesh=mesh)), reader.is_live))
+        reading, moves = joined(over_tasks(_training_chunk, shared, chunks, mesh=mesh))
+        return to_host(fitted(reading, moves, reader.is_live))
 
     return each(fit, layout.readers)
 

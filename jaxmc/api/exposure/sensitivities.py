@@ -120,7 +120,7 @@ class CvaProblem(FastModule):
             advice = "Early exercise or jumps make each take two more runs. Bump the model yourself, with the same key"
             raise ArgumentError("model", requirement, f"got {count:,}", advice)
 
-        def at(moves: Array) -> Array:
+        def at(moves: Any) -> Array:
             moved = _displaced(inputs, positions, moves)
             return self._relearned(moved.model)._by_replicate(_value, moved)
 

@@ -110,20 +110,21 @@ def _tally(
         errors = (found.to_come - found.regressed)[agreement.at_times]
         if agreement.thresholds is not None:  # Beyond a threshold, the collateral has much the same error.
             errors = jnp.where((at_calls < agreement.thresholds[0]) & (at_calls > -agreement.thresholds[1]), errors, 0)
-    realised, parts = discounts * (uncovered if errors is None else uncovered + errors), []
-    for sign in (1, -1):
+    realised = discounts * (uncovered if errors is None else uncovered + errors)
+
+    def sums(sign: int, defaults: Array | None = None) -> tuple[Array, ...]:
         is_hit = ~(sign * uncovered <= 0)  # NaN is kept.
-        exposures = jnp.where(is_hit, sign * realised, 0)
-        mass, hits = jnp.broadcast_to(shares.sum(), values.shape[:1]), matmul(is_hit.astype(shares.dtype), shares)
-        parts.append([exposures, mass, hits])
-    sums = [(matmul(own, shares), mass, matmul(own * own, shares * weights), hits) for own, mass, hits in parts]
+        exposures = jnp.where(is_hit, sign * realised, 0) * (1 if defaults is None else defaults)
+        masses = jnp.full_like(values[:, 0], shares.sum()) if defaults is None else matmul(defaults, shares)
+        hits = matmul(is_hit.astype(shares.dtype), shares)
+        return matmul(exposures, shares), masses, matmul(exposures * exposures, shares * weights), hits
+
+    rows = [sums(1), sums(-1)]
     if ruler.intercepts is None or wrong_way is None:
-        sums.append(sums[0])
+        rows.append(rows[0])
     else:
-        defaults = path_default_chances(ruler.intercepts, wrong_way * values)
-        scales = matmul(defaults, shares)
-        own = parts[0][0] * defaults
-        sums.append((matmul(own, shares), scales, matmul(own * own, shares * weights), parts[0][2]))
+        rows.append(sums(1, path_default_chances(ruler.intercepts, wrong_way * values)))
+    exposures, masses, squares, hits = map(jnp.stack, zip(*rows, strict=True))
 
     tails = residuals = None
     if (edges := ruler.edges) is not None:
@@ -132,7 +133,7 @@ def _tally(
         if errors is not None:
             is_near = are_beyond[:, 0] & ~are_beyond[:, -1]
             residuals = safe_ratio(matmul(jnp.where(is_near, errors, 0), shares), tails[:, 0] - tails[:, -1])
-    return ExposureTally(*(jnp.stack(own) for own in zip(*sums, strict=True)), tails, residuals)
+    return ExposureTally(exposures, masses, squares, hits, tails, residuals)
 
 
 class MeanExposures(NamedTuple):

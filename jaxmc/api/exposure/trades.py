@@ -31,7 +31,7 @@ class BoundTrades(NamedTuple):
     rules: dict[int, LearnedRule]
 
     @classmethod
-    def of(cls, model: Model, trades: Sequence[Any], steps: int | None, key: Array, throw: bool) -> Self:
+    def of(cls, model: Model, trades: Sequence[Any], nodes: np.ndarray, steps: int | None, key: Array, throw: bool) -> Self:
         found, dynamics = cls([], [], {}), model.as_dynamics()
         for place, trade in enumerate(trades):
             with _as_trade(place):
@@ -42,11 +42,11 @@ class BoundTrades(NamedTuple):
         for place, trade in enumerate(trades):
             if has_rights(trade):
                 with _as_trade(place):
-                    found.rules[place] = LearnedRule.of(model, trade, steps, key, throw)
+                    found.rules[place] = LearnedRule.of(model, trade, steps, key, throw).on(nodes)
                 found.trades[place] = found.rules[place].stopped
         return found
 
-    def cancelling(self, model: Dynamics, quantities: Array, times: np.ndarray) -> Float[Array, " times"]:
+    def cancelling(self, model: Dynamics, quantities: Array, times: Array) -> Float[Array, " times"]:
         """The size of the terms that cancel in the closed forms at each time. Their rounding errors are independent."""
         sizes, ends = zip(*(_size_and_end(trade, model) for trade in self.trades), strict=True)
         xp, are_live = array_library(sizes, quantities), np.array(ends)[None] > latest(times)[:, None]

@@ -1,5 +1,7 @@
 """What longer time steps, or other rules of exercise, do to the figures on the same noise."""
 
+from typing import Any
+
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
@@ -39,7 +41,7 @@ def changes(
 
 
 @jit_if_traced
-def _by_group(tally: ExposureTally, edges: Array, side: Array, tail: Array, rounding: Array) -> Array:
+def _by_group(tally: ExposureTally, edges: Any, side: Array, tail: Array, rounding: Array) -> Array:
     xp, tails = array_library(tally, edges), tally.tails
     assert tails is not None
     chances = xp.broadcast_to(tail, rounding.shape)

@@ -86,9 +86,7 @@ def judged(evidence: SetEvidence) -> SetVerdict:
         return xp.concatenate([rows, xp.broadcast_to(own, rows[..., :1, :].shape)], axis=-2)
 
     values = with_quantiles(means.values, evidence.side * quantiles.values)
-    # Where few paths have an exposure, those that were not drawn may matter as much.
-    centred = sample.discounts * (sample.uncovered - matmul(sample.uncovered, sample.weights)[:, None])
-    unseen = xp.where(means.counts < _FEW_PATHS, matmul(abs(centred), sample.weights)[None] / evidence.paths[0], 0)
+    unseen = xp.where(means.counts < _FEW_PATHS, _unseen(evidence), 0)
     sampling = with_cva(with_quantiles(means.deviations, 0 * losses)).std(axis=0, ddof=1) / len(means.deviations) ** 0.5
     share = _ROUNDING * float(np.finfo(values.dtype).eps) + evidence.hidden_bias
     rounding = with_quantiles(means.hits * evidence.rounding[None], evidence.rounding) + share * abs(values)
@@ -123,3 +121,12 @@ def judged(evidence: SetEvidence) -> SetVerdict:
     rows = np.array([0, 1, 3])
     profiles = (own[:-1].reshape(4, -1)[rows] for own in (values, stderrs))
     return SetVerdict(*profiles, cva=xp.stack([values[-1], stderrs[-1]]), status=status)
+
+
+def _unseen(evidence: SetEvidence) -> Float[Array, "3 times"]:
+    """What one more path might add to each mean exposure, if it lay beyond all those that were drawn."""
+    xp, sample, is_steered = array_library(evidence), evidence.sample, len(evidence.tallies) > 1
+    centred = sample.discounts * (sample.uncovered - matmul(sample.uncovered, sample.weights)[:, None])
+    furthest = xp.stack([(sign * sample.uncovered).argmax(axis=1) for sign in (1, -1, 1)])
+    ratios = xp.where(evidence.are_rare & is_steered, sample.weights[furthest] * len(sample.weights), 1)
+    return ratios * matmul(abs(centred), sample.weights)[None] / evidence.paths[0]

@@ -11,6 +11,8 @@ from jaxmc.core.numerics import matmul, safe_ratio
 
 # Added to the diagonal of each Gram matrix, as a share of its trace: what float32 needs to factorise it, and a margin.
 _FIRST_RIDGE, _SECOND_RIDGE = 2e-6, 5e-7
+# Terms with few distinct values round alike on every path, and may need these multiples of a ridge.
+_RETRIES = np.array([1, 30, 1000])
 # The first Gram matrix only conditions the second, so a part of the paths will do.
 _PART, _PATHS_PER_TERM = 8, 8
 # A spread below so many epsilons of the mean is rounding.
@@ -59,4 +61,6 @@ def least_squares(
 
 
 def _cholesky(gram: Float[Array, "terms terms"], ridge: float) -> Float[Array, "terms terms"]:
-    return jnp.linalg.cholesky(gram + ridge * jnp.maximum(jnp.trace(gram), 1) * np.eye(len(gram), dtype=gram.dtype))
+    ridges = (ridge * _RETRIES[:, None, None] * np.eye(len(gram))[None]).astype(gram.dtype)
+    factors = jnp.linalg.cholesky(gram[None] + jnp.maximum(jnp.trace(gram), 1) * ridges)
+    return factors[jnp.argmax(jnp.isfinite(factors).all(axis=(1, 2)))]

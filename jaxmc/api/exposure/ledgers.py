@@ -11,7 +11,7 @@ from jaxmc.core.checks import replaced
 from jaxmc.core.elementary import exp
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.numerics import working_dtype
-from jaxmc.core.tracing import is_traced, without_gradient
+from jaxmc.core.tracing import is_traced
 from jaxmc.finance.bonds import Bonds, priced
 from jaxmc.finance.grid import latest
 from jaxmc.finance.market import Market

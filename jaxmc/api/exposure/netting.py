@@ -19,7 +19,7 @@ from jaxmc.core.functions import in_working_precision
 from jaxmc.core.module import FastModule
 from jaxmc.core.numerics import safe_ratio, safe_sqrt, take_rows, working_dtype
 from jaxmc.core.programs import host_stage, stage
-from jaxmc.core.tracing import map_each, to_host, without_gradient
+from jaxmc.core.tracing import map_each, to_host
 from jaxmc.exercise.approximator import Fit
 from jaxmc.finance.grid import Dates, Grid, count_below
 from jaxmc.finance.lists.members import Envelope

@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmc.core.dual import array_library
 from jaxmc.core.elementary import exp
 from jaxmc.core.numerics import matmul, mix, safe_ratio, sum_rows, working_dtype
-from jaxmc.core.tracing import without_gradient
 from jaxmc.finance.fixings import HALF_A_DAY
 from jaxmc.finance.grid import Dates, Grid, latest
 from jaxmc.finance.models.base import Dynamics

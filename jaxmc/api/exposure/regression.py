@@ -28,8 +28,6 @@ _FEW_CENTRES, _MANY_CENTRES, _POINTS_PER_CENTRE = 32, 64, 16
 _LEAST_EMPHASIS, _MOST_EMPHASIS = 0.1, 0.7
 # One centre in so many also scales the period's noise, as a control variate.
 _CONTROL_STRIDE = 4
-# Keeps the weights from adding up to 0 where the contract has ended on every path.
-_LEAST_WEIGHT = 1e-12
 
 
 @stage
@@ -41,7 +39,8 @@ def fitted(reading: Reading, motions: Float[Array, "nodes drivers paths"], is_li
         state, alive, to_come, discount, noise, is_live = node
 
         def found() -> tuple[Array, Fit]:
-            fit = _fit(state, safe_ratio(to_come + later, discount * alive), alive + _LEAST_WEIGHT, noise)
+            weights = jnp.where(alive.any(), alive, 1)  # The contract may have ended on every path.
+            fit = _fit(state, safe_ratio(to_come + later, discount * alive), weights, noise)
             return discount * alive * value_of(fit, state) - to_come, fit
 
         return when(is_live, found)

@@ -31,7 +31,9 @@ class BoundTrades(NamedTuple):
     rules: dict[int, LearnedRule]
 
     @classmethod
-    def of(cls, model: Model, trades: Sequence[Any], nodes: np.ndarray, steps: int | None, key: Array, throw: bool) -> Self:
+    def of(
+        cls, model: Model, trades: Sequence[Any], nodes: np.ndarray, steps: int | None, key: Array, throw: bool
+    ) -> Self:
         found, dynamics = cls([], [], {}), model.as_dynamics()
         for place, trade in enumerate(trades):
             with _as_trade(place):

@@ -95,7 +95,9 @@ class Coupons(mc.CustomPayoff):
 
 
 LAGGED = "def f(dates):\n for t in dates:\n  pay(spot(t), t + 0.3)\n  if spot(t) > 110:\n   return"
-REPLAYED = "def f(dates):\n for t in dates:\n  pay(spot(t), t)\n for t in dates:\n  pay(max(spot(t) - spot(0.25), 0), 0.75)"
+REPLAYED = (
+    "def f(dates):\n for t in dates:\n  pay(spot(t), t)\n for t in dates:\n  pay(max(spot(t) - spot(0.25), 0), 0.75)"
+)
 PAIR = mc.BlackScholes([100.0, 100.0], [0.2, 0.3], 0.03, correlation=0.5)
 HESTON = mc.Heston(100.0, 0.04, 1.5, 0.04, 0.5, -0.7, 0.03)
 HYBRID = mc.BlackScholes(100.0, 0.2, mc.HullWhite(0.03, 0.05, 0.02), rate_correlation=0.3)
@@ -122,7 +124,9 @@ def test_a_contract_that_never_costs_has_the_price_of_its_later_payments(name):
     with warnings.catch_warnings(action="ignore", category=mc.EstimateWarning):  # The first dates seldom pay.
         flows = mc.cash_flows(model, trade, method=mc.Sobol(), **FEW)
     is_later = np.asarray(flows.times)[None] > times[:, None] + 1e-4
-    expected, stderr = (is_later @ np.nan_to_num(own, posinf=0) for own in (flows.present_values.value, flows.present_values.stderr))
+    expected, stderr = (
+        is_later @ np.nan_to_num(own, posinf=0) for own in (flows.present_values.value, flows.present_values.stderr)
+    )
     assert found.ok
     assert_near(found.positive, expected, 0.02, stderr)
     assert np.all(found.negative.value <= 4 * found.negative.stderr)

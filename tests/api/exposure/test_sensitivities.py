@@ -53,7 +53,9 @@ def exact_forward_cva(numbers):
 NUMBERS = np.array([100, 0.2, 0.03, 0.05])
 
 
-@pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd, lambda f: jax.grad(jax.jit(f))], ids=["grad", "fwd", "jit"])
+@pytest.mark.parametrize(
+    "transform", [jax.grad, jax.jacfwd, lambda f: jax.grad(jax.jit(f))], ids=["grad", "fwd", "jit"]
+)
 def test_autodiff_gives_them_too(transform):
     found = transform(lambda numbers: forward_cva(numbers, samples=1 << 15).cva.value)(jnp.asarray(NUMBERS))
     np.testing.assert_allclose(found, slopes(exact_forward_cva, NUMBERS), rtol=5e-3)
@@ -96,7 +98,9 @@ def test_the_derivative_sees_a_swaption_being_exercised():
         return mc.exposure(mc.HullWhite(rate, 0.05, 0.01), trades, [3.0], key=KEY, **options)
 
     counterparty = mc.Counterparty(0.02)
-    found, above, below = (cva(0.03 + own, counterparty=counterparty, sensitivities=not own) for own in (0, 1e-3, -1e-3))
+    found, above, below = (
+        cva(0.03 + own, counterparty=counterparty, sensitivities=not own) for own in (0, 1e-3, -1e-3)
+    )
     difference = (above.cva.value - below.cva.value) / 2e-3
     assert float(found.sensitivities.model.rate) == pytest.approx(float(difference), rel=0.02)
 

@@ -40,7 +40,8 @@ def exposure(result: Exposure, *, label: str | None = None, ax: Axes | None = No
         marker = "." if len(times) == 1 else None
         (line,) = ax.plot(times, sign * figure.value, style, color=colour, marker=marker, label=prefix + name)
         colour = line.get_color()
-        ax.fill_between(times, *(sign * end for end in figure.interval()), color=colour, alpha=0.2, linewidth=0)
+        low, high = figure.interval()
+        ax.fill_between(times, sign * low, sign * high, color=colour, alpha=0.2, linewidth=0)
     ax.axhline(0, color="0.7", linewidth=0.5)
     ax.set(xlabel="years", ylabel="exposure", title=None if result.ok else f"Status: {result.status}")
     canvas.legend(ax)

@@ -64,7 +64,7 @@ def test_nothing_is_exported_by_accident():
     added = {"from_normal", "schedule", "simulate", "SimulatedPaths", "Script", "script_library"}
     added |= {"Cap", "HullWhite", "Swap", "Swaption", "Bates", "Quanto", "RoughBergomi", "StochasticLocalVol"}
     added |= {"calibrate", "CalibratedModel", "cash_flows", "CashFlowProfile"}
-    added |= {"exposure", "Exposure", "Collateral", "Counterparty"}
+    added |= {"exposure", "Exposure", "Collateral", "Counterparty", "plot.exposure"}
     assert set(interface.names()) - released == added
 
 

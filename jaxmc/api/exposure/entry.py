@@ -11,11 +11,11 @@ from jaxtyping import Array
 
 from jaxmc.api.driver import DEFAULT_METHOD
 from jaxmc.api.exposure.credit import Agreement, Collateral, Counterparty
-from jaxmc.api.exposure.netting import NettingSet
 from jaxmc.api.exposure.passes import Passes
 from jaxmc.api.exposure.result import CvaInputs, Exposure
-from jaxmc.api.exposure.run import SampleSizes
-from jaxmc.api.exposure.trades import BoundTrades, as_trades
+from jaxmc.api.exposure.valuation import SampleSizes
+from jaxmc.api.exposure.values.netting import NettingSet
+from jaxmc.api.exposure.values.trades import BoundTrades, as_trades
 from jaxmc.api.exposure.verdict import SetVerdict
 from jaxmc.api.greeks.entry import shaped_like
 from jaxmc.api.settings import Settings

@@ -17,13 +17,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxmc.api.exposure.netting import each
 from jaxmc.api.exposure.noise import stratified, waves_over
 from jaxmc.api.exposure.pilot import PilotSample
-from jaxmc.api.exposure.reading import TradeReader
-from jaxmc.api.exposure.run import SampleSizes, SetValuation
 from jaxmc.api.exposure.tasks import over_tasks
-from jaxmc.api.exposure.trajectory import Stepper, Trajectory
+from jaxmc.api.exposure.valuation import SampleSizes, SetValuation
+from jaxmc.api.exposure.values.netting import each
+from jaxmc.api.exposure.values.reading import TradeReader
+from jaxmc.api.exposure.values.trajectory import StatePaths, Stepper
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
 from jaxmc.core.dual import array_library, jit_if_traced
@@ -163,7 +163,7 @@ def _spliced(outer: Array, chosen: Array, inner: Array, nodes: Array, rows: Arra
 
 
 @stage
-def _to_come(stepper: Stepper, trajectory: Trajectory, rows: Array, time: Array, reader: TradeReader) -> Array:
+def _to_come(stepper: Stepper, trajectory: StatePaths, rows: Array, time: Array, reader: TradeReader) -> Array:
     reading = reader.read(stepper, trajectory, None, rows[time][None])
     to_come = reader.quantity * safe_ratio(reading.to_come, reading.discounts)
     return to_come.reshape(-1, 2, _OUTER_AT_ONCE).mean(axis=0)

@@ -9,14 +9,14 @@ from jaxtyping import Array
 
 from jaxmc.api.exposure.credit import Agreement, Counterparty
 from jaxmc.api.exposure.nested import corrections
-from jaxmc.api.exposure.netting import NettingSet, SetLayout
 from jaxmc.api.exposure.noise import NoiseLaw
 from jaxmc.api.exposure.pilot import learned
-from jaxmc.api.exposure.rights import following
-from jaxmc.api.exposure.run import SampleSizes, SetValuation, trained
 from jaxmc.api.exposure.sensitivities import CvaProblem
 from jaxmc.api.exposure.tallies import Ruler, edges_for, tallied
-from jaxmc.api.exposure.trades import BoundTrades
+from jaxmc.api.exposure.valuation import SampleSizes, SetValuation, trained
+from jaxmc.api.exposure.values.netting import NettingSet, SetLayout
+from jaxmc.api.exposure.values.rights import following
+from jaxmc.api.exposure.values.trades import BoundTrades
 from jaxmc.api.exposure.variants import changes
 from jaxmc.api.exposure.verdict import SetEvidence, SetVerdict, judged, mean_exposures
 from jaxmc.core.checks import known, replaced
@@ -80,7 +80,7 @@ class Passes:
         rounding = (
             _ROUNDING * float(np.finfo(tail.dtype).eps) * self.bound.cancelling(model, netting_set.quantities, times)
         )
-        ruler = Ruler(edges_for(pilot.sample, side, tail, rounding), pilot.intercepts)
+        ruler = Ruler(edges := edges_for(pilot.sample, side, tail, rounding), pilot.intercepts)
         runs = [(pilot.steered, ruler, sizes.steered), (pilot.plain, ruler._replace(edges=None), sizes.plain)]
         if isinstance(method, Crude | Sobol):
             runs = [
@@ -90,9 +90,18 @@ class Passes:
         losses = chances * (1 if counterparty is None else 1 - counterparty.recovery)
         is_certain = np.bool_(not layout.readers) | ~self._are_live.any() | model.law_hints(times[-1]).is_deterministic
         evidence = SetEvidence(
-            tallies, paths, pilot.sample._replace(noise=None), pilot.are_rare, ruler.edges, side, tail, losses, rounding,  # pyright: ignore[reportArgumentType]
-            layout.hidden_bias, is_certain,
-        )  # fmt: skip
+            tallies=tallies,
+            paths=paths,
+            sample=pilot.sample._replace(noise=None),
+            are_rare=pilot.are_rare,
+            edges=edges,
+            side=side,
+            tail=tail,
+            losses=losses,
+            rounding=rounding,
+            hidden_bias=layout.hidden_bias,
+            is_certain=is_certain,
+        )
 
         if layout.readers:
             means, stream = mean_exposures(tallies, paths, pilot.are_rare).values[2], self._law_for("nested").stream

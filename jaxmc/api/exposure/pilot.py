@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.api.exposure.credit import calibrated
-from jaxmc.api.exposure.netting import SetValues
 from jaxmc.api.exposure.noise import NoiseLaw, waves_over
-from jaxmc.api.exposure.run import SampleSizes, SetValuation
 from jaxmc.api.exposure.tasks import joined, over_tasks
+from jaxmc.api.exposure.valuation import SampleSizes, SetValuation
+from jaxmc.api.exposure.values.netting import SetValues
 from jaxmc.core.checks import replaced
 from jaxmc.core.dual import array_library, jit_if_traced
 from jaxmc.core.numerics import effective_size, matmul, safe_ratio
@@ -64,7 +64,7 @@ class PilotSample(NamedTuple):
         return xp.stack([positive, negative, positive * self.defaults])
 
 
-class Learned(NamedTuple):
+class LearnedLaws(NamedTuple):
     """`sample` is drawn from the `steered` law. `are_rare` says which of its `exposures` that law serves better."""
 
     plain: NoiseLaw
@@ -74,7 +74,7 @@ class Learned(NamedTuple):
     are_rare: Bool[Array, "3 times"]
 
 
-def learned(valuation: SetValuation, law: NoiseLaw, sizes: SampleSizes, chances: Array, tail: float) -> Learned:
+def learned(valuation: SetValuation, law: NoiseLaw, sizes: SampleSizes, chances: Array, tail: float) -> LearnedLaws:
     """`chances` are those of default in each period."""
     agreement, layout = valuation.agreement, valuation.layout
     most = _MOST_TIMES if agreement.at_calls is None else _MOST_WITH_COLLATERAL
@@ -97,14 +97,14 @@ def learned(valuation: SetValuation, law: NoiseLaw, sizes: SampleSizes, chances:
         steered = replaced(plain, shifts=shifts, shares=shares)
         sample, intercepts = _sample(valuation, steered.on(number), sizes.pilot, chances)
     last = stages + _MOST_FURTHER_STAGES
-    return Learned(plain.on(last + 1), steered.on(last + 2), sample, intercepts, _are_rare(sample, chances))
+    return LearnedLaws(plain.on(last + 1), steered.on(last + 2), sample, intercepts, _are_rare(sample, chances))
 
 
 def _has_exposure(sample: PilotSample, chances: Array) -> bool:
     """Whether enough of its paths contribute to the CVA."""
     with np.errstate(all="ignore"):
         terms = sample.exposures[2] * (chances[:, None] * sample.weights[None])
-        return bool(effective_size(np.sum(terms, axis=0, dtype=float)) >= _ELITE * len(sample.weights))  # pyright: ignore[reportArgumentType]
+        return bool(effective_size(np.sum(terms, axis=0, dtype=float)) >= _ELITE * len(sample.weights))
 
 
 def _sample(valuation: SetValuation, law: NoiseLaw, paths: int, chances: Array) -> tuple[PilotSample, Any]:

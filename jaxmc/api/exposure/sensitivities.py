@@ -14,12 +14,12 @@ from jaxtyping import Array, Float
 
 from jaxmc.api.autodiff.rule import refusal
 from jaxmc.api.exposure.credit import Agreement, calibrated
-from jaxmc.api.exposure.netting import NettingSet
 from jaxmc.api.exposure.noise import NoiseLaw
 from jaxmc.api.exposure.result import CvaInputs
-from jaxmc.api.exposure.rights import LearnedRule, following
-from jaxmc.api.exposure.run import SampleSizes, trained
 from jaxmc.api.exposure.tasks import over_tasks
+from jaxmc.api.exposure.valuation import SampleSizes, trained
+from jaxmc.api.exposure.values.netting import NettingSet
+from jaxmc.api.exposure.values.rights import LearnedRule, following
 from jaxmc.core.checks import replaced
 from jaxmc.core.dual import array_library
 from jaxmc.core.errors import ArgumentError

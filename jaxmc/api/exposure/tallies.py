@@ -8,11 +8,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.api.exposure.credit import Agreement, path_default_chances
-from jaxmc.api.exposure.netting import SetValues
 from jaxmc.api.exposure.noise import NoiseLaw
 from jaxmc.api.exposure.pilot import PilotSample
-from jaxmc.api.exposure.run import SetValuation
 from jaxmc.api.exposure.tasks import over_tasks
+from jaxmc.api.exposure.valuation import SetValuation
+from jaxmc.api.exposure.values.netting import SetValues
 from jaxmc.core.dual import array_library, jit_if_traced
 from jaxmc.core.elementary import log
 from jaxmc.core.noise import StoredNoise
@@ -152,7 +152,7 @@ class MeanExposures(NamedTuple):
         return cls(values, deviations, paths * safe_ratio(exposures, safe_sqrt(squares)) ** 2, hits)
 
 
-class Quantiles(NamedTuple):
+class QuantileProfile(NamedTuple):
     """Of side × the uncovered value. `are_within` says whether the edges reach far enough."""
 
     values: Float[Array, " times"]

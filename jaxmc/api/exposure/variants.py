@@ -6,11 +6,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxmc.api.exposure.netting import SetLayout
 from jaxmc.api.exposure.noise import NoiseLaw
-from jaxmc.api.exposure.run import SetValuation
 from jaxmc.api.exposure.tallies import ExposureTally, Ruler, inverted, tally_chunk
 from jaxmc.api.exposure.tasks import over_tasks
+from jaxmc.api.exposure.valuation import SetValuation
+from jaxmc.api.exposure.values.netting import SetLayout
 from jaxmc.core.dual import array_library, jit_if_traced
 from jaxmc.core.numerics import safe_ratio
 

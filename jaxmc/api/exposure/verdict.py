@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.api.exposure.nested import Corrections
 from jaxmc.api.exposure.pilot import PilotSample
-from jaxmc.api.exposure.tallies import ExposureTally, MeanExposures, Quantiles
+from jaxmc.api.exposure.tallies import ExposureTally, MeanExposures, QuantileProfile
 from jaxmc.core.dual import array_library, jit_if_traced
 from jaxmc.core.numerics import matmul, safe_sqrt
 from jaxmc.core.results.status import Status
@@ -72,10 +72,10 @@ def mean_exposures(tallies: list[ExposureTally], paths: list[Any], are_rare: Arr
 
 @jit_if_traced
 def judged(evidence: SetEvidence) -> SetVerdict:
-    xp, losses, sample = array_library(evidence), evidence.losses, evidence.sample
+    xp, losses = array_library(evidence), evidence.losses
     means, tails = mean_exposures(evidence.tallies, evidence.paths, evidence.are_rare), evidence.tallies[0].tails
     assert tails is not None
-    quantiles = Quantiles.of(tails, evidence.edges, evidence.tail, evidence.rounding)
+    quantiles = QuantileProfile.of(tails, evidence.edges, evidence.tail, evidence.rounding)
 
     def with_cva(rows: Array) -> Array:
         """The four figures at each time end to end, and then the CVA."""

@@ -1,4 +1,4 @@
-"""An independent nested valuation under Black-Scholes: outer paths by SciPy's Sobol points, and inner means by quadrature.
+"""An independent nested valuation under Black-Scholes: outer paths from SciPy, and inner means by quadrature.
 
 All dates lie on a lattice of equal steps.
 """

@@ -10,7 +10,7 @@ import pytest
 from scipy.stats import norm
 
 import jaxmc as mc
-from jaxmc.api.exposure import regression
+from jaxmc.api.exposure.values import regression
 from jaxmc.core.programs import store
 from tests.api.exposure.lattice import Case, assert_near
 from tests.finance import rates

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmc.api.exposure.ledgers import ByFixing, ByNode, ledger_for, script_in, with_script
-from jaxmc.api.exposure.periods import FloatingPeriods, PeriodTable
-from jaxmc.api.exposure.trajectory import Stepper, Trajectory
+from jaxmc.api.exposure.values.ledgers import ByFixing, ByNode, ledger_for, script_in, with_script
+from jaxmc.api.exposure.values.periods import FloatingPeriods, PeriodTable
+from jaxmc.api.exposure.values.trajectory import StatePaths, Stepper
 from jaxmc.core.checks import replaced
 from jaxmc.core.numerics import least_rows, matmul, padded, take_rows
 from jaxmc.core.special import normal_cdf
@@ -32,7 +32,7 @@ _MOST_RECORDED = 12
 _RANKS = 3
 
 
-class Reading(NamedTuple):
+class TradeReading(NamedTuple):
     """Of one unit of a contract.
 
     Attributes:
@@ -51,7 +51,7 @@ class Reading(NamedTuple):
     first_payment: Float[Array, " paths"]
 
 
-class _Progress(NamedTuple):
+class _TradeProgress(NamedTuple):
     memory: Any
     due: Any
     """The present value of all that `observe` has given so far."""
@@ -80,7 +80,9 @@ class TradeReader(NamedTuple):
     ledger: ByFixing | ByNode | None
     swap: PeriodTable | None = None
 
-    def read(self, stepper: Stepper, trajectory: Trajectory, softness: Any = None, rows: Any = slice(None)) -> Reading:
+    def read(
+        self, stepper: Stepper, trajectory: StatePaths, softness: Any = None, rows: Any = slice(None)
+    ) -> TradeReading:
         """At those `rows` of the nodes. A `softness` turns jumps into ramps, so many standard deviations wide."""
         markets, times = stepper.markets(trajectory, self.points), stepper.arrivals.end
         final, at_nodes = take_rows(markets, -1), stepper.markets(trajectory, self.nodes[rows])
@@ -102,31 +104,33 @@ class TradeReader(NamedTuple):
         alive, to_come = (jnp.where(self.is_live[rows][:, None], own, 0) for own in (alive, total[None] - paid))
         state = jnp.concatenate([jax.vmap(self._market_rows)(at_nodes), state], axis=1)
         state = padded(state, -(-state.shape[1] // _ROWS_AT_ONCE) * _ROWS_AT_ONCE, axis=1)
-        return Reading(state, alive, to_come, at_nodes.discount, owed, first_payment)
+        return TradeReading(state, alive, to_come, at_nodes.discount, owed, first_payment)
 
-    def _run(self, stepper: Stepper, trajectory: Trajectory, markets: Market, bandwidth: Any) -> tuple[_Progress, Any]:
+    def _run(
+        self, stepper: Stepper, trajectory: StatePaths, markets: Market, bandwidth: Any
+    ) -> tuple[_TradeProgress, Any]:
         """The progress at maturity; and after each event, the memory's rows, `alive` and all that has been paid."""
         payoff, scheme, paths = self.payoff, stepper.scheme, markets.spots.shape[-1]
 
-        def observed(before: _Progress, market: Market, day: Any) -> _Progress:
+        def observed(before: _TradeProgress, market: Market, day: Any) -> _TradeProgress:
             memory, due = payoff.observe(before.memory, market._replace(bandwidth=bandwidth), day)
-            return _Progress(memory, accrued(before.due, due), _summarised(before.summary, market.spots))
+            return _TradeProgress(memory, accrued(before.due, due), _summarised(before.summary, market.spots))
 
-        def shown(progress: _Progress) -> tuple[Array, Array, Array]:
+        def shown(progress: _TradeProgress) -> tuple[Array, Array, Array]:
             alive, paid = instalments(payoff).standing(progress.memory)
             rows = [progress.summary, *(own for own in _rows_of(progress.memory) if not _is_long_record(own))]
             rows = [own.reshape(-1, paths).astype(markets.spots.dtype) for own in rows if own is not None]
             state = jnp.nan_to_num(jnp.concatenate([markets.spots[0, :0], *rows]), posinf=0, neginf=0)
             return state, *(jnp.zeros_like(markets.discount[0]) + own for own in (alive, accrued(paid, progress.due)))
 
-        def on_date(before: _Progress, event: tuple[Market, Any]) -> tuple[_Progress, Any]:
+        def on_date(before: _TradeProgress, event: tuple[Market, Any]) -> tuple[_TradeProgress, Any]:
             return (after := observed(before, *event)), shown(after)
 
-        def on_step(before: _Progress, event: tuple[Any, ...]) -> tuple[_Progress, Any]:
+        def on_step(before: _TradeProgress, event: tuple[Any, ...]) -> tuple[_TradeProgress, Any]:
             market, day, is_live, start, end, row, noise = event
             cuts = stepper.moves, len(noise) - 1
 
-            def watched() -> _Progress:
+            def watched() -> _TradeProgress:
                 interval, (moves, spare, last) = stepper.intervals.unpacked(row), jnp.split(noise, cuts)
                 bridge = scheme.bridge(scheme.ex_dividend(start, interval), end, interval, moves)
                 steps = bridge.steps or stepper.bridge_steps
@@ -140,7 +144,7 @@ class TradeReader(NamedTuple):
         summary = (
             jnp.stack([0 * today.spots, *[today.spots] * 3]) if any(map(_is_long_record, _rows_of(memory))) else None
         )
-        first = observed(_Progress(memory, None, summary), today, take_rows(self.calendar, 0))
+        first = observed(_TradeProgress(memory, None, summary), today, take_rows(self.calendar, 0))
         events = take_rows(markets, slice(1, None)), take_rows(self.calendar, slice(1, -1))
         if payoff.monitors.levels:
             ends = (take_rows(trajectory.states, own) for own in (slice(-1), slice(1, None)))
@@ -149,7 +153,7 @@ class TradeReader(NamedTuple):
         end, later = lax.scan(advance, first, events)
         return end, jax.tree.map(lambda row, rows: jnp.concatenate([row[None], rows]), shown(first), later)
 
-    def _settled(self, end: _Progress, market: Market, day: Any) -> tuple[Array, Any]:
+    def _settled(self, end: _TradeProgress, market: Market, day: Any) -> tuple[Array, Any]:
         """The present value of all that it pays, and the table of any ledger."""
         if self.ledger is None:
             return settled(self.payoff, end.memory, end.due, market, day), None

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.api.exposure.reading import Reading
+from jaxmc.api.exposure.values.reading import TradeReading
 from jaxmc.core import hardware
 from jaxmc.core.folding import when
 from jaxmc.core.numerics import matmul, mix, safe_ratio, safe_sqrt
@@ -31,7 +31,7 @@ _CONTROL_STRIDE = 4
 
 
 @stage
-def fitted(reading: Reading, motions: Float[Array, "nodes drivers paths"], is_live: Bool[Array, " nodes"]) -> Fit:
+def fitted(reading: TradeReading, motions: Float[Array, "nodes drivers paths"], is_live: Bool[Array, " nodes"]) -> Fit:
     """Stacked by node. `motions` are the standard normal moves of the drivers from each node to the next."""
 
     def retreat(later: Array, node: tuple[Any, ...]) -> tuple[Array, Fit]:
@@ -51,7 +51,7 @@ def fitted(reading: Reading, motions: Float[Array, "nodes drivers paths"], is_li
     ]
 
 
-def fitted_values(fits: Fit, reading: Reading, is_live: Array) -> Float[Array, "nodes paths"]:
+def fitted_values(fits: Fit, reading: TradeReading, is_live: Array) -> Float[Array, "nodes paths"]:
     """Of what is still to come, in the money of each node."""
 
     def at_node(node: tuple[Fit, Array, Array, Array]) -> Array:

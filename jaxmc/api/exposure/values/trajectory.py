@@ -18,7 +18,7 @@ from jaxmc.finance.paths import Paths
 from jaxmc.finance.scheme import Scheme
 
 
-class Trajectory(NamedTuple):
+class StatePaths(NamedTuple):
     """`states` has a row for today, and one for the end of each step."""
 
     states: Any
@@ -52,7 +52,7 @@ class Stepper(FastModule):
         return len(self.intervals.table)
 
     @stage
-    def trajectory(self, noise: Float[Array, "dim paths"]) -> Trajectory:
+    def trajectory(self, noise: Float[Array, "dim paths"]) -> StatePaths:
         scheme, by_step = self.scheme, noise.reshape(self.steps, -1, noise.shape[1])
 
         def advance(state: Any, step: tuple[Array, Array]) -> tuple[Any, Any]:
@@ -60,9 +60,9 @@ class Stepper(FastModule):
             return scheme.step(scheme.ex_dividend(state, interval), interval, normals[: self.moves]), state
 
         last, states = lax.scan(advance, scheme.start(noise.shape[1]), (self.intervals.table, by_step))
-        return Trajectory(jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), states, last), by_step)
+        return StatePaths(jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), states, last), by_step)
 
-    def markets(self, trajectory: Trajectory, points: Int[Array, " n"]) -> Market:
+    def markets(self, trajectory: StatePaths, points: Int[Array, " n"]) -> Market:
         """Stacked, with a discount for each path."""
 
         def market(state: Any, arrival: Interval) -> Market:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.api.early_exercise import simulate_exercise, under_rules
-from jaxmc.api.exposure.reading import RegressedTrade
+from jaxmc.api.exposure.values.reading import RegressedTrade
 from jaxmc.api.settings import Settings
 from jaxmc.core.checks import replaced
 from jaxmc.core.dual import array_library

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.api.exposure.netting import in_closed_form
-from jaxmc.api.exposure.rights import LearnedRule
+from jaxmc.api.exposure.values.netting import in_closed_form
+from jaxmc.api.exposure.values.rights import LearnedRule
 from jaxmc.core.checks import Check, enforce, require_instance
 from jaxmc.core.dual import array_library
 from jaxmc.core.errors import ArgumentError

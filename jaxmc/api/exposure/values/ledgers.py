@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.api.exposure.periods import Outstanding
+from jaxmc.api.exposure.values.periods import Outstanding
 from jaxmc.core.checks import replaced
 from jaxmc.core.elementary import exp
 from jaxmc.core.errors import ArgumentError

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmc.api.exposure.options import BondOptions, ExerciseRegions, OptionTable, SpotOptions, has_closed_form
-from jaxmc.api.exposure.periods import FloatingPeriods, PeriodTable
-from jaxmc.api.exposure.reading import Reading, RegressedTrade, TradeReader
-from jaxmc.api.exposure.regression import fitted_values
-from jaxmc.api.exposure.trajectory import Stepper, Trajectory
+from jaxmc.api.exposure.values.options import BondOptions, ExerciseRegions, OptionTable, SpotOptions, has_closed_form
+from jaxmc.api.exposure.values.periods import FloatingPeriods, PeriodTable
+from jaxmc.api.exposure.values.reading import RegressedTrade, TradeReader, TradeReading
+from jaxmc.api.exposure.values.regression import fitted_values
+from jaxmc.api.exposure.values.trajectory import StatePaths, Stepper
 from jaxmc.core.checks import replaced
 from jaxmc.core.functions import in_working_precision
 from jaxmc.core.module import FastModule
@@ -194,21 +194,21 @@ def _options(options: SpotOptions | BondOptions, model: Dynamics, quantities: Ar
     return *options.laid_out(model, quantities, times), grid.slots(Dates.of_knots(options.expiries)[0], times[0])
 
 
-def _rates(stepper: Stepper, trajectory: Trajectory, points: Array) -> Array:
+def _rates(stepper: Stepper, trajectory: StatePaths, points: Array) -> Array:
     """The `bond_factor` at those points, with a last axis for the paths."""
     rates = jax.vmap(lambda market: market.bond_factor[0])(stepper.markets(trajectory, points.ravel()))
     return rates.reshape(*points.shape, -1)
 
 
 def _swap_values(
-    stepper: Stepper, trajectory: Trajectory, nodes: Array, table: PeriodTable, entered: Any = None
+    stepper: Stepper, trajectory: StatePaths, nodes: Array, table: PeriodTable, entered: Any = None
 ) -> Array:
     rates = (_rates(stepper, trajectory, points) for points in (nodes, table.points))
     return table.values(stepper.arrivals.end[nodes], *rates, entered=entered)
 
 
 @stage
-def _in_closed_form(layout: SetLayout, trajectory: Trajectory) -> SetValues:
+def _in_closed_form(layout: SetLayout, trajectory: StatePaths) -> SetValues:
     markets = layout.stepper.markets(trajectory, layout.nodes)
     values = 0 * markets.discount
     if layout.periods is not None:
@@ -219,7 +219,7 @@ def _in_closed_form(layout: SetLayout, trajectory: Trajectory) -> SetValues:
 
 
 @stage
-def _entered(stepper: Stepper, trajectory: Trajectory, nodes: Array, softness: Any, swap: EnteredSwap) -> Array:
+def _entered(stepper: Stepper, trajectory: StatePaths, nodes: Array, softness: Any, swap: EnteredSwap) -> Array:
     expiry, side, boundary, deviation = swap.region
     gaps = side * (_rates(stepper, trajectory, swap.point) - boundary)
     shares = ramp(gaps, jax.lax.stop_gradient(deviation) * (0 if softness is None else softness), gaps > 0)
@@ -228,19 +228,19 @@ def _entered(stepper: Stepper, trajectory: Trajectory, nodes: Array, softness: A
 
 @stage
 def _exercised(
-    stepper: Stepper, trajectory: Trajectory, nodes: Array, swap: PeriodTable, reading: Reading
+    stepper: Stepper, trajectory: StatePaths, nodes: Array, swap: PeriodTable, reading: TradeReading
 ) -> SetValues:
     """A swaption's reader takes the swap's worth for a payment, and so tells when it is entered."""
     return SetValues(_swap_values(stepper, trajectory, nodes, swap, reading.first_payment), reading.discounts)
 
 
 @stage
-def read(reader: TradeReader, stepper: Stepper, trajectory: Trajectory, softness: Any) -> Reading:
+def read(reader: TradeReader, stepper: Stepper, trajectory: StatePaths, softness: Any) -> TradeReading:
     return reader.read(stepper, trajectory, softness)
 
 
 @stage
-def motions(stepper: Stepper, trajectory: Trajectory, nodes: Array, last: Array) -> Float[Array, "nodes drivers paths"]:
+def motions(stepper: Stepper, trajectory: StatePaths, nodes: Array, last: Array) -> Float[Array, "nodes drivers paths"]:
     """The standard normal move of each of the model's drivers from each node to the next, or to the `last` point."""
     steps, dt = jnp.arange(stepper.steps, dtype=nodes.dtype), stepper.arrivals.dt[1:]
     periods = jnp.where(steps < last, count_below(nodes, steps + 1) - 1, -1)
@@ -250,7 +250,7 @@ def motions(stepper: Stepper, trajectory: Trajectory, nodes: Array, last: Array)
 
 
 @stage
-def _regressed(fits: Fit, reading: Reading, is_live: Array, quantity: Array) -> SetValues:
+def _regressed(fits: Fit, reading: TradeReading, is_live: Array, quantity: Array) -> SetValues:
     regressed = quantity * fitted_values(fits, reading, is_live)
     values = regressed if reading.owed is None else regressed + quantity * reading.owed
     return SetValues(values, reading.discounts, regressed, quantity * safe_ratio(reading.to_come, reading.discounts))

@@ -7,12 +7,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxmc.api.exposure.credit import Agreement
-from jaxmc.api.exposure.netting import NettingSet, SetLayout, each, motions, read
 from jaxmc.api.exposure.noise import NoiseLaw
-from jaxmc.api.exposure.reading import Reading, TradeReader
-from jaxmc.api.exposure.regression import fitted
 from jaxmc.api.exposure.tasks import joined, over_tasks
-from jaxmc.api.exposure.trajectory import Stepper
+from jaxmc.api.exposure.values.netting import NettingSet, SetLayout, each, motions, read
+from jaxmc.api.exposure.values.reading import TradeReader, TradeReading
+from jaxmc.api.exposure.values.regression import fitted
+from jaxmc.api.exposure.values.trajectory import Stepper
 from jaxmc.core import hardware
 from jaxmc.core.tracing import to_host
 from jaxmc.engine.random.sobol import REPLICATES
@@ -84,7 +84,7 @@ def trained(layout: SetLayout, law: NoiseLaw, paths: int, softness: Any = None, 
 
 def _training_chunk(
     reader: TradeReader, stepper: Stepper, law: NoiseLaw, softness: Any, chunk: Any, replicate: Any
-) -> tuple[Reading, Array]:
+) -> tuple[TradeReading, Array]:
     trajectory = stepper.trajectory(law.drawn(replicate, chunk)[0])
     reading = read(reader, stepper, trajectory, softness)._replace(owed=None, first_payment=None)
     return reading, motions(stepper, trajectory, reader.nodes, reader.points[-1])

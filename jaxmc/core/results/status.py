@@ -78,8 +78,10 @@ _MESSAGES = {
     Status.OK: "The error bar can be trusted.",
     Status.INVALID_INPUT: "An input is out of range. Call again with throw=True to learn which.",
     Status.NON_FINITE: (
-        "The payoff, or a density, was NaN or infinite on some draw. Look for an overflow, the logarithm or root of a "
-        "negative number, or a local volatility that is negative or NaN. " + LOST_TAIL
+        "The payoff, a density or a derivative was NaN or infinite on some draw. If the price is finite and a Greek is "
+        "not, look for a root or a power of 0, whose slope is infinite, and floor it: jnp.maximum(x, 1e-12) ** p. "
+        "Otherwise look for an overflow, the logarithm or root of a negative number, or a local volatility that is "
+        "negative or NaN. " + LOST_TAIL
     ),
     Status.NO_HITS: "Every draw gave 0, so nothing is known about the error. " + _REACH + " " + LOST_TAIL,
     Status.HEAVY_TAIL: (

@@ -292,6 +292,20 @@ def test_a_theta_that_is_not_finite_has_that_status():
 
 
 @LONG
+def test_greeks_lost_to_a_root_of_zero_are_mended_as_their_warning_says():
+    def greeks_of_root(floor):
+        model = mc.SDE(1.0, lambda t, x: 0.0, lambda t, x: jnp.maximum(x, floor) ** 0.5)
+        return greeks(model, mc.European(1.0, 1.0), samples=1 << 14, steps=32)
+
+    with pytest.warns(mc.EstimateWarning, match=r"a power of 0.*jnp\.maximum\(x, 1e-12\)"):
+        bare = greeks_of_root(0.0)
+    floored = greeks_of_root(1e-12)
+    assert bare.price.ok
+    assert np.isfinite([floored.delta.value, floored.gamma.value, floored.theta.value]).all()
+    assert abs(floored.price.value - bare.price.value) < bare.price.stderr
+
+
+@LONG
 def test_the_bias_of_a_models_finite_difference_is_in_its_error():
     """At v0 = 0 the difference is one-sided, and so has a bias of the first order."""
     point = np.array([100.0, 0.0, 0.2, 0.4, 0.6, 0.0, 0.0, 0.0])

@@ -14,7 +14,7 @@ from tests.support import PAGES, ROOT, examples_of, free_port
 
 # .ci/run runs the blocks of `make`, and `make check-install` those of `pip`. The others need a cluster or Docker.
 ELSEWHERE = re.compile(r"^(make|pip|docker|srun|gcloud) ", re.MULTILINE)
-RUN_HERE = {"README.md": 1, "accelerators.md": 1, "books.md": 2, "reports.md": 1, "term-sheet.md": 4}
+RUN_HERE = {"README.md": 1, "accelerators.md": 1, "books.md": 2, "reports.md": 1, "term-sheet.md": 5}
 
 
 def commands_of(page):
@@ -103,11 +103,12 @@ def test_the_desks_book_gets_its_risk_and_a_second_run_traces_nothing(shell, tmp
 @pytest.mark.long
 def test_the_term_sheet_gets_the_price_and_the_buckets_that_its_page_shows(shell, tmp_path):
     shell("".join(commands_of("docs/term-sheet.md")))
-    prices, buckets = (csv.DictReader(text.splitlines()) for text in examples_of("docs/term-sheet.md", "text"))
+    prices, buckets, note = (csv.DictReader(text.splitlines()) for text in examples_of("docs/term-sheet.md", "text"))
     vegas = [row for row in loaded(tmp_path / "buckets.csv") if row["item"] == "implied_vol"]
     for shown, rows, figure, error in [
         (prices, loaded(tmp_path / "prices.csv"), "price", "stderr"),
         (buckets, vegas, "sensitivity", "sensitivity_stderr"),
+        (note, loaded(tmp_path / "note-price.csv"), "price", "stderr"),
     ]:
         for printed, row in zip(shown, rows, strict=True):
             assert row["status"] == "ok"

@@ -1,7 +1,7 @@
 """Heston's stochastic volatility."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxmc.core.checks import Check, Numbers, as_numbers, bounded, non_negative,
 from jaxmc.core.integrand import FiniteDifferences, Range
 from jaxmc.core.numerics import safe_sqrt, working_dtype
 from jaxmc.finance.interval import Interval
-from jaxmc.finance.market import Bridge, Market, Shock
+from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import LawHints, Needs
 from jaxmc.finance.models.correlation import as_correlation, correlation_range
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
@@ -22,27 +22,11 @@ from jaxmc.finance.models.equity import LEAST_SHOCK, CorrelatedModel, Diffusion,
 from jaxmc.finance.models.quadratic_exponential import TINY, square_root_differences
 from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.models.stochastic_vol.correlated import CorrelatedAndersen
-from jaxmc.finance.models.stochastic_vol.steps import HestonStep, Pooling, leaves_zero, limited, trapezoid_vols
+from jaxmc.finance.models.stochastic_vol.pooling import PooledScheme, PooledState, Pooling
+from jaxmc.finance.models.stochastic_vol.steps import HestonStep, leaves_zero, limited, trapezoid_vols
 from jaxmc.finance.scheme import GridPlan, Scheme
 
 _VARIANCE = "v0", "kappa", "theta", "xi", "rho"
-
-
-class _HestonState(NamedTuple):
-    """Given the variance's path, the rest of log S is Gaussian, so one normal serves from one look to the next.
-
-    That normal is the whole move of the second driver, which is the first that a shift or Sobol points act on.
-    """
-
-    settled: Float[Array, " paths"]
-    variance: Float[Array, " paths"]
-    spread: Float[Array, " paths"]
-    """The variance of the Gaussian part since the last look."""
-    normal: Float[Array, " paths"]
-
-    @property
-    def pending(self) -> Array:
-        return safe_sqrt(self.spread) * self.normal
 
 
 class SquareRootVariance(EquityModel):
@@ -188,14 +172,13 @@ class Heston(SquareRootVariance, CorrelatedModel):
         return own._replace(ranges=[*own.ranges, rho, correlation_range(self.correlation, self.assets)])
 
 
-class Andersen(Diffusion):
+class Andersen(PooledScheme, Diffusion):
     """The quadratic-exponential scheme with the martingale correction."""
 
     v0: Float[Array, ""]
     theta: Float[Array, ""]
     xi: Float[Array, ""]
     rho: Float[Array, ""]
-    pools_normal: ClassVar[bool] = True
 
     def __init__(self, model: SquareRootVariance) -> None:
         super().__init__(model)
@@ -214,45 +197,31 @@ class Andersen(Diffusion):
         numbers = model.kappa.reshape(()), self.theta, self.xi, self.rho
         return HestonStep.of(model.carry(intervals)[:, 0], intervals.dt, *numbers), Pooling.of(intervals)
 
-    def start(self, paths: int) -> _HestonState:
+    def start(self, paths: int) -> PooledState:
         zeros = jnp.zeros(paths, working_dtype())
-        return _HestonState(zeros, zeros + self.v0, zeros, zeros)
+        return PooledState(zeros, zeros + self.v0, zeros, zeros)
 
-    def step(self, state: _HestonState, interval: Interval, noise: Array) -> _HestonState:
+    def step(self, state: PooledState, interval: Interval, noise: Array) -> PooledState:
         law, pooling = interval.terms
-        variance, move, spread = law.draw(state.variance, self.theta, self.xi, noise[0])
-        return _HestonState(
-            state.settled + (move + jnp.where(pooling.follows_look, state.pending, 0)),
-            variance,
-            jnp.where(pooling.follows_look, 0, state.spread) + spread,
-            pooling.added(state.normal, noise[1]),
-        )
+        variance, mean, spread = law.draw(state.variance, self.theta, self.xi, noise[0])
+        return state.stepped(pooling, variance, mean, spread, noise[1])
 
-    def innovations(self, before: _HestonState, after: _HestonState, interval: Interval, noise: Array) -> Array:
+    def innovations(self, before: PooledState, after: PooledState, interval: Interval, noise: Array) -> Array:
         """Near 0 the next variance is far from linear in its normal."""
         law = interval.terms[0]
         own = safe_sqrt(law.ends * (before.variance + after.variance)) * noise[1]
         return jnp.stack([after.variance - law.mean(before.variance, self.theta), own])
 
-    def log_returns(self, state: _HestonState) -> Array:
-        return (state.settled + state.pending)[None]
-
-    def shifted(self, state: _HestonState, moves: Array) -> _HestonState:
-        return state._replace(settled=state.settled + moves[0])
-
-    def market(self, state: _HestonState, interval: Interval) -> Market:
+    def market(self, state: PooledState, interval: Interval) -> Market:
         return super().market(state, interval)._replace(factors=state.variance[None])
 
-    def bridge(self, before: _HestonState, after: _HestonState, interval: Interval, noise: Array) -> Bridge:
+    def bridge(self, before: PooledState, after: PooledState, interval: Interval, noise: Array) -> Bridge:
         return Bridge(
             self.market(before, interval.previous), (before.variance + after.variance)[None] * (interval.dt / 2)
         )
 
-    def integrated_vols(self, before: _HestonState, after: _HestonState, interval: Interval, noise: Array) -> Array:
+    def integrated_vols(self, before: PooledState, after: PooledState, interval: Interval, noise: Array) -> Array:
         return trapezoid_vols(before.variance, after.variance, interval)[None]
-
-    def shock(self, before: Any, after: _HestonState, interval: Interval, noise: Array) -> Any:
-        return Shock(after.normal, safe_sqrt(after.spread)[None]), lambda normal: after._replace(normal=normal)
 
     def has_wide_shocks(self, model: SquareRootVariance, intervals: Interval) -> Any:
         """A variance that stays at 0 from one date to the next leaves no shock at all."""
@@ -269,5 +238,5 @@ class SkewedAndersen(Andersen):
     def plan(cls, model: SquareRootVariance) -> GridPlan:
         return super().plan(model)._replace(order=2)
 
-    def bridge(self, before: _HestonState, after: _HestonState, interval: Interval, noise: Array) -> Bridge:
+    def bridge(self, before: PooledState, after: PooledState, interval: Interval, noise: Array) -> Bridge:
         return super().bridge(before, after, interval, noise)._replace(skew=self.rho * self.xi * interval.dt)

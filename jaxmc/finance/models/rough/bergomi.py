@@ -23,7 +23,7 @@ from jaxmc.core.checks import (
 from jaxmc.core.elementary import exp, log
 from jaxmc.core.numerics import mix_widening, safe_ratio, safe_sqrt, sum_rows, working_dtype
 from jaxmc.finance.interval import Interval
-from jaxmc.finance.market import Bridge, Market, Shock
+from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import LawHints, Needs
 from jaxmc.finance.models.curves import (
     Curve,
@@ -38,9 +38,9 @@ from jaxmc.finance.models.curves import (
     mapped,
 )
 from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
-from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel, EquityScheme
+from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel
 from jaxmc.finance.models.rough.kernel import FACTORS, Projection, power, step_leverage
-from jaxmc.finance.models.stochastic_vol.steps import Pooling
+from jaxmc.finance.models.stochastic_vol.pooling import PooledScheme, PooledState, Pooling
 from jaxmc.finance.scheme import GridPlan, Scheme
 
 # No run meets a path that lies so many standard deviations out.
@@ -137,19 +137,10 @@ class RoughBergomi(EquityModel):
         return replaced(self, xi0=xi0, rate=lifted(self.rate, rate))
 
 
-class _RoughState(NamedTuple):
-    """As under `Heston`, one normal gives the Gaussian part of log S, of variance `spread`, since the last look."""
-
-    settled: Float[Array, " paths"]
-    spread: Float[Array, " paths"]
-    normal: Float[Array, " paths"]
-    log_variance: Float[Array, " paths"]
-    """Of the mean of v over the last step."""
+class _RoughVariance(NamedTuple):
+    log_mean: Float[Array, " paths"]
+    """The logarithm of the mean of v over the last step."""
     factors: Float[Array, "factors paths"]
-
-    @property
-    def pending(self) -> Array:
-        return safe_sqrt(self.spread) * self.normal
 
 
 class _RoughTerms(NamedTuple):
@@ -169,7 +160,7 @@ class _RoughTerms(NamedTuple):
     pooling: Pooling
 
 
-class HybridMultifactor(EquityScheme):
+class HybridMultifactor(PooledScheme):
     """Keeps of the variance only its mean given the increments of W, and of the rest the moments that bear on prices.
 
     Write z for the step's increment as a standard normal, and L(x) for exp(x − Var x / 2). The mean of v over the step
@@ -235,45 +226,34 @@ class HybridMultifactor(EquityScheme):
             Pooling.of(intervals),
         )
 
-    def start(self, paths: int) -> _RoughState:
+    def start(self, paths: int) -> PooledState:
         zeros = jnp.zeros(paths, working_dtype())
-        return _RoughState(zeros, zeros, zeros, zeros + log(self.v0), jnp.zeros((FACTORS, paths), zeros.dtype))
+        variance = _RoughVariance(zeros + log(self.v0), jnp.zeros((FACTORS, paths), zeros.dtype))
+        return PooledState(zeros, variance, zeros, zeros)
 
-    def step(self, state: _RoughState, interval: Interval, noise: Array) -> _RoughState:
+    def step(self, state: PooledState, interval: Interval, noise: Array) -> PooledState:
         terms: _RoughTerms = interval.terms
         (z, n, u), b, c, d = noise, terms.tilt, terms.residual_tilt, terms.spread_tilt
-        log_vol = hardware.stored(mix_widening(terms.reads, state.factors))
+        log_vol = hardware.stored(mix_widening(terms.reads, state.variance.factors))
         linear, residual = terms.linear * exp(log_vol), terms.residual * exp(log_vol + c / 2 * (z - c / 2))
         square, spread = linear * b / 2, 2 * residual**2 * exp(d * (u - d / 2))
         # The drift of log S moves with z too. This factor on z stands for that, and keeps the forward.
         stretch = jnp.sqrt((1 - 2 * square) * (1 - 4 * b**2 * square / (6 - 9 * square)))
         move = linear * (stretch * z - linear / 2) + square * (z * z - 1 - square) + residual * (u - residual / 2)
-        is_new = terms.pooling.follows_look
-        return _RoughState(
-            state.settled + (terms.carry + move - spread / 2 + jnp.where(is_new, state.pending, 0)),
-            jnp.where(is_new, 0, state.spread) + spread,
-            terms.pooling.added(state.normal, n),
-            jnp.where(interval.dt > 0, terms.log_variance + 2 * log_vol + b * z, state.log_variance),
-            terms.decays[:, None] * state.factors + terms.gains[:, None] * z[None],
+        variance = _RoughVariance(
+            jnp.where(interval.dt > 0, terms.log_variance + 2 * log_vol + b * z, state.variance.log_mean),
+            terms.decays[:, None] * state.variance.factors + terms.gains[:, None] * z[None],
         )
+        return state.stepped(terms.pooling, variance, terms.carry + move - spread / 2, spread, n)
 
-    def log_returns(self, state: _RoughState) -> Array:
-        return (state.settled + state.pending)[None]
-
-    def shifted(self, state: _RoughState, moves: Array) -> _RoughState:
-        return state._replace(settled=state.settled + moves[0])
-
-    def market(self, state: _RoughState, interval: Interval) -> Market:
-        factors = jnp.stack([exp(state.log_variance), sum_rows(state.factors)])
+    def market(self, state: PooledState, interval: Interval) -> Market:
+        factors = jnp.stack([exp(state.variance.log_mean), sum_rows(state.variance.factors)])
         return super().market(state, interval)._replace(factors=factors)
 
-    def bridge(self, before: _RoughState, after: _RoughState, interval: Interval, noise: Array) -> Bridge:
-        vol = exp(after.log_variance / 2)[None]
+    def bridge(self, before: PooledState, after: PooledState, interval: Interval, noise: Array) -> Bridge:
+        vol = exp(after.variance.log_mean / 2)[None]
         start = self.market(before, interval.previous)
         return Bridge(start, vol**2 * interval.dt, skew=interval.terms.bridge_skew * vol)
-
-    def shock(self, before: Any, after: _RoughState, interval: Interval, noise: Array) -> Any:
-        return Shock(after.normal, safe_sqrt(after.spread)[None]), lambda normal: after._replace(normal=normal)
 
     def has_wide_shocks(self, model: RoughBergomi, intervals: Interval) -> Any:
         return 1 - model.rho**2 > 1.5 * LEAST_SHOCK**2

@@ -23,7 +23,8 @@ from jaxmc.finance.models.jump_times import by_waiting_times
 from jaxmc.finance.models.merton import jump_checks, jumps_may_be_rare
 from jaxmc.finance.models.poisson import Quantiles
 from jaxmc.finance.models.rates.hull_white import HullWhite
-from jaxmc.finance.models.stochastic_vol.steps import HestonStep, Pooling
+from jaxmc.finance.models.stochastic_vol.pooling import Pooling
+from jaxmc.finance.models.stochastic_vol.steps import HestonStep
 from jaxmc.finance.scheme import GridPlan, Scheme
 
 # Rearranging the jumps takes a product over the steps for each period.

@@ -13,7 +13,8 @@ from jaxmc.finance.market import Bridge, Market, Shock
 from jaxmc.finance.models.base import column
 from jaxmc.finance.models.correlation import Root, common_direction, correlate, correlation_root
 from jaxmc.finance.models.equity import LEAST_SHOCK, Diffusion
-from jaxmc.finance.models.stochastic_vol.steps import HestonStep, Pooling, leaves_zero, limited, trapezoid_vols
+from jaxmc.finance.models.stochastic_vol.pooling import Pooling
+from jaxmc.finance.models.stochastic_vol.steps import HestonStep, leaves_zero, limited, trapezoid_vols
 from jaxmc.finance.scheme import GridPlan
 
 _Rows = Float[Array, "assets paths"]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxmc.core.checks import inspectable
 from jaxmc.core.numerics import safe_ratio, safe_sqrt
@@ -45,26 +45,6 @@ class HestonStep(NamedTuple):
         after, exponent = Transition(mean, xi * deviation / (mean + TINY), self.leverage * deviation).draw(normal)
         spread = self.ends * (variance + after)
         return after, self.carry + exponent - spread / 2, spread
-
-
-class Pooling(NamedTuple):
-    """Adds up the normals of the steps from one look at the market to the next, into one standard normal."""
-
-    follows_look: Bool[Array, "*steps"]
-    share: Float[Array, "*steps"]
-    """A step's weight in that normal."""
-
-    @classmethod
-    def of(cls, intervals: Interval) -> Self:
-        follows_look = jnp.append(True, intervals.is_seen[:-1])
-        start, end, dt = lax.stop_gradient((intervals.start, intervals.end, intervals.dt))
-        last_look = lax.cummax(jnp.where(follows_look, start, start[0]))
-        next_look = lax.cummin(jnp.where(intervals.is_seen, end, end[-1]), reverse=True)
-        return cls(follows_look, jnp.sqrt(safe_ratio(dt, next_look - last_look)))
-
-    def added(self, total: Array, term: Array) -> Array:
-        """To a weighted sum since the last look."""
-        return jnp.where(self.follows_look, 0, total) + self.share * term
 
 
 def limited(plan: GridPlan, model: Any) -> GridPlan:

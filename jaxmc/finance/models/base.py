@@ -139,6 +139,22 @@ class Dynamics(Model, Checked):
         return None
 
 
+class BondDynamics(Dynamics):
+    """Its rate is random, and its bonds have closed forms."""
+
+    @property
+    def has_random_rates(self) -> bool:
+        return True
+
+    @property
+    def has_bonds(self) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def bond_terms(self, starts: Array, ends: Array, today: Any) -> BondTerms:
+        """As in `Dynamics`, whose own holds only for a known rate."""
+
+
 def column(values: Array) -> Float[Array, "#assets #paths"]:
     """A number or an entry per asset, shaped to broadcast over paths."""
     return values if values.ndim == 2 else values.reshape(-1, 1)

@@ -15,7 +15,7 @@ from jaxmc.core.numerics import safe_sqrt, working_dtype
 from jaxmc.finance.bonds import BondTerms
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market
-from jaxmc.finance.models.base import Dynamics, LawHints, Needs
+from jaxmc.finance.models.base import BondDynamics, LawHints, Needs
 from jaxmc.finance.models.quadratic_exponential import (
     SWITCH,
     TINY,
@@ -37,7 +37,7 @@ class _RateState(NamedTuple):
     """The integral of the rate, less the trapezoid's last half: `rate × dt / 2`."""
 
 
-class CIR(Dynamics):
+class CIR(BondDynamics):
     """The short rate dr = kappa (theta − r) dt + vol √r dW, which also does the discounting.
 
     By default each step has the exact mean and variance, by the QE scheme of Andersen, "Simple and efficient
@@ -84,14 +84,6 @@ class CIR(Dynamics):
 
     def scheme(self, needs: Needs) -> type[Scheme]:
         return FullTruncation if needs.is_plain else _MomentMatching
-
-    @property
-    def has_random_rates(self) -> bool:
-        return True
-
-    @property
-    def has_bonds(self) -> bool:
-        return True
 
     def bond_terms(self, starts: Array, ends: Array, today: Array) -> BondTerms:
         """Cox, Ingersoll and Ross, "A theory of the term structure of interest rates", arranged to hold at vol = 0."""

@@ -21,7 +21,7 @@ from jaxmc.finance.bonds import BondTerms
 from jaxmc.finance.grid import latest
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market
-from jaxmc.finance.models.base import Dynamics, LawHints, Needs
+from jaxmc.finance.models.base import BondDynamics, LawHints, Needs
 from jaxmc.finance.models.curves import (
     Curve,
     Piecewise,
@@ -43,7 +43,7 @@ from jaxmc.finance.scheme import Scheme
 _SERIES_RADIUS, _SERIES_TERMS = 0.5, 14
 
 
-class HullWhite(Dynamics):
+class HullWhite(BondDynamics):
     """The short rate dr = (θ(t) − reversion × r) dt + vol dW, with θ such that bonds have today's prices.
 
     Hull and White, "Pricing interest-rate-derivative securities". The rate and its integral are jointly Gaussian, and
@@ -103,14 +103,6 @@ class HullWhite(Dynamics):
 
     def discount(self, times: Array) -> Array:
         return discount_factors(self.rate, times)
-
-    @property
-    def has_random_rates(self) -> bool:
-        return True
-
-    @property
-    def has_bonds(self) -> bool:
-        return True
 
     def bond_terms(self, starts: Array, ends: Array, today: Array) -> BondTerms:
         slopes = _decayed(self.reversion, ends - starts)

@@ -18,7 +18,7 @@ from jaxmc.core.numerics import matmul, mix, safe_ratio, safe_sqrt, working_dtyp
 from jaxmc.finance.bonds import BondTerms
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market
-from jaxmc.finance.models.base import LawHints, Needs
+from jaxmc.finance.models.base import BondDynamics, LawHints, Needs
 from jaxmc.finance.models.curves import Curve, knots_of
 from jaxmc.finance.models.dividends import CashDividends
 from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel, EquityScheme
@@ -33,7 +33,7 @@ _STEPS_PER_MEMORY = 8
 _LEAST_VARIANCE = 1e-12
 
 
-class Hybrid(EquityModel):
+class Hybrid(EquityModel, BondDynamics):
     """`given` is the user's model, whose `rate` is a `HullWhite`."""
 
     given: Any
@@ -125,14 +125,6 @@ class Hybrid(EquityModel):
     def mandatory_times(self) -> Any:
         """The asset's normal stands for its Brownian motion only where its volatility is constant."""
         return self.equity.mandatory_times() or knots_of(getattr(self.given, "vol", None))
-
-    @property
-    def has_random_rates(self) -> bool:
-        return True
-
-    @property
-    def has_bonds(self) -> bool:
-        return True
 
     def bond_terms(self, starts: Array, ends: Array, today: Array) -> BondTerms:
         return self.short_rate.bond_terms(starts, ends, today)

@@ -18,26 +18,25 @@ from jaxmc.core.checks import (
     replaced,
     require_rank,
 )
-from jaxmc.core.integrand import FiniteDifferences
 from jaxmc.finance.interval import Interval
-from jaxmc.finance.models.base import LawHints, Needs, column
+from jaxmc.finance.models.base import Needs, column
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.correlation import joint_check
 from jaxmc.finance.models.curves import Curve, Piecewise, as_curve, curve_checks, knots_of, lifted, weighted_sum
-from jaxmc.finance.models.dividends import CashDividends
 from jaxmc.finance.models.equity import EquityModel, EquityScheme
 from jaxmc.finance.models.heston import SquareRootVariance
 from jaxmc.finance.models.local_vol import LocalVol
 from jaxmc.finance.models.merton import Merton
 from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.models.stochastic_local.model import StochasticLocalVol
+from jaxmc.finance.models.wrapper import ModelWrapper
 from jaxmc.finance.scheme import GridPlan, Scheme, derived_scheme
 
 _WITH_KNOWN_VOLS = BlackScholes, Merton
 _WITH_RANDOM_VOLS = LocalVol, SquareRootVariance, StochasticLocalVol
 
 
-class Quanto(EquityModel):
+class Quanto(ModelWrapper):
     """A model whose payoffs are paid in another currency, one unit for each of its own.
 
     The spots keep their dynamics, but each drift falls by correlation × σ × fx_vol, where σ is the spot's volatility
@@ -89,8 +88,8 @@ class Quanto(EquityModel):
         return replaced(self, model=self.model.as_dynamics())
 
     @property
-    def spot(self) -> Array:
-        return self.model.spot
+    def _inner(self) -> EquityModel:
+        return self.model
 
     @property
     def dividend(self) -> Curve:
@@ -101,45 +100,8 @@ class Quanto(EquityModel):
             terms.append((self.correlation * self.fx_vol, model.vol))
         return weighted_sum(terms)
 
-    @property
-    def cash_dividends(self) -> CashDividends | None:
-        return self.model.cash_dividends
-
-    @property
-    def assets(self) -> int:
-        return self.model.assets
-
-    @property
-    def drivers(self) -> int:
-        return self.model.drivers
-
-    @property
-    def default_steps(self) -> int | None:
-        return self.model.default_steps
-
-    def mandatory_times(self) -> Any:
-        return self.model.mandatory_times()
-
     def scheme(self, needs: Needs) -> type[Scheme]:
         return _adjusted(self.model.scheme(needs))
-
-    def law_hints(self, maturity: Array) -> LawHints:
-        return self.model.law_hints(maturity)
-
-    @property
-    def discontinuity(self) -> str | None:
-        return self.model.discontinuity
-
-    @property
-    def finite_differences(self) -> FiniteDifferences | None:
-        return self.model.finite_differences
-
-    @property
-    def zero_bumps(self) -> tuple[Any, Any]:
-        return self.model.zero_bumps
-
-    def least_vols(self, times: Array) -> Array | None:
-        return self.model.least_vols(times)
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, model=self.model.bumped(vol, jnp.zeros_like(rate)), rate=lifted(self.rate, rate))

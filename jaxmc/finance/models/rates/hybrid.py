@@ -13,16 +13,15 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, inspectable, replaced
 from jaxmc.core.functions import in_working_precision
-from jaxmc.core.integrand import FiniteDifferences
 from jaxmc.core.numerics import matmul, mix, safe_ratio, safe_sqrt, working_dtype
 from jaxmc.finance.bonds import BondTerms
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import BondDynamics, LawHints, Needs
 from jaxmc.finance.models.curves import Curve, knots_of
-from jaxmc.finance.models.dividends import CashDividends
 from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel, EquityScheme
 from jaxmc.finance.models.rates.hull_white import HullWhite, RateExcess, RateStep
+from jaxmc.finance.models.wrapper import ModelWrapper
 from jaxmc.finance.scheme import GridPlan, Jumping, Scheme, derived_scheme
 
 # How far rounding may take a valid correlation matrix from semi-definiteness.
@@ -33,7 +32,7 @@ _STEPS_PER_MEMORY = 8
 _LEAST_VARIANCE = 1e-12
 
 
-class Hybrid(EquityModel, BondDynamics):
+class Hybrid(ModelWrapper, BondDynamics):
     """`given` is the user's model, whose `rate` is a `HullWhite`."""
 
     given: Any
@@ -42,6 +41,10 @@ class Hybrid(EquityModel, BondDynamics):
         self.given = given
 
     def as_given(self) -> EquityModel:
+        return self.given
+
+    @property
+    def _inner(self) -> EquityModel:
         return self.given
 
     @property
@@ -58,48 +61,13 @@ class Hybrid(EquityModel, BondDynamics):
         return self.short_rate.rate
 
     @property
-    def spot(self) -> Array:
-        return self.given.spot
-
-    @property
-    def dividend(self) -> Curve:
-        return self.given.dividend
-
-    @property
-    def cash_dividends(self) -> CashDividends | None:
-        return self.given.cash_dividends
-
-    @property
-    def assets(self) -> int:
-        return self.given.assets
-
-    @property
     def drivers(self) -> int:
         return self.given.drivers + self.short_rate.drivers
-
-    @property
-    def default_steps(self) -> int | None:
-        return self.given.default_steps
-
-    @property
-    def discontinuity(self) -> str | None:
-        return self.given.discontinuity
-
-    @property
-    def finite_differences(self) -> FiniteDifferences | None:
-        return self.given.finite_differences
-
-    @property
-    def zero_bumps(self) -> tuple[Any, Any]:
-        return self.given.zero_bumps
 
     @property
     def vol_reversion(self) -> Any:
         """The fastest of any random variance."""
         return inspectable(getattr(self.given, "kappa", 0.0))[1].max()
-
-    def least_vols(self, times: Array) -> Array | None:
-        return self.given.least_vols(times)
 
     def checks(self) -> Iterator[Check]:
         yield from self.given.checks()

@@ -15,7 +15,6 @@ from jaxmc.core.elementary import exp
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.functions.smoothness import SPOTS, TIME
-from jaxmc.core.integrand import FiniteDifferences
 from jaxmc.core.numerics import safe_sqrt, working_dtype
 from jaxmc.finance.implied.surface import local_fits
 from jaxmc.finance.interval import Interval
@@ -23,7 +22,6 @@ from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import LawHints, Needs, column
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.curves import Curve
-from jaxmc.finance.models.dividends import CashDividends
 from jaxmc.finance.models.equity import LEAST_SHOCK, RUIN, Diffusion, EquityModel
 from jaxmc.finance.models.heston import Heston
 from jaxmc.finance.models.quadratic_exponential import SWITCH
@@ -31,13 +29,14 @@ from jaxmc.finance.models.stochastic_local.particles import PARTICLES, fitted_le
 from jaxmc.finance.models.stochastic_local.variance import LeveredStep
 from jaxmc.finance.models.stochastic_vol.steps import trapezoid_vols
 from jaxmc.finance.models.vol_grid import VolGrid, interpolated
+from jaxmc.finance.models.wrapper import ModelWrapper
 from jaxmc.finance.scheme import GridPlan, Scheme
 
 # The multiples of today's spot at which a function's least value is looked for.
 _PROBED_SPOTS = np.geomspace(1 / 4, 4, 65)
 
 
-class StochasticLocalVol(EquityModel):
+class StochasticLocalVol(ModelWrapper):
     """Heston's model with its volatility multiplied by a leverage L. The Feller condition need not hold.
 
         dS / S = (rate − dividend) dt + L(t, S) √v dW,    dv = kappa (theta − v) dt + xi √v dZ,    d⟨W, Z⟩ = rho dt
@@ -63,8 +62,6 @@ class StochasticLocalVol(EquityModel):
     heston: Heston
     leverage: VolGrid | UserFunction | Program
     continuous: bool = eqx.field(static=True)
-
-    default_steps: ClassVar[int] = 256
 
     def __init__(
         self, heston: Heston, leverage: Callable[[Array, Array], ArrayLike] | VolGrid, continuous: bool = False
@@ -119,24 +116,12 @@ class StochasticLocalVol(EquityModel):
         return cls(heston, fitted_leverage(heston, local, key, particles))
 
     @property
-    def spot(self) -> Array:
-        return self.heston.spot
+    def _inner(self) -> EquityModel:
+        return self.heston
 
     @property
     def rate(self) -> Curve:
         return self.heston.rate
-
-    @property
-    def dividend(self) -> Curve:
-        return self.heston.dividend
-
-    @property
-    def cash_dividends(self) -> CashDividends | None:
-        return self.heston.cash_dividends
-
-    @property
-    def drivers(self) -> int:
-        return 2
 
     def checks(self) -> Iterator[Check]:
         yield from self.heston.checks()
@@ -170,13 +155,6 @@ class StochasticLocalVol(EquityModel):
         """A constant leverage L gives Heston's model with L × xi, and a larger one gives heavier tails."""
         least = self.least_leverage(maturity * np.linspace(0, 1, 9, dtype=maturity.dtype))
         return replaced(self.heston, xi=least * self.heston.xi).law_hints(maturity)
-
-    @property
-    def finite_differences(self) -> FiniteDifferences | None:
-        return self.heston.finite_differences
-
-    def least_vols(self, times: Array) -> Array | None:
-        return self.heston.least_vols(times)
 
     def bumped(self, vol: Array, rate: Array) -> Self:
         return replaced(self, heston=self.heston.bumped(vol, rate))

@@ -16,6 +16,7 @@ from jaxmc.book.structures import Structure, as_working_type
 from jaxmc.book.valuation import REFUSED, Inputs, Purpose, Valuation, valuation
 from jaxmc.core import hardware
 from jaxmc.core.errors import ArgumentError
+from jaxmc.core.numerics import take_rows
 from jaxmc.core.programs import stage
 from jaxmc.core.results.status import Status
 from jaxmc.core.tracing import fetched
@@ -88,7 +89,7 @@ class Pricer:
     def _together(self, trades: Sequence[Inputs]) -> list[Valuation]:
         numbers, keys = zip(*trades, strict=True)
         stacked = jax.tree.map(lambda *rows: as_working_type(rows), *numbers), np.stack(keys)
-        filled = _rows(stacked, np.arange(self.capacity) % len(trades))
+        filled = take_rows(stacked, np.arange(self.capacity) % len(trades))
         results = _batch(self._kind, self._attempt, self._width, self._chunk, np.int32(len(trades)), filled)
         columns, layout = jax.tree.flatten(fetched(results))
         return [layout.unflatten(row) for row in zip(*(column[: len(trades)] for column in columns), strict=True)]
@@ -140,16 +141,12 @@ def trades_at_once(dim: int, paths: int, with_greeks: bool) -> tuple[int, int | 
 def _batch(kind: _Kind, attempt: Attempt, width: int, chunk: int | None, count: Any, inputs: Inputs) -> Valuation:
     """The first `count` rows, `width` at a time. The count is traced, so batches of any size share a program."""
     priced = jax.jit(functools.partial(valuation, kind.structure, attempt, kind.purpose, chunk_size=chunk))
-    shapes = jax.eval_shape(priced, _rows(inputs, 0))
+    shapes = jax.eval_shape(priced, take_rows(inputs, 0))
     blank = jax.tree.map(lambda shape: jnp.zeros((len(inputs[1]), *shape.shape), shape.dtype), shapes)
 
     def advance(index: Array, results: Valuation) -> Valuation:
         places = index if width == 1 else index * width + jnp.arange(width, dtype=index.dtype)
-        new = (priced if width == 1 else jax.vmap(priced))(_rows(inputs, places))
+        new = (priced if width == 1 else jax.vmap(priced))(take_rows(inputs, places))
         return jax.tree.map(lambda rows, own: rows.at[places].set(own), results, new)
 
     return lax.fori_loop(np.int32(0), -(-count // width), advance, blank)
-
-
-def _rows(tree: Any, places: Any) -> Any:
-    return jax.tree.map(lambda array: array[places], tree)

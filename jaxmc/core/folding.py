@@ -16,7 +16,7 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import replaced, unchecked
 from jaxmc.core.module import FastModule
 from jaxmc.core.noise import Blocks
-from jaxmc.core.numerics import padded, working_dtype
+from jaxmc.core.numerics import padded, row_of, with_row, working_dtype
 from jaxmc.core.programs import host_stage, stage
 from jaxmc.core.threads import scan_in_threads
 from jaxmc.core.tracing import is_traced
@@ -71,14 +71,6 @@ class StepTable(FastModule):
 
     def row(self, index: Any) -> Any:
         return self.unpacked(row_of(self.table, index))
-
-
-def row_of(table: Array, index: Any) -> Array:
-    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
-
-
-def with_row(table: Array, row: Array, index: Any) -> Array:
-    return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
 
 
 def normals_of_step(noise: Array, drivers: int) -> Float[Array, "drivers paths"]:
@@ -194,7 +186,7 @@ def _forward(fold: Fold, start: Any, schedule: StepTable, noise: Array) -> tuple
 
     def advance(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         state, states = carry
-        states = jax.tree.map(lambda rows, row: with_row(rows, row, index), states, state)
+        states = with_row(states, state, index)
         return _stepped(fold, state, schedule, row_of(schedule.table, index), row_of(by_step, index)), states
 
     blank = jax.tree.map(lambda leaf: jnp.zeros((len(by_step), *leaf.shape), leaf.dtype), start)
@@ -208,7 +200,7 @@ def _backward(kept: Any, cotangent: Any) -> tuple[Any, ...]:
 
     def retreat(done: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
         (in_state, in_numbers, in_table), index = carry, schedule.count - 1 - done
-        state, flags = eqx.partition(jax.tree.map(lambda rows: row_of(rows, index), states), eqx.is_inexact_array)
+        state, flags = eqx.partition(row_of(states, index), eqx.is_inexact_array)
 
         def step(numbers: Any, state: Any, row: Array) -> Any:
             after = _stepped(

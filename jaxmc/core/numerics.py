@@ -143,8 +143,19 @@ def sum_rows(rows: Float[Array, "rows paths"]) -> Float[Array, " paths"]:
     return mix(jnp.ones(len(rows), rows.dtype), rows)
 
 
-def take_rows(tree: Any, rows: int | slice | Array) -> Any:
+def take_rows(tree: Any, rows: int | slice | Array | np.ndarray) -> Any:
     return jax.tree.map(lambda array: array[rows], tree)
+
+
+def row_of(tables: Any, index: Any) -> Any:
+    """One row of each array of a pytree, by an index that may be traced and is not negative."""
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), tables)
+
+
+def with_row(tables: Any, rows: Any, index: Any) -> Any:
+    """The same pytree with that row replaced."""
+    update = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False)
+    return jax.tree.map(update, tables, rows)
 
 
 def padded(rows: Any, length: int, axis: int = 0) -> Any:

@@ -20,9 +20,9 @@ from jaxtyping import Array, Bool, Float, Int32, UInt32
 
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
-from jaxmc.core.folding import StepTable, row_of, run_steps, with_row
+from jaxmc.core.folding import StepTable, run_steps
 from jaxmc.core.noise import Blocks
-from jaxmc.core.numerics import sum_rows, working_dtype
+from jaxmc.core.numerics import row_of, sum_rows, with_row, working_dtype
 from jaxmc.core.programs import Pipeline, host_stage, stage
 from jaxmc.core.quantile import normal_quantile_in_stages
 from jaxmc.core.special import random_words

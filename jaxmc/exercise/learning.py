@@ -21,8 +21,8 @@ from jaxtyping import Array, Bool, Float, Int, Int32
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
-from jaxmc.core.folding import StepTable, row_of, run_steps, with_row
-from jaxmc.core.numerics import matmul, mix, safe_ratio, sum_rows, take_rows, working_dtype
+from jaxmc.core.folding import StepTable, run_steps
+from jaxmc.core.numerics import matmul, mix, row_of, safe_ratio, sum_rows, take_rows, with_row, working_dtype
 from jaxmc.core.programs import Pipeline, host_stage, on_host_cpu, stage
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.random import Stream
@@ -204,7 +204,7 @@ def _regressed(
 
     def earlier(done: Array, carry: tuple[_Ahead, Array]) -> tuple[_Ahead, Array]:
         (ahead, table), date = carry, early_dates - 1 - done
-        situation = jax.tree.map(lambda rows: row_of(rows, date), record)
+        situation = row_of(record, date)
         trunks = situation.first(size)
         fit = approximator.fit(option, Sample(trunks, safe_ratio(ahead.targets, trunks.deflator)), ahead.fit)
         fitted = hardware.stored(approximator.value(fit, option, situation))

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmc.core.folding import StepTable, normals_of_step, row_of, started, when, with_row
+from jaxmc.core.folding import StepTable, normals_of_step, started, when
 from jaxmc.core.noise import Blocks, NoiseSource
-from jaxmc.core.numerics import take_rows
+from jaxmc.core.numerics import row_of, take_rows, with_row
 from jaxmc.core.programs import host_stage, stage
 from jaxmc.finance.grid import count_below
 from jaxmc.finance.interval import Interval
@@ -82,7 +82,7 @@ def _simulated(
             return state, markets, slot
         is_seen = interval.is_seen & (interval.dt > 0)
         # A point that is not seen leaves its row to be overwritten by the next.
-        markets = jax.tree.map(lambda rows, row: with_row(rows, row, slot), markets, market_of(state, interval))
+        markets = with_row(markets, market_of(state, interval), slot)
         return state, markets, slot + is_seen.astype(slot.dtype)
 
     last = schedule.row(schedule.count - 1)
@@ -113,7 +113,7 @@ def markets_at(
         normals = normals_of_step(normals, drivers)[: paths.layout.moves]
         state = scheme.step(scheme.ex_dividend(state, interval), interval, normals)
         market = observed(scheme.market(state, interval))
-        return (state, jax.tree.map(lambda rows, row: with_row(rows, row, slot), table, market)), None
+        return (state, with_row(table, market, slot)), None
 
     # Each step writes the row of the next of the points. One more row takes the steps after the last.
     slots, start = count_below(points, jnp.arange(steps + 1, dtype=points.dtype)), scheme.start(noise.paths)
@@ -137,7 +137,7 @@ def origins_of(scheme: Scheme) -> Array | None:
 
 def restored(markets: Market, index: Any, origins: Array | None) -> Market:
     """One of some stacked `compact` markets, in full."""
-    market = jax.tree.map(lambda table: row_of(table, index), markets)._replace(origins=origins)
+    market = row_of(markets, index)._replace(origins=origins)
     return market._replace(spots=market.spots_at(market.coordinates))
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Int32
 
 from jaxmc.core import hardware
 from jaxmc.core.jax_internals import eval_jaxpr
+from jaxmc.core.numerics import row_of
 from jaxmc.core.threads.kernel import ThreadKernel
 from jaxmc.core.threads.scalars import NotPerPathError
 
@@ -46,8 +47,7 @@ def _scanned(jaxpr: Any, paths: int, count: Any, *inputs: list[Array]) -> list[A
 def _by_xla(jaxpr: Any, count: Any, constants: list[Array], state: list[Array], rows: list[Array]) -> list[Array]:
     step = functools.partial(_stepped, jaxpr, constants)
     if count is not None:
-        row_at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-        return lax.fori_loop(np.int32(0), count, lambda i, state: step(state, [row_at(x, i) for x in rows]), state)
+        return lax.fori_loop(np.int32(0), count, lambda i, state: step(state, row_of(rows, i)), state)
     # For a derivative, an accelerator is faster to repeat a step than to keep all that was in it.
     return lax.scan(jax.checkpoint(lambda *pair: (step(*pair), None), prevent_cse=False), state, rows)[0]
 

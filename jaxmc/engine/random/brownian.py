@@ -15,8 +15,7 @@ from jaxtyping import Array, Float, Int32
 
 from jaxmc.core import hardware
 from jaxmc.core.count import Count
-from jaxmc.core.folding import row_of, with_row
-from jaxmc.core.numerics import padded, working_dtype
+from jaxmc.core.numerics import padded, row_of, with_row, working_dtype
 from jaxmc.core.programs import stage
 from jaxmc.engine.random.sobol import Coordinates
 

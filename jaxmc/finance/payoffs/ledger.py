@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, replaced
-from jaxmc.core.folding import row_of, with_row
+from jaxmc.core.numerics import row_of, with_row
 from jaxmc.finance.grid import Dates, Grid, count_below
 from jaxmc.finance.market import Market
 from jaxmc.finance.models.base import Dynamics

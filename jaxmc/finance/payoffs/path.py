@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, Int32
 
 from jaxmc.core.checks import Check, Numbers, as_flag, as_numbers, refuse
-from jaxmc.core.folding import with_row
 from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.functions.smoothness import NOISE, SPOTS
+from jaxmc.core.numerics import with_row
 from jaxmc.finance.grid import Dates, Grid, count_below
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.models.base import Dynamics

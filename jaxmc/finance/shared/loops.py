@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxmc.core.folding import row_of, with_row
+from jaxmc.core.numerics import row_of, with_row
 
 Step = Callable[[Array, Any, Any, list[list[Array]]], tuple[Any, Any]]
 """From its number, the state, the constants and its rows of each table, to the next state and an output."""
@@ -55,7 +55,7 @@ def _run(inputs: Any, plan: _Itinerary, keeps_states: bool) -> tuple[Any, Any]:
     def advance(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         after, output = step(index, carry[0], constants, _rows_at(places, tables, index))
         kept = output, carry[0] if keeps_states else None
-        return after, jax.tree.map(lambda rows, row: with_row(rows, row, index), carry[1], kept)
+        return after, with_row(carry[1], kept, index)
 
     output = jax.eval_shape(step, _FIRST, state, constants, _rows_at(places, tables, _FIRST))[1]
     shapes = output, state if keeps_states else None
@@ -79,7 +79,7 @@ def _backward(kept: Any, cotangents: tuple[Any, Any]) -> tuple[Any, None]:
 
     def retreat(done: Array, carry: tuple[Any, Any, list[Array]]) -> tuple[Any, Any, list[Array]]:
         (in_state, in_constants, in_tables), index = carry, count - 1 - done
-        state, in_output = jax.tree.map(lambda rows: row_of(rows, index), (states, in_outputs))
+        state, in_output = row_of((states, in_outputs), index)
 
         def numbers(*inputs: Any) -> Any:
             return eqx.filter(step(index, *inputs), eqx.is_inexact_array)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.core import hardware
 from jaxmc.core.elementary import exp
-from jaxmc.core.folding import StepTable, row_of, with_row
-from jaxmc.core.numerics import mix, safe_ratio, safe_sqrt, sum_rows, take_rows
+from jaxmc.core.folding import StepTable
+from jaxmc.core.numerics import mix, row_of, safe_ratio, safe_sqrt, sum_rows, take_rows, with_row
 from jaxmc.core.programs import stage
 from jaxmc.finance.bonds import BondTerms, log_levels_in, priced, with_log_levels
 from jaxmc.finance.grid import Grid, count_below, merge_dates
@@ -203,7 +203,7 @@ def read(
     def advance(index: Array, tables: Any) -> Any:
         values = hardware.stored(take_rows(holdings, index).values(record, level, noise, splice))
         tally = jnp.append(sum_rows(values.reshape(-1, replicates)), jnp.abs(values).max())
-        return jax.tree.map(lambda table, row: with_row(table, row, index), tables, (values, tally))
+        return with_row(tables, (values, tally), index)
 
     sizes = record.ends.shape[-1], replicates + 1
     blank = tuple(jnp.zeros((len(holdings.quantity), size), record.ends.dtype) for size in sizes)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
-from jaxmc.core.folding import StepTable, row_of
-from jaxmc.core.numerics import safe_ratio, safe_sqrt, take_rows, working_dtype
+from jaxmc.core.folding import StepTable
+from jaxmc.core.numerics import row_of, safe_ratio, safe_sqrt, take_rows, working_dtype
 from jaxmc.core.programs import stage
 from jaxmc.finance.grid import Grid
 from jaxmc.finance.interval import Interval

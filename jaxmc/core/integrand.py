@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, replaced
 from jaxmc.core.folding import PaddedFold, StepTable, fold_in_stages, normals_of_step
-from jaxmc.core.functions import Program
+from jaxmc.core.functions import programs_in
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.module import FastModule
 from jaxmc.core.noise import Blocks, NoiseSource, as_source
@@ -268,11 +268,6 @@ class LessControl(Integrand):
 
     def stripped(self) -> Self:
         return replaced(self, integrand=self.integrand.stripped())
-
-
-def programs_in(tree: Any) -> list[Program]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Program))
-    return [node for node in nodes if isinstance(node, Program)]
 
 
 class Range(NamedTuple):

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmc.core.module import instances_in
+
 T = TypeVar("T")
 
 BondTerms = tuple[Float[Array, " n"], Float[Array, " n"]]
@@ -43,8 +45,7 @@ def priced(tree: T, terms: Callable[[Array, Array, Any], BondTerms], today: Any)
 
 def log_levels_in(tree: Any) -> list[Array]:
     """Those of its `Bonds`, through which the rate bears on a payoff."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Bonds))
-    return [node.log_levels for node in nodes if isinstance(node, Bonds) and node.ends.size]
+    return [bonds.log_levels for bonds in instances_in(tree, Bonds) if bonds.ends.size]
 
 
 def with_log_levels(tree: T, levels: Iterable[Array]) -> T:

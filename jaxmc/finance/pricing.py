@@ -13,8 +13,10 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, as_count, inspectable, known, replaced, require_instance, unchecked
 from jaxmc.core.count import Count
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.integrand import MAX_DIM, FiniteDifferences, PathLaw, Problem, programs_in
+from jaxmc.core.functions import programs_in
+from jaxmc.core.integrand import MAX_DIM, FiniteDifferences, PathLaw, Problem
 from jaxmc.core.ladder import Ladder
+from jaxmc.core.module import instances_in
 from jaxmc.core.noise import StoredNoise, cosine_waves
 from jaxmc.core.numerics import safe_ratio
 from jaxmc.core.programs import host_stage
@@ -29,7 +31,7 @@ from jaxmc.finance.payoffs.base import CashFlows, Payoff, cash_flows_of, for_eac
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import spread_per_year
 from jaxmc.finance.payoffs.traits import Conditionable, Surviving, continuous_form_of, smoothing
 from jaxmc.finance.scheme import ConditionallyGaussian, GridPlan, Jumping, Scheme
-from jaxmc.finance.scripts.flows import ScriptFlows, scripts_in
+from jaxmc.finance.scripts.flows import ScriptFlows
 from jaxmc.finance.stepping import Stepping, free_stepping, plain_stepping
 
 # For a model with exact transitions, when its bridge only approximates what the payoff watches.
@@ -208,7 +210,7 @@ class Pricing(Problem):
     @property
     def _differenced_scripts(self) -> list[ScriptFlows]:
         """Those of a payoff that jumps even in its continuous form. A derivative in their terms is a difference."""
-        scripts = scripts_in((self.payoff, self.continuous_payoff))
+        scripts = instances_in((self.payoff, self.continuous_payoff), ScriptFlows)
         form = self._continuous_form(self.payoff) if scripts else None
         return scripts if smoothing(form or self.payoff).discontinuity is not None else []
 

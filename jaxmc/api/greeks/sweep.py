@@ -15,7 +15,7 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
 from jaxmc.core.folding import PaddedFold
-from jaxmc.core.integrand import programs_in
+from jaxmc.core.functions import programs_in
 from jaxmc.core.numerics import safe_ratio, working_dtype
 from jaxmc.core.programs import host_stage
 from jaxmc.core.results.estimate import Estimate

@@ -15,6 +15,7 @@ from jaxtyping import Array
 from jaxmc.core.checks import refuse
 from jaxmc.core.functions.smoothness import NOISE, Roughness, Variable, roughness
 from jaxmc.core.jax_internals import Jaxpr, eval_jaxpr
+from jaxmc.core.module import instances_in
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.programs.fingerprints import fingerprint
 from jaxmc.core.tracing import is_traced, without_gradient
@@ -184,6 +185,10 @@ def shapes_of(tree: Any) -> Any:
         return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
 
     return jax.tree.map(shape, tree)
+
+
+def programs_in(tree: Any) -> list[Program]:
+    return instances_in(tree, Program)
 
 
 def _operations(jaxpr: Any) -> float:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -351,11 +350,6 @@ class _SurvivingScript(ScriptFlows, Surviving):
     @property
     def is_perturbed(self) -> bool:
         return self.jumps.outlast_survival and not self.jumps.can_ramp
-
-
-def scripts_in(tree: Any) -> list[ScriptFlows]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, ScriptFlows))
-    return [node for node in nodes if isinstance(node, ScriptFlows)]
 
 
 def _recorded(market: Market) -> Rows:

@@ -127,6 +127,11 @@ def expanded(equation: Any) -> Any:
     return jax.make_jaxpr(functools.partial(equation.primitive.to_lojax, **equation.params))(*operands)
 
 
+def bodies_of(equation: Any) -> list[Any]:
+    """The jaxprs inside it, closed or not, such as a loop's body or a conditional's branches."""
+    return [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
+
+
 def calls_behind(equation: Any) -> list[tuple[str, str]]:
     """The file and the name of each Python function that was running when that equation was traced."""
     traceback = equation.source_info.traceback

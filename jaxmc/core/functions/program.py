@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jaxmc.core.checks import refuse
 from jaxmc.core.functions.smoothness import NOISE, Roughness, Variable, roughness
-from jaxmc.core.jax_internals import Jaxpr, eval_jaxpr
+from jaxmc.core.jax_internals import Jaxpr, bodies_of, eval_jaxpr
 from jaxmc.core.module import instances_in
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.programs.fingerprints import fingerprint
@@ -194,7 +194,7 @@ def programs_in(tree: Any) -> list[Program]:
 def _operations(jaxpr: Any) -> float:
     total = 0.0
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        bodies = [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
+        bodies = bodies_of(equation)
         own = max(
             (math.prod(getattr(atom.aval, "shape", ())) for atom in (*equation.invars, *equation.outvars)), default=0
         )

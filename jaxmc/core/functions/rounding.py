@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.jax_internals import Jaxpr, Literal
+from jaxmc.core.jax_internals import Jaxpr, Literal, bodies_of
 
 # Primitives, and functions of JAX's that are compiled on their own.
 _PROBABILITIES = {"erf", "erfc", "ndtr"}
@@ -21,7 +21,9 @@ _EXACT = {"floor", "ceil", "round", "sign"}
 
 
 def takes_probabilities(jaxpr: Jaxpr) -> bool:
-    return any(_is_probability(equation) or any(map(takes_probabilities, _bodies(equation))) for equation in jaxpr.eqns)
+    return any(
+        _is_probability(equation) or any(map(takes_probabilities, bodies_of(equation))) for equation in jaxpr.eqns
+    )
 
 
 @functools.lru_cache(256)  # The same object finds the same compiled program.
@@ -48,10 +50,6 @@ def _is_probability(equation: Any) -> bool:
 
 def _is_float(variable: Any) -> bool:
     return jnp.issubdtype(variable.aval.dtype, jnp.floating)
-
-
-def _bodies(equation: Any) -> list[Jaxpr]:
-    return [getattr(part, "jaxpr", part) for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
 
 
 def _nudged_if_program(units: int, reads_probabilities: bool, parameter: Any) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxmc.core.functions import operations
 from jaxmc.core.functions.monomials import Monomial
-from jaxmc.core.jax_internals import Jaxpr, Literal, calls_behind, evaluated, scan_layout
+from jaxmc.core.jax_internals import Jaxpr, Literal, bodies_of, calls_behind, evaluated, scan_layout
 
 
 class Roughness(enum.IntEnum):
@@ -98,7 +98,7 @@ def _results(program: Any, inputs: Sequence[Variable], is_in_jax: bool) -> list[
 def _applied(jaxpr: Jaxpr, equation: Any, operands: list[Variable], is_in_jax: bool) -> list[Variable]:
     joined = _joined(operands)
     moves = joined.is_random and joined.roughness > Roughness.CONSTANT
-    inner = [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
+    inner = bodies_of(equation)
     operation, own, has_pole = equation.primitive.name, Roughness.CONSTANT, False
     if operation in operations.CALLS and len(inner) == 1 and _arity(inner[0]) == len(operands):
         source = getattr(inner[0], "jaxpr", inner[0]).debug_info

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxmc.api.driver import estimate
 from jaxmc.api.settings import Settings
 from jaxmc.core.checks import Check, refuse, require_instance
-from jaxmc.core.integrand import Problem
+from jaxmc.core.problem import Problem
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.sampling.base import Method
 from jaxmc.sampling.families.base import AnyFamily, AtParameter, BoundFamily, OnFamily

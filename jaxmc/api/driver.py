@@ -15,7 +15,8 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import Check, replaced, require_instance
 from jaxmc.core.count import Count
 from jaxmc.core.functions import in_working_precision
-from jaxmc.core.integrand import OUTPUT_COST, Problem
+from jaxmc.core.integrand import OUTPUT_COST
+from jaxmc.core.problem import Problem
 from jaxmc.core.results.estimate import Bounds, Diagnostics, Estimate, Figure
 from jaxmc.core.results.reporting import admit, report
 from jaxmc.core.results.status import Status

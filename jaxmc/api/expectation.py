@@ -19,8 +19,9 @@ from jaxmc.core.functions import Program, UserFunction
 from jaxmc.core.functions.jumps import missed_share
 from jaxmc.core.functions.rounding import nudged, takes_probabilities
 from jaxmc.core.functions.smoothness import Roughness, Variable, roughness
-from jaxmc.core.integrand import MAX_DIM, MAX_OUTPUTS, ErrorHints, Integrand, Problem
+from jaxmc.core.integrand import MAX_DIM, MAX_OUTPUTS, ErrorHints, Integrand
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.problem import Problem
 from jaxmc.core.results.estimate import Estimate
 from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.sampling.base import Method

@@ -7,8 +7,9 @@ import numpy as np
 from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.count import Count
-from jaxmc.core.integrand import MAX_DIM, Estimand, Integrand, Problem
+from jaxmc.core.integrand import MAX_DIM, Estimand, Integrand
 from jaxmc.core.ladder import Ladder
+from jaxmc.core.problem import Problem
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.jobs import Summarise
 from jaxmc.engine.levels import Levels, Regridded

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.core.integrand import FiniteDifferences
 from jaxmc.core.module import FastModule
 from jaxmc.core.numerics import matmul, safe_ratio, working_dtype
+from jaxmc.core.problem import FiniteDifferences
 from jaxmc.core.programs import host_stage
 from jaxmc.core.tracing import is_traced
 from jaxmc.engine.partials import Positions, coordinates, dependents, displaced, flattened, slopes_along

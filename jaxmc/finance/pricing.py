@@ -14,11 +14,12 @@ from jaxmc.core.checks import Check, as_count, inspectable, known, replaced, req
 from jaxmc.core.count import Count
 from jaxmc.core.errors import ArgumentError
 from jaxmc.core.functions import programs_in
-from jaxmc.core.integrand import MAX_DIM, FiniteDifferences, PathLaw, Problem
+from jaxmc.core.integrand import MAX_DIM
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.module import instances_in
 from jaxmc.core.noise import StoredNoise, cosine_waves
 from jaxmc.core.numerics import safe_ratio
+from jaxmc.core.problem import FiniteDifferences, PathLaw, Problem
 from jaxmc.core.programs import host_stage
 from jaxmc.finance.grid import Dates, Grid, count_steps, first_date, merge_dates
 from jaxmc.finance.hints import amount_hints, error_hints, first_spread

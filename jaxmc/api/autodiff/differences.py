@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxmc.core.checks import Check
 from jaxmc.core.count import Count
-from jaxmc.core.integrand import Problem
 from jaxmc.core.numerics import safe_ratio, working_dtype
+from jaxmc.core.problem import Problem
 from jaxmc.core.programs import host_stage, stage
 from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.engine.jobs import Summarise

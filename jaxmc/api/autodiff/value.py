@@ -12,7 +12,7 @@ from jaxmc.api.autodiff.rule import Differentiated, refusal
 from jaxmc.api.multilevel import neighbour_of, padded_steps_of_levels
 from jaxmc.core import guard
 from jaxmc.core.checks import enforce
-from jaxmc.core.integrand import Problem
+from jaxmc.core.problem import Problem
 from jaxmc.core.tracing import without_gradient
 from jaxmc.engine.defensive import defensive_means
 from jaxmc.engine.jacobian import Jacobian

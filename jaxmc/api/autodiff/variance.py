@@ -28,10 +28,10 @@ from jaxmc.core import guard, hardware
 from jaxmc.core.checks import enforce, replaced
 from jaxmc.core.count import Count
 from jaxmc.core.elementary import exp
-from jaxmc.core.integrand import Problem
 from jaxmc.core.jax_internals import lazy_tangent, unknown_tangent, with_tangent
 from jaxmc.core.noise import StoredNoise
 from jaxmc.core.numerics import Compensated, safe_ratio, working_dtype
+from jaxmc.core.problem import Problem
 from jaxmc.core.programs import host_stage
 from jaxmc.core.tracing import is_traced, to_host, without_gradient
 from jaxmc.engine.jacobian import Jacobian

@@ -14,8 +14,8 @@ from jaxmc.core import hardware
 from jaxmc.core.checks import replaced
 from jaxmc.core.folding import PaddedFold, in_forward_mode
 from jaxmc.core.functions import programs_in
-from jaxmc.core.integrand import FiniteDifferences, Range
 from jaxmc.core.numerics import take_rows
+from jaxmc.core.problem import FiniteDifferences, Range
 from jaxmc.core.programs import stage
 from jaxmc.core.special import random_signs
 from jaxmc.core.tracing import map_each

@@ -12,9 +12,10 @@ from jaxtyping import Array
 
 from jaxmc.core.checks import Check, replaced, require_instance, unchecked
 from jaxmc.core.errors import ArgumentError
-from jaxmc.core.integrand import MAX_OUTPUTS, ErrorHints, FiniteDifferences, PathLaw, Problem
+from jaxmc.core.integrand import MAX_OUTPUTS, ErrorHints
 from jaxmc.core.ladder import Ladder
 from jaxmc.core.numerics import take_rows
+from jaxmc.core.problem import FiniteDifferences, PathLaw, Problem
 from jaxmc.core.programs import host_stage
 from jaxmc.core.tracing import is_traced
 from jaxmc.finance.grid import Grid, count_steps

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Checked
 from jaxmc.core.elementary import log
-from jaxmc.core.integrand import FiniteDifferences
 from jaxmc.core.numerics import working_dtype
+from jaxmc.core.problem import FiniteDifferences
 from jaxmc.finance.bonds import BondTerms
 from jaxmc.finance.scheme import Scheme
 

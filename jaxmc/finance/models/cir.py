@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, Numbers, as_numbers, non_negative, replaced, require_rank
 from jaxmc.core.elementary import exp, expm1, log1p
-from jaxmc.core.integrand import FiniteDifferences
 from jaxmc.core.numerics import safe_sqrt, working_dtype
+from jaxmc.core.problem import FiniteDifferences
 from jaxmc.finance.bonds import BondTerms
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core.checks import Check, as_numbers, bounded, inspectable, refuse, require_rank
-from jaxmc.core.integrand import Range
 from jaxmc.core.numerics import matmul, mix, sum_rows
+from jaxmc.core.problem import Range
 
 Root = tuple[Array, Array] | Float[Array, "assets assets"] | None
 

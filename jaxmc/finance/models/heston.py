@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.checks import Check, Numbers, as_numbers, bounded, non_negative, replaced, require_rank
-from jaxmc.core.integrand import FiniteDifferences, Range
 from jaxmc.core.numerics import safe_sqrt, working_dtype
+from jaxmc.core.problem import FiniteDifferences, Range
 from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import LawHints, Needs

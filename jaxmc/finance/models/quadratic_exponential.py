@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.core.elementary import expm1, fast_log, polynomial
-from jaxmc.core.integrand import FiniteDifferences, Range
+from jaxmc.core.problem import FiniteDifferences, Range
 from jaxmc.core.special import exponential_from_upper, fast_log1p
 
 _Row = Float[Array, " paths"]

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import Array
 
-from jaxmc.core.integrand import FiniteDifferences
+from jaxmc.core.problem import FiniteDifferences
 from jaxmc.finance.models.base import LawHints
 from jaxmc.finance.models.curves import Curve
 from jaxmc.finance.models.dividends import CashDividends

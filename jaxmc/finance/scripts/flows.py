@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core import hardware
 from jaxmc.core.checks import Check, replaced, unchecked
-from jaxmc.core.integrand import Range
 from jaxmc.core.numerics import row_of, take_rows, with_row
+from jaxmc.core.problem import Range
 from jaxmc.core.tracing import is_traced
 from jaxmc.finance.grid import Dates, Grid
 from jaxmc.finance.market import Bandwidth, Market, Shock

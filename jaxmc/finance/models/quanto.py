@@ -23,13 +23,12 @@ from jaxmc.finance.models.base import Needs, column
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.correlation import joint_check
 from jaxmc.finance.models.curves import Curve, Piecewise, as_curve, curve_checks, knots_of, lifted, weighted_sum
-from jaxmc.finance.models.equity import EquityModel, EquityScheme
+from jaxmc.finance.models.equity import EquityModel, EquityScheme, ModelWrapper
 from jaxmc.finance.models.heston import SquareRootVariance
 from jaxmc.finance.models.local_vol import LocalVol
 from jaxmc.finance.models.merton import Merton
 from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.models.stochastic_local.model import StochasticLocalVol
-from jaxmc.finance.models.wrapper import ModelWrapper
 from jaxmc.finance.scheme import GridPlan, Scheme, derived_scheme
 
 _WITH_KNOWN_VOLS = BlackScholes, Merton

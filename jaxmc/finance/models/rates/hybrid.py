@@ -19,9 +19,8 @@ from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import BondDynamics, LawHints, Needs
 from jaxmc.finance.models.curves import Curve, knots_of
-from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel, EquityScheme
+from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel, EquityScheme, ModelWrapper
 from jaxmc.finance.models.rates.hull_white import HullWhite, RateExcess, RateStep
-from jaxmc.finance.models.wrapper import ModelWrapper
 from jaxmc.finance.scheme import GridPlan, Jumping, Scheme, derived_scheme
 
 # How far rounding may take a valid correlation matrix from semi-definiteness.

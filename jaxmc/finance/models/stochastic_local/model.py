@@ -22,14 +22,13 @@ from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import LawHints, Needs, column
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.curves import Curve
-from jaxmc.finance.models.equity import LEAST_SHOCK, RUIN, Diffusion, EquityModel
+from jaxmc.finance.models.equity import LEAST_SHOCK, RUIN, Diffusion, EquityModel, ModelWrapper
 from jaxmc.finance.models.heston import Heston
 from jaxmc.finance.models.quadratic_exponential import SWITCH
 from jaxmc.finance.models.stochastic_local.particles import PARTICLES, fitted_leverage
 from jaxmc.finance.models.stochastic_local.variance import LeveredStep
 from jaxmc.finance.models.stochastic_vol.steps import trapezoid_vols
 from jaxmc.finance.models.vol_grid import VolGrid, interpolated
-from jaxmc.finance.models.wrapper import ModelWrapper
 from jaxmc.finance.scheme import GridPlan, Scheme
 
 # The multiples of today's spot at which a function's least value is looked for.

@@ -25,7 +25,7 @@ from jaxmc.finance.models.curves import (
     least_value,
     lifted,
 )
-from jaxmc.finance.models.dividends import CashDividends, Payments, ProportionalDividends, as_cash_dividends
+from jaxmc.finance.models.dividends import CashDividends, Payments, ProportionalDividends
 from jaxmc.finance.models.equity import CorrelatedModel, CorrelatedScheme
 from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.scheme import GridPlan, Scheme
@@ -75,10 +75,7 @@ class BlackScholes(CorrelatedModel):
         cash_dividends: Payments | None = None,
         rate_correlation: Numbers = 0.0,
     ) -> None:
-        self.cash_dividends = as_cash_dividends(cash_dividends)
-        self.spot, self.rate, self.dividend, self.rate_correlation = self.hybrid_inputs(
-            spot, rate, dividend, rate_correlation
-        )
+        self._set_hybrid_market(spot, rate, dividend, cash_dividends, rate_correlation)
         self.vol, self.correlation = as_curve("vol", vol, 0, 1), as_correlation(correlation)
 
     @property

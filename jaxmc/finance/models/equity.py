@@ -37,7 +37,7 @@ from jaxmc.finance.models.curves import (
     integrals,
     knots_of,
 )
-from jaxmc.finance.models.dividends import CashDividends
+from jaxmc.finance.models.dividends import CashDividends, as_cash_dividends
 from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.scheme import ConditionallyGaussian, GridPlan
 
@@ -51,7 +51,7 @@ LEAST_SHOCK = 0.05
 class EquityModel(Dynamics):
     """Prices that grow at rate − dividend.
 
-    One that takes its `hybrid_inputs` has a field `rate_correlation`, and `free_loadings`. Its `rate` may be given as
+    One that calls `_set_hybrid_market` has a field `rate_correlation`, and `free_loadings`. Its `rate` may be given as
     a `HullWhite`, but its scheme and its other methods only ever see a curve: see `Hybrid`.
     """
 
@@ -61,21 +61,18 @@ class EquityModel(Dynamics):
 
     asset_ranks: ClassVar[tuple[int, ...]] = (0,)
 
-    @classmethod
-    def market_inputs(cls, spot: Any, rate: Any, dividend: Any) -> tuple[Array, Curve, Curve]:
-        ranks = cls.asset_ranks
-        return as_numbers("spot", spot, *ranks), as_curve("rate", rate), as_curve("dividend", dividend, *ranks)
+    def _set_market(self: Any, spot: Any, rate: Any, dividend: Any, cash_dividends: Any) -> None:
+        """For `__init__`: convert and store the arguments that all these models have."""
+        self.cash_dividends, self.spot = as_cash_dividends(cash_dividends), as_numbers("spot", spot, *self.asset_ranks)
+        self.rate, self.dividend = as_curve("rate", rate), as_curve("dividend", dividend, *self.asset_ranks)
 
-    @classmethod
-    def hybrid_inputs(cls, spot: Any, rate: Any, dividend: Any, rate_correlation: Any) -> tuple[Array, Any, Curve, Any]:
-        """The `market_inputs` and the correlation, which is None under a known rate."""
+    def _set_hybrid_market(self: Any, spot: Any, rate: Any, dividend: Any, cash: Any, rate_correlation: Any) -> None:
+        """The same where the rate may be a `HullWhite`. Under a known rate, `rate_correlation` is stored as None."""
         correlation = as_numbers("rate_correlation", 0.0 if rate_correlation is None else rate_correlation, 0, 1)
-        if isinstance(rate, HullWhite):
-            spot, _, dividend = cls.market_inputs(spot, rate.rate, dividend)
-            return spot, rate, dividend, correlation
-        if is_traced(correlation) or np.any(correlation):
+        if not (is_random := isinstance(rate, HullWhite)) and (is_traced(correlation) or np.any(correlation)):
             refuse("rate_correlation", "0 unless `rate` is a HullWhite", rate_correlation)
-        return *cls.market_inputs(spot, rate, dividend), None
+        self._set_market(spot, rate.rate if is_random else rate, dividend, cash)
+        self.rate, self.rate_correlation = (rate, correlation) if is_random else (self.rate, None)
 
     def __check_init__(self) -> None:
         if isinstance(self.rate, HullWhite):  # The wrapper checks the correlations as a whole.

@@ -17,7 +17,7 @@ from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import LawHints, Needs
 from jaxmc.finance.models.correlation import as_correlation, correlation_range
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
-from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
+from jaxmc.finance.models.dividends import CashDividends, Payments
 from jaxmc.finance.models.equity import LEAST_SHOCK, CorrelatedModel, Diffusion, EquityModel
 from jaxmc.finance.models.quadratic_exponential import TINY, square_root_differences
 from jaxmc.finance.models.rates.hull_white import HullWhite
@@ -139,10 +139,7 @@ class Heston(SquareRootVariance, CorrelatedModel):
         cash_dividends: Payments | None = None,
         rate_correlation: Numbers = 0.0,
     ) -> None:
-        self.cash_dividends = as_cash_dividends(cash_dividends)
-        self.spot, self.rate, self.dividend, self.rate_correlation = self.hybrid_inputs(
-            spot, rate, dividend, rate_correlation
-        )
+        self._set_hybrid_market(spot, rate, dividend, cash_dividends, rate_correlation)
         self.v0, self.kappa, self.theta, self.xi, self.rho = self.variance_inputs(v0, kappa, theta, xi, rho)
         self.correlation = as_correlation(correlation)
 

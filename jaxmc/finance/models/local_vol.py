@@ -20,7 +20,7 @@ from jaxmc.finance.models.base import Needs, column
 from jaxmc.finance.models.black_scholes import BlackScholes
 from jaxmc.finance.models.correlation import as_correlation, correlate
 from jaxmc.finance.models.curves import Curve, Piecewise, lifted
-from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
+from jaxmc.finance.models.dividends import CashDividends, Payments
 from jaxmc.finance.models.equity import RUIN, CorrelatedModel, CorrelatedScheme
 from jaxmc.finance.models.rates.hull_white import HullWhite
 from jaxmc.finance.models.vol_grid import SteppedVolGrid, VolGrid, interpolated
@@ -81,10 +81,7 @@ class LocalVol(CorrelatedModel):
         cash_dividends: Payments | None = None,
         rate_correlation: Numbers = 0.0,
     ) -> None:
-        self.cash_dividends = as_cash_dividends(cash_dividends)
-        self.spot, self.rate, self.dividend, self.rate_correlation = self.hybrid_inputs(
-            spot, rate, dividend, rate_correlation
-        )
+        self._set_hybrid_market(spot, rate, dividend, cash_dividends, rate_correlation)
         if isinstance(vol, tuple) and len(vol) == 3:
             vol = VolGrid(*vol)
         if not (isinstance(vol, VolGrid) or callable(vol)):

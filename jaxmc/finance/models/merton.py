@@ -17,7 +17,7 @@ from jaxmc.finance.models.curves import (
     least_value,
     lifted,
 )
-from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
+from jaxmc.finance.models.dividends import CashDividends, Payments
 from jaxmc.finance.models.equity import EquityModel
 from jaxmc.finance.models.jump_schemes import RARE_JUMPS, JumpAdapted, JumpDiffusion, TiltedJumps
 from jaxmc.finance.models.rates.hull_white import HullWhite
@@ -67,10 +67,7 @@ class Merton(EquityModel):
         cash_dividends: Payments | None = None,
         rate_correlation: Numbers = 0.0,
     ) -> None:
-        self.cash_dividends = as_cash_dividends(cash_dividends)
-        self.spot, self.rate, self.dividend, self.rate_correlation = self.hybrid_inputs(
-            spot, rate, dividend, rate_correlation
-        )
+        self._set_hybrid_market(spot, rate, dividend, cash_dividends, rate_correlation)
         self.vol, self.jump_rate = as_curve("vol", vol), as_numbers("jump_rate", jump_rate)
         self.jump_mean, self.jump_std = as_numbers("jump_mean", jump_mean), as_numbers("jump_std", jump_std)
 

@@ -37,7 +37,7 @@ from jaxmc.finance.models.curves import (
     lifted,
     mapped,
 )
-from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
+from jaxmc.finance.models.dividends import CashDividends, Payments
 from jaxmc.finance.models.equity import LEAST_SHOCK, EquityModel
 from jaxmc.finance.models.rough.kernel import FACTORS, Projection, power, step_leverage
 from jaxmc.finance.models.stochastic_vol.pooling import PooledScheme, PooledState, Pooling
@@ -96,8 +96,7 @@ class RoughBergomi(EquityModel):
         *,
         cash_dividends: Payments | None = None,
     ) -> None:
-        self.cash_dividends = as_cash_dividends(cash_dividends)
-        self.spot, self.rate, self.dividend = self.market_inputs(spot, rate, dividend)
+        self._set_market(spot, rate, dividend, cash_dividends)
         self.xi0, self.eta = as_curve("xi0", xi0), as_numbers("eta", eta)
         self.hurst, self.rho = as_numbers("hurst", hurst), as_numbers("rho", rho)
 

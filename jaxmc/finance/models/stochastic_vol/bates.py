@@ -16,7 +16,7 @@ from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Bridge, Market
 from jaxmc.finance.models.base import LawHints, Needs
 from jaxmc.finance.models.curves import Curve, Piecewise
-from jaxmc.finance.models.dividends import CashDividends, Payments, as_cash_dividends
+from jaxmc.finance.models.dividends import CashDividends, Payments
 from jaxmc.finance.models.heston import SkewedAndersen, SquareRootVariance
 from jaxmc.finance.models.jump_schemes import JUMPS_FOR_DERIVATIVES, RARE_JUMPS, LognormalJumps
 from jaxmc.finance.models.jump_times import by_waiting_times
@@ -77,10 +77,7 @@ class Bates(SquareRootVariance):
         cash_dividends: Payments | None = None,
         rate_correlation: Numbers = 0.0,
     ) -> None:
-        self.cash_dividends = as_cash_dividends(cash_dividends)
-        self.spot, self.rate, self.dividend, self.rate_correlation = self.hybrid_inputs(
-            spot, rate, dividend, rate_correlation
-        )
+        self._set_hybrid_market(spot, rate, dividend, cash_dividends, rate_correlation)
         self.v0, self.kappa, self.theta, self.xi, self.rho = self.variance_inputs(v0, kappa, theta, xi, rho)
         self.jump_rate = as_numbers("jump_rate", jump_rate)
         self.jump_mean, self.jump_std = as_numbers("jump_mean", jump_mean), as_numbers("jump_std", jump_std)

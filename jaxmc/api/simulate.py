@@ -102,7 +102,7 @@ def simulate(
         refuse("times", f"a list of at most {MAX_DIM:,}", dates.times.shape)
     checks = enforce(dates.checks(dates.times[-1]))
     problem = ListPricing(model, [Envelope(dates.times[-1], dates)], steps)
-    learner = _fitted(method, problem.shared, samples)
+    learner = _fitted(method, problem.shared)
     words, _ = admit([*checks, *problem.shared.checks(), *learner.checks()], key_words(key), True)
     problem, learner = in_working_precision((problem, learner))
     paths, points = _laid_out(problem.member(problem.payoffs[0]))
@@ -122,7 +122,7 @@ def simulate(
     return _guarded(found, problem, paths, learner)
 
 
-def _fitted(method: Method, problem: Pricing, samples: int) -> Learner:
+def _fitted(method: Method, problem: Pricing) -> Learner:
     require_instance("method", method, Method, "a method such as jaxmc.Sobol() or jaxmc.Crude()")
     learner = method.as_learner().bound_to(problem.steering_shape)
     if not learns_nothing(learner):

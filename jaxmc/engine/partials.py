@@ -57,7 +57,7 @@ def dependents(function: Callable[[Array], Any], point: Array) -> Positions:
 def over_rows(function: Callable[[Any], T], rows: Any) -> T:
     if (count := len(jax.tree.leaves(rows)[0])) <= 3 * _PASSES_AT_ONCE:
         return jax.vmap(function)(rows)
-    places: Any = np.minimum(np.arange(count + -count % _PASSES_AT_ONCE), count - 1)
+    places = np.minimum(np.arange(count + -count % _PASSES_AT_ONCE), count - 1)
     return take_rows(lax.map(function, take_rows(rows, places), batch_size=_PASSES_AT_ONCE), slice(count))
 
 

@@ -148,7 +148,7 @@ def cash_flows_on(paths: "Paths", record: MarketRecord) -> Float[Array, "*output
     origins, memory, values = origins_of(own.scheme), started(own, record.paths)[1:], None
     for points, markets in blocks:
         capacity = len(jax.tree.leaves(markets)[0])
-        rows = StepTable.of(take_rows(paths.calendar, cast(Array, points)), len(points)).part(0, capacity, capacity)
+        rows = StepTable.of(take_rows(paths.calendar, points), len(points)).part(0, capacity, capacity)
         memory, values = _observed(own.payoff, memory, rows, markets, origins, np.bool_(points[-1] == last))
     return cast(Array, values)
 

@@ -79,7 +79,7 @@ def sheets_of(trees: Sequence[Any]) -> Iterator[Sheet]:
     for places, rows in stacks_of(trees):
         for first in range(0, len(places), _VALUED):
             own = np.minimum(first + np.arange(_VALUED), len(places) - 1)
-            yield Sheet(places[first : first + _VALUED], take_rows(rows, own))  # pyright: ignore[reportArgumentType]
+            yield Sheet(places[first : first + _VALUED], take_rows(rows, own))
 
 
 def members_of(trades: Sequence[tuple[Terms, np.ndarray, np.ndarray]]) -> list[Member]:
@@ -94,7 +94,7 @@ def members_of(trades: Sequence[tuple[Terms, np.ndarray, np.ndarray]]) -> list[M
         for first in range(0, len(group), _DESCRIBED):
             places, inputs = zip(*group[first : first + _DESCRIBED], strict=True)
             stack = jax.tree.map(lambda *rows: as_working_type(rows), *inputs)
-            described = _described(_ContractKind(structure), *take_rows(stack, np.arange(_DESCRIBED) % len(places)))  # pyright: ignore[reportArgumentType]
+            described = _described(_ContractKind(structure), *take_rows(stack, np.arange(_DESCRIBED) % len(places)))
             columns, layout = jax.tree.flatten(described)
             for place, row in zip(places, zip(*columns, strict=True), strict=False):
                 members[place] = layout.unflatten(row)

@@ -164,4 +164,4 @@ def _joined(parts: Sequence[tuple[np.ndarray, Any]], how: str, axes: int) -> lis
 def in_order(stacks: Sequence[Stack]) -> Any:
     """The rows of all the stacks, which have one structure, as their list had them."""
     ((places, rows),) = merged(stacks)
-    return take_rows(rows, cast(Array, np.argsort(places)))
+    return take_rows(rows, np.argsort(places))

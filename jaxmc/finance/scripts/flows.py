@@ -1,7 +1,7 @@
 """A script, bound to a model, as a fold over the market."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -125,7 +125,7 @@ class ScriptFlows(CashFlows, Smoothable, Conditionable, Instalments):
         if self.listing.is_replayed:
             return self
         (values,), (opening, body, closing) = self.values, self.tables
-        idle = cast(Array, np.arange(size) * (np.arange(size) < len(body.numbers)))
+        idle = np.arange(size) * (np.arange(size) < len(body.numbers))
         values = np.pad(values, (0, max(hardware.power_of_two(len(values)), 4 * size) - len(values)), constant_values=1)
         dates = self.dates.padded(size, float(self.maturity))
         return replaced(self, values=[values], tables=(opening, take_rows(body, idle), closing), dates=dates)

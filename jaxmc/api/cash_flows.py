@@ -111,8 +111,8 @@ def cash_flows(
         result = under(bound)
         if perturbed is None:
             return result
-        # An error of the rule changes the price only at the second order, but when the contract ends at the first.
-        # One shift of the rule on all dates may cancel on some, so none is taken to be surer than the mean.
+        # The rule's error moves the price only at second order, but moves the dates of the payments at first order.
+        # The perturbation may cancel on some dates, so no date's relative error is taken to be below the mean one.
         changes, sizes = jnp.abs(under(perturbed).value - result.value), jnp.abs(result.value)
         stderr = jnp.hypot(result.stderr, jnp.maximum(changes, sizes * safe_ratio(changes.sum(), sizes.sum())))
         return refuse_derivatives(replaced(result, stderr=stderr), (model, payoff), _UNDER_A_RULE)

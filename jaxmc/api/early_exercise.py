@@ -40,13 +40,13 @@ from jaxmc.sampling.proposals.crude import Crude
 _PATHS_PER_TRUNK, _FEWEST_TRUNKS, _MOST_TRUNKS = 64, 1 << 9, 1 << 12
 # The share of a tolerance that the gap may take. Enriching stops once it narrows the gap by less than the next.
 _GAP_SHARE, _PROGRESS = 0.6, 0.8
-# A gap that takes this share leaves too little to sample for. The run then stops once its own error is a minor part.
+# A gap beyond this share of the tolerance puts it out of reach. The run then aims for an error this share of the gap.
 _OUT_OF_REACH, _MINOR_ERROR = 0.9, 0.25
 # The last run moves the price, and with it a relative tolerance, so aim a little inside.
 _SAFETY = 0.98
 # No error is less than this many epsilons of the price.
 _LEAST_ERROR = 64
-# Of a rule's mean gain from stopping. The few paths of the upper bound may not show an error as small as this.
+# The least perturbation of a rule, as a share of its mean gain from stopping. The upper bound may miss such an error.
 _LEAST_MARGIN = 0.01
 
 
@@ -217,7 +217,7 @@ def _case(problem: ExercisePricing, rules: Rule, gap: Gap) -> tuple[Rule, Any, A
 
 
 def _share_for_sampling(gap_share: float) -> float:
-    """Of a tolerance, of which the duality gap takes the given share."""
+    """The share of a tolerance that is left for sampling, given the share that the duality gap takes."""
     if gap_share < _OUT_OF_REACH:
         return _SAFETY * (1 - gap_share)
     return _MINOR_ERROR * gap_share if np.isfinite(gap_share) else 1

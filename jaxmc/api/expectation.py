@@ -26,8 +26,8 @@ from jaxmc.core.results.estimate import Estimate
 from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.sampling.base import Method
 
-# In units in the last place. The first shows an event that rounding has made. The second carries enough paths across
-# a jump to measure one that rounding has only moved.
+# Probabilities are nudged by these units in the last place. The first shows an event that rounding has made. The second
+# carries enough paths across a jump to measure one that rounding has only moved.
 _NUDGES = 1, 256
 # A smaller share of a derivative may be due to the steps that rounding makes in a continuous function.
 _MOST_MISSED = 0.002

@@ -21,7 +21,7 @@ from jaxmc.core.threads import scan_in_threads
 
 MAX_DIM = 1 << 20
 MAX_OUTPUTS = 1 << 12
-# What it takes to summarise one output of a path, in normals.
+# The cost of summarising one output of a path, in normals.
 OUTPUT_COST = 2
 
 

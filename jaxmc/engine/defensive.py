@@ -36,7 +36,7 @@ from jaxmc.engine.tables import SumTables
 _LOG_CROSSOVER, _STEEPNESS = 2.3, 4
 # The plain draws, as a share of the proposal's.
 _PLAIN_DRAWS = 0.25
-# NumPy weighs so many in less time than XLA would take to compile that.
+# NumPy weighs this many draws in less time than XLA would take to compile the work.
 _FEW_DRAWS = 1 << 17
 
 

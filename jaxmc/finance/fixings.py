@@ -15,7 +15,7 @@ from jaxmc.core.errors import ArgumentError
 from jaxmc.core.module import FastModule
 from jaxmc.core.tracing import is_traced, without_gradient
 
-# With a margin, since half a year lies just halfway between two days.
+# It has a small margin, since half a year lies exactly halfway between two days.
 HALF_A_DAY = 0.5001 / 365
 
 

@@ -29,7 +29,7 @@ from jaxmc.core.tracing import is_traced, without_gradient
 
 # Dates this many epsilons apart, relative to the maturity, are one date reached by different arithmetic.
 _SAME_DATE = 4
-# Comparing more than so many takes longer than a sort.
+# Comparing more than this many pairs takes longer than a sort.
 _FEW_PAIRS = 1 << 18
 
 

@@ -37,11 +37,12 @@ from jaxmc.finance.stepping import Stepping, free_stepping, plain_stepping
 
 # For a model with exact transitions, when its bridge only approximates what the payoff watches.
 _MONITORING_STEPS = 128
-# A level within so many standard deviations of today's spots limits a bump. So many paths measure one.
+# A level within this many standard deviations of today's spots limits a bump. This many paths estimate the deviation.
 _NEAR, _SAMPLE = 0.35, 256
-# A bridge is told its steps per date as one of these, so that the levels of a ladder share a program.
+# A bridge's steps per date are rounded down to one of these, so that the levels of a ladder share a program.
 _BRIDGE_STEPS = 1, 8
-# From so many dates on, grids are compared by ramps this many standard deviations wide. They change a bias by about 2%.
+# With this many dates or more, jumps become ramps when two grids are compared. The ramps are this many standard
+# deviations wide, which changes the measured bias by about 2%.
 _MANY_DATES, _LEVEL_RAMP = 64, 0.25
 # A large move of a script's term, in standard deviations of the market; and the volatility where none is known.
 _LARGE_MOVE, _USUAL_VOL = 3.0, 0.1
@@ -55,7 +56,7 @@ class Pricing(Problem):
     payoff: CashFlows
     continuous_payoff: Surviving | None
     most_jumps: int | None = eqx.field(static=True)
-    """Of a path, if the model can take them from a few coordinates of its noise."""
+    """The most jumps on a path, if the scheme can draw them from a few coordinates of its noise."""
     stepping: Stepping | None = eqx.field(static=True)
     """None if the dates alone make an exact grid."""
     shape: tuple[int, int] = eqx.field(static=True)
@@ -83,7 +84,7 @@ class Pricing(Problem):
                 f"and the payoff's dates, times the model's drivers, must come to at most {MAX_DIM:,} normals a path",
                 f"got {self.shape[0]:,} × {self.shape[1]:,}",
             )
-        # One normal alone needs no other form.
+        # A path of a single normal gains nothing from a continuous form or from rearranged jumps.
         self.continuous_payoff = self.most_jumps = None
         if self.plain_dim > 1 and not self._monitors:
             if self._has_shocks:
@@ -235,7 +236,7 @@ class Pricing(Problem):
 
     @property
     def _has_shocks(self) -> bool:
-        """A bridge is tied to the steps as the model draws them."""
+        """Whether a continuous form may redraw a step's normal. Under a bridge it may not, as that reads the step."""
         return not self._monitors and issubclass(self.scheme, ConditionallyGaussian)
 
     def _obstacle_in(self, payoff: CashFlows, remark: str = "") -> str | None:
@@ -283,7 +284,7 @@ class Pricing(Problem):
         def is_among(schedules: list[Dates]) -> Array:
             return jnp.asarray(sum(grid.marks(dates, payoff.maturity) for dates in schedules) > 0)
 
-        # A cash dividend is a share of the price that depends on the price.
+        # The spot must be known just before a cash dividend, since the share that it takes depends on the spot.
         seen, cash = is_among(payoff.schedules() + self._openings) | (self._monitors > 0), cash_dividends_of(model)
         intervals, calendar = Interval.between(grid.times, is_among(self._schedules), seen), payoff.calendar(grid)
         intervals = intervals._replace(drops=cash and cash.drops(grid, payoff.maturity))

@@ -18,12 +18,12 @@ from jaxmc.api.calibration.verdict import FitVerdict, JacobianPair, judge_fit
 from jaxmc.finance.models.base import Model
 from jaxmc.sampling.base import Method
 
-# Coarse simulations take the accurate one's paths over the first; those of a middling accuracy, over the second.
+# The accurate simulation's paths are divided by these, for a coarse simulation and for a middling one.
 _COARSE, _MIDDLING = 128, 8
 _LEAST_SAMPLES, _COARSE_STEPS = 1 << 10, 48
-# Of a difference, as a share of a number's size. It is wide, since paths may be rough in a parameter.
+# The bump of a finite difference, as a share of a parameter's size. It is wide, since paths may be rough in it.
 _BUMP = 0.04
-# As shares of a number's size: a step so short that the fit has settled, however small its error; and the longest.
+# The fit has settled once a step is this short, and no step is longer than this. Both are shares of a parameter's size.
 _SETTLED, _TRUSTED = 3e-4, 0.3
 _MOST_ROUNDS = 6
 
@@ -69,7 +69,7 @@ class FieldSearch(NamedTuple):
         return self.pricer.with_errors(self.free.model_at(point), **self._options(share, 2, self.steps))
 
     def _slopes(self, point: np.ndarray) -> JacobianPair:
-        """From more paths, if the noise of few hides what some number does."""
+        """The Jacobians, taken again on more paths if noise hides some parameter's effect."""
 
         def pair(share: int) -> JacobianPair:
             coarser, finer = (self._surrogate(share, index).jacobian(point, is_central=True) for index in range(2))
@@ -82,7 +82,7 @@ class FieldSearch(NamedTuple):
         return {"key": key, "samples": samples, "method": self.method, "steps": steps}
 
     def _surrogate(self, share: int, index: int) -> "_Surrogate":
-        """The second has other noise, and twice the steps."""
+        """The surrogate of index 1 has other noise than that of index 0, and twice the steps."""
         options = self._options(share, index, _COARSE_STEPS << index if self.steps is None else self.steps)
         return _Surrogate(functools.partial(self.pricer.values, **options), self.free)
 
@@ -107,7 +107,7 @@ class _Surrogate:
 
     def __init__(self, prices: Callable[[Model], np.ndarray], free: FreeFields) -> None:
         self._prices, self._free, self._known = prices, free, {}
-        # Bad input raises here. Later it only turns a trial back.
+        # This call raises for bad input. A later failure only rejects a trial point.
         self._impossible = np.nan * prices(free.model_at(free.start))
 
     def __call__(self, point: np.ndarray) -> np.ndarray:

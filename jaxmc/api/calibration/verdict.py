@@ -7,9 +7,9 @@ import numpy as np
 from jaxmc.api.calibration.pricer import PriceVector
 from jaxmc.core.results.status import Status
 
-# Differences cannot tell from 0 a move of the prices that is this share of the moves which cancel to leave it.
+# Finite differences cannot resolve a move of the prices below this share of the moves that cancel to leave it.
 _RESOLUTION = 2e-3
-# As shares of a number's size: the error beyond which it is not fixed, and the step left at which it has not settled.
+# A parameter is undetermined beyond this error, and unsettled beyond this remaining step. Both are shares of its size.
 _LARGEST_ERROR, _LARGEST_STEP = 0.25, 0.05
 # In standard errors: a step that noise may explain, and how far off a price may be if its own status is not ok.
 _LIKELY, _DOUBTED = 3, 10
@@ -30,7 +30,7 @@ class _Linearised:
         return np.sqrt(np.maximum((self.gains @ covariance * self.gains).sum(axis=1), 0))
 
     def step(self, residuals: np.ndarray, room: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Gauss and Newton's, within the room that the bounds leave; and whether each number ends on one."""
+        """The Gauss-Newton step within the bounds, and whether each parameter ends on a bound."""
         from scipy.optimize import lsq_linear
 
         scale = np.linalg.norm(residuals) or 1.0

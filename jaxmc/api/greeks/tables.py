@@ -25,7 +25,7 @@ from jaxmc.finance.market import Bandwidth
 from jaxmc.finance.models.base import Dynamics, column
 from jaxmc.finance.paths import Paths
 
-# Up to so many, a forward pass for each spot is faster than one backward pass, which keeps every step.
+# Up to this many assets, a forward pass for each is faster than one backward pass, which keeps every step.
 _FEW_ASSETS, _FEW_IN_THREADS = 3, 8
 
 

@@ -12,7 +12,7 @@ from jaxmc.core import hardware
 from jaxmc.core.programs.executables import Executable
 from jaxmc.core.tracing import fetched
 
-# Up to so many, it is faster to take the constants from the host each time than to put them on the device.
+# For up to this many calls, it is faster to pass the constants from the host than to put them on the device.
 _FEW_CALLS = 2
 
 

@@ -13,7 +13,7 @@ from jaxmc.core.programs.executables import Executable
 _MOST_PROGRAMS = 256
 # Linux limits a process's mappings of memory. Each CPU kernel takes three, and past the limit XLA crashes.
 _MAPPINGS_SHARE = 0.5
-# So many are never dropped for their mappings, or a long call would compile its own again and again.
+# This many programs are kept however many mappings they take, or a long call would keep compiling its own again.
 _IN_USE = 32
 
 

@@ -29,7 +29,7 @@ REMOTE = 3.0
 NOTABLE_MISS = 5e-3
 """Smoothing moves real mids by less than this, in volatility."""
 
-# Of Dupire's equation in each expiry. Their error is below that of its grid.
+# The time steps of Dupire's equation in each expiry. Their error is below that of its grid of strikes.
 _STEPS = 12
 # The later expiries for which each leaves room. A calendar arbitrage small enough to repair seldom spans more.
 _AHEAD = 3

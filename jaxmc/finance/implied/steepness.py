@@ -13,7 +13,7 @@ from jaxmc.core import hardware
 from jaxmc.finance.implied.calibration import REMOTE
 from jaxmc.finance.implied.quotes import Quotes
 
-# The usual equal steps make up for a want of so many.
+# If at most this many further steps are wanted, the usual equal steps are enough.
 _SPARE = 8
 # Each count is another compiled program, so they are the powers of two in this range.
 _FEWEST, _MOST = 32, 128

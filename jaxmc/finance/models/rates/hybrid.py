@@ -25,7 +25,7 @@ from jaxmc.finance.scheme import GridPlan, Jumping, Scheme, derived_scheme
 
 # How far rounding may take a valid correlation matrix from semi-definiteness.
 _ROUNDING = 1e-6
-# In the time that a random variance takes to revert.
+# The least number of steps in the time that a random variance takes to revert.
 _STEPS_PER_MEMORY = 8
 # Keeps a root, and its derivative, finite at a correlation of ±1.
 _LEAST_VARIANCE = 1e-12

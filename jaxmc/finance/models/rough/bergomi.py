@@ -46,7 +46,7 @@ from jaxmc.finance.scheme import GridPlan, Scheme
 # No run meets a path that lies so many standard deviations out.
 _REACH = 7.0
 _STEPS = 64
-# Of a step's variance. It keeps the tilts finite where the projection leaves none.
+# The least share of a step's variance outside the projection, which keeps the tilts finite.
 _LEAST_REST = 1e-4
 
 

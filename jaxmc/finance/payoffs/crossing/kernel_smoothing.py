@@ -15,9 +15,9 @@ from jaxmc.finance.grid import Dates
 from jaxmc.finance.market import Bandwidth, Market
 from jaxmc.finance.payoffs.base import CashFlows
 
-# Of a relative move: a ramp that is set by it must fit between 0 and twice the level.
+# The largest relative spread, since a ramp of that width must fit between 0 and twice the level.
 _MOST_SPREAD = 0.7
-# Over the spots' spread. A rate that stands still must yet be moved, to show its derivative.
+# The rate's least spread, as a share of the spots'. Even a constant rate must be moved to show its derivative.
 _LEAST_RATE_SPREAD = 1e-3
 # E √|G| for a standard normal G.
 _MEAN_ROOT = 2**0.25 * math.gamma(0.75) / math.sqrt(math.pi)

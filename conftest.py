@@ -37,6 +37,8 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if isinstance(item, pytest.DoctestItem):  # Nearly every example compiles a program of its own.
             item.add_marker("long")
+        if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+            item.add_marker(pytest.mark.skip("It needs a CPU's several devices, its chunks or its error messages"))
         if "study" in getattr(item, "fixturenames", ()):
             item.add_marker("study")
 

@@ -14,7 +14,18 @@ from pathlib import Path
 from benchmarks import page
 
 # Modules. A headline's has `headline()`, which yields tables. A study's has `targets()` or `report()`, which print.
-HEADLINES = ("gains", "true_error", "speed", "waiting", "market", "greeks", "exercise", "scripts", "tail_risk")
+HEADLINES = (
+    "gains",
+    "true_error",
+    "speed",
+    "waiting",
+    "market",
+    "greeks",
+    "exercise",
+    "scripts",
+    "tail_risk",
+    "exposure",
+)
 STUDIES = (
     "speed",
     "model_speed",
@@ -28,6 +39,7 @@ STUDIES = (
     "scripts",
     "models",
     "exercise",
+    "exposure",
     "research",
     "reach",
     "device",

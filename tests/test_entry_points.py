@@ -27,7 +27,8 @@ def test_price_under_jit_vmap_and_grad():
 
     deltas = jax.jit(jax.vmap(jax.grad(value)))
     np.testing.assert_allclose(deltas(jnp.full(2, 100.0)), DELTA, rtol=2e-3)
-    with pytest.raises(jax.errors.JaxRuntimeError, match=r"`spot`.*got -1 in batch element \[1\]"):
+    found = r".*got -1 in batch element \[1\]" if jax.default_backend() == "cpu" else ""
+    with pytest.raises(jax.errors.JaxRuntimeError, match=f"`spot` must be positive{found}"):
         deltas(jnp.array([100.0, -1.0])).block_until_ready()
 
 

@@ -18,7 +18,7 @@ from typing import Any
 from benchmarks.device.cases import CASES, DEFAULT_PRICES
 from benchmarks.targets import Target
 
-_SECONDS, _SECONDS_EACH = 530, 120
+_SECONDS, _SECONDS_EACH = 530, 180
 _MOST_ERRORS = 4
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc as mc
-from benchmarks import desk_book
+from benchmarks import desk_book, exposure
 from benchmarks.mixed_book import save
 from benchmarks.problems import NOTE, ONE_ASSET, THREE_ASSETS
 
@@ -77,6 +77,12 @@ def _caplet_moments(index: int, paths: int) -> jax.Array:
     return jnp.stack([values.mean(), (values * values).mean()])
 
 
+def cva(is_small: bool) -> Outcome:
+    """Of the 200 swaps of `benchmarks.exposure`, on enough paths to be given to a card."""
+    result = exposure.swaps(samples=1 << (13 if is_small else 24))
+    return float(result.cva.value), float(result.cva.stderr), str(result.status)
+
+
 def desk(is_small: bool) -> Outcome:
     """The book of `--part market`, from its files to those of its prices and its risk."""
     folder = Path(_desk_files(is_small).name)
@@ -100,7 +106,7 @@ def _desk_files(is_small: bool) -> tempfile.TemporaryDirectory[str]:
 
 
 # The exact values are from the noncentral chi-square law, quadrature and finite differences. That of Euler's scheme
-# on the caplet is from the CUDA C peer.
+# on the caplet is from the CUDA C peer, and the CVA from a separate simulation in NumPy.
 DEFAULT_PRICES = {
     "caplet": DeviceCase(call(mc.price, *CAPLET), (1.884804, 1e-6)),
     "basket": DeviceCase(call(mc.price, *BASKET)),
@@ -116,5 +122,6 @@ CASES = {
     "Heston Asian's Greeks": DeviceCase(call(mc.greeks, *HESTON_ASIAN)),
     "worst-of note's Greeks": DeviceCase(call(mc.greeks, THREE_ASSETS, NOTE)),
     "American": DeviceCase(call(mc.price, *AMERICAN), (4.4867, 1e-4)),
+    "CVA": DeviceCase(cva, (2.11931, 1e-4)),
     "desk": DeviceCase(desk),
 }

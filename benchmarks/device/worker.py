@@ -19,6 +19,8 @@ from benchmarks.device.cases import CASES, STEPS, plain_paths
 
 # Warm calls are repeated up to so many times, and for about so many seconds.
 _ROUNDS, _SECONDS = 15, 1.5
+# A longer call would take too much of the time limit to repeat under the profiler.
+_MOST_PROFILED = 10
 _SHOWN = 25
 
 
@@ -54,7 +56,8 @@ def main(name: str, out: str) -> None:
         times.append(time.perf_counter() - start)
     warm, run = float(np.median(times[1:])), lambda: case.run(is_small)
     kernels = kernel_times(run) if device.platform == "gpu" and warm < _SECONDS else []
-    write_profile(Path(out, re.sub(r"\W+", "-", name) + ".txt"), kernels, run)
+    if is_small or warm < _MOST_PROFILED:
+        write_profile(Path(out, re.sub(r"\W+", "-", name) + ".txt"), kernels, run)
     result = {"card": device.device_kind, "platform": device.platform, "jax": jax.__version__}
     result |= {"value": value, "stderr": stderr, "status": status, "cold": times[0], "warm": warm}
     result |= {"kernels": len(kernels), "busy": sum(own for _, own in kernels)}

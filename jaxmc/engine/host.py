@@ -56,7 +56,7 @@ def sweep_on_host(
     threads = (
         max(min(threads or hardware.cpu_cores(), _NORMALS_IN_FLIGHT // (job.chunk * dim)), 1) if is_threaded else 1
     )
-    size = _task_size(stop - start, job.sampler.group * (dim + 1), job.chunk, threads, devices)
+    size = _task_size(stop - start, job.cost, job.chunk, threads, devices)
     run = hardware.as_caller(lambda span: task(*span))
     spans = ((first, min(first + size, stop)) for first in range(start, stop, size))
     parts = map(run, spans) if threads == 1 or size >= stop - start else map_in_threads(run, spans, threads)

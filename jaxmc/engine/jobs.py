@@ -65,6 +65,11 @@ class Job(FastModule):
         """Whether its `tally` does all its work in stages, so that a pipeline can run it."""
         return False
 
+    @property
+    def cost(self) -> int:
+        """About how many normals a draw takes, by which a sweep is shared among the cores."""
+        return self.sampler.group * (self.integrand.dim + 1)
+
     def pipeline(self, draws: int) -> Callable[[int, int], Tally]:
         """The tally of the draws from one index up to another, by stages, for a sweep of so many draws."""
         tally = self._staged_tally(draws)

@@ -58,6 +58,10 @@ class DualityGaps(Job):
     def has_stages(self) -> bool:
         return True
 
+    @property
+    def cost(self) -> int:
+        return super().cost * _BRANCHES * int(self.rounds)
+
     def empty(self) -> Summary:
         return Summary.empty(0, ())
 

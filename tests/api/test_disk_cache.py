@@ -51,7 +51,7 @@ print(json.dumps(found))
 
 
 def output_of(script, *arguments, source=ROOT):
-    environment = os.environ | {"PYTHONPATH": str(source)}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), *sys.path[1:]])}
     return json.loads(subprocess.check_output([sys.executable, "-c", script, *arguments], cwd=source, env=environment))
 
 
@@ -63,6 +63,7 @@ def processes(tmp_path_factory):
 
 
 @pytest.mark.long
+@pytest.mark.cpu
 def test_a_second_process_traces_no_stage_and_compiles_nothing_even_under_jit_and_still_raises(processes):
     first, second = processes
     assert first["traced"]

@@ -80,7 +80,9 @@ def test_contracts_of_any_type_and_dates_have_their_closed_forms_eagerly_and_und
     assert_agree(result, expected, 0.01)
     assert result.ok.all()
     np.testing.assert_allclose(np.diag(result.covariance), result.stderr**2, rtol=1e-5)
-    np.testing.assert_allclose(jax.jit(lambda model: price(model, payoffs).value)(STOCK), result.value, rtol=1e-4)
+    # Rounding may take a path across a digital's strike.
+    changes = jax.jit(lambda model: price(model, payoffs).value)(STOCK) - result.value
+    assert np.all(np.abs(changes) <= 1e-4 * result.value + result.stderr / 4)
 
 
 def parities(maturity):

@@ -92,7 +92,7 @@ def test_autodiff_passes_through_fused_steps(steps):
     ids=["Asian", "caplet", "autocallable", "Heston"],
 )
 def test_a_default_price_makes_the_host_wait_at_most_eight_times(problem, monkeypatch):
-    """It waits to fetch anything after a launch, and for the condition of each loop or branch in a program."""
+    """It waits to fetch anything after a launch, and for the condition of each branch, or loop of unknown length."""
     events, programs, launch, to_numpy, compiled = [], [], Executable.__call__, tracing._to_numpy, stages.compiled
 
     def launched(program, *arrays):
@@ -113,7 +113,7 @@ def test_a_default_price_makes_the_host_wait_at_most_eight_times(problem, monkey
     assert 4 <= "".join(events).count("LF") <= 8
     text = "".join(programs)
     # A choice among platforms is made when compiling.
-    assert len(re.findall(r"= (while|scan|cond)\[", text)) == text.count("branches_platforms=(")
+    assert len(re.findall(r"= (while|cond)\[", text)) == text.count("branches_platforms=(")
 
 
 @long
@@ -139,6 +139,7 @@ def test_greeks_by_forward_passes_in_threads_are_those_by_reverse_mode(problem):
 
 
 @pytest.mark.parametrize("is_under_mesh", [False, True])
+@pytest.mark.cpu
 def test_each_of_several_gpus_makes_the_checks_for_itself(is_under_mesh):
     """XLA refuses to share out an assertion among devices."""
     mesh = jax.sharding.Mesh(jax.devices()[:2], "paths")
@@ -153,6 +154,7 @@ def test_each_of_several_gpus_makes_the_checks_for_itself(is_under_mesh):
 
 
 @long
+@pytest.mark.cpu
 def test_tail_risk_adds_no_floats_by_a_scatter_whose_order_a_gpu_would_not_repeat():
     def risk(key):
         return mc.tail_risk(lambda g: g.sum(), 2, 0.99, key=key, samples=1 << 14, method=mc.Sobol())
@@ -185,6 +187,7 @@ def test_a_tolerance_under_jit_takes_large_chunks_and_then_small_ones():
     assert_same_up_to_rounding(*in_both_layouts(run))
 
 
+@pytest.mark.cpu
 def test_the_layout_follows_the_mesh_and_the_default_device():
     gpus = SimpleNamespace(devices=np.array([SimpleNamespace(platform="gpu")]))
     assert hardware.on_cpu()

@@ -107,6 +107,7 @@ def compiled_by(compilations):
 
 
 @pytest.mark.long
+@pytest.mark.cpu
 def test_an_edit_compiles_only_the_stage_that_it_changes(compiled_by):
     asian, curve = mc.Asian(100.0, 1.0, 12), mc.Piecewise([0.5], [0.04, 0.06])
     assert compiled_by(STOCK, asian) >= {"_simulated", "_observed"}

@@ -165,6 +165,7 @@ def test_each_element_of_a_batch_has_its_own_temperatures(float64):
 
 
 @pytest.mark.long
+@pytest.mark.cpu
 def test_a_mesh_changes_only_the_rounding(float64):
     """Without `initial`, the run starts from the kernels."""
 

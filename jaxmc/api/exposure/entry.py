@@ -1,5 +1,7 @@
 """`exposure`: its arguments, and its passes in turn."""
 
+import contextlib
+import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -127,8 +129,9 @@ def exposure(
         bound = BoundTrades.of(fixed.model, trades, nodes, steps, key, throw)
         netting_set = NettingSet.of(fixed.model, bound.trades, fixed.quantities, nodes, steps)
         words, is_valid = admit([*checks, *bound.checks, *netting_set.shared.checks()], key_words(key), throw)
-        sizes = SampleSizes.of(netting_set, settings.samples, min(level, 1 - level))
-        with hardware.laid_out_for_paths(sizes.chunk) if mesh is None else hardware.running_on(mesh):
+        sized = functools.partial(SampleSizes.of, netting_set, settings.samples, min(level, 1 - level))
+        with hardware.laid_out_for_paths(sized().chunk) if mesh is None else contextlib.nullcontext():
+            sizes = sized()
             passes = Passes(netting_set, bound, agreement, fixed.counterparty, level, sizes, to_host(words), mesh)
             verdict, law = passes.run(method)
             verdict = _reported(verdict, is_valid, throw)

@@ -237,6 +237,7 @@ def test_a_traced_contract_has_the_same_past():
 
 
 @pytest.mark.long
+@pytest.mark.cpu
 def test_levels_under_vmap_and_a_missing_fixing_under_jit():
     def knocked_in(level):
         return price(ONE, mc.Barrier(CALL, level, knock="in", dates=DATES, past=PAST), samples=1 << 14)

@@ -45,6 +45,7 @@ def test_reuse_minimises_the_second_moment_of_the_estimates_own_draws(float64):
     assert float(result.variance) == pytest.approx(terms.var(ddof=1) + 4 * terms.mean() ** 2 / 3000, rel=1e-6)
 
 
+@pytest.mark.cpu
 def test_each_payoff_is_evaluated_once_and_counted():
     calls = []
 

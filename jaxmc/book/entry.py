@@ -17,6 +17,8 @@ from jaxmc.book.market.items import Items
 from jaxmc.book.market.lookup import MarketData
 from jaxmc.book.market.scenarios import ScenarioReader, digest_of
 from jaxmc.book.migrations import EarlierJournal
+from jaxmc.book.netting.members import Memberships
+from jaxmc.book.netting.profiles import EXPOSURE_COLUMNS, ExposureOptions, exposure_rows
 from jaxmc.book.options import Options
 from jaxmc.book.output import outputs
 from jaxmc.book.payments import as_paid
@@ -62,6 +64,9 @@ def price_book(
     pnl: str | os.PathLike[str] | None = None,
     scripts: str | os.PathLike[str] | None = None,
     report: str | os.PathLike[str] | None = None,
+    exposure: str | os.PathLike[str] | bool | None = None,
+    exposure_times: Sequence[Any] | str | None = None,
+    exposure_level: float = 0.975,
 ) -> Rows:
     """Price every trade of a book. Beyond rounding, a price depends only on its row, the market and the settings.
 
@@ -90,7 +95,11 @@ def price_book(
             each, and `scenario_risk` the value at risk and the expected shortfall over them.
         pnl: a file to write that profit and loss to.
         scripts: a file of functions such as `Script` takes. A row's `payoff` may name one, whose terms are columns.
-        report: an HTML page to write, with the value and the risk, and any buckets and scenarios. It implies `risk`.
+        report: an HTML page to write, with the value and the risk, and any buckets, scenarios and exposure. It
+            implies `risk`.
+        exposure: find the profiles and the CVA of each `netting_set`, into the attribute `exposure`. True, or a file.
+        exposure_times: their dates, tenors or years. By default each set has even steps up to its last payment.
+        exposure_level: that of their quantile.
 
     Returns:
         A dict per trade, in the book's order: `id`, `price`, `stderr`, `low`, `high`, `samples`, `status`, `message`,
@@ -120,8 +129,12 @@ def price_book(
         refuse("market", f"given with `{'buckets' if has_buckets else 'scenarios'}`, which are of its rows", market)
     if pnl is not None and scenarios is None:
         refuse("scenarios", "given with `pnl`", scenarios)
-    paths = {"output": output, "risk": risk, "buckets": buckets, "pnl": pnl, "report": report}
-    paths |= {name: None for name in ("risk", "buckets") if isinstance(paths[name], bool)}
+    of_sets = ExposureOptions.of(options, exposure_times, exposure_level, samples is not None)
+    has_exposure = exposure is not None and exposure is not False
+    if exposure_times is not None and not has_exposure:
+        refuse("exposure", "given with `exposure_times`", exposure)
+    paths = {"output": output, "risk": risk, "buckets": buckets, "pnl": pnl, "report": report, "exposure": exposure}
+    paths |= {name: None for name in ("risk", "buckets", "exposure") if isinstance(paths[name], bool)}
     if as_flag("resume", resume) and not any(path is not None for path in paths.values()):
         refuse("output", "given with `resume`, since the journal lies beside it", output)
     targets = outputs(paths, [book, market, scenarios, scripts]) if cluster.leads else {}
@@ -133,10 +146,15 @@ def price_book(
     moves = reader.scenarios() if reader else None
     if items:  # Ignoring a market's `side` (bid or ask) must not also ignore the book's (buy or sell).
         ignored -= set(filter(column_named, items.ignored))
-    read = read_book(book, today, encoding, items and MarketData(items), options.risk, ignored, functions)
+    supplier = items and MarketData(items)
+    read = read_book(book, today, encoding, supplier, options.risk, ignored, functions)
+    sets = Memberships.of(read) if has_exposure else None
     digests = {"book": read.digest(), "market": items and items.digest(), "scripts": functions.digest()}
     settings = options.described()
     settings |= {"buckets": has_buckets or None, "scenarios": digest_of(moves, items) if items and moves else None}
+    asked = {"the digest of the netting sets": sets and sets.digest(), **of_sets.described()}
+    asked["the digest of the market's credit"] = items and items.digest(of_credit=True)[:16]
+    settings |= asked if sets else dict.fromkeys(asked)
     if len(set(cluster.gathered(json.dumps([digests, settings]).encode()))) > 1:
         raise ValueError("Every process must be given the same book, market, scripts and settings")
 
@@ -145,7 +163,7 @@ def price_book(
     with _kept_for_resuming(journal), cluster.as_default():
         run = BookRun(read.trades, options, cluster, journal.append if journal else lambda record: None, progress)
         cautions = [caution for trade in run.trades for caution in trade.cautions]
-        notes = [items.notes[:] if items else [], reader.notes if reader else []]
+        notes = [items.notes[:] if items else [], reader.notes if reader else [], sets.notes if sets else []]
         said = *(note for own in notes for note in results.first_few(own, "")), *read.notes
         for note in (*said, *results.first_few(cautions)) if cluster.leads else ():
             warnings.warn(note, stacklevel=2)
@@ -166,7 +184,10 @@ def price_book(
                 warnings.warn(notes[-1][0], stacklevel=2)
         if moves is not None:
             rows.scenarios, rows.scenario_risk = revalued(run, moves)
+        if sets:
+            rows.exposure = exposure_rows(run, sets, supplier, of_sets)
         tables = {
+            "exposure": (EXPOSURE_COLUMNS, rows.exposure),
             "pnl": (pnl_columns(has_currencies), rows.scenarios),
             "buckets": (BUCKET_COLUMNS, rows.buckets),
             "risk": (risk_columns(options.shocks, has_currencies), rows.risk),
@@ -183,6 +204,7 @@ def price_book(
                 [note for own in (*notes, read.notes) for note in own],
                 smiles_of(run.trades),
                 vegas_of(items, by_line) if items and by_line is not None else None,
+                rows.exposure or (),
             )
             targets["report"].write_text(page_of(findings))
     cluster.gathered(b"")  # No process reports success before the output exists.

@@ -1,7 +1,7 @@
 """The file in which finished batches outlive a run.
 
 It is a line of JSON that says what is being priced, and then a line per batch: a CRC-32, a space and the record.
-A record is a list of `Outcome`s, or an object with its part of a sum over the book.
+A record is a list of `Outcome`s, or an object with its part of a sum over the book, or with a netting set's exposure.
 """
 
 import contextlib
@@ -15,7 +15,9 @@ from typing import IO, Any
 
 from jaxmc.book.migrations import EarlierJournal
 
-_FORMAT, _VERSION = "jaxmc journal", 3
+_FORMAT, _VERSION = "jaxmc journal", 4
+# Version 4 adds only the records of netting sets and their settings, so version 3 needs no translating.
+_LAST_TRANSLATED = 2
 
 
 class Journal:
@@ -97,7 +99,7 @@ class Journal:
             changed = "belongs to other scripts, or these have changed"
             cause = changed if was and now else f"was written {'with' if was else 'without'} scripts"
         else:
-            earlier = self._earlier if header["version"] < _VERSION else None
+            earlier = self._earlier if header["version"] <= _LAST_TRANSLATED else None
             if not (cause := self._difference(earlier.header(header) if earlier else header)):
                 return earlier
         raise ValueError(f"Cannot resume: the journal {self.path} {cause}. To start afresh, leave out --resume")

@@ -17,7 +17,7 @@ from jaxmc.core.checks import refuse
 
 # Text that a spreadsheet would run as a formula. A signed number is safe.
 _FORMULA = re.compile(r"(?![-+]\d+(\.\d+)?\Z)[-+=@\t\r＝＋－＠]")
-_TITLES = {"output": "prices", "risk": "risk", "buckets": "buckets", "pnl": "pnl"}
+_TITLES = {"output": "prices", "risk": "risk", "buckets": "buckets", "pnl": "pnl", "exposure": "exposure"}
 _PAGES = ".html", ".htm", ""
 
 

@@ -30,13 +30,14 @@ class RatesRowReader(RowReader):
         Booking.of(stated | {"maturity": (dates := self._periods(stated))[-1]}).delayed(stated, self._dating)
         try:
             Swap(0.0, dates)  # This checks the dates, even those of a trade that has ended.
-            contract = self._swaption(stated, dates) if stated["payoff"] == "swaption" else self._flows(stated, dates)
+            periods = None if stated["payoff"] == "swaption" or dates[-1] < 0 else self._fixed(stated, dates)
+            contract = self._swaption(stated, dates) if stated["payoff"] == "swaption" else _flows(periods)
         except ArgumentError as error:
             raise CellError(*explained(error, stated)) from None
         if "maturity" in stated and min(abs(stated["maturity"] - end) for end in _ends(contract, dates)) > HALF_A_DAY:
             raise CellError("maturity", "it is not the last of `dates`. Leave it empty")
         story = f"it made its last payment on {day_named(dates[-1], self._cells.today)}"
-        standing = TradeState() if contract else TradeState((), True, story)
+        standing = TradeState(periods=periods) if contract else TradeState((), True, story)
         terms = {own: stated[own] for own in ("payoff", "steps", *model_columns(stated["model"])) if own in stated}
         supplied, currency = self._supplied(stated, terms | contract, max(dates[-1], 0.0), standing.has_ended)
         terms = terms | contract | supplied if contract else self._of_ended(terms)
@@ -70,19 +71,15 @@ class RatesRowReader(RowReader):
             raise CellError("dates", "list the start and each payment, or give a rule such as 1Y to 5Y every 6M")
         return (stated["start"], *dates) if abs(stated.get("start", dates[0]) - dates[0]) > HALF_A_DAY else dates
 
-    def _flows(self, stated: Terms, dates: tuple[float, ...]) -> Terms:
-        """Of a swap or a cap. There are none if it has ended."""
-        if dates[-1] < 0:
-            return {}
+    def _fixed(self, stated: Terms, dates: tuple[float, ...]) -> Swap | Cap:
+        """With the rate of any period that has begun."""
         kind, rate = (Swap, stated["fixed_rate"]) if stated["payoff"] == "swap" else (Cap, stated["strike"])
         fixing = stated.get("fixing")
         if dates[0] >= 0 and fixing is not None:
             raise CellError("fixing", "it is the rate of a period that began before today, and none has")
         if dates[0] < 0 and fixing is None:
             fixing = self._fixing_on(max(time for time in dates if time < 0), stated["model"])
-        # A contract is bound in the same way to any short rate.
-        flows, horizon = padded_with_horizon(kind(rate, dates, stated["kind"], fixing=fixing).bind(HullWhite(0, 0, 0)))
-        return {"payoff": SCRIPT, "script": flows, "maturity": float(flows.maturity), "horizon": horizon}
+        return kind(rate, dates, stated["kind"], fixing=fixing)
 
     def _fixing_on(self, time: float, model: str) -> float:
         """That of the row's underlying, or else of its zero curve. Under cir, a name's fixings are short rates."""
@@ -109,6 +106,15 @@ class RatesRowReader(RowReader):
             raise CellError("dates", f"{found}. If it was exercised, book the swap; and if not, remove it")
         terms = {"fixed_rate": stated["fixed_rate"], "kind": stated["kind"], "periods": dates, "exercise_dates": left}
         return terms | {"maturity": left[-1], "horizon": dates[-1]} | ({"exercise": "bermudan"} if left[1:] else {})
+
+
+def _flows(periods: Swap | Cap | None) -> Terms:
+    """There are none if it has ended."""
+    if periods is None:
+        return {}
+    # A contract is bound in the same way to any short rate.
+    flows, horizon = padded_with_horizon(periods.bind(HullWhite(0, 0, 0)))
+    return {"payoff": SCRIPT, "script": flows, "maturity": float(flows.maturity), "horizon": horizon}
 
 
 def _ends(contract: Terms, dates: tuple[float, ...]) -> tuple[float, float]:

@@ -24,6 +24,8 @@ class Rows(list[dict[str, Any]]):
     """A row per scenario, with its profit and loss."""
     scenario_risk: list[dict[str, Any]] | None = None
     """A row per level, with the value at risk and the expected shortfall over the scenarios."""
+    exposure: list[dict[str, Any]] | None = None
+    """A row per netting set and time, with its profiles and its CVA."""
     desk: Sequence[dict[str, Any]] = ()
     """The value and any Greeks in a desk's units: a row per underlying and currency, and each currency's total."""
     totals: Mapping[str, Amount] = {}

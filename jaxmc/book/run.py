@@ -8,7 +8,7 @@ import json
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import as_completed
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -34,6 +34,17 @@ _FINAL = frozenset(map(str, (Status.OK, Status.INVALID_INPUT, Status.NON_FINITE,
 Advance = Callable[[int], object]
 Part = Callable[[Route, Sequence[int], Sequence[Trade], Sequence[Outcome]], dict[str, Any]]
 """From a batch's route, the places of its trades in the book, those trades and their prices, to its part of a sum."""
+
+
+class _Unit(NamedTuple):
+    """Trades that cannot be split into batches, and the place of that group."""
+
+    work: float
+    trades: Sequence[int]
+    place: int
+
+
+_Task = TypeVar("_Task", TradeBatch, _Unit)
 
 
 class BookRun:
@@ -109,6 +120,17 @@ class BookRun:
 
         self._work(batches, record, advance)
         return sorted(self._parts.pop(label), key=lambda part: part["trades"])
+
+    def units(self, label: str, groups: Sequence[Sequence[int]], compute: Callable[[int], dict[str, Any]]) -> list[Any]:
+        """What `compute` makes of the place of each group of trades, in their order."""
+        done = {part["place"] for part in self._parts[label]}
+        due = [_Unit(len(own), own, place) for place, own in enumerate(groups) if place not in done]
+
+        def record(unit: _Unit) -> bytes:
+            return encoded({"part": label, "trades": unit.trades, "place": unit.place} | compute(unit.place))
+
+        self._work_with_bar(label, due, record)
+        return sorted(self._parts.pop(label), key=lambda part: part["place"])
 
     @functools.cached_property
     def priced(self) -> list[int]:
@@ -223,11 +245,11 @@ class BookRun:
             if outcome.status == str(Status.INVALID_INPUT):
                 self._problem(outcome.trade)
 
-    def _work_with_bar(self, label: str, batches: list[TradeBatch], record: Callable[[TradeBatch], bytes]) -> None:
+    def _work_with_bar(self, label: str, batches: list[_Task], record: Callable[[_Task], bytes]) -> None:
         with self.progress_bar(label, sum(len(batch.trades) for batch in batches)) as advance:
             self._work(batches, record, advance)
 
-    def _work(self, batches: list[TradeBatch], record: Callable[[TradeBatch], bytes], advance: Advance) -> None:
+    def _work(self, batches: list[_Task], record: Callable[[_Task], bytes], advance: Advance) -> None:
         # A long batch that came last would leave cores idle. A structure's stay together, while its programs are held.
         batches, cluster = sorted(batches, key=lambda batch: -batch.work), self._cluster
         own = batches[cluster.process :: cluster.processes]

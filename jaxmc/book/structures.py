@@ -115,6 +115,10 @@ def as_working_type(numbers: Any) -> np.ndarray:
 
 
 def key_of(trade: Trade, seed: int) -> np.ndarray:
+    return key_for(trade.name, seed)
+
+
+def key_for(name: str, seed: int) -> np.ndarray:
     """The two words of a JAX key."""
-    digest = hashlib.blake2b(f"{seed}:{trade.name}".encode(errors="surrogatepass"), digest_size=8).digest()
+    digest = hashlib.blake2b(f"{seed}:{name}".encode(errors="surrogatepass"), digest_size=8).digest()
     return np.frombuffer(digest, "<u4")

@@ -20,12 +20,13 @@ from jax.sharding import Mesh
 from jaxmc.api import disk_cache
 from jaxmc.book import results
 from jaxmc.book.entry import price_book
+from jaxmc.book.netting.profiles import set_faults
 from jaxmc.book.options import DEFAULT_CAP, DEFAULT_SAMPLES, METHODS, method_name
 from jaxmc.book.risk import positions
 from jaxmc.cli import processes, terminal
 
 _SOME_NOT_OK, _FAILED, _INTERRUPTED = 1, 2, 128 + signal.SIGINT
-_WRITTEN = "output", "risk", "buckets", "pnl", "report"
+_WRITTEN = "output", "risk", "buckets", "pnl", "exposure", "report"
 _FORESEEN = ValueError, OSError, ImportError, MemoryError, KeyboardInterrupt, jax.errors.JaxRuntimeError
 
 
@@ -40,7 +41,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--buckets", metavar="FILE", help="write the book's sensitivity to every row of the market")
     add("--scenarios", metavar="FILE", help="moves of the market, in each of which the book is revalued")
     add("--pnl", metavar="FILE", help="write the profit and loss in each of those")
-    add("--report", metavar="FILE", help="write an HTML page of the value, the risk, and any buckets and scenarios")
+    add("--exposure", metavar="FILE", help="write the exposure profiles and the CVA of each `netting_set`")
+    add("--exposure-times", metavar="LIST", help="their dates, tenors or years, as 1M,6M,2 (default: even steps)")
+    add("--exposure-level", type=float, default=0.975, metavar="P", help="of their quantile (default: %(default)s)")
+    add("--report", metavar="FILE", help="write an HTML page of the value and the risk, and of whichever of those")
     samples = f"paths per trade (default: {DEFAULT_SAMPLES:,}), or with a tolerance the cap (default: {DEFAULT_CAP:,})"
     add("--samples", type=_number, metavar="N", help=samples)
     add("--rtol", type=float, help="sample until the 95%% half-width is at most this share of the price")
@@ -85,28 +89,39 @@ def run(arguments: argparse.Namespace) -> int:
 def _price(arguments: argparse.Namespace) -> int:
     start = time.perf_counter()
     if not (files := [path for name in _WRITTEN if (path := getattr(arguments, name))]):
-        raise ValueError("give -o/--output or --risk, or else --buckets, --pnl or --report")
+        raise ValueError("give -o/--output or --risk, or else --buckets, --pnl, --exposure or --report")
     if arguments.shocks is not None and arguments.risk is None and arguments.report is None:
         raise ValueError("--shocks needs --risk or --report")
-    for option, needed in (("pnl", "scenarios"), ("scenarios", "market"), ("buckets", "market")):
+    for option, needed in (
+        ("pnl", "scenarios"),
+        ("scenarios", "market"),
+        ("buckets", "market"),
+        ("exposure_times", "exposure"),
+    ):
         if getattr(arguments, option) is not None and getattr(arguments, needed) is None:
-            raise ValueError(f"--{option} needs --{needed}")
+            raise ValueError(f"--{option.replace('_', '-')} needs --{needed}")
     processes.join(arguments)
     names = "seed", "samples", "rtol", "atol", "method", "greeks", "valuation_date", "output", "resume", "progress"
     names += "encoding", "market", "risk", "shocks", "ignore", "buckets", "scenarios", "pnl", "scripts", "report"
+    names += "exposure", "exposure_times", "exposure_level"
     mesh = Mesh(np.array(jax.devices()), "trades") if jax.device_count() > 1 else None
     rows = price_book(arguments.book, mesh=mesh, **{name: getattr(arguments, name) for name in names})
     if jax.process_index() == 0:
         risk_faults = results.first_few(list(positions.faults(rows.risk or [])), "")
         # On one screen, the closing table would only repeat the faults of the trades.
         faults = () if sys.stdout.isatty() and sys.stderr.isatty() else results.faults(rows)
-        for line in (*faults, *risk_faults, *results.scenario_faults(rows.scenarios or [])):
+        for line in (
+            *faults,
+            *risk_faults,
+            *results.scenario_faults(rows.scenarios or []),
+            *set_faults(rows.exposure or []),
+        ):
             _tell(line)
         summary = results.summary(rows, rows.totals, time.perf_counter() - start)
         lines = [*summary, *results.scenario_summary(rows.scenario_risk or []), f"wrote {' and '.join(files)}"]
         text = "\n".join([*lines, *(terminal.closing_lines(rows) if sys.stdout.isatty() else ())])
         print(text.encode(encoding := sys.stdout.encoding or "utf-8", "backslashreplace").decode(encoding))
-    tables = rows, rows.risk, rows.buckets, rows.scenarios
+    tables = rows, rows.risk, rows.buckets, rows.scenarios, rows.exposure
     return 0 if all(results.is_ok(row) for table in tables for row in table or ()) else _SOME_NOT_OK
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -75,6 +75,7 @@ def exposure(
     steps: int | None = None,
     mesh: Mesh | None = None,
     throw: bool = True,
+    _cleared: Mapping[int, Callable[[np.ndarray], np.ndarray]] | None = None,
 ) -> Exposure:
     """Estimate a netting set's exposure at future times, and its credit valuation adjustment.
 
@@ -127,7 +128,7 @@ def exposure(
 
     with hardware.running_on(mesh):
         bound = BoundTrades.of(fixed.model, trades, nodes, steps, key, throw)
-        netting_set = NettingSet.of(fixed.model, bound.trades, fixed.quantities, nodes, steps)
+        netting_set = NettingSet.of(fixed.model, bound.trades, fixed.quantities, nodes, steps, _cleared or {})
         words, is_valid = admit([*checks, *bound.checks, *netting_set.shared.checks()], key_words(key), throw)
         sized = functools.partial(SampleSizes.of, netting_set, settings.samples, min(level, 1 - level))
         with hardware.laid_out_for_paths(sized().chunk) if mesh is None else contextlib.nullcontext():

@@ -17,6 +17,7 @@ from jaxmc.book.reading.slips import NOTES, CellError, listed
 from jaxmc.core.checks import replaced, unchecked
 from jaxmc.core.errors import ArgumentError
 from jaxmc.finance.fixings import HALF_A_DAY, Fixings, MissingFixingError
+from jaxmc.finance.payoffs.base import Payoff
 from jaxmc.finance.payoffs.life.history import ContractHistory
 from jaxmc.finance.payoffs.life.replay import Event
 
@@ -40,11 +41,13 @@ class TradeState(NamedTuple):
         dues: the time and the amount of each payment that is known and not yet made, for a quantity of 1.
         has_ended: whether those are all that is left.
         story: what has happened to it, for its message.
+        periods: a swap or a cap as it was before it became a script.
     """
 
     dues: tuple[tuple[float, float], ...] = ()
     has_ended: bool = False
     story: str = ""
+    periods: Payoff | None = None
 
 
 class TradeLife:

@@ -11,6 +11,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from jaxmc.book.life.dating import day_named
+from jaxmc.book.market.credit import CREDIT_ITEMS, CREDIT_JARGON, CREDIT_SYNONYMS, DEFAULT_RATES, credit_number
 from jaxmc.book.market.fixings import FixingTable, day_of
 from jaxmc.book.market.quoted import Quoted
 from jaxmc.book.market.units import Entry, doubts_about
@@ -29,11 +30,11 @@ _PARAMETERS = (
     *("xi0", "eta", "hurst", "reversion", "rate_vol", "fx_vol"),
 )
 _OF_ASSETS = "dividend_yield", "repo", "cash_dividend", "implied_vol"
-_TIMED = "zero_rate", "discount_factor", *_OF_ASSETS
-ITEMS = *_PARAMETERS, *_TIMED, "correlation", "currency", "fixing"
+_TIMED = "zero_rate", "discount_factor", *_OF_ASSETS, *DEFAULT_RATES
+ITEMS = *_PARAMETERS, *_TIMED, "correlation", "currency", "fixing", *CREDIT_ITEMS[len(DEFAULT_RATES) :]
 _ITEMS = {squeezed(item): item for item in ITEMS} | {f"{squeezed(item)}s": item for item in (*_TIMED, "fixing")}
 _ITEMS |= {"impliedvolatility": "implied_vol", "volatility": "vol", "df": "discount_factor", "ccy": "currency"}
-_ITEMS |= dict.fromkeys(map(squeezed, REPO_NAMES.split()), "repo") | {"meanreversion": "reversion"}
+_ITEMS |= dict.fromkeys(map(squeezed, REPO_NAMES.split()), "repo") | {"meanreversion": "reversion"} | CREDIT_SYNONYMS
 _JARGON = {
     "discount_factor": "discount df dcf",
     "zero_rate": "rate zero discount curve swap deposit ois",
@@ -42,12 +43,12 @@ _JARGON = {
     "cash_dividend": "dividend dividends div divs dps cash",
     "implied_vol": "implied iv ivol atm skew smile",
     "correlation": "corr correl",
-}
+} | CREDIT_JARGON
 _COLUMNS = {column: column for column in ("name", "item", "time", "strike", "value")}
 _COLUMNS |= {"underlying": "name"} | dict.fromkeys(["tenor", "expiry", "maturity"], "time")
 MARKET = TableKind("market", lambda name: _COLUMNS.get(squeezed(name)), ("name", "item", "value"))
 _POSITIVE = "spot", "fixing", "implied_vol", "discount_factor"
-_SIGNED = "zero_rate", "dividend_yield", "repo", "rho", "jump_mean", "correlation", "reversion"
+_SIGNED = "zero_rate", "dividend_yield", "repo", "rho", "jump_mean", "correlation", "reversion", "wrong_way"
 # A discount factor that implies a zero rate outside these is some other number: a rate, or a price in percent.
 _IMPLIED_RATES = -0.1, 1.0
 # Spots are read first, since a strike may be a share of one; and fixings last, since a curve's are rates.
@@ -64,7 +65,7 @@ class Items:
     """Each subject has its `entries`, or else a fault. `names` spells each key; `curves` have a zero rate.
 
     A discount factor is kept as its zero rate, and a strike that is a share of the spot as a price. `ignored`
-    has the names that were passed over here. `fixings` are not among the entries.
+    has the names that were passed over here. `fixings` are not among the entries, and nor is `credit`.
     """
 
     def __init__(
@@ -95,6 +96,7 @@ class Items:
         self.entries = dict(self.entries)
         self._refuse_remnants()
         self._check_units()
+        self.credit = {own: self.entries.pop(own) for own in list(self.entries) if own[1] in CREDIT_ITEMS}
         strays = [*self._strays(), *self._about_fixings()]
         self.notes += [
             f"{self.where([line])}: the item {item} is unknown, and is ignored" for item, line in self._unknown.items()
@@ -107,12 +109,18 @@ class Items:
             return f"market {self._unit} {first}"
         return f"market {self._unit}s {', '.join(map(str, [first, *others[:-1]]))} and {others[-1]}"
 
-    def digest(self) -> str:
-        """The same for the same items, in whatever order and however the file was saved."""
-        facts = [ascii((subject, entry[:3])) for subject, own in self.entries.items() for entry in own.values()]
-        return hashlib.sha256(
-            "".join(sorted([*facts, *map(ascii, self.faults), *self.fixings.facts()])).encode()
-        ).hexdigest()
+    def digest(self, of_credit: bool = False) -> str:
+        """The same for the same items, in whatever order and however the file was saved. Credit has its own."""
+        entries, fixings = (self.credit, ()) if of_credit else (self.entries, self.fixings.facts())
+        facts = [ascii((subject, entry[:3])) for subject, own in entries.items() for entry in own.values()]
+        faults = (ascii(subject) for subject in self.faults if (subject[1] in CREDIT_ITEMS) == of_credit)
+        return hashlib.sha256("".join(sorted([*facts, *faults, *fixings])).encode()).hexdigest()
+
+    def fault_of(self, subject: Subject, entries: Sequence[Entry]) -> str | None:
+        """A row without its name may be anyone's, unless the item is one number and this name has it."""
+        (key, item), is_whole = subject, entries and entries[0].time is None
+        spoilt = subject, (key, ANY), *([] if is_whole else [(ANY, item), (ANY, ANY)])
+        return next(filter(None, map(self.faults.get, spoilt)), None)
 
     def cell(self, row: Row, column: str) -> Any:
         return row.at(self._places.get(column))
@@ -215,7 +223,8 @@ class Items:
             return Entry(None, None, currency_code(value), line)
         if item == "cash_dividend" and is_percentage(value):
             raise ValueError(f"{shown(value)} is ambiguous: it may be of the spot or the forward. Write it as a price")
-        number = in_range(item, self._scalars.number(value))
+        is_credit = item in CREDIT_ITEMS
+        number = in_range(item, credit_number(item, value, self._scalars) if is_credit else self._scalars.number(value))
         if item == "discount_factor":
             return Entry(
                 time, None, Quoted(zero_rate_of(number, time), {line: 1}), line, (written[0], None, None), True

@@ -31,7 +31,7 @@ _REACH = 1.25
 _LARGE_DIVIDEND = 0.25
 _EIGENVALUE_TOLERANCE = 1e-7
 _ON_QUOTES = "black_scholes", "local_vol", "stochastic_local_vol"
-_OF_SEVERAL_ASSETS = "black_scholes", "local_vol", "heston"
+OF_SEVERAL_ASSETS = "black_scholes", "local_vol", "heston"
 
 
 class MarketData:
@@ -81,7 +81,7 @@ class _Lookup:
         if not names:
             return self._without_names(arguments, is_quanto) | terms
         terms |= {
-            column: _as_term(self.each(column))
+            column: as_term(self.each(column))
             for column, default in arguments.items()
             if default is ... and (column != "vol" or model in ("merton", "cir"))
         }
@@ -136,7 +136,7 @@ class _Lookup:
         if "rate_correlation" in self._stated:
             return terms
         each = self._correlations_with(self._curve_name(currencies)) if self._names else [0.0]
-        return terms | {"rate_correlation": _as_term(each)}
+        return terms | {"rate_correlation": as_term(each)}
 
     def _correlations_with(self, other: str) -> list[float]:
         return [self._needed(f"{name}|{other}", "correlation")[0].value for name in self._names]
@@ -166,7 +166,7 @@ class _Lookup:
                 if len(known := self._pairs_among(pairs)) > 1:
                     raise _fault(f"the market has both {known[0]} and {known[1]}. Keep one")
                 sign, each = pairs[pair := known[0] if known else pair], self._correlations_with(pair)
-                terms["fx_correlation"] = _as_term([with_slopes(sign * own, [(own, sign)]) for own in each])
+                terms["fx_correlation"] = as_term([with_slopes(sign * own, [(own, sign)]) for own in each])
         except CellError as error:
             raise CellError(error.args[0], f"{found}, as a quanto does, and {error.args[1]}") from None
         return terms
@@ -177,7 +177,7 @@ class _Lookup:
 
     def _require_names(self, model: str) -> None:
         names = self._names
-        if len(names) > 1 and model not in _OF_SEVERAL_ASSETS:
+        if len(names) > 1 and model not in OF_SEVERAL_ASSETS:
             raise _fault(f"{model} has one asset; got {len(names)} names")
         if len(set(map(key_of, names))) < len(names):
             raise _fault("a name is given twice")
@@ -188,11 +188,8 @@ class _Lookup:
     def _entries(self, name: str, item: str) -> list[Entry]:
         items, subject = self._items, (key_of(name), item)
         entries = list(items.entries.get(subject, {}).values())
-        # A row without its name may be anyone's, unless the item is one number and this name has it.
-        is_whole = entries and entries[0].time is None
-        for spoilt in (subject, (subject[0], ANY), *([] if is_whole else [(ANY, item), (ANY, ANY)])):
-            if spoilt in items.faults:
-                raise _fault(items.faults[spoilt])
+        if fault := items.fault_of(subject, entries):
+            raise _fault(fault)
         if subject in items.cautions:
             self.cautions.append(items.cautions[subject])
         return entries
@@ -218,7 +215,7 @@ class _Lookup:
     def _curves(self, each: Sequence[float | Dated]) -> Any:
         if any(isinstance(curve, Dated) for curve in each):
             return curves_until(last_time(self._stated), each, self._least)
-        return _as_term(each)
+        return as_term(each)
 
     def _yields(self) -> list[float | Dated]:
         """Lending an asset earns its holder the repo rate, just as a dividend yield does."""
@@ -339,7 +336,7 @@ class _Lookup:
         self, spots: Sequence[float], rate: Any, yields: Sequence[Any], cash: Sequence[Dated], payments: CashPayments
     ) -> Terms:
         if own := self._own("vol"):
-            return {"model": "black_scholes", "vol": _as_term(own)}
+            return {"model": "black_scholes", "vol": as_term(own)}
         vols = list(map(self._vols, self._names, spots))
         if "rate_model" in self._stated and any(isinstance(own, list) for own in vols):
             cause = (
@@ -368,7 +365,7 @@ def _fault(cause: str) -> CellError:
     return CellError("underlying", cause)
 
 
-def _as_term(each: Sequence[Any]) -> Any:
+def as_term(each: Sequence[Any]) -> Any:
     return tuple(each) if len(each) > 1 else each[0]
 
 

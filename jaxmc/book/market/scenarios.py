@@ -6,6 +6,7 @@ import math
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
+from jaxmc.book.market.credit import CREDIT_ITEMS
 from jaxmc.book.market.items import Items, in_range, item_named, kept_as, key_of, spare_among, zero_rate_of
 from jaxmc.book.market.units import Entry
 from jaxmc.book.reading.columns import TableKind, places_of, squeezed
@@ -130,6 +131,8 @@ class ScenarioReader:
         key, item = None if name is None or name == "-" else key_of(as_label(name)), item_named(said)
         if item == "fixing":
             raise ValueError("a fixing is history, which no scenario moves")
+        if item in CREDIT_ITEMS:
+            raise ValueError(f"{item} bears on no price, and a scenario does not move the CVA")
         if not is_blank(said) and item in (None, "currency"):
             raise ValueError(f"{shown(said)} is not an item of a market that has a number")
         time = None if is_blank(time) else self._items.time_of(self._scalars, time)

@@ -96,6 +96,8 @@ class Interpolated(Quoted):
     vols: ImpliedVols
     place: tuple[float, float]
     roll: float
+    whole: "Calibration"
+    """The local volatility of all those quotes, where a trade has read it."""
 
     def moved(self, move: MarketMove) -> float:
         return move(self.vols).at(*self.place) if any(map(move.changes.get, self.slopes)) else self
@@ -139,6 +141,8 @@ class Calibration(Derived):
     def __init__(self, name: str, vols: ImpliedVols, carry: Carry, nodes: np.ndarray | None = None) -> None:
         self.name, self.vols, self.carry, self.quotes = name, vols, carry, carry.quotes(vols)
         self.nodes: Any = self.quotes.nodes() if nodes is None else nodes
+        self.whole: Calibration = self
+        """That of all the name's quotes, where this has only the one that a trade reads."""
         self._results: dict[Any, Any] = {}
         self._locks = {fitted: threading.Lock(), fit_slopes: threading.Lock()}
         self._moved: dict[float, Calibration] = {carry.spot: self}

@@ -68,12 +68,18 @@ class CheckedQuotes(Calibration):
             cause = f"the quotes of {self.name} allow arbitrage, and the trade rests on one that the others contradict"
             raise _fault(f"{self._notes.where(self._given, bad)}: {cause}")
 
+    def read_at(self, maturity: float, strike: float) -> float:
+        vol = self.vols.at(maturity, strike)
+        vol.whole = self
+        return vol
+
     def flat(self, maturity: float, strike: float) -> "CheckedQuotes":
         """The surface whose only quote is the one read there."""
         if (maturity, strike) not in self._flat:
             nearest = self.vols[self.vols.read_by(maturity, strike)[0]]
             quote = nearest._replace(time=maturity, strike=strike, value=self.vols.at(maturity, strike))
             self._flat[maturity, strike] = CheckedQuotes(self.name, ImpliedVols([quote]), self.carry, self._notes)
+            self._flat[maturity, strike].whole = self
         return self._flat[maturity, strike]
 
     def note_misses(self, misses: np.ndarray, wording: str) -> None:
@@ -133,12 +139,12 @@ class Volatilities:
             return _local([surface.flat(maturity, strike) for surface, strike in surfaces], payments)
 
         vols = [
-            own.vols.at(maturity, strike) if isinstance(own, CheckedQuotes) else own
+            own.read_at(maturity, strike) if isinstance(own, CheckedQuotes) else own
             for own, strike in zip(each, strikes, strict=True)
         ]
         terms: Terms = {"vol": tuple(vols) if len(vols) > 1 else vols[0]}
         if payments.times and surfaces:
-            terms["cash_dividends"] = _ProportionalPayments(
+            terms["cash_dividends"] = ProportionalPayments(
                 payments, tuple(isinstance(own, CheckedQuotes) for own in each)
             )
         return terms
@@ -174,7 +180,7 @@ def _local(surfaces: Sequence[CheckedQuotes], payments: CashPayments) -> Terms:
 
 
 @dataclasses.dataclass(frozen=True)
-class _ProportionalPayments(MarketTerm):
+class ProportionalPayments(MarketTerm):
     """The dividends under which a quote is Black's volatility on the forward."""
 
     payments: CashPayments
@@ -191,7 +197,7 @@ class _ProportionalPayments(MarketTerm):
     def parts(self, in_numbers: Any) -> Iterator[tuple[Any, np.ndarray]]:
         return self.payments.parts(in_numbers)
 
-    def until(self, maturity: float) -> "_ProportionalPayments":
+    def until(self, maturity: float) -> "ProportionalPayments":
         return dataclasses.replace(self, payments=self.payments.until(maturity))
 
 

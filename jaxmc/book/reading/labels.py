@@ -54,6 +54,7 @@ _NUMBERS = _words("id no num nbr nr number code key ref #")
 _PHRASES = _words(
     "assetclass costcenter costcentre profitcenter profitcentre businessunit bu tradingunit marketcap no sn srno",
     "tradetype dealtype ordertype transactiontype tradedatetime cparty signoff giveupbroker",
+    "nettingset nettingsetid nettingsetname",
     "shortname longname underlyingname underlyingticker underlyingisin underlyingdescription underlyingid",
 )
 _JOINED = re.compile(r"(?<=[^\W\d_])(id|name|code|date|time|timestamp|ref|reference|by|no|number|type|status|\d)$")

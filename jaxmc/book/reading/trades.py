@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
+from jaxmc.book.life.dating import Dating
 from jaxmc.book.life.trade import TradeState
 from jaxmc.book.rates import RatesRowReader
 from jaxmc.book.reading.cells import Cells
@@ -53,6 +54,8 @@ class Trade(NamedTuple):
     fault: str | None = None
     labels: tuple[str, ...] = ()
     """The names in its cell `underlying`, even where they bear on nothing and it has no `underlyings`."""
+    delay: tuple[Dating, int] | None = None
+    """As in `Booking`."""
 
 
 class Book(NamedTuple):
@@ -156,6 +159,7 @@ def _trade(row: Row, table: Table, header: Header, read: Callable[[Row], RowRead
         stated, booking, currency, cautions, standing = read(row)
         terms = booking.terms if standing.has_ended else _by_name(booking.terms, len(trade.underlyings))
         trade = trade._replace(quantity=booking.size, lag=booking.lag, other_lags=booking.other_lags())
+        trade = trade._replace(delay=booking.delay)
     except CellError as error:
         return trade._replace(fault=located(where, header.name(error.args[0]), error.args[1]))
     cautions = tuple(located(where, header.name(column), caution) for column, caution in cautions)

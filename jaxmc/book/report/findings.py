@@ -3,6 +3,7 @@
 import datetime
 import importlib.metadata
 import os
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,8 @@ class RunFindings(NamedTuple):
     smiles: list[FittedSmiles]
     vegas: list[QuoteVegas] | None
     """None unless there are buckets."""
+    exposure: Sequence[dict[str, Any]] = ()
+    """A row for each netting set and time."""
 
 
 def contract_of(trade: Trade) -> Contract:

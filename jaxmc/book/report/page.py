@@ -2,7 +2,7 @@
 
 import pathlib
 
-from jaxmc.book.report import sections, volatility
+from jaxmc.book.report import netting, sections, volatility
 from jaxmc.book.report.findings import RunFindings
 
 _VERSION = 1
@@ -13,6 +13,7 @@ _SECTIONS = (
     sections.positions,
     sections.shocks,
     sections.scenarios,
+    netting.exposure,
     volatility.vega,
     volatility.fits,
     sections.trades,

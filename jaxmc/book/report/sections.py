@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from jaxmc.book.netting.profiles import set_faults
 from jaxmc.book.report.blocks import Card, Cell, Labelled, Paragraph, Section, Tabular, figure, status
 from jaxmc.book.report.charts import Chart, Series
 from jaxmc.book.report.findings import RunFindings
@@ -50,7 +51,7 @@ def attention(findings: RunFindings) -> Section:
         for doubt in row["doubtful"].split("|")
         if doubt.endswith("under a shock)")
     ]
-    if notes := [*findings.notes, *others]:
+    if notes := [*findings.notes, *others, *set_faults(findings.exposure)]:
         blocks.append(Tabular(["other warnings"], "w", [[note] for note in notes], shown=_LONGEST_LIST))
     return Section("Needs attention", blocks)
 

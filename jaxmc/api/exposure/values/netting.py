@@ -1,7 +1,7 @@
 """A netting set on one time grid, and its value on each path at each node: a user's time, or a margin call."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -93,12 +93,25 @@ class NettingSet(FastModule):
     regressed: list[RegressedTrade]
 
     @classmethod
-    def of(cls, model: Model, trades: Sequence[Any], quantities: Array, nodes: np.ndarray, steps: int | None) -> Self:
-        """The trades that are not `in_closed_form` come bound to the model, with any rule of exercise."""
+    def of(
+        cls,
+        model: Model,
+        trades: Sequence[Any],
+        quantities: Array,
+        nodes: np.ndarray,
+        steps: int | None,
+        cleared: Mapping[int, Callable[[np.ndarray], np.ndarray]],
+    ) -> Self:
+        """The trades that are not `in_closed_form` come bound to the model, with any rule of exercise.
+
+        For those that a book pays late, `cleared` gives `RegressedTrade.cleared` from the nodes.
+        """
         dynamics = model.as_dynamics()
         closed = [(place, trade) for place, trade in enumerate(trades) if in_closed_form(trade, dynamics)]
         regressed = [
-            RegressedTrade.of(in_working_precision(trade), place, nodes)
+            RegressedTrade.of(
+                in_working_precision(trade), place, nodes, cleared[place](nodes) if place in cleared else None
+            )
             for place, trade in enumerate(trades)
             if not in_closed_form(trade, dynamics)
         ]
@@ -109,6 +122,8 @@ class NettingSet(FastModule):
         swaps = [FloatingPeriods.of([(place, own.swap)], nodes) for place, own in swaptions]
 
         dates = [nodes, *(np.minimum(own.times, nodes[-1]) for _, own in swaptions)]
+        # A hit counts at the end of its step, so a step ends where the hits that are still owed begin.
+        dates += [own.cleared.clip(0) for own in regressed if own.cleared is not None and own.payoff.monitors.levels]
         if dynamics.has_random_rates:
             dates += [own.fixing_times for own in (periods, *swaps, *(own.swap for own in regressed)) if own]
         dates = np.unique(np.concatenate(dates))

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int
 from jaxmc.api.exposure.values.ledgers import ByFixing, ByNode, ledger_for, script_in, with_script
 from jaxmc.api.exposure.values.periods import FloatingPeriods, PeriodTable
 from jaxmc.api.exposure.values.trajectory import StatePaths, Stepper
+from jaxmc.api.exposure.values.views import OnAssets
 from jaxmc.core.checks import replaced
-from jaxmc.core.numerics import least_rows, matmul, padded, take_rows
+from jaxmc.core.numerics import least_rows, matmul, padded, take_rows, working_dtype
 from jaxmc.core.special import normal_cdf
 from jaxmc.exercise.swaption import StoppedSwaption
 from jaxmc.finance.bonds import priced
@@ -68,6 +69,7 @@ class TradeReader(NamedTuple):
         reached: the last event by each node.
         is_live: whether anything is left to come at each node.
         swap: what a swaption enters.
+        cleared: if its payments lag, how many events have had theirs by each node.
     """
 
     payoff: CashFlows
@@ -79,6 +81,7 @@ class TradeReader(NamedTuple):
     is_live: Array
     ledger: ByFixing | ByNode | None
     swap: PeriodTable | None = None
+    cleared: Int[Array, " nodes"] | None = None
 
     def read(
         self, stepper: Stepper, trajectory: StatePaths, softness: Any = None, rows: Any = slice(None)
@@ -94,9 +97,11 @@ class TradeReader(NamedTuple):
         total, table = self._settled(end, final, last_day)
         first_payment = jnp.where(paid != 0, times[self.points][:, None], np.inf).min(axis=0)
         first_payment = jnp.minimum(first_payment, jnp.where(total != 0, times[self.points[-1]], np.inf))
-        state, alive, paid = take_rows((state, alive, paid), self.reached[rows])
-
         owed = self.ledger.owed(table, at_nodes, rows) if isinstance(self.ledger, ByFixing) else None
+        if self.cleared is not None:
+            due = jnp.pad(jnp.where((self.points == self.points[-1])[:, None], total[None], paid), [(1, 0), (0, 0)])
+            owed = (due[self.reached[rows] + 1] - due[self.cleared[rows]]) / at_nodes.discount
+        state, alive, paid = take_rows((state, alive, paid), self.reached[rows])
         paid = self.ledger.paid(table)[rows] if isinstance(self.ledger, ByNode) else paid
         if kept := list(instalments(self.payoff).kept_back(end.memory)):
             dates, _, worths = (jnp.stack(own) for own in zip(*kept, strict=True))
@@ -162,6 +167,7 @@ class TradeReader(NamedTuple):
         return total, self.payoff.settle(end.memory, market, day)
 
     def _market_rows(self, market: Market) -> Float[Array, "rows paths"]:
+        market = self.payoff.view(market) if isinstance(self.payoff, OnAssets) else market
         rows, on = [market.spots, market.factors], self.payoff.underlying
         if len(market.spots) > 1 and on.reduces_assets:
             rows.append(on.ranked(market.spots, _RANKS))
@@ -171,20 +177,25 @@ class TradeReader(NamedTuple):
 
 
 class RegressedTrade(NamedTuple):
-    """`payoff` is bound to the model, with any rule of exercise learned."""
+    """`payoff` is bound to the model, with any rule of exercise learned.
+
+    If its payments lag, all that fell due by the time in `cleared` has been paid by each node, and the rest is owed.
+    """
 
     payoff: CashFlows
     place: Int[Array, ""]
     ledger: ByFixing | ByNode | None
     swap: FloatingPeriods | None
+    cleared: Float[Array, " nodes"] | None
 
     @classmethod
-    def of(cls, payoff: CashFlows, place: int, nodes: np.ndarray) -> Self:
+    def of(cls, payoff: CashFlows, place: int, nodes: np.ndarray, cleared: np.ndarray | None) -> Self:
         (payoff, ledger), swap = ledger_for(payoff, nodes), None
         swaption = payoff.payoff if isinstance(payoff, StoppedSwaption) else payoff
         if isinstance(swaption, Swaption):
             swap = FloatingPeriods.of([(place, swaption.swap)], nodes)
-        return cls(payoff, np.int32(place), ledger, swap)  # pyright: ignore[reportArgumentType]
+        cleared = None if cleared is None else cleared.astype(working_dtype())
+        return cls(payoff, np.int32(place), ledger, swap, cleared)  # pyright: ignore[reportArgumentType]
 
     def laid_out(self, model: Dynamics, quantities: Array, grid: Grid, nodes: Array, times: Array) -> TradeReader:
         """`nodes` are the grid's points at the `times`. The `swap` is left to the caller."""
@@ -204,8 +215,11 @@ class RegressedTrade(NamedTuple):
         ledger = None if self.ledger is None else self.ledger.laid_out(model, times)
         is_live = ledger.is_live if isinstance(ledger, ByNode) else nodes < last
         reached = count_below(events, nodes + 1) - 1
+        points, cleared = jnp.minimum(events, last), None
+        if self.cleared is not None:
+            cleared = (grid.times[points][None] <= latest(self.cleared)[:, None]).sum(axis=1, dtype=nodes.dtype)
         return TradeReader(
-            payoff, quantities[self.place], calendar, jnp.minimum(events, last), nodes, reached, is_live, ledger
+            payoff, quantities[self.place], calendar, points, nodes, reached, is_live, ledger, cleared=cleared
         )
 
 

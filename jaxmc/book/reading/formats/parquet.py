@@ -25,6 +25,7 @@ _BATCH = 1024
 _MIDNIGHT = datetime.time()
 _COUNTS = "samples", "trades"
 _TEXTS = "id", "underlying", "scenario", "name", "item", "currency", "status", "message", "missing", "doubtful"
+_TEXTS += "netting_set", "counterparty", "date", "model"
 
 
 def pyarrow() -> Any:

@@ -1,0 +1,1 @@
+"""The exposure and the CVA of a book's netting sets."""

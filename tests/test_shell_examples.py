@@ -14,7 +14,14 @@ from tests.support import PAGES, ROOT, examples_of, free_port
 
 # .ci/run runs the blocks of `make`, and `make check-install` those of `pip`. The others need a cluster or Docker.
 ELSEWHERE = re.compile(r"^(make|pip|docker|srun|gcloud) ", re.MULTILINE)
-RUN_HERE = {"README.md": 1, "accelerators.md": 1, "books.md": 2, "reports.md": 1, "term-sheet.md": 5}
+RUN_HERE = {
+    "README.md": 1,
+    "accelerators.md": 1,
+    "book-exposure.md": 1,
+    "books.md": 2,
+    "reports.md": 1,
+    "term-sheet.md": 5,
+}
 
 
 def commands_of(page):
@@ -121,6 +128,14 @@ def test_the_desks_book_gets_its_report(shell, tmp_path, study):
     shell(commands if study.is_full else commands.replace("example book", "example book | grep -v local_vol"))
     assert "ACME in USD, spot 100" in (tmp_path / "report.html").read_text("utf-8")
     assert (tmp_path / "prices.parquet").read_bytes().startswith(b"PAR1")
+
+
+@pytest.mark.long
+def test_the_example_book_gets_its_exposure(shell, tmp_path, study):
+    (commands,) = commands_of("docs/book-exposure.md")
+    shell(commands if study.is_full else commands.replace("example book", "example book | grep -v local_vol"))
+    assert loaded(tmp_path / "exposure.csv")[-1]["threshold"] == "2000.0"
+    assert "threshold 2,000" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.long

@@ -141,6 +141,7 @@ def test_a_swap_gives_the_sets_assets_its_random_rate():
     assert rows[0]["model"] == "black_scholes with hull_white"
 
 
+@pytest.mark.long
 def test_a_payment_counts_until_it_is_made():
     dated = {"maturity": "2027-01-08", "payment_lag": 3, "calendar": "weekends"}  # From a Friday to a Wednesday.
     book = [trade("late", maturity=0.4, payment_date=0.6), trade("days", netting_set="D", **dated)]

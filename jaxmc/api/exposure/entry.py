@@ -125,10 +125,11 @@ def exposure(
     nodes, agreement = _nodes(times, collateral)
     checks = [*fixed.model.checks(), finite("quantities", without_gradient(quantities))]
     checks = enforce([*checks, *(check for own in (fixed.counterparty, collateral) if own for check in own.checks())])
+    cleared = {place: own(nodes) for place, own in (_cleared or {}).items()}  # A book's trades may be paid late.
 
     with hardware.running_on(mesh):
-        bound = BoundTrades.of(fixed.model, trades, nodes, steps, key, throw)
-        netting_set = NettingSet.of(fixed.model, bound.trades, fixed.quantities, nodes, steps, _cleared or {})
+        bound = BoundTrades.of(fixed.model, trades, nodes, cleared, steps, key, throw)
+        netting_set = NettingSet.of(fixed.model, bound.trades, fixed.quantities, nodes, steps, cleared)
         words, is_valid = admit([*checks, *bound.checks, *netting_set.shared.checks()], key_words(key), throw)
         sized = functools.partial(SampleSizes.of, netting_set, settings.samples, min(level, 1 - level))
         with hardware.laid_out_for_paths(sized().chunk) if mesh is None else contextlib.nullcontext():

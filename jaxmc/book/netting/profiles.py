@@ -43,7 +43,7 @@ _MESSAGES = {
     Status.NON_FINITE: "a path overflowed. Look for a volatility, a rate or a time that is far too large",
     Status.NO_HITS: "no path pays, so nothing is known about the error. If one can, raise `samples`",
     Status.FEW_HITS: "a figure rests on too few paths for its error to hold. Raise `samples`",
-    Status.STEP_BIAS: "the time steps leave too much bias for the errors to hold. Ask for more times",
+    Status.STEP_BIAS: "the time steps leave too much bias for the errors to hold. Raise `samples`",
     Status.DUALITY_GAP: "a rule of exercise is too far from the best for the errors to hold",
     Status.REGRESSION_BIAS: "a regression is too far off for the errors to hold. Raise `samples`, or give fewer times",
 }

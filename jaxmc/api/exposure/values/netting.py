@@ -1,7 +1,7 @@
 """A netting set on one time grid, and its value on each path at each node: a user's time, or a margin call."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -100,18 +100,16 @@ class NettingSet(FastModule):
         quantities: Array,
         nodes: np.ndarray,
         steps: int | None,
-        cleared: Mapping[int, Callable[[np.ndarray], np.ndarray]],
+        cleared: Mapping[int, np.ndarray],
     ) -> Self:
         """The trades that are not `in_closed_form` come bound to the model, with any rule of exercise.
 
-        For those that a book pays late, `cleared` gives `RegressedTrade.cleared` from the nodes.
+        For those that a book pays late, `cleared` is as in `RegressedTrade`, by their places.
         """
         dynamics = model.as_dynamics()
         closed = [(place, trade) for place, trade in enumerate(trades) if in_closed_form(trade, dynamics)]
         regressed = [
-            RegressedTrade.of(
-                in_working_precision(trade), place, nodes, cleared[place](nodes) if place in cleared else None
-            )
+            RegressedTrade.of(in_working_precision(trade), place, nodes, cleared.get(place))
             for place, trade in enumerate(trades)
             if not in_closed_form(trade, dynamics)
         ]

@@ -1,7 +1,7 @@
 """Checking a netting set's trades, and binding to the model those that have no closed form."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -32,7 +32,14 @@ class BoundTrades(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Model, trades: Sequence[Any], nodes: np.ndarray, steps: int | None, key: Array, throw: bool
+        cls,
+        model: Model,
+        trades: Sequence[Any],
+        nodes: np.ndarray,
+        cleared: Mapping[int, np.ndarray],
+        steps: int | None,
+        key: Array,
+        throw: bool,
     ) -> Self:
         found, dynamics = cls([], [], {}), model.as_dynamics()
         for place, trade in enumerate(trades):
@@ -43,8 +50,9 @@ class BoundTrades(NamedTuple):
         # Learning takes a while, so every trade has been checked first.
         for place, trade in enumerate(trades):
             if has_rights(trade):
+                dates = np.append(nodes, cleared[place].clip(0)) if place in cleared else nodes
                 with _as_trade(place):
-                    found.rules[place] = LearnedRule.of(model, trade, steps, key, throw).on(nodes)
+                    found.rules[place] = LearnedRule.of(model, trade, steps, key, throw).on(dates)
                 found.trades[place] = found.rules[place].stopped
         return found
 

@@ -92,11 +92,18 @@ def test_a_call_on_the_default_times_has_its_closed_form():
 def test_sides_and_names_are_netted_under_the_markets_correlations_and_collateral():
     book = [trade("a", quantity=10), trade("b", underlying="B", strike=55, kind="put", side="sell", quantity=8)]
     book += [trade("c", underlying="C", payoff="digital", strike=80, notional=30, maturity=0.6)]
-    market = [*ASSETS, *credit("Bank", wrong_way=0.002, threshold=99), item("S", "threshold", 20)]
+    market = [
+        *ASSETS,
+        *credit("Bank", wrong_way=0.002, threshold=99, own_threshold="Unlimited"),
+        item("S", "threshold", 20),
+    ]
     rows = sets_of([own | {"Counterparty": "BANK"} for own in book], [*market, item("S", "MPOR", "10BD")])["S"]
     on = list(map(mc.Asset, range(3)))
     trades = [mc.European(100, 1, on=on[0]), mc.European(55, 1, "put", on[1]), mc.Digital(80, 0.6, on=on[2])]
-    options = {"counterparty": mc.Counterparty(0.02, 0.4, 0.002), "collateral": mc.Collateral(20, 10 / 252)}
+    options = {
+        "counterparty": mc.Counterparty(0.02, 0.4, 0.002),
+        "collateral": mc.Collateral(20, 10 / 252, own_threshold=math.inf),
+    }
     assert_as_by_hand(rows, THREE, trades, [10, -8, 30], **options)
     assert (rows[0]["counterparty"], rows[0]["threshold"], rows[0]["currency"]) == ("BANK", 20, "USD")
 

@@ -130,7 +130,7 @@ def test_a_missing_fixing_stops_only_the_trades_that_need_it():
 def test_a_trade_that_is_paid_up_needs_no_fixing():
     for cells in ({}, {"barrier": 50}, {"payoff": "asian", "fixings": 12}):
         trade = read(CALL | {"maturity": "2025-12-19"} | cells)
-        assert trade.standing == ((), True, "it reached its maturity on 2025-12-19, and pays nothing more")
+        assert trade.standing[:3] == ((), True, "it reached its maturity on 2025-12-19, and pays nothing more")
     assert "no fixing for ACME on 2025-12-19" in read(CALL | {"maturity": "2025-12-19", "payment_lag": 250}).fault
     assert "no fixing for ACME on 2025-04-15" in read(CALL | {"maturity": -1}).fault
 

@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from jaxmc.book.market.credit import CREDIT_ITEMS
 from jaxmc.book.reading.scalars import is_bare, is_percentage
 from jaxmc.book.reading.slips import fraction_or_percentage, may_be_percentage, years_or_less
 
@@ -42,7 +43,7 @@ class Doubt(NamedTuple):
 
 def doubts_about(item: str, entries: Sequence[Entry], spot: float | None) -> Iterator[Doubt]:
     """About all the rows of one name's item. `spot` is that name's."""
-    if item != "currency":
+    if item not in ("currency", *CREDIT_ITEMS):
         # With no spot, `theta` is the level of a short rate, and not a variance.
         yield from _about_values(item, "rate" if item == "theta" and spot is None else _LIKE.get(item, item), entries)
     if item == "zero_rate":

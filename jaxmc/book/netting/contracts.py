@@ -30,7 +30,7 @@ from jaxmc.finance.scripts.routines import MarketKind
 _LONGEST_HYBRID_LAG = 31 * DAY
 
 
-class Holding(NamedTuple):
+class NettedContract(NamedTuple):
     """`cleared` is given if payments lag. For each of some times, it says up to when all that fell due is paid."""
 
     contract: Payoff
@@ -52,11 +52,13 @@ def size_of_contract(trade: Trade) -> float:
     return trade.quantity * (discount_of(trade.terms, trade.lag)[0] if trade.lag else 1)
 
 
-def holdings_of(trade: Trade, joint: JointModel, nodes: Sequence[float]) -> Iterator[Holding]:
+def holdings_of(trade: Trade, joint: JointModel, nodes: Sequence[float]) -> Iterator[NettedContract]:
     """What is left of it, and each payment that is known. `nodes` are all the times at which the set is valued."""
     for time, amount in trade.standing.dues:
         if time > 0:  # A swap's period that has been fixed is a known payment, and has a closed form.
-            yield Holding(Swap(0.0, [time - 1 - time // 1, time], fixing=1 / (1 + time // 1)), trade.quantity * amount)
+            yield NettedContract(
+                Swap(0.0, [time - 1 - time // 1, time], fixing=1 / (1 + time // 1)), trade.quantity * amount
+            )
     if trade.standing.has_ended:
         return
     if joint.is_hybrid and trade.lag > _LONGEST_HYBRID_LAG:
@@ -65,7 +67,7 @@ def holdings_of(trade: Trade, joint: JointModel, nodes: Sequence[float]) -> Iter
     # A closed form is worth nothing from the maturity on, though the payment may still be owed.
     is_owed = bool(trade.lag) and any(maturity - DAY / 2 < time < maturity + trade.lag for time in nodes)
     contract = contract_on(trade, tuple(map(joint.names.index, names)), len(joint.names), joint, is_owed)
-    yield Holding(contract, size_of_contract(trade), functools.partial(_cleared, trade) if trade.lag else None)
+    yield NettedContract(contract, size_of_contract(trade), functools.partial(_cleared, trade) if trade.lag else None)
 
 
 def contract_on(trade: Trade, rows: tuple[int, ...], assets: int, joint: JointModel, is_owed: bool = False) -> Payoff:
@@ -75,7 +77,8 @@ def contract_on(trade: Trade, rows: tuple[int, ...], assets: int, joint: JointMo
     if trade.terms["payoff"] == "swaption":
         return payoff_of(trade.terms)
     terms = _with_numbers(trade.terms)
-    payoff, is_whole = payoff_of(terms), rows == tuple(range(assets))
+    payoff: Any = payoff_of(terms)
+    is_whole = rows == tuple(range(assets))
     if assets and not rows and _reads_spots(payoff):
         raise SetError(f"{listing([trade])} reads the short rate itself, which a model of assets does not show")
     if isinstance(payoff, ScriptFlows):

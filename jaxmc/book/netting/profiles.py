@@ -93,7 +93,7 @@ def exposure_rows(
         facts = dict.fromkeys(EXPOSURE_COLUMNS, math.nan) | {"date": "", "model": "", "level": options.level}
         facts |= {"netting_set": members.name, "counterparty": members.counterparty, "trades": len(members.trades)}
         facts |= {"currency": currencies.pop() if len(currencies) == 1 else "", **part.get("facts", {})}
-        doubts = [memberships.doubt] * bool(memberships.doubt and "facts" in part)
+        doubts = [memberships.doubt] if memberships.doubt and "facts" in part else []
         facts["status"] = "doubtful" if doubts and part["status"] == str(Status.OK) else part["status"]
         facts["message"] = " ".join(f"{message.rstrip('.')}." for message in (*doubts, *part["messages"]))
         for time, *figures in part.get("profile") or [[math.nan]]:
@@ -141,7 +141,8 @@ class _SetRun:
             raise SetError(f"its trades are in {' and '.join(currencies)}, and a book converts nothing")
         self._market, self._options = market, options
         self._credit = CreditTerms() if market is None else CreditLookup(market.items, members).terms()
-        self._key = jax.random.wrap_key_data(key_for(f"netting set {members.key}", options.seed), impl="threefry2x32")
+        words: Any = key_for(f"netting set {members.key}", options.seed)
+        self._key = jax.random.wrap_key_data(words, impl="threefry2x32")
         self._doubts: list[str] = []
 
     def found(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Contracts that were written for a model of their own assets, in one that has more."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,6 +25,9 @@ class OnAssets(Wrapper, Instalments):
 
     payoff: CashFlows
     rows: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, payoff: CashFlows, rows: tuple[int, ...]) -> None:
+        self.payoff, self.rows = payoff, rows
 
     def bind(self, model: Dynamics) -> Self:
         return self
@@ -65,9 +68,12 @@ class SomeAssets(Underlying):
 
     on: Underlying
     rows: tuple[int, ...] = eqx.field(static=True)
-    reference: None = None
+    reference: None
 
-    selects = False
+    selects: ClassVar[bool] = False
+
+    def __init__(self, on: Underlying, rows: tuple[int, ...]) -> None:
+        self.on, self.rows, self.reference = on, rows, None
 
     def checks(self) -> Iterator[Check]:
         return self.on.checks()

@@ -98,7 +98,7 @@ def exposure(
         counterparty: for the CVA. `jax.grad` of its value passes to the model, the counterparty and the quantities.
         collateral: the agreement, if there is one.
         sensitivities: also give all those derivatives, with their errors.
-        samples: the paths for the means, rounded up to a power of two from 8,192. Every other pass grows with it.
+        samples: the paths of the longest run, rounded up to a power of two from 8,192. Every other pass grows with it.
         method: `Auto()` learns where to sample; `Sobol()` and `Crude()` take plain paths.
 
     The other arguments are those of `price`. The times, the level and the trades' dates must not be traced.
@@ -157,7 +157,7 @@ def exposure(
         sensitivities=slopes,
         sensitivity_stderrs=slope_stderrs,
         level=float(level),
-        samples=sizes.plain,
+        samples=sizes.paths,
         _status=status,
     )
 

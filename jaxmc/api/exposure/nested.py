@@ -66,7 +66,7 @@ def corrections(
 ) -> Corrections:
     """`means` are the exposures given default, as the run found them."""
     layout, agreement, count = valuation.layout, valuation.agreement, len(valuation.agreement.at_times)
-    inner = max(hardware.power_of_two(_INNER_SHARE * sizes.plain / count / 1.5), _FEWEST_INNER)
+    inner = max(hardware.power_of_two(_INNER_SHARE * sizes.paths / count / 1.5), _FEWEST_INNER)
     half = max(hardware.power_of_two(inner**0.5 / 4), _FEWEST_IN_HALF)
     outer, size = min(inner // (2 * half), sizes.pilot // 2), min(sizes.chunk, half * REPLICATES)
     half, xp = inner // (2 * outer), array_library(sample, stream)

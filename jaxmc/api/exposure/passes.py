@@ -84,7 +84,7 @@ class Passes:
         runs = [(pilot.steered, ruler, sizes.steered), (pilot.plain, ruler._replace(edges=None), sizes.plain)]
         if isinstance(method, Crude | Sobol):
             runs = [
-                (pilot.plain if isinstance(method, Sobol) else replaced(pilot.plain, waves=None), ruler, sizes.plain)
+                (pilot.plain if isinstance(method, Sobol) else replaced(pilot.plain, waves=None), ruler, sizes.paths)
             ]
         tallies, paths = [tallied(valuation, *own, mesh) for own in runs], [float(own[2]) for own in runs]
         losses = chances * (1 if counterparty is None else 1 - counterparty.recovery)

@@ -21,14 +21,14 @@ from jaxmc.core.numerics import effective_size, matmul, safe_ratio
 from jaxmc.core.tracing import is_traced, to_host
 
 # The times that have shifts of their own. Neighbours share a tail, except under collateral.
-_MOST_TIMES, _MOST_WITH_COLLATERAL = 12, 64
+_MOST_TIMES, _MOST_WITH_COLLATERAL = 24, 64
 _WAVES = 5
 # Each stage aims at a chance of this share of the last one's.
 _ELITE = 0.04
 # An eager call goes on while a positive exposure is rare.
 _MOST_FURTHER_STAGES = 3
 # Of the mixture: for the quantiles, and for the positive and the negative exposure. The rest has no shift.
-_TAIL_SHARE, _MEAN_SHARES = 0.6, (0.15, 0.05)
+_TAIL_SHARE, _MEAN_SHARES = 0.78, (0.1, 0.02)
 _MEAN_GROUPS = 3
 # Sobol points gain far more without the mixture. So a mean takes the steered paths only for this gain in variance.
 _LEAST_GAIN = 10.0
@@ -79,7 +79,9 @@ def learned(valuation: SetValuation, law: NoiseLaw, sizes: SampleSizes, chances:
     agreement, layout = valuation.agreement, valuation.layout
     most = _MOST_TIMES if agreement.at_calls is None else _MOST_WITH_COLLATERAL
     count = len(agreement.at_times)
-    times = np.arange(count) if count <= most else np.unique(np.geomspace(1, count, most).round().astype(int)) - 1
+    # Half are spread evenly, and half crowd towards today, where neighbours differ more.
+    spread = np.concatenate([space(1, count, most // 2) for space in (np.linspace, np.geomspace)])
+    times = np.arange(count) if count <= most else np.unique(spread.round().astype(int)) - 1
     groups = np.array_split(np.arange(count), min(_MEAN_GROUPS, count))
     rows = np.append(times, [own[-1] for own in groups])
     calls = None if agreement.at_calls is None else layout.nodes[agreement.at_calls[rows]]

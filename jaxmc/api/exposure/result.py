@@ -36,7 +36,7 @@ class Exposure(Result):
         sensitivities: if they were asked for, the CVA's derivatives in each number of the `model`, the `counterparty`
             and the `quantities`.
         sensitivity_stderrs: their standard errors, in the same form.
-        samples: the paths of the means.
+        samples: the paths of the longest run.
 
     Example:
         >>> import jax, jaxmc as mc

@@ -83,7 +83,7 @@ class CvaProblem(FastModule):
         elif size * np.prod(law.shape) > _MOST_GROUP_NUMBERS:
             size = sizes.chunk
         law, training = (replaced(own, size=size) for own in (law, training))
-        groups = replicates, max(sizes.plain // (replicates * size), 1)
+        groups = replicates, max(sizes.paths // (replicates * size), 1)
         return cls(netting_set=netting_set, law=law, training=training, groups=groups, **fields)
 
     def value_of(self, inputs: CvaInputs, cva: Array) -> Array:

@@ -25,15 +25,16 @@ _REGRESSION_COST, _TERM_COST = 16, 2
 _MOST_CHUNK_ON_CPU = 1 << 11
 # A regression's paths times its nodes, over the run's paths; and the bounds on its paths.
 _TRAINING_SHARE, _FEWEST_TRAINING, _MOST_TRAINING, _MOST_TRAINING_ROWS = 8, 1 << 12, 1 << 17, 1 << 22
-# Beyond this chance, a quantile takes as many paths as a mean does.
-_FAR_TAIL, _STEERED_SHARE = 0.01, 4
+# The means have the longer run, unless the quantile lies beyond this chance. The other run has this share of it.
+_FAR_TAIL, _LESSER_SHARE = 0.01, 4
 _PILOT_SHARE, _FEWEST_PILOT, _MOST_PILOT, _MOST_PILOT_NUMBERS = 16, 1 << 11, 1 << 13, 1 << 26
 
 
 class SampleSizes(NamedTuple):
-    """The paths of each pass, all powers of two and multiples of the `chunk`."""
+    """The paths of each pass, all powers of two and multiples of the `chunk`. `paths` is the longer of the two runs."""
 
     chunk: int
+    paths: int
     plain: int
     steered: int
     pilot: int
@@ -46,13 +47,14 @@ class SampleSizes(NamedTuple):
         terms = width + (0 if netting_set.options is None else 2 * len(netting_set.options.owners))
         cost = steps * drivers + nodes * (_TERM_COST * terms + _REGRESSION_COST * len(netting_set.regressed))
         default = min(max(hardware.power_of_two(_DEFAULT_WORK / cost / 2), _FEWEST_DEFAULT), _MOST_DEFAULT)
-        plain = max(hardware.power_of_two(samples or default), REPLICATES * hardware.MIN_CHUNK)
-        steered = max(plain if tail < _FAR_TAIL else plain // _STEERED_SHARE, REPLICATES * hardware.MIN_CHUNK)
-        chunk = min(hardware.chunk_for_records(steps * drivers + nodes * width), steered // REPLICATES)
+        paths = max(hardware.power_of_two(samples or default), REPLICATES * hardware.MIN_CHUNK)
+        fewer = max(paths // _LESSER_SHARE, REPLICATES * hardware.MIN_CHUNK)
+        plain, steered = (fewer, paths) if tail < _FAR_TAIL else (paths, fewer)
+        chunk = min(hardware.chunk_for_records(steps * drivers + nodes * width), fewer // REPLICATES)
         chunk = min(chunk, _MOST_CHUNK_ON_CPU) if hardware.on_cpu() else chunk
-        pilot = min(plain // _PILOT_SHARE, _MOST_PILOT, hardware.power_of_two(_MOST_PILOT_NUMBERS / (steps * drivers)))
-        training = min(hardware.power_of_two(min(_TRAINING_SHARE * plain, _MOST_TRAINING_ROWS) / nodes), _MOST_TRAINING)
-        return cls(chunk, plain, steered, max(pilot, _FEWEST_PILOT, chunk), max(training, _FEWEST_TRAINING, chunk))
+        pilot = min(paths // _PILOT_SHARE, _MOST_PILOT, hardware.power_of_two(_MOST_PILOT_NUMBERS / (steps * drivers)))
+        training = min(hardware.power_of_two(min(_TRAINING_SHARE * paths, _MOST_TRAINING_ROWS) / nodes), _MOST_TRAINING)
+        return cls(chunk, paths, plain, steered, max(pilot, _FEWEST_PILOT, chunk), max(training, _FEWEST_TRAINING, chunk))
 
 
 class SetValuation(NamedTuple):

@@ -35,6 +35,8 @@ _STREAMS = *Streams._fields, "training", "run", "nested", "sensitivities"
 _ROUNDING = 2
 # Where a coefficient may jump between grid points, two grids show only a part of the bias.
 _ROUGH_STEPS = 3
+# A perturbed rule bounds a bias, so it counts as two standard errors.
+_BOUND_SHARE = 0.5
 
 
 @dataclasses.dataclass
@@ -134,7 +136,7 @@ class Passes:
                 else own
                 for place, own in zip(self._places, netting_set.regressed, strict=True)
             ]
-            found["rule_changes"] = replaced(netting_set, regressed=trades).laid_out(), 1.0
+            found["rule_changes"] = replaced(netting_set, regressed=trades).laid_out(), _BOUND_SHARE
         return found
 
     @property

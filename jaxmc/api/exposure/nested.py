@@ -40,6 +40,8 @@ _FEWEST_IN_HALF = 16
 _WAVES, _MOST_COORDINATES = 8, 48
 # Of the outer paths: those that are spread evenly, by each of the three exposures, and around the quantile.
 _SHARES = np.array([0.35, 0.15, 0.15, 0.1, 0.25])
+# The quantile's kernel is about so many standard deviations wide. A regression's error varies over not much more.
+_KERNEL_WIDTH = 0.07
 
 
 class Corrections(NamedTuple):
@@ -70,8 +72,9 @@ def corrections(
     half = max(hardware.power_of_two(inner**0.5 / 4), _FEWEST_IN_HALF)
     outer, size = min(inner // (2 * half), sizes.pilot // 2), min(sizes.chunk, half * REPLICATES)
     half, xp = inner // (2 * outer), array_library(sample, stream)
+    are_today = layout.nodes[agreement.at_times] == 0
     chosen, weights = _chosen(
-        sample, tail, stream.uniforms(count).astype(tail.dtype), np.arange(outer, dtype=tail.dtype)
+        sample, tail, are_today, stream.uniforms(count).astype(tail.dtype), np.arange(outer, dtype=tail.dtype)
     )
 
     blocks = chosen.reshape(-1, _OUTER_AT_ONCE)
@@ -88,16 +91,15 @@ def corrections(
     shared = layout.stepper, readers, layout.nodes, starts, sample.noise, waves, stream, size
     found = over_tasks(_continued, shared, tasks, half * REPLICATES // size, mesh)
     halves = [xp.moveaxis(own, 1, 0).reshape(2, count, outer) for own in found]
-    return _judged(
-        valuation._replace(layout=None, fits=None), sample._replace(noise=None), chosen, weights, halves, means, tail
-    )
+    valuation, sample = valuation._replace(layout=None, fits=None), sample._replace(noise=None)
+    return _judged(valuation, sample, chosen, weights, halves, means, tail, are_today)
 
 
 @jit_if_traced
-def _chosen(sample: PilotSample, tail: Array, offsets: Array, places: Any) -> tuple[Array, Array]:
+def _chosen(sample: PilotSample, tail: Array, are_today: Array, offsets: Array, places: Any) -> tuple[Array, Array]:
     """For each time, the outer paths by systematic resampling, and their weights."""
     xp, weights = array_library(sample, offsets), sample.weights[None]
-    kinds = [xp.ones_like(sample.ranks), *sample.exposures, _is_near(sample.ranks, tail).astype(weights.dtype)]
+    kinds = [xp.ones_like(sample.ranks), *sample.exposures, _kernel(sample.ranks, tail, are_today)]
     masses = (safe_ratio(own * weights, (own * weights).sum(axis=1, keepdims=True)) for own in kinds)
     chances: Any = sum(float(share) * xp.nan_to_num(own) for share, own in zip(_SHARES, masses, strict=True))
     totals = xp.cumsum(chances := chances / chances.sum(axis=1, keepdims=True), axis=1)
@@ -111,6 +113,14 @@ def _chosen(sample: PilotSample, tail: Array, offsets: Array, places: Any) -> tu
 
 def _is_near(ranks: Array, tail: Array) -> Array:
     return (ranks > tail / 2) & (ranks < tail * 3 / 2)
+
+
+def _kernel(ranks: Float[Array, "times paths"], tail: Array, are_today: Array, width: float = _KERNEL_WIDTH) -> Array:
+    """How much each path says of the error at the quantile. Today all paths are alike."""
+    xp = array_library(ranks, tail, are_today)
+    distances = (ranks / tail - 1) / (width * xp.sqrt(-2 * xp.log(tail)))
+    kernel = xp.where(_is_near(ranks, tail), 1 / (1 + distances * distances) ** 2, 0)
+    return xp.where(are_today[:, None], 1, kernel)
 
 
 def _inner_waves(durations: Array, points: list[Array], drivers: int) -> Float[Array, "times steps waves"]:
@@ -183,6 +193,7 @@ def _judged(
     halves: list[Array],
     means: Array,
     tail: Array,
+    are_today: Array,
 ) -> Corrections:
     xp, agreement, outer = array_library(valuation, sample, halves), valuation.agreement, chosen.shape[1]
     own = jax.tree.map(lambda rows: xp.take_along_axis(rows, chosen, axis=1), sample._replace(weights=None))
@@ -212,19 +223,41 @@ def _judged(
         gaps = (upper - lower).sum(axis=1) / 2 + abs((scales * xp.where(fitted > 0, blur, 0)).sum(axis=1))
         rows.append((terms.sum(axis=1), terms.std(axis=1, ddof=1) * outer**0.5, gaps))
 
-    near = xp.where(_is_near(own.ranks, tail), weights, 0)
-    near = safe_ratio(near, near.sum(axis=1, keepdims=True))
-    shift = (near * (nested - own.uncovered)).sum(axis=1, keepdims=True)
-    first, second, both = (one - own.uncovered - shift for one in (*in_halves, nested))
+    errors = [one - own.uncovered for one in (*in_halves, nested)]
+    rows.append(_at_quantiles(sample, own.ranks, weights, errors, tail, are_today))
+    return Corrections(*(xp.stack(column) for column in zip(*rows, strict=True)))
+
+
+def _at_quantiles(
+    sample: PilotSample, ranks: Array, weights: Array, errors: list[Array], tail: Array, are_today: Array
+) -> tuple[Array, Array, Array]:
+    """A row of `Corrections`, from the outer paths' errors by each half of their inner paths, and by both."""
+    xp = array_library(sample, ranks, weights, errors)
+
+    def shares(ranks: Array, weights: Array, width: float = _KERNEL_WIDTH) -> Array:
+        masses = weights * _kernel(ranks, tail, are_today, width)
+        return safe_ratio(masses, masses.sum(axis=1, keepdims=True))
+
+    near = shares(ranks, weights)
+    shift = (near * errors[2]).sum(axis=1)
+    first, second, both = (own - shift[:, None] for own in errors)
     freedom = xp.maximum(1 - (near * near).sum(axis=1), 0.1)
     # The halves' noise is independent, so their product leaves the variance of the regression's own error.
     products = near * first * second
     spread = safe_sqrt((products.sum(axis=1) + safe_sqrt((products * products).sum(axis=1))) / freedom)
+    spread = xp.where(are_today, 0, spread)
     highest, lowest = (
         xp.where(_is_near(sample.ranks, tail), own * sample.uncovered, -np.inf).max(axis=1) for own in (1, -1)
     )
     scale = xp.maximum(highest + lowest, 0) / float(np.log(3))
     # Noise of variance s² moves the quantile of an exponential tail by s² / (2 × its scale), and an atom by about s.
     gaps = safe_ratio(spread * spread, 2 * scale + spread / 1.5)
-    rows.append((shift[:, 0], safe_sqrt(((near * both) ** 2).sum(axis=1) / freedom), gaps))
-    return Corrections(*(xp.stack(column) for column in zip(*rows, strict=True)))
+
+    # Halving the kernel takes away three quarters of its bias if the error is smooth, and half of it on a kink.
+    terms = (shares(ranks, weights, _KERNEL_WIDTH / 2) - near) * both
+    change, noise = terms.sum(axis=1), (terms * terms).sum(axis=1)
+    change = xp.sign(change) * safe_sqrt(xp.maximum(change * change - 4 * noise, 0))
+    # The outer paths are drawn from the pilot's, of which few may be near.
+    pooled = (shares(sample.ranks, sample.weights[None]) ** 2).sum(axis=1) * spread * spread
+    variances = ((near * both) ** 2).sum(axis=1) / freedom + pooled + change * change
+    return shift + 1.5 * change, safe_sqrt(variances), gaps

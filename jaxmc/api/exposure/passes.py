@@ -10,11 +10,12 @@ from jaxtyping import Array
 from jaxmc.api.exposure.credit import Agreement, Counterparty
 from jaxmc.api.exposure.nested import corrections
 from jaxmc.api.exposure.noise import NoiseLaw
-from jaxmc.api.exposure.pilot import learned
+from jaxmc.api.exposure.pilot import learned, miscalibration
 from jaxmc.api.exposure.sensitivities import CvaProblem
 from jaxmc.api.exposure.tallies import Ruler, edges_for, tallied
 from jaxmc.api.exposure.valuation import SampleSizes, SetValuation, trained
-from jaxmc.api.exposure.values.netting import NettingSet, SetLayout
+from jaxmc.api.exposure.values.netting import NettingSet, SetLayout, each
+from jaxmc.api.exposure.values.reading import is_decided
 from jaxmc.api.exposure.values.rights import following
 from jaxmc.api.exposure.values.trades import BoundTrades
 from jaxmc.api.exposure.variants import changes
@@ -25,6 +26,7 @@ from jaxmc.core.functions import in_working_precision
 from jaxmc.core.numerics import working_dtype
 from jaxmc.core.tracing import is_traced, to_host
 from jaxmc.engine.random import Stream
+from jaxmc.exercise.approximator import Fit
 from jaxmc.sampling.base import Method, Streams
 from jaxmc.sampling.proposals.crude import Crude
 from jaxmc.sampling.proposals.sobol import Sobol
@@ -90,7 +92,6 @@ class Passes:
             ]
         tallies, paths = [tallied(valuation, *own, mesh) for own in runs], [float(own[2]) for own in runs]
         losses = chances * (1 if counterparty is None else 1 - counterparty.recovery)
-        is_certain = np.bool_(not layout.readers) | ~self._are_live.any() | model.law_hints(times[-1]).is_deterministic
         evidence = SetEvidence(
             tallies=tallies,
             paths=paths,
@@ -102,12 +103,15 @@ class Passes:
             losses=losses,
             rounding=rounding,
             hidden_bias=layout.hidden_bias,
-            is_certain=is_certain,
+            is_certain=self._is_certain(fits) | model.law_hints(times[-1]).is_deterministic,
         )
 
+        means, sample = mean_exposures(tallies, paths, pilot.are_rare), pilot.sample
+        if wrong_way is not None:
+            evidence = evidence._replace(miscalibration=miscalibration(sample, wrong_way, chances, means.masses[2]))
         if layout.readers:
-            means, stream = mean_exposures(tallies, paths, pilot.are_rare).values[2], self._law_for("nested").stream
-            evidence = evidence._replace(nested=corrections(valuation, pilot.sample, means, stream, sizes, tail, mesh))
+            nested = corrections(valuation, sample, means.values[2], self._law_for("nested").stream, sizes, tail, mesh)
+            evidence = evidence._replace(nested=nested)
         variants = self._variants()
         found = changes(
             valuation, [own for own, _ in variants.values()], pilot.steered, ruler, sizes.pilot, tail, rounding, mesh
@@ -144,6 +148,19 @@ class Passes:
         """For each regressed trade that is held, at each of the user's times."""
         rows = [(own.is_live & (own.quantity != 0))[self.agreement.at_times] for own in self._layout.readers]
         return array_library(rows).stack(to_host(rows)) if rows else np.zeros((0, 1), bool)
+
+    def _is_certain(self, fits: list[Fit]) -> Any:
+        """Whether an exposure of 0 on every path is true: trades or collateral cancel, or the trades are over."""
+        if not fits:
+            return np.True_
+        layout, are_live = self._layout, self._are_live
+        xp, rows = array_library(fits, are_live), self.agreement.at_times
+        have_paid = (are_live & xp.stack([(own["most"] > own["least"])[rows] for own in fits])).any()
+        if not is_traced(have_paid) and have_paid:
+            return have_paid
+        trades = [(own.payoff, it.calendar) for own, it in zip(self.netting_set.regressed, layout.readers, strict=True)]
+        are_decided = each(lambda own: is_decided(own[0], own[1], layout.stepper.scheme), trades)
+        return have_paid | (xp.stack(to_host(are_decided)) | ~are_live.any(axis=1)).all()
 
     def _rule_losses(self) -> Array | None:
         rules, readers, are_live = self.bound.rules, self._layout.readers, self._are_live

@@ -102,6 +102,16 @@ def learned(valuation: SetValuation, law: NoiseLaw, sizes: SampleSizes, chances:
     return LearnedLaws(plain.on(last + 1), steered.on(last + 2), sample, intercepts, _are_rare(sample, chances))
 
 
+def miscalibration(sample: PilotSample, wrong_way: Array, chances: Array, found: Array) -> Float[Array, " times"]:
+    """What a run's exposures given default lack, if the pilot's hazard gave it the chances `found` instead."""
+
+    def given_default(targets: Array) -> Array:
+        defaults = to_host(calibrated(targets, wrong_way * sample.values[0], sample.weights)[1])
+        return safe_ratio(matmul(defaults * sample.exposures[0], sample.weights), matmul(defaults, sample.weights))
+
+    return given_default(chances) - given_default(found.astype(chances.dtype))
+
+
 def _has_exposure(sample: PilotSample, chances: Array) -> bool:
     """Whether enough of its paths contribute to the CVA."""
     with np.errstate(all="ignore"):

@@ -23,7 +23,7 @@ from jaxmc.engine.random.sobol import REPLICATES
 
 # The tail is counted beyond levels at which the pilot put it at these multiples of its chance. They crowd near 1.
 _MULTIPLES = np.exp(-np.sinh(np.linspace(-3, 3, 24)) / 4)
-# The error of interpolating between two of those levels, as a share of their distance.
+# The least error of interpolating between two of those levels, as a share of their distance.
 _INTERPOLATION = 0.02
 
 
@@ -143,13 +143,14 @@ class MeanExposures(NamedTuple):
     deviations: Float[Array, "replicates 3 times"]
     counts: Float[Array, "3 times"]
     hits: Float[Array, "3 times"]
+    masses: Float[Array, "3 times"]
 
     @classmethod
     def of(cls, tally: ExposureTally, paths: int) -> Self:
         exposures, masses, squares, hits = (own.mean(axis=0) for own in tally[:4])
         values = safe_ratio(exposures, masses)
         deviations = safe_ratio(tally.exposures - values[None] * tally.masses, masses[None])
-        return cls(values, deviations, paths * safe_ratio(exposures, safe_sqrt(squares)) ** 2, hits)
+        return cls(values, deviations, paths * safe_ratio(exposures, safe_sqrt(squares)) ** 2, hits, masses)
 
 
 class QuantileProfile(NamedTuple):
@@ -164,14 +165,17 @@ class QuantileProfile(NamedTuple):
         """The error is that of the tail's chance, turned into a level: Woodruff, "Confidence intervals for medians
         and other position measures"."""
         xp, mean = array_library(tails, edges), tails.mean(axis=0)
-        values, place, width = inverted(mean, edges, xp.broadcast_to(tail, rounding.shape), rounding)
+        values, place, width = inverted(mean, edges, chances := xp.broadcast_to(tail, rounding.shape), rounding)
+        # Leaving out either end of its interval shows the curvature. For a parabola, `bend` bounds the error.
+        one, other = (abs(inverted(mean[:, k::2], edges[:, k::2], chances, rounding)[0] - values) for k in (0, 1))
+        bend = xp.clip((one + other) / 4, _INTERPOLATION * width, width / 2)
         errors = tails.std(axis=0, ddof=1) / len(tails) ** 0.5
         # At an atom, only the edge that is nearer to the chance can let the quantile off it.
         pair = xp.stack([place, place + 1], axis=1)
         errors, gaps = (xp.take_along_axis(own, pair, axis=1) for own in (errors, abs(mean - tail)))
         error = xp.where(gaps[:, 0] < gaps[:, 1], errors[:, 0], errors[:, 1])
         low, high = (inverted(mean, edges, tail + sign * 2 * error, rounding)[0] for sign in (1, -1))
-        stderrs = xp.hypot(xp.maximum(values - low, high - values) / 2, _INTERPOLATION * width)
+        stderrs = xp.hypot(xp.maximum(values - low, high - values) / 2, bend)
         return cls(values, stderrs, (mean[:, 0] >= tail) & (mean[:, -1] <= tail))
 
 

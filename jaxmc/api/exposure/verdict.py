@@ -18,6 +18,8 @@ _FEW_PATHS = 30
 _NEGLIGIBLE = 0.1
 # An allowance for a bias is only approximate, so beyond this share of the peak it cannot be vouched for.
 _MOST_BIAS = 0.05
+# The correction for the hazard's calibration is itself the pilot's, and may be off by this share.
+_RECALIBRATION = 0.2
 # Of the value, in epsilons, beside what cancels in a closed form.
 _ROUNDING = 8
 
@@ -28,6 +30,7 @@ class SetEvidence(NamedTuple):
     Attributes:
         tallies: of the steered run, and of any plain one. `paths` has the size of each.
         rounding: of a value at each time.
+        miscalibration: what to add to the exposures given default, under wrong-way risk.
         step_changes: those of `variants.changes` for longer steps, times Richardson's weight.
         rule_changes: the same for rules of exercise that are perturbed by their own errors.
         rule_losses: by how much the trades with rights may be misvalued at each time.
@@ -46,6 +49,7 @@ class SetEvidence(NamedTuple):
     rounding: Float[Array, " times"]
     hidden_bias: Float[Array, ""]
     is_certain: Bool[Array, ""]
+    miscalibration: Float[Array, " times"] | None = None
     nested: Corrections | None = None
     step_changes: Float[Array, "groups 4 times"] | None = None
     rule_changes: Float[Array, "groups 4 times"] | None = None
@@ -91,6 +95,10 @@ def judged(evidence: SetEvidence) -> SetVerdict:
     share = _ROUNDING * float(np.finfo(values.dtype).eps) + evidence.hidden_bias
     rounding = with_quantiles(means.hits * evidence.rounding[None], evidence.rounding) + share * abs(values)
     errors, biases = [sampling, with_cva(with_quantiles(unseen, quantiles.stderrs)), with_cva(rounding)], {}
+
+    if evidence.miscalibration is not None:
+        missed = xp.where(np.arange(4)[:, None] == 2, evidence.miscalibration[None], 0)
+        values, errors = values + missed, [*errors, _RECALIBRATION * with_cva(missed)]
 
     # A bias that is bounded widens the 95% interval by its bound.
     widening = 0

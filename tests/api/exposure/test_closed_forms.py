@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import norm, qmc
 
 import jaxmc as mc
 from tests.api.exposure.lattice import assert_near, default_chances
@@ -143,6 +143,19 @@ def test_wrong_way_risk(side, wrong_way):
 
     expected = [cva(seed) for seed in range(12)]
     assert_near(forward_cva(side, wrong_way).cva, np.mean(expected), 0.005, np.std(expected) / 11**0.5)
+
+
+@pytest.mark.parametrize("wrong_way", [0.1, -0.3])
+def test_a_strong_wrong_way_cva_does_not_keep_the_pilots_calibration(wrong_way):
+    times = np.array([0.25, 0.5, 0.9])
+    moves = norm.ppf(qmc.Sobol(3, seed=0).random(1 << 17)).T * np.diff(times, prepend=0)[:, None] ** 0.5
+    spots = 100 * np.exp((0.03 - 0.25**2 / 2) * times[:, None] + 0.25 * moves.cumsum(axis=0))
+    left = 1 - times[:, None]
+    values = black(spots * np.exp(0.03 * left), 105, 0.25 * left**0.5, np.exp(-0.04 * left))
+    expected = 0.6 * np.exp(-0.04 * times) @ (default_chances(0.8, wrong_way, times, values) * values).mean(axis=1)
+    for key in jax.random.split(KEY, 4):
+        found = mc.exposure(STOCK, [CALL], times, key=key, counterparty=mc.Counterparty(0.8, wrong_way=wrong_way))
+        assert_near(found.cva, expected, 0.003)
 
 
 def test_a_cva_that_rests_on_rare_paths_is_learned():

@@ -19,6 +19,7 @@ from tests.support import KEY, black, black_scholes
 pytestmark = pytest.mark.long
 STOCK, TIMES, FEW = mc.BlackScholes(100.0, 0.25, 0.04), np.array([0.1, 0.5, 0.8]), {"key": KEY, "samples": 1 << 14}
 RATE, CALL = mc.HullWhite(0.03, 0.05, 0.01), mc.European(100.0, 1.0)
+SCRIPTED_CALL = mc.Script("def call(end):\n pay(max(spot(end) - 100, 0), end)", end=1.0)
 PROFILES = "positive", "negative", "pfe"
 
 
@@ -29,7 +30,8 @@ def test_a_barrier_a_bermudan_and_a_script_agree_with_a_nested_valuation(case):
     found = case.exposure(KEY)
     assert found.ok
     for name, expected, stderr in zip((*PROFILES, "cva"), *case.expected(1 << 15), strict=True):
-        assert_near(getattr(found, name), expected, 0.03, stderr)
+        # The negative exposure is a small part of the profile, and its error rests on a few outer paths.
+        assert_near(getattr(found, name), expected, 0.06 if name == "negative" else 0.03, stderr)
 
 
 def test_the_errors_cover_over_random_netting_sets(study):
@@ -69,6 +71,13 @@ def test_a_forward_as_a_script():
     assert_near(found.positive, black(100 * np.exp(0.04), 105, 0.25 * TIMES**0.5, np.exp(-0.04)), 0.003)
     spots = 100 * np.exp((0.04 - 0.25**2 / 2) * TIMES + 0.25 * TIMES**0.5 * norm.ppf(0.999))
     assert_near(found.pfe, spots - 105 * np.exp(-0.04 * (1 - TIMES)), 0.005)
+
+
+@pytest.mark.parametrize("trade", [CALL, SCRIPTED_CALL], ids=["closed form", "regression"])
+def test_a_quantile_on_a_kink(trade):
+    times = np.array([0.0, 0.99, 0.999])
+    medians = black_scholes(100 * np.exp((0.04 - 0.25**2 / 2) * times), 100, 0.25, 0.04, 1 - times)
+    assert_near(mc.exposure(STOCK, [trade], times, key=KEY, level=0.5).pfe, medians, 0.03)
 
 
 def test_a_geometric_asians_quantile_knows_its_past_fixings():
@@ -163,6 +172,22 @@ def test_the_error_covers_the_time_steps():
 def test_a_payment_that_no_path_has_found_is_not_ok():
     with pytest.warns(mc.EstimateWarning, match="no_hits"):
         assert not mc.exposure(STOCK, [mc.Asian(1000.0, 1.0, 12, average="geometric")], [0.7], key=KEY).ok
+
+
+@pytest.mark.parametrize(
+    ("trades", "terms"),
+    [
+        ([SCRIPTED_CALL] * 2, {"quantities": [1, -1]}),
+        ([SCRIPTED_CALL], {"collateral": mc.Collateral(margin_period=0.0)}),
+        ([mc.Barrier(CALL, 90.0, dates=[-0.25, 1.0], past={-0.25: 80.0})], {}),
+        ([mc.Bermudan(mc.European(200.0, 1.0, "put"), [0.0, 0.5, 1.0])], {}),
+    ],
+    ids=["back to back", "fully covered", "knocked out", "exercised today"],
+)
+def test_an_exposure_that_is_truly_nothing_is_ok(trades, terms):
+    found = mc.exposure(STOCK, trades, TIMES, **FEW, **terms)
+    assert found.ok
+    assert not np.any([found.positive.value, found.negative.value, found.pfe.value])
 
 
 def test_a_set_that_has_matured_is_worth_nothing():

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.api.exposure.values.ledgers import ByFixing, ByNode, ledger_for, script_in, with_script
 from jaxmc.api.exposure.values.periods import FloatingPeriods, PeriodTable
@@ -14,17 +14,21 @@ from jaxmc.api.exposure.values.trajectory import StatePaths, Stepper
 from jaxmc.api.exposure.values.views import OnAssets
 from jaxmc.core.checks import replaced
 from jaxmc.core.numerics import least_rows, matmul, padded, take_rows, working_dtype
+from jaxmc.core.programs import host_stage
 from jaxmc.core.special import normal_cdf
+from jaxmc.exercise.stopping import Stopped
 from jaxmc.exercise.swaption import StoppedSwaption
 from jaxmc.finance.bonds import priced
 from jaxmc.finance.grid import Dates, Grid, count_below, latest, merge_dates
+from jaxmc.finance.interval import Interval
 from jaxmc.finance.market import Market
 from jaxmc.finance.models.base import Dynamics
-from jaxmc.finance.payoffs.base import CashFlows, accrued, settled
+from jaxmc.finance.payoffs.base import CashFlows, Corridor, Outset, accrued, settled
 from jaxmc.finance.payoffs.crossing.kernel_smoothing import spread_per_year
 from jaxmc.finance.payoffs.ledger import Ledger
 from jaxmc.finance.payoffs.swaps import Swaption
 from jaxmc.finance.payoffs.traits import instalments, smoothing
+from jaxmc.finance.scheme import Scheme
 
 # Contracts share their programs if their dates, and their rows of state, come to the same multiples of these.
 _DATES_AT_ONCE, _ROWS_AT_ONCE = 8, 4
@@ -221,6 +225,15 @@ class RegressedTrade(NamedTuple):
         return TradeReader(
             payoff, quantities[self.place], calendar, points, nodes, reached, is_live, ledger, cleared=cleared
         )
+
+
+@host_stage
+def is_decided(payoff: CashFlows, calendar: Any, scheme: Scheme) -> Bool[Array, ""]:
+    """Whether all that it will pay is known today, as it is after a knock-out or an exercise."""
+    today = scheme.market(scheme.start(1), Interval.at())
+    hints = payoff.hints(Outset(today, calendar, Corridor.of(payoff.underlying, today), 0 * today.spots[0, 0]))
+    is_exercised = isinstance(payoff, Stopped) and payoff.is_taken_today != 0
+    return jnp.any(hints.is_decided | hints.is_worthless | is_exercised)
 
 
 def _rows_of(memory: Any) -> list[Array]:

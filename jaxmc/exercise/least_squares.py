@@ -62,5 +62,6 @@ def least_squares(
 
 def _cholesky(gram: Float[Array, "terms terms"], ridge: float) -> Float[Array, "terms terms"]:
     ridges = (ridge * _RETRIES[:, None, None] * np.eye(len(gram))[None]).astype(gram.dtype)
-    factors = jnp.linalg.cholesky(gram[None] + jnp.maximum(jnp.trace(gram), 1) * ridges)
+    # One at a time: on a CPU a batch waits for XLA's threads, and so hangs if each of those is running such a batch.
+    factors = jnp.stack([jnp.linalg.cholesky(gram + jnp.maximum(jnp.trace(gram), 1) * own) for own in ridges])
     return factors[jnp.argmax(jnp.isfinite(factors).all(axis=(1, 2)))]

@@ -1,6 +1,7 @@
 """The CVA's derivatives, against differences of independent values."""
 
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc.exercise.least_squares import least_squares
 from tests.api.exposure.lattice import Case
 from tests.finance import rates
 from tests.support import KEY, assert_close, black, slopes
@@ -118,3 +120,9 @@ def test_the_derivative_sees_a_swaption_being_exercised():
 def test_any_other_derivative_is_refused(figure, message):
     with pytest.raises(ValueError, match=message):
         jax.grad(figure)(100.0)
+
+
+def test_a_regression_hands_lapack_no_batch():
+    """A batch waits for XLA's threads. The groups of paths run at once, and could so keep all of those waiting."""
+    traced = jax.make_jaxpr(least_squares)(np.ones((3, 64), np.float32), *np.ones((2, 64), np.float32))
+    assert set(re.findall(r"\[([\d,]+)\] = cholesky", str(traced))) == {"3,3"}

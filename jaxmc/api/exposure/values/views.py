@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxmc.core.checks import Check, replaced
 from jaxmc.finance.market import Market
 from jaxmc.finance.models.base import Dynamics
-from jaxmc.finance.payoffs.base import CashFlows, PresentValue
+from jaxmc.finance.payoffs.base import AmountHints, CashFlows, Outset, PresentValue
 from jaxmc.finance.payoffs.traits import Instalments, instalments
 from jaxmc.finance.payoffs.underlyings import Underlying
 from jaxmc.finance.payoffs.wrapper import Wrapper
@@ -43,6 +43,9 @@ class OnAssets(Wrapper, Instalments):
 
     def standing(self, memory: Any) -> tuple[Any, Any]:
         return instalments(self.payoff).standing(memory)
+
+    def hints(self, outset: Outset) -> AmountHints:
+        return self.payoff.hints(outset._replace(today=self.view(outset.today)))
 
     def view(self, market: Market) -> Market:
         rows, shape = np.array(self.rows, np.int32), market.spots.shape

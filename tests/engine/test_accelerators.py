@@ -92,7 +92,7 @@ def test_autodiff_passes_through_fused_steps(steps):
     ids=["Asian", "caplet", "autocallable", "Heston"],
 )
 def test_a_default_price_makes_the_host_wait_at_most_eight_times(problem, monkeypatch):
-    """It waits to fetch anything after a launch, and for the condition of each branch, or loop of unknown length."""
+    """It waits to fetch anything after a launch, and for the condition of each loop or branch in a program."""
     events, programs, launch, to_numpy, compiled = [], [], Executable.__call__, tracing._to_numpy, stages.compiled
 
     def launched(program, *arrays):
@@ -113,7 +113,7 @@ def test_a_default_price_makes_the_host_wait_at_most_eight_times(problem, monkey
     assert 4 <= "".join(events).count("LF") <= 8
     text = "".join(programs)
     # A choice among platforms is made when compiling.
-    assert len(re.findall(r"= (while|cond)\[", text)) == text.count("branches_platforms=(")
+    assert len(re.findall(r"= (while|scan|cond)\[", text)) == text.count("branches_platforms=(")
 
 
 @long

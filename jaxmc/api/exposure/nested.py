@@ -213,13 +213,8 @@ def _judged(
         upper = scales * (xp.maximum(sign * nested, 0) - fitted)
         terms = (lower + upper) / 2
         if defaults is own.defaults and valuation.wrong_way is not None:  # An error in the value moves the hazard too.
-            terms += (
-                weights
-                * defaults
-                * valuation.wrong_way
-                * errors[0].mean(axis=0)
-                * (own.discounts * fitted - means[:, None])
-            )
+            changes = valuation.wrong_way * errors[0].mean(axis=0) * weights * defaults
+            terms += changes * (own.discounts * fitted - means[:, None])
         gaps = (upper - lower).sum(axis=1) / 2 + abs((scales * xp.where(fitted > 0, blur, 0)).sum(axis=1))
         rows.append((terms.sum(axis=1), terms.std(axis=1, ddof=1) * outer**0.5, gaps))
 

@@ -1,6 +1,7 @@
 """The passes over a netting set's paths: regressions, a pilot, the runs, and the checks of their biases."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Array
 from jaxmc.api.exposure.credit import Agreement, Counterparty
 from jaxmc.api.exposure.nested import corrections
 from jaxmc.api.exposure.noise import NoiseLaw
-from jaxmc.api.exposure.pilot import learned, miscalibration
+from jaxmc.api.exposure.pilot import LearnedLaws, learned, miscalibration
 from jaxmc.api.exposure.sensitivities import CvaProblem
 from jaxmc.api.exposure.tallies import Ruler, edges_for, tallied
 from jaxmc.api.exposure.valuation import SampleSizes, SetValuation, trained
@@ -33,8 +34,8 @@ from jaxmc.sampling.proposals.sobol import Sobol
 
 # A key's first streams are those of `price`, on which any rule of exercise has been learned.
 _STREAMS = *Streams._fields, "training", "run", "nested", "sensitivities"
-# A closed form rounds by about so many epsilons of the terms that cancel in it.
-_ROUNDING = 2
+# A closed form rounds by about so many epsilons of the terms that cancel in it. An option's go through more steps.
+_ROUNDING, _TERM_ROUNDING = 2, 4
 # Where a coefficient may jump between grid points, two grids show only a part of the bias.
 _ROUGH_STEPS = 3
 # A perturbed rule bounds a bias, so it counts as two standard errors.
@@ -56,6 +57,10 @@ class Passes:
         self._layout, self._streams = self.netting_set.laid_out(), Stream.split(self.words, len(_STREAMS))
         durations, drivers = self._layout.stepper.arrivals.dt[1:], self.netting_set.shape[1]
         self._law = NoiseLaw.of(self._streams[0], durations, drivers, self.sizes.chunk)
+        self._times = self.netting_set.nodes[self.agreement.at_times]
+        self._side, self._tail = np.array(
+            [1, 1 - self.level] if self.level >= 0.5 else [-1, self.level], working_dtype()
+        )
         self._places = [int(own.place) for own in self.netting_set.regressed]
 
     def _law_for(self, purpose: str) -> NoiseLaw:
@@ -64,62 +69,70 @@ class Passes:
 
     def run(self, method: Method) -> tuple[SetVerdict, NoiseLaw]:
         """Also the law that suits the CVA."""
-        netting_set, layout, sizes, mesh, counterparty = (
-            self.netting_set,
-            self._layout,
-            self.sizes,
-            self.mesh,
-            self.counterparty,
-        )
-        side, tail = np.array([1, 1 - self.level] if self.level >= 0.5 else [-1, self.level], working_dtype())
-        times, model = netting_set.nodes[self.agreement.at_times], netting_set.shared.model
-        chances: Any = (
-            np.full_like(times, 1 / len(times)) if counterparty is None else counterparty.default_chances(times)
-        )
-        wrong_way = None if counterparty is None or known(counterparty.wrong_way) == 0 else counterparty.wrong_way
-        fits = trained(layout, self._law_for("training"), sizes.training, mesh=mesh)
-        valuation = SetValuation(layout, fits, self.agreement, side, wrong_way)
+        sizes, tail, wrong_way = self.sizes, self._tail, self._wrong_way
+        fits = trained(self._layout, self._law_for("training"), sizes.training, mesh=self.mesh)
+        valuation = SetValuation(self._layout, fits, self.agreement, self._side, wrong_way)
+        pilot = learned(valuation, self._law_for("run"), sizes, self._chances, float(tail))
+        ruler = Ruler(edges := edges_for(pilot.sample, self._side, tail, self._rounding), pilot.intercepts)
+        runs = self._runs(method, pilot, ruler)
+        tallies, paths = [tallied(valuation, *own, self.mesh) for own in runs], [float(own[2]) for own in runs]
 
-        pilot = learned(valuation, self._law_for("run"), sizes, chances, float(tail))
-        rounding = (
-            _ROUNDING * float(np.finfo(tail.dtype).eps) * self.bound.cancelling(model, netting_set.quantities, times)
-        )
-        ruler = Ruler(edges := edges_for(pilot.sample, side, tail, rounding), pilot.intercepts)
-        runs = [(pilot.steered, ruler, sizes.steered), (pilot.plain, ruler._replace(edges=None), sizes.plain)]
-        if isinstance(method, Crude | Sobol):
-            runs = [
-                (pilot.plain if isinstance(method, Sobol) else replaced(pilot.plain, waves=None), ruler, sizes.paths)
-            ]
-        tallies, paths = [tallied(valuation, *own, mesh) for own in runs], [float(own[2]) for own in runs]
-        losses = chances * (1 if counterparty is None else 1 - counterparty.recovery)
+        means, sample, checks = mean_exposures(tallies, paths, pilot.are_rare), pilot.sample, {}
+        if wrong_way is not None:
+            checks["miscalibration"] = miscalibration(sample, wrong_way, self._chances, means.masses[2])
+        if fits:
+            stream = self._law_for("nested").stream
+            checks["nested"] = corrections(valuation, sample, means.values[2], stream, sizes, tail, self.mesh)
+        variants = self._variants()
+        layouts = [layout for layout, _ in variants.values()]
+        found = changes(valuation, layouts, pilot.steered, ruler, sizes.pilot, tail, self._rounding, self.mesh)
+        checks |= {name: weight * own for (name, (_, weight)), own in zip(variants.items(), found, strict=True)}
+
+        is_still = self.netting_set.shared.model.law_hints(self._times[-1]).is_deterministic
         evidence = SetEvidence(
             tallies=tallies,
             paths=paths,
-            sample=pilot.sample._replace(noise=None),
+            sample=sample._replace(noise=None),
             are_rare=pilot.are_rare,
             edges=edges,
-            side=side,
+            side=self._side,
             tail=tail,
-            losses=losses,
-            rounding=rounding,
-            hidden_bias=layout.hidden_bias,
-            is_certain=self._is_certain(fits) | model.law_hints(times[-1]).is_deterministic,
+            losses=self._chances * (1 if self.counterparty is None else 1 - self.counterparty.recovery),
+            rounding=self._rounding,
+            hidden_bias=self._layout.hidden_bias,
+            is_certain=self._is_certain(fits) | is_still,
+            rule_losses=self._rule_losses(),
+            **checks,
         )
-
-        means, sample = mean_exposures(tallies, paths, pilot.are_rare), pilot.sample
-        if wrong_way is not None:
-            evidence = evidence._replace(miscalibration=miscalibration(sample, wrong_way, chances, means.masses[2]))
-        if layout.readers:
-            nested = corrections(valuation, sample, means.values[2], self._law_for("nested").stream, sizes, tail, mesh)
-            evidence = evidence._replace(nested=nested)
-        variants = self._variants()
-        found = changes(
-            valuation, [own for own, _ in variants.values()], pilot.steered, ruler, sizes.pilot, tail, rounding, mesh
-        )
-        found = {name: weight * own for (name, (_, weight)), own in zip(variants.items(), found, strict=True)}
-        verdict = judged(evidence._replace(**found, rule_losses=self._rule_losses()))
         is_rare = pilot.are_rare[2, 0]
-        return verdict, runs[0 if is_traced(is_rare) or is_rare else -1][0]
+        return judged(evidence), runs[0 if is_traced(is_rare) or is_rare else -1][0]
+
+    def _runs(self, method: Method, pilot: LearnedLaws, ruler: Ruler) -> list[tuple[NoiseLaw, Ruler, int]]:
+        """The first gives the quantiles. Each has its number of paths."""
+        if isinstance(method, Sobol):
+            return [(pilot.plain, ruler, self.sizes.paths)]
+        if isinstance(method, Crude):
+            return [(replaced(pilot.plain, waves=None), ruler, self.sizes.paths)]
+        return [(pilot.steered, ruler, self.sizes.steered), (pilot.plain, ruler._replace(edges=None), self.sizes.plain)]
+
+    @functools.cached_property
+    def _chances(self) -> Any:
+        """Of default in each period. Without a counterparty, the pilot weighs all the times alike."""
+        times, counterparty = self._times, self.counterparty
+        return np.full_like(times, 1 / len(times)) if counterparty is None else counterparty.default_chances(times)
+
+    @property
+    def _wrong_way(self) -> Array | None:
+        own = self.counterparty
+        return None if own is None or known(own.wrong_way) == 0 else own.wrong_way
+
+    @functools.cached_property
+    def _rounding(self) -> Array:
+        """Of a value at each time."""
+        sizes, options = self.bound.notionals(self.netting_set.quantities, self._times), self._layout.options
+        if options is not None:
+            sizes = sizes + _TERM_ROUNDING * to_host(options.gross())[self.agreement.at_times]
+        return _ROUNDING * float(np.finfo(working_dtype()).eps) * sizes
 
     def for_derivatives(self, law: NoiseLaw, cva: Array, key: Array, steps: int | None) -> CvaProblem:
         rules, training = self.bound.rules, self._law_for("sensitivities")

@@ -25,8 +25,8 @@ _MOST_TIMES, _MOST_WITH_COLLATERAL = 24, 64
 _WAVES = 5
 # Each stage aims at a chance of this share of the last one's.
 _ELITE = 0.04
-# An eager call goes on while a positive exposure is rare.
-_MOST_FURTHER_STAGES = 3
+# An eager call takes further stages while a positive exposure rests on less than this share of the paths.
+_MOST_FURTHER_STAGES, _LEAST_SHARE = 3, 0.02
 # Of the mixture: for the quantiles, and for the positive and the negative exposure. The rest has no shift.
 _TAIL_SHARE, _MEAN_SHARES = 0.78, (0.1, 0.02)
 _MEAN_GROUPS = 3
@@ -93,7 +93,7 @@ def learned(valuation: SetValuation, law: NoiseLaw, sizes: SampleSizes, chances:
     steered = plain = replaced(law, rotation=_rotation(sample, law.waves, chances))
     for number in range(1, stages + _MOST_FURTHER_STAGES + 1):
         aim = np.asarray(tail ** min(number / stages, 1), chances.dtype)
-        if number > stages and (is_traced(sample) or _has_exposure(sample, chances)):
+        if number > stages and (is_traced(sample) or _has_exposure(sample)):
             break
         shifts, shares = _mixture(sample, bases, times, members, aim)
         steered = replaced(plain, shifts=shifts, shares=shares)
@@ -112,11 +112,12 @@ def miscalibration(sample: PilotSample, wrong_way: Array, chances: Array, found:
     return given_default(chances) - given_default(found.astype(chances.dtype))
 
 
-def _has_exposure(sample: PilotSample, chances: Array) -> bool:
-    """Whether enough of its paths contribute to the CVA."""
+def _has_exposure(sample: PilotSample) -> bool:
+    """Whether enough of its paths have a positive exposure, at each time at which that is not negligible."""
     with np.errstate(all="ignore"):
-        terms = sample.exposures[2] * (chances[:, None] * sample.weights[None])
-        return bool(effective_size(np.sum(terms, axis=0, dtype=float)) >= _ELITE * len(sample.weights))
+        terms: Any = np.multiply(sample.exposures[2], sample.weights[None], dtype=float)
+        means, counts = terms.sum(axis=1), effective_size(terms.T)
+    return bool(np.all(counts[means >= _ELITE * means.max()] >= _LEAST_SHARE * len(sample.weights)))
 
 
 def _sample(valuation: SetValuation, law: NoiseLaw, paths: int, chances: Array) -> tuple[PilotSample, Any]:

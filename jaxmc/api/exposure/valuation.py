@@ -54,7 +54,9 @@ class SampleSizes(NamedTuple):
         chunk = min(chunk, _MOST_CHUNK_ON_CPU) if hardware.on_cpu() else chunk
         pilot = min(paths // _PILOT_SHARE, _MOST_PILOT, hardware.power_of_two(_MOST_PILOT_NUMBERS / (steps * drivers)))
         training = min(hardware.power_of_two(min(_TRAINING_SHARE * paths, _MOST_TRAINING_ROWS) / nodes), _MOST_TRAINING)
-        return cls(chunk, paths, plain, steered, max(pilot, _FEWEST_PILOT, chunk), max(training, _FEWEST_TRAINING, chunk))
+        return cls(
+            chunk, paths, plain, steered, max(pilot, _FEWEST_PILOT, chunk), max(training, _FEWEST_TRAINING, chunk)
+        )
 
 
 class SetValuation(NamedTuple):

@@ -115,20 +115,22 @@ def judged(evidence: SetEvidence) -> SetVerdict:
     stderrs = xp.linalg.norm(xp.stack([*errors, *biases.values()]), axis=0) + widening
     values = with_cva(with_quantiles(xp.maximum(values[:3], 0), values[3]))
 
-    peak, count = abs(values[:-1]).reshape(4, -1), len(losses)
-    peaks = xp.repeat(xp.stack([peak[:2].max()] * 2 + [peak[:3].max(), peak.max()]), count)
+    profiles = (own[:-1].reshape(4, -1)[np.array([0, 1, 3])] for own in (values, stderrs))
+    status = _status(evidence, values, biases, means.counts, quantiles.are_within)
+    return SetVerdict(*profiles, cva=xp.stack([values[-1], stderrs[-1]]), status=status)
+
+
+def _status(evidence: SetEvidence, values: Array, biases: dict[Status, Array], counts: Array, are_within: Array) -> Any:
+    """The first fault that applies. `values` and `biases` have the four figures end to end, and then the CVA."""
+    xp, sizes = array_library(evidence), abs(values[:-1]).reshape(4, -1)
+    peaks = xp.stack([sizes[:2].max(), sizes[:2].max(), sizes[:3].max(), sizes.max()])[:, None]
     faults = {
         Status.NON_FINITE: ~xp.isfinite(values).all(),
         Status.NO_HITS: (peaks == 0).all() & ~evidence.is_certain,
-        Status.FEW_HITS: (
-            (means.counts < _FEW_PATHS) & (peak[:3] > _NEGLIGIBLE * peaks[: 3 * count].reshape(3, -1))
-        ).any(),
-        Status.MISSED_REGION: ~quantiles.are_within.all(),
-    } | {status: (bias[:-1] > _MOST_BIAS * peaks).any() for status, bias in biases.items()}
-    status = xp.select(list(faults.values()), [np.int32(own) for own in faults], np.int32(Status.OK))
-    rows = np.array([0, 1, 3])
-    profiles = (own[:-1].reshape(4, -1)[rows] for own in (values, stderrs))
-    return SetVerdict(*profiles, cva=xp.stack([values[-1], stderrs[-1]]), status=status)
+        Status.FEW_HITS: ((counts < _FEW_PATHS) & (sizes > _NEGLIGIBLE * peaks)[:3]).any(),
+        Status.MISSED_REGION: ~are_within.all(),
+    } | {status: (bias[:-1].reshape(4, -1) > _MOST_BIAS * peaks).any() for status, bias in biases.items()}
+    return xp.select(list(faults.values()), [np.int32(own) for own in faults], np.int32(Status.OK))
 
 
 def _unseen(evidence: SetEvidence) -> Float[Array, "3 times"]:

@@ -22,7 +22,7 @@ from jaxmc.core.checks import Check, finite, refuse, require_rank
 from jaxmc.core.count import Count
 from jaxmc.core.integrand import Hedgeable, Integrand, LessControl
 from jaxmc.core.numerics import matmul, safe_ratio, take_rows, working_dtype
-from jaxmc.core.programs import host_stage, stage
+from jaxmc.core.programs import host_stage, on_host_cpu, stage
 from jaxmc.engine.random import Stream
 
 FITTING_PATHS = 1 << 13
@@ -111,6 +111,7 @@ def _by_step(hedge: Hedge, durations: Array) -> Hedge:
     return take_rows(hedge, _blocks(durations))
 
 
+@on_host_cpu
 @stage
 def learn_hedge(given: Integrand, stream: Stream) -> Hedge:
     """From `FITTING_PATHS` plain paths. The first few set the centres and the units."""
@@ -118,26 +119,22 @@ def learn_hedge(given: Integrand, stream: Stream) -> Hedge:
     assert integrand is not None
     dtype, blank = working_dtype(), Hedge.none(integrand)
     assert blank is not None
-    blocks, chunk = _blocks(integrand.durations), _CHUNK
-    if not hardware.on_cpu():  # Each step of a chunk takes a few launches, however many paths it has.
-        chunk = max(hardware.chunk_size(len(blocks) * blank.coefficients[0].size, FITTING_PATHS), _CHUNK)
+    blocks = _blocks(integrand.durations)
     members = (np.arange(_BLOCKS, dtype=np.int32)[:, None] == blocks[None]).astype(dtype)
 
     def add(carry: tuple[Array, Array, Array], first: Array) -> tuple[Any, None]:
-        factors, innovations, values = _recorded(integrand, stream.normals(Count.of_word(first), given.dim, chunk))
-        scales = zip(_scales(factors[..., :_CHUNK], members), carry[:2], strict=True)
+        factors, innovations, values = _recorded(integrand, stream.normals(Count.of_word(first), given.dim, _CHUNK))
+        scales = zip(_scales(factors, members), carry[:2], strict=True)
         centres, units = (jnp.where(first == 0, new, old) for new, old in scales)
         terms_of = functools.partial(_terms, innovations=innovations.shape[1])
         terms = jnp.stack(jax.vmap(terms_of)(factors, centres[blocks], units[blocks]), axis=1)
-        gains = matmul(members, (innovations[:, :, None] * terms[:, None]).reshape(len(terms), -1)).reshape(-1, chunk)
-        values = values.reshape(-1, _CHUNK)
-        values = (values - values.mean(axis=1, keepdims=True)).reshape(1, chunk)
-        table = jnp.nan_to_num(jnp.concatenate([gains, values]), posinf=0, neginf=0)
+        gains = matmul(members, (innovations[:, :, None] * terms[:, None]).reshape(len(terms), -1)).reshape(-1, _CHUNK)
+        table = jnp.nan_to_num(jnp.concatenate([gains, (values - values.mean())[None]]), posinf=0, neginf=0)
         return (centres, units, carry[2] + matmul(table, table.T)), None
 
     size = blank.coefficients.size
     start = blank.centres, blank.units, jnp.zeros((size + 1, size + 1), dtype)
-    centres, units, moments = lax.scan(add, start, jnp.arange(0, FITTING_PATHS, chunk, dtype=np.uint32))[0]
+    centres, units, moments = lax.scan(add, start, jnp.arange(0, FITTING_PATHS, _CHUNK, dtype=np.uint32))[0]
     scales = safe_ratio(1, jnp.sqrt(jnp.diagonal(moments)[:-1]))
     gram = moments[:-1, :-1] * scales[None] * scales[:, None] + _RIDGE * np.eye(size, dtype=dtype)
     coefficients = scales * jnp.linalg.solve(gram, scales * moments[:-1, -1])

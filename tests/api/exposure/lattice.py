@@ -183,9 +183,12 @@ def default_chances(hazard, wrong_way, times, values):
     return np.array(rows)
 
 
-def assert_near(figure, expected, error, reference_stderr=0.0):
-    """Within 4 standard errors at every time, with errors under that share of the profile's peak."""
+def assert_near(figure, expected, error, reference_stderr=0.0, errors=4):
+    """Within so many standard errors at every time, with errors under that share of the profile's peak."""
     value, stderr = np.array(figure.value, float), np.array(figure.stderr, float)
     peak = np.abs(expected).max()
-    assert np.all(np.abs(value - expected) <= 4 * np.hypot(stderr, reference_stderr) + 1e-7 * peak), (figure, expected)
+    assert np.all(np.abs(value - expected) <= errors * np.hypot(stderr, reference_stderr) + 1e-7 * peak), (
+        figure,
+        expected,
+    )
     assert np.all(stderr <= error * peak), (figure, expected)

@@ -99,6 +99,11 @@ def test_an_options_profiles(level):
     assert_near(found.pfe, black_scholes(spot_at(level, TIMES), 105, 0.25, 0.04, 1 - TIMES, 0.01), 0.005)
 
 
+def test_an_option_far_out_of_the_money_keeps_its_digits():
+    found = mc.exposure(STOCK, [mc.European(300.0, 1.0)], TIMES, key=KEY)
+    assert_near(found.positive, np.full(4, black_scholes(100, 300, 0.25, 0.04, 1, 0.01)), 0.02)
+
+
 def test_a_straddles_quantile_has_two_tails():
     found = mc.exposure(STOCK, [CALL, PUT], [0.5], key=KEY, level=0.9)
     spots = spot_at((np.arange(10**6) + 0.5) / 10**6, 0.5)
@@ -129,7 +134,8 @@ def test_a_forwards_profiles_and_its_published_cva(method):
     assert_near(found.cva, 0.0474614, 0.005, 1e-7)
     assert_near(found.negative, black(100, 100, 0.15 * WEEKS**0.5, np.exp(-0.05), "put"), 0.005)
     spots = np.exp(0.15 * WEEKS**0.5 * norm.ppf(0.975) - 0.15**2 / 2 * WEEKS)
-    assert_near(found.pfe, 100 * (spots - 1) * np.exp(-0.05 * (1 - WEEKS)), 0.01)
+    # The errors have 31 degrees of freedom, so one of 52 quantiles is beyond 4 of them in about one run of 20.
+    assert_near(found.pfe, 100 * (spots - 1) * np.exp(-0.05 * (1 - WEEKS)), 0.01, errors=5)
 
 
 @pytest.mark.parametrize(("side", "wrong_way"), [(1, 0.03), (-1, 0.03), (1, -0.03), (1, 0.15)])

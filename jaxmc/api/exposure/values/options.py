@@ -45,6 +45,12 @@ class OptionTable(NamedTuple):
 
         return lax.map(jax.checkpoint(at_node, prevent_cse=False), (self.coefficients, states))
 
+    @host_stage
+    def gross(self) -> Float[Array, " nodes"]:
+        """The size of its terms, at today's state."""
+        amounts, a, _, alpha, _ = jnp.moveaxis(self.coefficients, 1, 0)
+        return jnp.linalg.norm(amounts * exp(a) * normal_cdf(alpha), axis=1)
+
 
 def has_closed_form(trade: Any, model: Dynamics) -> bool:
     if type(trade) in (European, Digital):

@@ -56,9 +56,9 @@ class BoundTrades(NamedTuple):
                 found.trades[place] = found.rules[place].stopped
         return found
 
-    def cancelling(self, model: Dynamics, quantities: Array, times: Array) -> Float[Array, " times"]:
-        """The size of the terms that cancel in the closed forms at each time. Their rounding errors are independent."""
-        sizes, ends = zip(*(_size_and_end(trade, model) for trade in self.trades), strict=True)
+    def notionals(self, quantities: Array, times: Array) -> Float[Array, " times"]:
+        """Those of the periods' bonds, which cancel, at each time. Their rounding errors add in quadrature."""
+        sizes, ends = zip(*map(_notional_and_end, self.trades), strict=True)
         xp, are_live = array_library(sizes, quantities), np.array(ends)[None] > latest(times)[:, None]
         return xp.linalg.norm(xp.where(are_live, (quantities * xp.asarray(sizes, quantities.dtype))[None], 0), axis=1)
 
@@ -71,13 +71,10 @@ def as_trades(trades: Any) -> list[Any]:
     return list(trades)
 
 
-def _size_and_end(trade: Any, model: Dynamics) -> tuple[Any, Any]:
+def _notional_and_end(trade: Any) -> tuple[Any, Any]:
     option = trade.payoff if isinstance(trade, StoppedSwaption) else trade
-    if isinstance(periods := option.swap if isinstance(option, Swaption) else option, Swap | Cap):
-        return abs(periods.notional).max(), periods.dates[-1]
-    if not in_closed_form(trade, model):
-        return 0.0, 0.0
-    return 1.0 if getattr(trade, "pays", None) == "cash" else abs(trade.strike) + model.spot.max(), trade.maturity
+    periods = option.swap if isinstance(option, Swaption) else option
+    return (abs(periods.notional).max(), periods.dates[-1]) if isinstance(periods, Swap | Cap) else (0.0, 0.0)
 
 
 def _bound(trade: Any, model: Dynamics) -> Any:

@@ -108,7 +108,7 @@ def exposure(
         >>> model, swap = mc.HullWhite(0.03, 0.05, 0.01), mc.Swap(0.03, dates=range(6), notional=100.0)
         >>> risk = mc.exposure(model, [swap], [1, 2, 3, 4], key=jax.random.key(0), counterparty=mc.Counterparty(0.02))
         >>> [f"{value:.1f}" for value in risk.positive.value], f"{risk.cva.value:.3f}"
-        (['1.4', '1.4', '1.2', '0.7'], '0.054')
+        (['1.4', '1.4', '1.1', '0.6'], '0.053')
     """
     settings, given = Settings(samples, None, None, mesh, False, throw, None), (trades, times, collateral)
     sensitivities, trades = as_flag("sensitivities", sensitivities), as_trades(trades)

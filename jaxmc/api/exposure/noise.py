@@ -19,6 +19,7 @@ from jaxmc.core.programs import stage
 from jaxmc.core.special import normal_cdf
 from jaxmc.engine.random import Stream
 from jaxmc.engine.random.sobol import REPLICATES, Coordinates
+from jaxmc.sampling.proposals.sobol import places_with_spare
 
 _MOST_COORDINATES, _MOST_WAVES = 96, 32
 
@@ -79,10 +80,8 @@ def _standard(law: NoiseLaw, replicate: Array, chunk: Array) -> tuple[Array, Arr
     stream, first = law.stream.stage(replicate), Count.of_word(chunk * np.uint32(size))
     if law.waves is None:
         return stream.normals(first, steps * drivers, size).astype(dtype), jnp.zeros(size, dtype)
-    # The third coordinate chooses the shift, which leaves the best two to the normals.
     count, point = law.waves.shape[1] * drivers, Count(first.low >> 27, first.low * np.uint32(REPLICATES))
-    places = np.append(np.delete(np.arange(count + 1), spare := min(2, count)), spare)
-    coordinates = Coordinates.of(stream, places, Count.of(0)).first_replicate()
+    coordinates = Coordinates.of(stream, places_with_spare(count), Count.of(0)).first_replicate()
     normals, choices = jnp.split(coordinates.normals(point, size, dtype), [count])
     normals = normals if law.rotation is None else matmul(law.rotation, normals)
     return stratified(stream, law.waves, drivers, hardware.stored(normals), first), normal_cdf(choices[0])

@@ -57,7 +57,7 @@ def sobol_normals(
     """`count` coordinates, for paths of that shape. Any beyond the sequence's own are pseudo-random."""
     if is_staged(first) and count <= sobol.MAX_COORDINATES:
         block = hardware.block_steps(*shape) * shape[1]
-        numbers, seeds = sobol.Coordinates.of(stream, _places(count)[:-1], _STAGED)
+        numbers, seeds = sobol.Coordinates.of(stream, places_with_spare(count)[:-1], _STAGED)
 
         def normals(row: int, own: Any) -> Array:
             part = padded(numbers[row : row + block], block), padded(seeds[:, row : row + block], block, axis=1)
@@ -71,11 +71,12 @@ def sobol_normals(
 def spare_coordinate(stream: Stream, first: Count, count: int) -> sobol.Coordinates:
     """One more coordinate of the same points, by which a mixture may choose its component."""
     return sobol.Coordinates.of(
-        stream, _places(min(count, sobol.MAX_COORDINATES))[-1:], _STAGED if is_staged(first) else first
+        stream, places_with_spare(min(count, sobol.MAX_COORDINATES))[-1:], _STAGED if is_staged(first) else first
     )
 
 
-def _places(count: int) -> np.ndarray:
+def places_with_spare(count: int) -> np.ndarray:
+    """The coordinates of so many normals, and then the one by which a mixture chooses its component."""
     spare = min(_SPARE, count)
     return np.append(np.delete(np.arange(count + 1), spare), spare)
 
@@ -91,7 +92,7 @@ def _normals(coordinates: sobol.Coordinates, count: Any, first: Count, size: int
 @stage
 def _with_pseudo_random(stream: Stream, first: Count, count: int, size: int, dtype: Any) -> Array:
     own = min(count, sobol.MAX_COORDINATES)
-    normals = sobol.Coordinates.of(stream, _places(own)[:-1], first).normals(first, size, dtype)
+    normals = sobol.Coordinates.of(stream, places_with_spare(own)[:-1], first).normals(first, size, dtype)
     if own == count:
         return normals
     return jnp.concatenate([normals, stream.fork(Label.BEYOND_SOBOL).normals(first, count - own, size).astype(dtype)])
